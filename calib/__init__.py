@@ -1,0 +1,1 @@
+"""Fit simulation models to data."""

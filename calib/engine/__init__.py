@@ -1,0 +1,1 @@
+"""Runs simulations: the evaluator, its seeds and ledger, and the backends."""

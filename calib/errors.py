@@ -1,0 +1,42 @@
+"""The errors that calib shows to users without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class CalibError(Exception):
+    """A study cannot go on, for a reason that the message gives. Exit status 1."""
+
+
+class InputError(CalibError, ValueError):
+    """A config, argument or file is wrong. Exit status 2."""
+
+
+class ModelError(CalibError, RuntimeError):
+    """The model gave no usable result."""
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """A sentence that names the nearest valid name, or else some of the valid ones.
+
+    >>> suggest("peek", ["peak", "total"])
+    "Did you mean 'peak'?"
+    >>> suggest("x", ["peak", "total"])
+    'Valid names: peak, total.'
+    """
+    names = list(valid)
+    by_lower = {each.lower(): each for each in names}
+    if nearest := difflib.get_close_matches(name.lower(), by_lower, n=1):
+        return f"Did you mean {by_lower[nearest[0]]!r}?"
+    return f"Valid names: {listed(names, 30) or 'none'}."
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """Names joined for a message, cut short when there are many.
+
+    >>> listed("abcd", most=2)
+    'a, b and 2 more'
+    """
+    every = list(names)
+    rest = f" and {len(every) - most} more" if len(every) > most else ""
+    return ", ".join(every[:most]) + rest

@@ -1,0 +1,1 @@
+"""The shipped models, and the wrappers for a user's function or command."""

@@ -1,0 +1,1 @@
+"""What is fitted: parameters, targets, distances and the model protocol."""

@@ -1,0 +1,1 @@
+"""Turns a result into plots and one HTML page."""

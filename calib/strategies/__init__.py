@@ -1,0 +1,1 @@
+"""Ways to search a problem. Each is a settings class with a `run` method."""

@@ -1,0 +1,1 @@
+"""A study: its config, its stages and its output folder."""

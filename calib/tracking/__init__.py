@@ -1,0 +1,1 @@
+"""Copies output folders to MLflow."""
