@@ -1,0 +1,9 @@
+"""Where the shipped configs and input tables are, in a clone and in a wheel alike."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parent
+_ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
+
+CONF = _ROOT / "conf"
+SHIPPED = _ROOT / "experiments"

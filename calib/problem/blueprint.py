@@ -1,0 +1,76 @@
+"""What a model brings to a study, and what it gets back to describe."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from calib.arrays import Floats
+from calib.problem.findings import Findings
+from calib.problem.model import Model
+from calib.problem.parameters import Parameter
+from calib.problem.problem import Penalty, Problem
+from calib.problem.search import Outcome
+from calib.problem.targets import Targets
+from calib.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class StageResult:
+    """One finished stage."""
+
+    name: str
+    strategy: str
+    problem: Problem
+    outcome: Outcome
+    values: Mapping[str, float]
+    """Every parameter after the stage."""
+    simulated: Floats
+    """Per target: the best simulation, or the weighted mean of a posterior's."""
+    distance: float
+    evaluations: int
+    failed: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A finished study."""
+
+    initial: Mapping[str, float]
+    """Every parameter before the first stage."""
+    stages: Sequence[StageResult]
+    main: StageResult
+    seed: int
+
+    @property
+    def values(self) -> Mapping[str, float]:
+        """Every parameter after the last stage."""
+        return self.stages[-1].values
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    """A loaded model, with defaults that a config may override."""
+
+    model: Model
+    parameters: Sequence[Parameter] = ()
+    targets: Targets | None = None
+    distance: str = "euclidean"
+    groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """Names for sets of parameters, which a stage's `free` may use."""
+    penalty: Penalty | None = None
+    structure: object = None
+    inputs: Sequence[Path] = ()
+    """The files that were read. Their hashes guard a resume, and go to MLflow."""
+    notices: Sequence[str] = ()
+    """Warnings about the inputs."""
+    describe: Callable[[Fit], Findings] | None = None
+    """The model's own metrics and report sections. The main stage's blueprint is asked."""
+
+
+class ModelSettings(Settings):
+    """The `model` key of a config. conf/model/<name>.yaml points to the subclass."""
+
+    def load(self, seed: int) -> Blueprint:
+        """Read and check the inputs. `seed` is the study's, for synthetic data and cohorts."""
+        raise NotImplementedError

@@ -1,0 +1,99 @@
+"""What a model or strategy has to say, as plain data. The report draws it, and MLflow logs it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+Colour = Literal["observed", "before", "after", "flag", "guide"] | int
+"""A role that looks alike in every report, or a position in the colour-blind-safe palette."""
+
+
+@dataclass(frozen=True, eq=False)
+class Mark:
+    """One layer of a panel.
+
+    `band` and `ranges` span from `y` to `upper`. `hline` uses only `y`, and `vline` only `x`.
+    Several `bars` in a panel stand side by side. `cloud` is many faint points. `image` shows `y`
+    as a matrix whose rows follow the panel's `y_ticks`.
+    """
+
+    kind: Literal[
+        "line", "steps", "points", "cloud", "bars", "band", "ranges", "hline", "vline", "image"
+    ]
+    x: ArrayLike = ()
+    y: ArrayLike = ()
+    upper: ArrayLike = ()
+    label: str = ""
+    """Labels are gathered into one legend for the chart."""
+    colour: Colour = "after"
+    dashed: bool = False
+    dots: bool = False
+    """Whether a line shows its points."""
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """One pair of axes. Ticks, when given, name the positions 0, 1, 2 and so on."""
+
+    marks: Sequence[Mark]
+    title: str = ""
+    x_label: str = ""
+    y_label: str = ""
+    x_log: bool = False
+    y_log: bool = False
+    x_ticks: Sequence[str] = ()
+    y_ticks: Sequence[str] = ()
+    from_zero: bool = False
+    """Whether the y axis starts at 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """A grid of panels, saved as plots/<name>.png. A panel without marks leaves a gap."""
+
+    name: str
+    title: str
+    panels: Sequence[Panel]
+    caption: str = ""
+    columns: int = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of text or numbers by heading."""
+
+    title: str
+    columns: Mapping[str, Sequence[Any] | ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A heading, then paragraphs of plain text, charts and tables in order."""
+
+    title: str
+    content: Sequence[str | Chart | Table]
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Adding two joins them."""
+
+    metrics: Mapping[str, float] = field(default_factory=dict)
+    """For summary.json and MLflow."""
+    headlines: Sequence[str] = ()
+    """A sentence or two for the terminal and the top of the report."""
+    warnings: Sequence[str] = ()
+    sections: Sequence[Section] = ()
+    files: Mapping[str, Any] = field(default_factory=dict)
+    """For the output folder, by relative path: a DataFrame (.csv or .parquet), text or bytes."""
+
+    def __add__(self, other: "Findings") -> "Findings":
+        return Findings(
+            {**self.metrics, **other.metrics},
+            [*self.headlines, *other.headlines],
+            [*self.warnings, *other.warnings],
+            [*self.sections, *other.sections],
+            {**self.files, **other.files},
+        )

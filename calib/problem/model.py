@@ -1,0 +1,94 @@
+"""What the engine needs of a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from calib.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Parameter sets to simulate."""
+
+    names: tuple[str, ...]
+    values: Floats
+    """Axes: simulation, parameter. The blueprint's parameters come first, in its order."""
+    seeds: Ints
+    """One per simulation, below 2**31. All of a simulation's randomness must come from it."""
+    size: int | None = None
+    """Replaces the model's own size, such as its number of people."""
+
+    @classmethod
+    def of(cls, sets: Sequence[Mapping[str, float]], seed: int = 0) -> "Batch":
+        """A batch from values by name, with consecutive seeds."""
+        names = tuple(sets[0])
+        values = np.array([[each[name] for name in names] for each in sets], dtype=float)
+        return cls(names, values, (seed + np.arange(len(sets), dtype=np.int64)) % 2**31)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice) -> "Batch":
+        return Batch(self.names, self.values[rows], self.seeds[rows], self.size)
+
+    def columns(self, names: tuple[str, ...]) -> Floats:
+        """The named parameters as one C-contiguous array."""
+        if self.names[: len(names)] == names:
+            return np.ascontiguousarray(self.values[:, : len(names)])
+        return np.ascontiguousarray(self.values[:, [self.names.index(name) for name in names]])
+
+
+class Kernel(Protocol):
+    """A model that is trusted to run on threads of calib's own process. It must pickle.
+
+    A row's outputs depend on its values and seed alone. A row of NaN is a failed simulation.
+    """
+
+    @property
+    def outputs(self) -> tuple[str, ...]: ...
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the outputs depend on the seed."""
+
+    @property
+    def size(self) -> int | None:
+        """The setting that trades noise for time, if the model has one."""
+
+    def simulate(self, batch: Batch) -> Floats:
+        """Axes: simulation, output."""
+
+
+@runtime_checkable
+class UserModel(Protocol):
+    """A model that may crash, hang or use global generators, and so runs in worker processes."""
+
+    @property
+    def noisy(self) -> bool: ...
+
+    @property
+    def size(self) -> int | None: ...
+
+    @property
+    def size_parameter(self) -> str | None:
+        """The parameter that a batch's size replaces."""
+
+    @property
+    def block(self) -> int | None:
+        """For a vectorised model, the most parameter sets in one call."""
+
+    @property
+    def timeout(self) -> float | None:
+        """Seconds allowed for one call."""
+
+    def prepare(self) -> None:
+        """Get ready, once in each worker."""
+
+    def call(self, params: dict[str, Any], seed: int) -> Any:
+        """Outputs by name."""
+
+
+Model = Kernel | UserModel

@@ -1,0 +1,50 @@
+"""One input of a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.problem.expressions import Expression
+from calib.problem.priors import Prior
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter can be calibrated (it has a prior), is derived (an expression), or is fixed.
+
+    `value` is where optimisers start, and what the model gets in a stage that does not free the
+    parameter; it defaults to the prior's median. `log` asks for a search in logarithms. With
+    `choices`, every number that stands for the parameter is a position among them.
+    """
+
+    name: str
+    prior: Prior | None = None
+    value: float | None = None
+    log: bool = False
+    choices: tuple[Any, ...] = ()
+    expression: Expression | None = None
+    integer: bool = False
+    """Set for a fixed or derived integer. A discrete prior implies it."""
+
+    @property
+    def discrete(self) -> bool:
+        return self.integer or bool(self.choices) or bool(self.prior and self.prior.discrete)
+
+    @property
+    def start(self) -> float:
+        if self.value is not None:
+            return self.value
+        return float(self.prior.quantile(np.array([0.5]))[0]) if self.prior else np.nan
+
+    def decode(self, numbers: Floats) -> np.ndarray[Any, Any]:
+        """The values as the model and the user know them: choices, integers or floats."""
+        if self.choices:
+            alike = len({type(choice) for choice in self.choices}) == 1
+            if alike and isinstance(self.choices[0], int | float):
+                options = np.array(self.choices)
+            else:
+                options = np.fromiter(self.choices, dtype=object, count=len(self.choices))
+            return options[numbers.astype(np.int64)]
+        return np.rint(numbers).astype(np.int64) if self.discrete else numbers

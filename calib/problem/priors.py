@@ -1,0 +1,151 @@
+"""Prior distributions of single parameters."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from calib.arrays import Floats
+
+
+class Prior(Protocol):
+    """A distribution on the real line, or on the integers."""
+
+    @property
+    def low(self) -> float: ...
+    @property
+    def high(self) -> float: ...
+    @property
+    def discrete(self) -> bool: ...
+    def quantile(self, probability: Floats) -> Floats: ...
+    def cumulative(self, value: Floats) -> Floats: ...
+    def log_density(self, value: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """Uniform between two bounds, or uniform in the logarithm. Far quicker than scipy's."""
+
+    low: float
+    high: float
+    log: bool = False
+    discrete = False
+
+    @property
+    def _width(self) -> float:
+        return math.log(self.high / self.low) if self.log else self.high - self.low
+
+    def quantile(self, probability: Floats) -> Floats:
+        step = probability * self._width
+        value = self.low * np.exp(step) if self.log else self.low + step
+        return np.minimum(value, self.high)
+
+    def cumulative(self, value: Floats) -> Floats:
+        inside = np.clip(value, self.low, self.high)
+        return (np.log(inside / self.low) if self.log else inside - self.low) / self._width
+
+    def log_density(self, value: Floats) -> Floats:
+        slope = np.log(np.maximum(value, self.low)) if self.log else 0.0
+        inside = (value >= self.low) & (value <= self.high)
+        return np.where(inside, -math.log(self._width) - slope, -np.inf)
+
+
+class Distribution:
+    """A scipy.stats distribution, such as `scipy.stats.gamma(2)` or `scipy.stats.Normal()`."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        self.low, self.high = (float(edge) for edge in source.support())
+        if hasattr(source, "ppf"):
+            self._inverse, self.discrete = source.ppf, hasattr(source, "pmf") and _counts(source)
+        else:
+            self._inverse = source.icdf
+            self.discrete = bool(source.pmf(source.median()) > 0)
+
+    def quantile(self, probability: Floats) -> Floats:
+        return np.clip(np.asarray(self._inverse(probability), float), self.low, self.high)
+
+    def cumulative(self, value: Floats) -> Floats:
+        return np.asarray(self.source.cdf(value), float)
+
+    def log_density(self, value: Floats) -> Floats:
+        density = self.source.logpmf if self.discrete else self.source.logpdf
+        return np.asarray(density(value), float)
+
+
+def _counts(source: Any) -> bool:
+    return hasattr(getattr(source, "dist", source), "pmf")
+
+
+@dataclass(frozen=True)
+class Truncated:
+    """Another prior, kept between two bounds."""
+
+    whole: Prior
+    low: float
+    high: float
+
+    @property
+    def discrete(self) -> bool:
+        return self.whole.discrete
+
+    @cached_property
+    def _below(self) -> float:
+        return float(self.whole.cumulative(np.array([self.low - self.discrete]))[0])
+
+    @cached_property
+    def mass(self) -> float:
+        """The share of the whole prior that lies between the bounds."""
+        return float(self.whole.cumulative(np.array([self.high]))[0]) - self._below
+
+    def quantile(self, probability: Floats) -> Floats:
+        within = np.minimum(self._below + probability * self.mass, 1 - 2.0**-53)
+        return np.clip(self.whole.quantile(within), self.low, self.high)
+
+    def cumulative(self, value: Floats) -> Floats:
+        return np.clip((self.whole.cumulative(value) - self._below) / self.mass, 0, 1)
+
+    def log_density(self, value: Floats) -> Floats:
+        inside = (value >= self.low) & (value <= self.high)
+        return np.where(inside, self.whole.log_density(value) - math.log(self.mass), -np.inf)
+
+
+@dataclass(frozen=True)
+class Rounded:
+    """A continuous prior whose draws are rounded to the nearest integer."""
+
+    continuous: Prior
+    discrete = True
+
+    @property
+    def low(self) -> float:
+        return float(np.floor(self.continuous.low + 0.5))
+
+    @property
+    def high(self) -> float:
+        return float(np.ceil(self.continuous.high - 0.5))
+
+    def quantile(self, probability: Floats) -> Floats:
+        return np.clip(np.floor(self.continuous.quantile(probability) + 0.5), self.low, self.high)
+
+    def cumulative(self, value: Floats) -> Floats:
+        return self.continuous.cumulative(np.floor(value) + 0.5)
+
+    def log_density(self, value: Floats) -> Floats:
+        mass = self.cumulative(value) - self.cumulative(value - 1)
+        with np.errstate(divide="ignore"):
+            return np.where(value == np.floor(value), np.log(mass), -np.inf)
+
+
+def integers(low: float, high: float, log: bool = False) -> Prior:
+    """The integers from `low` to `high`, both included."""
+    return Rounded(Uniform(low - 0.5, high + 0.5, log))
+
+
+def triangular(low: float, mode: float, high: float) -> Prior:
+    """The triangular prior that peaks at `mode`."""
+    from scipy import stats
+
+    return Distribution(stats.triang((mode - low) / (high - low), low, high - low))

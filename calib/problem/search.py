@@ -1,0 +1,155 @@
+"""Where a strategy meets the engine."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from calib.arrays import Bools, Floats, Ints
+from calib.problem.findings import Findings
+from calib.problem.problem import Problem
+from calib.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluations:
+    """Simulations, one per row. Index it with a slice, a mask or positions."""
+
+    index: Ints
+    """The row in the ledger, or -1 for a point that was not allowed, and so not simulated."""
+    points: Floats
+    outputs: Floats
+    """One column per target; NaN where there is no result."""
+    distances: Floats
+    """With any penalty; infinity where there is no result."""
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, rows: slice | Bools | Ints | list[int]) -> "Evaluations":
+        return Evaluations(
+            self.index[rows], self.points[rows], self.outputs[rows], self.distances[rows]
+        )
+
+    @property
+    def succeeded(self) -> Bools:
+        return np.isfinite(self.distances)
+
+    @staticmethod
+    def join(parts: Sequence["Evaluations"]) -> "Evaluations":
+        return Evaluations(
+            np.concatenate([part.index for part in parts]),
+            np.concatenate([part.points for part in parts]),
+            np.concatenate([part.outputs for part in parts]),
+            np.concatenate([part.distances for part in parts]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A weighted sample, with the outputs of the simulations that were accepted for it."""
+
+    points: Floats
+    weights: Floats
+    """They sum to 1."""
+    outputs: Floats
+    distances: Floats
+    chains: Ints | None = None
+    """For Markov chains: each draw's chain. A chain's draws are in order."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a strategy returns."""
+
+    converged: bool
+    reason: str
+    """A sentence on why the search ended."""
+    best: Evaluations | None = None
+    """One row. By default, the smallest distance of the search."""
+    posterior: Posterior | None = None
+    findings: Findings = field(default_factory=Findings)
+    derived: Mapping[str, str] = field(default_factory=dict)
+    """Expressions from which later stages derive these parameters."""
+    trials: Evaluations | None = None
+    """Shown as child runs in MLflow."""
+
+
+class Search(Protocol):
+    """A strategy's whole view of a study.
+
+    A strategy's choices may depend only on its settings, the problem, `rng`, the budgets and the
+    evaluations that it gets back: never on time or workers. A resumed study runs the strategy
+    again, and answers from the ledger.
+    """
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def rng(self) -> np.random.Generator: ...
+
+    @property
+    def budget(self) -> int:
+        """The most simulations allowed, any pilot for the distance included."""
+
+    @property
+    def budgets(self) -> tuple[int, ...]:
+        """The budget that the study began with, then each one that it was raised to.
+
+        An `extendable` strategy sizes itself by the first, so that it retraces its steps.
+        """
+
+    @property
+    def used(self) -> int: ...
+
+    @property
+    def remaining(self) -> int:
+        """Simulations left; 0 once the time limit has passed."""
+
+    @property
+    def stopped(self) -> str | None:
+        """A sentence on which limit was reached, or None while simulations remain."""
+
+    @property
+    def batch_limit(self) -> int:
+        """Ask for at most this many points at once to keep memory level."""
+
+    @property
+    def best(self) -> Evaluations:
+        """The full-size simulation of smallest distance so far; no row if none succeeded."""
+
+    def evaluate(
+        self, points: Floats, *, noise: Ints | None = None, size: int | None = None
+    ) -> Evaluations:
+        """Simulate points, in parallel. At a limit, only the first ones come back, or none.
+
+        Integers and choices are rounded first. A point outside the bounds or constraints costs
+        nothing and has an infinite distance. Rows with equal `noise`, in any call, share their
+        random numbers; without it, each has its own. `size` replaces the model's size.
+        """
+
+    def enter(self, points: Floats, outputs: Floats) -> Evaluations:
+        """Count and store evaluations that the strategy computed itself, within the limits."""
+
+    def trace(self, step: int, values: Mapping[str, float]) -> None:
+        """Record figures by generation or iteration, for trace.csv and MLflow's charts."""
+
+
+class Strategy(Settings):
+    """A method and its settings. conf/strategy/<name>.yaml points to the subclass."""
+
+    extendable: ClassVar[bool] = False
+    """Whether a larger budget repeats the same points first, so that a study can go on."""
+
+    def default_budget(self, problem: Problem) -> int:
+        """The budget when the study names none."""
+        return 1000
+
+    def unsuited(self, problem: Problem) -> str | None:
+        """Why the strategy cannot run on this problem, as a clause; None if it can."""
+        return None
+
+    def run(self, search: Search) -> Outcome:
+        raise NotImplementedError
