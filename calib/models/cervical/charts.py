@@ -1,0 +1,214 @@
+"""The cervical report's charts, as data."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from calib.arrays import Floats
+from calib.models.cervical.country import AGES
+from calib.models.cervical.layout import (
+    CANCER,
+    CIN1,
+    CIN23,
+    HPV,
+    KINDS,
+    NORMAL,
+    PER_MONTH,
+    STRAINS,
+    YEARS,
+)
+from calib.models.cervical.model import CervicalModel
+from calib.models.cervical.series import Series, order_of, series_of
+from calib.models.cervical.transitions import fill_year, scale_factors
+from calib.problem.findings import Chart, Colour, Mark, Panel
+from calib.problem.search import Posterior
+
+_WHAT = {"hpv": "HPV", "cin23": "CIN2/3", "incidence": "Cancer incidence", "cancer": "Cancer"}
+_STRAINS = {"lr": "low risk", "hr": "other high risk", "16": "strain 16", "18": "strain 18"}
+_STATUSES = {"negative": "HIV−", "positive": "HIV+"}
+_RATES = {
+    "Infection": (NORMAL, HPV),
+    "Clearance": (HPV, NORMAL),
+    "CIN1 to CIN2/3": (CIN1, CIN23),
+    "CIN2/3 to normal": (CIN23, NORMAL),
+    "CIN2/3 to cancer": (CIN23, CANCER),
+}
+_BAND = "95% predictive band"
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Arrays over the targets that `rows` describes, in its order."""
+
+    rows: pd.DataFrame
+    observed: Floats
+    before: Floats
+    after: Floats
+    posterior: Posterior | None
+
+    def positions(self, series: Series) -> list[int]:
+        names = list(self.rows["name"])
+        return [names.index(name) for name in series.names]
+
+    def band(self, measure: Callable[[Floats], Floats]) -> Floats | None:
+        """The posterior's 2.5% and 97.5% points of a function of the outputs."""
+        if self.posterior is None:
+            return None
+        draws, weights = measure(self.posterior.outputs), self.posterior.weights
+        return np.quantile(draws, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
+
+    def lines(self, measure: Callable[[Floats], Floats]) -> list[Mark]:
+        """`measure` turns outputs, on the last axis, into one value for each age group."""
+        x = np.arange(len(measure(self.observed)))
+        band = self.band(measure)
+        return [
+            *([] if band is None else [Mark("band", x, band[0], band[1], label=_BAND)]),
+            Mark("line", x, measure(self.before), label="Before", colour="before", dots=True),
+            Mark("line", x, measure(self.after), label="After", dots=True),
+            Mark("points", x, measure(self.observed), label="Target", colour="observed"),
+        ]
+
+
+def _title(what: str, strain: str, hiv: str) -> str:
+    return ", ".join(filter(None, (_WHAT[what], _STRAINS.get(strain), _STATUSES.get(hiv))))
+
+
+def _pick(positions: list[int]) -> Callable[[Floats], Floats]:
+    return lambda outputs: outputs[..., positions]
+
+
+def _percent_change(positions: list[int]) -> Callable[[Floats], Floats]:
+    def measure(outputs: Floats) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            change = 100 * (outputs[..., positions[1:]] / outputs[..., positions[:-1]] - 1)
+        return np.where(np.isfinite(change), change, np.nan)
+
+    return measure
+
+
+def levels(view: Comparison) -> Chart:
+    panels = [
+        Panel(
+            view.lines(_pick(view.positions(series))),
+            _title(series.measure, series.strain, series.hiv),
+            "Age",
+            "Per 100,000 women" if series.measure == "incidence" else "Prevalence (%)",
+            x_ticks=series.ages,
+            from_zero=True,
+        )
+        for series in series_of(view.rows)
+    ]
+    caption = "Before is the model at its starting multipliers, without noise."
+    return Chart("series_levels", "Each series as levels", panels, caption)
+
+
+def changes(view: Comparison) -> Chart:
+    panels = [
+        Panel(
+            [
+                Mark("hline", y=[0], colour="guide"),
+                *view.lines(_percent_change(view.positions(series))),
+            ],
+            _title(series.measure, series.strain, series.hiv),
+            "Age",
+            "Change (%)",
+            x_ticks=series.ages[1:],
+        )
+        for series in series_of(view.rows)
+        if len(series.names) > 1
+    ]
+    caption = "Each point is the change from the age group before. Curve multipliers steer these."
+    return Chart("series_changes", "Each series as changes", panels, caption)
+
+
+def multipliers(curves: pd.DataFrame, values: Mapping[str, float]) -> Chart:
+    groups = dict(iter(curves.sort_values("age_from").groupby(["kind", "strain", "hiv"])))
+    panels = []
+    for key in sorted(groups, key=lambda key: (KINDS.index(key[0]), order_of(*key))):
+        rows = groups[key]
+        ages = np.column_stack([rows["age_from"], rows["age_to"] + 1]).ravel()
+        marks = [Mark("hline", y=[1], colour="guide")]
+        if "published" in rows and rows["published"].notna().any():
+            published = np.repeat(rows["published"].to_numpy(), 2)
+            marks.append(Mark("line", ages, published, label="Published", colour=2, dashed=True))
+        fitted = np.repeat([values[name] for name in rows["name"]], 2)
+        marks.append(Mark("line", ages, fitted, label="This study"))
+        panels.append(Panel(marks, _title(*key), "Age", "Multiplier", y_log=True))
+    caption = "A multiplier above 1 speeds the way to its state, and slows the way back."
+    if "published" in curves:
+        caption += " The published curves are shown for comparison, and play no part in the fit."
+    return Chart("curve_multipliers", "The multiplier curves", panels, caption)
+
+
+def _rates(model: CervicalModel, values: Mapping[str, float]) -> Floats:
+    """Axes: year, HIV status, strain, state, next state; for women who are not immune."""
+    given = np.array([values[name] for name in model.parameters], np.float64)
+    standard, curves = scale_factors(given, model.wiring)
+    moves = np.empty((YEARS, 2, 4, 2, 4, 5))
+    for year in range(YEARS):
+        fill_year(model.wiring.base, standard, curves, year, moves[year])
+    return moves[:, :, :, 0] * PER_MONTH
+
+
+def rates(model: CervicalModel, initial: Mapping[str, float], final: Mapping[str, float]) -> Chart:
+    moments: dict[Colour, Floats] = {
+        "before": _rates(model, initial),
+        "after": _rates(model, final),
+    }
+    statuses = [", HIV−", ", HIV+"] if model.vitals.hiv.any() else [""]
+    panels = []
+    for name, (state, to) in _RATES.items():
+        for strain, label in enumerate(STRAINS):
+            marks = [
+                Mark(
+                    "line",
+                    AGES,
+                    line,
+                    label=str(moment).capitalize() + suffix,
+                    colour=moment,
+                    dashed=status == 1,
+                )
+                for moment, table in moments.items()
+                for status, suffix in enumerate(statuses)
+                if (line := table[:, status, strain, state, to]).any()
+            ]
+            title = f"{name}, {_STRAINS[label]}"
+            panels.append(Panel(marks, title, "Age", "Per 1,000 woman-years", y_log=True))
+    caption = "The rates that the model runs on, with every multiplier, before any immunity."
+    return Chart("rates", "Transition rates before and after", panels, caption)
+
+
+def causes_and_hiv(view: Comparison) -> Chart:
+    rows, panels = view.rows, []
+    causes = rows[rows["measure"] == "cause"].sort_values(["hiv", "strain"])
+    if len(causes):
+        labels = [
+            ", ".join(filter(None, (_STRAINS[row.strain], _STATUSES.get(row.hiv))))
+            for row in causes.itertuples()
+        ]
+        marks = _bars(view, list(causes.index))
+        panels.append(Panel(marks, "Cause of cancer", "", "Share of cancers", x_ticks=labels))
+    hiv = rows[rows["measure"] == "hiv"].sort_values(["age_from", "age_to"])
+    if len(hiv):
+        labels = [f"{row.age_from}–{row.age_to}" for row in hiv.itertuples()]
+        marks = _bars(view, list(hiv.index))
+        panels.append(Panel(marks, "HIV", "Age", "Prevalence (%)", x_ticks=labels))
+    title = " and ".join(
+        name for name, shown in (("cause shares", causes), ("HIV prevalence", hiv)) if len(shown)
+    )
+    return Chart("cause_shares", title[:1].upper() + title[1:], panels, columns=2)
+
+
+def _bars(view: Comparison, positions: list[int]) -> list[Mark]:
+    x = np.arange(len(positions))
+    # The fit is the middle bar, so that its band is drawn over it.
+    marks = [
+        Mark("bars", x, view.before[positions], label="Before", colour="before"),
+        Mark("bars", x, view.after[positions], label="After"),
+        Mark("bars", x, view.observed[positions], label="Target", colour="observed"),
+    ]
+    if (band := view.band(_pick(positions))) is not None:
+        marks.append(Mark("ranges", x, band[0], band[1], label=_BAND, colour="observed"))
+    return marks

@@ -1,0 +1,231 @@
+"""A country's folder of tables, read and checked."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.errors import InputError, listed, suggest
+from calib.locations import SHIPPED
+from calib.models.cervical.layout import (
+    FIRST_AGE,
+    KINDS,
+    LAST_AGE,
+    MEASURES,
+    PER_MONTH,
+    STATES,
+    STATUSES,
+    STRAINS,
+    TRANSITIONS,
+)
+from calib.problem.tables import cell_error, find_table, read_table
+
+AGES = np.arange(FIRST_AGE, LAST_AGE + 1)
+RATES = (
+    *(f"infection_{strain}" for strain in STRAINS),
+    *("cin1_lr", "cin1_hr", "cin23_lr", "cin23_hr", "cancer", "regression"),
+)
+VITAL_RATES = ("death", "death_hiv", "hiv_incidence")
+SURVIVALS = ("survival_local", "survival_regional", "survival_distant")
+CONSTANTS = (*SURVIVALS, "cancer_ratio_16", "cancer_ratio_18")
+SERIES_MEASURES = ("hpv", "cin23", "incidence")
+
+
+@dataclass(frozen=True)
+class Country:
+    """The checked tables. `rates` and `population` have one row for each of `AGES`."""
+
+    rates: pd.DataFrame
+    population: pd.DataFrame
+    constants: dict[str, float]
+    targets: pd.DataFrame
+    multipliers: pd.DataFrame
+    curves: pd.DataFrame
+    files: dict[str, Path]
+
+
+def read_country(folder: Path) -> Country:
+    """Read a country's tables, or raise an `InputError` that names the faulty cell."""
+    if not folder.is_dir():
+        raise InputError(
+            f"model.inputs: {folder} is not a folder. Give the folder that holds a country's "
+            "population, constants, targets, multipliers and curves tables."
+        )
+    names = ("population", "constants", "targets", "multipliers", "curves")
+    files = {name: find_table(folder, name) for name in names}
+    files["rates"] = _find_rates(folder)
+    population = _population(files["population"])
+    targets = _targets(files["targets"], has_hiv=bool(population["hiv_incidence"].any()))
+    multipliers = _multipliers(files["multipliers"], targets)
+    curves = _curves(files["curves"], targets, multipliers)
+    rates, constants = _rates(files["rates"]), _constants(files["constants"])
+    return Country(rates, population, constants, targets, multipliers, curves, files)
+
+
+def _find_rates(folder: Path) -> Path:
+    for place in (folder, folder.resolve().parent):
+        # Any other fault, such as two rates tables in one folder, must not be passed over.
+        names = {file.name.lower() for file in place.iterdir()}
+        if names & {"rates.csv", "rates.tsv", "rates.xlsx"}:
+            return find_table(place, "rates")
+    return SHIPPED / "cervical" / "rates.csv"
+
+
+class _Table:
+    """A table with the checks that its rows must pass."""
+
+    def __init__(self, path: Path, columns: dict[str, Any], **optional: Any) -> None:
+        self.path = path
+        self.rows = read_table(path, columns, optional=optional)
+
+    def require(self, column: str, good: pd.Series, advice: str) -> None:
+        if not good.all():
+            row = good.index[~good][0]
+            found = self.rows.at[row, column]
+            shown = repr(found) if isinstance(found, str) else f"{found:g}"
+            raise cell_error(self.path, row, column, f"found {shown}. {advice}")
+
+    def one_of(self, column: str, valid: Collection[str]) -> None:
+        good = self.rows[column].isin(valid)
+        if not good.all():
+            self.require(column, good, suggest(self.rows[column][~good].iloc[0], valid))
+
+    def unique(self, column: str, advice: str = "An earlier row has it too; keep one.") -> None:
+        self.require(column, ~self.rows[column].duplicated(), advice)
+
+    def age_ranges(self) -> None:
+        for column in ("age_from", "age_to"):
+            within = self.rows[column].between(FIRST_AGE, LAST_AGE)
+            self.require(column, within, f"Ages run from {FIRST_AGE} to {LAST_AGE}.")
+        ordered = self.rows["age_from"] <= self.rows["age_to"]
+        self.require("age_to", ordered, "It must be at least age_from.")
+
+
+def _by_age(path: Path, columns: Collection[str]) -> pd.DataFrame:
+    table = _Table(path, {"age": "integer"} | dict.fromkeys(columns, "number"))
+    table.unique("age")
+    for column in columns:
+        advice = f"Give a rate per 1,000 woman-years, from 0 to {PER_MONTH:,}."
+        table.require(column, table.rows[column].between(0, PER_MONTH), advice)
+    if table.rows.empty:
+        raise InputError(f"{path} has no rows. Give one for each year of age.")
+    return table.rows.set_index("age")
+
+
+def _at_ages(path: Path, rows: pd.DataFrame, ages: Collection[int]) -> pd.DataFrame:
+    if missing := sorted(set(ages) - set(rows.index)):
+        raise InputError(
+            f"{path} has no row for age {listed(map(str, missing))}. "
+            f"Give one for each year of age from {min(ages)} to {max(ages)}."
+        )
+    return rows.loc[ages].set_axis(AGES)
+
+
+def _rates(path: Path) -> pd.DataFrame:
+    rows = _by_age(path, RATES)
+    return _at_ages(path, rows, AGES.clip(rows.index.min(), rows.index.max()))
+
+
+def _population(path: Path) -> pd.DataFrame:
+    return _at_ages(path, _by_age(path, VITAL_RATES), AGES)
+
+
+def _constants(path: Path) -> dict[str, float]:
+    table = _Table(path, {"name": "label", "value": "number"})
+    name, value = table.rows["name"], table.rows["value"]
+    table.one_of("name", CONSTANTS)
+    table.unique("name")
+    if missing := [each for each in CONSTANTS if each not in set(name)]:
+        raise InputError(f"{path} has no row for {listed(missing)}. Add one.")
+    table.require("value", value >= 0, "It cannot be negative.")
+    advice = "Give five-year survival as a share from 0 to 1, not as a percent."
+    table.require("value", ~name.isin(SURVIVALS) | (value <= 1), advice)
+    return dict(zip(name, map(float, value), strict=True))
+
+
+def _targets(path: Path, has_hiv: bool) -> pd.DataFrame:
+    table = _Table(
+        path,
+        {"name": "text", "measure": "label", "strain": "label", "hiv": "label"}
+        | {"age_from": "integer", "age_to": "integer", "value": "number", "weight": "number"},
+    )
+    rows = table.rows
+    measure, strain, hiv, value = (rows[name] for name in ("measure", "strain", "hiv", "value"))
+    table.unique("name")
+    table.one_of("measure", MEASURES)
+    table.one_of("strain", (*STRAINS, "all"))
+    table.one_of("hiv", (*STATUSES, "all"))
+    table.age_ranges()
+    named = measure.isin(("incidence", "hiv")) | (strain != "all")
+    table.require("strain", named, f"This measure needs one strain: {listed(STRAINS)}.")
+    for column in ("strain", "hiv"):
+        whole = (measure != "hiv") | (rows[column] == "all")
+        table.require(column, whole, "HIV prevalence is among all women, so write 'all'.")
+    harmless = measure.isin(("incidence", "cause")) & (strain == "lr")
+    table.require("strain", ~harmless, "Low-risk strains cause no cancer; remove the row.")
+    if not has_hiv:
+        advice = "The population table has no HIV incidence; add some, or remove this row."
+        table.require("hiv", hiv != "positive", advice)
+        table.require("measure", measure != "hiv", advice)
+    advice = "Errors are relative, so a target must be above 0. Merge it with a neighbouring group."
+    table.require("value", value > 0, advice)
+    table.require("value", (measure != "cause") | (value <= 1), "Give a share, from 0 to 1.")
+    table.require("value", (measure == "incidence") | (value <= 100), "Give a percent, up to 100.")
+    table.require("weight", rows["weight"] >= 0, "It cannot be negative.")
+    if not rows["weight"].any():
+        raise InputError(f"{path} has no target with a weight above 0. Give at least one.")
+    return rows
+
+
+def _multipliers(path: Path, targets: pd.DataFrame) -> pd.DataFrame:
+    table = _Table(
+        path,
+        {"name": "text", "strain": "label", "from": "label", "to": "label", "applies": "label"}
+        | {"low": "number", "mode": "number", "high": "number"},
+    )
+    rows = table.rows
+    table.unique("name")
+    table.require("name", ~rows["name"].isin(targets["name"]), "A target has it too; rename one.")
+    table.one_of("strain", (*STRAINS, "all"))
+    table.one_of("from", TRANSITIONS)
+    table.one_of("to", STATES)
+    for state, ends in TRANSITIONS.items():
+        possible = (rows["from"] != state) | rows["to"].isin(ends)
+        table.require("to", possible, f"From {state}, a chain moves only to {listed(ends)}.")
+    table.one_of("applies", ("all", "hiv", "immune"))
+    table.require("low", rows["low"] >= 0, "A multiplier cannot be negative.")
+    inside = rows["mode"].between(rows["low"], rows["high"])
+    table.require("mode", inside, "It must lie from low to high.")
+    protective = (rows["applies"] != "immune") | (rows["high"] <= 1)
+    table.require("high", protective, "Immunity scales a rate by 1 − m, so m is at most 1.")
+    return rows
+
+
+def _curves(path: Path, targets: pd.DataFrame, multipliers: pd.DataFrame) -> pd.DataFrame:
+    table = _Table(
+        path,
+        {"name": "text", "kind": "label", "strain": "label", "hiv": "label"}
+        | {"age_from": "integer", "age_to": "integer", "target": "text"},
+        published="number",
+    )
+    rows = table.rows
+    table.unique("name")
+    taken = rows["name"].isin([*multipliers["name"], *targets["name"]])
+    table.require("name", ~taken, "A standard multiplier or a target has it too; rename one.")
+    table.one_of("kind", KINDS)
+    table.one_of("strain", (*STRAINS, "all"))
+    table.one_of("hiv", (*STATUSES, "all"))
+    table.age_ranges()
+    table.one_of("target", list(targets["name"]))
+    table.unique("target", "An earlier curve steers this target; each needs its own.")
+    steered = targets.set_index("name").loc[rows["target"]].set_axis(rows.index)
+    advice = f"A curve steers a target whose measure is {' or '.join(SERIES_MEASURES)}."
+    table.require("target", steered["measure"].isin(SERIES_MEASURES), advice)
+    in_time = rows["age_from"] <= steered["age_to"]
+    table.require("age_from", in_time, "The curve starts after its target's ages have ended.")
+    if "published" in rows:
+        table.require("published", ~(rows["published"] <= 0), "Give a multiplier above 0.")
+    return rows

@@ -1,0 +1,233 @@
+"""The microsimulation: one woman at a time, from each event straight to the next.
+
+Every woman has a random stream for each strain and one for HIV and death, all fixed by the
+seed and her number. Two parameter sets with one seed therefore share each chain's history up to
+the first age at which its rates differ, and a smaller run is the start of a larger one.
+"""
+
+import math
+
+import numpy as np
+
+from calib.arrays import Floats, Ints
+from calib.compiled import kernel, kernel_with
+from calib.models.cervical.layout import (
+    CANCER,
+    CENSUS_MONTH,
+    COLUMNS,
+    LIVING,
+    LOCAL,
+    MONTHS,
+    NEW_CANCER,
+    NORMAL,
+    WITH_CIN23,
+    WITH_HPV,
+    YEARS,
+    Readout,
+    Vitals,
+    Wiring,
+)
+from calib.models.cervical.outputs import read_outputs
+from calib.models.cervical.transitions import fill_year, scale_factors
+
+inlined = kernel_with(_nrt=False, forceinline=True)
+
+# The first census that sees an event of each month. "Never" is the month MONTHS.
+NEXT_CENSUS: Ints = np.searchsorted(CENSUS_MONTH, np.arange(MONTHS + 1))
+# States that no census counts go to spare columns, which is quicker than a branch.
+STATE_COLUMN: Ints = np.array([COLUMNS, WITH_HPV, COLUMNS, WITH_CIN23, COLUMNS])
+
+# A clock has a row for each year: the hazard summed over earlier years, the monthly hazard, its
+# inverse, and for a chain the cumulative shares of its first four destinations.
+SUMMED, MONTHLY, INVERSE, SHARES = range(4)
+CLOCK_WIDTH = SHARES + 4
+LARGEST_HAZARD = 50.0  # stands for certainty
+
+# SplitMix64 (Steele, Lea and Flood 2014): a stream is a counter, so it costs nothing to start.
+STRIDE = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inlined
+def _mix(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inlined
+def _draw(stream: np.uint64, index: int) -> tuple[float, float]:
+    """A stream's unit exponential and uniform at `index`."""
+    bits = _mix(stream + np.uint64(index) * STRIDE)
+    high, low = np.int64(bits >> np.uint64(28)), np.int64(bits & np.uint64(2**28 - 1))
+    return -math.log((high + 0.5) * 2.0**-36), float((low + 0.5) * 2.0**-28)
+
+
+@kernel
+def solve_microsim(
+    sets: Floats, seeds: Ints, women: int, wiring: Wiring, vitals: Vitals, how: Readout, out: Floats
+) -> None:
+    """Fill `out` (set, output) from `sets` (set, parameter), with a seed for each set."""
+    vital_clocks = np.zeros((3, YEARS + 1, CLOCK_WIDTH))  # death by HIV status, then HIV
+    for year in range(YEARS):
+        _wind(vital_clocks[0], year, vitals.death[0, year])
+        _wind(vital_clocks[1], year, vitals.death[1, year])
+        _wind(vital_clocks[2], year, vitals.hiv[year])
+    cancer_hazard = _cancer_hazard(vitals.stages)
+    for row in range(len(sets)):
+        clocks = _chain_clocks(sets[row], wiring)
+        census, causes = _follow(clocks, vital_clocks, cancer_hazard, seeds[row], women)
+        read_outputs(census, causes, float(women), how, out[row])
+
+
+@kernel
+def _wind(clock: Floats, year: int, probability: float) -> None:
+    hazard = -math.log1p(-probability) if probability < 1 else LARGEST_HAZARD
+    clock[year, MONTHLY] = hazard
+    clock[year, INVERSE] = 1 / hazard
+    clock[year + 1, SUMMED] = clock[year, SUMMED] + 12 * hazard
+
+
+@inlined
+def _chain(status: int, strain: int, immune: int, state: int) -> int:
+    return ((status * 4 + strain) * 2 + immune) * 4 + state
+
+
+@kernel
+def _chain_clocks(values: Floats, wiring: Wiring) -> Floats:
+    standard, curves = scale_factors(values, wiring)
+    moves = np.empty((2, 4, 2, 4, 5))
+    by_chain = moves.reshape(64, 5)
+    clocks = np.zeros((64, YEARS + 1, CLOCK_WIDTH))
+    for year in range(YEARS):
+        fill_year(wiring.base, standard, curves, year, moves)
+        for chain in range(64):
+            leaving = 0.0
+            for to in range(5):
+                if to != chain % 4:
+                    leaving += by_chain[chain, to]
+                if to < CANCER:
+                    clocks[chain, year, SHARES + to] = leaving
+            for to in range(CANCER):
+                clocks[chain, year, SHARES + to] /= leaving
+            _wind(clocks[chain], year, leaving)
+    return clocks
+
+
+@kernel
+def _cancer_hazard(stages: Floats) -> Floats:
+    """The hazard of death summed over the month of onset and each number of months after it.
+
+    A cancer's stage affects nothing but death, so the stages need not be drawn one by one.
+    """
+    summed = np.zeros(MONTHS)
+    for month in range(MONTHS):
+        for stage in range(5):
+            summed[month] += stages[month + 1, LOCAL, stage]
+        summed[month] = -np.log(summed[month])
+    return summed
+
+
+@inlined
+def _next_event(clocks: Floats, clock: int, start: int, wait: float) -> int:
+    """The month, from `start` on, in which a clock's hazard adds up to `wait`."""
+    year = start // 12
+    due = clocks[clock, year, SUMMED] + (start - 12 * year) * clocks[clock, year, MONTHLY] + wait
+    if not due < clocks[clock, YEARS, SUMMED]:
+        return MONTHS
+    while clocks[clock, year + 1, SUMMED] <= due:
+        year += 1
+    months = int((due - clocks[clock, year, SUMMED]) * clocks[clock, year, INVERSE])
+    return max(start, 12 * year + min(months, 11))
+
+
+@kernel
+def _follow(
+    clocks: Floats, vital_clocks: Floats, cancer_hazard: Floats, seed: int, women: int
+) -> tuple[Floats, Floats]:
+    changes = np.zeros((YEARS + 1, 2, COLUMNS + 4))  # each census less the one before
+    causes = np.zeros((2, 4))
+    history = np.empty((4, MONTHS + 1, 2), np.int64)  # (strain, event, month and new state)
+    events = np.empty(4, np.int64)
+    run = _mix(np.uint64(seed) + STRIDE)
+    for woman in range(women):
+        life = _mix(run + np.uint64(5 * woman + 4) * STRIDE)
+        hiv = _next_event(vital_clocks, 2, 0, _draw(life, 0)[0])
+        death = _next_event(vital_clocks, 0, 0, _draw(life, 1)[0])
+        if hiv <= death:
+            death = _next_event(vital_clocks, 1, hiv, _draw(life, 2)[0])
+
+        # Strains move before death does, so the month of death still counts for them.
+        stop, cause = min(death + 1, MONTHS), -1
+        for strain in range(4):
+            stream = _mix(run + np.uint64(5 * woman + strain) * STRIDE)
+            count = events[strain] = _run_chain(clocks, strain, stream, hiv, stop, history)
+            if count and history[strain, count - 1, 1] == CANCER:
+                stop, cause = history[strain, count - 1, 0], strain
+
+        if cause >= 0:
+            survived = int(np.searchsorted(cancer_hazard, _draw(life, 3)[0]))
+            death = min(stop + survived, MONTHS)
+            causes[int(hiv < stop), cause] += 1
+            if NEXT_CENSUS[stop] < YEARS:
+                until = min(death, CENSUS_MONTH[NEXT_CENSUS[stop]] + 1)
+                _tally(changes, NEW_CANCER + cause, stop, until, hiv)
+            for strain in range(4):
+                frozen_from = stop + (strain <= cause)
+                while events[strain] and history[strain, events[strain] - 1, 0] >= frozen_from:
+                    events[strain] -= 1
+
+        _tally(changes, LIVING, 0, death, hiv)
+        for strain in range(4):
+            until = death
+            for event in range(events[strain] - 1, -1, -1):
+                month, state = history[strain, event, 0], history[strain, event, 1]
+                _tally(changes, STATE_COLUMN[state] + strain, month, until, hiv)
+                until = month
+
+    for year in range(1, YEARS):
+        for status in range(2):
+            for column in range(COLUMNS):
+                changes[year, status, column] += changes[year - 1, status, column]
+    return changes[:YEARS, :, :COLUMNS].copy(), causes
+
+
+@inlined
+def _run_chain(
+    clocks: Floats, strain: int, stream: np.uint64, hiv: int, stop: int, history: Ints
+) -> int:
+    """Record one chain's events before the month `stop`, and return their number."""
+    state, immune, start, count, draws = NORMAL, 0, 0, 0, 0
+    following = _draw(stream, 0)
+    for status in range(2):
+        # HIV comes after the strains in its month, and so changes their rates from the next.
+        end = stop if status else min(stop, hiv + 1)
+        while start < end:
+            chain = _chain(status, strain, immune, state)
+            # Drawing one event ahead lets the logarithm overlap with the search.
+            wait, choice = following
+            draws += 1
+            following = _draw(stream, draws)
+            month = _next_event(clocks, chain, start, wait)
+            if month >= end:
+                break
+            state = 0
+            for to in range(CANCER):
+                state += choice >= clocks[chain, month // 12, SHARES + to]
+            immune |= state == NORMAL
+            history[strain, count, 0], history[strain, count, 1] = month, state
+            count += 1
+            if state == CANCER:
+                return count
+            start = month + 1
+        start = end
+    return count
+
+
+@inlined
+def _tally(changes: Floats, column: int, start: int, end: int, hiv: int) -> None:
+    """Count a woman in every census taken after a month from `start` up to, but not, `end`."""
+    split = NEXT_CENSUS[min(max(hiv, start), end)]
+    changes[NEXT_CENSUS[start], 0, column] += 1
+    changes[split, 0, column] -= 1
+    changes[split, 1, column] += 1
+    changes[NEXT_CENSUS[end], 1, column] -= 1

@@ -1,0 +1,145 @@
+"""What a cervical study's report says, whichever strategies made the fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from calib.arrays import Floats
+from calib.models.cervical import charts
+from calib.models.cervical.country import Country
+from calib.models.cervical.model import CervicalModel
+from calib.models.cervical.scores import CHECK_LIMIT, scores
+from calib.problem.blueprint import Fit, StageResult
+from calib.problem.findings import Chart, Findings, Section, Table
+from calib.problem.model import Batch
+
+Scores = Mapping[str, float]
+
+
+def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
+    """Metrics and sections for the last stage that used the main stage's solver."""
+    ours = [each for each in fit.stages if _solves(each, model)]
+    stage = [each for each in ours if each.problem.model.size == model.size][-1]
+    targets = stage.problem.targets
+    rows = country.targets.set_index("name", drop=False).loc[list(targets.names)]
+    rows = rows.reset_index(drop=True)
+    cohort = replace(model, size=None)
+    columns = [model.outputs.index(name) for name in targets.names]
+
+    def expected(values: Mapping[str, float]) -> Floats:
+        given = {name: values[name] for name in model.parameters}
+        return np.asarray(cohort.simulate(Batch.of([given]))[0, columns])
+
+    before = expected(fit.initial)
+    after = scores(rows, targets, stage.simulated)
+    metrics = dict(after)
+    compared = {"Before": scores(rows, targets, before), _label(stage, "After"): after}
+    if model.noisy and stage.outcome.posterior is None:
+        compared["After, without noise"] = exact = scores(rows, targets, expected(stage.values))
+        metrics |= {f"cohort_{name}": value for name, value in exact.items()}
+    if ours[-1] is not stage and ours[-1].problem.targets.names == targets.names:
+        compared[_label(ours[-1], "Confirmation")] = again = scores(
+            rows, targets, ours[-1].simulated
+        )
+        metrics |= {f"confirmed_{name}": value for name, value in again.items()}
+    if published := _published(country):
+        label = "Published curves, with the starting standard multipliers"
+        compared[label] = scores(rows, targets, expected({**fit.initial, **published}))
+
+    freed = {name for each in fit.stages for name in each.problem.space.names}
+    levels_fitted = not freed.isdisjoint(country.multipliers["name"])
+    scope = _scope(levels_fitted, len(freed), int((targets.weights > 0).sum()))
+    view = charts.Comparison(rows, targets.values, before, stage.simulated, stage.outcome.posterior)
+    sections = {
+        "Fit of the cervical model": [scope, _table(compared), _DEFINITIONS],
+        "Series by age": [charts.changes(view), charts.levels(view)],
+        "Multipliers and rates": [
+            charts.multipliers(country.curves, stage.values),
+            charts.rates(model, fit.initial, stage.values),
+        ],
+        "Other targets": [charts.causes_and_hiv(view)],
+    }
+    return Findings(
+        metrics,
+        [*_headlines(after), *([] if levels_fitted else [scope])],
+        sections=[
+            Section(title, shown)
+            for title, content in sections.items()
+            if (shown := [each for each in content if not isinstance(each, Chart) or each.panels])
+        ],
+    )
+
+
+def _solves(stage: StageResult, model: CervicalModel) -> bool:
+    other = stage.problem.model
+    return isinstance(other, CervicalModel) and other.outputs == model.outputs
+
+
+def _label(stage: StageResult, role: str) -> str:
+    women = stage.problem.model.size
+    mean = ", posterior mean" if stage.outcome.posterior is not None else ""
+    return role + mean + (f" ({women:,} simulated women)" if women else "")
+
+
+def _published(country: Country) -> dict[str, float]:
+    if "published" not in country.curves:
+        return {}
+    return dict(country.curves.set_index("name")["published"].dropna())
+
+
+def _scope(levels_fitted: bool, parameters: int, targets: int) -> str:
+    if not levels_fitted:
+        return "Levels are stage 2's job: this study did not fit the standard multipliers."
+    text = f"This study fitted up to {parameters} multipliers to {targets} weighted targets."
+    if parameters >= targets:
+        text += (
+            " So many can follow almost any targets, and a small error alone proves little. "
+            "Prefer smooth curves, and carry an ensemble of sets into a policy analysis."
+        )
+    return text
+
+
+_DEFINITIONS = (
+    "A shape error compares the simulated change from one age group to the next with the observed "
+    "one. The weighted error averages |simulated / observed − 1| over the targets. The incidence "
+    "check averages that over the incidence targets, and the cause check averages the absolute "
+    f"differences of the shares; each passes below {CHECK_LIMIT:.2f}."
+)
+
+
+def _within(found: Scores) -> str:
+    return f"{found['shape_errors_within_2_percent']} of {found['shape_errors']}"
+
+
+def _check(found: Scores, name: str) -> str:
+    return f"{'passes' if found[f'{name}_check'] else 'fails'} ({found[f'{name}_error']:.3f})"
+
+
+def _headlines(found: Scores) -> list[str]:
+    checks = [
+        f"; the {name} check {_check(found, name)}"
+        for name in ("incidence", "cause")
+        if f"{name}_check" in found
+    ]
+    levels = f"The weighted error is {found['weighted_error']:.3f}{''.join(checks)}."
+    if "shape_errors" not in found:
+        return [levels]
+    median = found["shape_error_median"]
+    return [f"{_within(found)} shape errors are within 2%, with a median of {median:.2%}.", levels]
+
+
+def _table(compared: Mapping[str, Scores]) -> Table:
+    rows = []
+    for label, found in compared.items():
+        row = {"Multipliers": label}
+        if "shape_errors" in found:
+            row["Shape errors within 2%"] = _within(found)
+            row["Median shape error"] = f"{found['shape_error_median']:.2%}"
+        row["Weighted error"] = f"{found['weighted_error']:.3f}"
+        for name in ("incidence", "cause"):
+            if f"{name}_check" in found:
+                row[f"{name.capitalize()} check"] = _check(found, name)
+        rows.append(row)
+    return Table("Errors and checks", pd.DataFrame(rows).to_dict("list"))

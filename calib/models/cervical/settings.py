@@ -1,0 +1,69 @@
+"""The `model` key of a cervical study."""
+
+from functools import partial
+from typing import Literal
+
+from pydantic import Field
+
+from calib.models.cervical.country import Country, read_country
+from calib.models.cervical.layout import PER_MONTH
+from calib.models.cervical.model import CervicalModel
+from calib.models.cervical.report import describe
+from calib.models.cervical.series import steps_of
+from calib.problem.blueprint import Blueprint, ModelSettings
+from calib.problem.parameters import Parameter
+from calib.problem.priors import Uniform, triangular
+from calib.problem.targets import Targets
+from calib.settings import InputPath
+
+_CURVE_PRIOR = Uniform(0.01, 10.0, log=True)
+_WOMEN = 100_000
+
+
+class Cervical(ModelSettings):
+    """A country, and how to solve the model for it."""
+
+    inputs: InputPath
+    """The folder of the country's tables."""
+    solver: Literal["cohort", "microsim"] = "cohort"
+    women: int = Field(_WOMEN, ge=1, le=10**12)
+    """The size of a microsimulation."""
+    local_detection: float = Field(0.0, ge=0, le=PER_MONTH)
+    """The rate at which local cancer is detected, per 1,000 woman-years."""
+
+    def load(self, seed: int) -> Blueprint:
+        country = read_country(self.inputs)
+        women = self.women if self.solver == "microsim" else None
+        model = CervicalModel.of(country, women, self.local_detection)
+        targets = country.targets
+        notices = []
+        if women is None and self.women != _WOMEN:
+            notices.append("model.women has no effect without model.solver=microsim.")
+        return Blueprint(
+            model,
+            _parameters(country),
+            Targets.of(
+                model.outputs,
+                targets["value"],
+                targets["weight"],
+                source=str(country.files["targets"]),
+            ),
+            distance="relative",
+            groups={
+                "curves": tuple(country.curves["name"]),
+                "standard": tuple(country.multipliers["name"]),
+            },
+            structure=steps_of(country),
+            inputs=tuple(country.files.values()),
+            notices=notices,
+            describe=partial(describe, country, model),
+        )
+
+
+def _parameters(country: Country) -> list[Parameter]:
+    curves = [Parameter(name, _CURVE_PRIOR, 1.0, log=True) for name in country.curves["name"]]
+    columns = country.multipliers[["name", "low", "mode", "high"]]
+    return curves + [
+        Parameter(name, triangular(low, mode, high) if low < high else None, float(mode))
+        for name, low, mode, high in columns.itertuples(index=False)
+    ]

@@ -1,0 +1,88 @@
+"""The net of trial multipliers, and the predictive model that is read backwards from it."""
+
+import numpy as np
+
+from calib.arrays import Floats
+
+# In natural logarithms of the multiplier: how far from its last value a net stays dense. Noise
+# needs a longer lever to show a slope.
+_FOCUS, _NOISY_FOCUS = 0.1, 0.7
+_BANDWIDTHS = (0.3, 0.5, 0.8, 1.3, 2.0)
+
+
+def net(low: float, high: float, points: int, near: float | None, noisy: bool) -> Floats:
+    """Multipliers from `low` to `high`: even in logarithms, or else densest `near` a value.
+
+    >>> net(0.01, 10, 4, None, False).round(6).tolist()
+    [0.01, 0.1, 1.0, 10.0]
+    """
+    if near is None:
+        return np.geomspace(low, high, points)
+    focus = _NOISY_FOCUS if noisy else _FOCUS
+    first, last = np.arcsinh(np.log([low / near, high / near]) / focus)
+    values: Floats = near * np.exp(focus * np.sinh(np.linspace(first, last, points)))
+    values[[0, -1]] = low, high
+    return values
+
+
+def read_off(
+    multipliers: Floats, changes: Floats, desired: float, current: float, noisy: bool
+) -> tuple[float, bool]:
+    """The multiplier at the desired change, and whether the net reaches that change.
+
+    `multipliers` rise. A change may be 0 or infinite, when a simulation counted nobody. Of
+    several answers that are equally good, the one nearest `current` wins.
+
+    >>> multiplier, reached = read_off(np.array([1.0, 4.0]), np.array([1.0, 16.0]), 4, 1, False)
+    >>> round(multiplier, 9), reached
+    (2.0, True)
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    known = changes >= 0
+    measured = changes[(changes > 0) & np.isfinite(changes)]
+    if known.sum() < 2 or not len(measured):
+        return current, False
+    multipliers = multipliers[known]
+    y = np.log(multipliers)
+    x = np.log(np.clip(changes[known], measured.min() / 2, measured.max() * 2) / desired)
+    if noisy and len(x) > 3:
+        x = _smoothed(y, x, float(np.log(current)))
+
+    crossings = np.flatnonzero((x[:-1] * x[1:] <= 0) & (x[:-1] != x[1:]))
+    if not len(crossings):
+        gaps = np.abs(x)
+        if np.ptp(x) < 1e-12:
+            return current, bool(gaps[0] < 1e-12)
+        closest = np.flatnonzero(gaps == gaps.min())
+        return float(multipliers[closest[np.abs(y[closest] - np.log(current)).argmin()]]), False
+
+    # Only a stretch on which the change rises throughout, or falls throughout, can be inverted.
+    middles = (y[crossings] + y[crossings + 1]) / 2
+    first = last = int(crossings[np.abs(middles - np.log(current)).argmin()])
+    x = x * np.sign(x[first + 1] - x[first])
+    while first > 0 and x[first - 1] < x[first]:
+        first -= 1
+    while last + 1 < len(x) and x[last + 1] > x[last]:
+        last += 1
+    inverse = PchipInterpolator(x[first : last + 1], y[first : last + 1])
+    return float(np.clip(np.exp(inverse(0.0)), multipliers[0], multipliers[-1])), True
+
+
+def _smoothed(positions: Floats, values: Floats, centre: float) -> Floats:
+    """Local quadratic regression, as wide as best predicts each value from the others."""
+    offsets = positions[None, :] - positions[:, None]  # (fitted point, neighbour)
+    design = offsets[:, :, None] ** np.arange(3)
+    # The fit matters near the answer, and the far ends of a net are often much noisier.
+    relevance = np.exp(-0.5 * (positions - centre) ** 2)
+    smallest, chosen = np.inf, values
+    for bandwidth in _BANDWIDTHS:
+        # A lone point at the end of a net still needs neighbours to be fitted from.
+        reach = np.maximum(bandwidth, np.sort(np.abs(offsets))[:, 3:4] / 2)
+        root_weights = np.exp(-0.25 * (offsets / reach) ** 2)
+        smoother = np.linalg.pinv(design * root_weights[:, :, None])[:, 0] * root_weights
+        fitted = smoother @ values
+        left_out = (values - fitted) / np.maximum(1 - smoother.diagonal(), 1e-9)
+        if (loss := relevance @ np.abs(left_out)) < smallest:
+            smallest, chosen = loss, fitted
+    return chosen

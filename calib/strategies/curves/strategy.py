@@ -1,0 +1,266 @@
+"""The curve-multiplier calibration of RTI International's cervical-cancer-abm, for any model."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from calib.arrays import Floats
+from calib.errors import listed, suggest
+from calib.problem.findings import Findings, Section, Table
+from calib.problem.problem import Problem
+from calib.problem.search import Evaluations, Outcome, Search, Strategy
+from calib.problem.steps import Match, Step, Steps, shape_errors
+from calib.strategies.curves.inverse import net, read_off
+
+_FEWEST_POINTS = 5
+# Under noise the errors never stop moving, so they have settled once a sweep gains less than this.
+_NOISY_GAIN = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class _Sweep:
+    """Where a sweep ended. `errors` has one entry per step."""
+
+    run: Evaluations
+    errors: Floats
+    unreachable: frozenset[Step] = frozenset()
+
+    @property
+    def mean_error(self) -> float:
+        # Capped, so that one hopeless target does not hide what the others do.
+        return float(np.minimum(self.errors, 1.0).mean())
+
+
+class Curves(Strategy):
+    """Set each multiplier in turn from a net of trial values, and repeat until errors settle."""
+
+    match: Match = "shape"
+    """Fit each change from one age group to the next, or each level."""
+    low: float = Field(0.01, gt=0)
+    high: float = Field(10.0, gt=0)
+    points: int = Field(14, ge=_FEWEST_POINTS)
+    """Simulations in one net."""
+    sweeps: int = Field(12, ge=1)
+    """The most passes through the steps."""
+    tolerance: float = Field(0.001, gt=0)
+    """Errors have settled when a sweep moves none by more than this."""
+    steps: tuple[Step, ...] | None = None
+    """For a model that brings no steps of its own."""
+
+    @model_validator(mode="after")
+    def _check_net(self) -> Self:
+        if self.low >= self.high:
+            raise ValueError(f"low ({self.low:g}) must be below high ({self.high:g})")
+        return self
+
+    def default_budget(self, problem: Problem) -> int:
+        return 2 + self.sweeps * (self.points * len(self._fitted(problem)) + 1)
+
+    def unsuited(self, problem: Problem) -> str | None:
+        space, targets = problem.space, problem.targets
+        if not (steps := self._given(problem)):
+            return (
+                "it needs ordered steps, and this model has none: give strategy.steps, "
+                "a list of {parameter, target, previous}"
+            )
+        for step in steps:
+            if step.parameter not in space.all_names:
+                hint = suggest(step.parameter, space.all_names).rstrip(".")
+                return f"a step names {step.parameter!r}, which is not a parameter. {hint}"
+            for name in filter(None, (step.target, step.previous)):
+                if name not in targets.names:
+                    hint = suggest(name, targets.names).rstrip(".")
+                    return f"a step names {name!r}, which is not a target. {hint}"
+                if (value := targets.values[targets.names.index(name)]) <= 0:
+                    return f"it works on ratios, and target {name!r} is {value:g}, not above 0"
+            if step.previous == step.target:
+                return f"the step of {step.parameter!r} has its own target as `previous`"
+        counts = Counter(step.parameter for step in steps)
+        if repeated := [name for name, count in counts.items() if count > 1]:
+            return f"{listed(map(repr, repeated))} is in more than one step"
+        if not (fitted := self._fitted(problem)):
+            needs = " and a `previous` target" if self.match == "shape" else ""
+            return f"no step has a free parameter{needs}"
+        for step in fitted:
+            column = space.names.index(step.parameter)
+            if space.discrete[column]:
+                return f"{step.parameter!r} is not a real number"
+            if max(self.low, space.low[column]) >= min(self.high, space.high[column]):
+                return f"the bounds of {step.parameter!r} miss the net, {self.low} to {self.high}"
+        return None
+
+    def run(self, search: Search) -> Outcome:
+        problem, steps = search.problem, self._fitted(search.problem)
+        point = self._start(problem)
+        # Users' models count as noisy unless they say otherwise, so ask the model itself.
+        first = search.evaluate(np.tile(point, (2 if problem.model.noisy else 1, 1)))
+        noisy = len(first) == 2 and not np.array_equal(*first.outputs)
+        sweeps = self._assess(search, steps, first[:1], frozenset(), 0)
+        # On a short budget, two sweeps with a coarse net beat one with a fine net.
+        affordable = (search.budgets[0] - search.used - 2) // (2 * len(steps))
+        points = min(self.points, max(_FEWEST_POINTS, affordable))
+
+        converged, reason = False, f"The errors had not settled after {_sweeps(self.sweeps)}."
+        for number in range(1, self.sweeps + 1):
+            done, unreachable = self._sweep(search, steps, point, points, number > 1, noisy)
+            if done:
+                skipped = set(steps[done:]) & sweeps[-1].unreachable if sweeps else set()
+                flagged = frozenset(unreachable | skipped)
+                run = search.evaluate(point[None])
+                sweeps += (ended := self._assess(search, steps, run, flagged, number))
+            if done < len(steps):
+                limit = search.stopped or f"The budget of {search.budget:,} allows no further net."
+                reason = f"{limit} Sweep {number} had set {done} of {len(steps)} multipliers."
+                number -= not done
+                break
+            if ended and self._settled(sweeps if number > 1 else ended, noisy):
+                level = " at the level of the model's noise" if noisy else ""
+                converged, reason = True, f"The errors settled{level} after {_sweeps(number)}."
+                break
+        if not sweeps:
+            return Outcome(False, "No set of multipliers gave a successful simulation.")
+        # Under noise the smallest error is partly luck, so the latest sweep is the best guess.
+        best = sweeps[-1] if noisy or converged else min(sweeps, key=lambda each: each.mean_error)
+        findings = self._findings(problem, steps, best, number)
+        return Outcome(converged, reason, best.run, findings=findings)
+
+    def _given(self, problem: Problem) -> Sequence[Step]:
+        if self.steps is not None:
+            return self.steps
+        return problem.structure.ordered if isinstance(problem.structure, Steps) else ()
+
+    def _fitted(self, problem: Problem) -> list[Step]:
+        """The steps to take. A level is matched as a change from nothing."""
+        free = [step for step in self._given(problem) if step.parameter in problem.space.names]
+        if self.match == "level":
+            return [Step(parameter=step.parameter, target=step.target) for step in free]
+        return [step for step in free if step.previous]
+
+    def _start(self, problem: Problem) -> Floats:
+        """A multiplier without a value of its own starts at 1, not at its prior's median."""
+        space, stepped = problem.space, {step.parameter for step in self._given(problem)}
+        unset = [each.name in stepped and each.value is None for each in space.free]
+        return np.where(unset, np.clip(1.0, space.low, space.high), space.start)
+
+    def _sweep(
+        self, search: Search, steps: list[Step], point: Floats, size: int, again: bool, noisy: bool
+    ) -> tuple[int, set[Step]]:
+        """Update `point` in place. Give the number of steps taken, and those out of reach."""
+        space, targets = search.problem.space, search.problem.targets
+        unreachable: set[Step] = set()
+        for done, step in enumerate(steps):
+            # One simulation is kept back, to run the multipliers that were read off.
+            if search.remaining <= size:
+                return done, unreachable
+            column = space.names.index(step.parameter)
+            low, high = max(self.low, space.low[column]), min(self.high, space.high[column])
+            current = float(np.clip(point[column], low, high))
+            trials = np.tile(point, (size, 1))
+            trials[:, column] = net(low, high, size, current if again else None, noisy)
+            # Each trial has its own noise, which smoothing then averages away. With common
+            # random numbers, the multiplier would be fitted to one sample's accidents.
+            outputs = search.evaluate(trials).outputs
+            if len(outputs) < size:
+                return done, unreachable
+            changes = _change(step, targets.names, outputs)
+            desired = float(_change(step, targets.names, targets.values))
+            before = point[column]
+            point[column], reached = read_off(trials[:, column], changes, desired, current, noisy)
+            if space.constraints and not space.allowed(point[None])[0]:
+                point[column], reached = before, False
+            if not reached:
+                unreachable.add(step)
+        return len(steps), unreachable
+
+    def _assess(
+        self,
+        search: Search,
+        steps: list[Step],
+        run: Evaluations,
+        unreachable: frozenset[Step],
+        number: int,
+    ) -> list[_Sweep]:
+        """The sweep that ended in `run`, or none if that simulation failed or was not made."""
+        if not run.succeeded.any():
+            return []
+        targets, simulated = search.problem.targets, run.outputs[0]
+        if self.match == "shape":
+            pairs = [(step.previous or "", step.target) for step in steps]
+            errors = shape_errors(pairs, targets, simulated)
+        else:
+            steered = [targets.names.index(step.target) for step in steps]
+            errors = np.abs(simulated[steered] / targets.values[steered] - 1)
+        figures = {
+            "median_error": float(np.median(errors)),
+            "largest_error": float(errors.max()),
+            "unreachable": len(unreachable),
+        }
+        search.trace(number, figures)
+        return [_Sweep(run, errors, unreachable)]
+
+    def _settled(self, sweeps: list[_Sweep], noisy: bool) -> bool:
+        last = sweeps[-1]
+        if last.errors.max() <= self.tolerance:
+            return True
+        if len(sweeps) < 2 or not np.isfinite(np.median(last.errors)):
+            return False
+        if noisy:
+            return last.mean_error > (1 - _NOISY_GAIN) * sweeps[-2].mean_error
+        return np.allclose(last.errors, sweeps[-2].errors, self.tolerance, self.tolerance)
+
+    def _findings(self, problem: Problem, steps: list[Step], best: _Sweep, sweeps: int) -> Findings:
+        targets, what = problem.targets, "change" if self.match == "shape" else "level"
+        values = dict(zip(problem.space.names, best.run.points[0], strict=True))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            table = pd.DataFrame(
+                {
+                    "parameter": [step.parameter for step in steps],
+                    "target": [step.target for step in steps],
+                    "multiplier": [values[step.parameter] for step in steps],
+                    "desired": [float(_change(s, targets.names, targets.values)) for s in steps],
+                    "simulated": [
+                        float(_change(step, targets.names, best.run.outputs[0])) for step in steps
+                    ],
+                    "error": best.errors,
+                    "unreachable": [step in best.unreachable for step in steps],
+                }
+            )
+        flagged = table[table["unreachable"]]
+        findings = Findings(
+            {"sweeps": sweeps, "unreachable": len(flagged)}, files={"steps.csv": table}
+        )
+        if flagged.empty:
+            return findings
+        problem_text = (
+            f"{len(flagged)} of {len(steps)} targets are unreachable: no allowed multiplier from "
+            f"{self.low:g} to {self.high:g} gives the desired {what}, so the closest was kept"
+        )
+        columns = flagged.drop(columns="unreachable").to_dict("list")
+        explanation = (
+            f"{problem_text}. Check these targets and their neighbours. If they are right, the "
+            "model cannot follow them with these multipliers alone."
+        )
+        ratio = ", as ratios to the age group before" if self.match == "shape" else ""
+        listing = Table(f"Desired and simulated {what}s{ratio}", columns)
+        return findings + Findings(
+            warnings=[f"{problem_text} ({listed(flagged['target'], 4)})."],
+            sections=[Section("Unreachable targets", [explanation, listing])],
+        )
+
+
+def _change(step: Step, names: tuple[str, ...], values: Floats) -> Floats:
+    """The step's target over the one before, if it has one. The last axis is the target."""
+    change = values[..., names.index(step.target)]
+    if step.previous is None:
+        return change
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(change / values[..., names.index(step.previous)])
+
+
+def _sweeps(count: int) -> str:
+    return f"{count} sweep{'s' * (count != 1)}"
