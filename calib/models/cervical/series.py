@@ -60,14 +60,18 @@ def neighbours_of(targets: pd.DataFrame) -> list[tuple[str, str]]:
 def steps_of(country: Country) -> Steps:
     """One step for each curve.
 
-    Series may group ages differently. A target feels every curve up to its last age, so that age
-    sets the order.
+    Series may group ages differently. Groups are taken by their first age, but a cancer curve
+    waits for every group that begins within its target's ages, since those feed it.
     """
     previous = {name: before for before, name in neighbours_of(country.targets)}
-    last_age = dict(zip(country.targets["name"], country.targets["age_to"], strict=True))
+    ages = country.targets.set_index("name")
     curves = sorted(
         country.curves.itertuples(),
-        key=lambda row: (last_age[row.target], order_of(row.kind, row.strain, row.hiv), row.name),
+        key=lambda row: (
+            ages.at[row.target, "age_to" if row.kind == "cancer" else "age_from"],
+            order_of(row.kind, row.strain, row.hiv),
+            row.name,
+        ),
     )
     return Steps(
         [

@@ -14,7 +14,9 @@ from calib.errors import listed, suggest
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
+from calib.problem.space import Space
 from calib.problem.steps import Match, Step, Steps, shape_errors
+from calib.strategies.curves.acceleration import extrapolate
 from calib.strategies.curves.inverse import net, read_off
 
 _FEWEST_POINTS = 5
@@ -28,7 +30,7 @@ class _Sweep:
 
     run: Evaluations
     errors: Floats
-    unreachable: frozenset[Step] = frozenset()
+    unreachable: set[Step]
 
     @property
     def mean_error(self) -> float:
@@ -45,10 +47,10 @@ class Curves(Strategy):
     high: float = Field(10.0, gt=0)
     points: int = Field(14, ge=_FEWEST_POINTS)
     """Simulations in one net."""
-    sweeps: int = Field(12, ge=1)
+    sweeps: int = Field(30, ge=1)
     """The most passes through the steps."""
     tolerance: float = Field(0.001, gt=0)
-    """Errors have settled when a sweep moves none by more than this."""
+    """Errors have settled when all are this small, but for unreachable ones that stay put."""
     steps: tuple[Step, ...] | None = None
     """For a model that brings no steps of its own."""
 
@@ -86,11 +88,12 @@ class Curves(Strategy):
         if not (fitted := self._fitted(problem)):
             needs = " and a `previous` target" if self.match == "shape" else ""
             return f"no step has a free parameter{needs}"
+        low, high = self._limits(space)
         for step in fitted:
             column = space.names.index(step.parameter)
             if space.discrete[column]:
                 return f"{step.parameter!r} is not a real number"
-            if max(self.low, space.low[column]) >= min(self.high, space.high[column]):
+            if low[column] >= high[column]:
                 return f"the bounds of {step.parameter!r} miss the net, {self.low} to {self.high}"
         return None
 
@@ -99,34 +102,42 @@ class Curves(Strategy):
         point = self._start(problem)
         # Users' models count as noisy unless they say otherwise, so ask the model itself.
         first = search.evaluate(np.tile(point, (2 if problem.model.noisy else 1, 1)))
-        noisy = len(first) == 2 and not np.array_equal(*first.outputs)
-        sweeps = self._assess(search, steps, first[:1], frozenset(), 0)
+        noisy = problem.model.noisy and not (len(first) == 2 and np.array_equal(*first.outputs))
+        results = [self._assess(search, steps, first[:1], set(), 0)]
         # On a short budget, two sweeps with a coarse net beat one with a fine net.
-        affordable = (search.budgets[0] - search.used - 2) // (2 * len(steps))
-        points = min(self.points, max(_FEWEST_POINTS, affordable))
+        wanted = min(2, self.sweeps)
+        affordable = (search.budgets[0] - search.used - wanted) // (wanted * len(steps))
+        size = min(self.points, max(_FEWEST_POINTS, affordable))
 
+        starts: list[Floats] = []
+        ends: list[Floats] = []
         converged, reason = False, f"The errors had not settled after {_sweeps(self.sweeps)}."
         for number in range(1, self.sweeps + 1):
-            done, unreachable = self._sweep(search, steps, point, points, number > 1, noisy)
+            # The first sweep moves too far to tell how later ones behave.
+            if len(ends) > 2 and not noisy:
+                point = self._accelerated(problem, steps, starts[1:], ends[1:])
+            starts.append(point.copy())
+            done, unreachable = self._sweep(search, steps, point, size, number > 1, noisy)
+            ends.append(point.copy())
             if done:
-                skipped = set(steps[done:]) & sweeps[-1].unreachable if sweeps else set()
-                flagged = frozenset(unreachable | skipped)
+                if results[-1]:
+                    unreachable |= results[-1].unreachable.intersection(steps[done:])
                 run = search.evaluate(point[None])
-                sweeps += (ended := self._assess(search, steps, run, flagged, number))
+                results.append(self._assess(search, steps, run, unreachable, number))
             if done < len(steps):
                 limit = search.stopped or f"The budget of {search.budget:,} allows no further net."
                 reason = f"{limit} Sweep {number} had set {done} of {len(steps)} multipliers."
-                number -= not done
                 break
-            if ended and self._settled(sweeps if number > 1 else ended, noisy):
+            if self._settled(steps, results[-1], results[-2] if number > 1 else None, noisy):
                 level = " at the level of the model's noise" if noisy else ""
                 converged, reason = True, f"The errors settled{level} after {_sweeps(number)}."
                 break
-        if not sweeps:
-            return Outcome(False, "No set of multipliers gave a successful simulation.")
+
+        if not (usable := [each for each in results if each]):
+            return Outcome(False, "No sweep ended in a successful simulation.")
         # Under noise the smallest error is partly luck, so the latest sweep is the best guess.
-        best = sweeps[-1] if noisy or converged else min(sweeps, key=lambda each: each.mean_error)
-        findings = self._findings(problem, steps, best, number)
+        best = usable[-1] if noisy or converged else min(usable, key=lambda each: each.mean_error)
+        findings = self._findings(problem, steps, best, len(results) - 1)
         return Outcome(converged, reason, best.run, findings=findings)
 
     def _given(self, problem: Problem) -> Sequence[Step]:
@@ -147,6 +158,20 @@ class Curves(Strategy):
         unset = [each.name in stepped and each.value is None for each in space.free]
         return np.where(unset, np.clip(1.0, space.low, space.high), space.start)
 
+    def _limits(self, space: Space) -> tuple[Floats, Floats]:
+        """The ends of each parameter's net."""
+        return np.maximum(self.low, space.low), np.minimum(self.high, space.high)
+
+    def _accelerated(
+        self, problem: Problem, steps: list[Step], starts: list[Floats], ends: list[Floats]
+    ) -> Floats:
+        space, point = problem.space, ends[-1].copy()
+        columns = [space.names.index(step.parameter) for step in steps]
+        low, high = (limit[columns] for limit in self._limits(space))
+        past = (np.clip(np.array(each)[:, columns], low, high) for each in (starts, ends))
+        point[columns] = np.clip(extrapolate(*past), low, high)
+        return point if space.allowed(point[None])[0] else ends[-1].copy()
+
     def _sweep(
         self, search: Search, steps: list[Step], point: Floats, size: int, again: bool, noisy: bool
     ) -> tuple[int, set[Step]]:
@@ -158,7 +183,7 @@ class Curves(Strategy):
             if search.remaining <= size:
                 return done, unreachable
             column = space.names.index(step.parameter)
-            low, high = max(self.low, space.low[column]), min(self.high, space.high[column])
+            low, high = (limit[column] for limit in self._limits(space))
             current = float(np.clip(point[column], low, high))
             trials = np.tile(point, (size, 1))
             trials[:, column] = net(low, high, size, current if again else None, noisy)
@@ -182,12 +207,12 @@ class Curves(Strategy):
         search: Search,
         steps: list[Step],
         run: Evaluations,
-        unreachable: frozenset[Step],
+        unreachable: set[Step],
         number: int,
-    ) -> list[_Sweep]:
-        """The sweep that ended in `run`, or none if that simulation failed or was not made."""
+    ) -> _Sweep | None:
+        """The sweep that ended in `run`, or None if that simulation failed or was not made."""
         if not run.succeeded.any():
-            return []
+            return None
         targets, simulated = search.problem.targets, run.outputs[0]
         if self.match == "shape":
             pairs = [(step.previous or "", step.target) for step in steps]
@@ -201,17 +226,21 @@ class Curves(Strategy):
             "unreachable": len(unreachable),
         }
         search.trace(number, figures)
-        return [_Sweep(run, errors, unreachable)]
+        return _Sweep(run, errors, unreachable)
 
-    def _settled(self, sweeps: list[_Sweep], noisy: bool) -> bool:
-        last = sweeps[-1]
-        if last.errors.max() <= self.tolerance:
-            return True
-        if len(sweeps) < 2 or not np.isfinite(np.median(last.errors)):
+    def _settled(
+        self, steps: list[Step], last: _Sweep | None, before: _Sweep | None, noisy: bool
+    ) -> bool:
+        if last is None or not np.isfinite(np.median(last.errors)):
             return False
+        if before is None:
+            return bool(last.errors.max() <= self.tolerance)
         if noisy:
-            return last.mean_error > (1 - _NOISY_GAIN) * sweeps[-2].mean_error
-        return np.allclose(last.errors, sweeps[-2].errors, self.tolerance, self.tolerance)
+            return last.mean_error > (1 - _NOISY_GAIN) * before.mean_error
+        # A target out of reach keeps its error, but must have stopped moving.
+        still = np.isclose(last.errors, before.errors, self.tolerance, self.tolerance)
+        flagged = [step in last.unreachable for step in steps]
+        return bool(np.where(flagged, still, last.errors <= self.tolerance).all())
 
     def _findings(self, problem: Problem, steps: list[Step], best: _Sweep, sweeps: int) -> Findings:
         targets, what = problem.targets, "change" if self.match == "shape" else "level"
