@@ -21,7 +21,7 @@ _DELIMITERS = ",;\t|"
 _DECLARED = re.compile(r'"?sep=([,;\t|:~^ ])"?[,;\t ]*', re.IGNORECASE)
 _HEAD_BYTES = 4_000_000
 _LARGE_BYTES = 100_000  # below this, pyarrow's parser saves nothing
-_BLOCK_CELLS = 500_000
+_BLOCK_CELLS = 20_000
 _SPLIT_NUMBER = re.compile(r"(?:^|,) *[+-]?\d+,\d")
 _SPLIT_THOUSANDS = re.compile(r"(?:^|,) *[+-]?\d{1,3},\d{3}(?:[.,]|$)")
 
@@ -137,7 +137,7 @@ def _split_any(
     blocks: list[list[Cells]] = [[pa.array([], TEXT)] for _ in range(rows.named)]
     fitted = (rows.fit(*each) for each in _records(body, delimiter, name, first_row))
     count = 0
-    while block := list(islice(fitted, _BLOCK_CELLS // rows.named)):
+    while block := list(islice(fitted, max(100, _BLOCK_CELLS // rows.named))):
         count += len(block)
         limits.check_shape(name, count, rows.named)
         for parts, cells in zip(blocks, zip(*block, strict=False), strict=False):

@@ -25,7 +25,10 @@ _MARKS = (
 )
 _UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|[\xe2-\xef][\x80-\xbf]{2}")
 # Western words never hold four accented letters in a row; other scripts read as them always do.
-_OTHER_SCRIPT = re.compile(rb"[\x81-\x84\x86-\x90\x98-\x9f\xa1-\xff]{4}")
+_OTHER_SCRIPT = re.compile(
+    rb"[\x81-\x84\x86-\x90\x98-\x9f\xa1-\xff]{4}"
+    rb"|(?:\x83[\x40-\x96]){2}|(?:[\x82\x83\x88-\x9f][\x40-\xfc]){3}"  # Shift JIS pairs
+)
 
 
 def find_table(folder: str | os.PathLike[str], name: str) -> Path:
@@ -69,11 +72,17 @@ def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the file's path.") from None
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+        raise InputError(
+            f"{path} cannot be read: {error.strerror}. Check its path and permissions, and close "
+            "any program that has it open."
+        ) from None
     return _expand(data, path, most) if data.startswith(b"\x1f\x8b") else data
 
 
 def _expand(data: bytes, name: object, most: int) -> bytes:
+    declared = int.from_bytes(data[-4:], "little")
+    if declared <= 1032 * len(data):  # deflate's best ratio; more means a damaged trailer
+        limits.check(name, declared, most, "bytes after expansion")
     parts, size = [], 0
     try:
         # The size in gzip's trailer is modulo 4 GiB and of the last member only, so count.

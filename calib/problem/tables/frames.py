@@ -22,7 +22,7 @@ def read_frame(frame: pd.DataFrame, name: str) -> Grid:
     for label, values in [*series, *frame.items()]:
         header = tidy(spell(label))
         try:
-            if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
+            if _needs_python(values):
                 columns.append(Column.from_values(header, values.tolist()))
             else:
                 columns.append(_column(header, pa.array(values, from_pandas=True)))
@@ -33,6 +33,15 @@ def read_frame(frame: pd.DataFrame, name: str) -> Grid:
         except pa.ArrowException:
             columns.append(Column.from_values(header, values.tolist()))
     return Grid(name, columns, np.arange(len(frame)) + 1)
+
+
+def _needs_python(values: pd.Series) -> bool:
+    """Whether pyarrow would coerce a mix of types, or show a type's storage for its meaning."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return _needs_python(values.dtype.categories)
+    if isinstance(values.dtype, pd.PeriodDtype | pd.IntervalDtype):
+        return True
+    return bool(values.dtype == object and pd.api.types.infer_dtype(values) != "string")
 
 
 def read_parquet(data: bytes, name: str) -> Grid:

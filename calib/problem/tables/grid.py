@@ -116,7 +116,7 @@ class Column:
             return flags(self.cells.is_null(nan_is_null=True))
         return np.asarray(pc.binary_length(self.text).to_numpy() == 0)
 
-    def cell(self, position: int) -> str:
+    def cell(self, position: int | np.integer[Any]) -> str:
         """One cell as trimmed text."""
         return spell(self.cells[int(position)].as_py()).strip(SPACES)
 

@@ -120,7 +120,7 @@ def find_header(rows: Sequence[Sequence[str]], request: Request) -> Header | Non
 
 
 def refuse_data_above(name: str, rows: Sequence[Sequence[str]], position: int) -> None:
-    """Refuse to skip, as a title, a row that is just like the data: a sort may have put it there."""
+    """Refuse to skip a row that is just like the data: a sort may have put it above the header."""
     if position == 0:
         return
 

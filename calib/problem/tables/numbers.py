@@ -174,7 +174,7 @@ class Numbers:
             )
         if proofs or not doubtful:
             return next(iter(proofs), ".")
-        if mark := self._mark_of_file(kind, [found for found, _ in doubtful]):
+        if mark := self._mark_of_file(column, kind, [found for found, _ in doubtful]):
             return mark
         found, position = next((each for each in doubtful if "." in each[0][","]), doubtful[0])
         whole, fraction = sorted(found.values(), key=len)
@@ -193,8 +193,10 @@ class Numbers:
             {mark for column in self.unread for mark in _proven_marks(column)},
         )
 
-    def _mark_of_file(self, kind: str, doubtful: Sequence[dict[str, str]]) -> str | None:
-        """The decimal mark for a column of numbers such as 1,234 or 1.234, if anything proves it."""
+    def _mark_of_file(
+        self, column: Column, kind: str, doubtful: Sequence[dict[str, str]]
+    ) -> str | None:
+        """The decimal mark for numbers such as 1,234 or 1.234, if anything proves it."""
         delimiter = self.grid.delimiter
         usual, unusual = ",." if delimiter == ";" else ".,"
         only_points = all("." in found["."] for found in doubtful)
@@ -210,6 +212,8 @@ class Numbers:
             fits = {mark: all(float(each[mark]).is_integer() for each in doubtful) for mark in ".,"}
             if fits[usual] and not fits[unusual]:
                 return usual
+        if self.grid.epoch and column.stored_numbers is not None and column.stored_numbers.any():
+            return None  # had the spreadsheet seen a decimal, it would have stored a number
         if only_points and (delimiter == "," or (usual == "." and "," not in firm | weak)):
             return "."
         return None

@@ -83,9 +83,9 @@ def read_table(
         column = grid.columns[position]
         _refuse_faults(grid, column)
         values[name] = _convert(grid, column, kinds[name], numbers, dates)
-        if request.must_be_filled(name):
-            _refuse_blanks(grid, column, values[name])
     refuse_totals(grid, values, positions.get("name"))
+    for name in filter(request.must_be_filled, positions):
+        _refuse_blanks(grid, grid.columns[positions[name]], values[name])
     return pd.DataFrame(values, index=pd.Index(grid.rows), copy=False)
 
 

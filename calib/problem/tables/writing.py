@@ -28,7 +28,7 @@ def unguard(text: str) -> str:
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a frame, without its index, as UTF-8 CSV from which `read_table` gets the same values."""
+    """Write a frame, without its index, as UTF-8 CSV that `read_table` reads back exactly."""
     step = max(1, _BLOCK_CELLS // max(1, frame.shape[1]))
     with open(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         file.write(",".join(_cell(label) for label in frame.columns) + "\n")

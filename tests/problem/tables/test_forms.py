@@ -114,6 +114,26 @@ def test_frames_parquet_and_xlsx_give_the_clean_table(tmp_path):
         assert_expected(read_table(source, COLUMNS))
 
 
+def test_pandas_types_are_read_as_they_print():
+    frame = pd.DataFrame(
+        {"month": pd.PeriodIndex(["2024-11"], freq="M"), "age": pd.cut([3], [0, 4]), 65: [True]}
+    )
+    table = read_table(frame, {"month": "text", "age": "text", "65": "integer"})
+    assert table.loc[1].tolist() == ["2024-11", "(0, 4]", 1]
+
+
+def test_real_files_match_pandas(pytestconfig):
+    reference = pytestconfig.rootpath.parent / "shared" / "reference"
+    if not reference.exists():
+        pytest.skip("the reference data is absent")
+    paths = [*reference.glob("metapop/real/*.csv"), *reference.glob("demography/data/**/*.csv")]
+    assert paths
+    for path in paths:
+        table = read_table(path, {}, others="auto").reset_index(drop=True)
+        expected = pd.read_csv(path, dtype=str).dropna(axis=1, how="all").astype(table.dtypes)
+        pd.testing.assert_frame_equal(table, expected, check_exact=True)
+
+
 def test_the_result_can_be_changed_without_changing_the_source():
     source = EXPECTED.copy()
     table = read_table(source, COLUMNS)

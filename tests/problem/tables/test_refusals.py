@@ -63,6 +63,7 @@ def refusal(tmp_path, content, columns=TARGETS, **options):
         ("\n \n", "is empty"),
         ("", "is empty"),
         ("name,value\nКиев,1".encode("cp1251"), "line 2: the encoding"),
+        ("name,value\n快販表オゥ,1".encode("cp932"), "line 2: the encoding"),
         ("name,value\né,1\n".encode() + b"\xe9,2", "line 3: the encoding"),
         ("name,value\na,1".encode("utf-16")[:-1], "line 2: the encoding"),
         (gzip.compress(b"name,value\na,1")[:-6], "damaged gzip"),
@@ -119,11 +120,12 @@ def test_kept_columns_need_different_names(tmp_path):
     [
         ("TABLE_BYTES", "name,value\n" + "a,1\n" * 300, "bytes"),
         ("TABLE_BYTES", gzip.compress(b"\n" * 5000), "bytes after expansion"),
+        ("TABLE_BYTES", gzip.compress(b"\n" * 600) * 2, "bytes after expansion"),
         ("ROWS", "name,value\n" + "a,1\n" * 2000, "rows"),
         ("CELLS", "name,value\n" + "a,1\n" * 2000, "cells"),
         ("COLUMNS", "name,value" + ",x" * 2000, "columns"),
     ],
-    ids=["bytes", "gzip", "rows", "cells", "columns"],
+    ids=["bytes", "gzip", "gzip members", "rows", "cells", "columns"],
 )
 def test_limits(tmp_path, monkeypatch, limit, content, unit):
     monkeypatch.setattr(limits, limit, 1000)

@@ -47,6 +47,8 @@ def test_stored_numbers_are_neither_ambiguous_nor_evidence(read):
     }
     with pytest.raises(InputError, match="row 3, column 'value': '1,234' is ambiguous"):
         read(workbook(("a", 0.5), ("b", "1,234")))
+    with pytest.raises(InputError, match=r"'1\.234' is ambiguous"):
+        read(workbook(("a", 987), ("b", "1.234")))
 
 
 def test_the_sheet_with_the_columns_is_read(read):
