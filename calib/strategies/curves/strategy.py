@@ -20,16 +20,15 @@ from calib.strategies.curves.acceleration import extrapolate
 from calib.strategies.curves.inverse import net, read_off
 
 _FEWEST_POINTS = 5
-# Under noise the errors never stop moving, so they have settled once a sweep gains less than this.
-_NOISY_GAIN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class _Sweep:
-    """Where a sweep ended. `errors` has one entry per step."""
+    """Where a sweep ended. `errors`, and one simulation's `noise` in them, go by step."""
 
     run: Evaluations
     errors: Floats
+    noise: Floats
     unreachable: set[Step]
 
     @property
@@ -61,7 +60,7 @@ class Curves(Strategy):
         return self
 
     def default_budget(self, problem: Problem) -> int:
-        return 2 + self.sweeps * (self.points * len(self._fitted(problem)) + 1)
+        return 2 + self.sweeps * self.points * (len(self._fitted(problem)) + 1)
 
     def unsuited(self, problem: Problem) -> str | None:
         space, targets = problem.space, problem.targets
@@ -106,7 +105,7 @@ class Curves(Strategy):
         results = [self._assess(search, steps, first[:1], set(), 0)]
         # On a short budget, two sweeps with a coarse net beat one with a fine net.
         wanted = min(2, self.sweeps)
-        affordable = (search.budgets[0] - search.used - wanted) // (wanted * len(steps))
+        affordable = (search.budgets[0] - search.used) // (wanted * (len(steps) + 1))
         size = min(self.points, max(_FEWEST_POINTS, affordable))
 
         starts: list[Floats] = []
@@ -114,7 +113,7 @@ class Curves(Strategy):
         converged, reason = False, f"The errors had not settled after {_sweeps(self.sweeps)}."
         for number in range(1, self.sweeps + 1):
             # The first sweep moves too far to tell how later ones behave.
-            if len(ends) > 2 and not noisy:
+            if len(ends) > 2:
                 point = self._accelerated(problem, steps, starts[1:], ends[1:])
             starts.append(point.copy())
             done, unreachable = self._sweep(search, steps, point, size, number > 1, noisy)
@@ -122,7 +121,8 @@ class Curves(Strategy):
             if done:
                 if results[-1]:
                     unreachable |= results[-1].unreachable.intersection(steps[done:])
-                run = search.evaluate(point[None])
+                # Repeats tell a noisy model's remaining errors from its noise.
+                run = search.evaluate(np.tile(point, (size if noisy else 1, 1)))
                 results.append(self._assess(search, steps, run, unreachable, number))
             if done < len(steps):
                 limit = search.stopped or f"The budget of {search.budget:,} allows no further net."
@@ -135,8 +135,7 @@ class Curves(Strategy):
 
         if not (usable := [each for each in results if each]):
             return Outcome(False, "No sweep ended in a successful simulation.")
-        # Under noise the smallest error is partly luck, so the latest sweep is the best guess.
-        best = usable[-1] if noisy or converged else min(usable, key=lambda each: each.mean_error)
+        best = usable[-1] if converged else min(usable, key=lambda each: each.mean_error)
         findings = self._findings(problem, steps, best, len(results) - 1)
         return Outcome(converged, reason, best.run, findings=findings)
 
@@ -213,7 +212,8 @@ class Curves(Strategy):
         """The sweep that ended in `run`, or None if that simulation failed or was not made."""
         if not run.succeeded.any():
             return None
-        targets, simulated = search.problem.targets, run.outputs[0]
+        targets, run = search.problem.targets, run[run.succeeded]
+        simulated = run.outputs.mean(axis=0)
         if self.match == "shape":
             pairs = [(step.previous or "", step.target) for step in steps]
             errors = shape_errors(pairs, targets, simulated)
@@ -226,7 +226,14 @@ class Curves(Strategy):
             "unreachable": len(unreachable),
         }
         search.trace(number, figures)
-        return _Sweep(run, errors, unreachable)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = [
+                _change(step, targets.names, run.outputs)
+                / _change(step, targets.names, targets.values)
+                for step in steps
+            ]
+            noise = np.nan_to_num(np.std(ratios, axis=1))
+        return _Sweep(run[:1], errors, noise, unreachable)
 
     def _settled(
         self, steps: list[Step], last: _Sweep | None, before: _Sweep | None, noisy: bool
@@ -235,11 +242,13 @@ class Curves(Strategy):
             return False
         if before is None:
             return bool(last.errors.max() <= self.tolerance)
+        flagged = np.array([step in last.unreachable for step in steps])
         if noisy:
-            return last.mean_error > (1 - _NOISY_GAIN) * before.mean_error
+            # Errors below one simulation's noise are as small as such a model can show.
+            left = np.where(flagged, last.errors - before.errors, last.errors)
+            return bool(np.mean((left / (last.noise + self.tolerance)) ** 2) <= 1)
         # A target out of reach keeps its error, but must have stopped moving.
         still = np.isclose(last.errors, before.errors, self.tolerance, self.tolerance)
-        flagged = [step in last.unreachable for step in steps]
         return bool(np.where(flagged, still, last.errors <= self.tolerance).all())
 
     def _findings(self, problem: Problem, steps: list[Step], best: _Sweep, sweeps: int) -> Findings:
