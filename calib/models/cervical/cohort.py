@@ -9,7 +9,7 @@ meet only in the rare event of cancer.
 import numpy as np
 
 from calib.arrays import Floats
-from calib.compiled import kernel, kernel_with
+from calib.compiled import kernel
 from calib.models.cervical.layout import (
     CANCER,
     CENSUS_MONTH,
@@ -22,17 +22,19 @@ from calib.models.cervical.layout import (
     MONTHS,
     NEW_CANCER,
     NORMAL,
+    STAGES,
     WITH_CIN23,
     WITH_HPV,
     YEARS,
     Readout,
     Vitals,
     Wiring,
+    inlined,
 )
 from calib.models.cervical.outputs import read_outputs
 from calib.models.cervical.transitions import fill_year, scale_factors
 
-inlined = kernel_with(_nrt=False, forceinline=True)
+_LONGEST_GAP = 13  # months from one census to the next
 
 
 @kernel
@@ -53,36 +55,38 @@ def _follow(values: Floats, wiring: Wiring, vitals: Vitals) -> tuple[Floats, Flo
     free[0] = 1.0
     chains = np.zeros((2, 4, 2, 4))  # (HIV status, strain, immune, state), as shares of `free`
     chains[:, :, 0, NORMAL] = 1.0
-    onsets = np.zeros((MONTHS, 2, COLUMNS))  # women whose cancer begins in each month
+    # Living women with cancer: (group, HIV status, column). The first groups are the stages at the
+    # last census, and the others are the women whose cancer began in each month since.
+    ill = np.zeros((STAGES + _LONGEST_GAP, 2, COLUMNS))
+    outlook = np.empty((len(ill), STAGES + 1))
     census = np.zeros((YEARS, 2, COLUMNS))
+    causes = np.zeros((2, 4))
 
-    observed = 0
+    observed, groups = 0, STAGES
     for month in range(MONTHS):
         year = month // 12
         if month % 12 == 0:
             fill_year(wiring.base, standard, curves, year, moves)
         for status in range(statuses):
-            _step_strains(moves, status, free, chains, onsets, month)
+            _step_strains(moves, status, free, chains, ill, groups)
+            for strain in range(4):
+                causes[status, strain] += ill[groups, status, NEW_CANCER + strain]
+        groups += 1
         if hiv[year] > 0:
             _infect_with_hiv(hiv[year], free, chains)
         for status in range(statuses):
             free[status] *= 1 - death[status, year]
         if observed < YEARS and month == CENSUS_MONTH[observed]:
             _count_free(free, chains, census, observed)
-            observed += 1
-    _count_ill(onsets, hiv, stages, census)
-
-    causes = np.zeros((2, 4))
-    for month in range(MONTHS):
-        for status in range(2):
-            for strain in range(4):
-                causes[status, strain] += onsets[month, status, NEW_CANCER + strain]
+            _fill_outlook(hiv, stages, month, groups, outlook)
+            _count_ill(ill, outlook, groups, census, observed)
+            observed, groups = observed + 1, STAGES
     return census, causes
 
 
 @inlined
 def _step_strains(
-    moves: Floats, status: int, free: Floats, chains: Floats, onsets: Floats, month: int
+    moves: Floats, status: int, free: Floats, chains: Floats, ill: Floats, group: int
 ) -> None:
     start = left = free[status]
     end = start
@@ -93,14 +97,10 @@ def _step_strains(
         scale = 1 / (1 - risk)
         hpv_before = cin23_before = hpv_after = cin23_after = cleared = 0.0
         for immune in range(2):
-            normal, hpv = (
-                chains[status, strain, immune, NORMAL],
-                chains[status, strain, immune, HPV],
-            )
-            cin1, cin23 = (
-                chains[status, strain, immune, CIN1],
-                chains[status, strain, immune, CIN23],
-            )
+            normal = chains[status, strain, immune, NORMAL]
+            hpv = chains[status, strain, immune, HPV]
+            cin1 = chains[status, strain, immune, CIN1]
+            cin23 = chains[status, strain, immune, CIN23]
             for to in range(4):
                 arriving = (
                     hpv * moves[status, strain, immune, HPV, to]
@@ -123,11 +123,11 @@ def _step_strains(
         # earlier in the month, and after it otherwise.
         caused = left * risk
         earlier, later = start - left, left - caused - end
-        onsets[month, status, WITH_HPV + strain] = earlier * hpv_before + later * hpv_after
-        onsets[month, status, WITH_CIN23 + strain] = earlier * cin23_before + later * cin23_after
-        onsets[month, status, NEW_CANCER + strain] = caused
+        ill[group, status, WITH_HPV + strain] = earlier * hpv_before + later * hpv_after
+        ill[group, status, WITH_CIN23 + strain] = earlier * cin23_before + later * cin23_after
+        ill[group, status, NEW_CANCER + strain] = caused
         left -= caused
-    onsets[month, status, LIVING] = start - left
+    ill[group, status, LIVING] = start - left
     free[status] = left
 
 
@@ -164,42 +164,44 @@ def _count_free(free: Floats, chains: Floats, census: Floats, year: int) -> None
             census[year, status, WITH_CIN23 + strain] = free[status] * cin23
 
 
-@kernel
-def _count_ill(onsets: Floats, hiv: Floats, stages: Floats, census: Floats) -> None:
-    """Add the living women with cancer to each census.
+@inlined
+def _fill_outlook(hiv: Floats, stages: Floats, month: int, groups: int, outlook: Floats) -> None:
+    """Each group's chance of being alive in each stage after `month`, then of escaping HIV.
 
-    Their stage and their HIV status change independently, and no multiplier touches either, so
-    they can leap from one census to the next.
+    With cancer, stage and HIV status change independently, so the groups can leap to a census.
     """
-    ill = np.zeros((5, 2, COLUMNS))  # by stage, at the last census
-    previous = -1
-    for year in range(YEARS):
-        last = CENSUS_MONTH[year]
-        after = np.zeros((5, 2, COLUMNS))
-        negative = 1.0  # the chance of escaping HIV from a month until the census
-        for month in range(last, previous, -1):
-            negative *= 1 - hiv[month // 12]
-            _carry(onsets, month, stages, last + 1 - month, LOCAL, negative, after)
-        for stage in range(5):
-            _carry(ill, stage, stages, last - previous, stage, negative, after)
-        for stage in range(5):
-            for status in range(2):
-                for column in range(COLUMNS):
-                    census[year, status, column] += after[stage, status, column]
-                for strain in range(4):
-                    after[stage, status, NEW_CANCER + strain] = 0.0
-        ill, previous = after, last
+    escaping = 1.0
+    for months in range(1, groups - STAGES + 1):
+        escaping *= 1 - hiv[(month + 1 - months) // 12]
+        outlook[groups - months, STAGES] = escaping
+        for to in range(STAGES):
+            outlook[groups - months, to] = stages[months, LOCAL, to]
+    for stage in range(STAGES):
+        outlook[stage, STAGES] = escaping
+        for to in range(STAGES):
+            outlook[stage, to] = stages[groups - STAGES, stage, to]
 
 
 @inlined
-def _carry(
-    women: Floats, row: int, stages: Floats, months: int, stage: int, negative: float, after: Floats
-) -> None:
-    """Add to `after` what is left of `women[row]`, who start in one stage, `months` later."""
-    for to in range(stage, 5):
-        share = stages[months, stage, to]
-        if share > 0:
-            for column in range(COLUMNS):
-                without, with_hiv = women[row, 0, column], women[row, 1, column]
-                after[to, 0, column] += share * (without * negative)
-                after[to, 1, column] += share * (with_hiv + without * (1 - negative))
+def _count_ill(ill: Floats, outlook: Floats, groups: int, census: Floats, year: int) -> None:
+    """Gather the groups into stages, and add them to the census."""
+    for column in range(COLUMNS):
+        for group in range(groups):
+            infected = ill[group, 0, column] * (1 - outlook[group, STAGES])
+            ill[group, 0, column] -= infected
+            ill[group, 1, column] += infected
+        for status in range(2):
+            # A sum for each stage, so that the five can stay in registers.
+            sums = (0.0, 0.0, 0.0, 0.0, 0.0)
+            for group in range(groups):
+                women = ill[group, status, column]
+                sums = (
+                    sums[0] + women * outlook[group, 0],
+                    sums[1] + women * outlook[group, 1],
+                    sums[2] + women * outlook[group, 2],
+                    sums[3] + women * outlook[group, 3],
+                    sums[4] + women * outlook[group, 4],
+                )
+            for stage in range(STAGES):
+                census[year, status, column] += sums[stage]
+                ill[stage, status, column] = 0.0 if NEW_CANCER <= column < LIVING else sums[stage]

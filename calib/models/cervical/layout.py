@@ -5,6 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
+from calib.compiled import kernel_with
+
+# For helpers in inner loops. They allocate nothing, so numba need not count references to arrays.
+inlined = kernel_with(_nrt=False, forceinline=True)
 
 FIRST_AGE, LAST_AGE = 9, 99
 YEARS = LAST_AGE - FIRST_AGE + 1
@@ -25,7 +29,8 @@ KINDS = ("hpv", "cin23", "cancer")
 HPV_CURVE, CIN23_CURVE, CANCER_CURVE = range(3)
 MEASURES = ("hpv", "cin23", "incidence", "hiv", "cause")
 HPV_PERCENT, CIN23_PERCENT, INCIDENCE, HIV_PERCENT, CAUSE = range(5)
-LOCAL, LOCAL_DETECTED, REGIONAL, REGIONAL_DETECTED, DISTANT = range(5)
+STAGES = 5
+LOCAL, LOCAL_DETECTED, REGIONAL, REGIONAL_DETECTED, DISTANT = range(STAGES)
 
 # A census counts living women at one age and HIV status. Its columns: with HPV, with CIN2/3 and
 # with a cancer begun since the last census, each by strain; then all of them.

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.compiled import kernel, kernel_with
+from calib.compiled import kernel
 from calib.models.cervical.layout import (
     CANCER,
     CENSUS_MONTH,
@@ -20,17 +20,17 @@ from calib.models.cervical.layout import (
     MONTHS,
     NEW_CANCER,
     NORMAL,
+    STAGES,
     WITH_CIN23,
     WITH_HPV,
     YEARS,
     Readout,
     Vitals,
     Wiring,
+    inlined,
 )
 from calib.models.cervical.outputs import read_outputs
 from calib.models.cervical.transitions import fill_year, scale_factors
-
-inlined = kernel_with(_nrt=False, forceinline=True)
 
 # The first census that sees an event of each month. "Never" is the month MONTHS.
 NEXT_CENSUS: Ints = np.searchsorted(CENSUS_MONTH, np.arange(MONTHS + 1))
@@ -121,7 +121,7 @@ def _cancer_hazard(stages: Floats) -> Floats:
     """
     summed = np.zeros(MONTHS)
     for month in range(MONTHS):
-        for stage in range(5):
+        for stage in range(STAGES):
             summed[month] += stages[month + 1, LOCAL, stage]
         summed[month] = -np.log(summed[month])
     return summed

@@ -12,6 +12,7 @@ from calib.models.cervical.layout import (
     WITH_CIN23,
     WITH_HPV,
     Readout,
+    inlined,
 )
 
 
@@ -35,7 +36,7 @@ def read_outputs(census: Floats, causes: Floats, women: float, how: Readout, out
         out[output] = (1e5 if how.measure[output] == INCIDENCE else 100.0) * total / years
 
 
-@kernel
+@inlined
 def _share(causes: Floats, how: Readout, output: int) -> float:
     caused = every = 0.0
     for status in range(2):
@@ -46,7 +47,7 @@ def _share(causes: Floats, how: Readout, output: int) -> float:
     return caused / every
 
 
-@kernel
+@inlined
 def _fraction(
     census: Floats, women: float, how: Readout, output: int, year: int
 ) -> tuple[float, float]:

@@ -15,6 +15,7 @@ from calib.models.cervical.layout import (
     NORMAL,
     YEARS,
     Wiring,
+    inlined,
 )
 
 
@@ -40,7 +41,7 @@ def scale_factors(values: Floats, wiring: Wiring) -> tuple[Floats, Floats]:
     return standard, curves
 
 
-@kernel
+@inlined
 def fill_year(base: Floats, standard: Floats, curves: Floats, year: int, moves: Floats) -> None:
     """Fill `moves` (HIV status, strain, immune, state, next state) for one year of age."""
     for status in range(len(moves)):

@@ -14,7 +14,7 @@ _LONGEST_JUMP = 1.0  # in natural logarithms of a multiplier
 def extrapolate(starts: Floats, ends: Floats) -> Floats:
     """The blend of recent sweeps' results that a further sweep should change least.
 
-    The axes are (sweep, multiplier). A sweep that takes a multiplier to its square root leads towards 1:
+    The axes are (sweep, multiplier). Sweeps that take square roots lead towards 1:
 
     >>> starts = np.array([[4.0], [2.0]])
     >>> extrapolate(starts, np.sqrt(starts)).round(9).tolist()
