@@ -36,7 +36,7 @@ def shape_errors(pairs: Sequence[tuple[str, str]], targets: Targets, simulated: 
     """For each (previous, target), how far the simulated change is from the observed, relatively.
 
     >>> targets = Targets.of(["young", "old"], [10.0, 5.0])
-    >>> shape_errors([("young", "old")], targets, np.array([4.0, 3.0])).tolist()
+    >>> shape_errors([("young", "old")], targets, np.array([10.0, 7.5])).tolist()
     [0.5]
     """
     position = {name: index for index, name in enumerate(targets.names)}

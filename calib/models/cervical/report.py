@@ -52,7 +52,7 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
     levels_fitted = not freed.isdisjoint(country.multipliers["name"])
     scope = _scope(levels_fitted, len(freed), int((targets.weights > 0).sum()))
     view = charts.Comparison(rows, targets.values, before, stage.simulated, stage.outcome.posterior)
-    sections = {
+    sections: dict[str, list[str | Chart | Table]] = {
         "Fit of the cervical model": [scope, _table(compared), _DEFINITIONS],
         "Series by age": [charts.changes(view), charts.levels(view)],
         "Multipliers and rates": [

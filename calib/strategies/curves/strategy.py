@@ -142,7 +142,13 @@ class Curves(Strategy):
     def _given(self, problem: Problem) -> Sequence[Step]:
         if self.steps is not None:
             return self.steps
-        return problem.structure.ordered if isinstance(problem.structure, Steps) else ()
+        if not isinstance(problem.structure, Steps):
+            return ()
+        # A study may fit only some of its model's targets.
+        fitted = {None, *problem.targets.names}
+        return [
+            each for each in problem.structure.ordered if {each.target, each.previous} <= fitted
+        ]
 
     def _fitted(self, problem: Problem) -> list[Step]:
         """The steps to take. A level is matched as a change from nothing."""
