@@ -1,1 +1,43 @@
-"""Fit simulation models to data."""
+"""Fit simulation models to data. Start with `calibrate`."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from calib.errors import CalibError, InputError, ModelError
+
+if TYPE_CHECKING:
+    from calib.api import calibrate, resume
+    from calib.models.user.settings import Command, Function
+    from calib.study.result import Result, load
+
+# Loaded on first use, so that the command line and worker processes start quickly.
+_HOMES = {
+    "calibrate": "calib.api",
+    "resume": "calib.api",
+    "Command": "calib.models.user.settings",
+    "Function": "calib.models.user.settings",
+    "Result": "calib.study.result",
+    "load": "calib.study.result",
+}
+
+__all__ = [
+    "CalibError",
+    "Command",
+    "Function",
+    "InputError",
+    "ModelError",
+    "Result",
+    "calibrate",
+    "load",
+    "resume",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'calib' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

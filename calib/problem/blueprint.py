@@ -62,6 +62,8 @@ class Blueprint:
     structure: object = None
     inputs: Sequence[Path] = ()
     """The files that were read. Their hashes guard a resume, and go to MLflow."""
+    fingerprint: str = ""
+    """A hash of code that is in no file."""
     notices: Sequence[str] = ()
     """Warnings about the inputs."""
     describe: Callable[[Fit], Findings] | None = None

@@ -1,7 +1,8 @@
 """What the engine needs of a model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -62,6 +63,10 @@ class Kernel(Protocol):
         """Axes: simulation, output."""
 
 
+Call = Callable[[dict[str, Any], int], Any]
+"""Takes parameters by name and a seed, and gives outputs by name."""
+
+
 @runtime_checkable
 class UserModel(Protocol):
     """A model that may crash, hang or use global generators, and so runs in worker processes."""
@@ -84,11 +89,12 @@ class UserModel(Protocol):
     def timeout(self) -> float | None:
         """Seconds allowed for one call."""
 
-    def prepare(self) -> None:
-        """Get ready, once in each worker."""
+    @property
+    def files(self) -> Mapping[str, Path]:
+        """What must travel to another machine, by its relative path there."""
 
-    def call(self, params: dict[str, Any], seed: int) -> Any:
-        """Outputs by name."""
+    def prepare(self, copies: Path | None) -> Call:
+        """Load the model, once in each worker. On another machine, `copies` holds its files."""
 
 
 Model = Kernel | UserModel

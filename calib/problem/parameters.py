@@ -33,6 +33,11 @@ class Parameter:
         return self.integer or bool(self.choices) or bool(self.prior and self.prior.discrete)
 
     @property
+    def is_constant(self) -> bool:
+        """Whether this is a fixed value that is not a number, such as text or a list."""
+        return self.prior is None and len(self.choices) == 1
+
+    @property
     def start(self) -> float:
         if self.value is not None:
             return self.value

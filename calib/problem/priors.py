@@ -65,7 +65,7 @@ class Distribution:
             self.discrete = bool(source.pmf(source.median()) > 0)
 
     def quantile(self, probability: Floats) -> Floats:
-        return np.clip(np.asarray(self._inverse(probability), float), self.low, self.high)
+        return np.asarray(np.clip(self._inverse(probability), self.low, self.high), float)
 
     def cumulative(self, value: Floats) -> Floats:
         return np.asarray(self.source.cdf(value), float)

@@ -78,7 +78,7 @@ class Space:
     def allowed(self, points: Floats) -> Bools:
         """Which points are within bounds, meet the constraints and derive finite values."""
         inside = np.isfinite(points) & (points >= self.low) & (points <= self.high)
-        allowed: Bools = inside.all(axis=1)
+        allowed = np.asarray(inside.all(axis=1))
         if self.constraints or self.derived:
             values = self.complete(points[allowed])
             meets = np.isfinite(values).all(axis=1)

@@ -1,0 +1,6 @@
+"""`python -m calib`."""
+
+from calib.cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

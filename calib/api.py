@@ -1,0 +1,142 @@
+"""Calibration from a script or a notebook."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from calib.errors import InputError
+from calib.problem.blueprint import ModelSettings
+from calib.problem.search import Strategy
+from calib.study import lifecycle
+from calib.study.plan import make_plan
+from calib.study.result import Result
+from calib.study.stages import Observer, Unobserved
+
+_Model = Callable[..., Any] | ModelSettings | Mapping[str, Any] | str
+
+
+class _Warns(Unobserved):
+    def notice(self, text: str) -> None:
+        warnings.warn(text, stacklevel=2)
+
+
+def calibrate(
+    model: _Model,
+    parameters: Mapping[str, Any] | None = None,
+    targets: Any = None,
+    *,
+    strategy: str | Strategy = "smc",
+    distance: str | Callable[..., float] | Mapping[str, Any] | None = None,
+    budget: int | None = None,
+    seed: int = 0,
+    backend: str | Mapping[str, Any] = "local",
+    out: str | PathLike[str] | None = None,
+    tracking: bool | str | Mapping[str, Any] = False,
+    workers: int | None = None,
+    constraints: Sequence[str] = (),
+    time_limit: float | None = None,
+    experiment: str = "study",
+    config: Mapping[str, Any] | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Result:
+    """Fit a model's parameters to targets. Nothing is written unless `out` or `tracking` asks.
+
+    Args:
+        model: A function `(params, rng) -> outputs` on dicts, a `Function` or a `Command`.
+        parameters: By name: a scipy.stats prior, `(low, high)`, a fixed number, an expression,
+            or a dict as in a config.
+        targets: Values by name, a DataFrame, or the path of a table.
+        strategy: A name from `calib list`.
+        distance: A name ("euclidean" by default) or a function `(simulated, observed)` of dicts.
+        budget: The most simulations allowed.
+        seed: One seed gives one result, on any backend.
+        backend: "local", "ray", or `{"name": "ray", "address": ...}`.
+        out: A new folder for the ledger, tables and report.
+        tracking: True logs to MLflow; so does a tracking URI.
+        workers: How many simulations run at once. 0 runs the model in this process.
+        constraints: Conditions on the parameters, such as "a < b".
+        time_limit: The most seconds of search.
+        experiment: The study's name in the report and in MLflow.
+        config: Further keys of a config, such as `stages` or `resources`.
+        progress: Whether to show a progress bar.
+        settings: The strategy's settings.
+
+    >>> result = calibrate(
+    ...     lambda params, rng: {"area": params["side"] ** 2},
+    ...     parameters={"side": (0, 10)},
+    ...     targets={"area": 16.0},
+    ...     strategy="sobol",
+    ...     budget=1024,
+    ... )
+    >>> round(result.best["side"], 1)
+    4.0
+    """
+    if settings and not isinstance(strategy, str):
+        raise InputError("Give a strategy's settings either to its class or as keywords, not both.")
+    given = {
+        "experiment": experiment,
+        "model": model,
+        "parameters": parameters or {},
+        "targets": targets,
+        "constraints": constraints if isinstance(constraints, str) else list(constraints),
+        "distance": distance,
+        "strategy": {"name": strategy, **settings} if isinstance(strategy, str) else strategy,
+        "budget": budget,
+        "time_limit": time_limit,
+        "seed": seed,
+        "out": out and Path(out),
+        "backend": _with_workers(backend, workers),
+        "tracking": tracking,
+        **(config or {}),
+    }
+    plan = make_plan(given)
+    return _warned(lifecycle.start(plan, plan.config.out, _observer(progress)))
+
+
+def resume(
+    out: str | PathLike[str],
+    model: _Model | None = None,
+    *,
+    workers: int | None = None,
+    progress: bool = False,
+    **changes: Any,
+) -> Result:
+    """Go on with an interrupted study, or with a finished one and a larger `budget`.
+
+    Nothing is pickled, so a `model` from a script or notebook must be passed again, as must a
+    `distance` function, and `parameters` if a prior is not one of scipy's named ones. `budget`,
+    `time_limit`, `backend` and `tracking` may change.
+    """
+
+    def change(stored: dict[str, Any]) -> dict[str, Any]:
+        config = stored | changes
+        if callable(model):
+            config["model"] = stored["model"] | {"function": model}
+        elif model is not None:
+            config["model"] = model
+        return config | {"backend": _with_workers(config["backend"], workers)}
+
+    return _warned(lifecycle.resume(Path(out).resolve(), change, _observer(progress)))
+
+
+def _with_workers(backend: str | Mapping[str, Any], workers: int | None) -> Any:
+    if workers is None:
+        return backend
+    return {**({"name": backend} if isinstance(backend, str) else backend), "workers": workers}
+
+
+def _observer(progress: bool) -> Observer:
+    if not progress:
+        return _Warns()
+    from calib.report.terminal import ProgressBars
+
+    return ProgressBars()
+
+
+def _warned(result: Result) -> Result:
+    for text in result.summary["warnings"]:
+        warnings.warn(text, stacklevel=3)
+    return result

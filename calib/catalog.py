@@ -1,0 +1,47 @@
+"""The strategies, models and experiments that the YAML files in a conf folder declare."""
+
+import importlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from calib.errors import InputError, suggest
+from calib.locations import CONF
+
+
+def conf_folders(extra: Path | None = None) -> list[Path]:
+    """Where the command line looks for configs, in order."""
+    if extra and not extra.is_dir():
+        raise InputError(f"--config-dir: there is no folder {extra}.")
+    folders = [extra and extra.resolve(), Path.cwd() / "conf", CONF]
+    return list(dict.fromkeys(each for each in folders if each and each.is_dir()))
+
+
+def entries(group: str, folders: Sequence[Path] = (CONF,)) -> dict[str, Path]:
+    """A group's files by name. An earlier folder hides a later one."""
+    found = {
+        path.relative_to(folder / group).with_suffix("").as_posix(): path
+        for folder in reversed(folders)
+        for path in (folder / group).rglob("*.yaml")
+    }
+    return dict(sorted(found.items()))
+
+
+def find(group: str, name: str, folders: Sequence[Path] = (CONF,)) -> Path:
+    known = entries(group, folders)
+    if name not in known:
+        raise InputError(f"Unknown {group} {name!r}. {suggest(name, known)}")
+    return known[name]
+
+
+def declared(path: Path) -> dict[str, Any]:
+    content = yaml.load(path.read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    return content if isinstance(content, dict) else {}
+
+
+def class_of(group: str, name: str) -> Any:
+    """The settings class of a shipped strategy or model."""
+    module, _, attribute = declared(find(group, name))["_target_"].rpartition(".")
+    return getattr(importlib.import_module(module), attribute)

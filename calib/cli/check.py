@@ -1,0 +1,102 @@
+"""`calib check`: validates a study, tries its model and estimates its cost."""
+
+import time
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from calib.cli.compose import parse_overrides
+from calib.cli.run import plan_from, print_config
+from calib.engine.evaluator import Evaluator, Limits
+from calib.engine.local import LocalBackend, available_cores
+from calib.engine.seeds import Seeds
+from calib.report.terminal import console
+from calib.study.folder import require_unused
+from calib.study.lifecycle import main_budget
+from calib.study.plan import Plan, Stage
+
+_TRIAL_SECONDS = 0.5
+
+
+def check(words: list[str], config_dir: Path | None, config: Path | None, cfg: bool) -> None:
+    plan = plan_from(parse_overrides(words), config_dir, config)
+    if cfg:
+        return print_config(plan)
+    if plan.config.out:
+        require_unused(plan.config.out)
+    terminal = console()
+    terminal.print(f"{plan.config.experiment}: the config and its inputs are valid.", style="bold")
+    for notice in plan.notices:
+        terminal.print(f"Warning: {notice}", style="yellow")
+    workers = plan.config.backend.workers or max(
+        1, available_cores() // plan.config.resources.cores
+    )
+    seconds = 0.0
+    for group in plan.groups:
+        for stage in group.stages:
+            budget = stage.budget or stage.strategy.default_budget(stage.problem({}, {}))
+            budget = main_budget(plan) if stage.main else budget * group.repeat
+            cost, remarks = _try(plan, stage)
+            seconds += min(budget * cost / workers, stage.time_limit or np.inf)
+            terminal.print(
+                f"{f'Stage {stage.name}, ' if stage.name else ''}{stage.strategy_name}: "
+                f"{len(stage.free)} free parameters, {len(stage.targets)} targets, "
+                f"distance {stage.distance.name}, at most {budget:,} simulations of "
+                f"{_duration(cost)} each."
+            )
+            for remark in remarks:
+                terminal.print(f"Warning: {remark}", style="yellow")
+    return terminal.print(
+        f"Estimated cost: up to {_duration(seconds)} of simulation with {workers} busy "
+        f"worker{'s' if workers > 1 else ''}, plus the strategy's own time."
+    )
+
+
+def _try(plan: Plan, stage: Stage) -> tuple[float, list[str]]:
+    """The seconds per simulation on one core, and what the trial showed to be wrong."""
+    problem, remarks = stage.problem({}, {}), []
+    workers = 0 if plan.config.backend.workers == 0 else 1
+    with (
+        closing(LocalBackend(workers)) as backend,
+        Evaluator(problem, backend, Seeds(plan.config.seed), Limits((100_000,))) as search,
+    ):
+        # The first calls also load and compile the model.
+        point = problem.space.sample(search.rng, 1)
+        twins = search.evaluate(np.repeat(point, 2, axis=0), noise=np.zeros(2, dtype=np.int64))
+        if not np.array_equal(twins.outputs[0], twins.outputs[1], equal_nan=True):
+            remarks.append(
+                "The model gave two results for one seed, so runs will not repeat. "
+                "Take all of its randomness from the generator or seed that it is given."
+            )
+        count, spent = 3, 0.0
+        while True:
+            points, began = problem.space.sample(search.rng, count), time.perf_counter()
+            search.evaluate(points)
+            spent = time.perf_counter() - began
+            if spent > _TRIAL_SECONDS / 8 or count > 1000 or count > search.batch_limit / 8:
+                break
+            count *= 8
+        search.require_a_success()
+        if search.failed:
+            cause = search.intake.causes.most_common(1)[0][0]
+            remarks.append(f"{search.failed} of {search.used} trial simulations failed: {cause}")
+    return spent / count, remarks
+
+
+def _duration(seconds: float) -> str:
+    """
+    >>> [_duration(each) for each in (2e-6, 0.25, 100, 9000)]
+    ['2 µs', '250 ms', '100 s', '2.5 hours']
+    """
+    units = (
+        ("days", 86_400, 2),
+        ("hours", 3600, 2),
+        ("minutes", 60, 2),
+        ("s", 1, 1),
+        ("ms", 1e-3, 1),
+    )
+    for unit, length, least in units:
+        if seconds >= length * least:
+            return f"{float(f'{seconds / length:.2g}'):g} {unit}"
+    return f"{float(f'{seconds * 1e6:.2g}'):g} µs"

@@ -1,0 +1,291 @@
+"""Builds a config with Hydra, from conf folders and the words on a command line."""
+
+import itertools
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.plugins import Plugins
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from calib import catalog
+from calib.errors import InputError, suggest
+from calib.locations import CONF
+from calib.problem.tables import read_text
+from calib.study.config import StudyConfig
+from calib.study.folder import read_config
+
+_GROUPS = ("strategy", "backend", "tracking", "model")
+
+
+@dataclass(frozen=True)
+class Override:
+    key: str
+    text: str
+    """The value as typed."""
+    remove: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.key}={self.text}"
+
+    @property
+    def value(self) -> Any:
+        parsed = _parse_value(self.text)
+        if parsed is None or parsed.is_sweep_override():
+            # Hydra's grammar has no room for the brackets, commas and accents of many paths.
+            return self.text
+        return parsed.value()
+
+
+def _parse_value(text: str) -> Any:
+    try:
+        return OverridesParser.create().parse_overrides([f"key={text}"])[0]
+    except HydraException:
+        return None
+
+
+def parse_overrides(words: Sequence[str]) -> list[Override]:
+    overrides = []
+    for word in words:
+        key, equals, text = word.partition("=")
+        if not key.lstrip("+~") or not (equals or word.startswith("~")):
+            raise InputError(f"Cannot read {word!r}. Write key=value, such as experiment=NAME.")
+        overrides.append(Override(key.lstrip("+~"), text, remove=key.startswith("~")))
+    return overrides
+
+
+def swept(overrides: Sequence[Override]) -> dict[int, list[Override]]:
+    """The values of each override that lists several, by its position."""
+    found = {}
+    for position, override in enumerate(overrides):
+        parsed = _parse_value(override.text)
+        if parsed is not None and parsed.is_sweep_override():
+            if not parsed.is_discrete_sweep():
+                raise InputError(f"{override}: list the values, or use range(start, stop, step).")
+            texts = list(parsed.sweep_string_iterator())
+            found[position] = [Override(override.key, text) for text in texts]
+    return found
+
+
+def combinations(overrides: Sequence[Override]) -> Iterator[tuple[list[Override], list[Override]]]:
+    """Each run of a sweep: all of its overrides, and those that vary."""
+    varying = swept(overrides)
+    for chosen in itertools.product(*varying.values()):
+        replaced = dict(zip(varying, chosen, strict=True))
+        yield [replaced.get(place, each) for place, each in enumerate(overrides)], list(chosen)
+
+
+@dataclass
+class Origins:
+    """Implements `Locate`: remembers which file, or the command line, gave each piece of text."""
+
+    folders: dict[str, Path] = field(default_factory=dict)
+    default: Path = field(default_factory=Path.cwd)
+
+    def add(self, content: Any, folder: Path) -> None:
+        if isinstance(content, dict | list):
+            for each in content.values() if isinstance(content, dict) else content:
+                self.add(each, folder)
+        elif isinstance(content, str):
+            self.folders[content] = folder
+
+    def __call__(self, written: str) -> Path:
+        return self.folders.get(written, self.default)
+
+
+def compose(
+    overrides: Sequence[Override], folders: Sequence[Path], file: Path | None = None
+) -> tuple[dict[str, Any], Origins]:
+    """The plain config of one run, from an experiment or from a stored config `file`."""
+    chosen = {each.key: each.text.strip("'\"") for each in overrides}
+    origins = Origins()
+    with _loader(folders, origins) as load:
+        if file:
+            config = read_config(file)
+            origins.default = file.resolve().parent
+        elif "experiment" in chosen:
+            name = chosen["experiment"]
+            origins.default = catalog.find("experiment", name, folders).parent
+            config = {"experiment": name} | load("calib", [f"experiment@_global_={name}"])
+            overrides = [each for each in overrides if each.key != "experiment"]
+        else:
+            known = suggest("", catalog.entries("experiment", folders))
+            raise InputError(f"Choose a study with experiment=NAME. {known}")
+        _choose_strategy(config, chosen.get("strategy"), load, folders)
+        apply(config, [each for each in overrides if each.key != "strategy"], origins)
+    return config if file else _resolved(config), origins
+
+
+def _choose_strategy(
+    config: dict[str, Any], typed: str | None, load: Any, folders: Sequence[Path]
+) -> None:
+    """Settings for one strategy must not follow the study to another, as Hydra would have it."""
+    own = config.get("strategy") or {}
+    own = {"name": own} if isinstance(own, str) else dict(own)
+    per_strategy = config.pop("settings", None) or {}
+    known = catalog.entries("strategy", folders)
+    for name in per_strategy.keys() - known.keys():
+        raise InputError(f"settings: there is no strategy {name!r}. {suggest(name, known)}")
+    name = typed or own.get("name", "smc")
+    base = {}
+    if typed or name in known:
+        catalog.find("strategy", name, folders)
+        base = load(f"strategy/{name}", [])["strategy"]
+    if name != own.get("name"):
+        own = {}
+    # An experiment that renames the default strategy has inherited its class.
+    own = {
+        key: value for key, value in own.items() if key not in base.keys() & {"name", "_target_"}
+    }
+    kept = dict(per_strategy.get(name) or {})
+    if "budget" in kept:
+        config["budget"] = kept.pop("budget")
+    config["strategy"] = base | own | kept
+
+
+def apply(config: dict[str, Any], overrides: Sequence[Override], origins: Origins) -> None:
+    """Change a config as the command line asks: whole groups first, then single keys."""
+    for override in sorted(overrides, key=lambda each: each.key not in _GROUPS):
+        value = override.value
+        origins.add(value, Path.cwd())
+        if override.key in ("backend", "tracking") and not isinstance(value, dict):
+            name = {"false": "off", "true": "mlflow"}.get(override.text.lower(), override.text)
+            catalog.find(override.key, name, catalog.conf_folders())
+            held = config.get(override.key)
+            declared = catalog.declared(catalog.entries(override.key, catalog.conf_folders())[name])
+            same = isinstance(held, dict) and held.get("name") == declared.get("name")
+            value = held if same else declared
+        _assign(config, _full_key(config, override.key), value, override.remove)
+
+
+def _full_key(config: dict[str, Any], key: str) -> list[str]:
+    """A strategy's own setting may be typed without `strategy.`, as in match=level."""
+    path = key.split(".")
+    if path[0] in StudyConfig.model_fields or path[0] in config:
+        return path
+    name = config["strategy"].get("name")
+    own = (
+        catalog.class_of("strategy", name).model_fields
+        if name in catalog.entries("strategy")
+        else {}
+    )
+    if path[0] not in own:
+        raise InputError(
+            f"Unknown key {key!r}. {suggest(path[0], [*StudyConfig.model_fields, *own])}"
+        )
+    return ["strategy", *path]
+
+
+def _assign(config: dict[str, Any], path: list[str], value: Any, remove: bool) -> None:
+    node: Any = config
+    for depth, step in enumerate(path):
+        place: Any = (
+            _position(node, step, ".".join(path[:depth])) if isinstance(node, list) else step
+        )
+        if depth == len(path) - 1:
+            break
+        child = node[place] if isinstance(node, list) else node.get(place)
+        if (
+            path[depth - 1 : depth] == ["parameters"]
+            and isinstance(child, list)
+            and len(child) == 2
+        ):
+            child = dict(zip(("low", "high"), child, strict=True))
+        elif not isinstance(child, dict | list):
+            named = isinstance(child, str) and step in ("distance", *_GROUPS)
+            child = {"function" if ":" in child else "name": child} if named else {}
+        node[place] = node = child
+    if not remove:
+        node[place] = value
+    elif isinstance(node, list) or place in node:
+        del node[place]
+    else:
+        raise InputError(f"Cannot remove {'.'.join(path)}. {suggest(place, node)}")
+
+
+def _position(items: list[Any], step: str, where: str) -> int:
+    """Stages can be addressed by name, and any list by position."""
+    names = [str(each.get("name")) if isinstance(each, dict) else "" for each in items]
+    if step in names:
+        return names.index(step)
+    if step.isdecimal() and int(step) < len(items):
+        return int(step)
+    raise InputError(f"{where} has no entry {step!r}. {suggest(step, filter(None, names))}")
+
+
+def _resolved(config: dict[str, Any]) -> dict[str, Any]:
+    if "${" not in repr(config) and "???" not in repr(config):
+        return config
+    with _explained():
+        return _plain(OmegaConf.create(config), resolve=True)
+
+
+def _plain(node: Any, resolve: bool) -> dict[str, Any]:
+    content: Any = OmegaConf.to_container(node, resolve=resolve, throw_on_missing=resolve)
+    content.pop("hydra", None)
+    return dict(content)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
+        if isinstance(error, InputError):
+            raise
+        cause = f" {error.__cause__}" if error.__cause__ else ""
+        problem = str(error).split("\nConfig search path")[0].strip()
+        raise InputError(f"The config cannot be read: {problem}{cause}") from None
+
+
+@contextmanager
+def _loader(folders: Sequence[Path], origins: Origins) -> Iterator[Any]:
+    """Gives a function that composes one config. Users' folders hide the shipped one."""
+    Plugins.instance()
+    with tempfile.TemporaryDirectory() as scratch:
+        search_path = ConfigSearchPathImpl()
+        search_path.append("hydra", "pkg://hydra.conf")
+        for number, folder in enumerate(folders):
+            recoded = _as_utf8(folder, Path(scratch, str(number)))
+            for each in (recoded, folder) if recoded.exists() else (folder,):
+                search_path.append("calib", f"file://{each}")
+        search_path.append("schema", "structured://")
+        loader = ConfigLoaderImpl(search_path)
+
+        def load(name: str, overrides: list[str]) -> dict[str, Any]:
+            with _explained():
+                used = loader.compute_defaults_list(name, overrides, RunMode.RUN).defaults
+                config = loader.load_configuration(name, overrides, RunMode.RUN, from_shell=False)
+                for default in used:
+                    files = (folder / f"{default.config_path}.yaml" for folder in folders)
+                    if file := next((each for each in files if each.is_file()), None):
+                        origins.add(yaml.safe_load(read_text(file)), file.parent)
+                return _plain(config, resolve=False)
+
+        yield load
+
+
+def _as_utf8(folder: Path, copies: Path) -> Path:
+    """Copy the configs that are not plain UTF-8, which is all that Hydra reads."""
+    for file in () if folder == CONF else folder.rglob("*.yaml"):
+        content = file.read_bytes()
+        if not content.isascii() or b"\0" in content:
+            text = read_text(file)
+            if text.encode() != content:
+                copy = copies / file.relative_to(folder)
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                copy.write_text(text, encoding="utf-8")
+    return copies

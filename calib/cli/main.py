@@ -1,0 +1,113 @@
+"""Reads the command line, and turns errors into messages and exit statuses."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from calib.errors import CalibError, InputError, suggest
+
+_USAGE = """\
+calib fits simulation models to data.
+
+  calib experiment=NAME [key=value ...]   run a study
+  calib -m experiment=NAME key=a,b ...    run every combination, then compare the runs
+  calib --config FILE [key=value ...]     run a stored config.yaml again
+  calib list                              name the experiments and strategies
+  calib init DIR                          write a small study to start from
+  calib check experiment=NAME ...         validate a study, and estimate its cost
+  calib resume OUT [budget=N ...]         go on with a study
+  calib compare OUT ... | EXPERIMENT      rank runs, from folders or from MLflow
+  calib report OUT [tracking.uri=URI]     redraw a report, and log the study to MLflow
+  calib ui [--port N] [--uri URI]         serve the MLflow UI on 127.0.0.1
+
+Common keys:
+  strategy=NAME  strategy.SETTING=VALUE  budget=N  seed=N  time_limit=SECONDS  out=DIR
+  model.SETTING=VALUE  backend=local|ray  backend.workers=N  backend.address=ADDRESS
+  tracking=mlflow|off  tracking.uri=URI
+
+Options of a run or a check:
+  --config-dir DIR   search this folder for configs, before ./conf and the shipped ones
+  --cfg              print the resolved config, and stop
+
+Exit status: 0 finished, 2 bad input, 130 interrupted, 1 anything else.
+"""
+
+# Each verb's module is imported only when it is used, which keeps --help and list quick.
+_VERBS = {
+    "run": "calib.cli.run:run",
+    "check": "calib.cli.check:check",
+    "list": "calib.cli.listing:show",
+    "init": "calib.cli.starter:init",
+    "resume": "calib.cli.stored:resume",
+    "report": "calib.cli.stored:report",
+    "compare": "calib.cli.compare:compare",
+    "ui": "calib.cli.ui:serve",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{self.prog}: {message}. See calib --help.")
+
+
+def _parser(verb: str) -> _Parser:
+    parser = _Parser(f"calib {verb}".removesuffix(" run"), add_help=False, allow_abbrev=False)
+    if verb in ("init", "resume", "report"):
+        parser.add_argument("folder", type=Path)
+    if verb in ("run", "check", "resume", "report", "compare"):
+        parser.add_argument("words", nargs="*", default=[])
+    if verb in ("run", "check", "list"):
+        parser.add_argument("--config-dir", "-cd", type=Path)
+    if verb in ("run", "check"):
+        parser.add_argument("--config", type=Path)
+        parser.add_argument("--cfg", action="store_true")
+    if verb == "run":
+        parser.add_argument("-m", "--multirun", action="store_true")
+    if verb == "ui":
+        parser.add_argument("--port", type=int)
+        parser.add_argument("--uri")
+    return parser
+
+
+def _dispatch(words: list[str]) -> int:
+    if not words or {"-h", "--help"} & set(words) or words == ["help"]:
+        print(_USAGE, end="")
+        return 0
+    if words == ["--version"]:
+        print("calib", importlib.import_module("importlib.metadata").version("calib"))
+        return 0
+    verb = "run" if "=" in words[0] or words[0].startswith(("-", "~")) else words.pop(0)
+    if verb not in _VERBS:
+        raise InputError(
+            f"Unknown command {verb!r}. {suggest(verb, _VERBS)} A study runs with experiment=NAME."
+        )
+    options = _parser(verb).parse_intermixed_args(words)
+    module, _, name = _VERBS[verb].partition(":")
+    return int(getattr(importlib.import_module(module), name)(**vars(options)) or 0)
+
+
+def complain(error: CalibError) -> int:
+    """Print an error, and give its exit status."""
+    from calib.tracking.credentials import without_credentials
+
+    print(f"Error: {without_credentials(str(error))}", file=sys.stderr)
+    return 2 if isinstance(error, InputError) else 1
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    # The matrices of a search are small, and BLAS threads would compete with the workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # `python -m calib` can import a user's modules from the current folder; so must `calib`.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return _dispatch(list(sys.argv[1:] if words is None else words))
+    except CalibError as error:
+        return complain(error)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130

@@ -1,0 +1,58 @@
+"""The verbs that act on an output folder: `resume` and `report`."""
+
+from pathlib import Path
+from typing import Any
+
+from calib.cli.compose import Origins, apply, parse_overrides
+from calib.errors import InputError
+from calib.report.page import republish
+from calib.report.terminal import ProgressBars, console, print_result
+from calib.settings import parse
+from calib.study import lifecycle
+from calib.study.folder import CHANGEABLE, locked, read_config
+from calib.study.result import load
+from calib.tracking.settings import Tracking
+from calib.tracking.tracker import Tracker
+
+
+def resume(folder: Path, words: list[str]) -> None:
+    out, origins = folder.resolve(), Origins()
+
+    def change(config: dict[str, Any]) -> dict[str, Any]:
+        return _changed(config, words, [key for key in CHANGEABLE if key != "out"], origins)
+
+    print_result(lifecycle.resume(out, change, ProgressBars(), origins).summary, out)
+
+
+def report(folder: Path, words: list[str]) -> int:
+    out = folder.resolve()
+    summary = load(out).summary
+    config = read_config(out / "config.yaml")
+    # The point of this verb may be to log a study that was never tracked.
+    config["tracking"]["name"] = "mlflow"
+    tracking = parse(
+        Tracking, _changed(config, words, ["tracking"], Origins())["tracking"], "tracking"
+    )
+    with locked(out):
+        tracker = Tracker(out, tracking, console(stderr=True).print) if tracking.enabled else None
+        if tracker:
+            tracker.wake()
+        republish(out)
+        run = tracker.finish() if tracker else summary["mlflow_run_id"]
+    print_result(summary | {"mlflow_run_id": run}, out)
+    return 1 if tracker and not run else 0
+
+
+def _changed(
+    config: dict[str, Any], words: list[str], allowed: list[str], origins: Origins
+) -> dict[str, Any]:
+    overrides = parse_overrides(words)
+    for override in overrides:
+        if override.key.partition(".")[0] not in allowed:
+            raise InputError(
+                f"{override.key} cannot change in a study that has begun; only "
+                f"{', '.join(allowed)} can. To start anew from this config: calib --config "
+                "OUT/config.yaml key=value"
+            )
+    apply(config, overrides, origins)
+    return config

@@ -1,0 +1,119 @@
+"""The local backend: threads for kernels, and processes for users' models."""
+
+import os
+import random
+import threading
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.engine.calls import Caller, gather
+from calib.engine.sandbox import Sandbox, serialise
+from calib.engine.work import Chunk, Job, Simulated, Workers
+from calib.problem.model import Kernel, UserModel
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_kernel(model: Kernel, chunk: Chunk) -> Simulated:
+    started = time.perf_counter()
+    values = model.simulate(chunk.batch)
+    return Simulated(model.outputs, values, time.perf_counter() - started)
+
+
+@dataclass(frozen=True)
+class LocalBackend:
+    workers: int | None = None
+    """None uses every core, and 0 runs the model in this process, as a debugger needs."""
+
+    def open(self, job: Job) -> Workers:
+        count = self.workers or max(1, available_cores() // job.cores)
+        if not isinstance(job.model, UserModel):
+            return _Threads(job.model, 1 if self.workers == 0 else count)
+        return _InProcess(job) if self.workers == 0 else _Processes(job, count)
+
+    def close(self) -> None:
+        pass
+
+
+def _finished(result: Simulated) -> Future[Simulated]:
+    future: Future[Simulated] = Future()
+    future.set_result(result)
+    return future
+
+
+class _Threads:
+    overhead = 1e-4
+
+    def __init__(self, model: Kernel, count: int) -> None:
+        self._model, self.count, self.slots = model, count, 2 * count
+        self._pool = ThreadPoolExecutor(count, "calib")
+
+    def submit(self, chunk: Chunk, brief: bool) -> Future[Simulated]:
+        if brief:
+            return _finished(run_kernel(self._model, chunk))
+        return self._pool.submit(run_kernel, self._model, chunk)
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+class _Processes:
+    overhead = 3e-4
+
+    def __init__(self, job: Job, count: int) -> None:
+        self.count, self.slots = count, 2 * count
+        self._cancelled = threading.Event()
+        serialised = serialise(job)
+        self._all = [Sandbox(job, serialised, self._cancelled) for _ in range(count)]
+        # A stack, so that a search of one point at a time starts only one process.
+        self._idle = list(self._all)
+        self._pool = ThreadPoolExecutor(count, "calib")
+
+    def submit(self, chunk: Chunk, brief: bool) -> Future[Simulated]:
+        return self._pool.submit(self._run, chunk)
+
+    def _run(self, chunk: Chunk) -> Simulated:
+        sandbox = self._idle.pop()
+        try:
+            return sandbox.run(chunk)
+        finally:
+            self._idle.append(sandbox)
+
+    def close(self) -> None:
+        self._cancelled.set()
+        self._pool.shutdown(cancel_futures=True)
+        for sandbox in self._all:
+            sandbox.close()
+
+
+class _InProcess:
+    overhead = 1e-4
+    count = slots = 1
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._before = os.getcwd(), np.random.get_state(), random.getstate()
+        try:
+            self._caller = Caller(job)
+            self._folder = os.getcwd()
+        finally:
+            os.chdir(self._before[0])
+
+    def submit(self, chunk: Chunk, brief: bool) -> Future[Simulated]:
+        os.chdir(self._folder)
+        try:
+            started = time.perf_counter()
+            return _finished(gather(self._caller.records(chunk), chunk, self._job, started))
+        finally:
+            os.chdir(self._before[0])
+
+    def close(self) -> None:
+        np.random.set_state(self._before[1])
+        random.setstate(self._before[2])

@@ -1,0 +1,198 @@
+"""A process that runs a user's model, so that a crash or a hang costs one call."""
+
+import io
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Mapping
+from concurrent.futures import CancelledError
+from multiprocessing import Pipe
+from pathlib import Path
+
+import cloudpickle
+
+from calib.engine.calls import Failure, Record, gather
+from calib.engine.work import Chunk, Job, Simulated
+from calib.engine.worker import kill_family
+from calib.errors import InputError
+from calib.files import StorageError
+from calib.problem.model import UserModel
+from calib.processes import python_command
+
+THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+_POLL_SECONDS = 0.05
+
+
+def serialise(job: Job) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(job))
+    except Exception as error:
+        raise InputError(
+            f"The model cannot be sent to a worker: {error}. Create such objects inside the "
+            "model, or run it in this process with backend.workers=0."
+        ) from None
+
+
+class _Process:
+    """One life of a sandbox."""
+
+    def __init__(self, environment: Mapping[str, str]) -> None:
+        self.scratch = tempfile.mkdtemp(prefix="calib-")
+        self.journal = os.open(
+            Path(self.scratch, ".journal"), os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600
+        )
+        self.connection, theirs = Pipe()
+        lifeline, self._lifeline = os.pipe()
+        shared = (theirs.fileno(), self.journal, lifeline)
+        self.popen = subprocess.Popen(
+            [*python_command("calib.engine.worker"), *map(str, shared)],
+            stdin=subprocess.DEVNULL,
+            pass_fds=shared,
+            env={**environment, "TMPDIR": self.scratch},
+            start_new_session=True,
+        )
+        theirs.close()
+        os.close(lifeline)
+
+    def reply(self, timeout: float | None, cancelled: threading.Event) -> str | None:
+        """The next message. TimeoutError if a call outlasts `timeout`; EOFError on death."""
+        written, since = 0, time.monotonic()
+        while not self.connection.poll(_POLL_SECONDS):
+            if cancelled.is_set():
+                raise CancelledError
+            if self.popen.poll() is not None:
+                raise EOFError
+            if (size := os.fstat(self.journal).st_size) != written:
+                written, since = size, time.monotonic()
+            elif timeout is not None and time.monotonic() - since > timeout:
+                raise TimeoutError
+        message: str | None = self.connection.recv()
+        return message
+
+    def take_records(self) -> list[Record]:
+        with open(self.journal, "rb", closefd=False) as file:
+            file.seek(0)
+            journal = io.BytesIO(file.read())
+        os.ftruncate(self.journal, 0)
+        records = []
+        try:
+            while True:
+                records.append(pickle.load(journal))
+        except (EOFError, pickle.UnpicklingError):
+            return records
+
+    def kill(self) -> int:
+        """End the process and all that it started; give its exit status."""
+        kill_family(self.popen.pid)
+        return self.popen.wait()
+
+    def release(self) -> None:
+        self.connection.close()
+        os.close(self.journal)
+        os.close(self._lifeline)
+        shutil.rmtree(self.scratch, ignore_errors=True)
+
+
+class Sandbox:
+    """Runs chunks one at a time, and starts a new process after each death."""
+
+    def __init__(
+        self,
+        job: Job,
+        serialised: bytes,
+        cancelled: threading.Event | None = None,
+        copies: Path | None = None,
+        environment: Mapping[str, str] | None = None,
+    ) -> None:
+        if os.name != "posix":
+            raise InputError("Worker processes need Linux, macOS or WSL; or set backend.workers=0.")
+        assert isinstance(job.model, UserModel)
+        self._job, self._timeout = job, job.model.timeout
+        self._greeting = ([os.path.abspath(entry) for entry in sys.path], serialised, copies)
+        self._cancelled = cancelled or threading.Event()
+        self._environment = {
+            **os.environ,
+            **dict.fromkeys(THREAD_LIMITS, str(job.cores)),
+            # A model that loops over a set must meet the same order in every worker.
+            "PYTHONHASHSEED": "0",
+            **(environment or {}),
+        }
+        self._process: _Process | None = None
+
+    def run(self, chunk: Chunk) -> Simulated:
+        try:
+            self._running()
+            started = time.perf_counter()
+            return gather(self._records(chunk), chunk, self._job, started)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        if process := self._process:
+            self._process = None
+            process.kill()
+            process.release()
+
+    def _records(self, chunk: Chunk) -> list[Record]:
+        records: list[Record] = []
+        retried = -1
+        while (done := len(records) * chunk.block) < len(chunk.batch):
+            process = self._running()
+            try:
+                process.connection.send(Chunk(chunk.batch[done:], chunk.block))
+                if trouble := process.reply(self._timeout, self._cancelled):
+                    raise StorageError(f"Cannot write in {tempfile.gettempdir()}: {trouble}.")
+                records += process.take_records()
+            except (EOFError, OSError) as error:
+                status = process.kill()
+                records += process.take_records()
+                self.close()
+                if len(records) * chunk.block >= len(chunk.batch):
+                    break
+                if isinstance(error, TimeoutError):
+                    records.append(Failure(f"Timed out: no result in {self._timeout:g} s"))
+                elif -status in (signal.SIGKILL, signal.SIGTERM) and retried != len(records):
+                    # These signals mostly come from outside, and are then no fault of the model.
+                    retried = len(records)
+                else:
+                    records.append(Failure(f"Crashed: the model's process {_ending(status)}"))
+        return records
+
+    def _running(self) -> _Process:
+        for last_try in (False, True):
+            if self._process:
+                break
+            try:
+                self._process = process = _Process(self._environment)
+            except OSError as error:
+                raise StorageError(f"Cannot start a worker process: {error}.") from error
+            try:
+                process.connection.send(self._greeting)
+                if refusal := process.reply(None, self._cancelled):
+                    raise InputError(refusal)
+            except (EOFError, OSError):
+                status = process.kill()
+                self.close()
+                if last_try:
+                    raise InputError(f"Loading the model: its process {_ending(status)}.") from None
+        assert self._process
+        return self._process
+
+
+def _ending(status: int) -> str:
+    if status < 0:
+        return f"was killed by signal {-status} ({signal.strsignal(-status)})"
+    return f"exited with status {status}"

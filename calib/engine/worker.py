@@ -1,0 +1,68 @@
+"""The inside of a sandbox: loads a user's model, and runs the chunks that it is sent."""
+
+import contextlib
+import os
+import pickle
+import shutil
+import signal
+import sys
+import threading
+import traceback
+from multiprocessing.connection import Connection
+
+import psutil
+
+from calib.engine.calls import Caller
+from calib.errors import InputError
+
+
+def kill_family(leader: int) -> None:
+    """Kill a session's leader and its descendants, with all in their process groups."""
+    groups = set()
+    with contextlib.suppress(psutil.Error):
+        for child in psutil.Process(leader).children(recursive=True):
+            with contextlib.suppress(ProcessLookupError):
+                groups.add(os.getpgid(child.pid))
+    # The leader goes last, as it may be the caller.
+    for group in (*groups - {leader}, leader):
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(group, signal.SIGKILL)
+
+
+def _die_with_driver(lifeline: int, scratch: str) -> None:
+    os.read(lifeline, 1)
+    shutil.rmtree(scratch, ignore_errors=True)
+    kill_family(os.getpid())
+
+
+def main() -> None:
+    channel, journal, lifeline = map(int, sys.argv[1:4])
+    for descriptor in (channel, journal, lifeline):
+        os.set_inheritable(descriptor, False)
+    watch = threading.Thread(target=_die_with_driver, args=(lifeline, os.environ["TMPDIR"]))
+    watch.start()
+    del sys.argv[1:]
+    connection = Connection(channel)
+    with contextlib.suppress(EOFError, OSError):
+        sys.path[:], job, copies = connection.recv()
+        try:
+            caller = Caller(pickle.loads(job), copies)
+        except InputError as error:
+            connection.send(str(error))
+            return
+        except (Exception, SystemExit):
+            connection.send(f"The model could not be loaded:\n{traceback.format_exc(limit=-3)}")
+            return
+        connection.send(None)
+        while True:
+            for record in caller.records(connection.recv()):
+                # Written call by call, so that a crash loses only the call that caused it.
+                unwritten = pickle.dumps(record)
+                try:
+                    while unwritten:
+                        unwritten = unwritten[os.write(journal, unwritten) :]
+                except OSError as error:
+                    connection.send(error.strerror)
+                    return
+            sys.stdout.flush()
+            connection.send(None)

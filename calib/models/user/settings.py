@@ -1,0 +1,190 @@
+"""How a config or a Python call describes a user's model."""
+
+import shlex
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydantic
+from pydantic import PositiveFloat, PositiveInt
+
+from calib.errors import InputError
+from calib.models.user import sources
+from calib.models.user.command import CommandModel
+from calib.models.user.function import FunctionModel
+from calib.problem.blueprint import Blueprint, ModelSettings
+from calib.settings import InputPath, portable_path, resolve_path
+
+
+def _validate_function(given: Any, info: pydantic.ValidationInfo) -> Any:
+    if callable(given):
+        return given
+    if isinstance(given, str) and given.startswith("<"):
+        raise ValueError(
+            f"{given} lived in a script or notebook. Pass it again from Python, as in "
+            "calib.resume(out, model)"
+        )
+    place, _, name = str(given).rpartition(":")
+    if not place or not name.isidentifier():
+        raise ValueError(f"expected a function, written as model.py:simulate, but found {given!r}")
+    if not place.endswith(".py"):
+        return given
+    path = resolve_path(place, info.context and (lambda _: info.context(given)))
+    if not path.is_file():
+        raise ValueError(f"there is no file {path}")
+    return f"{path}:{name}"
+
+
+def _serialise_function(function: Callable[..., Any] | str) -> str:
+    reference = function if isinstance(function, str) else sources.reference_to(function)
+    place, _, name = reference.rpartition(":")
+    return f"{portable_path(Path(place))}:{name}" if place.endswith(".py") else reference
+
+
+UserFunction = Annotated[
+    Callable[..., Any] | str,
+    pydantic.PlainValidator(_validate_function),
+    pydantic.PlainSerializer(_serialise_function),
+]
+"""A function, or a reference to one: `file.py:name` or `package.module:name`."""
+
+
+def code_files(function: Callable[..., Any] | str) -> dict[str, Path]:
+    """The file that holds a function and the user's files that it imports, by import path."""
+    if isinstance(function, str):
+        place = function.rpartition(":")[0]
+        file = Path(place) if place.endswith(".py") else None
+        roots = [file.parent] if file else []
+        file = file or sources.source_file(sources.load_function(function))
+    else:
+        file, roots = sources.source_file(function), []
+    if file is None:
+        return {}
+    roots += [Path(entry).resolve() for entry in sys.path]
+    root = next((each for each in roots if file.is_relative_to(each)), file.parent)
+    return {file.relative_to(root).as_posix(): file} | sources.imported_files(file, roots)
+
+
+class _UserSettings(ModelSettings):
+    files: list[str] = pydantic.Field(default_factory=list)
+    """Data that the model reads: files, folders or patterns, from the model's folder."""
+    noisy: bool = True
+    size: str | None = None
+    """The fixed parameter that trades noise for time, such as the number of people."""
+
+    def _data_files(self, folder: Path) -> dict[str, Path]:
+        found = {}
+        for pattern in self.files:
+            if Path(pattern).is_absolute() or ".." in Path(pattern).parts:
+                raise InputError(f"model.files: {pattern!r} must lie within {folder}.")
+            matches = [folder / pattern] if (folder / pattern).exists() else [*folder.glob(pattern)]
+            if not matches:
+                raise InputError(f"model.files: nothing in {folder} matches {pattern!r}.")
+            for match in sorted(matches):
+                for file in sorted(match.rglob("*")) if match.is_dir() else [match]:
+                    if file.is_file() and "__pycache__" not in file.parts:
+                        found[file.relative_to(folder).as_posix()] = file
+        return found
+
+
+class Function(_UserSettings):
+    """A Python function as a model.
+
+    A plain one maps a dict of parameters and a generator to a dict of outputs. A `vectorized`
+    one gets and gives arrays in those dicts. A `matrix` one, which numba can compile, gets an
+    array (parameter set, parameter) and gives an array (parameter set, target).
+    """
+
+    function: UserFunction
+    vectorized: bool = False
+    matrix: bool = False
+    block: PositiveInt = 2000
+    """The most parameter sets in one vectorised call."""
+    timeout: PositiveFloat | None = None
+
+    def __init__(self, function: Callable[..., Any] | str | None = None, /, **settings: Any):
+        super().__init__(**({"function": function} if function else {}), **settings)
+
+    # Validation goes on without this constructor, which would drop the origin of paths.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    def load(self, seed: int) -> Blueprint:
+        function, folder = self.function, None
+        if isinstance(function, str) and function.rpartition(":")[0].endswith(".py"):
+            folder = Path(function.rpartition(":")[0]).parent
+            function = Path(function).name
+        code, data = code_files(self.function), self._data_files(folder or Path.cwd())
+        model = FunctionModel(
+            function,
+            folder,
+            code | data,
+            self.noisy,
+            None,
+            self.size,
+            self.block if self.vectorized or self.matrix else None,
+            self.timeout,
+            self.matrix,
+        )
+        if callable(function) and sources.reference_to(function).startswith("<"):
+            # The script itself is no input: it has to be edited to resume the study.
+            inputs = [*list(code.values())[1:], *data.values()]
+            return Blueprint(model, inputs=inputs, fingerprint=sources.fingerprint(function))
+        return Blueprint(model, inputs=[*code.values(), *data.values()])
+
+
+class Command(_UserSettings):
+    """A program as a model. It runs without a shell, in a scratch folder of its own."""
+
+    command: list[str] = pydantic.Field(min_length=1)
+    folder: InputPath = pydantic.Field(default_factory=Path.cwd)
+    """Where its files are; by default, beside the config that names the command."""
+    timeout: PositiveFloat = 3600.0
+
+    def __init__(self, command: list[str] | str | None = None, /, **settings: Any):
+        super().__init__(**({"command": command} if command else {}), **settings)
+
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _split_and_locate(cls, given: Any, info: pydantic.ValidationInfo) -> Any:
+        if not isinstance(given, dict) or not (command := given.get("command")):
+            return given
+        written = command if isinstance(command, str) else str(command[-1])
+        words = shlex.split(command) if isinstance(command, str) else [*map(str, command)]
+        folder = info.context(written) if info.context else Path.cwd()
+        return {"folder": folder, **given, "command": words}
+
+    def load(self, seed: int) -> Blueprint:
+        named = {
+            place: self.folder / argument
+            for place, argument in enumerate(self.command)
+            if len(argument) < 256 and (self.folder / argument).is_file()
+        }
+        # A program given by its full path is installed, not shipped.
+        scripts = {
+            place: path.resolve()
+            for place, path in named.items()
+            if place or not Path(self.command[0]).is_absolute()
+        }
+        linked = {
+            place: path.relative_to(self.folder).as_posix()
+            for place, path in scripts.items()
+            if path.is_relative_to(self.folder)
+        }
+        arguments = [str(scripts.get(place, word)) for place, word in enumerate(self.command)]
+        data = self._data_files(self.folder)
+        files = {relative: self.folder / relative for relative in linked.values()} | data
+        model = CommandModel(
+            tuple(arguments),
+            self.folder,
+            linked,
+            tuple(data),
+            files,
+            self.noisy,
+            None,
+            self.size,
+            self.timeout,
+        )
+        return Blueprint(model, inputs=[*scripts.values(), *data.values()])

@@ -1,0 +1,11 @@
+"""Starts parts of calib in new Python processes."""
+
+import sys
+from pathlib import Path
+
+
+def python_command(module: str) -> list[str]:
+    """The command that runs a module's `main`, whatever files lie in the current folder."""
+    root = str(Path(__file__).parent.parent)
+    code = f"import sys; sys.path.append({root!r}); from {module} import main; main()"
+    return [sys.executable, "-P", "-c", code]

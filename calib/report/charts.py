@@ -1,0 +1,175 @@
+"""Draws the charts that models and strategies describe."""
+
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from calib.problem.findings import Chart, Colour, Mark, Panel
+
+# Okabe and Ito's palette, then colours from Paul Tol's muted one. Both suit colour-blind readers.
+_PALETTE = (
+    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"),
+    *("#332288", "#999933", "#882255", "#44AA99", "#555555", "#DDCC77"),
+)
+_ROLES = {
+    "observed": "#000000",
+    "before": "#E69F00",
+    "after": "#0072B2",
+    "flag": "#D55E00",
+    "guide": "#888888",
+}
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 7),
+    "grid.color": "#EAEAEA",
+    "legend.frameon": False,
+    # Names with dollar signs are text, not mathematics.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+_CHARACTERS_PER_INCH = 12
+
+
+def draw(chart: Chart) -> bytes:
+    """The chart as a PNG."""
+    columns = max(1, min(chart.columns, len(chart.panels)))
+    rows = max(1, math.ceil(len(chart.panels) / columns))
+    width = {1: 8.0, 2: 4.8, 3: 3.6}.get(columns, max(2.0, 12 / columns))
+    tallest = max((len(panel.y_ticks) for panel in chart.panels), default=0)
+    height = max(3.4 if columns < 3 else min(2.5, width), 0.19 * tallest + 1)
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        # A missing glyph or an empty axis is no reason to trouble the user.
+        warnings.simplefilter("ignore")
+        figure = Figure((width * columns, height * rows + 0.8), dpi=100, layout="constrained")
+        canvas = FigureCanvasAgg(figure)
+        grid = figure.add_gridspec(rows, columns)
+        legend: dict[str, Any] = {}
+        for place, panel in enumerate(chart.panels):
+            if panel.marks:
+                axes = figure.add_subplot(grid[place])
+                _draw_panel(axes, panel, width, legend)
+        figure.suptitle(_wrapped(chart.title, width * columns * 0.8), fontsize=12, weight="bold")
+        if legend:
+            labels = [_shortened(label, 60) for label in legend]
+            across = int(width * columns * _CHARACTERS_PER_INCH / (max(map(len, labels)) + 7))
+            figure.legend(legend.values(), labels, loc="outside lower center", ncols=max(1, across))
+        picture = io.BytesIO()
+        canvas.print_png(picture, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    return picture.getvalue()
+
+
+def _draw_panel(axes: Axes, panel: Panel, width: float, legend: dict[str, Any]) -> None:
+    bars = [mark for mark in panel.marks if mark.kind == "bars"]
+    for mark in panel.marks:
+        handle = _draw_bars(axes, mark, bars) if mark.kind == "bars" else _draw_mark(axes, mark)
+        if mark.label and mark.kind != "image":
+            legend.setdefault(mark.label, handle)
+    # A fixed height spares matplotlib the search for one.
+    axes.set_title(_wrapped(panel.title, width), y=1.0)
+    axes.set_xlabel(_wrapped(panel.x_label, width))
+    axes.set_ylabel(_wrapped(panel.y_label, 2.3 if width < 4 else 3.2))
+    if panel.x_log:
+        axes.set_xscale("log")
+    if panel.y_log:
+        axes.set_yscale("log")
+    elif panel.from_zero:
+        axes.set_ylim(bottom=0)
+    most = int(width * 1.7)
+    whole = all(np.all(np.asarray(mark.x, dtype=float) % 1 == 0) for mark in panel.marks)
+    _number_ticks(axes.xaxis, panel.x_log, most, whole)
+    _number_ticks(axes.yaxis, panel.y_log, 5, False)
+    if panel.x_ticks:
+        _name_x_ticks(axes, panel.x_ticks, width)
+    if panel.y_ticks:
+        axes.set_yticks(range(len(panel.y_ticks)), [_shortened(each) for each in panel.y_ticks])
+        axes.set_ylim(len(panel.y_ticks) - 0.5, -0.5)
+
+
+def _number_ticks(axis: Any, log: bool, most: int, whole: bool) -> None:
+    low, high = sorted(axis.get_view_interval())
+    if log and high > 4 * low > 0:
+        steps = (1, 2, 5) if high < 60 * low else (1, 3) if high < 500 * low else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=most + 2))
+    else:
+        longest = len(f"{max(abs(low), abs(high)):.0f}") + max(0, 2 - math.log10(high - low or 1))
+        bins = most if longest < 5 or axis.axis_name == "y" else max(2, int(most * 4 / longest))
+        axis.set_major_locator(ticker.MaxNLocator(bins, steps=[1, 2, 5, 10], integer=whole))
+    if log:
+        axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.6g}"))
+        axis.set_minor_locator(ticker.NullLocator())
+
+
+def _name_x_ticks(axes: Axes, names: Sequence[str], width: float) -> None:
+    step = math.ceil(len(names) / (width * 4))
+    labels = [_shortened(name, 28) for name in names[::step]]
+    fits = len(labels) * (max(map(len, labels)) + 1) < (width - 0.6) * _CHARACTERS_PER_INCH
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(range(0, len(names), step), labels, **({} if fits else slant))
+    axes.grid(False, axis="x")
+
+
+def _draw_mark(axes: Axes, mark: Mark) -> Any:
+    x, y, upper = (np.asarray(each, dtype=float) for each in (mark.x, mark.y, mark.upper))
+    colour, dashes = _colour(mark.colour), "--" if mark.dashed else "-"
+    match mark.kind:
+        case "line" | "steps":
+            steps = "steps-post" if mark.kind == "steps" else "default"
+            dots = "o" if mark.dots else ""
+            return axes.plot(x, y, color=colour, ls=dashes, marker=dots, ms=3, drawstyle=steps)[0]
+        case "points" if mark.colour == "flag":
+            return axes.plot(x, y, "x", color=colour, ms=8, mew=2, zorder=4)[0]
+        case "points":
+            return axes.plot(x, y, "o", color=colour, ms=4.5 if len(x) < 60 else 2.2, zorder=3)[0]
+        case "cloud":
+            faint = min(0.6, max(0.12, 200 / max(1, len(x))))
+            return axes.plot(x, y, "o", color=colour, ms=3, mew=0, alpha=faint)[0]
+        case "band":
+            return axes.fill_between(x, y, upper, color=colour, alpha=0.22, lw=0)
+        case "ranges":
+            return axes.vlines(x, y, upper, color=colour, lw=2, alpha=0.7)
+        case "hline" | "vline":
+            rule = axes.axhline if mark.kind == "hline" else axes.axvline
+            places = np.atleast_1d(y if mark.kind == "hline" else x)
+            lines = [rule(place, color=colour, ls=dashes, lw=1) for place in places]
+            return lines[0] if lines else axes.plot([], [], color=colour, ls=dashes)[0]
+    reach = np.nanmax(np.abs(y), initial=0) or 1
+    signed = bool((y < 0).any())
+    scale, least = ("PuOr_r", -reach) if signed else ("viridis", 0)
+    image = axes.imshow(y, cmap=scale, vmin=least, vmax=reach, aspect="auto")
+    axes.grid(False)
+    return axes.figure.colorbar(image, ax=axes, label=mark.label)
+
+
+def _draw_bars(axes: Axes, mark: Mark, together: list[Mark]) -> Any:
+    x = np.asarray(mark.x, dtype=float)
+    room = 0.8 * (np.diff(np.unique(x)).min() if len(set(x)) > 1 else 1) / len(together)
+    shift = (together.index(mark) - (len(together) - 1) / 2) * room
+    return axes.bar(x + shift, np.asarray(mark.y, dtype=float), room, color=_colour(mark.colour))
+
+
+def _colour(colour: Colour) -> str:
+    return _ROLES[colour] if isinstance(colour, str) else _PALETTE[colour % len(_PALETTE)]
+
+
+def _shortened(text: str, most: int = 40) -> str:
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def _wrapped(text: str, inches: float) -> str:
+    return textwrap.fill(text, int(inches * _CHARACTERS_PER_INCH), max_lines=3, placeholder="…")

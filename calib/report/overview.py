@@ -1,0 +1,139 @@
+"""What every report shows, whatever the model and the strategy."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from calib.problem.blueprint import Fit, StageResult
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+
+_MOST_SERIES = 12
+_MOST_ROWS = 500
+_ELEMENT = re.compile(r"(.+)\[([^\[\]]+)\]")
+
+
+def describe(
+    fit: Fit, best: Mapping[str, Any], progress: Sequence[tuple[int, float, float]]
+) -> Findings:
+    sections = [_fit(fit.main), _parameters(fit, best), _search(fit, progress)]
+    free = {name for stage in fit.stages for name in stage.problem.space.names if name in best}
+    targets = {name for stage in fit.stages for name in stage.problem.targets.names}
+    warnings = []
+    if len(free) > len(targets):
+        warnings.append(
+            f"There are more free parameters ({len(free)}) than targets "
+            f"({len(targets)}). Many sets fit equally well, so a small error alone proves little."
+        )
+    return Findings(warnings=warnings, sections=sections)
+
+
+def failures(stage: StageResult, causes: Mapping[str, int]) -> Findings:
+    if not stage.failed:
+        return Findings()
+    ranked = sorted(causes.items(), key=lambda item: -item[1])[:20]
+    where = f" in stage {stage.name}" if stage.name else ""
+    warning = (
+        f"{stage.failed:,} of {stage.evaluations:,} simulations failed{where}, and count as not "
+        f"fitting. The ledger has each one's parameters and seed. For example: {ranked[0][0]:.200}"
+    )
+    table = Table(
+        "Causes", {"Cause": [row[0] for row in ranked], "Count": [row[1] for row in ranked]}
+    )
+    return Findings(warnings=[warning], sections=[Section(f"Failures{where}", [table])])
+
+
+def _fit(main: StageResult) -> Section:
+    targets, simulated = main.problem.targets, main.simulated
+    what = "posterior mean" if main.outcome.posterior else "best set"
+    reach = [min(targets.values.min(), simulated.min()), max(targets.values.max(), simulated.max())]
+    log = bool(reach[0] > 0 and reach[1] > 100 * reach[0])
+    marks = [
+        Mark("line", reach, reach, label="perfect fit", colour="guide", dashed=True),
+        Mark("points", targets.values, simulated, label=what),
+    ]
+    panels = [Panel(marks, "All targets", "observed", "simulated", log, log), *_series(main, what)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        relative = np.where(targets.values != 0, 100 * (simulated / targets.values - 1), np.nan)
+    columns: dict[str, Any] = {
+        "Target": np.array(targets.names, dtype=object),
+        "Observed": targets.values,
+        "Simulated": simulated,
+        "Difference, %": np.round(relative, 2),
+        "Weight": targets.weights,
+    }
+    title = "Targets" if len(targets) <= _MOST_ROWS else "The first targets; fit.csv has all"
+    return Section(
+        "Fit to the targets",
+        [
+            Chart("fit", "Simulated against observed", panels, columns=3),
+            Table(title, {heading: values[:_MOST_ROWS] for heading, values in columns.items()}),
+        ],
+    )
+
+
+def _series(main: StageResult, what: str) -> list[Panel]:
+    """A panel for each vector or time series among the targets, such as cases[0], cases[1]."""
+    targets = main.problem.targets
+    members: dict[str, dict[int, str]] = {}
+    for place, name in enumerate(targets.names):
+        if element := _ELEMENT.fullmatch(name):
+            members.setdefault(element[1], {})[place] = element[2]
+    panels = []
+    for name, labels in list(members.items())[:_MOST_SERIES]:
+        places, ticks = list(labels), list(labels.values())
+        numbered = all(tick.isdecimal() for tick in ticks)
+        if numbered:
+            places.sort(key=lambda place: int(labels[place]))
+        x = [int(labels[place]) for place in places] if numbered else list(range(len(places)))
+        marks = [
+            Mark("ranges", x, targets.low[places], targets.high[places], colour="guide"),
+            Mark("line", x, main.simulated[places], label=what),
+            Mark("points", x, targets.values[places], label="observed", colour="observed"),
+        ]
+        if len(places) > 1:
+            position = "position" if numbered else ""
+            panels.append(Panel(marks, name, position, name, x_ticks=() if numbered else ticks))
+    return panels
+
+
+def _parameters(fit: Fit, best: Mapping[str, Any]) -> Section:
+    known = {each.name: each for stage in fit.stages for each in stage.problem.space.parameters}
+    ranges = []
+    for name in best:
+        parameter = known[name]
+        if parameter.expression:
+            ranges.append(f"derived: {parameter.expression.text}")
+        elif parameter.choices:
+            ranges.append(", ".join(map(str, parameter.choices)))
+        else:
+            prior = parameter.prior
+            ranges.append(f"{prior.low:g} to {prior.high:g}" if prior else "")
+    columns = {"Parameter": list(best), "Best value": list(best.values()), "Range": ranges}
+    return Section("Parameters", [Table("The best set", columns)])
+
+
+def _search(fit: Fit, progress: Sequence[tuple[int, float, float]]) -> Section:
+    counts, _, distances = np.array(progress).T
+    positive = bool((distances > 0).all())
+    panel = Panel(
+        [Mark("steps", counts, distances, dots=len(counts) < 30)],
+        x_label="simulations",
+        y_label=f"best distance ({fit.main.problem.distance.name})",
+        x_log=bool(counts[-1] > 200),
+        y_log=positive,
+    )
+    content: list[str | Chart | Table] = [Chart("progress", "Best distance so far", [panel])]
+    if len(fit.stages) > 1:
+        columns: dict[str, list[Any]] = {
+            "Stage": [each.name for each in fit.stages],
+            "Strategy": [each.strategy for each in fit.stages],
+            "Free parameters": [len(each.problem.space) for each in fit.stages],
+            "Simulations": [each.evaluations for each in fit.stages],
+            "Distance": [each.distance for each in fit.stages],
+            "Seconds": [round(each.seconds, 2) for each in fit.stages],
+            "Ending": [each.outcome.reason for each in fit.stages],
+        }
+        content.append(Table(f"Stages; the chart shows {fit.main.name}", columns))
+    return Section("The search", content)

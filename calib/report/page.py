@@ -1,0 +1,125 @@
+"""One self-contained HTML page, and report.json, from which it can be drawn again."""
+
+import base64
+import json
+import math
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calib.files import read_json, replacing, write_text
+from calib.problem.findings import Chart, Mark, Panel, Section, Table
+
+_MOST_ROWS = 500
+_FOLDED_BEYOND = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Page:
+    title: str
+    about: str
+    facts: Mapping[str, str]
+    headlines: Sequence[str]
+    warnings: Sequence[str]
+    sections: Sequence[Section]
+
+
+_KINDS = {kind.__name__: kind for kind in (Page, Section, Chart, Panel, Mark, Table)}
+
+
+def publish(page: Page, folder: Path, name: str = "report") -> None:
+    """Write <name>.json, <name>.html and plots/."""
+    write_text(folder / f"{name}.json", json.dumps(_as_data(page), allow_nan=False))
+    republish(folder, name)
+
+
+def republish(folder: Path, name: str = "report") -> None:
+    """Draw the page again from its stored content."""
+    import jinja2
+
+    from calib.report.charts import draw
+
+    taken: set[str] = set()
+
+    def picture(chart: Chart) -> str:
+        stem = re.sub(r"[^\w-]+", "_", chart.name)[:80]
+        while stem in taken:
+            stem += "_"
+        taken.add(stem)
+        png = draw(chart)
+        with replacing(folder / "plots" / f"{stem}.png") as scratch:
+            scratch.write_bytes(png)
+        return base64.b64encode(png).decode()
+
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        trim_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    html = templates.get_template("page.html").render(
+        page=_from_data(read_json(folder / f"{name}.json")),
+        picture=picture,
+        rows=lambda table: list(zip(*table.columns.values(), strict=True)),
+        cell=as_text,
+        most_rows=_MOST_ROWS,
+        folded_beyond=_FOLDED_BEYOND,
+    )
+    write_text(folder / f"{name}.html", html)
+
+
+def as_text(value: Any) -> str:
+    """A table's cell.
+
+    >>> [as_text(each) for each in (0.000123456, 1234567.8, 12000, True, None, "=1+1")]
+    ['0.0001235', '1,234,568', '12,000', 'yes', '', '=1+1']
+    """
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, numbers.Integral):
+        return f"{value:,}" if abs(int(value)) >= 10_000 else str(value)
+    if isinstance(value, float):
+        return (
+            ""
+            if math.isnan(value)
+            else f"{value:,.0f}"
+            if 1e4 <= abs(value) < 1e12
+            else f"{value:.4g}"
+        )
+    return "" if value is None else str(value)
+
+
+def _as_data(value: Any) -> Any:
+    if is_dataclass(value):
+        content = {each.name: _as_data(getattr(value, each.name)) for each in fields(value)}
+        return {"is": type(value).__name__, **content}
+    if isinstance(value, Mapping):
+        # Pairs, since a user's name may be any text, "is" included.
+        return {
+            "is": "mapping",
+            "items": [[str(key), _as_data(each)] for key, each in value.items()],
+        }
+    if isinstance(value, float):
+        return float(f"{value:.8g}") if math.isfinite(value) else None
+    if isinstance(value, str | int | None):
+        return value
+    if hasattr(value, "tolist"):
+        return _as_data(value.tolist())
+    return [_as_data(each) for each in value] if hasattr(value, "__iter__") else str(value)
+
+
+def _from_data(data: Any) -> Any:
+    if isinstance(data, list):
+        return [_from_data(each) for each in data]
+    if not isinstance(data, dict):
+        return data
+    if data["is"] == "mapping":
+        return {key: _from_data(each) for key, each in data["items"]}
+    return _KINDS[data["is"]](
+        **{key: _from_data(each) for key, each in data.items() if key != "is"}
+    )

@@ -1,0 +1,105 @@
+"""Progress and results in a terminal."""
+
+import math
+import os
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rich import progress
+from rich.console import Console
+from rich.table import Table
+
+from calib.problem.blueprint import StageResult
+from calib.report.page import as_text
+
+_MOST_PARAMETERS = 12
+_LOG_SECONDS = 60
+
+
+def console(stderr: bool = False) -> Console:
+    """A console that prints users' text as it is, and never breaks a path across lines."""
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def shown(path: Path) -> str:
+    return os.path.relpath(path) if path.is_relative_to(Path.cwd()) else str(path)
+
+
+class ProgressBars:
+    """Implements `Observer`. A log file gets a line a minute in place of a moving bar."""
+
+    def __init__(self) -> None:
+        self._console = console(stderr=True)
+        self._bar: progress.Progress | None = None
+        self._next_update = self._next_line = 0.0
+
+    def begin(self, stage: str, strategy: str, budget: int) -> None:
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(bar_width=20),
+            progress.TextColumn("{task.completed:,.0f}/{task.total:,.0f}"),
+            progress.TextColumn("{task.fields[best]}"),
+            progress.TimeElapsedColumn(),
+            console=self._console,
+            refresh_per_second=4,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        label = f"{stage}: {strategy}" if stage and stage != strategy else strategy
+        self._task = self._bar.add_task(label, total=budget, best="")
+        self._next_line = time.monotonic() + _LOG_SECONDS
+        self._bar.start()
+
+    def advance(self, used: int, best_distance: float) -> None:
+        if self._bar is None or (now := time.monotonic()) < self._next_update:
+            return
+        self._next_update = now + 0.1
+        best = "" if math.isnan(best_distance) else f"best {best_distance:.4g}"
+        self._bar.update(self._task, completed=used, best=best)
+        if not self._console.is_terminal and now > self._next_line:
+            self._next_line = now + _LOG_SECONDS
+            self._console.print(self._bar.get_renderable())
+
+    def end(self, result: StageResult, replayed: int) -> None:
+        assert self._bar
+        note = f"distance {result.distance:.4g}"
+        if replayed:
+            note += ", reused" if replayed >= result.evaluations else f", {replayed:,} reused"
+        count = result.evaluations
+        self._bar.update(self._task, completed=count, total=count, best=note)
+        self.close()
+
+    def notice(self, text: str) -> None:
+        self._console.print(text)
+
+    def close(self) -> None:
+        if bar := self._bar:
+            self._bar = None
+            bar.stop()
+
+
+def print_result(summary: Mapping[str, Any], out: Path) -> None:
+    """A short result, and where to look next."""
+    terminal = console()
+    state = "converged" if summary["converged"] else "did not converge"
+    terminal.print(
+        f"\n{summary['experiment']} by {summary['strategy']}: {state}, with distance "
+        f"{summary['best_distance']:.4g} after {summary['evaluations']:,} simulations in "
+        f"{summary['search_seconds']:.1f} s.",
+        style="bold",
+    )
+    for text in (*summary["headlines"], summary["reason"]):
+        terminal.print(text)
+    if len(summary["best"]) <= _MOST_PARAMETERS:
+        table = Table(box=None, show_header=False, padding=(0, 0, 0, 2))
+        for name, value in summary["best"].items():
+            table.add_row(name, as_text(value))
+        terminal.print("Best set:", table)
+    for text in summary["warnings"]:
+        terminal.print(f"Warning: {text}", style="yellow")
+    terminal.print(f"\nReport: {shown(out / 'report.html')}")
+    terminal.print(f"Tables: {shown(out)}")
+    if summary["mlflow_run_id"]:
+        terminal.print(f"MLflow: run {summary['mlflow_run_id']}; see it with: python -m calib ui")

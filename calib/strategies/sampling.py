@@ -1,0 +1,185 @@
+"""Designs that cover the space without looking at results."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+from pydantic import PositiveInt
+
+from calib.arrays import Floats
+from calib.problem.findings import Findings, Section, Table
+from calib.problem.priors import Prior
+from calib.problem.problem import Problem
+from calib.problem.search import Evaluations, Outcome, Search, Strategy
+from calib.problem.space import Space
+
+_LARGEST_GRID = 10**15
+
+
+class _Design(Strategy):
+    extendable: ClassVar[bool] = True
+
+    keep: PositiveInt = 50
+    """How many of the best sets to report."""
+
+    def _points(self, search: Search) -> Iterator[Floats]:
+        raise NotImplementedError
+
+    def run(self, search: Search) -> Outcome:
+        kept = search.best[:0]
+        for points in self._points(search):
+            pool = Evaluations.join([kept, batch := search.evaluate(points)])
+            kept = pool[np.argsort(pool.distances, kind="stable")[: self.keep]]
+            if len(batch) < len(points) or search.stopped:
+                break
+        complete = search.used == search.budget or not search.stopped
+        reason = search.stopped or "Every point of the design was simulated."
+        return Outcome(complete, reason, findings=_best_sets(search.problem, kept[kept.succeeded]))
+
+
+class Random(_Design):
+    """Independent draws from the priors."""
+
+    def _points(self, search: Search) -> Iterator[Floats]:
+        for count in _batch_sizes(search):
+            yield search.problem.space.sample(search.rng, count)
+
+
+class Sobol(_Design):
+    """A scrambled Sobol' sequence, mapped through the priors."""
+
+    def _points(self, search: Search) -> Iterator[Floats]:
+        from scipy.stats import qmc
+
+        space = search.problem.space
+        sequence = qmc.Sobol(len(space), bits=52, rng=search.rng)
+        for count in _batch_sizes(search):
+            with warnings.catch_warnings():
+                # Powers of two balance best, but any length covers the space well.
+                warnings.filterwarnings("ignore", "The balance properties")
+                unit = sequence.random(
+                    count if count > 1 and not space.constraints else max(count, 64)
+                )
+            yield space.from_unit(unit)
+
+
+class LatinHypercube(_Design):
+    """One point in each equally likely slice of every prior. A larger budget adds a hypercube."""
+
+    def _points(self, search: Search) -> Iterator[Floats]:
+        for budget in search.budgets:
+            while (count := budget - search.used) > 0:
+                points = latin_hypercube(search.problem.space, search.rng, count)
+                yield from _in_batches(points, search)
+
+
+class Grid(_Design):
+    """Every combination of evenly spaced values, in a shuffled order."""
+
+    extendable: ClassVar[bool] = False
+
+    points: PositiveInt | dict[str, PositiveInt] | None = None
+    """Values per parameter, for all or by name. By default, as many as the budget allows."""
+
+    def default_budget(self, problem: Problem) -> int:
+        return math.prod(self._counts(problem.space, 1000)) if self.points else 1000
+
+    def unsuited(self, problem: Problem) -> str | None:
+        space = problem.space
+        if isinstance(self.points, dict) and (unknown := self.points.keys() - space.names):
+            return f"strategy.points names {min(unknown)!r}, which is not a free parameter"
+        if len(space) > 20 or math.prod(self._counts(space, 1)) > _LARGEST_GRID:
+            return f"a grid over {len(space)} parameters has too many points"
+        return None
+
+    def run(self, search: Search) -> Outcome:
+        total = math.prod(self._counts(search.problem.space, search.remaining))
+        outcome = super().run(search)
+        if total <= search.budget or not search.stopped:
+            return outcome
+        reason = f"{search.stopped} The whole grid has {total:,} points."
+        return Outcome(False, reason, findings=outcome.findings)
+
+    def _counts(self, space: Space, budget: int) -> list[int]:
+        named = self.points if isinstance(self.points, dict) else {}
+        most = [
+            prior.high - prior.low + 1 if prior.discrete else math.inf for prior in space.priors
+        ]
+        given = [
+            named.get(name, self.points if isinstance(self.points, int) else 0)
+            for name in space.names
+        ]
+        # Every choice is tried, as choices have no order to space values along.
+        counts = [
+            int(min(count or (limit if categorical else 2), limit))
+            for count, limit, categorical in zip(given, most, space.categorical, strict=True)
+        ]
+        growing = [axis for axis, count in enumerate(given) if not count]
+        while growing := [axis for axis in growing if counts[axis] < most[axis]]:
+            axis = min(growing, key=counts.__getitem__)
+            room = budget // (math.prod(counts) // counts[axis])
+            if room <= counts[axis]:
+                break
+            counts[axis] = int(min(room, most[axis])) if len(growing) == 1 else counts[axis] + 1
+        return counts
+
+    def _points(self, search: Search) -> Iterator[Floats]:
+        space = search.problem.space
+        counts = self._counts(space, search.remaining)
+        axes = [_levels(prior, count) for prior, count in zip(space.priors, counts, strict=True)]
+        shape = [len(axis) for axis in axes]
+        total = math.prod(shape)
+        # Shuffled, so that a search cut short has still looked everywhere.
+        order = search.rng.choice(total, min(total, 20 * search.budget), replace=False)
+        places = np.unravel_index(order, shape)
+        points = np.column_stack([axis[place] for axis, place in zip(axes, places, strict=True)])
+        yield from _in_batches(points[space.allowed(points)], search)
+
+
+def latin_hypercube(space: Space, rng: np.random.Generator, count: int) -> Floats:
+    """`count` points. Under constraints they are the allowed part of a larger hypercube."""
+    from scipy.stats import qmc
+
+    drawn = count
+    while drawn < 10_000_000:
+        points = space.from_unit(qmc.LatinHypercube(len(space), rng=rng).random(drawn))
+        points = points[space.allowed(points)]
+        if len(points) >= count:
+            return points[:count]
+        drawn = math.ceil(1.05 * drawn * count / max(len(points), count / 10))
+    return space.sample(rng, count)
+
+
+def _levels(prior: Prior, count: int) -> Floats:
+    """Evenly spaced quantiles, from bound to bound where the prior has bounds."""
+    if prior.discrete and prior.high - prior.low < count:
+        return np.arange(prior.low, prior.high + 1)
+    if count > 1 and math.isfinite(prior.high - prior.low):
+        return np.unique(prior.quantile(np.linspace(0, 1, count)))
+    return np.unique(prior.quantile((np.arange(count) + 0.5) / count))
+
+
+def _batch_sizes(search: Search) -> Iterator[int]:
+    """Batches end at each earlier budget, so that a larger one repeats the same points first."""
+    for budget in search.budgets:
+        while search.used < budget:
+            yield min(search.batch_limit, budget - search.used)
+
+
+def _in_batches(points: Floats, search: Search) -> Iterator[Floats]:
+    for start in range(0, len(points), search.batch_limit):
+        yield points[start : start + search.batch_limit]
+
+
+def _best_sets(problem: Problem, kept: Evaluations) -> Findings:
+    import pandas as pd
+
+    table = pd.DataFrame(problem.space.columns(kept.points))
+    table.insert(0, "distance", kept.distances, allow_duplicates=True)
+    table.insert(0, "evaluation", kept.index, allow_duplicates=True)
+    shown = {str(name): values.tolist() for name, values in table.iloc[:, :12].items()}
+    text = "These are the closest simulations, not a posterior. best_sets.csv has every parameter."
+    section = Section("Best sets", [text, Table(f"The best {len(kept)}", shown)])
+    return Findings(sections=[section], files={"best_sets.csv": table})

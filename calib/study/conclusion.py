@@ -1,0 +1,159 @@
+"""Turns finished stages into the summary, the report's content and the result."""
+
+import hashlib
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from calib.files import write_json
+from calib.problem.blueprint import Fit
+from calib.problem.findings import Findings, Section
+from calib.problem.problem import Problem
+from calib.report import overview
+from calib.report.page import Page, publish
+from calib.report.posterior import describe_posterior
+from calib.study import outputs
+from calib.study.folder import FORMAT_VERSION
+from calib.study.result import Result
+from calib.study.stages import Runner
+
+
+def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
+    """The result; with `out`, also every file of the output folder that is still missing."""
+    rounds = [each for each in runner.ran if each.stage.main]
+    progress = outputs.join_progress(each.progress for each in rounds)
+    best = outputs.best_values(fit.stages)
+    findings = _findings(runner, fit, best, progress)
+    summary = _summary(runner, fit, findings, best)
+    posterior = outputs.posterior_table(fit.main)
+    chains = fit.main.outcome.posterior and fit.main.outcome.posterior.chains
+    chain_list = chains.tolist() if isinstance(chains, np.ndarray) else None
+    if out is None:
+        offsets = np.cumsum([0, *(each.result.evaluations for each in rounds)])
+        tables = [
+            outputs.renumbered(table, offset)
+            for each, offset in zip(rounds, offsets, strict=False)
+            for table in each.tables
+        ]
+        evaluations = pa.concat_tables(tables, promote_options="default").to_pandas
+    else:
+        files = {**findings.files, "best.csv": outputs.best_table(best)}
+        if fit.main.name:
+            counts = [(out / each.result.name, each.result.evaluations) for each in rounds]
+            outputs.lift_main_stage(out, counts, progress)
+            files = outputs.stage_tables(fit.main) | files
+        if posterior is not None:
+            # The CSV is for people; this copy keeps the types and the chains.
+            files["posterior.parquet"] = typed = posterior.copy()
+            typed.attrs["chains"] = chain_list
+            for column in typed.select_dtypes(include=object, exclude="str"):
+                typed[column] = typed[column].astype(str)
+        outputs.write_files(out, files)
+        publish(_page(runner, summary, findings), out)
+        write_json(out / "summary.json", summary)
+        evaluations = partial(pd.read_parquet, out / "evaluations")
+    return Result(
+        best, summary, outputs.fit_table(fit.main), posterior, out, evaluations, chain_list
+    )
+
+
+def _findings(
+    runner: Runner, fit: Fit, best: dict[str, Any], progress: list[tuple[int, float, float]]
+) -> Findings:
+    describe = runner.plan.main.blueprint.describe
+    own = describe(fit) if describe else Findings()
+    findings = Findings(warnings=[*runner.plan.notices, *runner.warnings]) + own
+    if fit.main.outcome.posterior is not None:
+        findings += describe_posterior(fit.main.problem, fit.main.outcome.posterior)
+    for ran in runner.ran:
+        result, found = ran.result, ran.result.outcome.findings
+        findings += overview.failures(result, ran.causes)
+        if not ran.final:
+            continue
+        if not result.outcome.converged:
+            subject = f"Stage {result.name}" if result.name else "The search"
+            findings += Findings(warnings=[f"{subject} did not converge. {result.outcome.reason}"])
+        if ran.stage.main:
+            findings += Findings(found.metrics, found.headlines, found.warnings, found.sections)
+        else:
+            findings += Findings(
+                {f"{ran.stage.name}/{key}": value for key, value in found.metrics.items()},
+                warnings=[f"Stage {result.name}: {text}" for text in found.warnings],
+                sections=[
+                    Section(f"Stage {result.name}: {s.title}", s.content) for s in found.sections
+                ],
+            )
+    # The model knows best what its own figures mean.
+    return findings + overview.describe(fit, best, progress) + Findings(own.metrics)
+
+
+def _summary(runner: Runner, fit: Fit, findings: Findings, best: dict[str, Any]) -> dict[str, Any]:
+    config = runner.plan.config
+    rounds = [each.result for each in runner.ran if each.stage.main]
+    converged = runner.settled and all(
+        each.result.outcome.converged for each in runner.ran if each.final
+    )
+    return {
+        "format_version": FORMAT_VERSION,
+        "experiment": config.experiment,
+        "strategy": fit.main.strategy,
+        "seed": config.seed,
+        "budget": runner.budgets[-1],
+        "evaluations": sum(each.evaluations for each in rounds),
+        "failed": sum(each.failed for each in rounds),
+        "distance": fit.main.problem.distance.name,
+        "best_distance": outputs.finite(fit.main.distance),
+        "converged": bool(converged),
+        "reason": fit.main.outcome.reason,
+        "search_seconds": round(sum(each.seconds for each in fit.stages), 4),
+        "mlflow_run_id": None,
+        "metrics": {name: outputs.finite(value) for name, value in findings.metrics.items()},
+        "headlines": list(findings.headlines),
+        "warnings": list(dict.fromkeys(findings.warnings)),
+        "stages": [outputs.stage_record(each) for each in fit.stages if each.name],
+        "objective": _objective(fit.main.problem),
+        "best": {
+            name: value if isinstance(value, int | float) else str(value)
+            for name, value in best.items()
+        },
+    }
+
+
+def _objective(problem: Problem) -> dict[str, str]:
+    """Hashes that are equal for runs whose distances may be ranked together."""
+    targets, distance = problem.targets, problem.distance
+    order = np.argsort(targets.names)
+
+    def digest(*parts: Any) -> str:
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+    def rounded(values: Any) -> list[str]:
+        return [f"{value:.10g}" for value in np.ravel(values)]
+
+    scale = targets.weights if distance.learns else distance.factors
+    matrix = [] if distance.learns or distance.whitening is None else rounded(distance.whitening)
+    return {
+        "targets": digest(sorted(targets.names), rounded(targets.values[order])),
+        "distance": digest(distance.name, rounded(scale[order]), matrix, bool(problem.penalty)),
+    }
+
+
+def _page(runner: Runner, summary: dict[str, Any], findings: Findings) -> Page:
+    failed = f" ({summary['failed']:,} failed)" if summary["failed"] else ""
+    facts = {
+        "Strategy": summary["strategy"],
+        "Simulations": f"{summary['evaluations']:,}{failed}",
+        f"Best distance ({summary['distance']})": f"{summary['best_distance']:.4g}",
+        "Converged": "yes" if summary["converged"] else "no",
+        "Search time": f"{summary['search_seconds']:,.1f} s",
+        "Seed": str(summary["seed"]),
+    }
+    headlines = [*findings.headlines, summary["reason"]]
+    config = runner.plan.config
+    return Page(
+        config.experiment, config.about, facts, headlines, summary["warnings"], findings.sections
+    )

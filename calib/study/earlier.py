@@ -1,0 +1,80 @@
+"""Takes a stage's result from an earlier output folder, in place of searching again."""
+
+import hashlib
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from calib.errors import InputError, listed
+from calib.files import read_json
+from calib.problem.blueprint import Blueprint
+from calib.problem.findings import Findings
+from calib.problem.parameters import Parameter
+from calib.problem.search import Outcome, Search, Strategy
+from calib.problem.tables import read_table
+
+
+class Earlier(Strategy):
+    """Simulates the given values once."""
+
+    values: dict[str, float]
+    derived: dict[str, str]
+    converged: bool
+    source: str
+
+    def run(self, search: Search) -> Outcome:
+        taken = search.evaluate(search.problem.space.point(self.values)[np.newaxis])
+        if not taken.succeeded.all():
+            raise InputError(
+                f"The values in {self.source} are out of bounds here, or the model fails."
+            )
+        reason = f"Its result was taken from {self.source}."
+        return Outcome(self.converged, reason, taken, findings=Findings(), derived=self.derived)
+
+
+def take_from(
+    folder: Path,
+    stage: str,
+    parameters: Sequence[Parameter],
+    free: Collection[str],
+    blueprint: Blueprint,
+) -> tuple[Earlier, list[Path], list[str]]:
+    """The stand-in strategy, the files that it read, and any warnings."""
+    place = folder / stage if (folder / stage / "best.csv").is_file() else folder
+    if not (place / "best.csv").is_file():
+        raise InputError(f"stages.{stage}.from: {folder} holds no best.csv of a finished study.")
+    table = read_table(place / "best.csv", {"name": "text", "value": "text"})
+    found = dict(zip(table["name"], table["value"], strict=True))
+    if missing := sorted(set(free) - found.keys()):
+        raise InputError(f"{place / 'best.csv'} lacks {listed(missing)}, which stage {stage} fits.")
+    values = {
+        each.name: _number(each, found[each.name]) for each in parameters if each.name in free
+    }
+    record = read_json(place / "stage.json") if (place / "stage.json").is_file() else {}
+    strategy = Earlier(
+        values=values,
+        derived=record.get("derived", {}),
+        converged=record.get("converged", True),
+        source=str(place),
+    )
+    notices = []
+    if (folder / "study.json").is_file():
+        then = set(read_json(folder / "study.json")["inputs"].values())
+        hashes = {
+            file.name: hashlib.sha256(file.read_bytes()).hexdigest() for file in blueprint.inputs
+        }
+        if changed := [name for name, digest in hashes.items() if digest not in then]:
+            notices = [
+                f"Stage {stage} comes from {folder}, which had other inputs: {listed(changed)}."
+            ]
+    return strategy, [place / "best.csv"], notices
+
+
+def _number(parameter: Parameter, text: str) -> float:
+    try:
+        if parameter.choices:
+            return float([str(choice) for choice in parameter.choices].index(text))
+        return float(text)
+    except ValueError:
+        raise InputError(f"best.csv: {text!r} is not a value of {parameter.name}.") from None

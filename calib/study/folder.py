@@ -1,0 +1,150 @@
+"""An output folder's lock and its record, study.json, which guards a resume."""
+
+import hashlib
+import importlib.metadata
+import itertools
+import json
+import platform
+import re
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+import yaml
+
+from calib.errors import InputError, listed
+from calib.files import read_json, write_json, write_text
+from calib.problem.tables import read_text
+from calib.study.plan import Plan
+
+FORMAT_VERSION = 1
+CHANGEABLE = ("budget", "time_limit", "give_up_after", "resources", "backend", "tracking", "out")
+"""The keys that a resumed study may change."""
+_PACKAGES = ("calib", "numpy", "scipy", "pandas", "numba", "pyarrow", "optuna", "ray", "mlflow")
+
+
+def safe_name(text: str) -> str:
+    return re.sub(r"[^\w.=,+-]+", "_", text).strip(".")[:100] or "study"
+
+
+def new_folder(experiment: str, label: str) -> Path:
+    """Make a folder under outputs/ that no other run has."""
+    stem = Path.cwd() / "outputs" / safe_name(experiment) / time.strftime("%Y%m%d-%H%M%S")
+    for attempt in itertools.count(1):
+        folder = Path(f"{stem}_{safe_name(label)}" + (f"_{attempt}" if attempt > 1 else ""))
+        with suppress(FileExistsError), _creating(folder):
+            folder.mkdir(parents=True)
+            return folder
+    raise AssertionError
+
+
+@contextmanager
+def _creating(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileExistsError:
+        raise
+    except OSError as error:
+        raise InputError(f"out: cannot write to {folder}: {error.strerror}.") from None
+
+
+def require_unused(folder: Path) -> None:
+    if folder.is_file():
+        raise InputError(f"out: {folder} is a file. Name a new or empty folder.")
+    if folder.is_dir() and any(each.name != ".lock" for each in folder.iterdir()):
+        holds_study = (folder / "study.json").exists()
+        advice = f", or go on with that study: calib resume {folder}" if holds_study else "."
+        raise InputError(f"out: {folder} is not empty, and is left as it is. Name another{advice}")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other processes out. The system frees the lock if this one is killed."""
+    lock = filelock.FileLock(folder / ".lock", blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"{folder} is in use by another calib process. Wait for it to end, or stop it."
+        ) from None
+    except OSError as error:
+        raise InputError(f"out: cannot write to {folder}: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    if not (folder / "study.json").is_file():
+        raise InputError(f"{folder} is not the output folder of a study: it has no study.json.")
+    record: dict[str, Any] = read_json(folder / "study.json")
+    if record["format_version"] > FORMAT_VERSION:
+        raise InputError(f"{folder} was written by a newer calib. Upgrade to open it.")
+    return record
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """A stored config, as plain data: text such as ${x} in a name stays text."""
+    try:
+        config = yaml.load(read_text(path), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    except yaml.YAMLError as error:
+        raise InputError(f"{path} is not valid YAML: {error}") from None
+    if not isinstance(config, dict):
+        raise InputError(f"{path} must hold keys and values.")
+    return config
+
+
+def write_config(folder: Path, config: Mapping[str, Any]) -> None:
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    text = yaml.dump(dict(config), Dumper=dumper, sort_keys=False, allow_unicode=True)
+    write_text(folder / "config.yaml", text)
+
+
+def digests(config: Mapping[str, Any]) -> dict[str, str]:
+    """A hash for each key that defines the study."""
+    return {
+        key: hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:16]
+        for key, value in config.items()
+        if key not in CHANGEABLE
+    }
+
+
+def start_record(folder: Path, plan: Plan, budget: int, label: str) -> None:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(importlib.metadata.PackageNotFoundError):
+            versions[package] = importlib.metadata.version(package)
+    first = ("experiment", "about", "model", "strategy", "budget", "seed")
+    config = {key: plan.written[key] for key in first} | plan.written | {"budget": budget}
+    # Without `out`, running this config again cannot collide with this folder.
+    del config["out"]
+    write_config(folder, config)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "status": "running",
+        "label": label,
+        "started": time.time(),
+        "budgets": [budget],
+        "config": digests(config),
+        "inputs": plan.inputs,
+        "versions": versions,
+    }
+    write_json(folder / "study.json", record)
+
+
+def update_record(folder: Path, **changes: Any) -> None:
+    write_json(folder / "study.json", read_record(folder) | changes)
+
+
+def require_same(what: str, then: Mapping[str, str], now: Mapping[str, str], folder: Path) -> None:
+    if changed := sorted(key for key in {*then, *now} if then.get(key) != now.get(key)):
+        raise InputError(
+            f"{what} changed since the study in {folder} began: {listed(changed)}. Results from "
+            "before and after would not agree, so nothing was done. Undo the change, or start a "
+            "new study."
+        )

@@ -1,0 +1,138 @@
+"""The tables of an output folder."""
+
+import math
+import os
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from calib.engine.history import PROGRESS, TRACE, write_progress
+from calib.engine.ledger import parts_in
+from calib.engine.rows import parameter_heading
+from calib.files import replacing, write_json
+from calib.problem.blueprint import StageResult
+from calib.problem.tables import write_table
+
+
+def finite(value: float) -> float | None:
+    """A number as JSON can hold it."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    return value if math.isfinite(value) else None
+
+
+def best_values(stages: Sequence[StageResult]) -> dict[str, Any]:
+    """Every parameter that these stages calibrated or derived, as the last one left it."""
+    best: dict[str, Any] = {}
+    for stage in stages:
+        space = stage.problem.space
+        columns = space.columns(space.point(stage.values)[np.newaxis])
+        best |= {name: values.tolist()[0] for name, values in columns.items()}
+    return best
+
+
+def best_table(best: Mapping[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame({"name": list(best), "value": pd.Series(list(best.values()), dtype=object)})
+
+
+def fit_table(stage: StageResult) -> pd.DataFrame:
+    targets = stage.problem.targets
+    return pd.DataFrame(
+        {"name": targets.names, "observed": targets.values, "simulated": stage.simulated}
+    )
+
+
+def posterior_table(stage: StageResult) -> pd.DataFrame | None:
+    if (posterior := stage.outcome.posterior) is None:
+        return None
+    return _sets(stage, posterior.points).assign(weight=posterior.weights)
+
+
+def _sets(stage: StageResult, points: Any) -> pd.DataFrame:
+    columns = stage.problem.space.columns(points)
+    return pd.DataFrame({parameter_heading(name): values for name, values in columns.items()})
+
+
+def stage_record(stage: StageResult) -> dict[str, Any]:
+    return {
+        "name": stage.name,
+        "strategy": stage.strategy,
+        "evaluations": stage.evaluations,
+        "failed": stage.failed,
+        "best_distance": finite(stage.distance),
+        "converged": bool(stage.outcome.converged),
+        "reason": stage.outcome.reason,
+        "search_seconds": round(stage.seconds, 4),
+    }
+
+
+def write_stage(folder: Path, stage: StageResult, start: str, out_of_time: bool) -> None:
+    write_files(folder, {**stage_tables(stage), "best.csv": best_table(best_values([stage]))})
+    metrics = {name: finite(value) for name, value in stage.outcome.findings.metrics.items()}
+    details = {"start": start, "out_of_time": out_of_time, "derived": dict(stage.outcome.derived)}
+    write_json(folder / "stage.json", stage_record(stage) | details | {"metrics": metrics})
+
+
+def stage_tables(stage: StageResult) -> dict[str, Any]:
+    tables = {"fit.csv": fit_table(stage), "posterior.csv": posterior_table(stage)}
+    if (trials := stage.outcome.trials) is not None:
+        sets = _sets(stage, trials.points)
+        tables["trials.csv"] = sets.assign(evaluation=trials.index, distance=trials.distances)
+    return {**tables, **stage.outcome.findings.files}
+
+
+def write_files(folder: Path, files: Mapping[str, Any]) -> None:
+    for name, content in files.items():
+        if content is None:
+            continue
+        with replacing(folder / name) as scratch:
+            if isinstance(content, str | bytes):
+                scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+            elif name.endswith(".parquet"):
+                content.to_parquet(scratch, index=False)
+            else:
+                write_table(content, scratch)
+
+
+def join_progress(
+    rounds: Iterable[list[tuple[int, float, float]]],
+) -> list[tuple[int, float, float]]:
+    """The progress of a repeated stage, as if it were one search."""
+    joined: list[tuple[int, float, float]] = []
+    for progress in rounds:
+        count, seconds, _ = joined[-1] if joined else (0, 0.0, 0.0)
+        joined += [(count + row[0], seconds + row[1], row[2]) for row in progress]
+    return joined
+
+
+def renumbered(table: pa.Table, offset: int) -> pa.Table:
+    return table.set_column(0, "evaluation", [table["evaluation"].to_numpy() + offset])
+
+
+def lift_main_stage(
+    out: Path, rounds: Sequence[tuple[Path, int]], progress: list[tuple[int, float, float]]
+) -> None:
+    """Show the main stage's ledger and progress at the top of a folder with stages."""
+    shutil.rmtree(out / "evaluations", ignore_errors=True)
+    offset = 0
+    for folder, count in rounds:
+        for part in parts_in(folder / "evaluations"):
+            name = f"part-{int(part.stem.removeprefix('part-')) + offset:010d}.parquet"
+            with replacing(out / "evaluations" / name) as scratch:
+                if offset:
+                    pq.write_table(renumbered(pq.read_table(part), offset), scratch)
+                    continue
+                try:
+                    os.link(part, scratch)
+                except OSError:
+                    shutil.copyfile(part, scratch)
+        offset += count
+    write_progress(out / PROGRESS, progress)
+    if (trace := rounds[-1][0] / TRACE).exists():
+        write_files(out, {TRACE: trace.read_bytes()})

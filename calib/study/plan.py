@@ -1,0 +1,311 @@
+"""Checks a whole config and loads its inputs, before any simulation."""
+
+import fnmatch
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calib import catalog
+from calib.engine.intake import missing_targets
+from calib.errors import InputError, listed, suggest
+from calib.models.user.settings import code_files
+from calib.problem.blueprint import Blueprint
+from calib.problem.distances import Distance
+from calib.problem.expressions import Expression
+from calib.problem.model import Model, UserModel
+from calib.problem.parameters import Parameter
+from calib.problem.problem import Problem
+from calib.problem.search import Strategy
+from calib.problem.space import Space
+from calib.problem.targets import Targets
+from calib.settings import Locate, parse, portable_path
+from calib.study.config import StageConfig, StudyConfig, dump, parse_model, parse_strategy
+from calib.study.declarations import Declaration
+from calib.study.earlier import Earlier, take_from
+from calib.study.observations import DistanceSettings, load_targets
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A stage that is ready to run. A study without stages has one, whose name is empty."""
+
+    name: str
+    main: bool
+    strategy_name: str
+    strategy: Strategy
+    blueprint: Blueprint
+    model: Model
+    parameters: tuple[Parameter, ...]
+    declared: frozenset[str]
+    """The parameters whose value this stage sets itself, whatever earlier ones found."""
+    free: frozenset[str]
+    constraints: tuple[Expression, ...]
+    targets: Targets
+    distance: Distance
+    pilot: int | None
+    budget: int | None
+    time_limit: float | None
+
+    def problem(self, values: Mapping[str, float], derived: Mapping[str, str]) -> Problem:
+        """The stage's problem, given what earlier stages found."""
+        parameters = []
+        for each in self.parameters:
+            if each.name in derived and each.name not in self.declared:
+                each = replace(each, expression=Expression(derived[each.name]))
+            elif each.name in values and each.name not in self.declared and each.prior:
+                each = replace(each, value=values[each.name])
+            parameters.append(each)
+        space = Space(parameters, self.free, self.constraints)
+        blueprint = self.blueprint
+        return Problem(
+            self.model, space, self.targets, self.distance, blueprint.penalty, blueprint.structure
+        )
+
+
+@dataclass(frozen=True)
+class Group:
+    """Stages that run in turn, up to `repeat` times."""
+
+    name: str
+    stages: tuple[Stage, ...]
+    repeat: int = 1
+    tolerance: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    config: StudyConfig
+    written: dict[str, Any]
+    """The content of config.yaml."""
+    groups: tuple[Group, ...]
+    inputs: dict[str, str]
+    """The SHA-256 of every file that was read."""
+    notices: tuple[str, ...]
+
+    @property
+    def stages(self) -> Iterator[Stage]:
+        return (stage for group in self.groups for stage in group.stages)
+
+    @property
+    def main(self) -> Stage:
+        return next(stage for stage in self.stages if stage.main)
+
+
+def make_plan(given: Mapping[str, Any], locate: Locate | None = None) -> Plan:
+    return _Planner(parse(StudyConfig, given, locate=locate), locate).plan()
+
+
+class _Planner:
+    def __init__(self, config: StudyConfig, locate: Locate | None) -> None:
+        if config.model is None:
+            raise InputError("There is no model. Choose experiment=NAME; `calib list` names them.")
+        self._config, self._locate = config, locate
+        self._written = dump(config)
+        self._written["model"], self._model = parse_model(config.model, "model", locate)
+        self._written["strategy"], self._strategy = parse_strategy(
+            config.strategy or "smc", "strategy", locate
+        )
+        self._blueprints: dict[str, Blueprint] = {}
+        self._files: list[Path] = []
+        self._notices: list[str] = []
+
+    def plan(self) -> Plan:
+        config = self._config
+        self._written["stages"] = [dump(each, defaults=False) for each in config.stages]
+        groups = [
+            group
+            for stage, written in zip(config.stages, self._written["stages"], strict=True)
+            if (group := self._group(stage, written))
+        ]
+        if not config.stages:
+            only = StageConfig.model_construct(name="", main=True)
+            groups = [Group("", (self._stage(only, {}),))]
+        if not any(stage.main for group in groups for stage in group.stages):
+            raise InputError("stages: the main stage cannot be switched off.")
+        blueprints = self._blueprints.values()
+        files = [*(file for each in blueprints for file in each.inputs), *self._files]
+        inputs = {portable_path(file.resolve()): _hash(file) for file in files}
+        if fingerprint := "".join(each.fingerprint for each in blueprints):
+            inputs["the model function"] = fingerprint
+        notices = [*(notice for each in blueprints for notice in each.notices), *self._notices]
+        return Plan(config, self._written, tuple(groups), inputs, tuple(dict.fromkeys(notices)))
+
+    def _group(self, config: StageConfig, written: dict[str, Any]) -> Group | None:
+        members = zip(config.stages or [config], written.get("stages") or [written], strict=True)
+        stages = tuple(
+            self._stage(each, record)
+            for each, record in members
+            if self._runs(config) and self._runs(each)
+        )
+        return Group(config.name, stages, config.repeat, config.tolerance) if stages else None
+
+    def _runs(self, stage: StageConfig) -> bool:
+        return stage.enabled and self._written["strategy"]["name"] not in stage.skip_for
+
+    def _stage(self, own: StageConfig, written: dict[str, Any]) -> Stage:
+        top, where = self._config, f"stages.{own.name}"
+        blueprint = self._blueprint(own, written)
+        parameters = _parameters(blueprint, blueprint.parameters, top.parameters)
+        parameters = _parameters(blueprint, parameters, own.parameters)
+        targets = self._targets(own, blueprint)
+        distance = own.distance or top.distance or DistanceSettings(name=blueprint.distance)
+        if isinstance(distance.covariance, Path):
+            self._files.append(distance.covariance)
+        if isinstance(distance.function, str):
+            self._files += code_files(distance.function).values()
+        if distance.name == "rmse" and len(set(targets.weights) - {0}) > 1:
+            self._notices.append(
+                "distance=rmse ignores the targets' weights; weighted_rmse uses them."
+            )
+        free = _free(own.free or top.free, parameters, blueprint.groups)
+        name, strategy = self._written["strategy"]["name"], self._strategy
+        if not own.main:
+            written["strategy"], strategy = parse_strategy(
+                own.strategy, f"{where}.strategy", self._locate
+            )
+            name = written["strategy"]["name"]
+        if own.source:
+            strategy, files, notices = take_from(own.source, own.name, parameters, free, blueprint)
+            name = "earlier"
+            self._files += files
+            self._notices += notices
+        stage = Stage(
+            own.name,
+            own.main,
+            name,
+            strategy,
+            blueprint,
+            _sized(blueprint.model, parameters),
+            tuple(parameters),
+            frozenset(key for key, each in own.parameters.items() if each.start is not None),
+            free,
+            tuple(map(Expression, top.constraints)),
+            targets,
+            distance.build(targets),
+            distance.pilot,
+            top.budget if own.main else own.budget,
+            own.time_limit or (top.time_limit if own.main else None),
+        )
+        _check_suits(stage)
+        return stage
+
+    def _blueprint(self, own: StageConfig, written: dict[str, Any]) -> Blueprint:
+        record, settings = self._written["model"], self._model
+        if own.model:
+            where = f"stages.{own.name}.model"
+            if not isinstance(own.model, Mapping):
+                raise InputError(f"{where} must hold the model settings that the stage changes.")
+            naming = {key: record[key] for key in ("name", "_target_") if key in record}
+            kept = {key: getattr(settings, key) for key in settings.model_fields_set}
+            record, settings = parse_model({**naming, **kept, **own.model}, where, self._locate)
+            written["model"] = {key: record[key] for key in own.model}
+        key = json.dumps(record, sort_keys=True)
+        if key not in self._blueprints:
+            self._blueprints[key] = settings.load(self._config.seed)
+        return self._blueprints[key]
+
+    def _targets(self, own: StageConfig, blueprint: Blueprint) -> Targets:
+        declared = own.targets or self._config.targets or blueprint.targets
+        if declared is None:
+            raise InputError("There are no targets. Give `targets`: values by name, or a table.")
+        if isinstance(declared, Path):
+            self._files.append(declared)
+        targets = load_targets(declared)
+        if patterns := own.fit or self._config.fit:
+            chosen = _matching("fit", patterns, targets.names, {})
+            targets = targets.where(np.array([name in chosen for name in targets.names]))
+        model = blueprint.model
+        if not isinstance(model, UserModel) and not set(targets.names) <= set(model.outputs):
+            raise missing_targets(targets.names, model.outputs)
+        return targets
+
+
+def _parameters(
+    blueprint: Blueprint, base: Sequence[Parameter], declared: Mapping[str, Declaration]
+) -> list[Parameter]:
+    parameters = {each.name: each for each in base}
+    for name, declaration in declared.items():
+        parameters[name] = declaration.build(name, parameters.get(name))
+    if not isinstance(blueprint.model, UserModel):
+        # A shipped model ignores a name that it does not know, unless others derive from it.
+        own = [each.name for each in blueprint.parameters]
+        used = {
+            name
+            for each in parameters.values()
+            if each.expression
+            for name in each.expression.names
+        }
+        for name in declared.keys() - own - used:
+            raise InputError(f"parameters: the model has no {name!r}. {suggest(name, own)}")
+    return list(parameters.values())
+
+
+def _free(
+    patterns: list[str] | None, parameters: list[Parameter], groups: Mapping[str, Sequence[str]]
+) -> frozenset[str]:
+    names = [each.name for each in parameters]
+    chosen = _matching("free", patterns, names, groups) if patterns else set(names)
+    free = frozenset(each.name for each in parameters if each.prior and each.name in chosen)
+    if not free:
+        raise InputError("There is nothing to calibrate. Give a parameter a range or a prior.")
+    return free
+
+
+def _matching(
+    key: str, patterns: list[str], names: Sequence[str], groups: Mapping[str, Sequence[str]]
+) -> set[str]:
+    chosen: set[str] = set()
+    for pattern in patterns:
+        if pattern in groups:
+            chosen.update(groups[pattern])
+            continue
+        # Square brackets are part of names such as beta[0].
+        found = fnmatch.filter(names, pattern.replace("[", "[[]")) or [
+            name for name in names if name.startswith(f"{pattern}[")
+        ]
+        if not found:
+            raise InputError(
+                f"{key}: nothing matches {pattern!r}. {suggest(pattern, [*groups, *names])}"
+            )
+        chosen.update(found)
+    return chosen
+
+
+def _sized(model: Model, parameters: list[Parameter]) -> Model:
+    """A user's model with the size that its size parameter holds."""
+    if not isinstance(model, UserModel) or not model.size_parameter:
+        return model
+    sizes = {each.name: each for each in parameters if each.integer and each.value}
+    if model.size_parameter not in sizes:
+        raise InputError(
+            f"model.size must name a fixed integer parameter, but is {model.size_parameter!r}. "
+            + suggest(model.size_parameter, sizes)
+        )
+    return replace(model, size=int(sizes[model.size_parameter].start))  # type: ignore[type-var]
+
+
+def _check_suits(stage: Stage) -> None:
+    problem = stage.problem({}, {})
+    if not isinstance(stage.strategy, Earlier) and problem.space.constraints:
+        problem.space.sample(np.random.default_rng(0), 1)
+    if reason := stage.strategy.unsuited(problem):
+        raise InputError(
+            f"The strategy {stage.strategy_name} does not suit this problem: {reason.rstrip('.')}. "
+            f"These do: {listed(suitable_strategies(problem), 100)}."
+        )
+
+
+def suitable_strategies(problem: Problem) -> list[str]:
+    """The shipped strategies that accept a problem with their default settings."""
+    names = catalog.entries("strategy")
+    return [name for name in names if not catalog.class_of("strategy", name)().unsuited(problem)]
+
+
+def _hash(file: Path) -> str:
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()

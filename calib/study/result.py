@@ -1,0 +1,65 @@
+"""What a finished study gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from calib.errors import InputError
+from calib.files import read_json
+from calib.problem.tables import read_table
+from calib.study.folder import read_record
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    best: dict[str, Any]
+    """Every calibrated or derived parameter."""
+    summary: dict[str, Any]
+    """The content of summary.json."""
+    fit: pd.DataFrame = field(repr=False)
+    """`name`, `observed` and `simulated` for every target."""
+    posterior: pd.DataFrame | None = field(repr=False)
+    """A column per parameter, and `weight`; None if the strategy gives no posterior."""
+    out: Path | None
+    _read_evaluations: Callable[[], pd.DataFrame] = field(repr=False)
+    _chains: list[int] | None = field(default=None, repr=False)
+
+    @cached_property
+    def evaluations(self) -> pd.DataFrame:
+        """The main stage's ledger, read on first use."""
+        return self._read_evaluations()
+
+    def to_arviz(self) -> Any:
+        """The posterior in ArviZ's form. Weighted draws are resampled, as ArviZ has no weights."""
+        from calib.report.arviz_export import to_arviz
+
+        if self.posterior is None:
+            raise InputError(f"The strategy {self.summary['strategy']} gives no posterior.")
+        return to_arviz(self.posterior, self._chains, self.fit, self.summary["seed"])
+
+
+def load(out: str | PathLike[str]) -> Result:
+    """The result in the output folder of a finished study."""
+    folder = Path(out).resolve()
+    read_record(folder)
+    if not (folder / "summary.json").is_file():
+        raise InputError(
+            f"The study in {folder} has not finished. Go on with: calib resume {folder}"
+        )
+    summary = read_json(folder / "summary.json")
+    fit = read_table(
+        folder / "fit.csv", {"name": "text", "observed": "number", "simulated": "number"}
+    )
+    posterior = chains = None
+    if (folder / "posterior.parquet").is_file():
+        posterior = pd.read_parquet(folder / "posterior.parquet")
+        chains = posterior.attrs.pop("chains", None)
+    evaluations = partial(pd.read_parquet, folder / "evaluations")
+    return Result(
+        summary["best"], summary, fit.reset_index(drop=True), posterior, folder, evaluations, chains
+    )

@@ -1,0 +1,92 @@
+"""What an output folder gives MLflow, in the forms that MLflow accepts."""
+
+import hashlib
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+
+from calib.engine.history import PROGRESS, TRACE, read_rows
+from calib.engine.ledger import parts_in
+
+_LONGEST_VALUE = 500
+_MOST_PARAMETERS = 1000
+_MOST_COLUMNS = 200
+_MOST_TRACED = 20_000
+TABLE_ROWS = 1000
+
+
+def key(name: str) -> str:
+    """A name as MLflow allows it. Different names stay different.
+
+    >>> key("strategy.match"), key("beta[0]"), key("../<b>")[:-7]
+    ('strategy.match', 'beta_0_16b1cc', '_b')
+    """
+    clean = re.sub(r"[^\w./ -]+|\.{2,}|/(?=[./]|$)|^[./]+", "_", name)
+    if clean == name and 0 < len(name) <= 240:
+        return name
+    stem = re.sub(r"[^\w-]*_[\W_]*", "_", clean).rstrip("_")[:230]
+    return f"{stem}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+
+
+def text(value: Any) -> str:
+    written = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return written if len(written) <= _LONGEST_VALUE else f"{written[: _LONGEST_VALUE - 1]}…"
+
+
+def parameters(config: Mapping[str, Any]) -> dict[str, str]:
+    """The config with dotted keys. Shallow keys come first, in case there are too many."""
+    leaves = sorted(
+        _leaves(config, ""), key=lambda leaf: leaf[0].startswith(("parameters.", "targets."))
+    )
+    return {key(name): text(value) for name, value in leaves[:_MOST_PARAMETERS]}
+
+
+def _leaves(config: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for name, value in config.items():
+        if name == "stages" and isinstance(value, list):
+            value = {stage["name"]: stage for stage in value}
+        if isinstance(value, Mapping):
+            yield from _leaves(value, f"{prefix}{name}.")
+        elif value not in (None, "", []):
+            yield f"{prefix}{name}", value
+
+
+def series(folder: Path) -> list[tuple[str, int, float]]:
+    """Metrics by step. `best_distance` and `elapsed_seconds` step by simulations in every run."""
+    points = []
+    for row in read_rows(folder / PROGRESS):
+        step = int(row["evaluations"])
+        points += [
+            ("best_distance_so_far", step, float(row["best_distance"])),
+            ("elapsed_seconds", step, float(row["seconds"])),
+        ]
+    traced = read_rows(folder / TRACE)
+    stride = math.ceil(len(traced) / _MOST_TRACED) or 1
+    seen: dict[str, int] = {}
+    for row in traced:
+        seen[row["name"]] = seen.get(row["name"], -1) + 1
+        if seen[row["name"]] % stride == 0:
+            points.append((key(f"trace/{row['name']}"), int(row["step"]), float(row["value"])))
+    return [point for point in points if math.isfinite(point[2])]
+
+
+def best_sets(folder: Path) -> pd.DataFrame:
+    """The ledger's rows of smallest distance, read one part at a time."""
+    best = pd.DataFrame()
+    for part in parts_in(folder / "evaluations"):
+        with pq.ParquetFile(part) as file:
+            names = [name for name in file.schema_arrow.names if name != "error"]
+            last = names[names.index("distance") :]
+            table = file.read([*names[: -len(last)][:_MOST_COLUMNS], *last])
+        closest = np.argsort(table["distance"].to_numpy(), kind="stable")[:TABLE_ROWS]
+        best = pd.concat([best, table.take(closest).to_pandas()]).nsmallest(TABLE_ROWS, "distance")
+    if "size" in best:
+        best = best.sort_values("size", ascending=False, kind="stable")
+    return best.dropna(subset="distance") if len(best) else best

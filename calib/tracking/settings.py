@@ -1,0 +1,62 @@
+"""Where runs are logged."""
+
+import os
+from pathlib import Path
+from typing import Any, Literal
+
+import pydantic
+
+from calib.settings import Settings, resolve_path
+from calib.tracking.credentials import without_credentials
+
+_SQLITE = "sqlite:///"
+
+
+class Tracking(Settings):
+    """Written in short as true, false, a name or a URI."""
+
+    name: Literal["mlflow", "off"] = "mlflow"
+    uri: str | None = pydantic.Field(None, repr=False)
+
+    @pydantic.model_validator(mode="wrap")
+    @classmethod
+    def _from_shorthand(cls, given: Any, validate: Any) -> Any:
+        if isinstance(given, bool) or given is None:
+            given = "mlflow" if given else "off"
+        if isinstance(given, str):
+            given = {"uri" if ":" in given else "name": given}
+        return validate(given)
+
+    @pydantic.field_validator("uri")
+    @classmethod
+    def _absolute(cls, uri: str | None, info: pydantic.ValidationInfo) -> str | None:
+        if uri and uri.startswith(_SQLITE):
+            locate = info.context and (lambda _: info.context(uri))
+            return _SQLITE + str(resolve_path(uri.removeprefix(_SQLITE), locate))
+        if uri and (uri.startswith("file:") or ("://" not in uri and uri != "databricks")):
+            raise ValueError(
+                "expected a server (http://host:5000) or a database (sqlite:///mlflow.db)"
+            )
+        return uri
+
+    @pydantic.field_serializer("uri")
+    def _public(self, uri: str | None) -> str | None:
+        return uri and without_credentials(uri)
+
+    @property
+    def enabled(self) -> bool:
+        return self.name == "mlflow"
+
+    def address(self, earlier: str | None = None) -> str:
+        """The URI to use, credentials included. `earlier` is where the study was logged before."""
+        variable = os.environ.get("MLFLOW_TRACKING_URI", "")
+        chosen = self.uri or earlier
+        # Stored URIs lack their credentials, which the environment can supply again.
+        if variable and (not chosen or without_credentials(variable) == chosen):
+            chosen = variable
+        database = database_file(chosen or f"{_SQLITE}mlruns/mlflow.db")
+        return f"{_SQLITE}{database}" if database else str(chosen)
+
+
+def database_file(uri: str) -> Path | None:
+    return Path(uri.removeprefix(_SQLITE)).resolve() if uri.startswith(_SQLITE) else None

@@ -1,0 +1,70 @@
+"""Opens an MLflow store. Import MLflow through this module only."""
+
+import logging
+import os
+import re
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import filelock
+
+from calib.tracking.credentials import without_credentials
+from calib.tracking.settings import database_file
+
+# MLflow reports its use to its makers unless told not to, before it is imported.
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ["DO_NOT_TRACK"] = "true"
+# By default, it would retry a server that is down for several minutes.
+os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "2")
+os.environ.setdefault("MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR", "1")
+os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "30")
+os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
+
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param, RunTag
+from mlflow.exceptions import MlflowException
+
+__all__ = ["Metric", "MlflowException", "Param", "RunTag", "Store"]
+
+logging.getLogger("mlflow").setLevel(logging.ERROR)
+
+
+class Store:
+    def __init__(self, uri: str) -> None:
+        self.public_uri = without_credentials(uri)
+        self._database = database_file(uri)
+        address = urlsplit(uri)
+        if address.scheme in ("http", "https") and address.username:
+            # MLflow would copy the URI, credentials and all, into its messages.
+            os.environ["MLFLOW_TRACKING_USERNAME"] = unquote(address.username)
+            os.environ["MLFLOW_TRACKING_PASSWORD"] = unquote(address.password or "")
+            uri = address._replace(netloc=address.netloc.rpartition("@")[2]).geturl()
+            os.environ["MLFLOW_TRACKING_URI"] = uri
+        if self._database:
+            self._database.parent.mkdir(parents=True, exist_ok=True)
+        with self.writing():
+            self.client: Any = MlflowClient(uri)
+            if self._database:
+                self.client.get_experiment_by_name("Default")
+
+    def writing(self) -> AbstractContextManager[Any]:
+        """Take turns at an SQLite file: parallel first runs would race to create its tables."""
+        return filelock.FileLock(f"{self._database}.lock") if self._database else nullcontext()
+
+    def experiment(self, name: str) -> str:
+        """The id of the experiment of this name, made or restored if need be."""
+        found = self.client.get_experiment_by_name(name)
+        if found is None:
+            folder = re.sub(r"[^\w-]+", "_", name)[:100]
+            artifacts = self._database and (self._database.parent / "artifacts" / folder).as_uri()
+            # The tag makes the UI open on the table of runs.
+            kind = {"mlflow.experimentKind": "custom_model_development"}
+            try:
+                return str(self.client.create_experiment(name, artifacts, kind))
+            except MlflowException:
+                if (found := self.client.get_experiment_by_name(name)) is None:
+                    raise
+        if found.lifecycle_stage == "deleted":
+            self.client.restore_experiment(found.experiment_id)
+        return str(found.experiment_id)

@@ -1,0 +1,88 @@
+"""Keeps MLflow in a process of its own, where it can neither slow a search nor end one."""
+
+import json
+import os
+import subprocess
+import tempfile
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from calib.files import read_json
+from calib.processes import python_command
+from calib.tracking.credentials import without_credentials
+from calib.tracking.settings import Tracking
+
+LINK = "tracking.json"
+"""In an output folder: the MLflow run that holds it."""
+# A short search is logged once, at its end; a longer one is followed as it goes.
+_FOLLOW_AFTER_SECONDS = 10.0
+
+
+def logged_at(folder: Path) -> dict[str, str]:
+    link: dict[str, str] = read_json(folder / LINK) if (folder / LINK).exists() else {}
+    return link
+
+
+class Tracker:
+    """Copies one output folder to MLflow."""
+
+    def __init__(self, folder: Path, settings: Tracking, notice: Callable[[str], None]) -> None:
+        self._folder, self._notice = folder, notice
+        self._uri = settings.address(logged_at(folder).get("uri"))
+        self._process: subprocess.Popen[str] | None = None
+        self._lock = threading.Lock()
+        self._over = False
+        self._timer = threading.Timer(_FOLLOW_AFTER_SECONDS, self.wake)
+        self._timer.daemon = True
+        self._timer.start()
+
+    def wake(self) -> None:
+        """Start the process, if it has not started."""
+        with self._lock, suppress(OSError):
+            if self._process is None and not self._over:
+                self._complaints = tempfile.TemporaryFile("w+")  # noqa: SIM115
+                self._process = subprocess.Popen(
+                    [*python_command("calib.tracking.follow"), str(self._folder)],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=self._complaints,
+                    text=True,
+                    # The environment keeps credentials out of the list of processes.
+                    env={**os.environ, "MLFLOW_TRACKING_URI": self._uri},
+                    start_new_session=True,
+                )
+
+    def finish(self) -> str | None:
+        """Log the folder as it now is; give the run's id, or None after saying what went wrong."""
+        self.wake()
+        if process := self._stop_waking():
+            try:
+                answer = process.communicate("finish\n")[0].strip().rpartition("\n")[2]
+                self._complaints.seek(0)
+                reply = json.loads(answer) if answer.startswith("{") else {}
+                error = reply.get("error") or self._complaints.read()[-500:]
+            finally:
+                self.cancel()
+            if "run" in reply:
+                return str(reply["run"])
+        else:
+            error = "its process could not start"
+        self._notice(
+            without_credentials(f"Logging to MLflow at {self._uri} failed: {error.strip()}\n")
+            + f"The study is safe on disk. Log it later with: python -m calib report {self._folder}"
+        )
+        return None
+
+    def cancel(self) -> None:
+        if process := self._stop_waking():
+            process.kill()
+            process.wait()
+            self._complaints.close()
+
+    def _stop_waking(self) -> subprocess.Popen[str] | None:
+        with self._lock:
+            self._over = True
+            self._timer.cancel()
+            return self._process

@@ -1,0 +1,82 @@
+"""Serves MLflow's user interface on this machine."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import psutil
+
+from calib.errors import CalibError, InputError
+from calib.tracking.settings import database_file
+
+_HOST = "127.0.0.1"
+_START_SECONDS = 120
+
+
+def free_port(wanted: int | None) -> int:
+    """The wanted port, or by default the first free one from 5000."""
+    for port in [wanted] if wanted else range(5000, 5100):
+        with socket.socket() as probe, suppress(OSError, OverflowError):
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind((_HOST, port))
+            return port
+    raise InputError(f"Port {wanted or 5000} is not free. Choose another with --port.")
+
+
+@contextmanager
+def serving(uri: str, port: int) -> Iterator[tuple[str, psutil.Popen]]:
+    """Run a server for a database until the block ends; give its address and its process."""
+    if (database := database_file(uri)) and not database.exists():
+        raise InputError(f"There is no {database} yet. Run a study first, or give --uri.")
+    environment = {
+        **os.environ,
+        "MLFLOW_DISABLE_TELEMETRY": "true",
+        "DO_NOT_TRACK": "true",
+        "MLFLOW_BACKEND_STORE_URI": uri,
+        # The job runner starts several more processes, and calib has no use for it.
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+        # An empty address stops the server from fetching a catalogue of language models.
+        "MLFLOW_MODEL_CATALOG_URI": "",
+    }
+    options = ["--host", _HOST, "--port", str(port), "--workers", "1"]
+    if database:
+        options += ["--artifacts-destination", str(database.parent / "artifacts")]
+    server = psutil.Popen(
+        [
+            sys.executable,
+            "-P",
+            "-m",
+            "mlflow",
+            "server",
+            *options,
+            "--uvicorn-opts",
+            "--log-level warning",
+        ],
+        env=environment,
+        stdin=subprocess.DEVNULL,
+    )
+    try:
+        address = f"http://{_HOST}:{port}"
+        _wait_for(address, server)
+        yield address, server
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            for process in [*server.children(recursive=True), server]:
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
+        server.wait()
+
+
+def _wait_for(address: str, server: psutil.Popen) -> None:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    deadline = time.monotonic() + _START_SECONDS
+    while server.poll() is None and time.monotonic() < deadline:
+        with suppress(OSError), direct.open(f"{address}/health", timeout=2):
+            return
+        time.sleep(0.2)
+    raise CalibError("The MLflow server did not start. Its own messages are above.")

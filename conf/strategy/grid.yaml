@@ -1,0 +1,3 @@
+name: grid
+_target_: calib.strategies.sampling.Grid
+about: Every combination of evenly spaced values. For mapping one to three parameters.

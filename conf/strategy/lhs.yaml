@@ -1,0 +1,3 @@
+name: lhs
+_target_: calib.strategies.sampling.LatinHypercube
+about: A Latin hypercube. For a first look at many parameters on a set budget.

@@ -1,0 +1,3 @@
+name: random
+_target_: calib.strategies.sampling.Random
+about: Draws from the priors. The baseline that any other strategy should beat.

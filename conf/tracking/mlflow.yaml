@@ -1,0 +1,2 @@
+name: mlflow
+uri: null

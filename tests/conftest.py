@@ -1,0 +1,81 @@
+import os
+import runpy
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+ROOT = Path(__file__).resolve().parent.parent
+GUARD = ROOT / "tests" / "guard"
+
+_descriptor, CONTACTS = tempfile.mkstemp(prefix="calib-contacts-")
+os.close(_descriptor)
+os.environ["CALIB_TEST_CONTACTS"] = CONTACTS
+os.environ["PYTHONPATH"] = str(GUARD)
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+os.environ.pop("RAY_ADDRESS", None)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+runpy.run_path(str(GUARD / "sitecustomize.py"))
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_unconfigure():
+    os.unlink(CONTACTS)
+
+
+@pytest.fixture(autouse=True)
+def no_contact_with_other_machines():
+    yield
+    contacts = Path(CONTACTS).read_text()
+    Path(CONTACTS).write_text("")
+    assert not contacts
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Other people's data, which the project does not ship."""
+    folder = ROOT.parent / "shared" / "reference"
+    if not folder.is_dir():
+        pytest.skip("the reference data is absent")
+    return folder
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capfd):
+    """Runs the command line in this process, in an empty folder; gives its status and output."""
+    from calib.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        printed = capfd.readouterr()
+        return subprocess.CompletedProcess(words, status, printed.out, printed.err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def study():
+    """Runs a shipped experiment from command-line words, and gives its Result.
+
+    Without `out=` it writes and draws nothing, which makes it much quicker than `cli`.
+    """
+    from calib.cli.compose import parse_overrides
+    from calib.cli.run import plan_from
+    from calib.study import lifecycle
+    from calib.study.stages import Unobserved
+
+    def run(*words):
+        plan = plan_from(parse_overrides(["tracking=off", *map(str, words)]), None, None)
+        return lifecycle.start(plan, plan.config.out, Unobserved())
+
+    return run
