@@ -1,0 +1,135 @@
+"""Summaries of a weighted sample. Draws run along axis 0, and weights need not sum to 1."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from calib.arrays import Floats, Ints
+
+_SORTED_AT_ONCE = 1_000_000
+# Lets a cumulative weight that is short of a probability by rounding alone reach it.
+_ROUNDING = 1e-10
+
+
+def weighted_quantile(values: Floats, weights: Floats, probabilities: ArrayLike) -> Floats:
+    """The smallest values whose cumulative weight reaches each probability.
+
+    Nothing is interpolated, so integers stay integers. The probabilities' axes come first.
+
+    >>> weighted_quantile(np.array([3.0, 1.0, 2.0]), np.array([8.0, 1.0, 1.0]), [0.05, 0.5])
+    array([1., 3.])
+    """
+    levels = np.asarray(probabilities, dtype=float)
+    values, shares = _with_weight(values, weights)
+    columns = values.reshape(len(values), -1).T
+    reach = levels.ravel() - _ROUNDING
+    if shares.min() == shares.max():
+        ranks = np.clip(np.ceil(reach * len(shares)).astype(np.int64) - 1, 0, len(shares) - 1)
+    else:
+        ranks = None
+    found = np.empty((levels.size, len(columns)))
+    width = max(1, _SORTED_AT_ONCE // len(values))
+    for first in range(0, len(columns), width):
+        block = np.ascontiguousarray(columns[first : first + width])
+        if ranks is not None:
+            found[:, first : first + width] = np.sort(block, axis=1)[:, ranks].T
+            continue
+        order = np.argsort(block, axis=1)
+        cumulative, rows = np.cumsum(shares[order], axis=1), np.arange(len(block))
+        for row, level in enumerate(reach):
+            below = (cumulative[:, :-1] < level).sum(axis=1)
+            found[row, first : first + width] = block[rows, order[rows, below]]
+    return found.reshape(levels.shape + values.shape[1:])
+
+
+def weighted_mean(values: Floats, weights: Floats) -> Floats:
+    values, shares = _with_weight(values, weights)
+    return np.asarray(np.einsum("d,d...->...", shares, values))
+
+
+def weighted_sd(values: Floats, weights: Floats) -> Floats:
+    """The standard deviation of the weighted sample itself, with no correction for its size."""
+    values, shares = _with_weight(values, weights)
+    # Measured from one draw, a constant column has a spread of exactly 0.
+    deviations = values - values[0]
+    deviations = deviations - weighted_mean(deviations, shares)
+    return np.asarray(np.sqrt(weighted_mean(deviations * deviations, shares)))
+
+
+def weighted_covariance(values: Floats, weights: Floats) -> Floats:
+    """The covariance of the columns, with no correction for the sample's size."""
+    values, shares = _with_weight(values, weights)
+    deviations = values - values[0]
+    deviations = (deviations - weighted_mean(deviations, shares)) * np.sqrt(shares)[:, None]
+    return np.asarray(deviations.T @ deviations)
+
+
+def effective_sample_size(weights: Floats, points: Floats | None = None) -> float:
+    """Kish's count of equally weighted draws that would be as precise as these.
+
+    With `points`, equal rows are taken for copies of one draw, which has their total weight.
+
+    >>> effective_sample_size(np.ones(4), np.array([[1.0], [1.0], [2.0], [2.0]]))
+    2.0
+    """
+    if not len(weights):
+        return 0.0
+    shares = weights / weights.max()
+    if points is not None and points.shape[1]:
+        rows = np.ascontiguousarray(points).view(f"V{points.itemsize * points.shape[1]}").ravel()
+        if len(np.unique(points[:, 0])) < len(points):
+            shares = np.bincount(np.unique(rows, return_inverse=True)[1], shares)
+    return float(shares.sum() ** 2 / np.square(shares).sum())
+
+
+def chain_effective_sizes(points: Floats, chains: Ints) -> Floats:
+    """The effective sample size of each column, from Markov chains' autocorrelation.
+
+    This is the bulk estimate of Vehtari et al. (2021), on the normal scores of split chains, so
+    chains that disagree or drift count for little. Longer chains are cut to the shortest one's
+    length, from the front. A column that never moved gets NaN.
+    """
+    from scipy.special import ndtri
+
+    order = np.argsort(chains, kind="stable")
+    lengths = np.unique(chains, return_counts=True)[1]
+    half = int(lengths.min()) // 2
+    if half < 2:
+        return np.full(points.shape[1], float(len(lengths)))
+    rows = order[np.cumsum(lengths)[:, None] + np.arange(-2 * half, 0)].ravel()
+    sizes = np.full(points.shape[1], np.nan)
+    for column in range(points.shape[1]):
+        _, place, counts = np.unique(points[rows, column], return_inverse=True, return_counts=True)
+        if len(counts) > 1:
+            ranks = np.cumsum(counts) - (counts - 1) / 2
+            scores = ndtri((ranks - 0.375) / (len(rows) + 0.25))[place]
+            sizes[column] = len(rows) / _autocorrelation_time(scores.reshape(-1, half))
+    return sizes
+
+
+def systematic_resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """Ascending positions of `count` draws. Each comes up its expected number of times, rounded."""
+    cumulative = np.cumsum(weights)
+    marks = (rng.random() + np.arange(count)) / count * cumulative[-1]
+    positions = np.searchsorted(cumulative, marks, side="right")
+    return np.asarray(np.minimum(positions, np.flatnonzero(weights)[-1]), dtype=np.int64)
+
+
+def _with_weight(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    counted = weights > 0
+    if not counted.all():
+        values, weights = values[counted], weights[counted]
+    return values, weights / weights.sum()
+
+
+def _autocorrelation_time(series: Floats) -> float:
+    """Geyer's initial monotone sequence estimate. Axes: chain, draw."""
+    length = series.shape[1]
+    means = series.mean(axis=1, keepdims=True)
+    size = 1 << (2 * length - 1).bit_length()
+    power = np.square(np.abs(np.fft.rfft(series - means, size))).mean(axis=0)
+    covariances = np.fft.irfft(power, size)[:length] / length
+    within = covariances[0] * length / (length - 1)
+    correlations = 1 - (within - covariances) / (covariances[0] + means.var(ddof=1))
+    correlations[0] = 1
+    pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
+    return max(1.0, float(2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1))
