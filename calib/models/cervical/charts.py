@@ -79,27 +79,33 @@ def _pick(positions: list[int]) -> Callable[[Floats], Floats]:
     return lambda outputs: outputs[..., positions]
 
 
-def _percent_change(positions: list[int]) -> Callable[[Floats], Floats]:
+def _ratio(positions: list[int]) -> Callable[[Floats], Floats]:
     def measure(outputs: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
-            change = 100 * (outputs[..., positions[1:]] / outputs[..., positions[:-1]] - 1)
-        return np.where(np.isfinite(change), change, np.nan)
+            ratio = outputs[..., positions[1:]] / outputs[..., positions[:-1]]
+        return np.where(np.isfinite(ratio) & (ratio > 0), ratio, np.nan)
 
     return measure
 
 
 def levels(view: Comparison) -> Chart:
-    panels = [
-        Panel(
-            view.lines(_pick(view.positions(series))),
-            _title(series.measure, series.strain, series.hiv),
-            "Age",
-            "Per 100,000 women" if series.measure == "incidence" else "Prevalence (%)",
-            x_ticks=series.ages,
-            from_zero=True,
+    panels = []
+    for series in series_of(view.rows):
+        at = view.positions(series)
+        # A start far above the targets would flatten the fit against a linear axis.
+        log = bool(view.before[at].max() > 3 * view.observed[at].max() and view.after[at].all())
+        unit = "Per 100,000" if series.measure == "incidence" else "Prevalence (%)"
+        panels.append(
+            Panel(
+                view.lines(_pick(at)),
+                _title(series.measure, series.strain, series.hiv),
+                "Age",
+                unit + (", log scale" if log else ""),
+                y_log=log,
+                x_ticks=series.ages,
+                from_zero=not log,
+            )
         )
-        for series in series_of(view.rows)
-    ]
     caption = "Before is the model at its starting multipliers, without noise."
     return Chart("series_levels", "Each series as levels", panels, caption)
 
@@ -108,18 +114,19 @@ def changes(view: Comparison) -> Chart:
     panels = [
         Panel(
             [
-                Mark("hline", y=[0], colour="guide"),
-                *view.lines(_percent_change(view.positions(series))),
+                Mark("hline", y=[1], colour="guide"),
+                *view.lines(_ratio(view.positions(series))),
             ],
             _title(series.measure, series.strain, series.hiv),
             "Age",
-            "Change (%)",
+            "Ratio to the group before",
+            y_log=True,
             x_ticks=series.ages[1:],
         )
         for series in series_of(view.rows)
         if len(series.names) > 1
     ]
-    caption = "Each point is the change from the age group before. Curve multipliers steer these."
+    caption = "Curve multipliers steer these ratios. A ratio of 0.5 is a fall of 50%."
     return Chart("series_changes", "Each series as changes", panels, caption)
 
 
@@ -136,7 +143,10 @@ def multipliers(curves: pd.DataFrame, values: Mapping[str, float]) -> Chart:
         fitted = np.repeat([values[name] for name in rows["name"]], 2)
         marks.append(Mark("line", ages, fitted, label="This study"))
         panels.append(Panel(marks, _title(*key), "Age", "Multiplier", y_log=True))
-    caption = "A multiplier above 1 speeds the way to its state, and slows the way back."
+    caption = (
+        "A multiplier above 1 makes its state more common. A saw-tooth arises when each age group "
+        "must undo what the one before carries over, and should not be read as biology."
+    )
     if "published" in curves:
         caption += " The published curves are shown for comparison, and play no part in the fit."
     return Chart("curve_multipliers", "The multiplier curves", panels, caption)

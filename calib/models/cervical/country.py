@@ -31,6 +31,7 @@ RATES = (
 VITAL_RATES = ("death", "death_hiv", "hiv_incidence")
 SURVIVALS = ("survival_local", "survival_regional", "survival_distant")
 CONSTANTS = (*SURVIVALS, "cancer_ratio_16", "cancer_ratio_18")
+_RATES_FILES = ("rates.csv", "rates.tsv", "rates.xlsx")
 SERIES_MEASURES = ("hpv", "cin23", "incidence")
 
 
@@ -68,8 +69,7 @@ def read_country(folder: Path) -> Country:
 def _find_rates(folder: Path) -> Path:
     for place in (folder, folder.resolve().parent):
         # Any other fault, such as two rates tables in one folder, must not be passed over.
-        names = {file.name.lower() for file in place.iterdir()}
-        if names & {"rates.csv", "rates.tsv", "rates.xlsx"}:
+        if any(file.name.lower() in _RATES_FILES for file in place.glob("*")):
             return find_table(place, "rates")
     return SHIPPED / "cervical" / "rates.csv"
 
@@ -88,10 +88,10 @@ class _Table:
             shown = repr(found) if isinstance(found, str) else f"{found:g}"
             raise cell_error(self.path, row, column, f"found {shown}. {advice}")
 
-    def one_of(self, column: str, valid: Collection[str]) -> None:
+    def one_of(self, column: str, valid: Collection[str], fault: str = "") -> None:
         good = self.rows[column].isin(valid)
         if not good.all():
-            self.require(column, good, suggest(self.rows[column][~good].iloc[0], valid))
+            self.require(column, good, fault + suggest(self.rows[column][~good].iloc[0], valid))
 
     def unique(self, column: str, advice: str = "An earlier row has it too; keep one.") -> None:
         self.require(column, ~self.rows[column].duplicated(), advice)
@@ -110,8 +110,6 @@ def _by_age(path: Path, columns: Collection[str]) -> pd.DataFrame:
     for column in columns:
         advice = f"Give a rate per 1,000 woman-years, from 0 to {PER_MONTH:,}."
         table.require(column, table.rows[column].between(0, PER_MONTH), advice)
-    if table.rows.empty:
-        raise InputError(f"{path} has no rows. Give one for each year of age.")
     return table.rows.set_index("age")
 
 
@@ -219,7 +217,7 @@ def _curves(path: Path, targets: pd.DataFrame, multipliers: pd.DataFrame) -> pd.
     table.one_of("strain", (*STRAINS, "all"))
     table.one_of("hiv", (*STATUSES, "all"))
     table.age_ranges()
-    table.one_of("target", list(targets["name"]))
+    table.one_of("target", list(targets["name"]), "The targets table has no such name. ")
     table.unique("target", "An earlier curve steers this target; each needs its own.")
     steered = targets.set_index("name").loc[rows["target"]].set_axis(rows.index)
     advice = f"A curve steers a target whose measure is {' or '.join(SERIES_MEASURES)}."

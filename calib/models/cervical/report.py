@@ -63,7 +63,7 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
     }
     return Findings(
         metrics,
-        [*_headlines(after), *([] if levels_fitted else [scope])],
+        _headlines(after, None if levels_fitted else scope),
         sections=[
             Section(title, shown)
             for title, content in sections.items()
@@ -117,17 +117,24 @@ def _check(found: Scores, name: str) -> str:
     return f"{'passes' if found[f'{name}_check'] else 'fails'} ({found[f'{name}_error']:.3f})"
 
 
-def _headlines(found: Scores) -> list[str]:
+def _median(found: Scores) -> str:
+    median = found["shape_error_median"]
+    return "under 0.01%" if median < 1e-4 else f"{median:.2%}"
+
+
+def _headlines(found: Scores, caveat: str | None) -> list[str]:
+    lines = []
+    if "shape_errors" in found:
+        lines.append(
+            f"{_within(found)} shape errors are within 2%; the median is {_median(found)}."
+        )
     checks = [
         f"; the {name} check {_check(found, name)}"
         for name in ("incidence", "cause")
         if f"{name}_check" in found
     ]
-    levels = f"The weighted error is {found['weighted_error']:.3f}{''.join(checks)}."
-    if "shape_errors" not in found:
-        return [levels]
-    median = found["shape_error_median"]
-    return [f"{_within(found)} shape errors are within 2%, with a median of {median:.2%}.", levels]
+    levels = f"weighted error is {found['weighted_error']:.3f}{''.join(checks)}."
+    return [*lines, caveat, f"So far, the {levels}"] if caveat else [f"The {levels}", *lines]
 
 
 def _table(compared: Mapping[str, Scores]) -> Table:
@@ -136,7 +143,7 @@ def _table(compared: Mapping[str, Scores]) -> Table:
         row = {"Multipliers": label}
         if "shape_errors" in found:
             row["Shape errors within 2%"] = _within(found)
-            row["Median shape error"] = f"{found['shape_error_median']:.2%}"
+            row["Median shape error"] = _median(found)
         row["Weighted error"] = f"{found['weighted_error']:.3f}"
         for name in ("incidence", "cause"):
             if f"{name}_check" in found:

@@ -289,6 +289,8 @@ class Curves(Strategy):
             f"{problem_text}. Check these targets and their neighbours. If they are right, the "
             "model cannot follow them with these multipliers alone."
         )
+        if best.noise.any():
+            explanation += " Noise can also hide a reachable target: try a larger simulation."
         ratio = ", as ratios to the age group before" if self.match == "shape" else ""
         listing = Table(f"Desired and simulated {what}s{ratio}", columns)
         return findings + Findings(

@@ -28,8 +28,8 @@ def describe(blueprint, problem, outcome, point, simulated):
 
 
 def stage1(folder, **settings):
-    blueprint = folder.load()
-    problem, strategy = problem_of(blueprint, "curves"), Curves(**settings)
+    blueprint = folder.load(**settings)
+    problem, strategy = problem_of(blueprint, "curves"), Curves()
     limits = Limits((strategy.default_budget(problem),))
     with Evaluator(problem, LocalBackend(1), Seeds(0), limits) as search:
         outcome = strategy.run(search)
@@ -93,6 +93,16 @@ def test_another_country_with_its_own_groups_and_few_series(usa):
     assert shape_errors(usa, values).max() < 0.002
     assert "cause_check" not in findings.metrics
     assert len(charts_of(findings)["series_levels"].panels) == 2
+
+
+def test_stage1_works_on_the_microsimulation(usa):
+    for table, column in (("targets", "name"), ("curves", "target")):
+        usa.edit(table, lambda rows, at=column: rows[rows[at].str.match("hpv_(lr|hr)")])
+    outcome, values, findings = stage1(usa, solver="microsim", women=3000)
+    errors = shape_errors(usa, values)
+    assert outcome.converged
+    assert errors.max() < 0.04 < shape_errors(usa, {}).min()
+    assert findings.metrics["cohort_shape_error_max"] == pytest.approx(errors.max())
 
 
 def test_a_posterior_gives_every_series_a_band(zambia):
