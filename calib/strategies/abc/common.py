@@ -1,0 +1,86 @@
+"""What every posterior method shares: its settings, and the steps after the sampling."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal
+
+from pydantic import NonNegativeInt, field_validator
+
+from calib.problem.findings import Findings
+from calib.problem.search import Outcome, Search, Strategy
+from calib.strategies.abc.adjustment import adjusted
+from calib.strategies.abc.fresh import simulate_afresh
+from calib.strategies.abc.tolerance import judge_tolerance
+
+Sampling = Callable[[int, int], Outcome]
+"""Takes a budget and the `search.used` at which to stop, and samples on from where it was."""
+
+
+class PosteriorStrategy(Strategy):
+    """A strategy that returns a posterior. It leaves `reserve` unspent, then calls `finish`."""
+
+    adjust: Literal["none", "linear", "nonlinear"] = "none"
+    """Regression adjustment of the accepted draws."""
+    fresh: NonNegativeInt | None = None
+    """New simulations at posterior draws. By default 4% of the budget, and at most 400."""
+
+    @field_validator("adjust", mode="before")
+    @classmethod
+    def _null_means_none(cls, given: object) -> object:
+        return "none" if given is None or given is False else given
+
+    def reserve(self, budget: int) -> int:
+        """How much of a budget the fresh simulations take."""
+        if self.fresh is not None:
+            return min(self.fresh, budget // 2)
+        return min(budget // 25, 400) if budget >= 100 else 0
+
+    def finish(
+        self, search: Search, outcome: Outcome, budget: int | None = None, *, judge: bool = True
+    ) -> Outcome:
+        """Adjust the posterior, simulate afresh at its draws, and `judge` its tolerance."""
+        if outcome.posterior is None:
+            return outcome
+        budget, problem = budget or search.budget, search.problem
+        accepted = posterior = outcome.posterior
+        findings = Findings()
+        if self.adjust != "none":
+            posterior, findings = adjusted(problem, accepted, self.adjust == "nonlinear")
+        count = min(self.reserve(budget), budget - search.used)
+        fresh, noise = simulate_afresh(search, posterior, count)
+        if judge:
+            findings += judge_tolerance(problem, accepted, noise, posterior is not accepted)
+        return replace(outcome, posterior=posterior, findings=outcome.findings + findings + fresh)
+
+    def through_budgets(self, search: Search, sampling: Sampling) -> Outcome:
+        """Sample and finish under each budget in turn, so that a raised one retraces the last."""
+        outcome = None
+        for budget in search.budgets:
+            used = search.used
+            if outcome is not None and search.stopped:
+                break
+            sampled = sampling(budget, budget - self.reserve(budget))
+            if outcome is None or search.used > used:
+                outcome = self.finish(search, sampled, budget)
+        assert outcome is not None
+        return outcome
+
+
+def room(search: Search, limit: int) -> int:
+    """Simulations left before `search.used` reaches `limit`, or the search's own limits."""
+    return max(0, min(search.remaining, limit - search.used))
+
+
+def limit_reached(search: Search, budget: int) -> str:
+    """A sentence on the limit that ended the sampling."""
+    return search.stopped or f"The budget of {budget:,} simulations was spent."
+
+
+def timed_out(search: Search, limit: int) -> bool:
+    """Whether something other than the budget ended the sampling."""
+    return search.used < limit and search.stopped is not None
+
+
+def most_draws(search: Search) -> int:
+    """The largest posterior that a method chooses by itself, so that memory stays level."""
+    return min(20_000, max(500, search.batch_limit))

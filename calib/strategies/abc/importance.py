@@ -1,0 +1,192 @@
+"""Population Monte Carlo that keeps every generation.
+
+Each generation is drawn from a mixture fitted to the particles so far (Beaumont et al. 2009).
+A particle's weight is the prior over the sum of all generations' proposals (Cornuet et al.
+2012), so every simulation within the tolerance counts, whichever generation made it.
+"""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from calib.arrays import Bools, Floats
+from calib.problem.search import Search
+from calib.strategies.abc.common import most_draws, room
+from calib.strategies.abc.mixture import NARROWEST, Mixture, fit_proposal
+from calib.strategies.abc.particles import Aim, Generation, Particles, has_stalled
+from calib.strategies.abc.scores import log_prior, to_points
+from calib.strategies.abc.weights import rows_to_keep, running_effective_size
+
+Ending = Literal["limit", "reached", "acceptance", "floor", "collapse"]
+
+_MOST_DRAWS_PER_SIMULATION = 10_000
+
+
+class ImportanceSampler:
+    def __init__(self, search: Search, may_give_way: bool = False) -> None:
+        self.search, self._may_give_way = search, may_give_way
+        self.generations: list[Generation] = []
+        none = search.best[:0]
+        self.pool = Particles(none.points, none, none.distances)
+        """Every simulation within `_cut`, closest first."""
+        self.epsilon = np.inf
+        self._cut = float(np.finfo(float).max)
+        self._proposals: list[tuple[Mixture, int]] = []
+        self._latest = range(0)
+        self._collapses = 0
+
+    def advance(self, aim: Aim) -> Ending:
+        search = self.search
+        while not self._has_reached(aim):
+            if not (left := room(search, aim.limit)):
+                return "limit"
+            population = self.pool.within(self.epsilon)
+            if len(population) > 2 and (ending := self._obstacle(aim, population)):
+                return ending
+            proposal = Mixture.prior(len(search.problem.space))
+            if len(population) > 2:
+                proposal = fit_proposal(search.rng, population.scores, population.weights)
+            self._simulate(proposal, self._generation_size(aim, left), aim)
+            if not self._latest:
+                return "limit"
+            self._lower_tolerance(aim)
+        return "reached"
+
+    def draw_from_prior(self, aim: Aim) -> None:
+        """Fill the pool from the prior alone, until enough simulations have succeeded."""
+        prior = Mixture.prior(len(self.search.problem.space))
+        while len(self.pool) < max(aim.samples, 3) and (left := room(self.search, aim.limit)):
+            self._simulate(prior, min(3 * aim.samples, left), aim)
+            if not self._latest:
+                break
+
+    def closest(self, size: float) -> Particles:
+        """The particles within the smallest tolerance that gives this effective size."""
+        if not len(self.pool):
+            return self.pool
+        sizes = running_effective_size(self.pool.log_weights)
+        if sizes.max() < size:
+            size = 0.9 * sizes.max()
+        return self.pool[: rows_to_keep(self.pool.distances, sizes, size)]
+
+    def _working_size(self, aim: Aim) -> float:
+        """The effective size that fits a proposal: small, so that the tolerance falls quickly."""
+        return min(aim.samples, max(aim.samples / 4, 30 + 10 * len(self.search.problem.space)))
+
+    def _has_reached(self, aim: Aim) -> bool:
+        if aim.close_enough and len(self.pool):
+            population = self.closest(aim.samples)
+            return population.size >= aim.samples / 2 and aim.close_enough(population)
+        return self.pool.within(aim.goal).size >= aim.samples
+
+    def _obstacle(self, aim: Aim, population: Particles) -> Ending | None:
+        if self.generations[-1].acceptance < aim.min_acceptance:
+            return "acceptance"
+        if self._may_give_way and self._collapses >= 3:
+            return "collapse"
+        if self.pool.within(0).size >= max(aim.samples, most_draws(self.search)):
+            return "floor"
+        narrow = np.ptp(population.scores, axis=0).min() < 1000 * NARROWEST
+        return "floor" if narrow and population.size >= aim.samples else None
+
+    def _generation_size(self, aim: Aim, left: int) -> int:
+        working = self._working_size(aim)
+        if not self.generations:
+            # A wide first look is what finds separate modes.
+            count = max(2 * working, min(left / 10, 10 * aim.samples))
+        else:
+            latest = self._latest_rows() & (self.pool.distances <= self.epsilon)
+            rate = max(self.pool[latest].size, 1) / len(self._latest)
+            size = self.pool.within(self.epsilon).size
+            count = min(max(working, 0.6 * size) / rate, max(self.search.used / 2, 3 * working))
+            count = max(count, 3 * working)
+            if self.epsilon <= aim.goal:
+                count = min(count, max(1.1 * (aim.samples - size) / rate, working / 2))
+        return left if left < 1.3 * count else math.ceil(count)
+
+    def _simulate(self, proposal: Mixture, count: int, aim: Aim) -> None:
+        """Add a generation of `count` simulations to the pool, and reweigh the pool."""
+        search, space = self.search, self.search.problem.space
+        first, drawn, parts = search.used, 0, [self.pool]
+        most = 10 * max(aim.samples, min(most_draws(search), 2000))
+        while (wanted := room(search, first + count)) > 0:
+            done = search.used - first
+            if drawn > max(_MOST_DRAWS_PER_SIMULATION * done, 1_000_000):
+                break
+            asked = min(math.ceil(wanted * (drawn + 1) / (done + 1)), search.batch_limit)
+            scores = proposal.sample(search.rng, asked)
+            points = to_points(space, scores)
+            allowed = np.flatnonzero(space.allowed(points))
+            rows = allowed[:wanted]
+            found = search.evaluate(points[rows]) if len(rows) else search.best[:0]
+            # Draws that break a constraint cost nothing, yet count towards the density.
+            drawn += asked if len(found) == len(allowed) else int(allowed[len(found)])
+            batch = Particles(scores[rows[: len(found)]], found, np.zeros(len(found)))
+            parts.append(batch.within(self._cut))
+            if sum(map(len, parts)) > 2 * most:
+                parts = [self._trimmed(Particles.join(parts), most)]
+        self._latest = range(first, search.used)
+        if self._latest:
+            self._proposals.append((proposal, drawn))
+            self._reweigh(self._trimmed(Particles.join(parts), most), first)
+
+    def _trimmed(self, particles: Particles, most: int) -> Particles:
+        """Closest first, and cut at a distance, so that what remains is still a fair sample."""
+        order = np.argsort(particles.distances, kind="stable")
+        if len(order) > most:
+            self._cut = float(particles.distances[order[most - 1]])
+            tied = np.count_nonzero(particles.distances <= self._cut)
+            order = order[:tied]
+        return particles[order]
+
+    def _reweigh(self, pool: Particles, first: int) -> None:
+        new = pool.simulations.index >= first
+        log_priors = log_prior(pool.scores)
+        log_totals = np.where(new, -np.inf, log_priors - pool.log_weights)
+        log_totals[new] = _log_total(self._proposals[:-1], pool.scores[new])
+        log_totals = np.logaddexp(log_totals, _log_total(self._proposals[-1:], pool.scores))
+        self.pool = Particles(pool.scores, pool.simulations, log_priors - log_totals)
+
+    def _latest_rows(self) -> Bools:
+        return self.pool.simulations.index >= self._latest.start
+
+    def _lower_tolerance(self, aim: Aim) -> None:
+        """Go as low as the particles allow, and as the rest of the budget can fill."""
+        pool, latest = self.pool, self._latest_rows()
+        if not len(pool):
+            return
+        sizes = running_effective_size(pool.log_weights)
+        wanted = min(self._working_size(aim), 0.9 * sizes.max())
+        rows = rows_to_keep(pool.distances, sizes, wanted)
+        gains = np.append(0, running_effective_size(pool.log_weights[latest]))[np.cumsum(latest)]
+        expected = sizes + gains * (aim.limit - self.search.used) / len(self._latest)
+        needed = self._working_size(aim) if aim.tolerances else aim.samples
+        rows = max(rows, rows_to_keep(pool.distances, expected, min(needed, 0.9 * expected.max())))
+        epsilon = max(float(pool.distances[rows - 1]), aim.goal)
+        if len(aim.tolerances) > 1:
+            step = next((each for each in aim.tolerances if each < self.epsilon), aim.goal)
+            epsilon = step if step >= epsilon else max(epsilon, step)
+        falling = [each for each in self.generations if each.epsilon > epsilon]
+        if has_stalled(falling) or np.ptp(pool.scores[:rows], axis=0).min() < 1000 * NARROWEST:
+            epsilon = max(epsilon, min(self.epsilon, self._cut))
+        self.epsilon = epsilon
+        population = pool.within(epsilon)
+        accepted = np.count_nonzero(latest[: len(population)])
+        collapsed = len(population) > 10 * population.size or sizes.max() < wanted
+        self._collapses = self._collapses + 1 if collapsed else 0
+        self.generations.append(
+            Generation(self.search.used, epsilon, accepted / len(self._latest), population.size)
+        )
+        if sizes.max() > 2 * aim.samples:
+            kept = max(rows_to_keep(pool.distances, sizes, 2 * aim.samples), len(population))
+            if kept < len(pool):
+                self._cut = max(float(pool.distances[kept - 1]), epsilon)
+                self.pool = pool[:kept]
+
+
+def _log_total(proposals: list[tuple[Mixture, int]], scores: Floats) -> Floats:
+    total = np.full(len(scores), -np.inf)
+    for proposal, drawn in proposals:
+        total = np.logaddexp(total, math.log(drawn) + proposal.log_density(scores))
+    return total

@@ -1,0 +1,151 @@
+"""Whether chains have converged: R-hat and effective sample size as in Vehtari et al. (2021).
+
+ArviZ has both, but importing it takes longer than many whole studies.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.errors import listed
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.space import Space
+from calib.strategies.abc.chains import Chains
+
+_LARGEST_R_HAT = 1.05
+_FEWEST_EFFECTIVE = 100
+_MOST_PANELS = 12
+_CHAINS_DRAWN = 4
+
+
+@dataclass(frozen=True)
+class Mixing:
+    size: float
+    """The smallest effective sample size of any parameter."""
+    faults: list[str]
+    findings: Findings
+
+    @property
+    def draws_worth_keeping(self) -> int:
+        return int(max(2 * self.size, 200))
+
+
+def r_hat(draws: Floats) -> float:
+    """Rank-normalised split R-hat, the worse of centre and spread. Axes: chain, step."""
+    halves = _split(draws)
+    folded = np.abs(halves - np.median(halves))
+    return max(_plain_r_hat(_ranked(halves)), _plain_r_hat(_ranked(folded)))
+
+
+def chain_size(draws: Floats) -> float:
+    """The bulk effective sample size. Axes: chain, step."""
+    correlations = _autocorrelation(_ranked(_split(draws)))
+    pairs = correlations[: len(correlations) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    # Geyer's rule: true sums of neighbouring lags are positive and fall.
+    time = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum() - 1
+    return float(draws.size / max(time, 1))
+
+
+def assess_mixing(space: Space, chains: Chains) -> Mixing:
+    if len(chains.path.rows) < 8:
+        return Mixing(1.0, ["The chains are too short to judge. Raise the budget."], Findings())
+    points, scores = chains.path.stacked(0), chains.path.stacked(1)
+    # An integer that is rightly constant still moves within its interval of scores.
+    columns = [
+        points[..., each] if np.ptp(points[..., each]) else scores[..., each]
+        for each in range(len(space))
+    ]
+    r_hats = np.array([r_hat(each) for each in columns])
+    sizes = np.array([chain_size(each) for each in columns])
+    faults = []
+    if apart := [space.names[each] for each in np.flatnonzero(r_hats > _LARGEST_R_HAT)]:
+        faults.append(
+            f"The chains disagree on {listed(apart)} (R-hat {r_hats.max():.3g}, above "
+            f"{_LARGEST_R_HAT}): they are stuck, or in separate modes. Raise the budget or h."
+        )
+    elif sizes.min() < _FEWEST_EFFECTIVE:
+        faults.append(
+            f"The chains are worth only {sizes.min():.0f} independent draws, too few to tell "
+            "whether they have mixed. Raise the budget or h."
+        )
+    table = Table(
+        "Convergence", {"Parameter": space.names, "R-hat": r_hats, "Effective draws": sizes}
+    )
+    shown = np.sort(np.argsort(sizes, kind="stable")[:_MOST_PANELS])
+    text = (
+        f"R-hat compares the halves of all chains, and should be below {_LARGEST_R_HAT}. Both "
+        "figures describe the chains after the burn-in and before thinning."
+    )
+    traces = [_trace(space.names[each], chains, each, points[..., each]) for each in shown]
+    memories = [_memory(space.names[each], chains.path.every, columns[each]) for each in shown]
+    caption = f"The first {_CHAINS_DRAWN} chains." if chains.count > _CHAINS_DRAWN else ""
+    if len(shown) < len(space):
+        caption += f" The {len(shown)} parameters that mix worst."
+    charts = [
+        Chart("chains", "Trace of each chain", traces, caption.strip(), columns=2),
+        Chart("autocorrelation", "Autocorrelation", memories),
+    ]
+    section = Section("Chains", [text, table, *charts])
+    findings = Findings({"r_hat": float(r_hats.max())}, sections=[section])
+    return Mixing(float(sizes.min()), faults, findings)
+
+
+def _trace(name: str, chains: Chains, column: int, draws: Floats) -> Panel:
+    steps = chains.burn_in + chains.path.every * np.arange(1, draws.shape[1] + 1)
+    if chains.warming.rows:
+        early = chains.warming.stacked(0)[..., column]
+        steps = np.append(chains.warming.every * np.arange(1, early.shape[1] + 1), steps)
+        draws = np.hstack([early, draws])
+    every = max(1, len(steps) // 600)
+    marks = [
+        Mark("line", steps[::every], values[::every], label=f"Chain {chain + 1}", colour=chain)
+        for chain, values in enumerate(draws[:_CHAINS_DRAWN])
+    ]
+    end = Mark("vline", [chains.burn_in], label="End of burn-in", colour="guide", dashed=True)
+    return Panel([*marks, end], name, "Step")
+
+
+def _memory(name: str, every: int, draws: Floats) -> Panel:
+    correlations = _autocorrelation(draws)
+    faded = np.append(np.flatnonzero(correlations < 0.05), len(correlations))[0]
+    shown = correlations[: max(20, 2 * faded)]
+    line = Mark("line", every * np.arange(len(shown)), shown)
+    return Panel([Mark("hline", y=[0], colour="guide"), line], name, "Lag, in steps")
+
+
+def _split(draws: Floats) -> Floats:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _ranked(draws: Floats) -> Floats:
+    from scipy.special import ndtri
+
+    _, places, counts = np.unique(draws, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return np.asarray(ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[places].reshape(draws.shape))
+
+
+def _variances(draws: Floats) -> tuple[float, float]:
+    """Within chains, and in all."""
+    within, length = float(draws.var(axis=1, ddof=1).mean()), draws.shape[1]
+    between = float(draws.mean(axis=1).var(ddof=1)) if len(draws) > 1 else 0.0
+    return within, within * (length - 1) / length + between
+
+
+def _plain_r_hat(draws: Floats) -> float:
+    within, total = _variances(draws)
+    if within < 1e-20:
+        return np.inf if total > 1e-20 else 1.0
+    return float(np.sqrt(total / within))
+
+
+def _autocorrelation(draws: Floats) -> Floats:
+    length = draws.shape[1]
+    within, total = _variances(draws)
+    if not np.ptp(draws):
+        return np.ones(length)
+    spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length)
+    covariances = np.fft.irfft(np.square(np.abs(spectrum)).mean(axis=0))[:length] / length
+    return np.append(1.0, 1 - (within - covariances[1:]) / total)

@@ -1,0 +1,108 @@
+"""Rejection ABC (Pritchard et al. 1999)."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveInt
+
+from calib.problem.findings import Findings
+from calib.problem.problem import Problem
+from calib.problem.search import Evaluations, Outcome, Posterior, Search
+from calib.strategies.abc.common import (
+    PosteriorStrategy,
+    limit_reached,
+    most_draws,
+    room,
+    timed_out,
+)
+from calib.strategies.abc.particles import below
+from calib.strategies.abc.weights import FEWEST_DRAWS, rows_to_keep
+
+
+class Rejection(PosteriorStrategy):
+    """Draws from the prior, and keeps the draws whose simulations come closest."""
+
+    extendable: ClassVar[bool] = True
+
+    epsilon: NonNegativeFloat | None = None
+    """Keep distances below this. By default, the whole budget is spent and the closest are kept."""
+    samples: PositiveInt | None = None
+    """How many draws to keep."""
+
+    def default_budget(self, problem: Problem) -> int:
+        per_draw = 100 if self.epsilon is None else 1000
+        return max(10_000, per_draw * (self.samples or 100))
+
+    def run(self, search: Search) -> Outcome:
+        pool, drawn = search.best[:0], 0
+        most = max(self.samples or 0, most_draws(search))
+        goal = -np.inf if self.epsilon is None else below(self.epsilon)
+
+        def sampling(budget: int, limit: int) -> Outcome:
+            nonlocal pool, drawn
+            wanted = self.samples or min(max(1000, self._size_for(budget)), most)
+            while left := room(search, limit):
+                accepted = np.count_nonzero(pool.distances <= goal)
+                if accepted >= wanted:
+                    break
+                count = min(left, search.batch_limit)
+                if self.epsilon is not None:
+                    # Aim at the draws still wanted, but trust a rate only as far as it was seen.
+                    needed = math.ceil((wanted - accepted) * (drawn + 1) / (accepted + 1))
+                    count = min(count, max(16, min(needed, max(wanted, 2 * drawn))))
+                batch = search.evaluate(search.problem.space.sample(search.rng, count))
+                drawn += len(batch)
+                pool = Evaluations.join([pool, batch[batch.succeeded]])
+                # Draws within the tolerance stay in their order, so none is kept for being closer.
+                pool = pool[np.argsort(np.maximum(pool.distances, goal), kind="stable")[:most]]
+            if not len(pool):
+                return Outcome(False, limit_reached(search, budget))
+            return self._outcome(search, pool, drawn, wanted, budget, limit)
+
+        return self.through_budgets(search, sampling)
+
+    def _size_for(self, simulations: int) -> int:
+        size = max(2 * math.sqrt(simulations), simulations / 100)
+        # The regression takes out most of what a wider tolerance adds.
+        size *= 1 if self.adjust == "none" else 3
+        return math.ceil(min(size, simulations / 5))
+
+    def _outcome(
+        self, search: Search, pool: Evaluations, drawn: int, wanted: int, budget: int, limit: int
+    ) -> Outcome:
+        reason, faults = limit_reached(search, budget), []
+        inside = 0
+        if self.epsilon is not None:
+            inside = int(np.count_nonzero(pool.distances <= below(self.epsilon)))
+        complete = not timed_out(search, limit)
+        if self.epsilon is not None and inside:
+            count, epsilon, acceptance = min(inside, wanted), self.epsilon, inside / drawn
+            if inside >= wanted:
+                reason, complete = f"{count:,} draws came within the tolerance.", True
+            elif self.samples:
+                faults.append(f"Only {count:,} of {wanted:,} draws came within the tolerance.")
+        else:
+            count = min(self.samples or 0, len(pool)) or rows_to_keep(
+                pool.distances, np.arange(1.0, len(pool) + 1), self._size_for(drawn)
+            )
+            epsilon, acceptance = float(pool.distances[count - 1]), count / drawn
+            if self.epsilon is not None:
+                count = min(count, self._size_for(drawn))
+                epsilon, acceptance = float(pool.distances[count - 1]), count / drawn
+                faults.append(
+                    f"No simulation came within the tolerance of {self.epsilon:g}; the closest "
+                    f"was at {pool.distances[0]:.4g}. The {count:,} closest are given instead."
+                )
+            elif acceptance > 0.5 and epsilon > 0:
+                faults.append("Most simulations were kept, so this is little more than the prior.")
+        if count < min(self.samples or FEWEST_DRAWS, FEWEST_DRAWS) and not faults:
+            faults.append(f"{count:,} draws are too few for a posterior. Raise the budget.")
+        kept = pool[np.argsort(pool.index[:count])]
+        posterior = Posterior(kept.points, np.full(count, 1 / count), kept.outputs, kept.distances)
+        headline = (
+            f"Rejection kept {count:,} of {drawn:,} draws, within a tolerance of {epsilon:.4g}."
+        )
+        findings = Findings({"epsilon": epsilon, "acceptance_rate": acceptance}, [headline])
+        reason = " ".join([reason, *faults])
+        return Outcome(complete and not faults, reason, None, posterior, findings)

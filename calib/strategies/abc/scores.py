@@ -1,0 +1,30 @@
+"""Normal scores: coordinates in which every prior is a standard normal distribution.
+
+Samplers work in them, so that scales and bounds need no care. An integer or a choice owns an
+interval of scores.
+"""
+
+import math
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.problem.space import Space
+
+
+def to_points(space: Space, scores: Floats) -> Floats:
+    from scipy.special import ndtr
+
+    return space.from_unit(ndtr(scores))
+
+
+def to_scores(space: Space, points: Floats) -> Floats:
+    from scipy.special import ndtri
+
+    return np.asarray(ndtri(np.clip(space.to_unit(points), 2.0**-53, 1 - 2.0**-53)))
+
+
+def log_prior(scores: Floats) -> Floats:
+    """The prior's log density, before any constraint."""
+    squares = np.einsum("ij,ij->i", scores, scores)
+    return np.asarray(-0.5 * (squares + scores.shape[1] * math.log(2 * math.pi)))

@@ -1,0 +1,81 @@
+"""Arithmetic on weighted samples."""
+
+import numpy as np
+
+from calib.arrays import Floats, Ints
+from calib.problem.search import Posterior
+
+FEWEST_DRAWS = 30
+"""Below this effective sample size a posterior does not count as converged."""
+
+
+def normalised(log_weights: Floats) -> Floats:
+    """Weights that sum to 1."""
+    weights = np.exp(log_weights - log_weights.max())
+    return np.asarray(weights / weights.sum())
+
+
+def effective_size(weights: Floats) -> float:
+    """Kish's effective sample size.
+
+    >>> effective_size(np.array([0.5, 0.5, 0.0]))
+    2.0
+    """
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
+def running_effective_size(log_weights: Floats) -> Floats:
+    """The effective size of the first row, of the first two, and so on."""
+    first = np.logaddexp.accumulate(log_weights)
+    return np.asarray(np.exp(2 * first - np.logaddexp.accumulate(2 * log_weights)))
+
+
+def resample(rng: np.random.Generator, weights: Floats, count: int) -> Ints:
+    """Rows drawn in proportion to their weights, with as few repeats as possible, shuffled."""
+    total = np.cumsum(weights)
+    places = (rng.random() + np.arange(count)) / count * total[-1]
+    return rng.permutation(np.minimum(np.searchsorted(total, places, "right"), len(total) - 1))
+
+
+def moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The mean and covariance of rows whose weights sum to 1."""
+    mean = weights @ values
+    centred = values - mean
+    return mean, (centred.T * weights) @ centred
+
+
+def quantiles(values: Floats, weights: Floats, shares: list[float]) -> Floats:
+    """The smallest values at or below which these shares of the weight lie."""
+    return np.asarray(np.quantile(values, shares, weights=weights, method="inverted_cdf"))
+
+
+def merged(posterior: Posterior) -> tuple[Posterior, Ints]:
+    """One row per simulation, with the weights of its copies added; and each old row's new one."""
+    keys = np.column_stack([posterior.points, posterior.distances, posterior.outputs.sum(axis=1)])
+    _, first, rows = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    if len(first) == len(keys):
+        return posterior, np.arange(len(keys))
+    weights = np.bincount(rows, posterior.weights)
+    points, outputs = posterior.points[first], posterior.outputs[first]
+    return Posterior(points, weights, outputs, posterior.distances[first]), rows
+
+
+def rows_to_keep(distances: Floats, sizes: Floats, wanted: float) -> int:
+    """How many sorted distances give the effective size `wanted`, without splitting a tie.
+
+    `sizes` is the running effective size. Counts tie often, and a whole tier of worse fits is
+    too high a price for a few more draws, so half the size will do instead.
+
+    >>> rows_to_keep(np.array([0.0, 0, 0, 1, 1, 1, 1, 1]), np.arange(1.0, 9), 4)
+    3
+    """
+    ends = np.flatnonzero(np.append(distances[1:] > distances[:-1], True))
+    enough = np.flatnonzero(sizes[ends] >= wanted * (1 - 1e-9))
+    if not len(enough):
+        return len(distances)
+    end = ends[enough[0]]
+    if enough[0]:
+        before = ends[enough[0] - 1]
+        if end - before > 1 + before / 4 and sizes[before] >= wanted / 2:
+            return int(before) + 1
+    return int(end) + 1

@@ -1,0 +1,3 @@
+name: mcmc
+_target_: calib.strategies.abc.mcmc.MCMC
+about: ABC by Markov chains. A posterior under a smooth kernel, with R-hat to check it.

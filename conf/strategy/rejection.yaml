@@ -1,0 +1,3 @@
+name: rejection
+_target_: calib.strategies.abc.rejection.Rejection
+about: Rejection ABC. The plainest posterior, for a cheap model with few parameters.
