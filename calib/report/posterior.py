@@ -1,11 +1,105 @@
-"""What a report shows of a posterior."""
+"""What a report shows of a posterior, whichever method drew it."""
+
+from typing import Any
 
 import numpy as np
 
-from calib.problem.findings import Findings
+from calib.arrays import Floats
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
+from calib.problem.weighted import weighted_mean, weighted_sd
+from calib.report.posterior_marginals import describe_marginals
+from calib.report.posterior_pairs import describe_pairs, learning_of
+from calib.report.posterior_predictive import describe_predictive
+from calib.report.posterior_sample import Sample, sample_of
+
+_LOW_EFFECTIVE_SIZE = 100
+_PERCENTS = (25, 50, 75, 100)
+_MOST_LINES = 8
 
 
 def describe_posterior(problem: Problem, posterior: Posterior) -> Findings:
-    return Findings({"effective_sample_size": float(1 / np.square(posterior.weights).sum())})
+    """Summaries, warnings, charts and files. Every one of them uses the weights."""
+    sample = sample_of(problem.space, posterior)
+    learning = learning_of(sample)
+    return (
+        describe_marginals(sample, np.argsort(-learning.gaps, kind="stable"))
+        + describe_pairs(sample, learning)
+        + describe_predictive(problem.targets, posterior, sample.effective_size)
+        + _sufficiency(sample, posterior)
+    )
+
+
+def _sufficiency(sample: Sample, posterior: Posterior) -> Findings:
+    size, count = sample.effective_size, len(sample.weights)
+    cause = (
+        "unequal weights and repeated points"
+        if posterior.chains is None
+        else "the chains' autocorrelation, in the parameter that mixed worst"
+    )
+    content: list[str | Chart | Table] = [
+        f"The effective sample size is {size:,.0f}, from {count:,} draws: as many independent "
+        f"draws would be as precise. It allows for {cause}."
+    ]
+    warnings = []
+    if round(size) < _LOW_EFFECTIVE_SIZE:
+        warnings.append(
+            f"The effective sample size is only {size:.0f} ({count:,} drawn). Below "
+            f"{_LOW_EFFECTIVE_SIZE}, intervals are unreliable, and often too narrow. Raise the "
+            "budget or the number of draws, or loosen the tolerance."
+        )
+    content += _stability(sample, _arrival(posterior))
+    sections = [Section("Are there enough draws?", content)]
+    return Findings({"effective_sample_size": size}, warnings=warnings, sections=sections)
+
+
+def _arrival(posterior: Posterior) -> Floats:
+    """How far through the sample, or through its own chain, each draw comes: up to 100."""
+    count = len(posterior.weights)
+    if posterior.chains is not None:
+        arrival = np.empty(count)
+        for chain in np.unique(posterior.chains):
+            rows = np.flatnonzero(posterior.chains == chain)
+            arrival[rows] = 100 * np.arange(1, len(rows) + 1) / len(rows)
+        return arrival
+    arrival = 100 * np.arange(1, count + 1) / count
+    distances = posterior.distances
+    # The first quarter of a sample that is sorted by distance is not a smaller sample of it.
+    if distances[0] < distances[-1] and (distances[:-1] <= distances[1:]).all():
+        return np.random.default_rng(0).permutation(arrival)
+    return arrival
+
+
+def _stability(sample: Sample, arrival: Floats) -> list[str | Chart | Table]:
+    columns = [column for column, each in enumerate(sample.parameters) if not each.choices]
+    parts = [sample.weights * (arrival <= percent) for percent in _PERCENTS]
+    if not columns or np.count_nonzero(parts[0]) < 2:
+        return []
+    means = np.array([weighted_mean(sample.values, part)[columns] for part in parts])
+    spreads = np.array([weighted_sd(sample.values, part)[columns] for part in parts])
+    names = sample.names(columns)
+    table: dict[str, Any] = {"Parameter": names}
+    for figure, rows in (("Mean", means), ("SD", spreads)):
+        table |= {f"{figure}, {part}%": row for part, row in zip(_PERCENTS, rows, strict=True)}
+    scale = np.where(spreads[-1] > 0, spreads[-1], np.inf)
+    shifts, ratios = (means - means[-1]) / scale, 1 + (spreads - spreads[-1]) / scale
+    shown = np.sort(np.argsort(-np.abs(shifts[1]), kind="stable")[:_MOST_LINES])
+    panels = [
+        Panel(
+            [
+                Mark("line", _PERCENTS, rows[:, each], label=names[each], colour=place, dots=True)
+                for place, each in enumerate(shown)
+            ],
+            x_label="first % of the draws",
+            y_label=label,
+        )
+        for rows, label in ((shifts, "mean minus final mean, in SDs"), (ratios, "SD over final SD"))
+    ]
+    caption = "" if len(shown) == len(names) else f"The {len(shown)} means that moved most."
+    return [
+        "From the first half of the draws to all of them, no mean moves by more than "
+        f"{np.abs(shifts[1]).max():.2f} standard deviations. Over about 0.2 calls for more draws.",
+        Chart("posterior_stability", "Estimates as the draws accumulate", panels, caption, 2),
+        Table("The first 25, 50, 75 and 100% of the draws", table),
+    ]

@@ -1,0 +1,77 @@
+"""A posterior in ArviZ's form."""
+
+import importlib
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.problem.weighted import effective_sample_size, systematic_resample
+
+
+def to_arviz(
+    posterior: pd.DataFrame, chains: Sequence[int] | None, fit: pd.DataFrame, seed: int
+) -> Any:
+    """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+
+    Chains keep their order. Any other sample becomes one chain, and if its weights differ it is
+    resampled to its effective size, so that ArviZ does not take it for more than it is worth.
+    """
+    weights = posterior["weight"].to_numpy(dtype=float)
+    draws = posterior.drop(columns="weight")
+    resampled = chains is None and not np.allclose(weights, weights[0], rtol=1e-9, atol=0)
+    if chains is not None:
+        members = [np.flatnonzero(np.equal(chains, chain)) for chain in np.unique(chains)]
+        length = min(map(len, members))
+        rows = np.array([each[-length:] for each in members])
+    elif resampled:
+        rng = np.random.default_rng(seed)
+        count = round(effective_sample_size(weights))
+        rows = rng.permutation(systematic_resample(weights, count, rng))[np.newaxis]
+    else:
+        rows = np.arange(len(weights))[np.newaxis]
+    # These two name ArviZ's own axes.
+    renamed = {"chain": "parameter.chain", "draw": "parameter.draw"}
+    groups = {
+        "posterior": {renamed.get(name, name): _plain(draws[name])[rows] for name in draws},
+        "observed_data": {"observed": fit["observed"].to_numpy(dtype=float)},
+    }
+    axes = {"coords": {"target": list(fit["name"])}, "dims": {"observed": ["target"]}}
+    legacy = metadata.version("arviz").startswith("0.")
+    with warnings.catch_warnings():
+        # ArviZ guesses that short chains are transposed ones, and 0.23 announces its successor.
+        warnings.filterwarnings("ignore", r"(?s).*(More chains|chain dimension|major refactor)")
+        arviz = _import_legacy() if legacy else importlib.import_module("arviz")
+        if legacy:
+            data = arviz.from_dict(posterior=groups["posterior"])
+            data.extend(arviz.from_dict(observed_data=groups["observed_data"], **axes))
+        else:
+            data = arviz.from_dict({"posterior": groups["posterior"]})
+            observed = arviz.from_dict({"observed_data": groups["observed_data"]}, **axes)
+            data["observed_data"] = observed["observed_data"]
+    data["posterior"].attrs.update(inference_library="calib", resampled=int(resampled))
+    return data
+
+
+def _plain(column: pd.Series) -> np.ndarray[Any, Any]:
+    """Numbers as they are, and other choices as text, which netCDF can store."""
+    numeric = pd.api.types.is_numeric_dtype(column)
+    return np.asarray(column.to_numpy() if numeric else [str(each) for each in column])
+
+
+def _import_legacy() -> Any:
+    """ArviZ 0.23 stamps a file in the user's cache on import, and fails if that is read-only."""
+    if "arviz" in sys.modules:
+        return sys.modules["arviz"]
+    from unittest import mock
+
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        mock.patch("platformdirs.user_cache_dir", return_value=scratch),
+    ):
+        return importlib.import_module("arviz")

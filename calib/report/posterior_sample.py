@@ -1,0 +1,90 @@
+"""A posterior beside its prior, in the form that each part of the report reads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Floats, Ints
+from calib.problem.parameters import Parameter
+from calib.problem.search import Posterior
+from calib.problem.space import Space
+from calib.problem.weighted import (
+    chain_effective_sizes,
+    effective_sample_size,
+    systematic_resample,
+)
+
+LEVELS = (0.05, 0.5, 0.95)
+"""The median, and the ends of a 90% equal-tailed interval."""
+
+_MOST_DRAWS = 5000
+_PRIOR_DRAWS = 2000
+_PRIOR_ROUNDS = 25
+_FEWEST_PRIOR_DRAWS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Arrays have a column for each free parameter, then for each derived one."""
+
+    space: Space
+    parameters: tuple[Parameter, ...]
+    values: Floats
+    weights: Floats
+    effective_size: float
+    thinned: Floats
+    """A few thousand draws of equal weight, in random order, for scatter plots and ranks."""
+    prior: Floats
+    """Draws from the prior, given the constraints."""
+
+    def names(self, columns: Ints | list[int]) -> list[str]:
+        return [self.parameters[column].name for column in columns]
+
+
+def sample_of(space: Space, posterior: Posterior) -> Sample:
+    rng = np.random.default_rng(0)
+    values = _with_derived(space, posterior.points)
+    rows = rng.permutation(systematic_resample(posterior.weights, _MOST_DRAWS, rng))
+    return Sample(
+        space,
+        space.free + space.derived,
+        values,
+        posterior.weights,
+        _effective_size(space, posterior),
+        values[rows],
+        _with_derived(space, _prior_draws(space, rng)),
+    )
+
+
+def _effective_size(space: Space, posterior: Posterior) -> float:
+    if posterior.chains is None:
+        # Independent draws of integers coincide by chance, so there a repeat proves nothing.
+        points = None if space.discrete.all() else posterior.points
+        return effective_sample_size(posterior.weights, points)
+    sizes = chain_effective_sizes(posterior.points, posterior.chains)
+    still = np.isnan(sizes)
+    # The data may pin an integer to one value, but a real number that never moved is stuck.
+    if (still & ~space.discrete).any():
+        return 1.0
+    return float(len(posterior.points) if still.all() else sizes[~still].min())
+
+
+def _with_derived(space: Space, points: Floats) -> Floats:
+    if not space.derived:
+        return points
+    columns = [space.all_names.index(each.name) for each in space.free + space.derived]
+    return space.complete(points)[:, columns]
+
+
+def _prior_draws(space: Space, rng: np.random.Generator) -> Floats:
+    """Latin hypercubes, whose margins are exact. Unlike `Space.sample`, the cost is bounded."""
+    cells = np.tile((np.arange(_PRIOR_DRAWS)[:, None] + 0.5) / _PRIOR_DRAWS, len(space))
+    whole = space.from_unit(cells)
+    kept = []
+    for _ in range(_PRIOR_ROUNDS):
+        points = rng.permuted(whole, axis=0)
+        kept.append(points[space.allowed(points)])
+        if sum(map(len, kept)) >= _PRIOR_DRAWS:
+            break
+    allowed = np.concatenate(kept)
+    return allowed if len(allowed) >= _FEWEST_PRIOR_DRAWS else points
