@@ -1,0 +1,159 @@
+"""One descent: passes of a numerical method, until a check around the point finds no gain."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Floats, Ints
+from calib.strategies.optimisers.frame import NOISY_STEP, Frame, Stalled
+from calib.strategies.optimisers.objective import Objective, Trial
+
+Method = Callable[[Frame], None]
+
+_MOST_PASSES = 200
+_ROUNDINGS = (0.3, 0.03, 3e-3, 1e-4, 1e-6, 1e-9)
+_CHECK_STEPS = (1e-3, 0.05)
+
+
+@dataclass(eq=False)
+class Descent:
+    """`best` is kept up to date, so it holds even if a budget cuts `run` short."""
+
+    objective: Objective
+    method: Method
+    tolerance: float
+    best: Trial
+    settled: bool = False
+
+    def run(self, columns: Ints) -> None:
+        whole = self.objective.space.discrete[columns]
+        self._steps = np.full(len(self.best.point), NOISY_STEP if self.objective.noise else 0.0)
+        if whole.any():
+            # Wide differences see the slope of a staircase.
+            steps = np.maximum(self._steps, NOISY_STEP * self.objective.space.discrete)
+            self._pass(Frame(self.objective, self.best, columns, steps, rounding=0.3), self.method)
+        settled = self._settle(columns[~whole])
+        while whole.any() and any(
+            [self._walk(column, columns[~whole]) for column in columns[whole]]  # noqa: C419
+        ):
+            settled = self._settle(columns[~whole])
+        self.settled = settled
+
+    def _settle(self, columns: Ints) -> bool:
+        objective, radius = self.objective, 1.0 if self.objective.replicates == 1 else 0.1
+        if not len(columns):
+            return True
+        for count in range(_MOST_PASSES):
+            if self._exact:
+                return True
+            before, rounding = self.best, _ROUNDINGS[min(count, len(_ROUNDINGS) - 1)]
+            frame = Frame(objective, before, columns, self._steps, count > 0, rounding, radius)
+            self._pass(frame, self.method)
+            radius = float(np.clip(self._moved(before), 1e-3, 1))
+            if self._gained(before) or (frame.smoothed and not frame.rough):
+                continue
+            before = self.best
+            self._pass(Frame(objective, before, columns, self._steps), self._check)
+            if not self._gained(before):
+                return True
+        return False
+
+    def _pass(self, frame: Frame, method: Method) -> None:
+        try:
+            with suppress(Stalled):
+                method(frame)
+        finally:
+            self.best = frame.best
+        search = self.objective.search
+        search.trace(search.used, {"descent_distance": self.best.distance})
+
+    def _check(self, frame: Frame) -> None:
+        """Look along each axis at wider steps, and along the Gauss-Newton direction.
+
+        A method may stop on a ledge of a rounded output, on a saddle or in a narrow valley.
+        """
+        origin, centre = frame.origin, np.zeros(len(frame))
+        widths = [None] if self.objective.noise else [None, *_CHECK_STEPS]
+        for width in widths:
+            steps = None if width is None else width * np.ones(len(frame))
+            if width == _CHECK_STEPS[0]:
+                steps = width * frame.sizes(origin)
+            jacobian, _ = frame.derivatives(centre, steps)
+            if width is None:
+                blind = ~jacobian.any(axis=0)
+            elif (seen := blind & jacobian.any(axis=0)).any():
+                self._steps[frame.columns[seen]], blind = width, blind & ~seen
+            if self.objective.loss.kind != "function":
+                move = _gauss_newton(frame, jacobian)
+                frame.trials(np.outer([1, 0.3, 0.03], move))
+            if frame.best.loss < origin.loss - max(self.tolerance, 1e-3) * abs(origin.loss):
+                return
+
+    def _walk(self, column: int, reals: Ints) -> bool:
+        """Step one integer in growing strides, refitting the real parameters at each."""
+        start, space = self.best, self.objective.space
+        for direction in (1, -1):
+            stride = 1
+            while stride and not self._exact:
+                point = self.best.point.copy()
+                point[column] += direction * stride
+                if not space.low[column] <= point[column] <= space.high[column]:
+                    stride //= 2
+                    continue
+                other = Descent(
+                    self.objective, self.method, self.tolerance, self.objective.at(point)
+                )
+                if other.best.succeeded and len(reals):
+                    frame = Frame(self.objective, other.best, reals, self._steps, rounding=0.03)
+                    other._pass(frame, self.method)
+                if other.best.loss < self.best.loss:
+                    self.best, stride = other.best, 2 * stride
+                else:
+                    stride //= 2
+        return bool(self.best.point[column] != start.point[column])
+
+    @property
+    def _exact(self) -> bool:
+        """Whether the targets are met to the last digits."""
+        problem = self.objective.problem
+        if problem.distance.function:
+            return False
+        size = np.abs(problem.targets.values * problem.distance.factors)
+        residuals = np.abs(self.best.residuals)
+        if problem.distance.whitening is not None:
+            return not residuals.any()
+        return bool((residuals[: len(size)] <= 1e-14 * size).all()) and not (
+            residuals[len(size) :].any()
+        )
+
+    def _moved(self, before: Trial) -> float:
+        of = self.objective.coordinates.of
+        return float(np.abs(of(self.best.point) - of(before.point)).max())
+
+    def _gained(self, before: Trial) -> bool:
+        if before.loss - self.best.loss <= self.tolerance * abs(before.loss):
+            return False
+        if self.objective.noise:
+            shift = np.linalg.norm(self.best.residuals - before.residuals)
+            return bool(shift > 2 * self.objective.blur)
+        change = np.abs(self.best.point - before.point)
+        coordinates = self.objective.coordinates
+        floor = np.where(coordinates.log, 0, 1e-10 * coordinates.scale)
+        size = np.minimum(
+            np.abs(before.point), np.where(coordinates.log, np.inf, coordinates.scale)
+        )
+        return bool((change > np.maximum(1e-8 * size, floor)).any())
+
+
+def _gauss_newton(frame: Frame, jacobian: Floats) -> Floats:
+    residuals = frame.origin.residuals
+    weights = np.sqrt(frame.terms(residuals**2)[1])
+    descent = -(weights**2 * residuals) @ jacobian
+    pinned = np.where(descent > 0, frame.high, -frame.low) < 1e-9
+    weighted = weights[:, None] * np.where(pinned, 0, jacobian)
+    if not np.isfinite(weighted).all():
+        return np.zeros(len(frame))
+    move = np.linalg.lstsq(weighted, -weights * residuals, rcond=1e-9)[0]
+    return np.asarray(move / max(1, np.abs(move).max()))

@@ -1,0 +1,240 @@
+"""Simulations as an optimiser sees them: averaged over common random numbers, and rationed."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Floats, Ints
+from calib.problem.findings import Findings
+from calib.problem.search import Evaluations, Search
+from calib.strategies.optimisers.coordinates import Coordinates
+from calib.strategies.optimisers.losses import Loss
+
+_MOST_REMEMBERED = 512
+_MOST_REPEATS = 16
+
+
+class Spent(Exception):
+    """The study's budget or time is used up."""
+
+
+class ShareSpent(Exception):
+    """One of several descents has used its share of the budget."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One point, with the mean of its replicates."""
+
+    point: Floats
+    residuals: Floats
+    """The targets' scaled differences, then any penalty terms."""
+    loss: float
+    """Infinity if the point is not allowed or failed."""
+    distance: float
+    row: Evaluations
+    """One of its simulations."""
+
+    @property
+    def succeeded(self) -> bool:
+        return math.isfinite(self.loss)
+
+
+def lowest(*trials: Trial) -> Trial:
+    return min(trials, key=lambda trial: trial.loss)
+
+
+class Objective:
+    """Measures points, and keeps the best. For a noisy model it ends each budget by simulating
+    that best afresh, since the draws that chose it flatter it."""
+
+    def __init__(self, search: Search, loss: Loss) -> None:
+        self.search, self.problem, self.loss = search, search.problem, loss
+        self.space = search.problem.space
+        self.coordinates = Coordinates(self.space, search.rng)
+        self.best: Trial | None = None
+        self.noise = 0.0
+        """The typical length of the change in the residuals from one seed to another."""
+        self.repeats: Evaluations | None = None
+        """Fresh simulations of the best point."""
+        self.slopes: tuple[Floats, Floats, Floats] | None = None
+        """Of the Jacobians over every real parameter, the one at the lowest loss: its point,
+        itself (axes: residual, parameter) and its steps."""
+        self.informed = np.zeros(len(self.space), dtype=bool)
+        """Parameters that a wide step has shown to matter, whatever their slope."""
+        self.describe: Callable[[], Findings] = Findings
+        """Gives what the method itself has to report, however the search ends."""
+        self._slopes_loss = math.inf
+        self._held: int | None = None
+        self._shares: list[list[Trial]] = []
+        self._streams = np.zeros(1, dtype=np.int64)
+        self._streams_used = 1
+        self._budgets = list(search.budgets)
+        self._share_ends = math.inf
+        self._remembered: dict[bytes, Trial] = {}
+        self._capacity = min(_MOST_REMEMBERED, search.batch_limit)
+
+    @property
+    def replicates(self) -> int:
+        return len(self._streams)
+
+    @property
+    def blur(self) -> float:
+        """The noise that is left in a mean of replicates."""
+        return self.noise / math.sqrt(self.replicates)
+
+    def at(self, point: Floats) -> Trial:
+        return self.measure(point[None])[0]
+
+    def measure(self, points: Floats) -> list[Trial]:
+        """One trial for each point, simulated in as few batches as memory allows."""
+        points = self.coordinates.permitted(self.space.snap(points), self._held)
+        keys = [point.tobytes() for point in points]
+        known = {key: self._remembered[key] for key in keys if key in self._remembered}
+        rows = list({key: row for row, key in enumerate(keys) if key not in known}.values())
+        count, at_once = self.replicates, max(1, self.search.batch_limit // self.replicates)
+        for start in range(0, len(rows), at_once):
+            chosen = rows[start : start + at_once]
+            simulated = self._simulate(
+                np.repeat(points[chosen], count, axis=0), np.tile(self._streams, len(chosen))
+            )
+            for row, trial in zip(chosen, self._note(simulated), strict=True):
+                known[keys[row]] = self._remembered[keys[row]] = trial
+            for key in list(self._remembered)[: -self._capacity]:
+                del self._remembered[key]
+        for seen in self._shares:
+            seen[:] = [lowest(*seen, *known.values())]
+        return [known[key] for key in keys]
+
+    def listen(self, trial: Trial, count: int = 2) -> None:
+        """Measure the noise at a point. A model that may be noisy often is not."""
+        if self.problem.model.noisy:
+            again = self._simulate(np.tile(trial.point, (count, 1)), self._new_streams(count))
+            self._note_noise(Evaluations.join([trial.row, again]))
+
+    def reseed(self, replicates: int, point: Floats) -> Trial:
+        """From now on, average this many new random streams, starting at `point`."""
+        self._streams = self._new_streams(replicates)
+        self._remembered.clear()
+        simulated = self._simulate(np.tile(point, (replicates, 1)), self._streams)
+        self._note_noise(simulated)
+        earlier, self.best, self._slopes_loss = self.best, None, math.inf
+        trial = self._remembered[point.tobytes()] = self._note(simulated)[0]
+        self.best = self.best or earlier
+        return trial
+
+    def note_slopes(self, at: Trial, jacobian: Floats, steps: Floats) -> None:
+        if at.loss <= self._slopes_loss:
+            self.slopes, self._slopes_loss = (at.point, jacobian, steps), at.loss
+
+    @contextmanager
+    def holding(self, column: int) -> Iterator[None]:
+        """Within the block, a constraint never moves this parameter."""
+        self._held = column
+        try:
+            yield
+        finally:
+            self._held = None
+
+    @contextmanager
+    def share(self, parts: int) -> Iterator[list[Trial]]:
+        """Leave the block quietly once it has used one of `parts` equal shares of what is left.
+
+        The list holds the block's best trial, once it has one.
+        """
+        outer, used = self._share_ends, self.search.used
+        left = min(outer, *self._budgets[:1], self.search.budget) - used
+        least = 8 * (len(self.space) + 1) * self.replicates
+        self._share_ends = min(outer, used + max(left / parts, least))
+        self._shares.append([])
+        try:
+            yield self._shares[-1]
+        except ShareSpent:
+            if self.search.used >= outer:
+                raise
+        finally:
+            self._share_ends = outer
+            self._shares.pop()
+
+    def finish(self) -> None:
+        """Simulate the best point afresh, if the model is noisy and that is still to do."""
+        with suppress(Spent):
+            if self.noise and self._budgets:
+                self._repeat(self._reserve)
+
+    @property
+    def _reserve(self) -> int:
+        if not self.noise:
+            return 0
+        return min(_MOST_REPEATS, max(1, self._budgets[0] // 20))
+
+    def _simulate(self, points: Floats, streams: Ints) -> Evaluations:
+        if self.search.used >= self._share_ends:
+            raise ShareSpent
+        parts: list[Evaluations] = []
+        done = 0
+        while done < len(points):
+            if not self._budgets:
+                self._salvage(parts)
+                raise Spent
+            room = self._budgets[0] - self._reserve - self.search.used
+            if room <= 0:
+                self._repeat(self._budgets[0] - self.search.used)
+                # A raised budget goes on from here, so the same points come first.
+                del self._budgets[0]
+                continue
+            asked = slice(done, done + min(room, self.search.batch_limit))
+            parts.append(self.search.evaluate(points[asked], noise=streams[asked]))
+            done += len(parts[-1])
+            if len(parts[-1]) < len(points[asked]):
+                self._budgets.clear()
+        return parts[0] if len(parts) == 1 else Evaluations.join(parts)
+
+    def _salvage(self, parts: list[Evaluations]) -> None:
+        if parts and not self.noise and self.replicates == 1:
+            self._note(Evaluations.join(parts))
+
+    def _repeat(self, count: int) -> None:
+        if self.best and count > 0:
+            points = np.tile(self.best.point, (count, 1))
+            self.repeats = self.search.evaluate(points, noise=self._new_streams(count))
+
+    def _new_streams(self, count: int) -> Ints:
+        self._streams_used += count
+        return np.arange(self._streams_used - count, self._streams_used)
+
+    def _note_noise(self, rows: Evaluations) -> None:
+        residuals = self.problem.distance.residuals(rows.outputs[rows.succeeded])
+        if len(residuals) > 1:
+            spread = float(np.sqrt((residuals - residuals[0]).var(axis=0, ddof=1).sum()))
+            size = np.linalg.norm(self.problem.distance.residuals(0 * rows.outputs[:1]))
+            # Sums in a varying order differ in their last digits, which is not noise.
+            if spread > 1e-13 * np.nan_to_num(size):
+                self.noise = spread
+
+    def _note(self, simulated: Evaluations) -> list[Trial]:
+        count, problem = self.replicates, self.problem
+        points, outputs, distances = simulated.points, simulated.outputs, simulated.distances
+        good = simulated.succeeded.reshape(-1, count)
+        if count > 1:
+            points = points[::count]
+            kept = np.where(simulated.succeeded[:, None], outputs, 0).reshape(*good.shape, -1)
+            with np.errstate(invalid="ignore"):
+                outputs = kept.sum(axis=1) / good.sum(axis=1, keepdims=True)
+            distances = problem.score(points, outputs)
+        residuals = np.hstack([problem.distance.residuals(outputs), problem.penalty_terms(points)])
+        trials = []
+        for row, distance in enumerate(distances.tolist()):
+            loss = distance
+            if math.isfinite(distance) and self.loss.kind != "function":
+                with np.errstate(over="ignore", invalid="ignore"):
+                    loss = float(self.loss.terms(residuals[row] ** 2)[0].sum())
+            loss = loss if math.isfinite(loss) else math.inf
+            one = simulated[[row * count + int(good[row].argmax())]]
+            trials.append(Trial(points[row].copy(), residuals[row].copy(), loss, distance, one))
+            if loss < (self.best.loss if self.best else math.inf):
+                self.best = trials[-1]
+        return trials

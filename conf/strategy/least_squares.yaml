@@ -1,0 +1,3 @@
+name: least_squares
+_target_: calib.strategies.optimisers.LeastSquares
+about: Trust-region least squares. The first choice for one best fit of a smooth model.

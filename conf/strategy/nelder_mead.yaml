@@ -1,0 +1,3 @@
+name: nelder_mead
+_target_: calib.strategies.optimisers.NelderMead
+about: The simplex method. For a few parameters of a model with kinks or steps.
