@@ -42,8 +42,8 @@ def _speed() -> Iterator[Figure]:
     yield Figure("100,000 women", seconds, "s", at_most=0.5, beside="the original: 205 s")
     with ThreadPoolExecutor(2) as pool:
         for name, model, batch in (("Cohort", cohort, many), ("Microsimulation", microsim, one)):
-            alone = best_time(lambda m=model, b=batch: list(map(m.simulate, [b, b])))
-            shared = best_time(lambda m=model, b=batch: list(pool.map(m.simulate, [b, b])))
+            alone = best_time(lambda m=model, b=batch: list(map(m.simulate, [b, b])), 15)
+            shared = best_time(lambda m=model, b=batch: list(pool.map(m.simulate, [b, b])), 15)
             yield Figure(
                 f"{name} throughput, two cores over one", alone / shared, "×", at_least=1.7
             )

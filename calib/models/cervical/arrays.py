@@ -102,7 +102,7 @@ def _base(country: Country) -> Floats:
             f"month. Check these rates and the ratios in {country.files['constants']}."
         )
     base[:, :, range(4), range(4)] = staying
-    return base
+    return np.ascontiguousarray(np.moveaxis(base, 1, -1))
 
 
 def vitals_of(country: Country, local_detection: float) -> Vitals:

@@ -153,13 +153,13 @@ def multipliers(curves: pd.DataFrame, values: Mapping[str, float]) -> Chart:
 
 
 def _rates(model: CervicalModel, values: Mapping[str, float]) -> Floats:
-    """Axes: year, HIV status, strain, state, next state; for women who are not immune."""
+    """Axes: year, HIV status, state, next state, strain; for women who are not immune."""
     given = np.array([values[name] for name in model.parameters], np.float64)
     standard, curves = scale_factors(given, model.wiring)
-    moves = np.empty((YEARS, 2, 4, 2, 4, 5))
+    moves = np.empty((YEARS, 2, 2, 4, 5, 4))
     for year in range(YEARS):
         fill_year(model.wiring.base, standard, curves, year, moves[year])
-    return moves[:, :, :, 0] * PER_MONTH
+    return moves[:, :, 0] * PER_MONTH
 
 
 def rates(model: CervicalModel, initial: Mapping[str, float], final: Mapping[str, float]) -> Chart:
@@ -182,7 +182,7 @@ def rates(model: CervicalModel, initial: Mapping[str, float], final: Mapping[str
                 )
                 for moment, table in moments.items()
                 for status, suffix in enumerate(statuses)
-                if (line := table[:, status, strain, state, to]).any()
+                if (line := table[:, status, state, to, strain]).any()
             ]
             title = f"{name}, {_STRAINS[label]}"
             panels.append(Panel(marks, title, "Age", "Per 1,000 woman-years", y_log=True))

@@ -10,18 +10,23 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.compiled import kernel
+from calib.models.cervical.fours import Four, load, pack, store, unpack
 from calib.models.cervical.layout import (
     CANCER,
     CENSUS_MONTH,
     CIN1,
     CIN23,
     COLUMNS,
+    DISTANT,
     HPV,
     LIVING,
     LOCAL,
+    LOCAL_DETECTED,
     MONTHS,
     NEW_CANCER,
     NORMAL,
+    REGIONAL,
+    REGIONAL_DETECTED,
     STAGES,
     WITH_CIN23,
     WITH_HPV,
@@ -50,11 +55,12 @@ def _follow(values: Floats, wiring: Wiring, vitals: Vitals) -> tuple[Floats, Flo
     death, hiv, stages = vitals
     statuses = 2 if hiv.max() > 0 else 1
     standard, curves = scale_factors(values, wiring)
-    moves = np.empty((statuses, 4, 2, 4, 5))
+    moves = np.empty((statuses, 2, 4, 5, 4))
     free = np.zeros(2)  # living women without cancer, by HIV status
     free[0] = 1.0
-    chains = np.zeros((2, 4, 2, 4))  # (HIV status, strain, immune, state), as shares of `free`
-    chains[:, :, 0, NORMAL] = 1.0
+    chains = np.zeros((2, 2, 4, 4))  # (HIV status, immune, state, strain), as shares of `free`
+    for status in range(2):
+        store(chains, (status, 0, NORMAL), pack(1, 1, 1, 1))
     # Living women with cancer: (group, HIV status, column). The first groups are the stages at the
     # last census, and the others are the women whose cancer began in each month since.
     ill = np.zeros((STAGES + _LONGEST_GAP, 2, COLUMNS))
@@ -69,8 +75,9 @@ def _follow(values: Floats, wiring: Wiring, vitals: Vitals) -> tuple[Floats, Flo
             fill_year(wiring.base, standard, curves, year, moves)
         for status in range(statuses):
             _step_strains(moves, status, free, chains, ill, groups)
-            for strain in range(4):
-                causes[status, strain] += ill[groups, status, NEW_CANCER + strain]
+            store(
+                causes, (status,), load(causes, (status,)) + load(ill, (groups, status, NEW_CANCER))
+            )
         groups += 1
         if hiv[year] > 0:
             _infect_with_hiv(hiv[year], free, chains)
@@ -88,56 +95,58 @@ def _follow(values: Floats, wiring: Wiring, vitals: Vitals) -> tuple[Floats, Flo
 def _step_strains(
     moves: Floats, status: int, free: Floats, chains: Floats, ill: Floats, group: int
 ) -> None:
-    start = left = free[status]
-    end = start
-    for strain in range(4):
-        end *= 1 - _onset(moves, chains, status, strain)
-    for strain in range(4):
-        risk = _onset(moves, chains, status, strain)
-        scale = 1 / (1 - risk)
-        hpv_before = cin23_before = hpv_after = cin23_after = cleared = 0.0
-        for immune in range(2):
-            normal = chains[status, strain, immune, NORMAL]
-            hpv = chains[status, strain, immune, HPV]
-            cin1 = chains[status, strain, immune, CIN1]
-            cin23 = chains[status, strain, immune, CIN23]
-            for to in range(4):
-                arriving = (
-                    hpv * moves[status, strain, immune, HPV, to]
-                    + cin1 * moves[status, strain, immune, CIN1, to]
-                    + cin23 * moves[status, strain, immune, CIN23, to]
-                )
-                if to == NORMAL:
-                    # Whoever clears the strain joins the immune women, who come second.
-                    cleared += arriving
-                    arriving = cleared * immune
-                if to <= HPV:
-                    arriving += normal * moves[status, strain, immune, NORMAL, to]
-                chains[status, strain, immune, to] = arriving * scale
-            hpv_before += hpv
-            cin23_before += cin23
-            hpv_after += chains[status, strain, immune, HPV]
-            cin23_after += chains[status, strain, immune, CIN23]
+    hpv_before, cin23_before = _share(chains, status, HPV), _share(chains, status, CIN23)
+    risk = _flow(moves, chains, status, 0, CIN23, CANCER) + _flow(
+        moves, chains, status, 1, CIN23, CANCER
+    )
+    scale = 1 / (1 - risk)
+    # Whoever clears a strain is immune to it from then on.
+    cleared = _arrivals(moves, chains, status, 0, NORMAL) + _arrivals(
+        moves, chains, status, 1, NORMAL
+    )
+    for immune in range(2):
+        normal = _flow(moves, chains, status, immune, NORMAL, NORMAL)
+        infected = _flow(moves, chains, status, immune, NORMAL, HPV)
+        hpv = _arrivals(moves, chains, status, immune, HPV) + infected
+        cin1 = _arrivals(moves, chains, status, immune, CIN1)
+        cin23 = _arrivals(moves, chains, status, immune, CIN23)
+        store(chains, (status, immune, NORMAL), (normal + cleared if immune else normal) * scale)
+        store(chains, (status, immune, HPV), hpv * scale)
+        store(chains, (status, immune, CIN1), cin1 * scale)
+        store(chains, (status, immune, CIN23), cin23 * scale)
 
-        # Another strain's cancer freezes this chain: before its move if that strain comes
-        # earlier in the month, and after it otherwise.
-        caused = left * risk
-        earlier, later = start - left, left - caused - end
-        ill[group, status, WITH_HPV + strain] = earlier * hpv_before + later * hpv_after
-        ill[group, status, WITH_CIN23 + strain] = earlier * cin23_before + later * cin23_after
-        ill[group, status, NEW_CANCER + strain] = caused
-        left -= caused
-    ill[group, status, LIVING] = start - left
-    free[status] = left
+    # The strains take turns, and each meets only the women whom the earlier ones spared.
+    first, second, third, fourth = unpack(1 - risk)
+    start = free[status]
+    met = start * pack(1, first, first * second, first * second * third)
+    free[status] = end = start * (first * second * third * fourth)
+    caused = met * risk
+    # Another strain's cancer freezes a chain before its move or after it, as their turns fall.
+    earlier, later = start - met, met - caused - end
+    hpv_after, cin23_after = _share(chains, status, HPV), _share(chains, status, CIN23)
+    store(ill, (group, status, WITH_HPV), earlier * hpv_before + later * hpv_after)
+    store(ill, (group, status, WITH_CIN23), earlier * cin23_before + later * cin23_after)
+    store(ill, (group, status, NEW_CANCER), caused)
+    store(ill, (group, status, LIVING), pack(start - end, 0, 0, 0))
 
 
 @inlined
-def _onset(moves: Floats, chains: Floats, status: int, strain: int) -> float:
-    risk: float = (
-        chains[status, strain, 0, CIN23] * moves[status, strain, 0, CIN23, CANCER]
-        + chains[status, strain, 1, CIN23] * moves[status, strain, 1, CIN23, CANCER]
-    )
-    return risk
+def _share(chains: Floats, status: int, state: int) -> Four:
+    return load(chains, (status, 0, state)) + load(chains, (status, 1, state))
+
+
+@inlined
+def _flow(moves: Floats, chains: Floats, status: int, immune: int, state: int, to: int) -> Four:
+    return load(chains, (status, immune, state)) * load(moves, (status, immune, state, to))
+
+
+@inlined
+def _arrivals(moves: Floats, chains: Floats, status: int, immune: int, to: int) -> Four:
+    """The flow into a state from the three infected ones."""
+    total = _flow(moves, chains, status, immune, HPV, to)
+    for state in range(CIN1, CIN23 + 1):
+        total = total + _flow(moves, chains, status, immune, state, to)
+    return total
 
 
 @inlined
@@ -146,22 +155,18 @@ def _infect_with_hiv(risk: float, free: Floats, chains: Floats) -> None:
     free[0] -= infected
     free[1] += infected
     newcomers = infected / free[1] if infected > 0 else 0.0
-    for strain in range(4):
-        for immune in range(2):
-            for state in range(4):
-                gap = chains[0, strain, immune, state] - chains[1, strain, immune, state]
-                chains[1, strain, immune, state] += newcomers * gap
+    for immune in range(2):
+        for state in range(4):
+            negative, positive = load(chains, (0, immune, state)), load(chains, (1, immune, state))
+            store(chains, (1, immune, state), positive + newcomers * (negative - positive))
 
 
 @inlined
 def _count_free(free: Floats, chains: Floats, census: Floats, year: int) -> None:
     for status in range(2):
         census[year, status, LIVING] = free[status]
-        for strain in range(4):
-            hpv = chains[status, strain, 0, HPV] + chains[status, strain, 1, HPV]
-            cin23 = chains[status, strain, 0, CIN23] + chains[status, strain, 1, CIN23]
-            census[year, status, WITH_HPV + strain] = free[status] * hpv
-            census[year, status, WITH_CIN23 + strain] = free[status] * cin23
+        store(census, (year, status, WITH_HPV), free[status] * _share(chains, status, HPV))
+        store(census, (year, status, WITH_CIN23), free[status] * _share(chains, status, CIN23))
 
 
 @inlined
@@ -185,23 +190,28 @@ def _fill_outlook(hiv: Floats, stages: Floats, month: int, groups: int, outlook:
 @inlined
 def _count_ill(ill: Floats, outlook: Floats, groups: int, census: Floats, year: int) -> None:
     """Gather the groups into stages, and add them to the census."""
-    for column in range(COLUMNS):
+    nobody = pack(0, 0, 0, 0)
+    for column in range(0, COLUMNS, 4):
         for group in range(groups):
-            infected = ill[group, 0, column] * (1 - outlook[group, STAGES])
-            ill[group, 0, column] -= infected
-            ill[group, 1, column] += infected
+            negative = load(ill, (group, 0, column))
+            infected = negative * (1 - outlook[group, STAGES])
+            store(ill, (group, 0, column), negative - infected)
+            store(ill, (group, 1, column), load(ill, (group, 1, column)) + infected)
         for status in range(2):
-            # A sum for each stage, so that the five can stay in registers.
-            sums = (0.0, 0.0, 0.0, 0.0, 0.0)
+            local = local_detected = regional = regional_detected = distant = nobody
             for group in range(groups):
-                women = ill[group, status, column]
-                sums = (
-                    sums[0] + women * outlook[group, 0],
-                    sums[1] + women * outlook[group, 1],
-                    sums[2] + women * outlook[group, 2],
-                    sums[3] + women * outlook[group, 3],
-                    sums[4] + women * outlook[group, 4],
-                )
+                women = load(ill, (group, status, column))
+                local = local + women * outlook[group, LOCAL]
+                local_detected = local_detected + women * outlook[group, LOCAL_DETECTED]
+                regional = regional + women * outlook[group, REGIONAL]
+                regional_detected = regional_detected + women * outlook[group, REGIONAL_DETECTED]
+                distant = distant + women * outlook[group, DISTANT]
+            by_stage = (local, local_detected, regional, regional_detected, distant)
             for stage in range(STAGES):
-                census[year, status, column] += sums[stage]
-                ill[stage, status, column] = 0.0 if NEW_CANCER <= column < LIVING else sums[stage]
+                at = (year, status, column)
+                store(census, at, load(census, at) + by_stage[stage])
+                store(
+                    ill,
+                    (stage, status, column),
+                    nobody if column == NEW_CANCER else by_stage[stage],
+                )

@@ -1,6 +1,6 @@
 """The axes of the cervical model, and the arrays that its kernels read."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -18,7 +18,8 @@ PER_MONTH = 12_000  # a rate per 1,000 woman-years, divided by this, is a monthl
 STRAINS = ("lr", "hr", "16", "18")
 STATUSES = ("negative", "positive")
 STATES = ("normal", "hpv", "cin1", "cin23", "cancer")
-NORMAL, HPV, CIN1, CIN23, CANCER = range(5)
+# NumPy integers, because numba compiles a helper again for each Python integer passed to it.
+NORMAL, HPV, CIN1, CIN23, CANCER = cast(list[int], np.arange(5))
 TRANSITIONS = {
     "normal": ("hpv",),
     "hpv": ("normal", "cin1", "cin23"),
@@ -35,7 +36,7 @@ LOCAL, LOCAL_DETECTED, REGIONAL, REGIONAL_DETECTED, DISTANT = range(STAGES)
 # A census counts living women at one age and HIV status. Its columns: with HPV, with CIN2/3 and
 # with a cancer begun since the last census, each by strain; then all of them.
 WITH_HPV, WITH_CIN23, NEW_CANCER, LIVING = 0, 4, 8, 12
-COLUMNS = 13
+COLUMNS = 16  # three are spare, so that columns can be handled four at a time
 
 # An age is observed after the last month that rounds to it. Halves round to even, so the gaps
 # are 11 and 13 months in turn.
@@ -53,7 +54,7 @@ class Vitals(NamedTuple):
 class Wiring(NamedTuple):
     """The published transitions, and where each column of a parameter set acts on them."""
 
-    base: Floats  # (year, strain, state, next state), monthly probabilities
+    base: Floats  # (year, state, next state, strain), monthly probabilities
     standard: Ints  # rows of: column, strain, state, next state, HIV only, immune only
     curves: Ints  # rows of: column, kind, strain, HIV status, first year, last year
 

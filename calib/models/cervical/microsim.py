@@ -89,22 +89,23 @@ def _wind(clock: Floats, year: int, probability: float) -> None:
 
 @inlined
 def _chain(status: int, strain: int, immune: int, state: int) -> int:
-    return ((status * 4 + strain) * 2 + immune) * 4 + state
+    return ((status * 2 + immune) * 4 + state) * 4 + strain
 
 
 @kernel
 def _chain_clocks(values: Floats, wiring: Wiring) -> Floats:
     standard, curves = scale_factors(values, wiring)
-    moves = np.empty((2, 4, 2, 4, 5))
-    by_chain = moves.reshape(64, 5)
+    moves = np.empty((2, 2, 4, 5, 4))
+    rows = moves.reshape(16, 5, 4)
     clocks = np.zeros((64, YEARS + 1, CLOCK_WIDTH))
     for year in range(YEARS):
         fill_year(wiring.base, standard, curves, year, moves)
         for chain in range(64):
+            row, strain = divmod(chain, 4)
             leaving = 0.0
             for to in range(5):
-                if to != chain % 4:
-                    leaving += by_chain[chain, to]
+                if to != row % 4:
+                    leaving += rows[row, to, strain]
                 if to < CANCER:
                     clocks[chain, year, SHARES + to] = leaving
             for to in range(CANCER):

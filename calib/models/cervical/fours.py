@@ -1,0 +1,124 @@
+"""Four floats as one value inside a kernel, so that one instruction serves all four strains.
+
+Numba does not vectorise loops this short. Arithmetic on a `Four` rounds exactly as it does on
+each float, on any processor.
+"""
+
+import operator
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+Four: TypeAlias = Any
+_VECTOR = ir.VectorType(ir.DoubleType(), 4)
+_LANES = [ir.Constant(ir.IntType(32), lane) for lane in range(4)]
+
+
+class _FourType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__("Four")
+
+
+class _FourModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+register_model(_FourType)(_FourModel)
+_FOUR = _FourType()
+
+
+def _vector(builder: Any, floats: Any) -> Any:
+    vector = ir.Constant(_VECTOR, ir.Undefined)
+    for lane, value in zip(_LANES, floats, strict=True):
+        vector = builder.insert_element(vector, value, lane)
+    return vector
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind, index_kinds = signature.args[:2]
+    array = context.make_array(kind)(context, builder, arguments[0])
+    given = zip(cgutils.unpack_tuple(builder, arguments[1]), index_kinds, strict=True)
+    index = [context.cast(builder, value, each, types.intp) for value, each in given]
+    index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
+    first = cgutils.get_item_pointer(context, builder, kind, array, index)
+    return builder.bitcast(first, _VECTOR.as_pointer())
+
+
+def _is_plain(array: Any) -> bool:
+    return bool(array.dtype == types.float64 and array.layout == "C")
+
+
+def _load(_: Any, array: Any, index: Any) -> Any:
+    """`load(array, index)`: four floats from a tuple index on. Its last 0 may be left out."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return (_FOUR(array, index), generate) if _is_plain(array) else None
+
+
+def _store(_: Any, array: Any, index: Any, four: Any) -> Any:
+    """`store(array, index, four)`: the reverse of `load`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, _FOUR), generate) if _is_plain(array) else None
+
+
+def _pack(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """`pack(a, b, c, d)`: a `Four` from floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _vector(builder, arguments)
+
+    return _FOUR(*[types.float64] * 4), generate
+
+
+def _unpack(_: Any, four: Any) -> Any:
+    """`unpack(four)`: a tuple of its floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        floats = [builder.extract_element(arguments[0], lane) for lane in _LANES]
+        return context.make_tuple(builder, signature.return_type, floats)
+
+    return types.UniTuple(types.float64, 4)(_FOUR), generate
+
+
+load: Any = intrinsic(_load)
+store: Any = intrinsic(_store)
+pack: Any = intrinsic(_pack)
+unpack: Any = intrinsic(_unpack)
+
+
+def _define(operation: Any, instruction: str) -> None:
+    """Let an operator take a `Four` on either side, and a number on the other."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sides = [
+            each if each.type == _VECTOR else _vector(builder, [each] * 4) for each in arguments
+        ]
+        return getattr(builder, instruction)(*sides)
+
+    def typed(_: Any, left: Any, right: Any) -> Any:
+        return _FOUR(
+            *(each if each == _FOUR else types.float64 for each in (left, right))
+        ), generate
+
+    compute = intrinsic(typed)
+
+    def implement(left, right):  # type: ignore[no-untyped-def]
+        return (lambda left, right: compute(left, right)) if _FOUR in (left, right) else None
+
+    overload(operation)(implement)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
