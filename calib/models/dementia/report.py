@@ -1,0 +1,131 @@
+"""What a dementia study adds to its report: the fit, beside the paper's."""
+
+from typing import Any
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.models.dementia.model import DementiaModel
+from calib.models.dementia.strata import StrataTable
+from calib.problem.blueprint import Fit
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.model import Batch
+from calib.problem.weighted import weighted_quantile
+
+# Shewmaker et al. 2022: the target, and by method the predictive mean and its 90% interval.
+_PAPERS_SHARE = 0.488
+_PAPERS_PREDICTIONS = {
+    "rejection, ε = 0.005": (0.488, 0.484, 0.492),
+    "MCMC, h = 0.01": (0.489, 0.469, 0.505),
+}
+_PAPERS_METHODS = {"uncalibrated": "uncalibrated", "rejection": "rejection", "mcmc": "MCMC"}
+_CAVEAT = (
+    "The paper's own coefficients were not available, so those of this model are in part fitted "
+    "to the paper's uncalibrated predictions and in part assumed."
+)
+
+
+def describe_place_of_death(model: DementiaModel, fit: Fit) -> Findings:
+    """The share of deaths in the home, over the accepted simulations."""
+    targets, posterior = fit.main.problem.targets, fit.main.outcome.posterior
+    if "died_in_home" not in targets.names or posterior is None:
+        return Findings()
+    column = targets.names.index("died_in_home")
+    observed, mean = float(targets.values[column]), float(fit.main.simulated[column])
+    shares = posterior.outputs[:, [column]]
+    low, high = weighted_quantile(shares, posterior.weights, [0.05, 0.95])[:, 0].tolist()
+    before = float(_before(model, fit)[model.outputs.index("died_in_home")])
+    rows = {f"this study, {fit.main.strategy}": (mean, low, high)}
+    if observed == _PAPERS_SHARE:
+        rows |= {f"the paper, {method}": each for method, each in _PAPERS_PREDICTIONS.items()}
+    means, lows, highs = np.array(list(rows.values())).T
+    places = np.arange(len(rows))
+    marks = [
+        Mark("hline", y=[observed], label="target", colour="observed", dashed=True),
+        Mark("ranges", places, lows, highs, label="90% of accepted simulations"),
+        Mark("points", places, means, label="mean"),
+    ]
+    panel = Panel(marks, y_label="share of deaths in the home", x_ticks=list(rows))
+    headline = (
+        f"{mean:.1%} of deaths are in the home in the accepted simulations (90% interval "
+        f"{low:.1%} to {high:.1%}), against a target of {observed:.1%} and {before:.1%} before."
+    )
+    table = Table(
+        "Accepted simulations", {"Source": list(rows), "Mean": means, "5%": lows, "95%": highs}
+    )
+    text = (
+        "These intervals describe the simulations that were accepted. Fresh simulations at the "
+        f"accepted parameters spread wider. {_CAVEAT}"
+    )
+    chart = Chart("place_of_death", "Deaths in the nursing home", [panel])
+    return Findings(
+        {
+            "predictive_mean": mean,
+            "predictive_low": low,
+            "predictive_high": high,
+            "uncalibrated": before,
+        },
+        [headline],
+        sections=[Section("Place of death", [text, chart, table])],
+    )
+
+
+def describe_time_in_home(model: DementiaModel, table: StrataTable, fit: Fit) -> Findings:
+    """Months in the home by stratum, before and after."""
+    targets, after = fit.main.problem.targets, fit.main.simulated
+    rows = [model.outputs.index(name) for name in targets.names]
+    series = {"before": _before(model, fit)[rows], "after": after}
+    if np.array_equal(targets.values, table.targets.values[rows]):
+        for method, predictions in table.published.items():
+            series[f"the paper, {_PAPERS_METHODS[method]}"] = predictions[rows]
+    counted = targets.weights > 0
+    errors = {
+        label: float(np.sqrt(np.mean((values - targets.values)[counted] ** 2)))
+        for label, values in series.items()
+    }
+    what = "mean of the accepted simulations" if fit.main.outcome.posterior else "best simulation"
+    headline = (
+        f"The {what} has an RMSE of {errors['after']:.2f} months, "
+        f"against {errors['before']:.2f} before calibration."
+    )
+    strata = [model.strata[row] for row in rows]
+    groups = np.array([f"{each.race}, {each.sex}" for each in strata])
+    months = np.array([(each.months_from + each.months_to) / 2 for each in strata])
+    panels = []
+    for group in dict.fromkeys(groups.tolist()):
+        chosen = np.flatnonzero(groups == group)
+        chosen = chosen[np.argsort(months[chosen])]
+        x = months[chosen]
+        marks = [
+            Mark("line", x, values[chosen], label=label, dots=True, **_style(label))
+            for label, values in series.items()
+        ]
+        marks.append(Mark("points", x, targets.values[chosen], label="target", colour="observed"))
+        panels.append(Panel(marks, group, "month of death", "months in the home", from_zero=True))
+    columns: dict[str, Any] = {"Stratum": [*targets.names, "RMSE"]}
+    columns["Target"] = [*targets.values, np.nan]
+    for label, values in series.items():
+        columns[label[0].upper() + label[1:]] = np.round([*values, errors[label]], 2)
+    content: list[str | Chart | Table] = [
+        f"Before is the model at its starting values, and after is the {what}. {_CAVEAT}",
+        Chart("time_in_home", "Months in the nursing home", panels, columns=2),
+        Table("Mean months in the home", columns),
+    ]
+    return Findings(
+        {"rmse": errors["after"], "uncalibrated_rmse": errors["before"]},
+        [headline],
+        sections=[Section("Months in the home", content)],
+    )
+
+
+def _style(label: str) -> dict[str, Any]:
+    if label in ("before", "after"):
+        return {"colour": label}
+    colour = 2 if "rejection" in label else 3 if "MCMC" in label else "guide"
+    return {"colour": colour, "dashed": True}
+
+
+def _before(model: DementiaModel, fit: Fit) -> Floats:
+    """The outputs at the starting values, averaged over up to 20 simulations."""
+    count = int(np.clip(20_000 // (model.size * model.repeats), 1, 20))
+    return np.asarray(model.simulate(Batch.of([fit.initial] * count, fit.seed % 2**31)).mean(0))

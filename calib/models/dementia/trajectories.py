@@ -1,0 +1,150 @@
+"""The microsimulation: from each move straight to the next, in place of monthly dice.
+
+A move happens in the first month by whose end its cumulative hazard has grown by a unit
+exponential draw. That gives each month exactly the probability 1 − exp(−(H(t) − H(t−1))).
+
+Each trajectory has its own random stream, fixed by the seed and the numbers of the stratum, person
+and repeat. Parameter sets that share a seed therefore share their random numbers.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calib.arrays import Floats, Ints
+from calib.compiled import kernel, kernel_with
+from calib.models.streams import bits_at, exponential_at
+
+ADMISSION, DISCHARGE = range(2)
+INTERCEPT, SHAPE, FIRST_COVARIATE = range(3)
+MONTHS_IN_HOME, DIED_IN_HOME = range(2)
+
+_BLOCK = 512  # trajectories that advance together
+_Unsigned = NDArray[np.uint64]
+
+
+@kernel
+def follow(
+    coefficients: Floats, seeds: Ints, covariates: Floats, death: Ints, repeats: int
+) -> Floats:
+    """Means over each stratum's trajectories. Axes: set, stratum, outcome.
+
+    `coefficients` has the axes set, move and term. The others are those of a `Cohort`.
+    """
+    strata, people = death.shape
+    means = np.zeros((len(seeds), strata, 2))
+    last_month = death.max()
+    # Axes: move, month. The padding lets a binary search do without a bounds check.
+    baseline = np.full((2, 2 * last_month + 2), np.inf)
+    shapes = np.full(2, np.nan)
+    streams = np.empty(_BLOCK, np.uint64)
+    scales, last = np.empty((2, _BLOCK)), np.empty(_BLOCK, np.uint64)
+    for row in range(len(seeds)):
+        terms = coefficients[row]
+        # A cumulative hazard must rise from 0.
+        if not (terms[:, SHAPE].min() > 0 and np.isfinite(terms.sum())):
+            means[row] = np.nan
+            continue
+        for move in range(2):
+            if terms[move, SHAPE] != shapes[move]:
+                shapes[move] = terms[move, SHAPE]
+                for month in range(last_month):
+                    baseline[move, month] = float(month) ** shapes[move]
+        for stratum in range(strata):
+            of_stratum = bits_at(bits_at(np.uint64(seeds[row]), 1), stratum)
+            sums, count = means[row, stratum], 0
+            for person in range(people):
+                of_person = bits_at(of_stratum, person)
+                admission = _scale(terms, ADMISSION, covariates, stratum, person)
+                discharge = _scale(terms, DISCHARGE, covariates, stratum, person)
+                for repeat in range(repeats):
+                    streams[count] = bits_at(of_person, repeat)
+                    scales[ADMISSION, count], scales[DISCHARGE, count] = admission, discharge
+                    last[count] = death[stratum, person] - 1
+                    count += 1
+                    if count == _BLOCK:
+                        _advance(baseline, streams, scales, last, count, sums)
+                        count = 0
+            _advance(baseline, streams, scales, last, count, sums)
+    return means / (people * repeats)
+
+
+@kernel_with(inline="always")
+def _scale(terms: Floats, move: int, covariates: Floats, stratum: int, person: int) -> float:
+    """The growth of tᵃ that adds 1 to a person's cumulative hazard."""
+    score = terms[move, INTERCEPT]
+    for column in range(4):
+        score += terms[move, FIRST_COVARIATE + column] * covariates[stratum, person, column]
+    return math.exp(-score)
+
+
+@kernel
+def _advance(
+    baseline: Floats, streams: _Unsigned, scales: Floats, last: _Unsigned, count: int, sums: Floats
+) -> None:
+    """Take a block of trajectories to their `last` months, and add their outcomes to `sums`.
+
+    They all make their first move, then those that are left their second, and so on. Unlike a
+    loop over one trajectory's moves, this has no branch that the processor cannot foresee.
+    """
+    # Unsigned indices spare numba the check for negative ones.
+    active, now = np.arange(count).astype(np.uint64), np.zeros(count, np.uint64)
+    month, due = np.empty(count, np.uint64), np.empty(count)
+    horizon = int(last[:count].max()) if count else 0
+    months = died = draws = 0
+    while count:
+        _draw_waits(streams, draws, scales[ADMISSION], active, count, due)
+        left = 0
+        for place in range(count):
+            each, kept = active[place], np.uint64(left)
+            reached = baseline[ADMISSION, now[each]] + due[place]
+            active[kept], due[kept] = each, reached
+            left += reached < baseline[ADMISSION, last[each]]
+        count = left
+        _first_beyond(baseline[ADMISSION], horizon, due, count, month)
+
+        _draw_waits(streams, draws + 1, scales[DISCHARGE], active, count, due)
+        left = 0
+        for place in range(count):
+            each, kept, wait = active[place], np.uint64(left), due[place]
+            now[each], to_live = month[place], last[each] - month[place]
+            active[kept], due[kept] = each, wait
+            leaves = wait < baseline[DISCHARGE, to_live]
+            months += (1 - leaves) * (np.int64(to_live) + 1)
+            left += leaves
+        died += count - left
+        count = left
+        _first_beyond(baseline[DISCHARGE], horizon, due, count, month)
+        for place in range(count):
+            months += np.int64(month[place])
+            now[active[place]] += month[place]
+        draws += 2
+    sums[MONTHS_IN_HOME] += months
+    sums[DIED_IN_HOME] += died
+
+
+@kernel
+def _draw_waits(
+    streams: _Unsigned, draw: int, scales: Floats, active: _Unsigned, count: int, waits: Floats
+) -> None:
+    """Gathering first leaves a loop over neighbours, which can be vectorised."""
+    gathered = np.empty(count, np.uint64)
+    for place in range(count):
+        gathered[place], waits[place] = streams[active[place]], scales[active[place]]
+    for place in range(count):
+        waits[place] *= exponential_at(gathered[place], draw)
+
+
+@kernel
+def _first_beyond(rising: Floats, horizon: int, due: Floats, count: int, month: _Unsigned) -> None:
+    """For each of `due`, the first month in which `rising` exceeds it: at most `horizon`."""
+    step = 1
+    while 2 * step < horizon:
+        step *= 2
+    month[:count] = 1
+    while step:
+        jump, ahead = np.uint64(step), np.uint64(step - 1)
+        for place in range(count):
+            month[place] += jump * np.uint64(rising[month[place] + ahead] <= due[place])
+        step //= 2

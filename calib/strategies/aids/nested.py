@@ -1,0 +1,97 @@
+"""A search within a search: the same model and ledger, with other targets and its own budget."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from calib.arrays import Floats, Ints
+from calib.problem.distances import make_distance
+from calib.problem.problem import Problem
+from calib.problem.search import Evaluations, Search
+
+
+def with_observed(problem: Problem, values: Floats) -> Problem | None:
+    """The problem, had `values` been observed; None if its distance could not take them.
+
+    Intervals move with their targets, and a scale learned from a pilot is kept.
+    """
+    old, distance = problem.targets, problem.distance
+    low, high = values + (old.low - old.values), values + (old.high - old.values)
+    targets = replace(old, values=values, low=low, high=high)
+    if distance.name == "relative" and distance.function is None:
+        if (values[targets.weights > 0] == 0).any():
+            return None
+        distance = make_distance("relative", targets)
+    return replace(problem, targets=targets, distance=replace(distance, targets=targets))
+
+
+class NestedSearch:
+    """Implements `Search`. Its simulations also count against the outer budget."""
+
+    def __init__(
+        self, outer: Search, problem: Problem, budget: int, rng: np.random.Generator
+    ) -> None:
+        self._outer, self._first = outer, outer.used
+        self.problem, self.rng = problem, rng
+        self.budget, self.budgets = budget, (budget,)
+        self.best = outer.best[:0]
+
+    @property
+    def used(self) -> int:
+        return self._outer.used - self._first
+
+    @property
+    def remaining(self) -> int:
+        return min(self.budget - self.used, self._outer.remaining)
+
+    @property
+    def stopped(self) -> str | None:
+        if self.used >= self.budget:
+            return f"The budget of {self.budget:,} simulations was spent."
+        return self._outer.stopped
+
+    @property
+    def batch_limit(self) -> int:
+        return self._outer.batch_limit
+
+    @property
+    def replaying(self) -> bool:
+        return getattr(self._outer, "replaying", False)
+
+    def evaluate(
+        self, points: Floats, *, noise: Ints | None = None, size: int | None = None
+    ) -> Evaluations:
+        def ask(rows: slice) -> Evaluations:
+            shared = None if noise is None else noise[rows]
+            return self._outer.evaluate(points[rows], noise=shared, size=size)
+
+        return self._serve(points, ask, size is None or size >= (self.problem.model.size or 0))
+
+    def enter(self, points: Floats, outputs: Floats) -> Evaluations:
+        return self._serve(
+            points, lambda rows: self._outer.enter(points[rows], outputs[rows]), True
+        )
+
+    def trace(self, step: int, values: Mapping[str, float]) -> None:
+        """Many nested searches would only overwrite each other's figures."""
+
+    def _serve(
+        self, points: Floats, ask: Callable[[slice], Evaluations], full_size: bool
+    ) -> Evaluations:
+        end, left = len(points), self.remaining
+        if not left:
+            return self.best[:0]
+        if end > left:
+            space = self.problem.space
+            costly = np.flatnonzero(space.allowed(space.snap(np.asarray(points, dtype=float))))
+            end = int(costly[left]) if len(costly) > left else end
+        batch = ask(slice(end))
+        distances = np.full(len(batch), np.inf)
+        found = np.isfinite(batch.outputs).all(axis=1)
+        if found.any():
+            distances[found] = self.problem.score(batch.points[found], batch.outputs[found])
+        batch = replace(batch, distances=distances)
+        if full_size and distances.min(initial=np.inf) < self.best.distances.min(initial=np.inf):
+            self.best = batch[[int(distances.argmin())]]
+        return batch

@@ -1,0 +1,200 @@
+"""Which parameters matter: total-effect indices (Jansen 1999), from a radial design.
+
+From each of many base points, every parameter in turn is drawn again from its prior. Half the mean
+squared change of an output, as a share of that output's variance, is the parameter's total effect.
+"""
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.errors import listed
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.problem import Problem
+from calib.problem.search import Outcome, Search, Strategy
+from calib.strategies.aids.measuring import require_budget
+from calib.strategies.sampling import latin_hypercube
+
+_NEGLIGIBLE = 0.01
+_ENOUGH_BASES = 20
+_MOST_FOLDS = 20
+_MOST_CELLS = 10_000_000
+_MOST_SHOWN = 40
+
+
+class Sensitivity(Strategy):
+    """Ranks the free parameters by their share of the targets' variance over the prior."""
+
+    def default_budget(self, problem: Problem) -> int:
+        return max(2000, 100 * _rows_per_base(problem))
+
+    def run(self, search: Search) -> Outcome:
+        problem, space = search.problem, search.problem.space
+        rows, free = _rows_per_base(problem), np.arange(len(space))
+        require_budget(search, 2 * rows, "sensitivity")
+        sums, bases = _Sums(problem), 0
+        while count := min(search.remaining // rows, max(1, search.batch_limit // rows)):
+            base, other = (latin_hypercube(space, search.rng, count) for _ in range(2))
+            points = np.repeat(base[:, None], rows, axis=1)
+            points[:, free + 1, free] = other
+            # A base and its variations share their random numbers. The last row has its own.
+            noise = 2 * (bases + np.arange(count))[:, None] + (np.arange(rows) > len(space))
+            batch = search.evaluate(
+                points.reshape(count * rows, -1),
+                noise=noise.ravel() if problem.model.noisy else None,
+            )
+            done = len(batch) // rows
+            outputs = np.where(batch.succeeded[:, None], batch.outputs, np.nan)[: done * rows]
+            sums.add(outputs.reshape(done, rows, len(problem.targets)), bases)
+            bases += count
+        least = int(sums.pairs.sum(axis=0)[: len(space)].min())
+        if not sums.pairs.any():
+            return Outcome(False, "No base point and variation of it both succeeded.")
+        reason = f"Every parameter was varied from at least {least:,} base points."
+        if least < _ENOUGH_BASES:
+            reason += f" A ranking needs {_ENOUGH_BASES} or more: allow more simulations."
+        return Outcome(least >= _ENOUGH_BASES, reason, findings=_describe(problem, sums))
+
+
+def _rows_per_base(problem: Problem) -> int:
+    return 1 + len(problem.space) + problem.model.noisy
+
+
+class _Sums:
+    """Running sums, kept apart by fold of the base points for a jackknife.
+
+    A *change* is that of one parameter or, last and for a noisy model, of the seed alone.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        changes, targets = _rows_per_base(problem) - 1, len(problem.targets)
+        self.folds = int(np.clip(_MOST_CELLS // (changes * targets), 2, _MOST_FOLDS))
+        self.squares = np.zeros((self.folds, changes, targets))
+        self.pairs = np.zeros((self.folds, changes))
+        self._moments = np.zeros((self.folds, 3, targets))
+        self._origin: Floats | None = None
+
+    def add(self, outputs: Floats, first: int) -> None:
+        """Axes: base point, row, target. A row without a result is all NaN."""
+        found = ~np.isnan(outputs[:, :, 0])
+        if not found.any():
+            return
+        if self._origin is None:
+            self._origin = outputs[found][0]
+        for fold in range(self.folds):
+            own = slice((fold - first) % self.folds, None, self.folds)
+            self.squares[fold] += np.nansum((outputs[own, 1:] - outputs[own, :1]) ** 2, axis=0)
+            self.pairs[fold] += (found[own, 1:] & found[own, :1]).sum(axis=0)
+            centred = outputs[own][found[own]] - self._origin
+            self._moments[fold] += [(centred**power).sum(axis=0) for power in range(3)]
+
+    def effects(self, without: int | None = None) -> Floats:
+        """Axes: change, target. NaN for a target that never varied, or a change never made."""
+        assert self._origin is not None
+        squares, pairs, moments = (
+            each.sum(axis=0) - (0 if without is None else each[without])
+            for each in (self.squares, self.pairs, self._moments)
+        )
+        with np.errstate(all="ignore"):
+            variance = moments[2] / moments[0] - (moments[1] / moments[0]) ** 2
+            # Rounding error in a constant output must not pass for spread.
+            variance[~(variance > (1e-12 * self._origin) ** 2)] = np.nan
+            return np.asarray(squares / (2 * pairs[:, None] * variance))
+
+
+def _describe(problem: Problem, sums: _Sums) -> Findings:
+    import pandas as pd
+
+    names, targets, effects = np.array(problem.space.names), problem.targets, sums.effects()
+    varied = ~np.isnan(effects).all(axis=0)
+    counted = varied & (targets.weights > 0)
+    if not counted.any():
+        headline = "No target ever varied. Check that the model uses its parameters."
+        table = pd.DataFrame({"parameter": names, "effect": 0.0})
+        return Findings({"influential": 0}, [headline], files={"sensitivity.csv": table})
+    weights = targets.weights[counted] / targets.weights[counted].sum()
+    overall = effects[:, counted] @ weights
+    folds = np.flatnonzero(sums.pairs.any(axis=1))
+    left_out = np.array([sums.effects(fold)[:, counted] @ weights for fold in folds])
+    errors = left_out.std(axis=0) * np.sqrt(len(folds) - 1)
+
+    order = np.argsort(-overall[: len(names)], kind="stable")
+    ranked = effects[order][:, counted]
+    noise = effects[-1, counted] if problem.model.noisy else np.zeros(counted.sum())
+    target_names = np.array(targets.names)[counted]
+    table = pd.DataFrame(
+        {
+            "parameter": names[order],
+            "effect": overall[order],
+            "standard_error": errors[order],
+            "largest_effect": ranked.max(axis=1),
+            "on_target": np.where(ranked.max(axis=1) > 0, target_names[ranked.argmax(axis=1)], ""),
+            "base_points": sums.pairs.sum(axis=0)[order].astype(int),
+        }
+    )
+    by_target = pd.DataFrame(effects[: len(names)].T, columns=names)
+    by_target.insert(0, "target", targets.names, allow_duplicates=True)
+    idle = names[order][(ranked < _NEGLIGIBLE).all(axis=1)].tolist()
+    drowned = names[order][(ranked < noise).all(axis=1)].tolist()
+    leaders = [f"{names[each]} ({overall[each]:.0%})" for each in order[:3] if overall[each] > 0]
+    headlines = [
+        f"By share of the targets' variance, these matter most: {', '.join(leaders)}."
+        if leaders
+        else "No parameter moved any target."
+    ]
+    if idle:
+        headlines.append(
+            f"Consider fixing {listed(idle)}: under {_NEGLIGIBLE:.0%} of every target's variance."
+        )
+    elif not np.isnan(ranked).any():
+        headlines.append("Keep every parameter free: each one moves some target.")
+    warnings = []
+    if faint := [name for name in drowned if name not in idle]:
+        warnings.append(
+            f"The model's noise moves every target more than these do: {listed(faint)}. "
+            "A larger simulation would help to estimate them."
+        )
+    if not varied.all():
+        warnings.append(f"No parameter moves these targets: {listed(targets.named(~varied))}.")
+    metrics = {f"effect/{names[each]}": float(overall[each]) for each in order[:_MOST_SHOWN]}
+    metrics["influential"] = int((ranked >= _NEGLIGIBLE).any(axis=1).sum())
+    metrics["noise_share"] = float(noise @ weights)
+
+    shown = min(len(names), _MOST_SHOWN)
+    x, top, reach = np.arange(shown), overall[order[:shown]], 1.96 * errors[order[:shown]]
+    marks = [
+        Mark("bars", x, 100 * top),
+        Mark(
+            "ranges",
+            x,
+            100 * np.maximum(top - reach, 0),
+            100 * (top + reach),
+            "95% interval",
+            "observed",
+        ),
+    ]
+    if problem.model.noisy:
+        level = [100 * metrics["noise_share"]]
+        marks.append(Mark("hline", y=level, label="the model's noise", colour="flag", dashed=True))
+    ticks = names[order[:shown]].tolist()
+    bars = Panel(marks, y_label="share of the variance, %", x_ticks=ticks, from_zero=True)
+    image = Mark("image", y=100 * ranked[:shown], label="share of the variance, %")
+    grid = Panel([image], x_ticks=target_names.tolist(), y_ticks=ticks)
+    text = (
+        "A parameter's effect is the share of a target's variance over the priors that goes if "
+        "it alone were fixed, averaged over the targets by their weights. It includes interactions, "
+        "so effects may sum to more than 100%. One that is small over wide priors can still matter "
+        "near the best fit. sensitivity_targets.csv has the effect on every target."
+    )
+    if problem.space.constraints:
+        text += " Variations that break a constraint are left out, so the shares are approximate."
+    columns = {key.replace("_", " ").capitalize(): table[key].tolist() for key in table}
+    content: list[str | Chart | Table] = [
+        text,
+        Chart("sensitivity", "Total effect of each parameter", [bars]),
+        Chart("sensitivity_targets", "Total effect on each target", [grid]),
+        Table("Parameters by effect", columns),
+    ]
+    files = {"sensitivity.csv": table, "sensitivity_targets.csv": by_target}
+    return Findings(
+        metrics, headlines, warnings, [Section("Which parameters matter", content)], files
+    )

@@ -1,0 +1,188 @@
+"""Finds the line along which two parameters trade off, so that later stages derive one of them."""
+
+import keyword
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from calib.arrays import Floats
+from calib.errors import suggest
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section
+from calib.problem.parameters import Parameter
+from calib.problem.problem import Problem
+from calib.problem.search import Outcome, Search, Strategy
+from calib.problem.space import Space
+from calib.problem.weighted import weighted_covariance, weighted_mean
+from calib.strategies.sampling import latin_hypercube
+
+_FEWEST_DRAWS = 10
+_WEAK_R_SQUARED = 0.5
+_MOST_SHOWN = 3000
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """y = intercept + slope · x, in the logarithm of a parameter that is searched so."""
+
+    x: Parameter
+    y: Parameter
+    intercept: float
+    slope: float
+    r_squared: float
+
+    def __call__(self, x: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            y = self.intercept + self.slope * _scaled(self.x, x)
+            return np.asarray(np.exp(y) if self.y.log else y)
+
+    @property
+    def expression(self) -> str:
+        """The formula, held within the bounds that it would otherwise cross."""
+        assert self.x.prior and self.y.prior
+        name = self.x.name
+        plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
+        term = name if plain else f"`{name}`"
+        term = f"log({term})" if self.x.log else term
+        sign = "-" if self.slope < 0 else "+"
+        text = f"{self.intercept!r} {sign} {abs(self.slope)!r} * {term}"
+        text = f"exp({text})" if self.y.log else text
+        ends = self(np.array([self.x.prior.low, self.x.prior.high]))
+        if (ends < self.y.prior.low).any():
+            text = f"max({text}, {float(self.y.prior.low)!r})"
+        if (ends > self.y.prior.high).any():
+            text = f"min({text}, {float(self.y.prior.high)!r})"
+        return text
+
+
+class Line(Strategy):
+    """A Latin hypercube, then a weighted least-squares line through its closest draws."""
+
+    derive: str | None = None
+    """The parameter that later stages derive. By default, from the most correlated pair."""
+    using: str | None = None
+    """The parameter that it is derived from."""
+    below: PositiveFloat | None = None
+    """The line goes through the draws with a distance below this."""
+    keep: int = Field(50, ge=_FEWEST_DRAWS)
+    """Without `below`, it goes through this many of the closest."""
+
+    def default_budget(self, problem: Problem) -> int:
+        return 100 * self.keep
+
+    def unsuited(self, problem: Problem) -> str | None:
+        space = problem.space
+        for key, name in (("derive", self.derive), ("using", self.using)):
+            if name is not None and name not in space.names:
+                hint = suggest(name, space.names)
+                return f"strategy.{key} names {name!r}, which is not a free parameter. {hint}"
+        if not self._pairs(space).any():
+            return "it needs a real parameter to derive, and another number to derive it from"
+        return None
+
+    def run(self, search: Search) -> Outcome:
+        space = search.problem.space
+        points = latin_hypercube(space, search.rng, max(search.remaining, 1))
+        distances = np.full(len(points), np.inf)
+        for start in range(0, len(points), search.batch_limit):
+            batch = search.evaluate(points[start : start + search.batch_limit])
+            distances[start : start + len(batch)] = batch.distances
+        order = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
+        within = int((distances < self.below).sum()) if self.below else self.keep
+        chosen = order[: max(within, _FEWEST_DRAWS)]
+        close, line = points[chosen], None
+        if len(close) >= _FEWEST_DRAWS:
+            line = self._fit(space, close, _closeness(distances[chosen]))
+        if line is None:
+            reason = f"{len(order):,} successful simulations are too few or too alike for a line."
+            return Outcome(False, f"{reason} Raise the budget.")
+        reason = f"A line was fitted through the {len(close):,} closest of {len(order):,} draws."
+        if within < _FEWEST_DRAWS:
+            reason += (
+                f" Only {within} had a distance below {self.below:g}: raise the budget or `below`."
+            )
+        return Outcome(
+            within >= _FEWEST_DRAWS and search.used == search.budget,
+            reason if search.used == search.budget else f"{search.stopped} {reason}",
+            findings=_describe(space, line, points[np.sort(order)], close),
+            derived={line.y.name: line.expression},
+        )
+
+    def _pairs(self, space: Space) -> Floats:
+        """1 where the row's parameter may be derived from the column's."""
+        names = np.array(space.names)
+        derivable = ~space.discrete & (names == self.derive if self.derive else True)
+        usable = ~space.categorical & (names == self.using if self.using else True)
+        return np.asarray(np.outer(derivable, usable) * (1 - np.eye(len(space))))
+
+    def _fit(self, space: Space, close: Floats, weights: Floats) -> _Fitted | None:
+        columns = np.array([_scaled(*pair) for pair in zip(space.free, close.T, strict=True)])
+        means, covariance = (
+            weighted_mean(columns.T, weights),
+            weighted_covariance(columns.T, weights),
+        )
+        spread = np.sqrt(np.diag(covariance))
+        with np.errstate(all="ignore"):
+            squares = np.nan_to_num(covariance / np.outer(spread, spread)) ** 2 * self._pairs(space)
+        if not squares.any():
+            return None
+        # Rounding makes the first of a pair the derived one, whatever the last digit.
+        y, x = np.unravel_index(squares.round(12).argmax(), squares.shape)
+        slope = covariance[x, y] / covariance[x, x]
+        intercept = means[y] - slope * means[x]
+        # Ten digits are plenty, and are the same on every machine.
+        intercept, slope = float(f"{intercept:.10g}"), float(f"{slope:.10g}")
+        return _Fitted(space.free[x], space.free[y], intercept, slope, float(squares[y, x]))
+
+
+def _closeness(distances: Floats) -> Floats:
+    """Weights that fall from 1 at the closest draw to nearly 0 at the farthest.
+
+    The draws near the cut are the most numerous, and seldom lie evenly on both sides of the ridge.
+    With equal weights they would pull the line off it.
+    """
+    return np.asarray(1 - 0.99 * (distances - distances.min()) / (np.ptp(distances) or 1))
+
+
+def _scaled(parameter: Parameter, values: Floats) -> Floats:
+    return np.log(values) if parameter.log else values
+
+
+def _describe(space: Space, line: _Fitted, drawn: Floats, close: Floats) -> Findings:
+    import pandas as pd
+
+    x, y = space.names.index(line.x.name), space.names.index(line.y.name)
+    along = np.linspace(drawn[:, x].min(), drawn[:, x].max(), 200)
+    drawn = drawn[:_MOST_SHOWN]
+    marks = [
+        Mark("cloud", drawn[:, x], drawn[:, y], label="draws from the prior", colour="guide"),
+        Mark("points", close[:_MOST_SHOWN, x], close[:_MOST_SHOWN, y], label="closest draws"),
+        Mark("line", along, np.clip(line(along), space.low[y], space.high[y]), colour="flag"),
+    ]
+    panel = Panel(marks, "", line.x.name, line.y.name, line.x.log, line.y.log)
+    headline = (
+        f"The close draws follow {line.y.name} = {line.expression} (R² {line.r_squared:.2f})."
+    )
+    text = (
+        f"{headline} Later stages derive {line.y.name} from this line, so their intervals leave "
+        "out the scatter around it."
+    )
+    warnings = []
+    if line.r_squared < _WEAK_R_SQUARED:
+        warnings.append(
+            f"{line.x.name} explains only {line.r_squared:.0%} of the variance of {line.y.name} "
+            "among the close draws. Deriving it will hide much of its uncertainty."
+        )
+    chart = Chart("line", f"{line.y.name} against {line.x.name}", [panel])
+    return Findings(
+        {
+            "line_intercept": line.intercept,
+            "line_slope": line.slope,
+            "line_r_squared": line.r_squared,
+            "line_draws": len(close),
+        },
+        [headline],
+        warnings,
+        [Section("The fitted line", [text, chart])],
+        {"line_draws.csv": pd.DataFrame(space.columns(close))},
+    )

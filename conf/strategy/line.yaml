@@ -1,0 +1,3 @@
+name: line
+_target_: calib.strategies.line.Line
+about: Fits the line along which two parameters trade off, so that later stages derive one of them.
