@@ -10,11 +10,11 @@ from typing import Literal
 
 import numpy as np
 
-from calib.arrays import Bools, Floats
+from calib.arrays import Floats
 from calib.problem.search import Search
 from calib.strategies.abc.common import most_draws, room
-from calib.strategies.abc.mixture import NARROWEST, Mixture, fit_proposal
-from calib.strategies.abc.particles import Aim, Generation, Particles, has_stalled
+from calib.strategies.abc.mixture import Mixture, fit_proposal
+from calib.strategies.abc.particles import Aim, Generation, Particles, cannot_shrink, rounding_error
 from calib.strategies.abc.scores import log_prior, to_points
 from calib.strategies.abc.weights import rows_to_keep, running_effective_size
 
@@ -34,7 +34,9 @@ class ImportanceSampler:
         self._cut = float(np.finfo(float).max)
         self._proposals: list[tuple[Mixture, int]] = []
         self._latest = range(0)
-        self._collapses = 0
+        self._rounding = rounding_error(search.problem)
+        self._collapses, self._at_floor = 0, False
+        self._rate_before_fitting, self._benefit = 0.5, 1.0
 
     def advance(self, aim: Aim) -> Ending:
         search = self.search
@@ -72,7 +74,7 @@ class ImportanceSampler:
 
     def _working_size(self, aim: Aim) -> float:
         """The effective size that fits a proposal: small, so that the tolerance falls quickly."""
-        return min(aim.samples, max(aim.samples / 4, 30 + 10 * len(self.search.problem.space)))
+        return min(aim.samples, max(aim.samples / 8, 25 + 8 * len(self.search.problem.space)))
 
     def _has_reached(self, aim: Aim) -> bool:
         if aim.close_enough and len(self.pool):
@@ -87,8 +89,7 @@ class ImportanceSampler:
             return "collapse"
         if self.pool.within(0).size >= max(aim.samples, most_draws(self.search)):
             return "floor"
-        narrow = np.ptp(population.scores, axis=0).min() < 1000 * NARROWEST
-        return "floor" if narrow and population.size >= aim.samples else None
+        return "floor" if self._at_floor and population.size >= aim.samples else None
 
     def _generation_size(self, aim: Aim, left: int) -> int:
         working = self._working_size(aim)
@@ -96,12 +97,11 @@ class ImportanceSampler:
             # A wide first look is what finds separate modes.
             count = max(2 * working, min(left / 10, 10 * aim.samples))
         else:
-            latest = self._latest_rows() & (self.pool.distances <= self.epsilon)
-            rate = max(self.pool[latest].size, 1) / len(self._latest)
-            size = self.pool.within(self.epsilon).size
-            count = min(max(working, 0.6 * size) / rate, max(self.search.used / 2, 3 * working))
-            count = max(count, 3 * working)
-            if self.epsilon <= aim.goal:
+            population = self.pool.within(self.epsilon)
+            rate, size = self._rate(population), population.size
+            count = max(working, 0.6 * size) / (rate * self._benefit)
+            count = max(min(count, self.search.used / 2), 3 * working)
+            if self.epsilon <= aim.goal or self._at_floor:
                 count = min(count, max(1.1 * (aim.samples - size) / rate, working / 2))
         return left if left < 1.3 * count else math.ceil(count)
 
@@ -148,41 +148,47 @@ class ImportanceSampler:
         log_totals = np.logaddexp(log_totals, _log_total(self._proposals[-1:], pool.scores))
         self.pool = Particles(pool.scores, pool.simulations, log_priors - log_totals)
 
-    def _latest_rows(self) -> Bools:
-        return self.pool.simulations.index >= self._latest.start
+    def _rate(self, population: Particles) -> float:
+        """The latest generation's effective draws among these, per simulation."""
+        latest = population.simulations.index >= self._latest.start
+        return max(population[latest].size, 1) / len(self._latest)
 
     def _lower_tolerance(self, aim: Aim) -> None:
-        """Go as low as the particles allow, and as the rest of the budget can fill."""
-        pool, latest = self.pool, self._latest_rows()
+        pool = self.pool
         if not len(pool):
             return
+        # Fitting the next proposal should help about as much as fitting the last one did.
+        benefit = self._rate(pool.within(self.epsilon)) / self._rate_before_fitting
+        self._benefit = min(max(benefit, 1), 3)
         sizes = running_effective_size(pool.log_weights)
-        wanted = min(self._working_size(aim), 0.9 * sizes.max())
-        rows = rows_to_keep(pool.distances, sizes, wanted)
-        gains = np.append(0, running_effective_size(pool.log_weights[latest]))[np.cumsum(latest)]
-        expected = sizes + gains * (aim.limit - self.search.used) / len(self._latest)
-        needed = self._working_size(aim) if aim.tolerances else aim.samples
-        rows = max(rows, rows_to_keep(pool.distances, expected, min(needed, 0.9 * expected.max())))
-        epsilon = max(float(pool.distances[rows - 1]), aim.goal)
-        if len(aim.tolerances) > 1:
-            step = next((each for each in aim.tolerances if each < self.epsilon), aim.goal)
-            epsilon = step if step >= epsilon else max(epsilon, step)
-        falling = [each for each in self.generations if each.epsilon > epsilon]
-        if has_stalled(falling) or np.ptp(pool.scores[:rows], axis=0).min() < 1000 * NARROWEST:
-            epsilon = max(epsilon, min(self.epsilon, self._cut))
-        self.epsilon = epsilon
+        epsilon = float(pool.distances[self._rows_affordable(aim, sizes) - 1])
+        epsilon = max(epsilon, aim.step_below(self.epsilon))
+        epsilon = self.epsilon if self._at_floor else epsilon
         population = pool.within(epsilon)
-        accepted = np.count_nonzero(latest[: len(population)])
-        collapsed = len(population) > 10 * population.size or sizes.max() < wanted
-        self._collapses = self._collapses + 1 if collapsed else 0
+        self._at_floor = self._at_floor or cannot_shrink(population, self._rounding)
+        self.epsilon, size = epsilon, population.size
+        self._rate_before_fitting = self._rate(population)
+        self._collapses = self._collapses + 1 if len(population) > 10 * size else 0
+        accepted = np.count_nonzero(population.simulations.index >= self._latest.start)
         self.generations.append(
-            Generation(self.search.used, epsilon, accepted / len(self._latest), population.size)
+            Generation(self.search.used, epsilon, accepted / len(self._latest), size)
         )
-        if sizes.max() > 2 * aim.samples:
-            kept = max(rows_to_keep(pool.distances, sizes, 2 * aim.samples), len(population))
-            if kept < len(pool):
-                self._cut = max(float(pool.distances[kept - 1]), epsilon)
-                self.pool = pool[:kept]
+        kept = max(rows_to_keep(pool.distances, sizes, 4 * aim.samples), len(population))
+        if kept < len(pool):
+            self._cut, self.pool = max(float(pool.distances[kept - 1]), epsilon), pool[:kept]
+
+    def _rows_affordable(self, aim: Aim, sizes: Floats) -> int:
+        """As few as can fit a proposal, if the rest of the budget can fill their tolerance."""
+        pool, working = self.pool, self._working_size(aim)
+        latest = pool.simulations.index >= self._latest.start
+        gains = np.append(0, running_effective_size(pool.log_weights[latest]))[np.cumsum(latest)]
+        generations_left = (aim.limit - self.search.used) / len(self._latest)
+        expected = sizes + self._benefit * gains * generations_left
+        needed = working if aim.tolerances else aim.samples
+        return max(
+            rows_to_keep(pool.distances, sizes, min(working, 0.9 * sizes.max())),
+            rows_to_keep(pool.distances, expected, min(needed, 0.9 * expected.max())),
+        )
 
 
 def _log_total(proposals: list[tuple[Mixture, int]], scores: Floats) -> Floats:

@@ -127,7 +127,7 @@ class MCMC(PosteriorStrategy):
         count = self.chains or _CHAINS
         if not (self.chains or self.steps):
             # Wide batches are cheap, but each chain must be long enough to be judged.
-            length = max(1000, 100 * len(search.problem.space), 6 * math.sqrt(left))
+            length = max(2000, 200 * len(search.problem.space), 12 * math.sqrt(left))
             count = int(np.clip(left / length, _CHAINS, min(256, most_draws(search) // 50)))
         steps = min(self.steps or left, left // count)
         burn_in = steps // 8 if self.burn_in is None else self.burn_in

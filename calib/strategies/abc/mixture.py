@@ -9,11 +9,12 @@ from calib.arrays import Floats
 from calib.strategies.abc.scores import log_prior
 from calib.strategies.abc.weights import effective_size, moments, resample
 
-_MOST_COMPONENTS = 12
+_COMPONENTS = (2, 4, 8, 16)
 _MOST_POINTS = 2000
-_FITTING_STEPS = 10
+_FITTING_STEPS = 15
 _PRIOR_SHARE = 0.03
-_WIDENINGS = (1.0, 1.2, 1.45, 1.75)
+_WIDE_SHARE = 0.2
+_WIDENINGS = (0.85, 1.0, 1.2, 1.45, 1.75)
 NARROWEST = 1e-12
 """In normal scores. Rounding error takes over below it."""
 
@@ -90,7 +91,7 @@ class Mixture:
 
 
 def fit_mixture(rng: np.random.Generator, scores: Floats, weights: Floats) -> Mixture:
-    """Fit by expectation-maximisation, with as many components as the particles can support."""
+    """Fit by expectation-maximisation, with the number of components that BIC prefers."""
     scores, weights = _thinned(rng, scores, weights)
     dimension, size = scores.shape[1], effective_size(weights)
     if len(scores) < 3:
@@ -99,11 +100,62 @@ def fit_mixture(rng: np.random.Generator, scores: Floats, weights: Floats) -> Mi
     # With few particles, some directions look thin by chance, and would never widen again.
     doubt = min(1.0, (dimension / size) ** 2)
     covariance = (1 - doubt) * covariance + doubt * np.diag(np.diag(covariance))
-    count = int(min(size / (10 + 2 * (dimension + 1) * (dimension + 2)), _MOST_COMPONENTS))
-    count = max(count, 2 if size >= 12 * (dimension + 1) and dimension <= 12 else 1)
-    if count == 1:
-        return _from_moments(np.ones(1), mean[None], covariance[None])
-    belonging = _first_clusters(rng, scores, weights, count)
+    best = _from_moments(np.ones(1), mean[None], covariance[None])
+    price = (dimension + 1) * (dimension + 2) / 4 * math.log(max(size, 2)) / size
+    highest = weights @ _memberships(best, scores)[1] - price
+    for count in _COMPONENTS:
+        if size < 4 * count * (dimension + 2) or count > 4 * len(best.shares):
+            break
+        mixture, fit = _maximise(scores, weights, _first_clusters(rng, scores, weights, count))
+        if (score := fit - price * len(mixture.shares)) > highest:
+            best, highest = mixture, score
+    return best
+
+
+def fit_proposal(rng: np.random.Generator, scores: Floats, weights: Floats) -> Mixture:
+    """The mixture, widened and reweighted to give the most precision per simulation.
+
+    That means a small posterior mean of prior / proposal, above all in the tails. Under noise the
+    best proposal is wider than the posterior, since simulations there are seldom accepted.
+    """
+    scores, weights = _thinned(rng, scores, weights)
+    fitted = fit_mixture(rng, scores, weights)
+    if fitted.prior_share == 1:
+        return fitted
+    dimension, log_priors = scores.shape[1], log_prior(scores)
+    # Particles lie closer to a mixture fitted to them than new ones will.
+    optimism = 1 + (dimension + 2) * len(fitted.shares) / effective_size(weights)
+    squares = fitted.squared_distances(scores) * min(optimism, 2.0)
+    log_stakes = np.log(weights) + 2 * np.log1p(squares.min(axis=0) / dimension) + log_priors
+    best, least = fitted, np.inf
+    for widening in _WIDENINGS:
+        mixture = replace(fitted, widening=widening)
+        components = mixture._log_components(squares)
+        for _ in range(2):
+            density = mixture._combine(components, log_priors)
+            terms = log_stakes - density
+            cost = terms.max() + math.log(np.exp(terms - terms.max()).sum())
+            if cost < least:
+                best, least = mixture, cost
+            need = np.exp(components - density) @ np.exp(terms - cost)
+            shares = mixture.shares * np.sqrt(need)
+            mixture = replace(mixture, shares=shares / shares.sum())
+    # A mode that holds few particles by chance gets the draws to recover.
+    shares = 0.8 * best.shares + 0.2 / len(best.shares)
+    # Tails that no particle has shown yet are found by wider copies of the components.
+    wider = 1 + 1.5 / math.sqrt(dimension)
+    return replace(
+        best,
+        shares=np.concatenate([(1 - _WIDE_SHARE) * shares, _WIDE_SHARE * shares]),
+        means=np.concatenate([best.means, best.means]),
+        roots=np.concatenate([best.roots, best.roots * wider]),
+        inverse_roots=np.concatenate([best.inverse_roots, best.inverse_roots / wider]),
+    )
+
+
+def _maximise(scores: Floats, weights: Floats, belonging: Floats) -> tuple[Mixture, float]:
+    """The mixture that these first memberships lead to, and its mean log density."""
+    dimension, size, fit = scores.shape[1], effective_size(weights), -np.inf
     for _ in range(_FITTING_STEPS):
         held = belonging * weights
         held = held[held.sum(axis=1) > 1e-3 / size]
@@ -112,45 +164,25 @@ def fit_mixture(rng: np.random.Generator, scores: Floats, weights: Floats) -> Mi
         means = held @ scores
         centred = scores.T - means[:, :, None]
         covariances = (centred * held[:, None, :]) @ centred.mT
-        pooled = np.tensordot(shares, covariances, 1) + 1e-6 * covariance
+        # A component with few particles borrows its shape from the others.
+        pooled = np.einsum("k,kij->ij", shares, covariances)
         doubts = (((dimension + 2) / (shares * size + dimension + 2)) ** 2)[:, None, None]
         mixture = _from_moments(shares, means, (1 - doubts) * covariances + doubts * pooled)
-        logs = (np.log(shares) - mixture._log_volumes)[:, None]
-        logs = logs - mixture.squared_distances(scores) / 2
-        belonging = np.exp(logs - logs.max(axis=0))
-        belonging /= belonging.sum(axis=0)
-    return mixture
+        belonging, densities = _memberships(mixture, scores)
+        before, fit = fit, float(weights @ densities)
+        if fit - before < 1e-3:
+            break
+    return mixture, fit
 
 
-def fit_proposal(rng: np.random.Generator, scores: Floats, weights: Floats) -> Mixture:
-    """The mixture, widened and reweighted to give the most effective draws per simulation.
-
-    That means the smallest posterior mean of prior / proposal. Under noise the best proposal is
-    wider than the posterior, since the tails are seldom accepted.
-    """
-    scores, weights = _thinned(rng, scores, weights)
-    fitted = fit_mixture(rng, scores, weights)
-    if fitted.prior_share == 1:
-        return fitted
-    squares, log_priors = fitted.squared_distances(scores), log_prior(scores)
-    # Particles lie closer to a mixture fitted to them than new ones will.
-    optimism = 1 + (scores.shape[1] + 2) * len(fitted.shares) / effective_size(weights)
-    squares *= min(optimism, 2.0)
-    best, least = fitted, np.inf
-    for widening in _WIDENINGS:
-        mixture = replace(fitted, widening=widening)
-        components = mixture._log_components(squares)
-        for _ in range(2):
-            density = mixture._combine(components, log_priors)
-            terms = np.log(weights) + log_priors - density
-            cost = terms.max() + math.log(np.exp(terms - terms.max()).sum())
-            if cost < least:
-                best, least = mixture, cost
-            need = np.exp(components - density) @ np.exp(terms - cost)
-            shares = mixture.shares * np.sqrt(need)
-            mixture = replace(mixture, shares=shares / shares.sum())
-    # A mode that holds few particles by chance gets the draws to recover.
-    return replace(best, shares=0.8 * best.shares + 0.2 / len(best.shares))
+def _memberships(mixture: Mixture, scores: Floats) -> tuple[Floats, Floats]:
+    """Under normal components: each one's share of each point, and the points' log densities."""
+    logs = (np.log(mixture.shares) - mixture._log_volumes)[:, None]
+    logs = logs - mixture.squared_distances(scores) / 2
+    top = logs.max(axis=0)
+    shares = np.exp(logs - top)
+    totals = shares.sum(axis=0)
+    return shares / totals, top + np.log(totals)
 
 
 def _thinned(rng: np.random.Generator, scores: Floats, weights: Floats) -> tuple[Floats, Floats]:

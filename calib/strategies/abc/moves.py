@@ -9,8 +9,8 @@ from calib.problem.search import Search
 from calib.strategies.abc.common import room
 from calib.strategies.abc.importance import Ending
 from calib.strategies.abc.metropolis import Mover, log_kernel
-from calib.strategies.abc.mixture import NARROWEST, fit_mixture
-from calib.strategies.abc.particles import Aim, Generation, Particles, has_stalled
+from calib.strategies.abc.mixture import fit_mixture
+from calib.strategies.abc.particles import Aim, Generation, Particles, cannot_shrink, rounding_error
 from calib.strategies.abc.weights import resample, rows_to_keep
 
 _SURVIVING_SHARE = 0.4
@@ -41,8 +41,10 @@ class MoveSampler:
             arrived = self.epsilon <= aim.goal or bool(
                 aim.close_enough and aim.close_enough(self.particles)
             )
-            narrow = np.ptp(self.particles.scores, axis=0).min() < 1000 * NARROWEST
-            floor = self._settled and (narrow or has_stalled(self.generations))
+            floor = self._settled and (
+                not np.ptp(self.particles.distances)
+                or cannot_shrink(self.particles, rounding_error(self.search.problem))
+            )
             if (arrived or floor) and self.size >= 0.5 * len(self.particles):
                 return "reached" if arrived else "floor"
             if self._settled and self.generations[-1].acceptance < aim.min_acceptance:
@@ -82,8 +84,7 @@ class MoveSampler:
         rows = rows_to_keep(distances, counts, max(_SURVIVING_SHARE * len(distances), 2))
         if rows == len(distances):
             rows = max(int(np.searchsorted(distances, distances[-1])), 1)
-        step = next((each for each in aim.tolerances if each < self.epsilon), aim.goal)
-        self.epsilon = max(float(distances[rows - 1]), step)
+        self.epsilon = max(float(distances[rows - 1]), aim.step_below(self.epsilon))
         inside = self.particles.distances <= self.epsilon
         self._resample(inside.astype(float), max(aim.samples, 2))
 

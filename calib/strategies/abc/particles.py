@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
+from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Posterior
-from calib.strategies.abc.weights import effective_size, normalised
+from calib.strategies.abc.mixture import NARROWEST
+from calib.strategies.abc.weights import effective_size, moments, normalised
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,10 @@ class Aim:
     def goal(self) -> float:
         return self.tolerances[-1] if self.tolerances else -np.inf
 
+    def step_below(self, epsilon: float) -> float:
+        """The next of the tolerances, which one generation must not pass."""
+        return next((each for each in self.tolerances if each < epsilon), self.goal)
+
 
 @dataclass(frozen=True)
 class Generation:
@@ -87,10 +93,25 @@ def below(epsilon: float) -> float:
     return float(np.nextafter(epsilon, 0))
 
 
-def has_stalled(generations: Sequence[Generation]) -> bool:
-    """Whether the tolerance is closing in on a floor that it cannot pass."""
-    if len(generations) < 8:
+def rounding_error(problem: Problem) -> float:
+    """The distance of outputs that match the targets to ten digits."""
+    distance = problem.distance(problem.targets.values[None] * (1 + 1e-10))[0]
+    return float(np.nan_to_num(distance, posinf=0))
+
+
+def cannot_shrink(population: Particles, rounding: float) -> bool:
+    """Whether the particles, or their distances, differ by little more than rounding error."""
+    if len(population) < 10:
         return False
-    recent = [each.epsilon for each in generations[-8:]]
-    falling = len(set(recent)) == len(recent)
-    return falling and recent[0] - recent[-1] < 1e-6 * recent[-1]
+    distances = population.distances
+    # Equal distances are a tier of counts, below which there may be another.
+    flat = 0 < np.ptp(distances) < 1e-7 * abs(distances.max())
+    if flat and len(np.unique(distances)) > len(distances) / 2:
+        return True
+    covariance = moments(population.scores, population.weights)[1]
+    spreads = np.sqrt(np.diag(covariance))
+    if len(np.unique(population.scores[:, 0])) <= 2 * len(spreads):
+        return False
+    if spreads.min() < 1000 * NARROWEST or 0 < distances.max() <= rounding:
+        return True
+    return bool(np.linalg.eigvalsh(covariance / np.outer(spreads, spreads))[0] < 1e-11)
