@@ -60,7 +60,6 @@ class Optimiser(Strategy):
         except Spent:
             converged = False
             reason = search.stopped or f"The budget of {search.budget:,} simulations was spent."
-        objective.finish()
         return conclude(objective, converged, reason)
 
     def _search(self, objective: Objective) -> tuple[bool, str]:

@@ -22,7 +22,7 @@ class Coordinates:
         rules = [*space.constraints, *(each.expression for each in space.derived)]
         named = {name for rule in rules if rule for name in rule.names}
         self._ruled = np.array([name in named for name in space.names], dtype=bool)
-        self._inside = self._well_inside(rng) if self._ruled.any() else space.start
+        self._anchors = self._well_inside(rng) if self._ruled.any() else space.start[None]
 
     def of(self, points: Floats) -> Floats:
         return self._bent(points) / self.scale
@@ -44,7 +44,8 @@ class Coordinates:
             return points
         points, movable = points.copy(), self._ruled & (np.arange(len(self.space)) != held)
         for row in np.flatnonzero(~self.space.allowed(points)):
-            inner, outer = np.where(movable, self._inside, points[row]), points[row].copy()
+            anchors = np.where(movable, self._anchors, points[row])
+            inner, outer = anchors[self.space.allowed(anchors).argmax()], points[row].copy()
             for _ in range(13):
                 line = self.space.snap(inner + _SECTIONS[:-1, None] * (outer - inner))
                 if not len(allowed := np.flatnonzero(self.space.allowed(line))):
@@ -60,6 +61,6 @@ class Coordinates:
             return np.where(self.log, np.log(points), points)
 
     def _well_inside(self, rng: np.random.Generator) -> Floats:
-        draws = self.space.sample(rng, 64)
-        middle = self.space.snap(np.median(draws, axis=0, keepdims=True))
-        return np.asarray(middle[0] if self.space.allowed(middle)[0] else draws[0])
+        """Points to draw back towards, the most central first."""
+        draws = self.space.sample(rng, 128)
+        return np.vstack([self.space.snap(np.median(draws, axis=0, keepdims=True)), draws])

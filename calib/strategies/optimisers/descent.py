@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.strategies.optimisers.frame import NOISY_STEP, Frame, Stalled
+from calib.strategies.optimisers.frame import NOISY_STEP, WIDE_STEP, Frame, Stalled
 from calib.strategies.optimisers.objective import Objective, Trial
 
 Method = Callable[[Frame], None]
 
 _MOST_PASSES = 200
 _ROUNDINGS = (0.3, 0.03, 3e-3, 1e-4, 1e-6, 1e-9)
-_CHECK_STEPS = (1e-3, 0.05)
 
 
 @dataclass(eq=False)
@@ -45,19 +44,23 @@ class Descent:
         objective, radius = self.objective, 1.0 if self.objective.replicates == 1 else 0.1
         if not len(columns):
             return True
+        self._walls = np.zeros(len(columns))
         for count in range(_MOST_PASSES):
             if self._exact:
                 return True
             before, rounding = self.best, _ROUNDINGS[min(count, len(_ROUNDINGS) - 1)]
             frame = Frame(objective, before, columns, self._steps, count > 0, rounding, radius)
+            # Where the model fails just beyond the point, this pass slides along instead.
+            frame.low[self._walls < 0], frame.high[self._walls > 0] = 0, 0
+            self._walls = np.zeros(len(columns))
             self._pass(frame, self.method)
+            brisk = count == 0 or self.best.loss < before.loss - 0.5 * abs(before.loss)
+            if not (self._gained(before) and brisk) and (frame.rough or not frame.smoothed):
+                self._pass(Frame(objective, self.best, columns, self._steps), self._check)
+                if not self._gained(before):
+                    return True
             radius = float(np.clip(self._moved(before), 1e-3, 1))
-            if self._gained(before) or (frame.smoothed and not frame.rough):
-                continue
-            before = self.best
-            self._pass(Frame(objective, before, columns, self._steps), self._check)
-            if not self._gained(before):
-                return True
+            radius = max(radius, 0.3) if self._walls.any() else radius
         return False
 
     def _pass(self, frame: Frame, method: Method) -> None:
@@ -74,22 +77,34 @@ class Descent:
 
         A method may stop on a ledge of a rounded output, on a saddle or in a narrow valley.
         """
-        origin, centre = frame.origin, np.zeros(len(frame))
-        widths = [None] if self.objective.noise else [None, *_CHECK_STEPS]
-        for width in widths:
-            steps = None if width is None else width * np.ones(len(frame))
-            if width == _CHECK_STEPS[0]:
-                steps = width * frame.sizes(origin)
-            jacobian, _ = frame.derivatives(centre, steps)
-            if width is None:
-                blind = ~jacobian.any(axis=0)
-            elif (seen := blind & jacobian.any(axis=0)).any():
-                self._steps[frame.columns[seen]], blind = width, blind & ~seen
-            if self.objective.loss.kind != "function":
-                move = _gauss_newton(frame, jacobian)
-                frame.trials(np.outer([1, 0.3, 0.03], move))
-            if frame.best.loss < origin.loss - max(self.tolerance, 1e-3) * abs(origin.loss):
+        origin = frame.origin
+        fine = frame.derivatives(np.zeros(len(frame)))[0]
+        self._try_newton(frame, fine)
+        if self.objective.noise:
+            return
+        for steps in (
+            1e-3 * frame.sizes(origin),
+            np.full(len(frame), 1e-3),
+            np.full(len(frame), WIDE_STEP),
+        ):
+            record = frame.best.loss
+            wide = frame.around(steps)
+            if steps.max() < WIDE_STEP:
+                self._walls = wide.walls
+            self._try_newton(frame, wide.jacobian)
+            if frame.best.loss < record - max(self.tolerance, 1e-4) * abs(record):
+                # The finer differences missed this slope, so they were measuring rounding error.
+                error = np.linalg.norm(fine - wide.jacobian, axis=0)
+                misled = error > 0.05 * np.linalg.norm(wide.jacobian, axis=0)
+                if steps.max() == WIDE_STEP:
+                    misled &= ~fine.any(axis=0)
+                self._steps[frame.columns[misled]] = steps[misled]
                 return
+            fine = wide.jacobian
+
+    def _try_newton(self, frame: Frame, jacobian: Floats) -> None:
+        if self.objective.loss.kind != "function":
+            frame.trials(np.outer([1, 0.3, 0.03], _gauss_newton(frame, jacobian)))
 
     def _walk(self, column: int, reals: Ints) -> bool:
         """Step one integer in growing strides, refitting the real parameters at each."""

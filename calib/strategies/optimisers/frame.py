@@ -1,17 +1,35 @@
 """The function and derivatives that one pass of a numerical method works on."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from calib.arrays import Floats, Ints
+from calib.arrays import Bools, Floats, Ints
 from calib.strategies.optimisers.objective import Objective, Trial, lowest
 
 FORWARD_STEP, CENTRAL_STEP = 1e-7, 1e-6
-NOISY_STEP, WIDEST_STEP = 0.05, 0.25
+NOISY_STEP, WIDE_STEP, WIDEST_STEP = 0.05, 0.05, 0.25
 _MOST_CALLS_WITHOUT_SIMULATING = 500
 
 
 class Stalled(Exception):
     """The method asks only for what it already has, or for nonsense."""
+
+
+@dataclass(frozen=True, eq=False)
+class Differences:
+    """The last axis of each array is the frame's parameter."""
+
+    steps: Floats
+    jacobian: Floats
+    slopes: Floats
+    """Of the value, under a user's distance function."""
+    secants: Floats
+    """The steeper of the two sides, which is not zero at a turning point."""
+    walls: Floats
+    """The side, 1 or -1, on which the simulation failed; else 0."""
+    clean: Bools
+    """Whether the parameter moved, and no constraint moved another with it."""
 
 
 class Frame:
@@ -89,41 +107,58 @@ class Frame:
             slopes = 2 * (weights * trial.residuals) @ jacobian
         return self.value(trial), slopes
 
-    def derivatives(self, move: Floats, steps: Floats | None = None) -> tuple[Floats, Floats]:
-        """The residuals' Jacobian and the value's slopes, from one batch of differences.
-
-        Where a bound or a failure rules out one side, the other serves alone.
-        """
+    def derivatives(self, move: Floats) -> tuple[Floats, Floats]:
+        """The residuals' Jacobian and the value's slopes, at steps that suit the model."""
         centre = self.at(move)
-        central = self._central or steps is not None
-        adapt = steps is None and self.objective.noise
-        steps = self._steps_at(centre) if steps is None else steps
+        if not centre.succeeded:
+            centre, move = self.origin, np.zeros(len(self))
+        found = self.differences(centre, move, self._steps_at(centre), self._central)
+        if self.objective.noise:
+            change = np.linalg.norm(found.jacobian, axis=0) * found.steps
+            factor = np.clip(3 * self.objective.blur / np.maximum(change, 1e-300), 0.25, 2)
+            self._steps[self.columns] = np.clip(found.steps * factor, 1e-5, WIDEST_STEP)
+        self.objective.note_slopes(
+            centre, self.columns[found.clean], found.jacobian[:, found.clean]
+        )
+        return found.jacobian, found.slopes
+
+    def differences(self, centre: Trial, move: Floats, steps: Floats, central: bool) -> Differences:
+        """One batch. Where a bound or a failure rules out one side, the other serves alone."""
+        count = len(self)
         up, down = np.minimum(steps, self.high - move), np.maximum(-steps, self.low - move)
-        first = np.where(up >= -down, up, down)
-        offsets = np.stack([first, np.where(up >= -down, down, up)])
+        offsets = np.where(up >= -down, [up, down], [down, up])
         both = self.trials(move + np.vstack([np.diag(each) for each in offsets[: 1 + central]]))
-        ones, others = both[: len(self)], both[len(self) :] or [centre] * len(self)
+        ones, others = both[:count], both[count:] or [centre] * count
         failed = [axis for axis, trial in enumerate(ones) if not trial.succeeded]
-        if not central:
-            retried = self.trials(move + np.diag(offsets[1])[failed]) if failed else []
+        if failed and not central:
+            retried = self.trials(move + np.diag(offsets[1])[failed])
             for axis, trial in zip(failed, retried, strict=True):
                 others[axis] = trial
-        jacobian, slopes = np.zeros((len(centre.residuals), len(self))), np.zeros(len(self))
+        jacobian, secants = np.zeros((2, len(centre.residuals), count))
+        slopes, walls, clean = np.zeros(count), np.zeros(count), np.ones(count, dtype=bool)
         for axis, pair in enumerate(zip(ones, others, strict=True)):
-            one, other = (each if each.succeeded else centre for each in pair)
-            span = self._offset(one, centre, axis, offsets[0, axis])
-            span -= self._offset(other, centre, axis, offsets[1, axis])
-            if span:
-                jacobian[:, axis] = (one.residuals - other.residuals) / span
-                if self.objective.loss.kind == "function":
-                    slopes[axis] = (self.value(one) - self.value(other)) / span
-        if adapt:
-            change = np.linalg.norm(jacobian, axis=0) * steps
-            factor = np.clip(3 * self.objective.blur / np.maximum(change, 1e-300), 0.25, 2)
-            self._steps[self.columns] = np.clip(steps * factor, 1e-5, WIDEST_STEP)
-        if adapt or (steps < 0.01).all():
-            self._remember(centre, jacobian, steps)
-        return jacobian, slopes
+            ends = []
+            for trial, asked in zip(pair, offsets[:, axis], strict=True):
+                if not trial.succeeded:
+                    trial, walls[axis] = centre, np.sign(asked)
+                ends.append((trial, offset := self._offset(trial, centre, axis, asked)))
+                if offset:
+                    secant = np.abs((trial.residuals - centre.residuals) / offset)
+                    secants[:, axis] = np.maximum(secants[:, axis], secant)
+                    clean[axis] &= np.count_nonzero(trial.point != centre.point) == 1
+            (one, ahead), (other, behind) = ends
+            if ahead == behind:
+                clean[axis] = False
+                continue
+            jacobian[:, axis] = (one.residuals - other.residuals) / (ahead - behind)
+            if self.objective.loss.kind == "function":
+                slopes[axis] = (self.value(one) - self.value(other)) / (ahead - behind)
+        return Differences(steps, jacobian, slopes, secants, walls, clean)
+
+    def around(self, steps: Floats) -> Differences:
+        """Central differences at the origin, of at least one unit for an integer."""
+        steps = np.maximum(steps, self._whole_steps(self.origin))
+        return self.differences(self.origin, np.zeros(len(self)), steps, central=True)
 
     def sizes(self, trial: Trial) -> Floats:
         """A parameter far nearer to zero than its prior is wide needs steps to match."""
@@ -135,9 +170,12 @@ class Frame:
         coordinates = self.objective.coordinates
         fine = (CENTRAL_STEP if self._central else FORWARD_STEP) * self.sizes(trial)
         fine = np.maximum(fine, 1e-12 * np.abs(coordinates.of(trial.point))[self.columns])
+        return np.maximum(np.maximum(fine, self._steps[self.columns]), self._whole_steps(trial))
+
+    def _whole_steps(self, trial: Trial) -> Floats:
+        coordinates = self.objective.coordinates
         whole = np.where(coordinates.log, 1 / np.maximum(trial.point, 1), 1.0) / coordinates.scale
-        least = np.maximum(self._steps, np.where(self.objective.space.discrete, whole, 0))
-        return np.maximum(fine, least[self.columns])
+        return np.where(self.objective.space.discrete, whole, 0.0)[self.columns]
 
     def _offset(self, trial: Trial, centre: Trial, axis: int, asked: float) -> float:
         """How far a trial is from the centre, which for an integer is not what was asked."""
@@ -148,9 +186,3 @@ class Frame:
             return asked
         of = self.objective.coordinates.of
         return float(of(trial.point)[column] - of(centre.point)[column])
-
-    def _remember(self, centre: Trial, jacobian: Floats, steps: Floats) -> None:
-        count = len(centre.point)
-        whole, spans = np.full((len(jacobian), count), np.nan), np.full(count, np.nan)
-        whole[:, self.columns], spans[self.columns] = jacobian, steps
-        self.objective.note_slopes(centre, whole, spans)

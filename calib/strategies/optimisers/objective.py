@@ -60,11 +60,8 @@ class Objective:
         """The typical length of the change in the residuals from one seed to another."""
         self.repeats: Evaluations | None = None
         """Fresh simulations of the best point."""
-        self.slopes: tuple[Floats, Floats, Floats] | None = None
-        """Of the Jacobians over every real parameter, the one at the lowest loss: its point,
-        itself (axes: residual, parameter) and its steps."""
-        self.informed = np.zeros(len(self.space), dtype=bool)
-        """Parameters that a wide step has shown to matter, whatever their slope."""
+        self.slopes: tuple[Floats, Ints, Floats] | None = None
+        """The Jacobian taken at the lowest loss: its point, its parameters and itself."""
         self.describe: Callable[[], Findings] = Findings
         """Gives what the method itself has to report, however the search ends."""
         self._slopes_loss = math.inf
@@ -126,9 +123,9 @@ class Objective:
         self.best = self.best or earlier
         return trial
 
-    def note_slopes(self, at: Trial, jacobian: Floats, steps: Floats) -> None:
+    def note_slopes(self, at: Trial, columns: Ints, jacobian: Floats) -> None:
         if at.loss <= self._slopes_loss:
-            self.slopes, self._slopes_loss = (at.point, jacobian, steps), at.loss
+            self.slopes, self._slopes_loss = (at.point, columns, jacobian), at.loss
 
     @contextmanager
     def holding(self, column: int) -> Iterator[None]:
