@@ -10,9 +10,10 @@ from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
 from calib.problem.space import Space
+from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.regression import curved_features, output_features, regress
 from calib.strategies.abc.scores import to_points, to_scores
-from calib.strategies.abc.weights import effective_size, merged
+from calib.strategies.abc.weights import merged
 
 _FEWEST_DRAWS = 20
 
@@ -56,7 +57,7 @@ def adjusted(problem: Problem, accepted: Posterior, nonlinear: bool) -> tuple[Po
 def _obstacle(space: Space, features: Floats, weights: Floats) -> str | None:
     if space.discrete.all():
         return "integers and choices cannot be moved"
-    if effective_size(weights) < _FEWEST_DRAWS:
+    if effective_sample_size(weights) < _FEWEST_DRAWS:
         return f"a regression needs an effective sample of {_FEWEST_DRAWS}"
     if not features.shape[1]:
         return "the accepted outputs do not vary"

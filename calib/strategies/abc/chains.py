@@ -6,11 +6,12 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.problem.search import Evaluations, Posterior, Search
+from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.common import room
 from calib.strategies.abc.metropolis import LogKernel, Mover
 from calib.strategies.abc.mixture import fit_proposal
 from calib.strategies.abc.particles import Particles
-from calib.strategies.abc.weights import effective_size, normalised, resample
+from calib.strategies.abc.weights import normalised, resample
 
 _BLOCK = 50
 """Steps whose random numbers are drawn together."""
@@ -53,7 +54,7 @@ class Chains:
         self.pilot = Particles(pilot.scores, pilot.simulations, pilot.log_weights + log_kernels)
         """The pilot's own estimate of the posterior."""
         weights = self.pilot.weights
-        if effective_size(weights) < min(pilot.size, 10 * (pilot.scores.shape[1] + 1)):
+        if effective_sample_size(weights) < min(pilot.size, 10 * (pilot.scores.shape[1] + 1)):
             # The pilot stopped short of the kernel. Starting apart keeps R-hat meaningful.
             weights = pilot.weights
         self._guide = (pilot.scores, weights)
@@ -80,12 +81,8 @@ class Chains:
         while room(search, limit) and self.steps != steps and idle < _MOST_IDLE_BLOCKS:
             end = self.burn_in if self.steps < self.burn_in else steps or math.inf
             block = int(min(_BLOCK, end - self.steps))
-            proposals = self._mover.propose(block, self.count)
             used, first, accepted = search.used, self.steps, 0
-            for step in range(block):
-                if not (left := room(search, limit)):
-                    break
-                moved = self._mover.step(self._walkers, self._kernel, proposals, step, left)
+            for moved in self._mover.walk(self._walkers, self._kernel, block, limit):
                 accepted += int(np.count_nonzero(moved))
                 self._note_step()
             if first == self.burn_in:
@@ -135,8 +132,8 @@ class Chains:
         visited = visited[:, visited.shape[1] // 2 :].reshape(-1, visited.shape[2])
         scores, counts = np.unique(visited, axis=0, return_counts=True)
         # Successive states are alike, so they count for less than the pilot's particles.
-        weights = counts / counts.sum() * effective_size(counts.astype(float)) / 2
+        weights = counts / counts.sum() * effective_sample_size(counts.astype(float)) / 2
         guide, guide_weights = self._guide
-        weights = np.concatenate([weights, guide_weights * effective_size(guide_weights)])
+        weights = np.concatenate([weights, guide_weights * effective_sample_size(guide_weights)])
         scores = np.concatenate([scores, guide])
         self._mover.shape_like(fit_proposal(self._search.rng, scores, weights / weights.sum()))

@@ -12,7 +12,9 @@ from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Posterior, Search
-from calib.strategies.abc.weights import quantiles, resample
+from calib.problem.weighted import weighted_quantile
+from calib.strategies.abc.batches import evaluate_all
+from calib.strategies.abc.weights import resample
 
 _MOST_SHOWN = 60
 _FEWEST_FOR_INTERVALS = 20
@@ -27,8 +29,7 @@ def simulate_afresh(
     repeats = min(count // 2, max(count // 5, 4))
     points = posterior.points[resample(search.rng, posterior.weights, count - repeats)]
     points = np.concatenate([points, points[:repeats]])
-    starts = range(0, count, search.batch_limit)
-    found = Evaluations.join([search.evaluate(points[i : i + search.batch_limit]) for i in starts])
+    found = evaluate_all(search, points)
     if not found.succeeded.any():
         return Findings(), None
     again = found.outputs[count - repeats :]
@@ -42,15 +43,13 @@ def _describe(problem: Problem, posterior: Posterior, found: Evaluations) -> Fin
 
     targets, outputs = problem.targets, found.outputs[found.succeeded]
     low, high = np.quantile(outputs, [0.05, 0.95], axis=0)
-    accepted = np.array(
-        [quantiles(column, posterior.weights, [0.05, 0.95]) for column in posterior.outputs.T]
-    )
+    accepted = weighted_quantile(posterior.outputs, posterior.weights, [0.05, 0.95])
     columns = {
         "name": list(targets.names),
         "observed": targets.values,
         "accepted_mean": posterior.weights @ posterior.outputs,
-        "accepted_low": accepted[:, 0],
-        "accepted_high": accepted[:, 1],
+        "accepted_low": accepted[0],
+        "accepted_high": accepted[1],
         "fresh_mean": outputs.mean(axis=0),
         "fresh_low": low,
         "fresh_high": high,

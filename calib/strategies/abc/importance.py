@@ -21,6 +21,8 @@ from calib.strategies.abc.weights import rows_to_keep, running_effective_size
 Ending = Literal["limit", "reached", "acceptance", "floor", "collapse"]
 
 _MOST_DRAWS_PER_SIMULATION = 10_000
+_CAUTION = 0.8
+"""The share of the expected draws to count on."""
 
 
 class ImportanceSampler:
@@ -169,7 +171,7 @@ class ImportanceSampler:
         self.epsilon, size = epsilon, population.size
         self._rate_before_fitting = self._rate(population)
         self._collapses = self._collapses + 1 if len(population) > 10 * size else 0
-        accepted = np.count_nonzero(population.simulations.index >= self._latest.start)
+        accepted = int(np.count_nonzero(population.simulations.index >= self._latest.start))
         self.generations.append(
             Generation(self.search.used, epsilon, accepted / len(self._latest), size)
         )
@@ -183,7 +185,9 @@ class ImportanceSampler:
         latest = pool.simulations.index >= self._latest.start
         gains = np.append(0, running_effective_size(pool.log_weights[latest]))[np.cumsum(latest)]
         generations_left = (aim.limit - self.search.used) / len(self._latest)
-        expected = sizes + self._benefit * gains * generations_left
+        ceiling = self._rate(pool.within(self.epsilon)) * len(self._latest)
+        gains = np.minimum(self._benefit * gains, np.maximum(gains, ceiling))
+        expected = sizes + _CAUTION * gains * generations_left
         needed = working if aim.tolerances else aim.samples
         return max(
             rows_to_keep(pool.distances, sizes, min(working, 0.9 * sizes.max())),

@@ -1,13 +1,14 @@
 """The Metropolis-Hastings step of Marjoram et al. (2003), for many walkers at once."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
-from calib.problem.search import Search
+from calib.problem.search import Evaluations, Search
+from calib.strategies.abc.batches import evaluate_all
+from calib.strategies.abc.common import room
 from calib.strategies.abc.mixture import Mixture
 from calib.strategies.abc.particles import Particles
 from calib.strategies.abc.scores import log_prior, to_points
@@ -18,17 +19,7 @@ LogKernel = Callable[[Floats], Floats]
 # A random walk's steps, as multiples of the one that is best for a normal posterior.
 _STEP_SIZES = np.array([0.03, 0.1, 0.2, 0.4, 0.7, 1.0])
 _JUMP = len(_STEP_SIZES)
-
-
-@dataclass(frozen=True, eq=False)
-class Proposals:
-    """Random numbers for steps to come. The first axis is the step, the second the walker."""
-
-    kinds: Ints
-    vectors: Floats
-    """Where a jump lands, or what a walk adds."""
-    jump_densities: Floats
-    log_uniforms: Floats
+_FEW_WALKERS = 4
 
 
 class Mover:
@@ -58,56 +49,61 @@ class Mover:
         self._travelled /= 2
         self._cost /= 2
 
-    def propose(self, steps: int, walkers: int) -> Proposals:
-        rng, count = self._search.rng, steps * walkers
-        kinds = rng.choice(_JUMP + 1, count, p=self._chances)
-        jumps = kinds == _JUMP
-        vectors = rng.standard_normal((count, len(self._root))) @ self._root.T
+    def walk(
+        self, walkers: Particles, log_kernel: LogKernel, steps: int, limit: int
+    ) -> Iterator[Bools]:
+        """Move the walkers in place until `search.used` is `limit`; each step gives who moved."""
+        search, rng, count = self._search, self._search.rng, len(walkers)
+        # Axes: step, walker. A vector is where a jump lands, or what a walk adds.
+        kinds = rng.choice(_JUMP + 1, (steps, count), p=self._chances)
+        jumps, log_uniforms = kinds == _JUMP, -rng.standard_exponential(kinds.shape)
+        vectors = rng.standard_normal((steps, count, len(self._root))) @ self._root.T
         vectors *= np.append(_STEP_SIZES, 0)[kinds, None]
-        vectors[jumps] = self.mixture.sample(rng, np.count_nonzero(jumps))
-        densities = np.zeros(count)
-        densities[jumps] = self.mixture.log_density(vectors[jumps])
-        shape = (steps, walkers)
-        return Proposals(
-            kinds.reshape(shape),
-            vectors.reshape((*shape, -1)),
-            densities.reshape(shape),
-            -rng.standard_exponential(shape),
-        )
+        vectors[jumps] = self.mixture.sample(rng, int(jumps.sum()))
+        log_uniforms[jumps] += self.mixture.log_density(vectors[jumps])
+        # A jump does not depend on the walker, so a few walkers can still simulate in batches.
+        ahead = None
+        if count < _FEW_WALKERS and jumps.any() and room(search, limit) > kinds.size:
+            ahead = self._simulate(vectors[jumps], kinds[jumps])
+        places = np.cumsum(jumps).reshape(jumps.shape) - 1
+        standing = log_prior(walkers.scores) + log_kernel(walkers.distances)
+        densities = self.mixture.log_density(walkers.scores)
+        for step, jumping in enumerate(jumps):
+            if not (left := room(search, limit)):
+                return
+            scores = np.where(jumping[:, None], vectors[step], walkers.scores + vectors[step])
+            needed = log_uniforms[step] + standing - log_prior(scores) - jumping * densities
+            # No simulation can rescue a proposal that needs a kernel above 1.
+            hopeful, trials = needed < 0, []
+            if ahead is not None and len(rows := np.flatnonzero(hopeful & jumping)):
+                hopeful[rows] = False
+                trials.append((rows, ahead[places[step, rows]]))
+            if len(rows := np.flatnonzero(hopeful)[:left]):
+                found = self._simulate(scores[rows], kinds[step, rows])
+                trials.append((rows[: len(found)], found))
+            moved = np.zeros(count, dtype=bool)
+            for rows, found in trials:
+                if (accepted := log_kernel(found.distances) > needed[rows]).any():
+                    taken = rows[accepted]
+                    self._take(walkers, taken, scores[taken], found[accepted], kinds[step, taken])
+                    moved[taken], densities[taken] = True, self.mixture.log_density(scores[taken])
+                    standing = log_prior(walkers.scores) + log_kernel(walkers.distances)
+            yield moved
 
-    def step(
-        self, walkers: Particles, log_kernel: LogKernel, proposals: Proposals, step: int, most: int
-    ) -> Bools:
-        """Move the walkers in place, with at most `most` simulations, and say which moved."""
-        search, kinds = self._search, proposals.kinds[step]
-        jumps, vectors = kinds == _JUMP, proposals.vectors[step]
-        scores = np.where(jumps[:, None], vectors, walkers.scores + vectors)
-        log_ratios = log_prior(scores) - log_prior(walkers.scores)
-        if jumps.any():
-            back = self.mixture.log_density(walkers.scores[jumps])
-            log_ratios[jumps] += back - proposals.jump_densities[step, jumps]
-        needed = proposals.log_uniforms[step] + log_kernel(walkers.distances) - log_ratios
-        # No simulation can rescue a proposal that needs a kernel above 1.
-        hopeful = np.flatnonzero(needed < 0)[:most]
-        moved = np.zeros(len(walkers), dtype=bool)
-        for start in range(0, len(hopeful), search.batch_limit):
-            rows = hopeful[start : start + search.batch_limit]
-            found = search.evaluate(to_points(search.problem.space, scores[rows]))
-            rows = rows[: len(found)]
-            self._cost += np.bincount(kinds[rows], minlength=_JUMP + 1)
-            accepted = np.flatnonzero(log_kernel(found.distances) > needed[rows])
-            if not len(accepted):
-                continue
-            rows, held = rows[accepted], walkers.simulations
-            strides = np.square((scores[rows] - walkers.scores[rows]) @ self._inverse_root.T)
-            # One leap between far modes must not outweigh all the other evidence.
-            strides = np.minimum(strides.mean(axis=1), 4)
-            self._travelled += np.bincount(kinds[rows], strides, _JUMP + 1)
-            moved[rows], walkers.scores[rows] = True, scores[rows]
-            held.index[rows], held.points[rows] = found.index[accepted], found.points[accepted]
-            held.outputs[rows] = found.outputs[accepted]
-            held.distances[rows] = found.distances[accepted]
-        return moved
+    def _simulate(self, scores: Floats, kinds: Ints) -> Evaluations:
+        found = evaluate_all(self._search, to_points(self._search.problem.space, scores))
+        self._cost += np.bincount(kinds[: len(found)], minlength=_JUMP + 1)
+        return found
+
+    def _take(
+        self, walkers: Particles, rows: Ints, scores: Floats, found: Evaluations, kinds: Ints
+    ) -> None:
+        strides = np.square((scores - walkers.scores[rows]) @ self._inverse_root.T).mean(axis=1)
+        # One leap between far modes must not outweigh all the other evidence.
+        self._travelled += np.bincount(kinds, np.minimum(strides, 4), _JUMP + 1)
+        held, walkers.scores[rows] = walkers.simulations, scores
+        held.index[rows], held.points[rows] = found.index, found.points
+        held.outputs[rows], held.distances[rows] = found.outputs, found.distances
 
 
 def log_kernel(name: str, width: float) -> LogKernel:

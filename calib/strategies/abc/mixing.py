@@ -11,6 +11,7 @@ from calib.arrays import Floats
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.space import Space
+from calib.problem.weighted import chain_effective_sizes
 from calib.strategies.abc.chains import Chains
 
 _LARGEST_R_HAT = 1.05
@@ -38,15 +39,6 @@ def r_hat(draws: Floats) -> float:
     return max(_plain_r_hat(_ranked(halves)), _plain_r_hat(_ranked(folded)))
 
 
-def chain_size(draws: Floats) -> float:
-    """The bulk effective sample size. Axes: chain, step."""
-    correlations = _autocorrelation(_ranked(_split(draws)))
-    pairs = correlations[: len(correlations) // 2 * 2].reshape(-1, 2).sum(axis=1)
-    # Geyer's rule: true sums of neighbouring lags are positive and fall.
-    time = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum() - 1
-    return float(draws.size / max(time, 1))
-
-
 def assess_mixing(space: Space, chains: Chains) -> Mixing:
     if len(chains.path.rows) < 8:
         return Mixing(1.0, ["The chains are too short to judge. Raise the budget."], Findings())
@@ -57,7 +49,9 @@ def assess_mixing(space: Space, chains: Chains) -> Mixing:
         for each in range(len(space))
     ]
     r_hats = np.array([r_hat(each) for each in columns])
-    sizes = np.array([chain_size(each) for each in columns])
+    labels = np.repeat(np.arange(chains.count), points.shape[1])
+    sizes = chain_effective_sizes(np.column_stack([each.ravel() for each in columns]), labels)
+    sizes = np.nan_to_num(sizes, nan=1.0)
     faults = []
     if apart := [space.names[each] for each in np.flatnonzero(r_hats > _LARGEST_R_HAT)]:
         faults.append(

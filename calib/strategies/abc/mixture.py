@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.arrays import Floats
+from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.scores import log_prior
-from calib.strategies.abc.weights import effective_size, moments, resample
+from calib.strategies.abc.weights import moments, resample
 
 _COMPONENTS = (2, 4, 8, 16)
 _MOST_POINTS = 2000
@@ -93,7 +94,7 @@ class Mixture:
 def fit_mixture(rng: np.random.Generator, scores: Floats, weights: Floats) -> Mixture:
     """Fit by expectation-maximisation, with the number of components that BIC prefers."""
     scores, weights = _thinned(rng, scores, weights)
-    dimension, size = scores.shape[1], effective_size(weights)
+    dimension, size = scores.shape[1], effective_sample_size(weights)
     if len(scores) < 3:
         return Mixture.prior(dimension)
     mean, covariance = moments(scores, weights)
@@ -124,7 +125,7 @@ def fit_proposal(rng: np.random.Generator, scores: Floats, weights: Floats) -> M
         return fitted
     dimension, log_priors = scores.shape[1], log_prior(scores)
     # Particles lie closer to a mixture fitted to them than new ones will.
-    optimism = 1 + (dimension + 2) * len(fitted.shares) / effective_size(weights)
+    optimism = 1 + (dimension + 2) * len(fitted.shares) / effective_sample_size(weights)
     squares = fitted.squared_distances(scores) * min(optimism, 2.0)
     log_stakes = np.log(weights) + 2 * np.log1p(squares.min(axis=0) / dimension) + log_priors
     best, least = fitted, np.inf
@@ -155,7 +156,7 @@ def fit_proposal(rng: np.random.Generator, scores: Floats, weights: Floats) -> M
 
 def _maximise(scores: Floats, weights: Floats, belonging: Floats) -> tuple[Mixture, float]:
     """The mixture that these first memberships lead to, and its mean log density."""
-    dimension, size, fit = scores.shape[1], effective_size(weights), -np.inf
+    dimension, size, fit = scores.shape[1], effective_sample_size(weights), -np.inf
     for _ in range(_FITTING_STEPS):
         held = belonging * weights
         held = held[held.sum(axis=1) > 1e-3 / size]

@@ -1,20 +1,22 @@
 """Resample and move (Drovandi and Pettitt 2011), which works where importance weights collapse."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from calib.arrays import Floats, Ints
+from calib.arrays import Bools, Floats, Ints
 from calib.problem.search import Search
 from calib.strategies.abc.common import room
 from calib.strategies.abc.importance import Ending
-from calib.strategies.abc.metropolis import Mover, log_kernel
+from calib.strategies.abc.metropolis import LogKernel, Mover, log_kernel
 from calib.strategies.abc.mixture import fit_mixture
 from calib.strategies.abc.particles import Aim, Generation, Particles, cannot_shrink, rounding_error
 from calib.strategies.abc.weights import resample, rows_to_keep
 
 _SURVIVING_SHARE = 0.4
 _FEWEST_FAMILIES = 20
+_MOST_STEPS = 2000
 _SIMULATIONS_PER_GENERATION = 1 / 40
 """At most, as a share of the budget, unless that leaves copies unmoved."""
 
@@ -102,13 +104,8 @@ class MoveSampler:
         first, accepted = search.used, 0
         unmoved = np.ones(len(particles), dtype=bool)
         self._cost = 0
-        for step in range(2000):
-            if not (left := room(search, aim.limit)):
-                break
-            moved = mover.step(particles, kernel, mover.propose(1, len(particles)), 0, left)
-            if step % 3 == 1:
-                mover.tune()
-            accepted += np.count_nonzero(moved)
+        for moved in self._steps(kernel, aim.limit):
+            accepted += int(np.count_nonzero(moved))
             unmoved &= ~moved
             spent = search.used - first
             if unmoved.mean() > 0.2:
@@ -124,6 +121,13 @@ class MoveSampler:
                 Generation(search.used, self.epsilon, accepted / spent, self.size, moved=True)
             )
         return spent > 0
+
+    def _steps(self, kernel: LogKernel, limit: int) -> Iterator[Bools]:
+        for _ in range(_MOST_STEPS // 4):
+            yield from self._mover.walk(self.particles, kernel, 4, limit)
+            if not room(self.search, limit):
+                return
+            self._mover.tune()
 
 
 def _likeness(before: Floats, after: Floats) -> float:

@@ -8,8 +8,9 @@ import numpy as np
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Posterior
+from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.mixture import NARROWEST
-from calib.strategies.abc.weights import effective_size, moments, normalised
+from calib.strategies.abc.weights import moments, normalised
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Particles:
     @property
     def size(self) -> float:
         """The effective sample size."""
-        return effective_size(self.weights) if len(self) else 0.0
+        return effective_sample_size(self.weights) if len(self) else 0.0
 
     def within(self, tolerance: float) -> "Particles":
         return self[self.distances <= tolerance]

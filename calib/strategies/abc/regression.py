@@ -7,7 +7,8 @@ import numpy as np
 from calib.arrays import Floats
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
-from calib.strategies.abc.weights import effective_size, resample
+from calib.problem.weighted import effective_sample_size
+from calib.strategies.abc.weights import resample
 
 _DRAWS_PER_FEATURE = 5
 _MOST_DIRECTIONS = 200
@@ -32,7 +33,7 @@ def output_features(problem: Problem, posterior: Posterior) -> Floats:
     mean = weights @ outputs
     spread = np.sqrt(weights @ np.square(outputs - mean))
     varies = (np.ptp(outputs, axis=0) > 1e-12 * np.abs(mean)) & (spread > 0)
-    most = min(int(effective_size(weights) / _DRAWS_PER_FEATURE), _MOST_DIRECTIONS)
+    most = min(int(effective_sample_size(weights) / _DRAWS_PER_FEATURE), _MOST_DIRECTIONS)
     if not varies.any() or not most:
         return np.empty((len(weights) + 1, 0))
     standard = (np.vstack([observed, outputs]) - mean)[:, varies] / spread[varies]
@@ -48,7 +49,7 @@ def output_features(problem: Problem, posterior: Posterior) -> Floats:
 
 def curved_features(features: Floats, weights: Floats) -> Floats:
     """Squares of the features, and Gaussian bumps around some of the draws."""
-    count = int(min(effective_size(weights) / (2 * _DRAWS_PER_FEATURE), 60))
+    count = int(min(effective_sample_size(weights) / (2 * _DRAWS_PER_FEATURE), 60))
     centres = features[1:][resample(np.random.default_rng(0), weights, count)]
     gaps = np.square(features).sum(axis=1)[:, None] - 2 * features @ centres.T
     gaps += np.square(centres).sum(axis=1)
@@ -71,7 +72,7 @@ def regress(
     at_targets, left_out = np.zeros(responses.shape[1]), np.zeros(responses.shape)
     least = np.full(responses.shape[1], np.inf)
     for penalty in _PENALTIES if shrunk.any() else (0.0,):
-        ridge = shrunk * penalty / effective_size(weights) + 1e-12
+        ridge = shrunk * penalty / effective_sample_size(weights) + 1e-12
         solved = np.linalg.solve(gram + np.diag(ridge), design[1:].T * weights)
         coefficients = solved @ responses
         leverages = np.minimum(np.einsum("nf,fn->n", design[1:], solved), 0.99)

@@ -6,9 +6,10 @@ from calib.arrays import Floats
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
+from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.regression import output_features, regress
 from calib.strategies.abc.scores import to_scores
-from calib.strategies.abc.weights import effective_size, merged
+from calib.strategies.abc.weights import merged
 
 _WIDE_BESIDE_NOISE = 0.7
 _NOTABLE_WIDENING = 1.15
@@ -62,7 +63,7 @@ def _beside_noise(problem: Problem, accepted: Posterior, noise: Floats) -> float
 def _widening(problem: Problem, accepted: Posterior) -> tuple[str, float]:
     """The parameter whose spread the misses explain most, and by what factor they raise it."""
     weights, features = accepted.weights, output_features(problem, accepted)
-    if effective_size(weights) < 30 or not features.shape[1]:
+    if effective_sample_size(weights) < 30 or not features.shape[1]:
         return "", 1.0
     scores = to_scores(problem.space, accepted.points)
     before = weights @ np.square(scores - weights @ scores)

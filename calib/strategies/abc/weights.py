@@ -4,6 +4,7 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.problem.search import Posterior
+from calib.problem.weighted import systematic_resample
 
 FEWEST_DRAWS = 30
 """Below this effective sample size a posterior does not count as converged."""
@@ -15,15 +16,6 @@ def normalised(log_weights: Floats) -> Floats:
     return np.asarray(weights / weights.sum())
 
 
-def effective_size(weights: Floats) -> float:
-    """Kish's effective sample size.
-
-    >>> effective_size(np.array([0.5, 0.5, 0.0]))
-    2.0
-    """
-    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
-
-
 def running_effective_size(log_weights: Floats) -> Floats:
     """The effective size of the first row, of the first two, and so on."""
     first = np.logaddexp.accumulate(log_weights)
@@ -32,9 +24,7 @@ def running_effective_size(log_weights: Floats) -> Floats:
 
 def resample(rng: np.random.Generator, weights: Floats, count: int) -> Ints:
     """Rows drawn in proportion to their weights, with as few repeats as possible, shuffled."""
-    total = np.cumsum(weights)
-    places = (rng.random() + np.arange(count)) / count * total[-1]
-    return rng.permutation(np.minimum(np.searchsorted(total, places, "right"), len(total) - 1))
+    return rng.permutation(systematic_resample(weights, count, rng))
 
 
 def moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -42,11 +32,6 @@ def moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     mean = weights @ values
     centred = values - mean
     return mean, (centred.T * weights) @ centred
-
-
-def quantiles(values: Floats, weights: Floats, shares: list[float]) -> Floats:
-    """The smallest values at or below which these shares of the weight lie."""
-    return np.asarray(np.quantile(values, shares, weights=weights, method="inverted_cdf"))
 
 
 def merged(posterior: Posterior) -> tuple[Posterior, Ints]:
@@ -63,19 +48,16 @@ def merged(posterior: Posterior) -> tuple[Posterior, Ints]:
 def rows_to_keep(distances: Floats, sizes: Floats, wanted: float) -> int:
     """How many sorted distances give the effective size `wanted`, without splitting a tie.
 
-    `sizes` is the running effective size. Counts tie often, and a whole tier of worse fits is
-    too high a price for a few more draws, so half the size will do instead.
+    `sizes` is the running effective size. Where the last draws would cost a much wider tolerance,
+    such as a whole tier of worse counts, as few as half will do.
 
     >>> rows_to_keep(np.array([0.0, 0, 0, 1, 1, 1, 1, 1]), np.arange(1.0, 9), 4)
     3
     """
     ends = np.flatnonzero(np.append(distances[1:] > distances[:-1], True))
     enough = np.flatnonzero(sizes[ends] >= wanted * (1 - 1e-9))
-    if not len(enough):
-        return len(distances)
-    end = ends[enough[0]]
-    if enough[0]:
-        before = ends[enough[0] - 1]
-        if end - before > 1 + before / 4 and sizes[before] >= wanted / 2:
-            return int(before) + 1
-    return int(end) + 1
+    ends = ends[: enough[0] + 1] if len(enough) else ends
+    ends = ends[(sizes[ends] >= wanted / 2) | (ends == ends[-1])]
+    worth = np.minimum(sizes[ends], wanted) / (distances[ends] - distances[0] + 1e-300) ** 0.25
+    worth[-1] *= 1.05
+    return int(ends[worth.argmax()]) + 1
