@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 from calib.errors import CalibError, InputError, ModelError
 
 if TYPE_CHECKING:
-    from calib.api import calibrate, resume
+    from calib.api import calibrate, compare, resume
     from calib.models.user.settings import Command, Function
     from calib.study.result import Result, load
 
 # Loaded on first use, so that the command line and worker processes start quickly.
 _HOMES = {
     "calibrate": "calib.api",
+    "compare": "calib.api",
     "resume": "calib.api",
     "Command": "calib.models.user.settings",
     "Function": "calib.models.user.settings",
@@ -28,6 +29,7 @@ __all__ = [
     "ModelError",
     "Result",
     "calibrate",
+    "compare",
     "load",
     "resume",
 ]

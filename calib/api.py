@@ -6,10 +6,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from calib.errors import InputError
 from calib.problem.blueprint import ModelSettings
 from calib.problem.search import Strategy
-from calib.study import lifecycle
+from calib.study import comparison, lifecycle
+from calib.study.config import BackendSettings, with_replacements
+from calib.study.folder import require_unused
 from calib.study.plan import make_plan
 from calib.study.result import Result
 from calib.study.stages import Observer, Unobserved
@@ -112,14 +116,35 @@ def resume(
     """
 
     def change(stored: dict[str, Any]) -> dict[str, Any]:
-        config = stored | changes
-        if callable(model):
-            config["model"] = stored["model"] | {"function": model}
-        elif model is not None:
-            config["model"] = model
+        config = with_replacements(stored, {"model": model, **changes})
         return config | {"backend": _with_workers(config["backend"], workers)}
 
     return _warned(lifecycle.resume(Path(out).resolve(), change, _observer(progress)))
+
+
+def compare(
+    folders: Sequence[str | PathLike[str]],
+    model: _Model | None = None,
+    *,
+    distance: Callable[..., float] | None = None,
+    repeats: int = comparison.REPEATS,
+    out: str | PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Rank the runs in these output folders, by their winners' distances on fresh seeds.
+
+    A `model` or `distance` function from a script or notebook must be passed again. With `out`,
+    the comparison's page is written there.
+    """
+    if out:
+        require_unused(Path(out))
+    finished, failures = comparison.find_runs([Path(folder) for folder in folders])
+    given = {"model": model, "distance": distance}
+    compared = comparison.compare_runs(finished, failures, repeats, BackendSettings(), given)
+    if out:
+        comparison.write_comparison(compared, Path(out))
+    for text in compared.cautions:
+        warnings.warn(text, stacklevel=2)
+    return compared.ranking
 
 
 def _with_workers(backend: str | Mapping[str, Any], workers: int | None) -> Any:

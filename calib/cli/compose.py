@@ -149,8 +149,10 @@ def _choose_strategy(
         key: value for key, value in own.items() if key not in base.keys() & {"name", "_target_"}
     }
     kept = dict(per_strategy.get(name) or {})
-    if "budget" in kept:
-        config["budget"] = kept.pop("budget")
+    for key in kept.keys() & {"budget", "distance"}:
+        config[key] = kept.pop(key)
+    if "model" in kept:
+        config["model"] = config["model"] | kept.pop("model")
     config["strategy"] = base | own | kept
 
 

@@ -21,6 +21,7 @@ calib fits simulation models to data.
   calib check experiment=NAME ...         validate a study, and estimate its cost
   calib resume OUT [budget=N ...]         go on with a study
   calib compare OUT ... | EXPERIMENT      rank runs, from folders or from MLflow
+      [repeats=N] [out=DIR]               fresh simulations per winner; the page's folder
   calib report OUT [tracking.uri=URI]     redraw a report, and log the study to MLflow
   calib ui [--port N] [--uri URI]         serve the MLflow UI on 127.0.0.1
 
@@ -90,11 +91,11 @@ def _dispatch(words: list[str]) -> int:
     return int(getattr(importlib.import_module(module), name)(**vars(options)) or 0)
 
 
-def complain(error: CalibError) -> int:
+def complain(error: CalibError, prefix: str = "") -> int:
     """Print an error, and give its exit status."""
     from calib.tracking.credentials import without_credentials
 
-    print(f"Error: {without_credentials(str(error))}", file=sys.stderr)
+    print(without_credentials(f"{prefix}Error: {error}"), file=sys.stderr)
     return 2 if isinstance(error, InputError) else 1
 
 

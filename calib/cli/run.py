@@ -1,5 +1,8 @@
 """Runs one study, or a sweep of them."""
 
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import yaml
@@ -44,35 +47,40 @@ def run(
 def _sweep(overrides: list[Override], config_dir: Path | None, config: Path | None) -> int:
     from calib.cli.compare import compare_sweep
 
-    runs = list(combinations(overrides))
-    root: Path | None = None
-    shared: dict[str, Path] = {}
-    finished: list[Path] = []
-    statuses: dict[str, int] = {}
-    for number, (chosen, varying) in enumerate(runs, 1):
+    plans: dict[str, Plan] = {}
+    failures: dict[str, int] = {}
+    # Every mistake shows at once, not after hours of earlier runs.
+    for chosen, varying in combinations(overrides):
         label = ", ".join(map(str, varying)) or "run"
-        console().print(f"\n[{number}/{len(runs)}] {label}", style="bold")
-        try:
-            plan = plan_from(chosen, config_dir, config)
-            if root is None:
-                root = plan.config.out or new_folder(plan.config.experiment, "sweep")
-                require_unused(root)
-        except CalibError as error:
-            if root and not finished and not statuses:
-                raise
-            statuses[label] = complain(error)
-            continue
-        name = safe_name(label.replace(", ", "_").replace("=", "-"))
-        out = root / f"{number:0{len(str(len(runs)))}}_{name}"
-        try:
-            print_result(lifecycle.start(plan, out, ProgressBars(), shared, label).summary, out)
-            finished.append(out)
-        except CalibError as error:
-            statuses[label] = complain(error)
-    if root and finished:
-        compare_sweep(finished, list(statuses), root / "comparison", plan.config)
-    if statuses:
-        console(stderr=True).print(
-            f"\n{len(statuses)} of {len(runs)} runs failed: {'; '.join(statuses)}"
-        )
-    return min(statuses.values(), default=0)
+        with _recording_failure(label, failures):
+            plans[label] = plan_from(chosen, config_dir, config)
+    finished: list[Path] = []
+    if plans:
+        first = next(iter(plans.values())).config
+        root = first.out or new_folder(first.experiment, "sweep")
+        require_unused(root)
+        shared: dict[str, Path] = {}
+        for number, (label, plan) in enumerate(plans.items(), 1):
+            console().print(f"\n[{number}/{len(plans)}] {label}", style="bold")
+            name = safe_name(label.replace(", ", "_").replace("=", "-"))
+            out = root / f"{number:0{len(str(len(plans)))}}_{name}"
+            with _recording_failure(label, failures):
+                print_result(lifecycle.start(plan, out, ProgressBars(), shared, label).summary, out)
+                finished.append(out)
+        if finished:
+            compare_sweep(finished, list(failures), root / "comparison", first)
+    if failures:
+        console(stderr=True).print(f"\nThese runs failed: {'; '.join(failures)}")
+    return min(failures.values(), default=0)
+
+
+@contextmanager
+def _recording_failure(label: str, failures: dict[str, int]) -> Iterator[None]:
+    """One failed run does not stop a sweep."""
+    try:
+        yield
+    except CalibError as error:
+        failures[label] = complain(error, f"[{label}] ")
+    except Exception:
+        traceback.print_exc()
+        failures[label] = 1

@@ -60,7 +60,7 @@ class Dispatcher:
         fair = total if total < 2 * worthwhile else max(total / shares, worthwhile)
         longest = max(_CHUNK_SECONDS, 100 * overhead, count * overhead * 4) / cost
         rows = min(fair, longest, 2 if self.cautious else 8 * largest)
-        brief = total * cost < (_CHUNK_SECONDS if count == 1 else 8 * overhead)
+        brief = total * cost < (_CHUNK_SECONDS if 1 in (count, total) else 8 * overhead)
         return math.ceil(rows / block) * block, brief
 
     def _learn(self, size: int | None, result: Simulated) -> None:

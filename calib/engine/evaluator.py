@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +28,7 @@ _BATCH_CELLS = 4_000_000
 _MOST_REFUSED = 1_000_000
 _MOST_REFUSED_CALLS = 2000
 
+W = TypeVar("W")
 _Source = Callable[[Batch, list[range], int], Iterator[tuple[int, Simulated] | None]]
 
 
@@ -87,9 +89,13 @@ class Evaluator:
         return self.intake.causes.total()
 
     @property
+    def replaying(self) -> bool:
+        return self.used < self.ledger.stored
+
+    @property
     def out_of_time(self) -> bool:
         # A replay is never cut short.
-        return time.monotonic() > self._deadline and self.ledger.stored <= self.used < self.budget
+        return time.monotonic() > self._deadline and self.used < self.budget and not self.replaying
 
     @property
     def remaining(self) -> int:
@@ -145,12 +151,26 @@ class Evaluator:
 
         self.ledger.amend(rescore, before=len(pilot))
 
+    def open_workers(self, opener: Callable[[Job], W]) -> W:
+        """Starting a cluster counts neither as search time nor against a time limit."""
+        began = time.monotonic()
+        workers = opener(self.job)
+        self._deadline += time.monotonic() - began
+        self.history.go_live(time.monotonic() - began)
+        return workers
+
+    def tick(self) -> None:
+        """Show progress, and save it when that is due."""
+        self._watch(self)
+        if self.ledger.full or time.monotonic() > self._next_flush:
+            self._flush()
+
     def require_a_success(self) -> None:
         if self.used and self.failed == self.used:
             raise self.intake.gave_nothing()
 
     def require_full_replay(self) -> None:
-        if self.used < self.ledger.stored:
+        if self.replaying:
             raise self._diverged(self.used)
 
     def _serve(
@@ -169,7 +189,7 @@ class Evaluator:
             leads = ((index - first) % block == 0) | np.isin(index, self.budgets)
             seeds = seeds[leads][np.cumsum(leads) - 1]
         result = self._no_results(points)
-        for rows in self._in_order(points[asked], seeds, size, block, source):
+        for rows in self.in_order(points[asked], seeds, size, block, source):
             places = asked[rows.start - first : rows.stop - first]
             result.index[places] = index[rows.start - first : rows.stop - first]
             result.outputs[places] = rows.outputs[:, : result.outputs.shape[1]]
@@ -187,7 +207,7 @@ class Evaluator:
         # Eight blocks or more let workers share a batch, however many there are.
         return min(self._block, max(16, math.ceil(count / 8)))
 
-    def _in_order(
+    def in_order(
         self, points: Floats, seeds: Ints, size: int | None, block: int, source: _Source
     ) -> Iterator[Rows]:
         """Evaluations from the ledger or the source, in order whoever finishes first."""
@@ -215,9 +235,7 @@ class Evaluator:
                 here = slice(start, start + len(simulated.values))
                 self._accept(simulated, first + start, points[here], seeds[here], size_used)
                 yield from self._release(block)
-            self._watch(self)
-            if self.ledger.full or time.monotonic() > self._next_flush:
-                self._flush()
+            self.tick()
             if self.out_of_time and self.used < first + len(points):
                 self._release_workers()
                 return
@@ -226,11 +244,8 @@ class Evaluator:
         self, batch: Batch, gaps: list[range], block: int
     ) -> Iterator[tuple[int, Simulated] | None]:
         if self._dispatcher is None:
-            began = time.monotonic()
-            self._dispatcher = Dispatcher(self.backend.open(self.job))
+            self._dispatcher = Dispatcher(self.open_workers(self.backend.open))
             self._dispatcher.cautious = self.failed == self.used
-            self._deadline += time.monotonic() - began
-            self.history.go_live(time.monotonic() - began)
         return self._dispatcher.run(batch, gaps, block)
 
     def _recall(

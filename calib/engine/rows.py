@@ -133,6 +133,14 @@ class Stored:
                 same &= held == asked
         return None if same.all() else int(self.index[rows][np.argmin(same)])
 
+    def points(self, rows: slice, space: Space) -> Floats:
+        columns = []
+        for parameter in space.free:
+            values = self.column(parameter_heading(parameter.name))[rows]
+            choices = [str(choice) for choice in parameter.choices]
+            columns.append([choices.index(str(each)) for each in values] if choices else values)
+        return np.column_stack(columns).astype(float)
+
     def errors_in(self, rows: slice) -> dict[int, str]:
         if self.errors is None:
             return {}

@@ -29,9 +29,10 @@ def kill_family(leader: int) -> None:
             os.killpg(group, signal.SIGKILL)
 
 
-def _die_with_driver(lifeline: int, scratch: str) -> None:
+def _die_with_driver(lifeline: int, folders: list[str]) -> None:
     os.read(lifeline, 1)
-    shutil.rmtree(scratch, ignore_errors=True)
+    for folder in folders:
+        shutil.rmtree(folder, ignore_errors=True)
     kill_family(os.getpid())
 
 
@@ -39,12 +40,13 @@ def main() -> None:
     channel, journal, lifeline = map(int, sys.argv[1:4])
     for descriptor in (channel, journal, lifeline):
         os.set_inheritable(descriptor, False)
-    watch = threading.Thread(target=_die_with_driver, args=(lifeline, os.environ["TMPDIR"]))
-    watch.start()
+    scratch = [os.environ["TMPDIR"]]
+    threading.Thread(target=_die_with_driver, args=(lifeline, scratch)).start()
     del sys.argv[1:]
     connection = Connection(channel)
     with contextlib.suppress(EOFError, OSError):
         sys.path[:], job, copies = connection.recv()
+        scratch += [copies] if copies else []
         try:
             caller = Caller(pickle.loads(job), copies)
         except InputError as error:

@@ -1,6 +1,6 @@
 """What a model brings to a study, and what it gets back to describe."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from calib.problem.findings import Findings
 from calib.problem.model import Model
 from calib.problem.parameters import Parameter
 from calib.problem.problem import Penalty, Problem
-from calib.problem.search import Outcome
+from calib.problem.search import Evaluations, Outcome
 from calib.problem.targets import Targets
 from calib.settings import Settings
 
@@ -30,6 +30,8 @@ class StageResult:
     evaluations: int
     failed: int
     seconds: float
+    scan: Callable[[], Iterable[Evaluations]] = tuple
+    """Gives all of the stage's evaluations, piece by piece."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,8 @@ class Blueprint:
     """The files that were read. Their hashes guard a resume, and go to MLflow."""
     fingerprint: str = ""
     """A hash of code that is in no file."""
+    unavailable: str | None = None
+    """Why the data cannot support a stage with these settings, which is then left out."""
     notices: Sequence[str] = ()
     """Warnings about the inputs."""
     describe: Callable[[Fit], Findings] | None = None

@@ -27,6 +27,8 @@ class Parameter:
     expression: Expression | None = None
     integer: bool = False
     """Set for a fixed or derived integer. A discrete prior implies it."""
+    known: float | None = None
+    """Replaces `value` if no stage frees the parameter, so that a fit need not start from it."""
 
     @property
     def discrete(self) -> bool:

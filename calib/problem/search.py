@@ -74,6 +74,8 @@ class Outcome:
     """Expressions from which later stages derive these parameters."""
     trials: Evaluations | None = None
     """Shown as child runs in MLflow."""
+    strategy: str = ""
+    """The strategy that ran, if this one only chose it. The summary then names that one."""
 
 
 class Search(Protocol):
@@ -113,6 +115,10 @@ class Search(Protocol):
         """A sentence on which limit was reached, or None while simulations remain."""
 
     @property
+    def replaying(self) -> bool:
+        """Whether the next evaluation comes from the ledger. Only for reporting times."""
+
+    @property
     def batch_limit(self) -> int:
         """Ask for at most this many points at once to keep memory level."""
 
@@ -142,6 +148,8 @@ class Strategy(Settings):
 
     extendable: ClassVar[bool] = False
     """Whether a larger budget repeats the same points first, so that a study can go on."""
+    advises: ClassVar[bool] = False
+    """Whether it studies the problem and fits nothing, so that its best set means little."""
 
     def default_budget(self, problem: Problem) -> int:
         """The budget when the study names none."""

@@ -10,7 +10,9 @@ from typing import Any
 from rich import progress
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
+from calib.problem import findings
 from calib.problem.blueprint import StageResult
 from calib.report.page import as_text
 
@@ -80,22 +82,35 @@ class ProgressBars:
             bar.stop()
 
 
+def print_table(table: findings.Table) -> None:
+    # Each word of a heading has a line, which keeps a dozen columns within a terminal.
+    headings = [heading.replace(" ", "\n") for heading in table.columns]
+    drawn = Table(*headings, box=None, pad_edge=False, collapse_padding=True)
+    columns: list[Any] = list(table.columns.values())
+    for row in zip(*columns, strict=True):
+        drawn.add_row(*(Text(as_text(value)) for value in row))
+    terminal = console()
+    terminal.width = max(terminal.width, 200)
+    terminal.print(drawn)
+
+
 def print_result(summary: Mapping[str, Any], out: Path) -> None:
     """A short result, and where to look next."""
     terminal = console()
     state = "converged" if summary["converged"] else "did not converge"
+    state += f", with distance {summary['best_distance']:.4g}"
     terminal.print(
-        f"\n{summary['experiment']} by {summary['strategy']}: {state}, with distance "
-        f"{summary['best_distance']:.4g} after {summary['evaluations']:,} simulations in "
-        f"{summary['search_seconds']:.1f} s.",
+        f"\n{summary['experiment']} by {summary['strategy']}: "
+        f"{'finished' if summary['advice'] else state} after {summary['evaluations']:,} "
+        f"simulations in {summary['search_seconds']:.1f} s.",
         style="bold",
     )
     for text in (*summary["headlines"], summary["reason"]):
         terminal.print(text)
-    if len(summary["best"]) <= _MOST_PARAMETERS:
+    if len(summary["best"]) <= _MOST_PARAMETERS and not summary["advice"]:
         table = Table(box=None, show_header=False, padding=(0, 0, 0, 2))
         for name, value in summary["best"].items():
-            table.add_row(name, as_text(value))
+            table.add_row(Text(name), Text(as_text(value)))
         terminal.print("Best set:", table)
     for text in summary["warnings"]:
         terminal.print(f"Warning: {text}", style="yellow")

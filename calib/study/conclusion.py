@@ -65,7 +65,7 @@ def _findings(
     runner: Runner, fit: Fit, best: dict[str, Any], progress: list[tuple[int, float, float]]
 ) -> Findings:
     describe = runner.plan.main.blueprint.describe
-    own = describe(fit) if describe else Findings()
+    own = describe(fit) if describe and not runner.plan.main.strategy.advises else Findings()
     findings = Findings(warnings=[*runner.plan.notices, *runner.warnings]) + own
     if fit.main.outcome.posterior is not None:
         findings += describe_posterior(fit.main.problem, fit.main.outcome.posterior)
@@ -101,6 +101,7 @@ def _summary(runner: Runner, fit: Fit, findings: Findings, best: dict[str, Any])
         "format_version": FORMAT_VERSION,
         "experiment": config.experiment,
         "strategy": fit.main.strategy,
+        "advice": runner.plan.main.strategy.advises,
         "seed": config.seed,
         "budget": runner.budgets[-1],
         "evaluations": sum(each.evaluations for each in rounds),

@@ -117,6 +117,14 @@ def every_stage(stages: list[StageConfig]) -> Iterator[StageConfig]:
         yield from stage.stages
 
 
+def with_replacements(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored config with entries from Python. A bare function keeps the model's settings."""
+    config = {**stored, **{key: value for key, value in given.items() if value is not None}}
+    if callable(config["model"]):
+        config["model"] = stored["model"] | {"function": config["model"]}
+    return config
+
+
 def dump(settings: Settings, defaults: bool = True) -> dict[str, Any]:
     """Settings as plain data for config.yaml."""
     written = settings.model_dump(by_alias=True, exclude_defaults=not defaults, warnings=False)

@@ -100,7 +100,7 @@ class Declaration(Settings):
             prior = self._prior(base)
             inside = base.value is not None and prior.low <= base.value <= prior.high
             log = self.log or (base.log and prior.low > 0)
-            base = Parameter(name, prior, base.value if inside else None, log)
+            base = Parameter(name, prior, base.value if inside else None, log, known=base.known)
         elif not base.prior:
             raise InputError("give low and high, a prior, choices, a value or derive.")
         return base if self.start is None else _started(base, self.start)
@@ -158,7 +158,7 @@ def _started(parameter: Parameter, start: Any) -> Parameter:
         raise InputError(f"start must be from {prior.low:g} to {prior.high:g}, but is {start!r}.")
     if parameter.discrete and start % 1:
         raise InputError(f"start must be a whole number, but is {start!r}.")
-    return replace(parameter, value=float(start))
+    return replace(parameter, value=float(start), known=None)
 
 
 def _distribution(given: Any) -> priors.Prior:

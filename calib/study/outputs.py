@@ -75,7 +75,12 @@ def stage_record(stage: StageResult) -> dict[str, Any]:
 def write_stage(folder: Path, stage: StageResult, start: str, out_of_time: bool) -> None:
     write_files(folder, {**stage_tables(stage), "best.csv": best_table(best_values([stage]))})
     metrics = {name: finite(value) for name, value in stage.outcome.findings.metrics.items()}
-    details = {"start": start, "out_of_time": out_of_time, "derived": dict(stage.outcome.derived)}
+    details = {
+        "start": start,
+        "out_of_time": out_of_time,
+        "derived": dict(stage.outcome.derived),
+        "values": dict(stage.values),
+    }
     write_json(folder / "stage.json", stage_record(stage) | details | {"metrics": metrics})
 
 
@@ -134,5 +139,5 @@ def lift_main_stage(
                     shutil.copyfile(part, scratch)
         offset += count
     write_progress(out / PROGRESS, progress)
-    if (trace := rounds[-1][0] / TRACE).exists():
-        write_files(out, {TRACE: trace.read_bytes()})
+    last = (rounds[-1][0] / name for name in (TRACE, "stage.json"))
+    write_files(out, {file.name: file.read_bytes() for file in last if file.exists()})

@@ -133,23 +133,33 @@ class _Planner:
         if fingerprint := "".join(each.fingerprint for each in blueprints):
             inputs["the model function"] = fingerprint
         notices = [*(notice for each in blueprints for notice in each.notices), *self._notices]
-        return Plan(config, self._written, tuple(groups), inputs, tuple(dict.fromkeys(notices)))
+        return Plan(
+            config, self._written, _holding_known(groups), inputs, tuple(dict.fromkeys(notices))
+        )
 
     def _group(self, config: StageConfig, written: dict[str, Any]) -> Group | None:
         members = zip(config.stages or [config], written.get("stages") or [written], strict=True)
         stages = tuple(
             self._stage(each, record)
             for each, record in members
-            if self._runs(config) and self._runs(each)
+            if self._runs(config) and self._runs(each) and self._has_data(each, record)
         )
         return Group(config.name, stages, config.repeat, config.tolerance) if stages else None
 
     def _runs(self, stage: StageConfig) -> bool:
         return stage.enabled and self._written["strategy"]["name"] not in stage.skip_for
 
+    def _has_data(self, stage: StageConfig, written: dict[str, Any]) -> bool:
+        if stage.main or not (reason := self._blueprint(stage, written).unavailable):
+            return True
+        self._notices.append(f"Stage {stage.name} was left out: {reason}")
+        return False
+
     def _stage(self, own: StageConfig, written: dict[str, Any]) -> Stage:
         top, where = self._config, f"stages.{own.name}"
         blueprint = self._blueprint(own, written)
+        if blueprint.unavailable:
+            raise InputError(blueprint.unavailable)
         parameters = _parameters(blueprint, blueprint.parameters, top.parameters)
         parameters = _parameters(blueprint, parameters, own.parameters)
         targets = self._targets(own, blueprint)
@@ -223,6 +233,20 @@ class _Planner:
         if not isinstance(model, UserModel) and not set(targets.names) <= set(model.outputs):
             raise missing_targets(targets.names, model.outputs)
         return targets
+
+
+def _holding_known(groups: list[Group]) -> tuple[Group, ...]:
+    """The stages, with its known value given to each parameter that none of them frees."""
+    freed = {name for group in groups for stage in group.stages for name in stage.free}
+
+    def held(stage: Stage) -> Stage:
+        parameters = (
+            each if each.known is None or each.name in freed else replace(each, value=each.known)
+            for each in stage.parameters
+        )
+        return replace(stage, parameters=tuple(parameters))
+
+    return tuple(replace(group, stages=tuple(map(held, group.stages))) for group in groups)
 
 
 def _parameters(

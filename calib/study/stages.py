@@ -5,6 +5,7 @@ import itertools
 import json
 import shutil
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Protocol
 
@@ -203,7 +204,7 @@ class Runner:
         posterior, space = outcome.posterior, problem.space
         return StageResult(
             name,
-            stage.strategy_name,
+            outcome.strategy or stage.strategy_name,
             problem,
             outcome,
             dict(zip(space.all_names, space.complete(best.points)[0].tolist(), strict=True)),
@@ -212,6 +213,7 @@ class Runner:
             evaluator.used,
             evaluator.failed,
             evaluator.history.seconds,
+            partial(evaluator.ledger.scan, space),
         )
 
 

@@ -42,18 +42,19 @@ def text(value: Any) -> str:
 
 def parameters(config: Mapping[str, Any]) -> dict[str, str]:
     """The config with dotted keys. Shallow keys come first, in case there are too many."""
-    leaves = sorted(
-        _leaves(config, ""), key=lambda leaf: leaf[0].startswith(("parameters.", "targets."))
+    ordered = sorted(
+        leaves(config), key=lambda leaf: leaf[0].startswith(("parameters.", "targets."))
     )
-    return {key(name): text(value) for name, value in leaves[:_MOST_PARAMETERS]}
+    return {key(name): text(value) for name, value in ordered[:_MOST_PARAMETERS]}
 
 
-def _leaves(config: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+def leaves(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Every value that is set, by its dotted key."""
     for name, value in config.items():
         if name == "stages" and isinstance(value, list):
             value = {stage["name"]: stage for stage in value}
         if isinstance(value, Mapping):
-            yield from _leaves(value, f"{prefix}{name}.")
+            yield from leaves(value, f"{prefix}{name}.")
         elif value not in (None, "", []):
             yield f"{prefix}{name}", value
 

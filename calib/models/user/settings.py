@@ -1,6 +1,8 @@
 """How a config or a Python call describes a user's model."""
 
+import os
 import shlex
+import shutil
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -138,7 +140,7 @@ class Command(_UserSettings):
 
     command: list[str] = pydantic.Field(min_length=1)
     folder: InputPath = pydantic.Field(default_factory=Path.cwd)
-    """Where its files are; by default, beside the config that names the command."""
+    """Where its files are; by default, the folder of the first file that the command names."""
     timeout: PositiveFloat = 3600.0
 
     def __init__(self, command: list[str] | str | None = None, /, **settings: Any):
@@ -153,21 +155,17 @@ class Command(_UserSettings):
             return given
         written = command if isinstance(command, str) else str(command[-1])
         words = shlex.split(command) if isinstance(command, str) else [*map(str, command)]
-        folder = info.context(written) if info.context else Path.cwd()
-        return {"folder": folder, **given, "command": words}
+        if "folder" in given:
+            return {**given, "command": words}
+        base = info.context(written) if info.context else Path.cwd()
+        scripts = _scripts(words, base)
+        folder = next(iter(scripts.values())).parent if scripts else base
+        for place, path in scripts.items():
+            words[place] = ("" if place else "./") + os.path.relpath(path, folder)
+        return {**given, "folder": folder, "command": words}
 
     def load(self, seed: int) -> Blueprint:
-        named = {
-            place: self.folder / argument
-            for place, argument in enumerate(self.command)
-            if len(argument) < 256 and (self.folder / argument).is_file()
-        }
-        # A program given by its full path is installed, not shipped.
-        scripts = {
-            place: path.resolve()
-            for place, path in named.items()
-            if place or not Path(self.command[0]).is_absolute()
-        }
+        scripts = _scripts(self.command, self.folder)
         linked = {
             place: path.relative_to(self.folder).as_posix()
             for place, path in scripts.items()
@@ -188,3 +186,13 @@ class Command(_UserSettings):
             self.timeout,
         )
         return Blueprint(model, inputs=[*scripts.values(), *data.values()])
+
+
+def _scripts(words: list[str], folder: Path) -> dict[int, Path]:
+    """The arguments that name a file, by position. An installed program is none of them."""
+    return {
+        place: (folder / word).resolve()
+        for place, word in enumerate(words)
+        if os.path.isfile(folder / word)
+        and (place or not (os.path.isabs(word) or (os.sep not in word and shutil.which(word))))
+    }

@@ -1,0 +1,91 @@
+"""`calib compare`, and the comparison that ends a sweep."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from pydantic import Field, PositiveInt
+
+from calib.cli.compose import Origins, apply, parse_overrides
+from calib.errors import CalibError, InputError, suggest
+from calib.report.comparison import Comparison
+from calib.report.terminal import console, print_table, shown
+from calib.settings import InputPath, Settings, parse
+from calib.study.comparison import REPEATS, compare_runs, find_runs, write_comparison
+from calib.study.config import BackendSettings, StudyConfig
+from calib.study.folder import new_folder, require_unused
+from calib.tracking.credentials import without_credentials
+from calib.tracking.settings import Tracking
+
+
+class _Options(Settings):
+    repeats: PositiveInt = REPEATS
+    out: InputPath | None = None
+    backend: BackendSettings = Field(default_factory=BackendSettings)
+    tracking: Tracking = Field(default_factory=Tracking)
+
+
+def compare(words: list[str]) -> None:
+    sources = [word for word in words if "=" not in word or Path(word).exists()]
+    overrides = parse_overrides([word for word in words if word not in sources])
+    sources += [each.text for each in overrides if each.key == "experiment"]
+    overrides = [each for each in overrides if each.key != "experiment"]
+    given = dict.fromkeys(_Options.model_fields)
+    for key in {each.key.partition(".")[0] for each in overrides} - given.keys():
+        raise InputError(f"Unknown key {key!r}. {suggest(key, given)}")
+    apply(given, overrides, Origins())
+    options = parse(_Options, {key: value for key, value in given.items() if value is not None})
+    if not sources:
+        raise InputError("Name the output folders to compare, or an MLflow experiment.")
+    if options.out:
+        require_unused(options.out)
+    with tempfile.TemporaryDirectory(prefix="calib-") as scratch:
+        if len(sources) == 1 and not Path(sources[0]).is_dir():
+            folders, failures = _from_mlflow(options.tracking, sources[0], Path(scratch))
+        else:
+            folders, failures = find_runs([Path(source) for source in sources])
+        comparison = compare_runs(folders, failures, options.repeats, options.backend)
+    experiment = comparison.entries[0].summary["experiment"]
+    _present(comparison, options.out or new_folder(experiment, "comparison"), options.tracking)
+
+
+def compare_sweep(
+    folders: Sequence[Path], failures: Sequence[str], out: Path, config: StudyConfig
+) -> None:
+    try:
+        comparison = compare_runs(folders, failures, REPEATS, config.backend)
+    except InputError as refusal:
+        console().print(f"\nThere is no comparison. {refusal}")
+    else:
+        _present(comparison, out, config.tracking)
+
+
+def _from_mlflow(tracking: Tracking, name: str, scratch: Path) -> tuple[list[Path], list[str]]:
+    from calib.tracking.comparisons import fetch_runs
+    from calib.tracking.store import MlflowException
+
+    try:
+        return fetch_runs(tracking.address(), name, scratch)
+    except (MlflowException, OSError) as error:
+        raise CalibError(f"Cannot read from MLflow at {tracking.address()}: {error}") from None
+
+
+def _present(comparison: Comparison, out: Path, tracking: Tracking) -> None:
+    write_comparison(comparison, out)
+    terminal = console()
+    terminal.print(f"\n{comparison.verdict}", style="bold")
+    print_table(comparison.table)
+    for text in comparison.cautions:
+        terminal.print(f"Warning: {text}", style="yellow")
+    terminal.print(f"\nComparison: {shown(out / 'comparison.html')}")
+    if tracking.enabled:
+        from calib.tracking.comparisons import log_comparison
+
+        experiment, ranking = comparison.entries[0].summary["experiment"], comparison.ranking
+        distances = dict(zip(ranking["strategy"], ranking["distance"], strict=True))
+        try:
+            terminal.print(
+                f"MLflow: run {log_comparison(tracking.address(), experiment, out, distances)}"
+            )
+        except Exception as error:
+            terminal.print(without_credentials(f"Logging the comparison to MLflow failed: {error}"))

@@ -1,0 +1,180 @@
+"""Starts or joins Ray without contacting any address that the user did not give."""
+
+import ipaddress
+import logging
+import os
+import secrets
+import signal
+import socket
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from calib.engine.sandbox import THREAD_LIMITS
+from calib.errors import CalibError, InputError
+
+_QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    # Without this, a head still posts a report that reporting is disabled.
+    "RAY_USAGE_STATS_REPORT_URL": "off",
+    # Under `uv run`, Ray would upload the current folder and build the environment again.
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+}
+# Despite its name, this keeps Ray on loopback on Linux too.
+_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+
+
+@contextmanager
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def import_ray() -> Any:
+    for name, value in _QUIET.items():
+        os.environ.setdefault(name, value)
+    import ray
+
+    return ray
+
+
+@contextmanager
+def on_loopback() -> Iterator[None]:
+    """Otherwise Ray finds its own address by opening a socket towards a public one."""
+    constants = import_ray()._private.ray_constants
+    before, constants.ENABLE_RAY_CLUSTER = constants.ENABLE_RAY_CLUSTER, False
+    try:
+        with environment(_LOOPBACK):
+            yield
+    finally:
+        constants.ENABLE_RAY_CLUSTER = before
+
+
+@contextmanager
+def private_head(scratch: Path) -> Iterator[None]:
+    """The environment in which to start a head node. `scratch` must outlive that node."""
+    # Without this file in its home, a head asks cloud metadata addresses who hosts it.
+    (scratch / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    folders = {"HOME": str(scratch), "TMPDIR": str(scratch)}
+    with environment(_QUIET | _LOOPBACK | dict.fromkeys(THREAD_LIMITS, "1") | folders):
+        yield
+
+
+@contextmanager
+def private_token() -> Iterator[None]:
+    """A secret for one cluster, which keeps the machine's other users out of it."""
+    tokens = import_ray()._raylet.AuthenticationTokenLoader.instance()
+    # Ray holds on to the first token that a process reads.
+    tokens.reset_cache()
+    try:
+        with environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
+            yield
+    finally:
+        tokens.reset_cache()
+
+
+def scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    # Ray's sockets lie within, and a socket's path may have only about 100 characters.
+    parent = None if len(tempfile.gettempdir()) < 20 else "/tmp"
+    return tempfile.TemporaryDirectory(prefix="calib-", dir=parent, ignore_cleanup_errors=True)
+
+
+@contextmanager
+def session(address: str | None, cores: int) -> Iterator[dict[str, str]]:
+    """Be connected within the block. Gives the variables that users' models must get back."""
+    ray = import_ray()
+    if ray.is_initialized():
+        yield {}
+        return
+    options = {"logging_level": logging.ERROR, "log_to_driver": False}
+    with ExitStack() as stack:
+        restored = {}
+        with _keeping_sigterm():
+            if address:
+                _join(ray, address, options, stack)
+            else:
+                restored = {"HOME": os.path.expanduser("~")}
+                scratch = Path(stack.enter_context(scratch_folder()))
+                stack.enter_context(on_loopback())
+                stack.enter_context(private_token())
+                stack.callback(_shut_down, ray, scratch)
+                with private_head(scratch):
+                    ray.init(
+                        "local",
+                        num_cpus=cores,
+                        include_dashboard=False,
+                        _temp_dir=str(scratch),
+                        **options,
+                    )
+        yield restored
+
+
+def _join(ray: Any, address: str, options: dict[str, Any], stack: ExitStack) -> None:
+    try:
+        if address == "auto":
+            address = ray._private.services.get_ray_address_from_environment(address, None)
+        host, _, port = address.removeprefix("ray://").rpartition(":")
+        if not host or not port.isdecimal():
+            raise InputError(f"backend.address must be auto or host:port, but is {address!r}.")
+        # Ray itself would go on trying for minutes.
+        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+    except (OSError, OverflowError) as error:
+        raise InputError(f"backend.address: no Ray cluster answers at {address}: {error}") from None
+    if _is_loopback(host.strip("[]")):
+        stack.enter_context(on_loopback())
+    stack.callback(ray.shutdown)
+    try:
+        ray.init(address, **options)
+    except ray.exceptions.AuthenticationError:
+        raise InputError(
+            f"The Ray cluster at {address} needs its token. Set RAY_AUTH_TOKEN, or copy "
+            "~/.ray/auth_token from the head; or set RAY_AUTH_MODE=disabled if it has none."
+        ) from None
+    except (ConnectionError, RuntimeError, ValueError) as error:
+        raise CalibError(f"Cannot join the Ray cluster at {address}: {error}") from None
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+@contextmanager
+def _keeping_sigterm() -> Iterator[None]:
+    """Ray installs a handler of its own, which would exit before the ledger is saved."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
+
+
+def _shut_down(ray: Any, scratch: Path) -> None:
+    """Ray's own shutdown leaves its workers and agents to notice in their own time."""
+    started = []
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if str(scratch) in " ".join(child.cmdline()):
+                started += [child, *child.children(recursive=True)]
+    ray.shutdown()
+    for process in started:
+        with suppress(psutil.Error):
+            process.kill()
+    psutil.wait_procs(started, timeout=1)

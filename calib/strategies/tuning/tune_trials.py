@@ -1,0 +1,274 @@
+"""Connects Ray Tune's searcher, scheduler and trials to the ledger."""
+
+import os
+import pickle
+import tempfile
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import optuna
+from ray import get, tune
+from ray.tune.schedulers import ASHAScheduler
+from ray.tune.search.optuna import OptunaSearch
+
+from calib.arrays import Floats
+from calib.engine import outside
+from calib.engine.cluster import RayWorkers
+from calib.engine.evaluator import Evaluator
+from calib.engine.ray_session import environment
+from calib.engine.remote import run_chunk, unload
+from calib.engine.seeds import Seeds
+from calib.engine.work import Chunk
+from calib.errors import CalibError
+from calib.problem.findings import Findings, Section, Table
+from calib.problem.model import Batch
+from calib.problem.search import Evaluations, Outcome, Search
+from calib.strategies.tuning.distributions import distributions_of, points_of, proposals_of
+
+_METRIC = "distance"
+_MOST_REFUSED = 100
+_TUNE_SETTINGS = {
+    # The ledger is the record, so Tune need write none of its own.
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+    "TUNE_GLOBAL_CHECKPOINT_S": "1000000",
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",
+    "RAY_AIR_NEW_OUTPUT": "0",
+}
+
+
+@dataclass
+class _Trial:
+    point: Floats
+    seeds: list[int]
+    rungs_done: int = 0
+    distance: float = np.inf
+
+
+@dataclass
+class _Books:
+    """What the searcher, the scheduler and the stopper share."""
+
+    search: Evaluator
+    sizes: list[int | None]
+    running: dict[str, _Trial] = field(default_factory=dict)
+    last: dict[bytes, tuple[Evaluations, int | None]] = field(default_factory=dict)
+    """Each trial's latest evaluation and its size."""
+    by_size: Counter[int | None] = field(default_factory=Counter)
+    error: CalibError | None = None
+
+    def note(self, evaluation: Evaluations, size: int | None) -> None:
+        self.by_size[size] += 1
+        trial = evaluation.points.tobytes()
+        if trial not in self.last or (size or 0) >= (self.last[trial][1] or 0):
+            self.last[trial] = evaluation, size
+
+    @property
+    def unreserved(self) -> int:
+        """The simulations left if every running trial goes to full size."""
+        owed = sum(len(self.sizes) - trial.rungs_done for trial in self.running.values())
+        return self.search.remaining - owed
+
+    def __getstate__(self) -> None:
+        """Tune pickles its searcher and scheduler at the end; calib resumes from the ledger."""
+
+
+def run_trials(search: Search, sizes: list[int | None], reduction: int) -> Outcome:
+    assert isinstance(search, Evaluator)
+    books = _Books(search, sizes)
+    recalled = list(outside.recall(search))
+    for evaluation, size in recalled:
+        books.note(evaluation, size)
+    if search.remaining >= len(sizes):
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
+        with (
+            outside.ray_workers(search) as workers,
+            tempfile.TemporaryDirectory(prefix="calib-") as scratch,
+            environment(_TUNE_SETTINGS),
+            warnings.catch_warnings(),
+        ):
+            warnings.simplefilter("ignore")
+            _fit(books, workers, reduction, scratch)
+    if books.error:
+        raise books.error
+    return _outcome(books)
+
+
+def _fit(books: _Books, workers: RayWorkers, reduction: int, scratch: str) -> None:
+    parcel = [workers.key, workers.content]
+    names, sizes = books.search.problem.space.all_names, books.sizes
+
+    class Simulation(tune.Trainable):
+        """Each step simulates the trial's parameters at the next size."""
+
+        def step(self) -> dict[str, Any]:
+            rung = min(self.iteration, len(sizes) - 1)
+            values, seed = np.array([self.config["values"]]), np.array([self.config["seeds"][rung]])
+            result = run_chunk(
+                parcel[0], get(parcel[1]), Chunk(Batch(names, values, seed, sizes[rung]))
+            )
+            return {"rung": rung, "result": pickle.dumps(result)}
+
+        def reset_config(self, new_config: dict[str, Any]) -> bool:
+            return True
+
+        def cleanup(self) -> None:
+            unload()
+
+    tuner = tune.Tuner(
+        tune.with_resources(Simulation, tune.PlacementGroupFactory([workers.needs])),
+        tune_config=tune.TuneConfig(
+            search_alg=_Searcher(books, workers),
+            scheduler=_Scheduler(books, reduction),
+            num_samples=-1,
+            reuse_actors=True,
+        ),
+        run_config=tune.RunConfig(
+            name="trials",
+            storage_path=scratch,
+            stop=_Stopper(books),
+            verbose=0,
+            failure_config=tune.FailureConfig(max_failures=5),
+            checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+        ),
+    )
+    with environment(
+        {
+            "TUNE_MAX_PENDING_TRIALS_PG": os.environ.get(
+                "TUNE_MAX_PENDING_TRIALS_PG", str(workers.count)
+            )
+        }
+    ):
+        tuner.fit()
+
+
+class _Searcher(OptunaSearch):
+    def __init__(self, books: _Books, workers: RayWorkers) -> None:
+        search, self._books, self._workers = books.search, books, workers
+        space = search.problem.space
+        # A resumed search draws afresh, so that it repeats neither points nor noise.
+        self._seeds = Seeds(int(search.rng.integers(2**63)), f"from {search.used}")
+        self._drawn = 0
+        sampler = optuna.samplers.TPESampler(
+            seed=int(self._seeds.strategy_rng().integers(2**31)),
+            multivariate=True,
+            constant_liar=True,
+        )
+        super().__init__(distributions_of(space), _METRIC, "min", sampler=sampler)
+        for evaluation, _ in books.last.values():
+            self.add_evaluated_point(
+                proposals_of(space, evaluation.points)[0], float(evaluation.distances[0])
+            )
+
+    def suggest(self, trial_id: str) -> Any:
+        books, space = self._books, self._books.search.problem.space
+        if books.unreserved < len(books.sizes):
+            return None if books.running else self.FINISHED
+        if len(books.running) >= self._workers.count:
+            return None
+        for attempt in range(_MOST_REFUSED + 1):
+            asked = f"{trial_id}-{attempt}"
+            point = points_of(space, [super().suggest(asked) or {}])
+            if space.allowed(point)[0]:
+                break
+            super().on_trial_complete(asked, {_METRIC: np.inf})
+        else:
+            return self.FINISHED
+        self._ot_trials[trial_id] = self._ot_trials.pop(asked)
+        index = np.arange(self._drawn, self._drawn + len(books.sizes))
+        self._drawn += len(books.sizes)
+        books.running[trial_id] = trial = _Trial(point, self._seeds.of(index).tolist())
+        return {"values": space.complete(point)[0].tolist(), "seeds": trial.seeds}
+
+    def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
+        pass
+
+    def on_trial_complete(
+        self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
+    ) -> None:
+        trial = self._books.running.pop(trial_id)
+        if error:
+            self._books.error = CalibError("Ray Tune lost a trial's worker time after time.")
+        super().on_trial_complete(trial_id, {_METRIC: trial.distance})
+
+    def save(self, checkpoint_path: str) -> None:
+        raise NotImplementedError
+
+
+class _Scheduler(ASHAScheduler):
+    def __init__(self, books: _Books, reduction: int) -> None:
+        self._books = books
+        # ASHA's rungs lie at the powers of the reduction, whatever the sizes were rounded to.
+        self._reduction = reduction
+        super().__init__(
+            "effort", _METRIC, "min", reduction ** (len(books.sizes) - 1), 1, reduction
+        )
+
+    def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
+        books, held, rung = self._books, self._books.running[trial.trial_id], result["rung"]
+        if rung < held.rungs_done:
+            # A trial that lost its worker starts again.
+            return self.CONTINUE
+        if books.error or books.search.stopped:
+            return self.STOP
+        try:
+            simulated = pickle.loads(result["result"])
+            if isinstance(simulated, CalibError):
+                raise simulated
+            seed, size = np.array([held.seeds[rung]]), books.sizes[rung]
+            evaluation = outside.admit(books.search, held.point, seed, size, simulated)
+        except CalibError as error:
+            books.error = error
+            return self.STOP
+        books.note(evaluation, size)
+        held.rungs_done, held.distance = rung + 1, float(evaluation.distances[0])
+        if not np.isfinite(held.distance):
+            return self.STOP
+        seen = {"effort": self._reduction**rung, _METRIC: held.distance}
+        return super().on_trial_result(tune_controller, trial, seen)
+
+
+class _Stopper(tune.Stopper):
+    def __init__(self, books: _Books) -> None:
+        self._books = books
+
+    def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
+        return False
+
+    def stop_all(self) -> bool:
+        books = self._books
+        try:
+            books.search.tick()
+        except CalibError as error:
+            books.error = error
+        return bool(books.error or books.search.stopped)
+
+
+def _outcome(books: _Books) -> Outcome:
+    search, findings = books.search, Findings()
+    trials = Evaluations.join([search.best[:0], *(each for each, _ in books.last.values())])
+    if full := search.problem.model.size:
+        sizes = sorted(size or 0 for size in books.by_size)
+        spent = sum(size * books.by_size[size] for size in sizes)
+        saved = 1 - spent / max(1, full * len(trials))
+        table = Table(
+            "Trials by size", {"Size": sizes, "Trials": [books.by_size[size] for size in sizes]}
+        )
+        text = f"{len(trials)} trials took a total size of {spent:,}"
+        text += f", {saved:.0%} less than at full size." if saved > 0 else "."
+        findings = Findings(
+            {"size_simulated": spent, "size_saved_share": saved},
+            [text],
+            sections=[Section("Early stopping", [text, table])],
+        )
+    spent_all = search.budget - search.used < len(books.sizes)
+    reason = f"{len(trials)} trials used the budget." if spent_all else search.stopped
+    return Outcome(
+        spent_all,
+        reason or "The searcher kept proposing points outside the constraints.",
+        findings=findings + Findings({"trials": len(trials)}),
+        trials=trials,
+    )

@@ -1,0 +1,253 @@
+"""A real Ray of a head and two worker nodes on loopback, shared by the tests that join one."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+
+import calib
+from calib.engine import ray_session
+from calib.study import conclusion
+
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.xdist_group("ray")]
+
+# The folder of this model is on no worker's path, and its data file is named from within it.
+MODEL = """
+import os, time
+import numpy as np
+from shape import line
+
+NOISE = float(open("data/noise.txt").read())
+
+def simulate(params, rng):
+    if folder := params.get("log"):
+        with open(f"{folder}/{os.getppid()}-{os.getpid()}", "a") as file:
+            print(os.getcwd(), os.environ["HOME"], file=file)
+        time.sleep(0.02)
+    if params["a"] > 1.9:
+        raise ValueError("too steep")
+    noise = NOISE * (rng.normal(size=3) + np.random.normal())
+    return {"y": line(params["a"], params["b"]) + noise * (100 / params["people"]) ** 0.5}
+"""
+
+
+@pytest.fixture(autouse=True)
+def undrawn(monkeypatch):
+    monkeypatch.setattr(conclusion, "publish", lambda page, out: None)
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("private")
+    (folder / "data").mkdir()
+    (folder / "data" / "noise.txt").write_text("0.1")
+    (folder / "shape.py").write_text("import numpy\ndef line(a, b): return a * numpy.arange(3) + b")
+    (folder / "model.py").write_text(MODEL)
+    return calib.Function(f"{folder}/model.py:simulate", files=["data"], size="people")
+
+
+def run(model, strategy, log=None, **options):
+    parameters = {"a": (0, 2), "b": (-1, 1), "people": 160}
+    parameters |= {"log": {"value": str(log)}} if log else {}
+    return calib.calibrate(
+        model, parameters, {"y": [0, 1, 2]}, strategy=strategy, **{"budget": 600, **options}
+    )
+
+
+def test_calibs_own_ray_agrees_with_local_and_does_not_outlive_the_study(study, tmp_path):
+    words = ["experiment=zambia_stage1", "budget=500"]
+    command = [
+        sys.executable,
+        "-m",
+        "calib",
+        *words,
+        "tracking=off",
+        "backend=ray",
+        "backend.workers=2",
+    ]
+    process, family = psutil.Popen([*command, f"out={tmp_path}/ray"]), set()
+    while process.poll() is None:
+        family.update(process.children(recursive=True))
+        time.sleep(0.3)
+    study(*words, "backend.workers=1", f"out={tmp_path}/local")
+
+    assert process.returncode == 0 and len(family) > 3
+    assert not [
+        each for each in family if each.is_running() and each.status() != psutil.STATUS_ZOMBIE
+    ]
+    assert (tmp_path / "ray" / "best.csv").read_text() == (
+        tmp_path / "local" / "best.csv"
+    ).read_text()
+
+
+def test_a_model_on_calibs_own_ray_has_the_real_home(model, tmp_path):
+    run(model, "tune", tmp_path, budget=3, workers=1)
+
+    assert {line.split()[1] for log in tmp_path.iterdir() for line in log.open()} == {
+        os.environ["HOME"]
+    }
+
+
+def test_an_address_with_no_cluster_is_refused(model):
+    with pytest.raises(calib.InputError, match="no Ray cluster answers"):
+        run(model, "lhs", backend={"name": "ray", "address": "127.0.0.1:1"})
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    ray_session.import_ray()
+    from ray.cluster_utils import Cluster
+
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(ray_session.scratch_folder()))
+        stack.enter_context(ray_session.on_loopback())
+        stack.enter_context(ray_session.private_token())
+        with ray_session.private_head(scratch):
+            head = {"num_cpus": 0, "include_dashboard": False, "temp_dir": str(scratch)}
+            cluster = Cluster(initialize_head=True, head_node_args=head)
+            stack.callback(cluster.shutdown)
+            for _ in range(2):
+                cluster.add_node(num_cpus=1)
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def backend(cluster):
+    return {"name": "ray", "address": cluster.address}
+
+
+@pytest.mark.parametrize("strategy", ["rejection", "smc", "imabc", "least_squares"])
+def test_results_are_those_of_one_local_core(model, backend, strategy):
+    there, here = run(model, strategy, backend=backend), run(model, strategy, workers=1)
+
+    pd.testing.assert_frame_equal(there.evaluations, here.evaluations, check_exact=True)
+    assert there.best == here.best and there.fit.equals(here.fit)
+
+
+def test_the_curve_search_gives_the_local_result(study, cluster):
+    words = ["experiment=usa_stage1", "budget=600"]
+    there = study(*words, "backend=ray", f"backend.address={cluster.address}")
+
+    assert there.best == study(*words, "backend.workers=1").best
+
+
+def test_a_function_from_an_imported_module_travels(model, backend, monkeypatch):
+    folder = Path(model.function).parent
+    monkeypatch.syspath_prepend(folder)
+    import shape
+
+    def closure(params):
+        return {"y": shape.line(params["a"], params["b"])}
+
+    assert run(closure, "least_squares", backend=backend).best == pytest.approx(
+        {"a": 1, "b": 0}, abs=1e-5
+    )
+
+
+def test_a_request_that_no_node_can_meet_is_refused(model, backend):
+    with pytest.raises(calib.InputError, match=r"resources\.cores"):
+        run(model, "lhs", backend=backend, config={"resources": {"cores": 2}})
+
+
+def test_tune_stops_poor_trials_early_keeps_to_its_budget_and_resumes(model, backend, tmp_path):
+    result = run(model, "tune", budget=40, backend=backend, out=tmp_path, constraints=["a > b"])
+    ledger = result.evaluations
+    trials = ledger.groupby("size").size()
+
+    assert (
+        38 <= len(ledger) <= 40 and ledger["seed"].is_unique and (ledger["a"] > ledger["b"]).all()
+    )
+    assert trials.index.tolist() == [10, 40, 160] and trials[10] > 2 * trials[160]
+    assert result.summary["best_distance"] == ledger[ledger["size"] == 160]["distance"].min()
+    assert len(pd.read_csv(tmp_path / "trials.csv")) == trials[10]
+
+    longer = calib.resume(tmp_path, budget=55).evaluations
+    pd.testing.assert_frame_equal(longer[: len(ledger)], ledger)
+    assert 53 <= len(longer) <= 55 and not longer.duplicated(["a", "size"]).any()
+
+
+def test_tune_reports_a_model_that_always_fails(backend):
+    def broken(params):
+        raise KeyError("no such region")
+
+    with pytest.raises(calib.ModelError, match="no such region"):
+        run(broken, "tune", backend=backend, config={"give_up_after": 4})
+
+
+def test_a_killed_driver_resumes_on_the_cluster(model, backend, tmp_path):
+    (tmp_path / "log").mkdir()
+    code = (
+        "import calib\n"
+        f"calib.calibrate({model.model_dump()!r}, {{'a': (0, 2), 'b': (-1, 1), 'people': 160,"
+        f" 'log': {{'value': {str(tmp_path / 'log')!r}}}}}, {{'y': [0, 1, 2]}}, budget=600,"
+        f" backend={backend!r}, out={str(tmp_path / 'out')!r})"
+    )
+    process = subprocess.Popen([sys.executable, "-c", code])
+    while not list(tmp_path.glob("out/evaluations/part-*")):
+        assert process.poll() is None
+        time.sleep(0.05)
+    process.kill()
+    process.wait()
+    resumed = calib.resume(tmp_path / "out")
+
+    pd.testing.assert_frame_equal(resumed.posterior, run(model, "smc", workers=1).posterior)
+    assert (
+        sum(len(log.read_text().splitlines()) for log in (tmp_path / "log").iterdir()) < 600 + 300
+    )
+
+
+def test_losing_a_worker_or_a_node_changes_nothing_and_a_new_node_gets_work(
+    model, cluster, backend, tmp_path
+):
+    def logs():
+        return set(tmp_path.iterdir())
+
+    def wait_for_a_new_log(known):
+        deadline = time.monotonic() + 120
+        while not logs() - known and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return [int(pid) for pid in (logs() - known).pop().name.split("-")]
+
+    def disturb():
+        try:
+            wait_for_a_new_log(set())
+            wait_for_a_new_log({next(iter(logs()))})
+            known = logs()
+            os.kill(int(next(iter(known)).name.split("-")[0]), signal.SIGKILL)
+            wait_for_a_new_log(known)
+            cluster.remove_node(next(iter(cluster.worker_nodes)), allow_graceful=False)
+            known = logs()
+            added = cluster.add_node(num_cpus=1)
+            worker, _ = wait_for_a_new_log(known)
+            raylet = added.all_processes["raylet"][0].process.pid
+            joined.append(psutil.Process(worker).ppid() == raylet)
+        finally:
+            (tmp_path.parent / "disturbed").touch()
+
+    joined = []
+    # The model dawdles until the disturbance is over, and then hurries.
+    source = Path(model.function.rpartition(":")[0])
+    dawdle = f"time.sleep(0 if os.path.exists({str(tmp_path.parent / 'disturbed')!r}) else 0.2)"
+    source.with_name("dawdling.py").write_text(MODEL.replace("time.sleep(0.02)", dawdle))
+    dawdling = calib.Function(
+        f"{source.parent}/dawdling.py:simulate", files=["data"], size="people"
+    )
+    thread = threading.Thread(target=disturb)
+    thread.start()
+    there = run(dawdling, "smc", tmp_path, budget=3000, backend=backend)
+    thread.join()
+
+    assert joined == [True]
+    pd.testing.assert_frame_equal(
+        there.evaluations, run(model, "smc", budget=3000, workers=1).evaluations
+    )
+    folders = {line.split()[0] for log in logs() for line in log.open()}
+    assert str(source.parent) not in folders and len(logs()) <= 6

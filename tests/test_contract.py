@@ -1,0 +1,266 @@
+"""What every strategy must do. A new strategy's YAML file brings it into this suite."""
+
+import os
+import random
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from scipy import stats
+
+import calib
+from calib import catalog
+from calib.engine.evaluator import Evaluator
+from calib.study import conclusion
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+# These need a model with their own structure, so they meet the contract on a shipped study.
+STRUCTURED = {
+    "curves": "usa_stage1",
+    "intercept": "demography",
+    "documented": "demography",
+    "newton": "demography",
+    "constant": "risk_constant",
+}
+# Ray Tune is asynchronous and slow to start: tests/engine/test_cluster.py holds its contract.
+GENERAL = [name for name in catalog.entries("strategy") if name not in {*STRUCTURED, "tune"}]
+SETTINGS = {
+    "golden": {"parameter": "n"},
+    "line": {"derive": "y", "using": "x"},
+}
+PARAMETERS = {
+    "x": stats.uniform(-2, 4),
+    "y": {"low": 0.1, "high": 10, "log": True},
+    "n": {"low": 1, "high": 6, "integer": True},
+    "twice": "2 * x",
+    "people": 100,
+}
+TARGETS = {"first": 0.5, "second": 2.0, "third": 3.0}
+BUDGET = 400
+
+
+def healthy(params, rng):
+    assert type(params["n"]) is int and type(params["people"]) is int
+    assert params["x"] < params["y"] and params["twice"] == 2 * params["x"]
+    noise = rng.normal(size=3) * 0.05
+    return {
+        "first": params["x"] + noise[0],
+        "second": params["y"] + noise[1],
+        "third": params["n"] + noise[2],
+    }
+
+
+def fate(params, rng):
+    """Depends on the parameters too, so that shared noise does not doom a whole search."""
+    chance = (rng.random() + 1e7 * params["x"]) % 1
+    edges = {"Crashed": 0.003, "Timed out": 0.005, "ZeroDivisionError": 0.03, "Not finite": 0.06}
+    return next((name for name, edge in edges.items() if chance < edge), None), chance
+
+
+def troubled(params, rng):
+    name, chance = fate(params, rng)
+    if name == "Crashed":
+        os._exit(3)
+    if name == "Timed out":
+        time.sleep(60)
+    outputs = healthy(params, rng)
+    outputs["first"] += 0.02 * (np.random.normal() + random.gauss(0, 1))
+    if name == "Not finite":
+        outputs["second"] = np.nan if chance < 0.045 else -np.inf
+    return 1 / 0 if name == "ZeroDivisionError" else outputs
+
+
+def run(strategy, model=healthy, **options):
+    options = {"budget": BUDGET, "workers": 0, "seed": 1, **SETTINGS.get(strategy, {}), **options}
+    return calib.calibrate(
+        model, PARAMETERS, TARGETS, strategy=strategy, constraints=["x < y"], **options
+    )
+
+
+def assert_same(one, other):
+    pd.testing.assert_frame_equal(one.evaluations, other.evaluations, check_exact=True)
+    assert one.best == other.best
+    assert (one.posterior is None) == (other.posterior is None)
+    if one.posterior is not None:
+        pd.testing.assert_frame_equal(one.posterior, other.posterior, check_exact=True)
+
+
+@pytest.fixture(autouse=True)
+def undrawn(monkeypatch):
+    """Drawing is most of a small study's time, and is tested elsewhere."""
+    monkeypatch.setattr(conclusion, "publish", lambda page, out: None)
+
+
+@pytest.mark.parametrize("strategy", GENERAL)
+def test_failures_cost_one_evaluation_and_workers_change_nothing(strategy):
+    before = set(psutil.Process().children(recursive=True))
+    model = calib.Function(troubled, timeout=0.5)
+    one, two = (run(strategy, model, workers=workers) for workers in (1, 2))
+
+    assert_same(one, two)
+    assert set(psutil.Process().children(recursive=True)) <= before
+    ledger = one.evaluations
+    assert len(ledger) == one.summary["evaluations"] <= BUDGET
+    assert ledger["error"].notna().sum() == one.summary["failed"]
+    assert ledger["distance"].isna().equals(ledger["error"].notna())
+    for row in ledger.to_dict("records"):
+        expected, _ = fate(row, np.random.default_rng(row["seed"]))
+        assert row["error"].startswith(expected) if expected else pd.isna(row["error"])
+    assert np.isfinite(one.summary["best_distance"]) and type(one.best["n"]) is int
+
+
+@pytest.mark.parametrize("strategy", GENERAL)
+@pytest.mark.parametrize("budget", [1, 7, 61])
+def test_the_budget_is_never_exceeded(strategy, budget):
+    calls = []
+
+    def counted(params, rng):
+        calls.append(params)
+        return healthy(params, rng)
+
+    try:
+        assert run(strategy, counted, budget=budget).summary["evaluations"] == len(calls)
+    except calib.InputError as refusal:
+        assert "budget" in str(refusal) and not calls
+    assert len(calls) <= budget
+
+
+@pytest.mark.parametrize("strategy", GENERAL)
+def test_a_time_limit_takes_effect_in_mid_round(strategy, monkeypatch):
+    calls = []
+
+    def counted(params, rng):
+        calls.append(params)
+        return healthy(params, rng)
+
+    # The clock is the count of calls, which makes the moment of the limit exact.
+    monkeypatch.setattr("calib.engine.evaluator.time", Clock(calls))
+    monkeypatch.setattr("calib.engine.dispatch.Dispatcher._plan", lambda *_: (1, False))
+    summary = run(strategy, counted, budget=5000, time_limit=10.5).summary
+
+    assert summary["evaluations"] == len(calls) == 11
+    assert not summary["converged"] and "time limit" in summary["reason"]
+
+
+class Clock:
+    def __init__(self, calls):
+        self.monotonic = lambda: float(len(calls))
+
+
+@pytest.mark.parametrize("strategy", GENERAL)
+def test_a_model_that_always_fails_stops_early_with_its_own_error(strategy):
+    calls = []
+
+    def broken(params, rng):
+        calls.append(params)
+        raise KeyError("no such region")
+
+    with pytest.raises(calib.ModelError, match="no such region"):
+        run(strategy, broken, budget=20_000)
+    assert len(calls) <= 60
+
+
+@pytest.mark.parametrize("strategy", GENERAL)
+def test_a_missing_target_is_refused_at_the_first_call(strategy):
+    calls = []
+
+    def misspelt(params, rng):
+        calls.append(params)
+        return {"first": 0, "second": 0, "thrid": 0}
+
+    with pytest.raises(calib.InputError, match=r"'third'.*Did you mean 'thrid'"):
+        run(strategy, misspelt)
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("strategy", GENERAL)
+def test_noise_is_shared_only_on_request(strategy, monkeypatch):
+    own, evaluate = [], Evaluator.evaluate
+
+    def watched(self, points, *, noise=None, size=None):
+        result = evaluate(self, points, noise=noise, size=size)
+        own.extend(result.index[result.index >= 0] if noise is None else [])
+        return result
+
+    monkeypatch.setattr(Evaluator, "evaluate", watched)
+    seeds = run(strategy, distance="mad").evaluations["seed"]
+
+    assert len(own) >= 20 and not seeds.duplicated(keep=False)[own].any()
+
+
+@pytest.mark.parametrize("strategy", GENERAL)
+def test_resume_gives_the_uninterrupted_result(strategy, tmp_path):
+    whole = run(strategy)
+    calls = []
+    stop = {"at": whole.summary["evaluations"] // 2}
+
+    def model(params, rng):
+        if len(calls) == stop["at"]:
+            raise KeyboardInterrupt
+        calls.append(params)
+        return healthy(params, rng)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(strategy, model, out=tmp_path)
+    saved, stop["at"] = len(pd.read_parquet(tmp_path / "evaluations")), -1
+    calls.clear()
+    resumed = calib.resume(tmp_path, model)
+
+    assert_same(resumed, whole)
+    assert saved > 0 and len(calls) == whole.summary["evaluations"] - saved
+
+    if not catalog.class_of("strategy", strategy).extendable:
+        with pytest.raises(calib.InputError, match="cannot go beyond"):
+            calib.resume(tmp_path, model, budget=2 * BUDGET)
+        return
+    calls.clear()
+    longer = calib.resume(tmp_path, model, budget=2 * BUDGET)
+    pd.testing.assert_frame_equal(longer.evaluations[: len(whole.evaluations)], whole.evaluations)
+    assert len(calls) == len(longer.evaluations) - len(whole.evaluations)
+    assert len(longer.evaluations) <= 2 * BUDGET
+
+
+@pytest.mark.parametrize("strategy", GENERAL)
+def test_choices_and_unbounded_priors_work_or_are_refused_at_once(strategy):
+    calls = []
+
+    def model(params, rng):
+        calls.append(params)
+        shift = {"low": 0, "high": 1}[params["kind"]]
+        return {"first": params["x"] + shift + 0.1 * rng.normal(), "second": params["y"]}
+
+    parameters = {"x": stats.norm(0, 2), "y": stats.gamma(2), "kind": ["low", "high"]}
+    settings = {"parameter": "y"} if strategy == "golden" else SETTINGS.get(strategy, {})
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", RuntimeWarning)
+            result = calib.calibrate(
+                model,
+                parameters,
+                {"first": 1.0, "second": 2.0},
+                strategy=strategy,
+                budget=BUDGET,
+                workers=0,
+                **settings,
+            )
+    except calib.InputError as refusal:
+        assert "These do: " in str(refusal) and "random" in str(refusal) and not calls
+    else:
+        assert result.summary["failed"] == 0 and result.best["kind"] in ("low", "high")
+
+
+@pytest.mark.parametrize(("strategy", "experiment"), STRUCTURED.items())
+def test_structured_strategies_keep_to_the_budget_and_resume(strategy, experiment, study, tmp_path):
+    words = [f"experiment={experiment}", f"strategy={strategy}", "budget=30"]
+    words += ["model.people=3000"] if experiment == "demography" else []
+    one = study(*words, "backend.workers=1", f"out={tmp_path}")
+
+    assert len(one.evaluations) == one.summary["evaluations"] <= 30
+    assert_same(one, study(*words, "backend.workers=2"))
+    assert_same(one, calib.resume(tmp_path))
+    with pytest.raises(calib.InputError, match=r"does not suit.*These do: .*sobol"):
+        run(strategy)
