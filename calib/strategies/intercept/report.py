@@ -1,0 +1,114 @@
+"""What the intercept strategies report: how each calibration went."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.problem.findings import Chart, Colour, Findings, Mark, Panel, Section, Table
+from calib.problem.totals import Calibration
+from calib.strategies.intercept.rules import Solution
+
+_LABELS = {"newton": "Newton", "log_ratio": "log ratio", "momentum": "momentum"}
+_COLOURS: dict[str, Colour] = {"newton": 0, "log_ratio": 1, "momentum": 2}
+
+
+def describe(solved: Mapping[Calibration, Solution], compared: Mapping[str, Solution]) -> Findings:
+    if not solved:
+        return Findings()
+    endings = pd.DataFrame(
+        {
+            "year": each.year,
+            "calibration": each.name,
+            "method": solution.method,
+            "updates": solution.updates,
+            "error": solution.error,
+            "tolerance": solution.tolerance,
+            "status": solution.status,
+        }
+        for each, solution in solved.items()
+    )
+    metrics = {
+        "calibrations": len(solved),
+        "calibrations_met": sum(each.converged for each in solved.values()),
+        "unreachable": sum(each.status == "unreachable" for each in solved.values()),
+        "updates": int(endings["updates"].sum()),
+        "most_updates": int(endings["updates"].max()),
+    }
+    warnings = [
+        f"Year {each.year}, {each.name} ({', '.join(each.targets)}): {solution.reason}"
+        for each, solution in solved.items()
+        if solution.obstacle or not solution.converged
+    ]
+    columns = {heading.capitalize(): values.tolist() for heading, values in endings.items()}
+    content: list[str | Chart | Table] = [
+        _every_year(solved),
+        _first_year(solved, compared),
+        Table("How each calibration ended", columns),
+    ]
+    files = {"calibrations.csv": endings, "iterations.csv": _iterations(solved)}
+    return Findings(metrics, [], warnings, [Section("Iterations", content)], files)
+
+
+def _iterations(solved: Mapping[Calibration, Solution]) -> pd.DataFrame:
+    rows: list[dict[str, Any]] = [
+        {
+            "year": each.year,
+            "calibration": each.name,
+            "method": solution.method,
+            "update": update,
+            "parameter": each.parameters[place],
+            "shift": iteration.shifts[place],
+            "total": each.targets[place],
+            "observed": solution.targets[place],
+            "expected": iteration.totals[place],
+            "error": iteration.error,
+        }
+        for each, solution in solved.items()
+        for update, iteration in enumerate(solution.iterations)
+        for place in range(len(each.targets))
+    ]
+    return pd.DataFrame(rows)
+
+
+def _course(solution: Solution, suffix: str = "") -> Mark:
+    errors = np.array([each.error for each in solution.iterations])
+    # A logarithmic axis has no place for an error of zero.
+    shown = np.maximum(errors, 1e-13 * (float(solution.targets.max()) or 1.0))
+    label, colour = _LABELS[solution.method] + suffix, _COLOURS[solution.method]
+    return Mark("line", np.arange(len(shown)), shown, label=label, colour=colour, dots=True)
+
+
+def _every_year(solved: Mapping[Calibration, Solution]) -> Chart:
+    marks: dict[str, list[Mark]] = {}
+    for each, solution in solved.items():
+        course = _course(solution)
+        marks.setdefault(each.name, []).append(course)
+        if not solution.converged:
+            end = np.asarray(course.y)[-1:]
+            marks[each.name].append(
+                Mark("points", [solution.updates], end, label="target missed", colour="flag")
+            )
+    panels = [Panel(lines, name, "updates", "error", y_log=True) for name, lines in marks.items()]
+    return Chart("iterations", "Error by update", panels, "One line for each year.", columns=3)
+
+
+def _first_year(solved: Mapping[Calibration, Solution], compared: Mapping[str, Solution]) -> Chart:
+    panels: dict[str, Panel] = {}
+    for each, solution in solved.items():
+        if each.name not in panels:
+            marks = [_course(solution), _course(compared[each.name])]
+            if each.rule.tolerance:
+                label = "the documented rule's tolerance"
+                marks.append(
+                    Mark("hline", y=[each.rule.tolerance], label=label, colour="guide", dashed=True)
+                )
+            title = f"{each.name}, {each.year}"
+            panels[each.name] = Panel(marks, title, "updates", "error", y_log=True)
+    caption = (
+        "Both methods start from the same people. The one that the study did not use is run only "
+        "for this chart, and is not in the ledger."
+    )
+    title = "Newton and the documented rules in the first year"
+    return Chart("methods", title, list(panels.values()), caption, columns=3)
