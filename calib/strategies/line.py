@@ -93,17 +93,18 @@ class Line(Strategy):
         close, line = points[chosen], None
         if len(close) >= _FEWEST_DRAWS:
             line = self._fit(space, close, _closeness(distances[chosen]))
+        limit = "" if search.used == search.budget else f"{search.stopped} "
         if line is None:
             reason = f"{len(order):,} successful simulations are too few or too alike for a line."
-            return Outcome(False, f"{reason} Raise the budget.")
+            return Outcome(False, f"{limit}{reason} Allow more simulations.")
         reason = f"A line was fitted through the {len(close):,} closest of {len(order):,} draws."
         if within < _FEWEST_DRAWS:
             reason += (
                 f" Only {within} had a distance below {self.below:g}: raise the budget or `below`."
             )
         return Outcome(
-            within >= _FEWEST_DRAWS and search.used == search.budget,
-            reason if search.used == search.budget else f"{search.stopped} {reason}",
+            within >= _FEWEST_DRAWS and not limit,
+            limit + reason,
             findings=_describe(space, line, points[np.sort(order)], close),
             derived={line.y.name: line.expression},
         )

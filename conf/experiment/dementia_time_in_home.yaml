@@ -24,8 +24,8 @@ stages:
     budget: 20000
     # These work on all five parameters.
     skip_for:
-      [smc, sensitivity, line, random, grid, lhs, sobol, least_squares, lbfgsb, cg, adam,
-       nelder_mead, golden, best_of, cmaes, tpe, tune]
+      [smc, sensitivity, simulation_size, line, random, grid, lhs, sobol, least_squares, lbfgsb,
+       cg, adam, nelder_mead, golden, best_of, cmaes, tpe, tune]
   - name: fit
     main: true
 
@@ -33,4 +33,6 @@ settings:
   rejection: {epsilon: 2, samples: 1000}
   mcmc: {h: 0.5, chains: 1, steps: 25000, burn_in: 5000, thin: 20}
   smc: {budget: 60000}
+  # The aid's repeats then are the model's.
+  simulation_size: {model: {repeats: 1}}
   pilot: {epsilon: 2, h: 0.5}

@@ -15,8 +15,8 @@ from calib.problem.weighted import weighted_quantile
 # Shewmaker et al. 2022: the target, and by method the predictive mean and its 90% interval.
 _PAPERS_SHARE = 0.488
 _PAPERS_PREDICTIONS = {
-    "rejection, ε = 0.005": (0.488, 0.484, 0.492),
-    "MCMC, h = 0.01": (0.489, 0.469, 0.505),
+    "rejection, ε 0.005": (0.488, 0.484, 0.492),
+    "MCMC, h 0.01": (0.489, 0.469, 0.505),
 }
 _PAPERS_METHODS = {"uncalibrated": "uncalibrated", "rejection": "rejection", "mcmc": "MCMC"}
 _CAVEAT = (
@@ -35,9 +35,9 @@ def describe_place_of_death(model: DementiaModel, fit: Fit) -> Findings:
     shares = posterior.outputs[:, [column]]
     low, high = weighted_quantile(shares, posterior.weights, [0.05, 0.95])[:, 0].tolist()
     before = float(_before(model, fit)[model.outputs.index("died_in_home")])
-    rows = {f"this study, {fit.main.strategy}": (mean, low, high)}
+    rows = {f"this study: {fit.main.strategy}": (mean, low, high)}
     if observed == _PAPERS_SHARE:
-        rows |= {f"the paper, {method}": each for method, each in _PAPERS_PREDICTIONS.items()}
+        rows |= {f"paper: {method}": each for method, each in _PAPERS_PREDICTIONS.items()}
     means, lows, highs = np.array(list(rows.values())).T
     places = np.arange(len(rows))
     marks = [

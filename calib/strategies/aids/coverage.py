@@ -4,7 +4,7 @@ Draw a truth from the prior, simulate data from it, and calibrate to those data.
 right, the truth's rank in the posterior is uniform, and intervals cover it as often as they claim.
 """
 
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pydantic
@@ -19,7 +19,7 @@ from calib.problem.search import Outcome, Posterior, Search, Strategy
 from calib.problem.weighted import weighted_quantile
 from calib.settings import parse
 from calib.strategies.aids.coverage_report import Trial, describe_coverage
-from calib.strategies.aids.measuring import require_budget
+from calib.strategies.aids.measuring import concluded, cut_short, require_budget
 from calib.strategies.aids.nested import NestedSearch, with_observed
 
 _USUAL_DATASETS, _ENOUGH_DATASETS, _FEWEST_DATASETS = 100, 20, 2
@@ -29,6 +29,8 @@ _USUAL_EACH, _MODEST_EACH, _FEWEST_EACH = 2000, 500, 10
 
 class Coverage(Strategy):
     """Runs a posterior method on many simulated data sets, which share the budget equally."""
+
+    advises: ClassVar[bool] = True
 
     method: Any = "rejection"
     """The strategy to test: its name or, from Python, an instance."""
@@ -74,15 +76,13 @@ class Coverage(Strategy):
             tried += 1
             trials += [trial] if trial else []
         reason = f"{self._name} gave a posterior for {len(trials)} of {tried} simulated data sets."
-        if search.stopped and search.used < search.budget:
-            reason = f"{search.stopped} {reason}"
         enough = len(trials) >= max(_ENOUGH_DATASETS, 0.8 * count)
         if not enough:
             reason += " That is too few for a firm verdict: allow more simulations."
         findings = Findings()
         if trials:
             findings = describe_coverage(search, trials, self._name, each, self.level)
-        return Outcome(enough, reason, findings=findings)
+        return concluded(search, enough, reason, findings)
 
     @property
     def _name(self) -> str:
@@ -123,7 +123,7 @@ class Coverage(Strategy):
         if (imagined := with_observed(problem, observed)) is None:
             return None
         outcome = method.run(NestedSearch(search, imagined, each, rng))
-        if search.stopped and search.used < search.budget:
+        if cut_short(search):
             return None
         if (posterior := outcome.posterior) is None:
             if outcome.converged:

@@ -84,7 +84,7 @@ def describe_coverage(
         f"Over {count} simulated data sets, with up to {each:,} simulations each, the "
         f"{100 * level:g}% intervals of {method} covered {covered.mean():.0%} of the truths."
     )
-    verdict = _verdict(table, level, search.problem)
+    verdict = _verdict(table, search.problem)
     text = (
         "Each data set was made from a truth drawn from the prior. An honest posterior's curve "
         "follows the diagonal: below it, intervals are too narrow, and above it, too wide. The "
@@ -109,15 +109,19 @@ def _verdicts(ranks: Floats, hits: Any, level: float) -> list[str]:
     count, alarm = len(ranks), _FALSE_ALARM / ranks.shape[1]
     # Uniform ranks have a mean of 1/2 and a variance of 1/12. Vague posteriors have less.
     lean = np.abs(ranks.mean(axis=0) - 0.5) * np.sqrt(count / np.maximum(ranks.var(axis=0), 1 / 12))
+    # The size of interval that just covers the truth is uniform too. It speaks for every level.
+    reach = (2 * np.abs(ranks - 0.5).mean(axis=0) - 0.5) * np.sqrt(12 * count)
+    narrow = np.minimum(stats.binom.cdf(hits, count, level), stats.norm.sf(reach))
+    wide = np.minimum(stats.binom.sf(hits - 1, count, level), stats.norm.cdf(reach))
     faults = {
-        "too narrow": stats.binom.cdf(hits, count, level) < alarm,
+        "too narrow": 2 * narrow < alarm,
         "biased": 2 * stats.norm.sf(lean) < alarm,
-        "too wide": stats.binom.sf(hits - 1, count, level) < alarm,
+        "too wide": 2 * wide < alarm,
     }
     return [str(each) for each in np.select(list(faults.values()), list(faults), "consistent")]
 
 
-def _verdict(table: Any, level: float, problem: Problem) -> Findings:
+def _verdict(table: Any, problem: Problem) -> Findings:
     sentences = {}
     for fault, advice in _ADVICE.items():
         rows = table[table["verdict"] == fault]
@@ -125,12 +129,13 @@ def _verdict(table: Any, level: float, problem: Problem) -> Findings:
         if named:
             sentences[fault] = f"The intervals are {fault} for {listed(named)}. {advice}"
     if not sentences:
-        return Findings(
-            headlines=[
-                f"Every parameter is consistent with {100 * level:g}%, though this many data sets "
-                f"cannot rule out {table['coverage_low'].min():.0%}."
-            ]
+        worst = table.loc[table["coverage"].idxmin()]
+        headline = (
+            f"No fault was found. The lowest coverage, that of {worst['parameter']}, lies between "
+            f"{worst['coverage_low']:.0%} and {worst['coverage_high']:.0%}; more data sets would "
+            "narrow that."
         )
+        return Findings(headlines=[headline])
     warnings = [text for fault, text in sentences.items() if fault != "too wide"]
     if "too wide" in sentences and not problem.model.noisy:
         sentences["cause"] = "A model without noise needs targets with an se for this test."

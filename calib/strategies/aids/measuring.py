@@ -1,4 +1,4 @@
-"""What the aids share: a check of the budget, a stopwatch, and the uncertainty of a count."""
+"""What the aids share: how they start and end, a stopwatch, and the uncertainty of a count."""
 
 import time
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from calib.arrays import Floats
 from calib.errors import InputError
-from calib.problem.search import Evaluations, Search
+from calib.problem.findings import Findings
+from calib.problem.search import Evaluations, Outcome, Search
 
 
 def require_budget(search: Search, least: int, aid: str) -> None:
@@ -20,6 +21,17 @@ def require_budget(search: Search, least: int, aid: str) -> None:
         )
 
 
+def concluded(search: Search, enough: bool, reason: str, findings: Findings) -> Outcome:
+    """An aid's outcome, which says so if anything but its budget cut it short."""
+    if cut_short(search):
+        return Outcome(False, f"{search.stopped} {reason}", findings=findings)
+    return Outcome(enough, reason, findings=findings)
+
+
+def cut_short(search: Search) -> bool:
+    return search.stopped is not None and search.used < search.budget
+
+
 @dataclass
 class Stopwatch:
     """Times simulations, for the report alone: no choice may depend on it."""
@@ -28,7 +40,7 @@ class Stopwatch:
     simulations: int = 0
 
     def evaluate(self, search: Search, points: Floats, size: int | None = None) -> Evaluations:
-        live, began = not getattr(search, "replaying", False), time.perf_counter()
+        live, began = not search.replaying, time.perf_counter()
         batch = search.evaluate(points, size=size)
         if live:
             self.seconds += time.perf_counter() - began

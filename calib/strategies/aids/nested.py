@@ -57,7 +57,7 @@ class NestedSearch:
 
     @property
     def replaying(self) -> bool:
-        return getattr(self._outer, "replaying", False)
+        return self._outer.replaying
 
     def evaluate(
         self, points: Floats, *, noise: Ints | None = None, size: int | None = None

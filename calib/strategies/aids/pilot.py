@@ -1,7 +1,7 @@
 """Which tolerance can be afforded: acceptance rates and costs, from draws of the prior."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt
@@ -10,7 +10,7 @@ from calib.arrays import Floats
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
-from calib.strategies.aids.measuring import Stopwatch, require_budget, share_interval
+from calib.strategies.aids.measuring import Stopwatch, concluded, require_budget, share_interval
 
 _SHARES = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 _ADVISED_SHARE = 0.01
@@ -22,6 +22,8 @@ _Columns = dict[str, Any]
 
 class Pilot(Strategy):
     """Draws from the prior, and then, for a noisy model, repeats of the closest one."""
+
+    advises: ClassVar[bool] = True
 
     epsilon: PositiveFloat | list[PositiveFloat] | None = None
     """Tolerances to cost, besides those that the pilot picks."""
@@ -40,7 +42,7 @@ class Pilot(Strategy):
         watch = Stopwatch()
         distances, closest = _draw(search, planned - repeats, watch)
         if closest is None:
-            return Outcome(False, f"No draw from the prior succeeded. {search.stopped or ''}")
+            return concluded(search, False, "No draw from the prior succeeded.", Findings())
         again = [np.empty(0)]
         for start in range(0, repeats, search.batch_limit):
             points = np.tile(closest, (min(search.batch_limit, repeats - start), 1))
@@ -50,9 +52,7 @@ class Pilot(Strategy):
         reason = f"The pilot drew {len(distances):,} sets from the prior."
         if not enough:
             reason += " Too few succeeded to estimate a rate: raise the budget."
-        if search.used < search.budget:
-            return Outcome(False, f"{search.stopped} {reason}", findings=findings)
-        return Outcome(enough, reason, findings=findings)
+        return concluded(search, enough, reason, findings)
 
     def _describe(self, distances: Floats, again: Floats, seconds: float) -> Findings:
         """Both sets of distances are sorted, with infinity for a failure."""

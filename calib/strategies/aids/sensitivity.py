@@ -4,6 +4,8 @@ From each of many base points, every parameter in turn is drawn again from its p
 squared change of an output, as a share of that output's variance, is the parameter's total effect.
 """
 
+from typing import ClassVar
+
 import numpy as np
 
 from calib.arrays import Floats
@@ -11,7 +13,7 @@ from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
-from calib.strategies.aids.measuring import require_budget
+from calib.strategies.aids.measuring import concluded, require_budget
 from calib.strategies.sampling import latin_hypercube
 
 _NEGLIGIBLE = 0.01
@@ -23,6 +25,8 @@ _MOST_SHOWN = 40
 
 class Sensitivity(Strategy):
     """Ranks the free parameters by their share of the targets' variance over the prior."""
+
+    advises: ClassVar[bool] = True
 
     def default_budget(self, problem: Problem) -> int:
         return max(2000, 100 * _rows_per_base(problem))
@@ -48,11 +52,13 @@ class Sensitivity(Strategy):
             bases += count
         least = int(sums.pairs.sum(axis=0)[: len(space)].min())
         if not sums.pairs.any():
-            return Outcome(False, "No base point and variation of it both succeeded.")
+            return concluded(
+                search, False, "No base point and its variation succeeded.", Findings()
+            )
         reason = f"Every parameter was varied from at least {least:,} base points."
         if least < _ENOUGH_BASES:
             reason += f" A ranking needs {_ENOUGH_BASES} or more: allow more simulations."
-        return Outcome(least >= _ENOUGH_BASES, reason, findings=_describe(problem, sums))
+        return concluded(search, least >= _ENOUGH_BASES, reason, _describe(problem, sums))
 
 
 def _rows_per_base(problem: Problem) -> int:
@@ -180,8 +186,8 @@ def _describe(problem: Problem, sums: _Sums) -> Findings:
     image = Mark("image", y=100 * ranked[:shown], label="share of the variance, %")
     grid = Panel([image], x_ticks=target_names.tolist(), y_ticks=ticks)
     text = (
-        "A parameter's effect is the share of a target's variance over the priors that goes if "
-        "it alone were fixed, averaged over the targets by their weights. It includes interactions, "
+        "A parameter's effect is the share of a target's prior variance that would go if "
+        "it alone were fixed, averaged over the targets by weight. It includes interactions, "
         "so effects may sum to more than 100%. One that is small over wide priors can still matter "
         "near the best fit. sensitivity_targets.csv has the effect on every target."
     )

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
@@ -14,7 +14,7 @@ from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
 from calib.problem.space import Space
-from calib.strategies.aids.measuring import Stopwatch, require_budget
+from calib.strategies.aids.measuring import Stopwatch, concluded, require_budget
 from calib.strategies.sampling import latin_hypercube
 
 _SIZE_FACTORS = (0.25, 0.5, 1, 2, 4)
@@ -29,6 +29,8 @@ _OF_PRIOR_SPREAD = 0.05
 
 class SimulationSize(Strategy):
     """Simulates one set many times at each size, and averages runs to stand for repeats."""
+
+    advises: ClassVar[bool] = True
 
     sizes: list[PositiveInt] | None = Field(None, min_length=1)
     """By default, from a quarter of the model's size to four times it."""
@@ -73,7 +75,8 @@ class SimulationSize(Strategy):
         repeats = sorted({m for m in self.repeats if shortest // m >= _FEWEST_REPLICATES})
         if not repeats:
             cause = "Too few simulations of the chosen set succeeded to measure their noise."
-            return Outcome(False, f"{cause} Raise the budget, or choose another with `at`.")
+            advice = "Raise the budget, or choose another with `at`."
+            return concluded(search, False, f"{cause} {advice}", Findings())
         table = _compare(problem.distance, sizes, repeats, pools, seconds)
         limit, why = self._limit(problem, pools[-1].mean(axis=0), scouts)
         findings = _describe(problem, point, table, limit, why)
@@ -82,7 +85,7 @@ class SimulationSize(Strategy):
         enough = replicates >= _ENOUGH_REPLICATES and repeats[-1] == max(self.repeats)
         if not enough:
             reason += " That is too few, or leaves out the most repeats: allow more simulations."
-        return Outcome(enough, reason, findings=findings)
+        return concluded(search, enough, reason, findings)
 
     def _sizes(self, problem: Problem) -> list[int | None]:
         if (own := problem.model.size) is None:
@@ -170,7 +173,7 @@ def _compare(
                     "repeats": count,
                     "replicates": len(pool) // count,
                     "noise": _apart(distance, centre, _averaged(pool, count)).mean(),
-                    "divergence": divergences.mean() if varies.any() else 0.0,
+                    "divergence": round(divergences.mean(), 12) if varies.any() else 0.0,
                     "seconds": time * count,
                     "mean": mean,
                     "sd": np.sqrt(single / count),
@@ -227,7 +230,9 @@ def _describe(
         {key: np.repeat(table[key], len(names)) for key in keys}
         | {"target": names * len(summary), "mean": table["mean"].ravel(), "sd": table["sd"].ravel()}
     )
-    lines = summary.groupby("repeats") if sized else [(1, summary)]
+    # The largest combination's own divergence, 0, has no place on a logarithmic axis.
+    drawn = summary.where(summary > 0)
+    lines = drawn.groupby("repeats") if sized else [(1, drawn)]
     panels = []
     for key, title, unit in (
         ("noise", "Noise", f"distance ({problem.distance.name})"),
@@ -242,7 +247,7 @@ def _describe(
         ]
         if key == "noise" and limit > 0:
             marks.append(Mark("hline", y=[limit], label=why, colour="guide", dashed=True))
-        panels.append(Panel(marks, title, keys[0], unit, True, bool((summary[key] > 0).all())))
+        panels.append(Panel(marks, title, keys[0], unit, True, bool(drawn[key].notna().any())))
     values = {name: column[0] for name, column in problem.space.columns(point[None]).items()}
     text = (
         "Noise is the mean distance between a result and the mean result of the largest size. "

@@ -1,0 +1,109 @@
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+from calib.errors import InputError
+from calib.problem.search import Outcome, Posterior, Strategy
+
+PRIOR, OBSERVED = {"mu": (-5, 5)}, {"y": 1.0}
+
+
+def toy(params, rng):
+    return {"y": rng.normal(params["mu"], 0.5)}
+
+
+class Formula(Strategy):
+    """The toy's exact posterior, or a distortion of it."""
+
+    width: float = 1.0
+    shift: float = 0.0
+
+    def run(self, search):
+        draws = search.rng.normal(
+            search.problem.targets.values[0] + self.shift, self.width / 2, 2000
+        )
+        draws = np.clip(draws, -5, 5) if (np.abs(draws) > 5).all() else draws[np.abs(draws) <= 5]
+        weights = np.full(len(draws), 1 / len(draws))
+        return Outcome(
+            True, "", posterior=Posterior(draws[:, None], weights, draws[:, None], draws)
+        )
+
+
+@pytest.mark.parametrize(
+    ("method", "verdict", "coverage"),
+    [
+        (Formula(), "consistent", 0.9),
+        (Formula(width=0.5), "too narrow", 0.59),
+        (Formula(width=2), "too wide", 1.0),
+        (Formula(width=1.4, shift=0.3), "biased", 0.95),
+    ],
+)
+def test_it_passes_the_exact_posterior_and_catches_dishonest_ones(aid, method, verdict, coverage):
+    result = aid("coverage", toy, PRIOR, OBSERVED, method=method, datasets=200)
+    assert result.files["coverage.csv"]["verdict"].tolist() == [verdict]
+    assert result.metrics["coverage"] == approx(coverage, abs=0.08)
+    dishonest = verdict in ("too narrow", "biased")
+    assert result.metrics["honest"] == (not dishonest)
+    assert any(verdict in each for each in result.warnings) == dishonest
+
+
+def test_it_catches_a_real_method_that_keeps_too_few_draws(aid):
+    result = aid("coverage", toy, PRIOR, OBSERVED, options={"samples": 4}, budget=30_000)
+    assert "too narrow for mu" in result.headlines[0]
+
+
+@pytest.mark.parametrize("method", ["rejection", "mcmc", "smc", "imabc"])
+def test_every_method_follows_each_simulated_data_set_within_the_budget(aid, method):
+    result = aid("coverage", toy, PRIOR, OBSERVED, method=method, datasets=5, budget=5000)
+    table = result.files["coverage_datasets.csv"]
+    assert len(table) == 5
+    assert table["truth"].std() > 1.5
+    assert table["median"].tolist() == approx(table["truth"].tolist(), abs=1.6)
+    assert result.evaluations <= 5000
+
+
+def test_integers_failures_and_a_relative_distance_leave_it_fair(aid):
+    def heads(params, rng):
+        return {"y": np.where(params["n"] == 3, np.nan, rng.binomial(params["n"], 0.5))}
+
+    settings = {"options": {"epsilon": 1e-6}, "distance": "relative", "datasets": 150}
+    result = aid("coverage", heads, {"n": range(1, 7)}, {"y": 2.0}, budget=120_000, **settings)
+    assert result.files["coverage.csv"]["verdict"].tolist() == ["consistent"]
+    assert result.metrics["coverage"] == approx(0.9, abs=0.06)
+
+
+def test_a_model_without_noise_gets_its_targets_measurement_error(aid):
+    targets = pd.DataFrame({"name": ["y"], "value": [1.0], "se": [0.5]})
+
+    def exact(params, rng):
+        return {"y": params["mu"]}
+
+    verdicts = [
+        aid("coverage", exact, PRIOR, targets, noisy=False, method=Formula(), measurement_error=on)
+        .files["coverage.csv"]["verdict"]
+        .item()
+        for on in (None, False)
+    ]
+    assert verdicts == ["consistent", "too wide"]
+
+
+def test_a_posterior_that_is_only_the_prior_is_called_out(aid):
+    result = aid("coverage", toy, PRIOR | {"idle": (0, 1)}, OBSERVED, datasets=20)
+    assert any("intervals of idle are about as wide" in each for each in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"method": "smcc"}, "Did you mean 'smc'"),
+        ({"options": {"epsilom": 1}}, "Did you mean 'epsilon'"),
+        ({"method": "lhs"}, "gives no posterior"),
+        ({"method": "pilot"}, "gives no posterior"),
+        ({"datasets": 50, "budget": 100}, "at least 550"),
+        ({"measurement_error": True}, "needs targets with an se"),
+    ],
+)
+def test_refusals(aid, settings, message):
+    with pytest.raises(InputError, match=message):
+        aid("coverage", toy, PRIOR, OBSERVED, **settings)
