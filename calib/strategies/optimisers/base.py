@@ -54,12 +54,13 @@ class Optimiser(Strategy):
         return None
 
     def run(self, search: Search) -> Outcome:
-        objective = Objective(search, self.loss_for(search.problem))
+        return self._outcome(Objective(search, self.loss_for(search.problem)))
+
+    def _outcome(self, objective: Objective) -> Outcome:
         try:
             converged, reason = self._search(objective)
         except Spent:
-            converged = False
-            reason = search.stopped or f"The budget of {search.budget:,} simulations was spent."
+            converged, reason = False, objective.limit
         return conclude(objective, converged, reason)
 
     def _search(self, objective: Objective) -> tuple[bool, str]:

@@ -46,7 +46,7 @@ class Descent:
             return True
         self._walls = np.zeros(len(columns))
         for count in range(_MOST_PASSES):
-            if self._exact:
+            if self.objective.exact(self.best):
                 return True
             before, rounding = self.best, _ROUNDINGS[min(count, len(_ROUNDINGS) - 1)]
             frame = Frame(objective, before, columns, self._steps, count > 0, rounding, radius)
@@ -111,7 +111,7 @@ class Descent:
         start, space = self.best, self.objective.space
         for direction in (1, -1):
             stride = 1
-            while stride and not self._exact:
+            while stride and not self.objective.exact(self.best):
                 point = self.best.point.copy()
                 point[column] += direction * stride
                 if not space.low[column] <= point[column] <= space.high[column]:
@@ -128,20 +128,6 @@ class Descent:
                 else:
                     stride //= 2
         return bool(self.best.point[column] != start.point[column])
-
-    @property
-    def _exact(self) -> bool:
-        """Whether the targets are met to the last digits."""
-        problem = self.objective.problem
-        if problem.distance.function:
-            return False
-        size = np.abs(problem.targets.values * problem.distance.factors)
-        residuals = np.abs(self.best.residuals)
-        if problem.distance.whitening is not None:
-            return not residuals.any()
-        return bool((residuals[: len(size)] <= 1e-14 * size).all()) and not (
-            residuals[len(size) :].any()
-        )
 
     def _moved(self, before: Trial) -> float:
         of = self.objective.coordinates.of

@@ -106,8 +106,7 @@ def _last_slopes(objective: Objective) -> Survey | None:
 
 def _faint(objective: Objective, slopes: Floats, residuals: Floats) -> Bools:
     """Parameters whose whole prior moves the outputs by less than rounding, misfit or noise."""
-    distance = objective.problem.distance
-    sizes = np.abs(distance.residuals(np.zeros((1, len(distance.targets))))[0]) + np.abs(residuals)
+    sizes = objective.sizes + np.abs(residuals)
     faint = (slopes <= _NEGLIGIBLE * sizes[:, None]).all(axis=0)
     effects = np.linalg.norm(slopes, axis=0)
     if len(residuals) > len(objective.space):

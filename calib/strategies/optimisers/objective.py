@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +55,10 @@ class Objective:
         self.search, self.problem, self.loss = search, search.problem, loss
         self.space = search.problem.space
         self.coordinates = Coordinates(self.space, search.rng)
+        self.sizes = np.abs(
+            self.problem.distance.residuals(np.zeros((1, len(self.problem.targets))))
+        )[0]
+        """The targets' sizes, on the scale of the residuals."""
         self.best: Trial | None = None
         self.noise = 0.0
         """The typical length of the change in the residuals from one seed to another."""
@@ -64,6 +68,8 @@ class Objective:
         """The Jacobian taken at the lowest loss: its point, its parameters and itself."""
         self.describe: Callable[[], Findings] = Findings
         """Gives what the method itself has to report, however the search ends."""
+        self.watch: Callable[[Trial], None] = lambda trial: None
+        """Is shown every trial that succeeds."""
         self._slopes_loss = math.inf
         self._held: int | None = None
         self._shares: list[list[Trial]] = []
@@ -82,6 +88,13 @@ class Objective:
     def blur(self) -> float:
         """The noise that is left in a mean of replicates."""
         return self.noise / math.sqrt(self.replicates)
+
+    def exact(self, trial: Trial) -> bool:
+        """Whether the targets are met to the last digits, so that nothing can do better."""
+        if self.loss.kind == "function":
+            return False
+        sizes = np.append(self.sizes, np.zeros(self.loss.penalties))
+        return bool((np.abs(trial.residuals) <= 1e-14 * sizes).all())
 
     def at(self, point: Floats) -> Trial:
         return self.measure(point[None])[0]
@@ -112,10 +125,14 @@ class Objective:
             again = self._simulate(np.tile(trial.point, (count, 1)), self._new_streams(count))
             self._note_noise(Evaluations.join([trial.row, again]))
 
-    def reseed(self, replicates: int, point: Floats) -> Trial:
-        """From now on, average this many new random streams, starting at `point`."""
+    def redraw(self, replicates: int) -> None:
+        """From now on, average this many new random streams."""
         self._streams = self._new_streams(replicates)
         self._remembered.clear()
+
+    def reseed(self, replicates: int, point: Floats) -> Trial:
+        """As `redraw`, and forget the best so far, whose loss belongs to the old streams."""
+        self.redraw(replicates)
         simulated = self._simulate(np.tile(point, (replicates, 1)), self._streams)
         self._note_noise(simulated)
         earlier, self.best, self._slopes_loss = self.best, None, math.inf
@@ -156,11 +173,24 @@ class Objective:
             self._share_ends = outer
             self._shares.pop()
 
+    @property
+    def limit(self) -> str:
+        """A sentence on the limit that ended the search."""
+        return self.search.stopped or f"The budget of {self.search.budget:,} simulations was spent."
+
+    @property
+    def room(self) -> int:
+        """Simulations left to search with, within the first budget that is not yet spent."""
+        return self._budgets[0] - self._reserve - self.search.used if self._budgets else 0
+
     def finish(self) -> None:
-        """Simulate the best point afresh, if the model is noisy and that is still to do."""
-        with suppress(Spent):
-            if self.noise and self._budgets:
-                self._repeat(self._reserve)
+        """Close the current budget: simulate a noisy model's best point afresh."""
+        if self._budgets:
+            count = min(self._reserve, self._budgets[0] - self.search.used)
+            if self.best and count > 0:
+                points = np.tile(self.best.point, (count, 1))
+                self.repeats = self.search.evaluate(points, noise=self._new_streams(count))
+            del self._budgets[0]
 
     @property
     def _reserve(self) -> int:
@@ -177,13 +207,11 @@ class Objective:
             if not self._budgets:
                 self._salvage(parts)
                 raise Spent
-            room = self._budgets[0] - self._reserve - self.search.used
-            if room <= 0:
-                self._repeat(self._budgets[0] - self.search.used)
+            if self.room <= 0:
                 # A raised budget goes on from here, so the same points come first.
-                del self._budgets[0]
+                self.finish()
                 continue
-            asked = slice(done, done + min(room, self.search.batch_limit))
+            asked = slice(done, done + min(self.room, self.search.batch_limit))
             parts.append(self.search.evaluate(points[asked], noise=streams[asked]))
             done += len(parts[-1])
             if len(parts[-1]) < len(points[asked]):
@@ -194,11 +222,6 @@ class Objective:
         if parts and not self.noise and self.replicates == 1:
             self._note(Evaluations.join(parts))
 
-    def _repeat(self, count: int) -> None:
-        if self.best and count > 0:
-            points = np.tile(self.best.point, (count, 1))
-            self.repeats = self.search.evaluate(points, noise=self._new_streams(count))
-
     def _new_streams(self, count: int) -> Ints:
         self._streams_used += count
         return np.arange(self._streams_used - count, self._streams_used)
@@ -207,9 +230,8 @@ class Objective:
         residuals = self.problem.distance.residuals(rows.outputs[rows.succeeded])
         if len(residuals) > 1:
             spread = float(np.sqrt((residuals - residuals[0]).var(axis=0, ddof=1).sum()))
-            size = np.linalg.norm(self.problem.distance.residuals(0 * rows.outputs[:1]))
             # Sums in a varying order differ in their last digits, which is not noise.
-            if spread > 1e-13 * np.nan_to_num(size):
+            if spread > 1e-13 * np.linalg.norm(self.sizes):
                 self.noise = spread
 
     def _note(self, simulated: Evaluations) -> list[Trial]:
@@ -232,6 +254,8 @@ class Objective:
             loss = loss if math.isfinite(loss) else math.inf
             one = simulated[[row * count + int(good[row].argmax())]]
             trials.append(Trial(points[row].copy(), residuals[row].copy(), loss, distance, one))
+            if loss < math.inf:
+                self.watch(trials[-1])
             if loss < (self.best.loss if self.best else math.inf):
                 self.best = trials[-1]
         return trials

@@ -1,0 +1,3 @@
+name: tpe
+_target_: calib.strategies.tuning.tpe.Tpe
+about: Optuna's Parzen estimator. For a slow model with a few parameters, or with choices.
