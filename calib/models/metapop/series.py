@@ -1,0 +1,183 @@
+"""Daily or weekly counts on the model's calendar, and admissions derived from emergency visits."""
+
+import datetime
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from calib.arrays import Bools, Floats, Ints
+from calib.errors import InputError, listed
+from calib.models.metapop.inputs import Area
+from calib.models.metapop.records import Quantity, Records, read_records
+
+WEEK = 7
+_EPOCH = datetime.date(1970, 1, 1)
+_SATURDAY = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Counts by period. NaN is a missing value."""
+
+    ends: Ints
+    """Each period's last day, counted from the area's start date."""
+    length: int
+    """The days in a period."""
+    by_age: Floats
+    """Axes: period, region, age."""
+    totals: Floats
+    """Axes: period, region."""
+    start_date: datetime.date | None = None
+    """Set if the periods are known by their dates."""
+
+    @property
+    def has_ages(self) -> bool:
+        return bool(np.isfinite(self.by_age).any())
+
+    @property
+    def unit(self) -> str:
+        return "week" if self.length == WEEK else "day"
+
+    @property
+    def labels(self) -> list[str]:
+        if self.start_date is None:
+            return [str(day) for day in self.ends]
+        return [str(self.start_date + datetime.timedelta(int(day))) for day in self.ends]
+
+    @property
+    def days(self) -> Ints:
+        """Axes: period, day of the period."""
+        return self.ends[:, None] + np.arange(1 - self.length, 1)
+
+    def where(self, keep: Bools) -> "Series":
+        return replace(
+            self, ends=self.ends[keep], by_age=self.by_age[keep], totals=self.totals[keep]
+        )
+
+    def over(self, ends: Ints, length: int) -> "Series":
+        """Sums over other periods, which are missing unless these periods make them up."""
+        parts = ends[:, None] - np.arange(0, length, self.length)
+        rows = np.searchsorted(self.ends, parts).clip(max=len(self.ends) - 1)
+        known = np.where((self.ends[rows] == parts).all(axis=1), 1.0, np.nan)
+        by_age = self.by_age[rows].sum(axis=1) * known[:, None, None]
+        totals = self.totals[rows].sum(axis=1) * known[:, None]
+        return replace(self, ends=ends, length=length, by_age=by_age, totals=totals)
+
+
+def read_series(path: Path, area: Area, quantity: Quantity) -> tuple[Series, list[str]]:
+    """The part of a table that lies within the model's days, and warnings about the table."""
+    records = read_records(path, area.regions, area.ages, quantity)
+    days, values = records.arranged()
+    dated = records.clock != "day"
+    if dated:
+        if area.start_date is None:
+            raise InputError(f"{path} has dates, so model.inputs needs a start_date. Add one.")
+        days = days - (area.start_date - _EPOCH).days
+    ends, length = _periods(records, days, area)
+    by_age, summed = values[..., :-1], values[..., :-1].sum(axis=2)
+    totals = np.where(np.isnan(summed), values[..., -1], summed)
+    whole = Series(ends, length, by_age, totals, area.start_date if dated else None)
+    filled = np.isfinite(values).any(axis=(1, 2))
+    # Without a lead-in, a week may begin before day 0: the model is zero until then.
+    inside = (ends >= (area.lead_in and area.lead_in + length - 1)) & (ends < area.days)
+    span = replace(whole, ends=np.array([area.lead_in, area.days - 1])).labels
+    window = f"the model's days ({span[0]} to {span[1]})"
+    if not (filled & inside).any():
+        raise InputError(
+            f"{path} runs from {whole.labels[0]} to {whole.labels[-1]}, with no value in {window}. "
+            "Change start_date or days in model.inputs, or with model.overrides."
+        )
+    if outside := int((filled & ~inside).sum()):
+        records.notices.append(
+            f"{path.name}: {outside} of {filled.sum()} {whole.unit}s lie outside {window}, "
+            "and are not used."
+        )
+    series = whole.where(filled & inside)
+    _check_values(records, values[inside], quantity)
+    return series, records.notices
+
+
+def _periods(records: Records, days: Ints, area: Area) -> tuple[Ints, int]:
+    gaps = np.diff(days)
+    named = records.clock.startswith("week_")
+    # One slip among weekly dates must not turn weekly counts into daily ones.
+    if not named and 2 * (gaps % WEEK == 0).sum() <= len(gaps):
+        return days, 1
+    if (gaps % WEEK).any():
+        place = int((gaps % WEEK != 0).argmax())
+        first = days[place : place + 2].astype("timedelta64[D]")
+        pair = days[place : place + 2] if records.clock == "day" else first + _day(area)
+        raise InputError(
+            f"{records.path}: the rows look weekly, but {pair[0]} and {pair[1]} are {gaps[place]} "
+            "days apart. Correct the times. For daily data, list the missing days with empty cells."
+        )
+    if named:
+        return days + (WEEK - 1) * (records.clock == "week_starting"), WEEK
+    start = area.start_date
+    if start and (start.weekday() + days[0]) % WEEK == _SATURDAY:
+        return days, WEEK
+    begins = days[0] == 0
+    records.notices.append(
+        f"{records.path.name} is weekly, and each {records.clock} is read as the "
+        f"{'first' if begins else 'last'} day of its week. To be sure, give dates in a column "
+        "week_ending or week_starting."
+    )
+    return days + (WEEK - 1) * begins, WEEK
+
+
+def _day(area: Area) -> np.datetime64:
+    return np.datetime64(area.start_date, "D")
+
+
+def _check_values(records: Records, values: Floats, quantity: Quantity) -> None:
+    largest = np.nanmax(values)
+    if not largest:
+        raise InputError(f"{records.path}: every value is 0, so there is no epidemic to fit.")
+    if quantity == "admissions" and largest < 1 and records.long:
+        raise InputError(
+            f"{records.path}: every value is below 1, so these are shares and not admissions. Give "
+            "emergency visits as model.ed=FILE, beside admissions in model.observed."
+        )
+    absent = np.isnan(values).all(axis=(0, 2))
+    if absent.any():
+        names = listed(records.regions[each] for each in np.flatnonzero(absent))
+        records.notices.append(
+            f"{records.path.name} has no values for {names}, whose parameters are therefore "
+            "informed only through travel."
+        )
+
+
+def scaled_visits(
+    visits: Series, admissions: Series, until: int, source: str
+) -> tuple[Series, Floats]:
+    """Visits times rho, and rho (axes: region, age, with a last entry for all ages).
+
+    Rho is admissions over visits, each summed over the periods up to day `until` that have both.
+    """
+    coarse = max(admissions, visits, key=lambda each: each.length)
+    ends = coarse.ends[coarse.ends <= until]
+    above = _with_totals(admissions.over(ends, coarse.length))
+    spread = _with_totals(visits)
+    below = _with_totals(visits.over(ends, coarse.length))
+    if not visits.has_ages:
+        spread[:], below[:] = spread[..., -1:], below[..., -1:]
+    both = np.isfinite(above) & np.isfinite(below)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rho = np.sum(above, axis=0, where=both) / np.sum(below, axis=0, where=both)
+    rho[np.isinf(rho)] = np.nan
+    if not admissions.has_ages and visits.has_ages:
+        rho[:] = rho[:, -1:]
+    if np.isnan(rho).all():
+        raise InputError(
+            f"{source} shares no {coarse.unit} with the admissions, so visits cannot be scaled to "
+            "them. Check the dates of both."
+        )
+    scaled = spread * rho
+    summed = scaled[..., :-1].sum(axis=2)
+    totals = np.where(np.isnan(summed), scaled[..., -1], summed)
+    return replace(visits, by_age=scaled[..., :-1], totals=totals), rho
+
+
+def _with_totals(series: Series) -> Floats:
+    return np.concatenate([series.by_age, series.totals[..., None]], axis=2)

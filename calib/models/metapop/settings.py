@@ -1,0 +1,170 @@
+"""The `model` key of an influenza study."""
+
+from functools import partial
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+
+from calib.arrays import Floats
+from calib.errors import InputError
+from calib.models.metapop.data import Data, observed_data, synthetic_data
+from calib.models.metapop.inputs import Area, read_area
+from calib.models.metapop.layout import INFECTED, Layout
+from calib.models.metapop.model import FluModel
+from calib.models.metapop.penalties import SeedPenalty, penalty_of
+from calib.models.metapop.report import describe
+from calib.models.metapop.starts import parameters_of
+from calib.problem.blueprint import Blueprint, ModelSettings
+from calib.problem.parameters import Parameter
+from calib.problem.targets import Targets
+from calib.settings import InputPath
+
+_FEWEST_PERIODS = 3
+
+
+def _as_list(given: Any) -> Any:
+    return [given] if isinstance(given, str | int) else given
+
+
+def _as_mapping(given: Any) -> Any:
+    given = _as_list(given or {})
+    pairs = given.items() if isinstance(given, dict) else ((name, None) for name in given)
+    return {name: {} if penalty is None else penalty for name, penalty in pairs}
+
+
+def _none_as_text(given: Any) -> Any:
+    return "none" if given in (None, False, "off", "None") else given
+
+
+_Compartment = Literal["E", "IP", "IA", "ISR", "ISH"]
+_OrNone = BeforeValidator(_none_as_text)
+
+
+class Metapop(ModelSettings):
+    """An area, its data, and how the two are compared. docs/flu.md describes every key."""
+
+    inputs: InputPath
+    overrides: dict[str, Any] = Field(default_factory=dict)
+    regions: Annotated[list[str] | None, BeforeValidator(_as_list)] = None
+    population: InputPath | None = None
+
+    observed: InputPath | None = None
+    ed: InputPath | None = None
+    signal: Literal["auto", "admissions", "ed"] = "auto"
+    hold_out: NonNegativeInt = 0
+
+    noise: Annotated[Literal["poisson", "none"], _OrNone] = "poisson"
+    true_offset: int = Field(0, ge=-366, le=366)
+    ed_per_admission: PositiveFloat | None = None
+
+    loss: Literal["regional", "regional_shape", "location_age"] = "regional"
+    weights: Annotated[Literal["normalised", "none"], _OrNone] = "normalised"
+    stochastic: bool = False
+    start: Literal["data", "inputs"] = "data"
+    beta_by_age: bool = False
+    beta_penalty: NonNegativeFloat = 1e-6
+    seeds: Annotated[dict[_Compartment, SeedPenalty], BeforeValidator(_as_mapping)] = Field(
+        default_factory=dict
+    )
+
+    def load(self, seed: int) -> Blueprint:
+        overrides = self.overrides | ({"regions": self.regions} if self.regions else {})
+        area = read_area(self.inputs, overrides, self.population)
+        layout = self._layout(area)
+        data = self._data(layout, seed)
+        series = data.fitted
+        model = FluModel(
+            layout,
+            series,
+            self.loss == "location_age",
+            self.hold_out,
+            self.loss == "regional_shape",
+            self.stochastic,
+        )
+        if reason := _unavailable(model):
+            return Blueprint(model, unavailable=reason)
+        weights = (
+            _normalising(model) if self.weights == "normalised" else np.ones(len(area.regions))
+        )
+        seen = series.where(np.arange(len(series.ends)) < len(series.ends) - self.hold_out)
+        given = layout.given(self.true_offset if data.truth else 0)
+        groups = {name: own for name, own in layout.groups.items() if own != (name,)}
+        if self.seeds:
+            groups["seeds"] = tuple(n for each in self.seeds for n in groups[f"seed_{each}"])
+        parameters = parameters_of(layout, seen, given, trusted=self.start == "inputs")
+        if model.by_age:
+            # Here ihr itself is fitted, and must not be read through an earlier stage's multiplier.
+            fixed = groups.pop("severity")
+            parameters = [
+                Parameter(p.name, value=1.0) if p.name in fixed else p for p in parameters
+            ]
+        files = (self.inputs, area.population, self.observed, self.ed)
+        return Blueprint(
+            model,
+            parameters,
+            Targets.of(model.outputs, model.observed[model.present], weights[model.regions]),
+            distance="sum_of_squares",
+            groups=groups,
+            penalty=penalty_of(layout, self.beta_penalty, dict(self.seeds), float(weights.min())),
+            inputs=[file for file in files if file],
+            notices=data.notices,
+            describe=partial(describe, model, data),
+        )
+
+    def _layout(self, area: Area) -> Layout:
+        if not (self.seeds or area.initial[INFECTED].any()):
+            raise InputError(
+                f"{self.inputs}: no one is infected at the start, so there can be no epidemic. "
+                "Put some people in initial.E, or fit them with model.seeds."
+            )
+        varies = area.beta is not None and bool(np.ptp(area.beta, axis=1).any())
+        return Layout(area, self.beta_by_age or varies, tuple(self.seeds))
+
+    def _data(self, layout: Layout, seed: int) -> Data:
+        visits = self.ed or (self.observed if self.signal == "ed" else None)
+        if self.observed:
+            data = observed_data(layout.area, self.observed, visits)
+        elif self.ed:
+            raise InputError("model.ed needs admissions for its ratio rho. Give model.observed.")
+        elif self.start == "inputs":
+            raise InputError(
+                "model.start=inputs would start a fit to synthetic data from the truth. "
+                "Give model.observed, or use model.start=data."
+            )
+        else:
+            noise_seed = seed if self.noise == "poisson" else None
+            data = synthetic_data(layout, self.true_offset, self.ed_per_admission, noise_seed)
+        if self.signal == "ed" and not data.visits:
+            raise InputError("model.signal=ed needs model.ed, or else model.ed_per_admission.")
+        if data.visits and self.signal != "admissions":
+            return data.from_visits(self.hold_out, str(visits))
+        return data
+
+
+def _unavailable(model: FluModel) -> str | None:
+    series = model.series
+    if model.by_age and not series.has_ages:
+        return (
+            "the data are not by age, as model.loss=location_age needs. Give admissions by age, or "
+            "emergency visits by age in model.ed; totals alone suit flu_beta."
+        )
+    periods = int(model.present.any(axis=(0, 1)).sum())
+    if periods < _FEWEST_PERIODS or not np.nansum(model.observed):
+        held = f" before the {model.hold_out} held out" if model.hold_out else ""
+        totals = "" if model.by_age else " A region's total needs a value for every age."
+        return (
+            f"the data have {periods} usable {series.unit}s{held}, and a fit needs "
+            f"{_FEWEST_PERIODS} or more, not all 0.{totals}"
+        )
+    return None
+
+
+def _normalising(model: FluModel) -> Floats:
+    """One over each region's Σ(y − ȳ)², so that its share of the loss is 1 − R²."""
+    values = np.nan_to_num(model.observed)
+    counts = np.maximum(model.present.sum(axis=2, keepdims=True), 1)
+    deviations = (values - values.sum(axis=2, keepdims=True) / counts) * model.present
+    # A flat series varies by chance alone, and must not get a weight without limit.
+    floor = np.maximum(values.sum(axis=(1, 2)), 1)
+    return np.asarray(1 / np.maximum(np.square(deviations).sum(axis=(1, 2)), floor))

@@ -1,0 +1,128 @@
+"""Ranges and starting values, in closed form from the data and the disease's natural history.
+
+Nothing here reads the inputs' beta, stretch or seeds, nor their ihr when the data have ages.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.models.metapop.inputs import Area, by_region
+from calib.models.metapop.layout import Layout
+from calib.models.metapop.series import WEEK, Series
+from calib.models.metapop.solver import MV, M, R, S
+from calib.problem.parameters import Parameter
+from calib.problem.priors import Prior, Uniform, integers
+
+_REPRODUCTION = (0.1, 100.0)
+_IHR = Uniform(1e-4, 0.5, log=True)
+_LARGEST_SEED = 0.02
+"""As a share of a cell's susceptible people."""
+# A logistic epidemic's incidence takes 3.64 e-folding times to rise from a tenth of its peak.
+_RISE = 3.64
+
+
+def parameters_of(
+    layout: Layout, series: Series, given: Mapping[str, Floats], trusted: bool
+) -> list[Parameter]:
+    """A study holds a parameter at its `given` value, and starts from that only if `trusted`."""
+    area = layout.area
+    regions, ages = len(area.regions), len(area.ages)
+    repeats = ages if layout.beta_by_age else 1
+    threshold = np.repeat(_threshold(area), repeats)
+    reproduction = float(np.clip(_reproduction(area, _growth(series)), 1.1, 30))
+    largest = np.maximum(_LARGEST_SEED * area.initial[S].ravel(), 2.0)
+    low, high = _REPRODUCTION
+    choices: dict[str, tuple[list[Prior], Floats | float]] = {
+        "beta": (
+            [Uniform(low * each, high * each, log=True) for each in threshold],
+            reproduction * threshold,
+        ),
+        "stretch": ([Uniform(0.5, 2.0, log=True)], 1.0),
+        "offset": ([integers(-30, 15)], 0.0),
+        "ihr": ([_IHR] * (regions * ages), _ihr(area, series, reproduction).ravel()),
+        "severity": ([Uniform(0.02, 50.0, log=True)] * regions, 1.0),
+        "seed_scale": ([Uniform(1e-3, 1e3, log=True)] * regions, 1.0),
+    }
+    parameters = []
+    for group, names in layout.groups.items():
+        priors, guess = choices.get(group) or ([Uniform(0.0, each) for each in largest], 1.0)
+        known = given.get(group)
+        starts = np.broadcast_to(known if trusted and known is not None else guess, len(names))
+        for place, (name, prior) in enumerate(zip(names, priors, strict=True)):
+            start = float(np.clip(starts[place], prior.low, prior.high))
+            held = None if known is None else float(known[place])
+            parameters.append(Parameter(name, prior, start, log=prior.low > 0, known=held))
+    return parameters
+
+
+def _infectiousness(area: Area, growth: float) -> Floats:
+    """A case's infectious days, discounted at a growth rate. Axes: region, age."""
+    rates = area.rates
+
+    def days(rate: str) -> Floats:
+        return 1 / np.maximum(rates[rate] + growth, 1 / area.days)
+
+    symptomatic = days("sigma_P") * (rates["r_P"] + rates["sigma_P"] * days("gamma_S"))
+    silent = rates["r_A"] * days("gamma_A")
+    onset = rates["sigma"] * days("sigma")
+    return np.asarray(onset * (rates["p_A"] * silent + (1 - rates["p_A"]) * symptomatic))
+
+
+def _shield(area: Area, outcome: int) -> Floats:
+    protection = by_region(area.constants.protection[outcome], len(area.regions))
+    return np.asarray(1 + area.initial[M] * protection[0] + area.initial[MV] * protection[1])
+
+
+def _threshold(area: Area) -> Floats:
+    """The beta at which each region alone, on an average day, has a reproduction number of 1."""
+    constants = area.constants
+    closed = np.einsum("kr,kab->rab", constants.closed.mean(axis=0), constants.contacts[1:])
+    susceptible = by_region(constants.susceptibility.mean(axis=0), len(area.regions))
+    offspring = (susceptible / _shield(area, 0))[..., None] * (constants.contacts[0] - closed)
+    offspring *= _infectiousness(area, 0.0)[:, None]
+    return np.asarray(1 / np.maximum(np.abs(np.linalg.eigvals(offspring)).max(axis=1), 1e-6))
+
+
+def _reproduction(area: Area, growth: float) -> float:
+    """By the Euler–Lotka equation."""
+    return float(_infectiousness(area, 0.0).sum() / max(_infectiousness(area, growth).sum(), 1e-12))
+
+
+def _daily(series: Series, values: Floats) -> Floats:
+    """One series per day of the data's span, with gaps filled by straight lines."""
+    days, known = np.arange(series.days[0, 0], series.ends[-1] + 1), np.isfinite(values)
+    if not known.any():
+        return np.zeros(len(days))
+    middles = series.ends - (series.length - 1) / 2
+    return np.asarray(np.interp(days, middles[known], values[known]) / series.length)
+
+
+def _growth(series: Series) -> float:
+    """The daily growth rate that the rise to the peak implies, as the median over regions."""
+    rates = []
+    for totals in series.totals.T:
+        curve = np.convolve(_daily(series, totals), np.ones(WEEK // 2), "same")
+        if curve.any():
+            peak = int(curve.argmax())
+            low = np.flatnonzero(curve[:peak] < curve[peak] / 10)
+            rates.append(_RISE / max(peak - (low[-1] if len(low) else -WEEK), 1))
+    return float(np.median(rates)) if rates else 0.1
+
+
+def _ihr(area: Area, series: Series, reproduction: float) -> Floats:
+    """Admissions over the symptomatic cases of an epidemic with this reproduction number."""
+    if not series.has_ages:
+        return area.rates["ihr"]
+    admitted = np.array(
+        [
+            [_daily(series, cell).sum() for cell in region]
+            for region in np.moveaxis(series.by_age, 0, -1)
+        ]
+    )
+    # Close to the root of the final size equation.
+    attack = 1 - reproduction**-2
+    cases = attack * (area.initial[S] + area.initial[R]) * (1 - area.rates["p_A"])
+    ihr = admitted * _shield(area, 1) / np.maximum(cases, 1)
+    return np.where(np.isnan(series.by_age).all(axis=0), np.median(ihr[ihr > 0]), ihr)

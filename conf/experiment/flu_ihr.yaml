@@ -1,0 +1,24 @@
+defaults:
+  - /model: metapop
+  - override /strategy: least_squares
+  - _self_
+
+about: Influenza in three regions. Finds transmission, the data's offset, then IHR by region and age.
+
+model:
+  inputs: shipped:flu/three_region.yaml
+  true_offset: -7
+  ed_per_admission: 8
+  loss: location_age
+stages:
+  # IHR is not known yet, so only the shape of each region's curve can count.
+  - name: transmission
+    model: {loss: regional_shape, signal: admissions}
+    free: [beta, offset]
+    strategy: {name: golden, parameter: offset}
+  - name: ihr
+    free: [ihr]
+    strategy: {name: least_squares}
+  - name: joint
+    main: true
+    free: [beta, offset, ihr]
