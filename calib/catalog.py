@@ -37,7 +37,13 @@ def find(group: str, name: str, folders: Sequence[Path] = (CONF,)) -> Path:
 
 
 def declared(path: Path) -> dict[str, Any]:
-    content = yaml.load(path.read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    try:
+        text = path.read_text(encoding="utf-8")
+    except UnicodeError:
+        from calib.problem.tables import read_text
+
+        text = read_text(path)
+    content = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     return content if isinstance(content, dict) else {}
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import yaml
 
 from calib import catalog
+from calib.errors import InputError
 
 
 def show(config_dir: Path | None) -> None:
@@ -25,5 +26,5 @@ def show(config_dir: Path | None) -> None:
 def _about(file: Path) -> str:
     try:
         return " ".join(str(catalog.declared(file).get("about", "")).split())
-    except yaml.YAMLError:
+    except (yaml.YAMLError, InputError):
         return "(run `calib check` on it to see why it cannot be read here)"

@@ -5,7 +5,7 @@ import sys
 import time
 import traceback
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ from calib.problem.outputs import flatten
 
 _PACKAGE = str(Path(__file__).parent.parent)
 _LONGEST_ERROR = 1000
+# A chunk that proves slower than planned ends early, so that its results are saved in time.
+_CHUNK_SECONDS = 1.0
 
 
 class Failure(NamedTuple):
@@ -39,7 +41,8 @@ class Caller:
         self._scalar_keys: tuple[Any, ...] | None = None
 
     def records(self, chunk: Chunk) -> Iterator[Record]:
-        last, explained = None, False
+        """A record for each call, or for the first ones if they take long."""
+        last, explained, due = None, False, time.perf_counter() + _CHUNK_SECONDS
         seeds = chunk.batch.seeds[:: chunk.block].tolist()
         for call, (params, seed) in enumerate(zip(self._arguments(chunk), seeds, strict=True)):
             rows = min(chunk.block, len(chunk.batch) - call * chunk.block)
@@ -51,6 +54,8 @@ class Caller:
             else:
                 yield (None if names == last else names), packed
                 last = names
+            if time.perf_counter() > due:
+                return
 
     def _arguments(self, chunk: Chunk) -> Iterator[dict[str, Any]]:
         batch = chunk.batch
@@ -130,9 +135,9 @@ def _failure(error: BaseException, with_traceback: bool) -> Failure:
     return Failure(cause, "".join(lines) if frames else "")
 
 
-def gather(records: Iterable[Record], chunk: Chunk, job: Job, started: float) -> Simulated:
+def gather(records: list[Record], chunk: Chunk, job: Job, started: float) -> Simulated:
     """One array from the records of a chunk's calls."""
-    count = len(chunk.batch)
+    count = min(len(chunk.batch), len(records) * chunk.block)
     result = Simulated((), np.empty((count, 0)))
     groups: dict[tuple[str, ...], tuple[list[int], list[bytes]]] = {}
     for start, record in zip(range(0, count, chunk.block), records, strict=True):

@@ -29,22 +29,24 @@ class Dispatcher:
         """Yield each chunk's first row and results as they finish, and None while waiting."""
         waiting = deque(gaps)
         total = sum(map(len, waiting))
-        running: dict[Future[Simulated], int] = {}
+        running: dict[Future[Simulated], range] = {}
         while waiting or running:
             while waiting and len(running) < self.workers.slots:
                 gap = waiting.popleft()
                 rows, brief = self._plan(batch.size, total, block)
                 if rows < len(gap):
                     waiting.appendleft(gap[rows:])
-                chunk = Chunk(batch[gap.start : gap.start + min(rows, len(gap))], block)
-                running[self.workers.submit(chunk, brief)] = gap.start
+                chunk = Chunk(batch[gap.start : gap[:rows].stop], block)
+                running[self.workers.submit(chunk, brief)] = gap[:rows]
             finished = [future for future in running if future.done()] or list(
                 wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
             )
-            for future in sorted(finished, key=running.__getitem__):
-                result = future.result()
+            for future in sorted(finished, key=lambda each: running[each].start):
+                result, asked = future.result(), running.pop(future)
                 self._learn(batch.size, result)
-                yield running.pop(future), result
+                if rest := asked[len(result.values) :]:
+                    waiting.appendleft(rest)
+                yield asked.start, result
             if not finished:
                 yield None
 

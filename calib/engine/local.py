@@ -110,7 +110,7 @@ class _InProcess:
         os.chdir(self._folder)
         try:
             started = time.perf_counter()
-            return _finished(gather(self._caller.records(chunk), chunk, self._job, started))
+            return _finished(gather([*self._caller.records(chunk)], chunk, self._job, started))
         finally:
             os.chdir(self._before[0])
 

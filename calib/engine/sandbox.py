@@ -155,7 +155,7 @@ class Sandbox:
                 process.connection.send(Chunk(chunk.batch[done:], chunk.block))
                 if trouble := process.reply(self._timeout, self._cancelled):
                     raise StorageError(f"Cannot write in {tempfile.gettempdir()}: {trouble}.")
-                records += process.take_records()
+                return records + process.take_records()
             except (EOFError, OSError) as error:
                 status = process.kill()
                 records += process.take_records()
@@ -163,12 +163,12 @@ class Sandbox:
                 if len(records) * chunk.block >= len(chunk.batch):
                     break
                 if isinstance(error, TimeoutError):
-                    records.append(Failure(f"Timed out: no result in {self._timeout:g} s"))
-                elif -status in (signal.SIGKILL, signal.SIGTERM) and retried != len(records):
+                    return [*records, Failure(f"Timed out: no result in {self._timeout:g} s")]
+                if -status in (signal.SIGKILL, signal.SIGTERM) and retried != len(records):
                     # These signals mostly come from outside, and are then no fault of the model.
                     retried = len(records)
                 else:
-                    records.append(Failure(f"Crashed: the model's process {_ending(status)}"))
+                    return [*records, Failure(f"Crashed: the model's process {_ending(status)}")]
         return records
 
     def _running(self) -> _Process:

@@ -32,7 +32,7 @@ class Chunk:
 
 @dataclass(eq=False)
 class Simulated:
-    """A chunk's results."""
+    """The results of a chunk, or of its first rows."""
 
     names: tuple[str, ...]
     values: Floats

@@ -120,9 +120,8 @@ class Comparison:
         if len({entry.summary["budget"] for entry in self.entries}) > 1:
             cautions.append("The budgets differ, so read the ranking with the simulations spent.")
         if unstable := [entry.label for entry in self.entries if np.isinf(entry.fresh).any()]:
-            cautions.append(
-                f"A winner failed on a fresh seed, and ranks last: {listed(dict.fromkeys(unstable))}."
-            )
+            names = listed(dict.fromkeys(unstable))
+            cautions.append(f"A winner failed on a fresh seed, and ranks last: {names}.")
         return cautions
 
     def _overlaps(self, leader: str, other: str) -> bool:

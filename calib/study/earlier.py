@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,9 @@ def take_from(
     place = folder / stage if (folder / stage / "best.csv").is_file() else folder
     if not (place / "best.csv").is_file():
         raise InputError(f"stages.{stage}.from: {folder} holds no best.csv of a finished study.")
-    table = read_table(place / "best.csv", {"name": "text", "value": "text"})
+    table = read_table(place / "best.csv", {"name": "text"}, optional={"value": "auto"})
+    if "value" not in table:
+        raise InputError(f"{place / 'best.csv'} has no column 'value'.")
     found = dict(zip(table["name"], table["value"], strict=True))
     if missing := sorted(set(free) - found.keys()):
         raise InputError(f"{place / 'best.csv'} lacks {listed(missing)}, which stage {stage} fits.")
@@ -71,10 +74,11 @@ def take_from(
     return strategy, [place / "best.csv"], notices
 
 
-def _number(parameter: Parameter, text: str) -> float:
+def _number(parameter: Parameter, cell: Any) -> float:
     try:
         if parameter.choices:
-            return float([str(choice) for choice in parameter.choices].index(text))
-        return float(text)
+            by_text = [str(choice) for choice in parameter.choices]
+            return float(by_text.index(cell) if cell in by_text else parameter.choices.index(cell))
+        return float(cell)
     except ValueError:
-        raise InputError(f"best.csv: {text!r} is not a value of {parameter.name}.") from None
+        raise InputError(f"best.csv: {cell!r} is not a value of {parameter.name}.") from None

@@ -65,7 +65,7 @@ def start(
             return _execute(plan, out, budgets, observer, {} if shared is None else shared)
         except InputError:
             # The same `out` can then be used again once the input is put right.
-            if not any(out.rglob("*.parquet")):
+            if not any(out.rglob("part-*.parquet")):
                 shutil.rmtree(out, ignore_errors=True)
             raise
 
@@ -149,7 +149,7 @@ def _abandon(out: Path, tracker: Tracker | None, error: BaseException, observer:
         if "<python " in (out / "config.yaml").read_text(encoding="utf-8"):
             command = f"calib.resume({str(out)!r}, model)"
         observer.notice(f"What was done is saved. To go on: {command}")
-    if tracker and isinstance(error, InputError) and not any(out.rglob("*.parquet")):
+    if tracker and isinstance(error, InputError) and not any(out.rglob("part-*.parquet")):
         tracker.cancel()
     elif tracker:
         tracker.finish()

@@ -185,7 +185,8 @@ def test_settings_stay_with_their_strategy(cli, starter, choice):
 
 
 def test_list_has_a_line_for_everything_and_loads_nothing_heavy(starter):
-    code = "import sys; from calib.cli.main import main; main(['--help']); main(['list']); print(*sys.modules)"
+    code = "import sys; from calib.cli.main import main; main(['-h']); main(['list']); "
+    code += "print(*sys.modules)"
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
 
     for name in ["my_study", *catalog.entries("experiment"), *catalog.entries("strategy")]:
@@ -194,9 +195,7 @@ def test_list_has_a_line_for_everything_and_loads_nothing_heavy(starter):
 
 
 def test_check_estimates_the_cost_and_notices_unseeded_noise(cli, starter):
-    (starter / "loose.py").write_text(
-        "import os\ndef f(p): return dict.fromkeys(['peak', 'peak_day', 'total'], hash(os.urandom(8)))"
-    )
+    (starter / "loose.py").write_text("import os\ndef f(params): return list(os.urandom(3))")
     good, loose = (
         cli("check", "experiment=my_study", *more) for more in ([], ["model.function=loose.py:f"])
     )

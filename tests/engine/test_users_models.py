@@ -77,9 +77,9 @@ def test_a_time_limit_abandons_a_call_that_hangs(tmp_path):
         (tmp_path / str(params["x"])).touch()
         return {"y": params["x"]}
 
-    summary = run(model, workers=1, time_limit=5).summary
+    summary = run(model, workers=1, time_limit=4).summary
 
-    assert summary["evaluations"] == 3 and "time limit" in summary["reason"]
+    assert 1 <= summary["evaluations"] <= 3 and "time limit" in summary["reason"]
 
 
 def test_global_and_numba_generators_follow_the_evaluation():
