@@ -14,6 +14,7 @@ from calib.problem.search import Outcome, Search, Strategy
 from calib.strategies.optimisers.descent import Descent
 from calib.strategies.optimisers.diagnosis import conclude
 from calib.strategies.optimisers.frame import Frame
+from calib.strategies.optimisers.information import survey
 from calib.strategies.optimisers.losses import Loss
 from calib.strategies.optimisers.objective import Objective, Spent, Trial, lowest
 from calib.strategies.sampling import latin_hypercube
@@ -61,7 +62,7 @@ class Optimiser(Strategy):
             converged, reason = self._search(objective)
         except Spent:
             converged, reason = False, objective.limit
-        return conclude(objective, converged, reason)
+        return conclude(objective, converged, reason, survey(objective) if converged else None)
 
     def _search(self, objective: Objective) -> tuple[bool, str]:
         columns = np.arange(len(objective.space))

@@ -8,11 +8,13 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.strategies.optimisers.frame import NOISY_STEP, WIDE_STEP, Frame, Stalled
+from calib.strategies.optimisers.linearised import best_step
 from calib.strategies.optimisers.objective import Objective, Trial
 
 Method = Callable[[Frame], None]
 
 _MOST_PASSES = 200
+_DAMPINGS = (1e-4, 0.1, 10, 1e3)
 _ROUNDINGS = (0.3, 0.03, 3e-3, 1e-4, 1e-6, 1e-9)
 
 
@@ -56,7 +58,9 @@ class Descent:
             self._pass(frame, self.method)
             brisk = count == 0 or self.best.loss < before.loss - 0.5 * abs(before.loss)
             if not (self._gained(before) and brisk) and (frame.rough or not frame.smoothed):
-                self._pass(Frame(objective, self.best, columns, self._steps), self._check)
+                self._pass(
+                    Frame(objective, self.best, columns, self._steps, rounding=1e-4), self._check
+                )
                 if not self._gained(before):
                     return True
             radius = float(np.clip(self._moved(before), 1e-3, 1))
@@ -104,7 +108,9 @@ class Descent:
 
     def _try_newton(self, frame: Frame, jacobian: Floats) -> None:
         if self.objective.loss.kind != "function":
-            frame.trials(np.outer([1, 0.3, 0.03], _gauss_newton(frame, jacobian)))
+            centre, residuals = np.zeros(len(frame)), frame.origin.residuals
+            steps = [best_step(frame, centre, residuals, jacobian, each)[0] for each in _DAMPINGS]
+            frame.trials(np.array(steps))
 
     def _walk(self, column: int, reals: Ints) -> bool:
         """Step one integer in growing strides, refitting the real parameters at each."""
@@ -146,15 +152,3 @@ class Descent:
             np.abs(before.point), np.where(coordinates.log, np.inf, coordinates.scale)
         )
         return bool((change > np.maximum(1e-8 * size, floor)).any())
-
-
-def _gauss_newton(frame: Frame, jacobian: Floats) -> Floats:
-    residuals = frame.origin.residuals
-    weights = np.sqrt(frame.terms(residuals**2)[1])
-    descent = -(weights**2 * residuals) @ jacobian
-    pinned = np.where(descent > 0, frame.high, -frame.low) < 1e-9
-    weighted = weights[:, None] * np.where(pinned, 0, jacobian)
-    if not np.isfinite(weighted).all():
-        return np.zeros(len(frame))
-    move = np.linalg.lstsq(weighted, -weights * residuals, rcond=1e-9)[0]
-    return np.asarray(move / max(1, np.abs(move).max()))

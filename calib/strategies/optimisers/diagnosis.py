@@ -6,13 +6,18 @@ from calib.arrays import Floats
 from calib.errors import listed
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.search import Evaluations, Outcome
-from calib.strategies.optimisers.information import Survey, information, survey
+from calib.strategies.optimisers.information import Survey, information
 from calib.strategies.optimisers.objective import Objective
 
 
-def conclude(objective: Objective, converged: bool, reason: str, near: float = 1e-6) -> Outcome:
+def conclude(
+    objective: Objective,
+    converged: bool,
+    reason: str,
+    surroundings: Survey | None = None,
+    near: float = 1e-6,
+) -> Outcome:
     """`near` is how close to a bound counts as on it, as a share of the prior's spread."""
-    surroundings = survey(objective) if converged else None
     objective.finish()
     search, findings = objective.search, objective.describe()
     if objective.best is None:

@@ -56,14 +56,14 @@ class Frame:
         self.rough = bool(objective.noise or steps[columns].any())
         self.resolution = 0.03 * float(steps[columns].max()) or 1e-13
         """Moves below this tell nothing."""
-        self._steps, self._central = steps, central or self.rough
+        self.smoothed = objective.loss.kinked and rounding > 1e-6
+        self._steps, self._central = steps, (central and not self.smoothed) or self.rough
         coordinates = objective.coordinates
         here = coordinates.of(origin.point)
         self.low = np.minimum(coordinates.low - here, 0)[columns]
         self.high = np.maximum(coordinates.high - here, 0)[columns]
         fitted = origin.residuals[: len(origin.residuals) - objective.loss.penalties]
         self._rounding = max(rounding, 1e-12) * float(np.abs(fitted).mean())
-        self.smoothed = objective.loss.kinked and rounding > 1e-6
         self._unit = abs(origin.loss) or 1.0
         self._idle, self._used = 0, objective.search.used
 

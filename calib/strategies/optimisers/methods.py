@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 from pydantic import PositiveFloat
 
-from calib.arrays import Floats
+from calib.arrays import Bools, Floats
 from calib.problem.problem import Problem
 from calib.strategies.optimisers.base import LocalOptimiser
 from calib.strategies.optimisers.frame import Frame
+from calib.strategies.optimisers.linearised import levenberg_marquardt
 from calib.strategies.optimisers.losses import Loss, LossName
 
 _ROUGH_ITERATIONS = 12
 
 
 class LeastSquares(LocalOptimiser):
-    """scipy's trust-region reflective method on the residuals, reweighted to suit the loss."""
+    """scipy's trust-region reflective method for squares; Levenberg-Marquardt for other losses."""
 
     loss: LossName | None = None
     """By default, whatever has the same minimum as the study's distance."""
@@ -27,37 +28,15 @@ class LeastSquares(LocalOptimiser):
         return Loss.of(problem, self.loss, self.loss_scale)
 
     def minimise(self, frame: Frame) -> None:
-        from scipy.optimize import least_squares
-
+        kind = frame.objective.loss.kind
         # Neither a user's distance nor a lone residual reveals the curvature of the loss.
-        partial = frame.objective.loss.kind == "function" or len(frame.origin.residuals) == 1
-        # scipy takes its first trust radius from the length of the start.
-        start = np.full(len(frame), frame.radius / np.sqrt(len(frame)))
-        unit = float(np.abs(frame.origin.residuals).max()) or 1.0
-
-        def residuals(place: Floats) -> Floats:
-            trial = frame.at(place - start)
-            if not trial.succeeded and np.allclose(place, start, rtol=0, atol=1e-9):
-                trial = frame.origin
-            return trial.residuals / unit if trial.succeeded else trial.residuals + np.inf
-
-        def weights(squares: Floats) -> Floats:
-            # With no second derivative, scipy's robust step is that of reweighted least squares.
-            values, slopes = frame.terms(squares * unit**2)
-            return np.stack([values, slopes * unit**2, np.zeros(len(values))])
-
-        with np.errstate(all="ignore"):
-            least_squares(
-                residuals,
-                start,
-                lambda place: frame.derivatives(place - start)[0] / unit,
-                bounds=(frame.low + start, np.maximum(frame.high, frame.low + 1e-12) + start),
-                loss=weights,
-                ftol=3e-3 if frame.smoothed or frame.rough else max(self.tolerance / 100, 1e-15),
-                xtol=max(frame.resolution / frame.radius, 1e-13),
-                gtol=1e-15,
-                max_nfev=_ROUGH_ITERATIONS * 2 if partial or frame.rough else 200,
-            )
+        partial = kind == "function" or len(frame.origin.residuals) == 1
+        iterations = 2 * _ROUGH_ITERATIONS if partial or frame.rough else 200
+        loose = frame.smoothed or frame.rough
+        if kind in ("linear", "function"):
+            _trust_region(frame, 3e-3 if loose else self.tolerance / 100, iterations)
+        else:
+            levenberg_marquardt(frame, 3e-3 if loose else 10 * self.tolerance, iterations)
         if partial:
             best = frame.objective.coordinates.of(frame.best.point)
             move = (best - frame.objective.coordinates.of(frame.origin.point))[frame.columns]
@@ -145,8 +124,35 @@ class NelderMead(LocalOptimiser):
         )
 
 
-def _pinned(frame: Frame, move: Floats, gradient: Floats) -> Any:
-    return np.where(gradient > 0, move <= frame.low, move >= frame.high)
+def _trust_region(frame: Frame, tolerance: float, iterations: int) -> None:
+    from scipy.optimize import least_squares
+
+    # scipy takes its first trust radius from the length of the start.
+    start = np.full(len(frame), frame.radius / np.sqrt(len(frame)))
+    unit = float(np.abs(frame.origin.residuals).max()) or 1.0
+
+    def residuals(place: Floats) -> Floats:
+        trial = frame.at(place - start)
+        # scipy first nudges the start off any bound, and cannot bear a failure there.
+        if not trial.succeeded and np.allclose(place, start, rtol=1e-9, atol=1e-9):
+            trial = frame.origin
+        return trial.residuals / unit if trial.succeeded else np.full(len(trial.residuals), np.inf)
+
+    with np.errstate(all="ignore"):
+        least_squares(
+            residuals,
+            start,
+            lambda place: frame.derivatives(place - start)[0] / unit,
+            bounds=(frame.low + start, np.maximum(frame.high, frame.low + 1e-12) + start),
+            ftol=max(tolerance, 1e-15),
+            xtol=max(frame.resolution / frame.radius, 1e-13),
+            gtol=1e-15,
+            max_nfev=iterations,
+        )
+
+
+def _pinned(frame: Frame, move: Floats, gradient: Floats) -> Bools:
+    return np.asarray(np.where(gradient > 0, move <= frame.low, move >= frame.high))
 
 
 def _quasi_newton(frame: Frame, start: Floats, tolerance: float) -> None:

@@ -1,4 +1,4 @@
-"""CMA-ES (Hansen and Ostermeier, 2001), from the `cmaes` package that is behind Optuna's sampler."""
+"""CMA-ES (Hansen and Ostermeier, 2001), from the `cmaes` package behind Optuna's sampler."""
 
 import math
 from collections import deque
@@ -29,7 +29,7 @@ class Cmaes(Optimiser):
     """How many of the best trials to report."""
 
     def default_budget(self, problem: Problem) -> int:
-        return max(5000, 500 * len(problem.space)) * self.starts
+        return max(10_000, 1000 * len(problem.space)) * self.starts
 
     def unsuited(self, problem: Problem) -> str | None:
         return None

@@ -1,31 +1,56 @@
 """Optuna's TPE sampler, asked and told in batches at a cost that does not grow with the study."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import optuna
+from scipy.stats import truncnorm
 
 from calib.arrays import Floats
 from calib.problem.space import Space
 from calib.strategies.optimisers.objective import Trial
 from calib.strategies.tuning.distributions import distributions_of, points_of, proposals_of
 
-_GOOD, _RECENT, _MOST = 25, 100, 250
+_GOOD, _RECENT, _MOST = 25, 25, 150
+_CANDIDATES = 16
 
 
 class _BatchSampler(optuna.samplers.TPESampler):
-    """Fits its two densities once for a batch, where Optuna would for every trial."""
+    """Draws and scores the candidates of a whole batch at once, where Optuna would fit its two
+    densities again for every trial. These hooks are private: without them it is only slower."""
 
-    densities: dict[bool, Any]
+    wanted = 1
+    ready: list[dict[str, Any]]
+    varying: dict[str, Any]
 
-    def _build_parzen_estimator(
-        self, study: Any, search_space: Any, trials: Any, handle_below: bool
-    ) -> Any:
-        if handle_below not in self.densities:
-            build = super()._build_parzen_estimator
-            self.densities[handle_below] = build(study, search_space, trials, handle_below)
-        return self.densities[handle_below]
+    def infer_relative_search_space(self, study: Any, trial: Any) -> dict[str, Any]:
+        return self.varying
+
+    def _sample(self, study: Any, trial: Any, search_space: Any) -> dict[str, Any]:
+        if not self.ready:
+            self._n_ei_candidates = _CANDIDATES * self.wanted
+            self._scored: tuple[Any, Any] | None = None
+            with _compiled_draws():
+                only = super()._sample(study, trial, search_space)
+            if self._scored is None:
+                return only
+            samples, scores = self._scored
+            rows = scores.reshape(self.wanted, -1).argmax(axis=1)
+            self.ready = [
+                {
+                    name: distribution.to_external_repr(samples[name][row].item())
+                    for name, distribution in search_space.items()
+                }
+                for row in rows + _CANDIDATES * np.arange(self.wanted)
+            ]
+        return self.ready.pop()
+
+    def _compute_acquisition_func(self, samples: Any, mpe_below: Any, mpe_above: Any) -> Any:
+        self._scored = samples, super()._compute_acquisition_func(samples, mpe_below, mpe_above)
+        return self._scored[1]
 
 
 class Proposer:
@@ -54,7 +79,7 @@ class Proposer:
             best = sorted(known, key=lambda trial: trial.values[0])[:_GOOD]
             kept = {trial.number for trial in best + known[-_RECENT:]}
             self._begin([trial for trial in known if trial.number in kept])
-        self._sampler.densities = {}
+        self._sampler.wanted, self._sampler.ready = count, []
         self._asked = [self._study.ask(self._distributions) for _ in range(count)]
         return points_of(self._space, [trial.params for trial in self._asked])
 
@@ -66,9 +91,24 @@ class Proposer:
     def _begin(self, trials: list[optuna.trial.FrozenTrial]) -> None:
         self._seed += 1
         self._sampler = _BatchSampler(seed=self._seed, constant_liar=False)
+        self._sampler.varying = {name: each for name, each in self._distributions.items() if not each.single()}
         with _quiet():
             self._study = optuna.create_study(sampler=self._sampler)
         self._study.add_trials(trials)
+
+
+@contextmanager
+def _compiled_draws() -> Iterator[None]:
+    """Lend Optuna scipy's truncated normal. Its own copy loops in Python, for half of its time."""
+    module: Any = sys.modules.get("optuna.samplers._tpe._truncnorm")
+    if (own := getattr(module, "ppf", None)) is None:
+        yield
+        return
+    module.ppf = truncnorm.ppf
+    try:
+        yield
+    finally:
+        module.ppf = own
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Optuna's tree-structured Parzen estimator (Bergstra and others, 2011)."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import ClassVar
 
@@ -10,6 +9,7 @@ from pydantic import PositiveInt
 from calib.problem.search import Outcome, Search, Strategy
 from calib.strategies.optimisers.base import working_start
 from calib.strategies.optimisers.diagnosis import conclude
+from calib.strategies.optimisers.information import Survey, survey
 from calib.strategies.optimisers.losses import Loss
 from calib.strategies.optimisers.objective import Objective, Spent, Trial
 from calib.strategies.sampling import latin_hypercube
@@ -33,20 +33,14 @@ class Tpe(Strategy):
     def run(self, search: Search) -> Outcome:
         objective = Objective(search, Loss.of(search.problem))
         objective.watch = leaders = Leaders(self.keep)
-        distances: list[float] = []
-        exhausted = False
-        with suppress(Spent):
-            exhausted = self._search(objective, leaders, distances)
-        if exhausted:
-            converged, reason = True, "The sampler proposed only points that it had already tried."
-        elif _levelled_off(distances):
-            converged, reason = True, f"{objective.limit} The distance had levelled off."
-        else:
-            converged, reason = False, f"{objective.limit} The distance had not levelled off."
-        return replace(conclude(objective, converged, reason, near=0.01), trials=leaders.rows())
+        try:
+            converged, reason, surroundings = self._search(objective, leaders)
+        except Spent:
+            converged, reason, surroundings = False, objective.limit, None
+        outcome = conclude(objective, converged, reason, surroundings, near=0.01)
+        return replace(outcome, trials=leaders.rows())
 
-    def _search(self, objective: Objective, leaders: Leaders, distances: list[float]) -> bool:
-        """Whether the search ran out of new points."""
+    def _search(self, objective: Objective, leaders: Leaders) -> tuple[bool, str, Survey | None]:
         from calib.strategies.tuning.parzen import Proposer
 
         search, space = objective.search, objective.space
@@ -54,9 +48,12 @@ class Tpe(Strategy):
         objective.listen(start)
         proposer = Proposer(space, int(search.rng.integers(2**31)), start)
         first = latin_hypercube(space, search.rng, max(_FIRST_DRAWS, self.batch))
-        idle = 0
+        distances, idle = [start.distance], 0
         for budget in search.budgets:
-            while (room := objective.room - _race_cost(objective, budget)) > 0:
+            kept_back = (
+                budget // 6 if objective.noise else 4 * len(space) * (budget >= 40 * len(space))
+            )
+            while (room := objective.room - kept_back) > 0 and idle < _MOST_IDLE_BATCHES:
                 used, count = search.used, min(self.batch, room)
                 if objective.noise:
                     # New noise for each batch keeps the sampler from learning one draw of it.
@@ -66,18 +63,22 @@ class Tpe(Strategy):
                     proposer.add(trials)
                 else:
                     proposer.tell(trials := objective.measure(proposer.ask(count)))
-                distances += [trial.distance for trial in trials]
+                distances += [trial.distance for trial in trials if trial.succeeded]
                 idle = idle + 1 if search.used == used else 0
-                if idle > _MOST_IDLE_BATCHES:
-                    return True
+            surroundings = None
             if objective.noise:
                 _race(objective, leaders.trials)
+            elif kept_back and objective.best:
+                # The points around the best are part of the test of whether it has levelled off.
+                surroundings = survey(objective)
+                distances.append(objective.best.distance)
+            if idle >= _MOST_IDLE_BATCHES:
+                return True, "The sampler proposed only points that it had tried.", surroundings
             objective.finish()
-        return False
-
-
-def _race_cost(objective: Objective, budget: int) -> int:
-    return budget // 6 if objective.noise else 0
+        level = _levelled_off(distances)
+        verdict = "had levelled off, to TPE's coarse resolution" if level else "was still falling"
+        verdict = verdict if len(distances) >= _FEWEST_TO_JUDGE else "had too few trials to settle"
+        return level, f"The budget ended, and the distance {verdict}.", surroundings
 
 
 def _race(objective: Objective, leaders: list[Trial]) -> None:
@@ -93,8 +94,7 @@ def _race(objective: Objective, leaders: list[Trial]) -> None:
 
 def _levelled_off(distances: list[float]) -> bool:
     """Whether the second half of the trials added under 1% to the fall in the distance."""
-    found = np.array([each for each in distances if np.isfinite(each)])
-    if len(found) < _FEWEST_TO_JUDGE:
+    if len(distances) < _FEWEST_TO_JUDGE:
         return False
-    fall = np.median(found[:_FIRST_DRAWS]) - found.min()
-    return bool(found[: len(found) // 2].min() - found.min() < 0.01 * fall)
+    fall = min(distances[0], float(np.median(distances[:_FIRST_DRAWS]))) - min(distances)
+    return min(distances[: len(distances) // 2]) - min(distances) <= 0.01 * fall
