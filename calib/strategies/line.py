@@ -131,9 +131,9 @@ class Line(Strategy):
         y, x = np.unravel_index(squares.round(12).argmax(), squares.shape)
         slope = covariance[x, y] / covariance[x, x]
         intercept = means[y] - slope * means[x]
-        # Ten digits are plenty, and are the same on every machine.
-        intercept, slope = float(f"{intercept:.10g}"), float(f"{slope:.10g}")
-        return _Fitted(space.free[x], space.free[y], intercept, slope, float(squares[y, x]))
+        # Ten digits are plenty, and keep the expression readable.
+        offset, rate = float(f"{intercept:.10g}"), float(f"{slope:.10g}")
+        return _Fitted(space.free[x], space.free[y], offset, rate, float(squares[y, x]))
 
 
 def _closeness(distances: Floats) -> Floats:

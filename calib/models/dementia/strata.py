@@ -45,7 +45,7 @@ def read_strata(path: Path) -> StrataTable:
         [each.name for each in strata],
         table["target"],
         table["weight"].fillna(1.0) if "weight" in table else 1.0,
-        *(table.get(column, float("nan")) for column in ("se", "low", "high")),
+        **{column: table[column] for column in ("se", "low", "high") if column in table},
         source=str(path),
     )
     published = {

@@ -67,7 +67,8 @@ def follow(
                         _advance(baseline, streams, scales, last, count, sums)
                         count = 0
             _advance(baseline, streams, scales, last, count, sums)
-    return means / (people * repeats)
+    means /= people * repeats
+    return means
 
 
 @kernel_with(inline="always")
@@ -92,7 +93,7 @@ def _advance(
     active, now = np.arange(count).astype(np.uint64), np.zeros(count, np.uint64)
     month, due = np.empty(count, np.uint64), np.empty(count)
     horizon = int(last[:count].max()) if count else 0
-    months = died = draws = 0
+    months, died, draws = np.int64(0), 0, 0
     while count:
         _draw_waits(streams, draws, scales[ADMISSION], active, count, due)
         left = 0

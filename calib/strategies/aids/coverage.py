@@ -18,13 +18,13 @@ from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Posterior, Search, Strategy
 from calib.problem.weighted import weighted_quantile
 from calib.settings import parse
-from calib.strategies.aids.coverage_report import Trial, describe_coverage
+from calib.strategies.aids.coverage_report import ENOUGH_DATASETS, Trial, describe_coverage
 from calib.strategies.aids.measuring import concluded, cut_short, require_budget
 from calib.strategies.aids.nested import NestedSearch, with_observed
 
-_USUAL_DATASETS, _ENOUGH_DATASETS, _FEWEST_DATASETS = 100, 20, 2
+_USUAL_DATASETS, _FEWEST_DATASETS = 100, 2
 # Simulations for one calibration.
-_USUAL_EACH, _MODEST_EACH, _FEWEST_EACH = 2000, 500, 10
+_USUAL_EACH, _MODEST_EACH, _SCANT_EACH, _FEWEST_EACH = 2000, 500, 100, 10
 
 
 class Coverage(Strategy):
@@ -63,20 +63,19 @@ class Coverage(Strategy):
 
     def run(self, search: Search) -> Outcome:
         method, left = self._method(), search.budget - search.used
-        count = self.datasets or int(
-            np.clip(left // (_MODEST_EACH + 1), _FEWEST_DATASETS, _USUAL_DATASETS)
-        )
+        count = self.datasets or _datasets_for(left)
         require_budget(search, count * (_FEWEST_EACH + 1), "coverage")
         each = left // count - 1
         self._rehearse(search, method, each, count)
-        trials, tried = [], 0
+        trials: list[Trial] = []
+        tried = 0
         # Data sets that the model fails on are replaced, as far as the budget goes.
         while len(trials) < count and search.remaining > each:
             trial = self._trial(search, method, each)
             tried += 1
             trials += [trial] if trial else []
         reason = f"{self._name} gave a posterior for {len(trials)} of {tried} simulated data sets."
-        enough = len(trials) >= max(_ENOUGH_DATASETS, 0.8 * count)
+        enough = len(trials) >= max(ENOUGH_DATASETS, 0.8 * count)
         if not enough:
             reason += " That is too few for a firm verdict: allow more simulations."
         findings = Findings()
@@ -140,6 +139,12 @@ class Coverage(Strategy):
         return Trial(truth.points[0], ranks, low, median, high, outcome.converged)
 
 
+def _datasets_for(budget: int) -> int:
+    """A small budget first gives up data sets, and then simulations, to keep enough of both."""
+    least = min(ENOUGH_DATASETS, max(_FEWEST_DATASETS, budget // _SCANT_EACH))
+    return min(_USUAL_DATASETS, max(least, budget // _MODEST_EACH))
+
+
 def _ranks(posterior: Posterior, truth: Floats, rng: np.random.Generator) -> Floats:
     """The weight below the truth. Ties, as among integers, are split at random."""
     below = posterior.weights @ (posterior.points < truth)
@@ -152,5 +157,5 @@ class _FirstSimulation(Exception):
 
 
 class _Rehearsal(NestedSearch):
-    def _serve(self, *_: Any) -> NoReturn:  # type: ignore[override]
+    def _serve(self, *_: Any) -> NoReturn:
         raise _FirstSimulation

@@ -16,6 +16,7 @@ from calib.strategies.aids.measuring import share_interval
 
 # The chance that each of the three tests accuses an exact posterior, over all parameters together.
 _FALSE_ALARM = 0.01
+ENOUGH_DATASETS = 20
 _UNINFORMED_WIDTH = 0.9
 _MOST_PANELS = 12
 _MOST_METRICS = 40
@@ -76,8 +77,10 @@ def describe_coverage(
         "coverage": float(covered.mean()),
         "lowest_coverage": float(hits.min() / count),
         "datasets": count,
-        "honest": int(not table["verdict"].isin(["too narrow", "biased"]).any()),
     }
+    dishonest = table["verdict"].isin(["too narrow", "biased"]).any()
+    if dishonest or count >= ENOUGH_DATASETS:
+        metrics["honest"] = int(not dishonest)
     for name, share in list(zip(space.names, table["coverage"], strict=True))[:_MOST_METRICS]:
         metrics[f"coverage/{name}"] = share
     opening = (
@@ -118,7 +121,8 @@ def _verdicts(ranks: Floats, hits: Any, level: float) -> list[str]:
         "biased": 2 * stats.norm.sf(lean) < alarm,
         "too wide": 2 * wide < alarm,
     }
-    return [str(each) for each in np.select(list(faults.values()), list(faults), "consistent")]
+    otherwise = "consistent" if count >= ENOUGH_DATASETS else "undecided"
+    return [str(each) for each in np.select(list(faults.values()), list(faults), otherwise)]
 
 
 def _verdict(table: Any, problem: Problem) -> Findings:
@@ -128,6 +132,8 @@ def _verdict(table: Any, problem: Problem) -> Findings:
         named = [f"{row.parameter} ({row.coverage:.0%})" for row in rows.itertuples()]
         if named:
             sentences[fault] = f"The intervals are {fault} for {listed(named)}. {advice}"
+    if (table["verdict"] == "undecided").all():
+        return Findings(headlines=[f"A verdict needs {ENOUGH_DATASETS} data sets or more."])
     if not sentences:
         worst = table.loc[table["coverage"].idxmin()]
         headline = (

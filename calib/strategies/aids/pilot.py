@@ -79,11 +79,11 @@ class Pilot(Strategy):
             f"{self.samples:,} draws cost about {metrics['simulations_needed']:,} simulations. "
             f"For mcmc, start with h={metrics['h']:g}. For a smaller tolerance, use smc."
         ]
-        if len(again) and np.isfinite(typical := float(np.median(again))):
+        if len(again) and 0 < (typical := float(np.median(again))) < np.inf:
             metrics["repeat_distance"] = typical
             headlines.append(
                 f"Simulated again, the closest set has a median distance of {typical:.4g}. A "
-                "tolerance far below that mostly selects lucky noise, at a steep cost."
+                "tolerance far below that is costly for any method, as noise alone exceeds it."
             )
         warnings = [
             f"Only {count} of {len(distances):,} draws came within epsilon={value:g}, so its cost "

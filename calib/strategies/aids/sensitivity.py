@@ -111,7 +111,7 @@ def _describe(problem: Problem, sums: _Sums) -> Findings:
     import pandas as pd
 
     names, targets, effects = np.array(problem.space.names), problem.targets, sums.effects()
-    varied = ~np.isnan(effects).all(axis=0)
+    varied = np.asarray(~np.isnan(effects).all(axis=0))
     counted = varied & (targets.weights > 0)
     if not counted.any():
         headline = "No target ever varied. Check that the model uses its parameters."
@@ -119,7 +119,7 @@ def _describe(problem: Problem, sums: _Sums) -> Findings:
         return Findings({"influential": 0}, [headline], files={"sensitivity.csv": table})
     weights = targets.weights[counted] / targets.weights[counted].sum()
     overall = effects[:, counted] @ weights
-    folds = np.flatnonzero(sums.pairs.any(axis=1))
+    folds = np.flatnonzero(sums.pairs.any(axis=1)).tolist()
     left_out = np.array([sums.effects(fold)[:, counted] @ weights for fold in folds])
     errors = left_out.std(axis=0) * np.sqrt(len(folds) - 1)
 

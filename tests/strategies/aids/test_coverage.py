@@ -61,6 +61,7 @@ def test_every_method_follows_each_simulated_data_set_within_the_budget(aid, met
     assert table["truth"].std() > 1.5
     assert table["median"].tolist() == approx(table["truth"].tolist(), abs=1.6)
     assert result.evaluations <= 5000
+    assert "honest" not in result.metrics and not result.converged
 
 
 def test_integers_failures_and_a_relative_distance_leave_it_fair(aid):
