@@ -83,3 +83,14 @@ def run_study(*overrides: str) -> tuple[dict[str, Any], Usage]:
     with tempfile.TemporaryDirectory() as folder:
         usage = run_python("-m", "calib", *overrides, "out=study", folder=folder)
         return json.loads(Path(folder, "study", "summary.json").read_text()), usage
+
+
+def run_words(*words: str) -> Any:
+    """Run a study in this process, without MLflow or drawing; give its Result."""
+    from calib.cli.compose import parse_overrides
+    from calib.cli.run import plan_from
+    from calib.study import lifecycle
+    from calib.study.stages import Unobserved
+
+    plan = plan_from(parse_overrides(["tracking=off", "report=false", *words]), None, None)
+    return lifecycle.start(plan, plan.config.out, Unobserved())

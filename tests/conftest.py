@@ -48,6 +48,12 @@ def reference():
 
 
 @pytest.fixture
+def undrawn(monkeypatch):
+    """Drawing is most of a small study's time."""
+    monkeypatch.setattr("calib.report.page.republish", lambda folder, name: None)
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch, capfd):
     """Runs the command line in this process, in an empty folder; gives its status and output."""
     from calib.cli.main import main

@@ -14,9 +14,8 @@ from scipy import stats
 import calib
 from calib import catalog
 from calib.engine.evaluator import Evaluator
-from calib.study import conclusion
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
 # These need a model with their own structure, so they meet the contract on a shipped study.
 STRUCTURED = {
@@ -87,12 +86,6 @@ def assert_same(one, other):
     assert (one.posterior is None) == (other.posterior is None)
     if one.posterior is not None:
         pd.testing.assert_frame_equal(one.posterior, other.posterior, check_exact=True)
-
-
-@pytest.fixture(autouse=True)
-def undrawn(monkeypatch):
-    """Drawing is most of a small study's time, and is tested elsewhere."""
-    monkeypatch.setattr(conclusion, "publish", lambda page, out: None)
 
 
 @pytest.mark.parametrize("strategy", GENERAL)

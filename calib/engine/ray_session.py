@@ -69,22 +69,23 @@ def private_head(scratch: Path) -> Iterator[None]:
     """The environment in which to start a head node. `scratch` must outlive that node."""
     # Without this file in its home, a head asks cloud metadata addresses who hosts it.
     (scratch / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    _keep_one_token()
     folders = {"HOME": str(scratch), "TMPDIR": str(scratch)}
     with environment(_QUIET | _LOOPBACK | dict.fromkeys(THREAD_LIMITS, "1") | folders):
         yield
 
 
-@contextmanager
-def private_token() -> Iterator[None]:
-    """A secret for one cluster, which keeps the machine's other users out of it."""
-    tokens = import_ray()._raylet.AuthenticationTokenLoader.instance()
-    # Ray holds on to the first token that a process reads.
-    tokens.reset_cache()
-    try:
-        with environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
-            yield
-    finally:
-        tokens.reset_cache()
+def _keep_one_token() -> None:
+    """Give a head the secret that keeps the machine's other users out of it.
+
+    Ray would make one in the scratch home, which a later head lacks, while this process holds on
+    to the first that it read. So the user's own token, or a new one, goes in the environment.
+    """
+    if not {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & os.environ.keys():
+        stored = Path.home() / ".ray" / "auth_token"
+        token = stored.read_text().strip() if stored.is_file() else secrets.token_hex(32)
+        os.environ["RAY_AUTH_TOKEN"] = token
+        import_ray()._raylet.AuthenticationTokenLoader.instance().reset_cache()
 
 
 def scratch_folder() -> tempfile.TemporaryDirectory[str]:
@@ -110,7 +111,6 @@ def session(address: str | None, cores: int) -> Iterator[dict[str, str]]:
                 restored = {"HOME": os.path.expanduser("~")}
                 scratch = Path(stack.enter_context(scratch_folder()))
                 stack.enter_context(on_loopback())
-                stack.enter_context(private_token())
                 stack.callback(_shut_down, ray, scratch)
                 with private_head(scratch):
                     ray.init(

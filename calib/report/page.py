@@ -34,12 +34,17 @@ _KINDS = {kind.__name__: kind for kind in (Page, Section, Chart, Panel, Mark, Ta
 
 def publish(page: Page, folder: Path, name: str = "report") -> None:
     """Write <name>.json, <name>.html and plots/."""
-    write_text(folder / f"{name}.json", json.dumps(_as_data(page), allow_nan=False))
+    store(page, folder, name)
     republish(folder, name)
 
 
+def store(page: Page, folder: Path, name: str = "report") -> None:
+    """Write only the content, from which the page can be drawn later."""
+    write_text(folder / f"{name}.json", json.dumps(_as_data(page), allow_nan=False))
+
+
 def republish(folder: Path, name: str = "report") -> None:
-    """Draw the page again from its stored content."""
+    """Draw <name>.html and plots/ from the stored content."""
     import jinja2
 
     from calib.report.charts import draw

@@ -114,7 +114,8 @@ def print_result(summary: Mapping[str, Any], out: Path) -> None:
         terminal.print("Best set:", table)
     for text in summary["warnings"]:
         terminal.print(f"Warning: {text}", style="yellow")
-    terminal.print(f"\nReport: {shown(out / 'report.html')}")
+    page, drawing = out / "report.html", f"not drawn; see python -m calib report {shown(out)}"
+    terminal.print(f"\nReport: {shown(page) if page.exists() else drawing}")
     terminal.print(f"Tables: {shown(out)}")
     if summary["mlflow_run_id"]:
         terminal.print(f"MLflow: run {summary['mlflow_run_id']}; see it with: python -m calib ui")

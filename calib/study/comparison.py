@@ -31,7 +31,7 @@ from calib.tracking.content import leaves
 REPEATS = 20
 """Fresh simulations per winner of a noisy model, by default."""
 _PILOT = 200
-_INCIDENTAL = ("seed", "backend", "tracking", "experiment", "about", "resources")
+_INCIDENTAL = ("seed", "backend", "tracking", "experiment", "about", "resources", "report")
 
 
 def find_runs(folders: Sequence[Path]) -> tuple[list[Path], list[str]]:

@@ -1,6 +1,7 @@
 """Turns finished stages into the summary, the report's content and the result."""
 
 import hashlib
+import shutil
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from calib.problem.blueprint import Fit
 from calib.problem.findings import Findings, Section
 from calib.problem.problem import Problem
 from calib.report import overview
-from calib.report.page import Page, publish
+from calib.report.page import Page, publish, store
 from calib.report.posterior import describe_posterior
 from calib.study import outputs
 from calib.study.folder import FORMAT_VERSION
@@ -53,7 +54,10 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
             for column in typed.select_dtypes(include=object, exclude="str"):
                 typed[column] = typed[column].astype(str)
         outputs.write_files(out, files)
-        publish(_page(runner, summary, findings), out)
+        # A page from before a resume must not stand beside newer tables.
+        (out / "report.html").unlink(missing_ok=True)
+        shutil.rmtree(out / "plots", ignore_errors=True)
+        (publish if runner.plan.config.report else store)(_page(runner, summary, findings), out)
         write_json(out / "summary.json", summary)
         evaluations = partial(pd.read_parquet, out / "evaluations")
     return Result(

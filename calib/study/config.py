@@ -98,6 +98,7 @@ class StudyConfig(_Fitting):
     give_up_after: PositiveInt = 50
     resources: Resources = Field(default_factory=Resources)
     out: InputPath | None = None
+    report: bool = True
     backend: BackendSettings = Field(default_factory=BackendSettings)
     tracking: Tracking = Field(default_factory=Tracking)
 

@@ -21,7 +21,10 @@ from calib.problem.tables import read_text
 from calib.study.plan import Plan
 
 FORMAT_VERSION = 1
-CHANGEABLE = ("budget", "time_limit", "give_up_after", "resources", "backend", "tracking", "out")
+CHANGEABLE = (
+    *("budget", "time_limit", "give_up_after"),
+    *("resources", "backend", "tracking", "report", "out"),
+)
 """The keys that a resumed study may change."""
 _PACKAGES = ("calib", "numpy", "scipy", "pandas", "numba", "pyarrow", "optuna", "ray", "mlflow")
 

@@ -21,6 +21,7 @@ from calib.problem.blueprint import Fit, StageResult
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome
 from calib.study import outputs
+from calib.study.folder import CHANGEABLE
 from calib.study.plan import Group, Plan, Stage
 
 
@@ -166,7 +167,7 @@ class Runner:
             return ""
         if any(group.repeat > 1 for group in self.plan.groups):
             return ""
-        apart = ("strategy", "budget", "time_limit", "out", "backend", "tracking")
+        apart = ("strategy", *CHANGEABLE)
         config = {key: value for key, value in self.plan.written.items() if key not in apart}
         before = [each.result.name for each in self.ran]
         return json.dumps([name, before, config, self.plan.inputs], sort_keys=True)

@@ -10,15 +10,13 @@ import yaml
 import calib
 from calib import catalog
 from calib.locations import SHIPPED
-from calib.study import conclusion
 
 QUICK = ("tracking=off", "backend.workers=0", "strategy=lhs", "budget=20")
 
 
 @pytest.fixture
-def starter(cli, tmp_path, monkeypatch):
+def starter(cli, tmp_path, undrawn):
     assert cli("init", ".").returncode == 0
-    monkeypatch.setattr(conclusion, "publish", lambda page, out: None)
     return tmp_path
 
 

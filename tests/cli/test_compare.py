@@ -5,14 +5,9 @@ import pandas as pd
 import pytest
 
 import calib
-from calib.study import conclusion
+from calib.report.page import republish
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
-
-@pytest.fixture(autouse=True)
-def undrawn(monkeypatch):
-    monkeypatch.setattr(conclusion, "publish", lambda page, out: None)
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
 
 def wild_beyond_five(params, rng):
@@ -81,6 +76,7 @@ def test_a_sweep_goes_past_a_failure_and_ends_with_a_comparison(cli, tmp_path):
         "smc": True,
         "lhs": False,
     }
+    republish(tmp_path / "sweep" / "comparison", "comparison")
     assert {path.stem for path in tmp_path.glob("sweep/comparison/plots/*")} == {
         "winners",
         "progress",

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import ExitStack
 from pathlib import Path
 
 import pandas as pd
@@ -14,10 +13,13 @@ import psutil
 import pytest
 
 import calib
-from calib.engine import ray_session
-from calib.study import conclusion
+from benchmarks.loopback import loopback_cluster
 
-pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.xdist_group("ray")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore"),
+    pytest.mark.xdist_group("ray"),
+    pytest.mark.usefixtures("undrawn"),
+]
 
 # The folder of this model is on no worker's path, and its data file is named from within it.
 MODEL = """
@@ -37,11 +39,6 @@ def simulate(params, rng):
     noise = NOISE * (rng.normal(size=3) + np.random.normal())
     return {"y": line(params["a"], params["b"]) + noise * (100 / params["people"]) ** 0.5}
 """
-
-
-@pytest.fixture(autouse=True)
-def undrawn(monkeypatch):
-    monkeypatch.setattr(conclusion, "publish", lambda page, out: None)
 
 
 @pytest.fixture(scope="module")
@@ -103,19 +100,7 @@ def test_an_address_with_no_cluster_is_refused(model):
 
 @pytest.fixture(scope="module")
 def cluster():
-    ray_session.import_ray()
-    from ray.cluster_utils import Cluster
-
-    with ExitStack() as stack:
-        scratch = Path(stack.enter_context(ray_session.scratch_folder()))
-        stack.enter_context(ray_session.on_loopback())
-        stack.enter_context(ray_session.private_token())
-        with ray_session.private_head(scratch):
-            head = {"num_cpus": 0, "include_dashboard": False, "temp_dir": str(scratch)}
-            cluster = Cluster(initialize_head=True, head_node_args=head)
-            stack.callback(cluster.shutdown)
-            for _ in range(2):
-                cluster.add_node(num_cpus=1)
+    with loopback_cluster() as cluster:
         yield cluster
 
 

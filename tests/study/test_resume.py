@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 import calib
-from calib.study import conclusion
 from calib.study.folder import locked
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -38,12 +37,11 @@ tracking: off
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, undrawn):
     (tmp_path / "conf" / "experiment").mkdir(parents=True)
     (tmp_path / "conf" / "experiment" / "toy.yaml").write_text(CONFIG)
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "helper.py").write_text("SCALE = 0.5")
-    monkeypatch.setattr(conclusion, "publish", lambda page, out: None)
     return tmp_path
 
 

@@ -4,18 +4,12 @@ import pandas as pd
 import pytest
 
 import calib
-from calib.study import conclusion
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
 FIRST = {"name": "first", "free": "a", "fit": "p", "strategy": "least_squares"}
 SECOND = {"name": "second", "free": "b", "fit": "q", "main": True}
 LAST = {"name": "last", "free": "a", "fit": "p", "strategy": "least_squares"}
-
-
-@pytest.fixture(autouse=True)
-def undrawn(monkeypatch):
-    monkeypatch.setattr(conclusion, "publish", lambda page, out: None)
 
 
 def model(params):
