@@ -164,13 +164,16 @@ class _Walk:
             )
         return self.solved[calibration].shifts
 
-    def finish(self) -> Evaluations:
+    def finish(self) -> Evaluations | None:
         """The row of the whole run, which is what the model gives at the final shifts."""
         point, outputs = self._row()
         if self._last and np.array_equal(self._last.outputs, outputs):
             return self._last
         if entered := self._search.enter(point, outputs):
             return entered
+        if not self._search.used:
+            return None
+        # The time limit has closed the ledger.
         distance = self._search.problem.score(point, outputs)
         return Evaluations(np.array([-1]), point, outputs, distance)
 
