@@ -7,13 +7,15 @@ about: Influenza in three regions. Fits each region's transmission rate to its d
 
 model:
   inputs: shipped:flu/three_region.yaml
+  weights: poisson
 free: [beta]
 settings:
-  least_squares: &restarted {starts: 4, restarts: 1}
-  lbfgsb: *restarted
-  cg: *restarted
-  adam: {starts: 2}
-  # A posterior needs simulations that are as noisy as the counts.
-  smc: &noisy {model: {stochastic: true}}
+  least_squares: {starts: 4, restarts: 1}
+  lbfgsb: {starts: 2, restarts: 1}
+  cg: {starts: 2, restarts: 1, restart_widths: [0.5]}
+  adam: {restarts: 1, restart_widths: [0.5]}
+  # A posterior needs simulations that are as noisy as the counts, and a distance that the
+  # noise of many small counts does not swamp.
+  smc: &noisy {model: {stochastic: true, weights: normalised}}
   rejection: *noisy
   mcmc: *noisy

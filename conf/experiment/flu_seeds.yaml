@@ -14,3 +14,8 @@ model:
     E: {weight: 1.0e-12}
     IP: {weight: 1.0e-12}
 free: [beta, seeds]
+settings:
+  # A posterior needs simulations that are as noisy as the counts.
+  smc: &noisy {model: {stochastic: true}}
+  rejection: *noisy
+  mcmc: *noisy

@@ -7,13 +7,15 @@ about: Influenza in two regions. Fits transmission and the stretch of every stag
 
 model:
   inputs: shipped:flu/two_region.yaml
+  weights: poisson
 free: [beta, stretch]
 settings:
-  least_squares: &restarted {starts: 4, restarts: 1}
-  lbfgsb: *restarted
-  cg: *restarted
-  adam: {starts: 2}
-  # A posterior needs simulations that are as noisy as the counts.
-  smc: &noisy {model: {stochastic: true}}
+  least_squares: {starts: 4, restarts: 1}
+  lbfgsb: {starts: 2, restarts: 1}
+  cg: {starts: 2, restarts: 1, restart_widths: [0.5]}
+  adam: {restarts: 1, restart_widths: [0.5]}
+  # A posterior needs simulations that are as noisy as the counts, and a distance that the
+  # noise of many small counts does not swamp.
+  smc: &noisy {model: {stochastic: true, weights: normalised}}
   rejection: *noisy
   mcmc: *noisy

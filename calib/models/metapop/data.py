@@ -53,6 +53,11 @@ def observed_data(area: Area, admissions: Path, visits: Path | None) -> Data:
     if visits is None:
         return Data(series, notices=notices)
     other, more = read_series(visits, area, "ed")
+    if visits == admissions and np.array_equal(other.totals, series.totals, equal_nan=True):
+        raise InputError(
+            f"{visits} holds admissions, but no column ed_visits or ed_share. "
+            "Give the emergency visits as model.ed=FILE."
+        )
     return Data(series, other, notices=notices + more)
 
 

@@ -22,8 +22,9 @@ Quantity = Literal["admissions", "ed", "population"]
 _TIMES = {
     "week_ending": ["week_end", "week_ending_date", "weekendingdate", "target_end_date"],
     "week_starting": ["week_start", "week_beginning"],
-    "date": ["week"],
+    "date": [],
     "day": [],
+    "week": [],
 }
 _REGIONS = ("region", "location_name", "location", "geography", "jurisdiction", "state")
 _AGES = ("age", "age_group", "demographics_values")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from calib.models.metapop.layout import INFECTED, Layout
-from calib.problem.blueprint import Fit
+from calib.problem.blueprint import StageResult
 from calib.problem.findings import Findings, Section, Table
-from calib.problem.weighted import weighted_quantile
+from calib.problem.weighted import weighted_mean, weighted_quantile
 
 _SEEDS = (
     "Seeds are compared in people, as most are truly 0. Admissions say far more about the size of "
@@ -18,11 +18,20 @@ _SEEDS = (
 
 
 def recovery(
-    layout: Layout, truth: Mapping[str, float], fit: Fit, freed: Collection[str]
+    layout: Layout,
+    truth: Mapping[str, float],
+    values: Mapping[str, float],
+    main: StageResult,
+    freed: Collection[str],
 ) -> Findings:
-    names = [name for name in layout.names if name in freed and name in fit.values]
+    """A posterior is represented by its mean, since its best set is only the luckiest draw."""
+    posterior = main.outcome.posterior
+    if posterior is not None:
+        means = weighted_mean(posterior.points, posterior.weights).tolist()
+        values = {**values, **dict(zip(main.problem.space.names, means, strict=True))}
+    names = [name for name in layout.names if name in freed]
     table = pd.DataFrame(
-        {"true": [truth[name] for name in names], "recovered": [fit.values[n] for n in names]},
+        {"true": [truth[name] for name in names], "recovered": [values[n] for n in names]},
         names,
     )
     table["relative_error"] = table["recovered"] / table["true"].where(table["true"] > 0) - 1
@@ -36,15 +45,13 @@ def recovery(
             metrics["ihr_error_median"] = errors.median()
             phrases[-1] += f" (median {_percent(errors.median())})"
     if "offset" in names:
-        found, true = round(fit.values["offset"]), round(truth["offset"])
+        found, true = round(values["offset"]), round(truth["offset"])
         table.loc["offset", "relative_error"] = np.nan
         metrics["offset_error"] = abs(found - true)
         phrases.append(f"offset {found} for a true {true}")
     seeds = [n for each in layout.seeded for n in layout.groups[f"seed_{each}"] if n in names]
     if seeds:
-        fitted, made = (
-            layout.initial(layout.vector(each))[INFECTED] for each in (fit.values, truth)
-        )
+        fitted, made = (layout.initial(layout.vector(each))[INFECTED] for each in (values, truth))
         metrics["seed_error"] = float(np.abs(fitted - made).max())
         metrics["seed_total_error"] = abs(fitted.sum() / made.sum() - 1)
         phrases.append(
@@ -57,12 +64,12 @@ def recovery(
         "Recovered": table["recovered"].tolist(),
         "Error, %": (100 * table["relative_error"]).round(3).tolist(),
     }
-    if (posterior := fit.main.outcome.posterior) is not None:
+    if posterior is not None:
         ends = weighted_quantile(posterior.points, posterior.weights, [0.025, 0.975])
         for heading, end in zip(("2.5%", "97.5%"), ends, strict=True):
-            by_name = dict(zip(fit.main.problem.space.names, end.tolist(), strict=True))
+            by_name = dict(zip(main.problem.space.names, end.tolist(), strict=True))
             columns[f"Posterior {heading}"] = [by_name.get(name, np.nan) for name in names]
-    text = "The data are synthetic. No starting point, range or penalty used the true values."
+    text = "The data are synthetic. Default starts, ranges and penalties do not use the truth."
     content: list[str | Table] = [text, Table("Recovered against true values", columns)]
     return Findings(
         metrics,

@@ -1,6 +1,6 @@
 """What an influenza study's report says, whichever strategies made the fit."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ from calib.errors import listed
 from calib.models.metapop import charts
 from calib.models.metapop.curves import Curves, curves_at, curves_of, overall, r_squared
 from calib.models.metapop.data import Data
-from calib.models.metapop.layout import Layout
 from calib.models.metapop.model import FluModel
 from calib.models.metapop.recovery import recovery
 from calib.problem.blueprint import Fit, StageResult
@@ -18,22 +17,30 @@ from calib.problem.findings import Chart, Findings, Section, Table
 
 # Beta 10% out can still score 0.99, so a high R² proves little. A low one does show a misfit.
 _POOR = 0.5
+_LOW_COVERAGE = 0.8
 
 
 def describe(model: FluModel, data: Data, fit: Fit) -> Findings:
     """Totals come from the main stage, as fit.csv does, and ages from the last stage."""
     freed = {name for stage in fit.stages for name in stage.problem.space.names}
     main = curves_of(fit.main, data.fitted, fit.seed)
-    last = main if fit.stages[-1] is fit.main else curves_of(fit.stages[-1], data.fitted, fit.seed)
+    alike = [each for each in fit.stages if _same_cells(each, model)]
+    last = main if alike[-1] is fit.main else curves_of(alike[-1], data.fitted, fit.seed)
+    values = {name: value for stage in alike for name, value in stage.values.items()}
     label = "Emergency visits × rho" if data.derived else "Observed"
     findings = _totals(model, data, fit.main, main, label)
     if data.truth:
-        findings += recovery(model.layout, data.truth, fit, freed)
-    findings += _ages(model, data, fit, last, label)
+        findings += recovery(model.layout, data.truth, values, fit.main, freed)
+    findings += _ages(model, data, values, last, label)
     held = [each for each in fit.stages if getattr(each.problem.model, "hold_out", 0)]
     if held:
         findings += _hold_out(held[-1], fit, label)
-    return findings + Findings(warnings=_cautions(model, fit, freed))
+    return findings + Findings(warnings=_cautions(model, values, fit.main, freed))
+
+
+def _same_cells(stage: StageResult, model: FluModel) -> bool:
+    other = stage.problem.model
+    return isinstance(other, FluModel) and other.layout.groups["ihr"] == model.layout.groups["ihr"]
 
 
 def _totals(
@@ -70,8 +77,8 @@ def _totals(
         )
         headline += f" ({each})"
     text = (
-        "The loss is the weighted sum of squared errors. By default each region's part is divided "
-        "by its own Σ(y − ȳ)², so that a large region cannot dominate. "
+        "The loss is the weighted sum of squared errors. Unless model.weights is none, each "
+        "region's part is normalised, so that a large region cannot dominate. "
         f"Penalties add {penalty:.3g}. A high R² alone does not show that the parameters are right."
     )
     content: list[str | Chart | Table] = [
@@ -79,6 +86,7 @@ def _totals(
         Table("The loss by region", columns),
         text,
     ]
+    warnings = []
     if curves.total_bands is not None:
         low, high = curves.total_bands[[0, -1]]
         inside = ((series.totals >= low) & (series.totals <= high))[np.isfinite(series.totals)]
@@ -87,25 +95,28 @@ def _totals(
             f"The 95% predictive band holds {inside.mean():.0%} of the observed totals. It allows "
             "for the posterior and for Poisson noise, but not for faults of the model."
         )
+        if inside.mean() < _LOW_COVERAGE:
+            warnings.append(f"{content[-1]} The posterior is too narrow for these data.")
     poor = [region for region, score in zip(area.regions, scores, strict=True) if score < _POOR]
     warning = (
         f"The fit is poor, with R² below {_POOR}, in {listed(poor)}. Unless the counts are very "
         "small, check the start date, the seeds and ihr, or free the offset or severity."
     )
-    return Findings(
-        metrics, [headline + "."], [warning] * bool(poor), [Section("Fit by region", content)]
-    )
+    warnings += [warning] * bool(poor)
+    return Findings(metrics, [headline + "."], warnings, [Section("Fit by region", content)])
 
 
-def _ages(model: FluModel, data: Data, fit: Fit, curves: Curves, label: str) -> Findings:
-    layout, series, last = model.layout, data.fitted, fit.stages[-1]
+def _ages(
+    model: FluModel, data: Data, values: Mapping[str, float], curves: Curves, label: str
+) -> Findings:
+    layout, series = model.layout, data.fitted
     area = layout.area
     cells = pd.MultiIndex.from_product([area.regions, area.ages], names=["region", "age"])
     observed, simulated = (each.reshape(len(each), -1) for each in (series.by_age, curves.by_age))
     columns: dict[str, Any] = {
         "Region": list(cells.get_level_values(0)),
         "Age": list(cells.get_level_values(1)),
-        "IHR": layout.ihr(layout.vector(last.values)).ravel(),
+        "IHR": layout.ihr(layout.vector(values)).ravel(),
     }
     metrics = {}
     if series.has_ages:
@@ -175,25 +186,27 @@ def _hold_out(stage: StageResult, fit: Fit, label: str) -> Findings:
     return Findings(metrics, [text], [warning] * bool(peeked), [Section("Held-out data", content)])
 
 
-def _cautions(model: FluModel, fit: Fit, freed: Collection[str]) -> list[str]:
+def _cautions(
+    model: FluModel, values: Mapping[str, float], main: StageResult, freed: Collection[str]
+) -> list[str]:
     layout, cautions = model.layout, []
     if "offset" in freed and any(name.startswith("seed_") for name in freed):
         cautions.append(
             "The offset and the seed size are both free, and they cannot be told apart: more seeds "
             "look like an earlier start. Fix one of them."
         )
-    severities = [fit.values[name] for name in layout.groups["severity"]]
-    if _any_freed(layout, "ihr", freed) and set(severities) != {1.0}:
+    severities = [values[name] for name in layout.groups["severity"]]
+    if any(name in freed for name in layout.groups["ihr"]) and set(severities) != {1.0}:
         cautions.append(
             "Severity is not 1, and multiplies the ihr values of best.csv. The report's table has "
             "the products."
         )
-    if fit.main.outcome.posterior is not None and not model.noisy:
+    if main.outcome.posterior is not None and not model.noisy:
         cautions.append(
             "The simulations had no noise, so this posterior narrows without limit as the "
             "tolerance falls, and understates the uncertainty. Set model.stochastic=true."
         )
-    beyond = int(model.series.ends[-1] - round(fit.values["offset"])) + 1 - layout.area.days
+    beyond = int(model.series.ends[-1] - round(values["offset"])) + 1 - layout.area.days
     if beyond > 0:
         # An assumption about a few last days is no cause for alarm.
         share = np.nansum(model.series.totals[model.series.ends > model.series.ends[-1] - beyond])
@@ -203,7 +216,3 @@ def _cautions(model: FluModel, fit: Fit, freed: Collection[str]) -> list[str]:
                 "was repeated. Lengthen the inputs."
             )
     return cautions
-
-
-def _any_freed(layout: Layout, group: str, freed: Collection[str]) -> bool:
-    return any(name in freed for name in layout.groups[group])

@@ -100,7 +100,7 @@ def read_series(path: Path, area: Area, quantity: Quantity) -> tuple[Series, lis
 
 def _periods(records: Records, days: Ints, area: Area) -> tuple[Ints, int]:
     gaps = np.diff(days)
-    named = records.clock.startswith("week_")
+    named = records.clock in ("week_ending", "week_starting")
     # One slip among weekly dates must not turn weekly counts into daily ones.
     if not named and 2 * (gaps % WEEK == 0).sum() <= len(gaps):
         return days, 1

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
-from calib.arrays import Floats
 from calib.errors import InputError
 from calib.models.metapop.data import Data, observed_data, synthetic_data
 from calib.models.metapop.inputs import Area, read_area
@@ -15,6 +14,7 @@ from calib.models.metapop.model import FluModel
 from calib.models.metapop.penalties import SeedPenalty, penalty_of
 from calib.models.metapop.report import describe
 from calib.models.metapop.starts import parameters_of
+from calib.models.metapop.weights import Weighting, weights_of
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.problem.parameters import Parameter
 from calib.problem.targets import Targets
@@ -59,7 +59,7 @@ class Metapop(ModelSettings):
     ed_per_admission: PositiveFloat | None = None
 
     loss: Literal["regional", "regional_shape", "location_age"] = "regional"
-    weights: Annotated[Literal["normalised", "none"], _OrNone] = "normalised"
+    weights: Annotated[Weighting, _OrNone] = "normalised"
     stochastic: bool = False
     start: Literal["data", "inputs"] = "data"
     beta_by_age: bool = False
@@ -84,9 +84,7 @@ class Metapop(ModelSettings):
         )
         if reason := _unavailable(model):
             return Blueprint(model, unavailable=reason)
-        weights = (
-            _normalising(model) if self.weights == "normalised" else np.ones(len(area.regions))
-        )
+        weights = weights_of(model, self.weights)
         seen = series.where(np.arange(len(series.ends)) < len(series.ends) - self.hold_out)
         given = layout.given(self.true_offset if data.truth else 0)
         groups = {name: own for name, own in layout.groups.items() if own != (name,)}
@@ -103,7 +101,7 @@ class Metapop(ModelSettings):
         return Blueprint(
             model,
             parameters,
-            Targets.of(model.outputs, model.observed[model.present], weights[model.regions]),
+            Targets.of(model.outputs, model.observed[model.present], weights),
             distance="sum_of_squares",
             groups=groups,
             penalty=penalty_of(layout, self.beta_penalty, dict(self.seeds), float(weights.min())),
@@ -158,13 +156,3 @@ def _unavailable(model: FluModel) -> str | None:
             f"{_FEWEST_PERIODS} or more, not all 0.{totals}"
         )
     return None
-
-
-def _normalising(model: FluModel) -> Floats:
-    """One over each region's Σ(y − ȳ)², so that its share of the loss is 1 − R²."""
-    values = np.nan_to_num(model.observed)
-    counts = np.maximum(model.present.sum(axis=2, keepdims=True), 1)
-    deviations = (values - values.sum(axis=2, keepdims=True) / counts) * model.present
-    # A flat series varies by chance alone, and must not get a weight without limit.
-    floor = np.maximum(values.sum(axis=(1, 2)), 1)
-    return np.asarray(1 / np.maximum(np.square(deviations).sum(axis=(1, 2)), floor))
