@@ -111,8 +111,12 @@ class Optimiser(Strategy):
 class LocalOptimiser(Optimiser):
     """A numerical method, run from each start."""
 
-    tolerance: float = Field(1e-6, gt=0, lt=1)
-    """A descent ends once the loss falls by less than this share of itself."""
+    tolerance: float | None = Field(None, gt=0, lt=1)
+    """A descent ends once the loss falls by less than this share of itself. By default 1e-6, or
+    1e-4 under an absolute distance, along whose kinks the last digits take most of the work."""
+
+    def tolerance_for(self, objective: Objective) -> float:
+        return self.tolerance or (1e-4 if objective.loss.kind == "absolute" else 1e-6)
 
     def default_budget(self, problem: Problem) -> int:
         descents = self.starts * (1 + self.restarts * len(self.restart_widths))
@@ -126,14 +130,16 @@ class LocalOptimiser(Optimiser):
         left = self.starts * (1 + len(list(self._widths())))
         if left == 1:
             return self.refine(objective, start, columns)
-        best = Descent(objective, self.minimise, self.tolerance, start)
+        best = Descent(objective, self.minimise, self.tolerance_for(objective), start)
         for point in self._spread(objective, start, columns):
             for width in (None, *self._widths()):
                 begin = perturbed(objective, best.best.point, columns, width) if width else point
                 # One share is kept back, for the winner to finish on.
                 with objective.share(left + 1):
                     trial = working_start(objective, begin, columns)
-                    descent = Descent(objective, self.minimise, self.tolerance, trial)
+                    descent = Descent(
+                        objective, self.minimise, self.tolerance_for(objective), trial
+                    )
                     try:
                         if trial.succeeded:
                             descent.run(columns)
@@ -143,13 +149,13 @@ class LocalOptimiser(Optimiser):
         return (best.best, True) if best.settled else self.refine(objective, best.best, columns)
 
     def refine(self, objective: Objective, start: Trial, columns: Ints) -> tuple[Trial, bool]:
-        descent = Descent(objective, self.minimise, self.tolerance, start)
+        descent = Descent(objective, self.minimise, self.tolerance_for(objective), start)
         descent.run(columns)
         if descent.best is start and _on_a_plateau(objective, start, columns):
             other = lowest(*objective.measure(_draws(objective, start.point, columns, 10)))
             if other.loss >= start.loss:
                 return start, not np.array_equal(other.residuals, start.residuals)
-            descent = Descent(objective, self.minimise, self.tolerance, other)
+            descent = Descent(objective, self.minimise, self.tolerance_for(objective), other)
             descent.run(columns)
         return descent.best, descent.settled
 

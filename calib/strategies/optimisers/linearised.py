@@ -61,5 +61,7 @@ def levenberg_marquardt(frame: Frame, tolerance: float, iterations: int) -> None
         else:
             return
         move, trial = np.clip(move + step, frame.low, frame.high), reached
-        if gain < tolerance * value or frame.objective.exact(trial):
+        # A small gain says nothing while it is needless damping that keeps the steps short.
+        braked = share > 0.6 and damping * float(step @ step) > 0.01 * gain > 1e-16 * value
+        if (gain < tolerance * value and not braked) or frame.objective.exact(trial):
             return

@@ -34,20 +34,26 @@ class LeastSquares(LocalOptimiser):
         iterations = 2 * _ROUGH_ITERATIONS if partial or frame.rough else 200
         loose = frame.smoothed or frame.rough
         if kind in ("linear", "function"):
-            _trust_region(frame, 3e-3 if loose else self.tolerance / 100, iterations)
+            _trust_region(
+                frame, 3e-3 if loose else self.tolerance_for(frame.objective) / 100, iterations
+            )
         else:
-            levenberg_marquardt(frame, 3e-3 if loose else 10 * self.tolerance, iterations)
+            levenberg_marquardt(
+                frame, 3e-3 if loose else self.tolerance_for(frame.objective) / 2, iterations
+            )
         if partial:
             best = frame.objective.coordinates.of(frame.best.point)
             move = (best - frame.objective.coordinates.of(frame.origin.point))[frame.columns]
-            _quasi_newton(frame, np.clip(move, frame.low, frame.high), self.tolerance)
+            _quasi_newton(
+                frame, np.clip(move, frame.low, frame.high), self.tolerance_for(frame.objective)
+            )
 
 
 class Lbfgsb(LocalOptimiser):
     """scipy's limited-memory quasi-Newton method with bounds."""
 
     def minimise(self, frame: Frame) -> None:
-        _quasi_newton(frame, np.zeros(len(frame)), self.tolerance)
+        _quasi_newton(frame, np.zeros(len(frame)), self.tolerance_for(frame.objective))
 
 
 class ConjugateGradient(LocalOptimiser):
@@ -85,7 +91,7 @@ class Adam(LocalOptimiser):
             if not trial.succeeded:
                 move, mean, rate = record_move, 0 * mean, rate / 2
             value, gradient = frame.value_and_gradient(move)
-            if value < record - self.tolerance * abs(value):
+            if value < record - self.tolerance_for(frame.objective) * abs(value):
                 record, record_move, waited = value, move, 0
             elif (waited := waited + 1) >= (2 if frame.rough else 12):
                 rate, waited = rate / 2, 0

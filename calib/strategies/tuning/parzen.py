@@ -24,10 +24,6 @@ class _BatchSampler(optuna.samplers.TPESampler):
 
     wanted = 1
     ready: list[dict[str, Any]]
-    varying: dict[str, Any]
-
-    def infer_relative_search_space(self, study: Any, trial: Any) -> dict[str, Any]:
-        return self.varying
 
     def _sample(self, study: Any, trial: Any, search_space: Any) -> dict[str, Any]:
         if not self.ready:
@@ -53,25 +49,21 @@ class _BatchSampler(optuna.samplers.TPESampler):
         return self._scored[1]
 
 
+class _Shared(dict[str, Any]):
+    """Spares Optuna a deep copy of every distribution with every trial."""
+
+    def __deepcopy__(self, memo: object) -> "_Shared":
+        return self
+
+
 class Proposer:
     """Remembers the best trials and the latest ones. A failure counts as the worst of trials."""
 
-    def __init__(self, space: Space, seed: int, start: Trial) -> None:
-        self._space, self._distributions = space, distributions_of(space)
-        self._seed = seed
-        self._asked: list[optuna.Trial] = []
+    def __init__(self, space: Space, seed: int) -> None:
+        self._space, self._distributions = space, _Shared(distributions_of(space))
+        self._varying = {k: each for k, each in self._distributions.items() if not each.single()}
+        self._sampler = _BatchSampler(seed=seed, constant_liar=False, n_startup_trials=0)
         self._begin([])
-        self.add([start])
-
-    def add(self, trials: Sequence[Trial]) -> None:
-        """Tell of trials that were not asked for."""
-        for trial in trials:
-            values = proposals_of(self._space, trial.point[None])[0]
-            self._study.add_trial(
-                optuna.trial.create_trial(
-                    params=values, distributions=self._distributions, value=trial.loss
-                )
-            )
 
     def ask(self, count: int) -> Floats:
         known = self._study.get_trials(deepcopy=False)
@@ -80,18 +72,24 @@ class Proposer:
             kept = {trial.number for trial in best + known[-_RECENT:]}
             self._begin([trial for trial in known if trial.number in kept])
         self._sampler.wanted, self._sampler.ready = count, []
-        self._asked = [self._study.ask(self._distributions) for _ in range(count)]
-        return points_of(self._space, [trial.params for trial in self._asked])
+        last = known[-1]
+        # Going to the sampler avoids the study's bookkeeping, which copies a trial per parameter.
+        proposals = [
+            last.params | self._sampler.sample_relative(self._study, last, self._varying)
+            for _ in range(count)
+        ]
+        return points_of(self._space, proposals)
 
     def tell(self, trials: Sequence[Trial]) -> None:
-        with _quiet():
-            for asked, trial in zip(self._asked, trials, strict=True):
-                self._study.tell(asked, trial.loss)
+        proposals = proposals_of(self._space, np.array([trial.point for trial in trials]))
+        self._study.add_trials(
+            optuna.trial.create_trial(
+                params=values, distributions=self._distributions, value=trial.loss
+            )
+            for values, trial in zip(proposals, trials, strict=True)
+        )
 
     def _begin(self, trials: list[optuna.trial.FrozenTrial]) -> None:
-        self._seed += 1
-        self._sampler = _BatchSampler(seed=self._seed, constant_liar=False)
-        self._sampler.varying = {name: each for name, each in self._distributions.items() if not each.single()}
         with _quiet():
             self._study = optuna.create_study(sampler=self._sampler)
         self._study.add_trials(trials)

@@ -46,7 +46,8 @@ class Tpe(Strategy):
         search, space = objective.search, objective.space
         start = working_start(objective, space.start, np.arange(len(space)))
         objective.listen(start)
-        proposer = Proposer(space, int(search.rng.integers(2**31)), start)
+        proposer = Proposer(space, int(search.rng.integers(2**31)))
+        proposer.tell([start])
         first = latin_hypercube(space, search.rng, max(_FIRST_DRAWS, self.batch))
         distances, idle = [start.distance], 0
         for budget in search.budgets:
@@ -58,11 +59,8 @@ class Tpe(Strategy):
                 if objective.noise:
                     # New noise for each batch keeps the sampler from learning one draw of it.
                     objective.redraw(1)
-                if len(first):
-                    trials, first = objective.measure(first[:count]), first[count:]
-                    proposer.add(trials)
-                else:
-                    proposer.tell(trials := objective.measure(proposer.ask(count)))
+                points, first = first[:count] if len(first) else proposer.ask(count), first[count:]
+                proposer.tell(trials := objective.measure(points))
                 distances += [trial.distance for trial in trials if trial.succeeded]
                 idle = idle + 1 if search.used == used else 0
             surroundings = None
