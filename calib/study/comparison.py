@@ -21,7 +21,7 @@ from calib.problem.space import Space
 from calib.report.comparison import Comparison, Entry, comparison_page
 from calib.report.page import publish
 from calib.study.config import BackendSettings, with_replacements
-from calib.study.folder import read_config, read_record, require_same
+from calib.study.folder import read_config, read_record, relocated, require_same_inputs
 from calib.study.lifecycle import make_backend
 from calib.study.outputs import write_files
 from calib.study.plan import Stage, make_plan
@@ -68,7 +68,7 @@ def compare_runs(
         raise InputError(" ".join(["There is no finished fit to compare.", *warnings]))
     folders, results = list(fits), list(fits.values())
     _require_one_objective(folders, [result.summary for result in results])
-    configs = [read_config(folder / "config.yaml") for folder in folders]
+    configs = [relocated(read_config(folder / "config.yaml"), folder) for folder in folders]
     try:
         with closing(make_backend(backend_settings)) as backend:
             fresh = list(_fresh_distances(folders, configs, replacements or {}, repeats, backend))
@@ -133,7 +133,7 @@ def _fresh_distances(
     seeds, distance = Seeds(0, "a comparison"), None
     for folder, config in zip(folders, configs, strict=True):
         plan = make_plan(with_replacements(config, replacements))
-        require_same("An input or model file", read_record(folder)["inputs"], plan.inputs, folder)
+        require_same_inputs(folder, plan)
         stage = plan.main
         if not stage.distance.ready:
             # Each search learned a scale of its own, but all winners must meet the same one.

@@ -4,6 +4,7 @@ import hashlib
 import importlib.metadata
 import itertools
 import json
+import os
 import platform
 import re
 import time
@@ -102,6 +103,24 @@ def read_config(path: Path) -> dict[str, Any]:
     return config
 
 
+def relocated(config: Any, folder: Path) -> Any:
+    """A stored config whose files are sought anew, if they moved together with the output."""
+    then = read_record(folder)["folder"]
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: moved(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return [moved(each) for each in value]
+        if not (isinstance(value, str) and os.path.isabs(value)):
+            return value
+        path, name = re.split(r"(?<=\.py)(?=:)|$", value, maxsplit=1)
+        now = os.path.normpath(folder / os.path.relpath(path, then))
+        return now + name if not os.path.exists(path) and os.path.exists(now) else value
+
+    return moved(config)
+
+
 def write_config(folder: Path, config: Mapping[str, Any]) -> None:
     dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
     text = yaml.dump(dict(config), Dumper=dumper, sort_keys=False, allow_unicode=True)
@@ -131,6 +150,7 @@ def start_record(folder: Path, plan: Plan, budget: int, label: str) -> None:
         "format_version": FORMAT_VERSION,
         "status": "running",
         "label": label,
+        "folder": str(folder),
         "started": time.time(),
         "budgets": [budget],
         "config": digests(config),
@@ -142,6 +162,19 @@ def start_record(folder: Path, plan: Plan, budget: int, label: str) -> None:
 
 def update_record(folder: Path, **changes: Any) -> None:
     write_json(folder / "study.json", read_record(folder) | changes)
+
+
+def require_same_inputs(folder: Path, plan: Plan) -> None:
+    """Files are known by name and content, so that a project may move."""
+
+    def by_name(inputs: Mapping[str, str]) -> dict[str, str]:
+        digests: dict[str, str] = {}
+        for path, digest in inputs.items():
+            digests[Path(path).name] = digests.get(Path(path).name, "") + digest
+        return digests
+
+    then = read_record(folder)["inputs"]
+    require_same("An input or model file", by_name(then), by_name(plan.inputs), folder)
 
 
 def require_same(what: str, then: Mapping[str, str], now: Mapping[str, str], folder: Path) -> None:

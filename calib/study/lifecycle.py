@@ -1,5 +1,6 @@
 """Starts and resumes studies."""
 
+import copy
 import shlex
 import shutil
 import signal
@@ -81,11 +82,12 @@ def resume(
     with folders.locked(out):
         record, stored = folders.read_record(out), folders.read_config(out / "config.yaml")
         folders.require_same("config.yaml", record["config"], folders.digests(stored), out)
-        given = change(folders.read_config(out / "config.yaml"))
+        found = folders.relocated(stored, out)
+        given = change(copy.deepcopy(found))
         plan = make_plan(given, locate)
-        altered = {key: plan.written[key] for key in given if _differs(given[key], stored.get(key))}
+        altered = {key: plan.written[key] for key in given if _differs(given[key], found.get(key))}
         folders.require_same("The config", record["config"], folders.digests(stored | altered), out)
-        folders.require_same("An input or model file", record["inputs"], plan.inputs, out)
+        folders.require_same_inputs(out, plan)
         budgets = _budgets(plan, record["budgets"])
         current = stored | {key: plan.written[key] for key in folders.CHANGEABLE if key != "out"}
         folders.write_config(out, current | {"budget": budgets[-1]})

@@ -50,7 +50,8 @@ class Tracking(Settings):
     def address(self, earlier: str | None = None) -> str:
         """The URI to use, credentials included. `earlier` is where the study was logged before."""
         variable = os.environ.get("MLFLOW_TRACKING_URI", "")
-        chosen = self.uri or earlier
+        was = database_file(earlier or "")
+        chosen = self.uri or (None if was and not was.exists() else earlier)
         # Stored URIs lack their credentials, which the environment can supply again.
         if variable and (not chosen or without_credentials(variable) == chosen):
             chosen = variable

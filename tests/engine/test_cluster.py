@@ -4,8 +4,8 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
@@ -201,23 +201,6 @@ def test_losing_a_worker_or_a_node_changes_nothing_and_a_new_node_gets_work(
             time.sleep(0.05)
         return [int(pid) for pid in (logs() - known).pop().name.split("-")]
 
-    def disturb():
-        try:
-            wait_for_a_new_log(set())
-            wait_for_a_new_log({next(iter(logs()))})
-            known = logs()
-            os.kill(int(next(iter(known)).name.split("-")[0]), signal.SIGKILL)
-            wait_for_a_new_log(known)
-            cluster.remove_node(next(iter(cluster.worker_nodes)), allow_graceful=False)
-            known = logs()
-            added = cluster.add_node(num_cpus=1)
-            worker, _ = wait_for_a_new_log(known)
-            raylet = added.all_processes["raylet"][0].process.pid
-            joined.append(psutil.Process(worker).ppid() == raylet)
-        finally:
-            (tmp_path.parent / "disturbed").touch()
-
-    joined = []
     # The model dawdles until the disturbance is over, and then hurries.
     source = Path(model.function.rpartition(":")[0])
     dawdle = f"time.sleep(0 if os.path.exists({str(tmp_path.parent / 'disturbed')!r}) else 0.2)"
@@ -225,12 +208,23 @@ def test_losing_a_worker_or_a_node_changes_nothing_and_a_new_node_gets_work(
     dawdling = calib.Function(
         f"{source.parent}/dawdling.py:simulate", files=["data"], size="people"
     )
-    thread = threading.Thread(target=disturb)
-    thread.start()
-    there = run(dawdling, "smc", tmp_path, budget=3000, backend=backend)
-    thread.join()
+    with ThreadPoolExecutor(1) as pool:
+        study = pool.submit(run, dawdling, "smc", tmp_path, budget=3000, backend=backend)
+        try:
+            first, _ = wait_for_a_new_log(set())
+            wait_for_a_new_log(set(tmp_path.glob(f"{first}-*")))
+            known = logs()
+            os.kill(first, signal.SIGKILL)
+            wait_for_a_new_log(known)
+            cluster.remove_node(next(iter(cluster.worker_nodes)), allow_graceful=False)
+            known = logs()
+            added = cluster.add_node(num_cpus=1)
+            newcomer = psutil.Process(wait_for_a_new_log(known)[0])
+            assert newcomer.ppid() == added.all_processes["raylet"][0].process.pid
+        finally:
+            (tmp_path.parent / "disturbed").touch()
+        there = study.result()
 
-    assert joined == [True]
     pd.testing.assert_frame_equal(
         there.evaluations, run(model, "smc", budget=3000, workers=1).evaluations
     )

@@ -1,0 +1,58 @@
+"""Every strategy on every shipped experiment runs within a small budget, or is refused at once."""
+
+import numpy as np
+import pytest
+
+import calib
+from calib import catalog
+from calib.cli.compose import compose, parse_overrides
+from calib.engine.evaluator import Evaluator
+from calib.study import lifecycle
+from calib.study.plan import make_plan
+from calib.study.stages import Unobserved
+
+BUDGET = 120
+SMALL = {"demography": ["model.people=400"], "risk_constant": ["model.people=500"]}
+# Their model is example_function's, whose row they would repeat at a far greater cost.
+SAME_PROBLEM = {"example_r", "example_numba"}
+
+
+def shrink(stages):
+    """Other stages are tested with their studies, and here only hand something on."""
+    for stage in stages:
+        stage["repeat"] = 1
+        shrink(stage.get("stages", []))
+        if not stage.get("main") and "stages" not in stage:
+            stage["enabled"] = stage["name"] == "line"
+            stage["budget"] = 300
+
+
+@pytest.mark.parametrize("experiment", sorted(catalog.entries("experiment").keys() - SAME_PROBLEM))
+def test_every_strategy(experiment, monkeypatch):
+    calls, evaluate = [], Evaluator.in_order
+    monkeypatch.setattr(Evaluator, "in_order", lambda *given: calls.append(1) or evaluate(*given))
+    # A model's own report is slow, and is drawn for one strategy of each kind.
+    described = {"random", "rejection"}
+    ran = set()
+    for strategy in catalog.entries("strategy"):
+        words = [f"experiment={experiment}", f"strategy={strategy}", f"budget={BUDGET}"]
+        words += ["tracking=off", "backend.workers=0", *SMALL.get(experiment, [])]
+        config, origins = compose(parse_overrides(words), catalog.conf_folders())
+        shrink(config.get("stages", []))
+        calls.clear()
+        try:
+            plan = make_plan(config, origins)
+            if strategy == "tune":
+                continue  # Ray takes too long to start; tests/engine/test_cluster.py runs it.
+            if strategy not in described:
+                object.__setattr__(plan.main.blueprint, "describe", None)
+            result = lifecycle.start(plan, None, Unobserved())
+        except calib.InputError as refusal:
+            at_once = "These do: " in str(refusal) and not calls
+            assert at_once or "budget" in str(refusal), f"{strategy}: {refusal}"
+            continue
+        assert 0 < result.summary["evaluations"] <= BUDGET, strategy
+        assert np.isfinite(result.fit["simulated"]).all(), strategy
+        ran.add(strategy)
+
+    assert ran >= {"random", "lhs", "sobol", "rejection", "smc", "least_squares", "cmaes", "tpe"}
