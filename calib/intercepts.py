@@ -246,5 +246,5 @@ def _targets(given: ArrayLike, count: int, shares: bool = False, name: str = "ta
         raise InputError(f"{name}: {count} needed, one for each total, but {len(values)} given.")
     if (values < 0).any() or (shares and (values > 1).any()):
         wanted = "a share from 0 to 1" if shares else "0 or more"
-        raise InputError(f"{name} must be {wanted}, but is {given}.")
+        raise InputError(f"{name} must be {wanted}, but is {given!r}.")
     return values

@@ -240,7 +240,7 @@ def _known(kind: type[Settings], given: Any, where: str, ignored: list[str]) -> 
     kept = {}
     for key, value in given.items():
         if key in kind.model_fields:
-            hint = kind.model_fields[key].annotation
+            hint: Any = kind.model_fields[key].annotation
             parts = [each for each in (hint, *get_args(hint)) if _is_settings(each)]
             kept[key] = _known(parts[0], value, f"{where}{key}.", ignored) if parts else value
             continue

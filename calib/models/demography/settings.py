@@ -232,7 +232,7 @@ class Demography(ModelSettings):
             if name in records and records[name].dtype == object:
                 raise InputError(f"The column {name} holds text, but its model gives numbers.")
         if weights := [name for name in population.people.given if "weight" in name.lower()]:
-            notices.append(f"Each row counts as one person; {listed(weights)} weights nothing.")
+            notices.append(f"Each row counts as one person, whatever its {listed(weights)}.")
         return replace(
             scenario,
             goals=goals,

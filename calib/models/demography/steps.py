@@ -62,7 +62,7 @@ def _earnings(people: Records, workers: Ints, entrants: Ints, rng: np.random.Gen
     if not (total > 0).all():
         return np.zeros(len(entrants))
     variance = np.log(np.maximum(squares * count / total**2, 1))
-    return rng.lognormal(np.log(total / count) - variance / 2, np.sqrt(variance))
+    return np.asarray(rng.lognormal(np.log(total / count) - variance / 2, np.sqrt(variance)))
 
 
 def kids_moving(year: Year) -> None:

@@ -74,6 +74,7 @@ _UNLESS_GIVEN = {
         for number in range(1, 5)
     },
 }
+_OF_HOUSEHOLDS = ("job_industry", "job_occupation", "state_quart")
 _AGES = re.compile(r"(?:(\w+)_(?=age_km_))?age_(?:emp_|mort_|km_)?(\d+)(?:_(\d+)|plus)")
 _OF_MEMBERS = re.compile(r"(head|hh_sum|hh_mean|hh_min|hh_max)_(\w+)")
 
@@ -156,7 +157,8 @@ class Variables:
             other, low, high = ages.groups()
             test = f"{int(low)} <= age <= {int(high)}" if high else f"age > {int(low)}"
             return self._evaluate(_parsed(f"{other} and {test}" if other else test))
-        if name in households.live or (name in households and name not in people):
+        theirs = name in households.live or name in _OF_HOUSEHOLDS or name not in people
+        if theirs and name in households:
             return _Values(households[name], True)
         if name in people:
             return _Values(people[name], False)

@@ -19,7 +19,7 @@ _REACH = 12.0  # standard deviations of a normal score
 def _middle(tmred: ArrayLike) -> float:
     edges = np.ravel(FINITE.checked("tmred", tmred))
     if len(edges) not in (1, 2) or edges[0] > edges[-1]:
-        raise InputError(f"tmred must be a level, or a range from min to max, but is {tmred}.")
+        raise InputError(f"tmred must be a level, or a range from min to max, but is {tmred!r}.")
     return float(edges.mean())
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from calib.models.risk.checks import Range
 from calib.problem.tables import cell_error, read_table
 from calib.problem.tables.grid import source_name
 
-Data = float | Path | pd.DataFrame
+Data: TypeAlias = float | Path | pd.DataFrame
 
 SPANS = ("age", "year")
 _SEXES = {"female": "Female", "male": "Male", "f": "Female", "m": "Male"}
@@ -189,7 +190,7 @@ def _tiled(name: str, table: pd.DataFrame, strata: Strata, parameters: tuple[str
             for span in SPANS
         )
         sex = strata.sexes.index(cells["sex"]) if strata.sexes else 0
-        block = (sex, *bins, parameters.index(cells["parameter"]))
+        block: tuple[int | slice, ...] = (sex, *bins, parameters.index(cells["parameter"]))
         if given_by[block].any():
             earlier, clash = given_by[block].max(), np.zeros(values.shape, dtype=bool)
             clash[block] = given_by[block] == earlier

@@ -219,10 +219,7 @@ def test_nine_years(reference, repeated, tmp_path, study):
     )
     fit = result.fit.set_index("name")
     missed = set(fit.index[(fit["simulated"] - fit["observed"]).abs() > 1e-4])
-
-    def marital(*years):
-        return {f"{total}[{year}]" for total in ("married", "divorced") for year in years}
-
-    # In 2013 and 2016 the targets are within a draw's noise of what can be reached.
-    assert marital(2018, 2019) <= missed <= marital(2013, 2016, 2018, 2019)
+    assert missed == {
+        f"{each}[{year}]" for each in ("married", "divorced") for year in (2013, 2018, 2019)
+    }
     assert result.summary["metrics"]["people_at_end"] == pytest.approx(103_700, abs=300)
