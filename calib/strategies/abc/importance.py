@@ -14,8 +14,16 @@ from calib.arrays import Floats
 from calib.problem.search import Search
 from calib.strategies.abc.common import most_draws, room
 from calib.strategies.abc.mixture import Mixture, fit_proposal
-from calib.strategies.abc.particles import Aim, Generation, Particles, cannot_shrink, rounding_error
+from calib.strategies.abc.particles import (
+    Aim,
+    Generation,
+    Generations,
+    Particles,
+    cannot_shrink,
+    rounding_error,
+)
 from calib.strategies.abc.scores import log_prior, to_points
+from calib.strategies.abc.scouts import Scouts
 from calib.strategies.abc.weights import rows_to_keep, running_effective_size
 
 Ending = Literal["limit", "reached", "acceptance", "floor", "collapse"]
@@ -26,9 +34,9 @@ _CAUTION = 0.8
 
 
 class ImportanceSampler:
-    def __init__(self, search: Search, may_give_way: bool = False) -> None:
+    def __init__(self, search: Search, generations: Generations, may_give_way: bool) -> None:
         self.search, self._may_give_way = search, may_give_way
-        self.generations: list[Generation] = []
+        self.generations, self.scouts = generations, Scouts()
         none = search.best[:0]
         self.pool = Particles(none.points, none, none.distances)
         """Every simulation within `_cut`, closest first."""
@@ -51,6 +59,7 @@ class ImportanceSampler:
             proposal = Mixture.prior(len(search.problem.space))
             if len(population) > 2:
                 proposal = fit_proposal(search.rng, population.scores, population.weights)
+                proposal = self.scouts.added_to(proposal, self.pool)
             self._simulate(proposal, self._generation_size(aim, left), aim)
             if not self._latest:
                 return "limit"
@@ -172,7 +181,7 @@ class ImportanceSampler:
         self._rate_before_fitting = self._rate(population)
         self._collapses = self._collapses + 1 if len(population) > 10 * size else 0
         accepted = int(np.count_nonzero(population.simulations.index >= self._latest.start))
-        self.generations.append(
+        self.generations.note(
             Generation(self.search.used, epsilon, accepted / len(self._latest), size)
         )
         kept = max(rows_to_keep(pool.distances, sizes, 4 * aim.samples), len(population))

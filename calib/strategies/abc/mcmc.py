@@ -68,7 +68,8 @@ class MCMC(PosteriorStrategy):
                 chains.advance(limit, self.steps)
             if chains is None or not chains.steps:
                 return self._without_chains(search, start, budget, chains is None)
-            return self._outcome(search, chains, width, budget)
+            missed = pilot.missed_mode(float(start.distances.max()))
+            return self._outcome(search, chains, width, budget, missed)
 
         outcome = self.through_budgets(search, sampling)
         for step, acceptance in chains.history if chains else ():
@@ -127,7 +128,7 @@ class MCMC(PosteriorStrategy):
         count = self.chains or _CHAINS
         if not (self.chains or self.steps):
             # Wide batches are cheap, but each chain must be long enough to be judged.
-            length = max(2000, 200 * len(search.problem.space), 12 * math.sqrt(left))
+            length = max(3000, 200 * len(search.problem.space), 12 * math.sqrt(left))
             count = int(np.clip(left / length, _CHAINS, min(256, most_draws(search) // 50)))
         steps = min(self.steps or left, left // count)
         burn_in = steps // 8 if self.burn_in is None else self.burn_in
@@ -146,13 +147,15 @@ class MCMC(PosteriorStrategy):
         reason = f"{limit_reached(search, budget)} {fault} The pilot's closest draws are given."
         return Outcome(False, reason, posterior=merged(start.posterior())[0])
 
-    def _outcome(self, search: Search, chains: Chains, width: float, budget: int) -> Outcome:
+    def _outcome(
+        self, search: Search, chains: Chains, width: float, budget: int, missed: list[str]
+    ) -> Outcome:
         finished = chains.steps == self.steps
         reason = limit_reached(search, budget)
         if finished or room(search, budget - self.reserve(budget)):
             reason = f"Each chain took its {chains.steps:,} steps."
         mixing = assess_mixing(search.problem.space, chains)
-        faults = list(mixing.faults)
+        faults = [*mixing.faults, *missed]
         if self.steps and not finished:
             faults.append(f"The chains took only {chains.steps:,} of {self.steps:,} steps.")
         if chains.steps <= chains.burn_in:

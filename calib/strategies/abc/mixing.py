@@ -13,9 +13,12 @@ from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.space import Space
 from calib.problem.weighted import chain_effective_sizes
 from calib.strategies.abc.chains import Chains
+from calib.strategies.abc.mixture import fit_mixture
+from calib.strategies.abc.particles import Particles
 
 _LARGEST_R_HAT = 1.05
 _FEWEST_EFFECTIVE = 100
+_LOST_SHARE = 0.05
 _MOST_PANELS = 12
 _CHAINS_DRAWN = 4
 
@@ -63,6 +66,14 @@ def assess_mixing(space: Space, chains: Chains) -> Mixing:
             f"The chains are worth only {sizes.min():.0f} independent draws, too few to tell "
             "whether they have mixed. Raise the budget or h."
         )
+    share = (
+        _unvisited(chains.pilot, scores.reshape(-1, len(space))) if chains.pilot.size > 20 else 0
+    )
+    if share > _LOST_SHARE:
+        faults.append(
+            f"The chains have lost a mode: they never visit a region to which the pilot gave "
+            f"{share:.0%} of the posterior. Run more chains, or use smc."
+        )
     table = Table(
         "Convergence", {"Parameter": space.names, "R-hat": r_hats, "Effective draws": sizes}
     )
@@ -83,6 +94,15 @@ def assess_mixing(space: Space, chains: Chains) -> Mixing:
     section = Section("Chains", [text, table, *charts])
     findings = Findings({"r_hat": float(r_hats.max())}, sections=[section])
     return Mixing(float(sizes.min()), faults, findings)
+
+
+def _unvisited(pilot: Particles, visited: Floats) -> float:
+    """The pilot's weight that lies far from everywhere the chains have been."""
+    mixture = fit_mixture(
+        np.random.default_rng(0), visited, np.full(len(visited), 1 / len(visited))
+    )
+    reach = mixture.squared_distances(visited).min(axis=0).max()
+    return float(pilot.weights @ (mixture.squared_distances(pilot.scores).min(axis=0) > 4 * reach))
 
 
 def _trace(name: str, chains: Chains, column: int, draws: Floats) -> Panel:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ _MOST_POINTS = 2000
 _FITTING_STEPS = 15
 _PRIOR_SHARE = 0.03
 _WIDE_SHARE = 0.2
-_WIDENINGS = (0.85, 1.0, 1.2, 1.45, 1.75)
+_POWERS = (1.0, 0.8, 0.62, 0.47, 0.35)
 NARROWEST = 1e-12
 """In normal scores. Rounding error takes over below it."""
 
@@ -27,10 +28,9 @@ class Mixture:
     shares: Floats
     means: Floats
     roots: Floats
-    """Cholesky factors of the scale matrices. Axes: component, row, column."""
+    """Square roots of the scale matrices. Axes: component, row, column."""
     inverse_roots: Floats
     prior_share: float = _PRIOR_SHARE
-    widening: float = 1.0
 
     @classmethod
     def prior(cls, dimension: int) -> "Mixture":
@@ -54,7 +54,7 @@ class Mixture:
             return scores
         edges = np.cumsum(self.shares) * (1 - self.prior_share)
         chosen = np.searchsorted(edges, rng.random(count))
-        stretch = self.widening * np.sqrt(self._freedom / rng.chisquare(self._freedom, count))
+        stretch = np.sqrt(self._freedom / rng.chisquare(self._freedom, count))
         for component, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
             rows = np.flatnonzero(chosen == component)
             scores[rows] = mean + (scores[rows] * stretch[rows, None]) @ root.T
@@ -74,15 +74,27 @@ class Mixture:
         standard = self.inverse_roots @ (scores.T - self.means[:, :, None])
         return np.asarray(np.einsum("kdn,kdn->kn", standard, standard))
 
-    @property
+    def tempered(self, power: float, shrink: float = 1.0) -> "Mixture":
+        """Each component to this power, times the prior to the rest of 1.
+
+        That widens and shifts it towards the prior, in the directions that the data inform.
+        """
+        axes, spreads, _ = np.linalg.svd(self.roots)
+        variances = 1 / (power + (1 - power) * spreads**2)
+        along = power * variances * np.einsum("kij,ki->kj", axes, self.means)
+        spreads = (shrink * spreads * np.sqrt(variances))[:, None, :]
+        means = np.einsum("kij,kj->ki", axes, along)
+        return replace(self, means=means, roots=axes * spreads, inverse_roots=(axes / spreads).mT)
+
+    @cached_property
     def _log_volumes(self) -> Floats:
-        return np.asarray(np.log(np.einsum("kdd->kd", self.roots)).sum(axis=1))
+        return np.asarray(np.linalg.slogdet(self.roots)[1])
 
     def _log_components(self, squares: Floats) -> Floats:
         dimension, freedom = self.means.shape[1], self._freedom
         constant = math.lgamma((freedom + dimension) / 2) - math.lgamma(freedom / 2)
-        constant -= dimension / 2 * math.log(freedom * math.pi * self.widening**2)
-        decay = (freedom + dimension) / 2 * np.log1p(squares / (freedom * self.widening**2))
+        constant -= dimension / 2 * math.log(freedom * math.pi)
+        decay = (freedom + dimension) / 2 * np.log1p(squares / freedom)
         return np.asarray((constant - self._log_volumes)[:, None] - decay)
 
     def _combine(self, log_components: Floats, log_priors: Floats) -> Floats:
@@ -114,7 +126,7 @@ def fit_mixture(rng: np.random.Generator, scores: Floats, weights: Floats) -> Mi
 
 
 def fit_proposal(rng: np.random.Generator, scores: Floats, weights: Floats) -> Mixture:
-    """The mixture, widened and reweighted to give the most precision per simulation.
+    """The mixture, tempered and reweighted to give the most precision per simulation.
 
     That means a small posterior mean of prior / proposal, above all in the tails. Under noise the
     best proposal is wider than the posterior, since simulations there are seldom accepted.
@@ -126,12 +138,15 @@ def fit_proposal(rng: np.random.Generator, scores: Floats, weights: Floats) -> M
     dimension, log_priors = scores.shape[1], log_prior(scores)
     # Particles lie closer to a mixture fitted to them than new ones will.
     optimism = 1 + (dimension + 2) * len(fitted.shares) / effective_sample_size(weights)
-    squares = fitted.squared_distances(scores) * min(optimism, 2.0)
-    log_stakes = np.log(weights) + 2 * np.log1p(squares.min(axis=0) / dimension) + log_priors
+    optimism = min(optimism, 2.0)
+    remoteness = fitted.squared_distances(scores).min(axis=0) / dimension
+    log_stakes = np.log(weights) + 2 * np.log1p(remoteness) + log_priors
+    # A Student distribution has more variance than its scale says.
+    shrink = math.sqrt(1 - 2 / fitted._freedom)
     best, least = fitted, np.inf
-    for widening in _WIDENINGS:
-        mixture = replace(fitted, widening=widening)
-        components = mixture._log_components(squares)
+    for power in _POWERS:
+        mixture = fitted.tempered(power, shrink)
+        components = mixture._log_components(optimism * mixture.squared_distances(scores))
         for _ in range(2):
             density = mixture._combine(components, log_priors)
             terms = log_stakes - density
@@ -144,13 +159,12 @@ def fit_proposal(rng: np.random.Generator, scores: Floats, weights: Floats) -> M
     # A mode that holds few particles by chance gets the draws to recover.
     shares = 0.8 * best.shares + 0.2 / len(best.shares)
     # Tails that no particle has shown yet are found by wider copies of the components.
-    wider = 1 + 1.5 / math.sqrt(dimension)
-    return replace(
-        best,
-        shares=np.concatenate([(1 - _WIDE_SHARE) * shares, _WIDE_SHARE * shares]),
-        means=np.concatenate([best.means, best.means]),
-        roots=np.concatenate([best.roots, best.roots * wider]),
-        inverse_roots=np.concatenate([best.inverse_roots, best.inverse_roots / wider]),
+    wider = best.tempered((1 + 1.5 / math.sqrt(dimension)) ** -2)
+    return Mixture(
+        np.concatenate([(1 - _WIDE_SHARE) * shares, _WIDE_SHARE * shares]),
+        np.concatenate([best.means, wider.means]),
+        np.concatenate([best.roots, wider.roots]),
+        np.concatenate([best.inverse_roots, wider.inverse_roots]),
     )
 
 

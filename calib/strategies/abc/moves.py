@@ -11,7 +11,14 @@ from calib.strategies.abc.common import room
 from calib.strategies.abc.importance import Ending
 from calib.strategies.abc.metropolis import LogKernel, Mover, log_kernel
 from calib.strategies.abc.mixture import fit_mixture
-from calib.strategies.abc.particles import Aim, Generation, Particles, cannot_shrink, rounding_error
+from calib.strategies.abc.particles import (
+    Aim,
+    Generation,
+    Generations,
+    Particles,
+    cannot_shrink,
+    rounding_error,
+)
 from calib.strategies.abc.weights import resample, rows_to_keep
 
 _SURVIVING_SHARE = 0.4
@@ -25,7 +32,7 @@ class MoveSampler:
     """Keeps the closest particles, copies them, and moves the copies apart by Metropolis steps."""
 
     def __init__(
-        self, search: Search, start: Particles, count: int, generations: list[Generation]
+        self, search: Search, start: Particles, count: int, generations: Generations
     ) -> None:
         self.search, self.generations = search, generations
         self.epsilon = float(start.distances.max())
@@ -117,7 +124,7 @@ class MoveSampler:
         spent = search.used - first
         self._cost, self._settled = self._cost or spent, True
         if spent:
-            self.generations.append(
+            self.generations.note(
                 Generation(search.used, self.epsilon, accepted / spent, self.size, moved=True)
             )
         return spent > 0

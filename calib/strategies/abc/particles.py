@@ -7,7 +7,7 @@ import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.problem import Problem
-from calib.problem.search import Evaluations, Posterior
+from calib.problem.search import Evaluations, Posterior, Search
 from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.mixture import NARROWEST
 from calib.strategies.abc.weights import moments, normalised
@@ -87,6 +87,19 @@ class Generation:
     acceptance: float
     size: float
     moved: bool = False
+
+
+class Generations(list[Generation]):
+    """The generations so far. Given a search, it traces each as it is noted."""
+
+    def __init__(self, search: Search | None) -> None:
+        self._search = search
+
+    def note(self, generation: Generation) -> None:
+        self.append(generation)
+        if self._search:
+            figures = {"epsilon": generation.epsilon, "acceptance": generation.acceptance}
+            self._search.trace(len(self), figures | {"effective_sample_size": generation.size})
 
 
 def below(epsilon: float) -> float:

@@ -2,10 +2,11 @@
 
 from typing import Literal
 
+from calib.errors import listed
 from calib.problem.search import Search
 from calib.strategies.abc.importance import Ending, ImportanceSampler
 from calib.strategies.abc.moves import MoveSampler
-from calib.strategies.abc.particles import Aim, Particles
+from calib.strategies.abc.particles import Aim, Generations, Particles
 
 Method = Literal["auto", "importance", "moves"]
 
@@ -13,13 +14,13 @@ _MOST_PARAMETERS_FOR_WEIGHTS = 20
 
 
 class Sequential:
-    def __init__(self, search: Search, method: Method) -> None:
+    def __init__(self, search: Search, method: Method, traced: bool = False) -> None:
         self._search = search
         many = len(search.problem.space) > _MOST_PARAMETERS_FOR_WEIGHTS
         self.starts_with_moves = method == "moves" or (method == "auto" and many)
-        self.importance = ImportanceSampler(search, may_give_way=method == "auto")
+        self.generations = Generations(search if traced else None)
+        self.importance = ImportanceSampler(search, self.generations, may_give_way=method == "auto")
         self.moves: MoveSampler | None = None
-        self.generations = self.importance.generations
 
     def advance(self, aim: Aim) -> Ending:
         if self.moves is None:
@@ -44,3 +45,20 @@ class Sequential:
         if found.size < fewest:
             found = self.importance.closest(fewest if aim.tolerances else aim.samples)
         return found, found.size
+
+    def missed_mode(self, epsilon: float) -> list[str]:
+        """A sentence if a separate region was still improving when the search ended."""
+        lead = (
+            None if self.moves else self.importance.scouts.unfinished(self.importance.pool, epsilon)
+        )
+        if lead is None:
+            return []
+        values = self._search.problem.space.columns(lead.simulations.points)
+        place = listed(
+            f"{name} = {each[0]:.4g}" if each.dtype.kind == "f" else f"{name} = {each[0]}"
+            for name, each in values.items()
+        )
+        return [
+            f"A mode may be missing: far from the draws, near {place}, the distance had come down "
+            f"to {lead.distances[0]:.3g} and was still falling. Raise the budget."
+        ]

@@ -58,18 +58,23 @@ class SMC(PosteriorStrategy):
         return max(10_000, per_draw * (self._given_size or 500))
 
     def run(self, search: Search) -> Outcome:
-        sampler = Sequential(search, self.method)
+        sampler = Sequential(search, self.method, traced=True)
 
         def sampling(budget: int, limit: int) -> Outcome:
-            size = self._given_size or _size_for(search, budget, sampler.starts_with_moves)
+            size = self._given_size or self._size_for(search, budget, sampler.starts_with_moves)
             aim = Aim(size, limit, tuple(map(below, self._tolerances)), self.min_acceptance)
             return self._outcome(search, sampler, aim, sampler.advance(aim), budget)
 
-        outcome = self.through_budgets(search, sampling)
-        for step, each in enumerate(sampler.generations, 1):
-            figures = {"epsilon": each.epsilon, "acceptance": each.acceptance}
-            search.trace(step, figures | {"effective_sample_size": each.size})
-        return outcome
+        return self.through_budgets(search, sampling)
+
+    def _size_for(self, search: Search, budget: int, moves: bool) -> int:
+        """More draws mean a wider tolerance, so a larger budget is shared between the two."""
+        size = max(min(budget / 100, 1.5 * budget**0.5), 60) if moves else budget**0.7
+        if self.adjust != "none" and not moves:
+            # A regression on many outputs needs more draws, and makes up for their tolerance.
+            size *= min(max(len(search.problem.targets) / 4, 1), 2.5)
+        least = min(4 * len(search.problem.space), budget / 5)
+        return max(1, round(min(max(size, least), most_draws(search), budget / 4)))
 
     def _outcome(
         self, search: Search, sampler: Sequential, aim: Aim, ending: Ending, budget: int
@@ -87,7 +92,7 @@ class SMC(PosteriorStrategy):
             "floor": f"The tolerance cannot fall below {epsilon:.4g}.",
         }
         reason = reasons.get(ending) or limit_reached(search, budget)
-        faults = []
+        faults = sampler.missed_mode(epsilon)
         if self._tolerances and not reached:
             faults.append(
                 f"The tolerance came down to {epsilon:.4g}, not to {self._tolerances[-1]:g}; the "
@@ -108,13 +113,6 @@ class SMC(PosteriorStrategy):
         headline = f"SMC kept {len(posterior.weights):,} draws within a tolerance of {epsilon:.4g}."
         findings = Findings(metrics, [headline], sections=_by_generation(sampler.generations))
         return Outcome(converged, " ".join([reason, *faults]), None, posterior, findings)
-
-
-def _size_for(search: Search, budget: int, moves: bool) -> int:
-    """More draws mean a wider tolerance, so a larger budget is shared between the two."""
-    size = min(budget / 100, 1.5 * budget**0.5) if moves else budget**0.7
-    least = min(4 * len(search.problem.space), budget / 5)
-    return max(1, round(min(max(size, least), most_draws(search), budget / 3)))
 
 
 def _by_generation(generations: list[Generation]) -> list[Section]:

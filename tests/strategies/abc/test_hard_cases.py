@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import calib
 from calib.errors import InputError
+from calib.strategies.abc.metropolis import Mover
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -15,6 +16,11 @@ every_method = pytest.mark.parametrize(
     [{"strategy": "rejection"}, {"strategy": "mcmc", "chains": 16}, {"strategy": "smc"}],
     ids=lambda method: method["strategy"],
 )
+
+
+@pytest.fixture
+def no_page(monkeypatch):
+    monkeypatch.setattr("calib.study.conclusion.publish", lambda page, out: None)
 
 
 def toy(params, rng):
@@ -147,16 +153,44 @@ def test_a_wide_tolerance_is_said_unless_adjusted():
     assert not said(fit(strategy="rejection", epsilon=0.1), "tolerance is wide")
 
 
+def test_a_small_mode_survives_a_long_descent():
+    def folded(params, rng):
+        return {"y": rng.normal(np.maximum(params["mu"], -19 * params["mu"]), 0.001)}
+
+    for seed in range(5):
+        draws = fit(folded, targets={"y": 2.0}, budget=10_000, seed=seed).posterior
+        assert draws["weight"][draws["mu"] < 0].sum() == pytest.approx(0.05, abs=0.03)
+
+
+def test_chains_that_cannot_cross_between_modes_say_so(monkeypatch):
+    def walk_only(mover):
+        mover._chances = np.array([0.5, 0.5, 0, 0, 0, 0, 0])
+
+    def shape_like(mover, mixture, original=Mover.shape_like):
+        original(mover, mixture)
+        walk_only(mover)
+
+    def square(params, rng):
+        return {"y": rng.normal(params["mu"] ** 2, 0.3)}
+
+    monkeypatch.setattr(Mover, "shape_like", shape_like)
+    monkeypatch.setattr(Mover, "tune", walk_only)
+    for chains, words in ((1, "lost a mode"), (8, "disagree on mu")):
+        result = fit(square, targets={"y": 9.0}, strategy="mcmc", h=0.2, steps=400, chains=chains)
+        assert not result.summary["converged"]
+        assert words in result.summary["reason"]
+
+
 def test_stuck_chains_are_not_converged():
     result = fit(strategy="mcmc", h=0.002, steps=300)
     assert not result.summary["converged"]
     assert result.summary["metrics"]["effective_sample_size"] < 30
 
 
-def test_smc_follows_a_list_of_tolerances(tmp_path):
+def test_smc_follows_a_list_of_tolerances(tmp_path, no_page):
     result = fit(epsilon=[2, 1, 0.5, 0.2], samples=300, out=tmp_path / "study")
     trace = pd.read_csv(tmp_path / "study" / "trace.csv")
-    assert trace["epsilon"].round(9).unique().tolist() == [2, 1, 0.5, 0.2]
+    assert trace["value"][trace["name"] == "epsilon"].round(9).unique().tolist() == [2, 1, 0.5, 0.2]
     assert result.summary["converged"]
     assert result.summary["evaluations"] < 8000
 
@@ -174,7 +208,7 @@ def test_rejection_keeps_the_first_draws_within_the_tolerance():
     assert result.posterior["mu"].tolist() == ledger["mu"][ledger["distance"] < 0.2][:50].tolist()
 
 
-def test_fresh_simulations_spread_as_the_predictive_does(tmp_path):
+def test_fresh_simulations_spread_as_the_predictive_does(tmp_path, no_page):
     fit(fresh=1000, budget=20_000, out=tmp_path / "study")
     row = pd.read_csv(tmp_path / "study" / "fresh.csv").iloc[0]
     assert row["accepted_high"] - row["accepted_low"] < 0.3
@@ -182,8 +216,7 @@ def test_fresh_simulations_spread_as_the_predictive_does(tmp_path):
 
 
 @every_method
-def test_a_raised_budget_goes_on_from_the_last(method, tmp_path, monkeypatch):
-    monkeypatch.setattr("calib.study.conclusion.publish", lambda page, out: None)
+def test_a_raised_budget_goes_on_from_the_last(method, tmp_path, no_page):
     first = fit(budget=2000, out=tmp_path / "study", **method)
     before = first.evaluations
     second = calib.resume(tmp_path / "study", toy, budget=10_000, workers=0)

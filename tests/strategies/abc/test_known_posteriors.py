@@ -6,12 +6,13 @@ from scipy import stats
 
 import calib
 from benchmarks import abc_coverage, sbibm
+from calib.problem.findings import Findings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 METHODS = {
     "rejection": {"strategy": "rejection", "budget": 100_000},
-    "mcmc": {"strategy": "mcmc", "budget": 16_000, "chains": 16},
+    "mcmc": {"strategy": "mcmc", "budget": 20_000, "chains": 12},
     "smc": {"strategy": "smc", "budget": 20_000},
     "moves": {"strategy": "smc", "budget": 40_000, "method": "moves", "samples": 1000},
 }
@@ -140,12 +141,13 @@ def test_smc_moves_by_itself_with_dozens_of_parameters():
     "settings",
     [
         {"strategy": "rejection", "budget": 4000, "adjust": "linear"},
-        {"strategy": "smc", "budget": 1500},
-        {"strategy": "mcmc", "budget": 2000, "chains": 32},
+        {"strategy": "smc", "budget": 1000},
+        {"strategy": "mcmc", "budget": 1000, "chains": 24},
     ],
     ids=lambda settings: settings["strategy"],
 )
-def test_intervals_cover_the_truth_over_200_data_sets(settings):
+def test_intervals_cover_the_truth_over_200_data_sets(settings, monkeypatch):
+    monkeypatch.setattr("calib.study.conclusion.describe_posterior", lambda *_: Findings())
     assert 0.85 <= abc_coverage.coverage(fresh=0, **settings).mean() <= 0.95
 
 
