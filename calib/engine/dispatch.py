@@ -11,6 +11,10 @@ from calib.problem.model import Batch
 # A chunk is what an interrupt or a lost worker wastes, so it is kept short.
 _CHUNK_SECONDS = 0.1
 _POLL_SECONDS = 0.1
+# These bound the memory of a model with many outputs: in one chunk, and in all that finished
+# chunks can pile up behind a slow one.
+_CHUNK_CELLS = 500_000
+_AHEAD_CELLS = 16_000_000
 
 
 class Dispatcher:
@@ -20,6 +24,7 @@ class Dispatcher:
         self.workers = workers
         self.cautious = True
         """Keeps chunks small, until the model is known to work."""
+        self._width = 1
         # By the model's size: seconds per evaluation, and the largest chunk timed.
         self._costs: dict[int | None, tuple[float, int]] = {}
 
@@ -32,6 +37,9 @@ class Dispatcher:
         running: dict[Future[Simulated], range] = {}
         while waiting or running:
             while waiting and len(running) < self.workers.slots:
+                oldest = min((each.start for each in running.values()), default=math.inf)
+                if (waiting[0].start - oldest) * self._width > _AHEAD_CELLS:
+                    break
                 gap = waiting.popleft()
                 rows, brief = self._plan(batch.size, total, block)
                 if rows < len(gap):
@@ -61,12 +69,12 @@ class Dispatcher:
         shares = count * (4 if total > 20 * count * worthwhile else 1)
         fair = total if total < 2 * worthwhile else max(total / shares, worthwhile)
         longest = max(_CHUNK_SECONDS, 100 * overhead, count * overhead * 4) / cost
-        rows = min(fair, longest, 2 if self.cautious else 8 * largest)
+        rows = min(fair, longest, _CHUNK_CELLS / self._width, 2 if self.cautious else 8 * largest)
         brief = total * cost < (_CHUNK_SECONDS if 1 in (count, total) else 8 * overhead)
         return math.ceil(rows / block) * block, brief
 
     def _learn(self, size: int | None, result: Simulated) -> None:
-        rows = len(result.values)
+        rows, self._width = len(result.values), max(self._width, len(result.names))
         seen = max(result.seconds / rows, 1e-9)
         cost, largest = self._costs.get(size, (seen, rows))
         # A first call may include compiling; the geometric mean soon forgets it.

@@ -24,6 +24,7 @@ from calib.problem.problem import Problem
 from calib.problem.search import Evaluations
 
 _FLUSH_SECONDS = 2.0
+_FIRST_RESULT_SECONDS = 20.0
 _BATCH_CELLS = 4_000_000
 _MOST_REFUSED = 1_000_000
 _MOST_REFUSED_CALLS = 2000
@@ -94,8 +95,9 @@ class Evaluator:
 
     @property
     def out_of_time(self) -> bool:
-        # A replay is never cut short.
-        return time.monotonic() > self._deadline and self.used < self.budget and not self.replaying
+        # Loading or compiling a model should not leave a short search with no result at all.
+        deadline = self._deadline + (0 if self.used or self._ahead else _FIRST_RESULT_SECONDS)
+        return time.monotonic() > deadline and self.used < self.budget and not self.replaying
 
     @property
     def remaining(self) -> int:

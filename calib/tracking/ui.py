@@ -45,7 +45,9 @@ def serving(uri: str, port: int) -> Iterator[tuple[str, psutil.Popen]]:
     }
     options = ["--host", _HOST, "--port", str(port), "--workers", "1"]
     if database:
-        options += ["--artifacts-destination", str(database.parent / "artifacts")]
+        # Artifacts stay plain files, so that the store also works without this server.
+        artifacts = (database.parent / "artifacts").as_uri()
+        options += ["--no-serve-artifacts", "--default-artifact-root", artifacts]
     server = psutil.Popen(
         [
             sys.executable,

@@ -1,0 +1,74 @@
+"""Runs what the manual shows, page by page. Blocks marked `text` are not commands to run here."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from calib.locations import SHIPPED
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"(?:^|&& )(?:\S*python -m )?calib (.+)", re.MULTILINE)
+# Files that stand for the reader's own. A command must get as far as missing one.
+READERS_OWN = ("demos_config.toml", "persons.parquet", "area.yaml", "time-series.csv")
+
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
+
+
+def blocks(page):
+    return [(kind, text) for kind, text in BLOCK.findall(page.read_text()) if kind != "text"]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_commands_and_examples_run(page, cli):
+    shutil.copytree(SHIPPED / "cervical" / "usa", "my_country")
+    namespace = {}
+    for kind, text in blocks(page):
+        if named := re.match(r"# (\S+\.(?:py|yaml))\n", text):
+            Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(named[1]).write_text(text)
+        elif kind == "python":
+            exec(compile(text, page.name, "exec"), namespace)
+        for line in COMMAND.findall(text):
+            run_briefly(cli, shlex.split(line, comments=True))
+
+
+def run_briefly(cli, words):
+    if words[0] == "ui" or ("experiment=example_r" in words and not shutil.which("Rscript")):
+        return
+    if words[0] not in ("init", "list"):
+        words += ["tracking=off"]
+    if any(word.startswith("experiment=") for word in words):
+        words += ["time_limit=0.3", "backend.workers=0"]
+    done = cli(*words)
+
+    if missing := [name for name in READERS_OWN if name in " ".join(words)]:
+        assert done.returncode == 2 and any(name in done.stderr for name in missing), done.stderr
+    else:
+        assert done.returncode == 0, f"{words}: {done.stderr}"
+
+
+@pytest.mark.parametrize(
+    "page", [*PAGES, *SHIPPED.glob("*/README.md")], ids=lambda page: str(page.relative_to(ROOT))
+)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(
+        r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text())
+    ):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", target.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings
+            ]
+
+
+def test_the_readme_lists_every_page():
+    assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])
