@@ -19,7 +19,8 @@ _LONGEST_VALUE = 500
 _MOST_PARAMETERS = 1000
 _MOST_COLUMNS = 200
 _MOST_TRACED = 20_000
-TABLE_ROWS = 1000
+_SHOWN_ROWS, _SHOWN_COLUMNS = 5000, 20
+_BEST_SETS = 1000
 
 
 def key(name: str) -> str:
@@ -78,6 +79,13 @@ def series(folder: Path) -> list[tuple[str, int, float]]:
     return [point for point in points if math.isfinite(point[2])]
 
 
+def for_the_ui(table: pd.DataFrame) -> pd.DataFrame:
+    """A table cut to what a browser can show, evenly over its rows. The files hold it whole."""
+    first = [name for name in ("distance", "weight") if name in table]
+    columns = [*first, *(name for name in table if name not in first)][:_SHOWN_COLUMNS]
+    return table[columns].iloc[:: math.ceil(len(table) / _SHOWN_ROWS) or 1]
+
+
 def best_sets(folder: Path) -> pd.DataFrame:
     """The ledger's rows of smallest distance, read one part at a time."""
     best = pd.DataFrame()
@@ -86,8 +94,8 @@ def best_sets(folder: Path) -> pd.DataFrame:
             names = [name for name in file.schema_arrow.names if name != "error"]
             last = names[names.index("distance") :]
             table = file.read([*names[: -len(last)][:_MOST_COLUMNS], *last])
-        closest = np.argsort(table["distance"].to_numpy(), kind="stable")[:TABLE_ROWS]
-        best = pd.concat([best, table.take(closest).to_pandas()]).nsmallest(TABLE_ROWS, "distance")
+        closest = np.argsort(table["distance"].to_numpy(), kind="stable")[:_BEST_SETS]
+        best = pd.concat([best, table.take(closest).to_pandas()]).nsmallest(_BEST_SETS, "distance")
     if "size" in best:
         best = best.sort_values("size", ascending=False, kind="stable")
     return best.dropna(subset="distance") if len(best) else best

@@ -141,7 +141,7 @@ class RunLog:
         tables = ["best_sets"]
         if (self._folder / "posterior.parquet").exists():
             posterior = pd.read_parquet(self._folder / "posterior.parquet")
-            self._log_table("posterior", posterior.head(10 * content.TABLE_ROWS))
+            self._log_table("posterior", posterior)
             tables.append("posterior")
         listing = [{"path": f"tables/{name}.json", "type": "table"} for name in tables]
         self._log(self._run, tags={"mlflow.loggedArtifacts": json.dumps(listing)})
@@ -193,7 +193,9 @@ class RunLog:
     def _log_table(self, name: str, table: pd.DataFrame) -> None:
         with tempfile.TemporaryDirectory() as scratch:
             path = Path(scratch, f"{name}.json")
-            table.to_json(path, orient="split", index=False, double_precision=15)
+            content.for_the_ui(table).to_json(
+                path, orient="split", index=False, double_precision=15
+            )
             self._client.log_artifact(self._run, str(path), "tables")
 
     def _log_files(self) -> None:

@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.request
 from collections.abc import Iterator
@@ -48,37 +49,33 @@ def serving(uri: str, port: int) -> Iterator[tuple[str, psutil.Popen]]:
         # Artifacts stay plain files, so that the store also works without this server.
         artifacts = (database.parent / "artifacts").as_uri()
         options += ["--no-serve-artifacts", "--default-artifact-root", artifacts]
-    server = psutil.Popen(
-        [
-            sys.executable,
-            "-P",
-            "-m",
-            "mlflow",
-            "server",
-            *options,
-            "--uvicorn-opts",
-            "--log-level warning",
-        ],
-        env=environment,
-        stdin=subprocess.DEVNULL,
-    )
-    try:
-        address = f"http://{_HOST}:{port}"
-        _wait_for(address, server)
-        yield address, server
-    finally:
-        with suppress(psutil.NoSuchProcess):
-            for process in [*server.children(recursive=True), server]:
-                with suppress(psutil.NoSuchProcess):
-                    process.kill()
-        server.wait()
+    # The server's log is mostly about features that calib does not use.
+    with tempfile.TemporaryFile("w+") as log:
+        server = psutil.Popen(
+            [sys.executable, "-P", "-m", "mlflow", "server", *options],
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+        )
+        try:
+            if not _answers(address := f"http://{_HOST}:{port}", server):
+                log.seek(0)
+                raise CalibError(f"The MLflow server did not start:\n{log.read()[-2000:]}")
+            yield address, server
+        finally:
+            with suppress(psutil.NoSuchProcess):
+                for process in [*server.children(recursive=True), server]:
+                    with suppress(psutil.NoSuchProcess):
+                        process.kill()
+            server.wait()
 
 
-def _wait_for(address: str, server: psutil.Popen) -> None:
+def _answers(address: str, server: psutil.Popen) -> bool:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     deadline = time.monotonic() + _START_SECONDS
     while server.poll() is None and time.monotonic() < deadline:
         with suppress(OSError), direct.open(f"{address}/health", timeout=2):
-            return
+            return True
         time.sleep(0.2)
-    raise CalibError("The MLflow server did not start. Its own messages are above.")
+    return False
