@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import optuna
+from optuna.trial import TrialState
 from scipy.stats import truncnorm
 
 from calib.arrays import Floats
@@ -14,7 +15,7 @@ from calib.problem.space import Space
 from calib.strategies.optimisers.objective import Trial
 from calib.strategies.tuning.distributions import distributions_of, points_of, proposals_of
 
-_GOOD, _RECENT, _MOST = 25, 25, 150
+_GOOD, _RECENT, _MOST = 25, 75, 150
 _CANDIDATES = 16
 
 
@@ -66,12 +67,14 @@ class Proposer:
         self._begin([])
 
     def ask(self, count: int) -> Floats:
-        known = self._study.get_trials(deepcopy=False)
+        known = self._study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
         if len(known) > _MOST:
             best = sorted(known, key=lambda trial: trial.values[0])[:_GOOD]
             kept = {trial.number for trial in best + known[-_RECENT:]}
             self._begin([trial for trial in known if trial.number in kept])
         self._sampler.wanted, self._sampler.ready = count, []
+        # One real ask per batch makes the study show its sampler the latest trials.
+        self._study.tell(self._study.ask(), state=TrialState.FAIL)
         last = known[-1]
         # Going to the sampler avoids the study's bookkeeping, which copies a trial per parameter.
         proposals = [

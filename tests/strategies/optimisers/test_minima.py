@@ -13,12 +13,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWa
 LOCAL = ["least_squares", "lbfgsb", "cg", "adam", "nelder_mead"]
 PRECISE = [*LOCAL, "cmaes"]
 QUICK = ["least_squares", "lbfgsb", "nelder_mead", "cmaes"]
-RANGES = {"size": (0, 20), "rate": (0, 2)}
-TRUTH = {"size": 7.0, "rate": 0.3}
+RANGES = {"height": (0, 20), "rate": (0, 2)}
+TRUTH = {"height": 7.0, "rate": 0.3}
 
 
 def decay(params):
-    return {f"day{day}": params["size"] * np.exp(-params["rate"] * day) for day in range(8)}
+    return {f"day{day}": params["height"] * np.exp(-params["rate"] * day) for day in range(8)}
 
 
 def fit(strategy, model=decay, parameters=RANGES, targets=None, **options):
@@ -58,18 +58,20 @@ def test_standard_functions(strategy, model, start, minimum):
 
 @pytest.mark.parametrize("strategy", PRECISE)
 def test_tiny_beside_huge_without_bounds(strategy):
-    parameters = {"size": stats.lognorm(2, scale=1e9), "rate": stats.norm(1e-12, 1e-12)}
+    parameters = {"height": stats.lognorm(2, scale=1e9), "rate": stats.norm(1e-12, 1e-12)}
     result = fit(
-        strategy, lambda p: decay({"size": p["size"] / 1e9, "rate": p["rate"] * 1e12}), parameters
+        strategy,
+        lambda p: decay({"height": p["height"] / 1e9, "rate": p["rate"] * 1e12}),
+        parameters,
     )
-    assert result.best == pytest.approx({"size": 7e9, "rate": 3e-13}, rel=1e-7, abs=0)
+    assert result.best == pytest.approx({"height": 7e9, "rate": 3e-13}, rel=1e-7, abs=0)
     assert not result.summary["warnings"]
 
 
 @pytest.mark.parametrize("strategy", [*QUICK, "cg"])
 def test_failures_at_the_start_and_on_the_way(strategy):
     def fragile(params):
-        if params["size"] > 8 or params["rate"] < 0.2:
+        if params["height"] > 8 or params["rate"] < 0.2:
             raise ValueError("unstable")
         return decay(params)
 
@@ -116,7 +118,7 @@ def test_robust_losses_agree_with_scipy(loss):
     targets = decay(TRUTH) | {"day3": 9, "day5": 1.4}
 
     def residuals(point):
-        outputs = decay({"size": point[0], "rate": point[1]})
+        outputs = decay({"height": point[0], "rate": point[1]})
         return [outputs[name] - targets[name] for name in targets]
 
     expected = optimize.least_squares(residuals, [7, 0.3], loss=loss, f_scale=0.8, ftol=1e-14).x
@@ -126,13 +128,13 @@ def test_robust_losses_agree_with_scipy(loss):
 
 @pytest.mark.parametrize("strategy", QUICK)
 def test_an_integer_beside_a_real(strategy):
-    result = fit(strategy, parameters={"size": range(200), "rate": (0, 2)})
+    result = fit(strategy, parameters={"height": range(200), "rate": (0, 2)})
     assert result.best == pytest.approx(TRUTH, rel=1e-6)
 
 
 def test_choices_are_refused_by_a_descent():
     with pytest.raises(calib.InputError, match="no order to descend"):
-        fit("lbfgsb", parameters={"size": {"choices": [7, 3]}, "rate": (0, 2)})
+        fit("lbfgsb", parameters={"height": {"choices": [7, 3]}, "rate": (0, 2)})
 
 
 @pytest.mark.parametrize("strategy", [*QUICK, "tpe"])
@@ -151,7 +153,7 @@ def test_a_lucky_draw_is_not_the_optimum(strategy):
 
 def test_names_uninformed_and_confounded_parameters():
     parameters = {"a": (1, 5), "b": (1, 5), "rate": (0, 2), "idle": (0, 1)}
-    result = fit("least_squares", lambda p: decay(p | {"size": p["a"] * p["b"]}), parameters)
+    result = fit("least_squares", lambda p: decay(p | {"height": p["a"] * p["b"]}), parameters)
     assert warned(result, "do not inform idle.")
     assert warned(result, "apart: a and b.")
 
@@ -167,7 +169,7 @@ def test_a_turning_point_is_not_called_uninformed():
 
 @pytest.mark.parametrize("strategy", QUICK)
 def test_level_ground_and_a_short_budget_are_not_convergence(strategy):
-    assert not fit(strategy, lambda p: decay({"size": 1, "rate": 1})).summary["converged"]
+    assert not fit(strategy, lambda p: decay({"height": 1, "rate": 1})).summary["converged"]
     assert not fit(strategy, budget=12).summary["converged"]
 
 

@@ -92,3 +92,11 @@ def test_cmaes_starts_cross_rastrigins_local_minima():
         rastrigin, parameters, {"value": 0}, strategy="cmaes", starts=4, workers=0
     )
     assert result.best == pytest.approx({"x": 0, "y": 0}, abs=1e-5)
+
+
+def test_tpe_learns_from_every_batch():
+    names = [f"x{column}" for column in range(10)]
+    ranges, targets = dict.fromkeys(names, (0, 1)), dict.fromkeys(names, 0.3)
+    result = calib.calibrate(lambda p: p, ranges, targets, strategy="tpe", budget=440, workers=0)
+    # Random draws come no nearer than about 0.45, and Optuna's own loop reaches 0.06.
+    assert result.summary["best_distance"] < 0.15
