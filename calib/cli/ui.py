@@ -18,9 +18,11 @@ def serve(port: int | None, uri: str | None) -> int:
         return 0
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with serving(address, free_port(port)) as (page, server):
-        print(f"The MLflow UI is at {page}. Ctrl-C stops it.", flush=True)
+        # Without the query, MLflow opens on its pages for language models.
+        page += "/#/experiments?workflowType=machine_learning"
+        print(f"The MLflow UI is at {page}\nCtrl-C stops it.", flush=True)
         if sys.stdout.isatty() and _has_desktop():
-            webbrowser.open(f"{page}/#/experiments")
+            webbrowser.open(page)
         return 1 if server.wait() else 0
 
 

@@ -105,7 +105,7 @@ class RunLog:
         summary = read_json(self._folder / "summary.json") | {"mlflow_run_id": self._run}
         write_json(self._folder / "summary.json", summary)
         self._log_series(self._run, self._folder)
-        self._log_figures(self._run, summary, summary["evaluations"])
+        self._log_figures(self._run, summary)
         tags = {f"calib.objective.{name}": digest for name, digest in summary["objective"].items()}
         self._log(
             self._run, tags=tags | {"calib.warnings": content.text(" ".join(summary["warnings"]))}
@@ -131,7 +131,7 @@ class RunLog:
         run = children.get(identity) or self._child(f"stage {stage['name']}", "stage", identity)
         self._log(run, {"stage": stage["name"], "strategy.name": stage["strategy"]})
         self._log_series(run, folder)
-        self._log_figures(run, read_json(folder / "stage.json"), stage["evaluations"])
+        self._log_figures(run, read_json(folder / "stage.json"))
         self._client.set_terminated(run)
         return run
 
@@ -167,15 +167,13 @@ class RunLog:
         tags = {"mlflow.parentRunId": self._run, "calib.kind": kind, "calib.child": identity}
         return str(self._client.create_run(self._experiment, tags=tags, run_name=name).info.run_id)
 
-    def _log_figures(self, run: str, record: Mapping[str, Any], step: int) -> None:
+    def _log_figures(self, run: str, record: Mapping[str, Any]) -> None:
         figures = record["metrics"] | {name: record[name] for name in _CORE}
         held = self._client.get_run(run).data.metrics
         named = {content.key(name): value for name, value in figures.items() if value is not None}
         self._log(
             run,
-            metrics=[
-                (name, step, value) for name, value in named.items() if held.get(name) != value
-            ],
+            metrics=[(name, 0, value) for name, value in named.items() if held.get(name) != value],
         )
 
     def _log_series(self, run: str, folder: Path) -> None:

@@ -41,6 +41,7 @@ def serving(uri: str, port: int) -> Iterator[tuple[str, psutil.Popen]]:
         "MLFLOW_BACKEND_STORE_URI": uri,
         # The job runner starts several more processes, and calib has no use for it.
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+        "MLFLOW_ENABLE_AI_GATEWAY": "false",
         # An empty address stops the server from fetching a catalogue of language models.
         "MLFLOW_MODEL_CATALOG_URI": "",
     }
