@@ -14,7 +14,7 @@ class BestOf(Optimiser):
     """Each optimiser gets the same start and a share of the budget. The lowest loss wins."""
 
     optimisers: tuple[Nested, ...] = Field(
-        ("least_squares", "lbfgsb", "cg", "adam"),  # type: ignore[assignment]
+        ("least_squares", "lbfgsb", "cg", "adam"),
         min_length=1,
         validate_default=True,
     )

@@ -27,7 +27,7 @@ class Golden(Optimiser):
 
     parameter: str | None = None
     """Needed when several parameters are free."""
-    refit: Nested = Field("least_squares", validate_default=True)  # type: ignore[assignment]
+    refit: Nested = Field("least_squares", validate_default=True)
     """Fits the other free parameters at each probe."""
     scan: bool = False
     """Try every integer, as a loss with several minima needs."""

@@ -27,7 +27,7 @@ def best_step(
         if not np.isfinite(system).all():
             break
         # The triangular factor has the same solution, however many targets there are.
-        factor = np.linalg.qr(np.vstack([system, brake]), mode="r")[:count]
+        factor = np.asarray(np.linalg.qr(np.vstack([system, brake]), mode="r"))[:count]
         with np.errstate(all="ignore"):
             bounds = (low, np.maximum(high, low + 1e-12))
             solved = lsq_linear(factor[:, :-1], factor[:, -1], bounds, method="bvls", tol=1e-12)
