@@ -7,6 +7,8 @@ start_date: 2024-09-29
 lead_in: 35
 days: 217
 steps_per_day: 4
+# No one travels between states, if model.regions lists several.
+P: 0
 sigma: 1.43
 sigma_P: 1.11
 gamma_S: 0.5

@@ -9,7 +9,8 @@ import numpy as np
 from calib.arrays import Bools, Floats
 from calib.models.metapop.fields import Fields
 
-_DEFAULTS = {"q": 0.0, "school": 1.0, "work": 1.0, "m": 1.0, "v": 0.0}
+DAILY = {"q": 0.0, "school": 1.0, "work": 1.0, "m": 1.0, "v": 0.0}
+"""Each input and its default."""
 _BY_AGE = ("m", "v")
 _CALENDAR = ("weekdays", "weekends", "holidays")
 _SATURDAY = 5
@@ -19,9 +20,9 @@ def read_daily(
     content: Mapping[str, Any], fields: Fields, days: int, start: datetime.date | None
 ) -> dict[str, Floats]:
     """Each input by its key. Axes: day, region, and for `m` and `v` also age."""
-    given: dict[str, Any] = dict(_DEFAULTS)
+    given = {name: content.get(name, default) for name, default in DAILY.items()}
     for section in ("daily_mean", "daily"):
-        given |= fields.mapping(section, content.get(section, {}), tuple(_DEFAULTS))
+        given |= fields.mapping(section, content.get(section, {}), tuple(DAILY))
     daily = {}
     for name, value in given.items():
         key, most = f"daily.{name}", None if name == "m" else 1

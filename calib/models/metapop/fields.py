@@ -9,6 +9,7 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.errors import InputError, suggest
+from calib.problem.tables.dates import readings
 
 
 @dataclass(frozen=True)
@@ -66,10 +67,10 @@ class Fields:
         return int(number)
 
     def date(self, key: str, given: Any) -> datetime.date:
-        try:
-            return datetime.datetime.fromisoformat(str(given).strip()).date()
-        except ValueError:
-            raise self.error(key, f"must be a date like 2024-03-31, but is {given!r:.40}") from None
+        meanings = set(readings(str(given).strip()).values())
+        if len(meanings) != 1:
+            raise self.error(key, f"must be a date like 2024-03-31, but is {given!r:.40}")
+        return meanings.pop()
 
     def mapping(self, key: str, given: Any, known: Sequence[str]) -> Mapping[str, Any]:
         if not isinstance(given, Mapping):

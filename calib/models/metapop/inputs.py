@@ -4,6 +4,7 @@ import datetime
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import yaml
 
 from calib.arrays import Floats
 from calib.errors import InputError, listed, suggest
-from calib.models.metapop.daily import read_daily
+from calib.models.metapop.daily import DAILY, read_daily
 from calib.models.metapop.fields import Fields
 from calib.models.metapop.labels import age_key, region_key
 from calib.models.metapop.population import read_population
@@ -27,17 +28,8 @@ _DEFAULTS = {"chi": 1.0} | dict.fromkeys(("xi", "p_D", "o_M", "o_V", "w_M", "w_V
 _CONTACTS = ("C_total", "C_school", "C_work")
 _KEYS = (
     *("name", "axes", "regions", "ages", "start_date", "days", "steps_per_day", "stretch", "beta"),
-    *(
-        "lead_in",
-        "population",
-        "P",
-        "initial",
-        "daily",
-        "daily_mean",
-        *_CONTACTS,
-        *_REQUIRED,
-        *_DEFAULTS,
-    ),
+    *("lead_in", "population", "P", "initial", "daily", "daily_mean"),
+    *(*DAILY, *_CONTACTS, *_REQUIRED, *_DEFAULTS),
 )
 # Absolute humidity lowers transmission by exp(−180 q).
 _HUMIDITY_SLOPE = 180.0
@@ -64,6 +56,7 @@ class Area:
     constants: Constants
     population: Path | None
     """The table that gave the susceptible people, if one did."""
+    notices: tuple[str, ...]
 
 
 def by_cell(values: Floats) -> Floats:
@@ -92,9 +85,11 @@ def read_area(
 
 def area_of(content: Mapping[str, Any], source: str, population: Path | None = None) -> Area:
     """Check what a file holds. `source` names it in messages."""
-    for key in content:
-        if key not in _KEYS:
-            raise InputError(f"{source}: unknown key {key!r}. {suggest(str(key), _KEYS)}")
+    unknown = [key for key in content if key not in _KEYS]
+    for key in unknown:
+        if get_close_matches(key.lower(), [each.lower() for each in _KEYS], cutoff=0.7):
+            raise InputError(f"{source}: unknown key {key!r}. {suggest(key, _KEYS)}")
+    notices = [f"{source}: unknown keys are not used: {listed(unknown)}."] if unknown else []
     if missing := [
         k for k in ("regions", "ages", "days", "C_total", *_REQUIRED) if k not in content
     ]:
@@ -131,6 +126,7 @@ def area_of(content: Mapping[str, Any], source: str, population: Path | None = N
         initial,
         constants,
         population,
+        tuple(notices),
     )
 
 

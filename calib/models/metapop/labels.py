@@ -71,7 +71,7 @@ def age_key(name: str) -> str:
     >>> [age_key(each) for each in ("65-130", "65+ years", "5 – 17", "17-May", "Total")]
     ['65+', '65+', '5-17', '5-17', '0+']
     """
-    text = re.sub(r"[\u2010-\u2015\u2212]|\bto\b", "-", _folded(name))
+    text = re.sub(r"[\u2010-\u2015\u2212]|\bto\b|(?<=\d) (?=\d)", "-", _folded(name))
     text = re.sub(r"\s|\b(?:years?|yrs?)\b", "", text)
     ends = [str(_MONTHS.index(end) + 1) if end in _MONTHS else end for end in text.split("-")]
     if len(ends) == 2 and all(end.isdecimal() for end in ends):

@@ -61,9 +61,9 @@ class FluModel:
             expected = admissions.transpose(1, 2, 0)[self.present]
             if self.rescaled:
                 expected = self._rescale(expected)
-            if self.noisy and np.isfinite(expected).all():
-                expected = np.random.default_rng(batch.seeds[row]).poisson(expected.clip(0))
             out[row] = expected
+            if self.noisy and np.isfinite(expected).all():
+                out[row] = np.random.default_rng(batch.seeds[row]).poisson(expected.clip(0))
         return out
 
     def _rescale(self, expected: Floats) -> Floats:

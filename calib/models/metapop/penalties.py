@@ -1,6 +1,6 @@
 """Penalties on beta and on seeds."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,12 +42,12 @@ class Ridge:
 
 
 def penalty_of(
-    layout: Layout, beta: float, seeds: Mapping[str, SeedPenalty], unit: float
+    layout: Layout, beta: float, seeds: Iterable[tuple[str, SeedPenalty]], unit: float
 ) -> Ridge | None:
     """Weights are in squared admissions, and `unit` is what the loss makes of one of those."""
     area, names = layout.area, layout.groups["beta"]
     targets, weights = [np.zeros(len(names))], [np.full(len(names), beta)]
-    for compartment, own in seeds.items():
+    for compartment, own in seeds:
         target = np.zeros((len(area.regions), len(area.ages)))
         if own.location is not None and own.age is not None:
             if (len(own.location), len(own.age)) != target.shape:

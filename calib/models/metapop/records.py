@@ -4,7 +4,9 @@ Long: a row per number, as CDC publishes. Wide: a column `region:age`, or `regio
 By age: a row per region and time, and a column per age group.
 """
 
+import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -123,12 +125,7 @@ def read_records(
         )
     filters = {name: words for name, words in _FILTERS[quantity].items() if name in headers}
     labels = dict.fromkeys([*places, *filters, *([age] if age and value else [])], "text")
-    table = read_table(
-        path,
-        columns | labels | dict.fromkeys(numbers, "number"),
-        aliases=_TIMES,
-        blanks=[*numbers, *places[1:]],
-    )
+    table = _typed(path, columns | labels, numbers, places[1:])
     for header, (region, group) in wide.items():
         records.add(table, header, region, group)
     if wide:
@@ -141,6 +138,12 @@ def read_records(
         table = table[wanted]
     table = _with_regions(records, table, places, quantity)
     if not value:
+        for header in others:
+            if header not in by_age and re.fullmatch(r"<\d+|\d+(-\d+|\+)", age_key(header)):
+                raise InputError(
+                    f"{path}: the column {header!r} is not an age group of the model, which has "
+                    f"{listed(ages, 30)}. Regroup or delete it."
+                )
         for header, group in by_age.items():
             records.add(table, header, table["_region"].to_numpy(), group)
         return records
@@ -148,6 +151,22 @@ def read_records(
     table = _with_ages(records, table, age, value in _SHARES)
     records.add(table, value, table["_region"].to_numpy(), table["_age"].to_numpy())
     return records
+
+
+def _typed(
+    path: Path, keys: dict[str, str], numbers: Sequence[str], spare: Sequence[str]
+) -> pd.DataFrame:
+    def read(kind: str) -> pd.DataFrame:
+        columns = keys | dict.fromkeys(numbers, kind)
+        return read_table(path, columns, aliases=_TIMES, blanks=[*numbers, *spare])
+
+    try:
+        return read("number")
+    except InputError:
+        # Among nothing but whole counts, 1,234 is not ambiguous.
+        with suppress(InputError):
+            return read("integer")
+        raise
 
 
 def _wide_columns(

@@ -104,9 +104,9 @@ class Metapop(ModelSettings):
             Targets.of(model.outputs, model.observed[model.present], weights),
             distance="sum_of_squares",
             groups=groups,
-            penalty=penalty_of(layout, self.beta_penalty, dict(self.seeds), float(weights.min())),
+            penalty=penalty_of(layout, self.beta_penalty, self.seeds.items(), float(weights.min())),
             inputs=[file for file in files if file],
-            notices=data.notices,
+            notices=[*area.notices, *data.notices],
             describe=partial(describe, model, data),
         )
 

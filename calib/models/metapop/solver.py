@@ -143,8 +143,8 @@ def _mix(
             total = 0.0
             for j in range(np.uint64(regions)):
                 total += c.travel[k, j] * local[first + j]
-            i = first + k
-            met[i] = home[i] * local[i] + c.mobility[row, i] * total
+            cell = first + k
+            met[cell] = home[cell] * local[cell] + c.mobility[row, cell] * total
 
 
 @_inner

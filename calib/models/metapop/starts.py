@@ -125,4 +125,5 @@ def _ihr(area: Area, series: Series, reproduction: float) -> Floats:
     attack = 1 - reproduction**-2
     cases = attack * (area.initial[S] + area.initial[R]) * (1 - area.rates["p_A"])
     ihr = admitted * _shield(area, 1) / np.maximum(cases, 1)
-    return np.where(np.isnan(series.by_age).all(axis=0), np.median(ihr[ihr > 0]), ihr)
+    usual = np.median(ihr[ihr > 0]) if ihr.any() else _IHR.low
+    return np.asarray(np.where(np.isnan(series.by_age).all(axis=0), usual, ihr))

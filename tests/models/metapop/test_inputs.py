@@ -62,7 +62,7 @@ def test_a_state_takes_its_people_from_either_population_table(reference):
         ({"C_school": 5, "daily": {"school": 0}}, "must include C_school"),
         ({"daily": {"q": [[0.01, 0.01]] * 100}}, r"daily.q has shape \(100, 2\)"),
         ({"daily": {"humidity": 1}}, "unknown key 'humidity'"),
-        ({"start_date": "8/8/22"}, "must be a date"),
+        ({"start_date": "2/10/2023"}, "must be a date"),
         ({"initial": {"S": 1000}}, "no one is infected"),
         ({"initial": {"E": 1}}, "has no people"),
         ({"beta": None}, "no beta to make data with"),
@@ -71,6 +71,10 @@ def test_a_state_takes_its_people_from_either_population_table(reference):
 def test_wrong_inputs_are_named(case, changes, message):
     with pytest.raises(InputError, match=message):
         case(**changes).load()
+
+
+def test_a_key_unlike_any_other_is_only_warned_of(case):
+    assert "not used: comment" in case(comment="From the county").load().notices[0]
 
 
 def test_a_broken_file_is_named(case):

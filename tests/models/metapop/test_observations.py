@@ -136,6 +136,7 @@ def test_held_out_weeks_reach_no_target_weight_or_start(tmp_path, signal):
         ("day,value\n0,1\n", "Add a column region"),
         ("day,region,value\n0,X,1\n", "no rows for A, B"),
         ("day,region,age,value\n0,A,5-9,1\n", "row 2, column 'age': '5-9' is not an age group"),
+        ("day,region,0-4,5-9\n0,A,1,1\n", "column '5-9' is not an age group"),
         ("date,A,B\n2030-01-05,1,2\n", "no value in the model's days"),
         ("day,A\n5,1\n12,1\n19,1\n26,1\n33,1\n41,1\n", "33 and 41 are 8 days apart"),
     ],
@@ -152,3 +153,10 @@ def test_what_is_left_out_or_assumed_is_said(case, tmp_path):
     notices = " ".join(case().load(observed=tmp_path / "observed.csv").notices)
     for words in ("not used: Bb", "last day of its week", "1 of 4 weeks", "no values for B"):
         assert words in notices
+
+
+def test_thousands_among_whole_counts_and_a_missing_column(case, tmp_path):
+    (tmp_path / "observed.csv").write_text('day,A,B:0_4\n0,900,1\n1,"1,234",2\n2,,3\n3,7,4\n')
+    blueprint = case().load(observed=tmp_path / "observed.csv")
+    assert targets(blueprint) == {"A[0]": 900, "A[1]": 1234, "A[3]": 7}
+    assert "no values for B 5-17" in blueprint.notices[0]
