@@ -70,7 +70,7 @@ def test_time_in_home_by_mcmc_beats_the_paper(study):
 
 
 def test_smc_frees_all_five_parameters(study):
-    result = study(TIME, "strategy=smc", "budget=10000")
+    result = study(TIME, "strategy=smc", "budget=10000", "samples=400")
     assert [each["name"] for each in result.summary["stages"]] == ["fit"]
     assert rmse(result) <= 0.70
 
