@@ -6,7 +6,8 @@ from pathlib import Path
 
 from pydantic import Field, PositiveInt
 
-from calib.cli.compose import Origins, apply, parse_overrides
+from calib.cli.compose import apply, parse_overrides
+from calib.cli.loading import Origins
 from calib.errors import CalibError, InputError, suggest
 from calib.report.comparison import Comparison
 from calib.report.terminal import console, print_table, shown

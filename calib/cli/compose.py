@@ -1,28 +1,17 @@
 """Builds a config with Hydra, from conf folders and the words on a command line."""
 
 import itertools
-import tempfile
-import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
-from hydra.types import RunMode
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from calib import catalog
+from calib.cli.loading import Origins, load, resolved
 from calib.errors import InputError, suggest
-from calib.locations import CONF
-from calib.problem.tables import read_text
 from calib.study.config import StudyConfig
 from calib.study.folder import read_config
 
@@ -86,49 +75,32 @@ def combinations(overrides: Sequence[Override]) -> Iterator[tuple[list[Override]
         yield [replaced.get(place, each) for place, each in enumerate(overrides)], list(chosen)
 
 
-@dataclass
-class Origins:
-    """Implements `Locate`: remembers which file, or the command line, gave each piece of text."""
-
-    folders: dict[str, Path] = field(default_factory=dict)
-    default: Path = field(default_factory=Path.cwd)
-
-    def add(self, content: Any, folder: Path) -> None:
-        if isinstance(content, dict | list):
-            for each in content.values() if isinstance(content, dict) else content:
-                self.add(each, folder)
-        elif isinstance(content, str):
-            self.folders[content] = folder
-
-    def __call__(self, written: str) -> Path:
-        return self.folders.get(written, self.default)
-
-
 def compose(
     overrides: Sequence[Override], folders: Sequence[Path], file: Path | None = None
 ) -> tuple[dict[str, Any], Origins]:
     """The plain config of one run, from an experiment or from a stored config `file`."""
     chosen = {each.key: each.text.strip("'\"") for each in overrides}
     origins = Origins()
-    with _loader(folders, origins) as load:
-        if file:
-            config = read_config(file)
-            origins.default = file.resolve().parent
-        elif "experiment" in chosen:
-            name = chosen["experiment"]
-            origins.default = catalog.find("experiment", name, folders).parent
-            config = {"experiment": name} | load("calib", [f"experiment@_global_={name}"])
-            overrides = [each for each in overrides if each.key != "experiment"]
-        else:
-            known = suggest("", catalog.entries("experiment", folders))
-            raise InputError(f"Choose a study with experiment=NAME. {known}")
-        _choose_strategy(config, chosen.get("strategy"), load, folders)
-        apply(config, [each for each in overrides if each.key != "strategy"], origins)
-    return config if file else _resolved(config), origins
+    if file:
+        config = read_config(file)
+        origins.default = file.resolve().parent
+    elif "experiment" in chosen:
+        name = chosen["experiment"]
+        origins.default = catalog.find("experiment", name, folders).parent
+        config = {"experiment": name} | load(
+            "calib", folders, origins, f"experiment@_global_={name}"
+        )
+        overrides = [each for each in overrides if each.key != "experiment"]
+    else:
+        known = suggest("", catalog.entries("experiment", folders))
+        raise InputError(f"Choose a study with experiment=NAME. {known}")
+    _choose_strategy(config, chosen.get("strategy"), folders, origins)
+    apply(config, [each for each in overrides if each.key != "strategy"], origins)
+    return config if file else resolved(config), origins
 
 
 def _choose_strategy(
-    config: dict[str, Any], typed: str | None, load: Any, folders: Sequence[Path]
+    config: dict[str, Any], typed: str | None, folders: Sequence[Path], origins: Origins
 ) -> None:
     """Settings for one strategy must not follow the study to another, as Hydra would have it."""
     own = config.get("strategy") or {}
@@ -141,7 +113,7 @@ def _choose_strategy(
     base = {}
     if typed or name in known:
         catalog.find("strategy", name, folders)
-        base = load(f"strategy/{name}", [])["strategy"]
+        base = load(f"strategy/{name}", folders, origins)["strategy"]
     if name != own.get("name"):
         own = {}
     # An experiment that renames the default strategy has inherited its class.
@@ -224,70 +196,3 @@ def _position(items: list[Any], step: str, where: str) -> int:
     if step.isdecimal() and int(step) < len(items):
         return int(step)
     raise InputError(f"{where} has no entry {step!r}. {suggest(step, filter(None, names))}")
-
-
-def _resolved(config: dict[str, Any]) -> dict[str, Any]:
-    if "${" not in repr(config) and "???" not in repr(config):
-        return config
-    with _explained():
-        return _plain(OmegaConf.create(config), resolve=True)
-
-
-def _plain(node: Any, resolve: bool) -> dict[str, Any]:
-    content: Any = OmegaConf.to_container(node, resolve=resolve, throw_on_missing=resolve)
-    content.pop("hydra", None)
-    return dict(content)
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            yield
-    except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
-        if isinstance(error, InputError):
-            raise
-        cause = f" {error.__cause__}" if error.__cause__ else ""
-        problem = str(error).split("\nConfig search path")[0].strip()
-        raise InputError(f"The config cannot be read: {problem}{cause}") from None
-
-
-@contextmanager
-def _loader(folders: Sequence[Path], origins: Origins) -> Iterator[Any]:
-    """Gives a function that composes one config. Users' folders hide the shipped one."""
-    Plugins.instance()
-    with tempfile.TemporaryDirectory() as scratch:
-        search_path = ConfigSearchPathImpl()
-        search_path.append("hydra", "pkg://hydra.conf")
-        for number, folder in enumerate(folders):
-            recoded = _as_utf8(folder, Path(scratch, str(number)))
-            for each in (recoded, folder) if recoded.exists() else (folder,):
-                search_path.append("calib", f"file://{each}")
-        search_path.append("schema", "structured://")
-        loader = ConfigLoaderImpl(search_path)
-
-        def load(name: str, overrides: list[str]) -> dict[str, Any]:
-            with _explained():
-                used = loader.compute_defaults_list(name, overrides, RunMode.RUN).defaults
-                config = loader.load_configuration(name, overrides, RunMode.RUN, from_shell=False)
-                for default in used:
-                    files = (folder / f"{default.config_path}.yaml" for folder in folders)
-                    if file := next((each for each in files if each.is_file()), None):
-                        origins.add(yaml.safe_load(read_text(file)), file.parent)
-                return _plain(config, resolve=False)
-
-        yield load
-
-
-def _as_utf8(folder: Path, copies: Path) -> Path:
-    """Copy the configs that are not plain UTF-8, which is all that Hydra reads."""
-    for file in () if folder == CONF else folder.rglob("*.yaml"):
-        content = file.read_bytes()
-        if not content.isascii() or b"\0" in content:
-            text = read_text(file)
-            if text.encode() != content:
-                copy = copies / file.relative_to(folder)
-                copy.parent.mkdir(parents=True, exist_ok=True)
-                copy.write_text(text, encoding="utf-8")
-    return copies

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from calib.cli.compose import Origins, apply, parse_overrides
+from calib.cli.compose import apply, parse_overrides
+from calib.cli.loading import Origins
 from calib.errors import InputError
 from calib.report.page import republish
 from calib.report.terminal import ProgressBars, console, print_result
