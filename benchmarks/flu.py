@@ -14,7 +14,6 @@ from calib.cli.compose import parse_overrides
 from calib.cli.run import plan_from
 from calib.locations import SHIPPED
 from calib.models.metapop import Metapop
-from calib.problem.blueprint import Blueprint
 from calib.problem.model import Batch
 from calib.study import lifecycle
 from calib.study.stages import Unobserved
@@ -31,20 +30,14 @@ NAMES = {"beta_error": "beta", "stretch_error": "stretch", "ihr_error_median": "
 STATES = {"Texas": 0.898, "Oklahoma": 0.939, "Louisiana": 0.838, "New Mexico": 0.852}
 
 
-def at_truth(blueprint: Blueprint, copies: int = 1) -> Batch:
-    return Batch.of(
-        [{each.name: each.known or each.start for each in blueprint.parameters}] * copies
-    )
-
-
 def milliseconds(regions: int) -> float:
     """One simulation, from its parameters to its targets."""
     area = {"regions": list(range(regions)), "beta": 0.25, "P": 0.5 / regions}
     start = {"initial": {"S": 100_000, "E": 0}}
     inputs = SHIPPED / "flu" / "three_region.yaml"
     blueprint = Metapop(inputs=inputs, overrides={} if regions == 3 else area | start).load(0)
-    batch = at_truth(blueprint, 20)
-    return best_time(lambda: blueprint.model.simulate(batch), 10) / len(batch) * 1000
+    batch = Batch.of([{each.name: each.known or each.start for each in blueprint.parameters}])
+    return best_time(lambda: blueprint.model.simulate(batch), 300) * 1000
 
 
 def mixing_terms(regions: int) -> int:

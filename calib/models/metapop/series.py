@@ -146,7 +146,7 @@ def _check_values(records: Records, values: Floats, quantity: Quantity) -> None:
             f"{records.path.name} has no values for {names}, whose parameters are therefore "
             "informed only through travel."
         )
-    empty = np.isnan(values[..., :-1]).all(axis=0)
+    empty = np.asarray(np.isnan(values[..., :-1]).all(axis=0))
     lacking = np.argwhere(empty & ~empty.all(axis=1, keepdims=True))
     if cells := [f"{records.regions[region]} {records.ages[age]}" for region, age in lacking]:
         records.notices.append(
