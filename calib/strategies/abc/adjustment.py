@@ -16,6 +16,7 @@ from calib.strategies.abc.scores import to_points, to_scores
 from calib.strategies.abc.weights import merged
 
 _FEWEST_DRAWS = 20
+_FEWEST_FOR_THE_CENTRE = 15
 
 
 def adjusted(problem: Problem, accepted: Posterior, nonlinear: bool) -> tuple[Posterior, Findings]:
@@ -48,10 +49,19 @@ def adjusted(problem: Problem, accepted: Posterior, nonlinear: bool) -> tuple[Po
         "where it would be had its simulation hit the targets. The accepted simulations are those "
         "from before the move; the fresh ones are from after it."
     )
+    # The further the targets are from the accepted outputs, the more the slopes' errors count.
+    precision = effective_sample_size(weights) / (1 + features[0] @ features[0])
+    text += f" The new centre is as precise as the mean of {precision:,.0f} independent draws."
+    warnings = []
+    if precision < _FEWEST_FOR_THE_CENTRE:
+        warnings.append(
+            f"The adjusted posterior may be off centre by {precision**-0.5:.1f} of its standard "
+            "deviations: the regression has few draws for so many targets. Raise the budget."
+        )
     if whole := [name for name in space.names if name not in names]:
         text += f" Integers and choices stay as accepted: {listed(whole)}."
     section = Section("Regression adjustment", [text, Table("Effect of the adjustment", columns)])
-    return replace(accepted, points=points[rows]), Findings(sections=[section])
+    return replace(accepted, points=points[rows]), Findings(warnings=warnings, sections=[section])
 
 
 def _obstacle(space: Space, features: Floats, weights: Floats) -> str | None:
