@@ -4,3 +4,4 @@ about: HPV, cervical cancer and HIV in one country's women. `inputs` is the fold
 solver: cohort
 women: 100000
 local_detection: 0
+smoothing: 0

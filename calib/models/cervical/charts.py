@@ -24,6 +24,7 @@ from calib.models.cervical.series import Series, order_of, series_of
 from calib.models.cervical.transitions import fill_year, scale_factors
 from calib.problem.findings import Chart, Colour, Mark, Panel
 from calib.problem.search import Posterior
+from calib.problem.weighted import weighted_quantile
 
 _WHAT = {"hpv": "HPV", "cin23": "CIN2/3", "incidence": "Cancer incidence", "cancer": "Cancer"}
 _STRAINS = {"lr": "low risk", "hr": "other high risk", "16": "strain 16", "18": "strain 18"}
@@ -57,7 +58,7 @@ class Comparison:
         if self.posterior is None:
             return None
         draws, weights = measure(self.posterior.outputs), self.posterior.weights
-        return np.quantile(draws, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf")
+        return weighted_quantile(draws, weights, [0.025, 0.975])
 
     def lines(self, measure: Callable[[Floats], Floats]) -> list[Mark]:
         """`measure` turns outputs, on the last axis, into one value for each age group."""

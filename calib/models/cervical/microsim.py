@@ -31,6 +31,7 @@ from calib.models.cervical.layout import (
 )
 from calib.models.cervical.outputs import read_outputs
 from calib.models.cervical.transitions import fill_year, scale_factors
+from calib.models.streams import bits_at
 
 # The first census that sees an event of each month. "Never" is the month MONTHS.
 NEXT_CENSUS: Ints = np.searchsorted(CENSUS_MONTH, np.arange(MONTHS + 1))
@@ -43,21 +44,11 @@ SUMMED, MONTHLY, INVERSE, SHARES = range(4)
 CLOCK_WIDTH = SHARES + 4
 LARGEST_HAZARD = 50.0  # stands for certainty
 
-# SplitMix64 (Steele, Lea and Flood 2014): a stream is a counter, so it costs nothing to start.
-STRIDE = np.uint64(0x9E3779B97F4A7C15)
-
-
-@inlined
-def _mix(bits: np.uint64) -> np.uint64:
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
-
 
 @inlined
 def _draw(stream: np.uint64, index: int) -> tuple[float, float]:
     """A stream's unit exponential and uniform at `index`."""
-    bits = _mix(stream + np.uint64(index) * STRIDE)
+    bits = bits_at(stream, index)
     high, low = np.int64(bits >> np.uint64(28)), np.int64(bits & np.uint64(2**28 - 1))
     return -math.log((high + 0.5) * 2.0**-36), float((low + 0.5) * 2.0**-28)
 
@@ -149,9 +140,9 @@ def _follow(
     causes = np.zeros((2, 4))
     history = np.empty((4, MONTHS + 1, 2), np.int64)  # (strain, event, month and new state)
     events = np.empty(4, np.int64)
-    run = _mix(np.uint64(seed) + STRIDE)
+    run = bits_at(np.uint64(seed), 1)
     for woman in range(women):
-        life = _mix(run + np.uint64(5 * woman + 4) * STRIDE)
+        life = bits_at(run, 5 * woman + 4)
         hiv = _next_event(vital_clocks, 2, 0, _draw(life, 0)[0])
         death = _next_event(vital_clocks, 0, 0, _draw(life, 1)[0])
         if hiv <= death:
@@ -160,7 +151,7 @@ def _follow(
         # Strains move before death does, so the month of death still counts for them.
         stop, cause = min(death + 1, MONTHS), -1
         for strain in range(4):
-            stream = _mix(run + np.uint64(5 * woman + strain) * STRIDE)
+            stream = bits_at(run, 5 * woman + strain)
             count = events[strain] = _run_chain(clocks, strain, stream, hiv, stop, history)
             if count and history[strain, count - 1, 1] == CANCER:
                 stop, cause = history[strain, count - 1, 0], strain

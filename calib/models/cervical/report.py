@@ -10,7 +10,8 @@ from calib.arrays import Floats
 from calib.models.cervical import charts
 from calib.models.cervical.country import Country
 from calib.models.cervical.model import CervicalModel
-from calib.models.cervical.scores import CHECK_LIMIT, scores
+from calib.models.cervical.roughness import Roughness
+from calib.models.cervical.scores import CHECK_LIMIT, passing, scores
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Section, Table
 from calib.problem.model import Batch
@@ -34,7 +35,7 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
 
     before = expected(fit.initial)
     after = scores(rows, targets, stage.simulated)
-    metrics = dict(after)
+    metrics, notes = dict(after), []
     compared = {"Before": scores(rows, targets, before), _label(stage, "After"): after}
     if model.noisy and stage.outcome.posterior is None:
         compared["After, without noise"] = exact = scores(rows, targets, expected(stage.values))
@@ -44,6 +45,7 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
             rows, targets, ours[-1].simulated
         )
         metrics |= {f"confirmed_{name}": value for name, value in again.items()}
+        notes.append(_confirmation(ours[-1], again))
     if published := _published(country):
         label = "Published curves, with the starting standard multipliers"
         compared[label] = scores(rows, targets, expected({**fit.initial, **published}))
@@ -51,11 +53,19 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
     freed = {name for each in fit.stages for name in each.problem.space.names}
     levels_fitted = not freed.isdisjoint(country.multipliers["name"])
     scope = _scope(levels_fitted, len(freed), int((targets.weights > 0).sum()))
+    if not set(fit.main.problem.space.names).isdisjoint(country.multipliers["name"]):
+        counted = _passes(rows, fit)
+        metrics |= counted.metrics
+        notes += counted.headlines
+    roughness = Roughness.of(country)
+    metrics["roughness"] = roughness.at(stage.values)
+    smoothness = _smoothness(roughness, fit, stage, published)
     view = charts.Comparison(rows, targets.values, before, stage.simulated, stage.outcome.posterior)
     sections: dict[str, list[str | Chart | Table]] = {
-        "Fit of the cervical model": [scope, _table(compared), _DEFINITIONS],
+        "Fit of the cervical model": [scope, _table(compared), *notes, _DEFINITIONS],
         "Series by age": [charts.changes(view), charts.levels(view)],
         "Multipliers and rates": [
+            smoothness,
             charts.multipliers(country.curves, stage.values),
             charts.rates(model, fit.initial, stage.values),
         ],
@@ -63,7 +73,7 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
     }
     return Findings(
         metrics,
-        _headlines(after, None if levels_fitted else scope),
+        [*_headlines(after, None if levels_fitted else scope), *notes],
         sections=[
             Section(title, shown)
             for title, content in sections.items()
@@ -87,6 +97,57 @@ def _published(country: Country) -> dict[str, float]:
     if "published" not in country.curves:
         return {}
     return dict(country.curves.set_index("name")["published"].dropna())
+
+
+def _confirmation(stage: StageResult, found: Scores) -> str:
+    women = stage.problem.model.size
+    solver = f"A microsimulation of {women:,} women" if women else "The cohort solver"
+    noise = ", sampling noise included" if women else ""
+    return f"{solver} gives a weighted error of {found['weighted_error']:.3f}{noise}."
+
+
+def _passes(rows: pd.DataFrame, fit: Fit) -> Findings:
+    """How many of the main stage's simulations, and of a posterior's sets, pass the checks."""
+    targets = fit.main.problem.targets
+    rows = rows.set_index("name").reindex(list(targets.names))
+    checks = [name for name in ("incidence", "cause") if (rows["measure"] == name).any()]
+    if not checks:
+        return Findings()
+    what = "both checks" if len(checks) == 2 else f"the {checks[0]} check"
+    count = sum(int(passing(rows, targets, each.outputs).sum()) for each in fit.main.scan())
+    metrics: dict[str, float] = {"passing_both_checks": count}
+    lines = [f"{count:,} of the search's {fit.main.evaluations:,} simulations pass {what}."]
+    if (posterior := fit.main.outcome.posterior) is not None:
+        errors = np.abs(posterior.outputs / targets.values - 1) @ targets.weights
+        largest = float(errors.max() / targets.weights.sum())
+        share = float(posterior.weights @ passing(rows, targets, posterior.outputs))
+        sets = len(np.unique(posterior.points, axis=0))
+        metrics |= {
+            "ensemble_sets": sets,
+            "ensemble_weighted_error_max": largest,
+            "ensemble_share_passing": share,
+        }
+        lines.append(
+            f"The ensemble has {sets:,} distinct sets, with weighted errors up to {largest:.3f}; "
+            f"{share:.0%} of its weight passes {what}. The error above is that of its mean output."
+        )
+    return Findings(metrics, lines)
+
+
+def _smoothness(
+    roughness: Roughness, fit: Fit, stage: StageResult, published: Mapping[str, float]
+) -> str:
+    text = (
+        f"The curves' roughness is {roughness.at(stage.values):.2f}: the root mean square step in "
+        "a multiplier's logarithm from one age group to the next."
+    )
+    if published:
+        text += (
+            f" That of the published curves is {roughness.at({**fit.initial, **published}):.2f}."
+        )
+    if isinstance(penalty := stage.problem.penalty, Roughness):
+        text += f" The distance is the error plus {penalty.strength:g} times the roughness squared."
+    return text
 
 
 def _scope(levels_fitted: bool, parameters: int, targets: int) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from calib.arrays import Floats
+from calib.arrays import Bools, Floats
 from calib.models.cervical.series import neighbours_of
 from calib.problem.steps import shape_errors
 from calib.problem.targets import Targets
@@ -16,8 +16,7 @@ def scores(rows: pd.DataFrame, targets: Targets, simulated: Floats) -> dict[str,
 
     A metric is left out when the country has no target for it.
     """
-    gaps = np.abs(simulated - targets.values)
-    relative = gaps / targets.values
+    relative = np.abs(simulated - targets.values) / targets.values
     found = {"weighted_error": float(np.average(relative, weights=targets.weights))}
     if pairs := neighbours_of(rows):
         errors = shape_errors(pairs, targets, simulated)
@@ -25,8 +24,24 @@ def scores(rows: pd.DataFrame, targets: Targets, simulated: Floats) -> dict[str,
         found["shape_errors_within_2_percent"] = int((errors <= 0.02).sum())
         found["shape_error_median"] = float(np.median(errors))
         found["shape_error_max"] = float(errors.max())
-    for measure, errors in (("incidence", relative), ("cause", gaps)):
-        if (chosen := (rows["measure"] == measure).to_numpy()).any():
-            found[f"{measure}_error"] = error = float(errors[chosen].mean())
-            found[f"{measure}_check"] = int(error < CHECK_LIMIT)
+    for measure, error in check_errors(rows, targets, simulated).items():
+        found[f"{measure}_error"] = float(error)
+        found[f"{measure}_check"] = int(error < CHECK_LIMIT)
     return found
+
+
+def check_errors(rows: pd.DataFrame, targets: Targets, simulated: Floats) -> dict[str, Floats]:
+    """The error of each check that has targets. The last axis of `simulated` is the target."""
+    gaps = np.abs(simulated - targets.values)
+    return {
+        measure: errors[..., chosen].mean(axis=-1)
+        for measure, errors in (("incidence", gaps / targets.values), ("cause", gaps))
+        if (chosen := (rows["measure"] == measure).to_numpy()).any()
+    }
+
+
+def passing(rows: pd.DataFrame, targets: Targets, simulated: Floats) -> Bools:
+    """Which simulations pass every check that has targets. A failed one passes none."""
+    errors = check_errors(rows, targets, simulated).values()
+    succeeded = np.isfinite(simulated).all(axis=-1)
+    return np.asarray(np.all([succeeded, *(each < CHECK_LIMIT for each in errors)], axis=0))

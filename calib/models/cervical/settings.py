@@ -9,6 +9,7 @@ from calib.models.cervical.country import Country, read_country
 from calib.models.cervical.layout import PER_MONTH
 from calib.models.cervical.model import CervicalModel
 from calib.models.cervical.report import describe
+from calib.models.cervical.roughness import Roughness
 from calib.models.cervical.series import steps_of
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.problem.parameters import Parameter
@@ -30,6 +31,8 @@ class Cervical(ModelSettings):
     """The size of a microsimulation."""
     local_detection: float = Field(0.0, ge=0, le=PER_MONTH)
     """The rate at which local cancer is detected, per 1,000 woman-years."""
+    smoothing: float = Field(0.0, ge=0, allow_inf_nan=False)
+    """This times the square of the curves' roughness is added to the distance."""
 
     def load(self, seed: int) -> Blueprint:
         country = read_country(self.inputs)
@@ -53,6 +56,7 @@ class Cervical(ModelSettings):
                 "curves": tuple(country.curves["name"]),
                 "standard": tuple(country.multipliers["name"]),
             },
+            penalty=Roughness.of(country, self.smoothing) if self.smoothing else None,
             structure=steps_of(country),
             inputs=tuple(country.files.values()),
             notices=notices,

@@ -1,0 +1,24 @@
+defaults:
+  - /model: cervical
+  - override /strategy: smc
+  - _self_
+
+about: Cervical cancer. An ensemble of standard multipliers on fitted curves, with predictive bands.
+
+model:
+  inputs: shipped:cervical/zambia
+stages:
+  - name: curves
+    strategy: curves
+    free: curves
+    model: {solver: cohort}
+  # Stage 1's curves allow an error of about 0.05 at best, which leaves an ensemble no room.
+  - name: smooth
+    strategy: {name: least_squares, tolerance: 0.01}
+    free: [curves, standard]
+    model: {solver: cohort, smoothing: 0.03}
+  - name: standard
+    main: true
+    free: standard
+settings:
+  smc: {epsilon: 0.06, samples: 1000, budget: 400000}

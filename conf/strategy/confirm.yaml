@@ -1,0 +1,3 @@
+name: confirm
+_target_: calib.strategies.confirm.Confirm
+about: Fits nothing. As a last stage, it checks the fitted values on another solver or size.
