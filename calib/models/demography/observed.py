@@ -1,6 +1,7 @@
 """Observed totals by year."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -15,19 +16,41 @@ def read_series(
     source: Source, columns: Sequence[str], years: range, shares: bool = False
 ) -> dict[int, Floats]:
     """These columns in each year."""
-    kinds = {"year": "integer"} | dict.fromkeys(columns, "number")
-    return by_year(source, source.read(kinds, "year", blanks=columns), columns, years, shares)
+    return by_year(source, read_totals(source, ["year"], columns, shares), columns, years, shares)
 
 
 def read_marital(source: Source, years: range) -> dict[int, Floats]:
     """The married and the divorced in each year, from rows of year, MAR and count."""
-    kinds = {"year": "integer", "MAR": "integer", "count": "number"}
-    table = source.read(kinds, "year", blanks=["count"])
+    table = read_totals(source, ["year", "MAR"], ["count"])
     married, divorced = (
         by_year(source, table[table["MAR"] == code], ["count"], years, about=f" with MAR {code}")
         for code in (MARRIED, DIVORCED)
     )
     return {year: np.concatenate([married[year], divorced[year]]) for year in years}
+
+
+def read_totals(
+    source: Source,
+    keys: Sequence[str],
+    columns: Sequence[str],
+    shares: bool = False,
+    optional: bool = False,
+) -> pd.DataFrame:
+    """A table of totals. Counts may be fractions, but an ambiguous 157,251 is a whole number."""
+
+    def read(kind: str) -> pd.DataFrame:
+        required, totals = dict.fromkeys(keys, "integer"), dict.fromkeys(columns, kind)
+        if optional:
+            return source.read(required, "year", optional=totals)
+        return source.read(required | totals, "year", blanks=columns)
+
+    try:
+        return read("number")
+    except InputError:
+        if not shares:
+            with suppress(InputError):
+                return read("integer")
+        raise
 
 
 def by_year(

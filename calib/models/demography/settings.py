@@ -20,7 +20,7 @@ from calib.models.demography.demos import (
     kids_goal,
 )
 from calib.models.demography.model import Microsimulation
-from calib.models.demography.observed import by_year, read_series
+from calib.models.demography.observed import by_year, read_series, read_totals
 from calib.models.demography.persons import population_of, read_population
 from calib.models.demography.population import TYPES
 from calib.models.demography.report import describe
@@ -128,7 +128,7 @@ class Demography(ModelSettings):
     def _from_tables(self, seed: int) -> Scenario:
         source, notices = Source(self.totals or _SHIPPED / "totals.csv"), []
         columns = [name for names, _ in _TOTALS.values() for name in names]
-        table = source.read({"year": "integer"}, "year", optional=dict.fromkeys(columns, "number"))
+        table = read_totals(source, ["year"], columns, optional=True)
         if not table["year"].between(0, 9999).all():
             raise InputError(f"{source}: a year must be from 0 to 9999.")
         years = range(table["year"].min(), table["year"].max() + 1)

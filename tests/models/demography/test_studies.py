@@ -226,6 +226,21 @@ def test_files_saved_in_other_ways_give_the_same_result(project, study, form):
     assert study(*project.words).best == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        ('year,count\n2011,"1,480"\n2012,"1,500"\n', [1480, 1500]),
+        ("year;count\n2011;1.480\n2012;1.500\n", [1480, 1500]),
+        ("year,count\n2011,148.125\n2012,150.375\n", [148.125, 150.375]),
+    ],
+)
+def test_counts_with_separators(project, rows, expected):
+    project.write("workers.csv", rows)
+    targets = Demography(config=project.folder / "demos.toml").load(0).targets
+    observed = dict(zip(targets.names, targets.values, strict=True))
+    assert [observed["workers[2011]"], observed["workers[2012]"]] == expected
+
+
 def test_text_ids_and_other_columns_are_kept(project):
     people = pd.read_csv(project.folder / "persons.csv")
     people = people.assign(household_id="HU" + people["household_id"].astype(str), county="06041")
