@@ -72,7 +72,8 @@ class SMC(PosteriorStrategy):
         size = max(min(budget / 100, 1.5 * budget**0.5), 60) if moves else budget**0.7
         if self.adjust != "none" and not moves:
             # A regression on many outputs needs more draws, and makes up for their tolerance.
-            size *= min(max(len(search.problem.targets) / 4, 1), 2.5)
+            most = min(max(2, budget / 20_000), 5)
+            size *= min(max(len(search.problem.targets) / 4, 1) ** 2, most)
         least = min(4 * len(search.problem.space), budget / 5)
         return max(1, round(min(max(size, least), most_draws(search), budget / 4)))
 
@@ -135,7 +136,10 @@ def _by_generation(generations: list[Generation]) -> list[Section]:
         for title, values in series.items()
     ]
     moved = [step for step, each in zip(steps, generations, strict=True) if each.moved]
-    text = "Every simulation within the last tolerance is kept, whichever generation made it."
+    text = (
+        "Every simulation within the last tolerance is kept, whichever generation made it. The "
+        "tolerance rises a little where the rest of the budget proved too small to fill it."
+    )
     if moved:
         text = (
             f"From generation {moved[0]}, particles were resampled and moved by Metropolis steps. "
