@@ -116,7 +116,7 @@ class MCMC(PosteriorStrategy):
             return largest * (1.2 if self.kernel == "epanechnikov" else 1 + 1e-9)
         # If the volume within a distance grows as its k-th power, the kernel's mean square is kh².
         shortfall = weights @ np.log(largest / np.maximum(distances, largest / 100))
-        return math.sqrt(weights @ np.square(distances) * min(shortfall, 1)) or largest / 4
+        return math.sqrt(weights @ np.square(distances) * min(float(shortfall), 1)) or largest / 4
 
     def _start_chains(
         self, search: Search, start: Particles, width: float, limit: int

@@ -40,13 +40,13 @@ class Mixture:
     @property
     def _freedom(self) -> int:
         # Heavy tails waste more draws the more dimensions there are.
-        return 4 + 2 * self.means.shape[1]
+        return 4 + 2 * len(self.means[0])
 
     @property
     def local_root(self) -> Floats:
         """A square root of the mean covariance within components."""
         stacked = np.concatenate(list((self.roots * np.sqrt(self.shares)[:, None, None]).mT))
-        return np.asarray(np.linalg.qr(stacked, mode="r").T)
+        return np.asarray(np.linalg.qr(stacked, mode="r")).T
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         scores = rng.standard_normal((count, self.means.shape[1]))

@@ -40,7 +40,7 @@ def merged(posterior: Posterior) -> tuple[Posterior, Ints]:
     _, first, rows = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     if len(first) == len(keys):
         return posterior, np.arange(len(keys))
-    weights = np.bincount(rows, posterior.weights)
+    weights = np.bincount(rows, posterior.weights).astype(float)
     points, outputs = posterior.points[first], posterior.outputs[first]
     return Posterior(points, weights, outputs, posterior.distances[first]), rows
 
