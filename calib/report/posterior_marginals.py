@@ -141,9 +141,12 @@ def _window(sample: Sample, column: int, log: bool) -> tuple[float, float, int]:
     if column < len(sample.space):
         bounds = np.array([sample.space.low[column], sample.space.high[column]])
         reach = np.where(np.isfinite(bounds) & ((bounds > 0) | (not log)), bounds, reach)
-    core = np.quantile(sample.thinned[:, column], [0.002, 0.998], method="nearest")
+    ends = np.quantile(sample.thinned[:, column], [0.002, 0.05, 0.95, 0.998], method="nearest")
     if log:
-        core, reach = np.log(core), np.log(np.where(reach > 0, reach, core))
+        ends, reach = np.log(ends), np.log(np.where(reach > 0, reach, ends[::3]))
+    # A heavy tail must not squeeze the bulk into one bin.
+    bulk = ends[2] - ends[1] or np.inf
+    core = np.clip(ends[::3], ends[1] - bulk, ends[2] + bulk)
     width = core[1] - core[0] or reach[1] - reach[0]
     low = min(core[0], max(reach[0], core[0] - width))
     high = max(core[1], min(reach[1], core[1] + width))

@@ -149,8 +149,9 @@ def _charts(sample: Sample, learning: Learning, pairs: Ints) -> list[Chart]:
     if len(shown) < count:
         caption += f" These are the {len(shown)} parameters that trade off or moved most."
     charts = [Chart("posterior_pairs", "Pairs of parameters", panels, caption, len(shown) - 1)]
-    if len(shown) < count:
-        shown = sorted(by_interest[:_MOST_IN_MATRIX])
+    ordered = [column for column in by_interest if not sample.space.categorical[column]]
+    if len(ordered) > _MOST_PAIRED:
+        shown = sorted(ordered[:_MOST_IN_MATRIX])
         matrix = learning.correlations[np.ix_(shown, shown)]
         names = sample.names(shown)
         image = Mark("image", y=matrix, label="rank correlation")

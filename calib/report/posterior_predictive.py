@@ -58,8 +58,8 @@ def describe_predictive(targets: Targets, posterior: Posterior, effective_size: 
     if effective_size >= _FEWEST_TO_WARN and unreached.sum() > 10 * len(targets) / effective_size:
         warnings.append(
             f"Every accepted simulation misses {listed(targets.named(unreached))} on the same "
-            "side. The model may be unable to reach that within its priors, or to meet all "
-            "targets at once."
+            "side. The model may be unable to reach that within its priors, or "
+            "to meet all targets at once."
         )
     return Findings(
         {"targets_outside_interval": int(outside.sum())},

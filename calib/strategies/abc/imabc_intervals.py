@@ -13,6 +13,7 @@ _STANDARD_ERRORS = 1.959964
 _OUTWARD = np.array([[-1.0], [1.0]])
 # Relative to a target's value: a narrower interval would select on rounding error.
 _FINEST = 1e-11
+_NOISE_MARGIN = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,16 +100,23 @@ class Intervals:
         left = np.partition(needs, keep - 1)[keep - 1]
         return self._leaving(np.full(self.stop.shape, left), outputs[needs <= left])
 
-    def remoteness(self, outputs: Floats) -> Floats:
-        """Each draw's worst miss of a derived target, beyond the best, in that target's spread."""
+    def remoteness(self, outputs: Floats, noise: Floats) -> Floats:
+        """Each draw's worst miss of a derived target, beyond the best, in that target's spread.
+
+        `noise` is each target's standard deviation at fixed parameters. Cutting into it costs
+        acceptances for ever and tells little, so no spread counts as less than it.
+        """
         misses = np.abs(outputs - self.values)[:, self.derived]
-        excess = misses - np.maximum(
-            misses.min(axis=0), _FINEST * np.abs(self.values[self.derived])
-        )
-        excess = np.maximum(excess, 0)
+        finest = _FINEST * np.abs(self.values[self.derived])
+        excess = np.maximum(misses - np.maximum(misses.min(axis=0), finest), 0)
         # A count that mostly hits its target has a median miss of 0, yet carries information.
         scales = np.median(excess, axis=0)
         scales = np.where(scales > 0, scales, excess.max(axis=0))
+        noise, widths = noise[self.derived], np.diff(self.start[:, self.derived], axis=0)[0]
+        if (noisy := (noise > 0) & (widths > 0)).any():
+            # A target without noise would otherwise narrow without end, in place of the others.
+            noise = np.where(noisy, noise, widths * (noise[noisy] / widths[noisy]).min())
+            scales = np.maximum(scales, _NOISE_MARGIN * noise)
         return np.asarray((excess / np.where(scales > 0, scales, 1)).max(axis=1))
 
     def around(self, outputs: Floats) -> "Intervals":

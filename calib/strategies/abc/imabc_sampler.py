@@ -34,6 +34,8 @@ _BROAD_AT_THE_END = 0.75
 _MOST_DRAWS_PER_SIMULATION = 10_000
 # The share of the latest iteration's yield that a forecast counts on.
 _TRUST = 0.7
+_PAIRS = 16
+_PEELED = 0.85
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ class Sampler:
         self.pool = Particles(none.points, none, none.distances)
         self.history: list[Iteration] = []
         self._made: list[_Component] = []
+        self._differences = none.outputs
 
     def advance(self, sizes: Sizes, limit: int) -> Ending:
         """Iterate until `search.used` reaches `limit`, or there is a reason to stop sooner."""
@@ -110,6 +113,11 @@ class Sampler:
     @property
     def _outputs(self) -> Floats:
         return self.pool.simulations.outputs
+
+    @property
+    def _compete(self) -> bool:
+        """Whether several derived intervals have to share the budget."""
+        return bool(np.count_nonzero(np.ptp(self._outputs, axis=0)[self.intervals.derived]) > 1)
 
     def _next_proposals(self, sizes: Sizes, left: int) -> list[tuple[int, Proposal, int]]:
         """Each proposal, with the half that it serves and its number of simulations."""
@@ -188,24 +196,47 @@ class Sampler:
             self._derive(sizes, first, limit)
 
     def _derive(self, sizes: Sizes, first: int, limit: int) -> None:
-        """Narrow the derived intervals as far as the rest of the budget can fill them."""
-        remoteness = self.intervals.remoteness(self._outputs)
-        order = np.argsort(remoteness, kind="stable")
-        remoteness, log_weights = remoteness[order], self.pool.log_weights[order]
-        latest = self.pool.simulations.index[order] >= first
-        now = running_effective_size(log_weights)
-        gains = np.append(0, running_effective_size(log_weights[latest]))[np.cumsum(latest)]
-        iterations = room(self._search, limit) / (self._search.used - first)
-        iterations = min(iterations, sizes.iterations - len(self.history) - 1)
-        expected = now + _TRUST * gains * iterations
-        least = min(sizes.neighbours, sizes.samples)
-        count = max(
-            rows_to_keep(remoteness, expected, sizes.samples),
-            rows_to_keep(remoteness, now, least),
-        )
-        kept = order[:count]
-        if count < len(order) and np.ptp(self.pool.scores[kept], axis=0).min() > 1000 * NARROWEST:
+        """Narrow the derived intervals as far as the rest of the budget can fill them.
+
+        The pool is peeled a little at a time, so that each cut falls on the targets that are
+        widest by then. One deep cut would eat into the noise of all the others.
+        """
+        noise = self._noise(first, limit)
+        to_come = room(self._search, limit) / (self._search.used - first)
+        to_come = min(to_come, sizes.iterations - len(self.history) - 1)
+        while True:
+            remoteness = self.intervals.remoteness(self._outputs, noise)
+            order = np.argsort(remoteness, kind="stable")
+            remoteness, log_weights = remoteness[order], self.pool.log_weights[order]
+            latest = self.pool.simulations.index[order] >= first
+            now = running_effective_size(log_weights)
+            gains = np.append(0, running_effective_size(log_weights[latest]))[np.cumsum(latest)]
+            needed = max(
+                rows_to_keep(remoteness, now + _TRUST * gains * to_come, sizes.samples),
+                rows_to_keep(remoteness, now, min(sizes.neighbours, sizes.samples)),
+            )
+            peeled = np.searchsorted(remoteness, remoteness[int(_PEELED * len(order))])
+            kept = order[: max(needed, int(peeled) if self._compete else 0)]
+            narrow = np.ptp(self.pool.scores[kept], axis=0).min() < 1000 * NARROWEST
+            if narrow or len(kept) == len(order):
+                return
             self._adopt(self.intervals.around(self._outputs[kept]))
+            if len(kept) == needed or len(self.pool) == len(order):
+                return
+
+    def _noise(self, first: int, limit: int) -> Floats:
+        """Each target's standard deviation, from the latest pairs of runs at the closest draws."""
+        search, held = self._search, self._differences
+        count = _PAIRS if not len(held) else min(_PAIRS, (search.used - first) // 100)
+        count = min(count, room(search, limit) // 20)
+        if count and search.problem.model.noisy and self._compete:
+            order = np.argsort(self.intervals.distances(self._outputs, self._relative))
+            points = self.pool.simulations.points[np.resize(order, count)]
+            found = search.evaluate(np.repeat(points, 2, axis=0)).outputs
+            new = found[1::2] - found[: len(found) // 2 * 2 : 2]
+            held = np.concatenate([held, new[np.isfinite(new).all(axis=1)]])[-2 * _PAIRS :]
+        self._differences = held
+        return np.asarray(np.sqrt(np.square(held).sum(axis=0) / max(2 * len(held), 1)))
 
     def _adopt(self, intervals: Intervals) -> None:
         self.intervals, self.pool = intervals, self.pool[intervals.accepts(self._outputs)]
