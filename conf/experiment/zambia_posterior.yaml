@@ -15,7 +15,9 @@ stages:
   # Stage 1's curves allow an error of about 0.05 at best, which leaves an ensemble no room.
   - name: smooth
     strategy: {name: least_squares, tolerance: 0.01}
-    free: [curves, standard]
+    # These few set the cause shares. The rest stay at their modes, or the curves would suit only
+    # a corner of the priors, and the ensemble would miss the targets on one side.
+    free: [curves, to_cancer]
     model: {solver: cohort, smoothing: 0.03}
   - name: standard
     main: true

@@ -64,9 +64,11 @@ class Comparison:
         """`measure` turns outputs, on the last axis, into one value for each age group."""
         x = np.arange(len(measure(self.observed)))
         band = self.band(measure)
+        # The start is often so far off that a band on the same axis would be too thin to see.
         return [
-            *([] if band is None else [Mark("band", x, band[0], band[1], label=_BAND)]),
-            Mark("line", x, measure(self.before), label="Before", colour="before", dots=True),
+            Mark("line", x, measure(self.before), label="Before", colour="before", dots=True)
+            if band is None
+            else Mark("band", x, band[0], band[1], label=_BAND),
             Mark("line", x, measure(self.after), label="After", dots=True),
             Mark("points", x, measure(self.observed), label="Target", colour="observed"),
         ]
@@ -94,7 +96,8 @@ def levels(view: Comparison) -> Chart:
     for series in series_of(view.rows):
         at = view.positions(series)
         # A start far above the targets would flatten the fit against a linear axis.
-        log = bool(view.before[at].max() > 3 * view.observed[at].max() and view.after[at].all())
+        far = view.posterior is None and view.before[at].max() > 3 * view.observed[at].max()
+        log = bool(far and view.after[at].all())
         unit = "Per 100,000" if series.measure == "incidence" else "Prevalence (%)"
         panels.append(
             Panel(
@@ -108,6 +111,8 @@ def levels(view: Comparison) -> Chart:
             )
         )
     caption = "Before is the model at its starting multipliers, without noise."
+    if view.posterior is not None:
+        caption = "After is the ensemble's mean. A series of weight 0 does not narrow its band."
     return Chart("series_levels", "Each series as levels", panels, caption)
 
 

@@ -120,7 +120,7 @@ def _passes(rows: pd.DataFrame, fit: Fit) -> Findings:
     if (posterior := fit.main.outcome.posterior) is not None:
         errors = np.abs(posterior.outputs / targets.values - 1) @ targets.weights
         largest = float(errors.max() / targets.weights.sum())
-        share = float(posterior.weights @ passing(rows, targets, posterior.outputs))
+        share = min(1.0, float(posterior.weights @ passing(rows, targets, posterior.outputs)))
         sets = len(np.unique(posterior.points, axis=0))
         metrics |= {
             "ensemble_sets": sets,

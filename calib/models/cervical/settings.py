@@ -55,6 +55,7 @@ class Cervical(ModelSettings):
             groups={
                 "curves": tuple(country.curves["name"]),
                 "standard": tuple(country.multipliers["name"]),
+                "to_cancer": tuple(country.multipliers.query("to == 'cancer'")["name"]),
             },
             penalty=Roughness.of(country, self.smoothing) if self.smoothing else None,
             structure=steps_of(country),
