@@ -10,6 +10,7 @@ from calib.errors import listed
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search
+from calib.problem.weighted import weighted_quantile
 from calib.strategies.abc.common import PosteriorStrategy, limit_reached, most_draws, timed_out
 from calib.strategies.abc.imabc_intervals import Intervals, declared_intervals
 from calib.strategies.abc.imabc_report import describe_search, traced
@@ -127,17 +128,25 @@ class IMABC(PosteriorStrategy):
             faults.append(f"The effective sample size is {pool.size:,.0f}, short of {wanted:,}.")
         cut_short = ending == "iterations" or (ending == "limit" and timed_out(search, limit))
         headline = f"IMABC kept {len(pool):,} draws in {len(sampler.history):,} iterations."
-        findings = Findings(
-            headlines=[headline], warnings=self._cautions(search.problem, intervals)
-        )
+        findings = Findings(headlines=[headline], warnings=self._cautions(search.problem, sampler))
         findings += describe_search(targets, intervals, sampler.history)
         # Early draws come from wider proposals, so in their own order no part is a fair sample.
         posterior = pool[search.rng.permutation(len(pool))].posterior()
         converged = not faults and not cut_short
         return Outcome(converged, " ".join([reason, *faults]), None, posterior, findings)
 
-    def _cautions(self, problem: Problem, intervals: Intervals) -> list[str]:
-        cautions = []
+    def _cautions(self, problem: Problem, sampler: Sampler) -> list[str]:
+        intervals, pool, cautions = sampler.intervals, sampler.pool, []
+        outputs = pool.simulations.outputs
+        low, high = weighted_quantile(outputs, pool.weights, [0.05, 0.95])
+        competing = intervals.derived & (np.ptp(outputs, axis=0) > 0)
+        yielded = competing & ((intervals.values < low) | (intervals.values > high))
+        if competing.sum() > 1 and yielded.any() and pool.size >= FEWEST_DRAWS:
+            cautions.append(
+                "The model did not meet all targets at once, and the derived intervals let "
+                f"{listed(problem.targets.named(yielded))} give way. Another seed may favour "
+                "other targets. Give the targets intervals, or use smc."
+            )
         if problem.penalty is not None:
             cautions.append("IMABC accepts on the targets alone, so the penalty has no effect.")
         if self.adjust != "none" and _from_data(intervals):

@@ -143,6 +143,14 @@ def test_given_derived_and_unfitted_targets_go_together(out):
     assert follows(result, stats.uniform(-5, 10).cdf, "c")
 
 
+def test_targets_in_conflict_are_said():
+    def twice(params, rng):
+        return {"y": rng.normal(params["mu"], 0.1), "z": rng.normal(params["mu"], 0.1)}
+
+    assert said(fit(twice, targets={"y": 0.0, "z": 2.0}, budget=2000), "give way")
+    assert not said(fit(twice, targets={"y": 1.0, "z": 1.0}, budget=2000), "give way")
+
+
 def test_it_stops_at_the_size_asked_for():
     result = fit(epsilon=0.2, samples=300, budget=1_000_000)
     assert 300 <= size(result) < 1000 and result.summary["evaluations"] < 10_000
