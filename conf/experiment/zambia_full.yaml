@@ -7,7 +7,7 @@ about: Cervical cancer in full. Both stages in turn, a smoothing fit, and a conf
 
 model:
   inputs: shipped:cervical/zambia
-  smoothing: 0.09
+  smoothing: 0.06
 stages:
   - name: rounds
     repeat: 10
@@ -21,7 +21,7 @@ stages:
         strategy: {name: least_squares, tolerance: 0.01}
         free: standard
         # The error alone shrinks by a steady share each round. With the penalty, it levels off.
-        model: {solver: cohort, smoothing: 0.09}
+        model: {solver: cohort, smoothing: 0.06}
   # Curves and standard multipliers must move together for the curves to get smoother.
   - name: smooth
     main: true

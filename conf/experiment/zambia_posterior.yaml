@@ -18,7 +18,7 @@ stages:
     # These few set the cause shares. The rest stay at their modes, or the curves would suit only
     # a corner of the priors, and the ensemble would miss the targets on one side.
     free: [curves, to_cancer]
-    model: {solver: cohort, smoothing: 0.03}
+    model: {solver: cohort, smoothing: 0.005}
   - name: standard
     main: true
     free: standard
