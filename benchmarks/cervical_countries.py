@@ -58,5 +58,5 @@ def _merge_pairs(tables: dict[str, pd.DataFrame]) -> None:
             targets.loc[kept, "value"] = targets.loc[[kept, gone], "value"].mean()
             for table in (targets, curves):
                 table.loc[kept, "age_to"] = table.loc[gone, "age_to"]
-                table.drop(gone, inplace=True)
+            targets, curves = targets.drop(gone), curves.drop(gone)
     tables["targets"], tables["curves"] = targets.reset_index(), curves.reset_index()
