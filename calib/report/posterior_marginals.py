@@ -37,8 +37,8 @@ def describe_marginals(sample: Sample, by_interest: Ints) -> Findings:
     if choices:
         frame = pd.DataFrame(choices, columns=["name", "choice", "probability", "prior"])
         headings = ["Parameter", "Choice", "Posterior probability", "Prior probability"]
-        columns = dict(zip(headings, map(list, zip(*choices, strict=True)), strict=True))
-        content.append(Table("Choices", columns))
+        cells = dict(zip(headings, zip(*choices, strict=True), strict=True))
+        content.append(Table("Choices", cells))
         files["posterior_choices.csv"] = frame
         metrics |= {f"posterior_probability/{row[0]}/{row[1]}": row[2] for row in choices}
     shown = np.sort(by_interest[:_MOST_PANELS])
@@ -87,7 +87,7 @@ def _choices(sample: Sample) -> list[tuple[str, str, float, float]]:
         if parameter.choices
         for choice, before, after in zip(
             parameter.choices,
-            *_shares(sample, column, np.arange(len(parameter.choices) + 1) - 0.5),
+            *_shares(sample, column, np.arange(-0.5, len(parameter.choices), dtype=float)),
             strict=True,
         )
     ]

@@ -113,7 +113,7 @@ class IMABC(PosteriorStrategy):
             "full": f"The pool is full, at {len(pool):,} draws.",
         }.get(ending) or limit_reached(search, budget)
         faults = []
-        if (unreached := intervals.gaps.any(axis=0)).any():
+        if (unreached := intervals.unreached).any():
             place = int(unreached.argmax())
             last, stop = (
                 "[{:.5g}, {:.5g}]".format(*each[:, place])

@@ -37,7 +37,12 @@ class Intervals:
     def gaps(self) -> Floats:
         """How far each bound still has to move to its stopping bound."""
         moving = (self.current != self.stop) & ~self.derived
-        return np.abs(np.subtract(self.current, self.stop, where=moving, out=0.0 * moving))
+        gaps: Floats = np.subtract(self.current, self.stop, where=moving, out=0.0 * moving)
+        return np.abs(gaps)
+
+    @property
+    def unreached(self) -> Bools:
+        return np.asarray(self.gaps.any(axis=0))
 
     @property
     def finished(self) -> bool:
@@ -67,7 +72,7 @@ class Intervals:
         scales = np.where(relative & (self.values != 0), np.abs(self.values), widths)
         scales[(scales == 0) | np.isinf(widths)] = np.inf
         if not self.finished:
-            unfinished = np.isin(self.groups, self.groups[self.gaps.any(axis=0)])
+            unfinished = np.isin(self.groups, self.groups[self.unreached])
             scales[~unfinished] = np.inf
         order = np.argsort(self.groups, kind="stable")
         firsts = np.unique(self.groups[order], return_index=True)[1]
@@ -131,7 +136,8 @@ class Intervals:
         """How much of each gap must stay open to admit an output. Axes: side, draw, target."""
         gaps = self.gaps[:, None]
         beyond = _OUTWARD[:, None] * (outputs - self.stop[:, None])
-        return np.clip(np.divide(beyond, gaps, where=gaps > 0, out=np.zeros(beyond.shape)), 0, 1)
+        shares: Floats = np.divide(beyond, gaps, where=gaps > 0, out=np.zeros(beyond.shape))
+        return shares.clip(0, 1)
 
     def _leaving(self, shares: Floats, admitted: Floats) -> "Intervals":
         """With these shares of the gaps left. Rounding never shuts out the `admitted` outputs."""

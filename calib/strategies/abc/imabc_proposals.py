@@ -54,7 +54,7 @@ class Normals:
         for centre, root in zip(self.centres, self.roots, strict=True):
             standard = (scores - centre) @ np.linalg.inv(root).T
             total = np.logaddexp(total, log_prior(standard) - np.log(np.diag(root)).sum())
-        return total - math.log(len(self.centres))
+        return np.asarray(total - math.log(len(self.centres)))
 
 
 def choose_centres(distances: Floats, weights: Floats, count: int, finished: bool) -> Ints:

@@ -1,6 +1,7 @@
 """What the report shows of an IMABC search."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def describe_search(
     import pandas as pd
 
     stop = np.where(intervals.derived, intervals.current, intervals.stop)
-    fitted, reached = targets.weights > 0, ~intervals.gaps.any(axis=0)
+    fitted, reached = targets.weights > 0, ~intervals.unreached
     columns = {"name": np.array(targets.names, dtype=object), "observed": targets.values}
     for label, bounds in {
         "start": intervals.start,
@@ -76,7 +77,7 @@ def describe_search(
         )
         for place, (title, values) in enumerate(series.items())
     ]
-    counts = {
+    counts: dict[str, Any] = {
         "Iteration": steps,
         "Simulations so far": [each.simulations for each in history],
         "Pool": [each.pool for each in history],
