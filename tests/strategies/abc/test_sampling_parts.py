@@ -11,13 +11,13 @@ from calib.strategies.abc.scores import log_prior
 from calib.strategies.abc.weights import normalised, rows_to_keep, running_effective_size
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(st.integers(1, 6), st.integers(1, 200), st.integers(0, 10**6))
 def test_a_proposal_draws_from_the_density_that_it_reports(dimension, count, seed):
     rng = np.random.default_rng(seed)
     scores = rng.normal(rng.choice([-1, 1], (count, 1)), 0.7, (count, dimension))
     proposal = fit_proposal(rng, scores, normalised(rng.normal(size=count)))
-    draws = proposal.sample(rng, 20_000)
+    draws = proposal.sample(rng, 100_000)
     weights = np.exp(log_prior(draws) - proposal.log_density(draws))
     assert abs(weights.mean() - 1) <= 5 * weights.std() / np.sqrt(len(draws))
 
