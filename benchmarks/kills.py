@@ -71,6 +71,8 @@ def measure() -> Iterator[Figure]:
                 resumed = calib.load(study["out"])
                 same = resumed.evaluations.equals(whole.evaluations) and resumed.best == whole.best
                 same &= whole.posterior is None or resumed.posterior.equals(whole.posterior)
+            if not same:
+                print(f"Differs: {study['strategy']} on {study['backend']}, seed {study['seed']}")
             survived += len(repeated) * same
             repeats += repeated
     yield Figure(f"Kills survived, of {len(repeats)}", survived, at_least=KILLS)

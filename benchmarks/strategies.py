@@ -1,7 +1,8 @@
 """Every search that suits, at 1,000 simulations with seeds 1 to 5, ranked by `calib compare`:
 the mean distance of each run's winner on fresh simulations. On Zambia's stage 2 (44 parameters, no
 noise) that is the weighted error; on dementia's second example (5 parameters, noisy) it is the RMSE
-in months. ESS is the effective sample size of a posterior."""
+in months. ESS is the effective sample size of a posterior. Other work shared the machine, so the
+seconds are rough."""
 
 import math
 import tempfile
@@ -14,7 +15,7 @@ from calib import catalog
 
 BUDGET = 1000
 # These serve a stage of a larger study, and do not search for the best set.
-NOT_SEARCHES = {"line", "simulate"}
+NOT_SEARCHES = {"line", "confirm"}
 
 
 def ranked(experiment: str, title: str, *words: str) -> Iterator[Figure]:

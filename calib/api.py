@@ -83,9 +83,9 @@ def calibrate(
     given = {
         "experiment": experiment,
         "model": model,
-        "parameters": parameters or {},
+        "parameters": _by_name(parameters),
         "targets": targets,
-        "constraints": constraints if isinstance(constraints, str) else list(constraints),
+        "constraints": constraints if isinstance(constraints, str) else list(constraints or ()),
         "distance": distance,
         "strategy": {"name": strategy, **settings} if isinstance(strategy, str) else strategy,
         "budget": budget,
@@ -123,7 +123,7 @@ def resume(
 
 
 def compare(
-    folders: Sequence[str | PathLike[str]],
+    folders: Sequence[str | PathLike[str]] | str | PathLike[str],
     model: _Model | None = None,
     *,
     distance: Callable[..., float] | None = None,
@@ -137,7 +137,8 @@ def compare(
     """
     if out:
         require_unused(Path(out))
-    finished, failures = comparison.find_runs([Path(folder) for folder in folders])
+    several = [folders] if isinstance(folders, str | PathLike) else folders
+    finished, failures = comparison.find_runs([Path(folder) for folder in several])
     given = {"model": model, "distance": distance}
     compared = comparison.compare_runs(finished, failures, repeats, BackendSettings(), given)
     if out:
@@ -145,6 +146,16 @@ def compare(
     for text in compared.cautions:
         warnings.warn(text, stacklevel=2)
     return compared.ranking
+
+
+def _by_name(parameters: Any) -> Any:
+    """A Series, or a table with `name` and columns such as `low` and `high`, serves as a dict."""
+    if hasattr(parameters, "columns"):
+        table = parameters.set_index("name") if "name" in parameters else parameters
+        if table.index.has_duplicates:
+            raise InputError("parameters: the table has a duplicate name.")
+        return {name: row.dropna().to_dict() for name, row in table.iterrows()}
+    return {} if parameters is None else getattr(parameters, "to_dict", lambda: parameters)()
 
 
 def _with_workers(backend: str | Mapping[str, Any], workers: int | None) -> Any:

@@ -186,20 +186,21 @@ def test_noise_is_shared_only_on_request(strategy, monkeypatch):
 
 
 @pytest.mark.parametrize("strategy", GENERAL)
-def test_resume_gives_the_uninterrupted_result(strategy, tmp_path):
+def test_resume_gives_the_uninterrupted_result(strategy, tmp_path, monkeypatch):
     whole = run(strategy)
     calls = []
-    stop = {"at": whole.summary["evaluations"] // 2}
+    monkeypatch.setenv("STOP_AT", str(whole.summary["evaluations"] // 2))
 
     def model(params, rng):
-        if len(calls) == stop["at"]:
+        if len(calls) == int(os.environ["STOP_AT"]):
             raise KeyboardInterrupt
         calls.append(params)
         return healthy(params, rng)
 
     with pytest.raises(KeyboardInterrupt):
         run(strategy, model, out=tmp_path)
-    saved, stop["at"] = len(pd.read_parquet(tmp_path / "evaluations")), -1
+    saved = len(pd.read_parquet(tmp_path / "evaluations"))
+    monkeypatch.setenv("STOP_AT", "-1")
     calls.clear()
     resumed = calib.resume(tmp_path, model)
 
@@ -207,6 +208,7 @@ def test_resume_gives_the_uninterrupted_result(strategy, tmp_path):
     assert saved > 0 and len(calls) == whole.summary["evaluations"] - saved
 
     if not catalog.class_of("strategy", strategy).extendable:
+        calls.clear()
         with pytest.raises(calib.InputError, match="cannot go beyond"):
             calib.resume(tmp_path, model, budget=2 * BUDGET)
         return

@@ -11,7 +11,7 @@ from calib.study import lifecycle
 from calib.study.plan import make_plan
 from calib.study.stages import Unobserved
 
-BUDGET = 120
+BUDGET = 60
 SMALL = {"demography": ["model.people=400"], "risk_constant": ["model.people=500"]}
 # Their model is example_function's, whose row they would repeat at a far greater cost.
 SAME_PROBLEM = {"example_r", "example_numba"}

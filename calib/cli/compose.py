@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ class Override:
     text: str
     """The value as typed."""
     remove: bool = False
+    add: bool = False
 
     def __str__(self) -> str:
         return f"{self.key}={self.text}"
@@ -34,7 +35,8 @@ class Override:
         if parsed is None or parsed.is_sweep_override():
             # Hydra's grammar has no room for the brackets, commas and accents of many paths.
             return self.text
-        return parsed.value()
+        value = parsed.value()
+        return self.text if self.key == "out" and isinstance(value, int | float) else value
 
 
 def _parse_value(text: str) -> Any:
@@ -50,7 +52,10 @@ def parse_overrides(words: Sequence[str]) -> list[Override]:
         key, equals, text = word.partition("=")
         if not key.lstrip("+~") or not (equals or word.startswith("~")):
             raise InputError(f"Cannot read {word!r}. Write key=value, such as experiment=NAME.")
-        overrides.append(Override(key.lstrip("+~"), text, remove=key.startswith("~")))
+        name = key.lstrip("+~")
+        # A new name must bring its own class and settings.
+        name = "strategy" if name == "strategy.name" else name
+        overrides.append(Override(name, text, key.startswith("~"), key.startswith("+")))
     return overrides
 
 
@@ -63,7 +68,7 @@ def swept(overrides: Sequence[Override]) -> dict[int, list[Override]]:
             if not parsed.is_discrete_sweep():
                 raise InputError(f"{override}: list the values, or use range(start, stop, step).")
             texts = list(parsed.sweep_string_iterator())
-            found[position] = [Override(override.key, text) for text in texts]
+            found[position] = [replace(override, text=text) for text in texts]
     return found
 
 
@@ -94,6 +99,10 @@ def compose(
     else:
         known = suggest("", catalog.entries("experiment", folders))
         raise InputError(f"Choose a study with experiment=NAME. {known}")
+    early = [each for each in overrides if each.key.startswith("settings.")]
+    for override in early:
+        _assign(config, override.key.split("."), override.value, override.remove)
+    overrides = [each for each in overrides if each not in early]
     _choose_strategy(config, chosen.get("strategy"), folders, origins)
     apply(config, [each for each in overrides if each.key != "strategy"], origins)
     return config if file else resolved(config), origins
@@ -104,8 +113,8 @@ def _choose_strategy(
 ) -> None:
     """Settings for one strategy must not follow the study to another, as Hydra would have it."""
     own = config.get("strategy") or {}
-    own = {"name": own} if isinstance(own, str) else dict(own)
-    per_strategy = config.pop("settings", None) or {}
+    own = _mapping({"name": own} if isinstance(own, str) else own, "strategy")
+    per_strategy = _mapping(config.pop("settings", None), "settings")
     known = catalog.entries("strategy", folders)
     for name in per_strategy.keys() - known.keys():
         raise InputError(f"settings: there is no strategy {name!r}. {suggest(name, known)}")
@@ -120,12 +129,20 @@ def _choose_strategy(
     own = {
         key: value for key, value in own.items() if key not in base.keys() & {"name", "_target_"}
     }
-    kept = dict(per_strategy.get(name) or {})
+    kept = _mapping(per_strategy.get(name), f"settings.{name}")
     for key in kept.keys() & {"budget", "distance"}:
         config[key] = kept.pop(key)
     if "model" in kept:
-        config["model"] = config["model"] | kept.pop("model")
+        model = config.get("model")
+        model = {"function": model} if isinstance(model, str) else _mapping(model, "model")
+        config["model"] = model | _mapping(kept.pop("model"), f"settings.{name}.model")
     config["strategy"] = base | own | kept
+
+
+def _mapping(given: Any, key: str) -> dict[str, Any]:
+    if not isinstance(given, dict | None):
+        raise InputError(f"{key}: expected keys and values, but found {given!r:.80}.")
+    return {str(name): value for name, value in (given or {}).items()}
 
 
 def apply(config: dict[str, Any], overrides: Sequence[Override], origins: Origins) -> None:
@@ -140,7 +157,21 @@ def apply(config: dict[str, Any], overrides: Sequence[Override], origins: Origin
             declared = catalog.declared(catalog.entries(override.key, catalog.conf_folders())[name])
             same = isinstance(held, dict) and held.get("name") == declared.get("name")
             value = held if same else declared
-        _assign(config, _full_key(config, override.key), value, override.remove)
+        path = _full_key(config, override.key)
+        if not override.add:
+            _refuse_new_name(config, path)
+        _assign(config, path, value, override.remove)
+
+
+def _refuse_new_name(config: dict[str, Any], path: list[str]) -> None:
+    """A user's model would take a mistyped parameter as one more, and never read it."""
+    model, names = config.get("model"), config.get("parameters")
+    is_shipped = isinstance(model, dict) and "name" in model
+    if path[0] == "parameters" and path[1:] and names and not is_shipped and path[1] not in names:
+        hint = suggest(path[1], map(str, names))
+        raise InputError(
+            f"There is no parameter {path[1]!r}. {hint} To add it, type +{'.'.join(path)}=…"
+        )
 
 
 def _full_key(config: dict[str, Any], key: str) -> list[str]:

@@ -29,6 +29,11 @@ def run(
     words: list[str], config_dir: Path | None, config: Path | None, cfg: bool, multirun: bool
 ) -> int:
     overrides = parse_overrides(words)
+    if multirun and cfg:
+        for chosen, _ in combinations(overrides):
+            print("---")
+            print_config(plan_from(chosen, config_dir, config))
+        return 0
     if multirun:
         return _sweep(overrides, config_dir, config)
     for position in swept(overrides):
@@ -40,7 +45,11 @@ def run(
         return 0
     label = f"{plan.main.strategy_name}_seed{plan.config.seed}"
     out = plan.config.out or new_folder(plan.config.experiment, label)
-    print_result(lifecycle.start(plan, out, ProgressBars()).summary, out)
+    try:
+        print_result(lifecycle.start(plan, out, ProgressBars()).summary, out)
+    finally:
+        if not plan.config.out and not any(out.iterdir()):
+            out.rmdir()
     return 0
 
 

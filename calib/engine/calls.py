@@ -1,5 +1,6 @@
 """Calls a user's model on a chunk, and gathers what each call gave."""
 
+import copy
 import random
 import sys
 import time
@@ -13,7 +14,7 @@ import numpy as np
 
 from calib.engine.work import Chunk, Job, Simulated
 from calib.problem.model import UserModel
-from calib.problem.outputs import flatten
+from calib.problem.outputs import as_mapping, flatten
 
 _PACKAGE = str(Path(__file__).parent.parent)
 _LONGEST_ERROR = 1000
@@ -74,10 +75,12 @@ class Caller:
                 columns[name] = np.full(len(batch), constants.pop(name))
             for start in range(0, len(batch), chunk.block):
                 rows = slice(start, start + chunk.block)
-                yield {name: values[rows].copy() for name, values in columns.items()} | constants
+                yield {name: values[rows].copy() for name, values in columns.items()} | _copies(
+                    constants
+                )
         else:
             for values in zip(*(column.tolist() for column in columns.values()), strict=True):
-                yield dict(zip(columns, values, strict=True), **constants)
+                yield dict(zip(columns, values, strict=True), **_copies(constants))
 
     def _call_seeded(self, params: dict[str, Any], seed: int) -> Any:
         had_numba = "numba" in sys.modules
@@ -97,7 +100,9 @@ class Caller:
                 return self._scalar_keys, array("d", result.values()).tobytes()
             except TypeError:
                 pass
-        named = result if hasattr(result, "items") else self._by_position(result, rows)
+        named = as_mapping(result)
+        if named is None:
+            named = self._by_position(result, rows)
         names, values = flatten(named, rows if self._vectorised else None)
         if not names:
             raise TypeError(f"the model must return numbers by name, but gave {result!r:.100}")
@@ -106,10 +111,10 @@ class Caller:
         return names, values.tobytes()
 
     def _by_position(self, result: Any, rows: int) -> dict[str, Any]:
-        targets = self._job.targets
+        targets = self._job.positions or self._job.targets
         if result is None:
             return {}
-        values = np.asarray(result, dtype=float)
+        values = np.ma.asarray(result, dtype=float).filled(np.nan)
         if values.size != rows * len(targets) or (self._vectorised and values.shape[:1] != (rows,)):
             raise TypeError(
                 f"the model returned an array of shape {values.shape} for {len(targets)} targets; "
@@ -117,6 +122,16 @@ class Caller:
             )
         by_target = values.reshape(rows, -1).T if self._vectorised else values.ravel()
         return dict(zip(targets, by_target, strict=True))
+
+
+def _copies(constants: dict[str, Any]) -> dict[str, Any]:
+    """A model that changes a fixed list or array must not change it for the next call."""
+    return constants and {
+        name: list(value)
+        if type(value) is list and set(map(type, value)) <= {int, float, str}
+        else copy.deepcopy(value)
+        for name, value in constants.items()
+    }
 
 
 def _seed_numba(seed: int) -> None:

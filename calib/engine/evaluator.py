@@ -65,6 +65,8 @@ class Evaluator:
         self.ledger = Ledger(folder and folder / "evaluations", layout)
         self.history = History(folder)
         self.intake = Intake(targets, self.ledger.stored_extras or None)
+        self.varied = False
+        """Whether any two simulations have had different distances."""
         self._watch = watch
         self._block = problem.model.block if isinstance(problem.model, UserModel) else None
         self._dispatcher: Dispatcher | None = None
@@ -323,6 +325,9 @@ class Evaluator:
     def _note_best(self, rows: Rows) -> None:
         row = int(rows.distances.argmin())
         best = self.best.distances[0] if len(self.best) else np.inf
+        if not self.varied:
+            scores = np.append(rows.distances, best)
+            self.varied = len(set(scores[np.isfinite(scores)].tolist())) > 1
         if rows.distances[row] < best and (rows.size or 0) >= (self.problem.model.size or 0):
             self.history.improve(rows.start, rows.distances, best)
             outputs = rows.outputs[[row], : len(self.problem.targets)]

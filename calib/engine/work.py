@@ -19,6 +19,8 @@ class Job:
     cores: int = 1
     memory: float | None = None
     """Gigabytes that one simulation needs."""
+    positions: tuple[str, ...] = ()
+    """The names of a bare array's elements, if the stage fits only some of the targets."""
 
 
 @dataclass(frozen=True, eq=False)

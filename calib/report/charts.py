@@ -105,14 +105,29 @@ def _number_ticks(axis: Any, log: bool, most: int, whole: bool) -> None:
     low, high = sorted(axis.get_view_interval())
     if log and high > 4 * low > 0:
         steps = (1, 2, 5) if high < 60 * low else (1, 3) if high < 500 * low else (1,)
-        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=most + 2))
+        axis.set_major_locator(
+            ticker.LogLocator(
+                subs=steps, numticks=most + (2 if axis.axis_name == "y" or len(steps) > 1 else -1)
+            )
+        )
     else:
         longest = len(f"{max(abs(low), abs(high)):.0f}") + max(0, 2 - math.log10(high - low or 1))
         bins = most if longest < 5 or axis.axis_name == "y" else max(2, int(most * 4 / longest))
         axis.set_major_locator(ticker.MaxNLocator(bins, steps=[1, 2, 5, 10], integer=whole))
     if log:
-        axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.6g}"))
+        axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _short_number(value)))
         axis.set_minor_locator(ticker.NullLocator())
+
+
+def _short_number(value: float) -> str:
+    """
+    >>> [_short_number(each) for each in (1e-5, 0.02, 3000, 2e6)]
+    ['1e-5', '0.02', '3,000', '2e6']
+    """
+    if 1e-3 <= abs(value) < 1e5 or not value:
+        return f"{value:,.6g}"
+    digits, power = f"{value:.5e}".split("e")
+    return f"{float(digits):g}e{int(power)}"
 
 
 def _name_x_ticks(axes: Axes, names: Sequence[str], width: float) -> None:

@@ -1,6 +1,5 @@
 """What every report shows, whatever the model and the strategy."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,10 +7,10 @@ import numpy as np
 
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.report.posterior_predictive import series_in
 
 _MOST_SERIES = 12
 _MOST_ROWS = 500
-_ELEMENT = re.compile(r"(.+)\[([^\[\]]+)\]")
 
 
 def describe(
@@ -76,25 +75,18 @@ def _fit(main: StageResult) -> Section:
 def _series(main: StageResult, what: str) -> list[Panel]:
     """A panel for each vector or time series among the targets, such as cases[0], cases[1]."""
     targets = main.problem.targets
-    members: dict[str, dict[int, str]] = {}
-    for place, name in enumerate(targets.names):
-        if element := _ELEMENT.fullmatch(name):
-            members.setdefault(element[1], {})[place] = element[2]
     panels = []
-    for name, labels in list(members.items())[:_MOST_SERIES]:
+    for name, labels in list(series_in(targets.names).items())[:_MOST_SERIES]:
         places, ticks = list(labels), list(labels.values())
         numbered = all(tick.isdecimal() for tick in ticks)
-        if numbered:
-            places.sort(key=lambda place: int(labels[place]))
         x = [int(labels[place]) for place in places] if numbered else list(range(len(places)))
         marks = [
             Mark("ranges", x, targets.low[places], targets.high[places], colour="guide"),
             Mark("line", x, main.simulated[places], label=what),
             Mark("points", x, targets.values[places], label="observed", colour="observed"),
         ]
-        if len(places) > 1:
-            position = "position" if numbered else ""
-            panels.append(Panel(marks, name, position, name, x_ticks=() if numbered else ticks))
+        position = "position" if numbered else ""
+        panels.append(Panel(marks, name, position, name, x_ticks=() if numbered else ticks))
     return panels
 
 

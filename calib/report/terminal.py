@@ -2,6 +2,7 @@
 
 import math
 import os
+import shlex
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -114,7 +115,10 @@ def print_result(summary: Mapping[str, Any], out: Path) -> None:
         terminal.print("Best set:", table)
     for text in summary["warnings"]:
         terminal.print(f"Warning: {text}", style="yellow")
-    page, drawing = out / "report.html", f"not drawn; see python -m calib report {shown(out)}"
+    page, drawing = (
+        out / "report.html",
+        f"not drawn; see python -m calib report {shlex.quote(shown(out))}",
+    )
     terminal.print(f"\nReport: {shown(page) if page.exists() else drawing}")
     terminal.print(f"Tables: {shown(out)}")
     if summary["mlflow_run_id"]:

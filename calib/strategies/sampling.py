@@ -16,6 +16,7 @@ from calib.problem.search import Evaluations, Outcome, Search, Strategy
 from calib.problem.space import Space
 
 _LARGEST_GRID = 10**15
+_MOST_CELLS = 20_000_000
 
 
 class _Design(Strategy):
@@ -70,7 +71,7 @@ class LatinHypercube(_Design):
 
     def _points(self, search: Search) -> Iterator[Floats]:
         for budget in search.budgets:
-            while (count := budget - search.used) > 0:
+            while (count := min(budget - search.used, _most_points(search))) > 0:
                 points = latin_hypercube(search.problem.space, search.rng, count)
                 yield from _in_batches(points, search)
 
@@ -95,11 +96,15 @@ class Grid(_Design):
         return None
 
     def run(self, search: Search) -> Outcome:
-        total = math.prod(self._counts(search.problem.space, search.remaining))
+        total = math.prod(
+            self._counts(search.problem.space, min(search.remaining, _most_points(search)))
+        )
         outcome = super().run(search)
-        if total <= search.budget or not search.stopped:
+        if total <= min(search.budget, _most_points(search)) or (
+            total <= _most_points(search) and not search.stopped
+        ):
             return outcome
-        reason = f"{search.stopped} The whole grid has {total:,} points."
+        reason = f"Only {search.used:,} simulations ran; the whole grid has {total:,} points."
         return Outcome(False, reason, findings=outcome.findings)
 
     def _counts(self, space: Space, budget: int) -> list[int]:
@@ -127,12 +132,14 @@ class Grid(_Design):
 
     def _points(self, search: Search) -> Iterator[Floats]:
         space = search.problem.space
-        counts = self._counts(space, search.remaining)
+        counts = self._counts(space, min(search.remaining, _most_points(search)))
         axes = [_levels(prior, count) for prior, count in zip(space.priors, counts, strict=True)]
         shape = [len(axis) for axis in axes]
         total = math.prod(shape)
         # Shuffled, so that a search cut short has still looked everywhere.
-        order = search.rng.choice(total, min(total, 20 * search.budget), replace=False)
+        order = search.rng.choice(
+            total, min(total, 20 * search.budget, _most_points(search)), replace=False
+        )
         places = np.unravel_index(order, shape)
         points = np.column_stack([axis[place] for axis, place in zip(axes, places, strict=True)])
         yield from _in_batches(points[space.allowed(points)], search)
@@ -159,6 +166,11 @@ def _levels(prior: Prior, count: int) -> Floats:
     if count > 1 and math.isfinite(prior.high - prior.low):
         return np.unique(prior.quantile(np.linspace(0, 1, count)))
     return np.unique(prior.quantile((np.arange(count) + 0.5) / count))
+
+
+def _most_points(search: Search) -> int:
+    """The largest design that is laid out at once."""
+    return _MOST_CELLS // (len(search.problem.space) + 3)
 
 
 def _batch_sizes(search: Search) -> Iterator[int]:

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from calib.files import write_json
+from calib.models.user.fingerprints import fingerprint
 from calib.problem.blueprint import Fit
 from calib.problem.findings import Findings, Section
 from calib.problem.problem import Problem
@@ -141,9 +142,10 @@ def _objective(problem: Problem) -> dict[str, str]:
 
     scale = targets.weights if distance.learns else distance.factors
     matrix = [] if distance.learns or distance.whitening is None else rounded(distance.whitening)
+    name = fingerprint(distance.function) if distance.function else distance.name
     return {
         "targets": digest(sorted(targets.names), rounded(targets.values[order])),
-        "distance": digest(distance.name, rounded(scale[order]), matrix, bool(problem.penalty)),
+        "distance": digest(name, rounded(scale[order]), matrix, bool(problem.penalty)),
     }
 
 

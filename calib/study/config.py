@@ -8,6 +8,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from calib import catalog
 from calib.errors import InputError
+from calib.models.user.fingerprints import fingerprint
 from calib.models.user.settings import Command, Function
 from calib.models.user.sources import load_function
 from calib.problem.blueprint import ModelSettings
@@ -138,7 +139,7 @@ def _as_text_if_foreign(value: Any) -> Any:
     if isinstance(value, list):
         return [_as_text_if_foreign(each) for each in value]
     simple = isinstance(value, str | int | float | None)
-    return value if simple else f"<python object {type(value).__name__}>"
+    return value if simple else f"<python {type(value).__name__} {fingerprint(value)[:12]}>"
 
 
 def parse_strategy(

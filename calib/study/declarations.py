@@ -18,9 +18,9 @@ from calib.settings import Settings
 
 
 def plain(value: Any) -> Any:
-    """NumPy values and tuples as YAML can hold them."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+    """NumPy scalars and tuples as YAML can hold them."""
+    if isinstance(value, np.generic):
+        return value.item()
     if isinstance(value, list | tuple):
         return [plain(each) for each in value]
     if isinstance(value, Mapping):
@@ -48,12 +48,27 @@ class Declaration(Settings):
     @pydantic.model_validator(mode="wrap")
     @classmethod
     def _from_shorthand(cls, given: Any, validate: Any) -> Any:
-        if isinstance(given, Mapping | Declaration):
-            return validate(given)
+        if isinstance(given, Declaration):
+            return given
+        if isinstance(given, Mapping):
+            stored = [given.get(key) for key in ("prior", "value", "choices")]
+            if "'<python " in repr(
+                [each for each in stored if isinstance(each, str | list | dict)]
+            ):
+                raise ValueError(
+                    "this holds a Python object, which is not stored. Pass the parameters again, "
+                    "as in calib.resume(out, model, parameters=...)"
+                )
+            # The model gets now what it will get from config.yaml.
+            return validate(plain(given))
+        if isinstance(given, np.ndarray) and given.ndim == 1:
+            given = given.tolist()
         if isinstance(given, str):
             return validate({"derive": given})
         if isinstance(given, range) and given.step == 1:
             return validate({"low": given.start, "high": given.stop - 1, "integer": True})
+        if isinstance(given, range):
+            return validate({"choices": list(given)})
         if isinstance(given, list | tuple):
             if len(given) == 2 and all(map(_is_number, given)):
                 return validate({"low": given[0], "high": given[1]})
@@ -63,7 +78,7 @@ class Declaration(Settings):
                 "a list of numbers could be choices or one fixed value: "
                 "write {choices: [...]} or {value: [...]}"
             )
-        return validate({"prior" if hasattr(given, "cdf") else "value": given})
+        return validate({"prior" if hasattr(given, "cdf") else "value": plain(given)})
 
     @pydantic.model_serializer
     def _as_written(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import json
 import os
 import platform
 import re
+import shlex
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -18,8 +19,10 @@ import yaml
 
 from calib.errors import InputError, listed
 from calib.files import read_json, write_json, write_text
+from calib.models.user.fingerprints import fingerprint
+from calib.models.user.sources import load_function
 from calib.problem.tables import read_text
-from calib.study.plan import Plan
+from calib.study.plan import MODEL_FUNCTION, Plan
 
 FORMAT_VERSION = 1
 CHANGEABLE = (
@@ -60,7 +63,11 @@ def require_unused(folder: Path) -> None:
         raise InputError(f"out: {folder} is a file. Name a new or empty folder.")
     if folder.is_dir() and any(each.name != ".lock" for each in folder.iterdir()):
         holds_study = (folder / "study.json").exists()
-        advice = f", or go on with that study: calib resume {folder}" if holds_study else "."
+        advice = (
+            f", or go on with that study: calib resume {shlex.quote(str(folder))}"
+            if holds_study
+            else "."
+        )
         raise InputError(f"out: {folder} is not empty, and is left as it is. Name another{advice}")
 
 
@@ -173,8 +180,13 @@ def require_same_inputs(folder: Path, plan: Plan) -> None:
             digests[Path(path).name] = digests.get(Path(path).name, "") + digest
         return digests
 
-    then = read_record(folder)["inputs"]
-    require_same("An input or model file", by_name(then), by_name(plan.inputs), folder)
+    then, now = read_record(folder)["inputs"], dict(plan.inputs)
+    if MODEL_FUNCTION not in then:
+        now.pop(MODEL_FUNCTION, None)
+    elif MODEL_FUNCTION not in now:
+        # The file is the same, but the script that began the study may have changed its module.
+        now[MODEL_FUNCTION] = fingerprint(load_function(plan.written["model"]["function"]))
+    require_same("An input or model file", by_name(then), by_name(now), folder)
 
 
 def require_same(what: str, then: Mapping[str, str], now: Mapping[str, str], folder: Path) -> None:

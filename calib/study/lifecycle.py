@@ -59,6 +59,7 @@ def start(
     if out is None:
         return _execute(plan, None, budgets, observer, {})
     folders.require_unused(out)
+    existed = out.exists()
     with folders.locked(out):
         folders.require_unused(out)
         folders.start_record(out, plan, budgets[0], label)
@@ -67,7 +68,8 @@ def start(
         except InputError:
             # The same `out` can then be used again once the input is put right.
             if not any(out.rglob("part-*.parquet")):
-                shutil.rmtree(out, ignore_errors=True)
+                for path in out.iterdir() if existed else [out]:
+                    shutil.rmtree(path) if path.is_dir() else path.unlink()
             raise
 
 

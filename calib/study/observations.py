@@ -12,7 +12,7 @@ from calib.errors import InputError, listed, suggest
 from calib.models.user.settings import UserFunction
 from calib.models.user.sources import load_function
 from calib.problem.distances import Distance, make_distance
-from calib.problem.outputs import flatten
+from calib.problem.outputs import as_mapping, flatten
 from calib.problem.tables import read_table
 from calib.problem.targets import Targets
 from calib.settings import Settings, portable_path, resolve_path
@@ -38,15 +38,18 @@ def _from_mapping(given: Mapping[Any, Any]) -> Targets:
         details = entry if isinstance(entry, Mapping) and "value" in entry else {"value": entry}
         for key in details.keys() - columns.keys():
             raise InputError(f"targets.{name}: unknown key {key!r}. {suggest(str(key), columns)}")
-        elements, values = flatten({name: details["value"]})
-        if not elements:
-            raise InputError(f"targets.{name}: expected numbers, but found {entry!r:.60}.")
+        elements, values = flatten({name: details["value"]}, strict=True)
         names += elements
         columns["value"].append(values)
         for key, default in _DEFAULTS.items():
-            numbers = flatten({key: details.get(key, default)})[1]
-            if len(numbers) not in (1, len(values)):
-                raise InputError(f"targets.{name}.{key} must be one number, or one per value.")
+            detail = default if details.get(key) is None else details[key]
+            labels, numbers = flatten({name: detail}, strict=True)
+            labelled = as_mapping(detail) is not None
+            if labelled and set(labels) == set(elements):
+                by_label = dict(zip(labels, numbers, strict=True))
+                numbers = np.array([by_label[element] for element in elements])
+            elif labelled or len(numbers) not in (1, len(values)):
+                raise InputError(f"targets.{name}.{key} must be one number, or match the values.")
             columns[key].append(np.broadcast_to(numbers, len(values)))
     return Targets.of(names, *map(np.concatenate, columns.values()))  # type: ignore[arg-type]
 
@@ -90,7 +93,14 @@ def load_targets(declared: Path | Targets) -> Targets:
 def _validate_covariance(given: Any, info: pydantic.ValidationInfo) -> Any:
     if isinstance(given, str | Path):
         return resolve_path(given, info.context)
-    return np.asarray(given, dtype=float).tolist()
+    if hasattr(given, "columns") and all(isinstance(name, str) for name in given.columns):
+        given = (
+            given.set_index("name")
+            if "name" in given
+            else given.set_axis(given.index if given.index.dtype.kind == "O" else given.columns)
+        )
+        return given.astype(float).to_dict("index")
+    return given if isinstance(given, dict) else np.asarray(given, dtype=float).tolist()
 
 
 class DistanceSettings(Settings):
@@ -122,6 +132,11 @@ class DistanceSettings(Settings):
         return make_distance(self.function or self.name, targets, self._matrix(targets))
 
     def _matrix(self, targets: Targets) -> Floats | None:
+        if isinstance(rows := self.covariance, dict):
+            try:
+                return np.array([[rows[a][b] for b in targets.names] for a in targets.names], float)
+            except KeyError as missing:
+                raise InputError(f"distance.covariance lacks the target {missing}.") from None
         if not isinstance(self.covariance, Path):
             return None if self.covariance is None else np.array(self.covariance, dtype=float)
         columns = {"name": "text"} | dict.fromkeys(targets.names, "number")

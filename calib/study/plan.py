@@ -13,6 +13,8 @@ import numpy as np
 from calib import catalog
 from calib.engine.intake import missing_targets
 from calib.errors import InputError, listed, suggest
+from calib.models.user import sources
+from calib.models.user.fingerprints import fingerprint
 from calib.models.user.settings import code_files
 from calib.problem.blueprint import Blueprint
 from calib.problem.distances import Distance
@@ -28,6 +30,9 @@ from calib.study.config import StageConfig, StudyConfig, dump, parse_model, pars
 from calib.study.declarations import Declaration
 from calib.study.earlier import Earlier, take_from
 from calib.study.observations import DistanceSettings, load_targets
+
+MODEL_FUNCTION = "the model function"
+"""Stands among the inputs for a function that was passed from Python."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +51,21 @@ class Stage:
     free: frozenset[str]
     constraints: tuple[Expression, ...]
     targets: Targets
+    every_target: tuple[str, ...]
+    """Those that the stage does not fit too."""
     distance: Distance
     pilot: int | None
     budget: int | None
     time_limit: float | None
 
-    def problem(self, values: Mapping[str, float], derived: Mapping[str, str]) -> Problem:
+    def problem(self, found: Mapping[str, Parameter], derived: Mapping[str, str]) -> Problem:
         """The stage's problem, given what earlier stages found."""
         parameters = []
         for each in self.parameters:
             if each.name in derived and each.name not in self.declared:
                 each = replace(each, expression=Expression(derived[each.name]))
-            elif each.name in values and each.name not in self.declared and each.prior:
-                each = replace(each, value=values[each.name])
+            elif each.name in found and each.name not in self.declared:
+                each = _handed_on(found[each.name], each)
             parameters.append(each)
         space = Space(parameters, self.free, self.constraints)
         blueprint = self.blueprint
@@ -112,6 +119,7 @@ class _Planner:
         )
         self._blueprints: dict[str, Blueprint] = {}
         self._files: list[Path] = []
+        self._functions: dict[str, str] = {}
         self._notices: list[str] = []
 
     def plan(self) -> Plan:
@@ -130,8 +138,9 @@ class _Planner:
         blueprints = self._blueprints.values()
         files = [*(file for each in blueprints for file in each.inputs), *self._files]
         inputs = {portable_path(file.resolve()): _hash(file) for file in files}
-        if fingerprint := "".join(each.fingerprint for each in blueprints):
-            inputs["the model function"] = fingerprint
+        inputs |= self._functions
+        if function := next((each.fingerprint for each in blueprints if each.fingerprint), ""):
+            inputs[MODEL_FUNCTION] = function
         notices = [*(notice for each in blueprints for notice in each.notices), *self._notices]
         return Plan(
             config, self._written, _holding_known(groups), inputs, tuple(dict.fromkeys(notices))
@@ -162,11 +171,16 @@ class _Planner:
             raise InputError(blueprint.unavailable)
         parameters = _parameters(blueprint, blueprint.parameters, top.parameters)
         parameters = _parameters(blueprint, parameters, own.parameters)
-        targets = self._targets(own, blueprint)
+        declared = self._targets(own, blueprint)
+        targets = _fitted(declared, own.fit or top.fit, blueprint.model)
         distance = own.distance or top.distance or DistanceSettings(name=blueprint.distance)
         if isinstance(distance.covariance, Path):
             self._files.append(distance.covariance)
-        if isinstance(distance.function, str):
+        if callable(distance.function) and sources.reference_to(distance.function).startswith("<"):
+            self._functions[f"the distance function{own.name and f' of {own.name}'}"] = fingerprint(
+                distance.function
+            )
+        elif distance.function:
             self._files += code_files(distance.function).values()
         if distance.name == "rmse" and len(set(targets.weights) - {0}) > 1:
             self._notices.append(
@@ -192,10 +206,15 @@ class _Planner:
             blueprint,
             _sized(blueprint.model, parameters),
             tuple(parameters),
-            frozenset(key for key, each in own.parameters.items() if each.start is not None),
+            frozenset(
+                key
+                for key, each in own.parameters.items()
+                if each.start is not None or each.value is not None
+            ),
             free,
             tuple(map(Expression, top.constraints)),
             targets,
+            declared.names,
             distance.build(targets),
             distance.pilot,
             top.budget if own.main else own.budget,
@@ -225,14 +244,30 @@ class _Planner:
             raise InputError("There are no targets. Give `targets`: values by name, or a table.")
         if isinstance(declared, Path):
             self._files.append(declared)
-        targets = load_targets(declared)
-        if patterns := own.fit or self._config.fit:
-            chosen = _matching("fit", patterns, targets.names, {})
-            targets = targets.where(np.array([name in chosen for name in targets.names]))
-        model = blueprint.model
-        if not isinstance(model, UserModel) and not set(targets.names) <= set(model.outputs):
-            raise missing_targets(targets.names, model.outputs)
-        return targets
+        return load_targets(declared)
+
+
+def _fitted(targets: Targets, patterns: list[str] | None, model: Model) -> Targets:
+    if patterns:
+        chosen = _matching("fit", patterns, targets.names, {})
+        targets = targets.where(np.array([name in chosen for name in targets.names]))
+    if not isinstance(model, UserModel) and not set(targets.names) <= set(model.outputs):
+        raise missing_targets(targets.names, model.outputs)
+    return targets
+
+
+def _handed_on(earlier: Parameter, later: Parameter) -> Parameter:
+    """A parameter with the value from an earlier stage, which may have declared it otherwise."""
+    if later.expression or not (earlier.prior or later.prior):
+        return later
+    value = earlier.decode(np.array([earlier.start])).tolist()[0]
+    if later.choices and later.prior and value in later.choices:
+        return replace(later, value=float(later.choices.index(value)))
+    if later.choices and not later.prior:
+        return replace(later, value=0.0, choices=(value,))
+    if later.choices or not isinstance(value, int | float):
+        raise InputError(f"A stage left {later.name} at {value!r}, which a later one cannot take.")
+    return replace(later, value=float(value), integer=later.integer and earlier.discrete)
 
 
 def _holding_known(groups: list[Group]) -> tuple[Group, ...]:

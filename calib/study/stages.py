@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import json
 import shutil
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Protocol
@@ -18,6 +18,7 @@ from calib.engine.work import Backend, Job
 from calib.errors import CalibError, InputError, listed
 from calib.files import read_json, write_json
 from calib.problem.blueprint import Fit, StageResult
+from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome
 from calib.study import outputs
@@ -71,7 +72,7 @@ class Runner:
     ran: list[Ran] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     settled: bool = True
-    _values: dict[str, float] = field(default_factory=dict)
+    _found: dict[str, Parameter] = field(default_factory=dict)
     _derived: dict[str, str] = field(default_factory=dict)
 
     def run(self) -> Fit:
@@ -85,7 +86,7 @@ class Runner:
         return Fit(initial, [each.result for each in self.ran], main, self.plan.config.seed)
 
     def _run_group(self, group: Group) -> None:
-        previous = np.inf
+        previous = first = np.inf
         for round_number in range(1, group.repeat + 1):
             if any(stage.main for stage in group.stages) and self._spent >= self.budgets[-1]:
                 break
@@ -94,7 +95,10 @@ class Runner:
                     stage, f"{stage.name}_{round_number}" if group.repeat > 1 else stage.name
                 )
             distance = self.ran[-1].result.distance
-            if group.repeat == 1 or abs(previous - distance) <= group.tolerance * distance:
+            first = distance if round_number == 1 else first
+            # A distance that falls steadily to 0 would never settle by its own measure.
+            scale = max(distance, 1e-4 * first)
+            if group.repeat == 1 or abs(previous - distance) <= group.tolerance * scale:
                 return
             previous = distance
         self.settled = False
@@ -107,12 +111,12 @@ class Runner:
         return sum(each.result.evaluations for each in self.ran if each.stage.main)
 
     def _run_stage(self, stage: Stage, name: str) -> None:
-        problem, config = stage.problem(self._values, self._derived), self.plan.config
+        problem, config = stage.problem(self._found, self._derived), self.plan.config
         budgets: tuple[int, ...] = (stage.budget or stage.strategy.default_budget(problem),)
         if stage.main:
             budgets = tuple(each - self._spent for each in self.budgets if each > self._spent)
         folder = self.out and self.out / name
-        key = self._key(name)
+        key = "" if stage.main else self._key(name)
         time_limit = stage.time_limit
         if folder and name:
             record = self._prepare(folder, problem, key)
@@ -126,6 +130,7 @@ class Runner:
             problem.targets.names,
             needs.cores,
             needs.memory,
+            stage.every_target,
         )
         limits = Limits(budgets, time_limit, config.give_up_after)
         seeds = Seeds(config.seed, name)
@@ -149,7 +154,9 @@ class Runner:
         for earlier in self.ran:
             earlier.final = earlier.final and earlier.stage is not stage
         self.ran.append(ran)
-        self._values.update(result.values)
+        for each in problem.space.parameters:
+            if each.prior or each.name not in self._found:
+                self._found[each.name] = replace(each, value=result.values[each.name])
         self._derived.update(result.outcome.derived)
         if folder:
             outputs.write_stage(folder, result, _start_of(problem), out_of_time)
@@ -163,9 +170,7 @@ class Runner:
 
     def _key(self, name: str) -> str:
         """Equal for the same stage of runs that differ only in their main stage; else empty."""
-        if any(each.stage.main for each in self.ran) or name in ("", self.plan.main.name):
-            return ""
-        if any(group.repeat > 1 for group in self.plan.groups):
+        if any(each.stage.main for each in self.ran):
             return ""
         apart = ("strategy", *CHANGEABLE)
         config = {key: value for key, value in self.plan.written.items() if key not in apart}
@@ -197,6 +202,15 @@ class Runner:
         best = outcome.best if outcome.best is not None and len(outcome.best) else evaluator.best
         if not len(best):
             raise CalibError(f"No simulation gave a result. {outcome.reason}")
+        if (
+            not evaluator.varied
+            and evaluator.used - evaluator.failed >= 10
+            and not stage.strategy.advises
+        ):
+            self.warnings.append(
+                f"All {evaluator.used - evaluator.failed:,} simulations had the same distance, so "
+                "the result means nothing. Check that the model uses its parameters."
+            )
         if problem.distance.constant:
             self.warnings.append(
                 f"These outputs never varied, so the distance leaves them out: "

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import subprocess
 import tempfile
 import threading
@@ -71,7 +72,8 @@ class Tracker:
             error = "its process could not start"
         self._notice(
             without_credentials(f"Logging to MLflow at {self._uri} failed: {error.strip()}\n")
-            + f"The study is safe on disk. Log it later with: python -m calib report {self._folder}"
+            + "The study is safe on disk. Log it later with: python -m calib report "
+            + shlex.quote(str(self._folder))
         )
         return None
 

@@ -102,6 +102,8 @@ def test_a_refused_study_leaves_its_folder_free(cli, starter):
         ("experiment=zambia_stage1 model.solvr=microsim", "Did you mean 'solver'"),
         ("experiment=zambia_stage1 model.inputs=nowhere", "nowhere"),
         ("experiment=zambia_stage1 parameters.hpv_to_cin1_61=2", "Did you mean 'hpv_to_cin1_"),
+        ("experiment=my_study distance=targets:f", "Cannot load targets:f"),
+        ("experiment=my_study parameters.peple=5", "Did you mean 'people'"),
         ("seed=1", "experiment=NAME"),
         ("experiment=my_study stray", "key=value"),
         ("lst", "Did you mean 'list'"),
@@ -124,6 +126,9 @@ def test_bad_input_has_status_2_and_names_its_cause(cli, starter, words, message
         ("model: [", "bad.yaml"),
         ("seed: 1\nseed: 2", "duplicate key seed"),
         ("- a", "bad"),
+        ("strategy: [smc, lhs]", "strategy: expected keys"),
+        ("settings: {smc: 5}", "settings.smc: expected keys"),
+        ("model: {command: 5}", "list of words"),
         ("defaults: [absent]", "absent"),
     ],
 )
@@ -177,6 +182,8 @@ def test_settings_stay_with_their_strategy(cli, starter, choice):
         "name": "sobol",
         "keep": 2,
     }
+    renamed = resolved(cli, "experiment=my_study", "strategy.name=sobol", "settings.sobol.keep=3")
+    assert renamed["strategy"] == {"name": "sobol", "keep": 3}
     grid = resolved(cli, "experiment=my_study", "strategy=grid")
     assert (grid["strategy"], grid["budget"]) == ({"name": "grid", "keep": 50, "points": 3}, 9)
     assert resolved(cli, "experiment=my_study", "budget=5", "strategy=grid")["budget"] == 5

@@ -88,7 +88,7 @@ def test_a_killed_study_resumes_to_the_same_result(folder, cli, blow, monkeypatc
     pd.testing.assert_frame_equal(calib.load("cut").evaluations, calib.load("whole").evaluations)
 
 
-def test_results_behind_a_slow_evaluation_are_kept(tmp_path):
+def test_results_behind_a_slow_evaluation_are_kept(tmp_path, undrawn):
     def model(params, rng):
         with (tmp_path / "calls").open("a") as file:
             file.write(f"{params['x']}\n")

@@ -104,3 +104,12 @@ def test_bad_stages_are_refused_before_any_work(stages, message, tmp_path):
     with pytest.raises(calib.InputError, match=message):
         run(stages, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("top", [(-10, 10), 9])
+def test_a_value_is_handed_on_whatever_its_kind_in_each_stage(top):
+    first = FIRST | {"parameters": {"a": {"choices": [1.5, 4.5, 8.5]}}, "strategy": "grid"}
+    options = {"strategy": "least_squares", "config": {"stages": [first, SECOND]}, "workers": 0}
+    result = calib.calibrate(model, {"a": top, "b": (-10, 10)}, {"p": 4, "q": 2.75}, **options)
+
+    assert result.best == pytest.approx({"a": 4.5, "b": 2.75 - 4.5 / 4})

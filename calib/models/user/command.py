@@ -18,6 +18,8 @@ from typing import Any
 from calib.errors import InputError
 from calib.problem.model import Call
 
+EXCHANGED = ("input.csv", "input.json", "output.csv", "output.json")
+"""The files through which calib and the program talk."""
 _MOST_OUTPUT_BYTES = 100_000_000
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 
@@ -144,6 +146,17 @@ def _read_outputs(scratch: Path) -> Any:
         raise CommandFailed(str(error).replace(f"{scratch}/", "")) from None
     headings = {str(heading).lower(): heading for heading in table.columns}
     if {"name", "value"} <= headings.keys():
-        return dict(zip(table[headings["name"]], table[headings["value"]], strict=True))
+        names = table[headings["name"]]
+        if names.duplicated().any():
+            raise CommandFailed(f"its output gives {names[names.duplicated()].iloc[0]!r} twice.")
+        return dict(zip(names, map(_number_or_text, table[headings["value"]]), strict=True))
     columns = {heading: table[heading].to_numpy() for heading in table.columns}
     return columns if len(table) > 1 else {name: values[0] for name, values in columns.items()}
+
+
+def _number_or_text(cell: Any) -> Any:
+    """One row of text, such as a note, makes the whole column text."""
+    try:
+        return float(cell)
+    except ValueError:
+        return cell

@@ -1,5 +1,6 @@
 """Runs a user's Python function."""
 
+import contextlib
 import inspect
 import os
 import pickle
@@ -51,27 +52,37 @@ class FunctionModel:
 
 
 def _adapted(function: Callable[..., Any], matrix: bool) -> Call:
-    with_rng = _takes_rng(function)
+    second = _second_argument(function)
 
     def call(params: dict[str, Any], seed: int) -> Any:
         given: Any = params
         if matrix:
             columns = [each for each in params.values() if isinstance(each, np.ndarray)]
             given = np.column_stack(columns).astype(float)
-        return function(given, np.random.default_rng(seed)) if with_rng else function(given)
+        if second is None:
+            return function(given)
+        if second == "seed":
+            return function(given, seed=seed)
+        rng = np.random.default_rng(seed)
+        return function(given, **{second: rng}) if second else function(given, rng)
 
     return call
 
 
-def _takes_rng(function: Callable[..., Any]) -> bool:
+def _second_argument(function: Callable[..., Any]) -> str | None:
+    """The keyword for the generator or seed; empty if it goes by position; None if unwanted."""
     try:
         signature = inspect.signature(getattr(function, "py_func", function))
     except ValueError:
-        return True
-    for arguments in (("params", "rng"), ("params",)):
-        try:
-            signature.bind(*arguments)
-        except TypeError:
-            continue
-        return len(arguments) == 2
+        return ""
+    named = [
+        name
+        for name in ("rng", "generator", "random_state", "seed")
+        if name in signature.parameters
+    ]
+    # A second argument that has a default and another name is the model's own option.
+    for choice in (*named, None, ""):
+        with contextlib.suppress(TypeError):
+            signature.bind(*range(2 if choice == "" else 1), **({choice: 0} if choice else {}))
+            return choice
     raise InputError(f"The model must take (params, rng) or (params), but takes {signature}.")

@@ -4,7 +4,7 @@ import os
 import shlex
 import shutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +13,8 @@ from pydantic import PositiveFloat, PositiveInt
 
 from calib.errors import InputError
 from calib.models.user import sources
-from calib.models.user.command import CommandModel
+from calib.models.user.command import EXCHANGED, CommandModel
+from calib.models.user.fingerprints import fingerprint
 from calib.models.user.function import FunctionModel
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.settings import InputPath, portable_path, resolve_path
@@ -80,13 +81,16 @@ class _UserSettings(ModelSettings):
         for pattern in self.files:
             if Path(pattern).is_absolute() or ".." in Path(pattern).parts:
                 raise InputError(f"model.files: {pattern!r} must lie within {folder}.")
-            matches = [folder / pattern] if (folder / pattern).exists() else [*folder.glob(pattern)]
+            try:
+                matches = (
+                    [folder / pattern] if (folder / pattern).exists() else [*folder.glob(pattern)]
+                )
+            except ValueError as error:
+                raise InputError(f"model.files: {pattern!r}: {error}.") from None
             if not matches:
                 raise InputError(f"model.files: nothing in {folder} matches {pattern!r}.")
             for match in sorted(matches):
-                for file in sorted(match.rglob("*")) if match.is_dir() else [match]:
-                    if file.is_file() and "__pycache__" not in file.parts:
-                        found[file.relative_to(folder).as_posix()] = file
+                found |= {file.relative_to(folder).as_posix(): file for file in _files_in(match)}
         return found
 
 
@@ -128,11 +132,12 @@ class Function(_UserSettings):
             self.timeout,
             self.matrix,
         )
-        if callable(function) and sources.reference_to(function).startswith("<"):
-            # The script itself is no input: it has to be edited to resume the study.
-            inputs = [*list(code.values())[1:], *data.values()]
-            return Blueprint(model, inputs=inputs, fingerprint=sources.fingerprint(function))
-        return Blueprint(model, inputs=[*code.values(), *data.values()])
+        if not callable(function):
+            return Blueprint(model, inputs=[*code.values(), *data.values()])
+        # A script itself is no input: it has to be edited to resume the study.
+        in_script = sources.reference_to(function).startswith("<")
+        inputs = [*list(code.values())[in_script:], *data.values()]
+        return Blueprint(model, inputs=inputs, fingerprint=fingerprint(function))
 
 
 class Command(_UserSettings):
@@ -153,6 +158,8 @@ class Command(_UserSettings):
     def _split_and_locate(cls, given: Any, info: pydantic.ValidationInfo) -> Any:
         if not isinstance(given, dict) or not (command := given.get("command")):
             return given
+        if not isinstance(command, str | list | tuple):
+            raise ValueError(f"command must be a list of words, but is {command!r}")
         written = command if isinstance(command, str) else str(command[-1])
         words = shlex.split(command) if isinstance(command, str) else [*map(str, command)]
         if "folder" in given:
@@ -172,7 +179,9 @@ class Command(_UserSettings):
             if path.is_relative_to(self.folder)
         }
         arguments = [str(scripts.get(place, word)) for place, word in enumerate(self.command)]
-        data = self._data_files(self.folder)
+        # Files left by a trial run by hand must not stand in for each evaluation's own.
+        listed = self._data_files(self.folder).items()
+        data = {name: file for name, file in listed if name not in EXCHANGED}
         files = {relative: self.folder / relative for relative in linked.values()} | data
         model = CommandModel(
             tuple(arguments),
@@ -188,11 +197,22 @@ class Command(_UserSettings):
         return Blueprint(model, inputs=[*scripts.values(), *data.values()])
 
 
+def _files_in(path: Path) -> Iterator[Path]:
+    """A folder's files, but for hidden ones, caches and what calib itself writes."""
+    if path.is_file():
+        yield path
+    elif path.is_dir() and not (path / "study.json").exists():
+        for inner in sorted(path.iterdir()):
+            if not inner.name.startswith(".") and inner.name not in ("__pycache__", "mlruns"):
+                yield from _files_in(inner)
+
+
 def _scripts(words: list[str], folder: Path) -> dict[int, Path]:
     """The arguments that name a file, by position. An installed program is none of them."""
     return {
         place: (folder / word).resolve()
         for place, word in enumerate(words)
         if os.path.isfile(folder / word)
+        and os.path.normpath(word) not in EXCHANGED
         and (place or not (os.path.isabs(word) or (os.sep not in word and shutil.which(word))))
     }

@@ -1,12 +1,11 @@
-"""Finds, loads and fingerprints the code of a user's function."""
+"""Finds, loads and pickles the code of a user's function."""
 
 import ast
-import hashlib
 import importlib
-import inspect
 import site
 import sys
 import sysconfig
+import traceback
 import types
 from collections.abc import Callable
 from functools import cache
@@ -24,23 +23,24 @@ def _installed_folders() -> tuple[str, ...]:
     return tuple(f"{folder}/" for folder in (*folders, Path(__file__).parents[2]))
 
 
-def _is_users(file: str | None) -> bool:
-    return bool(file and file.endswith(".py") and not file.startswith(_installed_folders()))
+def is_users(file: str | None, in_memory: bool = False) -> bool:
+    """Whether code is the user's own. `in_memory` admits a notebook's, which has no file."""
+    if not isinstance(file, str) or file.startswith((*_installed_folders(), "<frozen")):
+        return False
+    return in_memory or file.endswith(".py")
 
 
 def load_function(reference: str, folder: Path | None = None) -> Callable[..., Any]:
     """The function that `path/file.py:name` or `package.module:name` refers to."""
     place, _, name = reference.rpartition(":")
-    if place.endswith(".py"):
-        path = (folder or Path()) / place
-        if str(path.parent) not in sys.path:
-            sys.path.insert(0, str(path.parent))
-        module = _run_file(path)
-    else:
-        try:
+    try:
+        if place.endswith(".py"):
+            module = _run_file((folder or Path()) / place)
+        else:
             module = importlib.import_module(place)
-        except ModuleNotFoundError as error:
-            raise InputError(f"Cannot import {reference}: {error}.") from None
+    except (Exception, SystemExit) as error:
+        cause = "".join(traceback.format_exception(error, limit=-1)[1:]).rstrip()
+        raise InputError(f"Cannot load {reference}:\n{cause}") from None
     function = getattr(module, name, None)
     if not callable(function):
         offered = [key for key, value in vars(module).items() if callable(value)]
@@ -49,8 +49,10 @@ def load_function(reference: str, folder: Path | None = None) -> Callable[..., A
 
 
 def _run_file(path: Path) -> types.ModuleType:
+    if str(path.parent) not in sys.path:
+        sys.path.insert(0, str(path.parent))
     held = sys.modules.get(path.stem)
-    clashes = held is not None and not _is_users(getattr(held, "__file__", None))
+    clashes = held is not None and not is_users(getattr(held, "__file__", None))
     module = types.ModuleType(f"_user_{path.stem}" if clashes else path.stem)
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
@@ -63,7 +65,7 @@ def source_file(function: Callable[..., Any]) -> Path | None:
     """The user's own file that defines a function, if there is one."""
     inner = getattr(function, "func", function)
     file = getattr(sys.modules.get(getattr(inner, "__module__", "")), "__file__", None)
-    return Path(file).resolve() if file and _is_users(file) and Path(file).is_file() else None
+    return Path(file).resolve() if file and is_users(file) and Path(file).is_file() else None
 
 
 def reference_to(function: Callable[..., Any]) -> str:
@@ -86,7 +88,7 @@ def imported_files(start: Path, roots: list[Path]) -> dict[str, Path]:
             for root in [current.parent, *roots]:
                 candidates = [stem / "__init__.py", stem.with_name(f"{stem.name}.py")]
                 hits = [each for each in candidates if (root / each).is_file()]
-                if hits and _is_users(str(root / hits[0])):
+                if hits and is_users(str(root / hits[0])):
                     if root / hits[0] not in found.values():
                         found[hits[0].as_posix()] = root / hits[0]
                         waiting.append(root / hits[0])
@@ -112,49 +114,23 @@ def _imports(file: Path, roots: list[Path]) -> list[str]:
     return [".".join(parts[:end]) for parts in names for end in range(1, len(parts) + 1)]
 
 
-def fingerprint(function: Callable[..., Any]) -> str:
-    """A hash of a function's code, and of the plain values and functions that it refers to."""
-    digest = hashlib.sha256()
-    seen: set[int] = set()
-
-    def add(value: Any) -> None:
-        value = getattr(value, "py_func", value)
-        if isinstance(value, int | float | str | bytes | None):
-            digest.update(repr(value).encode())
-        elif id(value) in seen:
-            return
-        elif isinstance(value, tuple):
-            for each in value:
-                add(each)
-        elif isinstance(value, types.CodeType):
-            digest.update(value.co_code)
-            add((value.co_consts, value.co_names))
-        elif inspect.isfunction(value) and not value.__code__.co_filename.startswith(
-            _installed_folders()
-        ):
-            seen.add(id(value))
-            outer = inspect.getclosurevars(value)
-            add((value.__code__, value.__defaults__))
-            add((*outer.nonlocals.values(), *outer.globals.values()))
-        elif hasattr(value, "func") and hasattr(value, "keywords"):
-            add((value.func, value.args, tuple(value.keywords.items())))
-        elif hasattr(value, "tobytes") and str(getattr(value, "dtype", "")) != "object":
-            digest.update(value.tobytes())
-
-    add(function if inspect.isroutine(function) or hasattr(function, "func") else function.__call__)  # type: ignore[operator]
-    add(function)
-    return digest.hexdigest()
-
-
 def pickled(function: Callable[..., Any]) -> bytes:
-    """A function as it is in memory now, so that a worker need not import the user's module."""
-    module = sys.modules.get(getattr(function, "__module__", ""))
-    if module and source_file(function) and module.__name__ != "__main__":
+    """A function and the user's modules as they are in memory, with any changes since import."""
+    modules = [
+        module
+        for name, module in list(sys.modules.items())
+        if isinstance(module, types.ModuleType)
+        and name == vars(module).get("__name__") != "__main__"
+        and is_users(vars(module).get("__file__"))
+        and name not in cloudpickle.list_registry_pickle_by_value()
+    ]
+    for module in modules:
         cloudpickle.register_pickle_by_value(module)
-        try:
-            return bytes(cloudpickle.dumps(function))
-        except Exception:
-            pass  # The module holds something like a lock, which importing it will make anew.
-        finally:
+    try:
+        return bytes(cloudpickle.dumps(function))
+    except Exception:
+        pass  # A module holds something like a lock, which importing it will make anew.
+    finally:
+        for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
     return bytes(cloudpickle.dumps(function))

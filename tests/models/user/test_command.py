@@ -102,3 +102,12 @@ def test_the_r_example_simulates_the_same_model_as_the_python_one(study):
 
     share = ledger[["take"]].to_numpy() * np.exp(-ledger[["waning"]].to_numpy() * np.arange(1, 6))
     assert np.abs(ledger.filter(like="positive").to_numpy() - share).max() < 4 * 0.025
+
+
+def test_files_left_by_a_trial_by_hand_are_not_used(tmp_path):
+    (tmp_path / "input.csv").write_text("seed,x\n1,9")
+    (tmp_path / "output.csv").write_text("y\n9")
+    body = "print('name,value\\nnote,fine\\ny,' + open(sys.argv[1]).read().split(',')[-1])"
+    ledger = run(tmp_path, body, "input.csv", "output.csv", files=["*.csv"]).evaluations
+
+    assert ledger["y"].equals(ledger["x"]) and (tmp_path / "output.csv").read_text() == "y\n9"
