@@ -23,6 +23,7 @@ _CASES = [
     ("rejection", "linear"),
     ("rejection", "nonlinear"),
     ("mcmc", "none"),
+    ("imabc", "none"),
     ("smc", "none"),
     ("smc", "linear"),
 ]
