@@ -161,7 +161,8 @@ def _by_name(parameters: Any) -> Any:
 def _with_workers(backend: str | Mapping[str, Any], workers: int | None) -> Any:
     if workers is None:
         return backend
-    return {**({"name": backend} if isinstance(backend, str) else backend), "workers": workers}
+    settings = backend if isinstance(backend, Mapping) else {"name": backend}
+    return {**settings, "workers": workers}
 
 
 def _observer(progress: bool) -> Observer:

@@ -14,7 +14,7 @@ GUARD = ROOT / "tests" / "guard"
 _descriptor, CONTACTS = tempfile.mkstemp(prefix="calib-contacts-")
 os.close(_descriptor)
 os.environ["CALIB_TEST_CONTACTS"] = CONTACTS
-os.environ["PYTHONPATH"] = str(GUARD)
+os.environ["PYTHONPATH"] = os.pathsep.join(map(str, (GUARD, ROOT)))
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 os.environ.pop("RAY_ADDRESS", None)

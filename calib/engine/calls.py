@@ -49,7 +49,9 @@ class Caller:
             rows = min(chunk.block, len(chunk.batch) - call * chunk.block)
             try:
                 names, packed = self._pack(self._call_seeded(params, seed), rows)
-            except (Exception, SystemExit) as error:
+            except KeyboardInterrupt:
+                raise
+            except BaseException as error:
                 yield _failure(error, with_traceback=not explained)
                 explained = True
             else:

@@ -29,42 +29,51 @@ def kill_family(leader: int) -> None:
             os.killpg(group, signal.SIGKILL)
 
 
-def _die_with_driver(lifeline: int, folders: list[str]) -> None:
-    os.read(lifeline, 1)
+def _end(folders: list[str]) -> None:
     for folder in folders:
         shutil.rmtree(folder, ignore_errors=True)
     kill_family(os.getpid())
+
+
+def _end_with_driver(lifeline: int, folders: list[str]) -> None:
+    os.read(lifeline, 1)
+    _end(folders)
 
 
 def main() -> None:
     channel, journal, lifeline = map(int, sys.argv[1:4])
     for descriptor in (channel, journal, lifeline):
         os.set_inheritable(descriptor, False)
-    scratch = [os.environ["TMPDIR"]]
-    threading.Thread(target=_die_with_driver, args=(lifeline, scratch)).start()
+    folders = [os.environ["TMPDIR"]]
+    threading.Thread(target=_end_with_driver, args=(lifeline, folders), daemon=True).start()
     del sys.argv[1:]
-    connection = Connection(channel)
-    with contextlib.suppress(EOFError, OSError):
-        sys.path[:], job, copies = connection.recv()
-        scratch += [copies] if copies else []
-        try:
-            caller = Caller(pickle.loads(job), copies)
-        except InputError as error:
-            connection.send(str(error))
-            return
-        except (Exception, SystemExit):
-            connection.send(f"The model could not be loaded:\n{traceback.format_exc(limit=-3)}")
-            return
+    try:
+        _serve(Connection(channel), journal, folders)
+    except (EOFError, OSError):
+        _end(folders)
+
+
+def _serve(connection: Connection, journal: int, folders: list[str]) -> None:
+    sys.path[:], job, copies = connection.recv()
+    folders += [copies] if copies else []
+    try:
+        caller = Caller(pickle.loads(job), copies)
+    except InputError as error:
+        connection.send(str(error))
+        return
+    except (Exception, SystemExit):
+        connection.send(f"The model could not be loaded:\n{traceback.format_exc(limit=-3)}")
+        return
+    connection.send(None)
+    while True:
+        for record in caller.records(connection.recv()):
+            # Written call by call, so that a crash loses only the call that caused it.
+            unwritten = pickle.dumps(record)
+            try:
+                while unwritten:
+                    unwritten = unwritten[os.write(journal, unwritten) :]
+            except OSError as error:
+                connection.send(error.strerror)
+                return
+        sys.stdout.flush()
         connection.send(None)
-        while True:
-            for record in caller.records(connection.recv()):
-                # Written call by call, so that a crash loses only the call that caused it.
-                unwritten = pickle.dumps(record)
-                try:
-                    while unwritten:
-                        unwritten = unwritten[os.write(journal, unwritten) :]
-                except OSError as error:
-                    connection.send(error.strerror)
-                    return
-            sys.stdout.flush()
-            connection.send(None)

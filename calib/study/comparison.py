@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from calib.arrays import Floats
 from calib.engine.evaluator import Evaluator, Limits
@@ -18,6 +17,7 @@ from calib.errors import CalibError, InputError, listed
 from calib.files import read_json
 from calib.problem.distances import Distance
 from calib.problem.space import Space
+from calib.problem.tables import read_table
 from calib.report.comparison import Comparison, Entry, comparison_page
 from calib.report.page import publish
 from calib.study.config import BackendSettings, with_replacements
@@ -31,6 +31,7 @@ from calib.tracking.content import leaves
 REPEATS = 20
 """Fresh simulations per winner of a noisy model, by default."""
 _PILOT = 200
+_PROGRESS = ("evaluations", "seconds", "best_distance")
 _INCIDENTAL = ("seed", "backend", "tracking", "experiment", "about", "resources", "report")
 
 
@@ -79,7 +80,13 @@ def compare_runs(
             f"best distance, which favours lucky draws of a noisy model. {error}"
         )
     entries = [
-        Entry(label, result.summary, pd.read_csv(folder / PROGRESS), result.posterior, distances)
+        Entry(
+            label,
+            result.summary,
+            read_table(folder / PROGRESS, dict.fromkeys(_PROGRESS, "number")),
+            result.posterior,
+            distances,
+        )
         for label, result, folder, distances in zip(
             _labels(configs), results, folders, fresh, strict=True
         )

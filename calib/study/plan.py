@@ -31,7 +31,7 @@ from calib.study.declarations import Declaration
 from calib.study.earlier import Earlier, take_from
 from calib.study.observations import DistanceSettings, load_targets
 
-MODEL_FUNCTION = "the model function"
+MODEL_FUNCTION = "the model function, or data that it refers to"
 """Stands among the inputs for a function that was passed from Python."""
 
 

@@ -220,3 +220,40 @@ def test_a_script_without_a_main_guard_works_and_writes_nothing(tmp_path):
 
     assert done.stdout.splitlines() == ["started", "{'x': 0.5}"], done.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["script.py"]
+
+
+def test_generators_that_the_model_holds_follow_the_evaluation():
+    from random import gauss
+
+    from numpy.random import normal
+    from scipy import stats
+
+    frozen, own, legacy = stats.norm(), np.random.default_rng(0), np.random.RandomState(0).rand
+
+    def model(params, gen=None):
+        draws = [normal(), gauss(0, 1), frozen.rvs(), stats.norm.rvs(), own.random(), legacy()]
+        return {"y": np.random.default_rng(gen).random(), "draws": draws}
+
+    one, two = (run(model, workers=workers).evaluations for workers in (0, 2))
+
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
+    assert len(np.unique(one.filter(like="draws").to_numpy())) == 20 * 6
+
+
+def test_an_error_that_is_no_exception_costs_one_evaluation():
+    def model(params):
+        if params["x"] < 0.1:
+            raise GeneratorExit if params["x"] < 0.05 else KeyboardInterrupt
+        return {"y": 0}
+
+    assert run(model, workers=1).summary["failed"] == 2
+
+
+def test_data_may_lie_beside_the_models_folder(tmp_path):
+    (tmp_path / "src").mkdir()
+    (tmp_path / "src" / "model.py").write_text("def f(params): return float(open('k.txt').read())")
+    (tmp_path / "k.txt").write_text("2")
+    model = calib.Function(f"{tmp_path}/src/model.py:f", folder=tmp_path, files=["k.txt"])
+
+    assert set(run(model).evaluations["y"]) == {2}
+    assert set(model.load(0).model.files) == {"src/model.py", "k.txt"}

@@ -1,7 +1,8 @@
-"""Hashes of Python objects that are in no file, so that a resume can tell if they have changed."""
+"""Walks the Python objects that a model refers to, and hashes them for a resume."""
 
 import functools
 import hashlib
+import inspect
 import numbers
 import types
 from collections.abc import Iterator, Mapping
@@ -11,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from calib.models.user.sources import is_users
+
+_SIMPLE = (bytes, numbers.Number, str, PurePath, range, type(None))
 
 
 def fingerprint(value: Any) -> str:
@@ -23,19 +26,31 @@ def fingerprint(value: Any) -> str:
     True
     """
     digest = hashlib.sha256()
+    for each in reachable(value):
+        if isinstance(each, bytes):
+            digest.update(each)
+        elif isinstance(each, _SIMPLE):
+            digest.update(f"{each!r};".encode(errors="replace"))
+        elif isinstance(each, np.ndarray) and not each.dtype.hasobject:
+            digest.update(each.tobytes())
+        elif type(each).__module__.startswith("pandas") and hasattr(each, "to_csv"):
+            digest.update(each.to_csv().encode(errors="replace"))
+    return digest.hexdigest()
+
+
+def reachable(value: Any) -> Iterator[Any]:
+    """A value and all of the user's that it refers to, in an order that no process changes."""
     # Holding each object keeps its id from passing to another.
     seen: dict[int, Any] = {}
     waiting = [value]
     while waiting:
         value = waiting.pop()
-        if isinstance(value, bytes):
-            digest.update(value)
-        elif isinstance(value, numbers.Number | str | PurePath | range | None):
-            digest.update(f"{value!r};".encode(errors="replace"))
+        if isinstance(value, _SIMPLE):
+            yield value
         elif id(value) not in seen:
             seen[id(value)] = value
+            yield value
             waiting += _parts(value)
-    return digest.hexdigest()
 
 
 def _parts(value: Any) -> list[Any]:
@@ -46,11 +61,15 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, set | frozenset):
         return sorted(map(repr, value))
     if isinstance(value, np.ndarray):
-        return [value.tolist()] if value.dtype.hasobject else [value.shape, value.tobytes()]
+        return [value.tolist()] if value.dtype.hasobject else [value.shape]
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
+    if inspect.isroutine(value) and isinstance(
+        getattr(value, "__self__", 0), np.random.Generator | np.random.RandomState
+    ):
+        return [value.__name__, value.__self__]
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.FunctionType):
@@ -60,10 +79,8 @@ def _parts(value: Any) -> list[Any]:
     package = kind.__module__.partition(".")[0]
     if package == "numba" and hasattr(value, "py_func"):
         return [value.py_func]
-    if package == "pandas" and hasattr(value, "to_csv"):
-        return [value.to_csv()]
     if package == "scipy" and hasattr(value, "dist"):
-        return [value.dist.name, value.args, value.kwds]
+        return [value.dist.name, value.args, value.kwds, value.random_state]
     methods = [
         each
         for ancestor in kind.__mro__

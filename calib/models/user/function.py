@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import os
 import pickle
+import random
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -13,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from calib.errors import InputError
-from calib.models.user.sources import load_function, pickled
+from calib.models.user.fingerprints import reachable
+from calib.models.user.sources import global_generator, load_function, pickled
 from calib.problem.model import Call
 
 
@@ -53,8 +55,16 @@ class FunctionModel:
 
 def _adapted(function: Callable[..., Any], matrix: bool) -> Call:
     second = _second_argument(function)
+    generators = [
+        each
+        for each in reachable(function)
+        if isinstance(each, np.random.Generator | np.random.RandomState | random.Random)
+        and each not in (global_generator(0), global_generator(1))
+    ]
 
     def call(params: dict[str, Any], seed: int) -> Any:
+        for number, generator in enumerate(generators, 1):
+            _reseed(generator, seed + (number << 32))
         given: Any = params
         if matrix:
             columns = [each for each in params.values() if isinstance(each, np.ndarray)]
@@ -69,6 +79,14 @@ def _adapted(function: Callable[..., Any], matrix: bool) -> Call:
     return call
 
 
+def _reseed(generator: Any, seed: int) -> None:
+    """Each worker has a copy of a generator that the model keeps, and all would draw alike."""
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = type(generator.bit_generator)(seed).state
+    else:
+        generator.seed(seed if isinstance(generator, random.Random) else divmod(seed, 2**32))
+
+
 def _second_argument(function: Callable[..., Any]) -> str | None:
     """The keyword for the generator or seed; empty if it goes by position; None if unwanted."""
     try:
@@ -80,7 +98,9 @@ def _second_argument(function: Callable[..., Any]) -> str | None:
         for name in ("rng", "generator", "random_state", "seed")
         if name in signature.parameters
     ]
-    # A second argument that has a default and another name is the model's own option.
+    # A second argument with another name, and a default other than None, is the model's own.
+    unset = [each.name for each in signature.parameters.values() if each.default is None][:1]
+    named += [name for name in unset if name in list(signature.parameters)[1:2]]
     for choice in (*named, None, ""):
         with contextlib.suppress(TypeError):
             signature.bind(*range(2 if choice == "" else 1), **({choice: 0} if choice else {}))

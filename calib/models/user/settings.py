@@ -80,7 +80,10 @@ class _UserSettings(ModelSettings):
         found = {}
         for pattern in self.files:
             if Path(pattern).is_absolute() or ".." in Path(pattern).parts:
-                raise InputError(f"model.files: {pattern!r} must lie within {folder}.")
+                raise InputError(
+                    f"model.files: {pattern!r} must lie within {folder}."
+                    f" Set model.folder to a folder that holds both it and the model."
+                )
             try:
                 matches = (
                     [folder / pattern] if (folder / pattern).exists() else [*folder.glob(pattern)]
@@ -103,6 +106,8 @@ class Function(_UserSettings):
     """
 
     function: UserFunction
+    folder: InputPath | None = None
+    """Where it runs and finds its `files`; by default, the folder of its own file."""
     vectorized: bool = False
     matrix: bool = False
     block: PositiveInt = 2000
@@ -116,11 +121,17 @@ class Function(_UserSettings):
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     def load(self, seed: int) -> Blueprint:
-        function, folder = self.function, None
+        function, folder, code = self.function, self.folder, code_files(self.function)
         if isinstance(function, str) and function.rpartition(":")[0].endswith(".py"):
-            folder = Path(function.rpartition(":")[0]).parent
-            function = Path(function).name
-        code, data = code_files(self.function), self._data_files(folder or Path.cwd())
+            home = Path(function.rpartition(":")[0]).parent
+            folder = folder or home
+            if not home.is_relative_to(folder):
+                raise InputError(f"model.folder must hold the function's file, but is {folder}.")
+            function = str(Path(function).relative_to(folder))
+            code = {
+                (home.relative_to(folder) / name).as_posix(): file for name, file in code.items()
+            }
+        data = self._data_files(folder or Path.cwd())
         model = FunctionModel(
             function,
             folder,

@@ -2,17 +2,21 @@
 
 import ast
 import importlib
+import io
+import random
 import site
 import sys
 import sysconfig
 import traceback
 import types
+import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from calib.errors import InputError, suggest
 
@@ -51,8 +55,8 @@ def load_function(reference: str, folder: Path | None = None) -> Callable[..., A
 def _run_file(path: Path) -> types.ModuleType:
     if str(path.parent) not in sys.path:
         sys.path.insert(0, str(path.parent))
-    held = sys.modules.get(path.stem)
-    clashes = held is not None and not is_users(getattr(held, "__file__", None))
+    # A module of that name that was imported in the usual way is left as it is.
+    clashes = getattr(sys.modules.get(path.stem), "__spec__", None) is not None
     module = types.ModuleType(f"_user_{path.stem}" if clashes else path.stem)
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
@@ -127,10 +131,35 @@ def pickled(function: Callable[..., Any]) -> bytes:
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return bytes(cloudpickle.dumps(function))
-    except Exception:
-        pass  # A module holds something like a lock, which importing it will make anew.
+        return _dumps(function)
+    except Exception as error:
+        obstacle = error
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
-    return bytes(cloudpickle.dumps(function))
+    by_reference = _dumps(function)
+    warnings.warn(
+        f"The model's module cannot be copied to the workers ({obstacle}), so they import it anew "
+        "and miss any change that this script made to it. Pass such values as fixed parameters.",
+        stacklevel=2,
+    )
+    return by_reference
+
+
+def global_generator(place: int) -> Any:
+    """NumPy's global generator, or Python's."""
+    return (np.random.mtrand._rand, vars(random)["_inst"])[place]
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: Any) -> Any:
+        # `from numpy.random import normal` holds the generator. A copy would escape seeding.
+        for place in (0, 1):
+            if value is global_generator(place):
+                return global_generator, (place,)
+        return super().reducer_override(value)
+
+
+def _dumps(function: Callable[..., Any]) -> bytes:
+    _Pickler(file := io.BytesIO()).dump(function)
+    return file.getvalue()
