@@ -14,7 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"(?:^|&& )(?:\S*python -m )?calib (.+)", re.MULTILINE)
 # Files that stand for the reader's own. A command must get as far as missing one.
-READERS_OWN = ("demos_config.toml", "persons.parquet", "area.yaml", "time-series.csv")
+READERS_OWN = ("demos_config.toml", "persons.parquet", "totals.csv", "area.yaml", "time-series.csv")
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 

@@ -12,7 +12,10 @@ from calib.study.plan import make_plan
 from calib.study.stages import Unobserved
 
 BUDGET = 60
-SMALL = {"demography": ["model.people=400"], "risk_constant": ["model.people=500"]}
+SMALL = {
+    "demography": ["model.people=400", "model.totals=totals.csv"],
+    "risk_constant": ["model.people=500"],
+}
 # Their model is example_function's, whose row they would repeat at a far greater cost.
 SAME_PROBLEM = {"example_r", "example_numba"}
 
@@ -28,7 +31,10 @@ def shrink(stages):
 
 
 @pytest.mark.parametrize("experiment", sorted(catalog.entries("experiment").keys() - SAME_PROBLEM))
-def test_every_strategy(experiment, monkeypatch):
+def test_every_strategy(experiment, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    # One year, where nine would take a minute.
+    (tmp_path / "totals.csv").write_text("year,deaths,births,workers\n2011,1,2,190")
     calls, evaluate = [], Evaluator.in_order
     monkeypatch.setattr(Evaluator, "in_order", lambda *given: calls.append(1) or evaluate(*given))
     # A model's own report is slow, and is drawn for one strategy of each kind.

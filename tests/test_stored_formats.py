@@ -33,7 +33,7 @@ def test_load_and_report(project, cli):
 
 @pytest.mark.usefixtures("undrawn")
 def test_resume_and_compare(project, cli):
-    stored = pd.read_parquet(project / "interrupted" / "evaluations")
+    stored = pd.read_parquet(project / "interrupted" / "second" / "evaluations")
     best = calib.load(project / "finished").best
 
     assert cli("resume", project / "interrupted").returncode == 0

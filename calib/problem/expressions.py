@@ -49,6 +49,11 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
 _Term = Callable[[Mapping[str, Any]], Any]
 
 
+def _counted(term: Any) -> Any:
+    """A comparison as 0 or 1. NumPy would add two of them as `or`."""
+    return np.asarray(term, float) if np.asarray(term).dtype == bool else term
+
+
 class Expression:
     """A formula over named values or arrays. Backquotes hold a name with spaces or signs.
 
@@ -104,9 +109,13 @@ class Expression:
                 self.names.add(name)
                 return operator.itemgetter(name)
             case ast.BinOp() if type(node.op) in _OPERATORS:
-                return self._apply(_OPERATORS[type(node.op)], node.left, node.right)
+                combine = _OPERATORS[type(node.op)]
+                return self._apply(
+                    lambda *terms: combine(*map(_counted, terms)), node.left, node.right
+                )
             case ast.UnaryOp() if type(node.op) in _OPERATORS:
-                return self._apply(_OPERATORS[type(node.op)], node.operand)
+                sign = _OPERATORS[type(node.op)]
+                return self._apply(lambda term: sign(_counted(term)), node.operand)
             case ast.BoolOp():
                 join = _OPERATORS[type(node.op)]
                 return self._apply(lambda *terms: reduce(join, terms), *node.values)

@@ -57,6 +57,8 @@ class Posterior:
     distances: Floats
     chains: Ints | None = None
     """For Markov chains: each draw's chain. A chain's draws are in order."""
+    effective_size: float | None = None
+    """Given by a method whose draws are more alike than their weights and chains show."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -88,8 +88,6 @@ def chain_effective_sizes(points: Floats, chains: Ints) -> Floats:
     chains that disagree or drift count for little. Longer chains are cut to the shortest one's
     length, from the front. A column that never moved gets NaN.
     """
-    from scipy.special import ndtri
-
     order = np.argsort(chains, kind="stable")
     lengths = np.unique(chains, return_counts=True)[1]
     half = int(lengths.min()) // 2
@@ -98,12 +96,19 @@ def chain_effective_sizes(points: Floats, chains: Ints) -> Floats:
     rows = order[np.cumsum(lengths)[:, None] + np.arange(-2 * half, 0)].ravel()
     sizes = np.full(points.shape[1], np.nan)
     for column in range(points.shape[1]):
-        _, place, counts = np.unique(points[rows, column], return_inverse=True, return_counts=True)
-        if len(counts) > 1:
-            ranks = np.cumsum(counts) - (counts - 1) / 2
-            scores = ndtri((ranks - 0.375) / (len(rows) + 0.25))[place]
+        if np.ptp(points[rows, column]):
+            scores = normal_ranks(points[rows, column])
             sizes[column] = len(rows) / _autocorrelation_time(scores.reshape(-1, half))
     return sizes
+
+
+def normal_ranks(draws: Floats) -> Floats:
+    """Each draw's rank among all, as a quantile of the standard normal (Vehtari et al. 2021)."""
+    from scipy.special import ndtri
+
+    _, places, counts = np.unique(draws, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return np.asarray(ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[places].reshape(draws.shape))
 
 
 def systematic_resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:

@@ -63,12 +63,8 @@ def _arrival(posterior: Posterior) -> Floats:
             rows = np.flatnonzero(posterior.chains == chain)
             arrival[rows] = 100 * np.arange(1, len(rows) + 1) / len(rows)
         return arrival
-    arrival = 100 * np.arange(1, count + 1) / count
-    distances = posterior.distances
-    # The first quarter of a sample that is sorted by distance is not a smaller sample of it.
-    if distances[0] < distances[-1] and (distances[:-1] <= distances[1:]).all():
-        return np.random.default_rng(0).permutation(arrival)
-    return arrival
+    # Draws may be in order of generation or distance, where the first quarter is no fair sample.
+    return np.random.default_rng(0).permutation(100 * np.arange(1, count + 1) / count)
 
 
 def _stability(sample: Sample, arrival: Floats) -> list[str | Chart | Table]:

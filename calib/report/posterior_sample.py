@@ -57,6 +57,8 @@ def sample_of(space: Space, posterior: Posterior) -> Sample:
 
 
 def _effective_size(space: Space, posterior: Posterior) -> float:
+    if posterior.effective_size is not None:
+        return posterior.effective_size
     if posterior.chains is None:
         # Independent draws of integers coincide by chance, so there a repeat proves nothing.
         points = None if space.discrete.all() else posterior.points

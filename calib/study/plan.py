@@ -267,7 +267,7 @@ def _handed_on(earlier: Parameter, later: Parameter) -> Parameter:
         return replace(later, value=0.0, choices=(value,))
     if later.choices or not isinstance(value, int | float):
         raise InputError(f"A stage left {later.name} at {value!r}, which a later one cannot take.")
-    return replace(later, value=float(value), integer=later.integer and earlier.discrete)
+    return replace(later, value=float(value), integer=later.integer and isinstance(value, int))
 
 
 def _holding_known(groups: list[Group]) -> tuple[Group, ...]:

@@ -132,6 +132,7 @@ FORMULAS = st.recursive(
     st.sampled_from(["a", "b", "2.0", "0.5"]),
     lambda inner: (
         st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner)
+        | st.builds("(({} > 0) + ({} > 0) - (a < b))".format, inner, inner)
         | st.builds("max({}, -{})".format, inner, inner)
         | st.builds("({} if a < {} <= b else 3.0)".format, inner, inner)
     ),

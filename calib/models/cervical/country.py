@@ -21,7 +21,7 @@ from calib.models.cervical.layout import (
     STRAINS,
     TRANSITIONS,
 )
-from calib.problem.tables import cell_error, find_table, read_table
+from calib.problem.tables import cell_error, find_table, has_table, read_table
 
 AGES = np.arange(FIRST_AGE, LAST_AGE + 1)
 RATES = (
@@ -31,7 +31,6 @@ RATES = (
 VITAL_RATES = ("death", "death_hiv", "hiv_incidence")
 SURVIVALS = ("survival_local", "survival_regional", "survival_distant")
 CONSTANTS = (*SURVIVALS, "cancer_ratio_16", "cancer_ratio_18")
-_RATES_FILES = ("rates.csv", "rates.tsv", "rates.xlsx")
 SERIES_MEASURES = ("hpv", "cin23", "incidence")
 
 
@@ -69,7 +68,7 @@ def read_country(folder: Path) -> Country:
 def _find_rates(folder: Path) -> Path:
     for place in (folder, folder.resolve().parent):
         # Any other fault, such as two rates tables in one folder, must not be passed over.
-        if any(file.name.lower() in _RATES_FILES for file in place.glob("*")):
+        if has_table(place, "rates"):
             return find_table(place, "rates")
     return SHIPPED / "cervical" / "rates.csv"
 

@@ -41,7 +41,7 @@ class Cervical(ModelSettings):
         targets = country.targets
         notices = []
         if women is None and self.women != _WOMEN:
-            notices.append("model.women has no effect without model.solver=microsim.")
+            notices.append("model.women counts only in stages with model.solver=microsim.")
         return Blueprint(
             model,
             _parameters(country),

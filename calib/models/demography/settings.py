@@ -143,6 +143,14 @@ class Demography(ModelSettings):
                 "The totals are the shipped example's, scaled to your population's size. "
                 "Give your own with model.totals."
             )
+        if self.population and not self.coefficients:
+            notices.append(
+                "The coefficients are the example's. Give yours with model.coefficients."
+            )
+        if self.population and "kids_share" not in self.model_fields_set:
+            notices.append(
+                "The share of adults with their parents is the example's model.kids_share."
+            )
         goals = {}
         for name, (names, rule) in _TOTALS.items():
             if (given := sum(each in table for each in names)) == len(names):
@@ -222,7 +230,7 @@ class Demography(ModelSettings):
         attributes = {"income": Attribute(households=True)} if "income" in scenario.modules else {}
         for name, own in self.models.items():
             eligible = Expression(own.eligible) if own.eligible else None
-            attributes[name] = Attribute(own.level == "household", eligible)
+            attributes[name] = Attribute(own.level == "household" or name == "income", eligible)
             if own.observed:
                 goals[name] = own.goal(scenario.models[name], own.observed, scenario.years)
                 files.append(own.observed)

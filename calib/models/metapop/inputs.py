@@ -73,10 +73,7 @@ def read_area(
     path: Path, overrides: Mapping[str, Any] | None = None, population: Path | None = None
 ) -> Area:
     """The area in a JSON or YAML file. `population` is a table that replaces `initial.S`."""
-    content = _parse(path)
-    for key, value in (overrides or {}).items():
-        merges = isinstance(value, Mapping) and isinstance(content.get(key), Mapping)
-        content[key] = {**content[key], **value} if merges else value
+    content = _merged(_parse(path), overrides or {})
     if content.get("population") and not population:
         population = path.parent / str(content["population"])
     source = f"{path} with model.overrides" if overrides else str(path)
@@ -242,3 +239,17 @@ def _constants(
         by_cell(daily["m"]),
         by_cell(daily["v"]),
     )
+
+
+def _merged(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(old)
+    for key, value in new.items():
+        both = isinstance(value, Mapping) and isinstance(old.get(key), Mapping)
+        merged[key] = _merged(old[key], value) if both else value
+    # An override of a daily input wins, in whichever section the file gives that input.
+    for name in (DAILY.keys() & new.keys()) | set(new.get("daily_mean") or ()):
+        if isinstance(merged.get("daily"), Mapping) and name not in (new.get("daily") or ()):
+            merged["daily"] = {key: each for key, each in merged["daily"].items() if key != name}
+        if name in new and isinstance(merged.get("daily_mean"), Mapping):
+            merged["daily_mean"] = {**merged["daily_mean"], name: new[name]}
+    return merged

@@ -35,10 +35,11 @@ _VALUES: dict[Quantity, tuple[str, ...]] = {
     "ed": ("ed_visits", "ed_share", "percent_visits", "visits", "value", "observation", "count"),
     "population": ("population", "value", "count"),
 }
+_NOT_ANOTHER_VIRUS = "^(?!.*(?:covid|rsv)).*"
 # CDC's files may mix several measures. Only rows whose label has one of these words are read.
 _FILTERS: dict[Quantity, dict[str, str]] = {
-    "admissions": {"target": "hosp|admi", "pathogen": "flu"},
-    "ed": {"target": r"\bed\b", "pathogen": "flu", "demographics_type": "age"},
+    "admissions": {"target": _NOT_ANOTHER_VIRUS + "(?:hosp|admi)", "pathogen": "flu"},
+    "ed": {"target": _NOT_ANOTHER_VIRUS + r"\bed\b", "pathogen": "flu", "demographics_type": "age"},
     "population": {},
 }
 _SHARES = ("ed_share", "percent_visits")
@@ -225,7 +226,7 @@ def _with_regions(
             f"{listed(strangers, 60)}. Use the same names in the table and the model."
         )
     # A file of every state is usual. Any other name may be a slip.
-    if odd := [name for name in strangers if not is_state(name)]:
+    if odd := [name for name in strangers if not (is_state(name) and all(map(is_state, regions)))]:
         records.notices.append(
             f"{records.path.name}: these regions are not in the model, so their rows are not used: "
             f"{listed(odd)}."

@@ -195,6 +195,11 @@ def _cautions(
             "The offset and the seed size are both free, and they cannot be told apart: more seeds "
             "look like an earlier start. Fix one of them."
         )
+    if layout.area.beta is None and not set(layout.groups["beta"]) <= set(freed):
+        cautions.append(
+            "model.inputs has no beta. Unless `parameters` fixes it, a beta that no stage frees "
+            "is held at a rough guess."
+        )
     severities = [values[name] for name in layout.groups["severity"]]
     if any(name in freed for name in layout.groups["ihr"]) and set(severities) != {1.0}:
         cautions.append(

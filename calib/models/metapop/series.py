@@ -103,6 +103,11 @@ def _periods(records: Records, days: Ints, area: Area) -> tuple[Ints, int]:
     named = records.clock in ("week_ending", "week_starting")
     # One slip among weekly dates must not turn weekly counts into daily ones.
     if not named and 2 * (gaps % WEEK == 0).sum() <= len(gaps):
+        if len(gaps) and gaps.min() > 1:
+            records.notices.append(
+                f"{records.path.name} has no two days in a row, yet each value is read as one "
+                "day's count. Give daily or weekly counts."
+            )
         return days, 1
     if (gaps % WEEK).any():
         place = int((gaps % WEEK != 0).argmax())

@@ -90,7 +90,7 @@ class Metapop(ModelSettings):
         groups = {name: own for name, own in layout.groups.items() if own != (name,)}
         if self.seeds:
             groups["seeds"] = tuple(n for each in self.seeds for n in groups[f"seed_{each}"])
-        parameters = parameters_of(layout, seen, given, trusted=self.start == "inputs")
+        parameters = parameters_of(layout, seen, given, self.start == "inputs", bool(data.truth))
         if model.by_age:
             # Here ihr itself is fitted, and must not be read through an earlier stage's multiplier.
             fixed = groups.pop("severity")

@@ -24,7 +24,7 @@ _RISE = 3.64
 
 
 def parameters_of(
-    layout: Layout, series: Series, given: Mapping[str, Floats], trusted: bool
+    layout: Layout, series: Series, given: Mapping[str, Floats], trusted: bool, synthetic: bool
 ) -> list[Parameter]:
     """A study holds a parameter at its `given` value, and starts from that only if `trusted`."""
     area = layout.area
@@ -34,6 +34,8 @@ def parameters_of(
     reproduction = float(np.clip(_reproduction(area, _growth(series)), 1.1, 30))
     largest = np.maximum(_LARGEST_SEED * area.initial[S].ravel(), 2.0)
     low, high = _REPRODUCTION
+    # The multipliers' truth in synthetic data is 1, so they must start elsewhere.
+    neutral = 0.5 if synthetic else 1.0
     choices: dict[str, tuple[list[Prior], Floats | float]] = {
         "beta": (
             [Uniform(low * each, high * each, log=True) for each in threshold],
@@ -42,8 +44,8 @@ def parameters_of(
         "stretch": ([Uniform(0.5, 2.0, log=True)], 1.0),
         "offset": ([integers(-30, 15)], 0.0),
         "ihr": ([_IHR] * (regions * ages), _ihr(area, series, reproduction).ravel()),
-        "severity": ([Uniform(0.02, 50.0, log=True)] * regions, 1.0),
-        "seed_scale": ([Uniform(1e-3, 1e3, log=True)] * regions, 1.0),
+        "severity": ([Uniform(0.02, 50.0, log=True)] * regions, neutral),
+        "seed_scale": ([Uniform(1e-3, 1e3, log=True)] * regions, neutral),
     }
     parameters = []
     for group, names in layout.groups.items():

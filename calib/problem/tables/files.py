@@ -31,6 +31,12 @@ _OTHER_SCRIPT = re.compile(
 )
 
 
+def has_table(folder: Path, name: str) -> bool:
+    """Whether `find_table` has any file to consider."""
+    accepted = {name.casefold() + suffix for suffixes in _SUFFIXES for suffix in suffixes}
+    return any(path.name.casefold() in accepted for path in folder.glob("*"))
+
+
 def find_table(folder: str | os.PathLike[str], name: str) -> Path:
     """The one file in `folder` that holds the table `name`, in any letter case and format."""
     try:

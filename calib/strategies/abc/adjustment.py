@@ -10,7 +10,7 @@ from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
 from calib.problem.space import Space
-from calib.problem.weighted import effective_sample_size
+from calib.problem.weighted import effective_sample_size, weighted_mean, weighted_sd
 from calib.strategies.abc.regression import curved_features, output_features, regress
 from calib.strategies.abc.scores import to_points, to_scores
 from calib.strategies.abc.weights import merged
@@ -41,9 +41,8 @@ def adjusted(problem: Problem, accepted: Posterior, nonlinear: bool) -> tuple[Po
     names = [name for name, kept in zip(space.names, smooth, strict=True) if kept]
     columns: dict[str, list[str] | Floats] = {"Parameter": names}
     for label, values in {"before": distinct.points, "after": points}.items():
-        mean = weights @ values[:, smooth]
-        columns[f"Mean {label}"] = mean
-        columns[f"SD {label}"] = np.sqrt(weights @ np.square(values[:, smooth] - mean))
+        columns[f"Mean {label}"] = weighted_mean(values[:, smooth], weights)
+        columns[f"SD {label}"] = weighted_sd(values[:, smooth], weights)
     text = (
         f"A {'non-linear' if nonlinear else 'linear'} regression on the outputs moved each draw to "
         "where it would be had its simulation hit the targets. The accepted simulations are those "

@@ -66,7 +66,6 @@ class Chains:
         """Points during and after the burn-in."""
         self._warm_scores = _Record(1, max(4000 / count, 16))
         self._draws = _Record(thin or 1, math.inf if thin else 2 * most_draws / count)
-        self._most_draws = most_draws
         self._accepted = self._proposed = 0
         self.history: list[tuple[int, float]] = []
         """The acceptance rate of each block of steps."""

@@ -10,7 +10,13 @@ from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search
 from calib.strategies.abc.chains import Chains
-from calib.strategies.abc.common import PosteriorStrategy, limit_reached, most_draws, room
+from calib.strategies.abc.common import (
+    PosteriorStrategy,
+    limit_reached,
+    most_draws,
+    room,
+    timed_out,
+)
 from calib.strategies.abc.metropolis import log_kernel
 from calib.strategies.abc.mixing import assess_mixing
 from calib.strategies.abc.particles import Aim, Particles, below
@@ -170,7 +176,8 @@ class MCMC(PosteriorStrategy):
             f"{chains.acceptance:.1%} of the proposals at h = {width:.4g}."
         )
         findings = Findings(metrics, [headline]) + mixing.findings
-        return Outcome(not faults, " ".join([reason, *faults]), None, posterior, findings)
+        cut = not finished and timed_out(search, budget - self.reserve(budget))
+        return Outcome(not (faults or cut), " ".join([reason, *faults]), None, posterior, findings)
 
 
 def _pilot_for(walking: int) -> int:

@@ -11,7 +11,7 @@ from calib.arrays import Floats
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.space import Space
-from calib.problem.weighted import chain_effective_sizes
+from calib.problem.weighted import chain_effective_sizes, normal_ranks
 from calib.strategies.abc.chains import Chains
 from calib.strategies.abc.mixture import fit_mixture
 from calib.strategies.abc.particles import Particles
@@ -39,7 +39,7 @@ def r_hat(draws: Floats) -> float:
     """Rank-normalised split R-hat, the worse of centre and spread. Axes: chain, step."""
     halves = _split(draws)
     folded = np.abs(halves - np.median(halves))
-    return max(_plain_r_hat(_ranked(halves)), _plain_r_hat(_ranked(folded)))
+    return max(_plain_r_hat(normal_ranks(halves)), _plain_r_hat(normal_ranks(folded)))
 
 
 def assess_mixing(space: Space, chains: Chains) -> Mixing:
@@ -131,14 +131,6 @@ def _memory(name: str, every: int, draws: Floats) -> Panel:
 def _split(draws: Floats) -> Floats:
     half = draws.shape[1] // 2
     return np.concatenate([draws[:, :half], draws[:, -half:]])
-
-
-def _ranked(draws: Floats) -> Floats:
-    from scipy.special import ndtri
-
-    _, places, counts = np.unique(draws, return_inverse=True, return_counts=True)
-    ranks = np.cumsum(counts) - (counts - 1) / 2
-    return np.asarray(ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[places].reshape(draws.shape))
 
 
 def _variances(draws: Floats) -> tuple[float, float]:

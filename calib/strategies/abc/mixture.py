@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.weighted import effective_sample_size
+from calib.problem.weighted import effective_sample_size, weighted_covariance, weighted_mean
 from calib.strategies.abc.scores import log_prior
-from calib.strategies.abc.weights import moments, resample
+from calib.strategies.abc.weights import resample
 
 _COMPONENTS = (2, 4, 8, 16)
 _MOST_POINTS = 2000
@@ -109,7 +109,7 @@ def fit_mixture(rng: np.random.Generator, scores: Floats, weights: Floats) -> Mi
     dimension, size = scores.shape[1], effective_sample_size(weights)
     if len(scores) < 3:
         return Mixture.prior(dimension)
-    mean, covariance = moments(scores, weights)
+    mean, covariance = weighted_mean(scores, weights), weighted_covariance(scores, weights)
     # With few particles, some directions look thin by chance, and would never widen again.
     doubt = min(1.0, (dimension / size) ** 2)
     covariance = (1 - doubt) * covariance + doubt * np.diag(np.diag(covariance))

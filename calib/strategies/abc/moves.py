@@ -51,7 +51,7 @@ class MoveSampler:
                 aim.close_enough and aim.close_enough(self.particles)
             )
             floor = self._settled and (
-                not np.ptp(self.particles.distances)
+                not self.particles.distances.any()
                 or cannot_shrink(self.particles, rounding_error(self.search.problem))
             )
             if (arrived or floor) and self.size >= 0.5 * len(self.particles):

@@ -8,9 +8,9 @@ import numpy as np
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Posterior, Search
-from calib.problem.weighted import effective_sample_size
+from calib.problem.weighted import effective_sample_size, weighted_covariance
 from calib.strategies.abc.mixture import NARROWEST
-from calib.strategies.abc.weights import moments, normalised
+from calib.strategies.abc.weights import normalised
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +122,7 @@ def cannot_shrink(population: Particles, rounding: float) -> bool:
     flat = 0 < np.ptp(distances) < 1e-7 * abs(distances.max())
     if flat and len(np.unique(distances)) > len(distances) / 2:
         return True
-    covariance = moments(population.scores, population.weights)[1]
+    covariance = weighted_covariance(population.scores, population.weights)
     spreads = np.sqrt(np.diag(covariance))
     if len(np.unique(population.scores[:, 0])) <= 2 * len(spreads):
         return False

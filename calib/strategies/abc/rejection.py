@@ -17,7 +17,7 @@ from calib.strategies.abc.common import (
     timed_out,
 )
 from calib.strategies.abc.particles import below
-from calib.strategies.abc.weights import FEWEST_DRAWS, rows_to_keep
+from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, rows_to_keep
 
 
 class Rejection(PosteriorStrategy):
@@ -35,12 +35,12 @@ class Rejection(PosteriorStrategy):
         return max(10_000, per_draw * (self.samples or 100))
 
     def run(self, search: Search) -> Outcome:
-        pool, drawn = search.best[:0], 0
+        pool, drawn, failed = search.best[:0], 0, 0
         most = max(self.samples or 0, most_draws(search))
         goal = -np.inf if self.epsilon is None else below(self.epsilon)
 
         def sampling(budget: int, limit: int) -> Outcome:
-            nonlocal pool, drawn
+            nonlocal pool, drawn, failed
             wanted = self.samples or min(max(1000, self._size_for(budget)), most)
             while left := room(search, limit):
                 accepted = np.count_nonzero(pool.distances <= goal)
@@ -52,13 +52,13 @@ class Rejection(PosteriorStrategy):
                     needed = math.ceil((wanted - accepted) * (drawn + 1) / (accepted + 1))
                     count = min(count, max(16, min(needed, max(wanted, 2 * drawn))))
                 batch = search.evaluate(search.problem.space.sample(search.rng, count))
-                drawn += len(batch)
+                drawn, failed = drawn + len(batch), failed + int((~batch.succeeded).sum())
                 pool = Evaluations.join([pool, batch[batch.succeeded]])
                 # Draws within the tolerance stay in their order, so none is kept for being closer.
                 pool = pool[np.argsort(np.maximum(pool.distances, goal), kind="stable")[:most]]
             if not len(pool):
                 return Outcome(False, limit_reached(search, budget))
-            return self._outcome(search, pool, drawn, wanted, budget, limit)
+            return self._outcome(search, pool, drawn, failed, wanted, budget, limit)
 
         return self.through_budgets(search, sampling)
 
@@ -69,7 +69,14 @@ class Rejection(PosteriorStrategy):
         return math.ceil(min(size, simulations / 5))
 
     def _outcome(
-        self, search: Search, pool: Evaluations, drawn: int, wanted: int, budget: int, limit: int
+        self,
+        search: Search,
+        pool: Evaluations,
+        drawn: int,
+        failed: int,
+        wanted: int,
+        budget: int,
+        limit: int,
     ) -> Outcome:
         reason, faults = limit_reached(search, budget), []
         inside = 0
@@ -94,10 +101,12 @@ class Rejection(PosteriorStrategy):
                     f"No simulation came within the tolerance of {self.epsilon:g}; the closest "
                     f"was at {pool.distances[0]:.4g}. The {count:,} closest are given instead."
                 )
-            elif acceptance > 0.5 and epsilon > 0:
-                faults.append("Most simulations were kept, so this is little more than the prior.")
-        if count < min(self.samples or FEWEST_DRAWS, FEWEST_DRAWS) and not faults:
-            faults.append(f"{count:,} draws are too few for a posterior. Raise the budget.")
+            elif count > (drawn - failed) / 2 and epsilon > 0:
+                faults.append(LIKE_THE_PRIOR)
+        if count < FEWEST_DRAWS and not faults:
+            faults.append(
+                f"{count:,} draws are too few for a posterior. Raise the budget or samples."
+            )
         kept = pool[np.argsort(pool.index[:count])]
         posterior = Posterior(kept.points, np.full(count, 1 / count), kept.outputs, kept.distances)
         headline = (

@@ -1,5 +1,6 @@
 """Sequential Monte Carlo ABC."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Annotated, ClassVar
 
@@ -12,7 +13,7 @@ from calib.strategies.abc.common import PosteriorStrategy, limit_reached, most_d
 from calib.strategies.abc.importance import Ending
 from calib.strategies.abc.particles import Aim, Generation, below
 from calib.strategies.abc.sequential import Method, Sequential
-from calib.strategies.abc.weights import FEWEST_DRAWS, merged
+from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, merged
 
 
 class SMC(PosteriorStrategy):
@@ -99,6 +100,9 @@ class SMC(PosteriorStrategy):
                 f"The tolerance came down to {epsilon:.4g}, not to {self._tolerances[-1]:g}; the "
                 f"closest simulation was at {search.best.distances[0]:.4g}."
             )
+        chosen = self._tolerances or sampler.moves or not epsilon
+        if not chosen and len(particles) > search.used / 2:
+            faults.append(LIKE_THE_PRIOR)
         wanted = aim.samples / 2 if self._given_size and not sampler.moves else 0
         if size < max(wanted, FEWEST_DRAWS, aim.samples / 10 if sampler.moves else 0):
             faults.append(
@@ -109,8 +113,7 @@ class SMC(PosteriorStrategy):
         metrics = {"epsilon": epsilon, "generations": len(sampler.generations)}
         posterior = particles.posterior()
         if sampler.moves:
-            posterior = merged(posterior)[0]
-            metrics["effective_sample_size"] = size
+            posterior = replace(merged(posterior)[0], effective_size=size)
         headline = f"SMC kept {len(posterior.weights):,} draws within a tolerance of {epsilon:.4g}."
         findings = Findings(metrics, [headline], sections=_by_generation(sampler.generations))
         return Outcome(converged, " ".join([reason, *faults]), None, posterior, findings)

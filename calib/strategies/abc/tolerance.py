@@ -9,7 +9,7 @@ from calib.problem.search import Posterior
 from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.regression import output_features, regress
 from calib.strategies.abc.scores import to_scores
-from calib.strategies.abc.weights import merged
+from calib.strategies.abc.weights import FEWEST_DRAWS, merged
 
 _WIDE_BESIDE_NOISE = 0.7
 _NOTABLE_WIDENING = 1.15
@@ -42,11 +42,13 @@ def judge_tolerance(
     name, widening = _widening(problem, accepted)
     if widening > _NOTABLE_WIDENING:
         signs.append(f"it widens {name} about {widening:.2g} times")
-    if adjusted or not signs:
+    # The adjustment never moves integers and choices.
+    if not signs or (adjusted and not problem.space.discrete.any()):
         return Findings(metrics)
     warning = (
         f"The tolerance is wide beside the model's noise: {', and '.join(signs)}. The posterior "
-        "may be wider than the data warrant. Raise the budget, or try adjust=linear."
+        "may be wider than the data warrant. Raise the budget"
+        + ("." if adjusted else ", or try adjust=linear.")
     )
     return Findings(metrics, warnings=[warning])
 
@@ -63,7 +65,7 @@ def _beside_noise(problem: Problem, accepted: Posterior, noise: Floats) -> float
 def _widening(problem: Problem, accepted: Posterior) -> tuple[str, float]:
     """The parameter whose spread the misses explain most, and by what factor they raise it."""
     weights, features = accepted.weights, output_features(problem, accepted)
-    if effective_sample_size(weights) < 30 or not features.shape[1]:
+    if effective_sample_size(weights) < FEWEST_DRAWS or not features.shape[1]:
         return "", 1.0
     scores = to_scores(problem.space, accepted.points)
     before = weights @ np.square(scores - weights @ scores)

@@ -8,6 +8,7 @@ from calib.problem.weighted import systematic_resample
 
 FEWEST_DRAWS = 30
 """Below this effective sample size a posterior does not count as converged."""
+LIKE_THE_PRIOR = "Most simulations were kept, so this is little more than the prior."
 
 
 def normalised(log_weights: Floats) -> Floats:
@@ -25,13 +26,6 @@ def running_effective_size(log_weights: Floats) -> Floats:
 def resample(rng: np.random.Generator, weights: Floats, count: int) -> Ints:
     """Rows drawn in proportion to their weights, with as few repeats as possible, shuffled."""
     return rng.permutation(systematic_resample(weights, count, rng))
-
-
-def moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The mean and covariance of rows whose weights sum to 1."""
-    mean = weights @ values
-    centred = values - mean
-    return mean, (centred.T * weights) @ centred
 
 
 def merged(posterior: Posterior) -> tuple[Posterior, Ints]:

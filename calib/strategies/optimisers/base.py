@@ -146,7 +146,9 @@ class LocalOptimiser(Optimiser):
                     finally:
                         best = descent if descent.best.loss <= best.best.loss else best
                 left -= 1
-        return (best.best, True) if best.settled else self.refine(objective, best.best, columns)
+        if best.settled and not _on_a_plateau(objective, best.best, columns):
+            return best.best, True
+        return self.refine(objective, best.best, columns)
 
     def refine(self, objective: Objective, start: Trial, columns: Ints) -> tuple[Trial, bool]:
         descent = Descent(objective, self.minimise, self.tolerance_for(objective), start)

@@ -74,7 +74,7 @@ class Tpe(Strategy):
                 return True, "The sampler proposed only points that it had tried.", surroundings
             objective.finish()
         level = _levelled_off(distances)
-        verdict = "had levelled off, to TPE's coarse resolution" if level else "was still falling"
+        verdict = "had levelled off, to TPE's coarse resolution" if level else "was flat or falling"
         verdict = verdict if len(distances) >= _FEWEST_TO_JUDGE else "had too few trials to settle"
         return level, f"The budget ended, and the distance {verdict}.", surroundings
 
@@ -92,7 +92,7 @@ def _race(objective: Objective, leaders: list[Trial]) -> None:
 
 def _levelled_off(distances: list[float]) -> bool:
     """Whether the second half of the trials added under 1% to the fall in the distance."""
-    if len(distances) < _FEWEST_TO_JUDGE:
+    if len(distances) < _FEWEST_TO_JUDGE or min(distances) == max(distances):
         return False
     fall = min(distances[0], float(np.median(distances[:_FIRST_DRAWS]))) - min(distances)
     return min(distances[: len(distances) // 2]) - min(distances) <= 0.01 * fall

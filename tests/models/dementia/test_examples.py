@@ -79,7 +79,7 @@ def test_every_optimiser_skips_the_line():
     plan = plan_from(parse_overrides([TIME, "strategy=smc"]), None, None)
     suitable = set(suitable_strategies(plan.main.problem({}, {})))
     on_the_line = suitable - set(plan.config.stages[0].skip_for)
-    assert on_the_line == {"rejection", "mcmc", "imabc", "pilot", "coverage"}
+    assert on_the_line == {"rejection", "mcmc", "imabc", "pilot", "coverage", "confirm"}
 
 
 def test_the_fit_depends_on_neither_the_papers_columns_nor_how_the_table_is_saved(study, tmp_path):
