@@ -259,3 +259,21 @@ def test_structured_strategies_keep_to_the_budget_and_resume(strategy, experimen
     assert_same(one, calib.resume(tmp_path))
     with pytest.raises(calib.InputError, match=r"does not suit.*These do: .*sobol"):
         run(strategy)
+
+
+@pytest.mark.parametrize("strategy", ["least_squares", "lbfgsb", "nelder_mead", "tpe"])
+def test_a_flat_loss_is_no_convergence(strategy):
+    settings = {} if strategy == "tpe" else {"starts": 2}
+    summary = run(strategy, lambda params: dict.fromkeys(TARGETS, 0.0), **settings).summary
+
+    assert not summary["converged"] and "same distance" in " ".join(summary["warnings"])
+
+
+@pytest.mark.parametrize(("strategy", "samples"), [("rejection", 150), ("smc", 400)])
+def test_keeping_most_of_the_successes_is_no_posterior(strategy, samples):
+    def model(params, rng):
+        return healthy(params, rng) if strategy == "smc" or rng.random() < 0.4 else None
+
+    summary = run(strategy, model, samples=samples).summary
+
+    assert not summary["converged"] and "little more than the prior" in summary["reason"]

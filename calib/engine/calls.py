@@ -116,7 +116,7 @@ class Caller:
         targets = self._job.positions or self._job.targets
         if result is None:
             return {}
-        values = np.ma.asarray(result, dtype=float).filled(np.nan)
+        values: Any = np.ma.asarray(result, dtype=float).filled(np.nan)
         if values.size != rows * len(targets) or (self._vectorised and values.shape[:1] != (rows,)):
             raise TypeError(
                 f"the model returned an array of shape {values.shape} for {len(targets)} targets; "

@@ -135,8 +135,8 @@ class DistanceSettings(Settings):
         if isinstance(rows := self.covariance, dict):
             try:
                 return np.array([[rows[a][b] for b in targets.names] for a in targets.names], float)
-            except KeyError as missing:
-                raise InputError(f"distance.covariance lacks the target {missing}.") from None
+            except KeyError as absent:
+                raise InputError(f"distance.covariance lacks the target {absent}.") from None
         if not isinstance(self.covariance, Path):
             return None if self.covariance is None else np.array(self.covariance, dtype=float)
         columns = {"name": "text"} | dict.fromkeys(targets.names, "number")

@@ -116,11 +116,9 @@ def test_chains_are_judged_by_their_slowest_parameter(rng):
     assert "only 1 " in describe(unit("ab"), points, chains=chains).warnings[0]
 
 
-def test_sorting_by_distance_does_not_look_like_drift(rng):
+def test_the_order_of_independent_draws_does_not_look_like_drift(rng):
     points = np.sort(rng.random(4000))
-    assert stability(describe(unit("a"), points))["Mean, 25%"][0] < 0.15
-    shuffled = stability(describe(unit("a"), points, distances=points))
-    assert shuffled["Mean, 25%"][0] == pytest.approx(0.5, abs=0.03)
+    assert stability(describe(unit("a"), points))["Mean, 25%"][0] == pytest.approx(0.5, abs=0.03)
 
 
 def test_a_ridge_is_a_trade_off_and_not_ignorance(rng):

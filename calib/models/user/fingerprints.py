@@ -66,10 +66,9 @@ def _parts(value: Any) -> list[Any]:
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
-    if inspect.isroutine(value) and isinstance(
-        getattr(value, "__self__", 0), np.random.Generator | np.random.RandomState
-    ):
-        return [value.__name__, value.__self__]
+    owner = getattr(value, "__self__", None) if inspect.isroutine(value) else None
+    if isinstance(owner, np.random.Generator | np.random.RandomState):
+        return [value.__name__, owner]
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.FunctionType):

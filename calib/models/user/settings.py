@@ -77,7 +77,7 @@ class _UserSettings(ModelSettings):
     """The fixed parameter that trades noise for time, such as the number of people."""
 
     def _data_files(self, folder: Path) -> dict[str, Path]:
-        found = {}
+        found: dict[str, Path] = {}
         for pattern in self.files:
             if Path(pattern).is_absolute() or ".." in Path(pattern).parts:
                 raise InputError(

@@ -98,7 +98,7 @@ def run_trials(search: Search, sizes: list[int | None], reduction: int) -> Outco
 
 
 def _fit(books: _Books, workers: RayWorkers, reduction: int, scratch: str) -> None:
-    parcel = [workers.key, workers.content]
+    parcel: list[Any] = [workers.key, workers.content]
     names, sizes = books.search.problem.space.all_names, books.sizes
 
     class Simulation(tune.Trainable):
