@@ -98,7 +98,7 @@ class Evaluator:
     @property
     def out_of_time(self) -> bool:
         # Loading or compiling a model should not leave a short search with no result at all.
-        deadline = self._deadline + (0 if self.used or self._ahead else _FIRST_RESULT_SECONDS)
+        deadline = self._deadline + (0 if self.used else _FIRST_RESULT_SECONDS)
         return time.monotonic() > deadline and self.used < self.budget and not self.replaying
 
     @property

@@ -88,7 +88,9 @@ def test_a_killed_study_resumes_to_the_same_result(folder, cli, blow, monkeypatc
     pd.testing.assert_frame_equal(calib.load("cut").evaluations, calib.load("whole").evaluations)
 
 
-def test_results_behind_a_slow_evaluation_are_kept(tmp_path, undrawn):
+def test_results_behind_a_slow_evaluation_are_kept(tmp_path, undrawn, monkeypatch):
+    monkeypatch.setattr("calib.engine.evaluator._FIRST_RESULT_SECONDS", 0)
+
     def model(params, rng):
         with (tmp_path / "calls").open("a") as file:
             file.write(f"{params['x']}\n")
@@ -104,7 +106,7 @@ def test_results_behind_a_slow_evaluation_are_kept(tmp_path, undrawn):
     whole = run(lambda params, rng: {"y": rng.random()}, workers=0).evaluations
     first = whole["x"][0]
     with pytest.raises(calib.CalibError, match="time limit"):
-        run(model, workers=2, time_limit=5, out=tmp_path / "out")
+        run(model, workers=2, time_limit=8, out=tmp_path / "out")
     (tmp_path / "go").touch()
     resumed = calib.resume(tmp_path / "out", model)
 
