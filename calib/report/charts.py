@@ -135,6 +135,8 @@ def _name_x_ticks(axes: Axes, names: Sequence[str], width: float) -> None:
     labels = [_shortened(name, 28) for name in names[::step]]
     fits = len(labels) * (max(map(len, labels)) + 1) < (width - 0.6) * _CHARACTERS_PER_INCH
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    if len(labels) > 3 * width:
+        slant = {"rotation": 90}
     axes.set_xticks(range(0, len(names), step), labels, **({} if fits else slant))
     axes.grid(False, axis="x")
 

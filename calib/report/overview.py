@@ -7,6 +7,7 @@ import numpy as np
 
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.model import UserModel
 from calib.report.posterior_predictive import series_in
 
 _MOST_SERIES = 12
@@ -52,7 +53,12 @@ def _fit(main: StageResult) -> Section:
         Mark("line", reach, reach, label="perfect fit", colour="guide", dashed=True),
         Mark("points", targets.values, simulated, label=what),
     ]
-    panels = [Panel(marks, "All targets", "observed", "simulated", log, log), *_series(main, what)]
+    panels = [
+        Panel(marks, "All targets", "observed", "simulated", log, log),
+    ]
+    # A shipped model draws its own series, with their units.
+    if isinstance(main.problem.model, UserModel):
+        panels += _series(main, what)
     with np.errstate(divide="ignore", invalid="ignore"):
         relative = np.where(targets.values != 0, 100 * (simulated / targets.values - 1), np.nan)
     columns: dict[str, Any] = {
