@@ -75,7 +75,7 @@ class RunLog:
         name = f"{self._config['strategy']['name']}, seed {self._config['seed']}"
         started = int(record["started"] * 1000)
         run = self._client.create_run(
-            self._experiment, started, run_name=record.get("label") or name
+            self._experiment, started, run_name=record["label"].replace("strategy=", "") or name
         )
         write_json(self._folder / LINK, {"uri": self._store.public_uri, "run": run.info.run_id})
         return str(run.info.run_id)
