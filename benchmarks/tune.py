@@ -1,7 +1,7 @@
-"""`zambia_stage2` by `tune` on a microsimulation of 64,000 women, on two Ray workers: with ASHA
-(rungs of 4,000, 16,000 and 64,000 women) and without (`rungs=1`), at budgets that give each about
-60 trials. A winner's fit is its weighted error under the noiseless cohort solver. Figures are
-means over three seeds."""
+"""`zambia_stage2` by `tune` on a microsimulation of 64,000 women, on two Ray workers: 60 trials at
+full size (`rungs=1`), against ASHA with rungs of 4,000, 16,000 and 64,000 women. ASHA has a budget
+of 140, since with as few trials it fits worse. A winner's fit is its weighted error under the
+noiseless cohort solver. Figures are means over three seeds."""
 
 import tempfile
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ def measure() -> Iterator[Figure]:
         run_words("experiment=zambia_stage1", f"out={name}/curves")
         study = ["experiment=zambia_stage2", f"stages.curves.from={name}/curves"]
         for seed in range(3):
-            for rungs, budget in ((3, 84), (1, 60)):
+            for rungs, budget in ((3, 140), (1, 60)):
                 out = Path(name, f"{seed}-{rungs}")
                 result = run_words(
                     *study,
