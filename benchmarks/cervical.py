@@ -42,10 +42,19 @@ def _speed() -> Iterator[Figure]:
     yield Figure("100,000 women", seconds, "s", at_most=0.5, beside="the original: 205 s")
     with ThreadPoolExecutor(2) as pool:
         for name, model, batch in (("Cohort", cohort, many), ("Microsimulation", microsim, one)):
-            alone = best_time(lambda m=model, b=batch: list(map(m.simulate, [b, b])), 15)
-            shared = best_time(lambda m=model, b=batch: list(pool.map(m.simulate, [b, b])), 15)
+            # A core's speed drifts from second to second, so each pair is timed back to back.
+            work = [batch] * (8 if model is cohort else 2)
+            ratios = [
+                best_time(lambda m=model, w=work: list(map(m.simulate, w)), 1)
+                / best_time(lambda m=model, w=work: list(pool.map(m.simulate, w)), 1)
+                for _ in range(15)
+            ]
             yield Figure(
-                f"{name} throughput, two cores over one", alone / shared, "×", at_least=1.7
+                f"{name} throughput, two cores over one",
+                float(np.median(ratios)),
+                "×",
+                at_least=1.7,
+                beside=f"the median of 15 pairs, from {min(ratios):.2f} to {max(ratios):.2f}",
             )
 
 
