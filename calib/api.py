@@ -28,7 +28,7 @@ class _Warns(Unobserved):
 
 def calibrate(
     model: _Model,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Any = None,
     targets: Any = None,
     *,
     strategy: str | Strategy = "smc",
@@ -83,7 +83,7 @@ def calibrate(
     given = {
         "experiment": experiment,
         "model": model,
-        "parameters": _by_name(parameters),
+        "parameters": parameters,
         "targets": targets,
         "constraints": constraints if isinstance(constraints, str) else list(constraints or ()),
         "distance": distance,
@@ -146,16 +146,6 @@ def compare(
     for text in compared.cautions:
         warnings.warn(text, stacklevel=2)
     return compared.ranking
-
-
-def _by_name(parameters: Any) -> Any:
-    """A Series, or a table with `name` and columns such as `low` and `high`, serves as a dict."""
-    if hasattr(parameters, "columns"):
-        table = parameters.set_index("name") if "name" in parameters else parameters
-        if table.index.has_duplicates:
-            raise InputError("parameters: the table has a duplicate name.")
-        return {name: row.dropna().to_dict() for name, row in table.iterrows()}
-    return {} if parameters is None else getattr(parameters, "to_dict", lambda: parameters)()
 
 
 def _with_workers(backend: str | Mapping[str, Any], workers: int | None) -> Any:

@@ -1,6 +1,5 @@
 """Calls a user's model on a chunk, and gathers what each call gave."""
 
-import copy
 import random
 import sys
 import time
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from calib.engine.arguments import arguments
 from calib.engine.work import Chunk, Job, Simulated
 from calib.problem.model import UserModel
 from calib.problem.outputs import as_mapping, flatten
@@ -45,7 +45,7 @@ class Caller:
         """A record for each call, or for the first ones if they take long."""
         last, explained, due = None, False, time.perf_counter() + _CHUNK_SECONDS
         seeds = chunk.batch.seeds[:: chunk.block].tolist()
-        for call, (params, seed) in enumerate(zip(self._arguments(chunk), seeds, strict=True)):
+        for call, (params, seed) in enumerate(zip(arguments(self._job, chunk), seeds, strict=True)):
             rows = min(chunk.block, len(chunk.batch) - call * chunk.block)
             try:
                 names, packed = self._pack(self._call_seeded(params, seed), rows)
@@ -59,30 +59,6 @@ class Caller:
                 last = names
             if time.perf_counter() > due:
                 return
-
-    def _arguments(self, chunk: Chunk) -> Iterator[dict[str, Any]]:
-        batch = chunk.batch
-        constants = {
-            each.name: each.choices[0] for each in self._job.parameters if each.is_constant
-        }
-        if batch.size is not None and self._model.size_parameter:
-            constants[self._model.size_parameter] = batch.size
-        columns = {
-            each.name: each.decode(batch.values[:, column])
-            for column, each in enumerate(self._job.parameters)
-            if not each.is_constant
-        }
-        if self._vectorised:
-            for name in columns.keys() & constants.keys():
-                columns[name] = np.full(len(batch), constants.pop(name))
-            for start in range(0, len(batch), chunk.block):
-                rows = slice(start, start + chunk.block)
-                yield {name: values[rows].copy() for name, values in columns.items()} | _copies(
-                    constants
-                )
-        else:
-            for values in zip(*(column.tolist() for column in columns.values()), strict=True):
-                yield dict(zip(columns, values, strict=True), **_copies(constants))
 
     def _call_seeded(self, params: dict[str, Any], seed: int) -> Any:
         had_numba = "numba" in sys.modules
@@ -124,16 +100,6 @@ class Caller:
             )
         by_target = values.reshape(rows, -1).T if self._vectorised else values.ravel()
         return dict(zip(targets, by_target, strict=True))
-
-
-def _copies(constants: dict[str, Any]) -> dict[str, Any]:
-    """A model that changes a fixed list or array must not change it for the next call."""
-    return constants and {
-        name: list(value)
-        if type(value) is list and set(map(type, value)) <= {int, float, str}
-        else copy.deepcopy(value)
-        for name, value in constants.items()
-    }
 
 
 def _seed_numba(seed: int) -> None:

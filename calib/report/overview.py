@@ -8,6 +8,7 @@ import numpy as np
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.model import UserModel
+from calib.report.best_set import describe_best
 from calib.report.posterior_predictive import series_in
 
 _MOST_SERIES = 12
@@ -17,7 +18,7 @@ _MOST_ROWS = 500
 def describe(
     fit: Fit, best: Mapping[str, Any], progress: Sequence[tuple[int, float, float]]
 ) -> Findings:
-    sections = [_fit(fit.main), _parameters(fit, best), _search(fit, progress)]
+    sections = [_fit(fit.main), describe_best(fit, best), _search(fit, progress)]
     free = {name for stage in fit.stages for name in stage.problem.space.names if name in best}
     targets = {name for stage in fit.stages for name in stage.problem.targets.names}
     warnings = []
@@ -94,22 +95,6 @@ def _series(main: StageResult, what: str) -> list[Panel]:
         position = "position" if numbered else ""
         panels.append(Panel(marks, name, position, name, x_ticks=() if numbered else ticks))
     return panels
-
-
-def _parameters(fit: Fit, best: Mapping[str, Any]) -> Section:
-    known = {each.name: each for stage in fit.stages for each in stage.problem.space.parameters}
-    ranges = []
-    for name in best:
-        parameter = known[name]
-        if parameter.expression:
-            ranges.append(f"derived: {parameter.expression.text}")
-        elif parameter.choices:
-            ranges.append(", ".join(map(str, parameter.choices)))
-        else:
-            prior = parameter.prior
-            ranges.append(f"{prior.low:g} to {prior.high:g}" if prior else "")
-    columns = {"Parameter": list(best), "Best value": list(best.values()), "Range": ranges}
-    return Section("Parameters", [Table("The best set", columns)])
 
 
 def _search(fit: Fit, progress: Sequence[tuple[int, float, float]]) -> Section:

@@ -39,7 +39,7 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
         tables = [
             outputs.renumbered(table, offset)
             for each, offset in zip(rounds, offsets, strict=False)
-            for table in each.tables
+            for table in each.ledger.tables()
         ]
         evaluations = pa.concat_tables(tables, promote_options="default").to_pandas
     else:

@@ -14,7 +14,7 @@ from calib.models.user.sources import load_function
 from calib.problem.blueprint import ModelSettings
 from calib.problem.search import Strategy
 from calib.settings import InputPath, Locate, Settings, parse, resolve_path
-from calib.study.declarations import Declaration, plain
+from calib.study.declarations import DeclaredParameters, plain
 from calib.study.observations import DeclaredTargets, DistanceSettings
 from calib.tracking.settings import Tracking
 
@@ -52,7 +52,7 @@ class _Fitting(Settings):
     """What a stage takes from the top level unless it gives its own."""
 
     model: Any = None
-    parameters: dict[str, Declaration] = Field(default_factory=dict)
+    parameters: DeclaredParameters = Field(default_factory=dict)
     targets: DeclaredTargets | None = None
     distance: DistanceSettings | None = None
     free: _Names | None = None

@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pydantic
@@ -148,6 +148,19 @@ class Declaration(Settings):
         if not cut.mass > 1e-12:
             raise InputError(f"the prior has next to no mass between {low:g} and {high:g}.")
         return cut
+
+
+def _by_name(parameters: Any) -> Any:
+    """A Series, or a table with `name` and columns such as `low` and `high`, serves as a dict."""
+    if hasattr(parameters, "columns"):
+        table = parameters.set_index("name") if "name" in parameters else parameters
+        if table.index.has_duplicates:
+            raise ValueError("the table has a duplicate name.")
+        return {name: row.dropna().to_dict() for name, row in table.iterrows()}
+    return {} if parameters is None else getattr(parameters, "to_dict", lambda: parameters)()
+
+
+DeclaredParameters = Annotated[dict[str, Declaration], pydantic.BeforeValidator(_by_name)]
 
 
 def _fixed(base: Parameter, value: Any) -> Parameter:

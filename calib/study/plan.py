@@ -1,9 +1,8 @@
 """Checks a whole config and loads its inputs, before any simulation."""
 
-import fnmatch
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -27,9 +26,9 @@ from calib.problem.space import Space
 from calib.problem.targets import Targets
 from calib.settings import Locate, parse, portable_path
 from calib.study.config import StageConfig, StudyConfig, dump, parse_model, parse_strategy
-from calib.study.declarations import Declaration
 from calib.study.earlier import Earlier, take_from
 from calib.study.observations import DistanceSettings, load_targets
+from calib.study.parameters import build_parameters, carried_over, free_names, matching
 
 MODEL_FUNCTION = "the model function, or data that it refers to"
 """Stands among the inputs for a function that was passed from Python."""
@@ -60,13 +59,7 @@ class Stage:
 
     def problem(self, found: Mapping[str, Parameter], derived: Mapping[str, str]) -> Problem:
         """The stage's problem, given what earlier stages found."""
-        parameters = []
-        for each in self.parameters:
-            if each.name in derived and each.name not in self.declared:
-                each = replace(each, expression=Expression(derived[each.name]))
-            elif each.name in found and each.name not in self.declared:
-                each = _handed_on(found[each.name], each)
-            parameters.append(each)
+        parameters = carried_over(self.parameters, self.declared, found, derived)
         space = Space(parameters, self.free, self.constraints)
         blueprint = self.blueprint
         return Problem(
@@ -169,8 +162,10 @@ class _Planner:
         blueprint = self._blueprint(own, written)
         if blueprint.unavailable:
             raise InputError(blueprint.unavailable)
-        parameters = _parameters(blueprint, blueprint.parameters, top.parameters)
-        parameters = _parameters(blueprint, parameters, own.parameters)
+        built = build_parameters(blueprint, top.parameters, own.parameters)
+        parameters = built.parameters
+        self._files += built.files
+        self._notices += built.notices
         declared = self._targets(own, blueprint)
         targets = _fitted(declared, own.fit or top.fit, blueprint.model)
         distance = own.distance or top.distance or DistanceSettings(name=blueprint.distance)
@@ -186,7 +181,7 @@ class _Planner:
             self._notices.append(
                 "distance=rmse ignores the targets' weights; weighted_rmse uses them."
             )
-        free = _free(own.free or top.free, parameters, blueprint.groups)
+        free = free_names(own.free or top.free, parameters, blueprint.groups)
         name, strategy = self._written["strategy"]["name"], self._strategy
         if not own.main:
             written["strategy"], strategy = parse_strategy(
@@ -206,11 +201,7 @@ class _Planner:
             blueprint,
             _sized(blueprint.model, parameters),
             tuple(parameters),
-            frozenset(
-                key
-                for key, each in own.parameters.items()
-                if each.start is not None or each.value is not None
-            ),
+            built.declared,
             free,
             tuple(map(Expression, top.constraints)),
             targets,
@@ -249,25 +240,11 @@ class _Planner:
 
 def _fitted(targets: Targets, patterns: list[str] | None, model: Model) -> Targets:
     if patterns:
-        chosen = _matching("fit", patterns, targets.names, {})
+        chosen = matching("fit", patterns, targets.names, {})
         targets = targets.where(np.array([name in chosen for name in targets.names]))
     if not isinstance(model, UserModel) and not set(targets.names) <= set(model.outputs):
         raise missing_targets(targets.names, model.outputs)
     return targets
-
-
-def _handed_on(earlier: Parameter, later: Parameter) -> Parameter:
-    """A parameter with the value from an earlier stage, which may have declared it otherwise."""
-    if later.expression or not (earlier.prior or later.prior):
-        return later
-    value = earlier.decode(np.array([earlier.start])).tolist()[0]
-    if later.choices and later.prior and value in later.choices:
-        return replace(later, value=float(later.choices.index(value)))
-    if later.choices and not later.prior:
-        return replace(later, value=0.0, choices=(value,))
-    if later.choices or not isinstance(value, int | float):
-        raise InputError(f"A stage left {later.name} at {value!r}, which a later one cannot take.")
-    return replace(later, value=float(value), integer=later.integer and isinstance(value, int))
 
 
 def _holding_known(groups: list[Group]) -> tuple[Group, ...]:
@@ -282,57 +259,6 @@ def _holding_known(groups: list[Group]) -> tuple[Group, ...]:
         return replace(stage, parameters=tuple(parameters))
 
     return tuple(replace(group, stages=tuple(map(held, group.stages))) for group in groups)
-
-
-def _parameters(
-    blueprint: Blueprint, base: Sequence[Parameter], declared: Mapping[str, Declaration]
-) -> list[Parameter]:
-    parameters = {each.name: each for each in base}
-    for name, declaration in declared.items():
-        parameters[name] = declaration.build(name, parameters.get(name))
-    if not isinstance(blueprint.model, UserModel):
-        # A shipped model ignores a name that it does not know, unless others derive from it.
-        own = [each.name for each in blueprint.parameters]
-        used = {
-            name
-            for each in parameters.values()
-            if each.expression
-            for name in each.expression.names
-        }
-        for name in declared.keys() - own - used:
-            raise InputError(f"parameters: the model has no {name!r}. {suggest(name, own)}")
-    return list(parameters.values())
-
-
-def _free(
-    patterns: list[str] | None, parameters: list[Parameter], groups: Mapping[str, Sequence[str]]
-) -> frozenset[str]:
-    names = [each.name for each in parameters]
-    chosen = _matching("free", patterns, names, groups) if patterns else set(names)
-    free = frozenset(each.name for each in parameters if each.prior and each.name in chosen)
-    if not free:
-        raise InputError("There is nothing to calibrate. Give a parameter a range or a prior.")
-    return free
-
-
-def _matching(
-    key: str, patterns: list[str], names: Sequence[str], groups: Mapping[str, Sequence[str]]
-) -> set[str]:
-    chosen: set[str] = set()
-    for pattern in patterns:
-        if pattern in groups:
-            chosen.update(groups[pattern])
-            continue
-        # Square brackets are part of names such as beta[0].
-        found = fnmatch.filter(names, pattern.replace("[", "[[]")) or [
-            name for name in names if name.startswith(f"{pattern}[")
-        ]
-        if not found:
-            raise InputError(
-                f"{key}: nothing matches {pattern!r}. {suggest(pattern, [*groups, *names])}"
-            )
-        chosen.update(found)
-    return chosen
 
 
 def _sized(model: Model, parameters: list[Parameter]) -> Model:

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Protocol
 
 import numpy as np
-import pyarrow as pa
 
 from calib.engine.evaluator import Evaluator, Limits
+from calib.engine.ledger import Ledger
 from calib.engine.seeds import Seeds
 from calib.engine.work import Backend, Job
 from calib.errors import CalibError, InputError, listed
@@ -53,8 +53,7 @@ class Ran:
     folder: Path | None
     progress: list[tuple[int, float, float]]
     causes: dict[str, int]
-    tables: list[pa.Table]
-    """The ledger, if it is in memory."""
+    ledger: Ledger
     final: bool = True
     """False once a later round has repeated the stage."""
 
@@ -149,7 +148,7 @@ class Runner:
             folder,
             evaluator.history.progress(evaluator.used),
             dict(evaluator.intake.causes),
-            [] if folder else evaluator.ledger.tables(),
+            evaluator.ledger,
         )
         for earlier in self.ran:
             earlier.final = earlier.final and earlier.stage is not stage
