@@ -22,7 +22,11 @@ _Model = Callable[..., Any] | ModelSettings | Mapping[str, Any] | str
 
 
 class _Warns(Unobserved):
+    def __init__(self) -> None:
+        self.told: set[str] = set()
+
     def notice(self, text: str) -> None:
+        self.told.add(text)
         warnings.warn(text, stacklevel=2)
 
 
@@ -39,6 +43,8 @@ def calibrate(
     out: str | PathLike[str] | None = None,
     tracking: bool | str | Mapping[str, Any] = False,
     workers: int | None = None,
+    keys: str | Sequence[str] | None = None,
+    align: str | Mapping[str, str] | None = None,
     constraints: Sequence[str] = (),
     time_limit: float | None = None,
     experiment: str = "study",
@@ -49,10 +55,11 @@ def calibrate(
     """Fit a model's parameters to targets. Nothing is written unless `out` or `tracking` asks.
 
     Args:
-        model: A function `(params, rng) -> outputs` on dicts, a `Function` or a `Command`.
+        model: A function `(params, rng) -> outputs` on dicts, an R function as
+            "model.R:simulate", a `Function` or a `Command`.
         parameters: By name: a scipy.stats prior, `(low, high)`, a fixed number, an expression,
             or a dict as in a config.
-        targets: Values by name, a DataFrame, or the path of a table.
+        targets: Values by name, a long or wide table (a DataFrame or a path), or a list of those.
         strategy: A name from `calib list`.
         distance: A name ("euclidean" by default) or a function `(simulated, observed)` of dicts.
         budget: The most simulations allowed.
@@ -61,6 +68,9 @@ def calibrate(
         out: A new folder for the ledger, tables and report.
         tracking: True logs to MLflow; so does a tracking URI.
         workers: How many simulations run at once. 0 runs the model in this process.
+        keys: The columns of the targets by which they are joined to the outputs.
+        align: How a finer output meets its targets, for all series or by name: "exact",
+            "interpolate", or the "sum" or "mean" over the period up to each observation.
         constraints: Conditions on the parameters, such as "a < b".
         time_limit: The most seconds of search.
         experiment: The study's name in the report and in MLflow.
@@ -85,6 +95,8 @@ def calibrate(
         "model": model,
         "parameters": parameters,
         "targets": targets,
+        "keys": keys if keys is None or isinstance(keys, str) else list(keys),
+        "align": align,
         "constraints": constraints if isinstance(constraints, str) else list(constraints or ()),
         "distance": distance,
         "strategy": {"name": strategy, **settings} if isinstance(strategy, str) else strategy,
@@ -97,7 +109,8 @@ def calibrate(
         **(config or {}),
     }
     plan = make_plan(given)
-    return _warned(lifecycle.start(plan, plan.config.out, _observer(progress)))
+    observer = _observer(progress)
+    return _warned(lifecycle.start(plan, plan.config.out, observer), observer)
 
 
 def resume(
@@ -119,7 +132,8 @@ def resume(
         config = with_replacements(stored, {"model": model, **changes})
         return config | {"backend": _with_workers(config["backend"], workers)}
 
-    return _warned(lifecycle.resume(Path(out).resolve(), change, _observer(progress)))
+    observer = _observer(progress)
+    return _warned(lifecycle.resume(Path(out).resolve(), change, observer), observer)
 
 
 def compare(
@@ -163,7 +177,8 @@ def _observer(progress: bool) -> Observer:
     return ProgressBars()
 
 
-def _warned(result: Result) -> Result:
+def _warned(result: Result, observer: Observer) -> Result:
     for text in result.summary["warnings"]:
-        warnings.warn(text, stacklevel=3)
+        if not (isinstance(observer, _Warns) and text in observer.told):
+            warnings.warn(text, stacklevel=3)
     return result

@@ -1,5 +1,6 @@
-"""Starts parts of calib in new Python processes."""
+"""Starts parts of calib in new Python processes, and says how a process ended."""
 
+import signal
 import sys
 from pathlib import Path
 
@@ -9,3 +10,9 @@ def python_command(module: str) -> list[str]:
     root = str(Path(__file__).parent.parent)
     code = f"import sys; sys.path.append({root!r}); from {module} import main; main()"
     return [sys.executable, "-P", "-c", code]
+
+
+def ending(status: int) -> str:
+    if status < 0:
+        return f"was killed by signal {-status} ({signal.strsignal(-status)})"
+    return f"exited with status {status}"

@@ -15,6 +15,7 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"(?:^|&& )(?:\S*python -m )?calib (.+)", re.MULTILINE)
 # Files that stand for the reader's own. A command must get as far as missing one.
 READERS_OWN = ("demos_config.toml", "persons.parquet", "totals.csv", "area.yaml", "time-series.csv")
+IN_R = ("experiment=example_r", "experiment=sick_sicker")
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
@@ -40,7 +41,7 @@ def test_commands_and_examples_run(page, cli):
 
 
 def run_briefly(cli, words):
-    if words[0] == "ui" or ("experiment=example_r" in words and not shutil.which("Rscript")):
+    if words[0] == "ui" or ({*IN_R} & {*words} and not shutil.which("Rscript")):
         return
     if words[0] not in ("init", "list"):
         words += ["tracking=off"]

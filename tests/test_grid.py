@@ -16,8 +16,8 @@ SMALL = {
     "demography": ["model.people=400", "model.totals=totals.csv"],
     "risk_constant": ["model.people=500"],
 }
-# Their model is example_function's, whose row they would repeat at a far greater cost.
-SAME_PROBLEM = {"example_r", "example_numba"}
+# Another experiment has their model, whose row they would repeat at a far greater cost.
+SAME_PROBLEM = {"example_r", "example_numba", "sick_sicker"}
 
 
 def shrink(stages):

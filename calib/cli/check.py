@@ -45,6 +45,8 @@ def check(words: list[str], config_dir: Path | None, config: Path | None, cfg: b
                 f"distance {stage.distance.name}, at most {budget:,} simulations of "
                 f"{_duration(cost)} each."
             )
+            for reading in stage.targets.remarks:
+                terminal.print(reading)
             for remark in remarks:
                 terminal.print(f"Warning: {remark}", style="yellow")
     return terminal.print(
@@ -55,20 +57,14 @@ def check(words: list[str], config_dir: Path | None, config: Path | None, cfg: b
 
 def _try(plan: Plan, stage: Stage) -> tuple[float, list[str]]:
     """The seconds per simulation on one core, and what the trial showed to be wrong."""
-    problem, remarks = stage.problem({}, {}), []
+    problem, limits = stage.problem({}, {}), Limits((100_000,), checks_seeds=True)
     workers = 0 if plan.config.backend.workers == 0 else 1
     with (
         closing(LocalBackend(workers)) as backend,
-        Evaluator(problem, backend, Seeds(plan.config.seed), Limits((100_000,))) as search,
+        Evaluator(problem, backend, Seeds(plan.config.seed), limits) as search,
     ):
         # The first calls also load and compile the model.
-        point = problem.space.sample(search.rng, 1)
-        twins = search.evaluate(np.repeat(point, 2, axis=0), noise=np.zeros(2, dtype=np.int64))
-        if not np.array_equal(twins.outputs[0], twins.outputs[1], equal_nan=True):
-            remarks.append(
-                "The model gave two results for one seed, so runs will not repeat. "
-                "Take all of its randomness from the generator or seed that it is given."
-            )
+        search.evaluate(problem.space.sample(search.rng, 2))
         count, spent = 3, 0.0
         while True:
             points, began = problem.space.sample(search.rng, count), time.perf_counter()
@@ -78,6 +74,7 @@ def _try(plan: Plan, stage: Stage) -> tuple[float, list[str]]:
                 break
             count *= 8
         search.require_a_success()
+        remarks = list(search.notices)
         if search.failed:
             cause = search.intake.causes.most_common(1)[0][0]
             remarks.append(f"{search.failed} of {search.used} trial simulations failed: {cause}")

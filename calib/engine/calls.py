@@ -1,5 +1,6 @@
 """Calls a user's model on a chunk, and gathers what each call gave."""
 
+import os
 import random
 import sys
 import time
@@ -12,9 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calib.engine.arguments import arguments
+from calib.engine.shared_files import FileWatch
 from calib.engine.work import Chunk, Job, Simulated
-from calib.problem.model import UserModel
-from calib.problem.outputs import as_mapping, flatten
+from calib.problem.findings import Notice
+from calib.problem.keyed.join import Heading, Joiner
+from calib.problem.keyed.whole import RETURNED_NAN
+from calib.problem.model import CallFailed, UserModel
+from calib.problem.outputs import has_names
 
 _PACKAGE = str(Path(__file__).parent.parent)
 _LONGEST_ERROR = 1000
@@ -27,19 +32,29 @@ class Failure(NamedTuple):
     traceback: str = ""
 
 
-Record = tuple[tuple[str, ...] | None, bytes] | Failure
-"""One call: output names (None if they are the last record's) and their packed doubles."""
+class Returned(NamedTuple):
+    heading: Heading | None
+    """None if it is the last record's."""
+    packed: bytes
+    rewritten: tuple[str, ...] = ()
+
+
+Record = Returned | Failure
+"""What one call gave."""
 
 
 class Caller:
     """A loaded user's model."""
 
-    def __init__(self, job: Job, copies: Path | None = None) -> None:
+    def __init__(self, job: Job, copies: Path | None = None, watch: FileWatch | None = None):
         assert isinstance(job.model, UserModel)
-        self._job, self._model = job, job.model
+        self._job, self._watch = job, watch
         self._call = job.model.prepare(copies)
+        self._folder = os.getcwd()
+        notice = getattr(self._call, "notice", "")
         self._vectorised = job.model.block is not None
-        self._scalar_keys: tuple[Any, ...] | None = None
+        self._join = Joiner(job.targets, [Notice("call", "", notice)] if notice else [])
+        self._scalars = Heading(())
 
     def records(self, chunk: Chunk) -> Iterator[Record]:
         """A record for each call, or for the first ones if they take long."""
@@ -47,18 +62,28 @@ class Caller:
         seeds = chunk.batch.seeds[:: chunk.block].tolist()
         for call, (params, seed) in enumerate(zip(arguments(self._job, chunk), seeds, strict=True)):
             rows = min(chunk.block, len(chunk.batch) - call * chunk.block)
+            if self._watch:
+                self._watch.begin()
             try:
-                names, packed = self._pack(self._call_seeded(params, seed), rows)
+                # The last call may have moved elsewhere.
+                os.chdir(self._folder)
+                heading, packed = self._pack(self._call_seeded(params, seed), rows)
             except KeyboardInterrupt:
                 raise
             except BaseException as error:
                 yield _failure(error, with_traceback=not explained)
                 explained = True
             else:
-                yield (None if names == last else names), packed
-                last = names
+                rewritten = self._watch.end() if self._watch else ()
+                yield Returned(None if heading is last else heading, packed, rewritten)
+                last = heading
             if time.perf_counter() > due:
                 return
+
+    def close(self) -> None:
+        """End any process that the model keeps."""
+        if close := getattr(self._call, "close", None):
+            close()
 
     def _call_seeded(self, params: dict[str, Any], seed: int) -> Any:
         had_numba = "numba" in sys.modules
@@ -72,34 +97,53 @@ class Caller:
             return self._call_seeded(params, seed)
         return result
 
-    def _pack(self, result: Any, rows: int) -> tuple[tuple[str, ...], bytes]:
-        if type(result) is dict and tuple(result) == self._scalar_keys:
+    def _pack(self, result: Any, rows: int) -> tuple[Heading, bytes]:
+        if type(result) is dict and result and tuple(result) == self._scalars.names:
             try:
-                return self._scalar_keys, array("d", result.values()).tobytes()
+                return self._scalars, array("d", result.values()).tobytes()
             except TypeError:
                 pass
-        named = as_mapping(result)
-        if named is None:
-            named = self._by_position(result, rows)
-        names, values = flatten(named, rows if self._vectorised else None)
-        if not names:
+        named = result if has_names(result) else self._by_position(result, rows)
+        heading, values = self._join(named, rows if self._vectorised else None)
+        if not heading.names and not (heading.fault and heading.fault.kind != "absent"):
             raise TypeError(f"the model must return numbers by name, but gave {result!r:.100}")
-        if not self._vectorised and type(result) is dict and names == tuple(result):
-            self._scalar_keys = names
-        return names, values.tobytes()
+        if not self._vectorised and type(result) is dict and heading.names == tuple(result):
+            self._scalars = heading
+        if self._job.whole_outputs:
+            values = np.where(np.isnan(values), RETURNED_NAN, values)
+        return heading, values.tobytes()
 
-    def _by_position(self, result: Any, rows: int) -> dict[str, Any]:
-        targets = self._job.positions or self._job.targets
+    def _by_position(self, result: Any, rows: int) -> Any:
+        """A bare array has a value for each target in order, or is the one keyed series."""
         if result is None:
             return {}
-        values: Any = np.ma.asarray(result, dtype=float).filled(np.nan)
-        if values.size != rows * len(targets) or (self._vectorised and values.shape[:1] != (rows,)):
+        first, *others = series = self._join.series
+        if any(each.is_keyed and not each.rows[0].inline for each in series):
+            if hasattr(result, "coords"):
+                return result
+            if not others:
+                return {first.name: result}
             raise TypeError(
-                f"the model returned an array of shape {values.shape} for {len(targets)} targets; "
+                "the model returned a bare array, but the targets are a table with keys; return a "
+                "DataFrame with the same columns, or a dict of Series"
+            )
+        values: Any = np.ma.asarray(result, dtype=float).filled(np.nan)
+        declared = self._job.targets.every_row
+        if values.size != rows * len(declared):
+            declared = tuple(row for row in declared if not row.is_gap)
+        if values.size != rows * len(declared) or (
+            self._vectorised and values.shape[:1] != (rows,)
+        ):
+            if hasattr(result, "coords") and result.coords:
+                return result
+            raise TypeError(
+                f"the model returned an array of shape {values.shape} for {len(declared)} targets; "
                 "return a dict of outputs by name, or one value for each target in order"
             )
+        if hasattr(result, "coords") and result.coords and first.is_keyed:
+            return result
         by_target = values.reshape(rows, -1).T if self._vectorised else values.ravel()
-        return dict(zip(targets, by_target, strict=True))
+        return dict(zip((row.name for row in declared), by_target, strict=True))
 
 
 def _seed_numba(seed: int) -> None:
@@ -113,49 +157,44 @@ def _failure(error: BaseException, with_traceback: bool) -> Failure:
     frames = error.__traceback__
     while frames and frames.tb_frame.f_code.co_filename.startswith(_PACKAGE):
         frames = frames.tb_next
-    cause = f"{type(error).__name__}: {error}".encode(errors="replace").decode()[:_LONGEST_ERROR]
+    said = str(error) if isinstance(error, CallFailed) else f"{type(error).__name__}: {error}"
+    cause = said.encode(errors="replace").decode()[:_LONGEST_ERROR]
     lines = traceback.format_exception(type(error), error, frames) if with_traceback else []
     return Failure(cause, "".join(lines) if frames else "")
 
 
-def gather(records: list[Record], chunk: Chunk, job: Job, started: float) -> Simulated:
+def gather(records: list[Record], chunk: Chunk, started: float) -> Simulated:
     """One array from the records of a chunk's calls."""
     count = min(len(chunk.batch), len(records) * chunk.block)
     result = Simulated((), np.empty((count, 0)))
-    groups: dict[tuple[str, ...], tuple[list[int], list[bytes]]] = {}
+    groups: dict[Heading, tuple[list[int], list[bytes]]] = {}
     for start, record in zip(range(0, count, chunk.block), records, strict=True):
         rows = range(start, min(start + chunk.block, count))
         if isinstance(record, Failure):
             result.errors.update(dict.fromkeys(rows, record.cause))
             result.traceback = result.traceback or record.traceback
             continue
-        if record[0] is not None:
-            group = groups.setdefault(record[0], ([], []))
+        if record.heading is not None:
+            group = groups.setdefault(record.heading, ([], []))
         group[0].extend(rows)
-        group[1].append(record[1])
-    columns: dict[str, int] = {}
-    places = [_places(names, job.targets, columns) for names in groups]
-    result.names, result.values = tuple(columns), np.full((count, len(columns)), np.nan)
-    for (names, (members, packed)), place in zip(groups.items(), places, strict=True):
-        values = np.frombuffer(b"".join(packed)).reshape(len(members), len(names))
-        result.values[np.ix_(members, list(place.values()))] = values
-        if not place.keys() >= set(job.targets):
-            result.lacking.update(dict.fromkeys(members, tuple(place)))
+        group[1].append(record.packed)
+        result.rewritten.update(record.rewritten)
+    first_rows: dict[str, int] = {}
+    for heading, (members, _) in groups.items():
+        first_rows |= {name: members[0] for name in heading.names if name not in first_rows}
+        for notice in heading.notices:
+            result.notices.setdefault(notice, members[0])
+        if heading.fault:
+            result.faults.update(dict.fromkeys(members, heading.fault))
+    result.names, result.first_rows = tuple(first_rows), list(first_rows.values())
+    result.values = np.full((count, len(first_rows)), np.nan)
+    for heading, (members, packed) in groups.items():
+        values = np.frombuffer(b"".join(packed)).reshape(len(members), len(heading.names))
+        if heading.names == result.names:
+            result.values[members] = values
+        else:
+            columns = {name: column for column, name in enumerate(result.names)}
+            places = np.array([columns[name] for name in heading.names], dtype=np.int64)
+            result.values[np.ix_(np.array(members), places)] = values
     result.seconds = time.perf_counter() - started
     return result
-
-
-def _places(
-    names: tuple[str, ...], targets: tuple[str, ...], columns: dict[str, int]
-) -> dict[str, int]:
-    """Each output's column, adding to `columns`. A vector of one may serve a scalar target."""
-    wanted, given = set(targets), set(names)
-    place: dict[str, int] = {}
-    for name in names:
-        stem = name.removesuffix("[0]")
-        if stem in wanted and stem not in given and f"{stem}[1]" not in given:
-            name = stem
-        while name in place:
-            name += " (again)"
-        place[name] = columns.setdefault(name, len(columns))
-    return place

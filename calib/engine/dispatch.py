@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
+from calib.engine.repeats import Repeater
 from calib.engine.work import Chunk, Simulated, Workers
 from calib.problem.model import Batch
 
@@ -20,8 +21,8 @@ _AHEAD_CELLS = 16_000_000
 class Dispatcher:
     """How work is split affects only the speed, never a result."""
 
-    def __init__(self, workers: Workers) -> None:
-        self.workers = workers
+    def __init__(self, workers: Workers, repeater: Repeater | None = None) -> None:
+        self.workers, self._repeater = workers, repeater
         self.cautious = True
         """Keeps chunks small, until the model is known to work."""
         self._width = 1
@@ -35,7 +36,7 @@ class Dispatcher:
         waiting = deque(gaps)
         total = sum(map(len, waiting))
         running: dict[Future[Simulated], range] = {}
-        while waiting or running:
+        while waiting or running or self._repeating:
             while waiting and len(running) < self.workers.slots:
                 oldest = min((each.start for each in running.values()), default=math.inf)
                 if (waiting[0].start - oldest) * self._width > _AHEAD_CELLS:
@@ -47,16 +48,26 @@ class Dispatcher:
                 chunk = Chunk(batch[gap.start : gap[:rows].stop], block)
                 running[self.workers.submit(chunk, brief)] = gap[:rows]
             finished = [future for future in running if future.done()] or list(
-                wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
+                running.keys()
+                & wait([*running, *self._repeating], _POLL_SECONDS, FIRST_COMPLETED).done
             )
+            if self._repeater:
+                self._repeater.collect()
             for future in sorted(finished, key=lambda each: running[each].start):
                 result, asked = future.result(), running.pop(future)
                 self._learn(batch.size, result)
                 if rest := asked[len(result.values) :]:
                     waiting.appendleft(rest)
                 yield asked.start, result
+                if self._repeater:
+                    chunk = Chunk(batch[asked.start : asked.stop], block)
+                    self._repeater.offer(chunk, result, self.workers)
             if not finished:
                 yield None
+
+    @property
+    def _repeating(self) -> list[Future[Simulated]]:
+        return [self._repeater.running] if self._repeater and self._repeater.running else []
 
     def _plan(self, size: int | None, total: int, block: int) -> tuple[int, bool]:
         """The rows for the next chunk, and whether they are too little work to hand out."""

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
@@ -13,12 +13,15 @@ import pyarrow as pa
 from calib.arrays import Floats, Ints
 from calib.engine.dispatch import Dispatcher
 from calib.engine.history import History
-from calib.engine.intake import Intake, missing_targets
+from calib.engine.intake import Intake
 from calib.engine.ledger import Ledger
+from calib.engine.notices import Notices
+from calib.engine.repeats import Repeater
 from calib.engine.rows import Layout, Rows, Stored
 from calib.engine.seeds import Seeds
 from calib.engine.work import Backend, Job, Simulated
 from calib.errors import InputError
+from calib.problem.findings import Notice
 from calib.problem.model import Batch, UserModel
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations
@@ -28,6 +31,13 @@ _FIRST_RESULT_SECONDS = 20.0
 _BATCH_CELLS = 4_000_000
 _MOST_REFUSED = 1_000_000
 _MOST_REFUSED_CALLS = 2000
+
+_OVERFLOW = Notice(
+    "overflow",
+    "",
+    "The model's outputs differ so much in their length or labels that not all can be kept, so the "
+    "distance function may see only a part of them. Summarise them in the model.",
+)
 
 W = TypeVar("W")
 _Source = Callable[[Batch, list[range], int], Iterator[tuple[int, Simulated] | None]]
@@ -39,6 +49,8 @@ class Limits:
     seconds: float | None = None
     give_up_after: int = 50
     """The study ends if this many evaluations fail before any succeeds."""
+    checks_seeds: bool = False
+    """Whether to run an evaluation twice, to see that one seed gives one result."""
 
 
 class Evaluator:
@@ -53,10 +65,11 @@ class Evaluator:
         folder: Path | None = None,
         job: Job | None = None,
         watch: Callable[["Evaluator"], None] = lambda evaluator: None,
+        tell: Callable[[str], None] = lambda text: None,
     ) -> None:
         self.problem, self.backend, self.seeds, self._limits = problem, backend, seeds, limits
         space, targets = problem.space, problem.targets.names
-        self.job = job or Job(problem.model, space.parameters, targets)
+        self.job = job or Job.of(problem)
         self.rng = seeds.strategy_rng()
         self.budgets, self.budget = limits.budgets, limits.budgets[-1]
         self.used = 0
@@ -64,14 +77,15 @@ class Evaluator:
         layout = Layout(space, targets, sized=problem.model.size is not None)
         self.ledger = Ledger(folder and folder / "evaluations", layout)
         self.history = History(folder)
-        self.intake = Intake(targets, self.ledger.stored_extras or None)
+        self.intake = Intake(problem.targets, self.ledger.stored_extras, self.job.whole_outputs)
+        self.notices = Notices(folder, tell)
+        self._repeater = Repeater() if limits.checks_seeds and not self.ledger.stored else None
         self.varied = False
         """Whether any two simulations have had different distances."""
         self._watch = watch
         self._block = problem.model.block if isinstance(problem.model, UserModel) else None
         self._dispatcher: Dispatcher | None = None
         self._ahead: dict[int, Rows] = {}
-        self._lacking: dict[int, tuple[str, ...]] = {}
         self._deadline = time.monotonic() + (limits.seconds or math.inf)
         self._next_flush = time.monotonic() + _FLUSH_SECONDS
         self._failed_calls = self._refused = self._refused_calls = 0
@@ -84,6 +98,7 @@ class Evaluator:
             self._flush()
             if raised[0] is None and not self.out_of_time:
                 self.ledger.finish()
+                self._order_extras()
         finally:
             self._release_workers()
 
@@ -166,6 +181,7 @@ class Evaluator:
     def tick(self) -> None:
         """Show progress, and save it when that is due."""
         self._watch(self)
+        self._note_repeat()
         if self.ledger.full or time.monotonic() > self._next_flush:
             self._flush()
 
@@ -240,15 +256,16 @@ class Evaluator:
                 self._accept(simulated, first + start, points[here], seeds[here], size_used)
                 yield from self._release(block)
             self.tick()
-            if self.out_of_time and self.used < first + len(points):
+            if self.out_of_time:
                 self._release_workers()
                 return
+        self._note_repeat()
 
     def _simulate(
         self, batch: Batch, gaps: list[range], block: int
     ) -> Iterator[tuple[int, Simulated] | None]:
         if self._dispatcher is None:
-            self._dispatcher = Dispatcher(self.open_workers(self.backend.open))
+            self._dispatcher = Dispatcher(self.open_workers(self.backend.open), self._repeater)
             self._dispatcher.cautious = self.failed == self.used
         return self._dispatcher.run(batch, gaps, block)
 
@@ -265,12 +282,16 @@ class Evaluator:
     def _accept(
         self, simulated: Simulated, start: int, points: Floats, seeds: Ints, size: int | None
     ) -> None:
-        if self.intake.learn_extras(simulated):
-            self.ledger.add_extras(self.intake.extras or ())
-        if self.failed == self.used:
-            self._lacking |= {start + row: names for row, names in simulated.lacking.items()}
-        outputs, errors = self.intake.arrange(simulated, start)
-        self._ahead[start] = self._scored(start, points, seeds, outputs, errors, size)
+        if self.intake.learn_extras(simulated, start):
+            self.ledger.add_extras(self.intake.extras)
+        outputs, errors, short = self.intake.arrange(simulated, start)
+        self._ahead[start] = self._scored(start, points, seeds, outputs, errors, size, short)
+        for notice, row in simulated.notices.items():
+            # A distance between whole outputs is free to compare series of different lengths.
+            if notice.kind != "length" or notice.output not in self.problem.distance.further:
+                self.notices.add(notice, start + row)
+        if self.intake.overflowed and self.problem.distance.further:
+            self.notices.add(_OVERFLOW, start)
 
     def _scored(
         self,
@@ -280,19 +301,28 @@ class Evaluator:
         outputs: Floats,
         errors: dict[int, str],
         size: int | None,
+        short: Sequence[int] = (),
     ) -> Rows:
-        distances = np.full(len(points), np.inf)
-        if self.problem.distance.ready:
+        distances, distance = np.full(len(points), np.inf), self.problem.distance
+        if distance.function:
+            tried = [row for row in range(len(points)) if start + row not in errors] + [*short]
+            distances[tried], causes = distance.by_function(outputs[tried], self.intake.extras)
+            errors |= {start + tried[place]: cause for place, cause in causes.items()}
+            for row in short:
+                if np.isfinite(distances[row]):
+                    del errors[start + row]
+            distances = self.problem.penalised(points, distances)
+        elif distance.ready:
             distances = self.problem.score(points, outputs[:, : len(self.problem.targets)])
-            for row in np.flatnonzero(np.isinf(distances)).tolist():
-                errors.setdefault(start + row, "Not finite: the distance")
-        return Rows(start, points, seeds, outputs, distances, size, errors)
+        for row in np.flatnonzero(np.isinf(distances)).tolist() if distance.ready else ():
+            errors.setdefault(start + row, "Not finite: the distance")
+        return Rows(start, points, seeds, outputs, distances, size, dict(sorted(errors.items())))
 
     def _release(self, block: int) -> Iterator[Rows]:
         while (rows := self._ahead.get(self.used)) is not None:
             untried = self.failed == self.used
             if untried:
-                self._refuse_missing_targets(rows)
+                self.intake.refuse_misfit(range(rows.start, rows.stop), rows.errors)
             if rows.start >= self.ledger.stored:
                 self.ledger.append(rows)
             self.used = rows.stop
@@ -303,12 +333,18 @@ class Evaluator:
                 self._judge_start(rows, block)
             yield rows
 
-    def _refuse_missing_targets(self, rows: Rows) -> None:
-        for index in range(rows.start, rows.stop):
-            if index in self._lacking:
-                raise missing_targets(self.problem.targets.names, self._lacking[index])
-            if index not in rows.errors:
-                return
+    def _note_repeat(self) -> None:
+        if self._repeater and self._repeater.notice:
+            self.notices.add(self._repeater.notice, 0)
+
+    def _order_extras(self) -> None:
+        """Outputs that only some simulations have stand in one order for any number of workers."""
+        if (ordered := self.intake.extras_in_order) != self.intake.extras:
+            headings = dict(zip(self.intake.extras, self.ledger.layout.extras, strict=True))
+            moved = dict(zip(headings.values(), map(headings.get, ordered), strict=True))
+            self.ledger.amend(
+                lambda table: table.select([moved.get(h, h) for h in table.column_names])
+            )
 
     def _judge_start(self, rows: Rows, block: int) -> None:
         """Give up on a model that has only ever failed."""
@@ -343,6 +379,7 @@ class Evaluator:
         began = time.monotonic()
         self.ledger.flush([self._ahead[start] for start in sorted(self._ahead)])
         self.history.save(self.used)
+        self.notices.save()
         self._next_flush = time.monotonic() + max(_FLUSH_SECONDS, 4 * (time.monotonic() - began))
 
     def _release_workers(self) -> None:

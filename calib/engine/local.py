@@ -11,6 +11,7 @@ import numpy as np
 
 from calib.engine.calls import Caller, gather
 from calib.engine.sandbox import Sandbox, serialise
+from calib.engine.shared_files import sharing
 from calib.engine.work import Chunk, Job, Simulated, Workers
 from calib.problem.model import Kernel, UserModel
 
@@ -74,6 +75,7 @@ class _Processes:
         self._all = [Sandbox(job, serialised, self._cancelled) for _ in range(count)]
         # A stack, so that a search of one point at a time starts only one process.
         self._idle = list(self._all)
+        self._writers: dict[str, Sandbox] = {}
         self._pool = ThreadPoolExecutor(count, "calib")
 
     def submit(self, chunk: Chunk, brief: bool) -> Future[Simulated]:
@@ -82,9 +84,13 @@ class _Processes:
     def _run(self, chunk: Chunk) -> Simulated:
         sandbox = self._idle.pop()
         try:
-            return sandbox.run(chunk)
+            result = sandbox.run(chunk)
         finally:
             self._idle.append(sandbox)
+        writers = {path: self._writers.setdefault(path, sandbox) for path in result.rewritten}
+        if shared := [path for path, writer in writers.items() if writer is not sandbox]:
+            result.notices[sharing(shared)] = 0
+        return result
 
     def close(self) -> None:
         self._cancelled.set()
@@ -98,22 +104,20 @@ class _InProcess:
     count = slots = 1
 
     def __init__(self, job: Job) -> None:
-        self._job = job
         self._before = os.getcwd(), np.random.get_state(), random.getstate()
         try:
             self._caller = Caller(job)
-            self._folder = os.getcwd()
         finally:
             os.chdir(self._before[0])
 
     def submit(self, chunk: Chunk, brief: bool) -> Future[Simulated]:
-        os.chdir(self._folder)
         try:
             started = time.perf_counter()
-            return _finished(gather([*self._caller.records(chunk)], chunk, self._job, started))
+            return _finished(gather([*self._caller.records(chunk)], chunk, started))
         finally:
             os.chdir(self._before[0])
 
     def close(self) -> None:
+        self._caller.close()
         np.random.set_state(self._before[1])
         random.setstate(self._before[2])

@@ -23,7 +23,7 @@ from calib.engine.worker import kill_family
 from calib.errors import InputError
 from calib.files import StorageError
 from calib.problem.model import UserModel
-from calib.processes import python_command
+from calib.processes import ending, python_command
 
 THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -119,7 +119,7 @@ class Sandbox:
         if os.name != "posix":
             raise InputError("Worker processes need Linux, macOS or WSL; or set backend.workers=0.")
         assert isinstance(job.model, UserModel)
-        self._job, self._timeout = job, job.model.timeout
+        self._timeout = job.model.timeout
         self._greeting = ([os.path.abspath(entry) for entry in sys.path], serialised, copies)
         self._cancelled = cancelled or threading.Event()
         self._environment = {
@@ -135,7 +135,7 @@ class Sandbox:
         try:
             self._running()
             started = time.perf_counter()
-            return gather(self._records(chunk), chunk, self._job, started)
+            return gather(self._records(chunk), chunk, started)
         except BaseException:
             self.close()
             raise
@@ -168,7 +168,7 @@ class Sandbox:
                     # These signals mostly come from outside, and are then no fault of the model.
                     retried = len(records)
                 else:
-                    return [*records, Failure(f"Crashed: the model's process {_ending(status)}")]
+                    return [*records, Failure(f"Crashed: the model's process {ending(status)}")]
         return records
 
     def _running(self) -> _Process:
@@ -187,12 +187,6 @@ class Sandbox:
                 status = process.kill()
                 self.close()
                 if last_try:
-                    raise InputError(f"Loading the model: its process {_ending(status)}.") from None
+                    raise InputError(f"Loading the model: its process {ending(status)}.") from None
         assert self._process
         return self._process
-
-
-def _ending(status: int) -> str:
-    if status < 0:
-        return f"was killed by signal {-status} ({signal.strsignal(-status)})"
-    return f"exited with status {status}"

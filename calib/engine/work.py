@@ -5,8 +5,12 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from calib.arrays import Floats
+from calib.problem.findings import Notice
+from calib.problem.keyed.join import Fault
 from calib.problem.model import Batch, Model
 from calib.problem.parameters import Parameter
+from calib.problem.problem import Problem
+from calib.problem.targets import Targets
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,12 +19,17 @@ class Job:
 
     model: Model
     parameters: tuple[Parameter, ...]
-    targets: tuple[str, ...]
+    targets: Targets
     cores: int = 1
     memory: float | None = None
     """Gigabytes that one simulation needs."""
-    positions: tuple[str, ...] = ()
-    """The names of a bare array's elements, if the stage fits only some of the targets."""
+    whole_outputs: bool = False
+    """Whether the distance is a user's function, which may look at more than the targets."""
+
+    @classmethod
+    def of(cls, problem: Problem, cores: int = 1, memory: float | None = None) -> "Job":
+        whole = problem.distance.function is not None
+        return cls(problem.model, problem.space.parameters, problem.targets, cores, memory, whole)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +53,14 @@ class Simulated:
     """Why these rows have no outputs."""
     traceback: str = ""
     """That of the first error."""
-    lacking: dict[int, tuple[str, ...]] = field(default_factory=dict)
-    """For rows that lack a target: the outputs that they do have."""
+    faults: dict[int, Fault] = field(default_factory=dict)
+    """Why these rows' outputs do not serve the targets."""
+    notices: dict[Notice, int] = field(default_factory=dict)
+    """Each with the first row that gave cause for it."""
+    first_rows: list[int] = field(default_factory=list)
+    """For each output, the first row that has it; empty if every row has all."""
+    rewritten: set[str] = field(default_factory=set)
+    """Files that the model writes anew in each call."""
 
 
 class Workers(Protocol):

@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection
 import psutil
 
 from calib.engine.calls import Caller
+from calib.engine.shared_files import FileWatch
 from calib.errors import InputError
 
 
@@ -57,7 +58,7 @@ def _serve(connection: Connection, journal: int, folders: list[str]) -> None:
     sys.path[:], job, copies = connection.recv()
     folders += [copies] if copies else []
     try:
-        caller = Caller(pickle.loads(job), copies)
+        caller = Caller(pickle.loads(job), copies, None if copies else FileWatch())
     except InputError as error:
         connection.send(str(error))
         return

@@ -1,16 +1,20 @@
 """How far simulated outputs are from the targets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
 
 from calib.arrays import Bools, Floats
 from calib.errors import InputError, listed, suggest
+from calib.problem.keyed.whole import Outputs, ShortOutputs, Wholes
 from calib.problem.targets import Targets
 
 Norm = Literal["euclidean", "squares", "absolute"]
+
+FUNCTION_FAILED = "The distance function"
 
 NAMES = (
     "euclidean",
@@ -37,16 +41,19 @@ class Distance:
     """Multiplies each target's difference."""
     norm: Norm = "euclidean"
     whitening: Floats | None = None
-    function: Callable[[dict[str, float], dict[str, float]], float] | None = None
+    function: Callable[[dict[str, Any], dict[str, Any]], float] | None = None
     learns: bool = False
     """Whether the scale comes from simulations, through `fitted`."""
     ready: bool = True
     constant: tuple[str, ...] = ()
     """Targets left out because the simulations given to `fitted` never varied in them."""
+    further: set[str] = field(default_factory=set)
+    """The outputs in which a user's function has so far read more than the targets."""
 
     def __call__(self, outputs: Floats) -> Floats:
         if self.function:
-            return self._by_function(outputs)
+            # The targets alone cannot stand in for outputs that go beyond them.
+            return np.full(len(outputs), np.nan) if self.further else self.by_function(outputs)[0]
         residuals = self.residuals(outputs)
         with np.errstate(over="ignore"):
             if self.norm == "absolute":
@@ -59,6 +66,10 @@ class Distance:
         # C order fixes the order of summation, and so the last digit, for any batch.
         with np.errstate(over="ignore", invalid="ignore"):
             scaled = np.ascontiguousarray((outputs - self.targets.values) * self.factors)
+        # A value that no weighted target needs may be missing.
+        if not self.targets.weights.all():
+            unused = self.targets.weights == 0
+            scaled[:, unused] = np.nan_to_num(scaled[:, unused], nan=0, posinf=0, neginf=0)
         if self.whitening is None:
             return scaled
         # Unlike BLAS, einsum gives a row the same digits whatever rows come with it.
@@ -68,6 +79,7 @@ class Distance:
         """This distance on the scale of these simulations, if it is one that `learns`."""
         if not self.learns:
             return self
+        outputs = np.where(np.isfinite(outputs) | (self.targets.weights > 0), outputs, 0)
         finite = outputs[np.isfinite(outputs).all(axis=1)]
         if len(finite) < 2:
             raise InputError(f"distance={self.name} needs two or more successful simulations.")
@@ -93,21 +105,35 @@ class Distance:
         constant = tuple(self.targets.named(~varies))
         return replace(self, factors=factors, whitening=whitening, ready=True, constant=constant)
 
-    def _by_function(self, outputs: Floats) -> Floats:
+    def by_function(
+        self, outputs: Floats, further: tuple[str, ...] = ()
+    ) -> tuple[Floats, dict[int, str]]:
+        """The user's function of the targets and then `further` outputs, and why rows failed."""
         assert self.function
-        names = self.targets.names
-        observed = dict(zip(names, self.targets.values.tolist(), strict=True))
-        distances = np.full(len(outputs), np.nan)
-        for row in np.flatnonzero(np.isfinite(outputs).all(axis=1)):
-            simulated = dict(zip(names, outputs[row].tolist(), strict=True))
+        count, distances, causes = len(self.targets), np.full(len(outputs), np.nan), {}
+        wholes = _wholes(self.targets, further[: outputs.shape[1] - count])
+        declared = _wholes(self.targets, ())
+        lacking = ~np.isfinite(outputs[:, :count]) & (self.targets.weights > 0)
+        for row, lacks in enumerate(np.count_nonzero(lacking, axis=1).tolist()):
+            values = outputs[row]
+            given = ShortOutputs(wholes, values, lacking[row]) if lacks else Outputs(wholes, values)
             try:
-                distances[row] = self.function(simulated, observed)
+                distances[row] = self.function(given, Outputs(declared, self.targets.values, True))
             except Exception as error:
-                raise InputError(
-                    f"The distance function {self.name} failed with {error!r}. It gets two dicts, "
-                    "simulated and observed, and must return one number."
-                ) from error
-        return distances
+                if not lacks:
+                    causes[row] = f"{FUNCTION_FAILED} {self.name} failed with {error!r:.500}"
+            for name, columns in given.looked_up.items():
+                if lacks or columns.max() >= count:
+                    self.further.add(name)
+                lacking[row, columns[columns < count]] = False
+            if lacks and lacking[row].any():
+                distances[row] = np.nan
+        return distances, causes
+
+
+@lru_cache(maxsize=4)
+def _wholes(targets: Targets, further: tuple[str, ...]) -> Wholes:
+    return Wholes(targets, further)
 
 
 def make_distance(

@@ -2,12 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from numpy.typing import ArrayLike
 
 Colour = Literal["observed", "before", "after", "flag", "guide"] | int
 """A role that looks alike in every report, or a position in the colour-blind-safe palette."""
+
+
+class Notice(NamedTuple):
+    """A warning from running a model. A study gives one of each kind for each output."""
+
+    kind: str
+    output: str
+    text: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +55,8 @@ class Panel:
     y_ticks: Sequence[str] = ()
     from_zero: bool = False
     """Whether the y axis starts at 0."""
+    x_dates: bool = False
+    """Whether x counts the days since 1970."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,7 +64,14 @@ class Kernel(Protocol):
 
 
 Call = Callable[[dict[str, Any], int], Any]
-"""Takes parameters by name and a seed, and gives outputs by name."""
+"""Takes parameters by name and a seed, and gives outputs by name.
+
+It may have a `close` method, and a `notice` about how the model is called.
+"""
+
+
+class CallFailed(Exception):
+    """A call gave no outputs. The message is the whole cause, as the ledger shows it."""
 
 
 @runtime_checkable

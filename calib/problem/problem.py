@@ -36,7 +36,9 @@ class Problem:
 
     def score(self, points: Floats, outputs: Floats) -> Floats:
         """The distance plus any penalty, and infinity for a failed simulation."""
-        scores = self.distance(outputs)
+        return self.penalised(points, self.distance(outputs))
+
+    def penalised(self, points: Floats, scores: Floats) -> Floats:
         if self.penalty is not None:
             scores = scores + np.square(self.penalty_terms(points), order="C").sum(axis=1)
         return np.where(np.isfinite(scores), scores, np.inf)

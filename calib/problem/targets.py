@@ -1,14 +1,54 @@
 """The observed values that a model should reproduce."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from calib.arrays import Bools, Floats
 from calib.errors import InputError, listed
+
+DETAILS = {"weight": 1.0, "se": np.nan, "low": np.nan, "high": np.nan}
+"""What may be said of a target beside its value, with the defaults."""
+Alignment = Literal["exact", "interpolate", "sum", "mean"]
+_ELEMENT = re.compile(r"(.+)\[([^\[\]]+)\]", re.DOTALL)
+
+
+class Row(NamedTuple):
+    """Where an observation belongs: to which output, and at which keys."""
+
+    name: str
+    series: str
+    labels: tuple[str, ...] = ()
+    columns: tuple[str, ...] | None = None
+    """The keys' names, each of which may be empty. None for a target known only by its name."""
+    inline: bool = False
+    """Whether its labels come from a dict or a Series, and so may also be positions."""
+    is_gap: bool = False
+    align: Alignment = "exact"
+
+    @classmethod
+    def named(cls, name: str) -> "Row":
+        """
+        >>> Row.named("by[male][2,0]")[1:3]
+        ('by[male]', ('2', '0'))
+        """
+        if element := _ELEMENT.fullmatch(name):
+            return cls(name, element[1], tuple(each.strip() for each in element[2].split(",")))
+        return cls(name, name)
+
+    @classmethod
+    def keyed(cls, series: str, columns: Sequence[str], labels: Sequence[str]) -> "Row":
+        """A row of a table, without the keys that it leaves empty."""
+        filled = [(column, text) for column, text in zip(columns, labels, strict=True) if text]
+        if not filled:
+            return cls.named(series)
+        names, texts = zip(*filled, strict=True)
+        return cls(f"{series}[{', '.join(texts)}]", series, texts, names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +61,10 @@ class Targets:
     se: Floats
     low: Floats
     high: Floats
+    rows: tuple[Row, ...] = ()
+    """All that were declared, in order: also gaps, and targets that a stage does not fit."""
+    remarks: tuple[str, ...] = ()
+    """For each table, which columns were taken as what."""
 
     @classmethod
     def of(
@@ -34,21 +78,60 @@ class Targets:
         source: str = "targets",
     ) -> "Targets":
         """Check and build targets. `source` says in messages where they came from."""
-        columns = (
-            np.array(np.broadcast_to(np.asarray(each, dtype=float), len(names)))
-            for each in (values, weights, se, low, high)
-        )
-        targets = cls(tuple(names), *columns)
+        targets = cls._unchecked(names, values, weights, se, low, high)
         targets._check(source)
         return targets
+
+    @classmethod
+    def observed(
+        cls, rows: Sequence[Row], *columns: ArrayLike, source: str = "targets"
+    ) -> "Targets":
+        """Targets from values and their `DETAILS`, to be joined. A value of NaN is a gap."""
+        every = cls._unchecked([row.name for row in rows], *columns)
+        gaps = np.isnan(every.values)
+        marked = (row._replace(is_gap=gap) for row, gap in zip(rows, gaps.tolist(), strict=True))
+        targets = replace(every, rows=tuple(marked)).where(~gaps)
+        targets._check_each(source)
+        return targets
+
+    @classmethod
+    def join(
+        cls, parts: Sequence["Targets"], source: str = "targets", checked: bool = True
+    ) -> "Targets":
+        """All in one. Unless it is `checked`, the result may yet be empty or without weight."""
+        columns = zip(*(each._columns for each in parts), strict=True) if parts else [[()]] * 5
+        names = [name for each in parts for name in each.names]
+        targets = replace(
+            cls._unchecked(names, *map(np.concatenate, columns)),
+            rows=tuple(row for each in parts for row in each.every_row),
+            remarks=tuple(remark for each in parts for remark in each.remarks),
+        )
+        if checked:
+            targets._check(source)
+        return targets
+
+    @classmethod
+    def _unchecked(cls, names: Sequence[str], *given: ArrayLike) -> "Targets":
+        values, weights, se, low, high = (
+            np.array(np.broadcast_to(np.asarray(each, dtype=float), len(names))) for each in given
+        )
+        return cls(tuple(names), values, weights, se, low, high)
+
+    @property
+    def _columns(self) -> tuple[Floats, ...]:
+        return self.values, self.weights, self.se, self.low, self.high
 
     def __len__(self) -> int:
         return len(self.names)
 
     def where(self, keep: Bools) -> "Targets":
         """The targets that a mask selects."""
-        columns = (each[keep] for each in (self.values, self.weights, self.se, self.low, self.high))
-        return Targets(tuple(self.named(keep)), *columns)
+        kept = self._unchecked(self.named(keep), *(each[keep] for each in self._columns))
+        return replace(kept, rows=self.every_row, remarks=self.remarks)
+
+    @property
+    def every_row(self) -> tuple[Row, ...]:
+        return self.rows or tuple(map(Row.named, self.names))
 
     def named(self, mask: Bools) -> list[str]:
         return [self.names[position] for position in np.flatnonzero(mask)]
@@ -60,9 +143,15 @@ class Targets:
 
     def _check(self, source: str) -> None:
         if not self.names:
-            raise InputError(f"{source}: there are no targets.")
+            lack = "no target has a finite value" if self.rows else "there are no targets"
+            raise InputError(f"{source}: {lack}.")
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise InputError(f"{source}: duplicate target name {listed(map(repr, repeated))}.")
+        self._check_each(source)
+        if not self.weights.any():
+            raise InputError(f"{source}: every weight is 0, so there is nothing to fit.")
+
+    def _check_each(self, source: str) -> None:
         faults = {
             "needs a finite value": ~np.isfinite(self.values),
             "needs a weight of 0 or more": ~(np.isfinite(self.weights) & (self.weights >= 0)),
@@ -77,5 +166,3 @@ class Targets:
                 raise InputError(
                     f"{source}: target {listed(map(repr, self.named(mask)))} {problem}."
                 )
-        if not self.weights.any():
-            raise InputError(f"{source}: every weight is 0, so there is nothing to fit.")

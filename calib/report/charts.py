@@ -9,7 +9,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib import ticker
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -94,6 +94,10 @@ def _draw_panel(axes: Axes, panel: Panel, width: float, legend: dict[str, Any]) 
     whole = all(np.all(np.asarray(mark.x, dtype=float) % 1 == 0) for mark in panel.marks)
     _number_ticks(axes.xaxis, panel.x_log, most, whole)
     _number_ticks(axes.yaxis, panel.y_log, 5, False)
+    if panel.x_dates:
+        locator = dates.AutoDateLocator(minticks=2, maxticks=most)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     if panel.x_ticks:
         _name_x_ticks(axes, panel.x_ticks, width)
     if panel.y_ticks:

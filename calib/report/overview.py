@@ -9,9 +9,8 @@ from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.model import UserModel
 from calib.report.best_set import describe_best
-from calib.report.posterior_predictive import series_in
+from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
 
-_MOST_SERIES = 12
 _MOST_ROWS = 500
 
 
@@ -48,7 +47,8 @@ def failures(stage: StageResult, causes: Mapping[str, int]) -> Findings:
 def _fit(main: StageResult) -> Section:
     targets, simulated = main.problem.targets, main.simulated
     what = "posterior mean" if main.outcome.posterior else "best set"
-    reach = [min(targets.values.min(), simulated.min()), max(targets.values.max(), simulated.max())]
+    both = np.concatenate([targets.values, simulated[np.isfinite(simulated)]])
+    reach = [both.min(), both.max()]
     log = bool(reach[0] > 0 and reach[1] > 100 * reach[0])
     marks = [
         Mark("line", reach, reach, label="perfect fit", colour="guide", dashed=True),
@@ -58,8 +58,11 @@ def _fit(main: StageResult) -> Section:
         Panel(marks, "All targets", "observed", "simulated", log, log),
     ]
     # A shipped model draws its own series, with their units.
-    if isinstance(main.problem.model, UserModel):
-        panels += _series(main, what)
+    strips = strips_of(targets) if isinstance(main.problem.model, UserModel) else []
+    panels += [_series(strip, main, what) for strip in strips[:MOST_PANELS]]
+    caption = caption_for(strips)
+    if strips and not np.isnan(targets.standard_errors).all():
+        caption += " Bars show each target's interval, or 1.96 standard errors on either side."
     with np.errstate(divide="ignore", invalid="ignore"):
         relative = np.where(targets.values != 0, 100 * (simulated / targets.values - 1), np.nan)
     columns: dict[str, Any] = {
@@ -73,28 +76,25 @@ def _fit(main: StageResult) -> Section:
     return Section(
         "Fit to the targets",
         [
-            Chart("fit", "Simulated against observed", panels, columns=3),
+            Chart("fit", "Simulated against observed", panels, caption.strip(), 3),
+            *targets.remarks,
             Table(title, {heading: values[:_MOST_ROWS] for heading, values in columns.items()}),
         ],
     )
 
 
-def _series(main: StageResult, what: str) -> list[Panel]:
-    """A panel for each vector or time series among the targets, such as cases[0], cases[1]."""
-    targets = main.problem.targets
-    panels = []
-    for name, labels in list(series_in(targets.names).items())[:_MOST_SERIES]:
-        places, ticks = list(labels), list(labels.values())
-        numbered = all(tick.isdecimal() for tick in ticks)
-        x = [int(labels[place]) for place in places] if numbered else list(range(len(places)))
-        marks = [
-            Mark("ranges", x, targets.low[places], targets.high[places], colour="guide"),
-            Mark("line", x, main.simulated[places], label=what),
-            Mark("points", x, targets.values[places], label="observed", colour="observed"),
+def _series(strip: Strip, main: StageResult, what: str) -> Panel:
+    targets, places, x = main.problem.targets, strip.places, strip.x
+    observed, margin = targets.values[places], 1.96 * targets.se[places]
+    low = np.where(np.isnan(targets.low[places]), observed - margin, targets.low[places])
+    high = np.where(np.isnan(targets.high[places]), observed + margin, targets.high[places])
+    return strip.panel(
+        [
+            Mark("ranges", x, low, high, colour="guide"),
+            Mark("points", x, observed, label="observed", colour="observed"),
+            Mark("line" if strip.ordered else "points", x, main.simulated[places], label=what),
         ]
-        position = "position" if numbered else ""
-        panels.append(Panel(marks, name, position, name, x_ticks=() if numbered else ticks))
-    return panels
+    )
 
 
 def _search(fit: Fit, progress: Sequence[tuple[int, float, float]]) -> Section:

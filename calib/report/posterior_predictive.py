@@ -1,8 +1,5 @@
 """The accepted simulations against each target."""
 
-import re
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
@@ -13,9 +10,8 @@ from calib.problem.search import Posterior
 from calib.problem.targets import Targets
 from calib.problem.weighted import weighted_mean, weighted_quantile
 from calib.report.posterior_sample import LEVELS
+from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
 
-_ELEMENT = re.compile(r"(.+)\[([^\[\]]+)\]")
-_MOST_SERIES = 12
 _MOST_HISTOGRAMS = 12
 _MOST_RANGES = 32
 _MOST_ROWS = 200
@@ -70,22 +66,6 @@ def describe_predictive(targets: Targets, posterior: Posterior, effective_size: 
     )
 
 
-def series_in(names: Sequence[str]) -> dict[str, dict[int, str]]:
-    """For each vector or time series of two or more targets: its elements' labels by position.
-
-    >>> series_in(["cases[10]", "peak", "cases[2]", "deaths[0]"])
-    {'cases': {2: '2', 0: '10'}}
-    """
-    found: dict[str, dict[int, str]] = {}
-    for place, name in enumerate(names):
-        if element := _ELEMENT.fullmatch(name):
-            found.setdefault(element[1], {})[place] = element[2]
-    for name, labels in found.items():
-        if all(label.isdecimal() for label in labels.values()):
-            found[name] = dict(sorted(labels.items(), key=lambda item: int(item[1])))
-    return {name: labels for name, labels in found.items() if len(labels) > 1}
-
-
 def _outside(observed: Floats, low: Floats, high: Floats) -> Bools:
     # A constant output may differ from its target by rounding alone.
     slack = 1e-12 * np.abs(observed)
@@ -94,18 +74,15 @@ def _outside(observed: Floats, low: Floats, high: Floats) -> Bools:
 
 def _charts(targets: Targets, posterior: Posterior, spans: Floats, outside: Bools) -> list[Chart]:
     """`spans` holds the 5% quantiles, the means and the 95% quantiles."""
-    series = dict(list(series_in(targets.names).items())[:_MOST_SERIES])
-    alone = np.ones(len(targets), dtype=bool)
-    panels = []
-    for name, labels in series.items():
-        places = list(labels)
-        alone[places] = False
-        panels.append(
-            _series(name, labels, spans[:, places], targets.values[places], outside[places])
-        )
+    strips = strips_of(targets)
+    # A target of weight 0 may have no simulated value.
+    alone = np.isfinite(spans[1])
+    alone[[place for strip in strips[:MOST_PANELS] for place in strip.places]] = False
+    panels = [_series(strip, spans, targets.values, outside) for strip in strips[:MOST_PANELS]]
     charts = []
     if panels:
-        charts.append(Chart("accepted_series", "Accepted simulations: series", panels, columns=2))
+        title, columns = "Accepted simulations: series", 2 if len(panels) <= 6 else 3
+        charts.append(Chart("accepted_series", title, panels, caption_for(strips), columns))
     places = np.flatnonzero(alone).tolist()
     if len(places) > _MOST_HISTOGRAMS:
         charts.append(_all_at_once(targets, spans, outside, places))
@@ -126,20 +103,16 @@ def _observations(x: Floats, observed: Floats, outside: Bools) -> list[Mark]:
     return marks
 
 
-def _series(
-    name: str, labels: dict[int, str], spans: Floats, observed: Floats, outside: Bools
-) -> Panel:
-    ticks = list(labels.values())
-    numbered = all(tick.isdecimal() for tick in ticks)
-    x = np.array(ticks if numbered else range(len(ticks)), dtype=float)
-    # A line through a few named categories would suggest an order that they do not have.
-    ordered = numbered or len(ticks) > _MOST_RANGES or all(tick[0].isdecimal() for tick in ticks)
-    marks = [
-        Mark("band" if ordered else "ranges", x, spans[0], spans[2], label="90% interval"),
-        Mark("line" if ordered else "points", x, spans[1], label="mean"),
-        *_observations(x, observed, outside),
-    ]
-    return Panel(marks, name, x_ticks=() if numbered else ticks)
+def _series(strip: Strip, spans: Floats, observed: Floats, outside: Bools) -> Panel:
+    x, (low, mean, high) = strip.x, spans[:, strip.places]
+    ordered = strip.ordered or len(x) > _MOST_RANGES
+    return strip.panel(
+        [
+            Mark("band" if ordered else "ranges", x, low, high, label="90% interval"),
+            Mark("line" if ordered else "points", x, mean, label="mean"),
+            *_observations(x, observed[strip.places], outside[strip.places]),
+        ]
+    )
 
 
 def _histogram(

@@ -13,9 +13,11 @@ from calib.models.user.settings import Command, Function
 from calib.models.user.sources import load_function
 from calib.problem.blueprint import ModelSettings
 from calib.problem.search import Strategy
+from calib.problem.targets import Alignment
 from calib.settings import InputPath, Locate, Settings, parse, resolve_path
 from calib.study.declarations import DeclaredParameters, plain
-from calib.study.observations import DeclaredTargets, DistanceSettings
+from calib.study.declared_targets import DeclaredTargets
+from calib.study.observations import DistanceSettings
 from calib.tracking.settings import Tracking
 
 _Names = Annotated[
@@ -54,6 +56,8 @@ class _Fitting(Settings):
     model: Any = None
     parameters: DeclaredParameters = Field(default_factory=dict)
     targets: DeclaredTargets | None = None
+    keys: _Names | None = None
+    align: Alignment | dict[str, Alignment] | None = None
     distance: DistanceSettings | None = None
     free: _Names | None = None
     fit: _Names | None = None

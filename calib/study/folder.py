@@ -121,7 +121,7 @@ def relocated(config: Any, folder: Path) -> Any:
             return [moved(each) for each in value]
         if not (isinstance(value, str) and os.path.isabs(value)):
             return value
-        path, name = re.split(r"(?<=\.py)(?=:)|$", value, maxsplit=1)
+        path, name = re.split(r"(?:(?<=\.py)|(?<=\.[Rr]))(?=:)|$", value, maxsplit=1)
         now = os.path.normpath(folder / os.path.relpath(path, then))
         return now + name if not os.path.exists(path) and os.path.exists(now) else value
 

@@ -1,6 +1,5 @@
-"""Targets and distances as a config or a Python call declares them."""
+"""Distances as a config or a Python call declares them."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,86 +7,13 @@ import numpy as np
 import pydantic
 
 from calib.arrays import Floats
-from calib.errors import InputError, listed, suggest
+from calib.errors import InputError, listed
 from calib.models.user.settings import UserFunction
 from calib.models.user.sources import load_function
 from calib.problem.distances import Distance, make_distance
-from calib.problem.outputs import as_mapping, flatten
 from calib.problem.tables import read_table
 from calib.problem.targets import Targets
 from calib.settings import Settings, portable_path, resolve_path
-
-_DEFAULTS = {"weight": 1.0, "se": np.nan, "low": np.nan, "high": np.nan}
-
-
-def _from_table(source: Any) -> Targets:
-    optional = dict.fromkeys(_DEFAULTS, "number")
-    table = read_table(source, {"name": "text", "value": "number"}, optional=optional)
-    weights, se, low, high = (
-        table[key].fillna(default) if key in table else default
-        for key, default in _DEFAULTS.items()
-    )
-    where = str(source) if isinstance(source, Path) else "targets"
-    return Targets.of(list(table["name"]), table["value"], weights, se, low, high, where)
-
-
-def _from_mapping(given: Mapping[Any, Any]) -> Targets:
-    names: list[str] = []
-    columns: dict[str, list[Floats]] = {key: [np.empty(0)] for key in ("value", *_DEFAULTS)}
-    for name, entry in given.items():
-        details = entry if isinstance(entry, Mapping) and "value" in entry else {"value": entry}
-        for key in details.keys() - columns.keys():
-            raise InputError(f"targets.{name}: unknown key {key!r}. {suggest(str(key), columns)}")
-        elements, values = flatten({name: details["value"]}, strict=True)
-        names += elements
-        columns["value"].append(values)
-        for key, default in _DEFAULTS.items():
-            detail = default if details.get(key) is None else details[key]
-            labels, numbers = flatten({name: detail}, strict=True)
-            labelled = as_mapping(detail) is not None
-            if labelled and set(labels) == set(elements):
-                by_label = dict(zip(labels, numbers, strict=True))
-                numbers = np.array([by_label[element] for element in elements])
-            elif labelled or len(numbers) not in (1, len(values)):
-                raise InputError(f"targets.{name}.{key} must be one number, or match the values.")
-            columns[key].append(np.broadcast_to(numbers, len(values)))
-    return Targets.of(names, *map(np.concatenate, columns.values()))  # type: ignore[arg-type]
-
-
-def _validate_targets(given: Any, info: pydantic.ValidationInfo) -> Path | Targets:
-    if isinstance(given, str | Path):
-        return resolve_path(given, info.context)
-    if hasattr(given, "columns"):
-        return _from_table(given)
-    if hasattr(given, "items"):
-        return _from_mapping(given)
-    raise ValueError(f"expected values by name, or a table's path, but found {given!r:.60}")
-
-
-def _serialise_targets(targets: Path | Targets) -> Any:
-    if isinstance(targets, Path):
-        return portable_path(targets)
-    written = {}
-    columns = np.column_stack([targets.weights, targets.se, targets.low, targets.high]).tolist()
-    for name, value, row in zip(targets.names, targets.values.tolist(), columns, strict=True):
-        details = {
-            key: number
-            for (key, default), number in zip(_DEFAULTS.items(), row, strict=True)
-            if number != default and not np.isnan(number)
-        }
-        written[name] = {"value": value, **details} if details else value
-    return written
-
-
-DeclaredTargets = Annotated[
-    Path | Targets,
-    pydantic.PlainValidator(_validate_targets),
-    pydantic.PlainSerializer(_serialise_targets),
-]
-
-
-def load_targets(declared: Path | Targets) -> Targets:
-    return _from_table(declared) if isinstance(declared, Path) else declared
 
 
 def _validate_covariance(given: Any, info: pydantic.ValidationInfo) -> Any:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from calib import catalog
-from calib.engine.intake import missing_targets
 from calib.errors import InputError, listed, suggest
 from calib.models.user import sources
+from calib.models.user.command import CommandModel
 from calib.models.user.fingerprints import fingerprint
 from calib.models.user.settings import code_files
 from calib.problem.blueprint import Blueprint
 from calib.problem.distances import Distance
 from calib.problem.expressions import Expression
+from calib.problem.keyed.periods import aligned
 from calib.problem.model import Model, UserModel
 from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
@@ -26,8 +27,9 @@ from calib.problem.space import Space
 from calib.problem.targets import Targets
 from calib.settings import Locate, parse, portable_path
 from calib.study.config import StageConfig, StudyConfig, dump, parse_model, parse_strategy
+from calib.study.declared_targets import load_targets, written_targets
 from calib.study.earlier import Earlier, take_from
-from calib.study.observations import DistanceSettings, load_targets
+from calib.study.observations import DistanceSettings
 from calib.study.parameters import build_parameters, carried_over, free_names, matching
 
 MODEL_FUNCTION = "the model function, or data that it refers to"
@@ -50,8 +52,6 @@ class Stage:
     free: frozenset[str]
     constraints: tuple[Expression, ...]
     targets: Targets
-    every_target: tuple[str, ...]
-    """Those that the stage does not fit too."""
     distance: Distance
     pilot: int | None
     budget: int | None
@@ -166,7 +166,8 @@ class _Planner:
         parameters = built.parameters
         self._files += built.files
         self._notices += built.notices
-        declared = self._targets(own, blueprint)
+        self._notices += _about_names(blueprint.model, parameters)
+        declared = self._targets(own, blueprint, written if own.targets else self._written)
         targets = _fitted(declared, own.fit or top.fit, blueprint.model)
         distance = own.distance or top.distance or DistanceSettings(name=blueprint.distance)
         if isinstance(distance.covariance, Path):
@@ -205,7 +206,6 @@ class _Planner:
             free,
             tuple(map(Expression, top.constraints)),
             targets,
-            declared.names,
             distance.build(targets),
             distance.pilot,
             top.budget if own.main else own.budget,
@@ -229,22 +229,55 @@ class _Planner:
             self._blueprints[key] = settings.load(self._config.seed)
         return self._blueprints[key]
 
-    def _targets(self, own: StageConfig, blueprint: Blueprint) -> Targets:
-        declared = own.targets or self._config.targets or blueprint.targets
-        if declared is None:
-            raise InputError("There are no targets. Give `targets`: values by name, or a table.")
-        if isinstance(declared, Path):
-            self._files.append(declared)
-        return load_targets(declared)
+    def _targets(self, own: StageConfig, blueprint: Blueprint, written: dict[str, Any]) -> Targets:
+        top = self._config
+        sources, align = own.targets or top.targets, own.align or top.align
+        if align not in (None, "exact") and not isinstance(blueprint.model, UserModel):
+            raise InputError(
+                "align is for your own model. A shipped one aligns its outputs itself."
+            )
+        if sources is None:
+            if blueprint.targets is None:
+                raise InputError(
+                    "There are no targets. Give `targets`: values by name, or a table."
+                )
+            return blueprint.targets
+        loaded = load_targets(sources, top.keys if own.keys is None else own.keys)
+        written["targets"] = written_targets(sources, loaded.parts)
+        self._files += [each for each in sources if isinstance(each, Path)]
+        # A stage with targets of its own need not have every series that the top level aligns.
+        targets, notices = aligned(loaded.targets, align, strict=bool(own.align or not own.targets))
+        self._notices += [*loaded.notices, *notices]
+        return targets
 
 
 def _fitted(targets: Targets, patterns: list[str] | None, model: Model) -> Targets:
     if patterns:
         chosen = matching("fit", patterns, targets.names, {})
         targets = targets.where(np.array([name in chosen for name in targets.names]))
-    if not isinstance(model, UserModel) and not set(targets.names) <= set(model.outputs):
-        raise missing_targets(targets.names, model.outputs)
+    if not isinstance(model, UserModel):
+        outputs = set(model.outputs)
+        if missing := [name for name in targets.names if name not in outputs]:
+            raise InputError(
+                f"The model does not return the target {listed(map(repr, missing))}. "
+                + suggest(missing[0], model.outputs)
+            )
     return targets
+
+
+def _about_names(model: Model, parameters: Sequence[Parameter]) -> list[str]:
+    """Warnings about names that a user's model would take in another sense than was meant."""
+    if not isinstance(model, UserModel):
+        return []
+    names = [each.name for each in parameters]
+    notices = model.unfilled(names) if isinstance(model, CommandModel) else []
+    if "seed" in names:
+        notices.append(
+            "A parameter is named 'seed'. If the model seeds its random numbers with it, "
+            "simulations share their noise; and for a command it replaces calib's own seed in "
+            "{seed} and input.csv. calib gives each simulation a seed, so rename or remove it."
+        )
+    return notices
 
 
 def _holding_known(groups: list[Group]) -> tuple[Group, ...]:

@@ -18,6 +18,7 @@ from calib.engine.work import Backend, Job
 from calib.errors import CalibError, InputError, listed
 from calib.files import read_json, write_json
 from calib.problem.blueprint import Fit, StageResult
+from calib.problem.model import UserModel
 from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome
@@ -71,6 +72,8 @@ class Runner:
     ran: list[Ran] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     settled: bool = True
+    _checked: bool = False
+    """Whether this run has seen that one seed gives one result."""
     _found: dict[str, Parameter] = field(default_factory=dict)
     _derived: dict[str, str] = field(default_factory=dict)
 
@@ -122,26 +125,21 @@ class Runner:
             if record.get("out_of_time") and not stage.main:
                 # Later stages built on this result, so it stands.
                 budgets, time_limit = (budgets[0], record["evaluations"]), None
-        needs = config.resources
-        job = Job(
-            problem.model,
-            problem.space.parameters,
-            problem.targets.names,
-            needs.cores,
-            needs.memory,
-            stage.every_target,
-        )
-        limits = Limits(budgets, time_limit, config.give_up_after)
+        job = Job.of(problem, config.resources.cores, config.resources.memory)
+        untried = isinstance(problem.model, UserModel) and not self._checked
+        limits = Limits(budgets, time_limit, config.give_up_after, checks_seeds=untried)
         seeds = Seeds(config.seed, name)
         self.observer.begin(name, stage.strategy_name, budgets[-1])
         with Evaluator(
-            problem, self.backend, seeds, limits, folder, job, self._advance
+            problem, self.backend, seeds, limits, folder, job, self._advance, self.observer.notice
         ) as evaluator:
             for notice in evaluator.ledger.notices:
                 self.observer.notice(notice)
                 self.warnings.append(notice)
             result = self._result(stage, name, evaluator, _search(stage, evaluator))
             out_of_time = evaluator.out_of_time
+        self.warnings += evaluator.notices
+        self._checked |= not evaluator.ledger.stored
         ran = Ran(
             stage,
             result,

@@ -110,5 +110,5 @@ def test_a_sweep_runs_a_shared_stage_once(cli, tmp_path):
     )
 
     assert done.returncode == 0
-    # The first stage, three main stages, and one fresh simulation of each winner.
-    assert len((tmp_path / "calls").read_text()) == 100 + 3 * 10 + 3
+    # The first stage, three main stages, each run's check of its seed, and each winner afresh.
+    assert len((tmp_path / "calls").read_text()) == 100 + 3 * 10 + 3 + 3

@@ -137,6 +137,26 @@ def test_a_function_from_an_imported_module_travels(model, backend, monkeypatch)
     )
 
 
+@pytest.mark.usefixtures("rscript")
+def test_an_r_function_travels_with_what_it_sources_and_fails_as_it_does_locally(backend, tmp_path):
+    (tmp_path / "line.R").write_text("line <- function(a, b) a * 0:2 + b")
+    (tmp_path / "model.R").write_text(
+        'source("line.R")\nsimulate <- function(p) {\n'
+        '  if (p$a < 0.1) quit(status = 3) else if (p$a < 0.2) stop("flat")\n'
+        "  if (p$a > 1.9) Sys.sleep(600)\n"
+        "  list(y = line(p$a, p$b) + rnorm(3), folder = nchar(getwd()))\n}"
+    )
+    model = calib.Function(f"{tmp_path}/model.R:simulate", timeout=2)
+    there, here = (
+        run(model, "lhs", budget=20, **where).evaluations
+        for where in ({"backend": backend}, {"workers": 1})
+    )
+
+    assert there.pop("folder").max() != here.pop("folder").max()
+    pd.testing.assert_frame_equal(there, here, check_exact=True)
+    assert sorted(there["error"].dropna().str[:5]) == ["Crash", "Error", "Timed"]
+
+
 def test_a_request_that_no_node_can_meet_is_refused(model, backend):
     with pytest.raises(calib.InputError, match=r"resources\.cores"):
         run(model, "lhs", backend=backend, config={"resources": {"cores": 2}})

@@ -111,7 +111,8 @@ def test_results_behind_a_slow_evaluation_are_kept(tmp_path, undrawn, monkeypatc
     resumed = calib.resume(tmp_path / "out", model)
 
     pd.testing.assert_frame_equal(resumed.evaluations, whole)
-    assert len((tmp_path / "calls").read_text().split()) == 31
+    # The slow one was begun twice, and each run repeated another to check its seed.
+    assert len((tmp_path / "calls").read_text().split()) == 33
 
 
 def test_a_truncated_last_part_is_set_aside(folder, cli, monkeypatch):

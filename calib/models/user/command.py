@@ -9,23 +9,23 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from calib.errors import InputError
-from calib.problem.model import Call
+from calib.errors import InputError, suggest
+from calib.models.user.written import from_csv, from_json
+from calib.problem.keyed.labels import label
+from calib.problem.model import Call, CallFailed
 
 EXCHANGED = ("input.csv", "input.json", "output.csv", "output.json")
 """The files through which calib and the program talk."""
 _MOST_OUTPUT_BYTES = 100_000_000
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
-
-
-class CommandFailed(Exception):
-    """The program gave no outputs."""
+# Braces also hold code, as in awk and R, and a shell's variables.
+_MEANT = re.compile(r"(?<!\$)\{( *[^\W\d][\w.-]*(?:\[[^\]]*\])?(?::[\w.]+)? *)\}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,17 @@ class CommandModel:
         # The command's own limit comes first, and spares the worker.
         return self.seconds + 30
 
+    def unfilled(self, parameters: Collection[str]) -> list[str]:
+        """A warning for each placeholder that no parameter fills."""
+        known = ["seed", *parameters, *(name.partition("[")[0] for name in parameters)]
+        words = [each for place, each in enumerate(self.arguments) if place not in self.linked]
+        return [
+            f"model.command has {{{name}}}, which is no parameter, so the program gets those very "
+            f"characters. {suggest(name, dict.fromkeys(known))}"
+            for name in dict.fromkeys(name for each in words for name in _MEANT.findall(each))
+            if name not in known
+        ]
+
     def prepare(self, copies: Path | None) -> Call:
         folder = copies or self.folder
         arguments = [
@@ -70,7 +81,9 @@ class CommandModel:
                 (scratch / relative).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy(folder / relative, scratch / relative)
             _write_inputs(scratch, params, seed)
-            values = {"seed": seed, **params}
+            vectors = {name: each for name, each in params.items() if _is_vector(each)}
+            values = {name: ",".join(map(str, each.tolist())) for name, each in vectors.items()}
+            values |= _one_row(params, seed)
             # Values are filled in after splitting, so none can become a further argument.
             filled = [
                 argument
@@ -99,20 +112,47 @@ class CommandModel:
         try:
             status = process.wait(self.seconds)
         except subprocess.TimeoutExpired:
-            raise TimeoutError(f"Timed out: no result in {self.seconds:g} s") from None
+            raise CallFailed(f"Timed out: no result in {self.seconds:g} s") from None
         finally:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
         if status:
             said = _tail(scratch / ".stderr") or _tail(scratch / ".stdout")
-            raise CommandFailed(f"exit status {status}. {said}")
+            raise CallFailed(f"The command ended with exit status {status}. {said}")
+
+
+def _is_vector(value: Any) -> bool:
+    return getattr(value, "ndim", 0) == 1
+
+
+def _elements(vector: Any) -> dict[str, Any]:
+    labels = getattr(vector, "index", range(len(vector)))
+    return dict(zip(map(label, labels), vector.tolist(), strict=True))
+
+
+def _one_row(params: dict[str, Any], seed: int) -> dict[str, Any]:
+    """A vector has a column for each element, such as rate[young]."""
+    row = {"seed": seed}
+    for name, value in params.items():
+        if _is_vector(value):
+            row |= {f"{name}[{key}]": each for key, each in _elements(value).items()}
+        else:
+            row[name] = value
+    return row
+
+
+def _as_json(value: Any) -> Any:
+    if hasattr(value, "columns"):
+        return value.to_dict("list")
+    return _elements(value) if hasattr(value, "iloc") else getattr(value, "tolist", value.__str__)()
 
 
 def _write_inputs(scratch: Path, params: dict[str, Any], seed: int) -> None:
-    (scratch / "input.json").write_text(json.dumps({"parameters": params, "seed": seed}))
+    given = json.dumps({"parameters": params, "seed": seed}, default=_as_json)
+    (scratch / "input.json").write_text(given)
     with (scratch / "input.csv").open("w", newline="", encoding="utf-8") as file:
-        row = {"seed": seed, **params}
+        row = _one_row(params, seed)
         csv.writer(file).writerows([row.keys(), row.values()])
 
 
@@ -123,40 +163,24 @@ def _tail(path: Path) -> str:
 
 
 def _read_outputs(scratch: Path) -> Any:
-    from calib.problem.tables import read_table, read_text
+    from calib.problem.tables import read_text
 
     candidates = [scratch / name for name in ("output.json", "output.csv", ".stdout")]
     path = next(each for each in candidates if each.exists())
     if not 0 < path.stat().st_size <= _MOST_OUTPUT_BYTES:
-        raise CommandFailed(
-            "it must write output.json or output.csv, or print either, in at most 100 MB. "
+        raise CallFailed(
+            "The command must write output.json or output.csv, or print either, in at most 100 MB. "
             + _tail(scratch / ".stderr")
         )
-    text = read_text(path).strip()
+    text = read_text(path).strip("\n ")
     # A program that prints its progress may end with one line of JSON.
     for candidate in (text, text.rpartition("\n")[2]):
         if candidate.startswith(("{", "[")) and path.suffix != ".csv":
             with contextlib.suppress(ValueError):
-                return json.loads(candidate)
+                return from_json(candidate)
     if path.suffix == ".json" or text.startswith("{"):
-        raise CommandFailed(f"its output is not valid JSON: {text[:200]!r}")
+        raise CallFailed(f"Its output is not valid JSON: {text[:200]!r}")
     try:
-        table = read_table(path.rename(scratch / "output.csv"), {}, others="auto")
-    except InputError as error:
-        raise CommandFailed(str(error).replace(f"{scratch}/", "")) from None
-    headings = {str(heading).lower(): heading for heading in table.columns}
-    if {"name", "value"} <= headings.keys():
-        names = table[headings["name"]]
-        if names.duplicated().any():
-            raise CommandFailed(f"its output gives {names[names.duplicated()].iloc[0]!r} twice.")
-        return dict(zip(names, map(_number_or_text, table[headings["value"]]), strict=True))
-    columns = {heading: table[heading].to_numpy() for heading in table.columns}
-    return columns if len(table) > 1 else {name: values[0] for name, values in columns.items()}
-
-
-def _number_or_text(cell: Any) -> Any:
-    """One row of text, such as a note, makes the whole column text."""
-    try:
-        return float(cell)
-    except ValueError:
-        return cell
+        return from_csv(text)
+    except (ValueError, csv.Error) as error:
+        raise CallFailed(f"Cannot read its output: {error}: {text[:200]!r}") from None

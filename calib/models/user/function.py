@@ -1,7 +1,5 @@
 """Runs a user's Python function."""
 
-import contextlib
-import inspect
 import os
 import pickle
 import random
@@ -13,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from calib.errors import InputError
 from calib.models.user.fingerprints import reachable
+from calib.models.user.signature import randomness_of
 from calib.models.user.sources import global_generator, load_function, pickled
+from calib.models.user.subprocesses import make_findable
 from calib.problem.model import Call
 
 
@@ -49,12 +48,13 @@ class FunctionModel:
             function = load_function(function, folder)
         elif isinstance(function, bytes):
             function = pickle.loads(function)
+            make_findable(function)
         assert callable(function)
         return _adapted(function, self.matrix)
 
 
 def _adapted(function: Callable[..., Any], matrix: bool) -> Call:
-    second = _second_argument(function)
+    second, is_seed, notice = randomness_of(function)
     generators = [
         each
         for each in reachable(function)
@@ -71,11 +71,10 @@ def _adapted(function: Callable[..., Any], matrix: bool) -> Call:
             given = np.column_stack(columns).astype(float)
         if second is None:
             return function(given)
-        if second == "seed":
-            return function(given, seed=seed)
-        rng = np.random.default_rng(seed)
+        rng = seed if is_seed else np.random.default_rng(seed)
         return function(given, **{second: rng}) if second else function(given, rng)
 
+    call.notice = notice  # type: ignore[attr-defined]
     return call
 
 
@@ -85,24 +84,3 @@ def _reseed(generator: Any, seed: int) -> None:
         generator.bit_generator.state = type(generator.bit_generator)(seed).state
     else:
         generator.seed(seed if isinstance(generator, random.Random) else divmod(seed, 2**32))
-
-
-def _second_argument(function: Callable[..., Any]) -> str | None:
-    """The keyword for the generator or seed; empty if it goes by position; None if unwanted."""
-    try:
-        signature = inspect.signature(getattr(function, "py_func", function))
-    except ValueError:
-        return ""
-    named = [
-        name
-        for name in ("rng", "generator", "random_state", "seed")
-        if name in signature.parameters
-    ]
-    # A second argument with another name, and a default other than None, is the model's own.
-    unset = [each.name for each in signature.parameters.values() if each.default is None][:1]
-    named += [name for name in unset if name in list(signature.parameters)[1:2]]
-    for choice in (*named, None, ""):
-        with contextlib.suppress(TypeError):
-            signature.bind(*range(2 if choice == "" else 1), **({choice: 0} if choice else {}))
-            return choice
-    raise InputError(f"The model must take (params, rng) or (params), but takes {signature}.")

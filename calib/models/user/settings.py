@@ -16,8 +16,15 @@ from calib.models.user import sources
 from calib.models.user.command import EXCHANGED, CommandModel
 from calib.models.user.fingerprints import fingerprint
 from calib.models.user.function import FunctionModel
+from calib.models.user.resident import R_WORKER, ResidentModel, sourced_files
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.settings import InputPath, portable_path, resolve_path
+
+_SUFFIXES = (".py", ".R", ".r")
+
+
+def _is_r(function: Any) -> bool:
+    return isinstance(function, str) and function.rpartition(":")[0].endswith((".R", ".r"))
 
 
 def _validate_function(given: Any, info: pydantic.ValidationInfo) -> Any:
@@ -29,9 +36,12 @@ def _validate_function(given: Any, info: pydantic.ValidationInfo) -> Any:
             "calib.resume(out, model)"
         )
     place, _, name = str(given).rpartition(":")
-    if not place or not name.isidentifier():
-        raise ValueError(f"expected a function, written as model.py:simulate, but found {given!r}")
-    if not place.endswith(".py"):
+    if not place or not (name.replace(".", "_") if _is_r(given) else name).isidentifier():
+        raise ValueError(
+            f"expected a function, written as model.py:simulate or model.R:simulate, but found "
+            f"{given!r}"
+        )
+    if not place.endswith(_SUFFIXES):
         return given
     path = resolve_path(place, info.context and (lambda _: info.context(given)))
     if not path.is_file():
@@ -42,7 +52,7 @@ def _validate_function(given: Any, info: pydantic.ValidationInfo) -> Any:
 def _serialise_function(function: Callable[..., Any] | str) -> str:
     reference = function if isinstance(function, str) else sources.reference_to(function)
     place, _, name = reference.rpartition(":")
-    return f"{portable_path(Path(place))}:{name}" if place.endswith(".py") else reference
+    return f"{portable_path(Path(place))}:{name}" if place.endswith(_SUFFIXES) else reference
 
 
 UserFunction = Annotated[
@@ -50,11 +60,13 @@ UserFunction = Annotated[
     pydantic.PlainValidator(_validate_function),
     pydantic.PlainSerializer(_serialise_function),
 ]
-"""A function, or a reference to one: `file.py:name` or `package.module:name`."""
+"""A function, or a reference to one: `file.py:name`, `file.R:name` or `package.module:name`."""
 
 
 def code_files(function: Callable[..., Any] | str) -> dict[str, Path]:
     """The file that holds a function and the user's files that it imports, by import path."""
+    if _is_r(function):
+        raise InputError(f"{function}: only the model can be an R function. Write this in Python.")
     if isinstance(function, str):
         place = function.rpartition(":")[0]
         file = Path(place) if place.endswith(".py") else None
@@ -98,7 +110,7 @@ class _UserSettings(ModelSettings):
 
 
 class Function(_UserSettings):
-    """A Python function as a model.
+    """A Python or R function as a model.
 
     A plain one maps a dict of parameters and a generator to a dict of outputs. A `vectorized`
     one gets and gives arrays in those dicts. A `matrix` one, which numba can compile, gets an
@@ -121,6 +133,8 @@ class Function(_UserSettings):
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     def load(self, seed: int) -> Blueprint:
+        if _is_r(self.function):
+            return self._load_r()
         function, folder, code = self.function, self.folder, code_files(self.function)
         if isinstance(function, str) and function.rpartition(":")[0].endswith(".py"):
             home = Path(function.rpartition(":")[0]).parent
@@ -150,6 +164,27 @@ class Function(_UserSettings):
         inputs = [*list(code.values())[in_script:], *data.values()]
         return Blueprint(model, inputs=inputs, fingerprint=fingerprint(function))
 
+    def _load_r(self) -> Blueprint:
+        place, _, name = str(self.function).rpartition(":")
+        script = Path(place)
+        folder = self.folder or script.parent
+        if not script.is_relative_to(folder):
+            raise InputError(f"model.folder must hold the function's file, but is {folder}.")
+        if self.matrix:
+            raise InputError("model.matrix is for Python. An R function can be `vectorized`.")
+        read = sourced_files(script, folder) | self._data_files(folder)
+        model = ResidentModel(
+            ("Rscript", R_WORKER, f"./{script.relative_to(folder)}", name),
+            folder,
+            {name: file for name, file in read.items() if file.is_relative_to(folder)},
+            self.noisy,
+            None,
+            self.size,
+            self.block if self.vectorized else None,
+            self.timeout,
+        )
+        return Blueprint(model, inputs=[*read.values()])
+
 
 class Command(_UserSettings):
     """A program as a model. It runs without a shell, in a scratch folder of its own."""
@@ -158,6 +193,8 @@ class Command(_UserSettings):
     folder: InputPath = pydantic.Field(default_factory=Path.cwd)
     """Where its files are; by default, the folder of the first file that the command names."""
     timeout: PositiveFloat = 3600.0
+    resident: bool = False
+    """Whether it starts once, in `folder`, and then answers calls in the protocol of docs/r.md."""
 
     def __init__(self, command: list[str] | str | None = None, /, **settings: Any):
         super().__init__(**({"command": command} if command else {}), **settings)
@@ -194,6 +231,15 @@ class Command(_UserSettings):
         listed = self._data_files(self.folder).items()
         data = {name: file for name, file in listed if name not in EXCHANGED}
         files = {relative: self.folder / relative for relative in linked.values()} | data
+        inputs = [*scripts.values(), *data.values()]
+        if self.resident:
+            words = (
+                f"./{linked[at]}" if at in linked else each for at, each in enumerate(arguments)
+            )
+            resident = ResidentModel(
+                tuple(words), self.folder, files, self.noisy, None, self.size, None, self.timeout
+            )
+            return Blueprint(resident, inputs=inputs)
         model = CommandModel(
             tuple(arguments),
             self.folder,
@@ -205,7 +251,7 @@ class Command(_UserSettings):
             self.size,
             self.timeout,
         )
-        return Blueprint(model, inputs=[*scripts.values(), *data.values()])
+        return Blueprint(model, inputs=inputs)
 
 
 def _files_in(path: Path) -> Iterator[Path]:

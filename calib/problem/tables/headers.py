@@ -21,6 +21,10 @@ _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?")
 logger = logging.getLogger(__name__)
 
 
+class MissingColumnError(InputError):
+    """A table lacks a column that is required."""
+
+
 def tidy(header: str) -> str:
     """A header as its author meant it: trimmed, with accents composed."""
     return unguard(unicodedata.normalize("NFC", header.strip(SPACES)))
@@ -194,7 +198,7 @@ def _check_absent(
             if nearest
             else "Add"
         )
-        raise InputError(
+        raise MissingColumnError(
             f"{name} has no column {listed(map(repr, missing))}. {fix} a column {missing[0]!r}. "
             f"The headers are: {listed((shown(each) for each in headers if each), 20) or 'none'}."
         )

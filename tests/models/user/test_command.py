@@ -1,4 +1,3 @@
-import shutil
 import sys
 
 import numpy as np
@@ -78,7 +77,8 @@ def test_a_failure_or_hang_costs_one_evaluation_and_leaves_no_child(tmp_path):
     assert "exit status 1. no convergence" in errors[0] and "Timed out" in errors[1]
     children = [int(pid) for pid in (tmp_path / "children").read_text().split()]
     alive = [each for each in psutil.process_iter() if each.pid in children]
-    assert len(children) == 3 and all(each.status() == psutil.STATUS_ZOMBIE for each in alive)
+    # The one success is run a second time, to check its seed.
+    assert len(children) == 3 + 1 and all(each.status() == psutil.STATUS_ZOMBIE for each in alive)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_a_missing_program_is_bad_input():
         )
 
 
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+@pytest.mark.usefixtures("rscript")
 def test_the_r_example_simulates_the_same_model_as_the_python_one(study):
     ledger = study("experiment=example_r", "budget=8").evaluations
 

@@ -1,0 +1,123 @@
+"""Which series are aligned, and the period that each observation sums or averages over."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.errors import InputError, suggest
+from calib.problem.keyed.labels import heading, slack
+from calib.problem.keyed.series import Series, series_of
+from calib.problem.targets import Alignment, Targets
+
+# With this share of steps alike, and the others multiples of them, rows have been left out.
+_REGULAR_SHARE = 2 / 3
+
+
+class Periods(NamedTuple):
+    """One for each row of a series. A period ends at its row's time, which it includes."""
+
+    starts: Floats
+    """Minus infinity where the period takes in the whole of the output so far."""
+    notice: str = ""
+
+
+def aligned(
+    targets: Targets, align: Alignment | Mapping[str, Alignment] | None, strict: bool = True
+) -> tuple[Targets, list[str]]:
+    """The targets with their alignment, and any warnings about their periods."""
+    if align is None or align == "exact":
+        return targets, []
+    series = series_of(targets.every_row)
+    able = [each for each in series if each.line and not each.shape]
+    ways = {each.name: align for each in able} if isinstance(align, str) else align
+    remedy = "Give the targets as a table with a column such as `day`, or as a Series."
+    if strict and not ways:
+        raise InputError(f"align: no target has a time or another key of numbers. {remedy}")
+    for name, way in ways.items() if strict else ():
+        if heading(name) not in {heading(each.name) for each in series}:
+            known = dict.fromkeys(each.name for each in series)
+            raise InputError(f"align: there are no targets {name!r}. {suggest(name, known)}")
+        if way != "exact" and heading(name) not in {heading(each.name) for each in able}:
+            raise InputError(f"align: {name} has no time or other key of numbers. {remedy}")
+    loosely = {heading(name): way for name, way in ways.items()}
+    by_row = {
+        row: ways.get(each.name) or loosely.get(heading(each.name), "exact")
+        for each in able
+        for row in each.rows
+    }
+    rows = tuple(row._replace(align=by_row.get(row, "exact")) for row in targets.every_row)
+    summed = [each for each in series_of(rows) if each.align in ("sum", "mean")]
+    return replace(targets, rows=rows), [
+        *filter(None, (periods_of(each).notice for each in summed))
+    ]
+
+
+def periods_of(series: Series) -> Periods:
+    """Each period begins after the row before it, which may be a gap, or one left out.
+
+    All groups share their periods if those are of one length, since a group may lack some rows.
+    """
+    line = series.line
+    assert line
+    starts, notice = _starts(line.places, line.dated, series)
+    if np.isinf(starts).any():
+        for places in series.groups(line.column).values():
+            starts[places], said = _starts(line.places[places], line.dated, series)
+            notice = said or notice
+    return Periods(starts, notice)
+
+
+def _starts(ends: Floats, dated: bool, series: Series) -> tuple[Floats, str]:
+    times, back = np.unique(ends, return_inverse=True)
+    subject = f"The {series.align} for {series.name}"
+    if len(times) == 1:
+        return np.full(len(ends), -np.inf), (
+            f"{subject} runs from the start of the output, as there is only one observation. To "
+            "start later, add a row with an empty value for the end of the period before."
+        )
+    months = _months(times) if dated else None
+    line = times if months is None else months.astype(float)
+    steps = np.diff(line)
+    step, tolerance = steps.min(), 4 * slack(line)
+    alike = steps <= step + tolerance
+    multiples = np.abs(steps - np.rint(steps / step) * step) <= tolerance * steps / step
+    if alike.mean() < _REGULAR_SHARE or not multiples.all():
+        return np.append(-np.inf, times[:-1])[back], (
+            f"{subject} covers the time since the row before, and the first one runs from the "
+            "start of the output, as its rows are unevenly spaced. For a period that was not "
+            "observed, add a row with an empty value."
+        )
+    starts = times - step if months is None else _months_before(times, months, int(step))
+    starts[1:][alike] = times[:-1][alike]
+    unit = " month(s)" if months is not None else " day(s)" if dated else ""
+    notice = (
+        f"{subject} covers the same length of time, {step:g}{unit}, at every observation, although "
+        "some periods have no row. If a value covers several periods, give it weight 0."
+    )
+    return starts[back], "" if alike.all() else notice
+
+
+def _months(days: Floats) -> np.ndarray[tuple[int], np.dtype[np.datetime64]] | None:
+    """The month of each date, if all are the same day of their month, or its last."""
+    dates = days.astype("M8[D]")
+    months = dates.astype("M8[M]")
+    aligned = not np.ptp((dates - months).astype(int)) or _end_months(days)
+    return months if aligned and not (days % 1).any() else None
+
+
+def _end_months(days: Floats) -> bool:
+    following = (days + 1).astype("M8[D]")
+    return bool((following == following.astype("M8[M]")).all())
+
+
+def _months_before(
+    days: Floats, months: np.ndarray[tuple[int], np.dtype[np.datetime64]], step: int
+) -> Floats:
+    def first_day(shift: int) -> Floats:
+        return np.asarray((months + np.timedelta64(shift, "M")).astype("M8[D]").astype(float))
+
+    last = first_day(1 - step) - 1
+    return last if _end_months(days) else np.minimum(first_day(-step) + days - first_day(0), last)

@@ -1,0 +1,93 @@
+"""Lays the targets out as series: against their time or age, with a panel for each group."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.problem.findings import Mark, Panel
+from calib.problem.keyed.labels import is_age, is_time
+from calib.problem.keyed.series import Series, series_of
+from calib.problem.targets import Targets
+
+MOST_PANELS = 24
+_BAND = re.compile(r"\D{0,3}(\d+(?:\.\d+)?)")
+
+
+@dataclass(frozen=True, eq=False)
+class Strip:
+    """One panel's targets."""
+
+    title: str
+    output: str
+    places: list[int]
+    """Among the targets, from left to right."""
+    x: Floats
+    x_label: str
+    ticks: Sequence[str]
+    dated: bool
+    ordered: bool
+    """A line through named categories would suggest an order that they do not have."""
+
+    def panel(self, marks: Sequence[Mark]) -> Panel:
+        return Panel(
+            marks, self.title, self.x_label, self.output, x_ticks=self.ticks, x_dates=self.dated
+        )
+
+
+def strips_of(targets: Targets) -> list[Strip]:
+    """
+    >>> names = ["cases[10]", "peak", "cases[2]", "deaths[0]"]
+    >>> [(each.title, each.places) for each in strips_of(Targets.of(names, 1.0))]
+    [('cases', [2, 0])]
+    """
+    places = {name: place for place, name in enumerate(targets.names)}
+    fitted = series_of(row for row in targets.every_row if row.name in places and row.labels)
+    return [strip for each in fitted if len(each.rows) > 1 for strip in _strips(each, places)]
+
+
+def caption_for(strips: Sequence[Strip]) -> str:
+    return f"The first {MOST_PANELS} of {len(strips)} series." * (len(strips) > MOST_PANELS)
+
+
+def _strips(series: Series, places: dict[str, int]) -> list[Strip]:
+    def merit(column: int) -> tuple[bool, ...]:
+        name, labels = series.columns[column], set(series.labels(column))
+        on_line = series.line is not None and series.line.column == column
+        return len(labels) > 1, is_time(name), is_age(name), on_line
+
+    along = max(range(len(series.columns)), key=merit)
+    labels, line = series.labels(along), series.line
+    ticks: list[str] = []
+    ordered = True
+    if line and line.column == along:
+        x = line.places
+    else:
+        ticks = list(dict.fromkeys(labels))
+        bands = {tick: _BAND.match(tick) for tick in ticks}
+        if ordered := all(bands.values()):
+            # "<5" comes before "5-9".
+            ticks.sort(key=lambda tick: (float(bands[tick][1]), not tick.startswith("<")))  # type: ignore[index]
+        ordered |= is_time(series.columns[along])
+        order = {tick: place for place, tick in enumerate(ticks)}
+        x = np.array([order[each] for each in labels], dtype=float)
+    names = [name for column, name in enumerate(series.columns) if column != along]
+    strips = []
+    for group, rows in series.groups(along).items():
+        rows.sort(key=lambda row: x[row])
+        said = ", ".join(f"{name} {text}".strip() for name, text in zip(names, group, strict=True))
+        strips.append(
+            Strip(
+                f"{series.name}: {said}" if said else series.name,
+                series.name,
+                [places[series.rows[row].name] for row in rows],
+                x[rows],
+                series.columns[along] or ("position" if series.shape else ""),
+                ticks,
+                bool(line and line.dated and not ticks),
+                ordered and len(rows) > 1,
+            )
+        )
+    return strips
