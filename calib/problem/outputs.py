@@ -176,12 +176,17 @@ def _pandas(path: tuple[Any, ...], value: Any, rows: int | None) -> Iterator[Lea
         yield from _columns(
             path, ((name, _held(each)) for name, each in value.items()), rows, index
         )
-    elif not rows and value.dtype == object and not all(map(np.isscalar, value.dropna())):
+    elif not rows and value.dtype == object and _is_mixed(value.dropna(), not path):
         yield from _entries(path, list(value.items()), rows)
     else:
         leaf = _leaf(path, _held(value), rows)
         leaf.index, leaf.title = index, value.name
         yield leaf
+
+
+def _is_mixed(cells: Iterable[Any], at_top: bool) -> bool:
+    """Whether a Series is used as a dict: to hold arrays, or a whole result with some text."""
+    return any(not np.isscalar(each) or (at_top and isinstance(each, str)) for each in cells)
 
 
 def _held(series: Any) -> Any:

@@ -52,6 +52,12 @@ def caption_for(strips: Sequence[Strip]) -> str:
     return f"The first {MOST_PANELS} of {len(strips)} series." * (len(strips) > MOST_PANELS)
 
 
+def _by_lower_end(label: str) -> tuple[float, bool]:
+    """Sorts "<5" before "5-9" and "10-14", and leaves other text as it stands."""
+    band = _BAND.match(label)
+    return (float(band[1]), not label.startswith("<")) if band else (np.inf, True)
+
+
 def _strips(series: Series, places: dict[str, int]) -> list[Strip]:
     def merit(column: int) -> tuple[bool, ...]:
         name, labels = series.columns[column], set(series.labels(column))
@@ -66,16 +72,16 @@ def _strips(series: Series, places: dict[str, int]) -> list[Strip]:
         x = line.places
     else:
         ticks = list(dict.fromkeys(labels))
-        bands = {tick: _BAND.match(tick) for tick in ticks}
-        if ordered := all(bands.values()):
-            # "<5" comes before "5-9".
-            ticks.sort(key=lambda tick: (float(bands[tick][1]), not tick.startswith("<")))  # type: ignore[index]
+        if ordered := all(map(_BAND.match, ticks)):
+            ticks.sort(key=_by_lower_end)
         ordered |= is_time(series.columns[along])
         order = {tick: place for place, tick in enumerate(ticks)}
         x = np.array([order[each] for each in labels], dtype=float)
     names = [name for column, name in enumerate(series.columns) if column != along]
     strips = []
-    for group, rows in series.groups(along).items():
+    groups = series.groups(along)
+    for group in sorted(groups, key=lambda labels: [*map(_by_lower_end, labels)]):
+        rows = groups[group]
         rows.sort(key=lambda row: x[row])
         said = ", ".join(f"{name} {text}".strip() for name, text in zip(names, group, strict=True))
         strips.append(

@@ -50,7 +50,7 @@ def _validate(given: Any, info: pydantic.ValidationInfo) -> tuple[Source, ...]:
 
 def _runs_along(index: pd.Index) -> bool:
     """Whether an index holds times or groups, and not the targets' names."""
-    return index.dtype.kind in "iufM" or any(is_usual_key(str(name)) for name in index.names)
+    return index.dtype.kind == "M" or any(is_usual_key(str(name)) for name in index.names)
 
 
 DeclaredTargets = Annotated[

@@ -79,7 +79,8 @@ def from_csv(text: str) -> Any:
     >>> [(name, float(cell.numbers)) for name, cell in from_csv('"r0";"total"\\n1,234;860')]
     [('r0', 1.234), ('total', 860.0)]
     """
-    header, rows, delimiter = _layout(text.strip("\n").split("\n"))
+    lines = [each for each in text.split("\n") if not each.startswith(("# ", "sep="))]
+    header, rows, delimiter = _layout("\n".join(lines).strip("\n").split("\n"))
     cells = [[row[place].strip() for row in rows] for place in range(len(header))]
     names = _row_names(cells[0]) if not header[0] else None
     columns = {place: _column(each, delimiter) for place, each in enumerate(cells) if header[place]}
@@ -124,7 +125,8 @@ def _layout(lines: list[str]) -> tuple[list[str], list[list[str]], str]:
         header = [cell.strip() for cell in first]
         if len(header) == 1:
             # No delimiter shows, and a comma is then write.csv2's decimal mark.
-            if all(len(row) < 2 and _number("".join(row)) is not None for row in rows):
+            numbers = all(len(row) < 2 and _number("".join(row)) is not None for row in rows)
+            if numbers and (rows or not start):
                 return header, [row or [""] for row in rows], delimiter
             continue
         rows = [row for row in rows if row]

@@ -192,19 +192,34 @@ class _Resolver:
         if not series.is_keyed and series.align == "exact":
             return self._by_name(series)
         found = self._find(series)
-        inline = series.rows[0].inline and series.align == "exact"
+        if not series.rows[0].inline or series.align != "exact":
+            return None if found is None else self._joined(series, found)
+        # Labels from a dict or a Series may also be positions, or parts of an output's name.
+        direct = self._direct(series)
         if found is None:
-            return self._direct(series) if inline and self._direct(series).single else None
-        if found.has_bare_axis or not found.columns:
-            return self._without_keys(series, found, inline)
+            places = {row.name: self._places.get(",".join(row.labels)) for row in series.rows}
+            single = direct.single or {name: at for name, at in places.items() if at is not None}
+            return Match(single) if single else None
+        whole = all(row.is_gap or row.name in direct.single for row in series.rows)
+        if (found.has_bare_axis or not found.columns) and (direct.single or found.leaf.is_counted):
+            direct.hint = f"It has {len(found):,} values without keys, which count from 0."
+            return direct
+        labelled = found.leaf.index is not None and len(found.columns) == len(series.columns)
         try:
-            return self._by_key(series, found)
+            match = self._joined(series, found)
         except Unjoinable as error:
-            direct = self._direct(series)
-            if not inline or len(direct.single) < len(series.rows):
+            if not (whole and labelled):
                 raise
             direct.notices.append(f"{series.name} was matched by its labels alone. {error}")
             return direct
+        blank = [row.name for row in series.rows if labelled and not all(row.labels)]
+        match.single |= {name: direct.single[name] for name in blank if name in direct.single}
+        return match
+
+    def _joined(self, series: Series, found: Found) -> Match:
+        if found.has_bare_axis or not found.columns:
+            return self._without_keys(series, found)
+        return self._by_key(series, found)
 
     def _find(self, series: Series) -> Found | None:
         return self._lookup.find(series.name, len({each.name for each in self._series}) == 1)
@@ -289,13 +304,10 @@ class _Resolver:
             )
             self._notices.append(Notice("length", name, text))
 
-    def _without_keys(self, series: Series, found: Found, inline: bool) -> Match:
+    def _without_keys(self, series: Series, found: Found) -> Match:
         """Targets with keys against an output that has only positions."""
-        name, key, direct = series.name, series.columns[0] or "key", self._direct(series)
+        name, key = series.name, series.columns[0] or "key"
         line, count = series.line, len(series.rows)
-        numbered = all(text.isdecimal() for row in series.rows for text in row.labels)
-        if inline and numbered and (len(direct.single) == count or found.leaf.is_counted):
-            return direct
         is_vector = len(series.columns) == 1 and len(found.leaf.shape) < 2
         is_vector &= all(len(set(labels)) == 1 for _, labels in found.columns)
         if is_vector and found.leaf.is_counted and line and not line.dated:
@@ -313,7 +325,7 @@ class _Resolver:
                 f"joined to its {count:,} targets by {listed(filter(None, series.columns)) or key}"
                 ". Return a DataFrame with those columns, or a Series with that index."
             )
-        if len(found) != count or (inline and direct.single):
+        if len(found) != count:
             return Match(
                 hint=f"It has {len(found):,} values without keys, against {count:,} rows of "
                 "targets. An ODE solver's extra row for time 0 is the usual cause. Return a "

@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.errors import listed
-from calib.problem.keyed.labels import coded, heading, is_remark, is_time, on_a_line, slack
+from calib.problem.keyed.labels import coded, days, heading, is_remark, is_time, on_a_line, slack
 from calib.problem.keyed.lookup import Found
 from calib.problem.keyed.periods import periods_of
 from calib.problem.keyed.series import Series
@@ -85,7 +85,7 @@ def _pair_columns(series: Series, found: Found, notices: list[str]) -> dict[int,
         name = series.columns[mine]
         if met.get((mine, other)):
             pairs[mine] = other
-            if name and theirs[other]:
+            if name and theirs[other] and days(series.labels(mine)[:1]) is None:
                 notices.append(
                     f"The output {series.name} has no key {name!r}, so its "
                     f"{found.columns[other][0]!r} is taken for that. If they differ in their unit "

@@ -1,5 +1,6 @@
 """Which series are aligned, and the period that each observation sums or averages over."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from calib.problem.targets import Alignment, Targets
 
 # With this share of steps alike, and the others multiples of them, rows have been left out.
 _REGULAR_SHARE = 2 / 3
+_A_START = re.compile("start|begin|commenc|from")
 
 
 class Periods(NamedTuple):
@@ -67,6 +69,13 @@ def periods_of(series: Series) -> Periods:
         for places in series.groups(line.column).values():
             starts[places], said = _starts(line.places[places], line.dated, series)
             notice = said or notice
+    firsts = line.dated and _end_months(line.places - 1)
+    if firsts or _A_START.search(heading(series.columns[line.column])):
+        notice = (
+            f"The {series.align} for {series.name} covers the period that ends at each row, but "
+            f"its rows, such as {series.rows[0].name}, seem to name the start of a period. If so, "
+            f"the fit is one period out: give each row the last day of its period. {notice}"
+        ).strip()
     return Periods(starts, notice)
 
 

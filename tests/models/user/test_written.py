@@ -60,6 +60,7 @@ def test_pandas_writes_keys_in_many_ways(orient, rows):
         ("name,value\ny[1],4\nnote,fine\n", {"y[1]": 0}, [4]),
         ("starting\nstep 1, of 3, done\ny,z\n1,2\n", {"z": 0}, [2]),
         ('y,z\n"1,234.5",1\n', {"y": 0}, [1234.5]),
+        ("sep=;\ny;z\n1,5;2\n# done\n", {"y": 0}, [1.5]),
         ("y\nTRUE\nFALSE\n", {"y": [0, 0]}, [1, 0]),
         ('{"y":["NA",2,"Inf"]}', {"y": [0, 0, 0]}, [np.nan, 2, np.inf]),
         ('[{"day":1},{"day":2,"y":5}]', {"y[1]": 0}, [5]),

@@ -105,3 +105,15 @@ def test_each_series_has_its_own_alignment_and_the_fine_values_are_kept(fit):
 def test_what_cannot_be_aligned_is_refused(fit, targets, align, message):
     with pytest.raises(calib.InputError, match=message):
         fit(DAILY, targets, align=align)
+
+
+def test_rows_that_name_the_start_of_their_period_are_pointed_out(said):
+    def table(column, dates):
+        return pd.DataFrame({column: dates, "y": 0})
+
+    assert "one period out" in said(
+        DATED, table("month", ["2024-02-01", "2024-03-01"]), align="sum"
+    )
+    weeks = ["2024-02-05", "2024-02-12"]
+    assert "one period out" in said(DATED, table("Week starting", weeks), align="sum")
+    assert "period" not in said(DATED, table("Week ending", weeks), align="sum")

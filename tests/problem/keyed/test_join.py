@@ -176,6 +176,8 @@ def test_labels_are_keys_against_a_table_and_positions_against_a_list(simulated)
         (pd.concat([WIDE, WIDE[:1]]), OBSERVED, r"cases\[2021, old\] twice"),
         (WIDE, OBSERVED.drop(columns="age"), r"twice.*varies by age"),
         ({"y": pd.Series([1, 2], ["2020", 2020.0])}, {"y": {2020: 1}}, "2020.* twice"),
+        (pd.DataFrame({"day": [1, 1], "y": 0}), {"y": {1: 1}}, r"y\[1\] twice"),
+        (pd.DataFrame({"day": [1, 2], "y": 0}, [3, 4]), {"y": {3: 1}}, r"target 'y\[3\]'"),
         ({"y[0]": 1, "y": [2]}, {"y": [1]}, r"y\[0\] twice"),
         (pd.DataFrame({"name": ["y", "y"], "value": 1}), {"y": 1}, "'y' twice"),
         (WIDE.query("age == 'old'").drop(columns="age"), OBSERVED, "key age .*lacks"),
@@ -249,3 +251,21 @@ def test_a_vectorised_model_may_label_its_axes(simulated):
     found = simulated(calib.Function(model, vectorized=True), targets, budget=20)
 
     assert found == {"a[1]": 10, "a[3]": 30, "b[1]": 10, "b[3]": 30}
+
+
+@pytest.mark.parametrize(
+    ("output", "targets", "expected"),
+    [
+        ({"by": {"m": 1, "f": [2, 3]}}, {"by": {"m": 0, "f": [0, 0]}}, [1, 2, 3]),
+        ({"by": {"m": [5, 6, 7]}}, {"by": {"m": {2: 0}}}, [7]),
+        ({"by": {"a": 1, "A": 2, "": 3}}, {"by": {"A": 0, "": 0, "a": 0}}, [2, 3, 1]),
+        ({"by": {"1.1": 1, "1.10": 2}}, {"by": {"1.10": 0}}, [2]),
+        ({"by[m]": 1, "by[f]": 2}, {"by": {"f": 0}}, [2]),
+        ([1, 2], {"by": {"m": 0, "f": 0}}, [1, 2]),
+        ({2019: 4, 2020: 5}, pd.Series([0], pd.Index([2020], name="year"), name="y"), [5]),
+        (pd.Series({"a": 1, "note": "x", "v": np.arange(2)}), {"a": 0, "v[1]": 0}, [1, 1]),
+        ({"y": 1, "unused": pd.Series([1, 2], [0, 0])}, {"y": 0}, [1]),
+    ],
+)
+def test_labels_that_are_parts_of_names_still_match(simulated, output, targets, expected):
+    assert list(simulated(output, targets).values()) == expected
