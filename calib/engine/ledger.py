@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from calib.engine.rows import Layout, Rows, Stored
+from calib.engine.shelf import Shelf
 from calib.errors import InputError
 from calib.files import replacing
 from calib.problem.search import Evaluations
@@ -28,8 +29,13 @@ def parts_in(folder: Path) -> list[Path]:
     return sorted(folder.glob("part-*.parquet"))
 
 
+def shelved(folder: Path) -> Shelf:
+    """A ledger's tables, which then outlast its folder."""
+    return Shelf(_read(part) for part in parts_in(folder))
+
+
 class Ledger:
-    """Appends to a folder, or to memory when there is none."""
+    """Appends to a folder, or to a shelf when there is none."""
 
     def __init__(self, folder: Path | None, layout: Layout) -> None:
         self.folder, self.layout = folder, layout
@@ -37,7 +43,7 @@ class Ledger:
         self.stored = 0
         """How many evaluations were there on opening."""
         self.stored_extras: tuple[str, ...] = ()
-        self._memory: dict[str, pa.Table] = {}
+        self.shelf = Shelf()
         self._tail: list[Rows] = []
         self._cells = 0
         self._unsaved = False
@@ -113,8 +119,8 @@ class Ledger:
                 if begin < end:
                     yield self._ahead, slice(begin, end)
 
-    def tables(self) -> list[pa.Table]:
-        return [table for _, table in self._parts()]
+    def tables(self) -> Iterator[pa.Table]:
+        return (table for _, table in self._parts())
 
     def scan(self, space: Space) -> Iterator[Evaluations]:
         """Every saved evaluation, one part at a time."""
@@ -125,14 +131,14 @@ class Ledger:
             yield Evaluations(stored.index, stored.points(slice(None), space), outputs, distances)
 
     def _parts(self, before: int | None = None) -> Iterator[tuple[str, pa.Table]]:
-        names = [path.name for path in parts_in(self.folder)] if self.folder else list(self._memory)
+        names = [path.name for path in parts_in(self.folder)] if self.folder else list(self.shelf)
         for name in names:
             if before is None or name < _part_name(before):
-                yield name, _read(self.folder / name) if self.folder else self._memory[name]
+                yield name, _read(self.folder / name) if self.folder else self.shelf[name]
 
     def _write(self, name: str, table: pa.Table) -> None:
         if self.folder is None:
-            self._memory[name] = table
+            self.shelf[name] = table
             return
         with replacing(self.folder / name, durable=True) as scratch:
             pq.write_table(

@@ -2,14 +2,15 @@
 
 import hashlib
 import shutil
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
+from calib.engine.shelf import Shelf
 from calib.files import write_json
 from calib.models.user.fingerprints import fingerprint
 from calib.problem.blueprint import Fit
@@ -21,7 +22,7 @@ from calib.report.posterior import describe_posterior
 from calib.study import outputs
 from calib.study.folder import FORMAT_VERSION
 from calib.study.result import Result
-from calib.study.stages import Runner
+from calib.study.stages import Ran, Runner
 
 
 def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
@@ -35,13 +36,7 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
     chains = fit.main.outcome.posterior and fit.main.outcome.posterior.chains
     chain_list = chains.tolist() if isinstance(chains, np.ndarray) else None
     if out is None:
-        offsets = np.cumsum([0, *(each.result.evaluations for each in rounds)])
-        tables = [
-            outputs.renumbered(table, offset)
-            for each, offset in zip(rounds, offsets, strict=False)
-            for table in each.ledger.tables()
-        ]
-        evaluations = pa.concat_tables(tables, promote_options="default").to_pandas
+        evaluations: Callable[[], pd.DataFrame] = _shelf(rounds).frame
     else:
         files = {**findings.files, "best.csv": outputs.best_table(best)}
         if fit.main.name:
@@ -52,7 +47,7 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
             # The CSV is for people; this copy keeps the types and the chains.
             files["posterior.parquet"] = typed = posterior.copy()
             typed.attrs["chains"] = chain_list
-            for column in typed.select_dtypes(include=object, exclude="str"):
+            for column in typed.columns[typed.dtypes.map(pd.api.types.is_object_dtype)]:
                 typed[column] = typed[column].astype(str)
         outputs.write_files(out, files)
         # A page from before a resume must not stand beside newer tables.
@@ -63,6 +58,17 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
         evaluations = partial(pd.read_parquet, out / "evaluations")
     return Result(
         best, summary, outputs.fit_table(fit.main), posterior, out, evaluations, chain_list
+    )
+
+
+def _shelf(rounds: list[Ran]) -> Shelf:
+    if len(rounds) == 1:
+        return rounds[0].ledger.shelf
+    offsets = np.cumsum([0, *(each.result.evaluations for each in rounds)])
+    return Shelf(
+        outputs.renumbered(table, offset)
+        for each, offset in zip(rounds, offsets, strict=False)
+        for table in each.ledger.tables()
     )
 
 

@@ -12,8 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
+from calib.engine.ledger import shelved
 from calib.engine.local import LocalBackend
 from calib.engine.work import Backend
 from calib.errors import CalibError, InputError
@@ -54,8 +53,8 @@ def start(
     if out is None and plan.config.tracking.enabled:
         with tempfile.TemporaryDirectory(prefix="calib-") as scratch:
             result = start(plan, Path(scratch), observer)
-            evaluations = pd.read_parquet(Path(scratch, "evaluations"))
-        return replace(result, out=None, _read_evaluations=lambda: evaluations)
+            evaluations = shelved(Path(scratch, "evaluations"))
+        return replace(result, out=None, _read_evaluations=evaluations.frame)
     if out is None:
         return _execute(plan, None, budgets, observer, {})
     folders.require_unused(out)
