@@ -3,8 +3,9 @@
 import mmap
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import IO
 
 import numpy as np
 
@@ -23,11 +24,16 @@ class Spool:
 
     def write(self, content: bytes | memoryview, at: int | None = None) -> slice:
         """Store bytes, by default at the end, and give their place."""
+        return self.write_with(lambda file: file.write(content), at)
+
+    def write_with(self, writer: Callable[[IO[bytes]], object], at: int | None = None) -> slice:
+        """As `write`, for content that need never be in memory as a whole."""
         start = self._size if at is None else at
         with _explained():
             self._file.seek(start)
-            stop = start + self._file.write(content)
+            writer(self._file)
             self._file.flush()
+        stop = self._file.tell()
         self._size = max(self._size, stop)
         return slice(start, stop)
 

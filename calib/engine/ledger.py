@@ -56,7 +56,7 @@ class Ledger:
 
     @property
     def full(self) -> bool:
-        return self._cells >= _LARGE_CELLS
+        return self._cells >= (_LARGE_CELLS if self.folder else _LARGE_CELLS // 2)
 
     def append(self, rows: Rows) -> None:
         self._tail.append(rows)

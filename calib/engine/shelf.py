@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any
+from functools import partial
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ class Shelf:
             self._held[name], self._bytes = table, self._bytes + size
             return
         self._spool = self._spool or Spool()
-        self._held[name] = self._spool.write(memoryview(_packed(table)))
+        self._held[name] = self._spool.write_with(partial(_pack, table))
 
     def __getitem__(self, name: str) -> pa.Table:
         held = self._held[name]
@@ -63,9 +64,8 @@ class Shelf:
             for place, name in enumerate(numbers):
                 values = table[name].to_numpy() if name in present else np.full(len(table), np.nan)
                 columns.write(values.data, at=values.itemsize * (place * count + done))
-            rest = table.select(sorted(present.difference(numbers)))
-            # A selection would keep its whole table alive.
-            others.append(pa.ipc.open_stream(_packed(rest)).read_all())
+            # A mere selection would keep its whole table alive.
+            others.append(table.select(list(present - set(numbers))).take(np.arange(len(table))))
             done += len(table)
         frame = pd.DataFrame(columns.as_array((len(numbers), count)).T, columns=numbers, copy=False)
         rest = pa.concat_tables(others, promote_options="default").to_pandas()
@@ -77,8 +77,6 @@ class Shelf:
         return frame
 
 
-def _packed(table: pa.Table) -> pa.Buffer:
-    sink = pa.BufferOutputStream(pa.system_memory_pool())
-    with pa.ipc.new_stream(sink, table.schema) as writer:
+def _pack(table: pa.Table, file: IO[bytes]) -> None:
+    with pa.ipc.new_stream(file, table.schema) as writer:
         writer.write_table(table)
-    return sink.getvalue()
