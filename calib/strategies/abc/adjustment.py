@@ -4,39 +4,64 @@ from dataclasses import replace
 
 import numpy as np
 
-from calib.arrays import Floats
+from calib.arrays import Floats, Ints
 from calib.errors import listed
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
 from calib.problem.space import Space
 from calib.problem.weighted import effective_sample_size, weighted_mean, weighted_sd
+from calib.strategies.abc.modes import left_unexplained, separate_modes
 from calib.strategies.abc.regression import curved_features, output_features, regress
 from calib.strategies.abc.scores import to_points, to_scores
 from calib.strategies.abc.weights import merged
 
 _FEWEST_DRAWS = 20
 _FEWEST_FOR_THE_CENTRE = 15
+_MOST_UNEXPLAINED = 0.5
+"""Beyond it, the misses make the adjusted draws over 1.4 times as wide as they should be."""
+_COLLAPSED = 0.1
+UNSUITED = (
+    "The adjustment does not suit these draws, and leaves them too wide or misplaced: the "
+    "posterior may be curved, near a bound, or have modes that touch. Raise the budget, or try "
+    "smc or the other form of adjust."
+)
 
 
-def adjusted(problem: Problem, accepted: Posterior, nonlinear: bool) -> tuple[Posterior, Findings]:
-    """Move each draw to where it would be had its simulation hit the targets.
+def adjusted(
+    problem: Problem, accepted: Posterior, nonlinear: bool
+) -> tuple[Posterior, Findings, bool]:
+    """Move each draw to where it would be had its simulation hit the targets. Say if that failed.
 
-    The regression is on normal scores, so no draw leaves its prior. Where it cannot be trusted,
-    `accepted` itself comes back.
+    The regression is on normal scores, so no draw leaves its prior, and each separate mode has its
+    own. Where none can be trusted, `accepted` itself comes back.
     """
     space, (distinct, rows) = problem.space, merged(accepted)
     weights, smooth = distinct.weights, ~space.discrete
     if not accepted.distances.any():
-        return accepted, Findings()
-    features = output_features(problem, distinct)
-    if obstacle := _obstacle(space, features, weights):
-        return accepted, Findings(warnings=[f"The draws were not adjusted: {obstacle}."])
+        return accepted, Findings(), False
     scores = to_scores(space, distinct.points)
-    moved = scores.copy()
-    moved[:, smooth] = _moved(
-        scores[:, smooth], weights, features, _held(space, distinct), nonlinear
-    )
+    moved, obstacles, precision, unexplained = scores.copy(), [], np.inf, 0.0
+    modes = separate_modes(scores[:, smooth], weights) if smooth.any() else [np.arange(len(scores))]
+    for members in modes:
+        mode = _part(distinct, members) if len(modes) > 1 else distinct
+        features = output_features(problem, mode)
+        if obstacle := _obstacle(space, features, mode.weights):
+            obstacles.append(obstacle)
+            continue
+        block = np.ix_(members, smooth)
+        moved[block] = _moved(scores[block], mode.weights, features, _held(space, mode), nonlinear)
+        # The further the targets are from the accepted outputs, the more the slopes' errors count.
+        size = effective_sample_size(mode.weights)
+        precision = min(precision, size / (1 + features[0] @ features[0]))
+        # Draws that the regression has drawn together leave nothing of weight to explain.
+        wide = moved[members].std(axis=0) > _COLLAPSED * scores[members].std(axis=0)
+        if (wide & smooth).any():
+            unexplained = max(unexplained, left_unexplained(moved[members][:, wide], features[1:]))
+    apart = f"The draws lie in {len(modes)} separate modes. " * (len(modes) > 1)
+    if len(obstacles) == len(modes):
+        warning = f"{apart}The draws were not adjusted: {obstacles[0]}."
+        return accepted, Findings(warnings=[warning]), False
     points = _within_constraints(space, distinct.points, scores, moved)
     names = [name for name, kept in zip(space.names, smooth, strict=True) if kept]
     columns: dict[str, list[str] | Floats] = {"Parameter": names}
@@ -48,10 +73,11 @@ def adjusted(problem: Problem, accepted: Posterior, nonlinear: bool) -> tuple[Po
         "where it would be had its simulation hit the targets. The accepted simulations are those "
         "from before the move; the fresh ones are from after it."
     )
-    # The further the targets are from the accepted outputs, the more the slopes' errors count.
-    precision = effective_sample_size(weights) / (1 + features[0] @ features[0])
+    text += apart and f" {apart}Each had a regression of its own, and keeps its weight."
     text += f" The new centre is as precise as the mean of {precision:,.0f} independent draws."
     warnings = []
+    if obstacles:
+        warnings.append(f"{apart}Of those, {len(obstacles)} could not be adjusted: {obstacles[0]}.")
     if precision < _FEWEST_FOR_THE_CENTRE:
         warnings.append(
             f"The adjusted posterior may be off centre by {precision**-0.5:.1f} of its standard "
@@ -60,7 +86,18 @@ def adjusted(problem: Problem, accepted: Posterior, nonlinear: bool) -> tuple[Po
     if whole := [name for name in space.names if name not in names]:
         text += f" Integers and choices stay as accepted: {listed(whole)}."
     section = Section("Regression adjustment", [text, Table("Effect of the adjustment", columns)])
-    return replace(accepted, points=points[rows]), Findings(warnings=warnings, sections=[section])
+    findings = Findings(warnings=warnings, sections=[section])
+    return replace(accepted, points=points[rows]), findings, unexplained > _MOST_UNEXPLAINED
+
+
+def _part(posterior: Posterior, rows: Ints) -> Posterior:
+    weights = posterior.weights[rows] + np.finfo(float).tiny
+    return Posterior(
+        posterior.points[rows],
+        weights / weights.sum(),
+        posterior.outputs[rows],
+        posterior.distances[rows],
+    )
 
 
 def _obstacle(space: Space, features: Floats, weights: Floats) -> str | None:

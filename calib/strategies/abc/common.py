@@ -8,12 +8,19 @@ from pydantic import NonNegativeInt, field_validator
 
 from calib.problem.findings import Findings
 from calib.problem.search import Outcome, Search, Strategy
-from calib.strategies.abc.adjustment import adjusted
+from calib.strategies.abc.adjustment import UNSUITED, adjusted
 from calib.strategies.abc.fresh import simulate_afresh
+from calib.strategies.abc.modes import wider_than_noise
+from calib.strategies.abc.plateaus import plateau_in
 from calib.strategies.abc.tolerance import judge_tolerance
 
 Sampling = Callable[[int, int], Outcome]
 """Takes a budget and the `search.used` at which to stop, and samples on from where it was."""
+NEVER_NEGATIVE = (
+    "ABC needs a distance that is 0 for an exact match and above 0 otherwise: take an absolute "
+    "value, or subtract the score of an exact match."
+)
+_ROUNDING = 1e-9
 
 
 class PosteriorStrategy(Strategy):
@@ -43,14 +50,28 @@ class PosteriorStrategy(Strategy):
             return outcome
         budget, problem = budget or search.budget, search.problem
         accepted = posterior = outcome.posterior
-        findings = Findings()
+        findings, faults = _on_negative_distances(search)
+        if judge and (plateau := plateau_in(problem.space, accepted, search.best.distances[0])):
+            faults.append(plateau)
+        unsuited = False
         if self.adjust != "none":
-            posterior, findings = adjusted(problem, accepted, self.adjust == "nonlinear")
+            posterior, found, unsuited = adjusted(problem, accepted, self.adjust == "nonlinear")
+            findings += found
         count = min(self.reserve(budget), budget - search.used)
-        fresh, noise = simulate_afresh(search, posterior, count)
+        fresh, outputs, noise = simulate_afresh(search, posterior, count)
+        if posterior is not accepted and noise is not None and not problem.space.discrete.any():
+            unsuited |= wider_than_noise(problem.distance, outputs, noise)
+        if unsuited:
+            faults.append(UNSUITED)
         if judge:
             findings += judge_tolerance(problem, accepted, noise, posterior is not accepted)
-        return replace(outcome, posterior=posterior, findings=outcome.findings + findings + fresh)
+        return replace(
+            outcome,
+            converged=outcome.converged and not faults,
+            reason=" ".join([outcome.reason, *faults]),
+            posterior=posterior,
+            findings=outcome.findings + findings + fresh,
+        )
 
     def through_budgets(self, search: Search, sampling: Sampling) -> Outcome:
         """Sample and finish under each budget in turn, so that a raised one retraces the last."""
@@ -64,6 +85,24 @@ class PosteriorStrategy(Strategy):
                 outcome = self.finish(search, sampled, budget)
         assert outcome is not None
         return outcome
+
+
+def negative_distance(search: Search) -> str | None:
+    """A clause if any distance so far is below 0 by more than rounding error."""
+    if not len(search.best) or (least := search.best.distances[0]) > -_ROUNDING:
+        return None
+    return f"The distance {search.problem.distance.name} gave a negative value, {least:.4g}"
+
+
+def _on_negative_distances(search: Search) -> tuple[Findings, list[str]]:
+    """A method that only ranks distances is right with a shifted one, but not with a signed one."""
+    if not (found := negative_distance(search)):
+        return Findings(), []
+    perfect = search.problem.distance.by_function(search.problem.targets.values[None])[0][0]
+    if search.best.distances[0] < perfect - _ROUNDING * (1 + abs(perfect)):
+        return Findings(), [f"{found}, which is less than an exact match gets. {NEVER_NEGATIVE}"]
+    warning = f"{found}, so the tolerance is no measure of closeness. {NEVER_NEGATIVE}"
+    return Findings(warnings=[warning]), []
 
 
 def room(search: Search, limit: int) -> int:

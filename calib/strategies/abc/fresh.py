@@ -22,20 +22,21 @@ _FEWEST_FOR_INTERVALS = 20
 
 def simulate_afresh(
     search: Search, posterior: Posterior, count: int
-) -> tuple[Findings, Floats | None]:
-    """What `count` new simulations show, and draws of the noise from those that are repeats."""
+) -> tuple[Findings, Floats, Floats | None]:
+    """What `count` new simulations show, their outputs, and draws of the noise from repeats."""
     if min(count, search.remaining) < 1:
-        return Findings(), None
+        return Findings(), posterior.outputs[:0], None
     repeats = min(count // 2, max(count // 5, 4))
     points = posterior.points[resample(search.rng, posterior.weights, count - repeats)]
     points = np.concatenate([points, points[:repeats]])
     found = evaluate_all(search, points)
     if not found.succeeded.any():
-        return Findings(), None
+        return Findings(), posterior.outputs[:0], None
     again = found.outputs[count - repeats :]
     noise = (again - found.outputs[: len(again)]) / math.sqrt(2)
-    noise = noise[np.isfinite(noise).all(axis=1)]
-    return _describe(search.problem, posterior, found), noise if len(noise) >= 4 else None
+    noise = noise[found.succeeded[count - repeats :] & found.succeeded[: len(again)]]
+    findings = _describe(search.problem, posterior, found)
+    return findings, found.outputs[found.succeeded], noise if len(noise) >= 4 else None
 
 
 def _describe(problem: Problem, posterior: Posterior, found: Evaluations) -> Findings:

@@ -34,6 +34,11 @@ class Intervals:
         return np.asarray(self.origins == "budget")
 
     @property
+    def fitted(self) -> Bools:
+        """The other targets have no weight, and a simulation may lack their values."""
+        return np.asarray(self.origins != "not fitted")
+
+    @property
     def gaps(self) -> Floats:
         """How far each bound still has to move to its stopping bound."""
         moving = (self.current != self.stop) & ~self.derived
@@ -49,12 +54,13 @@ class Intervals:
         return not self.gaps.any()
 
     def accepts(self, outputs: Floats) -> Bools:
-        return np.asarray(((outputs >= self.current[0]) & (outputs <= self.current[1])).all(axis=1))
+        inside = (outputs >= self.current[0]) & (outputs <= self.current[1])
+        return np.asarray(inside.all(axis=1, where=self.fitted))
 
     def opened(self, outputs: Floats) -> "Intervals":
         """With each missing starting interval set to the spread of these first outputs."""
         spread = np.array([outputs.min(axis=0), outputs.max(axis=0)])
-        spread = _OUTWARD * np.maximum(_OUTWARD * spread, _OUTWARD * self.stop)
+        spread = _OUTWARD * np.fmax(_OUTWARD * spread, _OUTWARD * self.stop)
         mirrored = _OUTWARD * np.maximum(
             _OUTWARD * spread, _OUTWARD * (2 * self.values - spread[::-1])
         )
@@ -78,6 +84,7 @@ class Intervals:
         firsts = np.unique(self.groups[order], return_index=True)[1]
         with np.errstate(over="ignore"):
             scores = np.square((outputs - self.values) / scales)
+            scores[:, ~self.fitted] = 0
             sums = np.add.reduceat(scores[:, order], firsts, axis=1)
             return np.asarray(np.linalg.norm(sums, axis=1))
 

@@ -23,6 +23,7 @@ from calib.strategies.abc.imabc_proposals import (
 )
 from calib.strategies.abc.mixture import NARROWEST, fit_proposal
 from calib.strategies.abc.particles import Particles
+from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.scores import log_prior, to_points
 from calib.strategies.abc.weights import FEWEST_DRAWS, rows_to_keep, running_effective_size
 
@@ -36,6 +37,8 @@ _MOST_DRAWS_PER_SIMULATION = 10_000
 _TRUST = 0.7
 _PAIRS = 16
 _PEELED = 0.85
+# Misses that are spread evenly put only 5% within 5% of their median.
+_ALIKE, _CROWDED = 0.05, 0.3
 
 
 @dataclass(frozen=True)
@@ -201,6 +204,7 @@ class Sampler:
         The pool is peeled a little at a time, so that each cut falls on the targets that are
         widest by then. One deep cut would eat into the noise of all the others.
         """
+        self._leave_plateaus()
         noise = self._noise(first, limit)
         to_come = room(self._search, limit) / (self._search.used - first)
         to_come = min(to_come, sizes.iterations - len(self.history) - 1)
@@ -215,6 +219,10 @@ class Sampler:
                 rows_to_keep(remoteness, now + _TRUST * gains * to_come, sizes.samples),
                 rows_to_keep(remoteness, now, min(sizes.neighbours, sizes.samples)),
             )
+            beneath = beneath_plateau(self.pool.scores[order[:needed]], remoteness[:needed])
+            if beneath is not None:
+                self._adopt(self.intervals.around(self._outputs[order[remoteness <= beneath]]))
+                return
             peeled = np.searchsorted(remoteness, remoteness[int(_PEELED * len(order))])
             kept = order[: max(needed, int(peeled) if self._compete else 0)]
             narrow = np.ptp(self.pool.scores[kept], axis=0).min() < 1000 * NARROWEST
@@ -223,6 +231,17 @@ class Sampler:
             self._adopt(self.intervals.around(self._outputs[kept]))
             if len(kept) == needed or len(self.pool) == len(order):
                 return
+
+    def _leave_plateaus(self) -> None:
+        """Narrow past a miss that many draws share, which would pass for the target's noise."""
+        for place in np.flatnonzero(self.intervals.derived):
+            misses = np.abs(self._outputs[:, place] - self.intervals.values[place])
+            level = np.median(misses)
+            if np.mean(np.abs(misses - level) < _ALIKE * level) < _CROWDED:
+                continue
+            near = misses < (1 + _ALIKE) * level
+            if (beneath := beneath_plateau(self.pool.scores[near], misses[near])) is not None:
+                self._adopt(self.intervals.around(self._outputs[misses <= beneath]))
 
     def _noise(self, first: int, limit: int) -> Floats:
         """Each target's standard deviation, from the latest pairs of runs at the closest draws."""

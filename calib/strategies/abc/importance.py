@@ -12,7 +12,7 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.problem.search import Search
-from calib.strategies.abc.common import most_draws, room
+from calib.strategies.abc.common import most_draws, negative_distance, room
 from calib.strategies.abc.mixture import Mixture, fit_proposal
 from calib.strategies.abc.particles import (
     Aim,
@@ -22,13 +22,17 @@ from calib.strategies.abc.particles import (
     cannot_shrink,
     rounding_error,
 )
+from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.scores import log_prior, to_points
 from calib.strategies.abc.scouts import Scouts
+from calib.strategies.abc.storage import OutputStore
 from calib.strategies.abc.weights import rows_to_keep, running_effective_size
 
 Ending = Literal["limit", "reached", "acceptance", "floor", "collapse"]
 
 _MOST_DRAWS_PER_SIMULATION = 10_000
+_STALLED = 0.9
+"""A tolerance that keeps this share of the last one may be resting on a plateau."""
 _CAUTION = 0.8
 """The share of the expected draws to count on."""
 
@@ -38,9 +42,12 @@ class ImportanceSampler:
         self.search, self._may_give_way = search, may_give_way
         self.generations, self.scouts = generations, Scouts()
         none = search.best[:0]
-        self.pool = Particles(none.points, none, none.distances)
-        """Every simulation within `_cut`, closest first."""
+        self.store = OutputStore(len(search.problem.targets))
+        self.pool = self.store.without_outputs(Particles(none.points, none, none.distances))
+        """Every simulation within `_cut`, closest first. `store` may hold their outputs."""
         self.epsilon = np.inf
+        self.plateau = np.inf
+        """The distance of a plateau that the tolerance was taken beneath."""
         self._cut = float(np.finfo(float).max)
         self._proposals: list[tuple[Mixture, int]] = []
         self._latest = range(0)
@@ -98,7 +105,10 @@ class ImportanceSampler:
             return "acceptance"
         if self._may_give_way and self._collapses >= 3:
             return "collapse"
-        if self.pool.within(0).size >= max(aim.samples, most_draws(self.search)):
+        exact = self.pool.within(0)
+        if exact.size >= max(aim.samples, most_draws(self.search)) and not negative_distance(
+            self.search
+        ):
             return "floor"
         return "floor" if self._at_floor and population.size >= aim.samples else None
 
@@ -134,13 +144,14 @@ class ImportanceSampler:
             # Draws that break a constraint cost nothing, yet count towards the density.
             drawn += asked if len(found) == len(allowed) else int(allowed[len(found)])
             batch = Particles(scores[rows[: len(found)]], found, np.zeros(len(found)))
-            parts.append(batch.within(self._cut))
+            parts.append(self.store.without_outputs(batch.within(self._cut)))
             if sum(map(len, parts)) > 2 * most:
                 parts = [self._trimmed(Particles.join(parts), most)]
         self._latest = range(first, search.used)
         if self._latest:
             self._proposals.append((proposal, drawn))
             self._reweigh(self._trimmed(Particles.join(parts), most), first)
+            self.store.keep_only(self.pool)
 
     def _trimmed(self, particles: Particles, most: int) -> Particles:
         """Closest first, and cut at a distance, so that what remains is still a fair sample."""
@@ -176,6 +187,9 @@ class ImportanceSampler:
         epsilon = max(epsilon, aim.step_below(self.epsilon))
         epsilon = self.epsilon if self._at_floor else epsilon
         population = pool.within(epsilon)
+        if epsilon > _STALLED * self.epsilon and self.leave_plateau(population, aim):
+            pool, epsilon, self._at_floor = self.pool, self._cut, False
+            population, sizes = pool, sizes[: len(pool)]
         self._at_floor = self._at_floor or cannot_shrink(population, self._rounding)
         self.epsilon, size = epsilon, population.size
         self._rate_before_fitting = self._rate(population)
@@ -187,6 +201,16 @@ class ImportanceSampler:
         kept = max(rows_to_keep(pool.distances, sizes, 4 * aim.samples), len(population))
         if kept < len(pool):
             self._cut, self.pool = max(float(pool.distances[kept - 1]), epsilon), pool[:kept]
+
+    def leave_plateau(self, population: Particles, aim: Aim) -> bool:
+        """Give up for good a plateau that holds the tolerance up, however few lie beneath it."""
+        beneath = beneath_plateau(population.scores, population.distances)
+        if beneath is None or population.distances.max() <= aim.goal:
+            return False
+        self.plateau = float(np.median(population.distances[population.distances > beneath]))
+        self._cut = max(beneath, aim.goal)
+        self.pool = self.pool.within(self._cut)
+        return True
 
     def _rows_affordable(self, aim: Aim, sizes: Floats) -> int:
         """As few as can fit a proposal, if the rest of the budget can fill their tolerance."""

@@ -6,14 +6,17 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
+from calib.errors import InputError
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search
 from calib.strategies.abc.chains import Chains
 from calib.strategies.abc.common import (
+    NEVER_NEGATIVE,
     PosteriorStrategy,
     limit_reached,
     most_draws,
+    negative_distance,
     room,
     timed_out,
 )
@@ -24,6 +27,8 @@ from calib.strategies.abc.sequential import Sequential
 from calib.strategies.abc.weights import merged
 
 _CHAINS = 4
+_GAUSSIAN_REACH = 6
+"""In widths. The kernel is 1e-8 there, so a plateau gets no weight however broad it is."""
 
 
 class MCMC(PosteriorStrategy):
@@ -67,11 +72,13 @@ class MCMC(PosteriorStrategy):
             nonlocal chains, width, start
             if chains is None:
                 start, width = self._run_pilot(search, pilot, limit)
+                self._refuse_negative(search)
                 if not len(start):
                     return Outcome(False, limit_reached(search, budget))
                 chains = self._start_chains(search, start, width, limit)
             if chains is not None:
                 chains.advance(limit, self.steps)
+                self._refuse_negative(search)
             if chains is None or not chains.steps:
                 return self._without_chains(search, start, budget, chains is None)
             missed = pilot.missed_mode(float(start.distances.max()))
@@ -81,6 +88,11 @@ class MCMC(PosteriorStrategy):
         for step, acceptance in chains.history if chains else ():
             search.trace(step, {"acceptance": acceptance})
         return outcome
+
+    def _refuse_negative(self, search: Search) -> None:
+        # Only a uniform kernel of a given width does no more than rank the distances.
+        if (found := negative_distance(search)) and not (self.kernel == "uniform" and self.h):
+            raise InputError(f"{found}, which mcmc's kernel cannot weigh. {NEVER_NEGATIVE}")
 
     def _run_pilot(self, search: Search, pilot: Sequential, limit: int) -> tuple[Particles, float]:
         """Particles near the posterior, and the kernel's width."""
@@ -109,7 +121,9 @@ class MCMC(PosteriorStrategy):
             start = pilot.population(
                 aim, 1 if len(pilot.importance.pool.within(aim.goal)) else size
             )[0]
-        return start, self.h or (self._width_of(search, start) if len(start) else math.nan)
+        width = self._width_of(search, start) if len(start) else math.nan
+        reach = _GAUSSIAN_REACH if self.kernel == "gaussian" else 1
+        return start, self.h or min(width, pilot.importance.plateau / reach)
 
     def _width_of(self, search: Search, particles: Particles) -> float:
         """The width at which the kernel is about as strict as these particles' tolerance."""

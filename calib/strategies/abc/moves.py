@@ -19,10 +19,12 @@ from calib.strategies.abc.particles import (
     cannot_shrink,
     rounding_error,
 )
+from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.weights import resample, rows_to_keep
 
 _SURVIVING_SHARE = 0.4
 _FEWEST_FAMILIES = 20
+_FEWEST_FOR_A_SHAPE = 6
 _MOST_STEPS = 2000
 _SIMULATIONS_PER_GENERATION = 1 / 40
 """At most, as a share of the budget, unless that leaves copies unmoved."""
@@ -93,7 +95,12 @@ class MoveSampler:
         rows = rows_to_keep(distances, counts, max(_SURVIVING_SHARE * len(distances), 2))
         if rows == len(distances):
             rows = max(int(np.searchsorted(distances, distances[-1])), 1)
-        self.epsilon = max(float(distances[rows - 1]), aim.step_below(self.epsilon))
+        epsilon = float(distances[rows - 1])
+        firsts = np.unique(self.particles.simulations.index, return_index=True)[1]
+        distinct = self.particles[firsts].within(epsilon)
+        if (beneath := beneath_plateau(distinct.scores, distinct.distances)) is not None:
+            epsilon = beneath
+        self.epsilon = max(epsilon, aim.step_below(self.epsilon))
         inside = self.particles.distances <= self.epsilon
         self._resample(inside.astype(float), max(aim.samples, 2))
 
@@ -106,7 +113,9 @@ class MoveSampler:
     def _move(self, aim: Aim) -> bool:
         """Step until the particles have left where they were, and say whether any was simulated."""
         search, particles, mover = self.search, self.particles, self._mover
-        mover.shape_like(fit_mixture(search.rng, particles.scores, particles.weights))
+        # Copies of the few that lay beneath a tie have no shape, and would never spread again.
+        if len(np.unique(particles.simulations.index)) >= min(_FEWEST_FOR_A_SHAPE, len(particles)):
+            mover.shape_like(fit_mixture(search.rng, particles.scores, particles.weights))
         kernel, before = log_kernel("uniform", self.epsilon), particles.scores.copy()
         first, accepted = search.used, 0
         unmoved = np.ones(len(particles), dtype=bool)

@@ -28,23 +28,40 @@ class Fitted:
 def output_features(problem: Problem, posterior: Posterior) -> Floats:
     """The outputs' leading principal components, with unit variance. Row 0 is the targets'."""
     weights = posterior.weights
-    outputs = posterior.outputs[:, problem.targets.weights > 0]
-    observed = problem.targets.values[problem.targets.weights > 0]
-    mean = weights @ outputs
-    spread = np.sqrt(weights @ np.square(outputs - mean))
-    varies = (np.ptp(outputs, axis=0) > 1e-12 * np.abs(mean)) & (spread > 0)
+    standard = np.vstack([problem.targets.values, posterior.outputs])
+    # A user's distance may accept a simulation that lacks some values.
+    standard[:, (problem.targets.weights == 0) | ~np.isfinite(standard).all(axis=0)] = 0
+    mean, span = weights @ standard[1:], np.ptp(standard[1:], axis=0)
+    # In place, since the outputs of a posterior may be most of a study's memory.
+    standard -= mean
+    spread = np.sqrt(np.einsum("d,dt,dt->t", weights, standard[1:], standard[1:]))
+    varies = (span > 1e-12 * np.abs(mean)) & (spread > 0)
     most = min(int(effective_sample_size(weights) / _DRAWS_PER_FEATURE), _MOST_DIRECTIONS)
     if not varies.any() or not most:
         return np.empty((len(weights) + 1, 0))
-    standard = (np.vstack([observed, outputs]) - mean)[:, varies] / spread[varies]
+    standard = standard if varies.all() else standard[:, varies]
+    standard /= spread[varies]
     scaled = standard[1:] * np.sqrt(weights)[:, None]
     wide = scaled.shape[1] > len(scaled)
-    variances, directions = np.linalg.eigh(scaled @ scaled.T if wide else scaled.T @ scaled)
+    variances, directions = _leading(scaled @ scaled.T if wide else scaled.T @ scaled, most)
     kept = np.flatnonzero(variances > 1e-10 * variances[-1])[::-1][:most]
     directions = directions[:, kept] / np.sqrt(variances[kept])
     if wide:
         directions = scaled.T @ directions / np.sqrt(variances[kept])
     return np.asarray(standard @ directions)
+
+
+def _leading(gram: Floats, count: int) -> tuple[Floats, Floats]:
+    """Ascending eigenvalues, among them the `count` largest, and their vectors."""
+    if len(gram) <= _MOST_DIRECTIONS:
+        return np.linalg.eigh(gram)
+    from scipy.linalg import eigh
+
+    # All of them would take several times the matrix's memory.
+    values, vectors = eigh(
+        gram.T, overwrite_a=True, subset_by_index=[len(gram) - count, len(gram) - 1]
+    )
+    return values, vectors
 
 
 def curved_features(features: Floats, weights: Floats) -> Floats:

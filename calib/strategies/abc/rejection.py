@@ -17,6 +17,8 @@ from calib.strategies.abc.common import (
     timed_out,
 )
 from calib.strategies.abc.particles import below
+from calib.strategies.abc.plateaus import beneath_plateau
+from calib.strategies.abc.scores import to_scores
 from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, rows_to_keep
 
 
@@ -93,6 +95,14 @@ class Rejection(PosteriorStrategy):
             count = min(self.samples or 0, len(pool)) or rows_to_keep(
                 pool.distances, np.arange(1.0, len(pool) + 1), self._size_for(drawn)
             )
+            # The whole of a tie is looked at, even if `samples` would split it.
+            near = pool.distances <= pool.distances[count - 1]
+            scores = to_scores(search.problem.space, pool.points[near])
+            if (beneath := beneath_plateau(scores, pool.distances[near])) is not None:
+                count = min(count, int(np.count_nonzero(pool.distances <= beneath)))
+                reason += (
+                    " Many simulations had much the same distance, and only closer ones count."
+                )
             epsilon, acceptance = float(pool.distances[count - 1]), count / drawn
             if self.epsilon is not None:
                 count = min(count, self._size_for(drawn))
@@ -101,7 +111,7 @@ class Rejection(PosteriorStrategy):
                     f"No simulation came within the tolerance of {self.epsilon:g}; the closest "
                     f"was at {pool.distances[0]:.4g}. The {count:,} closest are given instead."
                 )
-            elif count > (drawn - failed) / 2 and epsilon > 0:
+            elif count > (drawn - failed) / 2 and epsilon != 0:
                 faults.append(LIKE_THE_PRIOR)
         if count < FEWEST_DRAWS and not faults:
             faults.append(

@@ -72,10 +72,14 @@ class Scouts:
 
     def unfinished(self, pool: Particles, epsilon: float) -> Particles | None:
         """A stray whose neighbours were still improving fast, none of them yet within `epsilon`."""
+        from scipy.special import ndtr
+
         inside = pool.within(epsilon).scores
         for lead in self._closing_in:
-            gaps = np.linalg.norm(inside - lead.scores, axis=1)
-            if lead.distances[0] > epsilon and gaps.min() > gaps.max() / 2:
+            # Scores stretch the tail towards a bound, which quantiles show to be close by.
+            views = inside - lead.scores, ndtr(inside) - ndtr(lead.scores)
+            gaps = np.linalg.norm(views, axis=2)
+            if lead.distances[0] > epsilon and (gaps.min(axis=1) > gaps.max(axis=1) / 2).all():
                 return lead
         return None
 

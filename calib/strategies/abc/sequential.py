@@ -34,6 +34,7 @@ class Sequential:
             start = self.importance.closest(aim.samples)
             if len(inside := self.importance.pool.within(aim.goal)) > len(start):
                 start = inside
+            start = self.importance.store.with_outputs(start)
             self.moves = MoveSampler(self._search, start, max(aim.samples, 2), self.generations)
         return self.moves.advance(aim)
 
@@ -44,7 +45,10 @@ class Sequential:
         found = self.importance.pool.within(aim.goal)
         if found.size < fewest:
             found = self.importance.closest(fewest if aim.tolerances else aim.samples)
-        return found, found.size
+            # That may have raised the tolerance onto a plateau.
+            if self.importance.leave_plateau(found, aim):
+                found = self.importance.pool
+        return self.importance.store.with_outputs(found), found.size
 
     def missed_mode(self, epsilon: float) -> list[str]:
         """A sentence if a separate region was still improving when the search ended."""

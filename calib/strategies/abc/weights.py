@@ -30,8 +30,11 @@ def resample(rng: np.random.Generator, weights: Floats, count: int) -> Ints:
 
 def merged(posterior: Posterior) -> tuple[Posterior, Ints]:
     """One row per simulation, with the weights of its copies added; and each old row's new one."""
-    keys = np.column_stack([posterior.points, posterior.distances, posterior.outputs.sum(axis=1)])
+    totals = posterior.outputs.sum(axis=1, where=np.isfinite(posterior.outputs))
+    keys = np.column_stack([posterior.points, posterior.distances, totals])
     _, first, rows = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    # NumPy 2.0.0 gives these an extra axis.
+    rows = rows.ravel()
     if len(first) == len(keys):
         return posterior, np.arange(len(keys))
     weights = np.bincount(rows, posterior.weights).astype(float)
