@@ -3,6 +3,7 @@
 import hashlib
 import shutil
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from calib.engine.shelf import Shelf
-from calib.files import write_json
+from calib.errors import listed
+from calib.files import read_json, write_json
 from calib.models.user.fingerprints import fingerprint
 from calib.problem.blueprint import Fit
 from calib.problem.findings import Findings, Section
@@ -23,10 +25,12 @@ from calib.study import outputs
 from calib.study.folder import FORMAT_VERSION
 from calib.study.result import Result
 from calib.study.stages import Ran, Runner
+from calib.study.verdict import judged
 
 
 def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
     """The result; with `out`, also every file of the output folder that is still missing."""
+    fit = _with_verdicts(runner, fit)
     rounds = [each for each in runner.ran if each.stage.main]
     progress = outputs.join_progress(each.progress for each in rounds)
     best = outputs.best_values(fit.stages)
@@ -59,6 +63,19 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
     return Result(
         best, summary, outputs.fit_table(fit.main), posterior, out, evaluations, chain_list
     )
+
+
+def _with_verdicts(runner: Runner, fit: Fit) -> Fit:
+    """Only now is it known which stage has the last word on each target."""
+    for ran, result in zip(runner.ran, judged(runner.ran), strict=True):
+        if ran.folder and result is not ran.result:
+            record = read_json(ran.folder / "stage.json") | outputs.stage_record(result)
+            record["metrics"]["far_targets"] = result.outcome.findings.metrics["far_targets"]
+            write_json(ran.folder / "stage.json", record)
+        if ran.result is fit.main:
+            fit = replace(fit, main=result)
+        ran.result = result
+    return replace(fit, stages=[each.result for each in runner.ran])
 
 
 def _shelf(rounds: list[Ran]) -> Shelf:
@@ -105,9 +122,12 @@ def _findings(
 def _summary(runner: Runner, fit: Fit, findings: Findings, best: dict[str, Any]) -> dict[str, Any]:
     config = runner.plan.config
     rounds = [each.result for each in runner.ran if each.stage.main]
-    converged = runner.settled and all(
-        each.result.outcome.converged for each in runner.ran if each.final
-    )
+    failing = [
+        each.result.name for each in runner.ran if each.final and not each.result.outcome.converged
+    ]
+    reason = fit.main.outcome.reason
+    if fit.main.outcome.converged and failing:
+        reason += f" Not converged: stage {listed(failing)}."
     return {
         "format_version": FORMAT_VERSION,
         "experiment": config.experiment,
@@ -119,8 +139,8 @@ def _summary(runner: Runner, fit: Fit, findings: Findings, best: dict[str, Any])
         "failed": sum(each.failed for each in rounds),
         "distance": fit.main.problem.distance.name,
         "best_distance": outputs.finite(fit.main.distance),
-        "converged": bool(converged),
-        "reason": fit.main.outcome.reason,
+        "converged": runner.settled and not failing,
+        "reason": reason,
         "search_seconds": round(sum(each.seconds for each in fit.stages), 4),
         "mlflow_run_id": None,
         "metrics": {name: outputs.finite(value) for name, value in findings.metrics.items()},

@@ -13,6 +13,7 @@ from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
 from calib.strategies.optimisers.descent import Descent
 from calib.strategies.optimisers.diagnosis import conclude
+from calib.strategies.optimisers.escape import badly_scaled, is_far, rescale, smaller_values
 from calib.strategies.optimisers.frame import Frame
 from calib.strategies.optimisers.information import survey
 from calib.strategies.optimisers.losses import Loss
@@ -22,6 +23,9 @@ from calib.strategies.sampling import latin_hypercube
 Width = Annotated[float, Field(gt=0, le=1)]
 
 _MOST_SCOUTING_ROUNDS = 200
+_MOST_ESCAPES = 5
+_WORTH_A_DESCENT = 1e-3
+"""The share of the loss that a new start must save, so that it is no mere last digit."""
 _FEWEST_REPLICATES, _MOST_REPLICATES = 16, 1024
 
 
@@ -75,11 +79,33 @@ class Optimiser(Strategy):
             # Noise may be absent at the start, as when an epidemic never takes off.
             with suppress(Spent):
                 objective.listen(best)
+        best, settled = self._escape(objective, best, settled, columns)
         if objective.noise:
             return self._average(objective, best, columns)
         if not settled:
             return False, "The loss was still falling, or was flat, when the optimiser gave up."
         return True, "No nearby point has a lower loss."
+
+    def _escape(
+        self, objective: Objective, best: Trial, settled: bool, columns: Ints
+    ) -> tuple[Trial, bool]:
+        """Go on from a local minimum that is far from the targets, if a better point can be found,
+        and on a finer scale from a value that is many orders of magnitude below its bound.
+        """
+        for _ in range(_MOST_ESCAPES):
+            start = best
+            if is_far(objective, best):
+                ladders = smaller_values(objective, best.point)
+                points = np.vstack([ladders, _draws(objective, best.point, columns, 10)])
+                # The look takes at most half of what is left, and a descent has the rest.
+                start = lowest(best, *objective.measure(points[: max(objective.room // 2, 0)]))
+            gained = start.loss < best.loss - _WORTH_A_DESCENT * abs(best.loss)
+            if objective.room > 0 and badly_scaled(objective, start):
+                rescale(objective, start.point)
+            elif not gained:
+                break
+            best, settled = self.refine(objective, start, columns)
+        return best, settled
 
     def _average(self, objective: Objective, best: Trial, columns: Ints) -> tuple[bool, str]:
         """Refit to means of ever more replicates, until the fit moves by less than the noise."""

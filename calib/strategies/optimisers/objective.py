@@ -243,7 +243,11 @@ class Objective:
             kept = np.where(simulated.succeeded[:, None], outputs, 0).reshape(*good.shape, -1)
             with np.errstate(invalid="ignore"):
                 outputs = kept.sum(axis=1) / good.sum(axis=1, keepdims=True)
-            distances = problem.score(points, outputs)
+                # A user's distance may read outputs beyond the targets, whose means are not here.
+                totals = np.where(good, distances.reshape(good.shape), 0).sum(axis=1)
+                distances = np.where(good.any(axis=1), totals / good.sum(axis=1), np.inf)
+            if not problem.distance.further:
+                distances = problem.score(points, outputs)
         residuals = np.hstack([problem.distance.residuals(outputs), problem.penalty_terms(points)])
         trials = []
         for row, distance in enumerate(distances.tolist()):
