@@ -16,7 +16,7 @@ from calib.problem.space import Space
 
 # A small last part is rewritten as it grows, so that a run of days leaves few files.
 _SMALL_CELLS = 100_000
-_LARGE_CELLS = 4_000_000
+_LARGE_CELLS = 2_000_000
 # Finished evaluations that wait for an earlier one. Readers pass over names that begin with "_".
 _AHEAD = "_ahead.parquet"
 
@@ -56,7 +56,7 @@ class Ledger:
 
     @property
     def full(self) -> bool:
-        return self._cells >= (_LARGE_CELLS if self.folder else _LARGE_CELLS // 2)
+        return self._cells >= _LARGE_CELLS
 
     def append(self, rows: Rows) -> None:
         self._tail.append(rows)

@@ -78,8 +78,6 @@ class Outcome:
     """Shown as child runs in MLflow."""
     strategy: str = ""
     """The strategy that ran, if this one only chose it. The summary then names that one."""
-    robust: bool = False
-    """Whether the fit was asked to ignore outliers, so that a few far targets are no fault."""
 
 
 class Search(Protocol):

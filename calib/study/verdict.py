@@ -14,6 +14,7 @@ from calib.problem.misses import Evidence, far_targets, target_groups
 from calib.problem.search import Evaluations, Posterior
 from calib.problem.weighted import weighted_quantile
 from calib.strategies.curves import Curves
+from calib.strategies.optimisers.base import Optimiser
 from calib.study.stages import Ran
 
 _FEWEST_REPEATS = 3
@@ -37,12 +38,20 @@ def judged(stages: Sequence[Ran]) -> list[StageResult]:
         strategy, targets = ran.stage.strategy, ran.result.problem.targets
         shapes_only = isinstance(strategy, Curves) and strategy.match == "shape"
         exempt = strategy.advises or shapes_only
-        results.append(ran.result if exempt else _judged(ran.result, later))
+        results.append(ran.result if exempt else _judged(ran.result, later, _outliers(ran)))
         later.update(targets.named(targets.weights > 0))
     return results[::-1]
 
 
-def _judged(stage: StageResult, later: set[str]) -> StageResult:
+def _outliers(ran: Ran) -> float:
+    """How many targets may be far, because the fit was asked to ignore outliers."""
+    strategy, problem = ran.stage.strategy, ran.result.problem
+    loss = strategy.loss_for(problem) if isinstance(strategy, Optimiser) else None
+    robust = loss is not None and loss.chosen and loss.kind != "linear"
+    return _MOST_OUTLIERS * int(np.count_nonzero(problem.targets.weights)) if robust else 0
+
+
+def _judged(stage: StageResult, later: set[str], outliers: float) -> StageResult:
     problem, outcome = stage.problem, stage.outcome
     last = np.array([name not in later for name in problem.targets.names])
     if not last.any():
@@ -58,7 +67,7 @@ def _judged(stage: StageResult, later: set[str]) -> StageResult:
     if len(far):
         names = listed(problem.targets.names[place] for place in far)
         findings += _describe(stage, evidence, far.tolist())
-        if len(far) > outcome.robust * _MOST_OUTLIERS * np.count_nonzero(problem.targets.weights):
+        if len(far) > outliers:
             reason = f"{outcome.reason} The fit is far from {names}."
             outcome = replace(outcome, converged=False, reason=reason)
     return replace(stage, outcome=replace(outcome, findings=outcome.findings + findings))

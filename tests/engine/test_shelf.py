@@ -33,7 +33,7 @@ def study(**options):
 def scratch(monkeypatch, tmp_path):
     """The folder for temporary files, to which all but the first few evaluations go."""
     monkeypatch.setattr("calib.engine.shelf._MOST_BYTES_IN_MEMORY", 150_000)
-    monkeypatch.setattr("calib.engine.ledger._LARGE_CELLS", 20_000)
+    monkeypatch.setattr("calib.engine.ledger._LARGE_CELLS", 10_000)
     (folder := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     monkeypatch.chdir(folder)

@@ -34,9 +34,9 @@ def conclude(
         best = search.best
     findings += _bounds(objective, best.points[0], max(near, 1e-3) if objective.noise else near)
     findings += _edges(objective, best.points[0], surroundings)
-    findings += information(objective, surroundings)
-    robust = objective.loss.chosen and objective.loss.kind != "linear"
-    return Outcome(converged, reason, best, findings=findings, robust=robust)
+    return Outcome(
+        converged, reason, best, findings=findings + information(objective, surroundings)
+    )
 
 
 def _typical(objective: Objective, chosen: Evaluations) -> tuple[Evaluations, Findings]:
