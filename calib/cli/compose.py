@@ -10,7 +10,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 from calib import catalog
-from calib.cli.loading import Origins, load, resolved
+from calib.cli.loading import Origins, load, load_file, resolved
 from calib.errors import InputError, suggest
 from calib.study.config import StudyConfig
 from calib.study.folder import read_config
@@ -87,7 +87,7 @@ def compose(
     chosen = {each.key: each.text.strip("'\"") for each in overrides}
     origins = Origins()
     if file:
-        config = read_config(file)
+        config = read_config(file) if file.with_name("study.json").exists() else load_file(file)
         origins.default = file.resolve().parent
     elif "experiment" in chosen:
         name = chosen["experiment"]

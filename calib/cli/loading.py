@@ -1,6 +1,7 @@
 """Composes one config file and its defaults with Hydra."""
 
 import copy
+import logging
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
@@ -19,9 +20,13 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from calib.errors import InputError
+from calib.cli.spelling import doubtful_choices, quoted
+from calib.errors import InputError, listed
 from calib.locations import CONF
 from calib.problem.tables import read_text
+from calib.study.folder import read_config
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -50,7 +55,28 @@ def load(name: str, folders: Sequence[Path], origins: Origins, *choices: str) ->
         config, files = _composed(name, choices, tuple(folders), contents)
         for file in files:
             origins.add(yaml.safe_load(read_text(file)), file.parent)
+    for file in files:
+        point_out_flags(file)
     return copy.deepcopy(config)
+
+
+def load_file(file: Path) -> dict[str, Any]:
+    """A config that a person wrote and that stands alone, with `${...}` left as text."""
+    config = read_config(file)
+    if (text := quoted(typed := read_text(file))) != typed:
+        config = yaml.safe_load(text)
+    point_out_flags(file)
+    return config
+
+
+def point_out_flags(file: Path) -> None:
+    if names := doubtful_choices(read_text(file)):
+        logger.warning(
+            "%s: the choices of %s reach the model as text, and Python takes even 'no' and 'off' "
+            "for true. Write true and false for a flag, or quote the words.",
+            file,
+            listed(names),
+        )
 
 
 # Every run of a sweep asks for the same files, and Hydra takes a quarter of a second.
@@ -67,7 +93,7 @@ def _composed(
         search_path = ConfigSearchPathImpl()
         search_path.append("hydra", "pkg://hydra.conf")
         for number, folder in enumerate(folders):
-            recoded = _as_utf8(folder, contents, Path(scratch, str(number)))
+            recoded = _as_meant(folder, contents, Path(scratch, str(number)))
             for each in (recoded, folder) if recoded.exists() else (folder,):
                 search_path.append("calib", f"file://{each}")
         search_path.append("schema", "structured://")
@@ -81,11 +107,13 @@ def _composed(
     return _plain(config, resolve=False), files
 
 
-def _as_utf8(folder: Path, contents: Sequence[tuple[Path, bytes]], copies: Path) -> Path:
-    """Copy a folder's configs that are not plain UTF-8, which is all that Hydra reads."""
+def _as_meant(folder: Path, contents: Sequence[tuple[Path, bytes]], copies: Path) -> Path:
+    """Copy a folder's configs that Hydra would misread: not UTF-8, or with words to quote."""
     for file, content in contents:
-        foreign = file.is_relative_to(folder) and (not content.isascii() or b"\0" in content)
-        if foreign and (text := read_text(file)).encode() != content:
+        if not (file.is_relative_to(folder) and content):
+            continue
+        plain = content.isascii() and b"\0" not in content
+        if (text := quoted(content.decode() if plain else read_text(file))).encode() != content:
             recoded = copies / file.relative_to(folder)
             recoded.parent.mkdir(parents=True, exist_ok=True)
             recoded.write_text(text, encoding="utf-8")
