@@ -12,8 +12,12 @@ from hydra.errors import HydraException
 from calib import catalog
 from calib.cli.loading import Origins, load, load_file, resolved
 from calib.errors import InputError, suggest
+from calib.settings import parse
 from calib.study.config import StudyConfig
+from calib.study.declarations import EVERYTHING
+from calib.study.earlier_posterior import open_posterior
 from calib.study.folder import read_config
+from calib.study.parameter_table import read_parameters
 
 _GROUPS = ("strategy", "backend", "tracking", "model")
 
@@ -159,19 +163,33 @@ def apply(config: dict[str, Any], overrides: Sequence[Override], origins: Origin
             value = held if same else declared
         path = _full_key(config, override.key)
         if not override.add:
-            _refuse_new_name(config, path)
+            _refuse_new_name(config, path, origins)
         _assign(config, path, value, override.remove)
 
 
-def _refuse_new_name(config: dict[str, Any], path: list[str]) -> None:
+def _refuse_new_name(config: dict[str, Any], path: list[str], origins: Origins) -> None:
     """A user's model would take a mistyped parameter as one more, and never read it."""
     model, names = config.get("model"), config.get("parameters")
     is_shipped = isinstance(model, dict) and "name" in model
-    if path[0] == "parameters" and path[1:] and names and not is_shipped and path[1] not in names:
+    if not (path[0] == "parameters" and path[1:] and names) or is_shipped:
+        return
+    if isinstance(names, str) or EVERYTHING in names:
+        names = _names_from(names, origins)
+    if names and path[1] != EVERYTHING and {path[1], path[1].partition("[")[0]}.isdisjoint(names):
         hint = suggest(path[1], map(str, names))
         raise InputError(
             f"There is no parameter {path[1]!r}. {hint} To add it, type +{'.'.join(path)}=…"
         )
+
+
+def _names_from(parameters: Any, origins: Origins) -> list[str]:
+    """The names of parameters that come from a table or an earlier study, and of the others."""
+    declared = parse(StudyConfig, {"parameters": parameters}, locate=origins).parameters
+    source = declared[EVERYTHING].source
+    if source is None:
+        return list(declared)
+    rows = open_posterior(source).everything() if source.is_dir() else read_parameters(source)
+    return [*rows, *declared]
 
 
 def _full_key(config: dict[str, Any], key: str) -> list[str]:
@@ -207,6 +225,8 @@ def _assign(config: dict[str, Any], path: list[str], value: Any, remove: bool) -
             and len(child) == 2
         ):
             child = dict(zip(("low", "high"), child, strict=True))
+        elif step == "parameters" and isinstance(child, str):
+            child = {EVERYTHING: child}
         elif not isinstance(child, dict | list):
             named = isinstance(child, str) and step in ("distance", *_GROUPS)
             child = {"function" if ":" in child else "name": child} if named else {}

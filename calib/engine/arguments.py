@@ -8,6 +8,7 @@ import numpy as np
 
 from calib.engine.work import Chunk, Job
 from calib.problem.model import UserModel
+from calib.problem.parameters import vectors_of
 
 
 def arguments(job: Job, chunk: Chunk) -> Iterator[dict[str, Any]]:
@@ -25,14 +26,50 @@ def arguments(job: Job, chunk: Chunk) -> Iterator[dict[str, Any]]:
     if job.model.block is not None:
         for name in columns.keys() & constants.keys():
             columns[name] = np.full(len(batch), constants.pop(name))
+    # A function of one matrix gets bare columns.
+    labelled = not getattr(job.model, "matrix", False)
+    columns, indexes = _with_vectors(columns, job, labelled)
+    if job.model.block is not None:
         for start in range(0, len(batch), chunk.block):
             rows = slice(start, start + chunk.block)
-            yield {name: values[rows].copy() for name, values in columns.items()} | _copies(
-                constants
-            )
+            block = {name: values[rows].copy() for name, values in columns.items()}
+            yield _labelled(block, indexes) | _copies(constants)
     else:
-        for values in zip(*(column.tolist() for column in columns.values()), strict=True):
-            yield dict(zip(columns, values, strict=True), **_copies(constants))
+        cells = (
+            each.tolist() if each.ndim == 1 else map(np.copy, each) for each in columns.values()
+        )
+        for values in zip(*cells, strict=True):
+            yield _labelled(dict(zip(columns, values, strict=True)), indexes) | _copies(constants)
+
+
+def _with_vectors(
+    columns: dict[str, Any], job: Job, labelled: bool
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The columns with each vector's side by side, and the index of each vector that has one."""
+    owners = {name: vector for vector in vectors_of(job.parameters) for name in vector.names}
+    gathered, indexes = {}, {}
+    for name, values in columns.items():
+        if (vector := owners.get(name)) is None:
+            gathered[name] = values
+        elif vector.name not in gathered:
+            gathered[vector.name] = np.column_stack([columns[each] for each in vector.names])
+            if vector.indexed and labelled:
+                import pandas as pd
+
+                indexes[vector.name] = pd.Index(vector.labels)
+    return gathered, indexes
+
+
+def _labelled(params: dict[str, Any], indexes: dict[str, Any]) -> dict[str, Any]:
+    """One set's vector becomes a Series, and a block's a DataFrame with a column per label."""
+    for name, index in indexes.items():
+        import pandas as pd
+
+        if params[name].ndim == 1:
+            params[name] = pd.Series(params[name], index.copy(), name=name, copy=False)
+        else:
+            params[name] = pd.DataFrame(params[name], columns=index.copy(), copy=False)
+    return params
 
 
 def _copies(constants: dict[str, Any]) -> dict[str, Any]:

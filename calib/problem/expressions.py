@@ -1,9 +1,10 @@
 """Arithmetic and comparisons in configs. The text is parsed, and never run as Python."""
 
 import ast
+import itertools
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import Any
 
@@ -46,6 +47,9 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     "max": (lambda *terms: reduce(np.maximum, terms), 2, 100),
 }
 
+# Quoted text, a name in backquotes, or an element such as rate[65+].
+_NAME = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|((?<![\w.])[^\W\d]\w*)\s*\[([^\[\]]+)\]""")
+
 _Term = Callable[[Mapping[str, Any]], Any]
 
 
@@ -54,11 +58,17 @@ def _counted(term: Any) -> Any:
     return np.asarray(term, float) if np.asarray(term).dtype == bool else term
 
 
+def _written_name(match: re.Match[str]) -> str | None:
+    return match[2] + "[" + match[3].strip().replace('"', "'") + "]" if match[2] else match[1]
+
+
 class Expression:
     """A formula over named values or arrays. Backquotes hold a name with spaces or signs.
 
     >>> float(Expression("2 * beta[0] + `R zero`")({"beta[0]": 3.0, "R zero": 1.0}))
     7.0
+    >>> Expression("rate[65+] > rate[15-64] >= floor").rising
+    [('rate[15-64]', 'rate[65+]', True), ('floor', 'rate[15-64]', False)]
     """
 
     def __init__(self, text: str) -> None:
@@ -68,7 +78,7 @@ class Expression:
         if len(text) > _MOST_CHARACTERS:
             raise InputError(f"An expression may have {_MOST_CHARACTERS} characters at most.")
         try:
-            tree = ast.parse(re.sub(r"`([^`]+)`", self._stand_in, text).strip(), mode="eval").body
+            tree = ast.parse(_NAME.sub(self._stand_in, text).strip(), mode="eval").body
             self._term = self._compile(tree)
         except (SyntaxError, RecursionError, MemoryError, OverflowError):
             raise InputError(
@@ -78,6 +88,8 @@ class Expression:
         self.is_condition = isinstance(tree, ast.Compare | ast.BoolOp) or (
             isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.Not)
         )
+        self.rising = list(self._rising(tree))
+        """Each lower and higher name that the condition demands, and whether they must differ."""
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         try:
@@ -86,6 +98,15 @@ class Expression:
         except TypeError:
             raise InputError(f"The expression {self.text!r} does arithmetic on text.") from None
 
+    def renamed(self, names: Mapping[str, str]) -> "Expression":
+        """The same formula, over other names for some of its own."""
+
+        def replaced(match: re.Match[str]) -> str:
+            name = _written_name(match) or match[0]
+            return f"`{names[name]}`" if name in names and name in self.names else match[0]
+
+        return Expression(re.sub(rf"{_NAME.pattern}|\w+", replaced, self.text))
+
     def __reduce__(self) -> tuple[type["Expression"], tuple[str]]:
         return Expression, (self.text,)
 
@@ -93,9 +114,30 @@ class Expression:
         return f"Expression({self.text!r})"
 
     def _stand_in(self, match: re.Match[str]) -> str:
-        key = f"_quoted_{len(self._quoted)}"
-        self._quoted[key] = match[1]
+        if not (name := _written_name(match)):
+            return match[0]
+        key = f"_quoted_{len(self._quoted)}_"
+        self._quoted[key] = name
         return key
+
+    def _name(self, node: ast.Name) -> str:
+        return self._quoted.get(node.id, node.id)
+
+    def _shown(self, node: ast.expr) -> str:
+        return re.sub(r"\w+", lambda word: self._quoted.get(word[0], word[0]), ast.unparse(node))
+
+    def _rising(self, node: ast.expr) -> Iterator[tuple[str, str, bool]]:
+        if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And):
+            for part in node.values:
+                yield from self._rising(part)
+        elif isinstance(node, ast.Compare):
+            sides = itertools.pairwise([node.left, *node.comparators])
+            for test, (left, right) in zip(node.ops, sides, strict=True):
+                if isinstance(test, ast.Gt | ast.GtE):
+                    left, right = right, left
+                ordering = isinstance(test, ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+                if ordering and isinstance(left, ast.Name) and isinstance(right, ast.Name):
+                    yield self._name(left), self._name(right), isinstance(test, ast.Lt | ast.Gt)
 
     def _compile(self, node: ast.expr) -> _Term:
         match node:
@@ -104,9 +146,8 @@ class Expression:
             case ast.Constant(value=int() | float() as written):
                 number = float(written)
                 return lambda _: number
-            case ast.Name() | ast.Subscript(value=ast.Name(), slice=ast.Constant()):
-                name = self._quoted.get(ast.unparse(node), ast.unparse(node))
-                self.names.add(name)
+            case ast.Name():
+                self.names.add(name := self._name(node))
                 return operator.itemgetter(name)
             case ast.BinOp() if type(node.op) in _OPERATORS:
                 combine = _OPERATORS[type(node.op)]
@@ -140,7 +181,7 @@ class Expression:
                 if least <= len(node.args) <= most:
                     return self._apply(function, *node.args)
         raise InputError(
-            f"The expression {self.text!r} cannot use {ast.unparse(node)!r}. It may hold names, "
+            f"The expression {self.text!r} cannot use {self._shown(node)!r}. It may hold names, "
             f"numbers, + - * / **, comparisons, and, or, if-else and {', '.join(_FUNCTIONS)}."
         )
 

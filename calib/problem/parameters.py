@@ -1,5 +1,6 @@
 """One input of a model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,23 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.problem.expressions import Expression
+from calib.problem.joint import Joint
 from calib.problem.priors import Prior
+
+
+@dataclass(frozen=True)
+class Vector:
+    """Parameters that a user's model gets as one array, or as a Series if they are `indexed`."""
+
+    name: str
+    labels: tuple[str | int | float, ...]
+    indexed: bool = False
+    shares: bool = False
+    """Whether the elements sum to 1."""
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.name}[{label}]" for label in self.labels]
 
 
 @dataclass(frozen=True)
@@ -29,6 +46,13 @@ class Parameter:
     """Set for a fixed or derived integer. A discrete prior implies it."""
     known: float | None = None
     """Replaces `value` if no stage frees the parameter, so that a fit need not start from it."""
+    vector: Vector | None = None
+    """What it is an element of."""
+    joint: Joint | None = None
+    """A prior that it shares with others, in which it has this `place`. `prior` is its margin."""
+    place: int = 0
+    conditions: tuple[Expression, ...] = ()
+    """Constraints that are part of its prior, such as the order of a vector."""
 
     @property
     def discrete(self) -> bool:
@@ -55,3 +79,10 @@ class Parameter:
                 options = np.fromiter(self.choices, dtype=object, count=len(self.choices))
             return options[numbers.astype(np.int64)]
         return np.rint(numbers).astype(np.int64) if self.discrete else numbers
+
+
+def vectors_of(parameters: Sequence[Parameter]) -> dict[Vector, list[int]]:
+    """Each vector, with the positions of its elements in its own order."""
+    position = {each.name: place for place, each in enumerate(parameters)}
+    vectors = {each.vector.name: each.vector for each in parameters if each.vector}
+    return {each: [position[name] for name in each.names] for each in vectors.values()}

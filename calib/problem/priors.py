@@ -58,25 +58,77 @@ class Distribution:
     def __init__(self, source: Any) -> None:
         self.source = source
         self.low, self.high = (float(edge) for edge in source.support())
-        if hasattr(source, "ppf"):
-            self._inverse, self.discrete = source.ppf, hasattr(source, "pmf") and _counts(source)
-        else:
-            self._inverse = source.icdf
-            self.discrete = bool(source.pmf(source.median()) > 0)
+        self._inverse = source.ppf if hasattr(source, "ppf") else source.icdf
+        self.discrete = is_discrete(source)
 
     def quantile(self, probability: Floats) -> Floats:
-        return np.asarray(np.clip(self._inverse(probability), self.low, self.high), float)
+        with np.errstate(over="ignore", divide="ignore"):
+            values = np.clip(self._inverse(probability), self.low, self.high)
+        return np.asarray(values, float)
 
     def cumulative(self, value: Floats) -> Floats:
-        return np.asarray(self.source.cdf(value), float)
+        return np.asarray(self.source.cdf(np.floor(value) if self.discrete else value), float)
 
     def log_density(self, value: Floats) -> Floats:
         density = self.source.logpmf if self.discrete else self.source.logpdf
         return np.asarray(density(value), float)
 
 
-def _counts(source: Any) -> bool:
-    return hasattr(getattr(source, "dist", source), "pmf")
+def is_discrete(source: Any) -> bool:
+    if hasattr(source, "ppf"):
+        return hasattr(getattr(source, "dist", source), "pmf")
+    # In scipy's new style every distribution has a `pmf`, and only its class tells.
+    return any(each.__name__ == "DiscreteDistribution" for each in type(source).__mro__)
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolated:
+    """A continuous prior from its cumulative probability at many rising `knots`."""
+
+    knots: Floats
+    levels: Floats
+    low: float = -math.inf
+    high: float = math.inf
+    discrete = False
+
+    def quantile(self, probability: Floats) -> Floats:
+        return np.interp(probability, self.levels, self.knots)
+
+    def cumulative(self, value: Floats) -> Floats:
+        return np.interp(value, self.knots, self.levels, 0, 1)
+
+    def log_density(self, value: Floats) -> Floats:
+        slopes = np.concatenate([[0], np.diff(self.levels) / np.diff(self.knots), [0]])
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(slopes[np.searchsorted(self.knots, value)]))
+
+
+@dataclass(frozen=True, eq=False)
+class Masses:
+    """The integers from `low` upwards, each with its probability."""
+
+    low: float
+    masses: Floats
+    discrete = True
+
+    @property
+    def high(self) -> float:
+        return self.low + len(self.masses) - 1
+
+    @cached_property
+    def _below(self) -> Floats:
+        sums = np.append(0, np.cumsum(self.masses))
+        return np.asarray(sums / sums[-1])
+
+    def quantile(self, probability: Floats) -> Floats:
+        return np.asarray(self.low + np.searchsorted(self._below[1:-1], probability), float)
+
+    def cumulative(self, value: Floats) -> Floats:
+        count = np.clip(np.nan_to_num(np.floor(value) - self.low + 1), 0, len(self.masses))
+        return np.asarray(self._below[count.astype(np.int64)])
+
+    def log_density(self, value: Floats) -> Floats:
+        return log_mass(self, value)
 
 
 @dataclass(frozen=True)
@@ -134,9 +186,13 @@ class Rounded:
         return self.continuous.cumulative(np.floor(value) + 0.5)
 
     def log_density(self, value: Floats) -> Floats:
-        mass = self.cumulative(value) - self.cumulative(value - 1)
-        with np.errstate(divide="ignore"):
-            return np.where(value == np.floor(value), np.log(mass), -np.inf)
+        return log_mass(self, value)
+
+
+def log_mass(prior: Prior, value: Floats) -> Floats:
+    mass = prior.cumulative(value) - prior.cumulative(value - 1)
+    with np.errstate(divide="ignore"):
+        return np.where(value == np.floor(value), np.log(mass), -np.inf)
 
 
 def integers(low: float, high: float, log: bool = False) -> Prior:

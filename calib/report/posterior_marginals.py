@@ -16,7 +16,7 @@ _MOST_HEADLINED = 3
 
 def describe_marginals(sample: Sample, by_interest: Ints) -> Findings:
     """`by_interest` orders the columns, for when there are too many to draw each."""
-    numeric = [column for column, each in enumerate(sample.parameters) if not each.choices]
+    numeric = [column for column in sample.as_declared if not sample.parameters[column].choices]
     intervals, choices = _intervals(sample, numeric), _choices(sample)
     metrics = {
         f"posterior_{figure}/{name}": float(value)
@@ -41,18 +41,18 @@ def describe_marginals(sample: Sample, by_interest: Ints) -> Findings:
         content.append(Table("Choices", cells))
         files["posterior_choices.csv"] = frame
         metrics |= {f"posterior_probability/{row[0]}/{row[1]}": row[2] for row in choices}
-    shown = np.sort(by_interest[:_MOST_PANELS])
+    shown = [column for column in sample.as_declared if column in by_interest[:_MOST_PANELS]]
     caption = "A panel spans the posterior and its surroundings, so a wide prior runs beyond it."
     if len(shown) < len(by_interest):
         caption += f" These are the {len(shown)} parameters that the data moved most."
-        content += _overview(sample, [column for column in numeric if column < len(sample.space)])
+        content += _overview(sample, [column for column in numeric if column < sample.calibrated])
     panels = [_panel(sample, column) for column in shown]
     content.append(Chart("posterior", "Prior and posterior", panels, caption))
     return Findings(metrics, headlines, sections=[Section("The posterior", content)], files=files)
 
 
 def _intervals(sample: Sample, columns: list[int]) -> dict[str, Floats]:
-    everything = len(columns) == len(sample.parameters)
+    everything = columns == list(range(len(sample.parameters)))
     values = sample.values if everything else sample.values[:, columns]
     low, median, high = weighted_quantile(values, sample.weights, LEVELS)
     prior = weighted_quantile(sample.prior[:, columns], np.ones(len(sample.prior)), LEVELS)
@@ -95,9 +95,13 @@ def _choices(sample: Sample) -> list[tuple[str, str, float, float]]:
 
 def _shares(sample: Sample, column: int, edges: Floats) -> tuple[Floats, Floats]:
     """The prior's and the posterior's probability between each two edges."""
-    space = sample.space
-    if column < len(space) and not space.constraints:
-        before = np.diff(space.priors[column].cumulative(edges))
+    parameter, varied = sample.parameters[column], {each.name for each in sample.parameters}
+    # Holding a part of a joint prior changes the margins of the rest.
+    whole = not parameter.joint or all(
+        each.name in varied for each in sample.space.parameters if each.joint is parameter.joint
+    )
+    if parameter.prior and column < sample.calibrated and whole and not sample.space.constraints:
+        before = np.diff(parameter.prior.cumulative(edges))
     else:
         before = np.histogram(sample.prior[:, column], edges)[0] / len(sample.prior)
     after = np.histogram(sample.values[:, column], edges, weights=sample.weights)[0]
@@ -138,8 +142,8 @@ def _window(sample: Sample, column: int, log: bool) -> tuple[float, float, int]:
     """The ends of a histogram, and a number of bins that suits the effective sample size."""
     finite = sample.prior[np.isfinite(sample.prior[:, column]), column]
     reach = np.quantile(finite, [0.002, 0.998], method="nearest") if len(finite) else np.ones(2)
-    if column < len(sample.space):
-        bounds = np.array([sample.space.low[column], sample.space.high[column]])
+    if column < sample.calibrated and (prior := sample.parameters[column].prior):
+        bounds = np.array([prior.low, prior.high])
         reach = np.where(np.isfinite(bounds) & ((bounds > 0) | (not log)), bounds, reach)
     ends = np.quantile(sample.thinned[:, column], [0.002, 0.05, 0.95, 0.998], method="nearest")
     if log:

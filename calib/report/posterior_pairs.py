@@ -130,7 +130,13 @@ def _uninformed(sample: Sample, learning: Learning, pairs: Ints) -> Ints:
     )
     if size > 4 * count:
         close &= after / (1 - count / size) > 0.5 * before
-    return np.flatnonzero(close)
+    uninformed = np.flatnonzero(close).tolist()
+    for column in range(count, sample.calibrated):
+        # A last share is known as well as the sum of the others is.
+        vector = sample.parameters[column].vector
+        others = {at for at in range(count) if sample.parameters[at].vector == vector}
+        uninformed += [column] * others.issubset(uninformed)
+    return np.array(uninformed, dtype=np.int64)
 
 
 def _charts(sample: Sample, learning: Learning, pairs: Ints) -> list[Chart]:

@@ -37,6 +37,18 @@ class Sample:
     prior: Floats
     """Draws from the prior, given the constraints."""
 
+    @property
+    def calibrated(self) -> int:
+        """How many columns have a prior: the free ones, and then any last shares."""
+        return sum(each.expression is None for each in self.parameters)
+
+    @property
+    def as_declared(self) -> list[int]:
+        """The columns with each last share back among its fellows."""
+        position = {name: place for place, name in enumerate(self.space.all_names)}
+        first = sorted(range(self.calibrated), key=lambda at: position[self.parameters[at].name])
+        return [*first, *range(self.calibrated, len(self.parameters))]
+
     def names(self, columns: Ints | list[int]) -> list[str]:
         return [self.parameters[column].name for column in columns]
 
@@ -82,9 +94,13 @@ def _prior_draws(space: Space, rng: np.random.Generator) -> Floats:
     """Latin hypercubes, whose margins are exact. Unlike `Space.sample`, the cost is bounded."""
     cells = np.tile((np.arange(_PRIOR_DRAWS)[:, None] + 0.5) / _PRIOR_DRAWS, len(space))
     whole = space.from_unit(cells)
+    order = np.tile(np.arange(_PRIOR_DRAWS)[:, None], len(space))
     kept = []
     for _ in range(_PRIOR_ROUNDS):
-        points = rng.permuted(whole, axis=0)
+        rows = rng.permuted(order, axis=0)
+        points = np.take_along_axis(whole, rows, axis=0)
+        for columns, block in space.blocks:
+            points[:, columns] = block.from_unit(cells[rows[:, columns], 0])
         kept.append(points[space.allowed(points)])
         if sum(map(len, kept)) >= _PRIOR_DRAWS:
             break

@@ -14,7 +14,7 @@ from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
 from calib.problem.space import Space
 from calib.problem.weighted import weighted_covariance, weighted_mean
-from calib.strategies.sampling import latin_hypercube
+from calib.strategies.sampling import hypercube_batches
 
 _FEWEST_DRAWS = 10
 _WEAK_R_SQUARED = 0.5
@@ -77,16 +77,20 @@ class Line(Strategy):
                 hint = suggest(name, space.names)
                 return f"strategy.{key} names {name!r}, which is not a free parameter. {hint}"
         if not self._pairs(space).any():
-            return "it needs a real parameter to derive, and another number to derive it from"
+            return (
+                "it needs a real parameter with a prior of its own to derive, and another number "
+                "to derive it from"
+            )
         return None
 
     def run(self, search: Search) -> Outcome:
         space = search.problem.space
-        points = latin_hypercube(space, search.rng, max(search.remaining, 1))
-        distances = np.full(len(points), np.inf)
-        for start in range(0, len(points), search.batch_limit):
-            batch = search.evaluate(points[start : start + search.batch_limit])
-            distances[start : start + len(batch)] = batch.distances
+        drawn, found = [np.empty((0, len(space)))], [np.empty(0)]
+        for asked in hypercube_batches(search, max(search.remaining, 1)):
+            batch = search.evaluate(asked)
+            drawn.append(batch.points)
+            found.append(batch.distances)
+        points, distances = np.concatenate(drawn), np.concatenate(found)
         order = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
         within = int((distances < self.below).sum()) if self.below else self.keep
         chosen = order[: max(within, _FEWEST_DRAWS)]
@@ -112,7 +116,8 @@ class Line(Strategy):
     def _pairs(self, space: Space) -> Floats:
         """1 where the row's parameter may be derived from the column's."""
         names = np.array(space.names)
-        derivable = ~space.discrete & (names == self.derive if self.derive else True)
+        alone = np.array([each.joint is None for each in space.free])
+        derivable = alone & ~space.discrete & (names == self.derive if self.derive else True)
         usable = ~space.categorical & (names == self.using if self.using else True)
         return np.asarray(np.outer(derivable, usable) * (1 - np.eye(len(space))))
 

@@ -13,7 +13,7 @@ from calib.problem.findings import Findings, Section, Table
 from calib.problem.priors import Prior
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
-from calib.problem.space import Space
+from calib.problem.space import Space, Until
 
 _LARGEST_GRID = 10**15
 _MOST_CELLS = 20_000_000
@@ -45,7 +45,7 @@ class Random(_Design):
 
     def _points(self, search: Search) -> Iterator[Floats]:
         for count in _batch_sizes(search):
-            yield search.problem.space.sample(search.rng, count)
+            yield from search.problem.space.draws(search.rng, count, until=limit_of(search))
 
 
 class Sobol(_Design):
@@ -72,8 +72,9 @@ class LatinHypercube(_Design):
     def _points(self, search: Search) -> Iterator[Floats]:
         for budget in search.budgets:
             while (count := min(budget - search.used, _most_points(search))) > 0:
-                points = latin_hypercube(search.problem.space, search.rng, count)
-                yield from _in_batches(points, search)
+                yield from hypercube_batches(search, count)
+                if search.stopped:
+                    return
 
 
 class Grid(_Design):
@@ -134,6 +135,10 @@ class Grid(_Design):
         space = search.problem.space
         counts = self._counts(space, min(search.remaining, _most_points(search)))
         axes = [_levels(prior, count) for prior, count in zip(space.priors, counts, strict=True)]
+        # Dependent priors are spaced by their quantiles given each other, or few points would do.
+        bent = space.dependent & ~space.categorical
+        for axis in np.flatnonzero(bent):
+            axes[axis] = (np.arange(counts[axis]) + 0.5) / counts[axis]
         shape = [len(axis) for axis in axes]
         total = math.prod(shape)
         # Shuffled, so that a search cut short has still looked everywhere.
@@ -142,21 +147,48 @@ class Grid(_Design):
         )
         places = np.unravel_index(order, shape)
         points = np.column_stack([axis[place] for axis, place in zip(axes, places, strict=True)])
+        if bent.any():
+            unit = np.where(bent, points, space.to_unit(np.where(bent, space.start, points)))
+            points = np.where(bent, space.from_unit(unit), points)
+            points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
         yield from _in_batches(points[space.allowed(points)], search)
 
 
-def latin_hypercube(space: Space, rng: np.random.Generator, count: int) -> Floats:
-    """`count` points. Under constraints they are the allowed part of a larger hypercube."""
+def limit_of(search: Search) -> Until:
+    """Tells a loop over refused draws that the search has reached a limit."""
+    return lambda: search.stopped is not None
+
+
+def latin_hypercube(
+    space: Space, rng: np.random.Generator, count: int, until: Until = None
+) -> Floats:
+    """`count` points. Under constraints they are the allowed part of a larger hypercube.
+
+    There are fewer if `until` ends the drawing.
+    """
+    return np.concatenate([np.empty((0, len(space))), *_hypercube(space, rng, count, until)])
+
+
+def hypercube_batches(search: Search, count: int) -> Iterator[Floats]:
+    """A Latin hypercube in batches to simulate, until the search reaches a limit."""
+    for points in _hypercube(search.problem.space, search.rng, count, limit_of(search)):
+        yield from _in_batches(points, search)
+
+
+def _hypercube(
+    space: Space, rng: np.random.Generator, count: int, until: Until
+) -> Iterator[Floats]:
     from scipy.stats import qmc
 
     drawn = count
     while drawn < 10_000_000:
         points = space.from_unit(qmc.LatinHypercube(len(space), rng=rng).random(drawn))
         points = points[space.allowed(points)]
-        if len(points) >= count:
-            return points[:count]
+        if len(points) >= count or (until and until()):
+            yield points[:count]
+            return
         drawn = math.ceil(1.05 * drawn * count / max(len(points), count / 10))
-    return space.sample(rng, count)
+    yield from space.draws(rng, count, until=until)
 
 
 def _levels(prior: Prior, count: int) -> Floats:
@@ -178,6 +210,8 @@ def _batch_sizes(search: Search) -> Iterator[int]:
     for budget in search.budgets:
         while search.used < budget:
             yield min(search.batch_limit, budget - search.used)
+            if search.stopped:
+                return
 
 
 def _in_batches(points: Floats, search: Search) -> Iterator[Floats]:

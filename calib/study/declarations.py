@@ -1,98 +1,212 @@
 """Parameters as a config or a Python call declares them."""
 
-import ast
+import hashlib
+import itertools
 import math
 import numbers
+import os
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
+import pandas as pd
 import pydantic
+import yaml
 
-from calib.errors import InputError, suggest
+from calib.errors import InputError
 from calib.problem import priors
 from calib.problem.expressions import Expression
 from calib.problem.parameters import Parameter
-from calib.settings import Settings
+from calib.settings import Settings, portable_path, resolve_path
+from calib.study import distributions, reported
+from calib.study.parameter_table import read_parameters
+from calib.study.shorthands import (
+    as_number,
+    folder_of,
+    is_number,
+    is_result,
+    label_of,
+    spelled_out,
+    unpacked,
+)
+from calib.study.shorthands import plain as plain
+
+_FIGURES = ("mean", "median", "mode", "sd", "interval")
+PER_ELEMENT = ("prior", "low", "high", "start", "value", *_FIGURES)
+"""The keys that may have an entry for each element of a vector."""
+EVERYTHING = "from"
+"""Stands among the parameters' names for a table or an earlier study that gives them all."""
+_BASIC_KEYS = ("prior", "low", "high", "log", "integer", "choices", "start", "value", "derive")
 
 
-def plain(value: Any) -> Any:
-    """NumPy scalars and tuples as YAML can hold them."""
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
-    if isinstance(value, Mapping):
-        return {plain(key): plain(each) for key, each in value.items()}
-    return value
+def _each(given: Any, validate: Any) -> Any:
+    """One number, or a list or dict of them."""
+    if isinstance(given, dict):
+        return {label: _each(each, validate) for label, each in given.items()}
+    if isinstance(given, list):
+        return [_each(each, validate) for each in given]
+    return given if isinstance(given, float) and math.isinf(given) else validate(given)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+_Numbers = Annotated[float | None, pydantic.WrapValidator(_each)]
+
+
+def _source(given: Any, info: pydantic.ValidationInfo) -> Any:
+    if isinstance(given, str | os.PathLike):
+        return resolve_path(os.fspath(given), info.context)
+    if not is_result(given):
+        raise ValueError(f"give a study's output folder or its Result, not {given!r:.60}")
+    return given
+
+
+def _source_as_text(source: Any) -> str:
+    if folder := folder_of(source):
+        return portable_path(folder)
+    content = b"" if source.posterior is None else source.posterior.to_csv().encode()
+    return f"<python Result {hashlib.sha256(content).hexdigest()[:12]}>"
+
+
+def _prior_as_text(prior: Any) -> Any:
+    if isinstance(prior, dict):
+        return {label: _prior_as_text(each) for label, each in prior.items()}
+    if isinstance(prior, list):
+        return [_prior_as_text(each) for each in prior]
+    return prior if isinstance(prior, str) else distributions.as_text(prior)
 
 
 class Declaration(Settings):
-    """A prior, a range, choices, a fixed value or a derivation. See docs/own-model.md."""
+    """A prior, a range, choices, a fixed value or a derivation. See docs/priors.md.
+
+    For a vector, each of `PER_ELEMENT` may hold a list, or a dict by label.
+    """
 
     prior: Any = None
-    low: float | None = None
-    high: float | None = None
+    low: _Numbers = None
+    high: _Numbers = None
     log: bool = False
     integer: bool = False
     choices: list[Any] | None = None
     start: Any = None
     value: Any = None
     derive: str | None = None
+    size: pydantic.PositiveInt | None = None
+    index: list[Annotated[Any, pydantic.AfterValidator(label_of)]] | None = pydantic.Field(
+        None, min_length=1
+    )
+    ordered: Literal["increasing", "decreasing"] | None = None
+    mean: _Numbers = None
+    median: _Numbers = None
+    mode: _Numbers = None
+    sd: _Numbers = None
+    interval: Annotated[Any, pydantic.AfterValidator(lambda given: _each(given, float))] = None
+    level: float | None = pydantic.Field(None, gt=0, lt=1)
+    source: Annotated[Any, pydantic.AfterValidator(_source)] = pydantic.Field(None, alias="from")
+    name: str | None = None
+    """What the parameter was called in the study that it comes `from`."""
 
     @pydantic.model_validator(mode="wrap")
     @classmethod
     def _from_shorthand(cls, given: Any, validate: Any) -> Any:
         if isinstance(given, Declaration):
             return given
-        if isinstance(given, Mapping):
-            stored = [given.get(key) for key in ("prior", "value", "choices")]
-            if "'<python " in repr(
-                [each for each in stored if isinstance(each, str | list | dict)]
-            ):
-                raise ValueError(
-                    "this holds a Python object, which is not stored. Pass the parameters again, "
-                    "as in calib.resume(out, model, parameters=...)"
-                )
-            # The model gets now what it will get from config.yaml.
-            return validate(plain(given))
-        if isinstance(given, np.ndarray) and given.ndim == 1:
-            given = given.tolist()
-        if isinstance(given, str):
-            return validate({"derive": given})
-        if isinstance(given, range) and given.step == 1:
-            return validate({"low": given.start, "high": given.stop - 1, "integer": True})
-        if isinstance(given, range):
-            return validate({"choices": list(given)})
-        if isinstance(given, list | tuple):
-            if len(given) == 2 and all(map(_is_number, given)):
-                return validate({"low": given[0], "high": given[1]})
-            if all(isinstance(each, str | bool) for each in given):
-                return validate({"choices": list(given)})
+        keys = dict(given) if isinstance(given, Mapping) else spelled_out(given)
+        stored = [keys.get(key) for key in ("prior", "value", "choices", "from")]
+        if "'<python " in repr([each for each in stored if isinstance(each, str | list | dict)]):
             raise ValueError(
-                "a list of numbers could be choices or one fixed value: "
-                "write {choices: [...]} or {value: [...]}"
+                "this holds a Python object, which is not stored. Pass the parameters again, "
+                "as in calib.resume(out, model, parameters=...)"
             )
-        return validate({"prior" if hasattr(given, "cdf") else "value": plain(given)})
+        if is_result(keys.get("prior")):
+            keys["from"] = keys.pop("prior")
+        for key in keys.keys() & {*PER_ELEMENT, "index", "choices"}:
+            # A fixed value or a choice may be any object, but a vector's is its elements'.
+            whole = key == "value" or (key == "start" and "choices" in keys)
+            if not whole or keys.keys() & {"size", "index"}:
+                keys[key] = unpacked(keys[key])
+        # The model gets now what it will get from config.yaml.
+        return validate(plain(keys))
 
     @pydantic.model_serializer
     def _as_written(self) -> dict[str, Any]:
         written = {key: plain(getattr(self, key)) for key in sorted(self.model_fields_set)}
-        if self.prior is not None and not isinstance(self.prior, str):
-            written["prior"] = _prior_as_text(self.prior)
+        if self.prior is not None:
+            written["prior"] = self.family if self._unfrozen else _prior_as_text(self.prior)
+        if "source" in written:
+            written["from"] = _source_as_text(written.pop("source"))
         return written
 
-    def build(self, name: str, base: Parameter | None) -> Parameter:
+    @property
+    def stated(self) -> set[str]:
+        """The keys that say something."""
+        unsaid = {key for key in ("log", "integer") if not getattr(self, key)}
+        return {key for key in self.model_fields_set if getattr(self, key) is not None} - unsaid
+
+    @property
+    def replaces_prior(self) -> bool:
+        return bool(
+            self.stated & {"prior", "low", "high", "choices", "derive", "integer", "source"}
+        )
+
+    @property
+    def family(self) -> str | None:
+        """The family that `prior` names, if it leaves the arguments to the other keys."""
+        return reported.family_of(self.prior.name if self._unfrozen else self.prior)
+
+    @property
+    def _unfrozen(self) -> bool:
+        return hasattr(self.prior, "shapes") and not self.stated.isdisjoint(_FIGURES)
+
+    def build(
+        self, name: str, base: Parameter | None, notices: list[str] | None = None
+    ) -> Parameter:
         """The parameter, as a change to the model's own `base` if there is one."""
+        base, remarks = base or Parameter(name), list[str]()
         try:
-            return self._build(name, base or Parameter(name))
+            built = self._matched(remarks)._build(name, base)
         except InputError as error:
             raise InputError(f"parameters.{name}: {error}") from None
+        if notices is not None:
+            notices += [f"parameters.{name}: {text}" for text in remarks]
+        joint = None if self.replaces_prior else base.joint
+        # Bounds on a joint prior go with that prior, while an order among elements stays.
+        kept = tuple(each for each in base.conditions if joint or each.names != {name})
+        return replace(built, vector=base.vector, joint=joint, place=base.place, conditions=kept)
+
+    def _matched(self, remarks: list[str]) -> "Declaration":
+        """This declaration with a distribution in place of a family and its figures."""
+        family, figures = self.family, {key: getattr(self, key) for key in _FIGURES}
+        stated = sorted(self.stated & {*_FIGURES, "level"})
+        if self.name is not None:
+            raise InputError("name goes with `from`, for what an earlier study called it.")
+        if family in (None, "uniform", "loguniform", "fixed"):
+            if stated:
+                raise InputError(
+                    f"{stated[0]} needs `prior` to be the bare name of a family: beta, gamma, "
+                    "lognormal, normal, pert or triangular."
+                )
+            plainly = {"prior": None, "log": self.log or family == "loguniform"}
+            return self.model_copy(update=plainly) if family else self
+        assert family
+        bounds: dict[str, Any] = {"low": self.low, "high": self.high}
+        if self.interval is not None and not (
+            isinstance(self.interval, list) and len(self.interval) == 2
+        ):
+            raise InputError(f"interval must be [low, high], but is {self.interval!r:.60}.")
+        spread = self.interval or self.sd is not None or family in reported.RANGED
+        if not spread and None not in bounds.values():
+            figures["interval"], bounds = (self.low, self.high), dict.fromkeys(bounds)
+            remarks.append(
+                f"low and high were taken as the {self.level or 0.95:.0%} interval of its {family} "
+                "prior, not as bounds. Give them as `interval` to say so."
+            )
+        source, remark = reported.matched(
+            family, reported.Figures(**figures, **bounds, level=self.level or 0.95)
+        )
+        remarks += [remark] if remark else []
+        return self.model_copy(update={"prior": source, **bounds})
 
     def _build(self, name: str, base: Parameter) -> Parameter:
         searched = self.prior is not None or self.low is not None or self.high is not None
@@ -106,13 +220,21 @@ class Declaration(Settings):
             return Parameter(name, expression=Expression(self.derive), integer=self.integer)
         if self.value is not None:
             return _fixed(base, self.value)
-        if self.choices is not None:
+        source = distributions.parsed(self.prior)
+        if weighted := distributions.weighted_choices(source):
+            low, high = self._bounds(-math.inf, math.inf)
+            if not (kept := {key: each for key, each in weighted.items() if low <= key <= high}):
+                raise InputError(f"the prior has no value between {low:g} and {high:g}.")
+            base = Parameter(name, priors.Masses(0, np.array([*kept.values()])), choices=(*kept,))
+        elif self.choices is not None:
             if not self.choices or len(set(map(str, self.choices))) < len(self.choices):
                 raise InputError("choices must be one or more values, all different.")
             prior = priors.integers(0, len(self.choices) - 1)
             base = Parameter(name, prior, choices=tuple(self.choices))
+        elif base.joint and base.prior and self.log and not self.replaces_prior:
+            base = replace(base, log=base.prior.low >= 0)
         elif searched or (base.prior and (self.log or self.integer)):
-            prior = self._prior(base)
+            prior = self._prior(source, base)
             inside = base.value is not None and prior.low <= base.value <= prior.high
             log = self.log or (base.log and prior.low > 0)
             base = Parameter(name, prior, base.value if inside else None, log, known=base.known)
@@ -120,14 +242,17 @@ class Declaration(Settings):
             raise InputError("give low and high, a prior, choices, a value or derive.")
         return base if self.start is None else _started(base, self.start)
 
-    def _prior(self, base: Parameter) -> priors.Prior:
-        whole = _distribution(self.prior) if self.prior is not None else None
+    def _bounds(self, low: float, high: float) -> tuple[float, float]:
+        return low if self.low is None else self.low, high if self.high is None else self.high
+
+    def _prior(self, source: Any, base: Parameter) -> priors.Prior:
+        whole = None if source is None else distributions.scalar_prior(source, self.high)
         outer = whole or base.prior
-        low = self.low if self.low is not None else outer and outer.low
-        high = self.high if self.high is not None else outer and outer.high
-        if low is None or high is None:
+        low, high = self._bounds(*((outer.low, outer.high) if outer else (math.nan, math.nan)))
+        if math.isnan(low) or math.isnan(high):
             raise InputError("a range needs both low and high.")
-        assert isinstance(low, float | int) and isinstance(high, float | int)
+        if whole is None and math.isinf(high - low):
+            raise InputError("a range needs a finite low and high. Without, give a prior.")
         if low >= high:
             raise InputError(f"low ({low:g}) must be below high ({high:g}).")
         if self.log and (low < 0 or (low == 0 and not whole)):
@@ -150,24 +275,59 @@ class Declaration(Settings):
         return cut
 
 
-def _by_name(parameters: Any) -> Any:
-    """A Series, or a table with `name` and columns such as `low` and `high`, serves as a dict."""
-    if hasattr(parameters, "columns"):
-        table = parameters.set_index("name") if "name" in parameters else parameters
-        if table.index.has_duplicates:
-            raise ValueError("the table has a duplicate name.")
-        return {name: row.dropna().to_dict() for name, row in table.iterrows()}
-    return {} if parameters is None else getattr(parameters, "to_dict", lambda: parameters)()
+def _by_name(given: Any) -> Any:
+    """A table, a Series, a path or an earlier study serves as a dict."""
+    if hasattr(given, "columns"):
+        return _rows(given)
+    if isinstance(given, str | os.PathLike) or is_result(given):
+        return {EVERYTHING: {"from": given}}
+    named = {} if given is None else getattr(given, "to_dict", lambda: given)()
+    source = named.get(EVERYTHING) if isinstance(named, Mapping) else None
+    if isinstance(source, str):
+        with suppress(InputError):
+            if Expression(source).names <= named.keys():
+                return named
+    if isinstance(source, str | os.PathLike) or is_result(source):
+        return {**named, EVERYTHING: {"from": source}}
+    return named
 
 
-DeclaredParameters = Annotated[dict[str, Declaration], pydantic.BeforeValidator(_by_name)]
+def _rows(frame: pd.DataFrame) -> Any:
+    """A frame whose rows are declarations as they stand needs no reader, and may hold anything."""
+    table = frame.set_index("name") if "name" in frame else frame
+    if set(table.columns) <= set(_BASIC_KEYS) and not table.index.has_duplicates:
+        rows = {name: row.dropna().to_dict() for name, row in table.iterrows()}
+        with suppress(ValueError):
+            declared = [Declaration.model_validate(row) for row in rows.values()]
+            # A base case beside a range, and an empty text for a gap, are a spreadsheet's ways.
+            ranged = ({"value", key} for key in ("prior", "low", "high", "choices"))
+            clashes = itertools.product(ranged, declared)
+            if not any(keys <= each.stated or each.prior == "" for keys, each in clashes):
+                return rows
+    return read_parameters(frame)
+
+
+def _with_bare_source(declared: Any, write: Any) -> Any:
+    written = write(declared)
+    if source := written.get(EVERYTHING, {}).get("from"):
+        written[EVERYTHING] = source
+    return written
+
+
+DeclaredParameters = Annotated[
+    dict[str, Declaration],
+    pydantic.BeforeValidator(_by_name),
+    pydantic.WrapSerializer(_with_bare_source),
+]
 
 
 def _fixed(base: Parameter, value: Any) -> Parameter:
     if base.choices:
         return replace(_started(base, value), prior=None)
-    if not _is_number(value):
-        if base.prior or base.value is not None:
+    if base.prior or base.value is not None or base.vector:
+        value = as_number(value)
+    if not is_number(value):
+        if base.prior or base.value is not None or base.vector:
             raise InputError(f"the model needs a number, but found {value!r:.60}.")
         return Parameter(base.name, value=0.0, choices=(value,))
     if not math.isfinite(value):
@@ -178,68 +338,22 @@ def _fixed(base: Parameter, value: Any) -> Parameter:
 def _started(parameter: Parameter, start: Any) -> Parameter:
     if parameter.choices:
         if start not in parameter.choices:
+            start = next((each for each in parameter.choices if _read_as(each, start)), start)
+        if start not in parameter.choices:
             raise InputError(f"{start!r} is not among the choices {list(parameter.choices)}.")
         return replace(parameter, value=float(parameter.choices.index(start)))
-    prior = parameter.prior
+    prior, start = parameter.prior, as_number(start)
     assert prior
-    if not (_is_number(start) and prior.low <= start <= prior.high):
+    if not (is_number(start) and prior.low <= start <= prior.high):
         raise InputError(f"start must be from {prior.low:g} to {prior.high:g}, but is {start!r}.")
     if parameter.discrete and start % 1:
         raise InputError(f"start must be a whole number, but is {start!r}.")
     return replace(parameter, value=float(start), known=None)
 
 
-def _distribution(given: Any) -> priors.Prior:
-    source = _parse_prior(given) if isinstance(given, str) else given
-    try:
-        prior = priors.Distribution(source)
-    except (TypeError, ValueError, AttributeError):
-        raise InputError(
-            "the prior must be a scipy.stats distribution of one variable, with its arguments, "
-            f"such as norm(0, 1). Found {given!r:.80}."
-        ) from None
-    if not prior.low < prior.high:
-        raise InputError(
-            f"the prior {given if isinstance(given, str) else _prior_as_text(given)} has invalid "
-            "arguments, or only one value. Note that scipy's uniform takes (low, width)."
-        )
-    is_uniform = getattr(getattr(source, "dist", None), "name", "") == "uniform"
-    return priors.Uniform(prior.low, prior.high) if is_uniform else prior
-
-
-def _parse_prior(text: str) -> Any:
-    from scipy import stats
-
-    try:
-        call = ast.parse(text.strip(), mode="eval").body
-        if not isinstance(call, ast.Call):
-            raise ValueError
-        name = ast.unparse(call.func).removeprefix("scipy.").removeprefix("stats.")
-        positional = [float(ast.literal_eval(each)) for each in call.args]
-        named = {str(each.arg): float(ast.literal_eval(each.value)) for each in call.keywords}
-    except (SyntaxError, ValueError, TypeError):
-        raise InputError(
-            f"cannot read the prior {text!r}. Write a scipy.stats name with numbers, "
-            "such as gamma(2, scale=0.5)."
-        ) from None
-    kinds = (stats.rv_continuous, stats.rv_discrete)
-    known = [key for key, value in vars(stats).items() if isinstance(value, kinds)]
-    if name not in known:
-        raise InputError(f"scipy.stats has no distribution {name!r}. {suggest(name, known)}")
-    try:
-        return getattr(stats, name)(*positional, **named)
-    except TypeError:
-        shapes = getattr(stats, name).shapes
-        takes = ", ".join(filter(None, [shapes, "loc", "scale"]))
-        raise InputError(f"wrong arguments in {text!r}: {name} takes {takes}.") from None
-
-
-def _prior_as_text(source: Any) -> str:
-    from scipy import stats
-
-    family = getattr(source, "dist", None)
-    name = str(getattr(family, "name", ""))
-    if family is None or type(getattr(stats, name, None)) is not type(family):
-        return f"<python prior {type(source).__name__}>"
-    named = [f"{key}={plain(value)!r}" for key, value in source.kwds.items()]
-    return f"{name}({', '.join([*map(repr, plain(source.args)), *named])})"
+def _read_as(choice: Any, value: Any) -> bool:
+    """Whether YAML 1.1 would make this value of a choice, as it makes true of `on`."""
+    if not (isinstance(choice, str) and re.fullmatch(r"\w[\w:.]*", choice)):
+        return False
+    read = yaml.safe_load(f"[{choice} ]")[0]
+    return type(read) is type(value) and read == value

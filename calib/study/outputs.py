@@ -18,6 +18,7 @@ from calib.engine.rows import parameter_heading
 from calib.files import replacing, write_json
 from calib.problem.blueprint import StageResult
 from calib.problem.tables import write_table
+from calib.study.earlier_posterior import DESCRIPTION, describe
 
 
 def finite(value: float) -> float | None:
@@ -51,7 +52,9 @@ def fit_table(stage: StageResult) -> pd.DataFrame:
 def posterior_table(stage: StageResult) -> pd.DataFrame | None:
     if (posterior := stage.outcome.posterior) is None:
         return None
-    return _sets(stage, posterior.points).assign(weight=posterior.weights)
+    table = _sets(stage, posterior.points).assign(weight=posterior.weights)
+    table.attrs[DESCRIPTION] = describe(stage.problem.space)
+    return table
 
 
 def _sets(stage: StageResult, points: Any) -> pd.DataFrame:

@@ -21,6 +21,7 @@ from calib.settings import parse
 from calib.strategies.aids.coverage_report import ENOUGH_DATASETS, Trial, describe_coverage
 from calib.strategies.aids.measuring import concluded, cut_short, require_budget
 from calib.strategies.aids.nested import NestedSearch, with_observed
+from calib.strategies.sampling import limit_of
 
 _USUAL_DATASETS, _FEWEST_DATASETS = 100, 2
 # Simulations for one calibration.
@@ -113,7 +114,7 @@ class Coverage(Strategy):
     def _trial(self, search: Search, method: Strategy, each: int) -> Trial | None:
         """One data set. Dropping one for its data, never for its truth, keeps the test fair."""
         problem, (rng,) = search.problem, search.rng.spawn(1)
-        truth = search.evaluate(problem.space.sample(rng, 1))
+        truth = search.evaluate(problem.space.sample(rng, 1, until=limit_of(search)))
         if not len(truth) or not np.isfinite(truth.outputs).all():
             return None
         observed = truth.outputs[0]

@@ -11,6 +11,7 @@ from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
 from calib.strategies.aids.measuring import Stopwatch, concluded, require_budget, share_interval
+from calib.strategies.sampling import limit_of
 
 _SHARES = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 _ADVISED_SHARE = 0.01
@@ -137,7 +138,7 @@ def _draw(search: Search, count: int, watch: Stopwatch) -> tuple[Floats, Floats 
     # The first batch starts the workers, so it is small and is not timed.
     timer, step = Stopwatch(), min(max(1, count // 10), 64)
     while count > 0 and not search.stopped:
-        points = search.problem.space.sample(search.rng, min(step, count))
+        points = search.problem.space.sample(search.rng, min(step, count), until=limit_of(search))
         batch = timer.evaluate(search, points)
         found.append(batch.distances)
         if len(batch) and batch.distances.min() < least:

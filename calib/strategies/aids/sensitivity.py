@@ -13,8 +13,9 @@ from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
+from calib.problem.space import Space
 from calib.strategies.aids.measuring import concluded, require_budget
-from calib.strategies.sampling import latin_hypercube
+from calib.strategies.sampling import latin_hypercube, limit_of
 
 _NEGLIGIBLE = 0.01
 _ENOUGH_BASES = 20
@@ -33,15 +34,20 @@ class Sensitivity(Strategy):
 
     def run(self, search: Search) -> Outcome:
         problem, space = search.problem, search.problem.space
-        rows, free = _rows_per_base(problem), np.arange(len(space))
+        rows, factors = _rows_per_base(problem), list(_factors(space).values())
         require_budget(search, 2 * rows, "sensitivity")
         sums, bases = _Sums(problem), 0
         while count := min(search.remaining // rows, max(1, search.batch_limit // rows)):
-            base, other = (latin_hypercube(space, search.rng, count) for _ in range(2))
+            base, other = (
+                latin_hypercube(space, search.rng, count, limit_of(search)) for _ in range(2)
+            )
+            if min(len(base), len(other)) < count:
+                break
             points = np.repeat(base[:, None], rows, axis=1)
-            points[:, free + 1, free] = other
+            for row, columns in enumerate(factors, 1):
+                points[:, row, columns] = other[:, columns]
             # A base and its variations share their random numbers. The last row has its own.
-            noise = 2 * (bases + np.arange(count))[:, None] + (np.arange(rows) > len(space))
+            noise = 2 * (bases + np.arange(count))[:, None] + (np.arange(rows) > len(factors))
             batch = search.evaluate(
                 points.reshape(count * rows, -1),
                 noise=noise.ravel() if problem.model.noisy else None,
@@ -50,7 +56,7 @@ class Sensitivity(Strategy):
             outputs = np.where(batch.succeeded[:, None], batch.outputs, np.nan)[: done * rows]
             sums.add(outputs.reshape(done, rows, len(problem.targets)), bases)
             bases += count
-        least = int(sums.pairs.sum(axis=0)[: len(space)].min())
+        least = int(sums.pairs.sum(axis=0)[: len(factors)].min())
         if not sums.pairs.any():
             return concluded(
                 search, False, "No base point and its variation succeeded.", Findings()
@@ -62,7 +68,22 @@ class Sensitivity(Strategy):
 
 
 def _rows_per_base(problem: Problem) -> int:
-    return 1 + len(problem.space) + problem.model.noisy
+    return 1 + len(_factors(problem.space)) + problem.model.noisy
+
+
+def _factors(space: Space) -> dict[str, list[int]]:
+    """What is varied at one time: a parameter, or all that depend on each other in the prior."""
+    groups = [[column] for column in np.flatnonzero(~space.dependent).tolist()]
+    factors = {}
+    for columns in sorted([*groups, *(sorted(each.tolist()) for each, _ in space.blocks)]):
+        vectors = [space.free[column].vector for column in columns]
+        names = [space.names[column] for column in columns]
+        for place, vector in enumerate(vectors):
+            members = sum(each.vector == vector for each in space.free) if columns[1:] else 0
+            if vector and (vector.shares or members == vectors.count(vector)):
+                names[place] = vector.name
+        factors[" & ".join(dict.fromkeys(names))] = columns
+    return factors
 
 
 class _Sums:
@@ -110,7 +131,7 @@ class _Sums:
 def _describe(problem: Problem, sums: _Sums) -> Findings:
     import pandas as pd
 
-    names, targets, effects = np.array(problem.space.names), problem.targets, sums.effects()
+    names, targets, effects = np.array([*_factors(problem.space)]), problem.targets, sums.effects()
     varied = np.asarray(~np.isnan(effects).all(axis=0))
     counted = varied & (targets.weights > 0)
     if not counted.any():
@@ -191,6 +212,8 @@ def _describe(problem: Problem, sums: _Sums) -> Findings:
         "so effects may sum to more than 100%. One that is small over wide priors can still matter "
         "near the best fit. sensitivity_targets.csv has the effect on every target."
     )
+    if problem.space.blocks:
+        text += " Parameters that depend on each other in the prior are varied and ranked as one."
     if problem.space.constraints:
         text += " Variations that break a constraint are left out, so the shares are approximate."
     columns = {key.replace("_", " ").capitalize(): table[key].tolist() for key in table}

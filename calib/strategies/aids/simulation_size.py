@@ -15,7 +15,7 @@ from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
 from calib.problem.space import Space
 from calib.strategies.aids.measuring import Stopwatch, concluded, require_budget
-from calib.strategies.sampling import latin_hypercube
+from calib.strategies.sampling import latin_hypercube, limit_of
 
 _SIZE_FACTORS = (0.25, 0.5, 1, 2, 4)
 _SCOUTS = 500
@@ -62,7 +62,9 @@ class SimulationSize(Strategy):
         require_budget(search, least + 2, "simulation_size")
         left = search.budget - search.used
         count = min(max(2, left // 5), left - least, _SCOUTS, search.batch_limit)
-        scouts = search.evaluate(latin_hypercube(problem.space, search.rng, count - 1))
+        scouts = search.evaluate(
+            latin_hypercube(problem.space, search.rng, count - 1, limit_of(search))
+        )
         point = self._given(problem.space)
         scouts = Evaluations.join([scouts, search.evaluate(point[None])])
         scouts = scouts[scouts.succeeded]

@@ -92,6 +92,8 @@ class Curves(Strategy):
             column = space.names.index(step.parameter)
             if space.discrete[column]:
                 return f"{step.parameter!r} is not a real number"
+            if (vector := space.free[column].vector) and vector.shares:
+                return f"{step.parameter!r} is a share, which cannot be set on its own"
             if low[column] >= high[column]:
                 return f"the bounds of {step.parameter!r} miss the net, {self.low} to {self.high}"
         return None

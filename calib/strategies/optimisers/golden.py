@@ -51,6 +51,8 @@ class Golden(Optimiser):
             return (
                 f"it searches one parameter: set strategy.parameter to one of {listed(space.names)}"
             )
+        if self.parameter in [each.name for each in space.derived if not each.expression]:
+            return f"{self.parameter} is what the other shares leave: search one of those"
         if self.parameter is not None and self.parameter not in space.names:
             hint = suggest(self.parameter, space.names).rstrip(".")
             return f"strategy.parameter is {self.parameter!r}, which is not free here. {hint}"
@@ -110,8 +112,10 @@ class _Profile:
 
     def __post_init__(self) -> None:
         space, coordinates = self.objective.space, self.objective.coordinates
+        room = space.room
+        coordinates.lead_with(self.column)
         self._whole, self._log = space.discrete[self.column], coordinates.log[self.column]
-        self._low, self._high = float(space.low[self.column]), float(space.high[self.column])
+        self._low, self._high = float(room.low[self.column]), float(room.high[self.column])
         self._scale = float(coordinates.scale[self.column])
         self._others = np.delete(np.arange(len(space)), self.column)
 
@@ -132,8 +136,8 @@ class _Profile:
         value = self._snap(value)
         if value not in self.probes:
             solved = [each for each in self.probes.values() if each.succeeded] or [self.start]
-            point = min(solved, key=lambda each: abs(each.point[self.column] - value)).point.copy()
-            point[self.column] = value
+            point = min(solved, key=lambda each: abs(each.point[self.column] - value)).point
+            point = self.objective.coordinates.with_value(point, self.column, value)
             with self.objective.holding(self.column):
                 trial, settled = working_start(self.objective, point, self._others), True
                 if trial.succeeded and len(self._others):

@@ -17,14 +17,16 @@ def distributions_of(space: Space) -> dict[str, "BaseDistribution"]:
     """One distribution per free parameter, under which uniform draws follow its prior.
 
     A uniform prior keeps its own scale, and a choice is its position. Any other prior, which may
-    have no bounds, is searched by its quantile from 0 to 1.
+    have no bounds or depend on others, is searched by its quantile from 0 to 1.
     """
     from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 
     found: dict[str, BaseDistribution] = {}
-    for parameter, prior in zip(space.free, space.priors, strict=True):
-        uniform = _uniform(prior)
-        if parameter.choices:
+    for parameter, prior, by_quantile in zip(
+        space.free, space.priors, _by_quantile(space), strict=True
+    ):
+        uniform = None if by_quantile else _uniform(prior)
+        if parameter.choices and not by_quantile:
             found[parameter.name] = CategoricalDistribution(range(len(parameter.choices)))
         elif uniform is None:
             found[parameter.name] = FloatDistribution(0.0, 1.0)
@@ -55,8 +57,12 @@ def proposals_of(space: Space, points: Floats) -> list[dict[str, Any]]:
 
 
 def _by_quantile(space: Space) -> list[bool]:
-    pairs = zip(space.free, space.priors, strict=True)
-    return [not parameter.choices and _uniform(prior) is None for parameter, prior in pairs]
+    return [
+        bool(dependent) or (not parameter.choices and _uniform(prior) is None)
+        for parameter, prior, dependent in zip(
+            space.free, space.priors, space.dependent, strict=True
+        )
+    ]
 
 
 def _uniform(prior: Prior) -> Uniform | None:

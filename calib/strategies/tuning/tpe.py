@@ -12,7 +12,7 @@ from calib.strategies.optimisers.diagnosis import conclude
 from calib.strategies.optimisers.information import Survey, survey
 from calib.strategies.optimisers.losses import Loss
 from calib.strategies.optimisers.objective import Objective, Spent, Trial
-from calib.strategies.sampling import latin_hypercube
+from calib.strategies.sampling import latin_hypercube, limit_of
 from calib.strategies.tuning.leaders import Leaders
 
 _FIRST_DRAWS = 16
@@ -48,7 +48,7 @@ class Tpe(Strategy):
         objective.listen(start)
         proposer = Proposer(space, int(search.rng.integers(2**31)))
         proposer.tell([start])
-        first = latin_hypercube(space, search.rng, max(_FIRST_DRAWS, self.batch))
+        first = latin_hypercube(space, search.rng, max(_FIRST_DRAWS, self.batch), limit_of(search))
         distances, idle = [start.distance], 0
         for budget in search.budgets:
             kept_back = (

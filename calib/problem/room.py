@@ -1,0 +1,121 @@
+"""The room that bounds, orderings and fixed totals leave a parameter, given some of the others."""
+
+from collections.abc import Iterable, Sequence
+from typing import Self
+
+import numpy as np
+
+from calib.arrays import Bools, Floats, Ints
+
+_TINY = float(np.finfo(float).tiny)
+
+
+class Room:
+    """Maps ordered values and shares to a box, one column after another.
+
+    A column's *place* is its fraction of the way between its two limits, or its offset from its
+    only finite one. Any places within `span` give values that are in order and within totals.
+    """
+
+    def __init__(
+        self,
+        low: Floats,
+        high: Floats,
+        log: Bools,
+        pairs: Iterable[tuple[int, int]] = (),
+        totals: Sequence[tuple[Ints, float]] = (),
+    ) -> None:
+        """In each of `pairs` the first column is the lower. Each of `totals` is an upper limit."""
+        self._given = low, high, log, tuple(pairs), tuple(totals)
+        self._totals = {int(each): total for total in totals for each in total[0]}
+        involved = np.unique(np.array(self._given[3], dtype=np.int64))
+        self.tied: Bools = np.isin(np.arange(len(low)), [*involved, *self._totals])
+        self._slot = dict(zip(involved.tolist(), range(len(involved)), strict=True))
+        self._involved = involved
+        below = np.eye(len(involved), dtype=bool)
+        for lower, upper in self._given[3]:
+            below[self._slot[lower], self._slot[upper]] = True
+        for middle in range(len(involved)):
+            below |= below[:, [middle]] & below[middle]
+        self._steps = below.astype(float) @ below.astype(float) - 1
+        """From one column up to another, at most; -1 if it is not below that one."""
+        self.low, self.high = low.astype(float), high.astype(float)
+        for column in involved:
+            every = np.ones(len(low), dtype=bool)
+            self.low[column] = self._nearest(low[None], column, every, -1)[0]
+            self.high[column] = self._nearest(high[None], column, every, 1)[0]
+        for column, (_, total) in self._totals.items():
+            self.high[column] = min(self.high[column], total)
+        self.log: Bools = log & (self.low >= 0) & ~np.isin(np.arange(len(low)), [*self._totals])
+
+    def turned(self, order: Sequence[int]) -> Self:
+        """The room of these columns alone, in this order."""
+        low, high, log, pairs, totals = self._given
+        new = {old: place for place, old in enumerate(order)}
+        rows = list(order)
+        return type(self)(
+            low[rows],
+            high[rows],
+            log[rows],
+            [(new[one], new[other]) for one, other in pairs if one in new and other in new],
+            [
+                (np.array([new[each] for each in columns if each in new], dtype=np.int64), total)
+                for columns, total in totals
+            ],
+        )
+
+    def limits(self, values: Floats, column: int, known: Bools) -> tuple[Floats, Floats]:
+        """The least and most that a column can be in each row, given the `known` columns."""
+        low, high = (np.full(len(values), bound[column]) for bound in (self.low, self.high))
+        if column in self._slot:
+            low = np.maximum(low, self._nearest(values, column, known, -1))
+            high = np.minimum(high, self._nearest(values, column, known, 1))
+        if column in self._totals:
+            columns, total = self._totals[column]
+            high = np.minimum(high, total - values[:, columns[known[columns]]].sum(axis=1))
+        return low, np.maximum(high, low)
+
+    def span(self, column: int, known: Bools) -> tuple[float, float]:
+        """The ends of a column's place: (0, 1), or with infinity where it has no limit."""
+        low, high = self._bent(column, *self.limits(np.ones((1, len(known))), column, known))
+        if np.isfinite(low[0]):
+            return 0.0, 1.0 if np.isfinite(high[0]) else np.inf
+        return -np.inf, 0.0 if np.isfinite(high[0]) else np.inf
+
+    def place(self, values: Floats, column: int, known: Bools) -> tuple[Floats, Floats]:
+        """A column's place in each row, and the logarithm of its slope against the value."""
+        value = values[:, column]
+        low, high, bent = self._bent(column, *self.limits(values, column, known), value)
+        origin, width = _origin_and_width(low, high)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            place = np.where(width > 0, (bent - origin) / width, 0.5)
+            return place, -np.log(width) - (bent if self.log[column] else 0)
+
+    def value(self, values: Floats, column: int, known: Bools, place: Floats) -> Floats:
+        """The inverse of `place`."""
+        low, high = self.limits(values, column, known)
+        origin, width = _origin_and_width(*self._bent(column, low, high))
+        with np.errstate(over="ignore"):
+            value = np.exp(origin + place * width) if self.log[column] else origin + place * width
+        return np.clip(value, low, high)
+
+    def _bent(self, column: int, *arrays: Floats) -> list[Floats]:
+        if not self.log[column]:
+            return list(arrays)
+        with np.errstate(divide="ignore"):
+            return [np.log(np.where(each > 1e3 * _TINY, each, 0)) for each in arrays]
+
+    def _nearest(self, values: Floats, column: int, known: Bools, side: int) -> Floats:
+        """The limit from above (1) or below (-1), with digits to spare for those in between."""
+        slot = self._slot[column]
+        steps = self._steps[slot] if side > 0 else self._steps[:, slot]
+        beyond = (steps >= 0) & known[self._involved]
+        others = side * values[:, self._involved[beyond]]
+        spacing = np.spacing(np.abs(np.where(np.isfinite(others), others, 0)))
+        return np.asarray(side * (others - 4 * steps[beyond] * spacing).min(axis=1, initial=np.inf))
+
+
+def _origin_and_width(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    origin = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0))
+    with np.errstate(invalid="ignore"):
+        return origin, np.where(np.isfinite(high - low), high - low, 1)
