@@ -70,7 +70,7 @@ def _judged(stage: StageResult, later: set[str], outliers: float) -> StageResult
         if len(far) > outliers:
             reason = f"{outcome.reason} The fit is far from {names}."
             outcome = replace(outcome, converged=False, reason=reason)
-    return replace(stage, outcome=replace(outcome, findings=outcome.findings + findings))
+    return replace(stage, outcome=replace(outcome, findings=findings + outcome.findings))
 
 
 def _at_face_value(stage: StageResult) -> Evidence:

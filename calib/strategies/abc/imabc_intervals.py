@@ -14,6 +14,7 @@ _OUTWARD = np.array([[-1.0], [1.0]])
 # Relative to a target's value: a narrower interval would select on rounding error.
 _FINEST = 1e-11
 _NOISE_MARGIN = 1.5
+_CELLS_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +84,13 @@ class Intervals:
         order = np.argsort(self.groups, kind="stable")
         firsts = np.unique(self.groups[order], return_index=True)[1]
         with np.errstate(over="ignore"):
-            scores = np.square((outputs - self.values) / scales)
-            scores[:, ~self.fitted] = 0
-            sums = np.add.reduceat(scores[:, order], firsts, axis=1)
-            return np.asarray(np.linalg.norm(sums, axis=1))
+            norms = []
+            for block in np.array_split(outputs, outputs.size // _CELLS_AT_ONCE + 1):
+                scores = np.square((block - self.values) / scales)
+                scores[:, ~self.fitted] = 0
+                sums = np.add.reduceat(scores[:, order], firsts, axis=1)
+                norms.append(np.linalg.norm(sums, axis=1))
+        return np.concatenate(norms)
 
     def shrunk(self, outputs: Floats, distances: Floats, keep: int) -> "Intervals":
         """Move towards the span of the closest draws, if `keep` draws then remain."""
@@ -118,9 +122,11 @@ class Intervals:
         `noise` is each target's standard deviation at fixed parameters. Cutting into it costs
         acceptances for ever and tells little, so no spread counts as less than it.
         """
-        misses = np.abs(outputs - self.values)[:, self.derived]
-        finest = _FINEST * np.abs(self.values[self.derived])
-        excess = np.maximum(misses - np.maximum(misses.min(axis=0), finest), 0)
+        # In place, since the pool's outputs may be most of a study's memory.
+        excess = outputs[:, self.derived]
+        np.abs(np.subtract(excess, self.values[self.derived], out=excess), out=excess)
+        excess -= np.maximum(excess.min(axis=0), _FINEST * np.abs(self.values[self.derived]))
+        np.maximum(excess, 0, out=excess)
         # A count that mostly hits its target has a median miss of 0, yet carries information.
         scales = np.median(excess, axis=0)
         scales = np.where(scales > 0, scales, excess.max(axis=0))
@@ -129,11 +135,12 @@ class Intervals:
             # A target without noise would otherwise narrow without end, in place of the others.
             noise = np.where(noisy, noise, widths * (noise[noisy] / widths[noisy]).min())
             scales = np.maximum(scales, _NOISE_MARGIN * noise)
-        return np.asarray((excess / np.where(scales > 0, scales, 1)).max(axis=1))
+        excess /= np.where(scales > 0, scales, 1)
+        return np.asarray(excess.max(axis=1))
 
     def around(self, outputs: Floats) -> "Intervals":
         """With the derived intervals just wide enough for these outputs, and centred."""
-        halves = np.abs(outputs - self.values).max(axis=0)
+        halves = np.maximum(outputs.max(axis=0) - self.values, self.values - outputs.min(axis=0))
         # The allowance keeps the outermost draw inside, whatever the rounding.
         halves = halves * (1 + 1e-15) + 1e-15 * np.abs(self.values)
         bounds = np.clip(self.values + _OUTWARD * halves, *self.current)

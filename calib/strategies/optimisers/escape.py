@@ -11,6 +11,8 @@ _DECADES = 14
 _RUNGS_PER_DECADE = 3
 _LOST = 1e-3
 """Of a prior's spread. Steps that suit the prior are too coarse for a value below this."""
+_MET = 1e-6
+"""Of the targets' size. No finer scale is worth a descent once the misses are below this."""
 _BEYOND_NOISE = 4.0
 
 
@@ -40,7 +42,8 @@ def smaller_values(objective: Objective, point: Floats) -> Floats:
 
 def badly_scaled(objective: Objective, trial: Trial) -> bool:
     """Whether a value that is lost in its range matters: it is no mere approach to a bound of 0."""
-    if objective.exact(trial) or not (lost := _lost(objective, trial.point)).any():
+    met = np.linalg.norm(trial.residuals) <= _MET * np.linalg.norm(objective.sizes)
+    if met or not (lost := _lost(objective, trial.point)).any():
         return False
     halved = objective.at(np.where(lost, trial.point / 2, trial.point))
     return halved.loss - trial.loss > abs(trial.loss)
