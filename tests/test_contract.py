@@ -4,6 +4,7 @@ import os
 import random
 import time
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from scipy import stats
 import calib
 from calib import catalog
 from calib.engine.evaluator import Evaluator
+from calib.problem.space import Space
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
@@ -170,6 +172,57 @@ def test_a_missing_target_is_refused_at_the_first_call(strategy):
     with pytest.raises(calib.InputError, match=r"'third'.*Did you mean 'thrid'"):
         run(strategy, misspelt)
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("strategy", GENERAL)
+def test_a_value_that_no_weighted_target_needs_may_be_missing(strategy, tmp_path):
+    def fit(spare, **options):
+        return calib.calibrate(
+            lambda params, rng: healthy(params, rng) | {"spare": spare},
+            PARAMETERS,
+            TARGETS | {"spare": {"value": 1, "weight": 0}},
+            **{"budget": BUDGET, "workers": 0, **SETTINGS.get(strategy, {}), **options},
+            strategy=strategy,
+            constraints=["x < y"],
+        )
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        given, missing = fit(1.0), fit(None, out=tmp_path)
+
+    assert missing.summary["failed"] == 0 and missing.best == pytest.approx(given.best)
+    assert missing.summary["converged"] == given.summary["converged"]
+    assert calib.load(tmp_path).fit["simulated"].isna().tolist() == [False, False, False, True]
+
+
+@pytest.mark.parametrize("strategy", GENERAL)
+def test_a_time_limit_holds_while_constraints_refuse_draws(strategy, monkeypatch):
+    drawn, allowed = [0], Space.allowed
+
+    def counted(space, points):
+        drawn[0] += len(points)
+        assert drawn[0] < 30_000_000
+        return allowed(space, points)
+
+    # A second passes with each million points tried. Drawing the whole budget would take 2,500.
+    monkeypatch.setattr(Space, "allowed", counted)
+    monkeypatch.setattr(
+        "calib.engine.evaluator.time", SimpleNamespace(monotonic=lambda: drawn[0] / 1e6)
+    )
+    try:
+        summary = calib.calibrate(
+            lambda params: {"first": params["x"]},
+            {"x": (0, 1), "y": (0, 1)},
+            {"first": 0.5},
+            constraints=["abs(x - y) < 0.00001"],
+            strategy=strategy,
+            **{"budget": 50_000, "time_limit": 2, "workers": 0, **SETTINGS.get(strategy, {})}
+            | ({"parameter": "y"} if strategy == "golden" else {}),
+        ).summary
+    except calib.CalibError as refusal:
+        assert "constraint" in str(refusal) or "time limit" in str(refusal)
+    else:
+        assert summary["evaluations"] > 0
 
 
 @pytest.mark.parametrize("strategy", GENERAL)

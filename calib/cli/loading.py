@@ -72,8 +72,8 @@ def load_file(file: Path) -> dict[str, Any]:
 def point_out_flags(file: Path) -> None:
     if names := doubtful_choices(read_text(file)):
         logger.warning(
-            "%s: the choices of %s reach the model as text, and Python takes even 'no' and 'off' "
-            "for true. Write true and false for a flag, or quote the words.",
+            "%s: the choices of %s reach the model as True and False, as YAML reads them. If it "
+            "expects the words, quote them; for a flag, write true and false.",
             file,
             listed(names),
         )

@@ -23,8 +23,11 @@ _Path = tuple[str | None, ...]
 
 def quoted(text: str) -> str:
     """A config with quotes round each word that YAML would turn into something else."""
+    flags = doubtful_choices(text)
     words = {
-        (node.end_mark.index, node.value) for node, path in _plain(text) if _is_text(node, path)
+        (node.end_mark.index, node.value)
+        for node, path in _plain(text)
+        if _is_text(node, path) and not (path[-1:] == (None,) and _owner(path) in flags)
     }
     for end, word in sorted(words, reverse=True):
         text = text[: end - len(word)] + "'" + word.replace("'", "''") + "'" + text[end:]
@@ -32,7 +35,7 @@ def quoted(text: str) -> str:
 
 
 def doubtful_choices(text: str) -> list[str]:
-    """The parameters whose choices are all a bare yes, no, on or off, and so may be flags."""
+    """The parameters whose choices are all a bare yes, no, on or off, and so stay flags."""
     words: dict[str, list[str]] = {}
     for node, path in _plain(text):
         if (inner := _in_parameter(path))[1:] in ((None,), ("choices", None)):
@@ -67,6 +70,11 @@ def _plain(text: str) -> Iterator[tuple[yaml.ScalarNode, _Path]]:
 
 def _in_parameter(path: _Path) -> _Path:
     return path[path.index("parameters") + 1 :] if "parameters" in path else ()
+
+
+def _owner(path: _Path) -> str | None:
+    """The parameter that a value belongs to."""
+    return next(iter(_in_parameter(path)), None)
 
 
 def _is_text(node: yaml.ScalarNode, path: _Path) -> bool:

@@ -156,7 +156,8 @@ class Evaluator:
 
     def run_pilot(self, count: int) -> None:
         """Give a distance that learns its scale some draws from the prior."""
-        pilot = self.evaluate(self.problem.space.sample(self.rng, count))
+        draws = self.problem.space.draws(self.rng, count, until=lambda: self.out_of_time)
+        pilot = Evaluations.join([self.best[:0], *map(self.evaluate, draws)])
         self.require_a_success()
         self.problem = replace(self.problem, distance=self.problem.distance.fitted(pilot.outputs))
         scores = self.problem.score(pilot.points, pilot.outputs)

@@ -1,6 +1,7 @@
 """Starts and resumes studies."""
 
 import copy
+import os
 import shlex
 import shutil
 import signal
@@ -164,7 +165,15 @@ def _terminate_as_interrupt() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    driver = os.getpid()
+
+    def interrupt(number: int, frame: Any) -> None:
+        if os.getpid() == driver:
+            raise KeyboardInterrupt
+        # A model's own pool has forked this process, and ends its workers by this signal.
+        os._exit(128 + number)
+
+    previous = signal.signal(signal.SIGTERM, interrupt)
     try:
         yield
     finally:

@@ -53,7 +53,9 @@ def load(out: str | PathLike[str]) -> Result:
         )
     summary = read_json(folder / "summary.json")
     fit = read_table(
-        folder / "fit.csv", {"name": "text", "observed": "number", "simulated": "number"}
+        folder / "fit.csv",
+        {"name": "text", "observed": "number", "simulated": "auto"},
+        blanks=["simulated"],
     )
     posterior = chains = None
     if (folder / "posterior.parquet").is_file():

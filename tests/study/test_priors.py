@@ -33,12 +33,6 @@ TRUTH = {
 }
 
 
-@pytest.fixture(autouse=True)
-def no_search_for_imports(monkeypatch):
-    """This file imports calib, whose every source would be parsed for each study here."""
-    monkeypatch.setattr("calib.models.user.sources.imported_files", lambda start, roots: {})
-
-
 def mixed(params):
     rate, shares = params["rate"], params["shares"]
     assert rate["young"] < rate["old"] and shares.min() > 0 and abs(shares.sum() - 1) < 1e-12
@@ -366,9 +360,9 @@ def test_yaml_keeps_names_labels_and_choices_as_typed(project, study, caplog):
 
     assert set(runs["on"]) == {"off", "partial", "on"} and set(runs["NO"]) == {"NO", "SE"}
     assert set(runs["code"]) == {"010", "1:30", "18_64", "1000", "0.5"}
-    assert runs["flag"].dtype == bool and set(runs["masks"]) == {"yes", "no"}
+    assert runs["flag"].dtype == runs["masks"].dtype == bool
     assert list(runs.filter(like="rate")) == ["rate[0_4]", "rate[no]", "rate[1.10]", "rate[2020]"]
-    assert "choices of masks reach the model as text" in caplog.text
+    assert "choices of masks reach the model as True and False" in caplog.text
 
 
 def test_a_table_in_a_config_is_an_input_that_the_command_line_can_change(project, cli):
@@ -383,3 +377,16 @@ def test_a_table_in_a_config_is_an_input_that_the_command_line_can_change(projec
     assert cli("resume", "o").returncode == 0
     table.write_text("name,low,high\na,0,1\nb,2,4\n")
     assert "priors.csv" in cli("resume", "o").stderr
+
+
+def test_a_tie_is_reported_as_a_constraint_and_not_as_a_bound():
+    parameters = {"x": {"low": 0, "high": 1, "size": 3, "ordered": "increasing"}}
+    said = [
+        " ".join(
+            fit(lambda p: p, parameters, {"x": x}, strategy="least_squares").summary["warnings"]
+        )
+        for x in ([0.4, 0.2, 0.7], [0.2, 0.4, 1.7])
+    ]
+
+    assert "edge of a constraint" in said[0] and "On a bound" not in said[0]
+    assert "edge of a constraint" not in said[1] and "On a bound: x[2] (upper, 1)." in said[1]

@@ -92,8 +92,8 @@ def imported_files(start: Path, roots: list[Path]) -> dict[str, Path]:
             for root in [current.parent, *roots]:
                 candidates = [stem / "__init__.py", stem.with_name(f"{stem.name}.py")]
                 hits = [each for each in candidates if (root / each).is_file()]
-                if hits and is_users(str(root / hits[0])):
-                    if root / hits[0] not in found.values():
+                if hits:
+                    if is_users(str(root / hits[0])) and root / hits[0] not in found.values():
                         found[hits[0].as_posix()] = root / hits[0]
                         waiting.append(root / hits[0])
                     break

@@ -253,6 +253,7 @@ class Sampler:
             points = self.pool.simulations.points[np.resize(order, count)]
             found = search.evaluate(np.repeat(points, 2, axis=0)).outputs
             new = found[1::2] - found[: len(found) // 2 * 2 : 2]
+            new[:, ~self.intervals.fitted] = 0
             held = np.concatenate([held, new[np.isfinite(new).all(axis=1)]])[-2 * _PAIRS :]
         self._differences = held
         return np.asarray(np.sqrt(np.square(held).sum(axis=0) / max(2 * len(held), 1)))

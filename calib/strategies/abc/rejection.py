@@ -20,6 +20,7 @@ from calib.strategies.abc.particles import below
 from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.scores import to_scores
 from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, rows_to_keep
+from calib.strategies.sampling import limit_of
 
 
 class Rejection(PosteriorStrategy):
@@ -53,7 +54,8 @@ class Rejection(PosteriorStrategy):
                     # Aim at the draws still wanted, but trust a rate only as far as it was seen.
                     needed = math.ceil((wanted - accepted) * (drawn + 1) / (accepted + 1))
                     count = min(count, max(16, min(needed, max(wanted, 2 * drawn))))
-                batch = search.evaluate(search.problem.space.sample(search.rng, count))
+                draws = search.problem.space.draws(search.rng, count, until=limit_of(search))
+                batch = Evaluations.join([pool[:0], *map(search.evaluate, draws)])
                 drawn, failed = drawn + len(batch), failed + int((~batch.succeeded).sum())
                 pool = Evaluations.join([pool, batch[batch.succeeded]])
                 # Draws within the tolerance stay in their order, so none is kept for being closer.

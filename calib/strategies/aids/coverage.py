@@ -115,9 +115,14 @@ class Coverage(Strategy):
         """One data set. Dropping one for its data, never for its truth, keeps the test fair."""
         problem, (rng,) = search.problem, search.rng.spawn(1)
         truth = search.evaluate(problem.space.sample(rng, 1, until=limit_of(search)))
-        if not len(truth) or not np.isfinite(truth.outputs).all():
+        if problem.distance.further:
+            raise InputError(
+                "coverage can imagine only the targets, but the distance function reads more of "
+                f"{min(problem.distance.further)}. Return its summaries from the model, as targets."
+            )
+        if not len(truth) or not np.isfinite(truth.outputs[:, problem.targets.weights > 0]).all():
             return None
-        observed = truth.outputs[0]
+        observed = np.where(np.isfinite(truth.outputs[0]), truth.outputs[0], problem.targets.values)
         if not problem.model.noisy if self.measurement_error is None else self.measurement_error:
             observed = rng.normal(observed, np.nan_to_num(problem.targets.standard_errors))
         if (imagined := with_observed(problem, observed)) is None:

@@ -88,7 +88,7 @@ class NestedSearch:
             end = int(costly[left]) if len(costly) > left else end
         batch = ask(slice(end))
         distances = np.full(len(batch), np.inf)
-        found = np.isfinite(batch.outputs).all(axis=1)
+        found = np.isfinite(batch.outputs[:, self.problem.targets.weights > 0]).all(axis=1)
         if found.any():
             distances[found] = self.problem.score(batch.points[found], batch.outputs[found])
         batch = replace(batch, distances=distances)

@@ -18,7 +18,7 @@ from calib.strategies.optimisers.frame import Frame
 from calib.strategies.optimisers.information import survey
 from calib.strategies.optimisers.losses import Loss
 from calib.strategies.optimisers.objective import Objective, Spent, Trial, lowest
-from calib.strategies.sampling import latin_hypercube
+from calib.strategies.sampling import latin_hypercube, limit_of
 
 Width = Annotated[float, Field(gt=0, le=1)]
 
@@ -208,7 +208,9 @@ def perturbed(objective: Objective, point: Floats, columns: Ints, width: float) 
 
 def _draws(objective: Objective, point: Floats, columns: Ints, each: int) -> Floats:
     points = np.tile(point, (each * (len(columns) + 1), 1))
-    points[:, columns] = objective.space.sample(objective.search.rng, len(points))[:, columns]
+    search = objective.search
+    draws = objective.space.sample(search.rng, len(points), until=limit_of(search))
+    points[: len(draws), columns] = draws[:, columns]
     return points
 
 

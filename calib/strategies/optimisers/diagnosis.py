@@ -69,6 +69,8 @@ def _bounds(objective: Objective, point: Floats, near: float) -> Findings:
         # A small value beside a bound of zero can be a perfectly good minimum.
         margin = np.where(bounds == 0, near**2 if near < 1e-4 else near, near)
         on = (np.abs(here - places) <= np.where(space.discrete, 0, margin)) & ~space.categorical
+        # A share or an ordered value may have met its neighbour instead, which `_edges` reports.
+        on &= ~coordinates.tied | (np.abs(point - bounds) <= near * coordinates.scale)
         hits += [f"{space.names[each]} ({side}, {bounds[each]:g})" for each in np.flatnonzero(on)]
     text = (
         f"On a bound: {listed(hits)}. A better fit may lie beyond it: widen the range if that is "
@@ -85,7 +87,10 @@ def _bounds(objective: Objective, point: Floats, near: float) -> Findings:
 def _edges(objective: Objective, point: Floats, surroundings: Survey | None) -> Findings:
     space, warnings = objective.space, []
     moves = 1e-6 * np.vstack([np.eye(len(space)), -np.eye(len(space))])
-    if space.constraints and not space.allowed(objective.coordinates.moved(point, moves)).all():
+    coordinates = objective.coordinates
+    nudged = np.clip(point + moves * coordinates.scale, space.low, space.high)
+    beside = np.where(coordinates.tied, nudged, coordinates.moved(point, moves))
+    if (space.constraints or coordinates.tied.any()) and not space.allowed(beside).all():
         warnings.append("The best set is on the edge of a constraint. A better fit may lie beyond.")
     if surroundings and surroundings.failing:
         warnings.append(

@@ -81,3 +81,28 @@ def test_strategies_search_by_the_whole_output(fit, strategy):
 def test_a_distance_that_always_fails_is_bad_input(fit):
     with pytest.raises(calib.InputError, match=r"KeyError\('z'\).*two dicts"):
         fit({"y": 1}, {"y": 1}, distance=lambda simulated, observed: simulated["z"])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"strategy": each} for each in ("smc", "mcmc", "least_squares", "lbfgsb", "cmaes", "pilot")]
+    + [{"strategy": "rejection", "adjust": "linear"}],
+    ids=str,
+)
+def test_a_sample_that_is_shorter_than_the_observed_one_is_no_failure(fit, options, tmp_path):
+    def model(params, rng):
+        return {"delays": rng.normal(10 * params["x"], 1, rng.integers(8, 12))}
+
+    try:
+        result = fit(
+            model, {"delays": [5.0] * 10}, distance=by_means, budget=400, out=tmp_path, **options
+        )
+    except calib.InputError as refusal:
+        assert "These do: " in str(refusal)
+    else:
+        assert result.summary["failed"] == 0 and result.best["x"] == pytest.approx(0.5, abs=0.1)
+
+
+def test_coverage_refuses_what_it_cannot_imagine(fit):
+    with pytest.raises(calib.InputError, match="reads more of delays"):
+        fit(sample, {"delays": [5.0]}, distance=by_means, strategy="coverage", budget=2000)
