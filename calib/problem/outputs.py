@@ -173,9 +173,7 @@ def _pandas(path: tuple[Any, ...], value: Any, rows: int | None) -> Iterator[Lea
     elif getattr(index, "start", 1) == 0 and index.step == 1 and index.name is None:
         index = range(len(index)) if value.ndim == 1 else None
     if value.ndim == 2:
-        yield from _columns(
-            path, ((name, _held(each)) for name, each in value.items()), rows, index
-        )
+        yield from _columns(path, _held_columns(value), rows, index)
     elif not rows and value.dtype == object and _is_mixed(value.dropna(), not path):
         yield from _entries(path, list(value.items()), rows)
     else:
@@ -192,6 +190,16 @@ def _is_mixed(cells: Iterable[Any], at_top: bool) -> bool:
 def _held(series: Any) -> Any:
     """What a Series holds, without a copy, and with any time zone."""
     return series.values if isinstance(series.dtype, np.dtype) else series.array
+
+
+def _held_columns(frame: Any) -> Iterable[tuple[Any, Any]]:
+    # Wrapping each column in a Series would cost more than all the rest of a call.
+    if not hasattr(type(frame), "_iter_column_arrays"):
+        return [(name, _held(each)) for name, each in frame.items()]
+    return [
+        (name, np.asarray(each) if isinstance(each.dtype, np.dtype) else each)
+        for name, each in zip(frame.columns.tolist(), frame._iter_column_arrays(), strict=True)
+    ]
 
 
 def _columns(

@@ -3,6 +3,7 @@
 import numbers
 import struct
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -92,13 +93,12 @@ class _Reader:
             return values if as_vector or count != 1 else float(values[0])
         if kind in (TEXTS, ERROR):
             self._at += count
-            text = self._message[self._at - count : self._at].decode(errors="replace")
+            words = _words(self._message[self._at - count : self._at])
             if kind == ERROR:
-                return Complaint(text.rstrip("\0"))
-            words = text.split("\0")[:-1]
+                return Complaint("".join(words))
             if as_vector:
-                return Cells(words, None)
-            return words[0] if len(words) == 1 else words
+                return Cells(list(words), None)
+            return words[0] if len(words) == 1 else list(words)
         if kind == LIST:
             return [self.value() for _ in range(count)]
         if kind in (NAMED, TABLE):
@@ -112,6 +112,12 @@ class _Reader:
         if kind != NOTHING:
             raise ValueError(f"{kind} is not a kind of value")
         return None
+
+
+@lru_cache(maxsize=32)
+def _words(joined: bytes) -> tuple[str, ...]:
+    """A key column comes again in every call, and is quickest to compare as the same strings."""
+    return tuple(joined.decode(errors="replace").split("\0")[:-1])
 
 
 def _labels(column: Any) -> Any:

@@ -4,34 +4,40 @@ local(envir = new.env(parent = baseenv()), {
   NOTHING <- 0L; NUMBERS <- 1L; TEXTS <- 2L; LOGICALS <- 3L; DATES <- 4L
   LIST <- 5L; NAMED <- 6L; TABLE <- 7L; ARRAY <- 8L; ERROR <- 9L
   MOST_WARNINGS <- 50L
-  requests <- Sys.getenv("CALIB_REQUESTS")
-  replies <- Sys.getenv("CALIB_REPLIES")
 
   # Messages ------------------------------------------------------------------------------------
 
-  as_bytes <- function(x) writeBin(x, raw(), endian = "little")
+  # A reply is gathered in pieces, since R joins raw vectors a byte at a time.
+  pieces <- list()
+  add <- function(kind, count, body = NULL) {
+    pieces[length(pieces) + 1:2] <<- list(c(kind, count), body)
+  }
 
   put_texts <- function(x, kind = TEXTS) {
-    x[is.na(x)] <- ""
+    if (anyNA(x)) x[is.na(x)] <- ""
     bytes <- writeBin(enc2utf8(x), raw(), useBytes = TRUE)
-    c(as_bytes(c(kind, length(bytes))), bytes)
+    add(kind, length(bytes), bytes)
   }
 
   put_vector <- function(x) {
-    if (is.null(x)) return(as_bytes(c(NOTHING, 0L)))
+    if (is.null(x)) return(add(NOTHING, 0L))
+    if (is.numeric(x) && !is.object(x)) return(add(NUMBERS, length(x), as.double(x)))
     if (inherits(x, "POSIXt")) return(put_texts(format(x, "%Y-%m-%d %H:%M:%S")))
-    if (is.factor(x) || is.character(x)) return(put_texts(as.character(x)))
+    if (is.character(x) || is.factor(x)) return(put_texts(as.character(x)))
     if (is.list(x)) return(put_list(x))
     if (inherits(x, "difftime")) units(x) <- "days"
-    kind <- if (inherits(x, "Date")) DATES else NUMBERS
-    c(as_bytes(c(kind, length(x))), as_bytes(as.double(x)))
+    add(if (inherits(x, "Date")) DATES else NUMBERS, length(x), as.double(x))
   }
 
-  put_list <- function(x) c(as_bytes(c(LIST, length(x))), unlist(lapply(x, put), use.names = FALSE))
+  put_list <- function(x) {
+    add(LIST, length(x))
+    lapply(x, put)
+  }
 
   put_named <- function(kind, x, each) {
-    parts <- unlist(lapply(x, each), use.names = FALSE)
-    c(as_bytes(c(kind, length(x))), put_texts(as.character(names(x))), parts)
+    add(kind, length(x))
+    put_texts(as.character(names(x)))
+    lapply(x, each)
   }
 
   put_table <- function(columns, rows) {
@@ -46,8 +52,11 @@ local(envir = new.env(parent = baseenv()), {
   put_array <- function(x, shape, labels) {
     if (is.null(labels)) labels <- vector("list", length(shape))
     titles <- if (is.null(names(labels))) character(length(shape)) else names(labels)
-    axes <- unlist(lapply(labels, put_vector), use.names = FALSE)
-    c(as_bytes(c(ARRAY, length(shape))), put_vector(shape), put_texts(titles), axes, put_vector(x))
+    add(ARRAY, length(shape))
+    put_vector(shape)
+    put_texts(titles)
+    lapply(labels, put_vector)
+    put_vector(x)
   }
 
   put <- function(x) {
@@ -102,20 +111,36 @@ local(envir = new.env(parent = baseenv()), {
     if (kind == LOGICALS) values != 0 else if (kind == DATES) .Date(values) else values
   }
 
-  # The pipes are opened for each message, as a model may close all connections.
-  send <- function(bytes) {
-    to <- file(replies, "wb", raw = TRUE)
-    on.exit(close(to))
-    writeBin(c(as_bytes(length(bytes)), bytes), to)
+  # A model may close all connections, and its own may then take their numbers.
+  kept_open <- function(path, mode) {
+    pipe <- NULL
+    function() {
+      is_open <- !is.null(pipe) && any(getAllConnections() == pipe) &&
+        identical(attr(getConnection(pipe), "conn_id"), attr(pipe, "conn_id"))
+      if (!is_open) pipe <<- file(path, mode, raw = TRUE)
+      pipe
+    }
+  }
+  requests <- kept_open(Sys.getenv("CALIB_REQUESTS"), "rb")
+  replies <- kept_open(Sys.getenv("CALIB_REPLIES"), "wb")
+
+  send <- function(x) {
+    pieces <<- list()
+    if (!failed(x)) x <- attempt({ put(x); NULL })
+    if (failed(x)) {
+      pieces <<- list()
+      put_texts(unclass(x), ERROR)
+    }
+    widths <- c(integer = 4L, double = 8L, raw = 1L, "NULL" = 0L)[vapply(pieces, typeof, "")]
+    to <- replies()
+    writeBin(sum(widths * lengths(pieces)), to, endian = "little")
+    for (piece in pieces[widths > 0L]) writeBin(piece, to, endian = "little")
+    flush(to)
   }
 
   receive <- function() {
-    pipe <- file(requests, "rb", raw = TRUE)
-    size <- readBin(pipe, "integer", 1L, endian = "little")
-    if (!length(size)) quit("no")
-    from <- rawConnection(readBin(pipe, "raw", size))
-    close(pipe)
-    on.exit(close(from))
+    from <- requests()
+    if (!length(readBin(from, "integer", 1L, endian = "little"))) quit("no")
     take(from)
   }
 
@@ -153,7 +178,7 @@ local(envir = new.env(parent = baseenv()), {
 
   given <- commandArgs(trailingOnly = TRUE)
   simulate <- attempt(load_model(given[1L], given[2L]))
-  send(if (failed(simulate)) put_texts(unclass(simulate), ERROR) else put(NULL))
+  send(if (failed(simulate)) simulate)
   if (failed(simulate)) quit("no")
   folder <- getwd()
   generator <- RNGkind()
@@ -190,11 +215,8 @@ local(envir = new.env(parent = baseenv()), {
   repeat {
     request <- receive()
     result <- answer(request$parameters, as.integer(request$seed))
-    if (!failed(result)) {
-      is_named <- is.numeric(result) && is.null(dim(result)) && !is.null(names(result))
-      result <- attempt(put(if (is_named) as.list(result) else result))
-    }
+    is_named <- is.numeric(result) && is.null(dim(result)) && !is.null(names(result))
     flush(stdout())
-    send(if (failed(result)) put_texts(unclass(result), ERROR) else result)
+    send(if (is_named) as.list(result) else result)
   }
 })
