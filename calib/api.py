@@ -37,6 +37,7 @@ def calibrate(
     *,
     strategy: str | Strategy = "smc",
     distance: str | Callable[..., float] | Mapping[str, Any] | None = None,
+    likelihood: str | Callable[..., float] | Mapping[str, Any] | None = None,
     budget: int | None = None,
     seed: int = 0,
     backend: str | Mapping[str, Any] = "local",
@@ -62,6 +63,8 @@ def calibrate(
         targets: Values by name, a long or wide table (a DataFrame or a path), or a list of those.
         strategy: A name from `calib list`.
         distance: A name ("euclidean" by default) or a function `(simulated, observed)` of dicts.
+        likelihood: A family for the targets that name none, such as "poisson"; families by
+            series; or a function `(simulated, observed, params)` that gives the log-likelihood.
         budget: The most simulations allowed.
         seed: One seed gives one result, on any backend.
         backend: "local", "ray", or `{"name": "ray", "address": ...}`.
@@ -99,6 +102,7 @@ def calibrate(
         "align": align,
         "constraints": constraints if isinstance(constraints, str) else list(constraints or ()),
         "distance": distance,
+        "likelihood": likelihood,
         "strategy": {"name": strategy, **settings} if isinstance(strategy, str) else strategy,
         "budget": budget,
         "time_limit": time_limit,
@@ -124,8 +128,8 @@ def resume(
     """Go on with an interrupted study, or with a finished one and a larger `budget`.
 
     Nothing is pickled, so a `model` from a script or notebook must be passed again, as must a
-    `distance` function, and `parameters` if a prior is not one of scipy's named ones. `budget`,
-    `time_limit`, `backend` and `tracking` may change.
+    `distance` or `likelihood` function, and `parameters` if a prior is not one of scipy's named
+    ones. `budget`, `time_limit`, `backend` and `tracking` may change.
     """
 
     def change(stored: dict[str, Any]) -> dict[str, Any]:

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calib.engine.arguments import arguments
 from calib.engine.shared_files import FileWatch
 from calib.engine.work import Chunk, Job, Simulated
+from calib.problem.arguments import arguments
 from calib.problem.findings import Notice
 from calib.problem.keyed.join import Heading, Joiner
 from calib.problem.keyed.whole import RETURNED_NAN
@@ -60,7 +60,7 @@ class Caller:
         """A record for each call, or for the first ones if they take long."""
         last, explained, due = None, False, time.perf_counter() + _CHUNK_SECONDS
         seeds = chunk.batch.seeds[:: chunk.block].tolist()
-        for call, (params, seed) in enumerate(zip(arguments(self._job, chunk), seeds, strict=True)):
+        for call, (params, seed) in enumerate(zip(self._arguments(chunk), seeds, strict=True)):
             rows = min(chunk.block, len(chunk.batch) - call * chunk.block)
             if self._watch:
                 self._watch.begin()
@@ -84,6 +84,15 @@ class Caller:
         """End any process that the model keeps."""
         if close := getattr(self._call, "close", None):
             close()
+
+    def _arguments(self, chunk: Chunk) -> Iterator[dict[str, Any]]:
+        model, batch = self._job.model, chunk.batch
+        assert isinstance(model, UserModel)
+        size = {model.size_parameter: batch.size} if model.size_parameter and batch.size else {}
+        block = chunk.block if self._vectorised else None
+        # A function of one matrix gets bare columns.
+        labelled = not getattr(model, "matrix", False)
+        return arguments(self._job.parameters, batch.values, size, block, labelled)
 
     def _call_seeded(self, params: dict[str, Any], seed: int) -> Any:
         had_numba = "numba" in sys.modules

@@ -18,6 +18,7 @@ from calib.engine.ledger import Ledger
 from calib.engine.notices import Notices
 from calib.engine.repeats import Repeater
 from calib.engine.rows import Layout, Rows, Stored
+from calib.engine.scoring import score
 from calib.engine.seeds import Seeds
 from calib.engine.work import Backend, Job, Simulated
 from calib.errors import InputError
@@ -213,7 +214,7 @@ class Evaluator:
         for rows in self.in_order(points[asked], seeds, size, block, source):
             places = asked[rows.start - first : rows.stop - first]
             result.index[places] = index[rows.start - first : rows.stop - first]
-            result.outputs[places] = rows.outputs[:, : result.outputs.shape[1]]
+            result.outputs[places] = self._expected(rows.outputs)
             result.distances[places] = rows.distances
         self._refused = 0 if len(allowed) else self._refused + len(points)
         self._refused_calls = 0 if len(allowed) else self._refused_calls + 1
@@ -304,19 +305,9 @@ class Evaluator:
         size: int | None,
         short: Sequence[int] = (),
     ) -> Rows:
-        distances, distance = np.full(len(points), np.inf), self.problem.distance
-        if distance.function:
-            tried = [row for row in range(len(points)) if start + row not in errors] + [*short]
-            distances[tried], causes = distance.by_function(outputs[tried], self.intake.extras)
-            errors |= {start + tried[place]: cause for place, cause in causes.items()}
-            for row in short:
-                if np.isfinite(distances[row]):
-                    del errors[start + row]
-            distances = self.problem.penalised(points, distances)
-        elif distance.ready:
-            distances = self.problem.score(points, outputs[:, : len(self.problem.targets)])
-        for row in np.flatnonzero(np.isinf(distances)).tolist() if distance.ready else ():
-            errors.setdefault(start + row, "Not finite: the distance")
+        causes = {at - start: cause for at, cause in errors.items()}
+        distances, causes = score(self.problem, points, outputs, self.intake.extras, causes, short)
+        errors = {start + row: cause for row, cause in causes.items()}
         return Rows(start, points, seeds, outputs, distances, size, dict(sorted(errors.items())))
 
     def _release(self, block: int) -> Iterator[Rows]:
@@ -367,9 +358,12 @@ class Evaluator:
             self.varied = len(set(scores[np.isfinite(scores)].tolist())) > 1
         if rows.distances[row] < best and (rows.size or 0) >= (self.problem.model.size or 0):
             self.history.improve(rows.start, rows.distances, best)
-            outputs = rows.outputs[[row], : len(self.problem.targets)]
+            outputs = self._expected(rows.outputs[[row]])
             index = np.array([rows.start + row])
             self.best = Evaluations(index, rows.points[[row]], outputs, rows.distances[[row]])
+
+    def _expected(self, outputs: Floats) -> Floats:
+        return self.problem.expected(outputs[:, : len(self.problem.targets)])
 
     def _no_results(self, points: Floats) -> Evaluations:
         count = len(points)

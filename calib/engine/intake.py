@@ -8,7 +8,7 @@ import numpy as np
 from calib.arrays import Floats
 from calib.engine.work import Simulated
 from calib.errors import CalibError, InputError, ModelError
-from calib.problem.distances import FUNCTION_FAILED
+from calib.problem.distances import FUNCTION_FAILED, LIKELIHOOD_FAILED
 from calib.problem.keyed.join import Fault
 from calib.problem.targets import Targets
 
@@ -109,6 +109,13 @@ class Intake:
                     f"{cause}. It gets two dicts, simulated and observed, and must return one "
                     f"number. No distance came of {count}."
                 )
+            if cause.startswith(LIKELIHOOD_FAILED):
+                return InputError(
+                    f"{cause}. It gets three dicts, simulated, observed and params, and must "
+                    f"return one number, the log-likelihood. None came of {count}."
+                )
+            if cause.startswith("Not a possible"):
+                return InputError(f"{cause}. The model failed in {count}.")
         if fault := next(filter(None, self._early), None):
             return InputError(f"{fault.message} The model failed in {count}.")
         shown = self._traceback.rstrip() or next(iter(self.causes))

@@ -11,8 +11,8 @@ from calib.engine.rows import Layout, Rows, Stored
 from calib.engine.shelf import Shelf
 from calib.errors import InputError
 from calib.files import replacing
+from calib.problem.problem import Problem
 from calib.problem.search import Evaluations
-from calib.problem.space import Space
 
 # A small last part is rewritten as it grows, so that a run of days leaves few files.
 _SMALL_CELLS = 100_000
@@ -122,13 +122,14 @@ class Ledger:
     def tables(self) -> Iterator[pa.Table]:
         return (table for _, table in self._parts())
 
-    def scan(self, space: Space) -> Iterator[Evaluations]:
+    def scan(self, problem: Problem) -> Iterator[Evaluations]:
         """Every saved evaluation, one part at a time."""
         for _, table in self._parts():
             stored = Stored(table, self.layout)
-            outputs = stored.outputs[:, : len(self.layout.targets)]
+            outputs = problem.expected(stored.outputs[:, : len(self.layout.targets)])
             distances = np.nan_to_num(stored.column("distance"), nan=np.inf)
-            yield Evaluations(stored.index, stored.points(slice(None), space), outputs, distances)
+            points = stored.points(slice(None), problem.space)
+            yield Evaluations(stored.index, points, outputs, distances)
 
     def _parts(self, before: int | None = None) -> Iterator[tuple[str, pa.Table]]:
         names = [path.name for path in parts_in(self.folder)] if self.folder else list(self.shelf)

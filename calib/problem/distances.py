@@ -9,12 +9,17 @@ import numpy as np
 
 from calib.arrays import Bools, Floats
 from calib.errors import InputError, listed, suggest
+from calib.problem.arguments import arguments
 from calib.problem.keyed.whole import Outputs, ShortOutputs, Wholes
+from calib.problem.likelihood.whole import Likelihood
 from calib.problem.targets import Targets
 
 Norm = Literal["euclidean", "squares", "absolute"]
 
 FUNCTION_FAILED = "The distance function"
+LIKELIHOOD_FAILED = "The likelihood function"
+IMPOSSIBLE = "The likelihood is 0"
+"""Stands among the causes, though it is no failure."""
 
 NAMES = (
     "euclidean",
@@ -30,9 +35,10 @@ NAMES = (
 
 @dataclass(frozen=True, eq=False)
 class Distance:
-    """A norm of scaled differences, or else a user's function.
+    """A norm of scaled differences, a likelihood's deviance, or else a user's function.
 
-    Arrays of outputs have shape (simulations, targets).
+    Arrays of outputs have shape (simulations, targets). `values` have every parameter of those
+    simulations, which only a likelihood needs.
     """
 
     name: str
@@ -41,7 +47,7 @@ class Distance:
     """Multiplies each target's difference."""
     norm: Norm = "euclidean"
     whitening: Floats | None = None
-    function: Callable[[dict[str, Any], dict[str, Any]], float] | None = None
+    function: Callable[..., float] | None = None
     learns: bool = False
     """Whether the scale comes from simulations, through `fitted`."""
     ready: bool = True
@@ -49,11 +55,16 @@ class Distance:
     """Targets left out because the simulations given to `fitted` never varied in them."""
     further: set[str] = field(default_factory=set)
     """The outputs in which a user's function has so far read more than the targets."""
+    likelihood: Likelihood | None = None
 
-    def __call__(self, outputs: Floats) -> Floats:
+    def __call__(self, outputs: Floats, values: Floats | None = None) -> Floats:
         if self.function:
             # The targets alone cannot stand in for outputs that go beyond them.
-            return np.full(len(outputs), np.nan) if self.further else self.by_function(outputs)[0]
+            if self.further:
+                return np.full(len(outputs), np.nan)
+            return self.by_function(outputs, values=values)[0]
+        if self.likelihood:
+            return self.likelihood.deviance(outputs, values)
         residuals = self.residuals(outputs)
         with np.errstate(over="ignore"):
             if self.norm == "absolute":
@@ -61,8 +72,10 @@ class Distance:
             squares: Floats = (residuals * residuals).sum(axis=1)
         return squares if self.norm == "squares" else np.sqrt(squares)
 
-    def residuals(self, outputs: Floats) -> Floats:
+    def residuals(self, outputs: Floats, values: Floats | None = None) -> Floats:
         """The vectors whose `norm` is the distance. Plain differences under a user's function."""
+        if self.likelihood and not self.function:
+            return self.likelihood.residuals(outputs, values)
         # C order fixes the order of summation, and so the last digit, for any batch.
         with np.errstate(over="ignore", invalid="ignore"):
             scaled = np.ascontiguousarray((outputs - self.targets.values) * self.factors)
@@ -106,7 +119,7 @@ class Distance:
         return replace(self, factors=factors, whitening=whitening, ready=True, constant=constant)
 
     def by_function(
-        self, outputs: Floats, further: tuple[str, ...] = ()
+        self, outputs: Floats, further: tuple[str, ...] = (), values: Floats | None = None
     ) -> tuple[Floats, dict[int, str]]:
         """The user's function of the targets and then `further` outputs, and why rows failed."""
         assert self.function
@@ -114,14 +127,24 @@ class Distance:
         wholes = _wholes(self.targets, further[: outputs.shape[1] - count])
         declared = _wholes(self.targets, ())
         lacking = ~np.isfinite(outputs[:, :count]) & (self.targets.weights > 0)
+        subject, sets = f"{FUNCTION_FAILED} {self.name}", None
+        if self.likelihood:
+            subject = f"{LIKELIHOOD_FAILED} {getattr(self.function, '__name__', '')}".rstrip()
+            values = np.tile(self.likelihood.start, (len(outputs), 1)) if values is None else values
+            sets = arguments(self.likelihood.parameters, values)
         for row, lacks in enumerate(np.count_nonzero(lacking, axis=1).tolist()):
-            values = outputs[row]
-            given = ShortOutputs(wholes, values, lacking[row]) if lacks else Outputs(wholes, values)
+            held, observed = outputs[row], Outputs(declared, self.targets.values, True)
+            given = ShortOutputs(wholes, held, lacking[row]) if lacks else Outputs(wholes, held)
             try:
-                distances[row] = self.function(given, Outputs(declared, self.targets.values, True))
+                if sets is None:
+                    distances[row] = self.function(given, observed)
+                else:
+                    distances[row] = -2 * self.function(given, observed, next(sets))
             except Exception as error:
                 if not lacks:
-                    causes[row] = f"{FUNCTION_FAILED} {self.name} failed with {error!r:.500}"
+                    causes[row] = f"{subject} failed with {error!r:.500}"
+            if sets and not lacks and distances[row] == np.inf:
+                causes[row] = IMPOSSIBLE
             for name, columns in given.looked_up.items():
                 if lacks or columns.max() >= count:
                     self.further.add(name)
@@ -134,6 +157,15 @@ class Distance:
 @lru_cache(maxsize=4)
 def _wholes(targets: Targets, further: tuple[str, ...]) -> Wholes:
     return Wholes(targets, further)
+
+
+def deviance_of(likelihood: Likelihood) -> Distance:
+    """The distance whose least is the greatest likelihood."""
+    name = "-2 log-likelihood" if likelihood.function else "deviance"
+    targets, ones = likelihood.targets, np.ones(len(likelihood.targets))
+    return Distance(
+        name, targets, ones, "squares", None, likelihood.function, likelihood=likelihood
+    )
 
 
 def make_distance(

@@ -1,18 +1,31 @@
 """What one stage fits."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.distances import Distance
+from calib.problem.distances import Distance, make_distance
+from calib.problem.likelihood.building import build_likelihood
+from calib.problem.likelihood.whole import Likelihood
 from calib.problem.model import Batch, Model
 from calib.problem.space import Space
 from calib.problem.targets import Targets
 
 Penalty = Callable[[Batch], Floats]
 """Gives terms (axes: parameter set, term) whose squares are added to the distance."""
+
+
+class _Scored(Protocol):
+    @property
+    def points(self) -> Floats: ...
+    @property
+    def outputs(self) -> Floats: ...
+    @property
+    def distances(self) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +39,60 @@ class Problem:
     penalty: Penalty | None = None
     structure: object = None
     """What is special to the model and known to some strategy, such as the order of its curves."""
+    given_distance: Distance | None = None
+    """Under a stated likelihood, `distance` is its deviance, and this is any that the user named.
+    No pilot has been run for it."""
+    pilot: int | None = None
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The stated one, or else what any standard errors imply."""
+        return self.distance.likelihood or build_likelihood(self.targets)
+
+    def expected(self, outputs: Floats) -> Floats:
+        """The model's own outputs, on the scale of the observed values."""
+        return self.distance.likelihood.expected(outputs) if self.distance.likelihood else outputs
+
+    def log_likelihood(self, found: _Scored) -> Floats:
+        """Normalised, and without any penalty. Minus infinity where there is no result."""
+        known, likelihood = np.isfinite(found.distances), self.likelihood
+        points, deviances = found.points[known], np.full(len(known), np.nan)
+        if likelihood.function:
+            deviances[known] = found.distances[known] - self.penalised(
+                points, np.zeros(len(points))
+            )
+        else:
+            deviances[known] = likelihood.deviance(found.outputs[known], self._values(points))
+        return np.where(np.isnan(deviances), -np.inf, likelihood.ceiling - deviances / 2)
+
+    def observe(self, points: Floats, outputs: Floats, rng: np.random.Generator) -> Floats:
+        """New observations of these simulations, with the likelihood's noise."""
+        return self.likelihood.draw(rng, outputs, self._values(points))
+
+    def with_observed(self, values: Floats) -> "Problem | None":
+        """The problem, had `values` been observed; None if a distance could not take them.
+
+        Intervals move with their targets, and a scale learned from a pilot is kept.
+        """
+        old = self.targets
+        low, high = values + (old.low - old.values), values + (old.high - old.values)
+        targets = replace(old, values=values, low=low, high=high)
+        moved: dict[str, Any] = {}
+        for key in ("distance", "given_distance"):
+            if (distance := getattr(self, key)) is None:
+                continue
+            if distance.name == "relative" and distance.function is None:
+                if (values[targets.weights > 0] == 0).any():
+                    return None
+                distance = make_distance("relative", targets)
+            likelihood = distance.likelihood and distance.likelihood.with_targets(targets)
+            moved[key] = replace(distance, targets=targets, likelihood=likelihood)
+        return replace(self, targets=targets, **moved)
+
+    def residuals(self, points: Floats, outputs: Floats) -> Floats:
+        """The distance's residuals, then any penalty terms."""
+        own = self.distance.residuals(outputs, self._values(points))
+        return np.hstack([own, self.penalty_terms(points)])
 
     def penalty_terms(self, points: Floats) -> Floats:
         """Axes: point, term. There are no terms without a penalty."""
@@ -36,7 +103,16 @@ class Problem:
 
     def score(self, points: Floats, outputs: Floats) -> Floats:
         """The distance plus any penalty, and infinity for a failed simulation."""
-        return self.penalised(points, self.distance(outputs))
+        return self.penalised(points, self.distance(outputs, self._values(points)))
+
+    def _values(self, points: Floats) -> Floats | None:
+        """Every parameter, if the likelihood needs any."""
+        stated = self.distance.likelihood
+        return (
+            self.space.complete(points)
+            if stated and (stated.function or stated.is_fitted)
+            else None
+        )
 
     def penalised(self, points: Floats, scores: Floats) -> Floats:
         if self.penalty is not None:

@@ -20,7 +20,7 @@ class Evaluations:
     """The row in the ledger, or -1 for a point that was not allowed, and so not simulated."""
     points: Floats
     outputs: Floats
-    """One column per target; NaN where there is no result."""
+    """One column per target, on the scale of its observed value; NaN where there is no result."""
     distances: Floats
     """With any penalty; infinity where there is no result."""
 
@@ -152,6 +152,10 @@ class Strategy(Settings):
     """Whether a larger budget repeats the same points first, so that a study can go on."""
     advises: ClassVar[bool] = False
     """Whether it studies the problem and fits nothing, so that its best set means little."""
+    uses_errors: ClassVar[bool] = False
+    """Whether it reads the targets' standard errors or intervals itself, whatever the distance."""
+    simulates_data: ClassVar[bool] = False
+    """Whether it draws data from a stated likelihood, and compares them by a distance."""
 
     def default_budget(self, problem: Problem) -> int:
         """The budget when the study names none."""

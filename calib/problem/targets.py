@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,12 @@ from calib.errors import InputError, listed
 
 DETAILS = {"weight": 1.0, "se": np.nan, "low": np.nan, "high": np.nan}
 """What may be said of a target beside its value, with the defaults."""
+STATED = ("likelihood", "n", "log_sd", "df", "dispersion", "discrepancy")
+"""What may be said of a target's likelihood."""
+Statement = Mapping[str, Any]
+"""A target's `STATED` details; an `se` that names a parameter; its row of a `covariance`; the key
+that a multinomial is `over`; and its `origin`, for messages. A cell that could not be read is an
+InputError, to be raised if it is needed."""
 Alignment = Literal["exact", "interpolate", "sum", "mean"]
 _ELEMENT = re.compile(r"(.+)\[([^\[\]]+)\]", re.DOTALL)
 
@@ -65,6 +71,8 @@ class Targets:
     """All that were declared, in order: also gaps, and targets that a stage does not fit."""
     remarks: tuple[str, ...] = ()
     """For each table, which columns were taken as what."""
+    statements: Mapping[str, Statement] = field(default_factory=dict)
+    """By name, for the targets that have one."""
 
     @classmethod
     def of(
@@ -105,6 +113,7 @@ class Targets:
             cls._unchecked(names, *map(np.concatenate, columns)),
             rows=tuple(row for each in parts for row in each.every_row),
             remarks=tuple(remark for each in parts for remark in each.remarks),
+            statements={name: said for each in parts for name, said in each.statements.items()},
         )
         if checked:
             targets._check(source)
@@ -127,7 +136,7 @@ class Targets:
     def where(self, keep: Bools) -> "Targets":
         """The targets that a mask selects."""
         kept = self._unchecked(self.named(keep), *(each[keep] for each in self._columns))
-        return replace(kept, rows=self.every_row, remarks=self.remarks)
+        return replace(kept, rows=self.every_row, remarks=self.remarks, statements=self.statements)
 
     @property
     def every_row(self) -> tuple[Row, ...]:

@@ -16,6 +16,7 @@ from calib.problem.search import Strategy
 from calib.problem.targets import Alignment
 from calib.settings import InputPath, Locate, Settings, parse, resolve_path
 from calib.study.declarations import DeclaredParameters, plain
+from calib.study.declared_likelihood import LikelihoodSettings
 from calib.study.declared_targets import DeclaredTargets
 from calib.study.observations import DistanceSettings
 from calib.tracking.settings import Tracking
@@ -59,6 +60,7 @@ class _Fitting(Settings):
     keys: _Names | None = None
     align: Alignment | dict[str, Alignment] | None = None
     distance: DistanceSettings | None = None
+    likelihood: LikelihoodSettings | None = None
     free: _Names | None = None
     fit: _Names | None = None
     strategy: Any = None

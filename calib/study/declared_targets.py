@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
 
@@ -14,13 +14,15 @@ from calib.arrays import Floats
 from calib.errors import InputError, listed, suggest
 from calib.problem.keyed.labels import heading, is_usual_key, label, texts
 from calib.problem.outputs import Leaf, as_mapping, leaves
-from calib.problem.targets import DETAILS, Row, Targets
+from calib.problem.targets import DETAILS, STATED, Row, Statement, Targets
 from calib.settings import portable_path, resolve_path
+from calib.study.declared_likelihood import covariance_rows
 from calib.study.target_tables import read_targets
 
 Source: TypeAlias = Path | pd.DataFrame | Mapping[Any, Any]
 # How config.yaml says where a target belongs, once its table or Series is gone.
 _PLACE = ("at", "output", "index")
+_KNOWN = ("value", *DETAILS, *STATED, "over", "covariance")
 
 
 def _validate(given: Any, info: pydantic.ValidationInfo) -> tuple[Source, ...]:
@@ -107,25 +109,68 @@ def _entry(name: Any, entry: Any, keys: Sequence[str] | None) -> Targets:
     if isinstance(entry, pd.DataFrame) and _is_table(entry, keys):
         return read_targets(entry, keys, label(name))
     details = entry if isinstance(entry, Mapping) and "value" in entry else {"value": entry}
-    for key in details.keys() - {"value", *DETAILS, *_PLACE}:
-        known = suggest(str(key), ["value", *DETAILS])
-        raise InputError(f"targets.{name}: unknown key {key!r}. {known}")
+    for key in details.keys() - {*_KNOWN, *_PLACE}:
+        raise InputError(f"targets.{name}: unknown key {key!r}. {suggest(str(key), _KNOWN)}")
     rows, values = _rows(name, details["value"])
     if "at" in details:
         rows = [_placed(label(name), details)]
-    columns = []
-    for key, default in DETAILS.items():
-        detail = default if details.get(key) is None else details[key]
-        labels, numbers = _rows(name, detail)
-        by_name = dict(zip((row.name for row in labels), numbers, strict=True))
-        labelled = as_mapping(detail) is not None
-        wanted = {row.name for row, value in zip(rows, values, strict=False) if not np.isnan(value)}
-        if labelled and wanted <= by_name.keys() <= {row.name for row in rows}:
-            numbers = np.array([by_name.get(row.name, np.nan) for row in rows])
-        elif labelled or len(numbers) not in (1, len(values)):
-            raise InputError(f"targets.{name}.{key} must be one number, or match the values.")
-        columns.append(numbers)
-    return Targets.observed(rows, values, *columns)
+    given = {
+        key: _for_each(name, key, details[key], rows, values)
+        for key in (*DETAILS, *STATED, "over")
+        if details.get(key) is not None
+    }
+    statements: dict[str, dict[str, Any]] = {row.name: {} for row in rows}
+    for key, cells in given.items():
+        for place, (row, cell) in enumerate(zip(rows, cells, strict=True)):
+            if key not in DETAILS or isinstance(cell, str):
+                statements[row.name] |= {key: cell} if cell == cell else {}
+                cells[place] = np.nan
+    if (covariance := details.get("covariance")) is not None:
+        for target, pairs in _covariance(covariance, [*statements]).items():
+            statements[target]["covariance"] = pairs
+    columns = [given.get(key, default) for key, default in DETAILS.items()]
+    said = {target: each for target, each in statements.items() if each}
+    return replace(Targets.observed(rows, values, *columns), statements=said)
+
+
+def _for_each(name: Any, key: str, detail: Any, rows: list[Row], values: Floats) -> list[Any]:
+    """One detail for each row. Text names a family, a key or a parameter."""
+    if key not in ("weight", "low", "high", "n", "df"):
+        cells = [*detail] if isinstance(detail, list | tuple) else [detail]
+        if any(isinstance(cell, str) for cell in cells) and len(cells) in (1, len(rows)):
+            return [np.nan if cell is None else cell for cell in cells] * (len(rows) // len(cells))
+    if key in ("likelihood", "over"):
+        raise InputError(
+            f"targets.{name}.{key} must be one name, but is {detail!r:.60}. A function of your own "
+            "is given for the whole study, as `likelihood`."
+        )
+    labels, numbers = _rows(name, detail)
+    by_name = dict(zip((row.name for row in labels), numbers.tolist(), strict=True))
+    labelled = as_mapping(detail) is not None
+    wanted = {row.name for row, value in zip(rows, values, strict=False) if not np.isnan(value)}
+    if labelled and wanted <= by_name.keys() <= {row.name for row in rows}:
+        return [by_name.get(row.name, np.nan) for row in rows]
+    if labelled or len(numbers) not in (1, len(values)):
+        raise InputError(f"targets.{name}.{key} must be one number, or match the values.")
+    return [*np.broadcast_to(numbers, len(values)).tolist()]
+
+
+def _covariance(given: Any, names: list[str]) -> dict[str, dict[str, float]]:
+    if isinstance(given, Mapping) and len(names) == 1:
+        # As config.yaml has it: one target's row, by the others' names.
+        return {names[0]: dict(given)}
+    if isinstance(given, pd.DataFrame):
+        series = names[0].partition("[")[0]
+        rows, columns = ([f"{series}[{label(key)}]" for key in axis] for axis in given.axes)
+        if {*names} <= {*rows} & {*columns}:
+            given = given.set_axis(rows).set_axis(columns, axis=1).loc[names, names]
+    try:
+        matrix = np.atleast_2d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"targets: the covariance of {names[0]} must be rows of numbers."
+        ) from None
+    return covariance_rows(matrix, names)
 
 
 def _is_table(frame: pd.DataFrame, keys: Sequence[str] | None) -> bool:
@@ -194,6 +239,14 @@ def written_targets(sources: Sequence[Source], parts: Sequence[Targets]) -> Any:
     return written if len(written) > 1 else written[0]
 
 
+def _plain(statement: Statement) -> dict[str, Any]:
+    return {
+        key: value.item() if isinstance(value, np.generic) else value
+        for key, value in statement.items()
+        if key != "origin" and not isinstance(value, InputError)
+    }
+
+
 def _written(targets: Targets) -> dict[str, Any]:
     columns = np.column_stack(
         [targets.values, targets.weights, targets.se, targets.low, targets.high]
@@ -208,6 +261,7 @@ def _written(targets: Targets) -> dict[str, Any]:
             for (key, default), number in zip(DETAILS.items(), rest, strict=True)
             if number != default and not np.isnan(number)
         }
+        details |= _plain(targets.statements.get(row.name, {}))
         if row.columns is not None:
             details["at"] = (
                 [*row.labels] if row.inline else dict(zip(row.columns, row.labels, strict=True))

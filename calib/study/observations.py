@@ -29,19 +29,19 @@ def _validate_covariance(given: Any, info: pydantic.ValidationInfo) -> Any:
     return given if isinstance(given, dict) else np.asarray(given, dtype=float).tolist()
 
 
+Covariance = Annotated[
+    Any,
+    pydantic.PlainValidator(_validate_covariance),
+    pydantic.PlainSerializer(lambda c: portable_path(c) if isinstance(c, Path) else c),
+]
+
+
 class DistanceSettings(Settings):
     """Written in short as a name, or as a function."""
 
     name: str = "function"
     function: UserFunction | None = None
-    covariance: (
-        Annotated[
-            Any,
-            pydantic.PlainValidator(_validate_covariance),
-            pydantic.PlainSerializer(lambda c: portable_path(c) if isinstance(c, Path) else c),
-        ]
-        | None
-    ) = None
+    covariance: Covariance | None = None
     """Rows of numbers in the targets' order, or a table with `name` and a column per target."""
     pilot: Annotated[int, pydantic.Field(ge=2)] | None = None
 

@@ -16,7 +16,7 @@ from calib.models.user.command import CommandModel
 from calib.models.user.fingerprints import fingerprint
 from calib.models.user.settings import code_files
 from calib.problem.blueprint import Blueprint
-from calib.problem.distances import Distance
+from calib.problem.distances import Distance, deviance_of
 from calib.problem.expressions import Expression
 from calib.problem.keyed.periods import aligned
 from calib.problem.model import Model, UserModel
@@ -27,6 +27,7 @@ from calib.problem.space import Space
 from calib.problem.targets import Targets
 from calib.settings import Locate, parse, portable_path
 from calib.study.config import StageConfig, StudyConfig, dump, parse_model, parse_strategy
+from calib.study.declared_likelihood import LikelihoodSettings, unused_details
 from calib.study.declared_targets import load_targets, written_targets
 from calib.study.earlier import Earlier, take_from
 from calib.study.observations import DistanceSettings
@@ -53,6 +54,7 @@ class Stage:
     constraints: tuple[Expression, ...]
     targets: Targets
     distance: Distance
+    given_distance: Distance | None
     pilot: int | None
     budget: int | None
     time_limit: float | None
@@ -63,7 +65,14 @@ class Stage:
         space = Space(parameters, self.free, self.constraints)
         blueprint = self.blueprint
         return Problem(
-            self.model, space, self.targets, self.distance, blueprint.penalty, blueprint.structure
+            self.model,
+            space,
+            self.targets,
+            self.distance,
+            blueprint.penalty,
+            blueprint.structure,
+            self.given_distance,
+            self.pilot,
         )
 
 
@@ -169,15 +178,16 @@ class _Planner:
         self._notices += _about_names(blueprint.model, parameters)
         declared = self._targets(own, blueprint, written if own.targets else self._written)
         targets = _fitted(declared, own.fit or top.fit, blueprint.model)
-        distance = own.distance or top.distance or DistanceSettings(name=blueprint.distance)
+        named = own.distance or top.distance
+        distance = named or DistanceSettings(name=blueprint.distance)
         if isinstance(distance.covariance, Path):
             self._files.append(distance.covariance)
-        if callable(distance.function) and sources.reference_to(distance.function).startswith("<"):
-            self._functions[f"the distance function{own.name and f' of {own.name}'}"] = fingerprint(
-                distance.function
-            )
-        elif distance.function:
-            self._files += code_files(distance.function).values()
+        self._watch(distance.function, f"the distance function{own.name and f' of {own.name}'}")
+        said = own.likelihood or top.likelihood or LikelihoodSettings()
+        self._files += said.files
+        self._watch(said.function, f"the likelihood function{own.name and f' of {own.name}'}")
+        likelihood = said.build(targets, parameters)
+        self._notices += unused_details(likelihood)
         if distance.name == "rmse" and len(set(targets.weights) - {0}) > 1:
             self._notices.append(
                 "distance=rmse ignores the targets' weights; weighted_rmse uses them."
@@ -206,13 +216,21 @@ class _Planner:
             free,
             tuple(map(Expression, top.constraints)),
             targets,
-            distance.build(targets),
+            deviance_of(likelihood) if likelihood.stated else distance.build(targets),
+            distance.build(targets) if likelihood.stated and named else None,
             distance.pilot,
             top.budget if own.main else own.budget,
             own.time_limit or (top.time_limit if own.main else None),
         )
         _check_suits(stage)
         return stage
+
+    def _watch(self, function: Any, title: str) -> None:
+        """Let a resume notice that a user's function has changed."""
+        if callable(function) and sources.reference_to(function).startswith("<"):
+            self._functions[title] = fingerprint(function)
+        elif function:
+            self._files += code_files(function).values()
 
     def _blueprint(self, own: StageConfig, written: dict[str, Any]) -> Blueprint:
         record, settings = self._written["model"], self._model

@@ -225,7 +225,7 @@ class Runner:
             evaluator.used,
             evaluator.failed,
             evaluator.history.seconds,
-            partial(evaluator.ledger.scan, space),
+            partial(evaluator.ledger.scan, problem),
         )
 
 

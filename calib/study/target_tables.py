@@ -15,15 +15,17 @@ from calib.problem.keyed.lookup import NAME_COLUMNS
 from calib.problem.tables import cell_error, dates, numbers, read_table
 from calib.problem.tables.grid import MISSING, source_name
 from calib.problem.tables.headers import MissingColumnError
-from calib.problem.targets import DETAILS, Row, Targets
+from calib.problem.targets import DETAILS, STATED, Row, Targets
+from calib.study.target_details import KINDS, with_details
 
 _SPELLINGS = {
     "weight": ("weight", "weights", "wt"),
     "se": ("se", "stderr", "std_err", "std_error", "standard_error"),
     "low": ("low", "lower", "lo", "lb", "lci", "lcl", "ci_low", "ci_lower", "lower_ci"),
     "high": ("high", "upper", "hi", "ub", "uci", "ucl", "ci_high", "ci_upper", "upper_ci"),
-    # These say more about a value, and so are neither values nor keys.
-    "": ("n", "sd", "log_sd", "df", "dispersion", "discrepancy", "likelihood"),
+    **{detail: (detail,) for detail in STATED},
+    # The spread of individuals says more about a value, and so is neither a value nor a key.
+    "": ("sd",),
 }
 _DETAIL = {spelling: detail for detail, spellings in _SPELLINGS.items() for spelling in spellings}
 _UNNAMED = "(index)"
@@ -49,7 +51,7 @@ def read_targets(
     named = None if series else _named(source)
     if named is not None and not keys and named["name"].is_unique:
         remark = f"{_title(source)}: each name stands once, so no column is a key."
-        return replace(_as_named(named, where), remarks=(remark,))
+        return replace(_as_named(source, named), remarks=(remark,))
     source = _with_index(source)
     required = {} if named is None else {"name": "text", "value": "text"}
     cells = read_table(source, required, others="text", blanks=["value"])
@@ -68,17 +70,13 @@ def read_targets(
         else:
             rows = [Row.keyed(name, titles, each) for name, each in zip(names, by_row, strict=True)]
         _refuse_repeats(source, cells, roles, rows)
-        given = [
-            table[details[key]].fillna(default) if key in details else default
-            for key, default in DETAILS.items()
-        ]
-        parts.append(Targets.observed(rows, table[column], *given, source=where))
+        parts.append(with_details(source, table, rows, column, details))
     joined = Targets.join(parts, where, checked=False)
     return replace(joined, remarks=(_remark(source, cells, roles),))
 
 
 def _named(source: Path | pd.DataFrame) -> pd.DataFrame | None:
-    optional = dict.fromkeys(DETAILS, "number")
+    optional = {key: KINDS[key] for key in DETAILS}
     try:
         return read_table(
             source, {"name": "text", "value": "number"}, optional=optional, blanks=["value"]
@@ -87,13 +85,9 @@ def _named(source: Path | pd.DataFrame) -> pd.DataFrame | None:
         return None
 
 
-def _as_named(table: pd.DataFrame, where: str) -> Targets:
-    details = [
-        table[key].fillna(default) if key in table else default for key, default in DETAILS.items()
-    ]
-    return Targets.observed(
-        [*map(Row.named, table["name"])], table["value"], *details, source=where
-    )
+def _as_named(source: Path | pd.DataFrame, table: pd.DataFrame) -> Targets:
+    details = {key: key for key in KINDS if key in table or key in STATED}
+    return with_details(source, table, [*map(Row.named, table["name"])], "value", details)
 
 
 def _title(source: Path | pd.DataFrame) -> str:
@@ -179,6 +173,11 @@ def _attach_details(
         detail, owner = _stem(column, spelled) or ("", None)
         if not detail or column in roles.values:
             continue
+        if owner is None and detail in STATED:
+            # One survey's `n`, or one likelihood, serves every column that has none of its own.
+            for details in roles.values.values():
+                details.setdefault(detail, column)
+            continue
         if owner is None and len(roles.values) > 1:
             raise InputError(
                 f"{source_name(source)}: the column {column!r} could belong to any of "
@@ -187,7 +186,9 @@ def _attach_details(
                 "`keys`."
             )
         details = roles.values.get(owner or next(iter(roles.values), ""), {})
-        if details.setdefault(detail, column) != column:
+        if detail in STATED:
+            details[detail] = column
+        elif details.setdefault(detail, column) != column:
             raise InputError(
                 f"{source_name(source)}: the columns {details[detail]!r} and {column!r} both give "
                 f"the {detail}. Rename or delete one."
@@ -216,11 +217,11 @@ def _refuse_doubt(
 
 
 def _typed(source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _Roles) -> pd.DataFrame:
-    figures = [
-        *roles.values,
-        *(each for details in roles.values.values() for each in details.values()),
-    ]
-    kinds = dict.fromkeys(figures, "number") | dict.fromkeys(filter(None, [roles.names]), "text")
+    kinds = dict.fromkeys(roles.values, "number") | dict.fromkeys(
+        filter(None, [roles.names]), "text"
+    )
+    for details in roles.values.values():
+        kinds |= {column: KINDS[key] for key, column in details.items() if key in DETAILS}
     for key in roles.keys:
         kinds[key] = "date" if _kind(cells[key]) == "date" else "auto"
         if kinds[key] == "date" and _has_hours(cells[key]):
@@ -272,7 +273,7 @@ def _remark(source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _Roles) -> 
         "names": [*filter(None, [roles.names])],
         "keys": ["the index" if key == _UNNAMED else key for key in roles.keys] or ["none"],
         "values": [*roles.values],
-        **{key: [column for column in details if details[column] == key] for key in DETAILS},
+        **{key: [column for column in details if details[column] == key] for key in KINDS},
         "not used": [column for column in cells.columns if column not in used],
     }
     said = (f"{role}: {listed(columns, 20)}" for role, columns in parts.items() if columns)

@@ -65,7 +65,7 @@ def test_details_go_with_their_values_and_gaps_are_counted(read):
     assert targets.names == ("a[1]", "b[1]", "b[2]") and list(targets.weights) == [1, 2, 1]
     np.testing.assert_equal([targets.se, targets.high], [[0.1, np.nan, np.nan], [np.nan, 6, 9]])
     assert "1 gap" in loaded.notices[0] and "1 in a" in loaded.notices[0]
-    assert all(each in targets.remarks[0] for each in ("keys: day", "se: a_se", "not used: b_n"))
+    assert all(each in targets.remarks[0] for each in ("keys: day", "se: a_se", "n: b_n"))
     assert list(read("day,a,se,n\n1,1,0.1,9\n2,1,0.2,9").targets.se) == [0.1, 0.2]
 
 

@@ -4,6 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,16 @@ from calib.problem.tables.dates import Dates
 from calib.problem.tables.delimited import read_delimited
 from calib.problem.tables.files import read_bytes
 from calib.problem.tables.frames import read_frame, read_parquet
-from calib.problem.tables.grid import TEXT, Column, Grid, Source, distinct, shown, source_name
+from calib.problem.tables.grid import (
+    MISSING,
+    TEXT,
+    Column,
+    Grid,
+    Source,
+    distinct,
+    shown,
+    source_name,
+)
 from calib.problem.tables.headers import Request, match
 from calib.problem.tables.numbers import NotNumbersError, Numbers
 from calib.problem.tables.rows import data_rows, refuse_totals
@@ -26,6 +36,8 @@ from calib.problem.tables.writing import unguard
 _SPREADSHEET_ERRORS = frozenset(
     {"#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!", "#CALC!"}
 )
+_NAME = re.compile(r"[^\W\d][\w.]*(?:\[[^\[\]]+\])?")
+_NO_NAMES = MISSING | {"inf", "infinity", "true", "false"}
 _WHOLE_WITH_POINT = re.compile(r"(-?\d+)[.,]0{1,2}")
 
 
@@ -43,8 +55,8 @@ def read_table(
     Args:
         source: The file's path, or a DataFrame.
         columns: The required columns, each with its kind: "text" (trimmed), "label" (also
-            in lower case), "number" (finite), "integer" or "date". Headers match whatever
-            their case and gaps; the result has the spelling given here.
+            in lower case), "number" (finite), "integer", "date" or "number or name". Headers
+            match whatever their case and gaps; the result has the spelling given here.
         optional: Columns that may be absent, and then are absent from the result.
         others: A kind for all remaining columns, or "auto" for numbers where every cell is
             one and text elsewhere. None drops them.
@@ -72,9 +84,12 @@ def read_table(
     kinds = {name: request.kinds.get(name, others or "auto") for name in positions}
     read = set(positions.values())
     numeric = [name for name, kind in kinds.items() if kind in ("number", "integer", "auto")]
+    mixed = [name for name, kind in kinds.items() if kind == "number or name"]
+    named = {name: _names_apart(grid.columns[positions[name]]) for name in mixed}
     numbers = Numbers(
         grid,
-        numeric=[grid.columns[positions[name]] for name in numeric],
+        numeric=[grid.columns[positions[name]] for name in numeric]
+        + [rest for _, rest in named.values()],
         unread=[column for i, column in enumerate(grid.columns) if i not in read],
     )
     dates = Dates(grid)
@@ -82,8 +97,13 @@ def read_table(
     for name, position in positions.items():
         column = grid.columns[position]
         _refuse_faults(grid, column)
-        values[name] = _convert(grid, column, kinds[name], numbers, dates)
+        kind, column = ("number", named[name][1]) if name in named else (kinds[name], column)
+        values[name] = _convert(grid, column, kind, numbers, dates)
     refuse_totals(grid, values, positions.get("name"))
+    for name, (names, _) in named.items():
+        if names:
+            values[name] = values[name].astype(object)
+            values[name][[*names]] = [*names.values()]
     for name in filter(request.must_be_filled, positions):
         _refuse_blanks(grid, grid.columns[positions[name]], values[name])
     return pd.DataFrame(values, index=pd.Index(grid.rows), copy=False)
@@ -106,6 +126,17 @@ def _load(source: Source, request: Request) -> Grid:
             f"{name} is an old xls workbook or has a password. Save it as plain xlsx or CSV."
         )
     return read_delimited(data, name, request)
+
+
+def _names_apart(column: Column) -> tuple[dict[int, str], Column]:
+    """The cells that could be a parameter's name, by position, and the column without them."""
+    if column.is_numeric:
+        return {}, column
+    cells = column.text.to_pylist()
+    found = {each for each in set(cells) if _NAME.fullmatch(each) and each.lower() not in _NO_NAMES}
+    names = {place: cell for place, cell in enumerate(cells) if cell in found}
+    rest = pa.array(["" if cell in found else cell for cell in cells], TEXT)
+    return names, replace(column, cells=rest) if names else column
 
 
 def _convert(grid: Grid, column: Column, kind: str, numbers: Numbers, dates: Dates) -> Any:

@@ -102,7 +102,7 @@ class _Sums:
 
     def add(self, outputs: Floats, first: int) -> None:
         """Axes: base point, row, target. A row without a result is all NaN."""
-        found = ~np.isnan(outputs).all(axis=2)
+        found = np.asarray(~np.isnan(outputs).all(axis=2))
         if not found.any():
             return
         if self._origin is None:

@@ -248,7 +248,7 @@ class Objective:
                 distances = np.where(good.any(axis=1), totals / good.sum(axis=1), np.inf)
             if not problem.distance.further:
                 distances = problem.score(points, outputs)
-        residuals = np.hstack([problem.distance.residuals(outputs), problem.penalty_terms(points)])
+        residuals = problem.residuals(points, outputs)
         trials = []
         for row, distance in enumerate(distances.tolist()):
             loss = distance

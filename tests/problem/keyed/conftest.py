@@ -30,7 +30,7 @@ def said(fit):
     def run(*given, **options):
         warnings = fit(*given, **options).summary["warnings"]
         return " ".join(
-            each for each in warnings if "far from" not in each and "converge" not in each
+            each for each in warnings if "far from" not in each.lower() and "converge" not in each
         )
 
     return run

@@ -1,39 +1,39 @@
-"""A chunk's parameters, as a user's model gets them."""
+"""Parameter sets, as a user's function gets them."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from calib.engine.work import Chunk, Job
-from calib.problem.model import UserModel
-from calib.problem.parameters import vectors_of
+from calib.arrays import Floats
+from calib.problem.parameters import Parameter, vectors_of
 
 
-def arguments(job: Job, chunk: Chunk) -> Iterator[dict[str, Any]]:
-    """The parameters of each call."""
-    assert isinstance(job.model, UserModel)
-    batch = chunk.batch
-    constants = {each.name: each.choices[0] for each in job.parameters if each.is_constant}
-    if batch.size is not None and job.model.size_parameter:
-        constants[job.model.size_parameter] = batch.size
+def arguments(
+    parameters: Sequence[Parameter],
+    sets: Floats,
+    replaced: Mapping[str, Any] | None = None,
+    block: int | None = None,
+    labelled: bool = True,
+) -> Iterator[dict[str, Any]]:
+    """The parameters of each call: one set, or a `block` of them. Axes: set, parameter."""
+    constants = {each.name: each.choices[0] for each in parameters if each.is_constant}
+    constants |= replaced or {}
     columns = {
-        each.name: each.decode(batch.values[:, column])
-        for column, each in enumerate(job.parameters)
+        each.name: each.decode(sets[:, column])
+        for column, each in enumerate(parameters)
         if not each.is_constant
     }
-    if job.model.block is not None:
+    if block is not None:
         for name in columns.keys() & constants.keys():
-            columns[name] = np.full(len(batch), constants.pop(name))
-    # A function of one matrix gets bare columns.
-    labelled = not getattr(job.model, "matrix", False)
-    columns, indexes = _with_vectors(columns, job, labelled)
-    if job.model.block is not None:
-        for start in range(0, len(batch), chunk.block):
-            rows = slice(start, start + chunk.block)
-            block = {name: values[rows].copy() for name, values in columns.items()}
-            yield _labelled(block, indexes) | _copies(constants)
+            columns[name] = np.full(len(sets), constants.pop(name))
+    columns, indexes = _with_vectors(columns, parameters, labelled)
+    if block is not None:
+        for start in range(0, len(sets), block):
+            rows = slice(start, start + block)
+            part = {name: values[rows].copy() for name, values in columns.items()}
+            yield _labelled(part, indexes) | _copies(constants)
     else:
         cells = (
             each.tolist() if each.ndim == 1 else map(np.copy, each) for each in columns.values()
@@ -43,10 +43,10 @@ def arguments(job: Job, chunk: Chunk) -> Iterator[dict[str, Any]]:
 
 
 def _with_vectors(
-    columns: dict[str, Any], job: Job, labelled: bool
+    columns: dict[str, Any], parameters: Sequence[Parameter], labelled: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The columns with each vector's side by side, and the index of each vector that has one."""
-    owners = {name: vector for vector in vectors_of(job.parameters) for name in vector.names}
+    owners = {name: vector for vector in vectors_of(parameters) for name in vector.names}
     gathered, indexes = {}, {}
     for name, values in columns.items():
         if (vector := owners.get(name)) is None:

@@ -1,0 +1,1 @@
+"""How probable the observed values are, given what the model returns."""
