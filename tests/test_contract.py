@@ -32,6 +32,7 @@ GENERAL = [name for name in catalog.entries("strategy") if name not in {*STRUCTU
 SETTINGS = {
     "golden": {"parameter": "n"},
     "line": {"derive": "y", "using": "x"},
+    "bayes": {"likelihood": {"name": "normal", "se": 0.3}},
 }
 PARAMETERS = {
     "x": stats.uniform(-2, 4),

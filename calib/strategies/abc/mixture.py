@@ -39,8 +39,7 @@ class Mixture:
 
     @property
     def _freedom(self) -> int:
-        # Heavy tails waste more draws the more dimensions there are.
-        return 4 + 2 * len(self.means[0])
+        return student_freedom(len(self.means[0]))
 
     @property
     def local_root(self) -> Floats:
@@ -101,6 +100,32 @@ class Mixture:
         top = np.maximum(log_components.max(axis=0), log_priors)
         fitted = (1 - self.prior_share) * (self.shares @ np.exp(log_components - top))
         return np.asarray(top + np.log(fitted + self.prior_share * np.exp(log_priors - top)))
+
+
+def student_freedom(dimension: int) -> int:
+    # Heavy tails waste more draws the more dimensions there are.
+    return 4 + 2 * dimension
+
+
+def split_mixture(
+    rng: np.random.Generator, scores: Floats, weights: Floats
+) -> tuple[Mixture, float]:
+    """Two normal components for these points, and the mean log density that they gain on one."""
+    mean, covariance = weighted_mean(scores, weights), weighted_covariance(scores, weights)
+    whole = _from_moments(np.ones(1), mean[None], covariance[None])
+    standard = (scores - mean) @ whole.inverse_roots[0].T
+    squares = np.square(standard).sum(axis=1)
+    # A bend or a second mode shows as skewness, or as unusual kurtosis, along some direction.
+    skews = np.concatenate([(standard.T * (weights * each)) @ standard for each in standard.T])
+    bends = np.linalg.svd(skews, full_matrices=False)[2]
+    flattest = np.linalg.eigh((standard.T * (weights * squares)) @ standard)[1][:, 0]
+    starts = [_first_clusters(rng, standard, weights, 2)]
+    for side in (standard @ bends[0] > 0, standard @ flattest > 0):
+        starts.append(np.array([side, ~side], dtype=float))
+    tried = [_maximise(scores, weights, start, 2) for start in starts]
+    mixture = max(tried, key=lambda each: each[1])[0]
+    mixture, fit = _maximise(scores, weights, _memberships(mixture, scores)[0])
+    return mixture, fit - float(weights @ _memberships(whole, scores)[1])
 
 
 def fit_mixture(rng: np.random.Generator, scores: Floats, weights: Floats) -> Mixture:
@@ -168,10 +193,12 @@ def fit_proposal(rng: np.random.Generator, scores: Floats, weights: Floats) -> M
     )
 
 
-def _maximise(scores: Floats, weights: Floats, belonging: Floats) -> tuple[Mixture, float]:
+def _maximise(
+    scores: Floats, weights: Floats, belonging: Floats, steps: int = _FITTING_STEPS
+) -> tuple[Mixture, float]:
     """The mixture that these first memberships lead to, and its mean log density."""
     dimension, size, fit = scores.shape[1], effective_sample_size(weights), -np.inf
-    for _ in range(_FITTING_STEPS):
+    for _ in range(steps):
         held = belonging * weights
         held = held[held.sum(axis=1) > 1e-3 / size]
         shares = held.sum(axis=1)

@@ -1,0 +1,136 @@
+"""The posterior and the evidence, from rounds that are each an importance sample of their own.
+
+Weights against the sum of all proposals are biased, because later proposals were fitted to the very
+points that they would weight. They serve only to adapt. Here a draw is weighted against its own
+round's proposal, and rounds count in proportion to their precision.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.strategies.abc.mixture import Mixture
+from calib.strategies.bayes.pool import Pool
+
+_LONGEST_TAIL = 1000
+_FEWEST_IN_A_TAIL = 5
+_NEGLIGIBLE = 0.005
+"""A round with less than this share of the best one's precision adds only risk."""
+
+
+@dataclass(eq=False)
+class Round:
+    """One proposal, and running totals of the weights of its draws."""
+
+    proposal: Mixture
+    power: float
+    """The power of the likelihood that the proposal was fitted to."""
+    drawn: int = 0
+    """With those that constraints refused."""
+    simulated: int = 0
+    used: int = 0
+    """The study's simulations by its end."""
+    log_sum: float = -math.inf
+    log_squares: float = -math.inf
+    heaviest: Floats = field(default_factory=lambda: np.empty(0))
+
+    def add(self, log_weights: Floats, drawn: int) -> None:
+        self.drawn += drawn
+        self.simulated += len(log_weights)
+        self.log_sum = float(np.logaddexp.reduce(log_weights, initial=self.log_sum))
+        self.log_squares = float(np.logaddexp.reduce(2 * log_weights, initial=self.log_squares))
+        self.heaviest = np.sort(np.append(self.heaviest, log_weights))[-_LONGEST_TAIL - 1 :]
+
+    @property
+    def size(self) -> float:
+        """Its own effective sample size."""
+        return math.exp(2 * self.log_sum - self.log_squares) if self.log_sum > -math.inf else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    shares: Floats
+    """How much each round counts."""
+    weights: Floats
+    """Of the pool's rows."""
+    log_integral: float
+    """Of the prior times the likelihood, before the prior is renormalised."""
+    error: float
+    size: float
+    """The effective sample size of all draws, before any thinning."""
+    pareto_k: float
+    heaviest: Floats
+    """The largest weights, falling, as shares of the whole."""
+
+
+def estimate(rounds: list[Round], pool: Pool) -> Estimate:
+    """Some row of the pool must be possible."""
+    shares = _shares(rounds, pool)
+    counted = [(each, share) for each, share in zip(rounds, shares, strict=True) if share]
+    log_factors = np.full(len(rounds), -np.inf)
+    log_factors[shares > 0] = factors = np.log([share / each.drawn for each, share in counted])
+    totals = factors + [each.log_sum for each, _ in counted]
+    log_integral = float(np.logaddexp.reduce(totals))
+    squares = np.exp(2 * (factors - log_integral) + [each.log_squares for each, _ in counted])
+    means = np.exp(2 * (totals - log_integral)) / [each.drawn for each, _ in counted]
+    tails = [each.heaviest + factor for (each, _), factor in zip(counted, factors, strict=True)]
+    heaviest = np.exp(np.sort(np.concatenate(tails))[::-1] - log_integral)
+    count = sum(each.simulated for each, _ in counted)
+    heaviest = heaviest[: math.ceil(min(count / 5, 3 * math.sqrt(count), _LONGEST_TAIL)) + 1]
+    logs = pool.log_posteriors - pool.log_own - pool.log_kept + log_factors[pool.rounds]
+    weights = np.exp(logs - logs.max())
+    return Estimate(
+        shares,
+        weights / weights.sum(),
+        log_integral,
+        math.sqrt(max((squares - means).sum(), 0)),
+        float(1 / squares.sum()),
+        pareto_shape(heaviest),
+        heaviest,
+    )
+
+
+def _shares(rounds: list[Round], pool: Pool) -> Floats:
+    """By the effective size that each round should have, judged on the draws of all rounds.
+
+    A round's own weights would flatter it just when it has missed a part of the posterior.
+    """
+    weights = pool.weights()
+    rows = np.flatnonzero(weights > 1e-6 / len(weights))
+    stakes = np.log(weights[rows]) + pool.log_posteriors[rows]
+    costs = np.full(len(rounds), np.inf)
+    present = set(pool.rounds[pool.possible].tolist())
+    for place, each in enumerate(rounds):
+        if place in present:
+            terms = stakes - each.proposal.log_density(pool.scores[rows])
+            costs[place] = terms.max() + math.log(np.exp(terms - terms.max()).sum())
+    # No later round has followed up a surprise in the last one, which must not be played down.
+    costs[-1] = costs[-2:].min()
+    logs = np.log([each.drawn for each in rounds]) - costs
+    precisions = np.exp(logs - logs.max())
+    precisions[precisions < _NEGLIGIBLE] = 0
+    if not any(precisions[place] for place in present):
+        precisions[max(present)] = 1
+    return np.asarray(precisions / precisions.sum())
+
+
+def pareto_shape(heaviest: Floats) -> float:
+    """The shape k̂ of a tail of weights (Vehtari et al. 2024), fitted as by Zhang and Stephens.
+
+    `heaviest` falls, and ends with the weight at which the tail begins. NaN if too few differ.
+    """
+    excess = (heaviest[:-1] - heaviest[-1])[::-1]
+    excess = excess[excess > 1e-12 * heaviest[0]]
+    if (count := len(excess)) < _FEWEST_IN_A_TAIL:
+        return math.nan
+    steps = np.arange(1, 31 + int(math.sqrt(count)))
+    quartile = excess[int(count / 4 + 0.5) - 1]
+    rates = 1 / excess[-1] + (1 - np.sqrt(len(steps) / (steps - 0.5))) / (3 * quartile)
+    rates = rates[rates != 0]
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    fits = count * (np.log(-rates / shapes) - shapes - 1)
+    chances = np.exp(fits - fits.max())
+    shape = np.log1p(-(rates @ chances) / chances.sum() * excess).mean()
+    return float((count * shape + 5) / (count + 10))

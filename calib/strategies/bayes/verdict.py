@@ -1,0 +1,55 @@
+"""Whether the weights can be trusted, and if not, what to do."""
+
+import numpy as np
+
+from calib.errors import listed
+from calib.strategies.bayes.estimate import Estimate
+from calib.strategies.bayes.noise import SMALLER_NOISE
+from calib.strategies.bayes.prior import out_of_reach
+from calib.strategies.bayes.sampler import Sampler
+
+HEAVY_TAIL = 0.7
+"""Above this Pareto k̂, estimates converge too slowly to use (Vehtari et al. 2024)."""
+_FEWEST_DRAWS = 50
+_DRAWS_PER_PARAMETER = 5
+_HEAVY_DRAW = 0.01
+"""A share of the weight. If no draw has as much, the shape of the tail cannot matter."""
+
+
+def faults_of(sampler: Sampler, found: Estimate, noisy: bool) -> list[str]:
+    """Sentences on what is wrong, and last the next step. None if all is well."""
+    if beyond := _beyond_reach(sampler, found):
+        return [beyond]
+    if not (fault := _fault(sampler, found)):
+        return []
+    remedy = "Raise the budget: a resumed study goes on from here."
+    if noisy:
+        remedy = f"The model's noise makes the weights uneven: raise the budget, {SMALLER_NOISE}."
+    return [fault, remedy]
+
+
+def _fault(sampler: Sampler, found: Estimate) -> str | None:
+    needed = max(_FEWEST_DRAWS, _DRAWS_PER_PARAMETER * sampler.dimension)
+    if found.size < needed:
+        worth = f"the draws are worth only {found.size:,.0f} of the {needed} that are needed"
+        if 0 < sampler.power < 1:
+            return f"The search had not yet closed in on the posterior, and {worth}."
+        return f"The posterior may be too narrow or miss a mode, as {worth}."
+    if found.pareto_k > HEAVY_TAIL and found.heaviest[0] > _HEAVY_DRAW:
+        return (
+            f"A few draws carry too much weight (Pareto k̂ is {found.pareto_k:.2f}, above "
+            f"{HEAVY_TAIL}), so a tail or a mode has not been explored."
+        )
+    return None
+
+
+def _beyond_reach(sampler: Sampler, found: Estimate) -> str | None:
+    space = sampler.search.problem.space
+    beyond = np.flatnonzero(found.weights @ out_of_reach(space, sampler.pool.scores) > 0.01)
+    if not len(beyond):
+        return None
+    return (
+        f"The data put {listed(space.names[each] for each in beyond)} farther into the prior's "
+        "tail, or closer to its bound, than can be computed. Check the units, and move or widen "
+        "the prior, or give it `log: true`."
+    )
