@@ -35,7 +35,7 @@ def calibrate(
     parameters: Any = None,
     targets: Any = None,
     *,
-    strategy: str | Strategy = "smc",
+    strategy: str | Strategy | None = None,
     distance: str | Callable[..., float] | Mapping[str, Any] | None = None,
     likelihood: str | Callable[..., float] | Mapping[str, Any] | None = None,
     budget: int | None = None,
@@ -61,7 +61,8 @@ def calibrate(
         parameters: By name: a scipy.stats prior, `(low, high)`, a fixed number, an expression,
             or a dict as in a config.
         targets: Values by name, a long or wide table (a DataFrame or a path), or a list of those.
-        strategy: A name from `calib list`.
+        strategy: A name from `calib list`. By default "auto" under a likelihood, or for a model
+            without noise whose targets all have an `se`; otherwise "smc".
         distance: A name ("euclidean" by default) or a function `(simulated, observed)` of dicts.
         likelihood: A family for the targets that name none, such as "poisson"; families by
             series; or a function `(simulated, observed, params)` that gives the log-likelihood.
@@ -91,7 +92,7 @@ def calibrate(
     >>> round(result.best["side"], 1)
     4.0
     """
-    if settings and not isinstance(strategy, str):
+    if settings and not isinstance(strategy, str | None):
         raise InputError("Give a strategy's settings either to its class or as keywords, not both.")
     given = {
         "experiment": experiment,
@@ -103,7 +104,9 @@ def calibrate(
         "constraints": constraints if isinstance(constraints, str) else list(constraints or ()),
         "distance": distance,
         "likelihood": likelihood,
-        "strategy": {"name": strategy, **settings} if isinstance(strategy, str) else strategy,
+        "strategy": {"name": strategy, **settings}
+        if isinstance(strategy, str)
+        else strategy or settings or None,
         "budget": budget,
         "time_limit": time_limit,
         "seed": seed,
@@ -145,19 +148,21 @@ def compare(
     model: _Model | None = None,
     *,
     distance: Callable[..., float] | None = None,
+    likelihood: Callable[..., float] | None = None,
     repeats: int = comparison.REPEATS,
     out: str | PathLike[str] | None = None,
 ) -> pd.DataFrame:
     """Rank the runs in these output folders, by their winners' distances on fresh seeds.
 
-    A `model` or `distance` function from a script or notebook must be passed again. With `out`,
-    the comparison's page is written there.
+    A `model`, `distance` or `likelihood` function from a script or notebook must then be passed
+    again. Runs of `bayes` on different models are ranked by their evidence instead, with a
+    `bayes_factor` and a `probability`, and need no model. With `out`, a page is written there.
     """
     if out:
         require_unused(Path(out))
     several = [folders] if isinstance(folders, str | PathLike) else folders
     finished, failures = comparison.find_runs([Path(folder) for folder in several])
-    given = {"model": model, "distance": distance}
+    given = {"model": model, "distance": distance, "likelihood": likelihood}
     compared = comparison.compare_runs(finished, failures, repeats, BackendSettings(), given)
     if out:
         comparison.write_comparison(compared, Path(out))

@@ -10,6 +10,7 @@ from calib.cli.compose import apply, parse_overrides
 from calib.cli.loading import Origins
 from calib.errors import CalibError, InputError, suggest
 from calib.report.comparison import Comparison
+from calib.report.evidence import ModelComparison
 from calib.report.terminal import console, print_table, shown
 from calib.settings import InputPath, Settings, parse
 from calib.study.comparison import REPEATS, compare_runs, find_runs, write_comparison
@@ -37,12 +38,17 @@ def compare(words: list[str]) -> None:
     apply(given, overrides, Origins())
     options = parse(_Options, {key: value for key, value in given.items() if value is not None})
     if not sources:
-        raise InputError("Name the output folders to compare, or an MLflow experiment.")
+        raise InputError("Name the output folders to compare, or MLflow experiments.")
     if options.out:
         require_unused(options.out)
     with tempfile.TemporaryDirectory(prefix="calib-") as scratch:
-        if len(sources) == 1 and not Path(sources[0]).is_dir():
-            folders, failures = _from_mlflow(options.tracking, sources[0], Path(scratch))
+        if not any(Path(source).is_dir() for source in sources):
+            found = [
+                _from_mlflow(options.tracking, each, Path(scratch))
+                for each in dict.fromkeys(sources)
+            ]
+            folders = [folder for finished, _ in found for folder in finished]
+            failures = [text for _, unfinished in found for text in unfinished]
         else:
             folders, failures = find_runs([Path(source) for source in sources])
         comparison = compare_runs(folders, failures, options.repeats, options.backend)
@@ -71,7 +77,7 @@ def _from_mlflow(tracking: Tracking, name: str, scratch: Path) -> tuple[list[Pat
         raise CalibError(f"Cannot read from MLflow at {tracking.address()}: {error}") from None
 
 
-def _present(comparison: Comparison, out: Path, tracking: Tracking) -> None:
+def _present(comparison: Comparison | ModelComparison, out: Path, tracking: Tracking) -> None:
     write_comparison(comparison, out)
     terminal = console()
     terminal.print(f"\n{comparison.verdict}", style="bold")
@@ -82,11 +88,10 @@ def _present(comparison: Comparison, out: Path, tracking: Tracking) -> None:
     if tracking.enabled:
         from calib.tracking.comparisons import log_comparison
 
-        experiment, ranking = comparison.entries[0].summary["experiment"], comparison.ranking
-        distances = dict(zip(ranking["strategy"], ranking["distance"], strict=True))
+        experiment, metrics = comparison.entries[0].summary["experiment"], comparison.metrics
         try:
             terminal.print(
-                f"MLflow: run {log_comparison(tracking.address(), experiment, out, distances)}"
+                f"MLflow: run {log_comparison(tracking.address(), experiment, out, metrics)}"
             )
         except Exception as error:
             terminal.print(without_credentials(f"Logging the comparison to MLflow failed: {error}"))

@@ -12,6 +12,7 @@ from hydra.errors import HydraException
 from calib import catalog
 from calib.cli.loading import Origins, load, load_file, resolved
 from calib.errors import InputError, suggest
+from calib.locations import CONF
 from calib.settings import parse
 from calib.study.config import StudyConfig
 from calib.study.declarations import EVERYTHING
@@ -122,6 +123,10 @@ def _choose_strategy(
     known = catalog.entries("strategy", folders)
     for name in per_strategy.keys() - known.keys():
         raise InputError(f"settings: there is no strategy {name!r}. {suggest(name, known)}")
+    if not (typed or own or "smc" in per_strategy) and known["smc"].is_relative_to(CONF):
+        # The default depends on the targets, which the plan reads.
+        config["strategy"] = None
+        return
     name = typed or own.get("name", "smc")
     base = {}
     if typed or name in known:
@@ -134,7 +139,7 @@ def _choose_strategy(
         key: value for key, value in own.items() if key not in base.keys() & {"name", "_target_"}
     }
     kept = _mapping(per_strategy.get(name), f"settings.{name}")
-    for key in kept.keys() & {"budget", "distance"}:
+    for key in kept.keys() & {"budget", "distance", "likelihood"}:
         config[key] = kept.pop(key)
     if "model" in kept:
         model = config.get("model")
@@ -197,7 +202,7 @@ def _full_key(config: dict[str, Any], key: str) -> list[str]:
     path = key.split(".")
     if path[0] in StudyConfig.model_fields or path[0] in config:
         return path
-    name = config["strategy"].get("name")
+    name = (config["strategy"] or {}).get("name", "smc")
     own = (
         catalog.class_of("strategy", name).model_fields
         if name in catalog.entries("strategy")
@@ -228,7 +233,7 @@ def _assign(config: dict[str, Any], path: list[str], value: Any, remove: bool) -
         elif step == "parameters" and isinstance(child, str):
             child = {EVERYTHING: child}
         elif not isinstance(child, dict | list):
-            named = isinstance(child, str) and step in ("distance", *_GROUPS)
+            named = isinstance(child, str) and step in ("distance", "likelihood", *_GROUPS)
             child = {"function" if ":" in child else "name": child} if named else {}
         node[place] = node = child
     if not remove:

@@ -88,6 +88,17 @@ class Distance:
         # Unlike BLAS, einsum gives a row the same digits whatever rows come with it.
         return np.asarray(np.einsum("st,rt->sr", scaled, self.whitening))
 
+    @property
+    def sizes(self) -> Floats:
+        """The observed values, on the scale of the residuals."""
+        if self.likelihood and not self.function:
+            with np.errstate(all="ignore"):
+                sizes = np.nan_to_num(
+                    np.abs(self.targets.values) / self.likelihood.errors, posinf=0
+                )
+            return np.append(sizes, [0.0] * self.likelihood.is_fitted)
+        return np.asarray(np.abs(self.residuals(np.zeros((1, len(self.targets)))))[0])
+
     def fitted(self, outputs: Floats) -> "Distance":
         """This distance on the scale of these simulations, if it is one that `learns`."""
         if not self.learns:

@@ -52,23 +52,27 @@ class Evidence:
     least: Floats
     most: Floats
     """The range over the whole search."""
+    values: Floats
+    """Every parameter of the best set, as one row. A likelihood's scales may be among them."""
 
     @classmethod
-    def of(cls, simulated: Floats, distance: float) -> "Evidence":
+    def of(cls, simulated: Floats, distance: float, values: Floats) -> "Evidence":
         """From one simulation alone, which leaves the fewest excuses."""
-        return cls(simulated, distance, simulated, np.zeros(len(simulated)), simulated, simulated)
+        noise = np.zeros(len(simulated))
+        return cls(simulated, distance, simulated, noise, simulated, simulated, values)
 
 
 def far_targets(problem: Problem, evidence: Evidence) -> Floats:
     """For each far target, its miss over the largest that would pass. For the others, 0."""
     targets = problem.targets
     fitted = (targets.weights > 0) & np.isfinite(evidence.nearest)
-    stated = fitted & ~np.isnan(targets.standard_errors)
+    errors = np.hypot(errors_of(problem, evidence.nearest, evidence.values), evidence.noise)
+    stated = fitted & ~np.isnan(errors)
     misses = np.where(fitted, np.abs(evidence.nearest - targets.values), 0)
     groups = [each[fitted[each]] for each in target_groups(targets) if fitted[each].any()]
     allowed = np.full(len(targets), np.inf)
     if stated.any():
-        allowed[stated] = _by_errors(targets, evidence, misses, stated, groups)[stated]
+        allowed[stated] = _by_errors(errors, misses, stated, groups)[stated]
     plain = [each[~stated[each]] for each in groups if not stated[each].all()]
     free = int(fitted.sum()) <= len(problem.space)
     for group in plain:
@@ -80,9 +84,22 @@ def far_targets(problem: Problem, evidence: Evidence) -> Floats:
         )
     allowed = np.maximum(allowed, _ROUNDING * np.abs(targets.values) + _ROUNDING**2)
     excess = np.where(misses > allowed, misses / allowed, 0)
-    if problem.distance.function and excess.any():
+    if problem.likelihood.function and excess.any():
+        excess[~_improbable(problem.distance, evidence, excess, groups)] = 0
+    elif problem.distance.function and excess.any():
         excess[~_seen_by(problem.distance, evidence, allowed, excess, groups)] = 0
     return excess
+
+
+def errors_of(problem: Problem, simulated: Floats, values: Floats) -> Floats:
+    """Each target's standard error, on the side of `simulated`; NaN where none is known."""
+    targets, likelihood = problem.targets, problem.likelihood
+    errors = likelihood.errors_towards(simulated, values)
+    if likelihood.stated:
+        return errors
+    # A lopsided interval allows more on its long side.
+    side = np.where(simulated > targets.values, targets.high, targets.low)
+    return np.asarray(np.fmax(errors, np.abs(side - targets.values) / 1.959964))
 
 
 @lru_cache(maxsize=4)
@@ -109,15 +126,9 @@ def target_groups(targets: Targets) -> list[Ints]:
     return [np.array(each) for each in groups.values()]
 
 
-def _by_errors(
-    targets: Targets, evidence: Evidence, misses: Floats, stated: Bools, groups: list[Ints]
-) -> Floats:
+def _by_errors(errors: Floats, misses: Floats, stated: Bools, groups: list[Ints]) -> Floats:
     """The largest misses that stated errors allow, one by one or together."""
-    # A lopsided interval allows more on its long side.
-    side = np.where(evidence.nearest > targets.values, targets.high, targets.low)
-    errors = np.fmax(targets.standard_errors, np.abs(side - targets.values) / 1.959964)
-    errors = np.hypot(errors, evidence.noise)
-    deviations = np.full(len(targets), _deviations(int(stated.sum())))
+    deviations = np.full(len(errors), _deviations(int(stated.sum())))
     scores = np.minimum(misses / errors, deviations)
     for group in (np.flatnonzero(stated), *(each[stated[each]] for each in groups)):
         count = len(group)
@@ -212,6 +223,23 @@ def _seen_by(
             seen[group] = np.fmin(scores[0], evidence.distance) > passable + _ROUNDING * abs(
                 passable
             )
+    return seen
+
+
+def _improbable(
+    distance: Distance, evidence: Evidence, excess: Floats, groups: list[Ints]
+) -> Bools:
+    """The targets whose misses cost a user's likelihood more than chance would."""
+    seen = np.zeros(len(excess), dtype=bool)
+    for group in sorted(groups, key=lambda each: -excess[each].max())[:_MOST_PROBED]:
+        if not excess[group].any():
+            break
+        probes = np.tile(evidence.nearest, (2, 1))
+        probes[1, group] = distance.targets.values[group]
+        with np.errstate(all="ignore"):
+            missed, met = distance.by_function(probes, values=evidence.values[[0, 0]])[0].tolist()
+        limit = _deviations(len(excess)) ** 2 + _DEVIATIONS_TOGETHER**2 * (len(group) - 1)
+        seen[group] = missed - met > limit
     return seen
 
 

@@ -42,8 +42,6 @@ class Entry:
 @dataclass(frozen=True, eq=False)
 class Comparison:
     entries: Sequence[Entry]
-    failures: Sequence[str]
-    """The runs that did not finish."""
     warnings: Sequence[str]
 
     @cached_property
@@ -113,16 +111,20 @@ class Comparison:
     @property
     def cautions(self) -> list[str]:
         cautions = list(self.warnings)
-        if self.failures:
-            cautions.append(
-                f"These runs did not finish, and are left out: {'; '.join(self.failures)}."
-            )
         if len({entry.summary["budget"] for entry in self.entries}) > 1:
             cautions.append("The budgets differ, so read the ranking with the simulations spent.")
         if unstable := [entry.label for entry in self.entries if np.isinf(entry.fresh).any()]:
             names = listed(dict.fromkeys(unstable))
             cautions.append(f"A winner failed on a fresh seed, and ranks last: {names}.")
         return cautions
+
+    @property
+    def metrics(self) -> dict[str, dict[str, float]]:
+        """For MLflow: figures by label, the best first."""
+        return {"fresh_distance": dict(self.ranking.set_index("strategy")["distance"])}
+
+    def page(self) -> Page:
+        return _page(self)
 
     def _overlaps(self, leader: str, other: str) -> bool:
         """Whether the gap is within two standard errors."""
@@ -136,7 +138,7 @@ class Comparison:
         return bool(means[1] - means[0] <= 2 * np.sqrt(sum(variances)))
 
 
-def comparison_page(comparison: Comparison) -> Page:
+def _page(comparison: Comparison) -> Page:
     summary, repeats = (
         comparison.entries[0].summary,
         max(len(each.fresh) for each in comparison.entries),
@@ -155,7 +157,7 @@ def comparison_page(comparison: Comparison) -> Page:
     sections = [
         Section("Ranking", [method, comparison.table, _winners(comparison)]),
         Section("Progress", [_progress(comparison)]),
-        *_posteriors(comparison),
+        *overlaid_posteriors(comparison.groups),
         Section("Every run", [_runs(comparison)]),
     ]
     title = f"{summary['experiment']}: comparison"
@@ -213,15 +215,15 @@ def _held(at: pd.Series, values: pd.Series, x: Floats) -> Floats:
     return np.asarray(values.to_numpy()[np.searchsorted(at.to_numpy(), x, side="right") - 1])
 
 
-def _posteriors(comparison: Comparison) -> list[Section]:
+def overlaid_posteriors(groups: dict[str, list[Entry]]) -> list[Section]:
     pooled = {
         (colour, label): pd.concat(frames, ignore_index=True)
-        for colour, (label, runs) in enumerate(comparison.groups.items())
+        for colour, (label, runs) in enumerate(groups.items())
         if (frames := [run.posterior for run in runs if run.posterior is not None])
     }
     names = dict.fromkeys(name for frame in pooled.values() for name in frame if name != "weight")
     panels = [_overlay(name, pooled) for name in list(names)[:_MOST_PARAMETERS]]
-    caption = "Weighted, with the seeds of a strategy pooled."
+    caption = "Weighted, with seeds pooled."
     if len(names) > _MOST_PARAMETERS:
         caption += f" These are the first {_MOST_PARAMETERS} of {len(names)} parameters."
     chart = Chart("posteriors", "Posteriors overlaid", panels, caption, columns=3)

@@ -18,14 +18,16 @@ from calib.files import read_json
 from calib.problem.distances import Distance
 from calib.problem.space import Space
 from calib.problem.tables import read_table
-from calib.report.comparison import Comparison, Entry, comparison_page
+from calib.report.comparison import Comparison, Entry
+from calib.report.evidence import ModelComparison
 from calib.report.page import publish
 from calib.study.config import BackendSettings, with_replacements
 from calib.study.folder import read_config, read_record, relocated, require_same_inputs
 from calib.study.lifecycle import make_backend
 from calib.study.outputs import write_files
 from calib.study.plan import Stage, make_plan
-from calib.study.result import load
+from calib.study.result import Result, load
+from calib.study.rivals import model_names
 from calib.tracking.content import leaves
 
 REPEATS = 20
@@ -61,15 +63,35 @@ def compare_runs(
     repeats: int,
     backend_settings: BackendSettings,
     replacements: Mapping[str, Any] | None = None,
-) -> Comparison:
-    """`replacements` are config entries that only Python can give again, such as a model."""
+) -> Comparison | ModelComparison:
+    """Models by their evidence, if two or more have one; otherwise runs by their distance.
+
+    `replacements` are config entries that only Python can give again, such as a model.
+    """
     fits = {folder: result for folder in folders if not (result := load(folder)).summary["advice"]}
     warnings = ["Aids such as pilot fit nothing, and are left out."] * (len(fits) < len(folders))
     if not fits:
         raise InputError(" ".join(["There is no finished fit to compare.", *warnings]))
+    if failures:
+        warnings.append(f"These runs did not finish, and are left out: {'; '.join(failures)}.")
     folders, results = list(fits), list(fits.values())
-    _require_one_objective(folders, [result.summary for result in results])
     configs = [relocated(read_config(folder / "config.yaml"), folder) for folder in folders]
+    models = dict(zip(folders, model_names(folders, configs), strict=True))
+    weighed = [
+        each for each in folders if fits[each].summary["metrics"].get("log_evidence") is not None
+    ]
+    if len({models[folder] for folder in weighed}) > 1:
+        _require_same(weighed, fits, "targets", "likelihood")
+        if others := [folder.name for folder in folders if folder not in weighed]:
+            warnings.append(f"These runs give no evidence, and are left out: {listed(others)}.")
+        entries = [_entry(models[each], each, fits[each], np.empty(0)) for each in weighed]
+        return ModelComparison(entries, warnings)
+    _require_same(folders, fits, "targets", "distance")
+    if len(set(models.values())) > 1 and "likelihood" in results[0].summary["objective"]:
+        warnings.append(
+            "These runs differ in their models or priors, and the best fit favours the freer one. "
+            "For Bayes factors, run each with strategy=bayes."
+        )
     try:
         with closing(make_backend(backend_settings)) as backend:
             fresh = list(_fresh_distances(folders, configs, replacements or {}, repeats, backend))
@@ -79,28 +101,22 @@ def compare_runs(
             "The winners could not be simulated again, so the ranking rests on each search's own "
             f"best distance, which favours lucky draws of a noisy model. {error}"
         )
-    entries = [
-        Entry(
-            label,
-            result.summary,
-            read_table(folder / PROGRESS, dict.fromkeys(_PROGRESS, "number")),
-            result.posterior,
-            distances,
-        )
-        for label, result, folder, distances in zip(
-            _labels(configs), results, folders, fresh, strict=True
-        )
-    ]
-    return Comparison(entries, failures, warnings)
+    return Comparison(list(map(_entry, _labels(configs), folders, results, fresh)), warnings)
 
 
-def write_comparison(comparison: Comparison, out: Path) -> None:
+def _entry(label: str, folder: Path, result: Result, fresh: Floats) -> Entry:
+    progress = read_table(folder / PROGRESS, dict.fromkeys(_PROGRESS, "number"))
+    return Entry(label, result.summary, progress, result.posterior, fresh)
+
+
+def write_comparison(comparison: Comparison | ModelComparison, out: Path) -> None:
     write_files(out, {"comparison.csv": comparison.ranking})
-    publish(comparison_page(comparison), out, "comparison")
+    publish(comparison.page(), out, "comparison")
 
 
-def _require_one_objective(folders: Sequence[Path], summaries: list[dict[str, Any]]) -> None:
-    for aspect in ("targets", "distance"):
+def _require_same(folders: Sequence[Path], fits: Mapping[Path, Result], *aspects: str) -> None:
+    summaries = [fits[folder].summary for folder in folders]
+    for aspect in aspects:
         first = summaries[0]["objective"][aspect]
         others = [
             f"{folder.name} ({summary['distance' if aspect == 'distance' else 'experiment']})"
@@ -108,9 +124,9 @@ def _require_one_objective(folders: Sequence[Path], summaries: list[dict[str, An
             if summary["objective"][aspect] != first
         ]
         if others:
-            what = "targets" if aspect == "targets" else "distances (or weights)"
+            what = {"distance": "distances (or weights)", "likelihood": "likelihoods"}.get(aspect)
             raise InputError(
-                f"These runs cannot be ranked together, because their {what} differ: "
+                f"These runs cannot be ranked together, because their {what or aspect} differ: "
                 f"{listed(others)} against {folders[0].name}. Compare runs of one problem."
             )
 

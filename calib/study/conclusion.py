@@ -156,7 +156,7 @@ def _summary(runner: Runner, fit: Fit, findings: Findings, best: dict[str, Any])
 
 
 def _objective(problem: Problem) -> dict[str, str]:
-    """Hashes that are equal for runs whose distances may be ranked together."""
+    """Hashes that are equal for runs whose distances, or evidences, may be ranked together."""
     targets, distance = problem.targets, problem.distance
     order = np.argsort(targets.names)
 
@@ -169,10 +169,16 @@ def _objective(problem: Problem) -> dict[str, str]:
     scale = targets.weights if distance.learns else distance.factors
     matrix = [] if distance.learns or distance.whitening is None else rounded(distance.whitening)
     name = fingerprint(distance.function) if distance.function else distance.name
-    return {
+    hashes = {
         "targets": digest(sorted(targets.names), rounded(targets.values[order])),
         "distance": digest(name, rounded(scale[order]), matrix, bool(problem.penalty)),
     }
+    if not (likelihood := problem.likelihood).lacking:
+        own = likelihood.function
+        hashes["likelihood"] = digest(fingerprint(own) if own else likelihood.fingerprint())
+    if likelihood.stated:
+        hashes["distance"] = digest(hashes["likelihood"], bool(problem.penalty))
+    return hashes
 
 
 def _page(runner: Runner, summary: dict[str, Any], findings: Findings) -> Page:

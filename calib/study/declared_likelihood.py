@@ -1,6 +1,5 @@
-"""The `likelihood` key, and warnings about details of the targets that a study leaves unused."""
+"""The `likelihood` key."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +11,6 @@ from calib.errors import InputError, listed, suggest
 from calib.models.user.settings import UserFunction
 from calib.models.user.sources import load_function
 from calib.problem.likelihood.building import build_likelihood, family_name
-from calib.problem.likelihood.families import FAMILIES
 from calib.problem.likelihood.whole import Likelihood
 from calib.problem.parameters import Parameter
 from calib.problem.tables import read_table
@@ -117,27 +115,3 @@ def covariance_rows(given: Any, names: Sequence[str]) -> dict[str, dict[str, flo
             odd = listed(sorted(row.keys() ^ given.keys()))
             raise InputError(f"The covariance needs both a row and a column for {odd}.")
     return given
-
-
-def unused_details(likelihood: Likelihood) -> list[str]:
-    """Warnings about details that the targets' own families have no use for."""
-    targets, unused = likelihood.targets, defaultdict(list)
-    families = {place: term for term in likelihood.terms for place in term.columns.tolist()}
-    for place in np.flatnonzero(targets.weights).tolist():
-        name, term = targets.names[place], families.get(place)
-        given = targets.statements.get(name, {}).keys() & {"log_sd", "dispersion", "df", "n"}
-        if likelihood.stated and not np.isnan(targets.se[place]):
-            given.add("se")
-        if term and term.root is None:
-            # Beside a likelihood, `n` may only say how large the sample was.
-            given -= {"n", FAMILIES[term.name].scale, FAMILIES[term.name].size}
-        elif term or likelihood.function:
-            given -= {"n"}
-        for detail in sorted(given):
-            unused[detail, term.name if term else ""].append(name)
-    return [
-        f"The `{detail}` of {listed(names, 3)} is not used"
-        + (f" by the {family} likelihood." if family else ".")
-        + ("" if likelihood.stated else " Name a `likelihood` that takes it.")
-        for (detail, family), names in unused.items()
-    ]

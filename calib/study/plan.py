@@ -19,6 +19,8 @@ from calib.problem.blueprint import Blueprint
 from calib.problem.distances import Distance, deviance_of
 from calib.problem.expressions import Expression
 from calib.problem.keyed.periods import aligned
+from calib.problem.likelihood.unused import unused_details, unused_distance, unused_errors
+from calib.problem.likelihood.whole import Likelihood
 from calib.problem.model import Model, UserModel
 from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
@@ -26,8 +28,16 @@ from calib.problem.search import Strategy
 from calib.problem.space import Space
 from calib.problem.targets import Targets
 from calib.settings import Locate, parse, portable_path
-from calib.study.config import StageConfig, StudyConfig, dump, parse_model, parse_strategy
-from calib.study.declared_likelihood import LikelihoodSettings, unused_details
+from calib.strategies.bayes import Bayes
+from calib.study.config import (
+    StageConfig,
+    StudyConfig,
+    dump,
+    every_stage,
+    parse_model,
+    parse_strategy,
+)
+from calib.study.declared_likelihood import LikelihoodSettings
 from calib.study.declared_targets import load_targets, written_targets
 from calib.study.earlier import Earlier, take_from
 from calib.study.observations import DistanceSettings
@@ -53,6 +63,8 @@ class Stage:
     free: frozenset[str]
     constraints: tuple[Expression, ...]
     targets: Targets
+    own_targets: bool
+    """Whether the study declares them. Otherwise they come with a shipped model."""
     distance: Distance
     given_distance: Distance | None
     pilot: int | None
@@ -116,9 +128,11 @@ class _Planner:
         self._config, self._locate = config, locate
         self._written = dump(config)
         self._written["model"], self._model = parse_model(config.model, "model", locate)
-        self._written["strategy"], self._strategy = parse_strategy(
-            config.strategy or "smc", "strategy", locate
-        )
+        chosen = config.strategy or "smc"
+        if isinstance(chosen, Mapping) and "_target_" not in chosen:
+            # Settings without a name are ABC's.
+            chosen = {"name": "smc", **chosen}
+        self._written["strategy"], self._strategy = parse_strategy(chosen, "strategy", locate)
         self._blueprints: dict[str, Blueprint] = {}
         self._files: list[Path] = []
         self._functions: dict[str, str] = {}
@@ -144,6 +158,7 @@ class _Planner:
         if function := next((each.fingerprint for each in blueprints if each.fingerprint), ""):
             inputs[MODEL_FUNCTION] = function
         notices = [*(notice for each in blueprints for notice in each.notices), *self._notices]
+        notices += _about_errors([stage for group in groups for stage in group.stages])
         return Plan(
             config, self._written, _holding_known(groups), inputs, tuple(dict.fromkeys(notices))
         )
@@ -193,6 +208,8 @@ class _Planner:
                 "distance=rmse ignores the targets' weights; weighted_rmse uses them."
             )
         free = free_names(own.free or top.free, parameters, blueprint.groups)
+        if own.main and (default := _default_auto(top, blueprint.model, likelihood, named)):
+            self._written["strategy"], self._strategy = parse_strategy(default, "strategy", None)
         name, strategy = self._written["strategy"]["name"], self._strategy
         if not own.main:
             written["strategy"], strategy = parse_strategy(
@@ -216,6 +233,7 @@ class _Planner:
             free,
             tuple(map(Expression, top.constraints)),
             targets,
+            (own.targets or top.targets) is not None,
             deviance_of(likelihood) if likelihood.stated else distance.build(targets),
             distance.build(targets) if likelihood.stated and named else None,
             distance.pilot,
@@ -223,6 +241,9 @@ class _Planner:
             own.time_limit or (top.time_limit if own.main else None),
         )
         _check_suits(stage)
+        by_likelihood = likelihood.stated and not strategy.simulates_data
+        if named and (by_likelihood or isinstance(strategy, Bayes)) and not own.source:
+            self._notices += unused_distance(named.build(targets).name, name)
         return stage
 
     def _watch(self, function: Any, title: str) -> None:
@@ -267,6 +288,36 @@ class _Planner:
         targets, notices = aligned(loaded.targets, align, strict=bool(own.align or not own.targets))
         self._notices += [*loaded.notices, *notices]
         return targets
+
+
+def _default_auto(
+    config: StudyConfig, model: Model, likelihood: Likelihood, distance: DistanceSettings | None
+) -> dict[str, str] | None:
+    """The settings of `auto`, if a study names no strategy and smc would not do."""
+    # Which stages run was settled under the name smc.
+    skips = {name for stage in every_stage(config.stages) for name in stage.skip_for}
+    if config.strategy or skips & {"smc", "auto"}:
+        return None
+    if likelihood.stated:
+        return {"name": "auto"}
+    if likelihood.lacking or (distance and distance.name != "standard_error"):
+        return None
+    # Only a run can show that a user's model has noise.
+    unknown = isinstance(model, UserModel) or not model.noisy
+    return {"name": "auto", "if_noisy": "smc"} if unknown else None
+
+
+def _about_errors(stages: list[Stage]) -> list[str]:
+    """A warning if a user's own targets have standard errors that no stage uses."""
+    fits = [each for each in stages if not isinstance(each.strategy, Earlier)]
+    if any(each.strategy.uses_errors or each.strategy.advises for each in fits):
+        return []
+    unused = [
+        unused_errors(each.distance, each.strategy_name)
+        for each in fits
+        if each.own_targets and not np.isnan(each.targets.standard_errors).all()
+    ]
+    return unused[-1] if unused and all(unused) else []
 
 
 def _fitted(targets: Targets, patterns: list[str] | None, model: Model) -> Targets:

@@ -10,7 +10,7 @@ from calib.arrays import Floats
 from calib.errors import listed
 from calib.problem.blueprint import StageResult
 from calib.problem.findings import Findings, Section, Table
-from calib.problem.misses import Evidence, far_targets, target_groups
+from calib.problem.misses import Evidence, errors_of, far_targets, target_groups
 from calib.problem.search import Evaluations, Posterior
 from calib.problem.weighted import weighted_quantile
 from calib.strategies.curves import Curves
@@ -48,7 +48,8 @@ def _outliers(ran: Ran) -> float:
     strategy, problem = ran.stage.strategy, ran.result.problem
     loss = strategy.loss_for(problem) if isinstance(strategy, Optimiser) else None
     robust = loss is not None and loss.chosen and loss.kind != "linear"
-    return _MOST_OUTLIERS * int(np.count_nonzero(problem.targets.weights)) if robust else 0
+    tailed = sum(len(term.columns) for term in problem.likelihood.terms if term.name == "student_t")
+    return _MOST_OUTLIERS * (int(np.count_nonzero(problem.targets.weights)) if robust else tailed)
 
 
 def _judged(stage: StageResult, later: set[str], outliers: float) -> StageResult:
@@ -74,7 +75,9 @@ def _judged(stage: StageResult, later: set[str], outliers: float) -> StageResult
 
 
 def _at_face_value(stage: StageResult) -> Evidence:
-    evidence = Evidence.of(stage.simulated, stage.distance)
+    space = stage.problem.space
+    values = space.complete(space.point(stage.values)[np.newaxis])
+    evidence = Evidence.of(stage.simulated, stage.distance, values)
     if (posterior := stage.outcome.posterior) is None:
         return evidence
     targets = stage.problem.targets
@@ -160,7 +163,10 @@ def _local_noise(offsets: Floats, outputs: Floats) -> tuple[Floats, Floats]:
 
 def _describe(stage: StageResult, evidence: Evidence, far: list[int]) -> Findings:
     targets, simulated = stage.problem.targets, stage.simulated
-    errors = np.abs(simulated - targets.values) / targets.standard_errors
+    errors = targets.standard_errors
+    if stage.problem.likelihood.stated:
+        errors = errors_of(stage.problem, simulated, evidence.values)
+    errors = np.abs(simulated - targets.values) / errors
     unreached = (targets.values < evidence.least) | (targets.values > evidence.most)
     details = "; ".join(
         f"{targets.names[place]} is {simulated[place]:.4g} against {targets.values[place]:.4g}"
@@ -175,6 +181,10 @@ def _describe(stage: StageResult, evidence: Evidence, far: list[int]) -> Finding
         if unreached[far].all()
         else " The targets may conflict, or the search may need more budget or starts."
     )
+    terms = stage.problem.likelihood.terms
+    if any(far[0] in term.columns for term in terms if term.name in ("poisson", "binomial")):
+        text += " If the counts vary more than chance alone allows, use negative_binomial or "
+        text += "beta_binomial with a fitted dispersion."
     text += _on_scales(stage, far[0])
     columns: dict[str, Any] = {
         "Target": [targets.names[place] for place in far],

@@ -41,16 +41,20 @@ def fetch_runs(uri: str, name: str, scratch: Path) -> tuple[list[Path], list[str
     return folders, unfinished
 
 
-def log_comparison(uri: str, experiment: str, folder: Path, distances: Mapping[str, float]) -> str:
-    store = Store(uri)
+def log_comparison(
+    uri: str, experiment: str, folder: Path, metrics: Mapping[str, Mapping[str, float]]
+) -> str:
+    """Each metric has a value for each label, the winner's first."""
+    store, winner = Store(uri), next(label for values in metrics.values() for label in values)
     with store.writing():
-        tags = {"calib.kind": "comparison", "calib.winner": content.text(next(iter(distances)))}
+        tags = {"calib.kind": "comparison", "calib.winner": content.text(winner)}
         run = store.client.create_run(
             store.experiment(experiment), tags=tags, run_name="comparison"
         ).info.run_id
-        for label, distance in distances.items():
-            if math.isfinite(distance):
-                store.client.log_metric(run, content.key(f"fresh_distance/{label}"), distance)
+        for name, values in metrics.items():
+            for label, value in values.items():
+                if math.isfinite(value):
+                    store.client.log_metric(run, content.key(f"{name}/{label}"), value)
         store.client.log_artifacts(run, str(folder))
         store.client.set_terminated(run)
     return str(run)

@@ -9,4 +9,3 @@ parameters:
   beta: {low: 0.5, high: 8}
   sigma: {low: 0.3, high: 6}
   gamma: {low: 0.1, high: 1.5}
-strategy: bayes

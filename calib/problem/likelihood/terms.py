@@ -11,6 +11,7 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.problem.likelihood.families import (
     FAMILIES,
+    TINY,
     Binomial,
     Family,
     LogNormal,
@@ -133,6 +134,17 @@ class Term:
             return np.broadcast_to(np.linalg.norm(self.root, axis=1), expected.shape)
         spread = self.family.spread(self.possible(expected), self.scales(values), self.size)
         return np.broadcast_to(spread, expected.shape)
+
+    def errors_towards(self, expected: Floats, values: Floats) -> Floats:
+        """The standard errors under which a normal miss would be as surprising as each one is."""
+        spread = self.spread(self.observed[None], values)
+        if self.root is not None:
+            return spread
+        if self.family.counts or isinstance(self.family, LogNormal):
+            expected = np.maximum(expected, TINY)
+        deviance = self.family.deviance(self.observed, expected, self.scales(values), self.size)
+        errors = np.abs(expected - self.observed) / np.sqrt(deviance * np.minimum(self.weights, 1))
+        return np.where((deviance > 1) & np.isfinite(errors), errors, spread)
 
     @cached_property
     def _inverse(self) -> Floats:

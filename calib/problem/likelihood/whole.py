@@ -110,6 +110,29 @@ class Likelihood:
                 found[:, term.columns] = term.spread(outputs[:, term.columns], values)
         return found
 
+    def errors_towards(self, outputs: Floats, values: Floats | None) -> Floats:
+        """For one simulation: each miss over its deviance residual; NaN without a likelihood."""
+        found, values = np.full(len(outputs), np.nan), self._or_start(values, 1)
+        with np.errstate(all="ignore"):
+            for term in self.terms:
+                found[term.columns] = term.errors_towards(outputs[None, term.columns], values)[0]
+        return found
+
+    def fingerprint(self) -> list[Any]:
+        """Equal for likelihoods of one form, whatever their order and their parameters' names."""
+        parts = []
+        for term in self.terms:
+            names = [self.targets.names[column] for column in term.columns]
+            joint = term.root is not None or isinstance(term.family, Multinomial)
+            order = np.argsort(names)
+            for at, name in enumerate(names):
+                numbers = [term.weights[at], term.scale.numbers[at], term.size[at]]
+                numbers.append(term.discrepancy.numbers[at] if term.discrepancy else 0)
+                numbers += [] if term.root is None else list((term.root @ term.root[at])[order])
+                group = names[order[0]] if joint else ""
+                parts.append((name, term.name, group, [f"{each:.8g}" for each in numbers]))
+        return sorted(parts)
+
     def fault(self, outputs: Floats, values: Floats) -> str | None:
         """Why one simulation has no likelihood, if its outputs are of the wrong kind."""
         for term in self.terms:

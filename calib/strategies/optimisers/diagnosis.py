@@ -6,6 +6,7 @@ from calib.arrays import Floats
 from calib.errors import listed
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.search import Evaluations, Outcome
+from calib.strategies.optimisers.curvature import standard_errors
 from calib.strategies.optimisers.information import Survey, information
 from calib.strategies.optimisers.objective import Objective
 
@@ -34,6 +35,10 @@ def conclude(
         best = search.best
     findings += _bounds(objective, best.points[0], max(near, 1e-3) if objective.noise else near)
     findings += _edges(objective, best.points[0], surroundings)
+    if objective.problem.distance.likelihood:
+        findings += Findings({"log_likelihood": float(objective.problem.log_likelihood(best)[0])})
+        bend = surroundings.curvature if surroundings else None
+        findings += standard_errors(objective, bend, converged)
     return Outcome(
         converged, reason, best, findings=findings + information(objective, surroundings)
     )

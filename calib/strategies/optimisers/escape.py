@@ -19,10 +19,12 @@ _BEYOND_NOISE = 4.0
 def is_far(objective: Objective, trial: Trial) -> bool:
     if objective.noise and np.linalg.norm(trial.residuals) < _BEYOND_NOISE * objective.noise:
         return False
-    evidence = Evidence.of(trial.row.outputs[0], trial.distance)
-    targets = objective.problem.targets
+    values = objective.space.complete(trial.point[None])
+    evidence = Evidence.of(trial.row.outputs[0], trial.distance, values)
     # One simulation gives no scale on which to be far from a bare 0.
-    scaled = (targets.values != 0) | ~np.isnan(targets.standard_errors)
+    scaled = (objective.problem.targets.values != 0) | ~np.isnan(
+        objective.problem.likelihood.errors
+    )
     return bool(far_targets(objective.problem, evidence)[scaled].any())
 
 

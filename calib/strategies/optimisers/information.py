@@ -7,6 +7,7 @@ import numpy as np
 from calib.arrays import Bools, Floats, Ints
 from calib.errors import listed
 from calib.problem.findings import Findings, Section, Table
+from calib.strategies.optimisers.curvature import Curvature, curvature
 from calib.strategies.optimisers.frame import NOISY_STEP, WIDE_STEP, Frame, Stalled
 from calib.strategies.optimisers.objective import Objective, Spent
 
@@ -30,6 +31,7 @@ class Survey:
     jacobian: Floats
     secants: Floats
     failing: tuple[str, ...] = ()
+    curvature: Curvature | None = None
 
 
 def survey(objective: Objective) -> Survey | None:
@@ -48,13 +50,18 @@ def survey(objective: Objective) -> Survey | None:
     jacobian = np.where(coarse, wide.jacobian, fine.jacobian)
     failing = tuple(objective.space.names[each] for each in columns[fine.walls != 0])
     clean = fine.clean
-    return Survey(columns[clean], jacobian[:, clean], wide.secants[:, clean], failing)
+    return Survey(
+        columns[clean], jacobian[:, clean], wide.secants[:, clean], failing, curvature(objective)
+    )
 
 
 def information(objective: Objective, found: Survey | None) -> Findings:
     """Reads the Jacobian of the targets alone: a penalty is not evidence."""
     found = found or _last_slopes(objective)
     if found is None or not len(found.columns) or objective.best is None:
+        return Findings()
+    if objective.problem.distance.likelihood and objective.problem.distance.function:
+        # It may read parameters and outputs that no residual shows. Its curvature speaks instead.
         return Findings()
     count = len(found.jacobian) - objective.loss.penalties
     names = np.array(objective.space.names)[found.columns]

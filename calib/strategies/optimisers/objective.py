@@ -35,6 +35,7 @@ class Trial:
     loss: float
     """Infinity if the point is not allowed or failed."""
     distance: float
+    outputs: Floats
     row: Evaluations
     """One of its simulations."""
 
@@ -55,9 +56,7 @@ class Objective:
         self.search, self.problem, self.loss = search, search.problem, loss
         self.space = search.problem.space
         self.coordinates = Coordinates(self.space, search.rng)
-        self.sizes = np.abs(
-            self.problem.distance.residuals(np.zeros((1, len(self.problem.targets))))
-        )[0]
+        self.sizes = self.problem.distance.sizes
         """The targets' sizes, on the scale of the residuals."""
         self.best: Trial | None = None
         self.noise = 0.0
@@ -227,7 +226,8 @@ class Objective:
         return np.arange(self._streams_used - count, self._streams_used)
 
     def _note_noise(self, rows: Evaluations) -> None:
-        residuals = self.problem.distance.residuals(rows.outputs[rows.succeeded])
+        rows = rows[rows.succeeded]
+        residuals = self.problem.residuals(rows.points, rows.outputs)
         if len(residuals) > 1:
             spread = float(np.sqrt((residuals - residuals[0]).var(axis=0, ddof=1).sum()))
             # Sums in a varying order differ in their last digits, which is not noise.
@@ -257,7 +257,10 @@ class Objective:
                     loss = float(self.loss.terms(residuals[row] ** 2)[0].sum())
             loss = loss if math.isfinite(loss) else math.inf
             one = simulated[[row * count + int(good[row].argmax())]]
-            trials.append(Trial(points[row].copy(), residuals[row].copy(), loss, distance, one))
+            mean = outputs[row].copy() if count > 1 else one.outputs[0]
+            trials.append(
+                Trial(points[row].copy(), residuals[row].copy(), loss, distance, mean, one)
+            )
             if loss < math.inf:
                 self.watch(trials[-1])
             if loss < (self.best.loss if self.best else math.inf):

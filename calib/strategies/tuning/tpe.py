@@ -8,6 +8,7 @@ from pydantic import PositiveInt
 
 from calib.problem.search import Outcome, Search, Strategy
 from calib.strategies.optimisers.base import working_start
+from calib.strategies.optimisers.curvature import runs_for_curvature
 from calib.strategies.optimisers.diagnosis import conclude
 from calib.strategies.optimisers.information import Survey, survey
 from calib.strategies.optimisers.losses import Loss
@@ -51,9 +52,8 @@ class Tpe(Strategy):
         first = latin_hypercube(space, search.rng, max(_FIRST_DRAWS, self.batch), limit_of(search))
         distances, idle = [start.distance], 0
         for budget in search.budgets:
-            kept_back = (
-                budget // 6 if objective.noise else 4 * len(space) * (budget >= 40 * len(space))
-            )
+            around = 4 * len(space) + runs_for_curvature(objective.problem)
+            kept_back = budget // 6 if objective.noise else around * (budget >= 10 * around)
             while (room := objective.room - kept_back) > 0 and idle < _MOST_IDLE_BATCHES:
                 used, count = search.used, min(self.batch, room)
                 if objective.noise:

@@ -15,5 +15,5 @@ constraints:
   - r0 > 1
 
 # Try another with strategy=NAME; `calib list` names them.
-strategy: smc
+strategy: auto
 budget: 10000

@@ -1,0 +1,139 @@
+"""Bayes factors and probabilities of different models, on the same data and likelihood."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from calib.errors import listed
+from calib.problem.findings import Chart, Mark, Panel, Section, Table
+from calib.report.comparison import Entry, overlaid_posteriors
+from calib.report.page import Page
+
+_GRADES = ((150, "very strong"), (20, "strong"), (3, "positive"), (0, "barely worth a mention"))
+"""Of a Bayes factor, after Kass and Raftery (1995)."""
+_METHOD = (
+    "A model's evidence is the probability of the data under it, averaged over its priors, so a "
+    "needless parameter costs it something. The Bayes factor is its evidence over that of the "
+    "first model. The probabilities take the models as equally likely beforehand, and one of them "
+    "as true. Evidence depends on the width of the priors even where the posterior does not: try "
+    "others before you rely on a factor."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelComparison:
+    entries: Sequence[Entry]
+    """Each is labelled by its model, and has a log evidence."""
+    warnings: Sequence[str]
+
+    @cached_property
+    def groups(self) -> dict[str, list[Entry]]:
+        """The runs that count, by model, the most probable first."""
+        groups: dict[str, list[Entry]] = {}
+        for entry in self.entries:
+            groups.setdefault(entry.label, []).append(entry)
+        for label, runs in groups.items():
+            groups[label] = [run for run in runs if run.summary["converged"]] or runs
+        return dict(sorted(groups.items(), key=lambda item: -_pooled(item[1])[0]))
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        groups = list(self.groups.values())
+        logs, errors = np.array([_pooled(runs) for runs in groups]).T
+        factors = np.exp(logs - logs[0])
+        columns = {
+            "rank": np.arange(len(groups)) + 1,
+            "model": list(self.groups),
+            "strategy": [runs[0].summary["strategy"] for runs in groups],
+            "runs": [len(runs) for runs in groups],
+            "log_evidence": logs,
+            "log_evidence_error": errors,
+            "bayes_factor": factors,
+            "probability": factors / factors.sum(),
+            "simulations": [max(run.summary["evaluations"] for run in runs) for runs in groups],
+            "converged": [sum(run.summary["converged"] for run in runs) for runs in groups],
+        }
+        return pd.DataFrame(columns)
+
+    @property
+    def table(self) -> Table:
+        ranking = self.ranking
+        columns = {
+            "Model": ranking["model"].tolist(),
+            "Log evidence": [f"{each:,.2f}" for each in ranking["log_evidence"]],
+            "Error": [f"{each:.2f}" for each in ranking["log_evidence_error"]],
+            "Bayes factor": [f"{each:.3g}" for each in ranking["bayes_factor"]],
+            "Probability": [f"{each:.3g}" for each in ranking["probability"]],
+            "Runs": ranking["runs"].tolist(),
+            "Converged": ranking["converged"].tolist(),
+        }
+        return Table("Bayes factors are against the first model", columns)
+
+    @property
+    def verdict(self) -> str:
+        ranking = self.ranking
+        first, second = ranking["model"][:2]
+        lead = float(ranking["log_evidence"][0] - ranking["log_evidence"][1])
+        factor = math.exp(min(lead, 100))
+        grade = next(words for least, words in _GRADES if factor > least)
+        size = f"{factor:.3g}" if factor < 1e3 else f"about 10^{lead / math.log(10):.0f}"
+        text = (
+            f"{first} is the most probable model ({ranking['probability'][0]:.3g}). Its Bayes "
+            f"factor over {second} is {size}"
+        )
+        if not ranking["converged"].all():
+            return f"{text}, but a run did not converge, so do not rely on that."
+        if lead < 2 * math.hypot(*ranking["log_evidence_error"][:2]):
+            return f"{text}, which is within the error of the evidence."
+        return f"{text}, which is {grade}."
+
+    @property
+    def cautions(self) -> list[str]:
+        cautions, ranking = list(self.warnings), self.ranking
+        if doubted := ranking["model"][ranking["converged"] == 0].tolist():
+            cautions.append(
+                f"No run of {listed(doubted)} converged, so its evidence may be wrong. See its "
+                "report: the fit may be far from the data, or the budget too small."
+            )
+        if len(self.entries) > ranking["runs"].sum():
+            cautions.append(
+                "A run that did not converge is left out where another of its model did."
+            )
+        if any(entry.summary["stages"] for entry in self.entries):
+            cautions.append(
+                "The evidence is that of the main stage. It does not pay for parameters that other "
+                "stages fitted."
+            )
+        return cautions
+
+    @property
+    def metrics(self) -> dict[str, dict[str, float]]:
+        """For MLflow: figures by label, the best first."""
+        ranking = self.ranking.set_index("model")
+        return {name: dict(ranking[name]) for name in ("log_evidence", "probability")}
+
+    def page(self) -> Page:
+        bars = Mark("bars", np.arange(len(self.groups)), self.ranking["probability"])
+        panel = Panel([bars], y_label="probability", x_ticks=list(self.groups), from_zero=True)
+        chart = Chart("models", "The probability of each model", [panel])
+        sections = [
+            Section("Models", [_METHOD, self.table, chart]),
+            *overlaid_posteriors(self.groups),
+        ]
+        facts = {"Models": str(len(self.groups)), "Runs": str(len(self.entries))}
+        return Page("Model comparison", "", facts, [self.verdict], self.cautions, sections)
+
+
+def _pooled(runs: list[Entry]) -> tuple[float, float]:
+    """The log evidence of one model's runs, and its error, at least as large as they disagree."""
+    logs, errors = (
+        np.array([run.summary["metrics"][name] for run in runs], dtype=float)
+        for name in ("log_evidence", "log_evidence_error")
+    )
+    variance = max(np.square(errors).mean(), logs.var(ddof=1) if len(runs) > 1 else 0)
+    # Runs with one seed share their draws.
+    return float(logs.mean()), math.sqrt(variance / len({run.summary["seed"] for run in runs}))

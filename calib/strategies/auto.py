@@ -1,0 +1,94 @@
+"""The strategy `auto`: chooses another from the likelihood and the model's noise."""
+
+from dataclasses import replace
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from calib.errors import listed
+from calib.problem.findings import Findings
+from calib.problem.likelihood.unused import unused_distance, unused_errors
+from calib.problem.problem import Problem
+from calib.problem.search import Outcome, Search, Strategy
+from calib.strategies.abc.smc import SMC
+from calib.strategies.bayes import Bayes
+from calib.strategies.optimisers import LeastSquares
+from calib.strategies.sampling import limit_of
+from calib.strategies.tuning.evolution import Cmaes
+
+_MOST_PROBES = 64
+"""Runs spent on finding noise that shows at only some parameter sets, as in rare outbreaks."""
+_ROUNDING = 1e-9
+"""Sums in a varying order differ by less than this share of themselves."""
+_STARTS = 4
+
+
+class Choice(NamedTuple):
+    name: str
+    strategy: Strategy
+    reason: str
+
+
+class Auto(Strategy):
+    extendable: ClassVar[bool] = True
+    uses_errors: ClassVar[bool] = True
+
+    if_noisy: Literal["smc"] | None = None
+    """What runs on a noisy model that has standard errors, but no stated likelihood."""
+
+    def default_budget(self, problem: Problem) -> int:
+        return 10_000
+
+    def run(self, search: Search) -> Outcome:
+        name, strategy, reason = self._choose(search)
+        outcome, problem = strategy.run(search), search.problem
+        warnings = [] if strategy.uses_errors else unused_errors(problem.distance, name)
+        if strategy.uses_errors and not problem.likelihood.stated:
+            default = problem.distance.name == "euclidean"
+            warnings = [] if default else unused_distance(problem.distance.name, name)
+        said = Findings(headlines=[f"auto chose {name}, because {reason}."], warnings=warnings)
+        return replace(outcome, strategy=name, findings=said + outcome.findings)
+
+    def _choose(self, search: Search) -> Choice:
+        problem = search.problem
+        if problem.likelihood.stated:
+            return Choice("bayes", Bayes(), "the targets have a likelihood")
+        lacking, own = problem.likelihood.lacking, problem.distance.function
+        by_errors = not lacking and not own
+        if by_errors and not self.if_noisy:
+            return Choice("bayes", Bayes(), "every target has a standard error")
+        if _is_noisy(search):
+            return Choice("smc", SMC(), "the model is noisy and no likelihood is stated")
+        if by_errors:
+            reason = "the model has no noise and every target has a standard error"
+            return Choice("bayes", Bayes(), reason)
+        gap = f"there is no `se` or likelihood for {listed(lacking, 3)}"
+        reason = (
+            f"the model has no noise and {'the distance is your own' if own else gap}, so there "
+            "is a best fit but no posterior"
+        )
+        if problem.space.categorical.any():
+            return Choice("cmaes", Cmaes(), reason)
+        return Choice("least_squares", LeastSquares(starts=_STARTS), reason)
+
+
+def _is_noisy(search: Search) -> bool:
+    """Whether draws from the prior, each run twice, ever differ. Ever larger batches find out."""
+    problem, count, compared = search.problem, 2, False
+    if not problem.model.noisy:
+        return False
+    allowance = search.budgets[0] - search.used
+    last = search.used + min(_MOST_PROBES, max(allowance // 20, min(4, allowance // 4)))
+    while (count := min(count, (last - search.used) // 2)) > 0:
+        points = problem.space.sample(search.rng, count, until=limit_of(search))
+        one, two = search.evaluate(points), search.evaluate(points)
+        if not len(one) or len(two) < len(one):
+            break
+        both = one.succeeded & two.succeeded
+        # A user's distance may read outputs beyond the targets.
+        first, again = (np.column_stack([run.outputs, run.distances])[both] for run in (one, two))
+        if not np.allclose(first, again, rtol=_ROUNDING, atol=0, equal_nan=True):
+            return True
+        compared, count = compared or bool(both.any()), 2 * count
+    # A model that could not be heard keeps its own word.
+    return not compared
