@@ -250,12 +250,10 @@ def _overlay(name: str, pooled: dict[tuple[int, str], pd.DataFrame]) -> Panel:
         return Panel(
             marks, x_label=name, y_label="probability", x_ticks=[str(each) for each in levels]
         )
-    reach = [
-        weighted_quantile(frame[name].to_numpy(float), frame["weight"].to_numpy(), [0.002, 0.998])
-        for frame in frames.values()
-    ]
-    edges = np.histogram_bin_edges(np.ravel(reach), _BINS)
     for (colour, label), frame in frames.items():
+        # Its own bins, since one posterior may be far narrower than another.
+        draws, weights = frame[name].to_numpy(float), frame["weight"].to_numpy()
+        edges = np.histogram_bin_edges(weighted_quantile(draws, weights, [0.002, 0.998]), _BINS)
         mass, _ = np.histogram(frame[name], edges, weights=frame["weight"] / frame["weight"].sum())
         centres = (edges[1:] + edges[:-1]) / 2
         marks.append(

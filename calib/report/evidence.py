@@ -37,7 +37,7 @@ class ModelComparison:
         for entry in self.entries:
             groups.setdefault(entry.label, []).append(entry)
         for label, runs in groups.items():
-            groups[label] = [run for run in runs if run.summary["converged"]] or runs
+            groups[label] = [run for run in runs if _is_settled(run)] or runs
         return dict(sorted(groups.items(), key=lambda item: -_pooled(item[1])[0]))
 
     @cached_property
@@ -55,7 +55,7 @@ class ModelComparison:
             "bayes_factor": factors,
             "probability": factors / factors.sum(),
             "simulations": [max(run.summary["evaluations"] for run in runs) for runs in groups],
-            "converged": [sum(run.summary["converged"] for run in runs) for runs in groups],
+            "converged": [sum(map(_is_settled, runs)) for runs in groups],
         }
         return pd.DataFrame(columns)
 
@@ -65,9 +65,9 @@ class ModelComparison:
         columns = {
             "Model": ranking["model"].tolist(),
             "Log evidence": [f"{each:,.2f}" for each in ranking["log_evidence"]],
-            "Error": [f"{each:.2f}" for each in ranking["log_evidence_error"]],
+            "Error": [f"{each:.2g}" for each in ranking["log_evidence_error"]],
             "Bayes factor": [f"{each:.3g}" for each in ranking["bayes_factor"]],
-            "Probability": [f"{each:.3g}" for each in ranking["probability"]],
+            "Probability": list(map(_probability, ranking["probability"])),
             "Runs": ranking["runs"].tolist(),
             "Converged": ranking["converged"].tolist(),
         }
@@ -82,8 +82,8 @@ class ModelComparison:
         grade = next(words for least, words in _GRADES if factor > least)
         size = f"{factor:.3g}" if factor < 1e3 else f"about 10^{lead / math.log(10):.0f}"
         text = (
-            f"{first} is the most probable model ({ranking['probability'][0]:.3g}). Its Bayes "
-            f"factor over {second} is {size}"
+            f"{first} is the most probable model ({_probability(ranking['probability'][0])}). Its "
+            f"Bayes factor over {second} is {size}"
         )
         if not ranking["converged"].all():
             return f"{text}, but a run did not converge, so do not rely on that."
@@ -97,7 +97,21 @@ class ModelComparison:
         if doubted := ranking["model"][ranking["converged"] == 0].tolist():
             cautions.append(
                 f"No run of {listed(doubted)} converged, so its evidence may be wrong. See its "
-                "report: the fit may be far from the data, or the budget too small."
+                "report, and raise its budget."
+            )
+        missing = [
+            label
+            for label, runs in self.groups.items()
+            if all(run.summary["metrics"].get("search_converged") for run in runs)
+        ]
+        if ranking["model"][0] in missing:
+            cautions.append(
+                "Even the most probable model is far from the data, so none of these may be right."
+            )
+        elif missing:
+            cautions.append(
+                f"The fit of {listed(missing)} is far from the data. If a better one lies in a "
+                "part of the priors that the search missed, that evidence is too low."
             )
         if len(self.entries) > ranking["runs"].sum():
             cautions.append(
@@ -126,6 +140,15 @@ class ModelComparison:
         ]
         facts = {"Models": str(len(self.groups)), "Runs": str(len(self.entries))}
         return Page("Model comparison", "", facts, [self.verdict], self.cautions, sections)
+
+
+def _is_settled(run: Entry) -> bool:
+    """Whether the sampling converged. A model that cannot fit the data still has an evidence."""
+    return bool(run.summary["converged"] or run.summary["metrics"].get("search_converged"))
+
+
+def _probability(value: float) -> str:
+    return "over 0.999" if value > 0.999 else f"{value:.3g}"
 
 
 def _pooled(runs: list[Entry]) -> tuple[float, float]:

@@ -70,6 +70,7 @@ def _judged(stage: StageResult, later: set[str], outliers: float) -> StageResult
         findings += _describe(stage, evidence, far.tolist())
         if len(far) > outliers:
             reason = f"{outcome.reason} The fit is far from {names}."
+            findings += Findings({"search_converged": int(outcome.converged)})
             outcome = replace(outcome, converged=False, reason=reason)
     return replace(stage, outcome=replace(outcome, findings=findings + outcome.findings))
 

@@ -169,3 +169,37 @@ def test_a_target_without_weight_may_lack_a_value(strategy):
 
     assert result.summary["converged"] and not result.summary["failed"], result.summary["reason"]
     assert result.fit["simulated"][0] == pytest.approx(3, abs=0.15)
+
+
+COUNTS = np.random.default_rng(1).negative_binomial(2, 2 / 402, 40)
+
+
+@pytest.mark.parametrize(
+    ("counts", "likelihood", "is_far"),
+    [
+        (np.random.default_rng(1).poisson(0.4, 40), "poisson", False),
+        (np.random.default_rng(1).poisson(400, 40), "poisson", False),
+        (COUNTS, "poisson", True),
+        (COUNTS, {"name": "negative_binomial", "dispersion": "k"}, False),
+        (COUNTS, {"name": "lognormal", "log_sd": 0.8}, False),
+        (COUNTS, {"name": "lognormal", "log_sd": 0.05}, True),
+    ],
+)
+def test_a_likelihood_sets_what_is_far(counts, likelihood, is_far):
+    parameters = {"mean": (0, 1000), "k": (0.1, 50)}
+    result = fit(
+        lambda p: {"y": [p["mean"]] * 40}, parameters, {"y": counts}, likelihood=likelihood
+    )
+
+    assert result.summary["converged"] == (not is_far)
+    assert ("negative_binomial" in far(result)) == (is_far and likelihood == "poisson")
+
+
+def test_heavy_tails_allow_an_outlier():
+    targets = {"y": {"value": [1, 1.1, 0.9, 1.05, 0.95, 1, 1.1, 400], "se": 0.1}}
+    robust, plain = (
+        fit(lambda p: {"y": [p["mean"]] * 8}, {"mean": (0, 4)}, targets, likelihood=name)
+        for name in ("student_t", "normal")
+    )
+    assert robust.summary["converged"] and not plain.summary["converged"]
+    assert robust.best["mean"] == pytest.approx(1.01, abs=0.01)
