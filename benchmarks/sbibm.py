@@ -6,14 +6,17 @@ ones (C2ST): 0.5 means that it cannot, 1 that it always can. The published score
 draws a side, which can raise a score by 0.03.
 """
 
+import hashlib
+import os
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 import calib
 from benchmarks.harness import Figure, reference
@@ -38,25 +41,72 @@ def _gaussian_linear(theta: Floats, rng: np.random.Generator) -> Floats:
     return rng.normal(theta, np.sqrt(0.1))
 
 
+def _sir(theta: Floats, rng: np.random.Generator) -> Floats:
+    """By Runge and Kutta's method, in steps of half a day and in logarithms."""
+    contact, recovery = theta.T
+
+    def slope(logs: Floats) -> Floats:
+        susceptible, infected = np.exp(np.minimum(logs, 0))
+        return np.array([-contact * infected, contact * susceptible - recovery])
+
+    logs, shares = np.log([[1 - 1e-6], [1e-6]]) * np.ones(len(theta)), []
+    for step in range(9 * 34 + 1):
+        if step % 34 == 0:
+            shares.append(np.exp(np.minimum(logs[1], 0)))
+        first = slope(logs)
+        second = slope(logs + first / 4)
+        third = slope(logs + second / 4)
+        logs = logs + (first + 2 * second + 2 * third + slope(logs + third / 2)) / 12
+    return np.asarray(rng.binomial(1000, np.transpose(shares)), dtype=float)
+
+
+def _slcp(theta: Floats, rng: np.random.Generator) -> Floats:
+    across, up = np.sqrt(theta[:, 2:4].T ** 4 + 1e-6)
+    correlation = np.tanh(theta[:, 4]) * np.square(theta[:, 2] * theta[:, 3]) / (across * up)
+    one, two = rng.standard_normal((2, 4, len(theta)))
+    two = correlation * one + np.sqrt(1 - correlation**2) * two
+    return np.stack([theta[:, 0] + across * one, theta[:, 1] + up * two]).T.reshape(-1, 8)
+
+
+_STIMULUS = np.random.RandomState(42).randn(100)
+_DESIGN = np.column_stack([np.ones(100), *(np.pad(_STIMULUS, (k, 0))[:100] for k in range(9))])
+_ROUGHNESS = np.linalg.matrix_power(np.eye(9) - np.eye(9, k=-1), 2) + np.diag(
+    np.sqrt(np.arange(9) / 9)
+)
+
+
+def _bernoulli_glm(theta: Floats, rng: np.random.Generator) -> Floats:
+    spikes = rng.random((len(theta), 100)) < special.expit(theta @ _DESIGN.T)
+    return np.asarray(spikes @ _DESIGN)
+
+
 @dataclass(frozen=True)
 class Task:
     simulate: Callable[[Floats, np.random.Generator], Floats]
-    prior: Any
-    dimension: int
-    published: dict[int, tuple[float, float]]
+    priors: list[Any]
+    """One for each parameter, or a joint one for several."""
+    published: dict[int, tuple[float, float]] = field(default_factory=dict)
     """By budget: SMC-ABC, and the best of six neural methods."""
 
 
 TASKS = {
-    "two_moons": Task(_two_moons, (-1, 1), 2, {10_000: (0.707, 0.537), 100_000: (0.653, 0.512)}),
+    "two_moons": Task(_two_moons, [(-1, 1)] * 2, {10_000: (0.707, 0.537), 100_000: (0.653, 0.512)}),
     "gaussian_mixture": Task(
-        _gaussian_mixture, (-10, 10), 2, {10_000: (0.710, 0.545), 100_000: (0.671, 0.527)}
+        _gaussian_mixture, [(-10, 10)] * 2, {10_000: (0.710, 0.545), 100_000: (0.671, 0.527)}
     ),
     "gaussian_linear": Task(
         _gaussian_linear,
-        stats.norm(0, np.sqrt(0.1)),
-        10,
+        [stats.norm(0, np.sqrt(0.1))] * 10,
         {10_000: (0.813, 0.534), 100_000: (0.736, 0.505)},
+    ),
+    "sir": Task(_sir, [stats.lognorm(0.5, scale=0.4), stats.lognorm(0.2, scale=0.125)]),
+    "slcp": Task(_slcp, [(-3, 3)] * 5),
+    "bernoulli_glm": Task(
+        _bernoulli_glm,
+        [
+            stats.norm(0, np.sqrt(2)),
+            stats.multivariate_normal(np.zeros(9), np.linalg.inv(_ROUGHNESS.T @ _ROUGHNESS)),
+        ],
     ),
 }
 
@@ -64,16 +114,16 @@ TASKS = {
 def fit(name: str, observation: int, **settings: Any) -> calib.Result:
     task = TASKS[name]
     observed = pd.read_csv(reference("sbibm") / name / f"observation_{observation}.csv").iloc[0]
-    names = [f"parameter_{each + 1}" for each in range(task.dimension)]
+    priors = {f"parameter_{place}": prior for place, prior in enumerate(task.priors, 1)}
 
     def model(params: dict[str, Floats], rng: np.random.Generator) -> dict[str, Floats]:
-        outputs = task.simulate(np.column_stack([params[each] for each in names]), rng)
+        outputs = task.simulate(np.column_stack([params[each] for each in priors]), rng)
         return dict(zip(observed.index, outputs.T, strict=True))
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return calib.calibrate(
             calib.Function(model, vectorized=True),
-            dict.fromkeys(names, task.prior),
+            priors,
             observed.to_dict(),
             workers=0,
             **settings,
@@ -103,9 +153,20 @@ def c2st(exact: Floats, draws: Floats) -> float:
     return float(cross_val_score(classifier, both, labels, cv=folds).mean())
 
 
+def cached_c2st(exact: Floats, draws: Floats) -> float:
+    """A test in ten dimensions takes a minute, so $C2ST_CACHE may name a folder to keep them in."""
+    if not (folder := os.environ.get("C2ST_CACHE")):
+        return c2st(exact, draws)
+    path = Path(folder, hashlib.sha256(np.vstack([exact, draws]).tobytes()).hexdigest())
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(repr(c2st(exact, draws)))
+    return float(path.read_text())
+
+
 def _score(name: str, observation: int, budget: int, adjust: str) -> float:
     result = fit(name, observation, strategy="smc", budget=budget, adjust=adjust, seed=observation)
-    return c2st(exact_draws(name, observation), resampled(result))
+    return cached_c2st(exact_draws(name, observation), resampled(result))
 
 
 def measure() -> Iterator[Figure]:
@@ -114,6 +175,8 @@ def measure() -> Iterator[Figure]:
     reference("sbibm")
     with Parallel(n_jobs=-1) as parallel:
         for name, task in TASKS.items():
+            if not task.published:
+                continue
             cases = [(size, how) for size in (100_000, 10_000) for how in ("linear", "none")]
             scores = parallel(delayed(_score)(name, k, *case) for case in cases for k in (1, 2, 3))
             for (budget, adjust), three in zip(cases, np.reshape(scores, (-1, 3)), strict=True):
