@@ -26,7 +26,7 @@ def describe_posterior(problem: Problem, posterior: Posterior) -> Findings:
     return (
         describe_marginals(sample, np.argsort(-learning.gaps, kind="stable"))
         + describe_pairs(sample, learning)
-        + describe_predictive(problem.targets, posterior, sample.effective_size)
+        + describe_predictive(problem, posterior, sample.effective_size)
         + _sufficiency(sample, posterior)
     )
 

@@ -1,4 +1,6 @@
-"""The accepted simulations against each target."""
+"""The posterior's simulations against each target, with any likelihood's noise."""
+
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,8 @@ import pandas as pd
 from calib.arrays import Bools, Floats
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.predictive import Predictive, beyond, predictive_of
+from calib.problem.problem import Problem
 from calib.problem.search import Posterior
 from calib.problem.targets import Targets
 from calib.problem.weighted import weighted_mean, weighted_quantile
@@ -18,80 +22,128 @@ _MOST_ROWS = 200
 _FEWEST_TO_WARN = 30
 
 
-def describe_predictive(targets: Targets, posterior: Posterior, effective_size: float) -> Findings:
+class _Said(NamedTuple):
+    paragraphs: list[str]
+    headlines: list[str]
+    warnings: list[str]
+
+
+def describe_predictive(problem: Problem, posterior: Posterior, effective_size: float) -> Findings:
+    targets = problem.targets
+    check = predictive_of(problem, posterior.points, posterior.outputs, posterior.weights)
     mean = weighted_mean(posterior.outputs, posterior.weights)
-    ends = weighted_quantile(posterior.outputs, posterior.weights, [0, *LEVELS[::2], 1])
-    least, low, high, most = ends
-    outside = _outside(targets.values, low, high)
+    least, low, high, most = weighted_quantile(
+        posterior.outputs, posterior.weights, [0, *LEVELS[::2], 1]
+    )
     columns = {
         "name": np.array(targets.names, dtype=object),
         "observed": targets.values,
         "mean": mean,
-        "q05": low,
-        "q95": high,
-        "outside": outside,
+        "q05": check.low,
+        "q95": check.high,
+        "outside": check.outside,
     }
-    rows = np.sort(np.argsort(~outside, kind="stable")[:_MOST_ROWS])
+    rows = np.sort(np.lexsort([~check.outside, ~check.misfit])[:_MOST_ROWS])
     headings = ["Target", "Observed", "Mean", "5%", "95%", "Outside"]
     table = Table(
         "Targets" if len(rows) == len(targets) else "Some targets; fit_intervals.csv has all",
         {heading: each[rows] for heading, each in zip(headings, columns.values(), strict=True)},
     )
-    verdict = "Every target lies within the 90% interval of the accepted simulations."
-    if outside.any():
-        verdict = (
-            f"Targets outside the 90% interval of the accepted simulations, {outside.sum():,} of "
-            f"{len(targets):,}: {listed(targets.named(outside))}."
-        )
+    flagged = check.outside
+    if problem.likelihood.undrawable:
+        title, said = "The posterior's simulations", _without_noise(problem)
+        flagged = np.zeros(len(targets), dtype=bool)
+    elif check.observed_with_noise.any():
+        title, said = "Posterior predictive distribution", _with_noise(targets, check)
+        columns |= {"model_q05": low, "model_q95": high}
+    else:
+        unreached = beyond(targets.values, least, most) & (targets.weights > 0)
+        title, said = "Accepted simulations", _accepted(targets, check, unreached, effective_size)
+    charts = _charts(title, targets, check, np.array([low, mean, high]), flagged)
+    metrics = {"targets_outside_interval": int(check.outside.sum())}
+    if not problem.likelihood.undrawable:
+        metrics["misfit_targets"] = int(check.misfit.sum())
+    section = Section(f"{title} against the targets", [*said.paragraphs, *charts, table])
+    files = {"fit_intervals.csv": pd.DataFrame(columns)}
+    return Findings(metrics, said.headlines, said.warnings, [section], files)
+
+
+def _verdict(targets: Targets, check: Predictive, interval: str) -> str:
+    if not check.outside.any():
+        return f"Every target lies within {interval}."
+    if not check.misfit.any():
+        count = int(check.outside.sum())
+        text = f"{len(targets) - count:,} of {len(targets):,} targets lie within {interval}."
+        if (check.outside & (targets.weights > 0)).any():
+            text += " Chance explains as many misses among those that were fitted."
+        if held_out := targets.named(check.outside & (targets.weights == 0)):
+            text += f" Not fitted, and outside it: {listed(held_out)}."
+        return text
+    return (
+        f"Targets outside {interval}, more often or further than chance explains, "
+        f"{check.misfit.sum():,} of {len(targets):,}: {listed(targets.named(check.misfit))}."
+    )
+
+
+def _with_noise(targets: Targets, check: Predictive) -> _Said:
+    verdict = _verdict(targets, check, "the 90% posterior predictive interval")
+    text = (
+        "The intervals are those of new data: the model's outputs over the posterior, observed "
+        "with the targets' own noise. A right model leaves about one target in ten outside."
+    )
+    if bare := targets.named(~check.observed_with_noise):
+        text += f" No noise is known, or added, for {listed(bare)}."
+    alarm = f"{verdict} The model may not suit these data, or their errors may be understated."
+    warnings = [alarm] if check.misfit.any() else []
+    return _Said([verdict, text], [], warnings)
+
+
+def _without_noise(problem: Problem) -> _Said:
+    headline = (
+        f"The fit check leaves out the observation noise, because {problem.likelihood.undrawable}."
+    )
+    text = "The intervals are those of the model's outputs, so a right fit leaves targets outside."
+    return _Said([f"{headline} {text}"], [headline], [])
+
+
+def _accepted(targets: Targets, check: Predictive, unreached: Bools, size: float) -> _Said:
+    verdict = _verdict(targets, check, "the 90% interval of the accepted simulations")
     caution = (
         "These simulations were accepted for being close to the targets. Fresh ones at the same "
         "parameters spread wider, so these intervals are no forecast."
     )
-    charts = _charts(targets, posterior, np.array([low, mean, high]), outside)
-    unreached = _outside(targets.values, least, most) & (targets.weights > 0)
     warnings = []
     # By chance alone, a target lies beyond all of n draws 2 times in n + 1.
-    if effective_size >= _FEWEST_TO_WARN and unreached.sum() > 10 * len(targets) / effective_size:
+    if size >= _FEWEST_TO_WARN and unreached.sum() > 10 * len(targets) / size:
         warnings.append(
             f"Every accepted simulation misses {listed(targets.named(unreached))} on the same "
             "side. The model may be unable to reach that within its priors, or "
             "to meet all targets at once."
         )
-    return Findings(
-        {"targets_outside_interval": int(outside.sum())},
-        [verdict] if outside.any() else [],
-        warnings,
-        [Section("Accepted simulations against the targets", [verdict, caution, *charts, table])],
-        {"fit_intervals.csv": pd.DataFrame(columns)},
-    )
+    headlines = [verdict] if check.misfit.any() else []
+    return _Said([verdict, caution], headlines, warnings)
 
 
-def _outside(observed: Floats, low: Floats, high: Floats) -> Bools:
-    # A constant output may differ from its target by rounding alone.
-    slack = 1e-12 * np.abs(observed)
-    return (observed < low - slack) | (observed > high + slack)
-
-
-def _charts(targets: Targets, posterior: Posterior, spans: Floats, outside: Bools) -> list[Chart]:
-    """`spans` holds the 5% quantiles, the means and the 95% quantiles."""
+def _charts(
+    title: str, targets: Targets, check: Predictive, spans: Floats, outside: Bools
+) -> list[Chart]:
+    """`spans` holds the 5% quantiles, the means and the 95% quantiles of the model's outputs."""
     strips = strips_of(targets)
     # A target of weight 0 may have no simulated value.
     alone = np.isfinite(spans[1])
     alone[[place for strip in strips[:MOST_PANELS] for place in strip.places]] = False
-    panels = [_series(strip, spans, targets.values, outside) for strip in strips[:MOST_PANELS]]
+    panels = [_series(each, check, spans, targets.values, outside) for each in strips[:MOST_PANELS]]
     charts = []
     if panels:
-        title, columns = "Accepted simulations: series", 2 if len(panels) <= 6 else 3
-        charts.append(Chart("accepted_series", title, panels, caption_for(strips), columns))
+        columns = 2 if len(panels) <= 6 else 3
+        caption = caption_for(strips)
+        charts.append(Chart("accepted_series", f"{title}: series", panels, caption, columns))
     places = np.flatnonzero(alone).tolist()
     if len(places) > _MOST_HISTOGRAMS:
-        charts.append(_all_at_once(targets, spans, outside, places))
+        charts.append(_all_at_once(title, targets, check, outside, places))
     elif places:
-        panels = [
-            _histogram(targets, posterior, place, spans[::2, place], bool(outside[place]))
-            for place in places
-        ]
-        charts.append(Chart("accepted", "Accepted simulations", panels))
+        panels = [_histogram(targets, check, place, bool(outside[place])) for place in places]
+        charts.append(Chart("accepted", title, panels))
     return charts
 
 
@@ -103,23 +155,27 @@ def _observations(x: Floats, observed: Floats, outside: Bools) -> list[Mark]:
     return marks
 
 
-def _series(strip: Strip, spans: Floats, observed: Floats, outside: Bools) -> Panel:
-    x, (low, mean, high) = strip.x, spans[:, strip.places]
-    ordered = strip.ordered or len(x) > _MOST_RANGES
-    return strip.panel(
-        [
-            Mark("band" if ordered else "ranges", x, low, high, label="90% interval"),
-            Mark("line" if ordered else "points", x, mean, label="mean"),
-            *_observations(x, observed[strip.places], outside[strip.places]),
-        ]
-    )
-
-
-def _histogram(
-    targets: Targets, posterior: Posterior, place: int, interval: Floats, outside: bool
+def _series(
+    strip: Strip, check: Predictive, spans: Floats, observed: Floats, outside: Bools
 ) -> Panel:
-    values = posterior.outputs[:, place]
-    low, high = weighted_quantile(values, posterior.weights, [0.001, 0.999])
+    x, places = strip.x, strip.places
+    low, mean, high = spans[:, places]
+    ordered = strip.ordered or len(x) > _MOST_RANGES
+    kind: Literal["band", "ranges"] = "band" if ordered else "ranges"
+    marks = [Mark(kind, x, low, high, label="90% interval")]
+    if check.observed_with_noise[places].any():
+        marks = [
+            Mark(kind, x, check.low[places], check.high[places], "90% of new data", "guide"),
+            Mark(kind, x, low, high, "90% of the model's outputs"),
+        ]
+    marks.append(Mark("line" if ordered else "points", x, mean, label="mean"))
+    return strip.panel([*marks, *_observations(x, observed[places], outside[places])])
+
+
+def _histogram(targets: Targets, check: Predictive, place: int, outside: bool) -> Panel:
+    values, interval = check.draws[:, place], [check.low[place], check.high[place]]
+    label = "new data" if check.observed_with_noise[place] else "simulated"
+    low, high = weighted_quantile(values, check.weights, [0.001, 0.999])
     distinct = np.unique(values[(values >= low) & (values <= high)])
     # Counts and proportions lie on a lattice, which bins of another width would comb.
     step = np.diff(distinct).min() if len(distinct) > 1 else 0.0
@@ -129,11 +185,11 @@ def _histogram(
         width = step = (high - low) / 25 if high - low > 1e-9 * abs(high) else 0.0
     if width:
         edges = low - step / 2 + width * np.arange((high - low + step / 2) // width + 2)
-        shares = np.repeat(np.histogram(values, edges, weights=posterior.weights)[0], 2)
+        shares = np.repeat(np.histogram(values, edges, weights=check.weights)[0], 2)
         x = np.repeat(edges, 2)[1:-1]
-        marks = [Mark("band", x, 0 * x, shares), Mark("line", x, shares, label="accepted")]
+        marks = [Mark("band", x, 0 * x, shares), Mark("line", x, shares, label=label)]
     else:
-        marks = [Mark("ranges", [low], [0], [1], label="accepted")]
+        marks = [Mark("ranges", [low], [0], [1], label=label)]
     observed = [targets.values[place]]
     marks += [
         Mark("vline", interval, label="90% interval", colour="guide", dashed=True),
@@ -145,12 +201,14 @@ def _histogram(
     return Panel(marks, title, y_label="share", from_zero=True)
 
 
-def _all_at_once(targets: Targets, spans: Floats, outside: Bools, places: list[int]) -> Chart:
+def _all_at_once(
+    title: str, targets: Targets, check: Predictive, outside: Bools, places: list[int]
+) -> Chart:
     """Targets of any units on one axis, where each interval runs from -1 to 1."""
-    low, _, high = spans[:, places]
+    low, high = check.low[places], check.high[places]
     offset, half = targets.values[places] - (low + high) / 2, (high - low) / 2
     flagged = outside[places]
-    constant = np.where(flagged, 5 * np.sign(offset), 0)
+    constant = np.where(check.outside[places], 5 * np.sign(offset), 0)
     scaled = np.clip(np.divide(offset, half, out=constant, where=half > 0), -5, 5)
     x = np.arange(len(places), dtype=float)
     marks = [
@@ -160,4 +218,4 @@ def _all_at_once(targets: Targets, spans: Floats, outside: Bools, places: list[i
     names = [targets.names[place] for place in places]
     panel = Panel(marks, y_label="half-widths from the interval's middle", x_ticks=names)
     caption = "A target more than five half-widths away is drawn at five."
-    return Chart("accepted", "Each target against its accepted simulations", [panel], caption, 1)
+    return Chart("accepted", f"{title}: each target", [panel], caption, 1)

@@ -9,6 +9,8 @@ import numpy as np
 from pydantic import PositiveInt
 
 from calib.arrays import Floats
+from calib.errors import InputError
+from calib.problem.distances import Distance
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.priors import Prior
 from calib.problem.problem import Problem
@@ -152,6 +154,18 @@ class Grid(_Design):
             points = np.where(bent, space.from_unit(unit), points)
             points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
         yield from _in_batches(points[space.allowed(points)], search)
+
+
+def pilot_size(distance: Distance, budget: int, given: int | None) -> int:
+    """How many draws from the prior a distance learns its scale from."""
+    least = 2 * len(distance.targets) + 2 if distance.name == "mahalanobis" else 20
+    count = given or min(max(least, min(budget // 10, 1000)), budget // 2)
+    if not 2 <= count < budget:
+        raise InputError(
+            f"distance={distance.name} spends simulations on a pilot, which leaves none of a "
+            f"budget of {budget}. Raise the budget."
+        )
+    return count
 
 
 def limit_of(search: Search) -> Until:

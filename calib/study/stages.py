@@ -15,13 +15,14 @@ from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.ledger import Ledger
 from calib.engine.seeds import Seeds
 from calib.engine.work import Backend, Job
-from calib.errors import CalibError, InputError, listed
+from calib.errors import CalibError, listed
 from calib.files import read_json, write_json
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.model import UserModel
 from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome
+from calib.strategies.sampling import pilot_size
 from calib.study import outputs
 from calib.study.folder import CHANGEABLE
 from calib.study.plan import Group, Plan, Stage
@@ -231,15 +232,7 @@ class Runner:
 
 def _search(stage: Stage, evaluator: Evaluator) -> Outcome:
     if not stage.distance.ready:
-        budget = evaluator.budgets[0]
-        least = 2 * len(stage.targets) + 2 if stage.distance.name == "mahalanobis" else 20
-        count = stage.pilot or min(max(least, min(budget // 10, 1000)), budget // 2)
-        if not 2 <= count < budget:
-            raise InputError(
-                f"distance={stage.distance.name} spends simulations on a pilot, which leaves "
-                f"none of a budget of {budget}. Raise the budget."
-            )
-        evaluator.run_pilot(count)
+        evaluator.run_pilot(pilot_size(stage.distance, evaluator.budgets[0], stage.pilot))
     try:
         outcome = stage.strategy.run(evaluator)
     except CalibError:

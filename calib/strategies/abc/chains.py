@@ -1,17 +1,18 @@
 """Markov chains that step together, adapt during the burn-in, and remember where they were."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from calib.arrays import Floats
-from calib.problem.search import Evaluations, Posterior, Search
+from calib.arrays import Floats, Ints
+from calib.problem.search import Evaluations, Search
 from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.common import room
 from calib.strategies.abc.metropolis import LogKernel, Mover
 from calib.strategies.abc.mixture import fit_proposal
 from calib.strategies.abc.particles import Particles
-from calib.strategies.abc.weights import normalised, resample
+from calib.strategies.abc.weights import Accepted, normalised, resample
 
 _BLOCK = 50
 """Steps whose random numbers are drawn together."""
@@ -24,9 +25,9 @@ class _Record:
 
     def __init__(self, every: int, most: float) -> None:
         self.every, self._most = every, max(most, 8)
-        self.rows: list[tuple[Floats, ...]] = []
+        self.rows: list[tuple[Any, ...]] = []
 
-    def offer(self, step: int, *arrays: Floats) -> None:
+    def offer(self, step: int, *arrays: Floats | Ints) -> None:
         if step % self.every == 0:
             self.rows.append(tuple(each.copy() for each in arrays))
             if len(self.rows) > self._most:
@@ -93,11 +94,12 @@ class Chains:
             if self.steps <= self.burn_in:
                 self._adapt()
 
-    def posterior(self, count: int | None) -> Posterior:
+    def posterior(self, count: int | None) -> Accepted:
         """The recorded draws, thinned evenly to about `count`."""
         if not self._draws.rows:
             found: Evaluations = self._walkers.simulations
-            arrays = [found.points.copy(), found.outputs.copy(), found.distances.copy()]
+            held = found.points, found.outputs, found.distances, found.index
+            arrays: list[Any] = [each.copy() for each in held]
             length = 1
         else:
             recorded = len(self._draws.rows)
@@ -109,7 +111,8 @@ class Chains:
             stacks = [np.stack(each, axis=1) for each in zip(*rows, strict=True)]
             arrays = [each.reshape(-1, *each.shape[2:]) for each in stacks]
         total, chains = self.count * length, np.repeat(np.arange(self.count), length)
-        return Posterior(arrays[0], np.full(total, 1 / total), arrays[1], arrays[2], chains)
+        points, outputs, distances, index = arrays
+        return Accepted(points, np.full(total, 1 / total), outputs, distances, chains, index=index)
 
     def _note_step(self) -> None:
         self.steps += 1
@@ -119,7 +122,7 @@ class Chains:
             self._warm_scores.offer(self.steps, self._walkers.scores)
         else:
             self.path.offer(after, found.points, self._walkers.scores)
-            self._draws.offer(after, found.points, found.outputs, found.distances)
+            self._draws.offer(after, found.points, found.outputs, found.distances, found.index)
 
     def _adapt(self) -> None:
         """Shape the proposals like the pilot's particles and the chains' later steps together."""

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 from pydantic import NonNegativeInt, field_validator
 
 from calib.problem.findings import Findings
+from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
 from calib.strategies.abc.adjustment import UNSUITED, adjusted
 from calib.strategies.abc.fresh import simulate_afresh
 from calib.strategies.abc.modes import wider_than_noise
+from calib.strategies.abc.observing import ObservingSearch, cannot_observe, observed
 from calib.strategies.abc.plateaus import plateau_in
 from calib.strategies.abc.tolerance import judge_tolerance
 
@@ -24,7 +26,9 @@ _ROUNDING = 1e-9
 
 
 class PosteriorStrategy(Strategy):
-    """A strategy that returns a posterior. It leaves `reserve` unspent, then calls `finish`."""
+    """An ABC method. Its `sample` leaves `reserve` unspent, then calls `finish`."""
+
+    simulates_data: ClassVar[bool] = True
 
     adjust: Literal["none", "linear", "nonlinear"] = "none"
     """Regression adjustment of the accepted draws."""
@@ -35,6 +39,20 @@ class PosteriorStrategy(Strategy):
     @classmethod
     def _null_means_none(cls, given: object) -> object:
         return "none" if given is None or given is False else given
+
+    def unsuited(self, problem: Problem) -> str | None:
+        return cannot_observe(problem)
+
+    def run(self, search: Search) -> Outcome:
+        seen = observed(search)
+        outcome = self.sample(seen)
+        if not isinstance(seen, ObservingSearch) or outcome.posterior is None:
+            return outcome
+        return replace(outcome, posterior=seen.unobserved(outcome.posterior))
+
+    def sample(self, search: Search) -> Outcome:
+        """The method itself. Any stated likelihood is by now part of the simulations."""
+        raise NotImplementedError
 
     def reserve(self, budget: int) -> int:
         """How much of a budget the fresh simulations take."""

@@ -10,6 +10,7 @@ import numpy as np
 from calib.arrays import Floats
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.predictive import predictive_of
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Posterior, Search
 from calib.problem.weighted import weighted_quantile
@@ -42,8 +43,10 @@ def simulate_afresh(
 def _describe(problem: Problem, posterior: Posterior, found: Evaluations) -> Findings:
     import pandas as pd
 
-    targets, outputs = problem.targets, found.outputs[found.succeeded]
-    low, high = np.quantile(outputs, [0.05, 0.95], axis=0)
+    targets, good = problem.targets, found[found.succeeded]
+    outputs = good.outputs
+    check = predictive_of(problem, good.points, outputs, np.full(len(good), 1 / len(good)))
+    low, high, outside = check.low, check.high, check.outside
     accepted = weighted_quantile(posterior.outputs, posterior.weights, [0.05, 0.95])
     columns = {
         "name": list(targets.names),
@@ -56,18 +59,18 @@ def _describe(problem: Problem, posterior: Posterior, found: Evaluations) -> Fin
         "fresh_high": high,
     }
     table = pd.DataFrame(columns)
-    slack = 1e-9 * np.abs(targets.values)
-    outside = (targets.values < low - slack) | (targets.values > high + slack)
     metrics = {"fresh_median_distance": float(np.median(found.distances[found.succeeded]))}
     text = (
         f"The model was run {len(found):,} more times, at draws from the posterior. The accepted "
         "simulations were chosen for being close to the targets; these fresh ones were not, and "
         "show what the calibrated model predicts. Intervals are 90%."
     )
+    if check.observed_with_noise.any():
+        text += " The fresh ones include the targets' standard errors."
     if len(outputs) >= _FEWEST_FOR_INTERVALS:
         metrics["fresh_targets_outside"] = int(outside.sum())
-        if outside.any():
-            text += f" Outside its fresh interval: {listed(targets.named(outside))}."
+        if misfit := targets.named(check.misfit):
+            text += f" Outside its fresh interval by more than chance explains: {listed(misfit)}."
     warnings = []
     if (failed := len(found) - len(outputs)) > len(found) / 10:
         warnings.append(f"{failed:,} of {len(found):,} fresh simulations at the posterior failed.")

@@ -24,6 +24,7 @@ class IMABC(PosteriorStrategy):
     """Accepts draws that put every target in its own interval, and narrows the intervals."""
 
     extendable: ClassVar[bool] = True
+    uses_errors: ClassVar[bool] = True
 
     epsilon: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
     """Half the width of the stopping intervals, in place of the targets' low and high, or se."""
@@ -47,7 +48,7 @@ class IMABC(PosteriorStrategy):
     def default_budget(self, problem: Problem) -> int:
         return max(10_000, 2000 * len(problem.space), 50 * (self.samples or 0))
 
-    def run(self, search: Search) -> Outcome:
+    def sample(self, search: Search) -> Outcome:
         intervals = self._declared(search.problem)
         # Refuses constraints that nothing meets.
         search.problem.space.sample(search.rng, 1)

@@ -22,6 +22,7 @@ from calib.strategies.abc.imabc_proposals import (
     normals_around,
 )
 from calib.strategies.abc.mixture import NARROWEST, fit_proposal
+from calib.strategies.abc.observing import may_be_noisy
 from calib.strategies.abc.particles import Particles
 from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.scores import log_prior, to_points
@@ -248,7 +249,7 @@ class Sampler:
         search, held = self._search, self._differences
         count = _PAIRS if not len(held) else min(_PAIRS, (search.used - first) // 100)
         count = min(count, room(search, limit) // 20)
-        if count and search.problem.model.noisy and self._compete:
+        if count and may_be_noisy(search) and self._compete:
             order = np.argsort(self.intervals.distances(self._outputs, self._relative))
             points = self.pool.simulations.points[np.resize(order, count)]
             found = search.evaluate(np.repeat(points, 2, axis=0)).outputs

@@ -63,7 +63,7 @@ class MCMC(PosteriorStrategy):
         walking = self.steps * (self.chains or _CHAINS)
         return walking + _pilot_for(walking) + (400 if self.fresh is None else self.fresh)
 
-    def run(self, search: Search) -> Outcome:
+    def sample(self, search: Search) -> Outcome:
         chains: Chains | None = None
         pilot, width = Sequential(search, "auto"), math.nan
         start = pilot.importance.pool

@@ -7,10 +7,10 @@ import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.problem import Problem
-from calib.problem.search import Evaluations, Posterior, Search
+from calib.problem.search import Evaluations, Search
 from calib.problem.weighted import effective_sample_size, weighted_covariance
 from calib.strategies.abc.mixture import NARROWEST
-from calib.strategies.abc.weights import normalised
+from calib.strategies.abc.weights import Accepted, normalised
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +41,13 @@ class Particles:
     def within(self, tolerance: float) -> "Particles":
         return self[self.distances <= tolerance]
 
-    def posterior(self) -> Posterior:
+    def posterior(self) -> Accepted:
         """In the order of simulation."""
         ordered = self[np.argsort(self.simulations.index, kind="stable")]
         found = ordered.simulations
-        return Posterior(found.points, ordered.weights, found.outputs, found.distances)
+        return Accepted(
+            found.points, ordered.weights, found.outputs, found.distances, index=found.index
+        )
 
     @staticmethod
     def join(parts: Sequence["Particles"]) -> "Particles":

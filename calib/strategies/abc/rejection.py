@@ -8,7 +8,7 @@ from pydantic import NonNegativeFloat, PositiveInt
 
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
-from calib.problem.search import Evaluations, Outcome, Posterior, Search
+from calib.problem.search import Evaluations, Outcome, Search
 from calib.strategies.abc.common import (
     PosteriorStrategy,
     limit_reached,
@@ -19,7 +19,7 @@ from calib.strategies.abc.common import (
 from calib.strategies.abc.particles import below
 from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.scores import to_scores
-from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, rows_to_keep
+from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, Accepted, rows_to_keep
 from calib.strategies.sampling import limit_of
 
 
@@ -37,7 +37,7 @@ class Rejection(PosteriorStrategy):
         per_draw = 100 if self.epsilon is None else 1000
         return max(10_000, per_draw * (self.samples or 100))
 
-    def run(self, search: Search) -> Outcome:
+    def sample(self, search: Search) -> Outcome:
         pool, drawn, failed = search.best[:0], 0, 0
         most = max(self.samples or 0, most_draws(search))
         goal = -np.inf if self.epsilon is None else below(self.epsilon)
@@ -120,7 +120,8 @@ class Rejection(PosteriorStrategy):
                 f"{count:,} draws are too few for a posterior. Raise the budget or samples."
             )
         kept = pool[np.argsort(pool.index[:count])]
-        posterior = Posterior(kept.points, np.full(count, 1 / count), kept.outputs, kept.distances)
+        weights = np.full(count, 1 / count)
+        posterior = Accepted(kept.points, weights, kept.outputs, kept.distances, index=kept.index)
         headline = (
             f"Rejection kept {count:,} of {drawn:,} draws, within a tolerance of {epsilon:.4g}."
         )

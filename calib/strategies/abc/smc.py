@@ -58,7 +58,7 @@ class SMC(PosteriorStrategy):
         per_draw = 200 if self._tolerances else 20
         return max(10_000, per_draw * (self._given_size or 500))
 
-    def run(self, search: Search) -> Outcome:
+    def sample(self, search: Search) -> Outcome:
         sampler = Sequential(search, self.method, traced=True)
 
         def sampling(budget: int, limit: int) -> Outcome:

@@ -1,5 +1,8 @@
 """Arithmetic on weighted samples."""
 
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
 import numpy as np
 
 from calib.arrays import Floats, Ints
@@ -9,6 +12,16 @@ from calib.problem.weighted import systematic_resample
 FEWEST_DRAWS = 30
 """Below this effective sample size a posterior does not count as converged."""
 LIKE_THE_PRIOR = "Most simulations were kept, so this is little more than the prior."
+
+P = TypeVar("P", bound=Posterior)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Accepted(Posterior):
+    """A posterior whose draws are simulations that were accepted."""
+
+    index: Ints
+    """Their rows in the ledger."""
 
 
 def normalised(log_weights: Floats) -> Floats:
@@ -28,7 +41,7 @@ def resample(rng: np.random.Generator, weights: Floats, count: int) -> Ints:
     return rng.permutation(systematic_resample(weights, count, rng))
 
 
-def merged(posterior: Posterior) -> tuple[Posterior, Ints]:
+def merged(posterior: P) -> tuple[P, Ints]:
     """One row per simulation, with the weights of its copies added; and each old row's new one."""
     totals = posterior.outputs.sum(axis=1, where=np.isfinite(posterior.outputs))
     keys = np.column_stack([posterior.points, posterior.distances, totals])
@@ -39,7 +52,10 @@ def merged(posterior: Posterior) -> tuple[Posterior, Ints]:
         return posterior, np.arange(len(keys))
     weights = np.bincount(rows, posterior.weights).astype(float)
     points, outputs = posterior.points[first], posterior.outputs[first]
-    return Posterior(points, weights, outputs, posterior.distances[first]), rows
+    kept: dict[str, Any] = (
+        {"index": posterior.index[first]} if isinstance(posterior, Accepted) else {}
+    )
+    return type(posterior)(points, weights, outputs, posterior.distances[first], **kept), rows
 
 
 def rows_to_keep(distances: Floats, sizes: Floats, wanted: float) -> int:

@@ -15,12 +15,12 @@ from calib.arrays import Floats
 from calib.errors import InputError
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
-from calib.problem.search import Outcome, Posterior, Search, Strategy
+from calib.problem.search import Evaluations, Outcome, Posterior, Search, Strategy
 from calib.problem.weighted import weighted_quantile
 from calib.settings import parse
 from calib.strategies.aids.coverage_report import ENOUGH_DATASETS, Trial, describe_coverage
 from calib.strategies.aids.measuring import concluded, cut_short, require_budget
-from calib.strategies.aids.nested import NestedSearch, with_observed
+from calib.strategies.aids.nested import NestedSearch
 from calib.strategies.sampling import limit_of
 
 _USUAL_DATASETS, _FEWEST_DATASETS = 100, 2
@@ -32,6 +32,7 @@ class Coverage(Strategy):
     """Runs a posterior method on many simulated data sets, which share the budget equally."""
 
     advises: ClassVar[bool] = True
+    simulates_data: ClassVar[bool] = True
 
     method: Any = "rejection"
     """The strategy to test: its name or, from Python, an instance."""
@@ -42,7 +43,8 @@ class Coverage(Strategy):
     level: float = Field(0.9, gt=0, lt=1)
     """What the intervals claim to cover."""
     measurement_error: bool | None = None
-    """Whether to add normal errors of the targets' `se`. By default, if the model has no noise."""
+    """Whether to add normal errors of the targets' `se`. By default, if the model has no noise or
+    the method takes them for a likelihood. A stated likelihood's noise is always added."""
 
     @pydantic.model_validator(mode="after")
     def _check_method(self) -> "Coverage":
@@ -57,7 +59,12 @@ class Coverage(Strategy):
         return (self.datasets or _USUAL_DATASETS) * (_USUAL_EACH + 1)
 
     def unsuited(self, problem: Problem) -> str | None:
-        if self.measurement_error and np.isnan(problem.targets.standard_errors).all():
+        likelihood = problem.likelihood
+        if self._by_likelihood(problem) and likelihood.undrawable:
+            return likelihood.undrawable
+        if likelihood.stated and self.measurement_error is False:
+            return "strategy.measurement_error cannot be off, as the likelihood states that error"
+        if self.measurement_error and not likelihood.terms:
             return "strategy.measurement_error needs targets with an se, or with low and high"
         reason = self._method().unsuited(problem)
         return reason and f"for {self._name}, {reason}"
@@ -99,6 +106,19 @@ class Coverage(Strategy):
             )
         return self.method
 
+    def _by_likelihood(self, problem: Problem) -> bool:
+        """Whether the data come from the likelihood: a stated one, or one the method assumes."""
+        method, likelihood = self._method(), problem.likelihood
+        assumed = method.uses_errors and not method.simulates_data and not likelihood.lacking
+        return likelihood.stated or (assumed and self.measurement_error is not False)
+
+    def _observe(self, problem: Problem, truth: Evaluations, rng: np.random.Generator) -> Floats:
+        if self._by_likelihood(problem):
+            return np.asarray(problem.observe(truth.points, truth.outputs, rng)[0])
+        if not problem.model.noisy if self.measurement_error is None else self.measurement_error:
+            return rng.normal(truth.outputs[0], np.nan_to_num(problem.targets.standard_errors))
+        return np.asarray(truth.outputs[0])
+
     def _rehearse(self, search: Search, method: Strategy, each: int, count: int) -> None:
         """Let the method refuse its share of the budget before anything is simulated."""
         try:
@@ -120,12 +140,13 @@ class Coverage(Strategy):
                 "coverage can imagine only the targets, but the distance function reads more of "
                 f"{min(problem.distance.further)}. Return its summaries from the model, as targets."
             )
-        if not len(truth) or not np.isfinite(truth.outputs[:, problem.targets.weights > 0]).all():
+        if not len(truth):
             return None
-        observed = np.where(np.isfinite(truth.outputs[0]), truth.outputs[0], problem.targets.values)
-        if not problem.model.noisy if self.measurement_error is None else self.measurement_error:
-            observed = rng.normal(observed, np.nan_to_num(problem.targets.standard_errors))
-        if (imagined := with_observed(problem, observed)) is None:
+        observed = self._observe(problem, truth, rng)
+        if not np.isfinite(observed[problem.targets.weights > 0]).all():
+            return None
+        observed = np.where(np.isfinite(observed), observed, problem.targets.values)
+        if (imagined := problem.with_observed(observed)) is None:
             return None
         outcome = method.run(NestedSearch(search, imagined, each, rng))
         if cut_short(search):
@@ -134,7 +155,7 @@ class Coverage(Strategy):
             if outcome.converged:
                 raise InputError(
                     f"strategy.method: {self._name} gives no posterior, so it has no coverage. "
-                    "Choose one that does, such as rejection, mcmc, smc or imabc."
+                    "Choose one that does, such as bayes, rejection, mcmc, smc or imabc."
                 )
             return None
         tail = (1 - self.level) / 2

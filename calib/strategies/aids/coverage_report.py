@@ -143,8 +143,8 @@ def _verdict(table: Any, problem: Problem) -> Findings:
         )
         return Findings(headlines=[headline])
     warnings = [text for fault, text in sentences.items() if fault != "too wide"]
-    if "too wide" in sentences and not problem.model.noisy:
-        sentences["cause"] = "A model without noise needs targets with an se for this test."
+    if "too wide" in sentences and not (problem.model.noisy or problem.likelihood.terms):
+        sentences["cause"] = "A model without noise needs an se or a likelihood for this test."
     return Findings(headlines=list(sentences.values()), warnings=warnings)
 
 

@@ -6,24 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.problem.distances import make_distance
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Search
-
-
-def with_observed(problem: Problem, values: Floats) -> Problem | None:
-    """The problem, had `values` been observed; None if its distance could not take them.
-
-    Intervals move with their targets, and a scale learned from a pilot is kept.
-    """
-    old, distance = problem.targets, problem.distance
-    low, high = values + (old.low - old.values), values + (old.high - old.values)
-    targets = replace(old, values=values, low=low, high=high)
-    if distance.name == "relative" and distance.function is None:
-        if (values[targets.weights > 0] == 0).any():
-            return None
-        distance = make_distance("relative", targets)
-    return replace(problem, targets=targets, distance=replace(distance, targets=targets))
 
 
 class NestedSearch:

@@ -10,6 +10,7 @@ from calib.arrays import Floats
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
+from calib.strategies.abc.observing import cannot_observe, may_be_noisy, observed
 from calib.strategies.aids.measuring import Stopwatch, concluded, require_budget, share_interval
 from calib.strategies.sampling import limit_of
 
@@ -25,6 +26,7 @@ class Pilot(Strategy):
     """Draws from the prior, and then, for a noisy model, repeats of the closest one."""
 
     advises: ClassVar[bool] = True
+    simulates_data: ClassVar[bool] = True
 
     epsilon: PositiveFloat | list[PositiveFloat] | None = None
     """Tolerances to cost, besides those that the pilot picks."""
@@ -36,10 +38,14 @@ class Pilot(Strategy):
     def default_budget(self, problem: Problem) -> int:
         return 5000
 
+    def unsuited(self, problem: Problem) -> str | None:
+        return cannot_observe(problem)
+
     def run(self, search: Search) -> Outcome:
+        search = observed(search)
         require_budget(search, 2, "pilot")
         planned = search.budget - search.used
-        repeats = min(planned // 10, _MOST_REPEATS) if search.problem.model.noisy else 0
+        repeats = min(planned // 10, _MOST_REPEATS) if may_be_noisy(search) else 0
         watch = Stopwatch()
         distances, closest = _draw(search, planned - repeats, watch)
         if closest is None:

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from calib.arrays import Floats
+from calib.arrays import Bools, Floats
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
@@ -37,6 +37,7 @@ class Sensitivity(Strategy):
         rows, factors = _rows_per_base(problem), list(_factors(space).values())
         require_budget(search, 2 * rows, "sensitivity")
         sums, bases = _Sums(problem), 0
+        scoring = np.zeros(len(factors), dtype=bool)
         while count := min(search.remaining // rows, max(1, search.batch_limit // rows)):
             base, other = (
                 latin_hypercube(space, search.rng, count, limit_of(search)) for _ in range(2)
@@ -54,7 +55,11 @@ class Sensitivity(Strategy):
             )
             done = len(batch) // rows
             outputs = np.where(batch.succeeded[:, None], batch.outputs, np.nan)[: done * rows]
-            sums.add(outputs.reshape(done, rows, len(problem.targets)), bases)
+            outputs = outputs.reshape(done, rows, len(problem.targets))
+            sums.add(outputs, bases)
+            if problem.likelihood.stated:
+                distances = batch.distances[: done * rows].reshape(done, rows)
+                scoring |= _changes_only_the_score(outputs, distances)[: len(factors)]
             bases += count
         least = int(sums.pairs.sum(axis=0)[: len(factors)].min())
         if not sums.pairs.any():
@@ -64,11 +69,17 @@ class Sensitivity(Strategy):
         reason = f"Every parameter was varied from at least {least:,} base points."
         if least < _ENOUGH_BASES:
             reason += f" A ranking needs {_ENOUGH_BASES} or more: allow more simulations."
-        return concluded(search, least >= _ENOUGH_BASES, reason, _describe(problem, sums))
+        return concluded(search, least >= _ENOUGH_BASES, reason, _describe(problem, sums, scoring))
 
 
 def _rows_per_base(problem: Problem) -> int:
     return 1 + len(_factors(problem.space)) + problem.model.noisy
+
+
+def _changes_only_the_score(outputs: Floats, distances: Floats) -> Bools:
+    """For each change, whether it ever moved the distance and no output, as a dispersion does."""
+    same = np.isclose(outputs[:, 1:], outputs[:, :1], rtol=0, atol=0, equal_nan=True).all(axis=2)
+    return np.asarray((same & (distances[:, 1:] != distances[:, :1])).any(axis=0))
 
 
 def _factors(space: Space) -> dict[str, list[int]]:
@@ -128,7 +139,8 @@ class _Sums:
             return np.asarray(squares / (2 * pairs[:, None] * variance))
 
 
-def _describe(problem: Problem, sums: _Sums) -> Findings:
+def _describe(problem: Problem, sums: _Sums, scoring: Bools) -> Findings:
+    """`scoring` marks the parameters that the likelihood itself reads."""
     import pandas as pd
 
     names, targets, effects = np.array([*_factors(problem.space)]), problem.targets, sums.effects()
@@ -160,8 +172,8 @@ def _describe(problem: Problem, sums: _Sums) -> Findings:
     )
     by_target = pd.DataFrame(effects[: len(names)].T, columns=names)
     by_target.insert(0, "target", targets.names, allow_duplicates=True)
-    idle = names[order][(ranked < _NEGLIGIBLE).all(axis=1)].tolist()
-    drowned = names[order][(ranked < noise).all(axis=1)].tolist()
+    idle = names[order][(ranked < _NEGLIGIBLE).all(axis=1) & ~scoring[order]].tolist()
+    drowned = names[order][(ranked < noise).all(axis=1) & ~scoring[order]].tolist()
     leaders = [f"{names[each]} ({overall[each]:.0%})" for each in order[:3] if overall[each] > 0]
     headlines = [
         f"By share of the targets' variance, these matter most: {', '.join(leaders)}."
@@ -173,7 +185,13 @@ def _describe(problem: Problem, sums: _Sums) -> Findings:
             f"Consider fixing {listed(idle)}: under {_NEGLIGIBLE:.0%} of every target's variance."
         )
     elif not np.isnan(ranked).any():
-        headlines.append("Keep every parameter free: each one moves some target.")
+        effect = "some target" + " or the likelihood" * bool(scoring.any())
+        headlines.append(f"Keep every parameter free: each one moves {effect}.")
+    if scoring.any():
+        headlines.append(
+            f"The likelihood itself depends on {listed(names[scoring].tolist())}, which these "
+            "shares leave out."
+        )
     warnings = []
     if faint := [name for name in drowned if name not in idle]:
         warnings.append(

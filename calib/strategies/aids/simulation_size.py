@@ -14,6 +14,7 @@ from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
 from calib.problem.space import Space
+from calib.strategies.abc.observing import comparing_distance
 from calib.strategies.aids.measuring import Stopwatch, concluded, require_budget
 from calib.strategies.sampling import latin_hypercube, limit_of
 
@@ -79,8 +80,12 @@ class SimulationSize(Strategy):
             cause = "Too few simulations of the chosen set succeeded to measure their noise."
             advice = "Raise the budget, or choose another with `at`."
             return concluded(search, False, f"{cause} {advice}", Findings())
+        errors = problem.likelihood.errors
+        if problem.likelihood.stated:
+            # A deviance measures a miss from the data, and not the gap between two results.
+            problem = replace(problem, distance=comparing_distance(problem).fitted(scouts.outputs))
         table = _compare(problem.distance, sizes, repeats, pools, seconds)
-        limit, why = self._limit(problem, pools[-1].mean(axis=0), scouts)
+        limit, why = self._limit(problem, errors, pools[-1].mean(axis=0), scouts)
         findings = _describe(problem, point, table, limit, why)
         replicates = shortest // repeats[-1]
         reason = f"Each combination was simulated at least {replicates} times."
@@ -105,11 +110,13 @@ class SimulationSize(Strategy):
                 point[place] = value if isinstance(value, int | float) else np.nan
         return space.snap(point)
 
-    def _limit(self, problem: Problem, centre: Floats, scouts: Evaluations) -> tuple[float, str]:
+    def _limit(
+        self, problem: Problem, errors: Floats, centre: Floats, scouts: Evaluations
+    ) -> tuple[float, str]:
         """The noise that can be borne, and a phrase that says where it comes from."""
         if self.epsilon:
             return self.epsilon, "epsilon"
-        errors = np.where(problem.targets.weights > 0, problem.targets.standard_errors, 0)
+        errors = np.where(problem.targets.weights > 0, errors, 0)
         if np.isfinite(errors).all():
             moved = centre + _OF_STANDARD_ERROR * errors[None]
             why = "a third of the targets' standard errors"

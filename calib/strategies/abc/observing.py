@@ -1,0 +1,146 @@
+"""ABC under a stated likelihood: each simulation is observed once, with that likelihood's noise.
+
+A likelihood is thereby part of the simulator, so that ABC aims at the exact posterior.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from calib.arrays import Floats, Ints
+from calib.errors import InputError
+from calib.problem.distances import Distance, make_distance
+from calib.problem.problem import Problem
+from calib.problem.search import Evaluations, Posterior, Search
+from calib.spool import Spool
+from calib.strategies.abc.weights import Accepted
+from calib.strategies.sampling import limit_of, pilot_size
+
+
+def cannot_observe(problem: Problem) -> str | None:
+    """Why no data can be drawn from a stated likelihood, as a clause; None if they can."""
+    return problem.likelihood.undrawable if problem.likelihood.stated else None
+
+
+def observed(search: Search) -> Search:
+    """The search as ABC sees it: under a stated likelihood, an `ObservingSearch`."""
+    return ObservingSearch(search) if search.problem.likelihood.stated else search
+
+
+def may_be_noisy(search: Search) -> bool:
+    return isinstance(search, ObservingSearch) or search.problem.model.noisy
+
+
+def comparing_distance(problem: Problem) -> Distance:
+    """What drawn data are compared by: the user's distance, or else misses in standard errors."""
+    if not problem.likelihood.stated:
+        return problem.distance
+    targets = problem.targets
+    if problem.given_distance or problem.likelihood.function:
+        return problem.given_distance or make_distance("euclidean", targets)
+    factors = np.sqrt(targets.weights) * np.nan_to_num(1 / problem.likelihood.errors)
+    return Distance("standard_error", targets, factors)
+
+
+class ObservingSearch:
+    """Implements `Search`. Outputs are drawn data, and `problem` has no likelihood.
+
+    The noise has a stream of its own, so it depends only on the study's seed and on the
+    evaluations so far, and a replay draws it again.
+    """
+
+    def __init__(self, outer: Search) -> None:
+        self._outer, self._first, self._stated = outer, outer.used, outer.problem
+        self.rng, self.budget, self.budgets = outer.rng, outer.budget, outer.budgets
+        (self._noise,) = outer.rng.spawn(1)
+        self._expected = Spool()
+        """The outputs without that noise, a row for each evaluation."""
+        self.best = outer.best[:0]
+        # The errors are in the drawn data, and must not count again as intervals.
+        none = np.full(len(self._stated.targets), np.nan)
+        targets = replace(self._stated.targets, se=none, low=none, high=none, statements={})
+        distance = comparing_distance(self._stated)
+        self.problem = replace(
+            self._stated, targets=targets, distance=distance, given_distance=None
+        )
+        if not distance.ready:
+            self._run_pilot()
+
+    @property
+    def used(self) -> int:
+        return self._outer.used
+
+    @property
+    def remaining(self) -> int:
+        return self._outer.remaining
+
+    @property
+    def stopped(self) -> str | None:
+        return self._outer.stopped
+
+    @property
+    def replaying(self) -> bool:
+        return self._outer.replaying
+
+    @property
+    def batch_limit(self) -> int:
+        return self._outer.batch_limit
+
+    def evaluate(
+        self, points: Floats, *, noise: Ints | None = None, size: int | None = None
+    ) -> Evaluations:
+        return self._scored(self._drawn(self._outer.evaluate(points, noise=noise, size=size)))
+
+    def enter(self, points: Floats, outputs: Floats) -> Evaluations:
+        return self._scored(self._drawn(self._outer.enter(points, outputs)))
+
+    def trace(self, step: int, values: Mapping[str, float]) -> None:
+        self._outer.trace(step, values)
+
+    def unobserved(self, posterior: Posterior) -> Posterior:
+        """With the model's own outputs, and their deviances, in place of the drawn data."""
+        assert isinstance(posterior, Accepted)
+        shape = self.used - self._first, len(self.problem.targets)
+        outputs = self._expected.as_array(shape)[posterior.index - self._first]
+        distances = self._stated.score(posterior.points, outputs)
+        return replace(posterior, outputs=outputs, distances=distances)
+
+    def _drawn(self, found: Evaluations) -> Evaluations:
+        if (simulated := found.index >= 0).any():
+            self._expected.write(np.ascontiguousarray(found.outputs[simulated]).data)
+        outputs, good = np.full(found.outputs.shape, np.nan), found.succeeded
+        if good.any():
+            outputs[good] = self._stated.observe(
+                found.points[good], found.outputs[good], self._noise
+            )
+        return replace(found, outputs=outputs)
+
+    def _scored(self, found: Evaluations) -> Evaluations:
+        distances, good = np.full(len(found), np.inf), found.succeeded
+        if good.any():
+            distances[good] = self.problem.score(found.points[good], found.outputs[good])
+            if not len(self.best) and np.isinf(distances).all():
+                self._refuse_failing_function(found.outputs[good])
+        found = replace(found, distances=distances)
+        if distances.min(initial=np.inf) < self.best.distances.min(initial=np.inf):
+            self.best = found[[int(distances.argmin())]]
+        return found
+
+    def _refuse_failing_function(self, outputs: Floats) -> None:
+        distance = self.problem.distance
+        if distance.function and len(causes := distance.by_function(outputs)[1]) == len(outputs):
+            raise InputError(
+                f"{causes[0]}. Under a likelihood it is given only the targets, as drawn data. "
+                "Correct it, or leave `distance` out."
+            )
+
+    def _run_pilot(self) -> None:
+        """Give a distance that learns its scale some data from the prior."""
+        problem = self.problem
+        count = pilot_size(problem.distance, self.budgets[0], problem.pilot)
+        draws = problem.space.draws(self.rng, count, until=limit_of(self))
+        parts = [self._drawn(self._outer.evaluate(each)) for each in draws]
+        pilot = Evaluations.join([self.best, *parts])
+        self.problem = replace(problem, distance=problem.distance.fitted(pilot.outputs))
+        self._scored(pilot)
