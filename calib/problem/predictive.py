@@ -1,4 +1,4 @@
-"""Posterior predictive checks (Gelman, Meng and Stern 1996): could the fit have given these data?"""
+"""Posterior predictive checks: whether a fit could have given the observed data."""
 
 from dataclasses import dataclass
 
