@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -41,23 +42,28 @@ def _gaussian_linear(theta: Floats, rng: np.random.Generator) -> Floats:
     return rng.normal(theta, np.sqrt(0.1))
 
 
-def _sir(theta: Floats, rng: np.random.Generator) -> Floats:
+@numba.njit
+def _infected(contact: float, recovery: float) -> Floats:
     """By Runge and Kutta's method, in steps of half a day and in logarithms."""
-    contact, recovery = theta.T
 
-    def slope(logs: Floats) -> Floats:
-        susceptible, infected = np.exp(np.minimum(logs, 0))
-        return np.array([-contact * infected, contact * susceptible - recovery])
+    def slope(well: float, ill: float) -> tuple[float, float]:
+        return -contact * np.exp(min(ill, 0)), contact * np.exp(min(well, 0)) - recovery
 
-    logs, shares = np.log([[1 - 1e-6], [1e-6]]) * np.ones(len(theta)), []
+    well, ill, shares = np.log(1 - 1e-6), np.log(1e-6), np.empty(10)
     for step in range(9 * 34 + 1):
         if step % 34 == 0:
-            shares.append(np.exp(np.minimum(logs[1], 0)))
-        first = slope(logs)
-        second = slope(logs + first / 4)
-        third = slope(logs + second / 4)
-        logs = logs + (first + 2 * second + 2 * third + slope(logs + third / 2)) / 12
-    return np.asarray(rng.binomial(1000, np.transpose(shares)), dtype=float)
+            shares[step // 34] = np.exp(min(ill, 0))
+        first = slope(well, ill)
+        second = slope(well + first[0] / 4, ill + first[1] / 4)
+        third = slope(well + second[0] / 4, ill + second[1] / 4)
+        fourth = slope(well + third[0] / 2, ill + third[1] / 2)
+        well += (first[0] + 2 * second[0] + 2 * third[0] + fourth[0]) / 12
+        ill += (first[1] + 2 * second[1] + 2 * third[1] + fourth[1]) / 12
+    return shares
+
+
+def _sir(theta: Floats, rng: np.random.Generator) -> Floats:
+    return np.asarray(rng.binomial(1000, [_infected(*each) for each in theta]), dtype=float)
 
 
 def _slcp(theta: Floats, rng: np.random.Generator) -> Floats:
@@ -88,6 +94,18 @@ class Task:
     published: dict[int, tuple[float, float]] = field(default_factory=dict)
     """By budget: SMC-ABC, and the best of six neural methods."""
 
+    def fit(self, observed: Floats, **settings: Any) -> calib.Result:
+        priors = {f"parameter_{place}": prior for place, prior in enumerate(self.priors, 1)}
+        targets = {f"data_{place}": float(value) for place, value in enumerate(observed, 1)}
+
+        def model(params: dict[str, Floats], rng: np.random.Generator) -> dict[str, Floats]:
+            outputs = self.simulate(np.column_stack([params[each] for each in priors]), rng)
+            return dict(zip(targets, outputs.T, strict=True))
+
+        function = calib.Function(model, vectorized=True)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return calib.calibrate(function, priors, targets, workers=0, **settings)
+
 
 TASKS = {
     "two_moons": Task(_two_moons, [(-1, 1)] * 2, {10_000: (0.707, 0.537), 100_000: (0.653, 0.512)}),
@@ -112,22 +130,12 @@ TASKS = {
 
 
 def fit(name: str, observation: int, **settings: Any) -> calib.Result:
-    task = TASKS[name]
-    observed = pd.read_csv(reference("sbibm") / name / f"observation_{observation}.csv").iloc[0]
-    priors = {f"parameter_{place}": prior for place, prior in enumerate(task.priors, 1)}
+    return TASKS[name].fit(observed_data(name, observation), **settings)
 
-    def model(params: dict[str, Floats], rng: np.random.Generator) -> dict[str, Floats]:
-        outputs = task.simulate(np.column_stack([params[each] for each in priors]), rng)
-        return dict(zip(observed.index, outputs.T, strict=True))
 
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return calib.calibrate(
-            calib.Function(model, vectorized=True),
-            priors,
-            observed.to_dict(),
-            workers=0,
-            **settings,
-        )
+def observed_data(name: str, observation: int) -> Floats:
+    path = reference("sbibm") / name / f"observation_{observation}.csv"
+    return np.asarray(pd.read_csv(path).iloc[0], dtype=float)
 
 
 def exact_draws(name: str, observation: int) -> Floats:

@@ -75,7 +75,9 @@ class NestedSearch:
         found = np.isfinite(batch.outputs[:, self.problem.targets.weights > 0]).all(axis=1)
         if found.any():
             distances[found] = self.problem.score(batch.points[found], batch.outputs[found])
-        batch = replace(batch, distances=distances)
+        # A strategy tells its generations apart by comparing the index with `used`.
+        index = np.where(batch.index < 0, -1, batch.index - self._first)
+        batch = replace(batch, index=index, distances=distances)
         if full_size and distances.min(initial=np.inf) < self.best.distances.min(initial=np.inf):
             self.best = batch[[int(distances.argmin())]]
         return batch
