@@ -11,6 +11,8 @@ from calib.problem.weighted import systematic_resample, weighted_quantile
 _ENDS = (0.05, 0.95)
 _FALSE_ALARM = 0.005
 """For each of the two tests, so that they accuse at most one right fit in a hundred."""
+_UNDERSTATED = 1.25
+"""Stated errors are seldom exact, and many targets would show even a slight fault in them."""
 _FEWEST_REPLICATES, _MOST_REPLICATES, _MOST_CELLS = 400, 4000, 2_000_000
 _ROUNDING = 1e-9
 
@@ -29,6 +31,8 @@ class Predictive:
     outside: Bools
     misfit: Bools
     """The targets that are outside, if that is more than chance explains."""
+    as_many: float
+    """The share of the replicates that leave at least as many fitted targets outside."""
 
 
 def predictive_of(problem: Problem, points: Floats, outputs: Floats, weights: Floats) -> Predictive:
@@ -53,11 +57,13 @@ def predictive_of(problem: Problem, points: Floats, outputs: Floats, weights: Fl
     outside = beyond(targets.values, low, high)
     if likelihood.stated and not likelihood.undrawable:
         outside &= errors > 0
-    misfit = np.zeros(len(targets), dtype=bool)
+    misfit, as_many = np.zeros(len(targets), dtype=bool), 1.0
     if not likelihood.undrawable and (outside & fitted).any():
         tested = np.vstack([targets.values, replicates])[:, fitted]
         misfit[fitted] = _misfit(tested, low[fitted], high[fitted], errors[fitted], size)
-    return Predictive(outputs, weights, errors > 0, low, high, outside, misfit)
+        counts = beyond(tested, low[fitted], high[fitted]).sum(axis=1)
+        as_many = float(np.mean(counts[1:] >= counts[0]))
+    return Predictive(outputs, weights, errors > 0, low, high, outside, misfit, as_many)
 
 
 def beyond(values: Floats, low: Floats, high: Floats) -> Bools:
@@ -72,14 +78,13 @@ def _misfit(data: Floats, low: Floats, high: Floats, errors: Floats, size: float
     Each statistic is ranked among the replicates' own, which allows for correlated targets.
     `size` is the number of independent draws that the replicates are worth.
     """
-    outside = beyond(data, low, high)
-    counts = outside.sum(axis=1)
+    outside, middle = beyond(data, low, high), np.median(data[1:], axis=0)
+    clearly = beyond(middle + (data[0] - middle) / _UNDERSTATED, low, high).sum()
     # The intervals came from these replicates, so new data fall outside a little more often.
-    as_many = np.mean(counts[1:] >= counts[0] - 2 * data.shape[1] / size)
+    as_many = np.mean(outside[1:].sum(axis=1) >= clearly - 2 * data.shape[1] / size)
     if as_many + 1 / (size + 1) < _FALSE_ALARM:
         return np.asarray(outside[0])
     # A count that is nearly always 0 has no width, and must not hide the others' misses.
-    middle = np.median(data[1:], axis=0)
     widths = np.maximum(np.where(data > middle, high - middle, middle - low), errors)
     widths = np.maximum(widths, data[1:].std(axis=0))
     with np.errstate(divide="ignore", invalid="ignore"):

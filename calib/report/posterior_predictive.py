@@ -75,7 +75,10 @@ def _verdict(targets: Targets, check: Predictive, interval: str) -> str:
         count = int(check.outside.sum())
         text = f"{len(targets) - count:,} of {len(targets):,} targets lie within {interval}."
         if (check.outside & (targets.weights > 0)).any():
-            text += " Chance explains as many misses among those that were fitted."
+            text += (
+                f" Of data sets drawn from the fit, {check.as_many:.1%} leave as many of the "
+                "fitted targets outside. The misses are too few and too near to show a misfit."
+            )
         if held_out := targets.named(check.outside & (targets.weights == 0)):
             text += f" Not fitted, and outside it: {listed(held_out)}."
         return text

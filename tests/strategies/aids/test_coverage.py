@@ -108,3 +108,29 @@ def test_a_posterior_that_is_only_the_prior_is_called_out(aid):
 def test_refusals(aid, settings, message):
     with pytest.raises(InputError, match=message):
         aid("coverage", toy, PRIOR, OBSERVED, **settings)
+
+
+def exact(params):
+    return {"y": params["mu"]}
+
+
+@pytest.mark.parametrize("method", ["rejection", "smc"])
+def test_data_are_drawn_from_a_stated_likelihood(aid, method):
+    targets = {"y": {"value": 9, "n": 20, "likelihood": "binomial"}}
+    settings = {"method": method, "datasets": 60, "budget": 60_000, "noisy": False}
+    result = aid("coverage", exact, {"mu": (0, 1)}, targets, **settings)
+    trials = result.files["coverage_datasets.csv"]
+
+    assert result.files["coverage.csv"]["verdict"].tolist() == ["consistent"]
+    # The beta posteriors of the 21 equally likely counts have 90% intervals this wide on average.
+    assert (trials["high"] - trials["low"]).mean() == approx(0.27, abs=0.03)
+
+
+@pytest.mark.parametrize("method", ["bayes", "auto"])
+def test_a_bare_standard_error_is_drawn_for_a_method_that_assumes_it(aid, method):
+    targets = {"y": {"value": 1.0, "se": 0.5}}
+    result = aid("coverage", exact, PRIOR, targets, method=method, datasets=25, budget=10_000)
+    trials = result.files["coverage_datasets.csv"]
+
+    assert result.metrics["honest"]
+    assert (trials["median"] - trials["truth"]).std() == approx(0.5, abs=0.17)
