@@ -1,3 +1,4 @@
+import importlib
 import os
 import runpy
 import shutil
@@ -57,6 +58,8 @@ def rscript():
 @pytest.fixture
 def undrawn(monkeypatch):
     """Drawing is most of a small study's time."""
+    # A module that was first imported under the patch would keep it.
+    importlib.import_module("calib.cli.stored")
     monkeypatch.setattr("calib.report.page.republish", lambda folder, name: None)
 
 

@@ -203,6 +203,7 @@ def _full_key(config: dict[str, Any], key: str) -> list[str]:
     if path[0] in StudyConfig.model_fields or path[0] in config:
         return path
     name = (config["strategy"] or {}).get("name", "smc")
+    name = "smc" if name == "auto" else name
     own = (
         catalog.class_of("strategy", name).model_fields
         if name in catalog.entries("strategy")

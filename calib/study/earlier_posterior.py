@@ -57,7 +57,9 @@ def describe(space: Space) -> str:
         records[each.name] = record | ({"vector": each.vector.name} if each.vector else {})
     vectors = {each.vector.name: vars(each.vector) for each in space.parameters if each.vector}
     rules = [each.text for each in space.constraints]
-    return json.dumps({"parameters": records, "vectors": vectors, "constraints": rules})
+    described = {"parameters": records, "vectors": vectors, "constraints": rules}
+    # A shipped model may describe its parameters in NumPy's own types.
+    return json.dumps(described, default=lambda value: value.tolist())
 
 
 @dataclass(frozen=True, eq=False)

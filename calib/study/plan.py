@@ -28,6 +28,7 @@ from calib.problem.search import Strategy
 from calib.problem.space import Space
 from calib.problem.targets import Targets
 from calib.settings import Locate, parse, portable_path
+from calib.strategies.auto import Auto
 from calib.strategies.bayes import Bayes
 from calib.study.config import (
     StageConfig,
@@ -129,9 +130,7 @@ class _Planner:
         self._written = dump(config)
         self._written["model"], self._model = parse_model(config.model, "model", locate)
         chosen = config.strategy or "smc"
-        if isinstance(chosen, Mapping) and "_target_" not in chosen:
-            # Settings without a name are ABC's.
-            chosen = {"name": "smc", **chosen}
+        chosen = _named(chosen) if isinstance(chosen, Mapping) else chosen
         self._written["strategy"], self._strategy = parse_strategy(chosen, "strategy", locate)
         self._blueprints: dict[str, Blueprint] = {}
         self._files: list[Path] = []
@@ -288,6 +287,14 @@ class _Planner:
         targets, notices = aligned(loaded.targets, align, strict=bool(own.align or not own.targets))
         self._notices += [*loaded.notices, *notices]
         return targets
+
+
+def _named(settings: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Settings that are given to no strategy, or that `auto` does not have, are those of smc."""
+    if settings.get("name") != "auto":
+        return settings if "_target_" in settings else {"name": "smc", **settings}
+    others = {*settings} - {"name", "about", "_target_", *Auto.model_fields}
+    return {"name": "smc", **{key: settings[key] for key in sorted(others)}} if others else settings
 
 
 def _default_auto(

@@ -175,7 +175,7 @@ def test_a_path_is_relative_to_whoever_names_it(cli, starter):
 def test_settings_stay_with_their_strategy(cli, starter, choice):
     file = starter / "conf" / "experiment" / "my_study.yaml"
     settings = "\nsettings: {grid: {points: 3, budget: 9}}"
-    file.write_text(file.read_text().replace("strategy: smc", choice + settings))
+    file.write_text(file.read_text().replace("strategy: auto", choice + settings))
 
     assert resolved(cli, "experiment=my_study")["strategy"] == {"name": "lhs", "keep": 7}
     assert resolved(cli, "experiment=my_study", "keep=2", "strategy=sobol")["strategy"] == {

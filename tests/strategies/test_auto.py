@@ -56,6 +56,7 @@ def said(result, kind="warnings"):
         (exact, WITH_SE, {"epsilon": 0.2}, "smc"),
         (exact, WITH_SE, {"distance": "euclidean"}, "smc"),
         (exact, WITH_SE, {"distance": lambda s, o: abs(s["y"] - o["y"])}, "smc"),
+        (exact, WITH_SE, {"strategy": "auto", "epsilon": 0.2}, "smc"),
         (exact, BARE, {"strategy": "auto"}, "least_squares"),
         (exact, PARTLY, {"strategy": "auto"}, "least_squares"),
         (noisy, BARE, {"strategy": "auto"}, "smc"),
@@ -66,7 +67,7 @@ def test_the_strategy_that_runs(model, targets, options, chosen):
     result = run(model, targets, **options)
 
     assert result.summary["strategy"] == chosen
-    if chosen == "bayes" or "strategy" in options:
+    if chosen == "bayes" or options == {"strategy": "auto"}:
         assert f"auto chose {chosen}, because" in said(result, "headlines")
 
 
@@ -104,7 +105,7 @@ def test_a_raised_budget_keeps_the_choice_and_the_runs(model, tmp_path):
 
 @pytest.mark.parametrize(
     ("words", "chosen"),
-    [([], "bayes"), (["epsilon=0.2"], "smc"), (["strategy.epsilon=0.2"], "smc")],
+    [([], "bayes"), (["strategy=auto", "epsilon=0.2"], "smc"), (["strategy.epsilon=0.2"], "smc")],
 )
 def test_a_config_has_the_same_default(cli, words, chosen):
     Path("conf/experiment").mkdir(parents=True)

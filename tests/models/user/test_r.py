@@ -28,7 +28,9 @@ def run(tmp_path):
 
 
 def test_sick_sicker_fits_alike_in_r_and_in_python(study):
-    in_r, in_python = (study(f"experiment=sick_sicker{each}") for each in ("", "_python"))
+    in_r, in_python = (
+        study(f"experiment=sick_sicker{each}", "strategy=least_squares") for each in ("", "_python")
+    )
 
     assert in_r.best == pytest.approx(in_python.best, rel=1e-5) and in_r.summary["converged"]
     assert len(in_r.fit) == 63 and not in_r.summary["warnings"]
