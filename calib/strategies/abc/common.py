@@ -9,12 +9,13 @@ from pydantic import NonNegativeInt, field_validator
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
+from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.adjustment import UNSUITED, adjusted
 from calib.strategies.abc.fresh import simulate_afresh
 from calib.strategies.abc.modes import wider_than_noise
 from calib.strategies.abc.observing import ObservingSearch, cannot_observe, observed
 from calib.strategies.abc.plateaus import plateau_in
-from calib.strategies.abc.tolerance import judge_tolerance
+from calib.strategies.abc.tolerance import has_no_noise, judge_tolerance, judge_without_noise
 
 Sampling = Callable[[int, int], Outcome]
 """Takes a budget and the `search.used` at which to stop, and samples on from where it was."""
@@ -23,6 +24,8 @@ NEVER_NEGATIVE = (
     "value, or subtract the score of an exact match."
 )
 _ROUNDING = 1e-9
+_DRAWS_PER_MOMENT, _ENOUGH_DRAWS = 12, 1000
+"""For each mean and covariance, and in all."""
 
 
 class PosteriorStrategy(Strategy):
@@ -54,6 +57,16 @@ class PosteriorStrategy(Strategy):
         """The method itself. Any stated likelihood is by now part of the simulations."""
         raise NotImplementedError
 
+    @property
+    def _has_tolerance(self) -> bool:
+        """Whether the user chose the tolerance."""
+        raise NotImplementedError
+
+    @property
+    def _has_size(self) -> bool:
+        """Whether the user chose the number of draws."""
+        raise NotImplementedError
+
     def reserve(self, budget: int) -> int:
         """How much of a budget the fresh simulations take."""
         if self.fresh is not None:
@@ -76,19 +89,27 @@ class PosteriorStrategy(Strategy):
             posterior, found, unsuited = adjusted(problem, accepted, self.adjust == "nonlinear")
             findings += found
         count = min(self.reserve(budget), budget - search.used)
-        fresh, outputs, noise = simulate_afresh(search, posterior, count)
-        if posterior is not accepted and noise is not None and not problem.space.discrete.any():
-            unsuited |= wider_than_noise(problem.distance, outputs, noise)
+        fresh = simulate_afresh(search, accepted, posterior, count)
+        was_adjusted = posterior is not accepted
+        if was_adjusted and fresh.noise is not None and not problem.space.discrete.any():
+            unsuited |= wider_than_noise(problem.distance, fresh.outputs, fresh.noise)
         if unsuited:
             faults.append(UNSUITED)
         if judge:
-            findings += judge_tolerance(problem, accepted, noise, posterior is not accepted)
+            if has_no_noise(search, posterior, fresh):
+                verdict = judge_without_noise(accepted, was_adjusted, self._has_tolerance)
+            else:
+                nonlinear = self.adjust == "nonlinear"
+                verdict = judge_tolerance(search, accepted, posterior, fresh, nonlinear)
+                if outcome.converged and not self._has_size:
+                    faults += _too_few(outcome, len(problem.space))
+            findings, faults = findings + verdict.findings, faults + verdict.faults
         return replace(
             outcome,
             converged=outcome.converged and not faults,
             reason=" ".join([outcome.reason, *faults]),
             posterior=posterior,
-            findings=outcome.findings + findings + fresh,
+            findings=outcome.findings + findings + fresh.findings,
         )
 
     def through_budgets(self, search: Search, sampling: Sampling) -> Outcome:
@@ -103,6 +124,20 @@ class PosteriorStrategy(Strategy):
                 outcome = self.finish(search, sampled, budget)
         assert outcome is not None
         return outcome
+
+
+def _too_few(outcome: Outcome, parameters: int) -> list[str]:
+    """A sentence if the draws cannot pin down the posterior's means and covariances."""
+    assert outcome.posterior
+    size = outcome.posterior.effective_size or effective_sample_size(outcome.posterior.weights)
+    size = outcome.findings.metrics.get("effective_sample_size", size)
+    needed = min(_DRAWS_PER_MOMENT * parameters * (parameters + 3) // 2, _ENOUGH_DRAWS)
+    if round(size) >= needed:
+        return []
+    return [
+        f"The posterior is worth {size:,.0f} independent draws, and {parameters} parameters need "
+        f"{needed:,} to show how they vary together. Raise the budget or samples."
+    ]
 
 
 def negative_distance(search: Search) -> str | None:

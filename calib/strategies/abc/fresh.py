@@ -4,10 +4,11 @@ The accepted simulations were chosen for being close to the targets, so they fla
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from calib.arrays import Floats
+from calib.arrays import Bools, Floats
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.predictive import predictive_of
@@ -19,25 +20,51 @@ from calib.strategies.abc.weights import resample
 
 _MOST_SHOWN = 60
 _FEWEST_FOR_INTERVALS = 20
+_ROUNDING = 1e-9
+"""Sums in a varying order differ by less than this share of themselves."""
 
 
-def simulate_afresh(
-    search: Search, posterior: Posterior, count: int
-) -> tuple[Findings, Floats, Floats | None]:
-    """What `count` new simulations show, their outputs, and draws of the noise from repeats."""
+@dataclass(frozen=True, eq=False)
+class Fresh:
+    findings: Findings
+    outputs: Floats
+    noise: Floats | None = None
+    """Draws of the noise, from repeats. Axes: draw, target."""
+    varied: bool | None = None
+    """Whether two runs of one parameter set ever differed. None if no set was run twice."""
+
+
+def simulate_afresh(search: Search, accepted: Posterior, posterior: Posterior, count: int) -> Fresh:
+    """`count` new simulations at `posterior`, which is `accepted` or else its adjustment."""
     if min(count, search.remaining) < 1:
-        return Findings(), posterior.outputs[:0], None
+        return Fresh(Findings(), posterior.outputs[:0])
     repeats = min(count // 2, max(count // 5, 4))
-    points = posterior.points[resample(search.rng, posterior.weights, count - repeats)]
-    points = np.concatenate([points, points[:repeats]])
-    found = evaluate_all(search, points)
+    rows = resample(search.rng, posterior.weights, count - repeats)
+    found = evaluate_all(search, posterior.points[np.concatenate([rows, rows[:repeats]])])
     if not found.succeeded.any():
-        return Findings(), posterior.outputs[:0], None
-    again = found.outputs[count - repeats :]
-    noise = (again - found.outputs[: len(again)]) / math.sqrt(2)
-    noise = noise[found.succeeded[count - repeats :] & found.succeeded[: len(again)]]
-    findings = _describe(search.problem, posterior, found)
-    return findings, found.outputs[found.succeeded], noise if len(noise) >= 4 else None
+        return Fresh(Findings(), posterior.outputs[:0])
+    again = found[count - repeats :]
+    first = found[: len(again)]
+    noise = ((again.outputs - first.outputs) / math.sqrt(2))[again.succeeded & first.succeeded]
+    changes = _changed(first, again)
+    if posterior is accepted:
+        rows = rows[: len(found)]
+        held = accepted.points[rows], accepted.outputs[rows], accepted.distances[rows]
+        changes = np.append(changes, _changed(Evaluations(rows, *held), found[: len(rows)]))
+    return Fresh(
+        _describe(search.problem, posterior, found),
+        found.outputs[found.succeeded],
+        noise if len(noise) >= 4 else None,
+        bool(changes.any()) if len(changes) else None,
+    )
+
+
+def _changed(first: Evaluations, again: Evaluations) -> Bools:
+    """For each pair of runs that succeeded. A user's distance may read more than the targets."""
+    same = np.isclose(first.outputs, again.outputs, _ROUNDING, 0, equal_nan=True).all(axis=1)
+    unread = (first.outputs == again.outputs).all(axis=1)
+    same &= ~unread | np.isclose(first.distances, again.distances, _ROUNDING, 0)
+    return np.asarray(~same[first.succeeded & again.succeeded])
 
 
 def _describe(problem: Problem, posterior: Posterior, found: Evaluations) -> Findings:

@@ -45,6 +45,14 @@ class IMABC(PosteriorStrategy):
     """Whether draws are ranked by their misses over half the interval, or over the value."""
     max_iterations: PositiveInt | None = None
 
+    @property
+    def _has_tolerance(self) -> bool:
+        return self.epsilon is not None
+
+    @property
+    def _has_size(self) -> bool:
+        return self.samples is not None
+
     def default_budget(self, problem: Problem) -> int:
         return max(10_000, 2000 * len(problem.space), 50 * (self.samples or 0))
 

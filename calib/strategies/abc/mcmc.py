@@ -57,6 +57,14 @@ class MCMC(PosteriorStrategy):
             )
         return self
 
+    @property
+    def _has_tolerance(self) -> bool:
+        return self.h is not None
+
+    @property
+    def _has_size(self) -> bool:
+        return bool(self.samples or self.steps)
+
     def default_budget(self, problem: Problem) -> int:
         if not self.steps:
             return max(20_000, 50 * (self.samples or 0))

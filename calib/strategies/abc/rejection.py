@@ -33,6 +33,14 @@ class Rejection(PosteriorStrategy):
     samples: PositiveInt | None = None
     """How many draws to keep."""
 
+    @property
+    def _has_tolerance(self) -> bool:
+        return self.epsilon is not None
+
+    @property
+    def _has_size(self) -> bool:
+        return self.samples is not None
+
     def default_budget(self, problem: Problem) -> int:
         per_draw = 100 if self.epsilon is None else 1000
         return max(10_000, per_draw * (self.samples or 100))

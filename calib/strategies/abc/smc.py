@@ -54,6 +54,14 @@ class SMC(PosteriorStrategy):
             return []
         return self.epsilon if isinstance(self.epsilon, list) else [self.epsilon]
 
+    @property
+    def _has_tolerance(self) -> bool:
+        return self.epsilon is not None
+
+    @property
+    def _has_size(self) -> bool:
+        return self._given_size is not None
+
     def default_budget(self, problem: Problem) -> int:
         per_draw = 200 if self._tolerances else 20
         return max(10_000, per_draw * (self._given_size or 500))

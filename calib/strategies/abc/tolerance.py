@@ -1,56 +1,116 @@
 """Says when a posterior's spread comes from the tolerance, not from the data."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from calib.arrays import Floats
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
-from calib.problem.search import Posterior
-from calib.problem.weighted import effective_sample_size
+from calib.problem.search import Posterior, Search
+from calib.problem.weighted import effective_sample_size, weighted_sd
+from calib.strategies.abc.adjustment import adjusted
+from calib.strategies.abc.dependence import Dependence, dependence_of
+from calib.strategies.abc.fresh import Fresh
+from calib.strategies.abc.observing import ObservingSearch
 from calib.strategies.abc.regression import output_features, regress
 from calib.strategies.abc.scores import to_scores
 from calib.strategies.abc.weights import FEWEST_DRAWS, merged
 
-_WIDE_BESIDE_NOISE = 0.7
+_MOST_NATS = 0.5
+"""One parameter 1.65 times too wide, or two 1.3 times."""
+_MOST_NATS_IF_ADJUSTED = 0.35
+"""Less, since a regression takes out first the dependence that is easiest to measure."""
+_MOST_DIRECTIONS_SEEN = 2
+"""In more, the draws are too sparse to show what a flexible regression has left behind."""
 _NOTABLE_WIDENING = 1.15
+_COLLAPSED = 1e-7
+"""A standard deviation of normal scores, which have 1 under the prior."""
+_REMEDY = (
+    "Say how uncertain the data are: give the targets a `likelihood` (`likelihood=normal` uses "
+    "their `se`), and use strategy=bayes. Or give a tolerance (`epsilon`, or `h` for mcmc) that "
+    "stands for that uncertainty, or use an optimiser for the best fit alone."
+)
+
+
+class Verdict(NamedTuple):
+    findings: Findings
+    faults: list[str]
+    """Sentences on why the study has not converged."""
+
+
+def has_no_noise(search: Search, posterior: Posterior, fresh: Fresh) -> bool:
+    """By the model's own word, by its repeats or, without any, by draws that have collapsed."""
+    if isinstance(search, ObservingSearch):
+        return False
+    if not search.problem.model.noisy:
+        return True
+    if fresh.varied is not None:
+        return not fresh.varied
+    space = search.problem.space
+    spreads = weighted_sd(to_scores(space, posterior.points), posterior.weights)
+    return len(posterior.weights) > 1 and bool((spreads[~space.discrete] < _COLLAPSED).any())
+
+
+def judge_without_noise(accepted: Posterior, was_adjusted: bool, given: bool) -> Verdict:
+    """`given` says whether the user chose the tolerance."""
+    if was_adjusted or not given:
+        cause = "the adjustment takes out the tolerance" if given else "no tolerance was given"
+        fault = (
+            f"The model has no noise and {cause}, so this is no posterior: the draws only close "
+            f"in on the best fit. {_REMEDY}"
+        )
+        return Verdict(Findings(), [fault])
+    warning = (
+        "The model has no noise, so the draws are the sets that fit within the tolerance. Their "
+        "spread is the targets' uncertainty only as far as the tolerance was chosen for that."
+    )
+    return Verdict(Findings(warnings=[warning] if accepted.distances.any() else []), [])
 
 
 def judge_tolerance(
-    problem: Problem, accepted: Posterior, noise: Floats | None, adjusted: bool
-) -> Findings:
-    """`noise` has draws of the model's noise at posterior draws. Axes: draw, target."""
+    search: Search, accepted: Posterior, posterior: Posterior, fresh: Fresh, nonlinear: bool
+) -> Verdict:
+    """For a noisy model. `posterior` is `accepted`, or else its adjustment."""
     if not accepted.distances.any():
-        return Findings()
-    if not problem.model.noisy or (noise is not None and not noise.any()):
-        effect = (
-            "the adjustment shrinks the draws onto the sets that fit exactly"
-            if adjusted
-            else "the draws are the sets that fit within the tolerance"
-        )
-        return Findings(
-            warnings=[
-                f"The model has no noise, so {effect}. Their spread is the targets' uncertainty "
-                "only as far as the tolerance was chosen to reflect that."
-            ]
-        )
-    accepted = merged(accepted)[0]
-    metrics, signs = {}, []
-    if noise is not None and (ratio := _beside_noise(problem, accepted, noise)) is not None:
+        return Verdict(Findings(), [])
+    problem, distinct, metrics = search.problem, merged(accepted)[0], {}
+    if fresh.noise is not None and (ratio := _beside_noise(problem, distinct, fresh.noise)):
         metrics["tolerance_to_noise"] = ratio
-        if ratio > _WIDE_BESIDE_NOISE:
-            signs.append(f"the accepted outputs spread {ratio:.2g} times as far as the noise does")
-    name, widening = _widening(problem, accepted)
-    if widening > _NOTABLE_WIDENING:
-        signs.append(f"it widens {name} about {widening:.2g} times")
+    was_adjusted = posterior is not accepted
+    advice = "Raise the budget or lower any given tolerance"
+    if isinstance(search, ObservingSearch):
+        advice += ", or use strategy=bayes, which needs no tolerance"
+    elif not was_adjusted:
+        advice += ", or try adjust=linear"
+    if left := _left(problem, accepted, posterior, nonlinear):
+        metrics["tolerance_divergence"] = left.nats
+        if left.nats + left.error > (_MOST_NATS_IF_ADJUSTED if was_adjusted else _MOST_NATS):
+            fault = (
+                f"The tolerance is still wide beside the noise{', even adjusted' * was_adjusted}: "
+                "the draws depend on how their simulations missed the targets, so the posterior "
+                f"is too wide or misplaced. {advice}."
+            )
+            if fresh.varied is None and not isinstance(search, ObservingSearch):
+                fault += f" If the model has no noise, no budget will do. {_REMEDY}"
+            return Verdict(Findings(metrics), [fault])
     # The adjustment never moves integers and choices.
-    if not signs or (adjusted and not problem.space.discrete.any()):
-        return Findings(metrics)
-    warning = (
-        f"The tolerance is wide beside the model's noise: {', and '.join(signs)}. The posterior "
-        "may be wider than the data warrant. Raise the budget"
-        + ("." if adjusted else ", or try adjust=linear.")
-    )
-    return Findings(metrics, warnings=[warning])
+    if was_adjusted and not problem.space.discrete.any():
+        return Verdict(Findings(metrics), [])
+    name, widening = _widening(problem, distinct)
+    warning = f"The tolerance widens {name} about {widening:.2g} times. {advice}."
+    return Verdict(Findings(metrics, warnings=[warning] * (widening > _NOTABLE_WIDENING)), [])
+
+
+def _left(
+    problem: Problem, accepted: Posterior, posterior: Posterior, nonlinear: bool
+) -> Dependence | None:
+    """The dependence that any adjustment cannot be shown to have taken out."""
+    left = dependence_of(problem, accepted, posterior.points)
+    if left is None or not nonlinear or left.directions <= _MOST_DIRECTIONS_SEEN:
+        return left
+    plain = dependence_of(problem, accepted, adjusted(problem, accepted, False)[0].points)
+    return plain if plain and plain.nats > left.nats else left
 
 
 def _beside_noise(problem: Problem, accepted: Posterior, noise: Floats) -> float | None:
