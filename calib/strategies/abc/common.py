@@ -2,20 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
-from pydantic import NonNegativeInt, field_validator
+from pydantic import NonNegativeInt, field_validator, model_validator
 
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
-from calib.problem.search import Outcome, Search, Strategy
+from calib.problem.search import Outcome, Posterior, Search, Strategy
 from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.adjustment import UNSUITED, adjusted
-from calib.strategies.abc.fresh import simulate_afresh
+from calib.strategies.abc.fresh import Fresh, simulate_afresh
 from calib.strategies.abc.modes import wider_than_noise
 from calib.strategies.abc.observing import ObservingSearch, cannot_observe, observed
 from calib.strategies.abc.plateaus import plateau_in
-from calib.strategies.abc.tolerance import has_no_noise, judge_tolerance, judge_without_noise
+from calib.strategies.abc.tolerance import (
+    TRUSTED,
+    Verdict,
+    has_no_noise,
+    judge_tolerance,
+    judge_without_noise,
+)
 
 Sampling = Callable[[int, int], Outcome]
 """Takes a budget and the `search.used` at which to stop, and samples on from where it was."""
@@ -37,11 +43,19 @@ class PosteriorStrategy(Strategy):
     """Regression adjustment of the accepted draws."""
     fresh: NonNegativeInt | None = None
     """New simulations at posterior draws. By default 4% of the budget, and at most 400."""
+    trust_tolerance: bool = False
+    """Whether a given tolerance stands for the model's own error, and so may exceed its noise."""
 
     @field_validator("adjust", mode="before")
     @classmethod
     def _null_means_none(cls, given: object) -> object:
         return "none" if given is None or given is False else given
+
+    @model_validator(mode="after")
+    def _has_a_tolerance_to_trust(self) -> Self:
+        if self.trust_tolerance and (not self._has_tolerance or self.adjust != "none"):
+            raise ValueError("trust_tolerance needs an epsilon (for mcmc, an h), and no adjust")
+        return self
 
     def unsuited(self, problem: Problem) -> str | None:
         return cannot_observe(problem)
@@ -96,13 +110,7 @@ class PosteriorStrategy(Strategy):
         if unsuited:
             faults.append(UNSUITED)
         if judge:
-            if has_no_noise(search, posterior, fresh):
-                verdict = judge_without_noise(accepted, was_adjusted, self._has_tolerance)
-            else:
-                nonlinear = self.adjust == "nonlinear"
-                verdict = judge_tolerance(search, accepted, posterior, fresh, nonlinear)
-                if outcome.converged and not self._has_size:
-                    faults += _too_few(outcome, len(problem.space))
+            verdict = self._judge(search, outcome, posterior, fresh)
             findings, faults = findings + verdict.findings, faults + verdict.faults
         return replace(
             outcome,
@@ -111,6 +119,24 @@ class PosteriorStrategy(Strategy):
             posterior=posterior,
             findings=outcome.findings + findings + fresh.findings,
         )
+
+    def _judge(
+        self, search: Search, outcome: Outcome, posterior: Posterior, fresh: Fresh
+    ) -> Verdict:
+        """`posterior` is the outcome's own, or else its adjustment."""
+        accepted = outcome.posterior
+        assert accepted
+        if has_no_noise(search, posterior, fresh):
+            return judge_without_noise(accepted, posterior is not accepted, self._has_tolerance)
+        nonlinear = self.adjust == "nonlinear"
+        findings, faults = judge_tolerance(search, accepted, posterior, fresh, nonlinear)
+        if faults and self.trust_tolerance:
+            findings, faults = findings + Findings(warnings=[TRUSTED]), []
+        elif faults and self._has_tolerance and self.adjust == "none":
+            faults.append("If the tolerance stands for the model's error, set trust_tolerance.")
+        if outcome.converged and not self._has_size:
+            faults += _too_few(outcome, len(search.problem.space))
+        return Verdict(findings, faults)
 
     def through_budgets(self, search: Search, sampling: Sampling) -> Outcome:
         """Sample and finish under each budget in turn, so that a raised one retraces the last."""

@@ -22,6 +22,7 @@ _FEWEST_DRAWS = 20
 _MOST_MULTIPLIED = 10
 """Directions whose products are features. Their number grows as the square of this."""
 _DRAWS_PER_FEATURE = 3
+_NEIGHBOURS_ON_A_LINE = 4
 _OUTLYING = 3.0
 _JITTER = 1e-4
 """In standard deviations: it only parts equal counts."""
@@ -32,8 +33,8 @@ class Dependence:
     nats: float
     error: float
     """Roughly, its standard error."""
-    directions: int
-    """In how many the outputs can inform the parameters."""
+    resolution: float
+    """Draws along each direction in which the outputs can inform the parameters."""
 
 
 def dependence_of(problem: Problem, accepted: Posterior, points: Floats) -> Dependence | None:
@@ -51,12 +52,13 @@ def dependence_of(problem: Problem, accepted: Posterior, points: Floats) -> Depe
     draws = _whitened(to_scores(problem.space, sample.points))
     features = output_features(problem, sample)
     if not draws.size or not features.size:
-        return Dependence(0, 0, 0)
+        return Dependence(0, 0, np.inf)
     near = [each[:_MOST_NEIGHBOURS] for each in (draws, features[1:])]
     near = [each + _JITTER * rng.standard_normal(each.shape) for each in near]
     nats = max(_by_moments(draws, features[1:]), _by_neighbours(*near), 0.0)
     nats += _off_centre(draws, features, adjusted=points is not accepted.points)
-    return Dependence(nats, len(near[0]) ** -0.5, min(draws.shape[1], features.shape[1]))
+    count, directions = len(near[0]), min(draws.shape[1], features.shape[1])
+    return Dependence(nats, count**-0.5, count ** (1 / directions))
 
 
 def _equally_weighted(accepted: Posterior, rng: np.random.Generator) -> Ints:
@@ -104,9 +106,11 @@ def _by_neighbours(draws: Floats, misses: Floats) -> float:
     gaps = [squareform(pdist(each, "sqeuclidean") / each.shape[1]) for each in (draws, misses)]
     joint = np.maximum(*gaps)
     np.fill_diagonal(joint, np.inf)
-    nearest = joint.min(axis=1, keepdims=True)
+    # More neighbours steady the estimate, but blur the thin ridges that several parameters form.
+    rank = _NEIGHBOURS_ON_A_LINE if draws.shape[1] == 1 else 1
+    nearest = np.partition(joint, rank - 1, axis=1)[:, [rank - 1]]
     crowding = sum(digamma((each < nearest).sum(axis=1)).mean() for each in gaps)
-    return float(digamma(1) + digamma(len(draws)) - crowding)
+    return float(digamma(rank) + digamma(len(draws)) - crowding)
 
 
 def _off_centre(draws: Floats, features: Floats, adjusted: bool) -> float:

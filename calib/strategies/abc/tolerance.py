@@ -21,11 +21,15 @@ _MOST_NATS = 0.5
 """One parameter 1.65 times too wide, or two 1.3 times."""
 _MOST_NATS_IF_ADJUSTED = 0.35
 """Less, since a regression takes out first the dependence that is easiest to measure."""
-_MOST_DIRECTIONS_SEEN = 2
-"""In more, the draws are too sparse to show what a flexible regression has left behind."""
+_LEAST_RESOLUTION = 20
+"""Below it, the draws are too sparse to show what a flexible regression has left behind."""
 _NOTABLE_WIDENING = 1.15
 _COLLAPSED = 1e-7
 """A standard deviation of normal scores, which have 1 under the prior."""
+TRUSTED = (
+    "The tolerance is wide beside the noise, so it sets much of the posterior's spread. That is "
+    "right only as far as it stands for the model's own error."
+)
 _REMEDY = (
     "Say how uncertain the data are: give the targets a `likelihood` (`likelihood=normal` uses "
     "their `se`), and use strategy=bayes. Or give a tolerance (`epsilon`, or `h` for mcmc) that "
@@ -107,7 +111,7 @@ def _left(
 ) -> Dependence | None:
     """The dependence that any adjustment cannot be shown to have taken out."""
     left = dependence_of(problem, accepted, posterior.points)
-    if left is None or not nonlinear or left.directions <= _MOST_DIRECTIONS_SEEN:
+    if left is None or not nonlinear or left.resolution >= _LEAST_RESOLUTION:
         return left
     plain = dependence_of(problem, accepted, adjusted(problem, accepted, False)[0].points)
     return plain if plain and plain.nats > left.nats else left
