@@ -29,7 +29,9 @@ class Model:
         return Task(lambda theta, rng: 1.0 * self.given(theta).rvs(random_state=rng), self.bounds)
 
     def observed(self, seed: int) -> Floats:
-        return self.task.simulate(np.array([self.truth] * 2), np.random.default_rng(seed))[0]
+        """The first data set that is not all zeros."""
+        drawn = self.task.simulate(np.array([self.truth] * 20), np.random.default_rng(seed))
+        return np.asarray(drawn[drawn.any(axis=1).argmax()])
 
     def exact_draws(self, observed: Floats, count: int) -> Floats:
         """By importance sampling from a box, which closes in on the posterior."""
@@ -80,10 +82,6 @@ class _Autoregression:
         return np.asarray(stats.norm.logpdf(series, means, self.theta[:, 1:]))
 
 
-def _growth(theta: Floats) -> Any:
-    return stats.poisson(theta[:, :1] * np.exp(theta[:, 1:] * np.arange(6)))
-
-
 def _dose_response(theta: Floats) -> Any:
     return stats.binom(40, special.expit(theta[:, :1] + theta[:, 1:] * np.linspace(-1, 1, 4)))
 
@@ -97,19 +95,28 @@ def _bystanders(theta: Floats) -> Any:
     return stats.norm(theta * [1, 0, 0, 0], [0.3, 2, 2, 2])
 
 
-DEVELOPED_ON = {
-    "mean": Model(lambda t: stats.norm(t, 0.5), [(-50, 50)], [1]),
+def _imperfect_test(theta: Floats) -> Any:
+    """Positives in a survey, among the known ill, and among the known well."""
+    ill, found, mistaken = theta.T
+    shares = np.column_stack([ill * found + (1 - ill) * mistaken, found, mistaken])
+    return stats.binom([500, 60, 200], shares)
+
+
+def _overdispersed(theta: Floats) -> Any:
+    mean, dispersion = theta[:, :1] * np.arange(1, 5), theta[:, 1:]
+    return stats.nbinom(dispersion, dispersion / (dispersion + mean))
+
+
+def _survival(theta: Floats) -> Any:
+    return stats.weibull_min(theta[:, :1] * np.ones(5), scale=theta[:, 1:])
+
+
+MODELS = {
     "outbreak": Model(_DiesOut, [(0, 300)], [6]),
-    "sample": Model(
-        lambda t: stats.norm(t[:, :1] * np.ones(8), t[:, 1:]), [(-5, 5), (0.1, 4)], [1, 1]
-    ),
-    "ring": Model(
-        lambda t: stats.norm(np.hypot(t[:, :1], t[:, 1:]), 0.02), [(-2, 2)] * 2, [0.6, 0.8]
-    ),
-    "scale": Model(lambda t: stats.norm(0, np.exp(t) * np.ones(2)), [(-4.6, 4.6)], [0]),
-    "growth": Model(_growth, [(1, 50), (0, 1)], [10, 0.4]),
-}
-HELD_OUT = {
+    "imperfect_test": Model(_imperfect_test, [(0, 0.5), (0.5, 1), (0, 0.2)], [0.1, 0.85, 0.03]),
+    "overdispersed": Model(_overdispersed, [(1, 200), (1, 30)], [20, 10]),
+    "survival": Model(_survival, [(0.5, 4), (1, 30)], [2, 6]),
+    "ceiling": Model(lambda t: stats.uniform(0, t * np.ones(3)), [(0.1, 40)], [4]),
     "count": Model(stats.poisson, [(0, 2000)], [12]),
     "dose_response": Model(_dose_response, [(-4, 4)] * 2, [-0.5, 1.5]),
     "product": Model(lambda t: stats.norm(t[:, :1] * t[:, 1:], 0.05), [(0, 3)] * 2, [1, 1]),

@@ -151,30 +151,33 @@ def resampled(result: calib.Result, seed: int = 0) -> Floats:
 
 def c2st(exact: Floats, draws: Floats) -> float:
     """The classifier two-sample test, as sbibm defines it."""
-    from sklearn.model_selection import KFold, cross_val_score
+    return float(np.mean(list(c2st_folds(exact, draws))))
+
+
+def c2st_folds(exact: Floats, draws: Floats) -> Iterator[float]:
+    """Each fold's accuracy. As they are slow, $C2ST_CACHE may name a folder to keep them in."""
+    from sklearn.model_selection import KFold
     from sklearn.neural_network import MLPClassifier
 
     both = (np.vstack([exact, draws]) - exact.mean(axis=0)) / exact.std(axis=0, ddof=1)
     labels = np.repeat([0, 1], [len(exact), len(draws)])
     classifier = MLPClassifier((10 * exact.shape[1],) * 2, max_iter=10_000, random_state=1)
-    folds = KFold(5, shuffle=True, random_state=1)
-    return float(cross_val_score(classifier, both, labels, cv=folds).mean())
-
-
-def cached_c2st(exact: Floats, draws: Floats) -> float:
-    """A test in ten dimensions takes a minute, so $C2ST_CACHE may name a folder to keep them in."""
-    if not (folder := os.environ.get("C2ST_CACHE")):
-        return c2st(exact, draws)
-    path = Path(folder, hashlib.sha256(np.vstack([exact, draws]).tobytes()).hexdigest())
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(repr(c2st(exact, draws)))
-    return float(path.read_text())
+    folder, key = os.environ.get("C2ST_CACHE"), hashlib.sha256(both.tobytes()).hexdigest()
+    for fold, (train, test) in enumerate(KFold(5, shuffle=True, random_state=1).split(both)):
+        path = Path(folder, f"{key}-{fold}") if folder else None
+        if path and path.exists():
+            yield float(path.read_text())
+            continue
+        score = float(classifier.fit(both[train], labels[train]).score(both[test], labels[test]))
+        if path:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(repr(score))
+        yield score
 
 
 def _score(name: str, observation: int, budget: int, adjust: str) -> float:
     result = fit(name, observation, strategy="smc", budget=budget, adjust=adjust, seed=observation)
-    return cached_c2st(exact_draws(name, observation), resampled(result))
+    return c2st(exact_draws(name, observation), resampled(result))
 
 
 def measure() -> Iterator[Figure]:

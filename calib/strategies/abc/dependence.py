@@ -24,6 +24,8 @@ _MOST_MULTIPLIED = 10
 _DRAWS_PER_FEATURE = 3
 _NEIGHBOURS_ON_A_LINE = 4
 _OUTLYING = 3.0
+_EXTRAPOLATED = 2.0
+"""A slope is followed this many times as far as the outputs that were seen."""
 _JITTER = 1e-4
 """In standard deviations: it only parts equal counts."""
 
@@ -40,7 +42,7 @@ class Dependence:
 def dependence_of(problem: Problem, accepted: Posterior, points: Floats) -> Dependence | None:
     """Between the accepted outputs and `points`, which may have been adjusted.
 
-    Each of two estimators misses some forms of dependence, so the larger counts. None if there
+    Each of three estimators misses some forms of dependence, so the largest counts. None if there
     are too few draws.
     """
     rng = np.random.default_rng(0)
@@ -55,7 +57,8 @@ def dependence_of(problem: Problem, accepted: Posterior, points: Floats) -> Depe
         return Dependence(0, 0, np.inf)
     near = [each[:_MOST_NEIGHBOURS] for each in (draws, features[1:])]
     near = [each + _JITTER * rng.standard_normal(each.shape) for each in near]
-    nats = max(_by_moments(draws, features[1:]), _by_neighbours(*near), 0.0)
+    singly = _by_output(draws, sample.outputs[:, problem.targets.weights > 0])
+    nats = max(_by_moments(draws, features[1:]), _by_neighbours(*near), singly, 0.0)
     nats += _off_centre(draws, features, adjusted=points is not accepted.points)
     count, directions = len(near[0]), min(draws.shape[1], features.shape[1])
     return Dependence(nats, count**-0.5, count ** (1 / directions))
@@ -91,6 +94,21 @@ def _by_moments(draws: Floats, misses: Floats) -> float:
     return float(np.square(one.T @ other / count).sum() - chance) / 2
 
 
+def _by_output(draws: Floats, outputs: Floats) -> float:
+    """From the output whose ranks the draws predict best. It sees one among many that are noise."""
+    from scipy.special import betaincinv
+    from scipy.stats import rankdata
+
+    ranks = rankdata(outputs[:, np.ptp(outputs, axis=0) > 0], axis=0)
+    if not ranks.size:
+        return 0.0
+    features, (count, width) = _quadratic(draws), ranks.shape
+    explained = np.square(features.T @ ranks / count).sum(axis=0) / ranks.var(axis=0)
+    shapes = features.shape[1] / 2, (count - 1 - features.shape[1]) / 2
+    chance = betaincinv(*shapes, 0.5 ** (1 / width))
+    return float(np.log((1 - chance) / max(1 - explained.max(), 1e-9)) / 2)
+
+
 def _quadratic(columns: Floats) -> Floats:
     tame = np.clip(columns, -_OUTLYING, _OUTLYING)
     left, right = np.tril_indices(min(tame.shape[1], _MOST_MULTIPLIED), -1)
@@ -119,8 +137,7 @@ def _off_centre(draws: Floats, features: Floats, adjusted: bool) -> float:
     An adjustment takes out that shift, and leaves the error of its estimate.
     """
     (count, width), squares = draws.shape, np.square(features).sum(axis=1)
-    # A slope says nothing beyond the outputs that were seen.
-    reach = min(squares[0], squares[1:].max())
+    reach = min(squares[0], _EXTRAPOLATED**2 * squares[1:].max())
     error = reach / count / 2
     if adjusted:
         return float(width * error)

@@ -57,17 +57,24 @@ def separate_modes(scores: Floats, weights: Floats) -> list[Ints]:
 def wider_than_noise(distance: Distance, fresh: Floats, noise: Floats) -> bool:
     """Whether simulations at adjusted draws scatter far more than the right posterior's would.
 
-    Those have at most twice the noise's variance: once from the draws, and once their own.
+    Those have at most twice the noise's variance: once from the draws, and once their own. That
+    holds for the targets together and for each, which noisier ones may drown in the distance.
     """
     from scipy.special import fdtri
 
     residuals = distance.residuals(fresh)
-    squares = np.sort(np.square(residuals - np.median(residuals, axis=0)).sum(axis=1))
-    repeats = np.square(distance.residuals(distance.targets.values + noise)).sum(axis=1).mean()
-    # Rare, large outcomes may be among the fresh simulations and not among the fewer repeats.
-    scatter = squares[: len(squares) - len(squares) // 10].mean() / _LEFT_BY_TRIMMING
-    chance = fdtri(len(fresh) - 1, len(noise), 1 - _BY_CHANCE)
-    return bool(0 < 2 * repeats * max(chance, _TOO_WIDE) < scatter)
+    squares = np.square(residuals - np.median(residuals, axis=0))
+    repeats = np.square(distance.residuals(distance.targets.values + noise)).mean(axis=0)
+
+    def too_wide(squares: Floats, repeats: Floats) -> bool:
+        # Rare, large outcomes may be among the fresh simulations and not among the fewer repeats.
+        kept = np.sort(squares, axis=0)[: len(squares) - len(squares) // 10]
+        chance = fdtri(len(fresh) - 1, len(noise), 1 - _BY_CHANCE / len(repeats))
+        limits = 2 * repeats * max(chance, _TOO_WIDE) * _LEFT_BY_TRIMMING
+        return bool(((limits > 0) & (limits < kept.mean(axis=0))).any())
+
+    together = too_wide(squares.sum(axis=1, keepdims=True), repeats.sum(keepdims=True))
+    return together or too_wide(squares, repeats)
 
 
 def left_unexplained(scores: Floats, features: Floats) -> float:

@@ -148,9 +148,9 @@ def test_a_tolerance_out_of_reach(method):
 
 def test_a_wide_tolerance_is_said_unless_adjusted():
     wide = {"strategy": "rejection", "epsilon": 1.5}
-    assert said(fit(**wide), "tolerance is wide")
-    assert not said(fit(**wide, adjust="linear"), "tolerance is wide")
-    assert not said(fit(strategy="rejection", epsilon=0.1), "tolerance is wide")
+    assert said(fit(**wide), "tolerance is still wide")
+    assert not said(fit(**wide, adjust="linear"), "wide")
+    assert not said(fit(strategy="rejection", epsilon=0.1), "wide")
 
 
 def test_a_small_mode_survives_a_long_descent():

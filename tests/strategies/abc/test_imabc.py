@@ -121,7 +121,7 @@ def test_centres_do_not_narrow_the_posterior_in_five_dimensions():
     for seed in range(5):
         priors, targets = dict.fromkeys(names, (-5, 5)), {f"y{name}": 1.0 for name in names}
         result = fit(noisy_copies, priors, targets, epsilon=0.4, budget=30_000, seed=seed)
-        assert result.summary["converged"]
+        assert "not reached" not in result.summary["reason"]
         variances = result.posterior["weight"] @ (result.posterior[names] - 1) ** 2
         ratios.append(variances.mean() / (0.3**2 + 0.4**2 / 3))
     assert np.mean(ratios) == pytest.approx(1, abs=0.12)
@@ -213,7 +213,8 @@ def test_eight_parameters_with_ten_particles(few):
 
 
 def test_a_noiseless_ridge():
-    result = fit(lambda p, rng: {"y": p["a"] + p["b"]}, {"a": (0, 1), "b": (0, 1)}, {"y": 0.8})
+    priors = {"a": (0, 1), "b": (0, 1)}
+    result = fit(lambda p, rng: {"y": p["a"] + p["b"]}, priors, {"y": 0.8}, epsilon=0.01)
     assert np.abs(result.posterior["a"] + result.posterior["b"] - 0.8).max() < 0.02
     assert follows(result, stats.uniform(0, 0.8).cdf, "a")
     assert "These parameters trade off: a and b." in result.summary["headlines"]

@@ -43,20 +43,20 @@ def test_a_binomial_count_gives_the_beta_posterior(strategy):
     assert not result.summary["warnings"]
 
 
-@pytest.mark.parametrize("strategy", ["rejection"])
+@pytest.mark.parametrize("strategy", ["rejection", "smc", "mcmc"])
 def test_a_fitted_scale_is_learned_from_the_drawn_data(strategy):
-    # Under a log-uniform prior, the precision of a normal sample of known mean is gamma.
-    observed = np.array([0.9, -1.4])
+    observed, grid = np.array([0.9, -1.4]), np.linspace(0.5, 5, 2000)
     result = fit(
         lambda params: {"y": 0 * params["sd"][:, None] * observed},
-        {"sd": {"low": 0.01, "high": 100, "log": True}},
+        {"sd": (0.5, 5)},
         {"y": {"value": list(observed), "se": "sd", "likelihood": "normal"}},
         strategy=strategy,
-        budget=60_000,
+        budget=20_000,
+        **({"chains": 20} if strategy == "mcmc" else {}),
     )
-    result.posterior["log_sd"] = np.log(result.posterior["sd"])
-    exact = stats.loggamma(1, loc=np.log(2 / np.square(observed).sum()))
-    assert_near(result, "log_sd", -exact.mean() / 2, exact.std() / 2)
+    density = stats.norm.pdf(observed[:, None], 0, grid).prod(axis=0)
+    mean, variance = np.average(grid, weights=density), np.cov(grid, aweights=density)
+    assert_near(result, "sd", mean, variance**0.5)
 
 
 def test_the_draws_do_not_depend_on_workers_or_on_a_resume(tmp_path):

@@ -1,0 +1,104 @@
+"""Does ABC's `converged` track the truth?
+
+`rejection` and `smc`, with each form of `adjust`, and `mcmc` and `imabc`, without and with the
+linear one, are given only a budget: 1,000 or 10,000, and on sbibm also 100,000 (but for `mcmc`).
+The problems are observation 3 of the six sbibm tasks, and one data set from each of 13 small models
+with known likelihoods. No threshold of the verdict was chosen on these data.
+
+Each posterior is scored by C2ST, as under sbibm, so that a small sample also counts against it.
+The five folds end early once their mean is 0.05 from both 0.6 and 0.8. A study that has not
+converged is not scored further if a quadratic discriminant already scores it above 0.85.
+"""
+
+import sys
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import sbibm
+from benchmarks.abc_models import MODELS
+from benchmarks.harness import Figure
+from calib.arrays import Floats
+
+_OBSERVATION = 3
+_RIGHT, _WRONG, _CLEAR = 0.6, 0.8, 0.05
+_METHODS = [
+    (strategy, adjust)
+    for strategy in ("rejection", "smc", "mcmc", "imabc")
+    for adjust in ("none", "linear", "nonlinear")
+    if adjust != "nonlinear" or strategy in ("rejection", "smc")
+]
+
+
+class Study(NamedTuple):
+    name: str
+    converged: bool
+    score: float
+
+
+def _score(exact: Floats, draws: Floats, converged: bool) -> float:
+    if not converged and (rough := _discriminant(exact, draws)) > _WRONG + _CLEAR:
+        return rough
+    scores: list[float] = []
+    for score in sbibm.c2st_folds(exact, draws):
+        scores.append(score)
+        if min(abs(np.mean(scores) - line) for line in (_RIGHT, _WRONG)) > _CLEAR:
+            break
+    return float(np.mean(scores))
+
+
+def _discriminant(exact: Floats, draws: Floats) -> float:
+    from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
+    from sklearn.model_selection import cross_val_score
+
+    both = (np.vstack([exact, draws]) - exact.mean(axis=0)) / exact.std(axis=0)
+    labels = np.repeat([0, 1], [len(exact), len(draws)])
+    classifier = QuadraticDiscriminantAnalysis(reg_param=1e-3)
+    return float(cross_val_score(classifier, both, labels).mean())
+
+
+def studies_of(name: str) -> list[Study]:
+    budgets = [1000, 10_000]
+    if name in MODELS:
+        task, observed = MODELS[name].task, MODELS[name].observed(_OBSERVATION)
+        exact = MODELS[name].exact_draws(observed, 2000)
+    else:
+        task, observed = sbibm.TASKS[name], sbibm.observed_data(name, _OBSERVATION)
+        exact, budgets = sbibm.exact_draws(name, _OBSERVATION), [*budgets, 100_000]
+    studies = []
+    for budget in budgets:
+        for strategy, adjust in _METHODS:
+            if strategy == "mcmc" and budget > 10_000:
+                continue
+            result = task.fit(observed, strategy=strategy, adjust=adjust, budget=budget, seed=3)
+            converged = result.summary["converged"]
+            score = _score(exact, sbibm.resampled(result), converged)
+            studies.append(Study(f"{name}, {strategy}, {adjust}, {budget:,}", converged, score))
+            print(*studies[-1], file=sys.stderr)
+    return studies
+
+
+def measure() -> Iterator[Figure]:
+    from joblib import Parallel, delayed
+
+    for title, names in (("Small models", MODELS), ("sbibm", sbibm.TASKS)):
+        parts = Parallel(n_jobs=-1)(delayed(studies_of)(name) for name in names)
+        studies = [study for part in parts for study in part]
+        wrong = [each.converged for each in studies if each.score > _WRONG]
+        right = [not each.converged for each in studies if each.score < _RIGHT]
+        worst = max((each for each in studies if each.converged), key=lambda each: each.score)
+        yield Figure(
+            f"{title}: converged above a C2ST of {_WRONG}",
+            sum(wrong),
+            "studies",
+            at_most=0,
+            beside=f"of {len(wrong)}; the worst that converged is {worst.score:.2f} ({worst.name})",
+        )
+        yield Figure(
+            f"{title}: not converged below a C2ST of {_RIGHT}",
+            100 * float(np.mean(right)),
+            "%",
+            at_most=10,
+            beside=f"{sum(right)} of {len(right)}, in {len(studies)} studies",
+        )
