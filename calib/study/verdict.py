@@ -88,8 +88,10 @@ def _at_face_value(stage: StageResult) -> Evidence:
         if len(group := group[targets.weights[group] > 0]) > 1:
             misses = posterior.outputs[:, group]
             misses -= targets.values[group]
+            # In many dimensions every draw lies near the tolerance, though they surround the data.
+            misses = np.vstack([misses, posterior.weights @ misses])
             closest = np.nan_to_num(np.einsum("dt,dt->d", misses, misses), nan=np.inf).argmin()
-            nearest[group] = posterior.outputs[closest, group]
+            nearest[group] = targets.values[group] + misses[closest]
     distance = float(weighted_quantile(posterior.distances, posterior.weights, 0.05))
     return replace(evidence, nearest=nearest, distance=distance)
 
