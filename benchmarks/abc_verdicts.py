@@ -6,8 +6,8 @@ The problems are observation 3 of the six sbibm tasks, and one data set from eac
 with known likelihoods. No threshold of the verdict was chosen on these data.
 
 Each posterior is scored by C2ST, as under sbibm, so that a small sample also counts against it.
-The five folds end early once their mean is 0.05 from both 0.6 and 0.8. A study that has not
-converged is not scored further if a quadratic discriminant already scores it above 0.85.
+The five folds end early once their mean is two standard errors from 0.6 and, for a study that
+converged, from 0.8. One that did not is not scored if a quadratic discriminant puts it above 0.65.
 """
 
 import sys
@@ -22,7 +22,9 @@ from benchmarks.harness import Figure
 from calib.arrays import Floats
 
 _OBSERVATION = 3
-_RIGHT, _WRONG, _CLEAR = 0.6, 0.8, 0.05
+_RIGHT, _WRONG, _PLAINLY_OFF = 0.6, 0.8, 0.65
+_FOLD_ERROR = 0.0175
+"""The standard error of an accuracy near 0.6 on 800 draws."""
 _METHODS = [
     (strategy, adjust)
     for strategy in ("rejection", "smc", "mcmc", "imabc")
@@ -38,12 +40,13 @@ class Study(NamedTuple):
 
 
 def _score(exact: Floats, draws: Floats, converged: bool) -> float:
-    if not converged and (rough := _discriminant(exact, draws)) > _WRONG + _CLEAR:
+    if not converged and (rough := _discriminant(exact, draws)) > _PLAINLY_OFF:
         return rough
     scores: list[float] = []
     for score in sbibm.c2st_folds(exact, draws):
         scores.append(score)
-        if min(abs(np.mean(scores) - line) for line in (_RIGHT, _WRONG)) > _CLEAR:
+        gap = min(abs(np.mean(scores) - line) for line in (_RIGHT, _WRONG)[: 1 + converged])
+        if gap > 2 * _FOLD_ERROR / np.sqrt(len(scores)):
             break
     return float(np.mean(scores))
 
@@ -85,15 +88,15 @@ def measure() -> Iterator[Figure]:
     for title, names in (("Small models", MODELS), ("sbibm", sbibm.TASKS)):
         parts = Parallel(n_jobs=-1)(delayed(studies_of)(name) for name in names)
         studies = [study for part in parts for study in part]
-        wrong = [each.converged for each in studies if each.score > _WRONG]
+        passed = [each for each in studies if each.converged]
         right = [not each.converged for each in studies if each.score < _RIGHT]
-        worst = max((each for each in studies if each.converged), key=lambda each: each.score)
+        worst = max(passed, key=lambda each: each.score)
         yield Figure(
             f"{title}: converged above a C2ST of {_WRONG}",
-            sum(wrong),
+            sum(each.score > _WRONG for each in passed),
             "studies",
             at_most=0,
-            beside=f"of {len(wrong)}; the worst that converged is {worst.score:.2f} ({worst.name})",
+            beside=f"of {len(passed)} that converged; the worst is {worst.score:.2f} ({worst.name})",
         )
         yield Figure(
             f"{title}: not converged below a C2ST of {_RIGHT}",
