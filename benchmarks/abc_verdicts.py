@@ -3,7 +3,8 @@
 `rejection` and `smc`, with each form of `adjust`, and `mcmc` and `imabc`, without and with the
 linear one, are given only a budget: 1,000 or 10,000, and on sbibm also 100,000 (but for `mcmc`).
 The problems are observation 3 of the six sbibm tasks, and one data set from each of 13 small models
-with known likelihoods. No threshold of the verdict was chosen on these data.
+with known likelihoods. The verdict was developed on observations 1 and 2 and on some of the small
+models, so sbibm is the independent check here.
 
 Each posterior is scored by C2ST, as under sbibm, so that a small sample also counts against it.
 The five folds end early once their mean is two standard errors from 0.6 and, for a study that
@@ -85,7 +86,7 @@ def studies_of(name: str) -> list[Study]:
 def measure() -> Iterator[Figure]:
     from joblib import Parallel, delayed
 
-    for title, names in (("Small models", MODELS), ("sbibm", sbibm.TASKS)):
+    for title, names in (("sbibm", sbibm.TASKS), ("Small models", MODELS)):
         parts = Parallel(n_jobs=-1)(delayed(studies_of)(name) for name in names)
         studies = [study for part in parts for study in part]
         passed = [each for each in studies if each.converged]
@@ -96,7 +97,7 @@ def measure() -> Iterator[Figure]:
             sum(each.score > _WRONG for each in passed),
             "studies",
             at_most=0,
-            beside=f"of {len(passed)} that converged; the worst is {worst.score:.2f} ({worst.name})",
+            beside=f"of {len(passed)} that converged; at worst {worst.score:.2f} ({worst.name})",
         )
         yield Figure(
             f"{title}: not converged below a C2ST of {_RIGHT}",
