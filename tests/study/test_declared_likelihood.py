@@ -77,12 +77,12 @@ def test_a_multinomial_has_a_group_for_each_time(table):
 
 
 def test_a_function_in_a_file_sees_every_output_and_parameter(tmp_path):
-    (tmp_path / "mine.py").write_text(
+    (tmp_path / "own_likelihood.py").write_text(
         "def f(simulated, observed, params):\n"
         "    return -sum(simulated['other']) * observed['y'] * params['k']"
     )
     outputs = {"y": 2, "other": np.array([1.0, 4.0])}
-    found = log_likelihood({"y": 2}, outputs, likelihood=f"{tmp_path / 'mine.py'}:f")
+    found = log_likelihood({"y": 2}, outputs, likelihood=f"{tmp_path / 'own_likelihood.py'}:f")
     assert found == pytest.approx(-30)
 
 
