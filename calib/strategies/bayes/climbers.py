@@ -1,7 +1,7 @@
 """Climbs to the posterior's modes by quadratic regression, as in Abdolmaleki et al. (2015).
 
-Tempering alone is slow in many dimensions, and loses a narrow mode while it has little mass. A
-climber is one component of the proposal, so its simulations count like any others.
+Tempering loses a narrow mode while it has little mass. A climber is one component of the proposal,
+so its simulations count like any others.
 """
 
 import math
@@ -13,9 +13,13 @@ from calib.arrays import Floats, Ints
 from calib.strategies.bayes.normals import Normals, bounded
 from calib.strategies.bayes.pool import Pool
 
-_MOST_COEFFICIENTS = 2000
+_MOST_CROSSED = 12
+"""With more parameters, a quadratic has only its squares, as cross terms cost too many runs."""
+_MOST_ACTIVE = 24
+_ROUNDS_PER_CLIMB = 5
 _MOST_CANDIDATES = 1000
 _POINTS_PER_COEFFICIENT = 1.6
+_LEAST_LOG_SHARE = -10
 _PATIENCE = 3
 """Rounds without a gain, after which a climber gives up."""
 
@@ -32,16 +36,14 @@ class Climber:
 @dataclass(eq=False)
 class Climbers:
     dimension: int
-    budget: int
     active: list[Climber] = field(default_factory=list)
     finished: list[Climber] = field(default_factory=list)
+    _spent: int = 0
     _tried: set[int] = field(default_factory=set)
 
     @property
     def _crossed(self) -> bool:
-        """Whether the budget and the time can pay for a quadratic with all its cross terms."""
-        count = (self.dimension + 1) * (self.dimension + 2) / 2
-        return count <= min(_MOST_COEFFICIENTS, max(self.budget / 5, 10))
+        return self.dimension <= _MOST_CROSSED
 
     @property
     def coefficients(self) -> int:
@@ -57,7 +59,28 @@ class Climbers:
     def fitted_points(self) -> int:
         return math.ceil(_POINTS_PER_COEFFICIENT * (self.draws - 8)) + 6
 
-    def advance(self, pool: Pool) -> None:
+    def advance(self, pool: Pool, allowance: float, count: float) -> None:
+        """Prepare a round of `count` simulations, starting new climbers within an `allowance`."""
+        self._step_all(pool)
+        affordable = (allowance - self._spent) / (_ROUNDS_PER_CLIMB * self.draws)
+        most = min(affordable, count / self.draws, _MOST_ACTIVE)
+        # One climber alone would find only the mode that tempering finds.
+        if most >= 2 or self._tried:
+            self._recruit(pool, int(most) - len(self.active))
+        self._spent += len(self.active) * self.draws
+
+    def unexplained(self, mixture: Normals, pool: Pool) -> list[Normals]:
+        """The climbers on modes that have some mass, and that the mixture neglects."""
+        total, modes = np.logaddexp.reduce(pool.log_posteriors + pool.log_volumes), []
+        for each in (*self.active, *self.finished):
+            top = each.normal.means
+            own = each.normal.log_density(top)[0]
+            log_share = each.height - own + self.dimension / 2 * math.log(2 * math.pi) - total
+            if log_share > _LEAST_LOG_SHARE and mixture.log_density(top)[0] < own + min(log_share, 0) - 3:
+                modes.append(each.normal)
+        return modes
+
+    def _step_all(self, pool: Pool) -> None:
         """Step each climber, and retire those that have arrived, stalled or met another."""
         pool, going = pool[pool.possible], list[Climber]()
         for climber in sorted(self.active, key=lambda each: -each.height):
@@ -71,7 +94,7 @@ class Climbers:
             self.finished.append(climber)
         self.active = going
 
-    def recruit(self, pool: Pool, count: int) -> None:
+    def _recruit(self, pool: Pool, count: int) -> None:
         """Start up to `count` climbers, from points that are higher than all their neighbours."""
         if count < 1 or np.count_nonzero(pool.possible) < self.fitted_points:
             return

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from calib.arrays import Floats
-from calib.strategies.abc.mixture import Mixture
 from calib.strategies.bayes.pool import Pool
+from calib.strategies.bayes.proposal import Proposal
 
 _LONGEST_TAIL = 1000
 _FEWEST_IN_A_TAIL = 5
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 0.005
 class Round:
     """One proposal, and running totals of the weights of its draws."""
 
-    proposal: Mixture
+    proposal: Proposal
     power: float
     """The power of the likelihood that the proposal was fitted to."""
     drawn: int = 0

@@ -60,6 +60,18 @@ class Normals:
         """Less a constant that depends only on the dimension."""
         return self.memberships(self.standardised(scores))[1]
 
+    def merged(self) -> "Normals":
+        """One component with the same mean and covariance."""
+        mean = self.shares @ self.means
+        parts = np.concatenate([self.roots, (self.means - mean)[:, :, None]], axis=2)
+        stacked = np.concatenate(list((parts * np.sqrt(self.shares)[:, None, None]).mT))
+        return Normals.one(mean, bounded(np.linalg.qr(stacked, mode="r").T))
+
+    def flattened(self) -> "Normals":
+        """With more equal shares, so that a small mode gets enough draws to be measured."""
+        shares = np.sqrt(self.shares)
+        return Normals(shares / shares.sum(), self.means, self.roots)
+
     def widened(self, factor: float) -> "Normals":
         """Wider by this factor where the data inform, and by less where the prior does."""
         axes, spreads, _ = np.linalg.svd(self.roots)

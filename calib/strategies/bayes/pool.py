@@ -21,6 +21,10 @@ class Pool:
 
     scores: Floats
     simulations: Evaluations
+    cells: Floats
+    """The scores, with an integer's or a choice's at the middle of its interval."""
+    residuals: Floats
+    """Half the sum of their squares is most of what the log-likelihood loses. Maybe none."""
     log_likelihoods: Floats
     """With any penalty. Minus infinity for a failed run."""
     rounds: Ints
@@ -45,7 +49,7 @@ class Pool:
         return Pool(
             joined("scores"),
             Evaluations.join([part.simulations for part in parts]),
-            joined("log_likelihoods"),
+            *map(joined, ("cells", "residuals", "log_likelihoods")),
             np.concatenate([part.rounds for part in parts]),
             *map(joined, ("log_own", "log_total", "log_kept")),
         )

@@ -12,6 +12,7 @@ from calib.problem.problem import Problem
 from calib.problem.space import Space
 from calib.strategies.abc.scores import to_points
 
+_EDGE = 2.0**-53
 _TAIL = 5.0
 """Beyond this score a probability near 1 loses digits, and the tail's own is used."""
 _REACH = 7.9
@@ -33,6 +34,19 @@ def points_at(space: Space, scores: Floats) -> Floats:
             with np.errstate(all="ignore"):
                 points[far, column] = inverse(ndtr(-np.minimum(depth[far], _FAR_REACH)))
     return points
+
+
+def cells_at(space: Space, scores: Floats) -> Floats:
+    """The scores, with an integer's or a choice's moved to the middle of its interval."""
+    from scipy.special import ndtr, ndtri
+
+    cells = scores.copy()
+    for column in np.flatnonzero(space.discrete & ~space.dependent):
+        prior = space.priors[column]
+        values = prior.quantile(np.clip(ndtr(scores[:, column]), _EDGE, 1 - _EDGE))
+        middles = (prior.cumulative(values) + prior.cumulative(values - 1)) / 2
+        cells[:, column] = ndtri(np.clip(middles, _EDGE, 1 - _EDGE))
+    return cells
 
 
 def out_of_reach(space: Space, scores: Floats) -> Bools:

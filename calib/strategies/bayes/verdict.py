@@ -32,7 +32,7 @@ def _fault(sampler: Sampler, found: Estimate) -> str | None:
     needed = max(_FEWEST_DRAWS, _DRAWS_PER_PARAMETER * sampler.dimension)
     if found.size < needed:
         worth = f"the draws are worth only {found.size:,.0f} of the {needed} that are needed"
-        if 0 < sampler.power < 1:
+        if 0 < sampler.guide.power < 1:
             return f"The search had not yet closed in on the posterior, and {worth}."
         return f"The posterior may be too narrow or miss a mode, as {worth}."
     if found.pareto_k > HEAVY_TAIL and found.heaviest[0] > _HEAVY_DRAW:

@@ -1,0 +1,138 @@
+"""Where a round simulates: draws from a wide mixture, screened by the surrogate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.problem.weighted import effective_sample_size, weighted_quantile
+from calib.strategies.abc.mixture import Mixture
+from calib.strategies.abc.weights import normalised
+from calib.strategies.bayes.fitting import moved, pruned, split
+from calib.strategies.bayes.normals import Normals
+
+Guess = Callable[[Floats], Floats]
+"""From scores to the logarithm of the density that a round aims at, up to a constant."""
+
+_PRIOR_SHARE = 0.015
+_WIDE_SHARE = 0.2
+_MOST_STEPS = 10
+_LEAST_PASSED = 0.03
+"""Screening harder than this costs more time than it saves."""
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    mixture: Mixture
+    guess: Guess
+    log_bar: float
+    """A draw passes for certain where the guess exceeds the mixture's density by this much."""
+    floor: float
+    """The least chance of passing, which bounds the harm of a wrong guess."""
+    passed: float
+    """About what share of the draws pass."""
+
+    def sample(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+        scores = self.mixture.sample(rng, count)
+        return scores, rng.random(count) < self._chances(scores, self.mixture.log_density(scores))
+
+    def log_density(self, scores: Floats) -> Floats:
+        """Of being drawn and passing. It integrates to the share that pass."""
+        logs = self.mixture.log_density(scores)
+        return np.asarray(logs + np.log(self._chances(scores, logs)))
+
+    def _chances(self, scores: Floats, logs: Floats) -> Floats:
+        ratios = np.exp(np.minimum(self.guess(scores) - logs - self.log_bar, 0))
+        return np.asarray(np.maximum(ratios, self.floor))
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    plain: Mixture
+    screened: Screened | None = None
+    doubt: float = 1.0
+
+    @classmethod
+    def of(cls, plain: Normals, screened: Screened | None, doubt: float) -> "Proposal":
+        doubt = doubt if screened else 1.0
+        return cls(plain.proposal(_PRIOR_SHARE / doubt), screened, doubt)
+
+    @property
+    def passed(self) -> float:
+        return 1 / (self.doubt + (1 - self.doubt) / self.screened.passed) if self.screened else 1.0
+
+    def sample(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+        """Draws, and whether each passed."""
+        plain = rng.random(count) < self.doubt * self.passed
+        scores, passed = np.empty((count, self.plain.means.shape[1])), plain.copy()
+        scores[plain] = self.plain.sample(rng, int(plain.sum()))
+        if self.screened:
+            scores[~plain], passed[~plain] = self.screened.sample(rng, int((~plain).sum()))
+        return scores, passed
+
+    def log_density(self, scores: Floats) -> Floats:
+        share = self.doubt * self.passed
+        logs = math.log(share) + self.plain.log_density(scores)
+        if self.screened:
+            logs = np.logaddexp(logs, math.log1p(-share) + self.screened.log_density(scores))
+        return logs
+
+
+def rehearsal_size(dimension: int) -> int:
+    return min(3000 + 10 * dimension**2, 20_000)
+
+
+def defensive(mixture: Normals) -> Normals:
+    """With copies that are wide enough to meet tails that no simulation has shown yet."""
+    body, step = mixture.flattened(), 1 + 2 / math.sqrt(mixture.means.shape[1])
+    return Normals.blend([(0.5, body), (0.35, body.widened(step)), (0.15, body.widened(step**2))])
+
+
+def _covering(mixture: Normals) -> Mixture:
+    body = mixture.flattened()
+    wider = body.widened(1 + 2 / math.sqrt(mixture.means.shape[1]))
+    return Normals.blend([(1 - _WIDE_SHARE, body), (_WIDE_SHARE, wider)]).proposal(_PRIOR_SHARE)
+
+
+def adapted(rng: np.random.Generator, mixture: Normals, guess: Guess) -> Normals:
+    """The mixture moved to the guess, in tempered steps that need no simulation."""
+    count = rehearsal_size(mixture.means.shape[1])
+    flatter = 1 / (1 + 1.2 / math.sqrt(mixture.means.shape[1]))
+    for step in range(_MOST_STEPS):
+        cover = _covering(mixture)
+        scores = cover.sample(rng, count)
+        log_weights = flatter * guess(scores) - cover.log_density(scores)
+        if (possible := np.isfinite(log_weights)).sum() < 2:
+            continue
+        scores, log_weights = scores[possible], log_weights[possible]
+        pace = 1.0
+        while effective_sample_size(normalised(pace * log_weights)) < 0.1 * len(scores):
+            pace *= 0.7
+        weights = normalised(pace * log_weights)
+        rows = weights > 1e-9 / count
+        scores, weights = scores[rows], weights[rows]
+        mixture = moved(mixture, scores, weights, 2)
+        close = pace == 1 and effective_sample_size(weights) > 0.35 * count
+        if step == 0 or step % 3 == 2:
+            mixture = split(rng, pruned(mixture, scores, weights), scores, weights)
+            mixture = moved(mixture, scores, weights, 2)
+        if close or (pace > 0.5 and step >= 2):
+            break
+    return mixture
+
+
+def screened(rng: np.random.Generator, mixture: Normals, guess: Guess, doubt: float) -> Screened | None:
+    """About the share `doubt` of the simulations go wherever the mixture puts them."""
+    cover = _covering(mixture)
+    scores = cover.sample(rng, rehearsal_size(mixture.means.shape[1]))
+    logs = guess(scores) - cover.log_density(scores)
+    if not len(logs := logs[np.isfinite(logs)]):
+        return None
+    bar = float(weighted_quantile(logs, normalised(logs), 0.99))
+    bar = min(bar, float(np.quantile(logs, 1 - _LEAST_PASSED / 10)))
+    while (passed := float(np.exp(np.minimum(logs - bar, 0)).mean())) < _LEAST_PASSED:
+        bar = min(bar - 0.2, float(logs[logs < bar].max(initial=bar - 1)))
+    floor = min(doubt * passed, 1)
+    return Screened(cover, guess, bar, floor, min(passed + 0.7*floor, 1))
