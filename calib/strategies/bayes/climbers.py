@@ -19,7 +19,10 @@ _MOST_ACTIVE = 24
 _ROUNDS_PER_CLIMB = 5
 _MOST_CANDIDATES = 1000
 _POINTS_PER_COEFFICIENT = 1.6
-_LEAST_LOG_SHARE = -10
+_NEGLECT = 3.0
+"""The logarithm of a weight that is too heavy."""
+_NEGLIGIBLE = 13.0
+"""A mode whose log mass is this much lower still is not worth a component."""
 _PATIENCE = 3
 """Rounds without a gain, after which a climber gives up."""
 
@@ -27,8 +30,9 @@ _PATIENCE = 3
 @dataclass(eq=False)
 class Climber:
     normal: Normals
+    top: Floats
     height: float
-    """The highest log posterior density that it has seen."""
+    """The highest log posterior density that it has seen, which was at `top`."""
     idle: int = 0
     arrived: bool = False
 
@@ -69,16 +73,15 @@ class Climbers:
             self._recruit(pool, int(most) - len(self.active))
         self._spent += len(self.active) * self.draws
 
-    def unexplained(self, mixture: Normals, pool: Pool) -> list[Normals]:
-        """The climbers on modes that have some mass, and that the mixture neglects."""
-        total, modes = np.logaddexp.reduce(pool.log_posteriors + pool.log_volumes), []
-        for each in (*self.active, *self.finished):
-            top = each.normal.means
-            own = each.normal.log_density(top)[0]
-            log_share = each.height - own + self.dimension / 2 * math.log(2 * math.pi) - total
-            if log_share > _LEAST_LOG_SHARE and mixture.log_density(top)[0] < own + min(log_share, 0) - 3:
-                modes.append(each.normal)
-        return modes
+    def neglected(self, mixture: Normals, pool: Pool) -> list[Normals]:
+        """A component on each top where the posterior's density far exceeds the mixture's."""
+        level = pool.log_integral - self.dimension / 2 * math.log(2 * math.pi) + _NEGLECT
+        return [
+            Normals.one(each.top, each.normal.roots[0])
+            for each in (*self.active, *self.finished)
+            if each.height > level + mixture.log_density(each.top[None])[0]
+            and each.height > level + each.normal.log_density(each.normal.means)[0] - _NEGLIGIBLE
+        ]
 
     def _step_all(self, pool: Pool) -> None:
         """Step each climber, and retire those that have arrived, stalled or met another."""
@@ -108,7 +111,7 @@ class Climbers:
             gaps = np.sort(np.square(pool.scores - start).sum(axis=1))
             reach = math.sqrt(gaps[self.fitted_points // 2] / self.dimension)
             root = bounded(min(reach, 1.0) * np.eye(self.dimension))
-            climber = Climber(Normals.one(start, root), -np.inf)
+            climber = Climber(Normals.one(start, root), start, -np.inf)
             self._step(climber, pool)
             if not any(_meet(climber, other) for other in known):
                 self.active.append(climber)
@@ -125,7 +128,8 @@ class Climbers:
         gain = heights[0] - climber.height
         behind = pool.log_posteriors.max() - heights[0]
         climber.idle = 0 if gain > max(0.5, behind / 10) else climber.idle + 1
-        climber.height = max(climber.height, heights[0])
+        if gain > 0:
+            climber.top, climber.height = pool.scores[rows[0]], heights[0]
         if not (span := heights[0] - heights[-1]):
             return
         slope, curvature, misfit = _quadratic(

@@ -1,12 +1,13 @@
-"""The posterior and the evidence, from rounds that are each an importance sample of their own.
+"""The posterior and the evidence, from the draws of all rounds.
 
-Weights against the sum of all proposals are biased, because later proposals were fitted to the very
-points that they would weight. They serve only to adapt. Here a draw is weighted against its own
-round's proposal, and rounds count in proportion to their precision.
+For the posterior a draw is weighted against the sum of all proposals, so that a region which one
+round all but missed is measured by the rounds that followed it up. Those weights sum to slightly
+too little, as later proposals were fitted to the very draws that they weight. So for the evidence
+each round is an importance sample of its own, and counts in proportion to its precision.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from calib.arrays import Floats
 from calib.strategies.bayes.pool import Pool
 from calib.strategies.bayes.proposal import Proposal
 
-_LONGEST_TAIL = 1000
 _FEWEST_IN_A_TAIL = 5
 _NEGLIGIBLE = 0.005
 """A round with less than this share of the best one's precision adds only risk."""
@@ -34,14 +34,12 @@ class Round:
     """The study's simulations by its end."""
     log_sum: float = -math.inf
     log_squares: float = -math.inf
-    heaviest: Floats = field(default_factory=lambda: np.empty(0))
 
     def add(self, log_weights: Floats, drawn: int) -> None:
         self.drawn += drawn
         self.simulated += len(log_weights)
         self.log_sum = float(np.logaddexp.reduce(log_weights, initial=self.log_sum))
         self.log_squares = float(np.logaddexp.reduce(2 * log_weights, initial=self.log_squares))
-        self.heaviest = np.sort(np.append(self.heaviest, log_weights))[-_LONGEST_TAIL - 1 :]
 
     @property
     def size(self) -> float:
@@ -52,14 +50,16 @@ class Round:
 @dataclass(frozen=True, eq=False)
 class Estimate:
     shares: Floats
-    """How much each round counts."""
+    """How much each round counts towards the evidence."""
     weights: Floats
     """Of the pool's rows."""
     log_integral: float
     """Of the prior times the likelihood, before the prior is renormalised."""
     error: float
+    shortfall: float
+    """By how much the posterior's weights give a lower `log_integral`."""
     size: float
-    """The effective sample size of all draws, before any thinning."""
+    """The effective sample size of `weights`."""
     pareto_k: float
     heaviest: Floats
     """The largest weights, falling, as shares of the whole."""
@@ -75,18 +75,15 @@ def estimate(rounds: list[Round], pool: Pool) -> Estimate:
     log_integral = float(np.logaddexp.reduce(totals))
     squares = np.exp(2 * (factors - log_integral) + [each.log_squares for each, _ in counted])
     means = np.exp(2 * (totals - log_integral)) / [each.drawn for each, _ in counted]
-    tails = [each.heaviest + factor for (each, _), factor in zip(counted, factors, strict=True)]
-    heaviest = np.exp(np.sort(np.concatenate(tails))[::-1] - log_integral)
-    count = sum(each.simulated for each, _ in counted)
-    heaviest = heaviest[: math.ceil(min(count / 5, 3 * math.sqrt(count), _LONGEST_TAIL)) + 1]
-    logs = pool.log_posteriors - pool.log_own - pool.log_kept + log_factors[pool.rounds]
-    weights = np.exp(logs - logs.max())
+    weights, count = pool.weights(), np.count_nonzero(pool.possible)
+    heaviest = np.sort(weights)[::-1][: math.ceil(min(count / 5, 3 * math.sqrt(count))) + 1]
     return Estimate(
         shares,
-        weights / weights.sum(),
+        weights,
         log_integral,
         math.sqrt(max((squares - means).sum(), 0)),
-        float(1 / squares.sum()),
+        log_integral - pool.log_integral,
+        pool.size(),
         pareto_shape(heaviest),
         heaviest,
     )

@@ -29,7 +29,7 @@ from calib.strategies.bayes.review import Review, Surrogate, review
 _CLOSE = 0.15
 """An error in the log-likelihood that wastes only a few percent of the draws."""
 _LONGEST_LEAP = 10
-"""The most by which one round multiplies the power."""
+"""The most by which one round multiplies the power, and its square after near-exact guesses."""
 _ROWS_FOR_NETWORKS = 50
 """For each parameter, and for five more."""
 _SETTLED = 0.9
@@ -66,10 +66,10 @@ class Guide:
         # The less the last round yielded, the more there is to learn before a large one.
         count = max(2.5 * working, _GROWTH * spent * max(last.yielded, 0.2) * (safe == 1))
         climbers.advance(pool, _SCOUTING * budget, count)
-        missing = [(0.1, mode) for mode in climbers.unexplained(self._mixture, pool)]
+        missing = [(0.1, mode) for mode in climbers.neglected(self._mixture, pool)]
         if last.miss > _CLOSE or last.yielded < 0.5:
             missing.append((0.25, anchor))
-        if missing or last.yielded < _SETTLED:
+        if missing or self.power < 1 or last.yielded < _SETTLED:
             mixture = Normals.blend([(1.0, self._mixture), *missing])
             surrogate = self._refit(pool, mixture, anchor, safe, last)
             guess = partial(_guess, self._space, surrogate, last.damping * self.power)
@@ -102,7 +102,8 @@ class Guide:
             self._surrogates.append(self._networks)
             if last.miss < miss:
                 chosen, error = self._networks, last.miss * base / (self.power or base)
-        self.power = min(base * float(np.clip(tolerance / max(error, 1e-9), 1, _LONGEST_LEAP)), 1)
+        longest = _LONGEST_LEAP * max(_CLOSE / max(last.miss, _CLOSE / _LONGEST_LEAP), 1)
+        self.power = min(base * float(np.clip(tolerance / max(error, 1e-9), 1, longest)), 1)
         return chosen
 
 

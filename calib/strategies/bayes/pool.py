@@ -72,6 +72,11 @@ class Pool:
     def possible(self) -> Bools:
         return np.isfinite(self.log_likelihoods)
 
+    @property
+    def log_integral(self) -> float:
+        """Of the prior times the likelihood."""
+        return float(np.logaddexp.reduce(self.log_posteriors + self.log_volumes))
+
     def weights(self, power: float = 1.0) -> Floats:
         """Under the prior times the likelihood to this power. Some row must be possible."""
         tempered = power * (self.log_likelihoods - self.log_likelihoods.max())

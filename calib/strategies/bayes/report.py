@@ -55,7 +55,7 @@ def describe_rounds(rounds: list[Round], found: Estimate) -> Section:
         across: used,
         "Power of the likelihood": powers,
         "Effective draws": [round(each.size) for each in rounds],
-        "Share of the answer (%)": np.round(100 * found.shares, 1),
+        "Share of the evidence (%)": np.round(100 * found.shares, 1),
     }
     shown = panels if tempered else panels[1:]
     chart = Chart("rounds", "Importance sampling by round", shown, caption, columns=3)
