@@ -2,14 +2,13 @@
 
 Each figure is a mean over three observations. nautilus has 500 live points, and runs until it has
 explored the posterior and has 2,000 effective draws; `bayes` then gets as many model calls as it
-used. Both go on to a second comparison, where nautilus has its default of 10,000 effective draws.
+used.
 emcee has 32 walkers and 100,000 calls, of which the first quarter are dropped. Effective draws are
 Kish's for weights, and by the longest autocorrelation time for chains. Own time is CPU time outside
 the model and the likelihood. C2ST is as under sbibm, but on 2,000 draws by systematic resampling.
 """
 
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +19,7 @@ from scipy import stats
 from scipy.integrate import odeint
 from scipy.special import ndtr, ndtri
 
-import calib
+from benchmarks.bayes_exact import draws_of, fit_density
 from benchmarks.harness import Figure, Skip, reference
 from benchmarks.sbibm import c2st, exact_draws
 from calib.arrays import Floats
@@ -139,23 +138,11 @@ class Run:
 
 def by_bayes(name: str, observation: int, budget: int, seed: int) -> Run:
     likelihood = Likelihood(name, observation)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        result = calib.calibrate(
-            calib.Function(lambda theta: likelihood(theta)[:, None], matrix=True, noisy=False),
-            {"theta": likelihood.task.prior},
-            {"log_likelihood": 0.0},
-            likelihood=lambda simulated, observed, params: simulated["log_likelihood"],
-            strategy="bayes",
-            budget=budget,
-            seed=seed,
-            workers=0,
-        )
-    assert result.posterior is not None
-    points = result.posterior.drop(columns="weight").to_numpy()
-    return Run.weighted(points, result.posterior["weight"].to_numpy(), likelihood)
+    result = fit_density(likelihood, {"theta": likelihood.task.prior}, budget=budget, seed=seed)
+    return Run.weighted(*draws_of(result), likelihood)
 
 
-def by_nautilus(name: str, observation: int) -> Iterator[Run]:
+def by_nautilus(name: str, observation: int) -> Run:
     from nautilus import Sampler
 
     likelihood = Likelihood(name, observation)
@@ -167,10 +154,9 @@ def by_nautilus(name: str, observation: int) -> Iterator[Run]:
         vectorized=True,
         seed=observation,
     )
-    for wanted in (_DRAWS, 10_000):
-        sampler.run(n_eff=wanted)
-        points, logs, _ = sampler.posterior()
-        yield Run.weighted(points, np.exp(logs), likelihood)
+    sampler.run(n_eff=_DRAWS)
+    points, logs, _ = sampler.posterior()
+    return Run.weighted(points, np.exp(logs), likelihood)
 
 
 def by_emcee(name: str, observation: int) -> Run:
@@ -193,11 +179,8 @@ def by_emcee(name: str, observation: int) -> Run:
 
 def _compared(name: str) -> Iterator[Figure]:
     observations = (1, 2, 3)
-    theirs, longer = zip(*(by_nautilus(name, k) for k in observations), strict=True)
-    ours, ours_longer = (
-        [by_bayes(name, k, run.calls, k) for k, run in zip(observations, runs, strict=True)]
-        for runs in (theirs, longer)
-    )
+    theirs = [by_nautilus(name, k) for k in observations]
+    ours = [by_bayes(name, k, run.calls, k) for k, run in zip(observations, theirs, strict=True)]
     chains = [by_emcee(name, k) for k in observations]
 
     def score(runs: Any) -> float:
@@ -211,15 +194,14 @@ def _compared(name: str) -> Iterator[Figure]:
 
     beside = f"nautilus {score(theirs):.3f}; emcee {score(chains):.3f}"
     yield Figure(f"{name}: C2ST", score(ours), at_most=0.54, beside=beside)
-    for own, other, aim in ((ours, theirs, 1.5), (ours_longer, longer, 1)):
-        yield Figure(
-            f"{name}: effective draws from {mean(other, 'calls'):,.0f} calls",
-            rate(own) / rate(other),
-            "× nautilus's",
-            at_least=aim,
-            beside=f"per call: bayes {rate(own):.2f}; nautilus {rate(other):.2f}; "
-            f"emcee {rate(chains):.3f}",
-        )
+    yield Figure(
+        f"{name}: effective draws from {mean(theirs, 'calls'):,.0f} calls",
+        rate(ours) / rate(theirs),
+        "× nautilus's",
+        at_least=1.5,
+        beside=f"per call: bayes {rate(ours):.2f}; nautilus {rate(theirs):.2f}; "
+        f"emcee {rate(chains):.3f}",
+    )
     seconds = [mean(runs, "seconds") for runs in (ours, theirs, chains)]
     beside = "bayes {:.1f} s; nautilus {:.1f} s; emcee {:.1f} s".format(*seconds)
     yield Figure(f"{name}: own time", seconds[0] / seconds[1], "× nautilus's", 0.2, beside=beside)

@@ -23,7 +23,9 @@ _NEGLECT = 3.0
 """The logarithm of a weight that is too heavy."""
 _NEGLIGIBLE = 13.0
 """A mode whose log mass is this much lower still is not worth a component."""
-_PATIENCE = 3
+_GOOD_FIT = 3
+"""The trust in a quadratic that errs by a ninth of the heights' spread."""
+_PATIENCE = 4
 """Rounds without a gain, after which a climber gives up."""
 
 
@@ -73,6 +75,11 @@ class Climbers:
             self._recruit(pool, int(most) - len(self.active))
         self._spent += len(self.active) * self.draws
 
+    @property
+    def rising(self) -> bool:
+        """Whether any has just gained height, and so may be on its way to a mode."""
+        return any(not each.idle for each in self.active)
+
     def neglected(self, mixture: Normals, pool: Pool) -> list[Normals]:
         """A component on each top where the posterior's density far exceeds the mixture's."""
         level = pool.log_integral - self.dimension / 2 * math.log(2 * math.pi) + _NEGLECT
@@ -102,7 +109,9 @@ class Climbers:
         if count < 1 or np.count_nonzero(pool.possible) < self.fitted_points:
             return
         pool = pool[pool.possible]
-        for row in _peaks(pool, 4 + 2 * self.dimension).tolist():
+        # The clearest peaks come first.
+        neighbours = (2 + self.dimension) * (1 if self._tried else 2)
+        for row in _peaks(pool, neighbours).tolist():
             index, start = int(pool.simulations.index[row]), pool.scores[row]
             known = (*self.active, *self.finished)
             if index in self._tried or any(_holds(each.normal, start) for each in known):
@@ -149,9 +158,13 @@ class Climbers:
             precisions = np.minimum(precisions, 1 / np.maximum((shift / radius) ** 2 * 4, 1e-9))
             precisions = np.maximum(precisions, 0.4)
         climber.arrived = power == span and shift**2 @ precisions < size and precisions.max() < 4
+        if gain < 0.5 and not climber.arrived and trust < _GOOD_FIT:
+            # The quadratic has misled it, perhaps with points from another mode's slopes.
+            climber.normal = Normals.one(climber.top, bounded(normal.roots[0] / 2))
+            return
         root = normal.roots[0] @ axes
         mean = normal.means[0] + root @ shift
-        climber.normal = Normals.one(mean, bounded(root / np.sqrt(precisions)))
+        climber.normal = Normals.one(mean, bounded(root / np.sqrt(precisions), 1.0))
 
 
 def _quadratic(points: Floats, heights: Floats, crossed: bool) -> tuple[Floats, Floats, float]:
@@ -208,7 +221,7 @@ def _holds(normal: Normals, point: Floats, share: float = 2.0) -> bool:
 
 def _meet(one: Climber, other: Climber) -> bool:
     """Whether a climber is bound for the top that a higher one is on."""
-    return (
+    return np.array_equal(one.top, other.top) or (
         other.height >= one.height - 1
         and _holds(one.normal, other.normal.means[0], 0.25)
         and _holds(other.normal, one.normal.means[0], 4)

@@ -63,7 +63,9 @@ def split(rng: np.random.Generator, mixture: Normals, scores: Floats, weights: F
         rows = own > 0.02 * (own @ own) / own.sum()
         size = effective_sample_size(own[rows])
         if room > 0 and size > max(2 * coefficients, 8 * dimension):
-            pieces, gain = split_mixture(rng, standard[place][:, rows].T, own[rows] / own[rows].sum())
+            pieces, gain = split_mixture(
+                rng, standard[place][:, rows].T, own[rows] / own[rows].sum()
+            )
             if gain > _LEAST_GAIN + coefficients / size:
                 root = mixture.roots[place]
                 means = mixture.means[place] + pieces.means @ root.T

@@ -1,8 +1,8 @@
 """Chooses each round's proposal, from the simulations so far.
 
 1. Find the highest power of the likelihood at which they can shape a mixture by their weights.
-2. Fit surrogates of the log-likelihood, and raise the power as far as the better one can be trusted.
-3. Move the climbers, which look for other modes.
+2. Move the climbers, which look for other modes.
+3. Fit surrogates of the log-likelihood, and raise the power as far as the better can be trusted.
 4. Carry a second mixture to the surrogate's posterior, and screen its draws by the surrogate.
 
 A surrogate decides only where to simulate. Its errors cost precision, and never enter a weight.
@@ -45,7 +45,7 @@ class Guide:
         self._space, self._rng, self._dimension = space, rng, len(space)
         self.power = 0.0
         """Of the likelihood, in the latest proposal."""
-        self.climbers = Climbers(self._dimension)
+        self._climbers = Climbers(self._dimension)
         self._mixture = Normals.one(np.zeros(self._dimension), np.eye(self._dimension))
         self._surrogates: list[Surrogate] = []
         self._reviews: list[Review] = []
@@ -58,7 +58,7 @@ class Guide:
 
     def propose(self, pool: Pool, spent: int, budget: int) -> tuple[Proposal, int]:
         """The next proposal, and how many simulations it should have."""
-        working, climbers = self.working_size(budget), self.climbers
+        working, climbers = self.working_size(budget), self._climbers
         safe = pool.highest_power(working)
         fitted = fit_mixture(self._rng, pool.scores, pool.weights(safe))
         anchor = Normals(fitted.shares, fitted.means, bounded(fitted.roots))
@@ -66,6 +66,7 @@ class Guide:
         # The less the last round yielded, the more there is to learn before a large one.
         count = max(2.5 * working, _GROWTH * spent * max(last.yielded, 0.2) * (safe == 1))
         climbers.advance(pool, _SCOUTING * budget, count)
+        count = 2.5 * working if climbers.rising else count
         missing = [(0.1, mode) for mode in climbers.neglected(self._mixture, pool)]
         if last.miss > _CLOSE or last.yielded < 0.5:
             missing.append((0.25, anchor))
@@ -78,7 +79,6 @@ class Guide:
         climbing = [(float(climbers.draws), each.normal) for each in climbers.active]
         plain = Normals.blend([(last.doubt * count, defensive(anchor)), *climbing])
         total = count + climbers.draws * len(climbing)
-        self.note = f"K {len(self._mixture)} A {len(anchor)} C {len(climbing)}/{len(self.climbers.finished)} safe {safe:.2g} miss {[round(r.miss,2) for r in self._reviews]} damp {last.damping:.2f} doubt {last.doubt:.2f}"
         unguided = 1 - (1 - last.doubt) * count / total
         return Proposal.of(plain, self._screened, unguided), math.ceil(total)
 

@@ -99,7 +99,7 @@ def _frame(rng: np.random.Generator, around: Normals) -> Normals:
     draws = mean + rng.standard_normal((100 + 20 * len(mean), len(mean))) @ root.T
     quantiles = _features(draws)[:, len(mean) :]
     centre = quantiles.mean(axis=0)
-    spread = np.linalg.qr(quantiles - centre, mode="r").T / math.sqrt(len(draws))
+    spread = np.asarray(np.linalg.qr(quantiles - centre, mode="r")).T / math.sqrt(len(draws))
     return Normals.one(np.append(mean, centre), block_diag(root, bounded(spread)))
 
 

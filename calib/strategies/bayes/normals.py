@@ -65,7 +65,7 @@ class Normals:
         mean = self.shares @ self.means
         parts = np.concatenate([self.roots, (self.means - mean)[:, :, None]], axis=2)
         stacked = np.concatenate(list((parts * np.sqrt(self.shares)[:, None, None]).mT))
-        return Normals.one(mean, bounded(np.linalg.qr(stacked, mode="r").T))
+        return Normals.one(mean, bounded(np.asarray(np.linalg.qr(stacked, mode="r")).T))
 
     def flattened(self) -> "Normals":
         """With more equal shares, so that a small mode gets enough draws to be measured."""
@@ -86,7 +86,7 @@ class Normals:
         return Mixture(self.shares, self.means, axes * spreads, (axes / spreads).mT, prior_share)
 
 
-def bounded(roots: Floats) -> Floats:
+def bounded(roots: Floats, widest: float = 3.0) -> Floats:
     """Roots that are neither lost in rounding error nor far wider than the prior."""
     axes, spreads, _ = np.linalg.svd(roots)
-    return np.asarray(axes * np.clip(spreads, NARROWEST, 3.0)[..., None, :])
+    return np.asarray(axes * np.clip(spreads, NARROWEST, widest)[..., None, :])

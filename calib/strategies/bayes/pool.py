@@ -49,7 +49,9 @@ class Pool:
         return Pool(
             joined("scores"),
             Evaluations.join([part.simulations for part in parts]),
-            *map(joined, ("cells", "residuals", "log_likelihoods")),
+            joined("cells"),
+            joined("residuals"),
+            joined("log_likelihoods"),
             np.concatenate([part.rounds for part in parts]),
             *map(joined, ("log_own", "log_total", "log_kept")),
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.arrays import Floats
+from calib.arrays import Bools, Floats
 from calib.problem.weighted import effective_sample_size, weighted_quantile
 from calib.strategies.abc.mixture import Mixture
 from calib.strategies.abc.weights import normalised
@@ -17,6 +17,7 @@ Guess = Callable[[Floats], Floats]
 """From scores to the logarithm of the density that a round aims at, up to a constant."""
 
 _PRIOR_SHARE = 0.015
+"""Of the simulations. It bounds every weight."""
 _WIDE_SHARE = 0.2
 _MOST_STEPS = 10
 _LEAST_PASSED = 0.03
@@ -25,6 +26,8 @@ _LEAST_PASSED = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Screened:
+    """Rejection sampling from a mixture towards the guess, which costs no simulation."""
+
     mixture: Mixture
     guess: Guess
     log_bar: float
@@ -34,7 +37,7 @@ class Screened:
     passed: float
     """About what share of the draws pass."""
 
-    def sample(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+    def sample(self, rng: np.random.Generator, count: int) -> tuple[Floats, Bools]:
         scores = self.mixture.sample(rng, count)
         return scores, rng.random(count) < self._chances(scores, self.mixture.log_density(scores))
 
@@ -50,9 +53,12 @@ class Screened:
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
+    """Its density is exact, however wrong the guess: a draw that is refused has a weight of 0."""
+
     plain: Mixture
     screened: Screened | None = None
     doubt: float = 1.0
+    """About what share of the simulations come from `plain`."""
 
     @classmethod
     def of(cls, plain: Normals, screened: Screened | None, doubt: float) -> "Proposal":
@@ -61,9 +67,10 @@ class Proposal:
 
     @property
     def passed(self) -> float:
+        """About what share of the draws pass."""
         return 1 / (self.doubt + (1 - self.doubt) / self.screened.passed) if self.screened else 1.0
 
-    def sample(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+    def sample(self, rng: np.random.Generator, count: int) -> tuple[Floats, Bools]:
         """Draws, and whether each passed."""
         plain = rng.random(count) < self.doubt * self.passed
         scores, passed = np.empty((count, self.plain.means.shape[1])), plain.copy()
@@ -80,7 +87,8 @@ class Proposal:
         return logs
 
 
-def rehearsal_size(dimension: int) -> int:
+def _rehearsal_size(dimension: int) -> int:
+    """How many draws it takes to study a guess."""
     return min(3000 + 10 * dimension**2, 20_000)
 
 
@@ -98,7 +106,8 @@ def _covering(mixture: Normals) -> Mixture:
 
 def adapted(rng: np.random.Generator, mixture: Normals, guess: Guess) -> Normals:
     """The mixture moved to the guess, in tempered steps that need no simulation."""
-    count = rehearsal_size(mixture.means.shape[1])
+    count = _rehearsal_size(mixture.means.shape[1])
+    # Screening can only take draws away, so the mixture aims at a flatter density.
     flatter = 1 / (1 + 1.2 / math.sqrt(mixture.means.shape[1]))
     for step in range(_MOST_STEPS):
         cover = _covering(mixture)
@@ -123,10 +132,12 @@ def adapted(rng: np.random.Generator, mixture: Normals, guess: Guess) -> Normals
     return mixture
 
 
-def screened(rng: np.random.Generator, mixture: Normals, guess: Guess, doubt: float) -> Screened | None:
-    """About the share `doubt` of the simulations go wherever the mixture puts them."""
+def screened(
+    rng: np.random.Generator, mixture: Normals, guess: Guess, doubt: float
+) -> Screened | None:
+    """Up to the share `doubt` of the draws that pass ignore the guess. None if it allows none."""
     cover = _covering(mixture)
-    scores = cover.sample(rng, rehearsal_size(mixture.means.shape[1]))
+    scores = cover.sample(rng, _rehearsal_size(mixture.means.shape[1]))
     logs = guess(scores) - cover.log_density(scores)
     if not len(logs := logs[np.isfinite(logs)]):
         return None
@@ -135,4 +146,6 @@ def screened(rng: np.random.Generator, mixture: Normals, guess: Guess, doubt: fl
     while (passed := float(np.exp(np.minimum(logs - bar, 0)).mean())) < _LEAST_PASSED:
         bar = min(bar - 0.2, float(logs[logs < bar].max(initial=bar - 1)))
     floor = min(doubt * passed, 1)
-    return Screened(cover, guess, bar, floor, min(passed + 0.7*floor, 1))
+    return Screened(
+        cover, guess, bar, floor, float(np.maximum(np.exp(np.minimum(logs - bar, 0)), floor).mean())
+    )

@@ -1,6 +1,6 @@
 """A guess at the log-likelihood, by local polynomial regression (Cleveland and Devlin 1988).
 
-The regressions are of the targets' residuals, which bend far less than the sum of their squares does.
+The regressions are of the targets' residuals, which bend far less than the sum of their squares.
 """
 
 import math
@@ -16,6 +16,8 @@ from calib.strategies.bayes.pool import Pool
 _MOST_TERMS = 1400
 _MOST_CUBIC_TERMS = 220
 _POINTS_PER_TERM = 4
+_EXACT = 0.01
+"""An error of the tempered log-likelihood."""
 _LEAST_SAY = 0.1
 """A regression with less than this share of the nearest one's say at a point is not asked."""
 
@@ -134,7 +136,9 @@ def _regression(standard: Floats, pool: Pool, power: float) -> Regression:
         known = pool.possible[None, near].astype(float)
         success = _least_squares(standard[:, near], known, 1 / (1 + squares[near] / scale))[0]
     reach = math.sqrt(max(squares[rows[-1]], scale)) + 1
-    return Regression(coefficients, success, reach, top + math.sqrt(dimension) / power, power * error)
+    # Only a near-exact fit is believed far above the best run so far.
+    hope = math.sqrt(dimension) * float(np.clip(_EXACT / max(power * error, 1e-9), 1, 100))
+    return Regression(coefficients, success, reach, top + hope / power, power * error)
 
 
 def _least_squares(standard: Floats, responses: Floats, roots: Floats) -> tuple[Floats, float]:

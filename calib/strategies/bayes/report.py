@@ -40,8 +40,8 @@ def describe_rounds(rounds: list[Round], found: Estimate) -> Section:
         "draw holds more than a few percent of the weight."
     )
     text = (
-        "Each round draws from a distribution fitted to the rounds before it, with the likelihood "
-        "raised to a power that rises to 1. Draws are then weighted by the full likelihood, so the "
+        "Each round simulates where the rounds before it suggest, with the likelihood raised to a "
+        "power that rises to 1. Draws are then weighted by their own full likelihood, so the "
         f"posterior is exact. They are worth {found.size:,.0f} independent ones, and the heaviest "
         f"holds {100 * found.heaviest[0]:.2g}% of the weight."
     )

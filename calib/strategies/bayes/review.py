@@ -47,7 +47,12 @@ def review(surrogate: Surrogate, power: float, plain: Mixture, new: Pool) -> Rev
     matter = np.maximum(guessed, real)[new.possible] > floor
     miss = max(float(np.minimum(gaps[matter], 20).mean()), 1e-6)
     # Rows can show only what the proposal reached, so errors alone call for some caution.
-    cautious = Review(miss, max(1 / (1 + miss**2), 0.5), min(_DOUBTS[0] + miss**2 / 4, 0.4), effective_sample_size(weights) / len(new))
+    cautious = Review(
+        miss,
+        max(1 / (1 + miss**2), 0.5),
+        min(_DOUBTS[0] + miss**2 / 4, 0.4),
+        effective_sample_size(weights) / len(new),
+    )
     if effective_sample_size(weights) < _FEWEST_DRAWS:
         return cautious
     unguided = normalised(plain.log_density(new.scores) + log_volumes) + 1e-300
@@ -59,4 +64,6 @@ def review(surrogate: Surrogate, power: float, plain: Mixture, new: Pool) -> Rev
             cost = weights**2 @ (1 / ((1 - doubt) * guided + doubt * unguided))
             options.append((cost, damping, doubt))
     _, damping, doubt = min(options)
-    return Review(miss, min(damping, cautious.damping), max(doubt, cautious.doubt), cautious.yielded)
+    return Review(
+        miss, min(damping, cautious.damping), max(doubt, cautious.doubt), cautious.yielded
+    )

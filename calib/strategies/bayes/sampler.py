@@ -126,7 +126,9 @@ class Sampler:
         residuals = _residuals(self.search.problem, found)
         found = self._store.without_outputs(Particles(scores, found, logs)).simulations
         rounds, unknown = np.full(len(found), len(self.rounds)), np.full(len(found), -np.inf)
-        return Pool(scores, found, cells, residuals, logs, rounds, log_own, unknown, np.zeros(len(found)))
+        return Pool(
+            scores, found, cells, residuals, logs, rounds, log_own, unknown, np.zeros(len(found))
+        )
 
     def _admit(self, this: Round, new: Pool) -> None:
         self.guide.learn(this.proposal, new)

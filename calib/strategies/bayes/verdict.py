@@ -10,10 +10,13 @@ from calib.strategies.bayes.sampler import Sampler
 
 HEAVY_TAIL = 0.7
 """Above this Pareto k̂, estimates converge too slowly to use (Vehtari et al. 2024)."""
-_FEWEST_DRAWS = 50
+_FEWEST_DRAWS = 100
+"""With these, a mean is known to 0.1 sd."""
 _DRAWS_PER_PARAMETER = 5
 _HEAVY_DRAW = 0.01
 """A share of the weight. If no draw has as much, the shape of the tail cannot matter."""
+_MOST_SHORTFALL = 0.25
+"""Between the two estimates of the log evidence."""
 
 
 def faults_of(sampler: Sampler, found: Estimate, noisy: bool) -> list[str]:
@@ -39,6 +42,11 @@ def _fault(sampler: Sampler, found: Estimate) -> str | None:
         return (
             f"A few draws carry too much weight (Pareto k̂ is {found.pareto_k:.2f}, above "
             f"{HEAVY_TAIL}), so a tail or a mode has not been explored."
+        )
+    if (gap := abs(found.shortfall)) > _MOST_SHORTFALL:
+        return (
+            f"The rounds disagree, as two ways of weighting them give log evidences {gap:.2g} "
+            "apart, so a part of the posterior was found late or by luck."
         )
     return None
 

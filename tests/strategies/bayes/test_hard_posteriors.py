@@ -1,0 +1,78 @@
+"""Ridges, modes and many parameters, and a verdict that follows the truth."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import calib
+from benchmarks import bayes_exact
+from benchmarks.bayes_exact import draws_of, fit, fit_density
+from calib.problem.weighted import weighted_mean, weighted_sd
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+]
+
+CASES = {
+    "sick_sicker": bayes_exact.SICK_SICKER,
+    "boarding_school": bayes_exact.BOARDING_SCHOOL,
+    "linear": bayes_exact.linear(14),
+}
+
+
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+def test_known_answers(case):
+    mean, sd, evidence = case.errors(case.fit(seed=1, budget=2000))
+    assert mean < 0.12 and sd < 10 and evidence < 0.1
+
+
+def test_a_lesser_mode_keeps_its_mass():
+    result = bayes_exact.two_modes(3).fit(seed=1, budget=5000)
+
+    assert result.summary["converged"]
+    assert bayes_exact.lesser_mass(result) == pytest.approx(0.05, abs=0.012)
+
+
+def test_a_funnel_that_no_polynomial_follows():
+    def log_likelihood(points):
+        return stats.norm.logpdf(points[:, 1], 0, np.exp(points[:, 0]))
+
+    result = fit_density(log_likelihood, {"v": (-4, 0), "x": (-6, 6)}, budget=2500, seed=1)
+    points, weights = draws_of(result)
+
+    assert result.summary["converged"] and result.summary["metrics"]["effective_draws"] > 1000
+    assert weighted_mean(points, weights)[0] == pytest.approx(-2, abs=0.1)
+    assert weighted_sd(points[:, 1] / np.exp(points[:, 0]), weights) == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize("budget", [40, 120, 300])
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_wrong_answer_from_a_small_budget_is_never_converged(budget, seed):
+    case = bayes_exact.linear(6)
+    result = case.fit(seed=seed, budget=budget)
+
+    if result.summary["converged"]:
+        assert np.less(case.errors(result), [0.3, 25, 0.3]).all()
+    else:
+        assert "Raise the budget" in result.summary["reason"]
+    assert not result.summary["converged"] or budget > 100
+
+
+def test_noise_that_swamps_the_errors_is_named_as_the_fault():
+    def model(params, rng):
+        return {"y": rng.normal(params["a"], 1, 5)}
+
+    targets = {"y": {"value": [0.0] * 5, "se": 0.05}}
+    summary = calib.calibrate(
+        model, {"a": (-3, 3)}, targets, strategy="bayes", budget=500, workers=0
+    ).summary
+
+    assert not summary["converged"] and "noise makes the weights uneven" in summary["reason"]
+
+
+def test_data_beyond_the_reach_of_a_prior_are_named():
+    targets = {"y": {"value": 100, "se": 0.1}}
+    summary = fit(lambda points: points, {"a": stats.norm()}, targets, budget=600).summary
+
+    assert not summary["converged"] and "Check the units" in summary["reason"]
