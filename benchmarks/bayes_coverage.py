@@ -1,7 +1,7 @@
 """Do the 90% intervals of `bayes` hold the truth 90% of the time?
 
 For each of 200 data sets, the parameters are drawn from their priors and the data from the
-likelihood, by NumPy. `bayes` then gets 1,000 runs, and every study counts, converged or not. The
+likelihood, by NumPy. `bayes` then gets 600 runs, and every study counts, converged or not. The
 binomial targets are positive tests among 80 people at six ages, under a catalytic model. The
 negative binomial ones are twelve weekly counts that grow exponentially, and their dispersion is
 fitted too. Sampling error alone moves a share by about 2 points.
@@ -73,7 +73,7 @@ def _figures(family: str, design: Design) -> Iterator[Figure]:
     data = design.observe(rng, design.model(truths), truths)
     for seed, (truth, counts) in enumerate(zip(truths, data, strict=True)):
         targets = {"y": {"value": counts.tolist(), "likelihood": family, **design.details}}
-        result = fit(design.model, design.priors, targets, budget=1000, seed=seed)
+        result = fit(design.model, design.priors, targets, budget=600, seed=seed)
         low, high = weighted_quantile(*draws_of(result), [0.05, 0.95])
         held.append((low <= truth) & (truth <= high))
         converged += result.summary["converged"]

@@ -72,7 +72,8 @@ def test_noise_that_swamps_the_errors_is_named_as_the_fault():
 
 
 def test_data_beyond_the_reach_of_a_prior_are_named():
-    targets = {"y": {"value": 100, "se": 0.1}}
-    summary = fit(lambda points: points, {"a": stats.norm()}, targets, budget=600).summary
+    priors = {"a": stats.multivariate_normal([0, 0], [[1, 0.1], [0.1, 1]])}
+    targets = {"y": {"value": [12, 0], "se": 0.1}}
+    summary = fit(lambda points: points, priors, targets, budget=600).summary
 
     assert not summary["converged"] and "Check the units" in summary["reason"]
