@@ -2,10 +2,10 @@
 
 Each figure is a mean over three observations. nautilus has 500 live points, and runs until it has
 explored the posterior and has 2,000 effective draws; `bayes` then gets as many model calls as it
-used.
-emcee has 32 walkers and 100,000 calls, of which the first quarter are dropped. Effective draws are
-Kish's for weights, and by the longest autocorrelation time for chains. Own time is CPU time outside
-the model and the likelihood. C2ST is as under sbibm, but on 2,000 draws by systematic resampling.
+used. emcee has 32 walkers and 100,000 calls, of which the first quarter are dropped. Effective
+draws are Kish's for weights, and by the longest autocorrelation time for chains. Own time is CPU
+time outside the model and the likelihood. C2ST is as under sbibm, but on 2,000 draws by systematic
+resampling.
 """
 
 import time
