@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 from calib.errors import CalibError, InputError, ModelError
 
 if TYPE_CHECKING:
-    from calib.api import calibrate, compare, resume
+    from calib.api import calibrate, compare, resume, tell
+    from calib.models.user.external import External
     from calib.models.user.settings import Command, Function
     from calib.study.result import Result, load
 
@@ -15,6 +16,8 @@ _HOMES = {
     "calibrate": "calib.api",
     "compare": "calib.api",
     "resume": "calib.api",
+    "tell": "calib.api",
+    "External": "calib.models.user.external",
     "Command": "calib.models.user.settings",
     "Function": "calib.models.user.settings",
     "Result": "calib.study.result",
@@ -24,6 +27,7 @@ _HOMES = {
 __all__ = [
     "CalibError",
     "Command",
+    "External",
     "Function",
     "InputError",
     "ModelError",
@@ -32,6 +36,7 @@ __all__ = [
     "compare",
     "load",
     "resume",
+    "tell",
 ]
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,9 @@ def calibrate(
     keys: str | Sequence[str] | None = None,
     align: str | Mapping[str, str] | None = None,
     constraints: Sequence[str] = (),
+    reuse: Any = None,
+    trust_model: bool = False,
+    parallel: int = 1,
     time_limit: float | None = None,
     experiment: str = "study",
     config: Mapping[str, Any] | None = None,
@@ -57,7 +61,7 @@ def calibrate(
 
     Args:
         model: A function `(params, rng) -> outputs` on dicts, an R function as
-            "model.R:simulate", a `Function` or a `Command`.
+            "model.R:simulate", a `Function`, a `Command` or `External()`.
         parameters: By name: a scipy.stats prior, `(low, high)`, a fixed number, an expression,
             or a dict as in a config.
         targets: Values by name, a long or wide table (a DataFrame or a path), or a list of those.
@@ -66,7 +70,7 @@ def calibrate(
         distance: A name ("euclidean" by default) or a function `(simulated, observed)` of dicts.
         likelihood: A family for the targets that name none, such as "poisson"; families by
             series; or a function `(simulated, observed, params)` that gives the log-likelihood.
-        budget: The most simulations allowed.
+        budget: The most new simulations allowed.
         seed: One seed gives one result, on any backend.
         backend: "local", "ray", or `{"name": "ray", "address": ...}`.
         out: A new folder for the ledger, tables and report.
@@ -76,6 +80,10 @@ def calibrate(
         align: How a finer output meets its targets, for all series or by name: "exact",
             "interpolate", or the "sum" or "mean" over the period up to each observation.
         constraints: Conditions on the parameters, such as "a < b".
+        reuse: Earlier runs: an output folder, a `Result`, a table with a column for each
+            parameter and output, or a list of those.
+        trust_model: Takes them even if they seem to come from another model.
+        parallel: How many workers the strategy should keep busy.
         time_limit: The most seconds of search.
         experiment: The study's name in the report and in MLflow.
         config: Further keys of a config, such as `stages` or `resources`.
@@ -108,6 +116,9 @@ def calibrate(
         if isinstance(strategy, str)
         else strategy or settings or None,
         "budget": budget,
+        "reuse": reuse,
+        "trust_model": trust_model,
+        "parallel": parallel,
         "time_limit": time_limit,
         "seed": seed,
         "out": out and Path(out),
@@ -141,6 +152,19 @@ def resume(
 
     observer = _observer(progress)
     return _warned(lifecycle.resume(Path(out).resolve(), change, observer), observer)
+
+
+def tell(out: str | PathLike[str], *results: Any, **changes: Any) -> Result:
+    """Give a study the results of its external model: tables of `evaluation` and the outputs.
+
+    Until the study has finished, `summary["waiting"]` counts the runs in its to_run.csv. As for
+    `resume`, a `distance` or `likelihood` function from a script must be passed again.
+    """
+    given = (one for each in results for one in (each if isinstance(each, list) else [each]))
+    tables = [each if isinstance(each, pd.DataFrame) else Path(each) for each in given]
+    observer = _observer(False)
+    change = partial(with_replacements, given=changes)
+    return _warned(lifecycle.tell(Path(out).resolve(), tables, change, observer), observer)
 
 
 def compare(

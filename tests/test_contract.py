@@ -228,14 +228,14 @@ def test_a_time_limit_holds_while_constraints_refuse_draws(strategy, monkeypatch
 
 @pytest.mark.parametrize("strategy", GENERAL)
 def test_noise_is_shared_only_on_request(strategy, monkeypatch):
-    own, evaluate = [], Evaluator.evaluate
+    own, submit = [], Evaluator.submit
 
-    def watched(self, points, *, noise=None, size=None):
-        result = evaluate(self, points, noise=noise, size=size)
-        own.extend(result.index[result.index >= 0] if noise is None else [])
+    def watched(self, points, *, noise=None, **more):
+        first, result = self.used, submit(self, points, noise=noise, **more)
+        own.extend(range(first, self.used) if noise is None else [])
         return result
 
-    monkeypatch.setattr(Evaluator, "evaluate", watched)
+    monkeypatch.setattr(Evaluator, "submit", watched)
     seeds = run(strategy, distance="mad").evaluations["seed"]
 
     assert len(own) >= 20 and not seeds.duplicated(keep=False)[own].any()

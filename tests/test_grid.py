@@ -35,8 +35,8 @@ def test_every_strategy(experiment, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     # One year, where nine would take a minute.
     (tmp_path / "totals.csv").write_text("year,deaths,births,workers\n2011,1,2,190")
-    calls, evaluate = [], Evaluator.in_order
-    monkeypatch.setattr(Evaluator, "in_order", lambda *given: calls.append(1) or evaluate(*given))
+    calls, evaluate = [], Evaluator._ask
+    monkeypatch.setattr(Evaluator, "_ask", lambda *given: calls.append(1) or evaluate(*given))
     # A model's own report is slow, and is drawn for one strategy of each kind.
     described = {"random", "rejection"}
     ran = set()

@@ -11,6 +11,7 @@ from calib.cli.run import plan_from, print_config
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.local import LocalBackend, available_cores
 from calib.engine.seeds import Seeds
+from calib.problem.model import is_external
 from calib.report.terminal import console
 from calib.study.folder import require_unused
 from calib.study.lifecycle import main_budget
@@ -37,6 +38,11 @@ def check(words: list[str], config_dir: Path | None, config: Path | None, cfg: b
         for stage in group.stages:
             budget = stage.budget or stage.strategy.default_budget(stage.problem({}, {}))
             budget = main_budget(plan) if stage.main else budget * group.repeat
+            if is_external(stage.model):
+                terminal.print(
+                    f"{stage.strategy_name} will ask for up to {budget:,} external runs."
+                )
+                continue
             cost, remarks = _try(plan, stage)
             seconds += min(budget * cost / workers, stage.time_limit or np.inf)
             terminal.print(
@@ -49,6 +55,8 @@ def check(words: list[str], config_dir: Path | None, config: Path | None, cfg: b
                 terminal.print(reading)
             for remark in remarks:
                 terminal.print(f"Warning: {remark}", style="yellow")
+    if is_external(plan.main.model):
+        return None
     return terminal.print(
         f"Estimated cost: up to {_duration(seconds)} of simulation with {workers} busy "
         f"worker{'s' if workers > 1 else ''}, plus the strategy's own time."
@@ -73,11 +81,11 @@ def _try(plan: Plan, stage: Stage) -> tuple[float, list[str]]:
             if spent > _TRIAL_SECONDS / 8 or count > 1000 or count > search.batch_limit / 8:
                 break
             count *= 8
-        search.require_a_success()
+        search.finish()
         remarks = list(search.notices)
-        if search.failed:
+        if failed := search.tally.failed:
             cause = search.intake.causes.most_common(1)[0][0]
-            remarks.append(f"{search.failed} of {search.used} trial simulations failed: {cause}")
+            remarks.append(f"{failed} of {search.used} trial simulations failed: {cause}")
     return spent / count, remarks
 
 

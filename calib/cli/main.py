@@ -20,6 +20,7 @@ calib fits simulation models to data.
   calib init DIR                          write a small study to start from
   calib check experiment=NAME ...         validate a study, and estimate its cost
   calib resume OUT [budget=N ...]         go on with a study
+  calib tell OUT FILE ...                 give a study the results of its external model
   calib compare OUT ... | EXPERIMENT      rank runs, from folders or from MLflow
       [repeats=N] [out=DIR]               fresh simulations per winner; the page's folder
   calib report OUT [tracking.uri=URI]     redraw a report, and log the study to MLflow
@@ -44,6 +45,7 @@ _VERBS = {
     "list": "calib.cli.listing:show",
     "init": "calib.cli.starter:init",
     "resume": "calib.cli.stored:resume",
+    "tell": "calib.cli.stored:tell",
     "report": "calib.cli.stored:report",
     "compare": "calib.cli.compare:compare",
     "ui": "calib.cli.ui:serve",
@@ -57,9 +59,9 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser(verb: str) -> _Parser:
     parser = _Parser(f"calib {verb}".removesuffix(" run"), add_help=False, allow_abbrev=False)
-    if verb in ("init", "resume", "report"):
+    if verb in ("init", "resume", "tell", "report"):
         parser.add_argument("folder", type=Path)
-    if verb in ("run", "check", "resume", "report", "compare"):
+    if verb in ("run", "check", "resume", "tell", "report", "compare"):
         parser.add_argument("words", nargs="*", default=[])
     if verb in ("run", "check", "list"):
         parser.add_argument("--config-dir", "-cd", type=Path)

@@ -74,8 +74,9 @@ def _sweep(overrides: list[Override], config_dir: Path | None, config: Path | No
             name = safe_name(label.replace(", ", "_").replace("=", "-"))
             out = root / f"{number:0{len(str(len(plans)))}}_{name}"
             with _recording_failure(label, failures):
-                print_result(lifecycle.start(plan, out, ProgressBars(), shared, label).summary, out)
-                finished.append(out)
+                summary = lifecycle.start(plan, out, ProgressBars(), shared, label).summary
+                print_result(summary, out)
+                finished += [] if summary.get("waiting") else [out]
         if finished:
             compare_sweep(finished, list(failures), root / "comparison", first)
     if failures:

@@ -1,4 +1,4 @@
-"""The verbs that act on an output folder: `resume` and `report`."""
+"""The verbs that act on an output folder: `resume`, `tell` and `report`."""
 
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,13 @@ def resume(folder: Path, words: list[str]) -> None:
         return _changed(config, words, [key for key in CHANGEABLE if key != "out"], origins)
 
     print_result(lifecycle.resume(out, change, ProgressBars(), origins).summary, out)
+
+
+def tell(folder: Path, words: list[str]) -> None:
+    if not words:
+        raise InputError("Name the tables of results: calib tell OUT FILE ...")
+    out = folder.resolve()
+    print_result(lifecycle.tell(out, [*map(Path, words)], dict, ProgressBars()).summary, out)
 
 
 def report(folder: Path, words: list[str]) -> int:

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calib.engine.shared_files import FileWatch
-from calib.engine.work import Chunk, Job, Simulated
+from calib.engine.work import Job, Simulated
 from calib.problem.arguments import arguments
 from calib.problem.findings import Notice
 from calib.problem.keyed.join import Heading, Joiner
 from calib.problem.keyed.whole import RETURNED_NAN
-from calib.problem.model import CallFailed, UserModel
+from calib.problem.model import Batch, CallFailed, UserModel
 from calib.problem.outputs import has_names
 
 _PACKAGE = str(Path(__file__).parent.parent)
@@ -56,12 +56,12 @@ class Caller:
         self._join = Joiner(job.targets, [Notice("call", "", notice)] if notice else [])
         self._scalars = Heading(())
 
-    def records(self, chunk: Chunk) -> Iterator[Record]:
+    def records(self, chunk: Batch) -> Iterator[Record]:
         """A record for each call, or for the first ones if they take long."""
         last, explained, due = None, False, time.perf_counter() + _CHUNK_SECONDS
-        seeds = chunk.batch.seeds[:: chunk.block].tolist()
+        seeds = chunk.seeds[:: chunk.block].tolist()
         for call, (params, seed) in enumerate(zip(self._arguments(chunk), seeds, strict=True)):
-            rows = min(chunk.block, len(chunk.batch) - call * chunk.block)
+            rows = min(chunk.block, len(chunk) - call * chunk.block)
             if self._watch:
                 self._watch.begin()
             try:
@@ -85,14 +85,14 @@ class Caller:
         if close := getattr(self._call, "close", None):
             close()
 
-    def _arguments(self, chunk: Chunk) -> Iterator[dict[str, Any]]:
-        model, batch = self._job.model, chunk.batch
+    def _arguments(self, chunk: Batch) -> Iterator[dict[str, Any]]:
+        model = self._job.model
         assert isinstance(model, UserModel)
-        size = {model.size_parameter: batch.size} if model.size_parameter and batch.size else {}
+        size = {model.size_parameter: chunk.size} if model.size_parameter and chunk.size else {}
         block = chunk.block if self._vectorised else None
         # A function of one matrix gets bare columns.
         labelled = not getattr(model, "matrix", False)
-        return arguments(self._job.parameters, batch.values, size, block, labelled)
+        return arguments(self._job.parameters, chunk.values, size, block, labelled)
 
     def _call_seeded(self, params: dict[str, Any], seed: int) -> Any:
         had_numba = "numba" in sys.modules
@@ -172,9 +172,9 @@ def _failure(error: BaseException, with_traceback: bool) -> Failure:
     return Failure(cause, "".join(lines) if frames else "")
 
 
-def gather(records: list[Record], chunk: Chunk, started: float) -> Simulated:
+def gather(records: list[Record], chunk: Batch, started: float) -> Simulated:
     """One array from the records of a chunk's calls."""
-    count = min(len(chunk.batch), len(records) * chunk.block)
+    count = min(len(chunk), len(records) * chunk.block)
     result = Simulated((), np.empty((count, 0)))
     groups: dict[Heading, tuple[list[int], list[bytes]]] = {}
     for start, record in zip(range(0, count, chunk.block), records, strict=True):

@@ -10,8 +10,9 @@ import numpy as np
 from calib.engine.local import available_cores
 from calib.engine.ray_session import import_ray, session
 from calib.engine.remote import Parcel, run_chunk
-from calib.engine.work import Chunk, Job, Simulated
+from calib.engine.work import Job, Simulated
 from calib.errors import CalibError, InputError
+from calib.problem.model import Batch
 
 # Ray runs a task again when its worker or node is lost; its seeds make the result the same.
 _RETRIES = 20
@@ -72,7 +73,7 @@ class RayWorkers:
         # A second chunk per worker hides the round trip, unless it would break the user's limit.
         return self.count if self.count < self._capacity else 2 * self.count
 
-    def submit(self, chunk: Chunk, brief: bool) -> Future[Simulated]:
+    def submit(self, chunk: Batch, brief: bool) -> Future[Simulated]:
         reference = self._task.remote(self.key, self.content, chunk)
         future: Future[Simulated] = Future()
         self._running[future] = reference

@@ -2,11 +2,11 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from calib.engine.repeats import Repeater
-from calib.engine.work import Chunk, Simulated, Workers
+from calib.engine.work import Simulated, Workers
 from calib.problem.model import Batch
 
 # A chunk is what an interrupt or a lost worker wastes, so it is kept short.
@@ -25,45 +25,63 @@ class Dispatcher:
         self.workers, self._repeater = workers, repeater
         self.cautious = True
         """Keeps chunks small, until the model is known to work."""
+        self._waiting: deque[tuple[int, Batch]] = deque()
+        self._running: dict[Future[Simulated], tuple[int, Batch]] = {}
+        self._total = self._added = 0
+        self._turns = 0.0
         self._width = 1
         # By the model's size: seconds per evaluation, and the largest chunk timed.
         self._costs: dict[int | None, tuple[float, int]] = {}
 
-    def run(
-        self, batch: Batch, gaps: Iterable[range], block: int
-    ) -> Iterator[tuple[int, Simulated] | None]:
-        """Yield each chunk's first row and results as they finish, and None while waiting."""
-        waiting = deque(gaps)
-        total = sum(map(len, waiting))
-        running: dict[Future[Simulated], range] = {}
-        while waiting or running or self._repeating:
-            while waiting and len(running) < self.workers.slots:
-                oldest = min((each.start for each in running.values()), default=math.inf)
-                if (waiting[0].start - oldest) * self._width > _AHEAD_CELLS:
-                    break
-                gap = waiting.popleft()
-                rows, brief = self._plan(batch.size, total, block)
-                if rows < len(gap):
-                    waiting.appendleft(gap[rows:])
-                chunk = Chunk(batch[gap.start : gap[:rows].stop], block)
-                running[self.workers.submit(chunk, brief)] = gap[:rows]
-            finished = [future for future in running if future.done()] or list(
-                running.keys()
-                & wait([*running, *self._repeating], _POLL_SECONDS, FIRST_COMPLETED).done
-            )
+    def add(self, start: int, batch: Batch) -> None:
+        """Queue evaluations whose first has this index."""
+        queued = sum(len(each) for _, each in (*self._waiting, *self._running.values()))
+        self._waiting.append((start, batch))
+        self._total, self._added = queued + len(batch), self._added + len(batch)
+        # A batch that starts on an empty queue also ends with a wait for its slowest run.
+        self._turns += len(batch) / min(self._total, self.workers.count)
+        self._turns += not queued and len(batch) > 1
+
+    @property
+    def usable(self) -> float:
+        """About how many workers the batches so far could keep busy."""
+        return self._added / max(self._turns, 1)
+
+    @property
+    def only_repeating(self) -> bool:
+        """Whether all that is left is the check of a seed."""
+        return bool(self._repeating) and not (self._waiting or self._running)
+
+    def feed(self) -> None:
+        waiting, running = self._waiting, self._running
+        oldest = min((start for start, _ in running.values()), default=math.inf)
+        while waiting and len(running) < self.workers.slots:
+            oldest = min(oldest, waiting[0][0])
+            if (waiting[0][0] - oldest) * self._width > _AHEAD_CELLS:
+                break
+            start, batch = waiting.popleft()
+            rows, brief = self._plan(batch.size, self._total, batch.block)
+            if rows < len(batch):
+                waiting.appendleft((start + rows, batch[rows:]))
+            running[self.workers.submit(batch[:rows], brief)] = start, batch[:rows]
+
+    def finished(self) -> Iterator[tuple[int, Simulated]]:
+        """The first index and results of each chunk that is done, after at most a short wait."""
+        self.feed()
+        running = self._running
+        done = [future for future in running if future.done()] or list(
+            running.keys() & wait([*running, *self._repeating], _POLL_SECONDS, FIRST_COMPLETED).done
+        )
+        if self._repeater:
+            self._repeater.collect()
+        for future in sorted(done, key=lambda each: running[each][0]):
+            result, (start, chunk) = future.result(), running.pop(future)
+            self._learn(chunk.size, result)
+            if (count := len(result.values)) < len(chunk):
+                self._waiting.appendleft((start + count, chunk[count:]))
+            yield start, result
             if self._repeater:
-                self._repeater.collect()
-            for future in sorted(finished, key=lambda each: running[each].start):
-                result, asked = future.result(), running.pop(future)
-                self._learn(batch.size, result)
-                if rest := asked[len(result.values) :]:
-                    waiting.appendleft(rest)
-                yield asked.start, result
-                if self._repeater:
-                    chunk = Chunk(batch[asked.start : asked.stop], block)
-                    self._repeater.offer(chunk, result, self.workers)
-            if not finished:
-                yield None
+                self._repeater.offer(chunk, result, self.workers)
 
     @property
     def _repeating(self) -> list[Future[Simulated]]:

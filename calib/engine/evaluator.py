@@ -1,31 +1,36 @@
-"""The evaluator: gives a strategy its simulations, within the limits, and stores every one."""
+"""Gives a strategy its simulations, within the limits.
+
+`submit` numbers the allowed points and gives each a seed. `Supply` turns them into finished
+`Rows`, and stores those in the `Ledger`. `_collect` hands them back as `Evaluations`.
+"""
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-import pyarrow as pa
 
 from calib.arrays import Floats, Ints
-from calib.engine.dispatch import Dispatcher
 from calib.engine.history import History
 from calib.engine.intake import Intake
 from calib.engine.ledger import Ledger
 from calib.engine.notices import Notices
 from calib.engine.repeats import Repeater
-from calib.engine.rows import Layout, Rows, Stored
-from calib.engine.scoring import score
+from calib.engine.rows import Layout, Rows
 from calib.engine.seeds import Seeds
+from calib.engine.store import Store
+from calib.engine.supply import Diverged, Supply
+from calib.engine.tally import Tally
 from calib.engine.work import Backend, Job, Simulated
-from calib.errors import InputError
-from calib.problem.findings import Notice
-from calib.problem.model import Batch, UserModel
+from calib.problem.draws import Draws
+from calib.problem.model import UserModel
 from calib.problem.problem import Problem
-from calib.problem.search import Evaluations
+from calib.problem.search import Evaluations, Known
 
 _FLUSH_SECONDS = 2.0
 _FIRST_RESULT_SECONDS = 20.0
@@ -33,15 +38,7 @@ _BATCH_CELLS = 4_000_000
 _MOST_REFUSED = 1_000_000
 _MOST_REFUSED_CALLS = 2000
 
-_OVERFLOW = Notice(
-    "overflow",
-    "",
-    "The model's outputs differ so much in their length or labels that not all can be kept, so the "
-    "distance function may see only a part of them. Summarise them in the model.",
-)
-
 W = TypeVar("W")
-_Source = Callable[[Batch, list[range], int], Iterator[tuple[int, Simulated] | None]]
 
 
 @dataclass(frozen=True)
@@ -52,6 +49,19 @@ class Limits:
     """The study ends if this many evaluations fail before any succeeds."""
     checks_seeds: bool = False
     """Whether to run an evaluation twice, to see that one seed gives one result."""
+    parallel: int = 1
+
+
+@dataclass(eq=False)
+class _Request:
+    points: Floats
+    places: Ints
+    """Where the points that need a run stand among all, though a limit may cut them short."""
+    first: int
+    stop: int
+    block: int
+    served: tuple[Ints, Evaluations] | None
+    result: Evaluations | None = None
 
 
 class Evaluator:
@@ -68,28 +78,23 @@ class Evaluator:
         watch: Callable[["Evaluator"], None] = lambda evaluator: None,
         tell: Callable[[str], None] = lambda text: None,
     ) -> None:
-        self.problem, self.backend, self.seeds, self._limits = problem, backend, seeds, limits
-        space, targets = problem.space, problem.targets.names
-        self.job = job or Job.of(problem)
-        self.rng = seeds.strategy_rng()
+        self.backend, self.seeds, self._limits, self._watch = backend, seeds, limits, watch
+        self.job, self.rng = job or Job.of(problem), seeds.strategy_rng()
         self.budgets, self.budget = limits.budgets, limits.budgets[-1]
-        self.used = 0
-        self.best = self._no_results(np.empty((0, len(space))))
-        layout = Layout(space, targets, sized=problem.model.size is not None)
-        self.ledger = Ledger(folder and folder / "evaluations", layout)
-        self.history = History(folder)
+        self.parallel, self.known, self.used = limits.parallel, Known(), 0
+        self.ledger = Ledger(folder and folder / "evaluations", Layout.of(problem))
+        self.history, self.notices = History(folder), Notices(folder, tell)
         self.intake = Intake(problem.targets, self.ledger.stored_extras, self.job.whole_outputs)
-        self.notices = Notices(folder, tell)
-        self._repeater = Repeater() if limits.checks_seeds and not self.ledger.stored else None
-        self.varied = False
-        """Whether any two simulations have had different distances."""
-        self._watch = watch
+        self.tally = Tally(problem, self.intake, self.history, limits.give_up_after)
+        repeater = Repeater() if limits.checks_seeds and not self.ledger.stored else None
+        opener = partial(self.open_workers, backend.open)
+        self.supply = Supply(problem, self.ledger, self.intake, self.notices, opener, repeater)
+        self.store: Store | None = None
+        self._requests: deque[_Request] = deque()
         self._block = problem.model.block if isinstance(problem.model, UserModel) else None
-        self._dispatcher: Dispatcher | None = None
-        self._ahead: dict[int, Rows] = {}
         self._deadline = time.monotonic() + (limits.seconds or math.inf)
         self._next_flush = time.monotonic() + _FLUSH_SECONDS
-        self._failed_calls = self._refused = self._refused_calls = 0
+        self._refused = self._refused_calls = 0
 
     def __enter__(self) -> "Evaluator":
         return self
@@ -98,24 +103,28 @@ class Evaluator:
         try:
             self._flush()
             if raised[0] is None and not self.out_of_time:
-                self.ledger.finish()
-                self._order_extras()
+                self.ledger.finish(self.intake.extras, self.intake.extras_in_order)
         finally:
-            self._release_workers()
+            self.supply.close()
 
     @property
-    def failed(self) -> int:
-        return self.intake.causes.total()
+    def problem(self) -> Problem:
+        return self.supply.problem
+
+    @property
+    def best(self) -> Evaluations:
+        return self.tally.best
 
     @property
     def replaying(self) -> bool:
-        return self.used < self.ledger.stored
+        return self.supply.done < self.ledger.stored
 
     @property
     def out_of_time(self) -> bool:
         # Loading or compiling a model should not leave a short search with no result at all.
-        deadline = self._deadline + (0 if self.used else _FIRST_RESULT_SECONDS)
-        return time.monotonic() > deadline and self.used < self.budget and not self.replaying
+        done = self.supply.done
+        deadline = self._deadline + (0 if done else _FIRST_RESULT_SECONDS)
+        return time.monotonic() > deadline and done < self.budget and not self.replaying
 
     @property
     def remaining(self) -> int:
@@ -140,37 +149,51 @@ class Evaluator:
     def evaluate(
         self, points: Floats, *, noise: Ints | None = None, size: int | None = None
     ) -> Evaluations:
-        return self._serve(points, self._simulate, noise, size)
+        return self.submit(points, noise=noise, size=size)()
+
+    def submit(
+        self,
+        points: Floats,
+        *,
+        noise: Ints | None = None,
+        size: int | None = None,
+        draws: Draws | None = None,
+    ) -> Callable[[], Evaluations]:
+        request = self._ask(points, None if noise is None else self.seeds.shared(noise), size)
+        if draws and request.stop > request.first:
+            numbered = replace(draws, first=request.first, count=len(request.places))
+            self.ledger.draws.add(numbered.before(request.stop))
+        return partial(self._collect, request)
 
     def enter(self, points: Floats, outputs: Floats) -> Evaluations:
-        kept = outputs[self.problem.space.allowed(self.problem.space.snap(points))]
-
-        def given(batch: Batch, gaps: list[range], block: int) -> Iterator[tuple[int, Simulated]]:
+        if self.used + len(points) > self.ledger.stored:
             self.history.go_live()
-            for gap in gaps:
-                yield gap.start, Simulated(self.problem.targets.names, kept[gap.start : gap.stop])
+        kept = outputs[self.problem.space.allowed(self.problem.space.snap(points))]
+        return self.admit(points, None, None, Simulated(self.problem.targets.names, kept))
 
-        return self._serve(points, given, None, None)
+    def admit(
+        self, points: Floats, seeds: Ints | None, size: int | None, given: Simulated
+    ) -> Evaluations:
+        """Count and store simulations that ran elsewhere."""
+        return self._collect(self._ask(points, seeds, size, given))
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         self.history.trace(step, values)
 
-    def run_pilot(self, count: int) -> None:
-        """Give a distance that learns its scale some draws from the prior."""
-        draws = self.problem.space.draws(self.rng, count, until=lambda: self.out_of_time)
-        pilot = Evaluations.join([self.best[:0], *map(self.evaluate, draws)])
-        self.require_a_success()
-        self.problem = replace(self.problem, distance=self.problem.distance.fitted(pilot.outputs))
-        scores = self.problem.score(pilot.points, pilot.outputs)
-        self._note_best(Rows(0, pilot.points, pilot.index, pilot.outputs, scores))
+    def take_stored(self, stop: int) -> Iterator[Rows]:
+        """Count the ledger's evaluations up to an index, without the strategy asking for them."""
+        for rows in self.supply.take_stored(stop):
+            self.used = rows.stop
+            self.tally.add(self.problem, rows, 1)
+            yield rows
 
-        def rescore(table: pa.Table) -> pa.Table:
-            index, distances = table["evaluation"].to_numpy(), table["distance"].to_numpy().copy()
-            distances[index < len(pilot)] = scores[index[index < len(pilot)]]
-            distances[np.isinf(distances)] = np.nan
-            return table.set_column(table.column_names.index("distance"), "distance", [distances])
-
-        self.ledger.amend(rescore, before=len(pilot))
+    def finish(self) -> None:
+        """Wait for what the strategy left in the queue, and see that it retraced the ledger."""
+        while self._requests:
+            self._collect(self._requests[-1])
+        if self.replaying or (self.supply.unclaimed and not self.out_of_time):
+            raise Diverged
+        self.tally.require_a_success()
 
     def open_workers(self, opener: Callable[[Job], W]) -> W:
         """Starting a cluster counts neither as search time nor against a time limit."""
@@ -183,208 +206,68 @@ class Evaluator:
     def tick(self) -> None:
         """Show progress, and save it when that is due."""
         self._watch(self)
-        self._note_repeat()
         if self.ledger.full or time.monotonic() > self._next_flush:
             self._flush()
 
-    def require_a_success(self) -> None:
-        if self.used and self.failed == self.used:
-            raise self.intake.gave_nothing()
-
-    def require_full_replay(self) -> None:
-        if self.replaying:
-            raise self._diverged(self.used)
-
-    def _serve(
-        self, points: Floats, source: _Source, noise: Ints | None, size: int | None
-    ) -> Evaluations:
-        space = self.problem.space
+    def _ask(
+        self, points: Floats, seeds: Ints | None, size: int | None, given: Simulated | None = None
+    ) -> _Request:
+        space, first, block = self.problem.space, self.used, 1
+        full = size or self.problem.model.size
         points = space.snap(np.array(points, dtype=float, order="C"))
-        allowed = np.flatnonzero(space.allowed(points))
-        block = self._block_for(len(allowed), noise)
-        asked = allowed[: self.remaining]
-        first = self.used
-        index = np.arange(first, first + len(asked))
-        seeds = self.seeds.of(index) if noise is None else self.seeds.shared(noise[asked])
-        if block > 1:
-            # A block has its first row's seed. An earlier budget has cut one block in two.
-            leads = ((index - first) % block == 0) | np.isin(index, self.budgets)
-            seeds = seeds[leads][np.cumsum(leads) - 1]
-        result = self._no_results(points)
-        for rows in self.in_order(points[asked], seeds, size, block, source):
-            places = asked[rows.start - first : rows.stop - first]
-            result.index[places] = index[rows.start - first : rows.stop - first]
-            result.outputs[places] = self._expected(rows.outputs)
-            result.distances[places] = rows.distances
-        self._refused = 0 if len(allowed) else self._refused + len(points)
-        self._refused_calls = 0 if len(allowed) else self._refused_calls + 1
-        done = self.used - first
-        if done < len(allowed):
-            return result[: allowed[done] if done else 0]
-        return result[:0] if not done and self.stopped else result
+        places = np.flatnonzero(space.allowed(points))
+        self._refused = 0 if len(places) else self._refused + len(points)
+        self._refused_calls = 0 if len(places) else self._refused_calls + 1
+        served = None
+        if self.store and seeds is not None and given is None:
+            rows, found = self.store.find(points[places], seeds[places], full)
+            served, places = (places[rows], found), np.delete(places, rows)
+        taken = places[: self.remaining]
+        if seeds is not None:
+            seeds = seeds[taken]
+        else:
+            seeds = self.seeds.of(index := np.arange(first, first + len(taken)))
+            if self._block and self._block > 1:
+                # Eight blocks or more let workers share a batch, however many there are.
+                block = min(self._block, max(16, math.ceil(len(places) / max(8, self.parallel))))
+                # A block has its first row's seed. An earlier budget has cut one block in two.
+                leads = ((index - first) % block == 0) | np.isin(index, self.budgets)
+                seeds = seeds[leads][np.cumsum(leads) - 1]
+        self.used += len(taken)
+        self._requests.append(request := _Request(points, places, first, self.used, block, served))
+        if len(taken):
+            self.supply.ask(Rows.asked(first, points[taken], seeds, full), size, block, given)
+        return request
 
-    def _block_for(self, count: int, noise: Ints | None) -> int:
-        if self._block is None or noise is not None:
-            return 1
-        # Eight blocks or more let workers share a batch, however many there are.
-        return min(self._block, max(16, math.ceil(count / 8)))
+    def _collect(self, request: _Request) -> Evaluations:
+        while request.result is None:
+            earliest = self._requests.popleft()
+            earliest.result = self._wait_for(earliest)
+        return request.result
 
-    def in_order(
-        self, points: Floats, seeds: Ints, size: int | None, block: int, source: _Source
-    ) -> Iterator[Rows]:
-        """Evaluations from the ledger or the source, in order whoever finishes first."""
-        first, size_used = self.used, size or self.problem.model.size
-        gaps, reached = [], 0
-        for stored, held in self.ledger.recall(first, first + len(points)):
-            start = int(stored.index[held.start]) - first
-            here = slice(start, start + held.stop - held.start)
-            self._ahead[first + start] = self._recall(
-                stored, held, points[here], seeds[here], size_used
-            )
-            gaps.append(range(reached, start))
-            reached = here.stop
-            yield from self._release(block)
-        edge = min(len(points), math.ceil(reached / block) * block)
-        gaps = [gap for gap in (*gaps, range(reached, edge), range(edge, len(points))) if gap]
-        if not gaps:
-            return
-        space = self.problem.space
-        for finished in source(
-            Batch(space.all_names, space.complete(points), seeds, size), gaps, block
-        ):
-            if finished:
-                start, simulated = finished
-                here = slice(start, start + len(simulated.values))
-                self._accept(simulated, first + start, points[here], seeds[here], size_used)
-                yield from self._release(block)
+    def _wait_for(self, request: _Request) -> Evaluations:
+        result, first = Evaluations.none(request.points, len(self.problem.targets)), request.first
+        if request.served:
+            result.fill(*request.served)
+        for rows in self.supply.take(min(request.stop, self.used)):
+            if rows is not None:
+                self.tally.add(self.problem, rows, request.block)
+                places = request.places[rows.start - first : rows.stop - first]
+                result.fill(places, rows.evaluations(self.problem))
+                continue
             self.tick()
-            if self.out_of_time:
-                self._release_workers()
-                return
-        self._note_repeat()
-
-    def _simulate(
-        self, batch: Batch, gaps: list[range], block: int
-    ) -> Iterator[tuple[int, Simulated] | None]:
-        if self._dispatcher is None:
-            self._dispatcher = Dispatcher(self.open_workers(self.backend.open), self._repeater)
-            self._dispatcher.cautious = self.failed == self.used
-        return self._dispatcher.run(batch, gaps, block)
-
-    def _recall(
-        self, stored: Stored, held: slice, points: Floats, seeds: Ints, size: int | None
-    ) -> Rows:
-        if (different := stored.first_difference(held, points, seeds)) is not None:
-            raise self._diverged(different)
-        start = int(stored.index[held.start])
-        return self._scored(
-            start, points, seeds, stored.outputs[held], stored.errors_in(held), size
-        )
-
-    def _accept(
-        self, simulated: Simulated, start: int, points: Floats, seeds: Ints, size: int | None
-    ) -> None:
-        if self.intake.learn_extras(simulated, start):
-            self.ledger.add_extras(self.intake.extras)
-        outputs, errors, short = self.intake.arrange(simulated, start)
-        self._ahead[start] = self._scored(start, points, seeds, outputs, errors, size, short)
-        for notice, row in simulated.notices.items():
-            # A distance between whole outputs is free to compare series of different lengths.
-            if notice.kind != "length" or notice.output not in self.problem.distance.further:
-                self.notices.add(notice, start + row)
-        if self.intake.overflowed and self.problem.distance.further:
-            self.notices.add(_OVERFLOW, start)
-
-    def _scored(
-        self,
-        start: int,
-        points: Floats,
-        seeds: Ints,
-        outputs: Floats,
-        errors: dict[int, str],
-        size: int | None,
-        short: Sequence[int] = (),
-    ) -> Rows:
-        causes = {at - start: cause for at, cause in errors.items()}
-        distances, causes = score(self.problem, points, outputs, self.intake.extras, causes, short)
-        errors = {start + row: cause for row, cause in causes.items()}
-        return Rows(start, points, seeds, outputs, distances, size, dict(sorted(errors.items())))
-
-    def _release(self, block: int) -> Iterator[Rows]:
-        while (rows := self._ahead.get(self.used)) is not None:
-            untried = self.failed == self.used
-            if untried:
-                self.intake.refuse_misfit(range(rows.start, rows.stop), rows.errors)
-            if rows.start >= self.ledger.stored:
-                self.ledger.append(rows)
-            self.used = rows.stop
-            del self._ahead[rows.start]
-            self.intake.count(rows.errors)
-            self._note_best(rows)
-            if untried:
-                self._judge_start(rows, block)
-            yield rows
-
-    def _note_repeat(self) -> None:
-        if self._repeater and self._repeater.notice:
-            self.notices.add(self._repeater.notice, 0)
-
-    def _order_extras(self) -> None:
-        """Outputs that only some simulations have stand in one order for any number of workers."""
-        if (ordered := self.intake.extras_in_order) != self.intake.extras:
-            headings = dict(zip(self.intake.extras, self.ledger.layout.extras, strict=True))
-            moved = dict(zip(headings.values(), map(headings.get, ordered), strict=True))
-            self.ledger.amend(
-                lambda table: table.select([moved.get(h, h) for h in table.column_names])
-            )
-
-    def _judge_start(self, rows: Rows, block: int) -> None:
-        """Give up on a model that has only ever failed."""
-        if self.failed < self.used:
-            if self._dispatcher:
-                self._dispatcher.cautious = False
-            return
-        self._failed_calls += math.ceil(len(rows) / block)
-        # One bad parameter set fails a whole block, so a few blocks prove little.
-        enough = self._limits.give_up_after
-        if self.used >= enough and self._failed_calls >= enough // 6:
-            raise self.intake.gave_nothing()
-
-    def _note_best(self, rows: Rows) -> None:
-        row = int(rows.distances.argmin())
-        best = self.best.distances[0] if len(self.best) else np.inf
-        if not self.varied:
-            scores = np.append(rows.distances, best)
-            self.varied = len(set(scores[np.isfinite(scores)].tolist())) > 1
-        if rows.distances[row] < best and (rows.size or 0) >= (self.problem.model.size or 0):
-            self.history.improve(rows.start, rows.distances, best)
-            outputs = self._expected(rows.outputs[[row]])
-            index = np.array([rows.start + row])
-            self.best = Evaluations(index, rows.points[[row]], outputs, rows.distances[[row]])
-
-    def _expected(self, outputs: Floats) -> Floats:
-        return self.problem.expected(outputs[:, : len(self.problem.targets)])
-
-    def _no_results(self, points: Floats) -> Evaluations:
-        count = len(points)
-        outputs = np.full((count, len(self.problem.targets)), np.nan)
-        return Evaluations(np.full(count, -1), points, outputs, np.full(count, np.inf))
+            if self.out_of_time and not self.supply.ready:
+                self.supply.close()
+                self.used = self.supply.done
+                break
+        done = max(min(self.supply.done, request.stop) - first, 0)
+        if done < len(request.places):
+            return result[: request.places[done] if done else 0]
+        return result[:0] if not done and self.stopped else result
 
     def _flush(self) -> None:
         began = time.monotonic()
-        self.ledger.flush([self._ahead[start] for start in sorted(self._ahead)])
-        self.history.save(self.used)
+        self.ledger.save(self.supply.ahead, self.ledger.draws.before(self.supply.done, self.used))
+        self.history.save(self.supply.done)
         self.notices.save()
         self._next_flush = time.monotonic() + max(_FLUSH_SECONDS, 4 * (time.monotonic() - began))
-
-    def _release_workers(self) -> None:
-        if dispatcher := self._dispatcher:
-            self._dispatcher = None
-            dispatcher.workers.close()
-
-    def _diverged(self, index: int) -> InputError:
-        return InputError(
-            f"The replay diverges from {self.ledger.folder} at evaluation {index:,}: the strategy "
-            "no longer asks for what is stored. Nothing was mixed in. Resume with the package "
-            "versions in study.json, or start a new study."
-        )

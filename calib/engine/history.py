@@ -53,9 +53,12 @@ class History:
         """Note the improvements on `best` among evaluations from index `start`."""
         running = np.minimum.accumulate(np.concatenate([[best], distances]))
         for row in np.flatnonzero(running[1:] < running[:-1]).tolist():
-            count, seconds = start + row + 1, self.seconds
+            # A reused run is there before any simulation is spent.
+            count, seconds = max(start + row + 1, 0), self.seconds
             if self._replaying:
                 seconds = float(np.interp(count, self._earlier_counts, self._earlier_seconds))
+            if not count:
+                self.improvements.clear()
             self.improvements.append((count, seconds, float(distances[row])))
         if len(self.improvements) > _MOST_IMPROVEMENTS:
             self.improvements[1:-1] = self.improvements[1:-1:2]

@@ -12,8 +12,8 @@ import numpy as np
 from calib.engine.calls import Caller, gather
 from calib.engine.sandbox import Sandbox, serialise
 from calib.engine.shared_files import sharing
-from calib.engine.work import Chunk, Job, Simulated, Workers
-from calib.problem.model import Kernel, UserModel
+from calib.engine.work import Job, Simulated, Workers
+from calib.problem.model import Batch, Kernel, UserModel
 
 
 def available_cores() -> int:
@@ -22,9 +22,9 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def run_kernel(model: Kernel, chunk: Chunk) -> Simulated:
+def run_kernel(model: Kernel, chunk: Batch) -> Simulated:
     started = time.perf_counter()
-    values = model.simulate(chunk.batch)
+    values = model.simulate(chunk)
     return Simulated(model.outputs, values, time.perf_counter() - started)
 
 
@@ -56,7 +56,7 @@ class _Threads:
         self._model, self.count, self.slots = model, count, 2 * count
         self._pool = ThreadPoolExecutor(count, "calib")
 
-    def submit(self, chunk: Chunk, brief: bool) -> Future[Simulated]:
+    def submit(self, chunk: Batch, brief: bool) -> Future[Simulated]:
         if brief:
             return _finished(run_kernel(self._model, chunk))
         return self._pool.submit(run_kernel, self._model, chunk)
@@ -78,10 +78,10 @@ class _Processes:
         self._writers: dict[str, Sandbox] = {}
         self._pool = ThreadPoolExecutor(count, "calib")
 
-    def submit(self, chunk: Chunk, brief: bool) -> Future[Simulated]:
+    def submit(self, chunk: Batch, brief: bool) -> Future[Simulated]:
         return self._pool.submit(self._run, chunk)
 
-    def _run(self, chunk: Chunk) -> Simulated:
+    def _run(self, chunk: Batch) -> Simulated:
         sandbox = self._idle.pop()
         try:
             result = sandbox.run(chunk)
@@ -110,7 +110,7 @@ class _InProcess:
         finally:
             os.chdir(self._before[0])
 
-    def submit(self, chunk: Chunk, brief: bool) -> Future[Simulated]:
+    def submit(self, chunk: Batch, brief: bool) -> Future[Simulated]:
         try:
             started = time.perf_counter()
             return _finished(gather([*self._caller.records(chunk)], chunk, started))

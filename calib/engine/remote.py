@@ -13,9 +13,9 @@ from pathlib import Path
 
 from calib.engine.local import run_kernel
 from calib.engine.sandbox import Sandbox, serialise
-from calib.engine.work import Chunk, Job, Simulated
+from calib.engine.work import Job, Simulated
 from calib.errors import CalibError, InputError
-from calib.problem.model import UserModel
+from calib.problem.model import Batch, UserModel
 
 _MOST_BYTES = 2**30
 
@@ -47,7 +47,7 @@ def _version() -> str:
 @dataclass
 class _Loaded:
     key: str
-    run: Callable[[Chunk], Simulated]
+    run: Callable[[Batch], Simulated]
     sandbox: Sandbox | None = None
     copies: Path | None = None
 
@@ -56,7 +56,7 @@ class _Loaded:
 _loaded: list[_Loaded] = []
 
 
-def run_chunk(key: str, content: bytes | memoryview, chunk: Chunk) -> Simulated | CalibError:
+def run_chunk(key: str, content: bytes | memoryview, chunk: Batch) -> Simulated | CalibError:
     """The body of a Ray task. Errors meant for the user come back as values, undecorated."""
     try:
         if not _loaded or _loaded[0].key != key:

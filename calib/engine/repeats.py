@@ -4,9 +4,10 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from calib.engine.work import Chunk, Simulated, Workers
+from calib.engine.work import Simulated, Workers
 from calib.errors import listed
 from calib.problem.findings import Notice
+from calib.problem.model import Batch
 
 # Sums in a varying order, and solvers that start from their last answer, differ by less.
 _ROUNDING = 1e-6
@@ -23,13 +24,13 @@ class Repeater:
         self._first = Simulated((), np.empty((0, 0)))
         self._tries = _MOST_TRIES
 
-    def offer(self, chunk: Chunk, result: Simulated, workers: Workers) -> None:
+    def offer(self, chunk: Batch, result: Simulated, workers: Workers) -> None:
         """Repeat the first call of a finished chunk, if a check is still wanted."""
         if self._tries and self.running is None and 0 not in result.errors | result.faults:
             self._tries -= 1
             rows = slice(chunk.block)
             self._first = Simulated(result.names, result.values[rows].copy())
-            self.running = workers.submit(Chunk(chunk.batch[rows], chunk.block), False)
+            self.running = workers.submit(chunk[rows], False)
 
     def collect(self) -> None:
         if self.running is None or not self.running.done():

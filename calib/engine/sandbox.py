@@ -18,11 +18,11 @@ from pathlib import Path
 import cloudpickle
 
 from calib.engine.calls import Failure, Record, gather
-from calib.engine.work import Chunk, Job, Simulated
+from calib.engine.work import Job, Simulated
 from calib.engine.worker import kill_family
 from calib.errors import InputError
 from calib.files import StorageError
-from calib.problem.model import UserModel
+from calib.problem.model import Batch, UserModel
 from calib.processes import ending, python_command
 
 THREAD_LIMITS = (
@@ -131,7 +131,7 @@ class Sandbox:
         }
         self._process: _Process | None = None
 
-    def run(self, chunk: Chunk) -> Simulated:
+    def run(self, chunk: Batch) -> Simulated:
         try:
             self._running()
             started = time.perf_counter()
@@ -146,13 +146,13 @@ class Sandbox:
             process.kill()
             process.release()
 
-    def _records(self, chunk: Chunk) -> list[Record]:
+    def _records(self, chunk: Batch) -> list[Record]:
         records: list[Record] = []
         retried = -1
-        while (done := len(records) * chunk.block) < len(chunk.batch):
+        while (done := len(records) * chunk.block) < len(chunk):
             process = self._running()
             try:
-                process.connection.send(Chunk(chunk.batch[done:], chunk.block))
+                process.connection.send(chunk[done:])
                 if trouble := process.reply(self._timeout, self._cancelled):
                     raise StorageError(f"Cannot write in {tempfile.gettempdir()}: {trouble}.")
                 return records + process.take_records()
@@ -160,7 +160,7 @@ class Sandbox:
                 status = process.kill()
                 records += process.take_records()
                 self.close()
-                if len(records) * chunk.block >= len(chunk.batch):
+                if len(records) * chunk.block >= len(chunk):
                     break
                 if isinstance(error, TimeoutError):
                     return [*records, Failure(f"Timed out: no result in {self._timeout:g} s")]

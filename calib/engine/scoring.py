@@ -1,27 +1,35 @@
 """The distances of finished simulations, and why some have none."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from calib.arrays import Floats
+from calib.engine.rows import Rows
 from calib.problem.distances import IMPOSSIBLE
 from calib.problem.problem import Problem
 
 
-def score(
+def score(problem: Problem, rows: Rows, extras: tuple[str, ...], short: Sequence[int] = ()) -> Rows:
+    """The rows with their distances, and the cause of each failure.
+
+    The `short` rows only lack some values, which a function of whole outputs may yet accept.
+    """
+    failed = {at - rows.start: cause for at, cause in rows.errors.items()}
+    distances, causes = _distances(problem, rows.points, rows.outputs, extras, failed, short)
+    errors = {rows.start + row: causes[row] for row in sorted(causes)}
+    return Rows(rows.start, rows.points, rows.seeds, rows.sizes, rows.outputs, distances, errors)
+
+
+def _distances(
     problem: Problem,
     points: Floats,
     outputs: Floats,
     extras: tuple[str, ...],
-    failed: Mapping[int, str],
+    errors: dict[int, str],
     short: Sequence[int],
 ) -> tuple[Floats, dict[int, str]]:
-    """The distances, and each failure's cause by row. `outputs` are the model's own.
-
-    The `short` rows only lack some values, which a function of whole outputs may yet accept.
-    """
-    distances, distance, errors = np.full(len(points), np.inf), problem.distance, dict(failed)
+    distances, distance = np.full(len(points), np.inf), problem.distance
     expected = problem.expected(outputs[:, : len(problem.targets)])
     if not distance.ready:
         return distances, errors

@@ -1,5 +1,6 @@
 """Seeds that depend only on the study's seed, the stage and the evaluation's index."""
 
+import copy
 import zlib
 
 import numpy as np
@@ -16,20 +17,40 @@ class Seeds:
     def __init__(self, study_seed: int, stage: str = "") -> None:
         root = np.random.SeedSequence([study_seed, zlib.crc32(stage.encode())])
         for_evaluations, self._for_strategy = root.spawn(2)
-        self._keys = [int(key) & _MASK for key in for_evaluations.generate_state(3)]
+        self._keys = self._shared_keys = _keys(for_evaluations)
+        self._entropy = root.entropy
+
+    def renewed(self, salt: int) -> "Seeds":
+        """For a search that must repeat neither the draws nor the noise of earlier runs.
+
+        Common random numbers stay, so that it can compare its points with theirs.
+        """
+        other = copy.copy(self)
+        root = np.random.SeedSequence(self._entropy, spawn_key=[2, salt])
+        for_evaluations, other._for_strategy = root.spawn(2)
+        other._keys = _keys(for_evaluations)
+        return other
 
     def strategy_rng(self) -> np.random.Generator:
         return np.random.default_rng(self._for_strategy)
 
     def of(self, index: Ints) -> Ints:
         """The seeds of these evaluations."""
-        mixed = index & _MASK
-        # Each step is invertible modulo 2**31: an xor, an odd factor, an xor with high bits.
-        for key, factor in zip(self._keys, (0x2C1B3C6D, 0x297A2D39, 0x45D9F3B), strict=True):
-            mixed = ((mixed ^ key) * factor) & _MASK
-            mixed ^= mixed >> 15
-        return mixed
+        return _permuted(index, self._keys)
 
     def shared(self, noise: Ints) -> Ints:
         """Seeds for common random numbers, counted from the far end of the indices."""
-        return self.of(_MASK - noise)
+        return _permuted(_MASK - noise, self._shared_keys)
+
+
+def _keys(sequence: np.random.SeedSequence) -> list[int]:
+    return [int(key) & _MASK for key in sequence.generate_state(3)]
+
+
+def _permuted(index: Ints, keys: list[int]) -> Ints:
+    mixed = index & _MASK
+    # Each step is invertible modulo 2**31: an xor, an odd factor, an xor with high bits.
+    for key, factor in zip(keys, (0x2C1B3C6D, 0x297A2D39, 0x45D9F3B), strict=True):
+        mixed = ((mixed ^ key) * factor) & _MASK
+        mixed ^= mixed >> 15
+    return mixed

@@ -32,15 +32,6 @@ class Job:
         return cls(problem.model, problem.space.parameters, problem.targets, cores, memory, whole)
 
 
-@dataclass(frozen=True, eq=False)
-class Chunk:
-    """Consecutive evaluations for one worker."""
-
-    batch: Batch
-    block: int = 1
-    """Parameter sets per call of a vectorised model."""
-
-
 @dataclass(eq=False)
 class Simulated:
     """The results of a chunk, or of its first rows."""
@@ -78,7 +69,7 @@ class Workers(Protocol):
     def overhead(self) -> float:
         """Roughly the seconds that handing out one chunk costs."""
 
-    def submit(self, chunk: Chunk, brief: bool) -> Future[Simulated]:
+    def submit(self, chunk: Batch, brief: bool) -> Future[Simulated]:
         """Start a chunk. A `brief` one may be run at once, on the caller's thread."""
 
     def close(self) -> None:

@@ -32,6 +32,10 @@ class StageResult:
     seconds: float
     scan: Callable[[], Iterable[Evaluations]] = tuple
     """Gives all of the stage's evaluations, piece by piece."""
+    progress: Sequence[tuple[int, float, float]] = ()
+    """Evaluations, seconds and the best distance."""
+    causes: Mapping[str, int] = field(default_factory=dict)
+    """Of the failures."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,8 @@ class Batch:
     """One per simulation, below 2**31. All of a simulation's randomness must come from it."""
     size: int | None = None
     """Replaces the model's own size, such as its number of people."""
+    block: int = 1
+    """Parameter sets per call of a user's vectorised function."""
 
     @classmethod
     def of(cls, sets: Sequence[Mapping[str, float]], seed: int = 0) -> "Batch":
@@ -33,7 +35,7 @@ class Batch:
         return len(self.values)
 
     def __getitem__(self, rows: slice) -> "Batch":
-        return Batch(self.names, self.values[rows], self.seeds[rows], self.size)
+        return Batch(self.names, self.values[rows], self.seeds[rows], self.size, self.block)
 
     def columns(self, names: tuple[str, ...]) -> Floats:
         """The named parameters as one C-contiguous array."""
@@ -105,3 +107,8 @@ class UserModel(Protocol):
 
 
 Model = Kernel | UserModel
+
+
+def is_external(model: Model) -> bool:
+    """Whether the user runs it, and tells calib the results."""
+    return getattr(model, "external", False)

@@ -1,15 +1,19 @@
 """Where a strategy meets the engine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from typing import ClassVar, Literal, Protocol
 
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
+from calib.problem.draws import Draws
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.settings import Settings
+
+Use = Literal["weights", "start", "nothing"]
+_FEWEST_FOR_A_SCALE, _MOST_FOR_A_SCALE = 20, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,18 @@ class Evaluations:
     def succeeded(self) -> Bools:
         return np.isfinite(self.distances)
 
+    def fill(self, rows: Ints, found: "Evaluations") -> None:
+        """Put results in these rows."""
+        self.index[rows], self.outputs[rows] = found.index, found.outputs
+        self.distances[rows] = found.distances
+
+    @staticmethod
+    def none(points: Floats, targets: int) -> "Evaluations":
+        """No result for any of these points."""
+        count = len(points)
+        outputs = np.full((count, targets), np.nan)
+        return Evaluations(np.full(count, -1), points, outputs, np.full(count, np.inf))
+
     @staticmethod
     def join(parts: Sequence["Evaluations"]) -> "Evaluations":
         return Evaluations(
@@ -44,6 +60,41 @@ class Evaluations:
             np.concatenate([part.outputs for part in parts]),
             np.concatenate([part.distances for part in parts]),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """Runs that a search did not ask for: reused ones, or its own from before a replay diverged.
+
+    A reused run's index is below -1. They are no sample of the prior: weigh them by `draws`.
+    """
+
+    count: int = 0
+    scan: Callable[[], Iterable[Evaluations]] = tuple
+    """Gives them piece by piece, scored against the present targets."""
+    draws: Sequence[Draws] = ()
+    """How some of them were drawn. The others can only guide a search."""
+    reused: int = 0
+    """How many of them the budget does not count."""
+
+
+def pilot_from(known: Known, count: int) -> Floats | None:
+    """Outputs of known runs for a distance to learn its scale from, in place of `count` new ones.
+
+    They are draws from the prior. Any will do if there is no budget for a pilot.
+    """
+    spans = [(d.first, d.stop) for d in known.draws if d.is_prior and d.space is None]
+    enough = sum(stop - first for first, stop in spans) >= max(count, _FEWEST_FOR_A_SCALE)
+    if not known.count or (count and not enough):
+        return None
+    parts, left = [], max(count, _MOST_FOR_A_SCALE)
+    for part in known.scan():
+        if enough:
+            part = part[np.any([(a <= part.index) & (part.index < b) for a, b in spans], axis=0)]
+        parts.append(part.outputs[:left])
+        if not (left := left - len(parts[-1])):
+            break
+    return np.concatenate(parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +176,14 @@ class Search(Protocol):
         """Ask for at most this many points at once to keep memory level."""
 
     @property
+    def parallel(self) -> int:
+        """How many workers the study wants kept busy, whatever number there is."""
+
+    @property
+    def known(self) -> "Known":
+        """The runs from before this search began."""
+
+    @property
     def best(self) -> Evaluations:
         """The full-size simulation of smallest distance so far; no row if none succeeded."""
 
@@ -136,6 +195,20 @@ class Search(Protocol):
         Integers and choices are rounded first. A point outside the bounds or constraints costs
         nothing and has an infinite distance. Rows with equal `noise`, in any call, share their
         random numbers; without it, each has its own. `size` replaces the model's size.
+        """
+
+    def submit(
+        self,
+        points: Floats,
+        *,
+        noise: Ints | None = None,
+        size: int | None = None,
+        draws: Draws | None = None,
+    ) -> Callable[[], Evaluations]:
+        """As `evaluate`, but only queue the points. Call the result to wait for them.
+
+        They count as `used` at once. Workers go on with later ones while you deal with earlier.
+        `draws` says how they were drawn, so that a later search can weigh them.
         """
 
     def enter(self, points: Floats, outputs: Floats) -> Evaluations:
@@ -156,6 +229,8 @@ class Strategy(Settings):
     """Whether it reads the targets' standard errors or intervals itself, whatever the distance."""
     simulates_data: ClassVar[bool] = False
     """Whether it draws data from a stated likelihood, and compares them by a distance."""
+    reuses: ClassVar[Use] = "nothing"
+    """What it makes of `search.known`: part of its sample, or a place to start."""
 
     def default_budget(self, problem: Problem) -> int:
         """The budget when the study names none."""

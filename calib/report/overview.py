@@ -29,10 +29,10 @@ def describe(
     return Findings(warnings=warnings, sections=sections)
 
 
-def failures(stage: StageResult, causes: Mapping[str, int]) -> Findings:
+def failures(stage: StageResult) -> Findings:
     if not stage.failed:
         return Findings()
-    ranked = sorted(causes.items(), key=lambda item: -item[1])[:20]
+    ranked = sorted(stage.causes.items(), key=lambda item: -item[1])[:20]
     where = f" in stage {stage.name}" if stage.name else ""
     warning = (
         f"{stage.failed:,} of {stage.evaluations:,} simulations failed{where}, and count as not "

@@ -98,6 +98,13 @@ def print_table(table: findings.Table) -> None:
 def print_result(summary: Mapping[str, Any], out: Path) -> None:
     """A short result, and where to look next."""
     terminal = console()
+    if summary.get("waiting"):
+        for text in summary["headlines"]:
+            terminal.print(text)
+        for text in summary["warnings"]:
+            terminal.print(f"Warning: {text}", style="yellow")
+        terminal.print(summary["reason"], style="bold")
+        return
     state = "converged" if summary["converged"] else "did not converge"
     state += f", with distance {summary['best_distance']:.4g}"
     terminal.print(

@@ -1,15 +1,18 @@
 """The strategy `auto`: chooses another from the likelihood and the model's noise."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from calib.errors import listed
+from calib.problem.draws import Draws
 from calib.problem.findings import Findings
 from calib.problem.likelihood.unused import unused_distance, unused_errors
+from calib.problem.model import is_external
 from calib.problem.problem import Problem
-from calib.problem.search import Outcome, Search, Strategy
+from calib.problem.search import Evaluations, Outcome, Search, Strategy, Use
 from calib.strategies.abc.smc import SMC
 from calib.strategies.bayes import Bayes
 from calib.strategies.optimisers import LeastSquares
@@ -20,7 +23,7 @@ _MOST_PROBES = 64
 """Runs spent on finding noise that shows at only some parameter sets, as in rare outbreaks."""
 _ROUNDING = 1e-9
 """Sums in a varying order differ by less than this share of themselves."""
-_STARTS = 4
+_FEWEST_PAIRS, _STARTS = 8, 4
 
 
 class Choice(NamedTuple):
@@ -32,6 +35,7 @@ class Choice(NamedTuple):
 class Auto(Strategy):
     extendable: ClassVar[bool] = True
     uses_errors: ClassVar[bool] = True
+    reuses: ClassVar[Use] = "weights"
 
     if_noisy: Literal["smc"] | None = None
     """What runs on a noisy model that has standard errors, but no stated likelihood."""
@@ -77,18 +81,40 @@ def _is_noisy(search: Search) -> bool:
     problem, count, compared = search.problem, 2, False
     if not problem.model.noisy:
         return False
+    if (seen := _noise_in(search.known.scan())) is not None:
+        return seen
     allowance = search.budgets[0] - search.used
     last = search.used + min(_MOST_PROBES, max(allowance // 20, min(4, allowance // 4)))
+    # Each batch of an external model is a round of the user's work.
+    count = _MOST_PROBES if is_external(problem.model) else count
     while (count := min(count, (last - search.used) // 2)) > 0:
         points = problem.space.sample(search.rng, count, until=limit_of(search))
-        one, two = search.evaluate(points), search.evaluate(points)
+        first, again = search.submit(points, draws=Draws()), search.submit(points)
+        one, two = first(), again()
         if not len(one) or len(two) < len(one):
             break
-        both = one.succeeded & two.succeeded
-        # A user's distance may read outputs beyond the targets.
-        first, again = (np.column_stack([run.outputs, run.distances])[both] for run in (one, two))
-        if not np.allclose(first, again, rtol=_ROUNDING, atol=0, equal_nan=True):
+        if differ := _differ(one, two):
             return True
-        compared, count = compared or bool(both.any()), 2 * count
+        compared, count = compared or differ is not None, 2 * count
     # A model that could not be heard keeps its own word.
     return not compared
+
+
+def _noise_in(parts: Iterable[Evaluations]) -> bool | None:
+    """What known runs at one point show; None if there are too few such."""
+    pairs = 0
+    for part in parts:
+        part = part[np.lexsort(part.points.T)]
+        twice = np.flatnonzero(~np.diff(part.points, axis=0).any(axis=1))
+        if _differ(part[twice], part[twice + 1]):
+            return True
+        pairs += len(twice)
+    return False if pairs >= _FEWEST_PAIRS else None
+
+
+def _differ(one: Evaluations, two: Evaluations) -> bool | None:
+    both = one.succeeded & two.succeeded
+    # A user's distance may read outputs beyond the targets.
+    first, again = (np.column_stack([run.outputs, run.distances])[both] for run in (one, two))
+    alike = np.allclose(first, again, rtol=_ROUNDING, atol=0, equal_nan=True)
+    return not alike if both.any() else None

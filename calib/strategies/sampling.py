@@ -11,11 +11,13 @@ from pydantic import PositiveInt
 from calib.arrays import Floats
 from calib.errors import InputError
 from calib.problem.distances import Distance
+from calib.problem.draws import Draws
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.priors import Prior
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
 from calib.problem.space import Space, Until
+from calib.strategies.known import closest
 
 _LARGEST_GRID = 10**15
 _MOST_CELLS = 20_000_000
@@ -23,6 +25,7 @@ _MOST_CELLS = 20_000_000
 
 class _Design(Strategy):
     extendable: ClassVar[bool] = True
+    _from_prior: ClassVar[bool] = True
 
     keep: PositiveInt = 50
     """How many of the best sets to report."""
@@ -31,9 +34,9 @@ class _Design(Strategy):
         raise NotImplementedError
 
     def run(self, search: Search) -> Outcome:
-        kept = search.best[:0]
+        kept, draws = closest(search, self.keep), Draws() if self._from_prior else None
         for points in self._points(search):
-            pool = Evaluations.join([kept, batch := search.evaluate(points)])
+            pool = Evaluations.join([kept, batch := search.submit(points, draws=draws)()])
             kept = pool[np.argsort(pool.distances, kind="stable")[: self.keep]]
             if len(batch) < len(points) or search.stopped:
                 break
@@ -72,17 +75,16 @@ class LatinHypercube(_Design):
     """One point in each equally likely slice of every prior. A larger budget adds a hypercube."""
 
     def _points(self, search: Search) -> Iterator[Floats]:
-        for budget in search.budgets:
-            while (count := min(budget - search.used, _most_points(search))) > 0:
+        for budget in each_budget(search):
+            while count := min(room(search, budget), _most_points(search)):
                 yield from hypercube_batches(search, count)
-                if search.stopped:
-                    return
 
 
 class Grid(_Design):
     """Every combination of evenly spaced values, in a shuffled order."""
 
     extendable: ClassVar[bool] = False
+    _from_prior: ClassVar[bool] = False
 
     points: PositiveInt | dict[str, PositiveInt] | None = None
     """Values per parameter, for all or by name. By default, as many as the budget allows."""
@@ -99,9 +101,7 @@ class Grid(_Design):
         return None
 
     def run(self, search: Search) -> Outcome:
-        total = math.prod(
-            self._counts(search.problem.space, min(search.remaining, _most_points(search)))
-        )
+        total = math.prod(self._counts(search.problem.space, _grid_size(search)))
         outcome = super().run(search)
         if total <= min(search.budget, _most_points(search)) or (
             total <= _most_points(search) and not search.stopped
@@ -135,7 +135,7 @@ class Grid(_Design):
 
     def _points(self, search: Search) -> Iterator[Floats]:
         space = search.problem.space
-        counts = self._counts(space, min(search.remaining, _most_points(search)))
+        counts = self._counts(space, _grid_size(search))
         axes = [_levels(prior, count) for prior, count in zip(space.priors, counts, strict=True)]
         # Dependent priors are spaced by their quantiles given each other, or few points would do.
         bent = space.dependent & ~space.categorical
@@ -153,19 +153,42 @@ class Grid(_Design):
             unit = np.where(bent, points, space.to_unit(np.where(bent, space.start, points)))
             points = np.where(bent, space.from_unit(unit), points)
             points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+        done = {point.tobytes() for part in search.known.scan() for point in part.points}
+        if done:
+            points = points[[point.tobytes() not in done for point in points]]
         yield from _in_batches(points[space.allowed(points)], search)
 
 
-def pilot_size(distance: Distance, budget: int, given: int | None) -> int:
-    """How many draws from the prior a distance learns its scale from."""
+def _grid_size(search: Search) -> int:
+    """With the points from before a replay diverged, which are not run again."""
+    return min(search.remaining + search.known.count - search.known.reused, _most_points(search))
+
+
+def pilot_size(distance: Distance, budget: int, given: int | None, reusing: bool = False) -> int:
+    """How many draws from the prior a distance learns its scale from; 0 if earlier runs must do."""
     least = 2 * len(distance.targets) + 2 if distance.name == "mahalanobis" else 20
     count = given or min(max(least, min(budget // 10, 1000)), budget // 2)
+    if reusing and not least <= count < budget:
+        return 0
     if not 2 <= count < budget:
         raise InputError(
             f"distance={distance.name} spends simulations on a pilot, which leaves none of a "
             f"budget of {budget}. Raise the budget."
         )
     return count
+
+
+def each_budget(search: Search) -> Iterator[int]:
+    """The study's budgets in turn. Spending each before the next retraces a raised study."""
+    for turn, budget in enumerate(search.budgets):
+        if turn and search.stopped:
+            return
+        yield budget
+
+
+def room(search: Search, limit: int) -> int:
+    """Simulations left before `search.used` reaches `limit`, or the search's own limits."""
+    return max(0, min(search.remaining, limit - search.used))
 
 
 def limit_of(search: Search) -> Until:
@@ -220,12 +243,9 @@ def _most_points(search: Search) -> int:
 
 
 def _batch_sizes(search: Search) -> Iterator[int]:
-    """Batches end at each earlier budget, so that a larger one repeats the same points first."""
-    for budget in search.budgets:
-        while search.used < budget:
-            yield min(search.batch_limit, budget - search.used)
-            if search.stopped:
-                return
+    for budget in each_budget(search):
+        while count := min(room(search, budget), search.batch_limit):
+            yield count
 
 
 def _in_batches(points: Floats, search: Search) -> Iterator[Floats]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.engine.evaluator import Evaluator, Limits
+from calib.engine.head_start import head_start
 from calib.engine.history import PROGRESS
 from calib.engine.seeds import Seeds
 from calib.engine.work import Backend
@@ -34,7 +35,16 @@ REPEATS = 20
 """Fresh simulations per winner of a noisy model, by default."""
 _PILOT = 200
 _PROGRESS = ("evaluations", "seconds", "best_distance")
-_INCIDENTAL = ("seed", "backend", "tracking", "experiment", "about", "resources", "report")
+_INCIDENTAL = (
+    "trust_model",
+    "seed",
+    "backend",
+    "tracking",
+    "experiment",
+    "about",
+    "resources",
+    "report",
+)
 
 
 def find_runs(folders: Sequence[Path]) -> tuple[list[Path], list[str]]:
@@ -179,5 +189,5 @@ def _fresh_distances(
 def _common_distance(stage: Stage, backend: Backend, seeds: Seeds) -> Distance:
     count = max(_PILOT, 2 * len(stage.targets) + 2 if stage.distance.name == "mahalanobis" else 0)
     with Evaluator(stage.problem({}, {}), backend, seeds, Limits((count,))) as search:
-        search.run_pilot(count)
+        head_start(search, count)
         return search.problem.distance

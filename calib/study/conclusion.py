@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib.engine.ledger import Ledger
 from calib.engine.shelf import Shelf
 from calib.errors import listed
 from calib.files import read_json, write_json
 from calib.models.user.fingerprints import fingerprint
-from calib.problem.blueprint import Fit
+from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Findings, Section
 from calib.problem.problem import Problem
 from calib.report import overview
@@ -24,14 +25,14 @@ from calib.report.posterior import describe_posterior
 from calib.study import outputs
 from calib.study.folder import FORMAT_VERSION
 from calib.study.result import Result
-from calib.study.stages import Ran, Runner
+from calib.study.stages import Runner
 from calib.study.verdict import judged
 
 
 def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
     """The result; with `out`, also every file of the output folder that is still missing."""
     fit = _with_verdicts(runner, fit)
-    rounds = [each for each in runner.ran if each.stage.main]
+    rounds = runner.main_rounds
     progress = outputs.join_progress(each.progress for each in rounds)
     best = outputs.best_values(fit.stages)
     findings = _findings(runner, fit, best, progress)
@@ -40,11 +41,11 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
     chains = fit.main.outcome.posterior and fit.main.outcome.posterior.chains
     chain_list = chains.tolist() if isinstance(chains, np.ndarray) else None
     if out is None:
-        evaluations: Callable[[], pd.DataFrame] = _shelf(rounds).frame
+        evaluations: Callable[[], pd.DataFrame] = _shelf(runner.ledgers, rounds).frame
     else:
         files = {**findings.files, "best.csv": outputs.best_table(best)}
         if fit.main.name:
-            counts = [(out / each.result.name, each.result.evaluations) for each in rounds]
+            counts = [(out / each.name, each.evaluations) for each in rounds]
             outputs.lift_main_stage(out, counts, progress)
             files = outputs.stage_tables(fit.main) | files
         if posterior is not None:
@@ -60,32 +61,31 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
         (publish if runner.plan.config.report else store)(_page(runner, summary, findings), out)
         write_json(out / "summary.json", summary)
         evaluations = partial(pd.read_parquet, out / "evaluations")
-    return Result(
-        best, summary, outputs.fit_table(fit.main), posterior, out, evaluations, chain_list
-    )
+    table, origin = outputs.fit_table(fit.main), None if out else runner.origin()
+    return Result(best, summary, table, posterior, out, evaluations, chain_list, origin)
 
 
 def _with_verdicts(runner: Runner, fit: Fit) -> Fit:
     """Only now is it known which stage has the last word on each target."""
-    for ran, result in zip(runner.ran, judged(runner.ran), strict=True):
-        if ran.folder and result is not ran.result:
-            record = read_json(ran.folder / "stage.json") | outputs.stage_record(result)
+    results = judged(runner.ran)
+    for before, result in zip(runner.ran, results, strict=True):
+        if runner.out and result is not before:
+            file = runner.out / result.name / "stage.json"
+            record = read_json(file) | outputs.stage_record(result)
             record["metrics"]["far_targets"] = result.outcome.findings.metrics["far_targets"]
-            write_json(ran.folder / "stage.json", record)
-        if ran.result is fit.main:
-            fit = replace(fit, main=result)
-        ran.result = result
-    return replace(fit, stages=[each.result for each in runner.ran])
+            write_json(file, record)
+    runner.ran = dict(zip(results, runner.ran.values(), strict=True))
+    return replace(fit, stages=results, main=runner.main_rounds[-1])
 
 
-def _shelf(rounds: list[Ran]) -> Shelf:
-    if len(rounds) == 1:
-        return rounds[0].ledger.shelf
-    offsets = np.cumsum([0, *(each.result.evaluations for each in rounds)])
+def _shelf(ledgers: list[Ledger], rounds: list[StageResult]) -> Shelf:
+    if len(ledgers) == 1:
+        return ledgers[0].shelf
+    offsets = np.cumsum([0, *(each.evaluations for each in rounds)])
     return Shelf(
         outputs.renumbered(table, offset)
-        for each, offset in zip(rounds, offsets, strict=False)
-        for table in each.ledger.tables()
+        for ledger, offset in zip(ledgers, offsets, strict=False)
+        for table in ledger.tables()
     )
 
 
@@ -97,19 +97,19 @@ def _findings(
     findings = Findings(warnings=[*runner.plan.notices, *runner.warnings]) + own
     if fit.main.outcome.posterior is not None:
         findings += describe_posterior(fit.main.problem, fit.main.outcome.posterior)
-    for ran in runner.ran:
-        result, found = ran.result, ran.result.outcome.findings
-        findings += overview.failures(result, ran.causes)
-        if not ran.final:
+    for result, stage in runner.ran.items():
+        found = result.outcome.findings
+        findings += overview.failures(result)
+        if result not in runner.last_rounds:
             continue
         if not result.outcome.converged:
             subject = f"Stage {result.name}" if result.name else "The search"
             findings += Findings(warnings=[f"{subject} did not converge. {result.outcome.reason}"])
-        if ran.stage.main:
+        if stage.main:
             findings += Findings(found.metrics, found.headlines, found.warnings, found.sections)
         else:
             findings += Findings(
-                {f"{ran.stage.name}/{key}": value for key, value in found.metrics.items()},
+                {f"{stage.name}/{key}": value for key, value in found.metrics.items()},
                 warnings=[f"Stage {result.name}: {text}" for text in found.warnings],
                 sections=[
                     Section(f"Stage {result.name}: {s.title}", s.content) for s in found.sections
@@ -121,10 +121,8 @@ def _findings(
 
 def _summary(runner: Runner, fit: Fit, findings: Findings, best: dict[str, Any]) -> dict[str, Any]:
     config = runner.plan.config
-    rounds = [each.result for each in runner.ran if each.stage.main]
-    failing = [
-        each.result.name for each in runner.ran if each.final and not each.result.outcome.converged
-    ]
+    rounds = runner.main_rounds
+    failing = [each.name for each in runner.last_rounds if not each.outcome.converged]
     reason = fit.main.outcome.reason
     if fit.main.outcome.converged and failing:
         reason += f" Not converged: stage {listed(failing)}."
@@ -136,6 +134,7 @@ def _summary(runner: Runner, fit: Fit, findings: Findings, best: dict[str, Any])
         "seed": config.seed,
         "budget": runner.budgets[-1],
         "evaluations": sum(each.evaluations for each in rounds),
+        "reused": runner.reused.ledger.stored if runner.reused else 0,
         "failed": sum(each.failed for each in rounds),
         "distance": fit.main.problem.distance.name,
         "best_distance": outputs.finite(fit.main.distance),

@@ -1,20 +1,24 @@
 """A study's config, as typed objects. docs/reference.md describes every key."""
 
 from collections.abc import Iterator, Mapping
+from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
+import pandas as pd
 import pydantic
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from calib import catalog
 from calib.errors import InputError
+from calib.models.user.external import External
 from calib.models.user.fingerprints import fingerprint
 from calib.models.user.settings import Command, Function
 from calib.models.user.sources import load_function
 from calib.problem.blueprint import ModelSettings
 from calib.problem.search import Strategy
 from calib.problem.targets import Alignment
-from calib.settings import InputPath, Locate, Settings, parse, resolve_path
+from calib.settings import InputPath, Locate, Settings, parse, portable_path, resolve_path
 from calib.study.declarations import DeclaredParameters, plain
 from calib.study.declared_likelihood import LikelihoodSettings
 from calib.study.declared_targets import DeclaredTargets
@@ -23,6 +27,35 @@ from calib.tracking.settings import Tracking
 
 _Names = Annotated[
     list[str], pydantic.BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+]
+
+
+def _sources(given: Any, info: pydantic.ValidationInfo) -> list[Any]:
+    sources = []
+    for each in given if isinstance(given, list | tuple) else [] if given is None else [given]:
+        # What lived in Python stands in a stored config as "<...>"; its runs are in the folder.
+        if isinstance(each, PathLike) or (isinstance(each, str) and not each.startswith("<")):
+            each = resolve_path(str(each), info.context)
+        elif not (isinstance(each, str | pd.DataFrame) or hasattr(each, "_origin")):
+            raise ValueError(
+                "expected an output folder, a Result, a table or a DataFrame, but found a "
+                + type(each).__name__
+            )
+        sources.append(getattr(each, "out", None) or each if hasattr(each, "_origin") else each)
+    return sources
+
+
+def _written(sources: list[Any]) -> list[str]:
+    return [
+        portable_path(each)
+        if isinstance(each, Path)
+        else (each if isinstance(each, str) else f"<a {type(each).__name__}>")
+        for each in sources
+    ]
+
+
+Reusable = Annotated[
+    list[Any], pydantic.PlainValidator(_sources), pydantic.PlainSerializer(_written)
 ]
 S = TypeVar("S", bound=Settings)
 
@@ -64,7 +97,7 @@ class _Fitting(Settings):
     free: _Names | None = None
     fit: _Names | None = None
     strategy: Any = None
-    budget: PositiveInt | None = None
+    budget: NonNegativeInt | None = None
     time_limit: PositiveFloat | None = None
 
 
@@ -87,6 +120,8 @@ class StageConfig(_Fitting):
         given = {key for key in self.model_fields_set if getattr(self, key)}
         if self.stages and (stray := given & {*_Fitting.model_fields, "main", "source"}):
             raise ValueError(f"{min(stray)} belongs to a stage, not to a group of stages")
+        if self.budget == 0:
+            raise ValueError("a stage's budget must be above 0")
         if self.repeat > 1 and not self.stages:
             raise ValueError("repeat belongs to a group, which lists its own stages")
         if any(each.stages for each in self.stages):
@@ -102,6 +137,9 @@ class StudyConfig(_Fitting):
     constraints: _Names = Field(default_factory=list)
     stages: list[StageConfig] = Field(default_factory=list)
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    reuse: Reusable = Field(default_factory=list)
+    trust_model: bool = False
+    parallel: PositiveInt = 1
     give_up_after: PositiveInt = 50
     resources: Resources = Field(default_factory=Resources)
     out: InputPath | None = None
@@ -111,6 +149,8 @@ class StudyConfig(_Fitting):
 
     @pydantic.model_validator(mode="after")
     def _check_stages(self) -> "StudyConfig":
+        if self.budget == 0 and not self.reuse:
+            raise ValueError("budget must be greater than 0, unless `reuse` gives earlier runs")
         names = [stage.name.lower() for stage in every_stage(self.stages)]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"stages: the name {repeated[0]!r} is used twice")
@@ -162,8 +202,10 @@ def parse_model(
     if callable(given) or (isinstance(given, str) and ":" in given):
         given = {"function": given}
     if isinstance(given, Mapping) and not given.keys() & {"name", "_target_"}:
-        given = parse(Command if "command" in given else Function, given, where, locate)
-    if isinstance(given, Function | Command):
+        kind = External if given.get("external") else Command if "command" in given else Function
+        own = {key: value for key, value in given.items() if key != "external" or value}
+        given = parse(kind, own, where, locate)
+    if isinstance(given, Function | Command | External):
         return dump(given), given
     return _parse_component("model", ModelSettings, given, where, locate)
 

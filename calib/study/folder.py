@@ -22,11 +22,12 @@ from calib.files import read_json, write_json, write_text
 from calib.models.user.fingerprints import fingerprint
 from calib.models.user.sources import load_function
 from calib.problem.tables import read_text
+from calib.study.origins import keys_of
 from calib.study.plan import MODEL_FUNCTION, Plan
 
 FORMAT_VERSION = 1
 CHANGEABLE = (
-    *("budget", "time_limit", "give_up_after"),
+    *("budget", "time_limit", "give_up_after", "trust_model"),
     *("resources", "backend", "tracking", "report", "out"),
 )
 """The keys that a resumed study may change."""
@@ -162,6 +163,7 @@ def start_record(folder: Path, plan: Plan, budget: int, label: str) -> None:
         "budgets": [budget],
         "config": digests(config),
         "inputs": plan.inputs,
+        "keys": keys_of(plan.main.targets),
         "versions": versions,
     }
     write_json(folder / "study.json", record)

@@ -7,24 +7,33 @@ import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from calib.engine.ledger import shelved
+import pandas as pd
+
+from calib.engine.ledger import tables_in
 from calib.engine.local import LocalBackend
+from calib.engine.shelf import Shelf
 from calib.engine.work import Backend
 from calib.errors import CalibError, InputError
 from calib.files import StorageError
+from calib.problem.model import is_external
+from calib.problem.tables.grid import Source
+from calib.report import page
 from calib.settings import Locate
+from calib.study import external
 from calib.study import folder as folders
 from calib.study.conclusion import conclude
 from calib.study.config import BackendSettings
+from calib.study.guards import require_resumable
 from calib.study.plan import Plan, make_plan
-from calib.study.result import Result
-from calib.study.stages import Observer, Runner
+from calib.study.result import Result, load
+from calib.study.sources import sources_of
+from calib.study.stages import Observer, Runner, Waiting
 from calib.tracking.tracker import Tracker
 
 
@@ -39,7 +48,9 @@ def make_backend(settings: BackendSettings) -> Backend:
 def main_budget(plan: Plan) -> int:
     main = plan.main
     rounds = next(group.repeat for group in plan.groups if main in group.stages)
-    return main.budget or rounds * main.strategy.default_budget(main.problem({}, {}))
+    if main.budget is not None:
+        return main.budget
+    return rounds * main.strategy.default_budget(main.problem({}, {}))
 
 
 def start(
@@ -51,23 +62,29 @@ def start(
 ) -> Result:
     """Run a new study. Without `out`, nothing is left on disk but the MLflow run, if any."""
     budgets = (main_budget(plan),)
+    if out is None and budgets[0] and is_external(plan.main.model):
+        raise InputError("out: an external model needs a folder, for to_run.csv.")
     if out is None and plan.config.tracking.enabled:
         with tempfile.TemporaryDirectory(prefix="calib-") as scratch:
             result = start(plan, Path(scratch), observer)
-            evaluations = shelved(Path(scratch, "evaluations"))
-        return replace(result, out=None, _read_evaluations=evaluations.frame)
+            evaluations = Shelf(tables_in(Path(scratch, "evaluations")))
+            runs = [
+                replace(each, name="a Result", parts=Shelf(each.parts()).tables)
+                for each in sources_of(Path(scratch))
+            ]
+        return replace(result, out=None, _read_evaluations=evaluations.frame, _origin=runs)
     if out is None:
-        return _execute(plan, None, budgets, observer, {})
+        return _execute(plan, None, budgets, observer)
     folders.require_unused(out)
     existed = out.exists()
     with folders.locked(out):
         folders.require_unused(out)
         folders.start_record(out, plan, budgets[0], label)
         try:
-            return _execute(plan, out, budgets, observer, {} if shared is None else shared)
+            return _execute(plan, out, budgets, observer, shared)
         except InputError:
             # The same `out` can then be used again once the input is put right.
-            if not any(out.rglob("part-*.parquet")):
+            if not _has_runs(out):
                 for path in out.iterdir() if existed else [out]:
                     shutil.rmtree(path) if path.is_dir() else path.unlink()
             raise
@@ -82,19 +99,67 @@ def resume(
     """Go on with a study. `change` gives the config to use, from the stored one."""
     folders.read_record(out)
     with folders.locked(out):
-        record, stored = folders.read_record(out), folders.read_config(out / "config.yaml")
-        folders.require_same("config.yaml", record["config"], folders.digests(stored), out)
-        found = folders.relocated(stored, out)
-        given = change(copy.deepcopy(found))
-        plan = make_plan(given, locate)
-        altered = {key: plan.written[key] for key in given if _differs(given[key], found.get(key))}
-        folders.require_same("The config", record["config"], folders.digests(stored | altered), out)
-        folders.require_same_inputs(out, plan)
-        budgets = _budgets(plan, record["budgets"])
+        return _resumed(out, *_stored_plan(out, change, locate), observer)
+
+
+def tell(
+    out: Path,
+    tables: Sequence[Source],
+    change: Callable[[dict[str, Any]], Mapping[str, Any]],
+    observer: Observer,
+) -> Result:
+    """Store the results of an external model, and go on as far as they allow."""
+    folders.read_record(out)
+    with folders.locked(out):
+        plan, stored = _stored_plan(out, change, None)
+        if not is_external(plan.main.model):
+            raise InputError(f"The model of {out} is not external, so there is nothing to tell.")
+        record, stages = folders.read_record(out), {each.name: each for each in plan.stages}
+        numbered = [
+            (name, first, (stages.get(name) or stages[name.rpartition("_")[0]]).problem({}, {}))
+            for name, first in record.get("numbering") or [(next(iter(stages)), 0)]
+        ]
+        left, (taken, *doubts) = external.take_results(out, numbered, tables)
+        if record["status"] == "finished":
+            result = load(out)
+        elif left:
+            result = _waiting(plan, out, left, record["budgets"][-1])
+        else:
+            result = _resumed(out, plan, stored, observer)
+        result.summary["headlines"].insert(0, taken)
+        result.summary["warnings"] += doubts
+        return result
+
+
+def _stored_plan(
+    out: Path, change: Callable[[dict[str, Any]], Mapping[str, Any]], locate: Locate | None
+) -> tuple[Plan, dict[str, Any]]:
+    record, stored = folders.read_record(out), folders.read_config(out / "config.yaml")
+    folders.require_same("config.yaml", record["config"], folders.digests(stored), out)
+    found = folders.relocated(stored, out)
+    given = change(copy.deepcopy(found))
+    plan = make_plan(given, locate)
+    altered = {key: plan.written[key] for key in given if _differs(given[key], found.get(key))}
+    folders.require_same("The config", record["config"], folders.digests(stored | altered), out)
+    folders.require_same_inputs(out, plan)
+    return plan, stored
+
+
+def _resumed(out: Path, plan: Plan, stored: dict[str, Any], observer: Observer) -> Result:
+    """Whatever can refuse it comes before anything is written."""
+    record = folders.read_record(out)
+    budgets = _budgets(plan, record["budgets"])
+    unchanged = record["status"] == "finished" and list(budgets) == record["budgets"]
+    with closing(make_backend(plan.config.backend)) as backend:
+        require_resumable(out, plan, backend, unchanged)
         current = stored | {key: plan.written[key] for key in folders.CHANGEABLE if key != "out"}
         folders.write_config(out, current | {"budget": budgets[-1]})
         folders.update_record(out, status="running", budgets=budgets)
-        return _execute(plan, out, budgets, observer, {})
+        return _execute(plan, out, budgets, observer, backend=backend, unchanged=unchanged)
+
+
+def _has_runs(out: Path) -> bool:
+    return any(out.rglob("evaluations/part-*.parquet"))
 
 
 def _differs(given: Any, stored: Any) -> bool:
@@ -103,7 +168,7 @@ def _differs(given: Any, stored: Any) -> bool:
 
 
 def _budgets(plan: Plan, earlier: list[int]) -> tuple[int, ...]:
-    budget = plan.config.budget or earlier[-1]
+    budget = earlier[-1] if plan.config.budget is None else plan.config.budget
     if budget < earlier[-1]:
         raise InputError(f"budget: a study can go on with more than its {earlier[-1]:,}, not less.")
     if budget > earlier[-1] and not plan.main.strategy.extendable:
@@ -119,29 +184,69 @@ def _execute(
     out: Path | None,
     budgets: tuple[int, ...],
     observer: Observer,
-    shared: dict[str, Path],
+    shared: dict[str, Path] | None = None,
+    backend: Backend | None = None,
+    unchanged: bool = False,
 ) -> Result:
+    """`unchanged` is a study that has finished under these budgets before."""
+    backend = backend or make_backend(plan.config.backend)
+    runner = Runner(plan, backend, budgets, out, observer, {} if shared is None else shared)
     with ExitStack() as stack:
         stack.enter_context(_terminate_as_interrupt())
         tracking = plan.config.tracking
         tracker = Tracker(out, tracking, observer.notice) if out and tracking.enabled else None
         try:
-            with closing(make_backend(plan.config.backend)) as backend, closing(observer):
-                runner = Runner(plan, backend, budgets, out, observer, shared)
+            with closing(backend), closing(observer):
                 fit = runner.run()
             if tracker:
                 # MLflow loads while the report is drawn.
                 tracker.wake()
-            result = conclude(runner, fit, out)
+            kept = out and unchanged and runner.stood and not runner.simulated
+            result = _as_stored(out, plan) if out and kept else conclude(runner, fit, out)
+        except Waiting as waiting:
+            assert out
+            if tracker:
+                tracker.cancel()
+            folders.update_record(out, status="waiting", numbering=waiting.stages)
+            return _waiting(plan, out, waiting.count, budgets[-1])
         except BaseException as error:
             if out:
                 _abandon(out, tracker, error, observer)
             raise
         if out:
             folders.update_record(out, status="finished")
+            external.nothing_to_run(out)
         if tracker:
             result.summary["mlflow_run_id"] = tracker.finish()
         return result
+
+
+def _as_stored(out: Path, plan: Plan) -> Result:
+    if plan.config.report and not (out / "report.html").exists():
+        page.republish(out, "report")
+    result = load(out)
+    result.summary["warnings"].append(
+        "The study had finished, and its stored result stands. It could not be replayed, as "
+        "happens on another processor or release."
+    )
+    return result
+
+
+def _waiting(plan: Plan, out: Path, count: int, budget: int) -> Result:
+    file, folder = (shlex.quote(str(each)) for each in (out / external.TO_RUN, out))
+    summary = {
+        "experiment": plan.config.experiment,
+        "strategy": plan.main.strategy_name,
+        "budget": budget,
+        "waiting": count,
+        "converged": False,
+        "reason": f"Run the {count:,} rows of {file}. Then: calib tell {folder} RESULTS.csv",
+        "metrics": {},
+        "headlines": [],
+        "warnings": list(plan.notices),
+    }
+    fit = pd.DataFrame(columns=["name", "observed", "simulated"])
+    return Result({}, summary, fit, None, out, pd.DataFrame)
 
 
 def _abandon(out: Path, tracker: Tracker | None, error: BaseException, observer: Observer) -> None:
@@ -153,7 +258,7 @@ def _abandon(out: Path, tracker: Tracker | None, error: BaseException, observer:
         if "<python " in (out / "config.yaml").read_text(encoding="utf-8"):
             command = f"calib.resume({str(out)!r}, model)"
         observer.notice(f"What was done is saved. To go on: {command}")
-    if tracker and isinstance(error, InputError) and not any(out.rglob("part-*.parquet")):
+    if tracker and isinstance(error, InputError) and not _has_runs(out):
         tracker.cancel()
     elif tracker:
         tracker.finish()

@@ -75,16 +75,16 @@ def stage_record(stage: StageResult) -> dict[str, Any]:
     }
 
 
-def write_stage(folder: Path, stage: StageResult, start: str, out_of_time: bool) -> None:
+def write_stage(folder: Path, stage: StageResult, details: Mapping[str, Any]) -> None:
     write_files(folder, {**stage_tables(stage), "best.csv": best_table(best_values([stage]))})
     metrics = {name: finite(value) for name, value in stage.outcome.findings.metrics.items()}
-    details = {
-        "start": start,
-        "out_of_time": out_of_time,
+    found = {
         "derived": dict(stage.outcome.derived),
         "values": dict(stage.values),
     }
-    write_json(folder / "stage.json", stage_record(stage) | details | {"metrics": metrics})
+    write_json(
+        folder / "stage.json", stage_record(stage) | dict(details) | found | {"metrics": metrics}
+    )
 
 
 def stage_tables(stage: StageResult) -> dict[str, Any]:
@@ -109,7 +109,7 @@ def write_files(folder: Path, files: Mapping[str, Any]) -> None:
 
 
 def join_progress(
-    rounds: Iterable[list[tuple[int, float, float]]],
+    rounds: Iterable[Sequence[tuple[int, float, float]]],
 ) -> list[tuple[int, float, float]]:
     """The progress of a repeated stage, as if it were one search."""
     joined: list[tuple[int, float, float]] = []

@@ -28,6 +28,8 @@ class Result:
     out: Path | None
     _read_evaluations: Callable[[], pd.DataFrame] = field(repr=False)
     _chains: list[int] | None = field(default=None, repr=False)
+    _origin: Any = field(default=None, repr=False)
+    """Without a folder: the runs and their `Origin`, for `reuse`."""
 
     @cached_property
     def evaluations(self) -> pd.DataFrame:

@@ -1,31 +1,29 @@
 """Runs a plan's stages in turn, each from the results of those before it."""
 
-import hashlib
 import itertools
 import json
-import shutil
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from calib.engine.evaluator import Evaluator, Limits
+from calib.engine.evaluator import Evaluator
 from calib.engine.ledger import Ledger
-from calib.engine.seeds import Seeds
-from calib.engine.work import Backend, Job
-from calib.errors import CalibError, listed
-from calib.files import read_json, write_json
+from calib.engine.supply import Awaiting
+from calib.engine.work import Backend
+from calib.errors import InputError
 from calib.problem.blueprint import Fit, StageResult
-from calib.problem.model import UserModel
 from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
-from calib.problem.search import Outcome
-from calib.strategies.sampling import pilot_size
-from calib.study import outputs
+from calib.study.external import hand_out
 from calib.study.folder import CHANGEABLE
+from calib.study.origins import Origin, keys_of
 from calib.study.plan import Group, Plan, Stage
+from calib.study.reuse import Reused
+from calib.study.sources import Source, of_study
+from calib.study.stage_folder import prepare
+from calib.study.stage_search import StageSearch
 
 
 class Observer(Protocol):
@@ -46,18 +44,11 @@ class Unobserved:
     def close(self) -> None: ...
 
 
-@dataclass(eq=False)
-class Ran:
-    """A finished stage, with what the engine knows of it."""
+class Waiting(Exception):
+    """The study cannot go on until it is told the results of an external model."""
 
-    stage: Stage
-    result: StageResult
-    folder: Path | None
-    progress: list[tuple[int, float, float]]
-    causes: dict[str, int]
-    ledger: Ledger
-    final: bool = True
-    """False once a later round has repeated the stage."""
+    def __init__(self, count: int, stages: list[tuple[str, int]]) -> None:
+        self.count, self.stages = count, stages
 
 
 @dataclass(eq=False)
@@ -70,13 +61,47 @@ class Runner:
     observer: Observer
     shared: dict[str, Path] = field(default_factory=dict)
     """Finished stages that other runs of a sweep may reuse."""
-    ran: list[Ran] = field(default_factory=list)
+    ran: dict[StageResult, Stage] = field(default_factory=dict)
+    ledgers: list[Ledger] = field(default_factory=list)
+    """Of the main stage's rounds."""
+    reused: Reused | None = None
     warnings: list[str] = field(default_factory=list)
     settled: bool = True
-    _checked: bool = False
-    """Whether this run has seen that one seed gives one result."""
+    stood: bool = False
+    """Whether a finished stage could not be replayed, so that its stored result was taken."""
+    simulated: bool = False
     _found: dict[str, Parameter] = field(default_factory=dict)
     _derived: dict[str, str] = field(default_factory=dict)
+    _checked: bool = False
+    """Whether this run has seen that one seed gives one result."""
+
+    @property
+    def main_rounds(self) -> list[StageResult]:
+        return [result for result, stage in self.ran.items() if stage.main]
+
+    @property
+    def last_rounds(self) -> list[StageResult]:
+        """Each stage's result, but for those that a later round has repeated."""
+        return list({stage: result for result, stage in self.ran.items()}.values())
+
+    @property
+    def numbering(self) -> list[tuple[str, int]]:
+        """Each stage's folder, and how many evaluations came before it."""
+        firsts = itertools.accumulate((each.evaluations for each in self.ran), initial=0)
+        return [(each.name, first) for each, first in zip(self.ran, firsts, strict=False)]
+
+    def origin(self) -> list[Source]:
+        """The main stage's runs, for another study's `reuse`."""
+        plan, sources = self.plan, []
+        rounds: list[tuple[Ledger, Any]] = [(e, [None] * len(e.drawn)) for e in self.ledgers]
+        parts = list(zip(rounds, self.main_rounds, strict=True))
+        if self.reused:
+            parts.append(((self.reused.ledger, self.reused.priors), self.main_rounds[0]))
+        for (ledger, priors), result in parts:
+            origin = Origin(plan.written, plan.inputs, result.values, keys_of(plan.main.targets))
+            drawn = [replace(each, space=None) for each in ledger.drawn]
+            sources.append(of_study("a Result", ledger.shelf.tables, origin, drawn, priors))
+        return sources
 
     def run(self) -> Fit:
         space = next(self.plan.stages).problem({}, {}).space
@@ -85,19 +110,22 @@ class Runner:
         )
         for group in self.plan.groups:
             self._run_group(group)
-        main = [each.result for each in self.ran if each.stage.main][-1]
-        return Fit(initial, [each.result for each in self.ran], main, self.plan.config.seed)
+        return Fit(initial, list(self.ran), self.main_rounds[-1], self.plan.config.seed)
 
     def _run_group(self, group: Group) -> None:
         previous = first = np.inf
         for round_number in range(1, group.repeat + 1):
-            if any(stage.main for stage in group.stages) and self._spent >= self.budgets[-1]:
+            if (
+                self.main_rounds
+                and self.plan.main in group.stages
+                and self._spent >= self.budgets[-1]
+            ):
                 break
             for stage in group.stages:
                 self._run_stage(
                     stage, f"{stage.name}_{round_number}" if group.repeat > 1 else stage.name
                 )
-            distance = self.ran[-1].result.distance
+            distance = list(self.ran)[-1].distance
             first = distance if round_number == 1 else first
             # A distance that falls steadily to 0 would never settle by its own measure.
             scale = max(distance, 1e-4 * first)
@@ -111,143 +139,56 @@ class Runner:
 
     @property
     def _spent(self) -> int:
-        return sum(each.result.evaluations for each in self.ran if each.stage.main)
+        return sum(each.evaluations for each in self.main_rounds)
 
     def _run_stage(self, stage: Stage, name: str) -> None:
-        problem, config = stage.problem(self._found, self._derived), self.plan.config
-        budgets: tuple[int, ...] = (stage.budget or stage.strategy.default_budget(problem),)
-        if stage.main:
-            budgets = tuple(each - self._spent for each in self.budgets if each > self._spent)
-        folder = self.out and self.out / name
-        key = "" if stage.main else self._key(name)
-        time_limit = stage.time_limit
-        if folder and name:
-            record = self._prepare(folder, problem, key)
-            if record.get("out_of_time") and not stage.main:
-                # Later stages built on this result, so it stands.
-                budgets, time_limit = (budgets[0], record["evaluations"]), None
-        job = Job.of(problem, config.resources.cores, config.resources.memory)
-        untried = isinstance(problem.model, UserModel) and not self._checked
-        limits = Limits(budgets, time_limit, config.give_up_after, checks_seeds=untried)
-        seeds = Seeds(config.seed, name)
-        self.observer.begin(name, stage.strategy_name, budgets[-1])
-        with Evaluator(
-            problem, self.backend, seeds, limits, folder, job, self._advance, self.observer.notice
-        ) as evaluator:
-            for notice in evaluator.ledger.notices:
-                self.observer.notice(notice)
-                self.warnings.append(notice)
-            result = self._result(stage, name, evaluator, _search(stage, evaluator))
-            out_of_time = evaluator.out_of_time
-        self.warnings += evaluator.notices
-        self._checked |= not evaluator.ledger.stored
-        ran = Ran(
-            stage,
-            result,
-            folder,
-            evaluator.history.progress(evaluator.used),
-            dict(evaluator.intake.causes),
-            evaluator.ledger,
-        )
-        for earlier in self.ran:
-            earlier.final = earlier.final and earlier.stage is not stage
-        self.ran.append(ran)
+        problem, folder = stage.problem(self._found, self._derived), self.out and self.out / name
+        key, record = "" if stage.main else self._key(name), {}
+        if folder:
+            record = prepare(folder, problem, self.shared.get(key), self.observer.notice)
+        search = StageSearch(self.plan, stage, name, problem, folder, record, self.backend)
+        limits = search.limits(self._budgets(stage, problem), checks_seeds=not self._checked)
+        reused = None
+        if stage.main and self.plan.config.reuse and not self.main_rounds:
+            self.reused = reused = search.take_in(limits)
+        self.observer.begin(name, stage.strategy_name, limits.budgets[-1])
+        try:
+            result = search.run(limits, reused, self._advance, self.observer.notice)
+        except Awaiting as awaited:
+            if self.out is None:
+                raise InputError("out: an external model needs a folder, for to_run.csv.") from None
+            offset = sum(each.evaluations for each in self.ran)
+            count = hand_out(self.out, problem, awaited.asked, offset)
+            raise Waiting(count, [*self.numbering, (name, offset)]) from None
+        self.ran[result], stored = stage, search.ledger.stored
+        self.ledgers += [search.ledger] * stage.main
+        self.warnings += search.warnings
+        self._checked |= not stored
+        self.stood |= search.stood
+        self.simulated |= result.evaluations > stored
         for each in problem.space.parameters:
             if each.prior or each.name not in self._found:
                 self._found[each.name] = replace(each, value=result.values[each.name])
         self._derived.update(result.outcome.derived)
-        if folder:
-            outputs.write_stage(folder, result, _start_of(problem), out_of_time)
-            if key and not out_of_time:
-                self.shared.setdefault(key, folder)
-        self.observer.end(result, evaluator.ledger.stored)
+        if folder and key and not record.get("out_of_time"):
+            self.shared.setdefault(key, folder)
+        self.observer.end(result, stored)
+
+    def _budgets(self, stage: Stage, problem: Problem) -> tuple[int, ...]:
+        if not stage.main:
+            return (stage.budget or stage.strategy.default_budget(problem),)
+        spent = self._spent
+        return tuple(each - spent for each in self.budgets if each > spent or not spent)
 
     def _advance(self, evaluator: Evaluator) -> None:
         best = evaluator.best.distances
-        self.observer.advance(evaluator.used, float(best[0]) if len(best) else np.nan)
+        self.observer.advance(evaluator.supply.done, float(best[0]) if len(best) else np.nan)
 
     def _key(self, name: str) -> str:
         """Equal for the same stage of runs that differ only in their main stage; else empty."""
-        if any(each.stage.main for each in self.ran):
+        if self.main_rounds:
             return ""
-        apart = ("strategy", *CHANGEABLE)
+        apart = ("strategy", "reuse", *CHANGEABLE)
         config = {key: value for key, value in self.plan.written.items() if key not in apart}
-        before = [each.result.name for each in self.ran]
+        before = [each.name for each in self.ran]
         return json.dumps([name, before, config, self.plan.inputs], sort_keys=True)
-
-    def _prepare(self, folder: Path, problem: Problem, key: str) -> dict[str, int]:
-        """Make a stage's folder ready, and give its record if it has run before."""
-        record = read_json(folder / "stage.json") if (folder / "stage.json").exists() else {}
-        if record and record["start"] != _start_of(problem):
-            places = (
-                folder.parent / "superseded" / f"{folder.name}-{n}" for n in itertools.count(1)
-            )
-            aside = next(place for place in places if not place.exists())
-            aside.parent.mkdir(exist_ok=True)
-            folder.rename(aside)
-            self.observer.notice(f"Stage {folder.name} has a new start; its old run is in {aside}.")
-            record = {}
-        if not folder.exists() and key in self.shared and self.shared[key].exists():
-            shutil.copytree(self.shared[key], folder)
-        elif not record:
-            write_json(folder / "stage.json", {"start": _start_of(problem)})
-        return record
-
-    def _result(
-        self, stage: Stage, name: str, evaluator: Evaluator, outcome: Outcome
-    ) -> StageResult:
-        problem = evaluator.problem
-        best = outcome.best if outcome.best is not None and len(outcome.best) else evaluator.best
-        if not len(best):
-            raise CalibError(f"No simulation gave a result. {outcome.reason}")
-        if (
-            not evaluator.varied
-            and evaluator.used - evaluator.failed >= 10
-            and not stage.strategy.advises
-        ):
-            self.warnings.append(
-                f"All {evaluator.used - evaluator.failed:,} simulations had the same distance, so "
-                "the result means nothing. Check that the model uses its parameters."
-            )
-        if problem.distance.constant:
-            self.warnings.append(
-                f"These outputs never varied, so the distance leaves them out: "
-                f"{listed(problem.distance.constant, 20)}."
-            )
-        posterior, space = outcome.posterior, problem.space
-        return StageResult(
-            name,
-            outcome.strategy or stage.strategy_name,
-            problem,
-            outcome,
-            dict(zip(space.all_names, space.complete(best.points)[0].tolist(), strict=True)),
-            posterior.weights @ posterior.outputs if posterior else best.outputs[0],
-            float(best.distances[0]),
-            evaluator.used,
-            evaluator.failed,
-            evaluator.history.seconds,
-            partial(evaluator.ledger.scan, problem),
-        )
-
-
-def _search(stage: Stage, evaluator: Evaluator) -> Outcome:
-    if not stage.distance.ready:
-        evaluator.run_pilot(pilot_size(stage.distance, evaluator.budgets[0], stage.pilot))
-    try:
-        outcome = stage.strategy.run(evaluator)
-    except CalibError:
-        # The model's own error is more use than what a strategy makes of it.
-        if evaluator.used == evaluator.failed and evaluator.stopped:
-            evaluator.require_a_success()
-        raise
-    evaluator.require_a_success()
-    evaluator.require_full_replay()
-    return outcome
-
-
-def _start_of(problem: Problem) -> str:
-    """A hash of what earlier stages handed to this one, blind to the last digits."""
-    handed = [
-        f"{each.start:.8g} {each.expression is not None}" for each in problem.space.parameters
-    ]
-    return hashlib.sha256(" ".join(handed).encode()).hexdigest()[:16]

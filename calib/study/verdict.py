@@ -1,6 +1,6 @@
 """Holds each finished stage to its targets, whatever its strategy made of the search."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +11,11 @@ from calib.errors import listed
 from calib.problem.blueprint import StageResult
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.misses import Evidence, errors_of, far_targets, target_groups
-from calib.problem.search import Evaluations, Posterior
+from calib.problem.search import Evaluations, Posterior, Strategy
 from calib.problem.weighted import weighted_quantile
 from calib.strategies.curves import Curves
 from calib.strategies.optimisers.base import Optimiser
-from calib.study.stages import Ran
+from calib.study.plan import Stage
 
 _FEWEST_REPEATS = 3
 _SPARE_NEIGHBOURS = 10
@@ -27,25 +27,25 @@ _NEAR_ZERO = 0.02
 _MOST_DETAILED = 3
 
 
-def judged(stages: Sequence[Ran]) -> list[StageResult]:
+def judged(ran: Mapping[StageResult, Stage]) -> list[StageResult]:
     """The stages' results, of which those far from their targets have not converged.
 
     A target counts in the last stage that fits it, since an earlier one only prepares for that.
     """
     results: list[StageResult] = []
     later: set[str] = set()
-    for ran in reversed(stages):
-        strategy, targets = ran.stage.strategy, ran.result.problem.targets
+    for result in reversed(list(ran)):
+        strategy, targets = ran[result].strategy, result.problem.targets
         shapes_only = isinstance(strategy, Curves) and strategy.match == "shape"
         exempt = strategy.advises or shapes_only
-        results.append(ran.result if exempt else _judged(ran.result, later, _outliers(ran)))
+        results.append(result if exempt else _judged(result, later, _outliers(strategy, result)))
         later.update(targets.named(targets.weights > 0))
     return results[::-1]
 
 
-def _outliers(ran: Ran) -> float:
+def _outliers(strategy: Strategy, result: StageResult) -> float:
     """How many targets may be far, because the fit was asked to ignore outliers."""
-    strategy, problem = ran.stage.strategy, ran.result.problem
+    problem = result.problem
     loss = strategy.loss_for(problem) if isinstance(strategy, Optimiser) else None
     robust = loss is not None and loss.chosen and loss.kind != "linear"
     tailed = sum(len(term.columns) for term in problem.likelihood.terms if term.name == "student_t")

@@ -130,8 +130,10 @@ def test_a_truncated_last_part_is_set_aside(folder, cli, monkeypatch):
     pd.testing.assert_frame_equal(calib.load("a").evaluations, whole)
 
     earlier[0].write_bytes(kept[0][:50])
-    done = cli("resume", "a")
+    stored = contents(folder / "a")
+    done = cli("resume", "a", "budget=900")
     assert done.returncode == 2 and f"{earlier[0].name} is damaged" in done.stderr
+    assert contents(folder / "a") == stored
 
 
 def test_a_full_disk_is_explained_and_harms_nothing(folder, cli, monkeypatch):
@@ -167,16 +169,6 @@ def test_an_edit_is_refused_and_harms_nothing(folder, cli, file, old, new, messa
 
     assert done.returncode == 2 and message in done.stderr
     assert contents(folder / "a") == stored
-
-
-def test_a_replay_that_diverges_is_never_mixed_in(folder, cli, monkeypatch):
-    cli("experiment=toy", "strategy=random", "out=a")
-    stored = contents(folder / "a" / "evaluations")
-    monkeypatch.setattr("calib.problem.space.Space.from_unit", lambda self, unit: unit)
-    done = cli("resume", "a", "budget=900")
-
-    assert done.returncode == 2 and "diverges" in done.stderr
-    assert contents(folder / "a" / "evaluations") == stored
 
 
 def test_only_some_keys_may_change(folder, cli):

@@ -8,7 +8,6 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.problem.search import Evaluations, Search
 from calib.problem.weighted import effective_sample_size
-from calib.strategies.abc.common import room
 from calib.strategies.abc.metropolis import LogKernel, Mover
 from calib.strategies.abc.mixture import fit_proposal
 from calib.strategies.abc.particles import Particles
@@ -78,7 +77,7 @@ class Chains:
 
     def advance(self, limit: int, steps: int | None) -> None:
         search, idle = self._search, 0
-        while room(search, limit) and self.steps != steps and idle < _MOST_IDLE_BLOCKS:
+        while self._mover.can_step(limit) and self.steps != steps and idle < _MOST_IDLE_BLOCKS:
             end = self.burn_in if self.steps < self.burn_in else steps or math.inf
             block = int(min(_BLOCK, end - self.steps))
             used, first, accepted = search.used, self.steps, 0
@@ -90,7 +89,7 @@ class Chains:
             proposed = (self.steps - first) * self.count
             self._accepted, self._proposed = self._accepted + accepted, self._proposed + proposed
             self.history.append((self.steps, accepted / max(proposed, 1)))
-            idle = 0 if search.used > used else idle + 1
+            idle = 0 if search.used > used or accepted else idle + 1
             if self.steps <= self.burn_in:
                 self._adapt()
 

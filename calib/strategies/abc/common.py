@@ -8,7 +8,7 @@ from pydantic import NonNegativeInt, field_validator, model_validator
 
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
-from calib.problem.search import Outcome, Posterior, Search, Strategy
+from calib.problem.search import Outcome, Posterior, Search, Strategy, Use
 from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.adjustment import UNSUITED, adjusted
 from calib.strategies.abc.fresh import Fresh, simulate_afresh
@@ -22,6 +22,7 @@ from calib.strategies.abc.tolerance import (
     judge_tolerance,
     judge_without_noise,
 )
+from calib.strategies.sampling import each_budget
 
 Sampling = Callable[[int, int], Outcome]
 """Takes a budget and the `search.used` at which to stop, and samples on from where it was."""
@@ -38,6 +39,7 @@ class PosteriorStrategy(Strategy):
     """An ABC method. Its `sample` leaves `reserve` unspent, then calls `finish`."""
 
     simulates_data: ClassVar[bool] = True
+    reuses: ClassVar[Use] = "weights"
 
     adjust: Literal["none", "linear", "nonlinear"] = "none"
     """Regression adjustment of the accepted draws."""
@@ -141,10 +143,8 @@ class PosteriorStrategy(Strategy):
     def through_budgets(self, search: Search, sampling: Sampling) -> Outcome:
         """Sample and finish under each budget in turn, so that a raised one retraces the last."""
         outcome = None
-        for budget in search.budgets:
+        for budget in each_budget(search):
             used = search.used
-            if outcome is not None and search.stopped:
-                break
             sampled = sampling(budget, budget - self.reserve(budget))
             if outcome is None or search.used > used:
                 outcome = self.finish(search, sampled, budget)
@@ -182,11 +182,6 @@ def _on_negative_distances(search: Search) -> tuple[Findings, list[str]]:
         return Findings(), [f"{found}, which is less than an exact match gets. {NEVER_NEGATIVE}"]
     warning = f"{found}, so the tolerance is no measure of closeness. {NEVER_NEGATIVE}"
     return Findings(warnings=[warning]), []
-
-
-def room(search: Search, limit: int) -> int:
-    """Simulations left before `search.used` reaches `limit`, or the search's own limits."""
-    return max(0, min(search.remaining, limit - search.used))
 
 
 def limit_reached(search: Search, budget: int) -> str:

@@ -16,6 +16,7 @@ from calib.strategies.abc.imabc_intervals import Intervals, declared_intervals
 from calib.strategies.abc.imabc_report import describe_search, traced
 from calib.strategies.abc.imabc_sampler import Ending, Sampler, Sizes
 from calib.strategies.abc.weights import FEWEST_DRAWS
+from calib.strategies.known import weighted_reused
 
 _ITERATIONS = 25
 
@@ -63,7 +64,9 @@ class IMABC(PosteriorStrategy):
         sampler = Sampler(search, intervals, self.ranking == "relative")
 
         def sampling(budget: int, limit: int) -> Outcome:
-            sizes = self._sizes(search, budget, bool(intervals.derived.any()))
+            sizes = self._sizes(
+                search, budget + weighted_reused(search), bool(intervals.derived.any())
+            )
             return self._outcome(search, sampler, sampler.advance(sizes, limit), budget, limit)
 
         outcome = self.through_budgets(search, sampling)

@@ -2,21 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.problem.draws import Draws
 from calib.strategies.abc.mixture import NARROWEST
 from calib.strategies.abc.scores import log_prior
 
 
-class Proposal(Protocol):
-    def sample(self, rng: np.random.Generator, count: int) -> Floats: ...
-    def log_density(self, scores: Floats) -> Floats: ...
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Hypercube:
     """The prior, drawn as a Latin hypercube."""
 
@@ -31,6 +26,9 @@ class Hypercube:
 
     def log_density(self, scores: Floats) -> Floats:
         return log_prior(scores)
+
+    def as_draws(self) -> Draws:
+        return Draws()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +53,9 @@ class Normals:
             standard = (scores - centre) @ np.linalg.inv(root).T
             total = np.logaddexp(total, log_prior(standard) - np.log(np.diag(root)).sum())
         return np.asarray(total - math.log(len(self.centres)))
+
+    def as_draws(self) -> Draws:
+        return Draws(np.full(len(self.centres), 1 / len(self.centres)), self.centres, self.roots)
 
 
 def choose_centres(distances: Floats, weights: Floats, count: int, finished: bool) -> Ints:

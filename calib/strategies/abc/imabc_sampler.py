@@ -5,19 +5,19 @@ proposals lowers its own weight, most of all in the tails, which makes a posteri
 """
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Literal
 
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.problem.search import Search
+from calib.problem.search import Evaluations, Search
 from calib.problem.weighted import effective_sample_size
-from calib.strategies.abc.common import room
 from calib.strategies.abc.imabc_intervals import Intervals
 from calib.strategies.abc.imabc_proposals import (
     Hypercube,
-    Proposal,
     choose_centres,
     normals_around,
 )
@@ -25,15 +25,19 @@ from calib.strategies.abc.mixture import NARROWEST, fit_proposal
 from calib.strategies.abc.observing import may_be_noisy
 from calib.strategies.abc.particles import Particles
 from calib.strategies.abc.plateaus import beneath_plateau
-from calib.strategies.abc.scores import log_prior, to_points
+from calib.strategies.abc.scores import log_prior
 from calib.strategies.abc.weights import FEWEST_DRAWS, rows_to_keep, running_effective_size
+from calib.strategies.drawing import Drawing, Proposal, queue_length
+from calib.strategies.known import Weighing, closest
+from calib.strategies.sampling import room
 
 Ending = Literal["reached", "limit", "iterations", "empty", "full"]
 
 # The share of an iteration that is drawn from a mixture fitted to the weighted pool.
 _BROAD_AT_FIRST = 0.4
 _BROAD_AT_THE_END = 0.75
-_MOST_DRAWS_PER_SIMULATION = 10_000
+# Known runs of unknown density help to shape the proposals of so many iterations.
+_GUIDED = 4
 # The share of the latest iteration's yield that a forecast counts on.
 _TRUST = 0.7
 _PAIRS = 16
@@ -71,8 +75,8 @@ class _Component:
     half: int
     first: int
     """Its first row in the ledger."""
-    proposal: Proposal
-    drawn: int
+    proposal: Proposal | Weighing
+    drawn: float
 
     def log_intensity(self, scores: Floats) -> Floats:
         return math.log(self.drawn) + self.proposal.log_density(scores)
@@ -87,32 +91,97 @@ class Sampler:
         self.history: list[Iteration] = []
         self._made: list[_Component] = []
         self._differences = none.outputs
+        self._drawing, self._known, self._first = Drawing(search), Weighing(search), search.used
+        self._half_of: dict[Proposal, int] = {}
+        self._guide, self._looked = none.points, False
+        self._pairs: Callable[[], Evaluations] | None = None
 
     def advance(self, sizes: Sizes, limit: int) -> Ending:
         """Iterate until `search.used` reaches `limit`, or there is a reason to stop sooner."""
-        search = self._search
+        ending = self._take_in_known(sizes, limit) or self._iterate(sizes, limit)
+        if self._drawing.queued:
+            self._pool(self._drawing.collect())
+        return ending
+
+    def _iterate(self, sizes: Sizes, limit: int) -> Ending:
+        search, drawing = self._search, self._drawing
         while left := room(search, limit):
             if len(self.history) >= sizes.iterations:
                 return "iterations"
-            first = search.used
-            for half, proposal, count in self._next_proposals(sizes, left):
-                self._simulate(half, proposal, count)
-            if search.used == first:
+            count = sizes.per_iteration if len(self.pool) and self._looked else sizes.initial
+            count, first = min(max(count, drawing.fewest()), left), self._collected
+            # An iteration's parts are queued together, as none depends on another's results.
+            together = queue_length(search) + min(count, search.batch_limit)
+            for half, proposal, share in self._next_proposals(sizes, count):
+                self._half_of[proposal] = half
+                self._pool(drawing.run(proposal, share, together, max(share, 20_000)))
+            self._pool(drawing.collect(queue_length(search) if count < left else 0))
+            if self._collected == first:
                 break
             if not len(self.pool):
                 return "empty"
             if not self.history:
                 self.intervals = self.intervals.opened(self._outputs)
-            before = self.intervals.current
-            self._shrink(sizes, first, limit)
-            self._record(first)
-            settled = np.array_equal(before, self.intervals.current)
-            settled |= not self.intervals.derived.any()
-            if self.intervals.finished and settled and self.pool.size >= sizes.enough:
-                return "reached"
-            if len(self.pool) >= sizes.largest_pool:
-                return "full"
+            if ending := self._narrow(sizes, first, limit):
+                return ending
         return "limit"
+
+    def _narrow(self, sizes: Sizes, first: int, limit: int) -> Ending | None:
+        before = self.intervals.current
+        self._shrink(sizes, first, limit)
+        self._record(first)
+        settled = np.array_equal(before, self.intervals.current)
+        settled |= not self.intervals.derived.any()
+        enough = self.pool.size >= sizes.enough and self._looked
+        if self.intervals.finished and settled and enough:
+            return "reached"
+        return "full" if len(self.pool) >= sizes.largest_pool else None
+
+    def _take_in_known(self, sizes: Sizes, limit: int) -> Ending | None:
+        """Runs of known density are shared between the halves, as a first iteration."""
+        search, known = self._search, self._known
+        if self.history or not search.known.count:
+            return None
+        guide = closest(search, sizes.neighbours, lambda index: ~known.counts(index))
+        self._guide = known.scores(guide)
+        for part in search.known.scan():
+            part = part[part.succeeded & known.counts(part.index)]
+            part = part[self.intervals.accepts(part.outputs)]
+            if len(part):
+                new = Particles(known.scores(part), part, np.zeros(len(part)))
+                self.pool = Particles.join([self.pool, new])
+            while len(self.pool) > sizes.largest_pool / 2 and self._thin(sizes):
+                pass
+        if not len(self.pool):
+            return None
+        found = self.pool.simulations
+        logs = known.log_corrections(found.index) - known.log_ratio(found.points) + math.log(2)
+        self.pool = Particles(self.pool.scores, found, logs)
+        self._made += [_Component(half, self._first, known, 0.5) for half in (0, 1)]
+        self._looked = known.from_prior >= sizes.initial
+        if np.isinf(self.intervals.start[:, self.intervals.fitted]).any():
+            self.intervals = self.intervals.opened(self._outputs)
+        first, count = -search.known.reused - 1, math.inf
+        while len(self.pool) < count:
+            count = len(self.pool)
+            self._shrink(sizes, first, limit)
+        return self._narrow(sizes, first, limit)
+
+    def _thin(self, sizes: Sizes) -> bool:
+        """Narrow the intervals to keep memory level, and say whether any draw left."""
+        count, outputs = len(self.pool), self._outputs
+        if np.isinf(self.intervals.start[:, self.intervals.fitted]).any():
+            self.intervals = self.intervals.opened(outputs)
+        if not self.intervals.finished:
+            self._adopt(self.intervals.pressed(outputs, count // 2))
+        elif self.intervals.derived.any():
+            order = np.argsort(self.intervals.remoteness(outputs, np.zeros(outputs.shape[1])))
+            self._adopt(self.intervals.around(outputs[order[: int(_PEELED * count)]]))
+        return len(self.pool) < count
+
+    @property
+    def _collected(self) -> int:
+        return self._search.used - self._drawing.queued
 
     @property
     def _outputs(self) -> Floats:
@@ -123,14 +192,13 @@ class Sampler:
         """Whether several derived intervals have to share the budget."""
         return bool(np.count_nonzero(np.ptp(self._outputs, axis=0)[self.intervals.derived]) > 1)
 
-    def _next_proposals(self, sizes: Sizes, left: int) -> list[tuple[int, Proposal, int]]:
+    def _next_proposals(self, sizes: Sizes, count: int) -> list[tuple[int, Proposal, int]]:
         """Each proposal, with the half that it serves and its number of simulations."""
-        count = min(left, sizes.per_iteration if len(self.pool) else sizes.initial)
-        finished = self.intervals.finished
+        finished, looked, self._looked = self.intervals.finished, self._looked, True
         plans: list[tuple[int, Proposal, int]] = []
         for half, share in enumerate((count - count // 2, count // 2)):
             guide = self.pool[self._halves(self.pool) != half]
-            if not len(guide):
+            if not (len(guide) and looked):
                 plans.append((half, Hypercube(len(self._search.problem.space)), share))
                 continue
             distances = self.intervals.distances(guide.simulations.outputs, self._relative)
@@ -140,35 +208,29 @@ class Sampler:
             # The centres' normals alone close in on the best fits, and leave the tails unvisited.
             broad = int(share * (_BROAD_AT_THE_END if finished else _BROAD_AT_FIRST))
             mixture = fit_proposal(self._search.rng, guide.scores, guide.weights)
+            if len(self._guide) > 2 and len(self.history) <= _GUIDED:
+                evenly = np.full(len(self._guide), 1 / len(self._guide))
+                mixture = mixture.blended(fit_proposal(self._search.rng, self._guide, evenly))
             plans += [(half, normals, share - broad), (half, mixture, broad)]
         return plans
 
     def _halves(self, draws: Particles) -> Ints:
         firsts, halves = np.array([(0, 0), *((each.first, each.half) for each in self._made)]).T
-        return np.asarray(halves[np.searchsorted(firsts, draws.simulations.index, "right") - 1])
+        index = draws.simulations.index
+        own = halves[np.searchsorted(firsts, index, "right") - 1]
+        return np.where(index < self._first, index % 2, own)
 
-    def _simulate(self, half: int, proposal: Proposal, count: int) -> None:
-        """Pool the accepted ones of `count` simulations, and weigh the whole pool again."""
-        search, space = self._search, self._search.problem.space
-        first, drawn, parts = search.used, 0, [self.pool[:0]]
-        while wanted := room(search, first + count):
-            done = search.used - first
-            if drawn > max(_MOST_DRAWS_PER_SIMULATION * done, 1_000_000):
-                break
-            asked = min(math.ceil(wanted * (drawn + 1) / (done + 1)), max(wanted, 20_000))
-            scores = proposal.sample(search.rng, asked)
-            points = to_points(space, scores)
-            allowed = np.flatnonzero(space.allowed(points))
-            for start in range(0, min(wanted, len(allowed)), search.batch_limit):
-                rows = allowed[start : min(wanted, start + search.batch_limit)]
-                found = search.evaluate(points[rows])
-                batch = Particles(scores[rows[: len(found)]], found, np.zeros(len(found)))
-                parts.append(batch[found.succeeded & self.intervals.accepts(found.outputs)])
-            # Draws that break a constraint cost nothing, yet count towards the density.
-            simulated = search.used - first - done
-            drawn += asked if simulated == len(allowed) else int(allowed[simulated])
-        if drawn:
-            self._weigh(Particles.join(parts), _Component(half, first, proposal, drawn))
+    def _pool(self, results: Iterable[tuple[Proposal, Floats, Evaluations, int]]) -> None:
+        """Pool the accepted ones of these simulations, and weigh the whole pool again."""
+        for proposal, parts in groupby(results, key=lambda part: part[0]):
+            kept, drawn, first = [self.pool[:0]], 0, None
+            for _, scores, found, count in parts:
+                first = int(found.index[0]) if first is None and len(found) else first
+                batch, drawn = Particles(scores, found, np.zeros(len(found))), drawn + count
+                kept.append(batch[found.succeeded & self.intervals.accepts(found.outputs)])
+            if first is not None:
+                latest = _Component(self._half_of[proposal], first, proposal, drawn)
+                self._weigh(Particles.join(kept), latest)
 
     def _weigh(self, new: Particles, latest: _Component) -> None:
         """A weight is the prior over the sum of its half's proposals, each times its draws."""
@@ -177,11 +239,13 @@ class Sampler:
             if earlier.half == latest.half:
                 totals = np.logaddexp(totals, earlier.log_intensity(new.scores))
         self._made.append(latest)
-        totals = np.append(log_prior(self.pool.scores) - self.pool.log_weights, totals)
         pool = Particles.join([self.pool, new])
+        log_priors, index = log_prior(pool.scores), pool.simulations.index
+        log_priors[index < self._first] += self._known.log_corrections(index[index < self._first])
+        totals = np.append(log_priors[: len(self.pool)] - self.pool.log_weights, totals)
         own = self._halves(pool) == latest.half
         totals[own] = np.logaddexp(totals[own], latest.log_intensity(pool.scores[own]))
-        self.pool = Particles(pool.scores, pool.simulations, log_prior(pool.scores) - totals)
+        self.pool = Particles(pool.scores, pool.simulations, log_priors - totals)
 
     def _shrink(self, sizes: Sizes, first: int, limit: int) -> None:
         keep = sizes.neighbours
@@ -207,7 +271,7 @@ class Sampler:
         """
         self._leave_plateaus()
         noise = self._noise(first, limit)
-        to_come = room(self._search, limit) / (self._search.used - first)
+        to_come = (room(self._search, limit) + self._drawing.queued) / (self._collected - first)
         to_come = min(to_come, sizes.iterations - len(self.history) - 1)
         while True:
             remoteness = self.intervals.remoteness(self._outputs, noise)
@@ -246,13 +310,17 @@ class Sampler:
 
     def _noise(self, first: int, limit: int) -> Floats:
         """Each target's standard deviation, from the latest pairs of runs at the closest draws."""
-        search, held = self._search, self._differences
+        search, held, asked = self._search, self._differences, None
         count = _PAIRS if not len(held) else min(_PAIRS, (search.used - first) // 100)
         count = min(count, room(search, limit) // 20)
         if count and may_be_noisy(search) and self._compete:
             order = np.argsort(self.intervals.distances(self._outputs, self._relative))
             points = self.pool.simulations.points[np.resize(order, count)]
-            found = search.evaluate(np.repeat(points, 2, axis=0)).outputs
+            asked = search.submit(np.repeat(points, 2, axis=0))
+        # Behind a queue, they are read one iteration later.
+        asked, self._pairs = (self._pairs, asked) if self._drawing.queued else (asked, None)
+        if asked:
+            found = asked().outputs
             new = found[1::2] - found[: len(found) // 2 * 2 : 2]
             new[:, ~self.intervals.fitted] = 0
             held = np.concatenate([held, new[np.isfinite(new).all(axis=1)]])[-2 * _PAIRS :]
@@ -263,7 +331,7 @@ class Sampler:
         self.intervals, self.pool = intervals, self.pool[intervals.accepts(self._outputs)]
 
     def _record(self, first: int) -> None:
-        used, pool = self._search.used, self.pool
+        used, pool = self._collected, self.pool
         acceptance = np.count_nonzero(pool.simulations.index >= first) / (used - first)
         size = effective_sample_size(pool.weights)
         self.history.append(Iteration(used, acceptance, len(pool), size, self.intervals.current))

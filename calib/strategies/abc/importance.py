@@ -6,13 +6,15 @@ A particle's weight is the prior over the sum of all generations' proposals (Cor
 """
 
 import math
+from collections import Counter
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.search import Search
-from calib.strategies.abc.common import most_draws, negative_distance, room
+from calib.problem.search import Evaluations, Search
+from calib.strategies.abc.common import most_draws, negative_distance
 from calib.strategies.abc.mixture import Mixture, fit_proposal
 from calib.strategies.abc.particles import (
     Aim,
@@ -23,14 +25,20 @@ from calib.strategies.abc.particles import (
     rounding_error,
 )
 from calib.strategies.abc.plateaus import beneath_plateau
-from calib.strategies.abc.scores import log_prior, to_points
+from calib.strategies.abc.scores import log_prior
 from calib.strategies.abc.scouts import Scouts
 from calib.strategies.abc.storage import OutputStore
 from calib.strategies.abc.weights import rows_to_keep, running_effective_size
+from calib.strategies.drawing import Drawing, Proposal, queue_length
+from calib.strategies.known import Weighing, closest
+from calib.strategies.sampling import room
 
 Ending = Literal["limit", "reached", "acceptance", "floor", "collapse"]
 
-_MOST_DRAWS_PER_SIMULATION = 10_000
+Density = Proposal | Weighing
+
+_GUIDE_SIZES = (1, 3, 10)
+"""In working sizes: the runs of unknown density that shape the first proposals, the last first."""
 _STALLED = 0.9
 """A tolerance that keeps this share of the last one may be resting on a plateau."""
 _CAUTION = 0.8
@@ -49,37 +57,89 @@ class ImportanceSampler:
         self.plateau = np.inf
         """The distance of a plateau that the tolerance was taken beneath."""
         self._cut = float(np.finfo(float).max)
-        self._proposals: list[tuple[Mixture, int]] = []
+        self._proposals: list[tuple[Density, int]] = []
+        self._drawing, self._known, self._first = Drawing(search), Weighing(search), search.used
+        self._guides: list[Particles] = []
+        self._begun = self._looked = False
         self._latest = range(0)
         self._rounding = rounding_error(search.problem)
         self._collapses, self._at_floor = 0, False
         self._rate_before_fitting, self._benefit = 0.5, 1.0
 
     def advance(self, aim: Aim) -> Ending:
-        search = self.search
+        self._take_in_known(aim)
+        ending = self._descend(aim)
+        if self._drawing.queued:
+            self._pool(self._drawing.collect(), aim)
+            self._lower_tolerance(aim)
+        return ending
+
+    def draw_from_prior(self, aim: Aim) -> None:
+        """Fill the pool from the prior alone, until enough simulations have succeeded."""
+        self._take_in_known(aim)
+        prior = Mixture.prior(len(self.search.problem.space))
+        while len(self.pool) < max(aim.samples, 3) and (left := room(self.search, aim.limit)):
+            count = min(max(3 * aim.samples, self._drawing.fewest()), left)
+            self._pool(self._drawing.run(prior, count, 0, self.search.batch_limit), aim)
+            if not self._latest:
+                break
+
+    def _descend(self, aim: Aim) -> Ending:
+        search, drawing = self.search, self._drawing
         while not self._has_reached(aim):
             if not (left := room(search, aim.limit)):
                 return "limit"
             population = self.pool.within(self.epsilon)
             if len(population) > 2 and (ending := self._obstacle(aim, population)):
                 return ending
-            proposal = Mixture.prior(len(search.problem.space))
-            if len(population) > 2:
-                proposal = fit_proposal(search.rng, population.scores, population.weights)
-                proposal = self.scouts.added_to(proposal, self.pool)
-            self._simulate(proposal, self._generation_size(aim, left), aim)
+            proposal, count = self._next_generation(aim, population, left)
+            count = min(max(count, drawing.fewest()), left)
+            leave = queue_length(search) if count < left else 0
+            self._pool(drawing.run(proposal, count, leave, search.batch_limit), aim)
             if not self._latest:
                 return "limit"
             self._lower_tolerance(aim)
         return "reached"
 
-    def draw_from_prior(self, aim: Aim) -> None:
-        """Fill the pool from the prior alone, until enough simulations have succeeded."""
-        prior = Mixture.prior(len(self.search.problem.space))
-        while len(self.pool) < max(aim.samples, 3) and (left := room(self.search, aim.limit)):
-            self._simulate(prior, min(3 * aim.samples, left), aim)
-            if not self._latest:
-                break
+    def _next_generation(self, aim: Aim, population: Particles, left: int) -> tuple[Mixture, int]:
+        search, prior = self.search, Mixture.prior(len(self.search.problem.space))
+        # A wide first look is what finds separate modes.
+        look = max(2 * self._working_size(aim), min(left / 10, 10 * aim.samples))
+        looked, self._looked = self._looked or self._known.from_prior >= look, True
+        if not (looked and self.generations):
+            return prior, left if left < 1.3 * look else math.ceil(look)
+        count = self._generation_size(aim, left)
+        if len(population) <= 2:
+            return prior, count
+        proposal = fit_proposal(search.rng, population.scores, population.weights)
+        if self._guides and len(guide := self._guides.pop().within(self.epsilon)) > 2:
+            proposal = proposal.blended(fit_proposal(search.rng, guide.scores, guide.weights))
+        return self.scouts.added_to(proposal, self.pool), count
+
+    def _take_in_known(self, aim: Aim) -> None:
+        """Runs of known density are a generation. The closest others guide the first proposals."""
+        search, known = self.search, self._known
+        if self._begun or not search.known.count:
+            return
+        self._begun, working = True, math.ceil(self._working_size(aim))
+        others = closest(search, _GUIDE_SIZES[-1] * working, lambda index: ~known.counts(index))
+        others = others[np.sort(np.unique(others.points, axis=0, return_index=True)[1])]
+        guides = Particles(known.scores(others), others, np.zeros(len(others)))
+        self._guides = [guides[: size * working] for size in _GUIDE_SIZES]
+        found = closest(search, (most := self._most(aim)) + 1, known.counts)
+        if len(found) > most and found.distances[0] < found.distances[-1]:
+            # A tie that is only partly here would be no fair sample.
+            found = found[found.distances < found.distances[-1]]
+        if not len(found):
+            return
+        if len(found) < len(known):
+            self._cut = float(found.distances[-1])
+        scores = known.scores(found)
+        logs = known.log_corrections(found.index) - known.log_ratio(found.points)
+        self.pool = self.store.without_outputs(Particles(scores, found, logs))
+        self._proposals.append((known, 1))
+        self._latest = range(-search.known.reused - 1, search.used)
+        self._lower_tolerance(aim)
 
     def closest(self, size: float) -> Particles:
         """The particles within the smallest tolerance that gives this effective size."""
@@ -113,44 +173,30 @@ class ImportanceSampler:
         return "floor" if self._at_floor and population.size >= aim.samples else None
 
     def _generation_size(self, aim: Aim, left: int) -> int:
-        working = self._working_size(aim)
-        if not self.generations:
-            # A wide first look is what finds separate modes.
-            count = max(2 * working, min(left / 10, 10 * aim.samples))
-        else:
-            population = self.pool.within(self.epsilon)
-            rate, size = self._rate(population), population.size
-            count = max(working, 0.6 * size) / (rate * self._benefit)
-            count = max(min(count, self.search.used / 2), 3 * working)
-            if self.epsilon <= aim.goal or self._at_floor:
-                count = min(count, max(1.1 * (aim.samples - size) / rate, working / 2))
+        working, population = self._working_size(aim), self.pool.within(self.epsilon)
+        rate, size = self._rate(population), population.size
+        count = max(working, 0.6 * size) / (rate * self._benefit)
+        count = max(min(count, self.search.used / 2), 3 * working)
+        if self.epsilon <= aim.goal or self._at_floor:
+            count = min(count, max(1.1 * (aim.samples - size) / rate, working / 2))
         return left if left < 1.3 * count else math.ceil(count)
 
-    def _simulate(self, proposal: Mixture, count: int, aim: Aim) -> None:
-        """Add a generation of `count` simulations to the pool, and reweigh the pool."""
-        search, space = self.search, self.search.problem.space
-        first, drawn, parts = search.used, 0, [self.pool]
-        most = 10 * max(aim.samples, min(most_draws(search), 2000))
-        while (wanted := room(search, first + count)) > 0:
-            done = search.used - first
-            if drawn > max(_MOST_DRAWS_PER_SIMULATION * done, 1_000_000):
-                break
-            asked = min(math.ceil(wanted * (drawn + 1) / (done + 1)), search.batch_limit)
-            scores = proposal.sample(search.rng, asked)
-            points = to_points(space, scores)
-            allowed = np.flatnonzero(space.allowed(points))
-            rows = allowed[:wanted]
-            found = search.evaluate(points[rows]) if len(rows) else search.best[:0]
-            # Draws that break a constraint cost nothing, yet count towards the density.
-            drawn += asked if len(found) == len(allowed) else int(allowed[len(found)])
-            batch = Particles(scores[rows[: len(found)]], found, np.zeros(len(found)))
+    def _most(self, aim: Aim) -> int:
+        return 10 * max(aim.samples, min(most_draws(self.search), 2000))
+
+    def _pool(self, results: Iterable[tuple[Proposal, Floats, Evaluations, int]], aim: Aim) -> None:
+        """Add these simulations to the pool as one generation, and reweigh the pool."""
+        first = stop = self.search.used - self._drawing.queued
+        parts, most, drawn = [self.pool], self._most(aim), Counter[Density]()
+        for proposal, scores, found, count in results:
+            drawn[proposal], stop = drawn[proposal] + count, stop + len(found)
+            batch = Particles(scores, found, np.zeros(len(found)))
             parts.append(self.store.without_outputs(batch.within(self._cut)))
             if sum(map(len, parts)) > 2 * most:
                 parts = [self._trimmed(Particles.join(parts), most)]
-        self._latest = range(first, search.used)
+        self._latest = range(first, stop)
         if self._latest:
-            self._proposals.append((proposal, drawn))
-            self._reweigh(self._trimmed(Particles.join(parts), most), first)
+            self._reweigh(self._trimmed(Particles.join(parts), most), list((+drawn).items()))
             self.store.keep_only(self.pool)
 
     def _trimmed(self, particles: Particles, most: int) -> Particles:
@@ -162,12 +208,15 @@ class ImportanceSampler:
             order = order[:tied]
         return particles[order]
 
-    def _reweigh(self, pool: Particles, first: int) -> None:
-        new = pool.simulations.index >= first
+    def _reweigh(self, pool: Particles, latest: list[tuple[Density, int]]) -> None:
+        index = pool.simulations.index
+        new, known = index >= self._latest.start, index < self._first
         log_priors = log_prior(pool.scores)
+        log_priors[known] += self._known.log_corrections(index[known])
         log_totals = np.where(new, -np.inf, log_priors - pool.log_weights)
-        log_totals[new] = _log_total(self._proposals[:-1], pool.scores[new])
-        log_totals = np.logaddexp(log_totals, _log_total(self._proposals[-1:], pool.scores))
+        log_totals[new] = _log_total(self._proposals, pool.scores[new])
+        log_totals = np.logaddexp(log_totals, _log_total(latest, pool.scores))
+        self._proposals += latest
         self.pool = Particles(pool.scores, pool.simulations, log_priors - log_totals)
 
     def _rate(self, population: Particles) -> float:
@@ -196,7 +245,7 @@ class ImportanceSampler:
         self._collapses = self._collapses + 1 if len(population) > 10 * size else 0
         accepted = int(np.count_nonzero(population.simulations.index >= self._latest.start))
         self.generations.note(
-            Generation(self.search.used, epsilon, accepted / len(self._latest), size)
+            Generation(self._latest.stop, epsilon, accepted / len(self._latest), size)
         )
         kept = max(rows_to_keep(pool.distances, sizes, 4 * aim.samples), len(population))
         if kept < len(pool):
@@ -217,7 +266,7 @@ class ImportanceSampler:
         pool, working = self.pool, self._working_size(aim)
         latest = pool.simulations.index >= self._latest.start
         gains = np.append(0, running_effective_size(pool.log_weights[latest]))[np.cumsum(latest)]
-        generations_left = (aim.limit - self.search.used) / len(self._latest)
+        generations_left = max(aim.limit - self._latest.stop, 0) / len(self._latest)
         ceiling = self._rate(pool.within(self.epsilon)) * len(self._latest)
         gains = np.minimum(self._benefit * gains, np.maximum(gains, ceiling))
         expected = sizes + _CAUTION * gains * generations_left
@@ -228,7 +277,7 @@ class ImportanceSampler:
         )
 
 
-def _log_total(proposals: list[tuple[Mixture, int]], scores: Floats) -> Floats:
+def _log_total(proposals: list[tuple[Density, int]], scores: Floats) -> Floats:
     total = np.full(len(scores), -np.inf)
     for proposal, drawn in proposals:
         total = np.logaddexp(total, math.log(drawn) + proposal.log_density(scores))

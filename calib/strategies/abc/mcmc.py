@@ -17,7 +17,6 @@ from calib.strategies.abc.common import (
     limit_reached,
     most_draws,
     negative_distance,
-    room,
     timed_out,
 )
 from calib.strategies.abc.metropolis import log_kernel
@@ -25,8 +24,9 @@ from calib.strategies.abc.mixing import assess_mixing
 from calib.strategies.abc.particles import Aim, Particles, below
 from calib.strategies.abc.sequential import Sequential
 from calib.strategies.abc.weights import merged
+from calib.strategies.sampling import room
 
-_CHAINS = 4
+_CHAINS, _WORKERS_PER_CHAIN = 4, 8
 _GAUSSIAN_REACH = 6
 """In widths. The kernel is 1e-8 there, so a plateau gets no weight however broad it is."""
 
@@ -110,10 +110,11 @@ class MCMC(PosteriorStrategy):
             walking = self.steps * (self.chains or _CHAINS)
             count = max(min(left - walking, 4 * _pilot_for(walking)), min(count, walking // 4))
         # The share of simulations to accept: less when there are many to spare.
-        share = min(0.2, 1.6 * max(left, 1) ** -0.28)
+        share = min(0.2, 1.6 * max(left or search.known.count, 1) ** -0.28)
         if pilot.starts_with_moves:
             share /= 10
-        size = max(2, round(min(share * count, most_draws(search), 500 if self.h else np.inf)))
+        runs = count + sum(each.count for each in search.known.draws)
+        size = max(2, round(min(share * runs, most_draws(search), 500 if self.h else np.inf)))
 
         def close_enough(particles: Particles) -> bool:
             return self._width_of(search, particles) <= (self.h or 0)
@@ -157,7 +158,8 @@ class MCMC(PosteriorStrategy):
         if not (self.chains or self.steps):
             # Wide batches are cheap, but each chain must be long enough to be judged.
             length = max(3000, 200 * len(search.problem.space), 12 * math.sqrt(left))
-            count = int(np.clip(left / length, _CHAINS, min(256, most_draws(search) // 50)))
+            wanted = max(left / length, search.parallel / _WORKERS_PER_CHAIN)
+            count = int(np.clip(wanted, _CHAINS, min(256, most_draws(search) // 50)))
         steps = min(self.steps or left, left // count)
         burn_in = steps // 8 if self.burn_in is None else self.burn_in
         most = max(self.samples or 0, most_draws(search))

@@ -1,6 +1,7 @@
 """The Metropolis-Hastings step of Marjoram et al. (2003), for many walkers at once."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.search import Evaluations, Search
 from calib.strategies.abc.batches import evaluate_all
-from calib.strategies.abc.common import room
 from calib.strategies.abc.mixture import Mixture
 from calib.strategies.abc.particles import Particles
 from calib.strategies.abc.scores import log_prior, to_points
+from calib.strategies.drawing import queue_length
+from calib.strategies.sampling import room
 
 LogKernel = Callable[[Floats], Floats]
 """The log of the weight, at most 1, that a simulation gets for its distance."""
@@ -20,6 +22,8 @@ LogKernel = Callable[[Floats], Floats]
 _STEP_SIZES = np.array([0.03, 0.1, 0.2, 0.4, 0.7, 1.0])
 _JUMP = len(_STEP_SIZES)
 _FEW_WALKERS = 4
+_BUSY = 8
+"""So many walkers for each worker keep them busy by themselves."""
 
 
 class Mover:
@@ -33,7 +37,15 @@ class Mover:
         self._search = search
         self._chances = np.array([0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.4])
         self._travelled, self._cost = np.zeros(_JUMP + 1), np.zeros(_JUMP + 1)
+        self._jumps: deque[tuple[Mixture, Floats, Callable[[], Evaluations], slice]] = deque()
+        """Steps whose runs are queued: a proposal, its draws, and where their results will be."""
+        self._until_walk = 0
+        self.spent = 0
+        """The simulations that steps have dealt with."""
         self.shape_like(mixture)
+
+    def can_step(self, limit: int) -> bool:
+        return bool(self._jumps or room(self._search, limit))
 
     def shape_like(self, mixture: Mixture) -> None:
         self.mixture, root = mixture, mixture.local_root
@@ -54,6 +66,10 @@ class Mover:
     ) -> Iterator[Bools]:
         """Move the walkers in place until `search.used` is `limit`; each step gives who moved."""
         search, rng, count = self._search, self._search.rng, len(walkers)
+        if count < _BUSY * search.parallel and search.parallel > 1:
+            while (steps := steps - 1) >= 0 and self.can_step(limit):
+                yield self._queued_step(walkers, log_kernel, limit)
+            return
         # Axes: step, walker. A vector is where a jump lands, or what a walk adds.
         kinds = rng.choice(_JUMP + 1, (steps, count), p=self._chances)
         jumps, log_uniforms = kinds == _JUMP, -rng.standard_exponential(kinds.shape)
@@ -90,9 +106,51 @@ class Mover:
                     standing = log_prior(walkers.scores) + log_kernel(walkers.distances)
             yield moved
 
+    def _queued_step(self, walkers: Particles, log_kernel: LogKernel, limit: int) -> Bools:
+        """Jumps do not depend on the walkers, so they fill the workers between the walk's steps."""
+        search, count = self._search, len(walkers)
+        standing = log_prior(walkers.scores) + log_kernel(walkers.distances)
+        needed = standing - search.rng.standard_exponential(count)
+        if self._jumps and (self._until_walk > 0 or not room(search, limit)):
+            mixture, scores, results, part = self._jumps.popleft()
+            needed += mixture.log_density(scores) - mixture.log_density(walkers.scores)
+            needed -= log_prior(scores)
+            kinds, found = np.full(count, _JUMP), results()[part]
+            rows, self._until_walk = np.arange(len(found)), self._until_walk - 1
+        else:
+            chances = self._chances[:_JUMP]
+            kinds = search.rng.choice(_JUMP, count, p=chances / chances.sum())
+            strides = search.rng.standard_normal(walkers.scores.shape) @ self._root.T
+            scores = walkers.scores + strides * _STEP_SIZES[kinds, None]
+            needed -= log_prior(scores)
+            rows = np.flatnonzero(needed < 0)[: room(search, limit)]
+            results = search.submit(to_points(search.problem.space, scores[rows]))
+            self._until_walk = len(self._jumps)
+            self._queue_jumps(count, limit)
+            found = results()
+        rows = rows[: len(found)]
+        self._count(kinds[rows])
+        moved = np.zeros(count, dtype=bool)
+        moved[rows] = accepted = log_kernel(found.distances) > needed[rows]
+        self._take(walkers, rows[accepted], scores[moved], found[accepted], kinds[moved])
+        return moved
+
+    def _queue_jumps(self, count: int, limit: int) -> None:
+        search = self._search
+        steps = min(math.ceil(queue_length(search) / count), room(search, limit) // count)
+        scores = self.mixture.sample(search.rng, steps * count)
+        results = search.submit(to_points(search.problem.space, scores))
+        for start in range(0, len(scores), count):
+            part = slice(start, start + count)
+            self._jumps.append((self.mixture, scores[part], results, part))
+
+    def _count(self, kinds: Ints) -> None:
+        self._cost += np.bincount(kinds, minlength=_JUMP + 1)
+        self.spent += len(kinds)
+
     def _simulate(self, scores: Floats, kinds: Ints) -> Evaluations:
         found = evaluate_all(self._search, to_points(self._search.problem.space, scores))
-        self._cost += np.bincount(kinds[: len(found)], minlength=_JUMP + 1)
+        self._count(kinds[: len(found)])
         return found
 
     def _take(

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Floats
+from calib.problem.draws import Draws
 from calib.problem.weighted import effective_sample_size, weighted_covariance, weighted_mean
 from calib.strategies.abc.scores import log_prior
 from calib.strategies.abc.weights import resample
@@ -67,6 +68,22 @@ class Mixture:
             for part in np.split(scores, range(4096, len(scores), 4096))
         ]
         return np.concatenate(parts)
+
+    def as_draws(self) -> Draws:
+        if self.prior_share == 1:
+            return Draws()
+        return Draws((1 - self.prior_share) * self.shares, self.means, self.roots, self._freedom)
+
+    def blended(self, other: "Mixture") -> "Mixture":
+        """Half of the draws from each."""
+        shares = np.append(self.shares, other.shares) / 2
+        pairs = zip(
+            (self.means, self.roots, self.inverse_roots),
+            (other.means, other.roots, other.inverse_roots),
+            strict=True,
+        )
+        means, roots, inverse_roots = map(np.concatenate, pairs)
+        return Mixture(shares, means, roots, inverse_roots)
 
     def squared_distances(self, scores: Floats) -> Floats:
         """Mahalanobis distances, squared. Axes: component, point."""

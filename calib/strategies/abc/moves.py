@@ -7,7 +7,6 @@ import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.search import Search
-from calib.strategies.abc.common import room
 from calib.strategies.abc.importance import Ending
 from calib.strategies.abc.metropolis import LogKernel, Mover, log_kernel
 from calib.strategies.abc.mixture import fit_mixture
@@ -21,6 +20,7 @@ from calib.strategies.abc.particles import (
 )
 from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.weights import resample, rows_to_keep
+from calib.strategies.sampling import room
 
 _SURVIVING_SHARE = 0.4
 _FEWEST_FAMILIES = 20
@@ -48,7 +48,7 @@ class MoveSampler:
         """Simulations that the latest generation took to move most particles."""
 
     def advance(self, aim: Aim) -> Ending:
-        while room(self.search, aim.limit):
+        while self._mover.can_step(aim.limit):
             arrived = self.epsilon <= aim.goal or bool(
                 aim.close_enough and aim.close_enough(self.particles)
             )
@@ -117,7 +117,7 @@ class MoveSampler:
         if len(np.unique(particles.simulations.index)) >= min(_FEWEST_FOR_A_SHAPE, len(particles)):
             mover.shape_like(fit_mixture(search.rng, particles.scores, particles.weights))
         kernel, before = log_kernel("uniform", self.epsilon), particles.scores.copy()
-        first, accepted = search.used, 0
+        first, accepted, dealt = search.used, 0, mover.spent
         unmoved = np.ones(len(particles), dtype=bool)
         self._cost = 0
         for moved in self._steps(kernel, aim.limit):
@@ -130,7 +130,7 @@ class MoveSampler:
             enough = spent > _SIMULATIONS_PER_GENERATION * aim.limit
             if enough or _likeness(before, particles.scores) < 0.5:
                 break
-        spent = search.used - first
+        spent = search.used - first if search.parallel == 1 else mover.spent - dealt
         self._cost, self._settled = self._cost or spent, True
         if spent:
             self.generations.note(
@@ -141,7 +141,7 @@ class MoveSampler:
     def _steps(self, kernel: LogKernel, limit: int) -> Iterator[Bools]:
         for _ in range(_MOST_STEPS // 4):
             yield from self._mover.walk(self.particles, kernel, 4, limit)
-            if not room(self.search, limit):
+            if not self._mover.can_step(limit):
                 return
             self._mover.tune()
 

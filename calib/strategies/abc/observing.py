@@ -3,19 +3,22 @@
 A likelihood is thereby part of the simulator, so that ABC aims at the exact posterior.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.errors import InputError
 from calib.problem.distances import Distance, make_distance
+from calib.problem.draws import Draws
 from calib.problem.problem import Problem
-from calib.problem.search import Evaluations, Posterior, Search
+from calib.problem.search import Evaluations, Posterior, Search, pilot_from
 from calib.spool import Spool
 from calib.strategies.abc.weights import Accepted
 from calib.strategies.sampling import limit_of, pilot_size
+from calib.strategies.within import Within
 
 
 def cannot_observe(problem: Problem) -> str | None:
@@ -43,20 +46,19 @@ def comparing_distance(problem: Problem) -> Distance:
     return Distance("standard_error", targets, factors)
 
 
-class ObservingSearch:
-    """Implements `Search`. Outputs are drawn data, and `problem` has no likelihood.
+class ObservingSearch(Within):
+    """Outputs are drawn data, and `problem` has no likelihood.
 
     The noise has a stream of its own, so it depends only on the study's seed and on the
     evaluations so far, and a replay draws it again.
     """
 
     def __init__(self, outer: Search) -> None:
-        self._outer, self._first, self._stated = outer, outer.used, outer.problem
-        self.rng, self.budget, self.budgets = outer.rng, outer.budget, outer.budgets
+        super().__init__(outer)
+        self._first, self._stated = outer.used, outer.problem
         (self._noise,) = outer.rng.spawn(1)
         self._expected = Spool()
         """The outputs without that noise, a row for each evaluation."""
-        self.best = outer.best[:0]
         # The errors are in the drawn data, and must not count again as intervals.
         none = np.full(len(self._stated.targets), np.nan)
         targets = replace(self._stated.targets, se=none, low=none, high=none, statements={})
@@ -64,56 +66,60 @@ class ObservingSearch:
         self.problem = replace(
             self._stated, targets=targets, distance=distance, given_distance=None
         )
+        if outer.known.count:
+            self._known_noise = int(self._noise.integers(2**63))
+            self.known = replace(outer.known, scan=self._observed_known)
         if not distance.ready:
             self._run_pilot()
+        self.known = replace(self.known, scan=lambda: map(self._scored, self._observed_known()))
+        for _ in self.known.scan():
+            pass
 
-    @property
-    def used(self) -> int:
-        return self._outer.used
-
-    @property
-    def remaining(self) -> int:
-        return self._outer.remaining
-
-    @property
-    def stopped(self) -> str | None:
-        return self._outer.stopped
-
-    @property
-    def replaying(self) -> bool:
-        return self._outer.replaying
-
-    @property
-    def batch_limit(self) -> int:
-        return self._outer.batch_limit
-
-    def evaluate(
-        self, points: Floats, *, noise: Ints | None = None, size: int | None = None
-    ) -> Evaluations:
-        return self._scored(self._drawn(self._outer.evaluate(points, noise=noise, size=size)))
+    def submit(
+        self,
+        points: Floats,
+        *,
+        noise: Ints | None = None,
+        size: int | None = None,
+        draws: Draws | None = None,
+    ) -> Callable[[], Evaluations]:
+        results = self._outer.submit(points, noise=noise, size=size, draws=draws)
+        return cache(lambda: self._scored(self._drawn(results())))
 
     def enter(self, points: Floats, outputs: Floats) -> Evaluations:
         return self._scored(self._drawn(self._outer.enter(points, outputs)))
 
-    def trace(self, step: int, values: Mapping[str, float]) -> None:
-        self._outer.trace(step, values)
-
     def unobserved(self, posterior: Posterior) -> Posterior:
         """With the model's own outputs, and their deviances, in place of the drawn data."""
         assert isinstance(posterior, Accepted)
-        shape = self.used - self._first, len(self.problem.targets)
-        outputs = self._expected.as_array(shape)[posterior.index - self._first]
+        index, outputs = posterior.index, np.empty(posterior.outputs.shape)
+        if (own := index >= self._first).any():
+            shape = index.max() + 1 - self._first, len(self.problem.targets)
+            outputs[own] = self._expected.as_array(shape)[index[own] - self._first]
+        for part in self._outer.known.scan():
+            rows = np.isin(index, part.index)
+            outputs[rows] = part.outputs[np.searchsorted(part.index, index[rows])]
         distances = self._stated.score(posterior.points, outputs)
         return replace(posterior, outputs=outputs, distances=distances)
 
     def _drawn(self, found: Evaluations) -> Evaluations:
-        if (simulated := found.index >= 0).any():
-            self._expected.write(np.ascontiguousarray(found.outputs[simulated]).data)
+        if (new := found.index >= self._first).any():
+            outputs = np.ascontiguousarray(found.outputs[new])
+            place = (int(found.index[new][0]) - self._first) * outputs[0].nbytes
+            self._expected.write(outputs.data, at=place)
+        return self._with_noise(found, self._noise)
+
+    def _observed_known(self) -> Iterator[Evaluations]:
+        """With the same noise at every look."""
+        for part in self._outer.known.scan():
+            if len(part):
+                rng = np.random.default_rng([self._known_noise, int(part.index[0]) % 2**62])
+                yield self._with_noise(part, rng)
+
+    def _with_noise(self, found: Evaluations, rng: np.random.Generator) -> Evaluations:
         outputs, good = np.full(found.outputs.shape, np.nan), found.succeeded
         if good.any():
-            outputs[good] = self._stated.observe(
-                found.points[good], found.outputs[good], self._noise
-            )
+            outputs[good] = self._stated.observe(found.points[good], found.outputs[good], rng)
         return replace(found, outputs=outputs)
 
     def _scored(self, found: Evaluations) -> Evaluations:
@@ -122,10 +128,7 @@ class ObservingSearch:
             distances[good] = self.problem.score(found.points[good], found.outputs[good])
             if not len(self.best) and np.isinf(distances).all():
                 self._refuse_failing_function(found.outputs[good])
-        found = replace(found, distances=distances)
-        if distances.min(initial=np.inf) < self.best.distances.min(initial=np.inf):
-            self.best = found[[int(distances.argmin())]]
-        return found
+        return self._keep_best(replace(found, distances=distances))
 
     def _refuse_failing_function(self, outputs: Floats) -> None:
         distance = self.problem.distance
@@ -138,9 +141,13 @@ class ObservingSearch:
     def _run_pilot(self) -> None:
         """Give a distance that learns its scale some data from the prior."""
         problem = self.problem
-        count = pilot_size(problem.distance, self.budgets[0], problem.pilot)
+        count = pilot_size(problem.distance, self.budgets[0], problem.pilot, self.known.count > 0)
+        count = min(count, self.remaining)
+        if (earlier := pilot_from(self.known, count)) is not None:
+            self.problem = replace(problem, distance=problem.distance.fitted(earlier))
+            return
         draws = problem.space.draws(self.rng, count, until=limit_of(self))
-        parts = [self._drawn(self._outer.evaluate(each)) for each in draws]
+        parts = [self._drawn(self._outer.submit(each, draws=Draws())()) for each in draws]
         pilot = Evaluations.join([self.best, *parts])
         self.problem = replace(problem, distance=problem.distance.fitted(pilot.outputs))
         self._scored(pilot)

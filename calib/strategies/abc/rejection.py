@@ -6,21 +6,31 @@ from typing import ClassVar
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveInt
 
+from calib.arrays import Floats
+from calib.problem.draws import Draws
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search
+from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.common import (
     PosteriorStrategy,
     limit_reached,
     most_draws,
-    room,
     timed_out,
 )
 from calib.strategies.abc.particles import below
 from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.scores import to_scores
-from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, Accepted, rows_to_keep
-from calib.strategies.sampling import limit_of
+from calib.strategies.abc.weights import (
+    FEWEST_DRAWS,
+    LIKE_THE_PRIOR,
+    Accepted,
+    normalised,
+    rows_to_keep,
+)
+from calib.strategies.drawing import queue_length
+from calib.strategies.known import Weighing, closest, weighted_reused
+from calib.strategies.sampling import limit_of, room
 
 
 class Rejection(PosteriorStrategy):
@@ -46,13 +56,16 @@ class Rejection(PosteriorStrategy):
         return max(10_000, per_draw * (self.samples or 100))
 
     def sample(self, search: Search) -> Outcome:
-        pool, drawn, failed = search.best[:0], 0, 0
         most = max(self.samples or 0, most_draws(search))
         goal = -np.inf if self.epsilon is None else below(self.epsilon)
 
+        known = Weighing(search)
+        pool, drawn, failed = closest(search, most, known.counts, goal), len(known), 0
+
         def sampling(budget: int, limit: int) -> Outcome:
             nonlocal pool, drawn, failed
-            wanted = self.samples or min(max(1000, self._size_for(budget)), most)
+            runs = budget + weighted_reused(search)
+            wanted = self.samples or min(max(1000, self._size_for(runs)), most)
             while left := room(search, limit):
                 accepted = np.count_nonzero(pool.distances <= goal)
                 if accepted >= wanted:
@@ -61,16 +74,18 @@ class Rejection(PosteriorStrategy):
                 if self.epsilon is not None:
                     # Aim at the draws still wanted, but trust a rate only as far as it was seen.
                     needed = math.ceil((wanted - accepted) * (drawn + 1) / (accepted + 1))
-                    count = min(count, max(16, min(needed, max(wanted, 2 * drawn))))
+                    fewest = max(16, 2 * queue_length(search))
+                    count = min(count, max(fewest, min(needed, max(wanted, 2 * drawn))))
                 draws = search.problem.space.draws(search.rng, count, until=limit_of(search))
-                batch = Evaluations.join([pool[:0], *map(search.evaluate, draws)])
+                parts = (search.submit(points, draws=Draws())() for points in draws)
+                batch = Evaluations.join([pool[:0], *parts])
                 drawn, failed = drawn + len(batch), failed + int((~batch.succeeded).sum())
                 pool = Evaluations.join([pool, batch[batch.succeeded]])
                 # Draws within the tolerance stay in their order, so none is kept for being closer.
                 pool = pool[np.argsort(np.maximum(pool.distances, goal), kind="stable")[:most]]
             if not len(pool):
                 return Outcome(False, limit_reached(search, budget))
-            return self._outcome(search, pool, drawn, failed, wanted, budget, limit)
+            return self._outcome(search, known, pool, drawn, failed, wanted, budget, limit)
 
         return self.through_budgets(search, sampling)
 
@@ -83,6 +98,7 @@ class Rejection(PosteriorStrategy):
     def _outcome(
         self,
         search: Search,
+        known: Weighing,
         pool: Evaluations,
         drawn: int,
         failed: int,
@@ -123,12 +139,12 @@ class Rejection(PosteriorStrategy):
                 )
             elif count > (drawn - failed) / 2 and epsilon != 0:
                 faults.append(LIKE_THE_PRIOR)
-        if count < FEWEST_DRAWS and not faults:
-            faults.append(
-                f"{count:,} draws are too few for a posterior. Raise the budget or samples."
-            )
         kept = pool[np.argsort(pool.index[:count])]
-        weights = np.full(count, 1 / count)
+        weights = _weights(search, known, kept, drawn - len(known))
+        if (size := round(effective_sample_size(weights))) < FEWEST_DRAWS and not faults:
+            faults.append(
+                f"{size:,} draws are too few for a posterior. Raise the budget or samples."
+            )
         posterior = Accepted(kept.points, weights, kept.outputs, kept.distances, index=kept.index)
         headline = (
             f"Rejection kept {count:,} of {drawn:,} draws, within a tolerance of {epsilon:.4g}."
@@ -136,3 +152,14 @@ class Rejection(PosteriorStrategy):
         findings = Findings({"epsilon": epsilon, "acceptance_rate": acceptance}, [headline])
         reason = " ".join([reason, *faults])
         return Outcome(complete and not faults, reason, None, posterior, findings)
+
+
+def _weights(search: Search, known: Weighing, kept: Evaluations, new: int) -> Floats:
+    """Equal, unless known runs were drawn from something else than the prior."""
+    if len(known) == known.from_prior:
+        return np.full(len(kept), 1 / len(kept))
+    logs = known.log_ratio(kept.points)
+    if new:
+        logs = np.logaddexp(logs, math.log(new) - known.log_share(search.problem.space))
+    corrections = known.log_corrections(kept.index)
+    return normalised(np.where(np.isfinite(corrections), corrections, 0) - logs)

@@ -7,6 +7,7 @@ from calib.problem.search import Search
 from calib.strategies.abc.importance import Ending, ImportanceSampler
 from calib.strategies.abc.moves import MoveSampler
 from calib.strategies.abc.particles import Aim, Generations, Particles
+from calib.strategies.sampling import room
 
 Method = Literal["auto", "importance", "moves"]
 
@@ -26,7 +27,10 @@ class Sequential:
         if self.moves is None:
             if self.starts_with_moves:
                 self.importance.draw_from_prior(aim)
-                ending: Ending = "collapse" if len(self.importance.pool) > 2 else "limit"
+                movable = len(self.importance.pool) > 2 and (
+                    room(self._search, aim.limit) or not self._search.known.count
+                )
+                ending: Ending = "collapse" if movable else "limit"
             else:
                 ending = self.importance.advance(aim)
             if ending != "collapse":

@@ -14,6 +14,7 @@ from calib.strategies.abc.importance import Ending
 from calib.strategies.abc.particles import Aim, Generation, below
 from calib.strategies.abc.sequential import Method, Sequential
 from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, merged
+from calib.strategies.known import weighted_reused
 
 
 class SMC(PosteriorStrategy):
@@ -70,7 +71,8 @@ class SMC(PosteriorStrategy):
         sampler = Sequential(search, self.method, traced=True)
 
         def sampling(budget: int, limit: int) -> Outcome:
-            size = self._given_size or self._size_for(search, budget, sampler.starts_with_moves)
+            runs = budget + weighted_reused(search)
+            size = self._given_size or self._size_for(search, runs, sampler.starts_with_moves)
             aim = Aim(size, limit, tuple(map(below, self._tolerances)), self.min_acceptance)
             return self._outcome(search, sampler, aim, sampler.advance(aim), budget)
 
@@ -109,7 +111,7 @@ class SMC(PosteriorStrategy):
                 f"closest simulation was at {search.best.distances[0]:.4g}."
             )
         chosen = self._tolerances or sampler.moves or not epsilon
-        if not chosen and len(particles) > search.used / 2:
+        if not chosen and len(particles) > (search.used + search.known.reused) / 2:
             faults.append(LIKE_THE_PRIOR)
         wanted = aim.samples / 2 if self._given_size and not sampler.moves else 0
         if size < max(wanted, FEWEST_DRAWS, aim.samples / 10 if sampler.moves else 0):

@@ -6,20 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.problem.draws import Draws
 from calib.problem.problem import Problem
-from calib.problem.search import Evaluations, Search
+from calib.problem.search import Evaluations, Known, Search
+from calib.strategies.within import Within
 
 
-class NestedSearch:
-    """Implements `Search`. Its simulations also count against the outer budget."""
+class NestedSearch(Within):
+    """Its simulations also count against the outer budget."""
 
     def __init__(
         self, outer: Search, problem: Problem, budget: int, rng: np.random.Generator
     ) -> None:
-        self._outer, self._first = outer, outer.used
-        self.problem, self.rng = problem, rng
-        self.budget, self.budgets = budget, (budget,)
-        self.best = outer.best[:0]
+        super().__init__(outer)
+        self._first, self.problem, self.rng = outer.used, problem, rng
+        self.budget, self.budgets, self.parallel, self.known = budget, (budget,), 1, Known()
 
     @property
     def used(self) -> int:
@@ -35,22 +36,20 @@ class NestedSearch:
             return f"The budget of {self.budget:,} simulations was spent."
         return self._outer.stopped
 
-    @property
-    def batch_limit(self) -> int:
-        return self._outer.batch_limit
-
-    @property
-    def replaying(self) -> bool:
-        return self._outer.replaying
-
-    def evaluate(
-        self, points: Floats, *, noise: Ints | None = None, size: int | None = None
-    ) -> Evaluations:
+    def submit(
+        self,
+        points: Floats,
+        *,
+        noise: Ints | None = None,
+        size: int | None = None,
+        draws: Draws | None = None,
+    ) -> Callable[[], Evaluations]:
         def ask(rows: slice) -> Evaluations:
             shared = None if noise is None else noise[rows]
             return self._outer.evaluate(points[rows], noise=shared, size=size)
 
-        return self._serve(points, ask, size is None or size >= (self.problem.model.size or 0))
+        found = self._serve(points, ask, size is None or size >= (self.problem.model.size or 0))
+        return lambda: found
 
     def enter(self, points: Floats, outputs: Floats) -> Evaluations:
         return self._serve(
@@ -78,6 +77,4 @@ class NestedSearch:
         # A strategy tells its generations apart by comparing the index with `used`.
         index = np.where(batch.index < 0, -1, batch.index - self._first)
         batch = replace(batch, index=index, distances=distances)
-        if full_size and distances.min(initial=np.inf) < self.best.distances.min(initial=np.inf):
-            self.best = batch[[int(distances.argmin())]]
-        return batch
+        return self._keep_best(batch) if full_size else batch

@@ -11,7 +11,7 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Search
-from calib.strategies.abc.common import room
+from calib.strategies.sampling import room
 from calib.strategies.abc.mixture import Mixture
 from calib.strategies.abc.particles import Particles
 from calib.strategies.abc.scores import log_prior

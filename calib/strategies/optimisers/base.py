@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from calib.arrays import Floats, Ints
 from calib.errors import listed
 from calib.problem.problem import Problem
-from calib.problem.search import Outcome, Search, Strategy
+from calib.problem.search import Outcome, Search, Strategy, Use
 from calib.strategies.optimisers.descent import Descent
 from calib.strategies.optimisers.diagnosis import conclude
 from calib.strategies.optimisers.escape import badly_scaled, is_far, rescale, smaller_values
@@ -33,6 +33,7 @@ class Optimiser(Strategy):
     """A search for one best point."""
 
     extendable: ClassVar[bool] = True
+    reuses: ClassVar[Use] = "start"
 
     starts: PositiveInt = 1
     """The first is the parameters' own values; the rest are spread over the priors."""
@@ -70,7 +71,7 @@ class Optimiser(Strategy):
 
     def _search(self, objective: Objective) -> tuple[bool, str]:
         columns = np.arange(len(objective.space))
-        start = working_start(objective, objective.space.start, columns)
+        start = working_start(objective, first_point(objective.search), columns)
         if not start.succeeded:
             return False, "No simulation succeeded."
         objective.listen(start)
@@ -186,6 +187,12 @@ class LocalOptimiser(Optimiser):
             descent = Descent(objective, self.minimise, self.tolerance_for(objective), other)
             descent.run(columns)
         return descent.best, descent.settled
+
+
+def first_point(search: Search) -> Floats:
+    """The best of any known runs, or else the parameters' own values."""
+    known = search.known.count and len(search.best)
+    return np.asarray(search.best.points[0] if known else search.problem.space.start)
 
 
 def working_start(objective: Objective, point: Floats, columns: Ints) -> Trial:

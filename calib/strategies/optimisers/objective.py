@@ -10,6 +10,7 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.problem.findings import Findings
 from calib.problem.search import Evaluations, Search
+from calib.strategies.known import closest
 from calib.strategies.optimisers.coordinates import Coordinates
 from calib.strategies.optimisers.losses import Loss
 
@@ -117,6 +118,14 @@ class Objective:
         for seen in self._shares:
             seen[:] = [lowest(*seen, *known.values())]
         return [known[key] for key in keys]
+
+    def known_trials(self, count: int) -> list[Trial]:
+        """The closest runs from before the search. Their noise is not the present one."""
+        best, watch, self.watch = self.best, self.watch, lambda trial: None
+        found = closest(self.search, count)
+        trials = self._note(found) if len(found) else []
+        self.best, self.watch = best, watch
+        return trials
 
     def listen(self, trial: Trial, count: int = 2) -> None:
         """Measure the noise at a point. A model that may be noisy often is not."""

@@ -6,17 +6,18 @@ from typing import ClassVar
 import numpy as np
 from pydantic import PositiveInt
 
-from calib.problem.search import Outcome, Search, Strategy
-from calib.strategies.optimisers.base import working_start
+from calib.problem.search import Outcome, Search, Strategy, Use
+from calib.strategies.optimisers.base import first_point, working_start
 from calib.strategies.optimisers.curvature import runs_for_curvature
 from calib.strategies.optimisers.diagnosis import conclude
 from calib.strategies.optimisers.information import Survey, survey
 from calib.strategies.optimisers.losses import Loss
 from calib.strategies.optimisers.objective import Objective, Spent, Trial
-from calib.strategies.sampling import latin_hypercube, limit_of
+from calib.strategies.sampling import each_budget, latin_hypercube, limit_of
 from calib.strategies.tuning.leaders import Leaders
 
 _FIRST_DRAWS = 16
+_MOST_KNOWN = 100
 _MOST_IDLE_BATCHES = 50
 _FEWEST_TO_JUDGE = 100
 
@@ -25,6 +26,7 @@ class Tpe(Strategy):
     """Proposes trials where good ones have been common and poor ones rare."""
 
     extendable: ClassVar[bool] = True
+    reuses: ClassVar[Use] = "start"
 
     batch: PositiveInt = 8
     """Trials proposed at once, and so the most that run in parallel."""
@@ -45,13 +47,13 @@ class Tpe(Strategy):
         from calib.strategies.tuning.parzen import Proposer
 
         search, space = objective.search, objective.space
-        start = working_start(objective, space.start, np.arange(len(space)))
+        start = working_start(objective, first_point(search), np.arange(len(space)))
         objective.listen(start)
         proposer = Proposer(space, int(search.rng.integers(2**31)))
-        proposer.tell([start])
+        proposer.tell([*objective.known_trials(_MOST_KNOWN), start])
         first = latin_hypercube(space, search.rng, max(_FIRST_DRAWS, self.batch), limit_of(search))
         distances, idle = [start.distance], 0
-        for budget in search.budgets:
+        for budget in each_budget(search):
             around = 4 * len(space) + runs_for_curvature(objective.problem)
             kept_back = budget // 6 if objective.noise else around * (budget >= 10 * around)
             while (room := objective.room - kept_back) > 0 and idle < _MOST_IDLE_BATCHES:

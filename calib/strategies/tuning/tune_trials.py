@@ -21,15 +21,16 @@ from calib.engine.evaluator import Evaluator
 from calib.engine.ray_session import environment
 from calib.engine.remote import run_chunk, unload
 from calib.engine.seeds import Seeds
-from calib.engine.work import Chunk
 from calib.errors import CalibError
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.model import Batch
 from calib.problem.search import Evaluations, Outcome, Search
+from calib.strategies.known import closest
 from calib.strategies.tuning.distributions import distributions_of, points_of, proposals_of
 
 _METRIC = "distance"
 _MOST_REFUSED = 100
+_MOST_KNOWN = 200
 _TUNE_SETTINGS = {
     # The ledger is the record, so Tune need write none of its own.
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
@@ -79,9 +80,10 @@ class _Books:
 def run_trials(search: Search, sizes: list[int | None], reduction: int) -> Outcome:
     assert isinstance(search, Evaluator)
     books = _Books(search, sizes)
-    recalled = list(outside.recall(search))
-    for evaluation, size in recalled:
-        books.note(evaluation, size)
+    for rows in search.take_stored(search.ledger.stored):
+        evaluations = rows.evaluations(search.problem)
+        for row, size in enumerate(rows.sizes.tolist()):
+            books.note(evaluations[[row]], size or None)
     if search.remaining >= len(sizes):
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         with (
@@ -107,9 +109,7 @@ def _fit(books: _Books, workers: RayWorkers, reduction: int, scratch: str) -> No
         def step(self) -> dict[str, Any]:
             rung = min(self.iteration, len(sizes) - 1)
             values, seed = np.array([self.config["values"]]), np.array([self.config["seeds"][rung]])
-            result = run_chunk(
-                parcel[0], get(parcel[1]), Chunk(Batch(names, values, seed, sizes[rung]))
-            )
+            result = run_chunk(parcel[0], get(parcel[1]), Batch(names, values, seed, sizes[rung]))
             return {"rung": rung, "result": pickle.dumps(result)}
 
         def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -158,10 +158,13 @@ class _Searcher(OptunaSearch):
             constant_liar=True,
         )
         super().__init__(distributions_of(space), _METRIC, "min", sampler=sampler)
-        for evaluation, _ in books.last.values():
-            self.add_evaluated_point(
-                proposals_of(space, evaluation.points)[0], float(evaluation.distances[0])
-            )
+        told = Evaluations.join(
+            [closest(search, _MOST_KNOWN), *(e for e, _ in books.last.values())]
+        )
+        for proposal, distance in zip(
+            proposals_of(space, told.points), told.distances, strict=True
+        ):
+            self.add_evaluated_point(proposal, float(distance))
 
     def suggest(self, trial_id: str) -> Any:
         books, space = self._books, self._books.search.problem.space
@@ -219,7 +222,7 @@ class _Scheduler(ASHAScheduler):
             if isinstance(simulated, CalibError):
                 raise simulated
             seed, size = np.array([held.seeds[rung]]), books.sizes[rung]
-            evaluation = outside.admit(books.search, held.point, seed, size, simulated)
+            evaluation = books.search.admit(held.point, seed, size, simulated)
         except CalibError as error:
             books.error = error
             return self.STOP

@@ -1,0 +1,125 @@
+"""What made a study's runs: whether it was the present model, and under which priors."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calib.errors import CalibError, listed
+from calib.problem.expressions import Expression
+from calib.problem.model import is_external
+from calib.problem.space import Space
+from calib.problem.targets import Targets
+from calib.settings import parse
+from calib.study.config import StageConfig, StudyConfig
+from calib.study.parameters import build_parameters, free_names
+from calib.study.plan import MODEL_FUNCTION, Plan
+
+_INCIDENTAL = ("noisy", "timeout", "folder", "files", "block")
+_OF_PRIORS = ("parameters", "constraints", "free")
+
+
+@dataclass(frozen=True)
+class Origin:
+    config: Mapping[str, Any]
+    inputs: Mapping[str, str]
+    values: Mapping[str, float]
+    """Every parameter after the main stage, and so also those that it held."""
+    keys: Mapping[str, list[str] | None] = field(default_factory=dict)
+    """See `keys_of`."""
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """All that `space_of` needs, as plain data."""
+        stage = _main_stage(self.config)
+        return {
+            "top": {key: self.config.get(key) for key in _OF_PRIORS if self.config.get(key)},
+            "stage": {key: stage[key] for key in _OF_PRIORS if stage.get(key)},
+            "inputs": sorted(self.inputs.values()),
+        }
+
+
+def keys_of(targets: Targets) -> dict[str, list[str] | None]:
+    """The keys by which each series of targets names its outputs; None for positions."""
+    rows = (row for row in targets.every_row if row.labels)
+    return {row.series: None if row.columns is None else list(row.columns) for row in rows}
+
+
+def _main_stage(config: Mapping[str, Any]) -> Mapping[str, Any]:
+    stages = [each for group in config.get("stages", []) for each in group.get("stages") or [group]]
+    return next((each for each in stages if each.get("main")), {})
+
+
+def model_difference(origin: Origin, plan: Plan) -> str | None:
+    """How the model that made these runs differs from the plan's, as a clause."""
+    if is_external(plan.main.model):
+        return None
+    then, now = (
+        {**each["model"], **(_main_stage(each).get("model") or {})}
+        for each in (origin.config, plan.written)
+    )
+    by_value = MODEL_FUNCTION in origin.inputs and MODEL_FUNCTION in plan.inputs
+    if by_value and origin.inputs[MODEL_FUNCTION] != plan.inputs[MODEL_FUNCTION]:
+        return "its function, or data that the function refers to, differs"
+    keys = {key for key in then.keys() & now.keys() if key not in _INCIDENTAL}
+    keys -= {"function"} if by_value else set()
+    keys |= (then.keys() ^ now.keys()) & {"function", "command", "name", "external"}
+    if changed := sorted(key for key in keys if _bare(then.get(key)) != _bare(now.get(key))):
+        return f"model.{changed[0]} was {then.get(changed[0])!r}, and is {now.get(changed[0])!r}"
+    # A function that is known by its value may share its file with other things.
+    home = str(now.get("function")).rpartition(":")[0] if by_value else ""
+    files = [file for file in plan.main.blueprint.inputs if str(file) != home]
+    changed = [file.name for file in files if _digest(file) not in origin.inputs.values()]
+    return f"{listed(changed)} has changed" if changed else None
+
+
+def _bare(value: Any) -> Any:
+    """Files count by their content, and not by where they lie."""
+    if isinstance(value, dict):
+        return {key: _bare(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_bare(each) for each in value]
+    return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else value
+
+
+def _digest(file: Path) -> str:
+    return hashlib.sha256(file.read_bytes()).hexdigest()
+
+
+class UnknownPriors(Exception):
+    """Earlier priors cannot be built again, or are over other parameters."""
+
+
+def space_of(priors: Mapping[str, Any], plan: Plan, present: Space) -> Space | None:
+    """Earlier `Origin.priors` over the present parameters; None if they are the present ones."""
+    now = Origin(plan.written, plan.inputs, {}).priors
+    try:
+        top = parse(StudyConfig, priors["top"])
+        own = parse(StageConfig, {"name": "main", **priors["stage"]})
+        built = build_parameters(plan.main.blueprint, top.parameters, own.parameters)
+    except CalibError:
+        # A prior that was an object in Python is known only by its fingerprint.
+        if all(priors[key] == now[key] for key in ("top", "stage")):
+            return None
+        raise UnknownPriors from None
+    if any(_digest(file) not in priors["inputs"] for file in built.files):
+        raise UnknownPriors
+    free = free_names(own.free or top.free, built.parameters, plan.main.blueprint.groups)
+    held = {each.name: each for each in present.parameters if each.name not in present.names}
+    parameters = [
+        each if each.name in free or each.expression else held.get(each.name, each)
+        for each in built.parameters
+    ]
+    space = Space(parameters, free, tuple(map(Expression, top.constraints)))
+    kinds = (
+        [(each.name, each.discrete, each.choices) for each in s.free] for s in (space, present)
+    )
+    if next(kinds) != next(kinds):
+        raise UnknownPriors
+    unit = np.random.default_rng(0).random((4096, len(space)))
+    points = present.from_unit(unit)
+    same = np.allclose(space.from_unit(unit), points, rtol=1e-12, atol=0)
+    return None if same and (space.allowed(points) == present.allowed(points)).all() else space

@@ -1,0 +1,203 @@
+"""One stage's search: replayed from its ledger if it can be, and otherwise gone on with."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from calib.engine.evaluator import Evaluator, Limits
+from calib.engine.head_start import head_start
+from calib.engine.ledger import Ledger
+from calib.engine.recheck import changed_output
+from calib.engine.rows import Layout
+from calib.engine.seeds import Seeds
+from calib.engine.supply import Diverged
+from calib.engine.work import Backend, Job
+from calib.errors import CalibError, InputError, listed
+from calib.files import write_json
+from calib.problem.blueprint import StageResult
+from calib.problem.model import UserModel, is_external
+from calib.problem.problem import Problem
+from calib.problem.search import Evaluations, Known, Outcome
+from calib.strategies.sampling import pilot_size
+from calib.study import outputs
+from calib.study.plan import Plan, Stage
+from calib.study.reuse import INSIST, Reused, take_in
+from calib.study.reuse_report import with_known
+from calib.study.stage_folder import is_finished, start_of, stored_outcome
+
+_MANY_WORKERS, _IDLE, _LONG_SECONDS = 8, 3, 30.0
+"""A notice needs this many workers, this many for each busy one, and a search this long unless the
+user chose their number."""
+
+
+@dataclass(eq=False)
+class StageSearch:
+    plan: Plan
+    stage: Stage
+    name: str
+    problem: Problem
+    folder: Path | None
+    record: dict[str, Any]
+    """stage.json, which this keeps up to date."""
+    backend: Backend
+    warnings: list[str] = field(default_factory=list)
+    stood: bool = False
+    """Whether the stage had finished but could not be replayed, so that its result was read."""
+    ledger: Ledger = field(init=False)
+
+    def limits(self, budgets: tuple[int, ...], checks_seeds: bool) -> Limits:
+        config, seconds = self.plan.config, self.stage.time_limit
+        if self.record.get("out_of_time") and not self.stage.main:
+            # Later stages built on this result, so it stands.
+            budgets, seconds = (budgets[0], self.record["evaluations"]), None
+        checks_seeds &= isinstance(self.problem.model, UserModel)
+        return Limits(budgets, seconds, config.give_up_after, checks_seeds, config.parallel)
+
+    def take_in(self, limits: Limits) -> Reused:
+        """The runs to reuse. Before new ones join them, one is run again."""
+        reused, problem = take_in(self.plan, self.problem, self.folder), self.problem
+        begun = self.folder and (self.folder / "evaluations").exists()
+        cheap = not isinstance(problem.model, UserModel)
+        unchecked = begun or self.plan.config.trust_model or is_external(problem.model)
+        if unchecked or not (limits.budgets[-1] or cheap or reused.relabelled):
+            return reused
+        stored = reused.ledger.rows(reused.seeded)
+        if change := changed_output(problem, stored, self.backend, self._job):
+            raise InputError(
+                "reuse: the earlier runs are of a different model, or its data has changed: at "
+                f"one's parameters and seed, {change}. {INSIST}"
+            )
+        return reused
+
+    def run(
+        self,
+        limits: Limits,
+        reused: Reused | None,
+        watch: Callable[[Evaluator], None],
+        tell: Callable[[str], None],
+    ) -> StageResult:
+        attempt = partial(self._attempt, limits, reused, watch, tell)
+        try:
+            return attempt(self.record.get("diverged_at", 0))
+        except Diverged:
+            assert self.folder
+        count = Ledger(self.folder / "evaluations", Layout.of(self.problem)).close_gaps()
+        cut_short = self.record.get("out_of_time") and not self.stage.main
+        finished = cut_short or is_finished(self.record, limits.budgets)
+        self.stood = bool(finished and self.record["evaluations"] == count)
+        if not self.stood:
+            tell(f"The replay diverges, so the search goes on from its {count:,} stored runs.")
+            self.record["diverged_at"] = count
+            write_json(self.folder / "stage.json", self.record)
+        return attempt(count)
+
+    @property
+    def _job(self) -> Job:
+        resources = self.plan.config.resources
+        return Job.of(self.problem, resources.cores, resources.memory)
+
+    def _attempt(
+        self,
+        limits: Limits,
+        reused: Reused | None,
+        watch: Callable[[Evaluator], None],
+        tell: Callable[[str], None],
+        own: int,
+    ) -> StageResult:
+        """The strategy begins after the ledger's first `own` evaluations."""
+        seeds, budgets, pilot = Seeds(self.plan.config.seed, self.name), limits.budgets, 0
+        if own or reused:
+            seeds = seeds.renewed(own + (reused.ledger.stored if reused else 0))
+        if not self.stage.distance.ready:
+            pilot = pilot_size(self.stage.distance, budgets[0], self.stage.pilot, bool(reused))
+        if own:
+            limits = replace(limits, budgets=(*(b for b in budgets[:-1] if b > own), budgets[-1]))
+        with Evaluator(
+            self.problem, self.backend, seeds, limits, self.folder, self._job, watch, tell
+        ) as evaluator:
+            self.ledger = evaluator.ledger
+            for notice in self.ledger.notices:
+                tell(notice)
+                self.warnings.append(notice)
+            head_start(
+                evaluator, pilot, min(own, self.ledger.stored), reused.ledger if reused else None
+            )
+            if self.stood and self.folder:
+                outcome = stored_outcome(self.folder, self.record, evaluator)
+            else:
+                outcome = self._search(evaluator)
+                outcome = with_known(outcome, self.stage.strategy, evaluator, reused, own)
+            result, out_of_time = self._result(evaluator, outcome), evaluator.out_of_time
+        self.warnings += evaluator.notices
+        if self.folder and not self.stood:
+            self.record["out_of_time"] = out_of_time
+            details = {"start": start_of(self.problem), "budget": budgets[-1]}
+            details |= {"out_of_time": out_of_time} | ({"diverged_at": own} if own else {})
+            outputs.write_stage(self.folder, result, details)
+        return result
+
+    def _search(self, evaluator: Evaluator) -> Outcome:
+        try:
+            outcome = self.stage.strategy.run(evaluator)
+        except CalibError:
+            # The model's own error is more use than what a strategy makes of it.
+            if evaluator.stopped:
+                evaluator.tally.require_a_success()
+            raise
+        evaluator.finish()
+        self._warn(evaluator)
+        return outcome
+
+    def _warn(self, evaluator: Evaluator) -> None:
+        tally, dispatcher = evaluator.tally, evaluator.supply.dispatcher
+        good = tally.count - tally.failed
+        if not tally.varied and good >= 10 and not self.stage.strategy.advises:
+            self.warnings.append(
+                f"All {good:,} simulations had the same distance, so the result means nothing. "
+                "Check that the model uses its parameters."
+            )
+        if constant := evaluator.problem.distance.constant:
+            self.warnings.append(
+                "These outputs never varied, so the distance leaves them out: "
+                f"{listed(constant, 20)}."
+            )
+        config = self.plan.config
+        minded = config.backend.workers or evaluator.history.seconds > _LONG_SECONDS
+        count, usable = (dispatcher.workers.count, dispatcher.usable) if dispatcher else (0, 0)
+        if minded and count >= _MANY_WORKERS and count > _IDLE * usable:
+            helps = self.stage.strategy.reuses == "weights" and config.parallel < count
+            self.warnings.append(
+                f"The study has {count:,} workers, but {self.stage.strategy_name} could use only "
+                f"about {max(round(usable), 1):,} at a time, so most were idle. "
+                + (f"Give parallel={count}, or" if helps else "Run several seeds at once, or")
+                + " ask for fewer workers."
+            )
+
+    def _result(self, evaluator: Evaluator, outcome: Outcome) -> StageResult:
+        problem = evaluator.problem
+        best = outcome.best if outcome.best is not None and len(outcome.best) else evaluator.best
+        if not len(best):
+            raise CalibError(f"No simulation gave a result. {outcome.reason}")
+        posterior, space, history = outcome.posterior, problem.space, evaluator.history
+        return StageResult(
+            self.name,
+            outcome.strategy or self.stage.strategy_name,
+            problem,
+            outcome,
+            dict(zip(space.all_names, space.complete(best.points)[0].tolist(), strict=True)),
+            posterior.weights @ posterior.outputs if posterior else best.outputs[0],
+            float(best.distances[0]),
+            evaluator.used,
+            evaluator.tally.failed,
+            history.seconds,
+            partial(_scan, evaluator.ledger, problem, evaluator.known),
+            history.progress(evaluator.used),
+            dict(evaluator.intake.causes),
+        )
+
+
+def _scan(ledger: Ledger, problem: Problem, known: Known) -> Iterator[Evaluations]:
+    yield from (part[part.index < 0] for part in (known.scan() if known.reused else ()))
+    yield from ledger.scan(problem)
