@@ -53,3 +53,13 @@ def read_json(path: Path) -> Any:
         return json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {error}") from None
+
+
+def files_in(path: Path) -> Iterator[Path]:
+    """A folder's files, but for hidden ones, caches and what calib itself writes."""
+    if path.is_file():
+        yield path
+    elif path.is_dir() and not (path / "study.json").exists():
+        for inner in sorted(path.iterdir()):
+            if not inner.name.startswith(".") and inner.name not in ("__pycache__", "mlruns"):
+                yield from files_in(inner)

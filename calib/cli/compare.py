@@ -14,7 +14,7 @@ from calib.report.evidence import ModelComparison
 from calib.report.terminal import console, print_table, shown
 from calib.settings import InputPath, Settings, parse
 from calib.study.comparison import REPEATS, compare_runs, find_runs, write_comparison
-from calib.study.config import BackendSettings, StudyConfig
+from calib.study.config import BackendSettings, Resources, StudyConfig
 from calib.study.folder import new_folder, require_unused
 from calib.tracking.credentials import without_credentials
 from calib.tracking.settings import Tracking
@@ -24,6 +24,7 @@ class _Options(Settings):
     repeats: PositiveInt = REPEATS
     out: InputPath | None = None
     backend: BackendSettings = Field(default_factory=BackendSettings)
+    resources: Resources | None = None
     tracking: Tracking = Field(default_factory=Tracking)
 
 
@@ -51,7 +52,8 @@ def compare(words: list[str]) -> None:
             failures = [text for _, unfinished in found for text in unfinished]
         else:
             folders, failures = find_runs([Path(source) for source in sources])
-        comparison = compare_runs(folders, failures, options.repeats, options.backend)
+        needs = {"resources": options.resources}
+        comparison = compare_runs(folders, failures, options.repeats, options.backend, needs)
     experiment = comparison.entries[0].summary["experiment"]
     _present(comparison, options.out or new_folder(experiment, "comparison"), options.tracking)
 

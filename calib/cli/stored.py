@@ -10,7 +10,7 @@ from calib.report.page import republish
 from calib.report.terminal import ProgressBars, console, print_result
 from calib.settings import parse
 from calib.study import lifecycle
-from calib.study.folder import CHANGEABLE, locked, read_config
+from calib.study.folder import CHANGEABLE, locked, read_config, relocated
 from calib.study.result import load
 from calib.tracking.settings import Tracking
 from calib.tracking.tracker import Tracker
@@ -35,7 +35,7 @@ def tell(folder: Path, words: list[str]) -> None:
 def report(folder: Path, words: list[str]) -> int:
     out = folder.resolve()
     summary = load(out).summary
-    config = read_config(out / "config.yaml")
+    config = relocated(read_config(out / "config.yaml"), out)
     # The point of this verb may be to log a study that was never tracked.
     config["tracking"]["name"] = "mlflow"
     tracking = parse(

@@ -1,6 +1,8 @@
 """The Ray backend."""
 
+import os
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -17,61 +19,107 @@ from calib.problem.model import Batch
 # Ray runs a task again when its worker or node is lost; its seeds make the result the same.
 _RETRIES = 20
 _RECOUNT_SECONDS = 1.0
+# An autoscaler adds nodes for the tasks that wait. A search that is over sooner needs none.
+_BACKLOG, _BACKLOG_AFTER_SECONDS = 256, 2.0
 
 
 class RayBackend:
     """Connects on first use, so that a study that only replays its ledger needs no cluster."""
 
-    def __init__(self, address: str | None, workers: int | None) -> None:
-        self._address, self._workers = address, workers
+    def __init__(
+        self,
+        address: str | None,
+        workers: int | None,
+        tell: Callable[[str], None] = lambda text: None,
+        in_place: bool = False,
+    ) -> None:
+        """`in_place` stands in for the local backend: its own Ray, and no copies of files."""
+        self._address = None if in_place else address or _address_of_this_job()
+        self._workers, self._tell, self._in_place = workers, tell, in_place
         self._stack = ExitStack()
         self._environment: dict[str, str] | None = None
+        self._joined = False
 
     def open(self, job: Job) -> "RayWorkers":
         if self._environment is None:
             cores = (
                 self._workers * job.cores if self._workers else max(job.cores, available_cores())
             )
+            self._joined = bool(self._address or import_ray().is_initialized())
             self._environment = self._stack.enter_context(session(self._address, cores))
-        return RayWorkers(job, self._environment, self._workers)
+        parcel = Parcel.of(job, self._environment, self._in_place and not self._joined)
+        workers = RayWorkers(job, parcel, self._workers, may_grow=self._joined)
+        if not workers.capacity:
+            wanted = "resources.cores, resources.memory and resources.gpus"
+            lack = f"No node of the Ray cluster has what one simulation asks for in {wanted}."
+            if not self._joined:
+                raise InputError(f"{lack} Lower them.")
+            self._tell(f"{lack} The tasks wait for one to join, as an autoscaler would add it.")
+        return workers
 
     def close(self) -> None:
         self._stack.close()
 
 
+def _address_of_this_job() -> str | None:
+    """Ray sets it for a submitted job. A web address is one for submitting jobs, not for drivers."""
+    address = os.environ.get("RAY_ADDRESS", "").strip()
+    return None if address in ("", "local") or address.startswith("http") else address
+
+
 class RayWorkers:
     overhead = 2e-3
 
-    def __init__(self, job: Job, environment: dict[str, str], most: int | None) -> None:
-        self._ray, self._most = import_ray(), most
+    def __init__(self, job: Job, parcel: Parcel, most: int | None, may_grow: bool) -> None:
+        self._ray, self._most, self._may_grow = import_ray(), most, may_grow
         self.needs = {"CPU": float(job.cores)}
         if job.memory:
             self.needs["memory"] = job.memory * 1e9
-        parcel = Parcel.of(job, environment)
+        if job.gpus:
+            self.needs["GPU"] = job.gpus
         self.key = parcel.key
         # As an array, the parcel is read in place from each node's object store.
         self.content = self._ray.put(np.frombuffer(parcel.content, dtype=np.uint8))
         options = {
             "num_cpus": job.cores,
             "memory": self.needs.get("memory"),
+            "num_gpus": job.gpus,
             "max_retries": _RETRIES,
+            # Ray would otherwise start a new worker, and load the model, for each task with a GPU.
+            "max_calls": 0,
         }
         self._task = self._ray.remote(**options)(run_chunk)
         self._running: dict[Future[Simulated], Any] = {}
         self._capacity, self._counted = 0, -np.inf
-        self._refuse_if_too_large()
+        self._opened = time.monotonic()
+
+    @property
+    def capacity(self) -> int:
+        """How many simulations the present nodes can run at once."""
+        if time.monotonic() > self._counted + _RECOUNT_SECONDS:
+            self._capacity, self._counted = sum(self._room_by_node()), time.monotonic()
+        return self._capacity
 
     @property
     def count(self) -> int:
-        if time.monotonic() > self._counted + _RECOUNT_SECONDS:
-            self._capacity, self._counted = sum(self._room_by_node()), time.monotonic()
-        # An autoscaler adds nodes only for tasks that wait, so there is always one.
-        return max(1, min(self._capacity, self._most or self._capacity))
+        return max(1, min(self.capacity, self._most or self.capacity))
+
+    @property
+    def wanted(self) -> int:
+        """How many could run, if the cluster grew towards the demand."""
+        return (self._most or 2 * self.count) if self._may_grow else self.count
 
     @property
     def slots(self) -> int:
-        # A second chunk per worker hides the round trip, unless it would break the user's limit.
-        return self.count if self.count < self._capacity else 2 * self.count
+        if self._most and self._most != self.capacity:
+            return self._most
+        lasting = (
+            self._may_grow
+            and not self._most
+            and time.monotonic() > self._opened + _BACKLOG_AFTER_SECONDS
+        )
+        # A second chunk per worker hides the round trip.
+        return 2 * self.count + _BACKLOG * lasting
 
     def submit(self, chunk: Batch, brief: bool) -> Future[Simulated]:
         reference = self._task.remote(self.key, self.content, chunk)
@@ -102,10 +150,3 @@ class RayWorkers:
             for node in self._ray.nodes()
             if node["Alive"] and node["Resources"].get("CPU")
         ]
-
-    def _refuse_if_too_large(self) -> None:
-        if (room := self._room_by_node()) and not any(room):
-            raise InputError(
-                "resources: no node of the Ray cluster has the cores and memory that one "
-                "simulation asks for. Lower resources.cores or resources.memory."
-            )

@@ -71,8 +71,9 @@ class _Processes:
     def __init__(self, job: Job, count: int) -> None:
         self.count, self.slots = count, 2 * count
         self._cancelled = threading.Event()
-        serialised = serialise(job)
-        self._all = [Sandbox(job, serialised, self._cancelled) for _ in range(count)]
+        assert isinstance(job.model, UserModel)
+        given = serialise(job), job.cores, job.model.timeout
+        self._all = [Sandbox(*given, self._cancelled) for _ in range(count)]
         # A stack, so that a search of one point at a time starts only one process.
         self._idle = list(self._all)
         self._writers: dict[str, Sandbox] = {}

@@ -16,5 +16,6 @@ def ray_workers(evaluator: Evaluator) -> Iterator[RayWorkers]:
         yield evaluator.open_workers(backend.open)
         return
     assert isinstance(backend, LocalBackend)
-    with closing(RayBackend(None, 1 if backend.workers == 0 else backend.workers)) as own:
+    workers = 1 if backend.workers == 0 else backend.workers
+    with closing(RayBackend(None, workers, in_place=True)) as own:
         yield evaluator.open_workers(own.open)

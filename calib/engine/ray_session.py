@@ -133,7 +133,9 @@ def _join(ray: Any, address: str, options: dict[str, Any], stack: ExitStack) -> 
         # Ray itself would go on trying for minutes.
         socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
     except (OSError, OverflowError) as error:
-        raise InputError(f"backend.address: no Ray cluster answers at {address}: {error}") from None
+        raise InputError(
+            f"backend.address or RAY_ADDRESS: no Ray cluster answers at {address}: {error}"
+        ) from None
     if _is_loopback(host.strip("[]")):
         stack.enter_context(on_loopback())
     stack.callback(ray.shutdown)

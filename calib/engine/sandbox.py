@@ -22,7 +22,7 @@ from calib.engine.work import Job, Simulated
 from calib.engine.worker import kill_family
 from calib.errors import InputError
 from calib.files import StorageError
-from calib.problem.model import Batch, UserModel
+from calib.problem.model import Batch
 from calib.processes import ending, python_command
 
 THREAD_LIMITS = (
@@ -110,21 +110,21 @@ class Sandbox:
 
     def __init__(
         self,
-        job: Job,
         serialised: bytes,
+        cores: int,
+        timeout: float | None,
         cancelled: threading.Event | None = None,
         copies: Path | None = None,
         environment: Mapping[str, str] | None = None,
     ) -> None:
         if os.name != "posix":
             raise InputError("Worker processes need Linux, macOS or WSL; or set backend.workers=0.")
-        assert isinstance(job.model, UserModel)
-        self._timeout = job.model.timeout
+        self._timeout = timeout
         self._greeting = ([os.path.abspath(entry) for entry in sys.path], serialised, copies)
         self._cancelled = cancelled or threading.Event()
         self._environment = {
             **os.environ,
-            **dict.fromkeys(THREAD_LIMITS, str(job.cores)),
+            **dict.fromkeys(THREAD_LIMITS, str(cores)),
             # A model that loops over a set must meet the same order in every worker.
             "PYTHONHASHSEED": "0",
             **(environment or {}),

@@ -1,8 +1,10 @@
 """What passes between the evaluator and its workers."""
 
+from collections.abc import Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Protocol
+from pathlib import Path
+from typing import Any, Protocol
 
 from calib.arrays import Floats
 from calib.problem.findings import Notice
@@ -23,13 +25,18 @@ class Job:
     cores: int = 1
     memory: float | None = None
     """Gigabytes that one simulation needs."""
+    gpus: float = 0
+    modules: Mapping[str, Path] = field(default_factory=dict)
+    """The user's files that must be there before this can be unpickled, by import path."""
     whole_outputs: bool = False
     """Whether the distance is a user's function, which may look at more than the targets."""
 
     @classmethod
-    def of(cls, problem: Problem, cores: int = 1, memory: float | None = None) -> "Job":
+    def of(cls, problem: Problem, **more: Any) -> "Job":
         whole = problem.distance.function is not None
-        return cls(problem.model, problem.space.parameters, problem.targets, cores, memory, whole)
+        return cls(
+            problem.model, problem.space.parameters, problem.targets, whole_outputs=whole, **more
+        )
 
 
 @dataclass(eq=False)

@@ -56,7 +56,9 @@ def main() -> None:
 
 def _serve(connection: Connection, journal: int, folders: list[str]) -> None:
     sys.path[:], job, copies = connection.recv()
-    folders += [copies] if copies else []
+    if copies:
+        folders.append(copies)
+        sys.path.insert(0, str(copies))
     try:
         caller = Caller(pickle.loads(job), copies, None if copies else FileWatch())
     except InputError as error:

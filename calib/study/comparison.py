@@ -5,6 +5,7 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from warnings import warn
 
 import numpy as np
 
@@ -22,8 +23,9 @@ from calib.problem.tables import read_table
 from calib.report.comparison import Comparison, Entry
 from calib.report.evidence import ModelComparison
 from calib.report.page import publish
-from calib.study.config import BackendSettings, with_replacements
+from calib.study.config import BackendSettings, Resources, with_replacements
 from calib.study.folder import read_config, read_record, relocated, require_same_inputs
+from calib.study.jobs import job_of
 from calib.study.lifecycle import make_backend
 from calib.study.outputs import write_files
 from calib.study.plan import Stage, make_plan
@@ -103,7 +105,7 @@ def compare_runs(
             "For Bayes factors, run each with strategy=bayes."
         )
     try:
-        with closing(make_backend(backend_settings)) as backend:
+        with closing(make_backend(backend_settings, warn)) as backend:
             fresh = list(_fresh_distances(folders, configs, replacements or {}, repeats, backend))
     except CalibError as error:
         fresh = [np.empty(0)] * len(folders)
@@ -167,10 +169,10 @@ def _fresh_distances(
     for folder, config in zip(folders, configs, strict=True):
         plan = make_plan(with_replacements(config, replacements))
         require_same_inputs(folder, plan)
-        stage = plan.main
+        stage, needs = plan.main, plan.config.resources
         if not stage.distance.ready:
             # Each search learned a scale of its own, but all winners must meet the same one.
-            distance = distance or _common_distance(stage, backend, seeds)
+            distance = distance or _common_distance(stage, backend, seeds, needs)
         values = read_json(folder / "stage.json")["values"]
         held = [
             replace(each, value=values[each.name], expression=None) for each in stage.parameters
@@ -179,15 +181,15 @@ def _fresh_distances(
             stage.problem({}, {}), space=Space(held, free=()), distance=distance or stage.distance
         )
         count = repeats if stage.model.noisy else 1
-        with Evaluator(
-            problem, backend, seeds, Limits((count,), give_up_after=count + 1)
-        ) as search:
+        limits = Limits((count,), give_up_after=count + 1)
+        with Evaluator(problem, backend, seeds, limits, job=job_of(problem, needs)) as search:
             distances = search.evaluate(np.empty((count, 0)), noise=np.arange(count)).distances
         yield distances
 
 
-def _common_distance(stage: Stage, backend: Backend, seeds: Seeds) -> Distance:
+def _common_distance(stage: Stage, backend: Backend, seeds: Seeds, needs: Resources) -> Distance:
     count = max(_PILOT, 2 * len(stage.targets) + 2 if stage.distance.name == "mahalanobis" else 0)
-    with Evaluator(stage.problem({}, {}), backend, seeds, Limits((count,))) as search:
+    problem = stage.problem({}, {})
+    with Evaluator(problem, backend, seeds, Limits((count,)), job=job_of(problem, needs)) as search:
         head_start(search, count)
         return search.problem.distance

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 import pandas as pd
 import pydantic
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from calib import catalog
 from calib.errors import InputError
@@ -82,6 +82,15 @@ class Resources(Settings):
     cores: PositiveInt = 1
     memory: PositiveFloat | None = None
     """In gigabytes."""
+    gpus: NonNegativeFloat = 0
+    """A whole number, or a share of one that several simulations use."""
+
+    @pydantic.field_validator("gpus")
+    @classmethod
+    def _whole_above_one(cls, gpus: float) -> float:
+        if gpus > 1 and gpus % 1:
+            raise ValueError("give a whole number, or a share of one GPU")
+        return gpus
 
 
 class _Fitting(Settings):

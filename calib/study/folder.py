@@ -31,6 +31,7 @@ CHANGEABLE = (
     *("resources", "backend", "tracking", "report", "out"),
 )
 """The keys that a resumed study may change."""
+_SQLITE = "sqlite:///"
 _PACKAGES = ("calib", "numpy", "scipy", "pandas", "numba", "pyarrow", "optuna", "ray", "mlflow")
 
 
@@ -120,6 +121,8 @@ def relocated(config: Any, folder: Path) -> Any:
             return {key: moved(each) for key, each in value.items()}
         if isinstance(value, list):
             return [moved(each) for each in value]
+        if isinstance(value, str) and value.startswith(_SQLITE):
+            return _SQLITE + moved(value.removeprefix(_SQLITE))
         if not (isinstance(value, str) and os.path.isabs(value)):
             return value
         path, name = re.split(r"(?:(?<=\.py)|(?<=\.[Rr]))(?=:)|$", value, maxsplit=1)

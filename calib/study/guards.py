@@ -5,10 +5,11 @@ from pathlib import Path
 from calib.engine.ledger import tables_in, verify
 from calib.engine.recheck import changed_output
 from calib.engine.rows import Layout
-from calib.engine.work import Backend, Job
+from calib.engine.work import Backend
 from calib.errors import InputError
 from calib.files import read_json
 from calib.problem.model import UserModel, is_external
+from calib.study.jobs import job_of
 from calib.study.plan import Plan
 from calib.study.reuse import INSIST
 from calib.study.sources import REUSED
@@ -30,10 +31,10 @@ def require_resumable(out: Path, plan: Plan, backend: Backend, finished: bool) -
         or is_external(stage.model)
     ):
         return
-    problem, resources = stage.problem({}, {}), plan.config.resources
+    problem = stage.problem({}, {})
     parts = tables_in(folder / "evaluations")
     stored = (rows for table in parts for rows in Layout.of(problem).rows(table))
-    job = Job.of(problem, resources.cores, resources.memory)
+    job = job_of(problem, plan.config.resources)
     if change := changed_output(problem, stored, backend, job):
         raise InputError(
             f"The model or its data has changed since the study in {out} began: at a stored "

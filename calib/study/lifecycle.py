@@ -37,12 +37,12 @@ from calib.study.stages import Observer, Runner, Waiting
 from calib.tracking.tracker import Tracker
 
 
-def make_backend(settings: BackendSettings) -> Backend:
+def make_backend(settings: BackendSettings, tell: Callable[[str], None]) -> Backend:
     if settings.name == "local":
         return LocalBackend(settings.workers)
     from calib.engine.cluster import RayBackend
 
-    return RayBackend(settings.address, settings.workers)
+    return RayBackend(settings.address, settings.workers, tell)
 
 
 def main_budget(plan: Plan) -> int:
@@ -65,14 +65,7 @@ def start(
     if out is None and budgets[0] and is_external(plan.main.model):
         raise InputError("out: an external model needs a folder, for to_run.csv.")
     if out is None and plan.config.tracking.enabled:
-        with tempfile.TemporaryDirectory(prefix="calib-") as scratch:
-            result = start(plan, Path(scratch), observer)
-            evaluations = Shelf(tables_in(Path(scratch, "evaluations")))
-            runs = [
-                replace(each, name="a Result", parts=Shelf(each.parts()).tables)
-                for each in sources_of(Path(scratch))
-            ]
-        return replace(result, out=None, _read_evaluations=evaluations.frame, _origin=runs)
+        return _only_to_mlflow(plan, observer)
     if out is None:
         return _execute(plan, None, budgets, observer)
     folders.require_unused(out)
@@ -88,6 +81,23 @@ def start(
                 for path in out.iterdir() if existed else [out]:
                     shutil.rmtree(path) if path.is_dir() else path.unlink()
             raise
+
+
+def _only_to_mlflow(plan: Plan, observer: Observer) -> Result:
+    """The study runs in a temporary folder. That is kept if it holds the only copy of the runs."""
+    scratch = Path(tempfile.mkdtemp(prefix="calib-study-"))
+    try:
+        result = start(plan, scratch, observer)
+    except BaseException as error:
+        if isinstance(error, InputError) and not _has_runs(scratch):
+            shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    if result.summary["mlflow_run_id"] is None:
+        return result
+    evaluations = Shelf(tables_in(scratch / "evaluations"))
+    runs = [replace(e, name="a Result", parts=Shelf(e.parts()).tables) for e in sources_of(scratch)]
+    shutil.rmtree(scratch, ignore_errors=True)
+    return replace(result, out=None, _read_evaluations=evaluations.frame, _origin=runs)
 
 
 def resume(
@@ -150,7 +160,7 @@ def _resumed(out: Path, plan: Plan, stored: dict[str, Any], observer: Observer) 
     record = folders.read_record(out)
     budgets = _budgets(plan, record["budgets"])
     unchanged = record["status"] == "finished" and list(budgets) == record["budgets"]
-    with closing(make_backend(plan.config.backend)) as backend:
+    with closing(make_backend(plan.config.backend, observer.notice)) as backend:
         require_resumable(out, plan, backend, unchanged)
         current = stored | {key: plan.written[key] for key in folders.CHANGEABLE if key != "out"}
         folders.write_config(out, current | {"budget": budgets[-1]})
@@ -189,7 +199,7 @@ def _execute(
     unchanged: bool = False,
 ) -> Result:
     """`unchanged` is a study that has finished under these budgets before."""
-    backend = backend or make_backend(plan.config.backend)
+    backend = backend or make_backend(plan.config.backend, observer.notice)
     runner = Runner(plan, backend, budgets, out, observer, {} if shared is None else shared)
     with ExitStack() as stack:
         stack.enter_context(_terminate_as_interrupt())

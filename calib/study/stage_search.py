@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Known, Outcome
 from calib.strategies.sampling import pilot_size
 from calib.study import outputs
+from calib.study.jobs import job_of
 from calib.study.plan import Plan, Stage
 from calib.study.reuse import INSIST, Reused, take_in
 from calib.study.reuse_report import with_known
@@ -93,10 +94,9 @@ class StageSearch:
             write_json(self.folder / "stage.json", self.record)
         return attempt(count)
 
-    @property
+    @cached_property
     def _job(self) -> Job:
-        resources = self.plan.config.resources
-        return Job.of(self.problem, resources.cores, resources.memory)
+        return job_of(self.problem, self.plan.config.resources)
 
     def _attempt(
         self,

@@ -10,6 +10,7 @@ from urllib.parse import unquote, urlsplit
 import filelock
 
 from calib.tracking.credentials import without_credentials
+from calib.tracking.moving import follow_artifacts
 from calib.tracking.settings import database_file
 
 # MLflow reports its use to its makers unless told not to, before it is imported.
@@ -47,14 +48,23 @@ class Store:
             self.client: Any = MlflowClient(uri)
             if self._database:
                 self.client.get_experiment_by_name("Default")
+                follow_artifacts(self._database)
 
     def writing(self) -> AbstractContextManager[Any]:
         """Take turns at an SQLite file: parallel first runs would race to create its tables."""
         return filelock.FileLock(f"{self._database}.lock") if self._database else nullcontext()
 
     def experiment(self, name: str) -> str:
-        """The id of the experiment of this name, made or restored if need be."""
+        """The id of the experiment of this name, made if need be."""
         found = self.client.get_experiment_by_name(name)
+        if found is not None and found.lifecycle_stage == "deleted":
+            # It still holds the name, and to restore it for good would bring back all its runs.
+            self.client.restore_experiment(key := found.experiment_id)
+            try:
+                self.client.rename_experiment(key, f"{name} (deleted, {key})")
+            finally:
+                self.client.delete_experiment(key)
+            found = None
         if found is None:
             folder = re.sub(r"[^\w-]+", "_", name)[:100]
             artifacts = self._database and (self._database.parent / "artifacts" / folder).as_uri()
@@ -65,6 +75,4 @@ class Store:
             except MlflowException:
                 if (found := self.client.get_experiment_by_name(name)) is None:
                     raise
-        if found.lifecycle_stage == "deleted":
-            self.client.restore_experiment(found.experiment_id)
         return str(found.experiment_id)

@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 import psutil
 
 from calib.errors import CalibError, InputError
+from calib.tracking.moving import follow_artifacts
 from calib.tracking.settings import database_file
 
 _HOST = "127.0.0.1"
@@ -47,6 +48,7 @@ def serving(uri: str, port: int) -> Iterator[tuple[str, psutil.Popen]]:
     }
     options = ["--host", _HOST, "--port", str(port), "--workers", "1"]
     if database:
+        follow_artifacts(database)
         # Artifacts stay plain files, so that the store also works without this server.
         artifacts = (database.parent / "artifacts").as_uri()
         options += ["--no-serve-artifacts", "--default-artifact-root", artifacts]

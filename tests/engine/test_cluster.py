@@ -1,5 +1,6 @@
 """A real Ray of a head and two worker nodes on loopback, shared by the tests that join one."""
 
+import importlib
 import os
 import signal
 import subprocess
@@ -85,12 +86,17 @@ def test_calibs_own_ray_agrees_with_local_and_does_not_outlive_the_study(study, 
     ).read_text()
 
 
-def test_a_model_on_calibs_own_ray_has_the_real_home(model, tmp_path):
+def test_tune_on_the_local_backend_keeps_the_folder_and_the_home(model, tmp_path):
     run(model, "tune", tmp_path, budget=3, workers=1)
 
-    assert {line.split()[1] for log in tmp_path.iterdir() for line in log.open()} == {
-        os.environ["HOME"]
+    assert {tuple(line.split()) for log in tmp_path.iterdir() for line in log.open()} == {
+        (str(Path(model.function).parent), os.environ["HOME"])
     }
+
+
+def test_what_calibs_own_ray_can_never_give_is_refused(model):
+    with pytest.raises(calib.InputError, match=r"resources\.gpus"):
+        run(model, "lhs", backend="ray", workers=1, config={"resources": {"gpus": 99}})
 
 
 def test_an_address_with_no_cluster_is_refused(model):
@@ -157,9 +163,68 @@ def test_an_r_function_travels_with_what_it_sources_and_fails_as_it_does_locally
     assert sorted(there["error"].dropna().str[:5]) == ["Crash", "Error", "Timed"]
 
 
-def test_a_request_that_no_node_can_meet_is_refused(model, backend):
-    with pytest.raises(calib.InputError, match=r"resources\.cores"):
-        run(model, "lhs", backend=backend, config={"resources": {"cores": 2}})
+def test_a_job_finds_its_cluster_by_the_environment(model, cluster, tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_ADDRESS", cluster.address)
+    run(model, "lhs", tmp_path, budget=20, backend="ray")
+
+    raylets = {node.all_processes["raylet"][0].process.pid for node in cluster.worker_nodes}
+    workers = {int(log.name.partition("-")[0]) for log in tmp_path.iterdir()}
+    assert {psutil.Process(each).ppid() for each in workers if psutil.pid_exists(each)} <= raylets
+    monkeypatch.setenv("RAY_ADDRESS", "127.0.0.1:1")
+    with pytest.raises(calib.InputError, match="RAY_ADDRESS: no Ray cluster answers"):
+        run(model, "lhs", backend="ray")
+
+
+def test_a_package_travels_whole_and_before_its_objects(backend, tmp_path, monkeypatch):
+    (package := tmp_path / "travelling").mkdir()
+    (package / "__init__.py").touch()
+    (package / "slope.txt").write_text("2")
+    (package / "model.py").write_text(
+        "from importlib.resources import files\n"
+        "def simulate(p):\n"
+        "    slope = float(files('travelling').joinpath('slope.txt').read_text())\n"
+        "    return {'y': slope * p['kind'].value}"
+    )
+    (tmp_path / "kinds.py").write_text("import enum\nclass Kind(enum.Enum):\n    A = 1\n    B = 3")
+    with monkeypatch.context() as patch:
+        patch.syspath_prepend(tmp_path)
+        parameters = {"kind": {"choices": list(importlib.import_module("kinds").Kind)}}
+        result = calib.calibrate(
+            "travelling.model:simulate", parameters, {"y": 6}, strategy="grid", backend=backend
+        )
+    assert result.best["kind"].name == "B" and result.summary["best_distance"] == 0
+
+
+@pytest.mark.parametrize("strategy", ["lhs", "tune"])
+def test_work_that_no_node_can_do_is_pending_until_one_joins(cluster, backend, strategy):
+    def on_a_gpu(params):
+        return {"y": [params["a"]] * 3, "gpu": float(os.environ["CUDA_VISIBLE_DEVICES"])}
+
+    def pending():
+        import ray
+
+        if not ray.is_initialized():
+            return 0
+        usage = ray._raylet.GcsClient(cluster.address).get_all_resource_usage(timeout=5)
+        demands = usage.resource_usage_data.resource_load_by_shape.resource_demands
+        tasks = sum(
+            e.num_infeasible_requests_queued + e.backlog_size for e in demands if "GPU" in e.shape
+        )
+        groups = ray.util.placement_group_table().values()
+        return tasks + sum(each["state"] == "PENDING" for each in groups)
+
+    with ThreadPoolExecutor(1) as pool:
+        options = {"budget": 12, "backend": backend, "config": {"resources": {"gpus": 1}}}
+        study, deadline = pool.submit(run, on_a_gpu, strategy, **options), time.monotonic() + 60
+        try:
+            while (demand := pending()) < 2 and time.monotonic() < deadline and not study.done():
+                time.sleep(0.5)
+        finally:
+            added = cluster.add_node(num_cpus=1, num_gpus=1)
+        try:
+            assert (study.result().evaluations["gpu"] == 0).all() and demand >= 2
+        finally:
+            cluster.remove_node(added)
 
 
 def test_tune_stops_poor_trials_early_keeps_to_its_budget_and_resumes(model, backend, tmp_path):

@@ -264,3 +264,33 @@ def test_our_pages_and_the_mlflow_ui_open_in_a_browser(project, client, server, 
         page.get_by_text(text, exact=True).first.wait_for(state="attached")
     page.goto(f"{address}/artifacts/plots/fit.png")
     page.wait_for_function("[...document.images].some(image => image.naturalWidth > 700)")
+
+
+def logged(tracking, **options):
+    options = {"strategy": "lhs", "budget": 5, "workers": 0, "config": {"report": False}, **options}
+    return calib.calibrate(lambda p: p, {"x": (0, 1)}, {"x": 0}, tracking=tracking, **options)
+
+
+def test_a_moved_project_keeps_its_artifacts_and_a_deleted_experiment_stays_so(project, tmp_path):
+    shutil.copytree(project / "mlruns", tmp_path / "before")
+    first = logged(f"sqlite:///{tmp_path}/before/mlflow.db").summary["mlflow_run_id"]
+    (tmp_path / "before").rename(tmp_path / "new place")
+    client = Store(uri := f"sqlite:///{tmp_path}/new place/mlflow.db").client
+
+    assert "summary.json" in [each.path for each in client.list_artifacts(first)]
+    client.delete_experiment(client.get_run(first).info.experiment_id)
+    second = client.get_run(logged(uri).summary["mlflow_run_id"]).info
+    studies = client.search_runs([second.experiment_id], "tags.`calib.kind` = 'study'")
+    assert [each.info.run_id for each in studies] == [second.run_id]
+    assert client.get_run(first).info.lifecycle_stage == "deleted"
+    assert client.get_experiment(second.experiment_id).name == "study"
+    assert not (tmp_path / "before").exists()
+
+
+def test_a_study_without_a_folder_is_kept_if_the_server_is_down(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with pytest.warns(UserWarning, match="safe on disk") as said:
+        result = logged("http://127.0.0.1:1")
+
+    assert str(result.out) in " ".join(str(each.message) for each in said)
+    assert len(calib.load(result.out).evaluations) == 5

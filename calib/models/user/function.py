@@ -3,7 +3,6 @@
 import os
 import pickle
 import random
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -41,8 +40,6 @@ class FunctionModel:
     def prepare(self, copies: Path | None) -> Call:
         if folder := copies or self.folder:
             os.chdir(folder)
-        if copies:
-            sys.path.insert(0, str(copies))
         function = self.function
         if isinstance(function, str):
             function = load_function(function, folder)

@@ -4,7 +4,7 @@ import os
 import shlex
 import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +12,7 @@ import pydantic
 from pydantic import PositiveFloat, PositiveInt
 
 from calib.errors import InputError
+from calib.files import files_in
 from calib.models.user import sources
 from calib.models.user.command import EXCHANGED, CommandModel
 from calib.models.user.fingerprints import fingerprint
@@ -105,7 +106,7 @@ class _UserSettings(ModelSettings):
             if not matches:
                 raise InputError(f"model.files: nothing in {folder} matches {pattern!r}.")
             for match in sorted(matches):
-                found |= {file.relative_to(folder).as_posix(): file for file in _files_in(match)}
+                found |= {file.relative_to(folder).as_posix(): file for file in files_in(match)}
         return found
 
 
@@ -252,16 +253,6 @@ class Command(_UserSettings):
             self.timeout,
         )
         return Blueprint(model, inputs=inputs)
-
-
-def _files_in(path: Path) -> Iterator[Path]:
-    """A folder's files, but for hidden ones, caches and what calib itself writes."""
-    if path.is_file():
-        yield path
-    elif path.is_dir() and not (path / "study.json").exists():
-        for inner in sorted(path.iterdir()):
-            if not inner.name.startswith(".") and inner.name not in ("__pycache__", "mlruns"):
-                yield from _files_in(inner)
 
 
 def _scripts(words: list[str], folder: Path) -> dict[int, Path]:

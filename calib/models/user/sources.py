@@ -11,6 +11,7 @@ import traceback
 import types
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -158,6 +159,22 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             if value is global_generator(place):
                 return global_generator, (place,)
         return super().reducer_override(value)
+
+
+def definitions_in(value: Any) -> list[Any]:
+    """One class or function from each of the user's modules that a pickle of this would name."""
+    found: dict[str, Any] = {}
+
+    class Watcher(_Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, type | types.FunctionType) and value.__module__ != "__main__":
+                found.setdefault(value.__module__, value)
+            return super().reducer_override(value)
+
+    # What cannot be pickled is refused when, and if, it has to travel.
+    with suppress(Exception):
+        Watcher(io.BytesIO()).dump(value)
+    return [each for each in found.values() if source_file(each)]
 
 
 def _dumps(function: Callable[..., Any]) -> bytes:

@@ -138,7 +138,7 @@ def _fit(books: _Books, workers: RayWorkers, reduction: int, scratch: str) -> No
     with environment(
         {
             "TUNE_MAX_PENDING_TRIALS_PG": os.environ.get(
-                "TUNE_MAX_PENDING_TRIALS_PG", str(workers.count)
+                "TUNE_MAX_PENDING_TRIALS_PG", str(workers.wanted)
             )
         }
     ):
@@ -170,7 +170,7 @@ class _Searcher(OptunaSearch):
         books, space = self._books, self._books.search.problem.space
         if books.unreserved < len(books.sizes):
             return None if books.running else self.FINISHED
-        if len(books.running) >= self._workers.count:
+        if len(books.running) >= self._workers.wanted:
             return None
         for attempt in range(_MOST_REFUSED + 1):
             asked = f"{trial_id}-{attempt}"
