@@ -261,7 +261,7 @@ def test_resume_gives_the_uninterrupted_result(strategy, tmp_path, monkeypatch):
     resumed = calib.resume(tmp_path, model)
 
     assert_same(resumed, whole)
-    assert saved > 0 and len(calls) == whole.summary["evaluations"] - saved
+    assert saved > 0 and len(calls) == whole.summary["evaluations"] - saved + REPEAT
 
     if not catalog.class_of("strategy", strategy).extendable:
         calls.clear()

@@ -62,7 +62,7 @@ class RayBackend:
 
 
 def _address_of_this_job() -> str | None:
-    """Ray sets it for a submitted job. A web address is one for submitting jobs, not for drivers."""
+    """Ray sets it for a submitted job. A web address is only for submitting jobs."""
     address = os.environ.get("RAY_ADDRESS", "").strip()
     return None if address in ("", "local") or address.startswith("http") else address
 

@@ -256,10 +256,11 @@ class Evaluator:
                 result.fill(places, rows.evaluations(self.problem))
                 continue
             self.tick()
-            if self.out_of_time and not self.supply.ready:
+            if self.out_of_time:
                 self.supply.close()
                 self.used = self.supply.done
                 break
+        self.tick()
         done = max(min(self.supply.done, request.stop) - first, 0)
         if done < len(request.places):
             return result[: request.places[done] if done else 0]

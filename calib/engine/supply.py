@@ -68,11 +68,6 @@ class Supply:
         return [waiting[at] for at in sorted(waiting) if at >= self._ledger.stored]
 
     @property
-    def ready(self) -> bool:
-        """Whether the next evaluation has finished."""
-        return self.done in self._finished
-
-    @property
     def unclaimed(self) -> bool:
         """Whether stored evaluations lie beyond all that were asked for."""
         return bool(self._kept)
@@ -91,18 +86,18 @@ class Supply:
             self._send().feed()
 
     def take(self, stop: int) -> Iterator[Rows | None]:
-        """The evaluations up to an index, and None between looks at the workers."""
+        """The evaluations up to an index, and None before each look at the workers."""
         while self.done < stop:
             if self.done < self._ledger.stored:
                 yield self._hand_over(self._replayed(self._ledger.recall(self.done, stop)))
             elif self.done in self._finished:
                 yield self._hand_over(self._finished.pop(self.done))
             else:
-                self._look()
                 yield None
+                self._look()
         while self.dispatcher and self.dispatcher.only_repeating:
-            self._look()
             yield None
+            self._look()
 
     def take_stored(self, stop: int) -> Iterator[Rows]:
         """Stored evaluations up to an index, without a strategy asking for them."""

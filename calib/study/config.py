@@ -82,7 +82,7 @@ class Resources(Settings):
     cores: PositiveInt = 1
     memory: PositiveFloat | None = None
     """In gigabytes."""
-    gpus: NonNegativeFloat = 0
+    gpus: NonNegativeFloat = 0.0
     """A whole number, or a share of one that several simulations use."""
 
     @pydantic.field_validator("gpus")
@@ -159,7 +159,7 @@ class StudyConfig(_Fitting):
     @pydantic.model_validator(mode="after")
     def _check_stages(self) -> "StudyConfig":
         if self.budget == 0 and not self.reuse:
-            raise ValueError("budget must be greater than 0, unless `reuse` gives earlier runs")
+            raise ValueError("budget: Input should be greater than 0, unless `reuse` gives runs")
         names = [stage.name.lower() for stage in every_stage(self.stages)]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"stages: the name {repeated[0]!r} is used twice")

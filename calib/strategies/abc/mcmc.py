@@ -113,7 +113,8 @@ class MCMC(PosteriorStrategy):
         share = min(0.2, 1.6 * max(left or search.known.count, 1) ** -0.28)
         if pilot.starts_with_moves:
             share /= 10
-        runs = count + sum(each.count for each in search.known.draws)
+        # Reused runs may lie elsewhere, so they count only where there are no others.
+        runs = count + sum(each.count for each in search.known.draws if each.first >= 0 or not left)
         size = max(2, round(min(share * runs, most_draws(search), 500 if self.h else np.inf)))
 
         def close_enough(particles: Particles) -> bool:

@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize
 
 import calib
-from calib.study import stages
+from calib.study import stage_search
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -19,12 +19,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
     ],
 )
 def test_the_minimum_is_that_of_distance_plus_penalty(strategy, distance, norm, monkeypatch):
-    class Penalised(stages.Evaluator):
+    class Penalised(stage_search.Evaluator):
         def __init__(self, problem, *others, **named):
             problem = replace(problem, penalty=lambda batch: 0.5 * batch.values)
             super().__init__(problem, *others, **named)
 
-    monkeypatch.setattr(stages, "Evaluator", Penalised)
+    monkeypatch.setattr(stage_search, "Evaluator", Penalised)
     result = calib.calibrate(
         lambda p: {"a": p["x"], "b": p["x"]},
         {"x": (0, 10)},
