@@ -271,7 +271,7 @@ def test_resume_gives_the_uninterrupted_result(strategy, tmp_path, monkeypatch):
     calls.clear()
     longer = calib.resume(tmp_path, model, budget=2 * BUDGET)
     pd.testing.assert_frame_equal(longer.evaluations[: len(whole.evaluations)], whole.evaluations)
-    assert len(calls) == len(longer.evaluations) - len(whole.evaluations)
+    assert len(calls) == len(longer.evaluations) - len(whole.evaluations) + REPEAT
     assert len(longer.evaluations) <= 2 * BUDGET
 
 

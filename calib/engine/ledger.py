@@ -1,5 +1,6 @@
 """Every evaluation, in order, in Parquet parts. It is also the checkpoint."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -22,7 +23,8 @@ _SMALL_CELLS = 100_000
 _LARGE_CELLS = 2_000_000
 # Finished evaluations that wait for an earlier one. Readers pass over names that begin with "_".
 _AHEAD = "_ahead.parquet"
-_DRAWS = "_draws.parquet"
+# How they were drawn. It stands beside the folder, which then holds nothing but evaluations.
+_DRAWS = "../sampling.parquet"
 
 
 def _part_name(start: int) -> str:
@@ -40,7 +42,11 @@ def tables_in(folder: Path) -> Iterator[pa.Table]:
 
 
 def drawn_in(folder: Path) -> list[Draws]:
-    return draws_in(_read(folder / _DRAWS)) if (folder / _DRAWS).exists() else []
+    return draws_in(_read(file)) if (file := _within(folder, _DRAWS)).exists() else []
+
+
+def _within(folder: Path, name: str) -> Path:
+    return Path(os.path.normpath(folder / name))
 
 
 class Ledger:
@@ -186,7 +192,7 @@ class Ledger:
         if self.folder is None:
             self.shelf[name] = table
             return
-        with replacing(self.folder / name, durable=True) as scratch:
+        with replacing(_within(self.folder, name), durable=True) as scratch:
             pq.write_table(
                 table,
                 scratch,
@@ -216,13 +222,13 @@ class Ledger:
             self.ahead = [rows.between(self.stored, rows.stop) for rows in waiting]
 
     def _optional(self, name: str) -> pa.Table | None:
-        if self.folder is None or not (self.folder / name).exists():
+        if self.folder is None or not (file := _within(self.folder, name)).exists():
             return None
         try:
-            return _read(self.folder / name)
+            return _read(file)
         except InputError:
-            (self.folder / name).replace(self.folder / f"_damaged-{name}")
-            self.notices.append(f"{self.folder / name} was damaged, and is set aside.")
+            file.replace(file.with_name(f"_damaged-{file.name}"))
+            self.notices.append(f"{file} was damaged, and is set aside.")
             return None
 
     def _set_aside(self, part: Path) -> None:

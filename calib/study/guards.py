@@ -12,12 +12,11 @@ from calib.problem.model import UserModel, is_external
 from calib.study.jobs import job_of
 from calib.study.plan import Plan
 from calib.study.reuse import INSIST
-from calib.study.sources import REUSED
 
 
 def require_resumable(out: Path, plan: Plan, backend: Backend, finished: bool) -> None:
-    for name in ("evaluations", REUSED):
-        for folder in (out / name, *out.glob(f"*/{name}")):
+    for folder in out.rglob("evaluations"):
+        if "superseded" not in folder.relative_to(out).parts:
             verify(folder)
     if finished and not any(read_json(each).get("out_of_time") for each in out.glob("stage.json")):
         return

@@ -32,7 +32,7 @@ from calib.study.config import BackendSettings
 from calib.study.guards import require_resumable
 from calib.study.plan import Plan, make_plan
 from calib.study.result import Result, load
-from calib.study.sources import sources_of
+from calib.study.sources import REUSED, sources_of
 from calib.study.stages import Observer, Runner, Waiting
 from calib.tracking.tracker import Tracker
 
@@ -169,7 +169,7 @@ def _resumed(out: Path, plan: Plan, stored: dict[str, Any], observer: Observer) 
 
 
 def _has_runs(out: Path) -> bool:
-    return any(out.rglob("evaluations/part-*.parquet"))
+    return any(part.parents[1].name != REUSED for part in out.rglob("evaluations/part-*.parquet"))
 
 
 def _differs(given: Any, stored: Any) -> bool:

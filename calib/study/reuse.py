@@ -24,7 +24,7 @@ from calib.problem.problem import Problem
 from calib.study.origins import UnknownPriors, keys_of, model_difference, space_of
 from calib.study.plan import Plan
 from calib.study.resemblance import resembles_prior
-from calib.study.sources import REUSED, Source, sources_of, unpacked
+from calib.study.sources import RECORD, REUSED, Source, sources_of, unpacked
 
 INSIST = "If the model is the same in all that matters, give trust_model=true."
 _OUTSIDE = "lie outside the priors or constraints"
@@ -51,9 +51,11 @@ class Reused:
 def take_in(plan: Plan, problem: Problem, folder: Path | None) -> Reused:
     """The runs of the plan's `reuse`, from their sources or from the stage's own copy."""
     home, layout = folder and folder / REUSED, Layout.of(problem)
-    if home and (home / "_record.json").exists():
+    if home and (home / RECORD).exists():
         return _with_spaces(
-            Reused(Ledger(home, layout), **read_json(home / "_record.json")), plan, problem
+            Reused(Ledger(home and home / "evaluations", layout), **read_json(home / RECORD)),
+            plan,
+            problem,
         )
     sources = [source for given in plan.config.reuse for source in sources_of(given)]
     for source in sources:
@@ -62,14 +64,14 @@ def take_in(plan: Plan, problem: Problem, folder: Path | None) -> Reused:
             raise InputError(f"reuse: {source.name} ran a different model: {unlike}. {INSIST}")
     if home:
         shutil.rmtree(home, ignore_errors=True)
-    copier = _Copier(plan, problem, Reused(Ledger(home, layout)))
+    copier = _Copier(plan, problem, Reused(Ledger(home and home / "evaluations", layout)))
     # A run that is given twice keeps the density that one source knows for it.
     for source in sorted(sources, key=lambda s: (not s.origin, -sum(d.count for d in s.draws))):
         copier.add(source)
     reused = copier.finished()
     if home:
         record = {key: value for key, value in vars(reused).items() if key != "ledger"}
-        write_json(home / "_record.json", record)
+        write_json(home / RECORD, record)
     return _with_spaces(reused, plan, problem)
 
 

@@ -23,8 +23,8 @@ from calib.study.folder import read_config, read_record, relocated
 from calib.study.origins import Origin
 from calib.study.run_tables import outputs_in, read_runs, with_targets
 
-REUSED = "_reused"
-"""In a stage's folder: the ledger of the runs that it took in."""
+REUSED, RECORD = "_reused", "reused.json"
+"""In a stage's folder: the runs that it took in, and their record."""
 _ROWS_AT_ONCE = 65_536
 
 
@@ -65,8 +65,8 @@ def sources_of(given: Any) -> list[Source]:
         stage = read_json(place / "stage.json") if (place / "stage.json").exists() else {}
         values = stage.get("values") or stage.get("held", {})
         origin = Origin(config, record["inputs"], values, record.get("keys", {}))
-        for folder in (place / REUSED, place / "evaluations"):
-            draws, file = drawn_in(folder), folder / "_record.json"
+        for home in (place / REUSED, place):
+            draws, file = drawn_in(folder := home / "evaluations"), home / RECORD
             priors = read_json(file)["priors"] if file.exists() else [None] * len(draws)
             sources.append(of_study(str(given), partial(tables_in, folder), origin, draws, priors))
     return sources

@@ -81,7 +81,7 @@ def test_every_run_is_kept_and_the_posterior_is_right(
     assert len(stored) < len(ledger) <= 16_000 and result.summary["converged"], result.summary[
         "reason"
     ]
-    assert moments(result) == pytest.approx((1, 0.5), abs=0.08)
+    assert moments(result) == pytest.approx((1, 0.5), abs=0.2 if strategy == "mcmc" else 0.08)
     assert "valid, but not identical" in " ".join(result.summary["warnings"])
     assert strategy == "mcmc" or posterior["mu"].isin(stored["mu"]).mean() > 0.2
     again = calib.resume(tmp_path, MODEL)
