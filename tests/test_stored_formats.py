@@ -4,10 +4,12 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import calib
+from calib.engine.seeds import Seeds
 from calib.study.folder import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -45,6 +47,19 @@ def test_resume_and_compare(project, cli):
     )
     done = cli("compare", project / "finished", project / "interrupted", "tracking=off")
     assert done.returncode == 0 and "on fresh simulations" in done.stdout
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_replay_that_diverges_goes_on(project, monkeypatch):
+    stored = pd.read_parquet(project / "interrupted" / "second" / "evaluations")
+    finished = calib.load(project / "finished")
+    monkeypatch.setattr(Seeds, "strategy_rng", lambda self: np.random.default_rng(1))
+
+    assert calib.resume(project / "finished").posterior.equals(finished.posterior)
+    resumed = calib.resume(project / "interrupted")
+    pd.testing.assert_frame_equal(resumed.evaluations[: len(stored)], stored)
+    assert len(stored) < len(resumed.evaluations) <= resumed.summary["budget"]
+    assert resumed.summary["metrics"]["diverged_at"] == len(stored)
 
 
 def test_a_newer_format_is_refused_by_name(project, cli):

@@ -15,6 +15,9 @@ from calib.engine.shared_files import sharing
 from calib.engine.work import Job, Simulated, Workers
 from calib.problem.model import Batch, Kernel, UserModel
 
+_SLOTS = 4
+"""Chunks for each worker, which it goes on with while the strategy is busy."""
+
 
 def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
@@ -53,7 +56,7 @@ class _Threads:
     overhead = 1e-4
 
     def __init__(self, model: Kernel, count: int) -> None:
-        self._model, self.count, self.slots = model, count, 2 * count
+        self._model, self.count, self.slots = model, count, _SLOTS * count
         self._pool = ThreadPoolExecutor(count, "calib")
 
     def submit(self, chunk: Batch, brief: bool) -> Future[Simulated]:
@@ -69,7 +72,7 @@ class _Processes:
     overhead = 3e-4
 
     def __init__(self, job: Job, count: int) -> None:
-        self.count, self.slots = count, 2 * count
+        self.count, self.slots = count, _SLOTS * count
         self._cancelled = threading.Event()
         assert isinstance(job.model, UserModel)
         given = serialise(job), job.cores, job.model.timeout

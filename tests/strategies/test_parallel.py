@@ -20,6 +20,7 @@ def noisy(params, rng):
 
 def run(strategy, model=noisy, **options):
     options = {"strategy": strategy, "workers": 0, **options}
+    options |= {"likelihood": {"name": "normal", "se": 1}} if strategy == "bayes" else {}
     parameters = {"mu": (-5, 5), "nu": (-5, 5)}
     return calib.calibrate(model, parameters, {"y": 1, "z": 0}, **options)
 
@@ -90,7 +91,8 @@ def on_paper(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("strategy", "workers"), [*((each, 32) for each in SAMPLERS), ("smc", 128)]
+    ("strategy", "workers"),
+    [*((each, 32) for each in SAMPLERS), ("smc", 128), ("bayes", 32), ("bayes", 128)],
 )
 def test_workers_are_busy_and_who_finishes_first_does_not_matter(on_paper, strategy, workers):
     share, result = on_paper(strategy, workers, parallel=workers)
@@ -105,7 +107,7 @@ def test_workers_that_cannot_be_used_are_mentioned(on_paper):
     assert share < 0.3 and "parallel=32" in " ".join(result.summary["warnings"])
 
 
-@pytest.mark.parametrize("strategy", SAMPLERS)
+@pytest.mark.parametrize("strategy", [*SAMPLERS, "bayes"])
 def test_a_time_limit_drops_the_queue_and_a_resume_makes_it_good(strategy, tmp_path, monkeypatch):
     whole, options = run(strategy, budget=1500, parallel=16), {"budget": 1500, "parallel": 16}
     with monkeypatch.context() as patch:

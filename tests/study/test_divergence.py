@@ -63,6 +63,7 @@ def interrupted(monkeypatch):
     ("strategy", "options"),
     [
         *((name, {}) for name in ("rejection", "smc", "imabc", "mcmc")),
+        ("bayes", {"likelihood": {"name": "normal", "se": 0.1}}),
         ("smc", {"distance": "mad"}),
         ("smc", {"parallel": 16}),
         ("smc", {"likelihood": {"name": "normal", "se": 0.01}}),

@@ -164,6 +164,35 @@ def test_a_study_needs_its_source_no_more_once_it_has_begun(tmp_path):
     assert longer.summary["reused"] == 2000 and "diverged_at" not in longer.summary["metrics"]
 
 
+def curved(params):
+    return {"y": params["mu"], "w": params["nu"] - params["mu"] ** 2}
+
+
+def sampled(strategy, budget, value=1.0, **options):
+    """The posterior of mu is normal, and the evidence is 1 over the priors' area."""
+    targets = {"y": {"value": value, "se": 0.5}, "w": {"value": 0, "se": 0.2}}
+    parameters = {"mu": (-5, 5), "nu": (-5, 25)}
+    return run(strategy, budget, curved, parameters, targets, **options)
+
+
+@pytest.mark.parametrize(
+    ("before", "budget", "value"),
+    [
+        ("auto", 0, 1.0),
+        ("auto", 0, 1.2),
+        ("auto", 1500, -1),
+        ("sobol", 1500, 1),
+        ("cmaes", 1500, 1),
+    ],
+)
+def test_bayes_keeps_its_posterior_and_evidence_exact(before, budget, value):
+    result = sampled(None, budget, value, reuse=sampled(before, 3000))
+
+    assert result.summary["strategy"] == "bayes" and result.summary["converged"]
+    assert moments(result) == pytest.approx((value, 0.5), abs=0.05)
+    assert result.summary["metrics"]["log_evidence"] == pytest.approx(-np.log(300), abs=0.1)
+
+
 def exact(params):
     return {"y": params["mu"] ** 3, "w": params["nu"] * params.get("scale", 1)}
 

@@ -74,9 +74,9 @@ class Mixture:
             return Draws()
         return Draws((1 - self.prior_share) * self.shares, self.means, self.roots, self._freedom)
 
-    def blended(self, other: "Mixture") -> "Mixture":
-        """Half of the draws from each."""
-        shares = np.append(self.shares, other.shares) / 2
+    def blended(self, other: "Mixture", share: float = 0.5) -> "Mixture":
+        """With this share of the draws from the other."""
+        shares = np.append((1 - share) * self.shares, share * other.shares)
         pairs = zip(
             (self.means, self.roots, self.inverse_roots),
             (other.means, other.roots, other.inverse_roots),

@@ -13,7 +13,7 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.strategies.bayes.pool import Pool
-from calib.strategies.bayes.proposal import Proposal
+from calib.strategies.bayes.proposal import Earlier, Proposal
 
 _FEWEST_IN_A_TAIL = 5
 _NEGLIGIBLE = 0.005
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 0.005
 class Round:
     """One proposal, and running totals of the weights of its draws."""
 
-    proposal: Proposal
+    proposal: Proposal | Earlier
     power: float
     """The power of the likelihood that the proposal was fitted to."""
     drawn: int = 0

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from calib.strategies.abc.mixture import Mixture
 from calib.strategies.abc.weights import normalised
 from calib.strategies.bayes.fitting import moved, pruned, split
 from calib.strategies.bayes.normals import Normals
+from calib.strategies.known import Weighing
 
 Guess = Callable[[Floats], Floats]
 """From scores to the logarithm of the density that a round aims at, up to a constant."""
@@ -36,6 +38,8 @@ class Screened:
     """The least chance of passing, which bounds the harm of a wrong guess."""
     passed: float
     """About what share of the draws pass."""
+    outline: Mixture
+    """About where they lie. It errs on the narrow side, which keeps a later study's weights even."""
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Floats, Bools]:
         scores = self.mixture.sample(rng, count)
@@ -70,6 +74,13 @@ class Proposal:
         """About what share of the draws pass."""
         return 1 / (self.doubt + (1 - self.doubt) / self.screened.passed) if self.screened else 1.0
 
+    @cached_property
+    def outline(self) -> Mixture:
+        """A mixture that is close to it, and that the ledger can record."""
+        return (
+            self.screened.outline.blended(self.plain, self.doubt) if self.screened else self.plain
+        )
+
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Floats, Bools]:
         """Draws, and whether each passed."""
         plain = rng.random(count) < self.doubt * self.passed
@@ -85,6 +96,16 @@ class Proposal:
         if self.screened:
             logs = np.logaddexp(logs, math.log1p(-share) + self.screened.log_density(scores))
         return logs
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """The density of the runs that were known before the search began."""
+
+    known: Weighing
+
+    def log_density(self, scores: Floats) -> Floats:
+        return self.known.log_density(scores) - math.log(len(self.known))
 
 
 def _rehearsal_size(dimension: int) -> int:
@@ -104,11 +125,15 @@ def _covering(mixture: Normals) -> Mixture:
     return Normals.blend([(1 - _WIDE_SHARE, body), (_WIDE_SHARE, wider)]).proposal(_PRIOR_SHARE)
 
 
+def _flatter(mixture: Normals) -> float:
+    """Screening can only take draws away, so the mixture aims at the guess to this power."""
+    return 1 / (1 + 1.2 / math.sqrt(mixture.means.shape[1]))
+
+
 def adapted(rng: np.random.Generator, mixture: Normals, guess: Guess) -> Normals:
     """The mixture moved to the guess, in tempered steps that need no simulation."""
     count = _rehearsal_size(mixture.means.shape[1])
-    # Screening can only take draws away, so the mixture aims at a flatter density.
-    flatter = 1 / (1 + 1.2 / math.sqrt(mixture.means.shape[1]))
+    flatter = _flatter(mixture)
     for step in range(_MOST_STEPS):
         cover = _covering(mixture)
         scores = cover.sample(rng, count)
@@ -146,6 +171,6 @@ def screened(
     while (passed := float(np.exp(np.minimum(logs - bar, 0)).mean())) < _LEAST_PASSED:
         bar = min(bar - 0.2, float(logs[logs < bar].max(initial=bar - 1)))
     floor = min(doubt * passed, 1)
-    return Screened(
-        cover, guess, bar, floor, float(np.maximum(np.exp(np.minimum(logs - bar, 0)), floor).mean())
-    )
+    passed = float(np.maximum(np.exp(np.minimum(logs - bar, 0)), floor).mean())
+    narrower = replace(mixture, roots=mixture.roots * math.sqrt(_flatter(mixture)))
+    return Screened(cover, guess, bar, floor, passed, narrower.proposal(_PRIOR_SHARE))

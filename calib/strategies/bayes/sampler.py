@@ -4,15 +4,17 @@ The first round simulates draws from the prior, and each later one draws from th
 """
 
 import math
-from dataclasses import replace
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Search
-from calib.strategies.sampling import room
-from calib.strategies.abc.mixture import Mixture
+from calib.strategies.abc.mixture import Mixture, fit_mixture
 from calib.strategies.abc.particles import Particles
 from calib.strategies.abc.scores import log_prior
 from calib.strategies.abc.storage import OutputStore
@@ -21,7 +23,10 @@ from calib.strategies.bayes.estimate import Round
 from calib.strategies.bayes.guide import Guide
 from calib.strategies.bayes.pool import Pool
 from calib.strategies.bayes.prior import cells_at, log_penalty, points_at
-from calib.strategies.bayes.proposal import Proposal
+from calib.strategies.bayes.proposal import Earlier, Proposal
+from calib.strategies.drawing import queue_length
+from calib.strategies.known import Weighing, closest
+from calib.strategies.sampling import room
 
 _MOST_KEPT = 30_000
 """Rows of the pool, so that memory stays level."""
@@ -31,6 +36,18 @@ _MOST_DRAWS_PER_SIMULATION = 1_000_000
 _FIRST_LOOK = 0.06
 """The share of the budget that is drawn from the prior."""
 _FEWEST_POSSIBLE = 3
+_MOST_GUIDES = 3000
+_QUEUED_ROUNDS = 2
+"""Under `parallel`, the queue is so many small rounds, which run while the guide learns."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    scores: Floats
+    log_own: Floats
+    places: Ints
+    """How many draws came before each run's, and then how many there were in all."""
+    results: Callable[[], Evaluations]
 
 
 class Sampler:
@@ -43,56 +60,114 @@ class Sampler:
         self.pool = self._rows(np.empty((0, self.dimension)), none, np.empty(0), np.empty(0))
         self.guide = Guide(search.problem.space, search.rng)
         self._first = search.used
-        self._highest = -math.inf
+        self._highest, self._looked, self._guides = -math.inf, False, self.pool
+        self._queue: deque[tuple[Proposal, Round, list[_Part]]] = deque()
+        self._known = Weighing(search)
+        if search.known.count:
+            self._take_in_known()
 
     def advance(self, limit: int) -> None:
         """Sample until `search.used` reaches `limit`."""
         search, budget = self.search, limit - self._first
         while left := room(search, limit):
             proposal, count = self._next_round(budget)
-            if not self._simulate(proposal, left if left < 1.4 * count else count):
-                return
+            sizes = _in_rounds(search, count, left, len(self._queue))
+            for size in sizes:
+                self._submit(proposal, size)
+            if not self._collect(leave=_QUEUED_ROUNDS * (search.parallel > 1)):
+                break
+        self._collect()
 
     def with_outputs(self, pool: Pool) -> Evaluations:
         rows = Particles(pool.scores, pool.simulations, pool.log_likelihoods)
         return self._store.with_outputs(rows).simulations
 
     def _next_round(self, budget: int) -> tuple[Proposal, int]:
-        spent = self.search.used - self._first
-        if np.count_nonzero(self.pool.possible) >= _FEWEST_POSSIBLE:
-            return self.guide.propose(self.pool, spent, budget)
-        look = min(_FIRST_LOOK * budget, _MOST_KEPT / 3)
-        look = max(look, 2 * self.guide.working_size(budget), spent / 2)
+        spent, working = self.search.used - self._first, self.guide.working_size(budget)
+        look = max(min(_FIRST_LOOK * budget, _MOST_KEPT / 3), 2 * working, spent / 2)
+        looked, self._looked = self._looked or self._known.from_prior >= look, True
+        pool = self.pool
+        if len(self._guides) and pool.size() < working:
+            pool = Pool.join([self._guides, pool])
+        if looked and np.count_nonzero(pool.possible) >= _FEWEST_POSSIBLE:
+            return self.guide.propose(pool, spent, budget)
         return Proposal(Mixture.prior(self.dimension)), math.ceil(look)
 
-    def _simulate(self, proposal: Proposal, count: int) -> bool:
-        """Add a round of `count` simulations, and say whether any could be made."""
+    def _submit(self, proposal: Proposal, count: int) -> None:
+        """Queue a round of `count` simulations."""
         search, space = self.search, self.search.problem.space
-        this, limit, parts = Round(proposal, self.guide.power), search.used + count, []
-        while wanted := room(search, limit):
-            if this.drawn > _MOST_DRAWS_PER_SIMULATION * (this.simulated + 1):
+        first, total, parts, outline = search.used, 0, [], proposal.outline
+        while wanted := room(search, first + count):
+            if total > _MOST_DRAWS_PER_SIMULATION * (search.used - first + 1):
                 break
             scores, log_own, places, drawn = self._draws(proposal, min(wanted, search.batch_limit))
-            found = search.evaluate(points_at(space, scores)) if len(scores) else self.best[:0]
-            # Draws that were refused cost nothing, yet count towards the density.
-            drawn = drawn if len(found) == len(scores) else int(places[len(found)])
-            if not len(found):
-                this.drawn += drawn
+            draws, total = outline.as_draws(), total + drawn
+            if len(scores) and not draws.is_prior:
+                logs = outline.log_density(scores) - log_own - math.log(drawn / len(scores))
+                draws = replace(draws, log_corrections=logs)
+            results = search.submit(points_at(space, scores), draws=draws)
+            parts.append(_Part(scores, log_own, np.append(places, drawn), results))
+            if len(scores) < min(wanted, search.batch_limit) and search.parallel == 1:
+                # Under scarce constraints, simulations begin while the drawing goes on.
+                results()
+        self._queue.append((proposal, Round(proposal, self.guide.power), parts))
+
+    def _collect(self, leave: int = 0) -> bool:
+        """Add the earliest rounds to the pool, and say whether any run could be made."""
+        count = len(self.rounds)
+        while len(self._queue) > leave:
+            proposal, this, parts = self._queue.popleft()
+            size = sum(len(part.scores) for part in parts)
+            pools = [self._finished(this, parts.pop(0), size) for _ in range(len(parts))]
+            if this.simulated:
+                new = Pool.join(pools)
+                self.guide.learn(proposal, new)
+                self._admit(this, new)
+        return len(self.rounds) > count
+
+    def _finished(self, this: Round, part: _Part, size: int) -> Pool:
+        found = part.results()
+        scores, log_own = part.scores[: len(found)], part.log_own[: len(found)]
+        logs = self._log_likelihoods(found)
+        # Draws that were refused cost nothing, yet count towards the density.
+        this.add(log_prior(scores) + logs - log_own, int(part.places[len(found)]))
+        this.used = int(found.index.max(initial=this.used - 1)) + 1
+        return self._thinned(self._rows(scores, found, logs, log_own), size)
+
+    def _thinned(self, part: Pool, size: int) -> Pool:
+        """Its share of the rows that a round of this size may keep."""
+        if size <= _MOST_KEPT or not len(part):
+            return part
+        worth = np.full(len(part), 0.1 / len(part))
+        if part.possible.any():
+            worth += normalised(part.log_posteriors - part.log_own - part.log_kept)
+        return part.thinned(self.search.rng, worth, len(part) * _MOST_KEPT / size)
+
+    def _take_in_known(self) -> None:
+        """Runs of known density are a first round. The closest of the others guide."""
+        search, known, parts = self.search, self._known, []
+        this = Round(Earlier(known), 0.0, used=search.used)
+        for found in search.known.scan():
+            if not len(found := found[known.counts(found.index)]):
                 continue
-            scores, log_own = scores[: len(found)], log_own[: len(found)]
-            logs = self._log_likelihoods(found)
-            log_weights = log_prior(scores) + logs - log_own
-            this.add(log_weights, drawn)
-            part = self._rows(scores, found, logs, log_own)
-            if count > _MOST_KEPT:
-                worth = normalised(log_weights) if part.possible.any() else np.zeros(len(part))
-                worth += 0.1 / len(part)
-                part = part.thinned(search.rng, worth, len(part) * _MOST_KEPT / count)
-            parts.append(part)
+            scores, logs = known.scores(found), self._log_likelihoods(found)
+            log_own = log_prior(scores) + known.log_ratio(found.points) - math.log(len(known))
+            corrections = known.log_corrections(found.index)
+            this.add(log_prior(scores) + logs - log_own + corrections, 0)
+            part = replace(self._rows(scores, found, logs, log_own), log_kept=-corrections)
+            parts.append(self._thinned(part, len(known)))
         if parts:
-            this.used = search.used
+            this.drawn = len(known)
             self._admit(this, Pool.join(parts))
-        return bool(parts)
+        others = closest(search, _MOST_GUIDES, lambda index: ~known.counts(index))
+        others = others[np.unique(others.points, axis=0, return_index=True)[1]]
+        if len(others) >= _FEWEST_POSSIBLE:
+            scores = known.scores(others)
+            fitted = fit_mixture(search.rng, scores, np.full(len(scores), 1 / len(scores)))
+            log_own = fitted.log_density(scores)
+            rows = self._rows(scores, others, self._log_likelihoods(others), log_own)
+            totals = log_own + math.log(len(scores))
+            self._guides = replace(rows, rounds=np.full(len(rows), -1), log_total=totals)
 
     def _draws(self, proposal: Proposal, wanted: int) -> tuple[Floats, Floats, Ints, int]:
         """Up to `wanted` draws to simulate, their density, their places, and how many were made."""
@@ -131,12 +206,11 @@ class Sampler:
         )
 
     def _admit(self, this: Round, new: Pool) -> None:
-        self.guide.learn(this.proposal, new)
         old, log_count = self.pool, math.log(this.drawn)
         totals = log_count + new.log_own
-        for each in self.rounds:
-            logs = math.log(each.drawn) + each.proposal.log_density(new.scores)
-            totals = np.logaddexp(totals, logs)
+        for proposal, rounds in groupby(self.rounds, key=lambda each: each.proposal):
+            log_drawn = math.log(sum(each.drawn for each in rounds))
+            totals = np.logaddexp(totals, log_drawn + proposal.log_density(new.scores))
         raised = np.logaddexp(old.log_total, log_count + this.proposal.log_density(old.scores))
         pool = Pool.join([replace(old, log_total=raised), replace(new, log_total=totals)])
         self.rounds.append(this)
@@ -149,6 +223,16 @@ class Sampler:
         self.pool = pool
         figures = {"power": this.power, "effective_size": this.size, "simulations": this.used}
         self.search.trace(len(self.rounds), figures)
+
+
+def _in_rounds(search: Search, count: int, left: int, queued: int) -> list[int]:
+    """The sizes of the rounds for one proposal. The last ones stay in the queue."""
+    small = math.ceil(queue_length(search) / _QUEUED_ROUNDS)
+    count = max(count, (_QUEUED_ROUNDS + 1 - queued) * small)
+    if left < 1.4 * count:
+        return [left]
+    waiting = small and min(count // small - 1, _QUEUED_ROUNDS)
+    return [count - waiting * small, *[small] * waiting]
 
 
 def _residuals(problem: Problem, found: Evaluations) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from calib.errors import listed
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
-from calib.problem.search import Outcome, Posterior, Search, Strategy
+from calib.problem.search import Outcome, Posterior, Search, Strategy, Use
 from calib.strategies.abc.common import limit_reached, most_draws, timed_out
 from calib.strategies.bayes.estimate import Estimate, estimate
 from calib.strategies.bayes.noise import measure_noise, repeats_for
@@ -17,6 +17,7 @@ from calib.strategies.bayes.prior import prior_mass
 from calib.strategies.bayes.report import describe_rounds
 from calib.strategies.bayes.sampler import Sampler
 from calib.strategies.bayes.verdict import faults_of
+from calib.strategies.sampling import each_budget
 
 _NEGLIGIBLE = 1e-6
 """The weight of all the lightest draws, which are left out."""
@@ -29,6 +30,7 @@ class Bayes(Strategy):
 
     extendable: ClassVar[bool] = True
     uses_errors: ClassVar[bool] = True
+    reuses: ClassVar[Use] = "weights"
 
     def default_budget(self, problem: Problem) -> int:
         return 10_000
@@ -43,10 +45,7 @@ class Bayes(Strategy):
 
     def run(self, search: Search) -> Outcome:
         sampler, outcome = Sampler(search), None
-        # Each budget is spent in turn, so that a raised one retraces the last.
-        for budget in search.budgets:
-            if outcome is not None and search.stopped:
-                break
+        for budget in each_budget(search):
             limit = budget - repeats_for(search.problem, budget)
             sampler.advance(limit)
             outcome = _conclude(sampler, budget, timed_out(search, limit))
