@@ -18,6 +18,8 @@ from calib.problem.space import Space
 from calib.strategies.abc.mixture import Mixture, fit_mixture
 from calib.strategies.abc.scores import log_prior, to_points, to_scores
 
+GUIDED = 0.7
+"""The share of a proposal that follows the guides."""
 _CELL_POINTS = 32
 """An integer owns an interval of scores, over which a density is averaged at this many."""
 _SHARE_DRAWS, _MOST_SHARE_DRAWS, _ENOUGH_ALLOWED = 50_000, 4_000_000, 40_000
@@ -126,12 +128,12 @@ class Weighing:
         return [replace(mixture.as_draws(), first=first, count=int(ends.max()) - first + 1)]
 
 
-def weighted_reused(search: Search) -> int:
-    """How many runs a sampler can count on beyond its budget."""
+def weighted_runs(search: Search, budget: int) -> int:
+    """How many runs a sample can rest on: what a budget leaves, and those of known density."""
     known = search.known
     if not known.draws and search.used >= search.budgets[0]:
-        return known.reused
-    return sum(each.count for each in known.draws if each.first < 0)
+        return budget + known.reused
+    return budget - (known.count - known.reused) + sum(each.count for each in known.draws)
 
 
 def closest(

@@ -16,7 +16,7 @@ from calib.strategies.abc.imabc_intervals import Intervals, declared_intervals
 from calib.strategies.abc.imabc_report import describe_search, traced
 from calib.strategies.abc.imabc_sampler import Ending, Sampler, Sizes
 from calib.strategies.abc.weights import FEWEST_DRAWS
-from calib.strategies.known import weighted_reused
+from calib.strategies.known import weighted_runs
 
 _ITERATIONS = 25
 
@@ -65,7 +65,7 @@ class IMABC(PosteriorStrategy):
 
         def sampling(budget: int, limit: int) -> Outcome:
             sizes = self._sizes(
-                search, budget + weighted_reused(search), bool(intervals.derived.any())
+                search, weighted_runs(search, budget), bool(intervals.derived.any())
             )
             return self._outcome(search, sampler, sampler.advance(sizes, limit), budget, limit)
 

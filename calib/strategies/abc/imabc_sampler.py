@@ -28,7 +28,7 @@ from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.scores import log_prior
 from calib.strategies.abc.weights import FEWEST_DRAWS, rows_to_keep, running_effective_size
 from calib.strategies.drawing import Drawing, Proposal, queue_length
-from calib.strategies.known import Weighing, closest
+from calib.strategies.known import GUIDED, Weighing, closest
 from calib.strategies.sampling import room
 
 Ending = Literal["reached", "limit", "iterations", "empty", "full"]
@@ -37,7 +37,7 @@ Ending = Literal["reached", "limit", "iterations", "empty", "full"]
 _BROAD_AT_FIRST = 0.4
 _BROAD_AT_THE_END = 0.75
 # Known runs of unknown density help to shape the proposals of so many iterations.
-_GUIDED = 4
+_GUIDED_ITERATIONS = 4
 # The share of the latest iteration's yield that a forecast counts on.
 _TRUST = 0.7
 _PAIRS = 16
@@ -142,7 +142,7 @@ class Sampler:
         search, known = self._search, self._known
         if self.history or not search.known.count:
             return None
-        guide = closest(search, sizes.neighbours, lambda index: ~known.counts(index))
+        guide = closest(search, 2 * sizes.neighbours, lambda index: ~known.counts(index))
         self._guide = known.scores(guide)
         for part in search.known.scan():
             part = part[part.succeeded & known.counts(part.index)]
@@ -208,9 +208,10 @@ class Sampler:
             # The centres' normals alone close in on the best fits, and leave the tails unvisited.
             broad = int(share * (_BROAD_AT_THE_END if finished else _BROAD_AT_FIRST))
             mixture = fit_proposal(self._search.rng, guide.scores, guide.weights)
-            if len(self._guide) > 2 and len(self.history) <= _GUIDED:
+            if len(self._guide) > 2 and len(self.history) <= _GUIDED_ITERATIONS:
                 evenly = np.full(len(self._guide), 1 / len(self._guide))
-                mixture = mixture.blended(fit_proposal(self._search.rng, self._guide, evenly))
+                guided = fit_proposal(self._search.rng, self._guide, evenly)
+                mixture, broad = mixture.blended(guided, GUIDED), int(share * _BROAD_AT_THE_END)
             plans += [(half, normals, share - broad), (half, mixture, broad)]
         return plans
 

@@ -30,7 +30,7 @@ from calib.strategies.abc.scouts import Scouts
 from calib.strategies.abc.storage import OutputStore
 from calib.strategies.abc.weights import rows_to_keep, running_effective_size
 from calib.strategies.drawing import Drawing, Proposal, queue_length
-from calib.strategies.known import Weighing, closest
+from calib.strategies.known import GUIDED, Weighing, closest
 from calib.strategies.sampling import room
 
 Ending = Literal["limit", "reached", "acceptance", "floor", "collapse"]
@@ -113,7 +113,9 @@ class ImportanceSampler:
             return prior, count
         proposal = fit_proposal(search.rng, population.scores, population.weights)
         if self._guides and len(guide := self._guides.pop().within(self.epsilon)) > 2:
-            proposal = proposal.blended(fit_proposal(search.rng, guide.scores, guide.weights))
+            proposal = proposal.blended(
+                fit_proposal(search.rng, guide.scores, guide.weights), GUIDED
+            )
         return self.scouts.added_to(proposal, self.pool), count
 
     def _take_in_known(self, aim: Aim) -> None:
@@ -149,6 +151,11 @@ class ImportanceSampler:
         if sizes.max() < size:
             size = 0.9 * sizes.max()
         return self.pool[: rows_to_keep(self.pool.distances, sizes, size)]
+
+    def size_accepting(self, share: float) -> int:
+        """The effective size within the tolerance that this share of the latest runs met."""
+        latest = np.cumsum(self.pool.simulations.index >= self._latest.start)
+        return round(self.pool[: np.searchsorted(latest, share * len(self._latest)) + 1].size)
 
     def _working_size(self, aim: Aim) -> float:
         """The effective size that fits a proposal: small, so that the tolerance falls quickly."""

@@ -1,6 +1,7 @@
 """Markov chain Monte Carlo ABC."""
 
 import math
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -24,6 +25,7 @@ from calib.strategies.abc.mixing import assess_mixing
 from calib.strategies.abc.particles import Aim, Particles, below
 from calib.strategies.abc.sequential import Sequential
 from calib.strategies.abc.weights import merged
+from calib.strategies.known import weighted_runs
 from calib.strategies.sampling import room
 
 _CHAINS, _WORKERS_PER_CHAIN = 4, 8
@@ -113,8 +115,7 @@ class MCMC(PosteriorStrategy):
         share = min(0.2, 1.6 * max(left or search.known.count, 1) ** -0.28)
         if pilot.starts_with_moves:
             share /= 10
-        # Reused runs may lie elsewhere, so they count only where there are no others.
-        runs = count + sum(each.count for each in search.known.draws if each.first >= 0 or not left)
+        runs = count if left else weighted_runs(search, search.used)
         size = max(2, round(min(share * runs, most_draws(search), 500 if self.h else np.inf)))
 
         def close_enough(particles: Particles) -> bool:
@@ -123,6 +124,9 @@ class MCMC(PosteriorStrategy):
         end = search.used + max(count, min(left, 4))
         aim = Aim(size, end, close_enough=close_enough if self.h else None)
         pilot.advance(aim)
+        if left and search.known.count and not self.h:
+            # Known runs fill a tolerance that new steps would seldom meet.
+            aim = replace(aim, samples=max(size, pilot.importance.size_accepting(share)))
         start = pilot.population(aim, size)[0]
         bounded = self.h and self.kernel != "gaussian"
         if not len(start) or (bounded and start.distances.min() >= (self.h or 0)):

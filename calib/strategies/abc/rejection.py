@@ -29,7 +29,7 @@ from calib.strategies.abc.weights import (
     rows_to_keep,
 )
 from calib.strategies.drawing import queue_length
-from calib.strategies.known import Weighing, closest, weighted_reused
+from calib.strategies.known import Weighing, closest, weighted_runs
 from calib.strategies.sampling import limit_of, room
 
 
@@ -64,7 +64,7 @@ class Rejection(PosteriorStrategy):
 
         def sampling(budget: int, limit: int) -> Outcome:
             nonlocal pool, drawn, failed
-            runs = budget + weighted_reused(search)
+            runs = weighted_runs(search, budget)
             wanted = self.samples or min(max(1000, self._size_for(runs)), most)
             while left := room(search, limit):
                 accepted = np.count_nonzero(pool.distances <= goal)

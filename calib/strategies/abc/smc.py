@@ -14,7 +14,7 @@ from calib.strategies.abc.importance import Ending
 from calib.strategies.abc.particles import Aim, Generation, below
 from calib.strategies.abc.sequential import Method, Sequential
 from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, merged
-from calib.strategies.known import weighted_reused
+from calib.strategies.known import weighted_runs
 
 
 class SMC(PosteriorStrategy):
@@ -71,7 +71,7 @@ class SMC(PosteriorStrategy):
         sampler = Sequential(search, self.method, traced=True)
 
         def sampling(budget: int, limit: int) -> Outcome:
-            runs = budget + weighted_reused(search)
+            runs = weighted_runs(search, budget)
             size = self._given_size or self._size_for(search, runs, sampler.starts_with_moves)
             aim = Aim(size, limit, tuple(map(below, self._tolerances)), self.min_acceptance)
             return self._outcome(search, sampler, aim, sampler.advance(aim), budget)

@@ -39,7 +39,7 @@ class Screened:
     passed: float
     """About what share of the draws pass."""
     outline: Mixture
-    """About where they lie. It errs on the narrow side, which keeps a later study's weights even."""
+    """About where they lie. To err on the narrow side keeps a later study's weights even."""
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Floats, Bools]:
         scores = self.mixture.sample(rng, count)
