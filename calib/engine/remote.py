@@ -100,7 +100,7 @@ def _load(key: str, content: bytes | memoryview) -> _Loaded:
         sys.path[:] = dict.fromkeys([*place[1], *sys.path])
     if needs:
         # Only the sandbox unpickles the job, once it can import the user's modules.
-        sandbox = Sandbox(serialised, *needs, copies=copies, environment=environment)
+        sandbox = Sandbox(serialised, needs[0], needs[1], None, copies, environment)
         return _Loaded(key, sandbox.run, sandbox, copies)
     sys.path[:0] = [str(copies)] if files else []
     return _Loaded(key, partial(run_kernel, pickle.loads(serialised).model), None, copies)
