@@ -333,3 +333,40 @@ def test_keeping_most_of_the_successes_is_no_posterior(strategy, samples):
     summary = run(strategy, model, samples=samples).summary
 
     assert not summary["converged"] and "little more than the prior" in summary["reason"]
+
+
+@pytest.mark.parametrize("strategy", GENERAL)
+def test_a_replay_that_diverges_goes_on_within_the_budget(strategy, tmp_path, monkeypatch):
+    calls, stop = [], run(strategy).summary["evaluations"] // 2
+    monkeypatch.setenv("STOP_AT", str(stop))
+
+    def model(params, rng):
+        if len(calls) == int(os.environ["STOP_AT"]):
+            raise KeyboardInterrupt
+        calls.append(params)
+        return healthy(params, rng)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(strategy, model, out=tmp_path)
+    stored = pd.read_parquet(tmp_path / "evaluations")
+    monkeypatch.setenv("STOP_AT", "-1")
+    monkeypatch.setattr("calib.engine.rows.Rows.repeats", lambda *_: False)
+    calls.clear()
+    resumed = calib.resume(tmp_path, model)
+
+    pd.testing.assert_frame_equal(resumed.evaluations[: len(stored)], stored)
+    assert len(stored) < len(resumed.evaluations) <= BUDGET
+    assert resumed.summary["metrics"]["diverged_at"] == len(stored)
+
+
+@pytest.mark.parametrize("budget", [0, 100])
+@pytest.mark.parametrize("strategy", GENERAL)
+def test_reused_runs_are_no_part_of_the_budget(strategy, budget):
+    earlier = run("random")
+    try:
+        result = run(strategy, budget=budget, reuse=earlier)
+    except calib.InputError as refusal:
+        assert "budget" in str(refusal)
+    else:
+        assert len(result.evaluations) == result.summary["evaluations"] <= budget
+        assert result.summary["reused"] == BUDGET

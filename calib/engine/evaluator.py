@@ -132,6 +132,8 @@ class Evaluator:
 
     @property
     def stopped(self) -> str | None:
+        if not self.budget:
+            return "No new simulation was run."
         if self.used >= self.budget:
             return f"The budget of {self.budget:,} simulations was spent."
         if self._refused > _MOST_REFUSED or self._refused_calls > _MOST_REFUSED_CALLS:

@@ -35,6 +35,11 @@ class Entry:
         return float(self.fresh.mean() if len(self.fresh) else self.summary["best_distance"])
 
     @property
+    def simulations(self) -> int:
+        """With any that it reused."""
+        return int(self.summary["evaluations"] + self.summary.get("reused", 0))
+
+    @property
     def effective_samples(self) -> float:
         return float(self.summary["metrics"].get("effective_sample_size") or np.nan)
 
@@ -61,7 +66,7 @@ class Comparison:
         for rank, (label, runs) in enumerate(self.groups.items(), 1):
             scores = [run.score for run in runs]
             figures = pd.DataFrame([run.summary for run in runs])
-            efficiency = [run.effective_samples / run.summary["evaluations"] for run in runs]
+            efficiency = [run.effective_samples / run.simulations for run in runs]
             rows.append(
                 {
                     "rank": rank,

@@ -69,7 +69,7 @@ class ProgressBars:
         assert self._bar
         note = f"distance {result.distance:.4g}"
         if replayed:
-            note += ", reused" if replayed >= result.evaluations else f", {replayed:,} reused"
+            note += ", replayed" if replayed >= result.evaluations else f", {replayed:,} reused"
         count = result.evaluations
         self._bar.update(self._task, completed=count, total=count, best=note)
         self.close()
