@@ -21,8 +21,6 @@ _MOST_NATS = 0.5
 """One parameter 1.65 times too wide, or two 1.3 times."""
 _MOST_NATS_IF_ADJUSTED = 0.35
 """Less, since a regression takes out first the dependence that is easiest to measure."""
-_MOST_NATS_MEASURED = 2.0
-"""About where the estimates level off for one parameter; beyond it they count parameters."""
 _LEAST_RESOLUTION = 20
 """Below it, the draws are too sparse to show what a flexible regression has left behind."""
 _NOTABLE_WIDENING = 1.15
@@ -93,7 +91,7 @@ def judge_tolerance(
         metrics["tolerance_divergence"] = left.nats
         # The more that an adjustment had to take out, the more it may have got wrong unseen.
         before = dependence_of(problem, accepted, accepted.points) if was_adjusted else None
-        margin = left.error * (1 + min(before.nats, _MOST_NATS_MEASURED) if before else 1)
+        margin = left.error * (1 + min(before.nats, 1) if before else 1)
         if left.nats + margin > (_MOST_NATS_IF_ADJUSTED if was_adjusted else _MOST_NATS):
             fault = (
                 f"The tolerance is still wide beside the noise{', even adjusted' * was_adjusted}: "
