@@ -1,14 +1,11 @@
 """Starts and resumes studies."""
 
 import copy
-import os
 import shlex
 import shutil
-import signal
 import tempfile
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,6 +29,7 @@ from calib.study.config import BackendSettings
 from calib.study.guards import require_resumable
 from calib.study.plan import Plan, make_plan
 from calib.study.result import Result, load
+from calib.study.signals import terminate_as_interrupt
 from calib.study.sources import REUSED, sources_of
 from calib.study.stages import Observer, Runner, Waiting
 from calib.tracking.tracker import Tracker
@@ -201,8 +199,7 @@ def _execute(
     """`unchanged` is a study that has finished under these budgets before."""
     backend = backend or make_backend(plan.config.backend, observer.notice)
     runner = Runner(plan, backend, budgets, out, observer, {} if shared is None else shared)
-    with ExitStack() as stack:
-        stack.enter_context(_terminate_as_interrupt())
+    with terminate_as_interrupt():
         tracking = plan.config.tracking
         tracker = Tracker(out, tracking, observer.notice) if out and tracking.enabled else None
         try:
@@ -272,24 +269,3 @@ def _abandon(out: Path, tracker: Tracker | None, error: BaseException, observer:
         tracker.cancel()
     elif tracker:
         tracker.finish()
-
-
-@contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """Treat a scheduler's SIGTERM like Ctrl-C."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    driver = os.getpid()
-
-    def interrupt(number: int, frame: Any) -> None:
-        if os.getpid() == driver:
-            raise KeyboardInterrupt
-        # A model's own pool has forked this process, and ends its workers by this signal.
-        os._exit(128 + number)
-
-    previous = signal.signal(signal.SIGTERM, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
