@@ -108,7 +108,10 @@ def take_results(
     failures = sum(bool(rows.errors) for rows in waiting.values())
     said = f"Took {new:,} results" + (f"; {again:,} had been told before" if again else "")
     said += f". {failures:,} of this batch have failed." if failures else "."
-    left = asked[~asked.index.isin([at + offset for at in waiting])]
+    told = asked.index.isin([at + offset for at in waiting]) | (
+        asked.index < ledger.stored + offset
+    )
+    left = asked[~told]
     return _write(out, problem, left) if len(left) else 0, [said, *remarks]
 
 

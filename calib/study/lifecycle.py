@@ -19,6 +19,7 @@ from calib.engine.work import Backend
 from calib.errors import CalibError, InputError
 from calib.files import StorageError
 from calib.problem.model import is_external
+from calib.problem.problem import Problem
 from calib.problem.tables.grid import Source
 from calib.report import page
 from calib.settings import Locate
@@ -122,21 +123,21 @@ def tell(
         plan, stored = _stored_plan(out, change, None)
         if not is_external(plan.main.model):
             raise InputError(f"The model of {out} is not external, so there is nothing to tell.")
-        record, stages = folders.read_record(out), {each.name: each for each in plan.stages}
-        numbered = [
-            (name, first, (stages.get(name) or stages[name.rpartition("_")[0]]).problem({}, {}))
-            for name, first in record.get("numbering") or [(next(iter(stages)), 0)]
-        ]
-        left, (taken, *doubts) = external.take_results(out, numbered, tables)
-        if record["status"] == "finished":
-            result = load(out)
-        elif left:
-            result = _waiting(plan, out, left, record["budgets"][-1])
-        else:
-            result = _resumed(out, plan, stored, observer)
+        _, (taken, *doubts) = external.take_results(out, _numbered(out, plan), tables)
+        finished = folders.read_record(out)["status"] == "finished"
+        result = load(out) if finished else _resumed(out, plan, stored, observer)
         result.summary["headlines"].insert(0, taken)
         result.summary["warnings"] += doubts
         return result
+
+
+def _numbered(out: Path, plan: Plan) -> list[tuple[str, int, Problem]]:
+    """The stages that have handed out runs, each with the number of its first."""
+    stages = {each.name: each for each in plan.stages}
+    return [
+        (name, first, (stages.get(name) or stages[name.rpartition("_")[0]]).problem({}, {}))
+        for name, first in folders.read_record(out).get("numbering") or [(next(iter(stages)), 0)]
+    ]
 
 
 def _stored_plan(
@@ -160,8 +161,15 @@ def _resumed(out: Path, plan: Plan, stored: dict[str, Any], observer: Observer) 
     unchanged = record["status"] == "finished" and list(budgets) == record["budgets"]
     with closing(make_backend(plan.config.backend, observer.notice)) as backend:
         require_resumable(out, plan, backend, unchanged)
-        current = stored | {key: plan.written[key] for key in folders.CHANGEABLE if key != "out"}
+        lasting = (key for key in folders.CHANGEABLE if key not in ("out", "trust_model"))
+        current = stored | {key: plan.written[key] for key in lasting}
         folders.write_config(out, current | {"budget": budgets[-1]})
+        # Runs that are handed out stand, though a replay might now ask for others.
+        if "numbering" in record and (
+            left := external.take_results(out, _numbered(out, plan), [])[0]
+        ):
+            folders.update_record(out, status="waiting", budgets=budgets)
+            return _waiting(plan, out, left, budgets[-1])
         folders.update_record(out, status="running", budgets=budgets)
         return _execute(plan, out, budgets, observer, backend=backend, unchanged=unchanged)
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import calib
+from calib.engine.seeds import Seeds
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
@@ -147,6 +148,17 @@ def test_a_series_is_joined_by_its_keys(tmp_path, form):
     result = calib.tell(tmp_path, table)
 
     assert result.best == {"mu": 2} and result.summary["best_distance"] == 0
+
+
+def test_runs_that_are_handed_out_stand_on_another_processor(tmp_path, monkeypatch):
+    begin(tmp_path, "random", parameters={"mu": (0, 5), "scale": 1})
+    table = results(tmp_path)
+    monkeypatch.setattr(Seeds, "strategy_rng", lambda self: np.random.default_rng(1))
+    (tmp_path / "to_run.csv").unlink()
+
+    assert calib.resume(tmp_path).summary["waiting"] == 20 and results(tmp_path).equals(table)
+    ledger = calib.tell(tmp_path, table[["evaluation", "y"]]).evaluations
+    assert ledger[["mu", "y"]].equals(table[["mu", "y"]])
 
 
 def test_it_needs_a_folder():
