@@ -233,7 +233,7 @@ class ImportanceSampler:
 
     def _lower_tolerance(self, aim: Aim) -> None:
         pool = self.pool
-        if not len(pool):
+        if not (len(pool) and self._latest):
             return
         # Fitting the next proposal should help about as much as fitting the last one did.
         benefit = self._rate(pool.within(self.epsilon)) / self._rate_before_fitting
