@@ -359,10 +359,14 @@ def test_a_replay_that_diverges_goes_on_within_the_budget(strategy, tmp_path, mo
     assert resumed.summary["metrics"]["diverged_at"] == len(stored)
 
 
+@pytest.fixture(scope="module")
+def earlier():
+    return run("random")
+
+
 @pytest.mark.parametrize("budget", [0, 100])
 @pytest.mark.parametrize("strategy", GENERAL)
-def test_reused_runs_are_no_part_of_the_budget(strategy, budget):
-    earlier = run("random")
+def test_reused_runs_are_no_part_of_the_budget(strategy, budget, earlier):
     try:
         result = run(strategy, budget=budget, reuse=earlier)
     except calib.InputError as refusal:

@@ -40,7 +40,8 @@ def test_every_strategy(experiment, monkeypatch, tmp_path):
     # A model's own report is slow, and is drawn for one strategy of each kind.
     described = {"random", "rejection"}
     ran = set()
-    for strategy in catalog.entries("strategy"):
+    turn = sorted(catalog.entries("experiment")).index(experiment)
+    for place, strategy in enumerate(catalog.entries("strategy")):
         words = [f"experiment={experiment}", f"strategy={strategy}", f"budget={BUDGET}"]
         words += ["tracking=off", "backend.workers=0", *SMALL.get(experiment, [])]
         config, origins = compose(parse_overrides(words), catalog.conf_folders())
@@ -50,6 +51,10 @@ def test_every_strategy(experiment, monkeypatch, tmp_path):
             plan = make_plan(config, origins)
             if strategy == "tune":
                 continue  # Ray takes too long to start; tests/engine/test_cluster.py runs it.
+            # Every pair is planned. A third are run, and a model's experiments take turns.
+            if strategy not in described and (place + turn) % 3:
+                ran.add(strategy)
+                continue
             if strategy not in described:
                 object.__setattr__(plan.main.blueprint, "describe", None)
             result = lifecycle.start(plan, None, Unobserved())

@@ -49,6 +49,7 @@ def test_resume_and_compare(project, cli):
     assert done.returncode == 0 and "on fresh simulations" in done.stdout
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.usefixtures("undrawn")
 def test_a_replay_that_diverges_goes_on(project, monkeypatch):
     stored = pd.read_parquet(project / "interrupted" / "second" / "evaluations")

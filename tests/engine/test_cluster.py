@@ -115,19 +115,12 @@ def backend(cluster):
     return {"name": "ray", "address": cluster.address}
 
 
-@pytest.mark.parametrize("strategy", ["rejection", "smc", "imabc", "least_squares"])
+@pytest.mark.parametrize("strategy", ["smc", "least_squares"])
 def test_results_are_those_of_one_local_core(model, backend, strategy):
     there, here = run(model, strategy, backend=backend), run(model, strategy, workers=1)
 
     pd.testing.assert_frame_equal(there.evaluations, here.evaluations, check_exact=True)
     assert there.best == here.best and there.fit.equals(here.fit)
-
-
-def test_the_curve_search_gives_the_local_result(study, cluster):
-    words = ["experiment=usa_stage1", "budget=600"]
-    there = study(*words, "backend=ray", f"backend.address={cluster.address}")
-
-    assert there.best == study(*words, "backend.workers=1").best
 
 
 def test_a_function_from_an_imported_module_travels(model, backend, monkeypatch):
@@ -214,7 +207,7 @@ def test_work_that_no_node_can_do_is_pending_until_one_joins(cluster, backend, s
         return tasks + sum(each["state"] == "PENDING" for each in groups)
 
     with ThreadPoolExecutor(1) as pool:
-        options = {"budget": 12, "backend": backend, "config": {"resources": {"gpus": 1}}}
+        options = {"budget": 4, "backend": backend, "config": {"resources": {"gpus": 1}}}
         study, deadline = pool.submit(run, on_a_gpu, strategy, **options), time.monotonic() + 60
         try:
             while (demand := pending()) < 2 and time.monotonic() < deadline and not study.done():

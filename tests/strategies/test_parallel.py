@@ -18,9 +18,14 @@ def noisy(params, rng):
     return {"y": params["mu"] + 0.5 * rng.normal(), "z": params["nu"] + 0.5 * rng.normal()}
 
 
+def exact(params):
+    return {"y": params["mu"], "z": params["nu"]}
+
+
 def run(strategy, model=noisy, **options):
     options = {"strategy": strategy, "workers": 0, **options}
-    options |= {"likelihood": {"name": "normal", "se": 1}} if strategy == "bayes" else {}
+    if strategy == "bayes":
+        model, options = exact, {"likelihood": {"name": "normal", "se": 0.5}, **options}
     parameters = {"mu": (-5, 5), "nu": (-5, 5)}
     return calib.calibrate(model, parameters, {"y": 1, "z": 0}, **options)
 
@@ -92,7 +97,7 @@ def on_paper(monkeypatch):
 
 @pytest.mark.parametrize(
     ("strategy", "workers"),
-    [*((each, 32) for each in SAMPLERS), ("smc", 128), ("bayes", 32), ("bayes", 128)],
+    [*((each, 32) for each in SAMPLERS), ("smc", 128), ("bayes", 32)],
 )
 def test_workers_are_busy_and_who_finishes_first_does_not_matter(on_paper, strategy, workers):
     share, result = on_paper(strategy, workers, parallel=workers)

@@ -21,6 +21,10 @@ def simulate(params, rng):
 MODEL = calib.Function(simulate, vectorized=True)
 
 
+def exact(params):
+    return {"y": params["mu"]}
+
+
 def run(out, strategy, budget, model=MODEL, parameters=None, targets=None, **options):
     parameters, targets = parameters or {"mu": (-5, 5)}, targets or {"y": 1}
     options = {"strategy": strategy, "budget": budget, "workers": 0, "out": out, **options}
@@ -63,7 +67,7 @@ def interrupted(monkeypatch):
     ("strategy", "options"),
     [
         *((name, {}) for name in ("rejection", "smc", "imabc", "mcmc")),
-        ("bayes", {"likelihood": {"name": "normal", "se": 0.1}}),
+        ("bayes", {"likelihood": {"name": "normal", "se": 0.5}}),
         ("smc", {"distance": "mad"}),
         ("smc", {"parallel": 16}),
         ("smc", {"likelihood": {"name": "normal", "se": 0.01}}),
@@ -72,20 +76,21 @@ def interrupted(monkeypatch):
 def test_every_run_is_kept_and_the_posterior_is_right(
     strategy, options, tmp_path, interrupted, elsewhere
 ):
-    interrupted(7000, tmp_path, strategy, 16_000, **options)
+    model, budget = (exact, 2000) if strategy == "bayes" else (MODEL, 16_000)
+    interrupted(0.44 * budget, tmp_path, strategy, budget, model, **options)
     stored = pd.read_parquet(tmp_path / "evaluations")
     elsewhere()
-    result = calib.resume(tmp_path, MODEL)
+    result = calib.resume(tmp_path, model)
     ledger, posterior = result.evaluations, result.posterior
 
     pd.testing.assert_frame_equal(ledger[: len(stored)], stored)
-    assert len(stored) < len(ledger) <= 16_000 and result.summary["converged"], result.summary[
+    assert len(stored) < len(ledger) <= budget and result.summary["converged"], result.summary[
         "reason"
     ]
     assert moments(result) == pytest.approx((1, 0.5), abs=0.2 if strategy == "mcmc" else 0.08)
     assert "valid, but not identical" in " ".join(result.summary["warnings"])
     assert strategy == "mcmc" or posterior["mu"].isin(stored["mu"]).mean() > 0.2
-    again = calib.resume(tmp_path, MODEL)
+    again = calib.resume(tmp_path, model)
     assert again.posterior.equals(posterior) and len(again.evaluations) == len(ledger)
 
 

@@ -21,7 +21,11 @@ def simulate(params, seed):
 
 
 def to_run(out):
-    return pd.read_csv(Path(out) / "to_run.csv", float_precision="round_trip")
+    return (
+        pd.read_csv(Path(out) / "to_run.csv", dtype=str)
+        .map(float)
+        .astype({"evaluation": int, "seed": int})
+    )
 
 
 def results(out, model=simulate):

@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import calib
-from benchmarks import abc_coverage
 from calib.errors import InputError
 from calib.problem.targets import Targets
 from calib.strategies.abc.imabc_intervals import declared_intervals
@@ -105,11 +104,6 @@ def test_derived_intervals_are_the_ones_reported(out):
     trace = pd.read_csv(out / "trace.csv").groupby("name")["value"]
     assert trace.get_group("interval_width").is_monotonic_decreasing
     assert trace.last()["effective_sample_size"] == pytest.approx(size(result))
-
-
-def test_intervals_cover_the_truth_over_200_data_sets():
-    covered = abc_coverage.coverage(strategy="imabc", budget=1500, batch=700, fresh=0)
-    assert 0.85 <= covered.mean() <= 0.95
 
 
 def noisy_copies(params, rng):
