@@ -20,6 +20,10 @@ from calib.errors import InputError
 def kill_family(leader: int) -> None:
     """Kill a session's leader and its descendants, with all in their process groups."""
     groups = set()
+    if leader != os.getpid():
+        # A model that saw its own program die would go on, and return a result made of nothing.
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.kill(leader, signal.SIGSTOP)
     with contextlib.suppress(psutil.Error):
         for child in psutil.Process(leader).children(recursive=True):
             with contextlib.suppress(ProcessLookupError):
