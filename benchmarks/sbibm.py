@@ -43,7 +43,7 @@ def _gaussian_linear(theta: Floats, rng: np.random.Generator) -> Floats:
 
 
 @numba.njit
-def _infected(contact: float, recovery: float) -> Floats:
+def infected(contact: float, recovery: float) -> Floats:
     """By Runge and Kutta's method, in steps of half a day and in logarithms."""
 
     def slope(well: float, ill: float) -> tuple[float, float]:
@@ -63,7 +63,7 @@ def _infected(contact: float, recovery: float) -> Floats:
 
 
 def _sir(theta: Floats, rng: np.random.Generator) -> Floats:
-    return np.asarray(rng.binomial(1000, [_infected(*each) for each in theta]), dtype=float)
+    return np.asarray(rng.binomial(1000, [infected(*each) for each in theta]), dtype=float)
 
 
 def _slcp(theta: Floats, rng: np.random.Generator) -> Floats:

@@ -16,6 +16,7 @@ from typing import TypeVar
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.engine.further import Source, further_outputs
 from calib.engine.history import History
 from calib.engine.intake import Intake
 from calib.engine.ledger import Ledger
@@ -90,6 +91,7 @@ class Evaluator:
         opener = partial(self.open_workers, backend.open)
         self.supply = Supply(problem, self.ledger, self.intake, self.notices, opener, repeater)
         self.store: Store | None = None
+        self.reused: Callable[[], Source] = lambda: ((), ())
         self._requests: deque[_Request] = deque()
         self._block = problem.model.block if isinstance(problem.model, UserModel) else None
         self._deadline = time.monotonic() + (limits.seconds or math.inf)
@@ -178,6 +180,12 @@ class Evaluator:
     ) -> Evaluations:
         """Count and store simulations that ran elsewhere."""
         return self._collect(self._ask(points, seeds, size, given))
+
+    def further(self, index: Ints) -> tuple[tuple[str, ...], Floats]:
+        self._flush()
+        sources = [self.reused(), (self.intake.extras, self.ledger.rows())]
+        names = tuple(dict.fromkeys((*sources[0][0], *self.intake.extras_in_order)))
+        return names, further_outputs(sources, names, index, len(self.problem.targets))
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         self.history.trace(step, values)

@@ -38,6 +38,7 @@ def head_start(
         return
     evaluator.store = store = Store(evaluator.problem, evaluator.batch_limit)
     if reused:
+        evaluator.reused = lambda: (reused.stored_extras, moved())
         reused.rescore(np.concatenate([_scored(evaluator, each, reused) for each in moved()]))
 
     def rows() -> Iterator[Rows]:

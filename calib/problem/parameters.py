@@ -69,6 +69,17 @@ class Parameter:
             return self.value
         return float(self.prior.quantile(np.array([0.5]))[0]) if self.prior else np.nan
 
+    def encode(self, cells: Sequence[Any]) -> Floats:
+        """The inverse of `decode`, for a table's cells. NaN for a choice that is not one."""
+        if not self.choices:
+            return np.array(cells, dtype=float)
+        places: dict[Any, int] = {}
+        for place, choice in enumerate(self.choices):
+            number = [float(choice)] if isinstance(choice, int | float) else []
+            places |= dict.fromkeys([str(choice).lower(), *number], place)
+        folded = (cell.lower() if isinstance(cell, str) else cell for cell in cells)
+        return np.array([places.get(cell, np.nan) for cell in folded], dtype=float)
+
     def decode(self, numbers: Floats) -> np.ndarray[Any, Any]:
         """The values as the model and the user know them: choices, integers or floats."""
         if self.choices:

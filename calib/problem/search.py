@@ -1,7 +1,7 @@
 """Where a strategy meets the engine."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal, Protocol
 
 import numpy as np
@@ -12,7 +12,7 @@ from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.settings import Settings
 
-Use = Literal["weights", "start", "nothing"]
+Use = Literal["weights", "training", "start", "nothing"]
 _FEWEST_FOR_A_SCALE, _MOST_FOR_A_SCALE = 20, 1000
 
 
@@ -110,6 +110,13 @@ class Posterior:
     """For Markov chains: each draw's chain. A chain's draws are in order."""
     effective_size: float | None = None
     """Given by a method whose draws are more alike than their weights and chains show."""
+    simulations: "Posterior | None" = None
+    """If the outputs and distances are emulated: real runs at some of the draws."""
+
+    @property
+    def runs(self) -> "Posterior":
+        """The part whose outputs were really simulated."""
+        return self.simulations or self
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +127,8 @@ class Outcome:
     reason: str
     """A sentence on why the search ended."""
     best: Evaluations | None = None
-    """One row. By default, the smallest distance of the search."""
+    """One row. By default, the smallest distance of the search. One that was only proposed has
+    `emulated` values, and no outputs."""
     posterior: Posterior | None = None
     findings: Findings = field(default_factory=Findings)
     derived: Mapping[str, str] = field(default_factory=dict)
@@ -129,6 +137,16 @@ class Outcome:
     """Shown as child runs in MLflow."""
     strategy: str = ""
     """The strategy that ran, if this one only chose it. The summary then names that one."""
+    emulated: Floats | None = None
+    """Per target: what an emulator expects at the best set, or over the posterior."""
+
+    @property
+    def proposed(self) -> bool:
+        """Whether the best set has yet to be run."""
+        return self.emulated is not None and self.best is not None and self.best.index[0] == -1
+
+    def with_findings(self, more: Findings) -> "Outcome":
+        return replace(self, findings=self.findings + more)
 
 
 class Search(Protocol):
@@ -214,6 +232,9 @@ class Search(Protocol):
     def enter(self, points: Floats, outputs: Floats) -> Evaluations:
         """Count and store evaluations that the strategy computed itself, within the limits."""
 
+    def further(self, index: Ints) -> tuple[tuple[str, ...], Floats]:
+        """The names of the outputs beyond the targets, and their values in these evaluations."""
+
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         """Record figures by generation or iteration, for trace.csv and MLflow's charts."""
 
@@ -230,11 +251,15 @@ class Strategy(Settings):
     simulates_data: ClassVar[bool] = False
     """Whether it draws data from a stated likelihood, and compares them by a distance."""
     reuses: ClassVar[Use] = "nothing"
-    """What it makes of `search.known`: part of its sample, or a place to start."""
+    """What it makes of `search.known`: part of its sample, data to learn from, or a start."""
 
     def default_budget(self, problem: Problem) -> int:
         """The budget when the study names none."""
         return 1000
+
+    def ignores_distance(self, problem: Problem) -> bool:
+        """Whether it fits by the targets' errors, even where no likelihood is stated."""
+        return False
 
     def unsuited(self, problem: Problem) -> str | None:
         """Why the strategy cannot run on this problem, as a clause; None if it can."""

@@ -20,4 +20,5 @@ def describe_best(fit: Fit, best: Mapping[str, Any]) -> Section:
             prior = parameter.prior
             ranges.append(f"{prior.low:g} to {prior.high:g}" if prior else "")
     columns = {"Parameter": list(best), "Best value": list(best.values()), "Range": ranges}
-    return Section("Parameters", [Table("The best set", columns)])
+    title = "The emulator's proposal, not yet run" if fit.main.outcome.proposed else "The best set"
+    return Section("Parameters", [Table(title, columns)])

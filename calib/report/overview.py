@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from calib.arrays import Floats
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.model import UserModel
+from calib.problem.targets import Targets
 from calib.report.best_set import describe_best
 from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
 
@@ -46,7 +48,11 @@ def failures(stage: StageResult) -> Findings:
 
 def _fit(main: StageResult) -> Section:
     targets, simulated = main.problem.targets, main.simulated
-    what = "posterior mean" if main.outcome.posterior else "best set"
+    what, how = "posterior mean" if main.outcome.posterior else "best set", "simulated"
+    if main.outcome.proposed and main.outcome.emulated is not None:
+        simulated, what, how = main.outcome.emulated, f"{what}, emulated", "emulated"
+    elif main.outcome.posterior and main.outcome.posterior.simulations:
+        what = "mean of the real runs at posterior draws"
     both = np.concatenate([targets.values, simulated[np.isfinite(simulated)]])
     reach = [both.min(), both.max()]
     log = bool(reach[0] > 0 and reach[1] > 100 * reach[0])
@@ -55,11 +61,11 @@ def _fit(main: StageResult) -> Section:
         Mark("points", targets.values, simulated, label=what),
     ]
     panels = [
-        Panel(marks, "All targets", "observed", "simulated", log, log),
+        Panel(marks, "All targets", "observed", how, log, log),
     ]
     # A shipped model draws its own series, with their units.
     strips = strips_of(targets) if isinstance(main.problem.model, UserModel) else []
-    panels += [_series(strip, main, what) for strip in strips[:MOST_PANELS]]
+    panels += [_series(strip, targets, simulated, what) for strip in strips[:MOST_PANELS]]
     caption = caption_for(strips)
     if strips and not np.isnan(targets.standard_errors).all():
         caption += " Bars show each target's interval, or 1.96 standard errors on either side."
@@ -68,7 +74,7 @@ def _fit(main: StageResult) -> Section:
     columns: dict[str, Any] = {
         "Target": np.array(targets.names, dtype=object),
         "Observed": targets.values,
-        "Simulated": simulated,
+        how.capitalize(): simulated,
         "Difference, %": np.round(relative, 2),
         "Weight": targets.weights,
     }
@@ -76,15 +82,15 @@ def _fit(main: StageResult) -> Section:
     return Section(
         "Fit to the targets",
         [
-            Chart("fit", "Simulated against observed", panels, caption.strip(), 3),
+            Chart("fit", f"{how.capitalize()} against observed", panels, caption.strip(), 3),
             *targets.remarks,
             Table(title, {heading: values[:_MOST_ROWS] for heading, values in columns.items()}),
         ],
     )
 
 
-def _series(strip: Strip, main: StageResult, what: str) -> Panel:
-    targets, places, x = main.problem.targets, strip.places, strip.x
+def _series(strip: Strip, targets: Targets, values: Floats, what: str) -> Panel:
+    places, x = strip.places, strip.x
     observed, margin = targets.values[places], 1.96 * targets.se[places]
     low = np.where(np.isnan(targets.low[places]), observed - margin, targets.low[places])
     high = np.where(np.isnan(targets.high[places]), observed + margin, targets.high[places])
@@ -92,7 +98,7 @@ def _series(strip: Strip, main: StageResult, what: str) -> Panel:
         [
             Mark("ranges", x, low, high, colour="guide"),
             Mark("points", x, observed, label="observed", colour="observed"),
-            Mark("line" if strip.ordered else "points", x, main.simulated[places], label=what),
+            Mark("line" if strip.ordered else "points", x, values[places], label=what),
         ]
     )
 

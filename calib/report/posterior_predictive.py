@@ -1,6 +1,6 @@
 """The posterior's simulations against each target, with any likelihood's noise."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ _MOST_HISTOGRAMS = 12
 _MOST_RANGES = 32
 _MOST_ROWS = 200
 _FEWEST_TO_WARN = 30
+_EMULATED = "The model's outputs in this section are the emulator's, and were not simulated."
 
 
 class _Said(NamedTuple):
@@ -35,7 +36,7 @@ def describe_predictive(problem: Problem, posterior: Posterior, effective_size: 
     least, low, high, most = weighted_quantile(
         posterior.outputs, posterior.weights, [0, *LEVELS[::2], 1]
     )
-    columns = {
+    columns: dict[str, Any] = {
         "name": np.array(targets.names, dtype=object),
         "observed": targets.values,
         "mean": mean,
@@ -51,7 +52,7 @@ def describe_predictive(problem: Problem, posterior: Posterior, effective_size: 
     )
     flagged = check.outside
     if problem.likelihood.undrawable:
-        title, said = "The posterior's simulations", _without_noise(problem)
+        title, said = "The posterior's outputs", _without_noise(problem)
         flagged = np.zeros(len(targets), dtype=bool)
     elif check.observed_with_noise.any():
         title, said = "Posterior predictive distribution", _with_noise(targets, check)
@@ -59,6 +60,9 @@ def describe_predictive(problem: Problem, posterior: Posterior, effective_size: 
     else:
         unreached = beyond(targets.values, least, most) & (targets.weights > 0)
         title, said = "Accepted simulations", _accepted(targets, check, unreached, effective_size)
+    if posterior.simulations:
+        title, columns = f"{title} (emulated)", columns | {"source": "emulated"}
+        said = said._replace(paragraphs=[*said.paragraphs, _EMULATED])
     charts = _charts(title, targets, check, np.array([low, mean, high]), flagged)
     metrics = {"targets_outside_interval": int(check.outside.sum())}
     if not problem.likelihood.undrawable:

@@ -119,7 +119,7 @@ def print_result(summary: Mapping[str, Any], out: Path) -> None:
         table = Table(box=None, show_header=False, padding=(0, 0, 0, 2))
         for name, value in summary["best"].items():
             table.add_row(Text(name), Text(as_text(value)))
-        terminal.print("Best set:", table)
+        terminal.print("Best set:" if summary.get("best_was_run", True) else "Not yet run:", table)
     for text in summary["warnings"]:
         terminal.print(f"Warning: {text}", style="yellow")
     page, drawing = (

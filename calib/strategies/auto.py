@@ -1,4 +1,4 @@
-"""The strategy `auto`: chooses another from the likelihood and the model's noise."""
+"""The strategy `auto`: chooses another from the likelihood, the model's noise and the budget."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -15,8 +15,11 @@ from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy, Use
 from calib.strategies.abc.smc import SMC
 from calib.strategies.bayes import Bayes
+from calib.strategies.known import weighted_runs
 from calib.strategies.optimisers import LeastSquares
 from calib.strategies.sampling import limit_of
+from calib.strategies.surrogates.emulator import Emulator
+from calib.strategies.surrogates.waves import fewest_runs
 from calib.strategies.tuning.evolution import Cmaes
 
 _MOST_PROBES = 64
@@ -24,6 +27,8 @@ _MOST_PROBES = 64
 _ROUNDING = 1e-9
 """Sums in a varying order differ by less than this share of themselves."""
 _FEWEST_PAIRS, _STARTS = 8, 4
+_RUNS_FOR_BAYES = 200
+"""For each parameter and one more. With fewer, `bayes` often has too few effective draws."""
 
 
 class Choice(NamedTuple):
@@ -56,16 +61,16 @@ class Auto(Strategy):
     def _choose(self, search: Search) -> Choice:
         problem = search.problem
         if problem.likelihood.stated:
-            return Choice("bayes", Bayes(), "the targets have a likelihood")
+            return _by_likelihood(search, "the targets have a likelihood")
         lacking, own = problem.likelihood.lacking, problem.distance.function
         by_errors = not lacking and not own
         if by_errors and not self.if_noisy:
-            return Choice("bayes", Bayes(), "every target has a standard error")
+            return _by_likelihood(search, "every target has a standard error")
         if _is_noisy(search):
             return Choice("smc", SMC(), "the model is noisy and no likelihood is stated")
         if by_errors:
             reason = "the model has no noise and every target has a standard error"
-            return Choice("bayes", Bayes(), reason)
+            return _by_likelihood(search, reason)
         gap = f"there is no `se` or likelihood for {listed(lacking, 3)}"
         reason = (
             f"the model has no noise and {'the distance is your own' if own else gap}, so there "
@@ -74,6 +79,18 @@ class Auto(Strategy):
         if problem.space.categorical.any():
             return Choice("cmaes", Cmaes(), reason)
         return Choice("least_squares", LeastSquares(starts=_STARTS), reason)
+
+
+def _by_likelihood(search: Search, reason: str) -> Choice:
+    size, budget = len(search.problem.space), search.budgets[0]
+    needed = _RUNS_FOR_BAYES * (size + 1)
+    # Runs of known density serve `bayes` as its own do, and any run serves an emulator.
+    if weighted_runs(search, budget, estimated=False) >= needed:
+        return Choice("bayes", Bayes(), reason)
+    if budget - search.used + search.known.count < fewest_runs(size):
+        return Choice("bayes", Bayes(), f"{reason}, and the budget is too small for an emulator")
+    lack = f"bayes would need about {needed:,} runs for {size} parameter{'s' * (size > 1)}"
+    return Choice("emulator", Emulator(), f"{reason}, and {lack}")
 
 
 def _is_noisy(search: Search) -> bool:

@@ -128,10 +128,13 @@ class Weighing:
         return [replace(mixture.as_draws(), first=first, count=int(ends.max()) - first + 1)]
 
 
-def weighted_runs(search: Search, budget: int) -> int:
-    """How many runs a sample can rest on: what a budget leaves, and those of known density."""
+def weighted_runs(search: Search, budget: int, estimated: bool = True) -> int:
+    """How many runs a sample can rest on: what a budget leaves, and those of known density.
+
+    With no budget left, so do those whose density can only be `estimated`.
+    """
     known = search.known
-    if not known.draws and search.used >= search.budgets[0]:
+    if estimated and not known.draws and search.used >= search.budgets[0]:
         return budget + known.reused
     return budget - (known.count - known.reused) + sum(each.count for each in known.draws)
 

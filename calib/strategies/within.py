@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 from calib.arrays import Floats, Ints
 from calib.problem.draws import Draws
 from calib.problem.search import Evaluations, Search
@@ -46,6 +48,10 @@ class Within:
         draws: Draws | None = None,
     ) -> Callable[[], Evaluations]:
         raise NotImplementedError
+
+    def further(self, index: Ints) -> tuple[tuple[str, ...], Floats]:
+        """A view has other data, or other noise, and so only the targets."""
+        return (), np.empty((len(index), 0))
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         self._outer.trace(step, values)

@@ -24,7 +24,7 @@ from calib.report.page import Page, publish, store
 from calib.report.posterior import describe_posterior
 from calib.study import outputs
 from calib.study.folder import FORMAT_VERSION
-from calib.study.result import Result
+from calib.study.result import TABLES, Result
 from calib.study.stages import Runner
 from calib.study.verdict import judged
 
@@ -40,6 +40,8 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
     posterior = outputs.posterior_table(fit.main)
     chains = fit.main.outcome.posterior and fit.main.outcome.posterior.chains
     chain_list = chains.tolist() if isinstance(chains, np.ndarray) else None
+    found = fit.main.outcome.findings.files
+    tables = {name: found[f"{name}.csv"] for name in TABLES if f"{name}.csv" in found}
     if out is None:
         evaluations: Callable[[], pd.DataFrame] = _shelf(runner.ledgers, rounds).frame
     else:
@@ -50,10 +52,9 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
             files = outputs.stage_tables(fit.main) | files
         if posterior is not None:
             # The CSV is for people; this copy keeps the types and the chains.
-            files["posterior.parquet"] = typed = posterior.copy()
+            files["posterior.parquet"] = typed = _typed(posterior)
             typed.attrs["chains"] = chain_list
-            for column in typed.columns[typed.dtypes.map(pd.api.types.is_object_dtype)]:
-                typed[column] = typed[column].astype(str)
+        files |= {f"{name}.parquet": _typed(table) for name, table in tables.items()}
         outputs.write_files(out, files)
         # A page from before a resume must not stand beside newer tables.
         (out / "report.html").unlink(missing_ok=True)
@@ -62,7 +63,15 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
         write_json(out / "summary.json", summary)
         evaluations = partial(pd.read_parquet, out / "evaluations")
     table, origin = outputs.fit_table(fit.main), None if out else runner.origin()
-    return Result(best, summary, table, posterior, out, evaluations, chain_list, origin)
+    return Result(best, summary, table, posterior, out, evaluations, chain_list, origin, **tables)
+
+
+def _typed(table: pd.DataFrame) -> pd.DataFrame:
+    """A copy that Parquet can hold, with choices of mixed kinds as text."""
+    typed = table.copy()
+    for column in typed.columns[typed.dtypes.map(pd.api.types.is_object_dtype)]:
+        typed[column] = typed[column].astype(str)
+    return typed
 
 
 def _with_verdicts(runner: Runner, fit: Fit) -> Fit:
@@ -93,7 +102,9 @@ def _findings(
     runner: Runner, fit: Fit, best: dict[str, Any], progress: list[tuple[int, float, float]]
 ) -> Findings:
     describe = runner.plan.main.blueprint.describe
-    own = describe(fit) if describe and not runner.plan.main.strategy.advises else Findings()
+    # A model's own report would take a proposal for a fit.
+    fitted = not (runner.plan.main.strategy.advises or fit.main.outcome.proposed)
+    own = describe(fit) if describe and fitted else Findings()
     findings = Findings(warnings=[*runner.plan.notices, *runner.warnings]) + own
     if fit.main.outcome.posterior is not None:
         findings += describe_posterior(fit.main.problem, fit.main.outcome.posterior)
@@ -138,6 +149,7 @@ def _summary(runner: Runner, fit: Fit, findings: Findings, best: dict[str, Any])
         "failed": sum(each.failed for each in rounds),
         "distance": fit.main.problem.distance.name,
         "best_distance": outputs.finite(fit.main.distance),
+        "best_was_run": not fit.main.outcome.proposed,
         "converged": runner.settled and not failing,
         "reason": reason,
         "search_seconds": round(sum(each.seconds for each in fit.stages), 4),

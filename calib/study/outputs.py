@@ -44,9 +44,9 @@ def best_table(best: Mapping[str, Any]) -> pd.DataFrame:
 
 def fit_table(stage: StageResult) -> pd.DataFrame:
     targets = stage.problem.targets
-    return pd.DataFrame(
-        {"name": targets.names, "observed": targets.values, "simulated": stage.simulated}
-    )
+    columns = {"name": targets.names, "observed": targets.values, "simulated": stage.simulated}
+    emulated = stage.outcome.emulated
+    return pd.DataFrame(columns if emulated is None else columns | {"emulated": emulated})
 
 
 def posterior_table(stage: StageResult) -> pd.DataFrame | None:

@@ -29,7 +29,6 @@ from calib.problem.space import Space
 from calib.problem.targets import Targets
 from calib.settings import Locate, parse, portable_path
 from calib.strategies.auto import Auto
-from calib.strategies.bayes import Bayes
 from calib.study.config import (
     StageConfig,
     StudyConfig,
@@ -241,7 +240,11 @@ class _Planner:
         )
         _check_suits(stage)
         by_likelihood = likelihood.stated and not strategy.simulates_data
-        if named and (by_likelihood or isinstance(strategy, Bayes)) and not own.source:
+        if (
+            named
+            and (by_likelihood or strategy.ignores_distance(stage.problem({}, {})))
+            and not own.source
+        ):
             self._notices += unused_distance(named.build(targets).name, name)
         return stage
 

@@ -14,6 +14,9 @@ from calib.files import read_json
 from calib.problem.tables import read_table
 from calib.study.folder import read_record
 
+TABLES = ("region", "matching_runs")
+"""Tables of a strategy's findings that a `Result` holds."""
+
 
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -22,7 +25,7 @@ class Result:
     summary: dict[str, Any]
     """The content of summary.json."""
     fit: pd.DataFrame = field(repr=False)
-    """`name`, `observed` and `simulated` for every target."""
+    """`name`, `observed` and `simulated` for every target, and any `emulated` value."""
     posterior: pd.DataFrame | None = field(repr=False)
     """A column per parameter, and `weight`; None if the strategy gives no posterior."""
     out: Path | None
@@ -30,6 +33,10 @@ class Result:
     _chains: list[int] | None = field(default=None, repr=False)
     _origin: Any = field(default=None, repr=False)
     """Without a folder: the runs and their `Origin`, for `reuse`."""
+    region: pd.DataFrame | None = field(default=None, repr=False)
+    """From `history_matching`: draws of the sets that are not ruled out."""
+    matching_runs: pd.DataFrame | None = field(default=None, repr=False)
+    """From `history_matching`: the real runs that meet every target."""
 
     @cached_property
     def evaluations(self) -> pd.DataFrame:
@@ -56,7 +63,8 @@ def load(out: str | PathLike[str]) -> Result:
     summary = read_json(folder / "summary.json")
     fit = read_table(
         folder / "fit.csv",
-        {"name": "text", "observed": "number", "simulated": "auto"},
+        {"name": "text", "observed": "number", "simulated": "number"},
+        optional={"emulated": "number"},
         blanks=["simulated"],
     )
     posterior = chains = None
@@ -64,6 +72,7 @@ def load(out: str | PathLike[str]) -> Result:
         posterior = pd.read_parquet(folder / "posterior.parquet")
         chains = posterior.attrs.pop("chains", None)
     evaluations = partial(pd.read_parquet, folder / "evaluations")
-    return Result(
-        summary["best"], summary, fit.reset_index(drop=True), posterior, folder, evaluations, chains
-    )
+    fit = fit.reset_index(drop=True)
+    files = {name: folder / f"{name}.parquet" for name in TABLES}
+    tables = {name: pd.read_parquet(file) for name, file in files.items() if file.is_file()}
+    return Result(summary["best"], summary, fit, posterior, folder, evaluations, chains, **tables)

@@ -32,8 +32,9 @@ def with_known(
                 "within the same budget. The result is valid, but not identical to an unbroken run."
             ],
         )
-    outcome = replace(outcome, findings=outcome.findings + findings)
-    if outcome.posterior is None or search.used > own or not (fault := _unweighted(search)):
+    outcome = outcome.with_findings(findings)
+    weighted = outcome.posterior is not None and use != "training"
+    if not weighted or search.used > own or not (fault := _unweighted(search)):
         return outcome
     return replace(outcome, converged=False, reason=f"{outcome.reason} {fault}")
 
@@ -71,7 +72,8 @@ def _of_reused(search: Evaluator, reused: Reused, use: str) -> Findings:
         "only guided the search, since their density is unknown": count - weighted,
     }
     if use != "weights":
-        rest = "gave the search its start" if use == "start" else "could only supply the best set"
+        roles = {"start": "gave the search its start", "training": "taught the emulator"}
+        rest = roles.get(use, "could only supply the best set")
         ways = {"answered a repeated point and seed": answered, rest: count - answered}
     ways = {way: number for way, number in ways.items() if number}
     headline = f"Reused {count:,} earlier runs: "

@@ -159,9 +159,4 @@ def _numbers(table: pd.DataFrame, parameter: Parameter, values: Mapping[str, flo
         return np.full(len(table), values[parameter.name]) if parameter.name in values else None
     if not parameter.choices:
         return pd.to_numeric(table[heading], errors="coerce").to_numpy(dtype=float)
-    places: dict[Any, int] = {}
-    for place, choice in enumerate(parameter.choices):
-        number = [float(choice)] if isinstance(choice, int | float) else []
-        places |= dict.fromkeys([str(choice).lower(), *number], place)
-    cells = (cell.lower() if isinstance(cell, str) else cell for cell in table[heading].tolist())
-    return np.array([places.get(cell, np.nan) for cell in cells], dtype=float)
+    return parameter.encode(table[heading].tolist())

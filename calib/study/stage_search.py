@@ -167,7 +167,9 @@ class StageSearch:
         minded = config.backend.workers or evaluator.history.seconds > _LONG_SECONDS
         count, usable = (dispatcher.workers.count, dispatcher.usable) if dispatcher else (0, 0)
         if minded and count >= _MANY_WORKERS and count > _IDLE * usable:
-            helps = self.stage.strategy.reuses == "weights" and config.parallel < count
+            helps = (
+                self.stage.strategy.reuses in ("weights", "training") and config.parallel < count
+            )
             self.warnings.append(
                 f"The study has {count:,} workers, but {self.stage.strategy_name} could use only "
                 f"about {max(round(usable), 1):,} at a time, so most were idle. "
@@ -187,7 +189,7 @@ class StageSearch:
             problem,
             outcome,
             dict(zip(space.all_names, space.complete(best.points)[0].tolist(), strict=True)),
-            posterior.weights @ posterior.outputs if posterior else best.outputs[0],
+            posterior.runs.weights @ posterior.runs.outputs if posterior else best.outputs[0],
             float(best.distances[0]),
             evaluator.used,
             evaluator.tally.failed,

@@ -1,3 +1,3 @@
 name: auto
 _target_: calib.strategies.auto.Auto
-about: Chooses from the likelihood and the model's noise, and says why. The place to start.
+about: Chooses from the likelihood, the model's noise and the budget, and says why. The place to start.

@@ -60,7 +60,8 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
     roughness = Roughness.of(country)
     metrics["roughness"] = roughness.at(stage.values)
     smoothness = _smoothness(roughness, fit, stage, published)
-    view = charts.Comparison(rows, targets.values, before, stage.simulated, stage.outcome.posterior)
+    runs = stage.outcome.posterior and stage.outcome.posterior.runs
+    view = charts.Comparison(rows, targets.values, before, stage.simulated, runs)
     sections: dict[str, list[str | Chart | Table]] = {
         "Fit of the cervical model": [scope, _table(compared), *notes, _DEFINITIONS],
         "Series by age": [charts.changes(view), charts.levels(view)],
@@ -118,6 +119,8 @@ def _passes(rows: pd.DataFrame, fit: Fit) -> Findings:
     metrics: dict[str, float] = {"passing_both_checks": count}
     lines = [f"{count:,} of the search's {fit.main.evaluations:,} simulations pass {what}."]
     if (posterior := fit.main.outcome.posterior) is not None:
+        what_of = "The ensemble has" if posterior.runs is posterior else "Real runs were made at"
+        posterior = posterior.runs
         errors = np.abs(posterior.outputs / targets.values - 1) @ targets.weights
         largest = float(errors.max() / targets.weights.sum())
         share = min(1.0, float(posterior.weights @ passing(rows, targets, posterior.outputs)))
@@ -128,7 +131,7 @@ def _passes(rows: pd.DataFrame, fit: Fit) -> Findings:
             "ensemble_share_passing": share,
         }
         lines.append(
-            f"The ensemble has {sets:,} distinct sets, with weighted errors up to {largest:.3f}; "
+            f"{what_of} {sets:,} distinct sets, with weighted errors up to {largest:.3f}; "
             f"{share:.0%} of its weight passes {what}. The error above is that of its mean output."
         )
     return Findings(metrics, lines)

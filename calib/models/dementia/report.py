@@ -32,8 +32,8 @@ def describe_place_of_death(model: DementiaModel, fit: Fit) -> Findings:
         return Findings()
     column = targets.names.index("died_in_home")
     observed, mean = float(targets.values[column]), float(fit.main.simulated[column])
-    shares = posterior.outputs[:, [column]]
-    low, high = weighted_quantile(shares, posterior.weights, [0.05, 0.95])[:, 0].tolist()
+    shares = posterior.runs.outputs[:, [column]]
+    low, high = weighted_quantile(shares, posterior.runs.weights, [0.05, 0.95])[:, 0].tolist()
     before = float(_before(model, fit)[model.outputs.index("died_in_home")])
     rows = {f"this study: {fit.main.strategy}": (mean, low, high)}
     if observed == _PAPERS_SHARE:

@@ -206,7 +206,8 @@ def _cautions(
             "Severity is not 1, and multiplies the ihr values of best.csv. The report's table has "
             "the products."
         )
-    if main.outcome.posterior is not None and not model.noisy:
+    by_tolerance = main.outcome.posterior is not None and main.problem.likelihood.lacking
+    if by_tolerance and not model.noisy:
         cautions.append(
             "The simulations had no noise, so this posterior narrows without limit as the "
             "tolerance falls, and understates the uncertainty. Set model.stochastic=true."

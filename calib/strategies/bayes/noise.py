@@ -69,7 +69,8 @@ def measure_noise(search: Search, posterior: Posterior, runs: int) -> Noise:
     text = (
         f"The model is noisy: {size}. The posterior counts that noise as real variation, which is "
         "right if the data are one realisation, such as a single outbreak. If the noise only comes "
-        f"from simulating few people, the posterior is too wide: {SMALLER_NOISE}."
+        f"from simulating few people, the posterior is too wide: {SMALLER_NOISE}; or "
+        "use strategy=emulator, which averages the noise away."
     )
     return Noise(Findings(metrics, warnings=[text]), impossible or jitter > _ROUGH)
 

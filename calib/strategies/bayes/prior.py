@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.arrays import Bools, Floats
+from calib.arrays import Floats
+from calib.errors import listed
 from calib.problem.priors import Distribution
 from calib.problem.problem import Problem
 from calib.problem.space import Space
@@ -49,12 +50,19 @@ def cells_at(space: Space, scores: Floats) -> Floats:
     return cells
 
 
-def out_of_reach(space: Space, scores: Floats) -> Bools:
-    """Where a draw is so far in a prior's tail that it can go no farther. Axes: draw, parameter."""
+def beyond_reach(space: Space, scores: Floats, weights: Floats) -> str | None:
+    """A sentence if draws are so far in a prior's tail that they can go no farther."""
     reach = {side: np.full(len(space), _REACH) for side in (-1, 1)}
     for column, side, _ in _open_tails(space):
         reach[side][column] = _FAR_REACH - 1
-    return np.asarray((scores > reach[1]) | (-scores > reach[-1]))
+    beyond = np.flatnonzero(weights @ ((scores > reach[1]) | (-scores > reach[-1])) > 0.01)
+    if not len(beyond):
+        return None
+    return (
+        f"The data put {listed(space.names[each] for each in beyond)} farther into the prior's "
+        "tail, or closer to its bound, than can be computed. Check the units, and move or widen "
+        "the prior, or give it `log: true`."
+    )
 
 
 def log_penalty(problem: Problem, points: Floats) -> Floats:

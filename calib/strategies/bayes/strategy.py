@@ -35,6 +35,9 @@ class Bayes(Strategy):
     def default_budget(self, problem: Problem) -> int:
         return 10_000
 
+    def ignores_distance(self, problem: Problem) -> bool:
+        return True
+
     def unsuited(self, problem: Problem) -> str | None:
         if lacking := problem.likelihood.lacking:
             return (

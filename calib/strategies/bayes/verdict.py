@@ -1,11 +1,8 @@
 """Whether the weights can be trusted, and if not, what to do."""
 
-import numpy as np
-
-from calib.errors import listed
 from calib.strategies.bayes.estimate import Estimate
 from calib.strategies.bayes.noise import SMALLER_NOISE
-from calib.strategies.bayes.prior import out_of_reach
+from calib.strategies.bayes.prior import beyond_reach
 from calib.strategies.bayes.sampler import Sampler
 
 HEAVY_TAIL = 0.7
@@ -21,7 +18,7 @@ _MOST_SHORTFALL = 0.25
 
 def faults_of(sampler: Sampler, found: Estimate, noisy: bool) -> list[str]:
     """Sentences on what is wrong, and last the next step. None if all is well."""
-    if beyond := _beyond_reach(sampler, found):
+    if beyond := beyond_reach(sampler.search.problem.space, sampler.pool.scores, found.weights):
         return [beyond]
     if not (fault := _fault(sampler, found)):
         return []
@@ -49,15 +46,3 @@ def _fault(sampler: Sampler, found: Estimate) -> str | None:
             "apart, so a part of the posterior was found late or by luck."
         )
     return None
-
-
-def _beyond_reach(sampler: Sampler, found: Estimate) -> str | None:
-    space = sampler.search.problem.space
-    beyond = np.flatnonzero(found.weights @ out_of_reach(space, sampler.pool.scores) > 0.01)
-    if not len(beyond):
-        return None
-    return (
-        f"The data put {listed(space.names[each] for each in beyond)} farther into the prior's "
-        "tail, or closer to its bound, than can be computed. Check the units, and move or widen "
-        "the prior, or give it `log: true`."
-    )

@@ -1,0 +1,26 @@
+"""Looks up the outputs beyond the targets, which a strategy's `Evaluations` leave out."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from calib.arrays import Floats, Ints
+from calib.engine.rows import Rows
+
+Source = tuple[Sequence[str], Iterable[Rows]]
+"""The names of some runs' further outputs, and those runs."""
+
+
+def further_outputs(
+    sources: Sequence[Source], names: Sequence[str], index: Ints, targets: int
+) -> Floats:
+    """Axes: evaluation, name. NaN where a run lacks one."""
+    found = np.full((len(index), len(names)), np.nan)
+    places = {name: place for place, name in enumerate(names)}
+    for own, parts in sources:
+        for rows in parts:
+            here = np.flatnonzero((rows.start <= index) & (index < rows.stop))
+            values = rows.outputs[index[here] - rows.start, targets:]
+            columns = np.array([places[name] for name in own[: values.shape[1]]], dtype=np.int64)
+            found[np.ix_(here, columns)] = values
+    return found

@@ -1,0 +1,3 @@
+name: emulator
+_target_: calib.strategies.surrogates.emulator.Emulator
+about: A posterior, or a best fit, from a few hundred runs. The first choice for a slow model.

@@ -1,0 +1,3 @@
+name: history_matching
+_target_: calib.strategies.surrogates.history_matching.HistoryMatching
+about: The sets that the targets cannot rule out, or the targets that conflict. For a slow model.
