@@ -16,6 +16,8 @@ from calib.strategies.surrogates.waves import Trial, Waves
 
 _POWER, _POWER_IF_NOISY = 0.5, 0.3
 """Of the likelihood that a wave is drawn from. Through noise, slopes show only over a distance."""
+_POWER_IF_REAL = 1.0
+"""Noise that the data share must be measured where the posterior is."""
 _HOPE = 0.7
 _EXPLORING, _EXPLORING_IF_POOR = 0.3, 0.5
 """Shares of a wave."""
@@ -52,6 +54,7 @@ class Approach:
         caution = _POWER / max(self.outlooks[-1].misfit, 1) if self.outlooks else _POWER
         wide = temper(rng, space, lambda at: caution * coarse.log_likelihood(at, _HOPE), count)
         power, guide = _POWER_IF_NOISY if fine.noisy else _POWER, self._guide(wide)
+        power = _POWER_IF_REAL if fine.real_noise else power
         near = temper(rng, space, lambda at: power * fine.log_likelihood(at), count, guide)
         self.outlooks.append(outlook := Outlook(near, wide, self.misfit(near)))
         return outlook

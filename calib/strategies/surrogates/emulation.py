@@ -14,7 +14,7 @@ from calib.strategies.surrogates.process import Process
 from calib.strategies.surrogates.success import Success
 
 _MOST_FACTORS = 8
-_LEAST_OWN = 0.03
+_LEAST_OWN = 0.01
 """The share of an output's error that is taken to be its own, however alike the errors seem."""
 _LEAST_HOPE = -8.0
 """The log chance of success below which failures nearby cannot put a hopeful search."""

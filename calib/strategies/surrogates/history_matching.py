@@ -19,7 +19,7 @@ from calib.strategies.surrogates import verdicts
 from calib.strategies.surrogates.candidates import judge_candidates, read_candidates
 from calib.strategies.surrogates.design import informative
 from calib.strategies.surrogates.misfit import Misfit
-from calib.strategies.surrogates.region import Region, Rule, region_of
+from calib.strategies.surrogates.region import Region, Rule, conflict_in, region_of
 from calib.strategies.surrogates.region_report import describe_region
 from calib.strategies.surrogates.tempering import NoRoom, cloud_size
 from calib.strategies.surrogates.waves import Trial, Waves, one_thread
@@ -27,6 +27,8 @@ from calib.strategies.surrogates.waves import Trial, Waves, one_thread
 _DRAWS = 3000
 _EARLY_WAVES, _TARGETS_PER_RANK, _LAST_RANK = 2, 10, 3
 """In the first waves, the second or third largest implausibility counts if targets are many."""
+_EMPTY_WAVES = 4
+"""That must in turn have found no set, for the search to give up."""
 _DOUBTING = 0.25
 """The share of a wave that is drawn from what a more cautious emulator leaves."""
 _MOST_OUTLIERS, _MOST_OUTLIERS_OF_ALL = 0.2, 0.05
@@ -118,8 +120,10 @@ class _Match:
         region = region_of(search, rule, _DRAWS, self.regions[-1:], thorough=True)
         worst = rule.of_runs(good).max(axis=1)
         matches = good[worst <= self.cutoff]
-        faults = self._faults(rule, region)
-        findings: Findings = describe_region(waves, rule, self.regions, region, matches)
+        names, conflict = ([], "") if region.share else conflict_in(search, rule, region)
+        faults = self._faults(rule, region, conflict)
+        findings = describe_region(waves, rule, [*self.regions, region], matches, conflict)
+        findings += Findings({"conflicting_targets": len(names)})
         best = verdicts.targets_only(
             waves, good[[int(np.where(good.succeeded, worst, np.inf).argmin())]]
         )
@@ -137,9 +141,10 @@ class _Match:
         recent = self.regions[_EARLY_WAVES:][-2:]
         if len(recent) < 2 or any(self.wronged[-2:]) or _failing(self.waves.trials[-1]).any():
             return False
-        return all(each.sharpness >= _SETTLED for each in recent)
+        empty = not any(each.share for each in self.regions[-_EMPTY_WAVES:])
+        return empty or all(each.sharpness >= _SETTLED for each in recent)
 
-    def _faults(self, rule: Rule, region: Region) -> list[str]:
+    def _faults(self, rule: Rule, region: Region, conflict: str) -> list[str]:
         waves, faults = self.waves, []
         lacking = waves.search.problem.likelihood.lacking
         if lacking and not waves.noisy:
@@ -159,7 +164,7 @@ class _Match:
                 f"{wronged} of the last runs met every target where none was expected to."
             )
         if not region.share:
-            conflict = f"No parameter set is left. {region.conflict}"
+            conflict = f"No parameter set is left. {conflict}"
             advice = "Check these targets and their errors, widen the priors, or add a discrepancy."
             return [conflict, *faults, advice, *[verdicts.MORE_RUNS] * bool(faults)]
         if region.sharpness < _SHARP_ENOUGH:

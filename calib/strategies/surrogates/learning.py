@@ -22,8 +22,9 @@ _MOST_HELD = 6000
 _TUNING_RUNS, _TUNING_RUNS_PER_INPUT = 150, 12
 """That the kernel's settings are fitted to."""
 _FIRST_STEPS, _LATER_STEPS = 50, 15
-_NEAR, _NEAR_IF_NOISY, _FEWEST_NEAR = 0.5, 0.8, 15
-"""The runs by which the errors are measured: shares of all, and a number."""
+_NEAR, _NEAR_IF_REAL, _FEWEST_NEAR = 0.5, 0.35, 15
+"""The runs by which the errors are measured: a share of all, a smaller one where the model's
+noise shapes the posterior, and a number."""
 _FEWEST_GROUPS, _MOST_GROUPS, _INPUTS_PER_GROUP = 3, 10, 4
 _WORTH_GROUPING = 0.9
 """Outputs keep one kernel, under which their noise cancels best, unless their own leave less than
@@ -59,8 +60,8 @@ class Learner:
         inputs, misfits, outputs = inputs[:, rows], misfits[rows], runs.outputs[rows]
         tuning = max(_TUNING_RUNS, _TUNING_RUNS_PER_INPUT * len(self._inputs))
         tuned = self._rows(inputs, misfits, tuning)
-        share = _NEAR_IF_NOISY if noisy else _NEAR
-        count = max(int(share * len(rows)), _FEWEST_NEAR, np.count_nonzero(misfits == 0))
+        real = noisy and real_noise
+        count = max(int((_NEAR_IF_REAL if real else _NEAR) * len(rows)), _FEWEST_NEAR, np.count_nonzero(misfits == 0))
         near = np.argsort(misfits, kind="stable")[:count]
         if not self._local:
             near = tuned = _spread_out(inputs[0], min(tuning, max(len(rows) // 2, _FEWEST_NEAR)))
@@ -80,7 +81,6 @@ class Learner:
         constants = np.where(misfit.known, np.median(values, axis=0), np.nan)
         every = self._inputs(np.vstack([runs.points, failed]))
         success = learn_success(self._first, every, np.arange(every.shape[1]) < len(runs))
-        real = noisy and real_noise
         return Emulation(self._inputs, misfit, links, groups, constants, near, noisy, real, success)
 
     def _rows(self, inputs: Floats, misfits: Floats, most: int) -> Ints:

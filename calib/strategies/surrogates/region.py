@@ -1,7 +1,7 @@
 """The parameter sets that an emulator cannot rule out, or else the targets that leave none."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from calib.errors import listed
 from calib.problem.search import Evaluations, Search
 from calib.strategies.known import Weighing
 from calib.strategies.surrogates.emulation import Emulation
-from calib.strategies.surrogates.tempering import Cloud, temper, with_prior
+from calib.strategies.surrogates.tempering import Cloud, cloud_size, temper, with_prior
 
 _STEEPNESS = 1e4
 """Of the wall by which draws are led into the region. Those still on it are dropped."""
@@ -19,6 +19,7 @@ _CLEARLY = 2 / 3
 """Of the cutoff. Near the cutoff itself, noise alone moves a run in or out."""
 _BINDING = 0.5
 """The share of the least implausible sets that a target must rule out to be named."""
+_MOST_DROPPED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +72,6 @@ class Region:
     """Of the prior."""
     sharpness: float
     """The share of it that an emulator without error would leave too."""
-    conflicting: list[str]
-    conflict: str
-    """If it is empty: the targets to blame, and a sentence on them."""
 
 
 def region_of(
@@ -85,23 +83,39 @@ def region_of(
         search.rng, space, lambda at: -_STEEPNESS * rule.excess(at), count, guide, thorough
     )
     if not (inside := cloud.logs == 0).any():
-        return Region(cloud, cloud.points[:0], 0.0, 0.0, *_conflict(search, rule, cloud))
+        return Region(cloud, cloud.points[:0], 0.0, 0.0)
     share = inside.mean() * math.exp(cloud.log_evidence - Weighing(search).log_share(space))
     sharpness = float(np.mean(rule.excess(cloud.points[inside], sure=True) == 0))
-    return Region(cloud, cloud.points[inside], min(float(share), 1), sharpness, [], "")
+    return Region(cloud, cloud.points[inside], min(float(share), 1), sharpness)
 
 
-def _conflict(search: Search, rule: Rule, cloud: Cloud) -> tuple[list[str], str]:
-    """Where the sum of the excesses is least, the targets that have one cannot all be met."""
-    found, names = rule.of_points(cloud.points), rule.emulation.misfit.names
-    order, binding = np.argsort(-found.mean(axis=0)), (found > rule.cutoff).mean(axis=0) > _BINDING
-    places = [place for place in order.tolist() if binding[place]] or order[:1].tolist()
-    # A target that no set meets, whatever the others, is in conflict with none of them.
-    tried = np.vstack([cloud.points, search.problem.space.sample(search.rng, len(cloud.points))])
-    reached = rule.of_points(tried).min(axis=0) <= rule.cutoff
-    beyond = [names[place] for place in places if not reached[place]]
-    others = [names[place] for place in places if reached[place]]
-    if beyond:
-        text = f"No set within the priors was found to reach {listed(beyond, 8)}."
-        return beyond, text
-    return others, f"These targets cannot all be met at once, the worst first: {listed(others, 8)}."
+def conflict_in(search: Search, rule: Rule, region: Region) -> tuple[list[str], str]:
+    """The targets that leave a region empty, and sentences on them.
+
+    Where the sum of the excesses is least, those that have one cannot all be met. Each is then
+    dropped in turn, for good if the rest still leave nothing.
+    """
+    found, names = rule.of_points(region.cloud.points), rule.emulation.misfit.names
+    order = np.argsort(-found.mean(axis=0), kind="stable").tolist()
+    binding = [at for at in order if (found[:, at] > rule.cutoff).mean() > _BINDING] or order[:1]
+
+    def leave_nothing(places: list[int]) -> bool:
+        own = replace(rule, trusted=np.isin(np.arange(len(names)), places))
+        return not region_of(search, own, cloud_size(search.problem.space), [region]).share
+
+    core = binding
+    if leave_nothing(binding[:_MOST_DROPPED]):
+        core = binding[:_MOST_DROPPED]
+        for place in core[::-1]:
+            rest = [each for each in core if each != place]
+            core = rest if rest and leave_nothing(rest) else core
+    named = listed([names[place] for place in core], _MOST_DROPPED)
+    text = f"These targets cannot all be met at once: {named}."
+    if len(core) == 1:
+        text = f"No set within the priors reaches {named}."
+    others = [place for place in order if rule.trusted[place] and place != core[0]]
+    if others and not leave_nothing(others):
+        return [names[at] for at in core], f"{text} Without {names[core[0]]}, some sets are left."
+    if more := [names[place] for place in binding if place not in core]:
+        text += f" The closest sets also miss {listed(more, _MOST_DROPPED)}."
+    return [names[place] for place in core] + more, text

@@ -1,5 +1,6 @@
 """What the report shows of the region that history matching leaves."""
 
+import math
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
@@ -17,6 +18,7 @@ from calib.strategies.surrogates.report import describe_trials, narrowing
 from calib.strategies.surrogates.waves import Waves
 
 _MOST_PAIRED, _MOST_DRAWN, _MOST_ROWS = 4, 1500, 30
+_NOTABLE_CHANCE = 0.1
 _NO_POSTERIOR = (
     "The region is no posterior: a set at its edge counts as much as one that fits well, so its "
     "ranges are no credible intervals."
@@ -24,9 +26,10 @@ _NO_POSTERIOR = (
 
 
 def describe_region(
-    waves: Waves, rule: Rule, earlier: Sequence[Region], region: Region, matches: Evaluations
+    waves: Waves, rule: Rule, regions: Sequence[Region], matches: Evaluations, conflict: str
 ) -> Findings:
-    space, regions = waves.search.problem.space, [*earlier, region]
+    """`regions` are those of each wave, and then the final one."""
+    space, region = waves.search.problem.space, regions[-1]
     found = rule.of_points(region.points).max(axis=1)
     met = f"{len(matches):,} of {len(waves.good):,} real runs meet every target."
     headlines = [f"The targets leave {_percent(region.share)} of the prior. {met}", _NO_POSTERIOR]
@@ -36,9 +39,15 @@ def describe_region(
         headlines.append(f"Left out, as their emulators failed: {listed(rule.names(doubted))}.")
     text = (
         "A target's implausibility is its miss over the root of the summed variances: the data's, "
-        "any discrepancy, the model's noise and the emulator's. A set is ruled out when the largest "
-        f"exceeds {rule.cutoff:g}."
+        "any discrepancy, the model's noise and the emulator's. A set is ruled out when the "
+        f"largest exceeds {rule.cutoff:g}."
     )
+    count = int(rule.trusted.sum())
+    if (chance := 1 - math.erf(rule.cutoff / math.sqrt(2)) ** count) > _NOTABLE_CHANCE:
+        headlines.append(
+            f"If the errors of these {count:,} targets are independent, one of them rules out the "
+            f"true set in {chance:.0%} of data sets. A higher strategy.cutoff makes that rarer."
+        )
     content: list[str | Chart | Table] = [text, *headlines]
     metrics = {"share_of_prior": region.share, "matching_runs": len(matches)}
     if region.share:
@@ -48,8 +57,7 @@ def describe_region(
         )
         content += [_pairs(space, region.points, matches.points), _ranges(space, region.points)]
     else:
-        metrics["conflicting_targets"] = len(region.conflicting)
-        content.append(region.conflict)
+        content.append(conflict)
     content.append(_strictest(waves, rule, region))
     steps = [step for step, each in enumerate(regions, 1) if each.share]
     shares = [100, *(100 * each.share for each in regions if each.share)]

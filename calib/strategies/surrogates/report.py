@@ -86,8 +86,11 @@ def describe_noise(waves: Waves) -> Findings:
     if not fine.noisy:
         return Findings()
     if fine.real_noise:
-        text = "The model's noise counts as real variation, which the data share, and as normal."
-        return Findings(headlines=[text])
+        text = (
+            "The model's noise counts as real variation, which the data share. It is taken to be "
+            "normal and alike over the posterior, which is then approximate, and often too wide."
+        )
+        return Findings(warnings=[text])
     errors = fine.misfit.typical_errors * fine.slopes
     ratio = float(np.sqrt(np.mean((fine.noise / errors**2)[fine.misfit.compared])))
     text = f"The model's noise, {ratio:.2g} of the targets' errors, was averaged away."

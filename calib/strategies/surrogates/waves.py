@@ -228,6 +228,8 @@ class Waves:
             seen = replace(good, outputs=np.where(np.isfinite(good.outputs), smooth, np.nan))
         misfit = Misfit(self.search.problem, self.kind, seen, self._further or ())
         remoteness, failed = self._remoteness(misfit, seen.outputs), runs.points[~succeeded]
+        if guide and guide.real_noise:
+            remoteness = -2 * guide.log_likelihood(good.points)
         return learner.fit(good, failed, misfit, remoteness, self.noisy, self._real_noise)
 
 
