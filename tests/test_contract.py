@@ -43,6 +43,8 @@ PARAMETERS = {
 }
 TARGETS = {"first": 0.5, "second": 2.0, "third": 3.0}
 BUDGET = 400
+# An emulator's own computing is most of a test's time, and grows with its waves.
+SMALL_BUDGETS = {"emulator": 24, "history_matching": 24}
 # A new study runs one evaluation twice, to see that one seed gives one result.
 REPEAT = 1
 
@@ -78,8 +80,13 @@ def troubled(params, rng):
     return 1 / 0 if name == "ZeroDivisionError" else outputs
 
 
+def budget_of(strategy):
+    return SMALL_BUDGETS.get(strategy, BUDGET)
+
+
 def run(strategy, model=healthy, **options):
-    options = {"budget": BUDGET, "workers": 0, "seed": 1, **SETTINGS.get(strategy, {}), **options}
+    usual = {"budget": budget_of(strategy), "workers": 0, "seed": 1}
+    options = usual | SETTINGS.get(strategy, {}) | options
     return calib.calibrate(
         model, PARAMETERS, TARGETS, strategy=strategy, constraints=["x < y"], **options
     )
@@ -102,7 +109,7 @@ def test_failures_cost_one_evaluation_and_workers_change_nothing(strategy):
     assert_same(one, two)
     assert set(psutil.Process().children(recursive=True)) <= before
     ledger = one.evaluations
-    assert len(ledger) == one.summary["evaluations"] <= BUDGET
+    assert len(ledger) == one.summary["evaluations"] <= budget_of(strategy)
     assert ledger["error"].notna().sum() == one.summary["failed"]
     assert ledger["distance"].isna().equals(ledger["error"].notna())
     for row in ledger.to_dict("records"):
@@ -182,7 +189,8 @@ def test_a_value_that_no_weighted_target_needs_may_be_missing(strategy, tmp_path
             lambda params, rng: healthy(params, rng) | {"spare": spare},
             PARAMETERS,
             TARGETS | {"spare": {"value": 1, "weight": 0}},
-            **{"budget": BUDGET, "workers": 0, **SETTINGS.get(strategy, {}), **options},
+            **{"workers": 0, **SETTINGS.get(strategy, {}), **options},
+            budget=budget_of(strategy),
             strategy=strategy,
             constraints=["x < y"],
         )
@@ -236,7 +244,7 @@ def test_noise_is_shared_only_on_request(strategy, monkeypatch):
         return result
 
     monkeypatch.setattr(Evaluator, "submit", watched)
-    seeds = run(strategy, distance="mad").evaluations["seed"]
+    seeds = run(strategy, distance="mad", budget=max(budget_of(strategy), 50)).evaluations["seed"]
 
     assert len(own) >= 20 and not seeds.duplicated(keep=False)[own].any()
 
@@ -269,10 +277,10 @@ def test_resume_gives_the_uninterrupted_result(strategy, tmp_path, monkeypatch):
             calib.resume(tmp_path, model, budget=2 * BUDGET)
         return
     calls.clear()
-    longer = calib.resume(tmp_path, model, budget=2 * BUDGET)
+    longer = calib.resume(tmp_path, model, budget=2 * budget_of(strategy))
     pd.testing.assert_frame_equal(longer.evaluations[: len(whole.evaluations)], whole.evaluations)
     assert len(calls) == len(longer.evaluations) - len(whole.evaluations) + REPEAT
-    assert len(longer.evaluations) <= 2 * BUDGET
+    assert len(longer.evaluations) <= 2 * budget_of(strategy)
 
 
 @pytest.mark.parametrize("strategy", GENERAL)
@@ -294,7 +302,7 @@ def test_choices_and_unbounded_priors_work_or_are_refused_at_once(strategy):
                 parameters,
                 {"first": 1.0, "second": 2.0},
                 strategy=strategy,
-                budget=BUDGET,
+                budget=budget_of(strategy),
                 workers=0,
                 **settings,
             )
@@ -355,7 +363,7 @@ def test_a_replay_that_diverges_goes_on_within_the_budget(strategy, tmp_path, mo
     resumed = calib.resume(tmp_path, model)
 
     pd.testing.assert_frame_equal(resumed.evaluations[: len(stored)], stored)
-    assert len(stored) < len(resumed.evaluations) <= BUDGET
+    assert len(stored) < len(resumed.evaluations) <= budget_of(strategy)
     assert resumed.summary["metrics"]["diverged_at"] == len(stored)
 
 

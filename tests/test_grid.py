@@ -17,7 +17,9 @@ SMALL = {
     "risk_constant": ["model.people=500"],
 }
 # Another experiment has their model, whose row they would repeat at a far greater cost.
-SAME_PROBLEM = {"example_r", "example_numba", "sick_sicker"}
+SAME_PROBLEM = {"example_r", "example_numba", "sick_sicker", "zambia_emulator"}
+# With many parameters their own computing takes a minute. The cervical tests run one such study.
+SLOW = {"emulator", "history_matching"}
 
 
 def shrink(stages):
@@ -39,7 +41,7 @@ def test_every_strategy(experiment, monkeypatch, tmp_path):
     monkeypatch.setattr(Evaluator, "_ask", lambda *given: calls.append(1) or evaluate(*given))
     # A model's own report is slow, and is drawn for one strategy of each kind.
     described = {"random", "rejection"}
-    ran = set()
+    planned, due, ran = set(), set(), set()
     turn = sorted(catalog.entries("experiment")).index(experiment)
     for place, strategy in enumerate(catalog.entries("strategy")):
         words = [f"experiment={experiment}", f"strategy={strategy}", f"budget={BUDGET}"]
@@ -49,12 +51,15 @@ def test_every_strategy(experiment, monkeypatch, tmp_path):
         calls.clear()
         try:
             plan = make_plan(config, origins)
+            planned.add(strategy)
             if strategy == "tune":
                 continue  # Ray takes too long to start; tests/engine/test_cluster.py runs it.
             # Every pair is planned. A third are run, and a model's experiments take turns.
             if strategy not in described and (place + turn) % 3:
-                ran.add(strategy)
                 continue
+            if strategy in SLOW and len(plan.main.free) > 10:
+                continue
+            due.add(strategy)
             if strategy not in described:
                 object.__setattr__(plan.main.blueprint, "describe", None)
             result = lifecycle.start(plan, None, Unobserved())
@@ -66,4 +71,5 @@ def test_every_strategy(experiment, monkeypatch, tmp_path):
         assert np.isfinite(result.fit["simulated"]).all(), strategy
         ran.add(strategy)
 
-    assert ran >= {"random", "lhs", "sobol", "rejection", "smc", "least_squares", "cmaes", "tpe"}
+    always = {"random", "lhs", "sobol", "rejection", "smc", "least_squares", "cmaes", "tpe"}
+    assert planned >= always and ran >= due & always >= described

@@ -23,4 +23,4 @@ stages:
     # The targets come without errors. This one is assumed: about 20% of each value, at weight 1.
     likelihood: {name: lognormal, log_sd: 0.2}
 settings:
-  emulator: {budget: 600}
+  emulator: {budget: 400}
