@@ -10,7 +10,6 @@ from typing import Any
 import numba
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import calib
 from benchmarks import sbibm
@@ -19,7 +18,7 @@ from calib.arrays import Floats
 from calib.problem.weighted import systematic_resample
 
 _DRAWS = 2000
-_EXPERIMENTS = ROOT / "experiments"
+EXPERIMENTS = ROOT / "experiments"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ def exact(function: Callable[[Floats], Floats]) -> calib.Function:
 
 @functools.cache
 def _shipped(name: str) -> Any:
-    found = importlib.util.spec_from_file_location(name, _EXPERIMENTS / name / "model.py")
+    found = importlib.util.spec_from_file_location(name, EXPERIMENTS / name / "model.py")
     assert found and found.loader
     found.loader.exec_module(module := importlib.util.module_from_spec(found))
     return module
@@ -80,7 +79,7 @@ def sick_sicker(people: int | None = None) -> Study:
     return Study(
         microsimulation if people else calib.Function(module.simulate, noisy=False),
         {"p_sicker": (0.01, 0.5), "hr_sick": (1, 4.5), "hr_sicker": (5, 15)},
-        pd.read_csv(_EXPERIMENTS / "sick_sicker" / "targets.csv"),
+        pd.read_csv(EXPERIMENTS / "sick_sicker" / "targets.csv"),
         {"likelihood": "normal"},
     )
 
@@ -89,7 +88,7 @@ def boarding_school() -> Study:
     return Study(
         calib.Function(_shipped("boarding_school").simulate, noisy=False),
         {"beta": (0.5, 8), "sigma": (0.3, 6), "gamma": (0.1, 1.5)},
-        _EXPERIMENTS / "boarding_school" / "targets.csv",
+        EXPERIMENTS / "boarding_school" / "targets.csv",
         {"likelihood": "poisson"},
     )
 
@@ -115,17 +114,17 @@ def _cycles(rates: Floats) -> Floats:
 
 def predators(data_set: int) -> Study:
     """Lotka and Volterra's cycles. A set that is a whole cycle out of step is a false mode."""
-    rng, medians = np.random.default_rng(data_set), np.array([0.8, 0.04, 0.8, 0.04])
-    observed = rng.lognormal(np.log(_cycles(rng.lognormal(np.log(medians), 0.5)[None])[0]), 0.2)
+    rng, low, high = np.random.default_rng(data_set), [0.2, 0.005] * 2, [3, 0.15] * 2
+    observed = rng.lognormal(np.log(_cycles(rng.uniform(low, high)[None])[0]), 0.1)
     names = "birth", "predation", "death", "growth"
     return Study(
         exact(_cycles),
-        {name: stats.lognorm(0.5, scale=each) for name, each in zip(names, medians, strict=True)},
-        {"animals": {"value": observed.tolist(), "likelihood": "lognormal", "log_sd": 0.2}},
+        dict(zip(names, zip(low, high, strict=True), strict=True)),
+        {"animals": {"value": observed.tolist(), "likelihood": "lognormal", "log_sd": 0.1}},
     )
 
 
-def smooth(size: int, count: int) -> Study:
+def smooth(size: int, count: int, noisy: bool = False) -> Study:
     """Each output is a rate, a share or a product of saturating terms, in a few parameters."""
     rng = np.random.default_rng(0)
     loadings = rng.normal(size=(2, size, count)) * (rng.random((2, size, count)) < 4 / size)
@@ -142,4 +141,7 @@ def smooth(size: int, count: int) -> Study:
     truth = model(rng.uniform(0.7, 1.8, (1, size)))[0]
     errors = 0.03 * np.abs(truth) + 0.01
     targets = {"y": {"value": rng.normal(truth, errors).tolist(), "se": errors.tolist()}}
-    return Study(exact(model), {"x": {"low": 0.5, "high": 2, "size": size}}, targets)
+    rough = calib.Function(lambda points, rng: rng.normal(model(points), errors), matrix=True)
+    return Study(
+        rough if noisy else exact(model), {"x": {"low": 0.5, "high": 2, "size": size}}, targets
+    )

@@ -3,7 +3,7 @@ defaults:
   - override /strategy: emulator
   - _self_
 
-about: Cervical cancer. A posterior of the microsimulation's standard multipliers, with assumed errors.
+about: Cervical cancer. A posterior of the microsimulation from 400 runs, with assumed errors.
 
 model:
   inputs: shipped:cervical/zambia

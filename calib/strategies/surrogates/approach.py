@@ -69,10 +69,12 @@ class Approach:
         near = informative(rng, fine, outlook.near.points, count - far - len(peak))
         first, last = np.array_split(near, 2)
         wide = informative(rng, coarse, outlook.wide.points, far)
-        if not outlook.unexplored and (count := (far + rng.integers(2)) // (2 + 2 * fine.noisy)):
+        if not outlook.unexplored and (
+            count := (far + int(rng.integers(2))) // (2 + 2 * fine.noisy)
+        ):
             # What the emulator has ruled out is put to the test, where it has seen least.
             anywhere = self._space.sample(rng, len(outlook.wide.points))
-            wide[-count:] = informative(rng, coarse, anywhere, int(count))
+            wide[-count:] = informative(rng, coarse, anywhere, count)
         return waves.run(waves.with_repeats(np.vstack([*peak, first, wide, last])))
 
     def posterior(self, count: int, thorough: bool = False) -> Cloud:

@@ -175,7 +175,7 @@ class Emulation:
 
     @cached_property
     def slopes(self) -> Floats:
-        """The links', over about an error from each observed value, as a logarithm is steep at 0."""
+        """The links', over an error from each observed value, as a logarithm is steep at 0."""
         observed, errors = self.misfit.observed, self.misfit.typical_errors
         away = np.where(observed < self.links.centres, -errors, errors)
         return np.asarray((self.links(observed + away) - self._observed) / away)
@@ -187,7 +187,7 @@ class Emulation:
         lengths = np.linalg.norm(scores, axis=0)
         _, sizes, axes = np.linalg.svd(scores / np.where(lengths, lengths, 1), full_matrices=False)
         rank = max(min(_MOST_FACTORS, len(sizes) - 1, len(scores) // 3), 0)
-        # Chance alone gives eigenvalues up to this multiple of the rest (Marchenko and Pastur).
+        # Chance gives eigenvalues up to this multiple of the rest (Marchenko and Pastur).
         edge = (1 + np.sqrt(scores.shape[1] / len(scores))) ** 2
         while (
             rank

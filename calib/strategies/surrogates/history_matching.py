@@ -95,7 +95,7 @@ class _Match:
         rng, size = search.rng, cloud_size(search.problem.space)
         waves.begin(budget, budget)
         while waves.ready and (left := room(search, budget)):
-            many = np.count_nonzero(search.problem.targets.weights) // _TARGETS_PER_RANK
+            many = int(np.count_nonzero(search.problem.targets.weights)) // _TARGETS_PER_RANK
             rank = min(1 + many, _LAST_RANK) if len(self.regions) < _EARLY_WAVES else 1
             rule, count = self._rule(rank), waves.size(budget, left)
             region = region_of(search, rule, size, self.regions[-1:])
@@ -156,13 +156,11 @@ class _Match:
         outliers = np.abs(trial.scores[:, rule.trusted]) > 3
         if outliers.any(axis=1).sum() > 1 and outliers.mean() > _MOST_OUTLIERS_OF_ALL:
             faults.append(
-                f"{outliers.mean():.0%} of the last runs' outputs missed the emulator by over three "
-                "of its standard deviations, so it may have ruled out too much."
+                f"{outliers.mean():.0%} of the last runs' outputs missed the emulator by over "
+                "three of its standard deviations, so it may have ruled out too much."
             )
         if wronged := sum(self.wronged[-2:]):
-            faults.append(
-                f"{wronged} of the last runs met every target where none was expected to."
-            )
+            faults.append(f"{wronged} of the last runs met every target, though ruled out.")
         if not region.share:
             conflict = f"No parameter set is left. {conflict}"
             advice = "Check these targets and their errors, widen the priors, or add a discrepancy."

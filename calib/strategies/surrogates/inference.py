@@ -111,8 +111,8 @@ class Inference:
             and (tails := _kurtosis(fine.scores[:, fine.misfit.compared])) > _HEAVIEST_TAILS
         ):
             return [
-                f"The model's noise is far from normal (its excess kurtosis is {tails:.0f}), as when "
-                "some outbreaks die out, and the emulator cannot describe it. Use smc."
+                f"The model's noise is far from normal (an excess kurtosis of {tails:.0f}), as "
+                "when some outbreaks die out, and the emulator cannot describe it. Use smc."
             ]
         if self._waves.kind == "noise" and not fine.noisy:
             return ["The model has no noise and the targets no errors, so there is no posterior."]
@@ -142,8 +142,9 @@ class Inference:
         if (miss := _miss(check.real, check.foretold)) > self._largest_miss and len(check.runs) > 1:
             size = f"by {miss:.2g}" if math.isfinite(miss) else "altogether"
             faults.append(
-                f"At {len(check.runs)} draws from the posterior, real runs showed that the emulator "
-                f"misjudged the log-likelihood {size}, where {self._largest_miss:.2g} would pass."
+                f"At {len(check.runs)} draws from the posterior, real runs showed that the "
+                f"emulator misjudged the log-likelihood {size}. Up to {self._largest_miss:.2g} "
+                "would pass."
             )
         return faults
 

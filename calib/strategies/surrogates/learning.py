@@ -61,7 +61,11 @@ class Learner:
         tuning = max(_TUNING_RUNS, _TUNING_RUNS_PER_INPUT * len(self._inputs))
         tuned = self._rows(inputs, misfits, tuning)
         real = noisy and real_noise
-        count = max(int((_NEAR_IF_REAL if real else _NEAR) * len(rows)), _FEWEST_NEAR, np.count_nonzero(misfits == 0))
+        count = max(
+            int((_NEAR_IF_REAL if real else _NEAR) * len(rows)),
+            _FEWEST_NEAR,
+            np.count_nonzero(misfits == 0),
+        )
         near = np.argsort(misfits, kind="stable")[:count]
         if not self._local:
             near = tuned = _spread_out(inputs[0], min(tuning, max(len(rows) // 2, _FEWEST_NEAR)))

@@ -34,7 +34,7 @@ class Misfit:
         self.names = problem.targets.names + further
         self.by_terms = kind == "likelihood" and not problem.likelihood.function
         self._count = count = len(problem.targets)
-        self.known: Bools = np.isfinite(runs.outputs).all(axis=0)
+        self.known: Bools = np.asarray(np.isfinite(runs.outputs).all(axis=0))
         """The outputs that every run has."""
         self.compared = self.known & np.append(
             problem.targets.weights > 0, np.ones(len(further), bool)

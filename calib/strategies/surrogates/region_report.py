@@ -14,7 +14,7 @@ from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.search import Evaluations
 from calib.problem.space import Space
 from calib.strategies.surrogates.region import Region, Rule
-from calib.strategies.surrogates.report import describe_trials, narrowing
+from calib.strategies.surrogates.report import describe_trials, narrowing, own_evaluations
 from calib.strategies.surrogates.waves import Waves
 
 _MOST_PAIRED, _MOST_DRAWN, _MOST_ROWS = 4, 1500, 30
@@ -69,8 +69,7 @@ def describe_region(
         narrowing(waves, [each.points for each in regions], "The last bar is the final region."),
     ]
     runs = _sets(space, matches.points, rule.of_runs(matches).max(axis=1))
-    index = pd.array(np.where(matches.index < 0, None, matches.index), dtype="Int64")
-    runs.insert(0, "evaluation", index, allow_duplicates=True)
+    runs.insert(0, "evaluation", own_evaluations(matches.index), allow_duplicates=True)
     files = {"region.csv": _sets(space, region.points, found), "matching_runs.csv": runs}
     sections = [
         Section("The sets that are not ruled out", content),

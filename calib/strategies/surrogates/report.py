@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calib.arrays import Floats
+from calib.arrays import Floats, Ints
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.strategies.surrogates.approach import Outlook
 from calib.strategies.surrogates.tempering import Cloud
@@ -25,10 +25,10 @@ def describe_posterior(
     waves: Waves, outlooks: Sequence[Outlook], cloud: Cloud, shifts: Floats, checks: int
 ) -> Findings:
     space, shares = waves.search.problem.space, shifts**2 / (1 + shifts**2)
-    most = f"{shares.max():.0%}" if shares.max() >= 0.01 else "under 1%"
+    most = f"at most {shares.max():.0%}" if shares.max() >= 0.01 else "under 1%"
     headline = (
         f"The posterior's {len(cloud.points):,} draws come from an emulator of {len(waves.good):,} "
-        f"runs, whose own share of any parameter's variance is {'at most ' * (most[0] != 'u')}{most}."
+        f"runs, whose own share of any parameter's variance is {most}."
     )
     if checks:
         headline += f" The last {checks} runs were made at its draws, to check it."
@@ -63,7 +63,7 @@ def describe_best(
     headline = (
         f"An emulator of {len(waves.good):,} runs expects a distance of "
         f"{metrics['emulated_distance']:.4g} at the best set{', without noise' * waves.noisy}. "
-        "It gives no posterior, as not every target has an `se` or a likelihood"
+        "A distance gives no posterior, which needs an `se` or a likelihood for every target"
         + (
             "; if the data share the model's noise, strategy.noise=real gives one."
             if waves.noisy
@@ -174,6 +174,11 @@ def narrowing(waves: Waves, clouds: Sequence[Floats], caption: str) -> Chart:
     return Chart("waves", "Where each wave looked", panels, caption, min(max(len(panels), 2), 4))
 
 
+def own_evaluations(index: Ints) -> Any:
+    """A column of rows in the ledger, empty for reused runs."""
+    return pd.Series(index, dtype="Int64").mask(index < 0).array
+
+
 def _proposal(waves: Waves) -> Findings:
     return Findings(warnings=[NOT_RUN] * (not waves.search.used))
 
@@ -206,7 +211,7 @@ def _against(title: str, pairs: list[tuple[Floats, Floats]], log: bool) -> Panel
 
 def _validation(waves: Waves, trials: list[Trial]) -> pd.DataFrame:
     """The latest waves first, for as long as the table stays of a size to open."""
-    misfit, parts, cells = waves.emulation().misfit, [], 0
+    misfit, parts, cells = waves.emulation().misfit, list[pd.DataFrame](), 0
     names = np.array(misfit.names, dtype=object)[misfit.compared]
     for wave, trial in reversed(list(enumerate(trials, 1))):
         if parts and (cells := cells + trial.scores.size) > _MOST_CELLS:
@@ -214,7 +219,7 @@ def _validation(waves: Waves, trials: list[Trial]) -> pd.DataFrame:
         index = np.repeat(trial.runs.index, len(names))
         columns = {
             "wave": wave,
-            "evaluation": pd.array(np.where(index < 0, None, index), dtype="Int64"),
+            "evaluation": own_evaluations(index),
             "name": np.tile(names, len(trial.runs)),
             "simulated": trial.runs.outputs[:, misfit.compared].ravel(),
             "emulated": trial.emulated[:, misfit.compared].ravel(),

@@ -188,7 +188,9 @@ class _Walk:
             new[rows] = mean + kept * (old[rows] - mean) + noise[rows] @ root.T
         corrections = before - normals.log_density(new)
         pairs = rng.integers(count, size=(2, int(differences.sum())))
-        lengths = 10 ** rng.uniform(-1.3, 0, pairs.shape[1]) * min(1, 2 / math.sqrt(dimension))
+        lengths = np.power(10, rng.uniform(-1.3, 0, pairs.shape[1])) * min(
+            1, 2 / math.sqrt(dimension)
+        )
         new[differences] = old[differences] + lengths[:, None] * (old[pairs[0]] - old[pairs[1]])
         corrections[differences], strides[differences] = 0, lengths
         return new, corrections, strides, ~jumps & ~differences
