@@ -48,7 +48,7 @@ class Case:
 
 def draws_of(result: calib.Result) -> tuple[Floats, Floats]:
     assert result.posterior is not None
-    points = result.posterior.drop(columns="weight")
+    points = result.posterior.drop(columns=["weight", "evaluation"], errors="ignore")
     return points.to_numpy(dtype=float), result.posterior["weight"].to_numpy()
 
 

@@ -146,7 +146,7 @@ def exact_draws(name: str, observation: int) -> Floats:
 def resampled(result: calib.Result, seed: int = 0) -> Floats:
     assert result.posterior is not None
     drawn = result.posterior.sample(_DRAWS, replace=True, weights="weight", random_state=seed)
-    return np.asarray(drawn.drop(columns="weight"), dtype=float)
+    return np.asarray(drawn.drop(columns=["weight", "evaluation"], errors="ignore"), dtype=float)
 
 
 def c2st(exact: Floats, draws: Floats) -> float:

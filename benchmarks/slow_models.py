@@ -39,7 +39,11 @@ def draws_of(result: calib.Result) -> Floats:
     assert result.posterior is not None
     rng = np.random.default_rng(0)
     rows = systematic_resample(result.posterior["weight"].to_numpy(), _DRAWS, rng)
-    return rng.permutation(result.posterior.drop(columns="weight").to_numpy(dtype=float)[rows])
+    return rng.permutation(
+        result.posterior.drop(columns=["weight", "evaluation"], errors="ignore").to_numpy(
+            dtype=float
+        )[rows]
+    )
 
 
 def exact(function: Callable[[Floats], Floats]) -> calib.Function:

@@ -10,9 +10,17 @@ def instant(params, rng):
     return {"y": params["a"] + params["b"]}
 
 
+def millisecond(params, rng):
+    return _after(0.001, params, rng)
+
+
 def busy(params, rng):
-    """Pure Python that needs 10 ms of a core."""
-    until = time.thread_time() + 0.01
+    return _after(0.01, params, rng)
+
+
+def _after(seconds, params, rng):
+    """Pure Python that needs so much of a core."""
+    until = time.thread_time() + seconds
     while time.thread_time() < until:
         pass
     return instant(params, rng)

@@ -6,22 +6,25 @@ from typing import TYPE_CHECKING, Any
 from calib.errors import CalibError, InputError, ModelError
 
 if TYPE_CHECKING:
-    from calib.api import calibrate, compare, resume, tell
+    from calib.api import calibrate, compare, load, predict, resume, tell
     from calib.models.user.external import External
     from calib.models.user.settings import Command, Function
-    from calib.study.result import Result, load
+    from calib.prediction.result import Prediction
+    from calib.study.result import Result
 
 # Loaded on first use, so that the command line and worker processes start quickly.
 _HOMES = {
     "calibrate": "calib.api",
     "compare": "calib.api",
+    "load": "calib.api",
+    "predict": "calib.api",
     "resume": "calib.api",
     "tell": "calib.api",
     "External": "calib.models.user.external",
     "Command": "calib.models.user.settings",
     "Function": "calib.models.user.settings",
     "Result": "calib.study.result",
-    "load": "calib.study.result",
+    "Prediction": "calib.prediction.result",
 }
 
 __all__ = [
@@ -31,10 +34,12 @@ __all__ = [
     "Function",
     "InputError",
     "ModelError",
+    "Prediction",
     "Result",
     "calibrate",
     "compare",
     "load",
+    "predict",
     "resume",
     "tell",
 ]

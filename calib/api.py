@@ -1,4 +1,4 @@
-"""Calibration from a script or a notebook."""
+"""Calibration and prediction from a script or a notebook."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -10,13 +10,18 @@ from typing import Any
 import pandas as pd
 
 from calib.errors import InputError
+from calib.prediction import lifecycle as predictions
+from calib.prediction.calibration import finished
+from calib.prediction.result import Prediction, is_prediction, load_prediction
 from calib.problem.blueprint import ModelSettings
 from calib.problem.search import Strategy
 from calib.study import comparison, lifecycle
 from calib.study.config import BackendSettings, with_replacements
 from calib.study.folder import require_unused
 from calib.study.plan import make_plan
+from calib.study.predict_settings import PredictSettings
 from calib.study.result import Result
+from calib.study.result import load as load_result
 from calib.study.stages import Observer, Unobserved
 
 _Model = Callable[..., Any] | ModelSettings | Mapping[str, Any] | str
@@ -138,13 +143,16 @@ def resume(
     workers: int | None = None,
     progress: bool = False,
     **changes: Any,
-) -> Result:
-    """Go on with an interrupted study, or with a finished one and a larger `budget`.
+) -> Any:
+    """Go on with an interrupted study or prediction, or with a finished study and more `budget`.
 
     Nothing is pickled, so a `model` from a script or notebook must be passed again, as must a
     `distance` or `likelihood` function, and `parameters` if a prior is not one of scipy's named
     ones. `budget`, `time_limit`, `backend` and `tracking` may change.
     """
+    if is_prediction(folder := Path(out).resolve()):
+        study, request = predictions.stored_request(folder)
+        return _predicted(study, request, {"model": model, **changes}, workers, progress)
 
     def change(stored: dict[str, Any]) -> dict[str, Any]:
         config = with_replacements(stored, {"model": model, **changes})
@@ -154,7 +162,7 @@ def resume(
     return _warned(lifecycle.resume(Path(out).resolve(), change, observer), observer)
 
 
-def tell(out: str | PathLike[str], *results: Any, **changes: Any) -> Result:
+def tell(out: str | PathLike[str], *results: Any, **changes: Any) -> Any:
     """Give a study the results of its external model: tables of `evaluation` and the outputs.
 
     Until the study has finished, `summary["waiting"]` counts the runs in its to_run.csv. As for
@@ -162,9 +170,104 @@ def tell(out: str | PathLike[str], *results: Any, **changes: Any) -> Result:
     """
     given = (one for each in results for one in (each if isinstance(each, list) else [each]))
     tables = [each if isinstance(each, pd.DataFrame) else Path(each) for each in given]
+    if is_prediction(folder := Path(out).resolve()):
+        return _predicted(*predictions.stored_request(folder), changes, None, False, tables)
     observer = _observer(False)
     change = partial(with_replacements, given=changes)
     return _warned(lifecycle.tell(Path(out).resolve(), tables, change, observer), observer)
+
+
+def load(out: str | PathLike[str]) -> Any:
+    """The `Result` or the `Prediction` in an output folder."""
+    folder = Path(out).resolve()
+    return load_prediction(folder) if is_prediction(folder) else load_result(folder)
+
+
+def predict(
+    result: Result | str | PathLike[str],
+    model: _Model | None = None,
+    *,
+    scenarios: Mapping[str, Mapping[str, Any] | None] | None = None,
+    parameters: Any = None,
+    draws: int | None = None,
+    repeats: int | None = None,
+    seed: int | None = None,
+    cost: str | None = None,
+    effect: str | None = None,
+    thresholds: float | Sequence[float] | None = None,
+    out: str | PathLike[str] | None = None,
+    backend: str | Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    tracking: bool | str | Mapping[str, Any] | None = None,
+    progress: bool = False,
+    config: Mapping[str, Any] | None = None,
+) -> Prediction:
+    """Run scenarios over a study's calibrated sets. What is not given is as in the study's config.
+
+    Args:
+        result: A finished study, or its output folder. Its own files are never changed.
+        model: Replaces the study's own. It is needed if that lived in a script, and only the
+            folder is given.
+        scenarios: By name, what each changes: parameters, to a value or an expression such as
+            "0.8 * beta", and under "model" the model's settings. The first is the comparator.
+        parameters: Priors or values for parameters that were not calibrated.
+        draws: How many parameter sets each scenario runs; 1,000 by default.
+        repeats: Runs of each set, which tell a model's noise from the parameters' uncertainty.
+        seed: One seed gives one result, on any backend.
+        cost: The output that is a cost, for a cost-effectiveness analysis.
+        effect: The output that is its benefit.
+        thresholds: Willingness to pay for a unit of effect.
+        out: A folder for the ledger, tables and report. The same call goes on from what it holds.
+        backend: As for `calibrate`.
+        workers: How many simulations run at once. 0 runs the model in this process.
+        tracking: As for `calibrate`. The run is a child of the study's.
+        progress: Whether to show a progress bar.
+        config: The further keys `resources` and `report`.
+
+    >>> def simulate(params):
+    ...     return {"cases": 1000 * params["risk"]}
+    >>> targets = {"cases": {"value": 200, "se": 10}}
+    >>> result = calibrate(simulate, {"risk": (0, 1)}, targets, budget=1000, workers=0)
+    >>> prediction = predict(result, scenarios={"usual": {}, "masks": {"risk": "0.9 * risk"}})
+    >>> prediction.differences[["mean", "low", "high"]].round().to_numpy().tolist()
+    [[-20.0, -22.0, -18.0]]
+    """
+    study = finished(result)
+    changes = {
+        "model": model,
+        "scenarios": scenarios,
+        "parameters": parameters,
+        "draws": draws,
+        "repeats": repeats,
+        "seed": seed,
+        "cost": cost,
+        "effect": effect,
+        "thresholds": thresholds,
+        "out": out and Path(out),
+        "backend": backend,
+        "tracking": tracking,
+        **(config or {}),
+    }
+    return _predicted(study, predictions.request_of(study), changes, workers, progress)
+
+
+def _predicted(
+    study: Result,
+    request: dict[str, Any],
+    changes: Mapping[str, Any],
+    workers: int | None,
+    progress: bool,
+    told: Sequence[Any] = (),
+) -> Prediction:
+    given = {key: value for key, value in changes.items() if value is not None}
+    own = {key: given.pop(key) for key in given.keys() & PredictSettings.model_fields}
+    if given.get("tracking") is True and request["tracking"]["name"] == "mlflow":
+        del given["tracking"]
+    request = request | given | {"predict": request["predict"] | own}
+    request["backend"], observer = _with_workers(request["backend"], workers), _observer(progress)
+    prediction = predictions.start(study, request, observer, told=told)
+    _warn(prediction.report["warnings"], observer)
+    return prediction
 
 
 def compare(
@@ -211,7 +314,11 @@ def _observer(progress: bool) -> Observer:
 
 
 def _warned(result: Result, observer: Observer) -> Result:
-    for text in result.summary["warnings"]:
-        if not (isinstance(observer, _Warns) and text in observer.told):
-            warnings.warn(text, stacklevel=3)
+    _warn(result.summary["warnings"], observer)
     return result
+
+
+def _warn(texts: Sequence[str], observer: Observer) -> None:
+    for text in texts:
+        if not (isinstance(observer, _Warns) and text in observer.told):
+            warnings.warn(text, stacklevel=4)

@@ -115,6 +115,9 @@ def test_failures_cost_one_evaluation_and_workers_change_nothing(strategy):
     for row in ledger.to_dict("records"):
         expected, _ = fate(row, np.random.default_rng(row["seed"]))
         assert row["error"].startswith(expected) if expected else pd.isna(row["error"])
+    if one.posterior is not None and strategy != "emulator":
+        runs = ledger.set_index("evaluation").loc[one.posterior["evaluation"], ["x", "y", "n"]]
+        assert (runs.to_numpy() == one.posterior[["x", "y", "n"]].to_numpy()).all()
     assert np.isfinite(one.summary["best_distance"]) and type(one.best["n"]) is int
 
 

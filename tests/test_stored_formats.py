@@ -68,3 +68,11 @@ def test_a_newer_format_is_refused_by_name(project, cli):
     record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 99}))
 
     assert "newer calib" in cli("report", project / "finished").stderr
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_predict(project):
+    stored = calib.load(project / "finished")
+    draws = calib.predict(project / "finished", draws=20, workers=0).draws
+
+    assert len(draws) == 20 and len(draws.merge(stored.posterior.drop_duplicates())) >= 20

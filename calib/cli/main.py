@@ -21,6 +21,8 @@ calib fits simulation models to data.
   calib check experiment=NAME ...         validate a study, and estimate its cost
   calib resume OUT [budget=N ...]         go on with a study
   calib tell OUT FILE ...                 give a study the results of its external model
+  calib predict OUT [draws=N ...]         run scenarios over a study's calibrated sets
+      [experiment=NAME | --config FILE]   take the key `predict` from there
   calib compare OUT ... | EXPERIMENT      rank runs, from folders or from MLflow
       [repeats=N] [out=DIR]               fresh simulations per winner; the page's folder
   calib report OUT [tracking.uri=URI]     redraw a report, and log the study to MLflow
@@ -46,6 +48,7 @@ _VERBS = {
     "init": "calib.cli.starter:init",
     "resume": "calib.cli.stored:resume",
     "tell": "calib.cli.stored:tell",
+    "predict": "calib.cli.predict:predict",
     "report": "calib.cli.stored:report",
     "compare": "calib.cli.compare:compare",
     "ui": "calib.cli.ui:serve",
@@ -59,14 +62,15 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser(verb: str) -> _Parser:
     parser = _Parser(f"calib {verb}".removesuffix(" run"), add_help=False, allow_abbrev=False)
-    if verb in ("init", "resume", "tell", "report"):
+    if verb in ("init", "resume", "tell", "predict", "report"):
         parser.add_argument("folder", type=Path)
-    if verb in ("run", "check", "resume", "tell", "report", "compare"):
+    if verb in ("run", "check", "resume", "tell", "predict", "report", "compare"):
         parser.add_argument("words", nargs="*", default=[])
-    if verb in ("run", "check", "list"):
+    if verb in ("run", "check", "list", "predict"):
         parser.add_argument("--config-dir", "-cd", type=Path)
-    if verb in ("run", "check"):
+    if verb in ("run", "check", "predict"):
         parser.add_argument("--config", type=Path)
+    if verb in ("run", "check"):
         parser.add_argument("--cfg", action="store_true")
     if verb == "run":
         parser.add_argument("-m", "--multirun", action="store_true")

@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from calib.cli import predict
 from calib.cli.compose import apply, parse_overrides
 from calib.cli.loading import Origins
 from calib.errors import InputError
+from calib.prediction.result import is_prediction, load_prediction
 from calib.report.page import republish
 from calib.report.terminal import ProgressBars, console, print_result
 from calib.settings import parse
@@ -18,6 +20,9 @@ from calib.tracking.tracker import Tracker
 
 def resume(folder: Path, words: list[str]) -> None:
     out, origins = folder.resolve(), Origins()
+    if is_prediction(out):
+        predict.resume(out, words, [])
+        return
 
     def change(config: dict[str, Any]) -> dict[str, Any]:
         return _changed(config, words, [key for key in CHANGEABLE if key != "out"], origins)
@@ -28,14 +33,18 @@ def resume(folder: Path, words: list[str]) -> None:
 def tell(folder: Path, words: list[str]) -> None:
     if not words:
         raise InputError("Name the tables of results: calib tell OUT FILE ...")
-    out = folder.resolve()
+    if is_prediction(out := folder.resolve()):
+        predict.resume(out, [], [*map(Path, words)])
+        return
     print_result(lifecycle.tell(out, [*map(Path, words)], dict, ProgressBars()).summary, out)
 
 
 def report(folder: Path, words: list[str]) -> int:
     out = folder.resolve()
-    summary = load(out).summary
-    config = relocated(read_config(out / "config.yaml"), out)
+    prediction = load_prediction(out) if is_prediction(out) else None
+    summary = prediction.report if prediction else load(out).summary
+    config = read_config(out / "config.yaml")
+    config = config if prediction else relocated(config, out)
     # The point of this verb may be to log a study that was never tracked.
     config["tracking"]["name"] = "mlflow"
     tracking = parse(
@@ -47,7 +56,8 @@ def report(folder: Path, words: list[str]) -> int:
             tracker.wake()
         republish(out)
         run = tracker.finish() if tracker else summary["mlflow_run_id"]
-    print_result(summary | {"mlflow_run_id": run}, out)
+    summary["mlflow_run_id"] = run
+    predict.show(prediction) if prediction else print_result(summary, out)
     return 1 if tracker and not run else 0
 
 

@@ -181,10 +181,10 @@ class Evaluator:
         """Count and store simulations that ran elsewhere."""
         return self._collect(self._ask(points, seeds, size, given))
 
-    def further(self, index: Ints) -> tuple[tuple[str, ...], Floats]:
+    def further(self, index: Ints, names: tuple[str, ...] = ()) -> tuple[tuple[str, ...], Floats]:
         self._flush()
         sources = [self.reused(), (self.intake.extras, self.ledger.rows())]
-        names = tuple(dict.fromkeys((*sources[0][0], *self.intake.extras_in_order)))
+        names = names or tuple(dict.fromkeys((*sources[0][0], *self.intake.extras_in_order)))
         return names, further_outputs(sources, names, index, len(self.problem.targets))
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:

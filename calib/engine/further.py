@@ -18,9 +18,10 @@ def further_outputs(
     found = np.full((len(index), len(names)), np.nan)
     places = {name: place for place, name in enumerate(names)}
     for own, parts in sources:
+        wanted = np.array([places.get(name, -1) for name in own], dtype=np.int64)
         for rows in parts:
             here = np.flatnonzero((rows.start <= index) & (index < rows.stop))
-            values = rows.outputs[index[here] - rows.start, targets:]
-            columns = np.array([places[name] for name in own[: values.shape[1]]], dtype=np.int64)
-            found[np.ix_(here, columns)] = values
+            held = np.flatnonzero(wanted[: rows.outputs.shape[1] - targets] >= 0)
+            values = rows.outputs[np.ix_(index[here] - rows.start, targets + held)]
+            found[np.ix_(here, wanted[held])] = values
     return found

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from calib.arrays import Floats
 from calib.problem.findings import Findings
@@ -12,6 +13,9 @@ from calib.problem.problem import Penalty, Problem
 from calib.problem.search import Evaluations, Outcome
 from calib.problem.targets import Targets
 from calib.settings import Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,8 @@ class StageResult:
     """Evaluations, seconds and the best distance."""
     causes: Mapping[str, int] = field(default_factory=dict)
     """Of the failures."""
+    validation: "pd.DataFrame | None" = None
+    """Predictions of the targets that it did not fit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +82,8 @@ class Blueprint:
     """Warnings about the inputs."""
     describe: Callable[[Fit], Findings] | None = None
     """The model's own metrics and report sections. The main stage's blueprint is asked."""
+    unfitted: Targets | None = None
+    """Further targets, which only validate the fit."""
 
 
 class ModelSettings(Settings):

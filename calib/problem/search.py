@@ -112,6 +112,8 @@ class Posterior:
     """Given by a method whose draws are more alike than their weights and chains show."""
     simulations: "Posterior | None" = None
     """If the outputs and distances are emulated: real runs at some of the draws."""
+    index: Ints | None = None
+    """Each draw's row in the ledger, as in `Evaluations`."""
 
     @property
     def runs(self) -> "Posterior":

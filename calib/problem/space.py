@@ -163,7 +163,7 @@ class Space:
                 meets &= values[:, shares.others].sum(axis=1) <= shares.total + 1e-4 * ROUNDING
             values = values if meets.all() else np.nan_to_num(values)
             for constraint in self.constraints:
-                meets &= self._compute(constraint, values).astype(bool)
+                meets &= self.compute(constraint, values).astype(bool)
             allowed[allowed] = meets
         return allowed
 
@@ -218,7 +218,7 @@ class Space:
         for parameter in self._derivations:
             assert parameter.expression
             try:
-                computed = self._compute(parameter.expression, values).astype(float)
+                computed = self.compute(parameter.expression, values).astype(float)
             except ValueError:
                 raise InputError(f"parameters.{parameter.name} must derive a number.") from None
             values[:, self._column[parameter.name]] = (
@@ -261,7 +261,8 @@ class Space:
             if known.issuperset((one, other)) and (one in members or other in members)
         )
 
-    def _compute(self, expression: Expression, values: Floats) -> np.ndarray[Any, Any]:
+    def compute(self, expression: Expression, values: Floats) -> np.ndarray[Any, Any]:
+        """At each row of every parameter's values."""
         named = {}
         for name in expression.names:
             parameter, numbers = self.parameters[self._column[name]], values[:, self._column[name]]

@@ -23,7 +23,7 @@ def to_arviz(
     resampled to its effective size, so that ArviZ does not take it for more than it is worth.
     """
     weights = posterior["weight"].to_numpy(dtype=float)
-    draws = posterior.drop(columns="weight")
+    draws = posterior.drop(columns=["weight", "evaluation"], errors="ignore")
     resampled = chains is None and not np.allclose(weights, weights[0], rtol=1e-9, atol=0)
     if chains is not None:
         members = [np.flatnonzero(np.equal(chains, chain)) for chain in np.unique(chains)]

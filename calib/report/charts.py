@@ -100,6 +100,8 @@ def _draw_panel(axes: Axes, panel: Panel, width: float, legend: dict[str, Any]) 
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     if panel.x_ticks:
         _name_x_ticks(axes, panel.x_ticks, width)
+        left, right = axes.get_xlim()
+        axes.set_xlim(min(left, -0.5), max(right, len(panel.x_ticks) - 0.5))
     if panel.y_ticks:
         axes.set_yticks(range(len(panel.y_ticks)), [_shortened(each) for each in panel.y_ticks])
         axes.set_ylim(len(panel.y_ticks) - 0.5, -0.5)

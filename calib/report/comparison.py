@@ -226,7 +226,8 @@ def overlaid_posteriors(groups: dict[str, list[Entry]]) -> list[Section]:
         for colour, (label, runs) in enumerate(groups.items())
         if (frames := [run.posterior for run in runs if run.posterior is not None])
     }
-    names = dict.fromkeys(name for frame in pooled.values() for name in frame if name != "weight")
+    names = dict.fromkeys(name for frame in pooled.values() for name in frame)
+    names = {name: None for name in names if name not in ("weight", "evaluation")}
     panels = [_overlay(name, pooled) for name in list(names)[:_MOST_PARAMETERS]]
     caption = "Weighted, with seeds pooled."
     if len(names) > _MOST_PARAMETERS:

@@ -66,11 +66,13 @@ class ProgressBars:
             self._console.print(self._bar.get_renderable())
 
     def end(self, result: StageResult, replayed: int) -> None:
-        assert self._bar
         note = f"distance {result.distance:.4g}"
         if replayed:
             note += ", replayed" if replayed >= result.evaluations else f", {replayed:,} reused"
-        count = result.evaluations
+        self.done(result.evaluations, note)
+
+    def done(self, count: int, note: str = "") -> None:
+        assert self._bar
         self._bar.update(self._task, completed=count, total=count, best=note)
         self.close()
 
@@ -122,11 +124,16 @@ def print_result(summary: Mapping[str, Any], out: Path) -> None:
         terminal.print("Best set:" if summary.get("best_was_run", True) else "Not yet run:", table)
     for text in summary["warnings"]:
         terminal.print(f"Warning: {text}", style="yellow")
+    print_places(out, summary["mlflow_run_id"])
+
+
+def print_places(out: Path, run: str | None) -> None:
+    terminal = console()
     page, drawing = (
         out / "report.html",
         f"not drawn; see python -m calib report {shlex.quote(shown(out))}",
     )
     terminal.print(f"\nReport: {shown(page) if page.exists() else drawing}")
     terminal.print(f"Tables: {shown(out)}")
-    if summary["mlflow_run_id"]:
-        terminal.print(f"MLflow: run {summary['mlflow_run_id']}; see it with: python -m calib ui")
+    if run:
+        terminal.print(f"MLflow: run {run}; see it with: python -m calib ui")

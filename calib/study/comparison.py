@@ -46,6 +46,7 @@ _INCIDENTAL = (
     "about",
     "resources",
     "report",
+    "predict",
 )
 
 

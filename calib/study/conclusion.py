@@ -26,6 +26,7 @@ from calib.study import outputs
 from calib.study.folder import FORMAT_VERSION
 from calib.study.result import TABLES, Result
 from calib.study.stages import Runner
+from calib.study.validation import validation_of
 from calib.study.verdict import judged
 
 
@@ -37,10 +38,10 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
     best = outputs.best_values(fit.stages)
     findings = _findings(runner, fit, best, progress)
     summary = _summary(runner, fit, findings, best)
-    posterior = outputs.posterior_table(fit.main)
+    posterior = outputs.posterior_table(fit.main, sum(each.evaluations for each in rounds[:-1]))
     chains = fit.main.outcome.posterior and fit.main.outcome.posterior.chains
     chain_list = chains.tolist() if isinstance(chains, np.ndarray) else None
-    found = fit.main.outcome.findings.files
+    found = {**fit.main.outcome.findings.files, **findings.files}
     tables = {name: found[f"{name}.csv"] for name in TABLES if f"{name}.csv" in found}
     if out is None:
         evaluations: Callable[[], pd.DataFrame] = _shelf(runner.ledgers, rounds).frame
@@ -49,12 +50,12 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
         if fit.main.name:
             counts = [(out / each.name, each.evaluations) for each in rounds]
             outputs.lift_main_stage(out, counts, progress)
-            files = outputs.stage_tables(fit.main) | files
+            files = outputs.stage_tables(fit.main) | {"posterior.csv": posterior} | files
         if posterior is not None:
             # The CSV is for people; this copy keeps the types and the chains.
-            files["posterior.parquet"] = typed = _typed(posterior)
+            files["posterior.parquet"] = typed = outputs.typed(posterior)
             typed.attrs["chains"] = chain_list
-        files |= {f"{name}.parquet": _typed(table) for name, table in tables.items()}
+        files |= {f"{name}.parquet": outputs.typed(table) for name, table in tables.items()}
         outputs.write_files(out, files)
         # A page from before a resume must not stand beside newer tables.
         (out / "report.html").unlink(missing_ok=True)
@@ -63,15 +64,10 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
         write_json(out / "summary.json", summary)
         evaluations = partial(pd.read_parquet, out / "evaluations")
     table, origin = outputs.fit_table(fit.main), None if out else runner.origin()
-    return Result(best, summary, table, posterior, out, evaluations, chain_list, origin, **tables)
-
-
-def _typed(table: pd.DataFrame) -> pd.DataFrame:
-    """A copy that Parquet can hold, with choices of mixed kinds as text."""
-    typed = table.copy()
-    for column in typed.columns[typed.dtypes.map(pd.api.types.is_object_dtype)]:
-        typed[column] = typed[column].astype(str)
-    return typed
+    study = runner.plan, [outputs.found_by(each) for each in fit.stages]
+    return Result(
+        best, summary, table, posterior, out, evaluations, chain_list, origin, study, **tables
+    )
 
 
 def _with_verdicts(runner: Runner, fit: Fit) -> Fit:
@@ -108,6 +104,7 @@ def _findings(
     findings = Findings(warnings=[*runner.plan.notices, *runner.warnings]) + own
     if fit.main.outcome.posterior is not None:
         findings += describe_posterior(fit.main.problem, fit.main.outcome.posterior)
+    findings += validation_of(runner.ran)
     for result, stage in runner.ran.items():
         found = result.outcome.findings
         findings += overview.failures(result)

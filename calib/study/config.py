@@ -23,6 +23,7 @@ from calib.study.declarations import DeclaredParameters, plain
 from calib.study.declared_likelihood import LikelihoodSettings
 from calib.study.declared_targets import DeclaredTargets
 from calib.study.observations import DistanceSettings
+from calib.study.predict_settings import MODEL, PredictSettings
 from calib.tracking.settings import Tracking
 
 _Names = Annotated[
@@ -155,6 +156,7 @@ class StudyConfig(_Fitting):
     report: bool = True
     backend: BackendSettings = Field(default_factory=BackendSettings)
     tracking: Tracking = Field(default_factory=Tracking)
+    predict: PredictSettings | None = None
 
     @pydantic.model_validator(mode="after")
     def _check_stages(self) -> "StudyConfig":
@@ -172,6 +174,12 @@ def every_stage(stages: list[StageConfig]) -> Iterator[StageConfig]:
     for stage in stages:
         yield stage
         yield from stage.stages
+
+
+def scales_in(config: StudyConfig) -> set[str]:
+    """The parameters that a likelihood names, which the model itself need not know."""
+    likelihoods = (each.likelihood for each in (config, *every_stage(config.stages)))
+    return {name for each in likelihoods if each for name in each.scales}
 
 
 def with_replacements(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -217,6 +225,54 @@ def parse_model(
     if isinstance(given, Function | Command | External):
         return dump(given), given
     return _parse_component("model", ModelSettings, given, where, locate)
+
+
+def changed_model(
+    record: Mapping[str, Any],
+    settings: ModelSettings,
+    changes: Any,
+    where: str,
+    locate: Locate | None,
+) -> tuple[dict[str, Any], ModelSettings]:
+    """A model with some other settings, or another model altogether; and its written form."""
+    if callable(changes) or (isinstance(changes, str) and ":" in changes):
+        changes = {"function": changes}
+    kinds = {"function": Function, "command": Command, "external": External}
+    if not isinstance(changes, Mapping) or changes.get("name", record.get("name")) != record.get(
+        "name"
+    ):
+        return parse_model(changes, where, locate)
+    if any(changes.get(key) and not isinstance(settings, kind) for key, kind in kinds.items()):
+        return parse_model(changes, where, locate)
+    naming = {key: record[key] for key in ("name", "_target_") if key in record}
+    kept = {key: getattr(settings, key) for key in settings.model_fields_set}
+    return parse_model({**naming, **kept, **changes}, where, locate)
+
+
+def written_prediction(
+    predict: PredictSettings, record: Mapping[str, Any], model: ModelSettings, locate: Locate | None
+) -> dict[str, Any]:
+    """The `predict` key with its models checked, and their files named wherever it is read."""
+
+    def checked(changes: Any, where: str) -> tuple[Any, dict[str, Any], ModelSettings]:
+        whole, settings = changed_model(record, model, changes, where, locate)
+        keys = changes if isinstance(changes, Mapping) and "command" not in changes else whole
+        return {key: whole[key] for key in keys if key in whole}, whole, settings
+
+    written = dump(predict, defaults=False)
+    if predict.model is not None:
+        written[MODEL], record, model = checked(predict.model, "predict.model")
+    for name, changes in predict.scenarios.items():
+        if names_a_model(changes.get(MODEL)):
+            where = f"predict.scenarios.{name}.model"
+            written["scenarios"][name][MODEL] = checked(changes[MODEL], where)[0]
+    return written
+
+
+def names_a_model(given: Any) -> bool:
+    """Otherwise it is the value of a parameter that is called `model`."""
+    by_file = isinstance(given, str) and ":" in given
+    return by_file or callable(given) or isinstance(given, Mapping | ModelSettings)
 
 
 def _parse_component(

@@ -58,6 +58,12 @@ class LikelihoodSettings(Settings):
         tables = (each.covariance for each in (self, *self.series.values()))
         return [each for each in tables if isinstance(each, Path)]
 
+    @property
+    def scales(self) -> set[str]:
+        parts = (self, *self.series.values())
+        given = (scale for e in parts for scale in (e.se, e.log_sd, e.dispersion, e.discrepancy))
+        return {each for each in given if isinstance(each, str)}
+
     def build(self, targets: Targets, parameters: Sequence[Parameter]) -> Likelihood:
         if not self.function:
             return build_likelihood(targets, parameters, self._by_target(targets))

@@ -229,7 +229,7 @@ def open_posterior(source: Any) -> EarlierPosterior:
             f"parameters: {title} has no posterior to take a prior from, as its strategy "
             f"{result.summary['strategy']} gives none. Run it with one that does, such as smc."
         )
-    table = result.posterior
+    table = result.posterior.drop(columns="evaluation", errors="ignore")
     if DESCRIPTION in table.attrs:
         described = json.loads(table.attrs[DESCRIPTION])
     else:

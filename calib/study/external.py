@@ -125,13 +125,14 @@ def _read(
     table = read_runs(source, {"evaluation": "integer"}, dict.fromkeys(inputs, "auto"), targets)
     wide = any(each in table for each in targets.named(targets.weights > 0) if "[" in each)
     keyed = [each for each in series_of(targets.every_row) if each.rows[0].labels]
-    if keyed and not wide and not any(f"{each.name}[" in str(list(table)) for each in keyed):
+    long = bool(keyed) and not wide and not any(f"{e.name}[" in str(list(table)) for e in keyed)
+    if long if len(targets) else table["evaluation"].duplicated().any():
         runs, table = _by_run(table, inputs, targets, name)
     else:
         runs = outputs_in(table, ["evaluation", *inputs])
         if len(runs.errors) < len(table):
             runs = with_targets(runs, targets, name)
-    outputs = runs.values[:, np.isin(runs.names, targets.names)]
+    outputs = runs.values[:, np.isin(runs.names, targets.names or runs.names)]
     filled = np.isfinite(outputs).any(axis=1) | np.isin(np.arange(len(table)), list(runs.errors))
     count = int(np.flatnonzero(filled).max(initial=-1)) + 1
     if len(table) - count < _UNFINISHED:

@@ -24,14 +24,15 @@ from calib.models.user.sources import load_function
 from calib.problem.tables import read_text
 from calib.study.origins import keys_of
 from calib.study.plan import MODEL_FUNCTION, Plan
+from calib.tracking.settings import SQLITE
+from calib.tracking.tracker import PREDICTION
 
 FORMAT_VERSION = 1
 CHANGEABLE = (
     *("budget", "time_limit", "give_up_after", "trust_model"),
-    *("resources", "backend", "tracking", "report", "out"),
+    *("resources", "backend", "tracking", "report", "out", "predict"),
 )
 """The keys that a resumed study may change."""
-_SQLITE = "sqlite:///"
 _PACKAGES = ("calib", "numpy", "scipy", "pandas", "numba", "pyarrow", "optuna", "ray", "mlflow")
 
 
@@ -94,11 +95,25 @@ def locked(folder: Path) -> Iterator[None]:
 
 def read_record(folder: Path) -> dict[str, Any]:
     if not (folder / "study.json").is_file():
-        raise InputError(f"{folder} is not the output folder of a study: it has no study.json.")
+        why = "it holds a prediction" if (folder / PREDICTION).exists() else "it has no study.json"
+        raise InputError(f"{folder} is not the output folder of a study: {why}.")
     record: dict[str, Any] = read_json(folder / "study.json")
     if record["format_version"] > FORMAT_VERSION:
         raise InputError(f"{folder} was written by a newer calib. Upgrade to open it.")
     return record
+
+
+def stages_in(folder: Path, summary: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The record of each stage of a finished study, in order."""
+    names = [each["name"] for each in summary["stages"]] or [""]
+    return [read_json(folder / name / "stage.json") for name in names]
+
+
+def ledgers_in(folder: Path) -> list[Path]:
+    """The study's own, without those of predictions and of stages that were superseded."""
+    apart = [folder / "superseded", *(each.parent for each in folder.glob(f"*/{PREDICTION}"))]
+    found = folder.rglob("evaluations")
+    return [each for each in found if not any(map(each.is_relative_to, apart))]
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -121,8 +136,8 @@ def relocated(config: Any, folder: Path) -> Any:
             return {key: moved(each) for key, each in value.items()}
         if isinstance(value, list):
             return [moved(each) for each in value]
-        if isinstance(value, str) and value.startswith(_SQLITE):
-            return _SQLITE + moved(value.removeprefix(_SQLITE))
+        if isinstance(value, str) and value.startswith(SQLITE):
+            return SQLITE + moved(value.removeprefix(SQLITE))
         if not (isinstance(value, str) and os.path.isabs(value)):
             return value
         path, name = re.split(r"(?:(?<=\.py)|(?<=\.[Rr]))(?=:)|$", value, maxsplit=1)
@@ -177,7 +192,17 @@ def update_record(folder: Path, **changes: Any) -> None:
 
 
 def require_same_inputs(folder: Path, plan: Plan) -> None:
-    """Files are known by name and content, so that a project may move."""
+    require_same("An input or model file", *_inputs(folder, plan), folder)
+
+
+def changed_inputs(folder: Path, plan: Plan) -> list[str]:
+    """Of those that this plan reads, which may be fewer than the study did."""
+    then, now = _inputs(folder, plan)
+    return [name for name, digest in now.items() if digest not in then.get(name, digest)]
+
+
+def _inputs(folder: Path, plan: Plan) -> tuple[dict[str, str], dict[str, str]]:
+    """Hashes, then and now. Files are known by name and content, so that a project may move."""
 
     def by_name(inputs: Mapping[str, str]) -> dict[str, str]:
         digests: dict[str, str] = {}
@@ -191,7 +216,7 @@ def require_same_inputs(folder: Path, plan: Plan) -> None:
     elif MODEL_FUNCTION not in now:
         # The file is the same, but the script that began the study may have changed its module.
         now[MODEL_FUNCTION] = fingerprint(load_function(plan.written["model"]["function"]))
-    require_same("An input or model file", by_name(then), by_name(now), folder)
+    return by_name(then), by_name(now)
 
 
 def require_same(what: str, then: Mapping[str, str], now: Mapping[str, str], folder: Path) -> None:

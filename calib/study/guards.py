@@ -9,15 +9,15 @@ from calib.engine.work import Backend
 from calib.errors import InputError
 from calib.files import read_json
 from calib.problem.model import UserModel, is_external
+from calib.study.folder import ledgers_in
 from calib.study.jobs import job_of
 from calib.study.plan import Plan
 from calib.study.reuse import INSIST
 
 
 def require_resumable(out: Path, plan: Plan, backend: Backend, finished: bool) -> None:
-    for folder in out.rglob("evaluations"):
-        if "superseded" not in folder.relative_to(out).parts:
-            verify(folder)
+    for folder in ledgers_in(out):
+        verify(folder)
     if finished and not any(read_json(each).get("out_of_time") for each in out.glob("stage.json")):
         return
     group = plan.groups[0]

@@ -1,6 +1,5 @@
 """What made a study's runs: whether it was the present model, and under which priors."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,9 +13,9 @@ from calib.problem.model import is_external
 from calib.problem.space import Space
 from calib.problem.targets import Targets
 from calib.settings import parse
-from calib.study.config import StageConfig, StudyConfig
+from calib.study.config import StageConfig, StudyConfig, scales_in
 from calib.study.parameters import build_parameters, free_names
-from calib.study.plan import MODEL_FUNCTION, Plan
+from calib.study.plan import MODEL_FUNCTION, Plan, file_hash
 
 _INCIDENTAL = ("noisy", "timeout", "folder", "files", "block")
 _OF_PRIORS = ("parameters", "constraints", "free")
@@ -72,7 +71,7 @@ def model_difference(origin: Origin, plan: Plan) -> str | None:
     # A function that is known by its value may share its file with other things.
     home = str(now.get("function")).rpartition(":")[0] if by_value else ""
     files = [file for file in plan.main.blueprint.inputs if str(file) != home]
-    changed = [file.name for file in files if _digest(file) not in origin.inputs.values()]
+    changed = [file.name for file in files if file_hash(file) not in origin.inputs.values()]
     return f"{listed(changed)} has changed" if changed else None
 
 
@@ -85,10 +84,6 @@ def _bare(value: Any) -> Any:
     return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else value
 
 
-def _digest(file: Path) -> str:
-    return hashlib.sha256(file.read_bytes()).hexdigest()
-
-
 class UnknownPriors(Exception):
     """Earlier priors cannot be built again, or are over other parameters."""
 
@@ -99,13 +94,14 @@ def space_of(priors: Mapping[str, Any], plan: Plan, present: Space) -> Space | N
     try:
         top = parse(StudyConfig, priors["top"])
         own = parse(StageConfig, {"name": "main", **priors["stage"]})
-        built = build_parameters(plan.main.blueprint, top.parameters, own.parameters)
+        levels, scales = (top.parameters, own.parameters), scales_in(plan.config)
+        built = build_parameters(plan.main.blueprint, *levels, scales=scales)
     except CalibError:
         # A prior that was an object in Python is known only by its fingerprint.
         if all(priors[key] == now[key] for key in ("top", "stage")):
             return None
         raise UnknownPriors from None
-    if any(_digest(file) not in priors["inputs"] for file in built.files):
+    if any(file_hash(file) not in priors["inputs"] for file in built.files):
         raise UnknownPriors
     free = free_names(own.free or top.free, built.parameters, plan.main.blueprint.groups)
     held = {each.name: each for each in present.parameters if each.name not in present.names}

@@ -49,12 +49,26 @@ def fit_table(stage: StageResult) -> pd.DataFrame:
     return pd.DataFrame(columns if emulated is None else columns | {"emulated": emulated})
 
 
-def posterior_table(stage: StageResult) -> pd.DataFrame | None:
+def posterior_table(stage: StageResult, offset: int = 0) -> pd.DataFrame | None:
+    """`offset` counts the evaluations of earlier rounds, which share its ledger."""
     if (posterior := stage.outcome.posterior) is None:
         return None
     table = _sets(stage, posterior.points).assign(weight=posterior.weights)
+    if (index := posterior.index) is not None and (index >= 0).any():
+        numbers = pd.Series(index + offset)
+        table["evaluation"] = (
+            numbers if index.min() >= 0 else numbers.astype("Int64").mask(index < 0)
+        )
     table.attrs[DESCRIPTION] = describe(stage.problem.space)
     return table
+
+
+def typed(table: pd.DataFrame) -> pd.DataFrame:
+    """A copy that Parquet can hold, with choices of mixed kinds as text."""
+    copy = table.copy()
+    for column in copy.columns[copy.dtypes.map(pd.api.types.is_object_dtype)]:
+        copy[column] = copy[column].astype(str)
+    return copy
 
 
 def _sets(stage: StageResult, points: Any) -> pd.DataFrame:
@@ -78,13 +92,17 @@ def stage_record(stage: StageResult) -> dict[str, Any]:
 def write_stage(folder: Path, stage: StageResult, details: Mapping[str, Any]) -> None:
     write_files(folder, {**stage_tables(stage), "best.csv": best_table(best_values([stage]))})
     metrics = {name: finite(value) for name, value in stage.outcome.findings.metrics.items()}
-    found = {
+    record = stage_record(stage) | dict(details) | found_by(stage)
+    write_json(folder / "stage.json", record | {"metrics": metrics})
+
+
+def found_by(stage: StageResult) -> dict[str, Any]:
+    """What later stages, and predictions, take from it."""
+    return {
+        "name": stage.name,
         "derived": dict(stage.outcome.derived),
         "values": dict(stage.values),
     }
-    write_json(
-        folder / "stage.json", stage_record(stage) | dict(details) | found | {"metrics": metrics}
-    )
 
 
 def stage_tables(stage: StageResult) -> dict[str, Any]:

@@ -32,12 +32,14 @@ class Built:
 
 
 def build_parameters(
-    blueprint: Blueprint, top: DeclaredParameters, own: DeclaredParameters
+    blueprint: Blueprint, *levels: DeclaredParameters, scales: Collection[str] = ()
 ) -> Built:
-    """The model's parameters, changed by the top level's and then by the stage's own."""
-    builder = _Builder(blueprint, {each.name: each for each in blueprint.parameters})
-    builder.declare(top)
-    set_here = builder.declare(own)
+    """The model's parameters, changed by the top level's and then by the stage's own.
+
+    `scales` are names that a likelihood uses.
+    """
+    builder = _Builder(blueprint, {each.name: each for each in blueprint.parameters}, scales)
+    *_, set_here = map(builder.declare, levels)
     parameters = _starting_in_order(list(builder.parameters.values()))
     return Built(parameters, frozenset(set_here), builder.files, builder.notices)
 
@@ -77,6 +79,7 @@ def _handed_on(earlier: Parameter, later: Parameter) -> Parameter:
 class _Builder:
     blueprint: Blueprint
     parameters: dict[str, Parameter]
+    scales: Collection[str]
     files: list[Path] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     _vectors: dict[str, Vector] = field(default_factory=dict)
@@ -169,7 +172,7 @@ class _Builder:
         # A shipped model ignores a name that it does not know, unless others derive from it.
         own = [each.name for each in self.blueprint.parameters]
         rules = (each.expression for each in self.parameters.values() if each.expression)
-        used = {name for rule in rules for name in rule.names}
+        used = {name for rule in rules for name in rule.names}.union(self.scales)
         for name in sorted(self.parameters.keys() - own - used):
             raise InputError(f"parameters: the model has no {name!r}. {suggest(name, own)}")
         for name in sorted(set(own) - self.parameters.keys()):

@@ -15,7 +15,7 @@ from calib.models.user import sources
 from calib.models.user.command import CommandModel
 from calib.models.user.fingerprints import fingerprint
 from calib.models.user.settings import code_files
-from calib.problem.blueprint import Blueprint
+from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.problem.distances import Distance, deviance_of
 from calib.problem.expressions import Expression
 from calib.problem.keyed.periods import aligned
@@ -32,10 +32,13 @@ from calib.strategies.auto import Auto
 from calib.study.config import (
     StageConfig,
     StudyConfig,
+    changed_model,
     dump,
     every_stage,
     parse_model,
     parse_strategy,
+    scales_in,
+    written_prediction,
 )
 from calib.study.declared_likelihood import LikelihoodSettings
 from calib.study.declared_targets import load_targets, written_targets
@@ -70,6 +73,12 @@ class Stage:
     pilot: int | None
     budget: int | None
     time_limit: float | None
+    declared_targets: Targets
+    """With those that it does not fit."""
+    likelihood: LikelihoodSettings
+    config: StageConfig
+    model_settings: tuple[dict[str, Any], ModelSettings]
+    """As written, and as parsed."""
 
     def problem(self, found: Mapping[str, Parameter], derived: Mapping[str, str]) -> Problem:
         """The stage's problem, given what earlier stages found."""
@@ -149,9 +158,13 @@ class _Planner:
             groups = [Group("", (self._stage(only, {}),))]
         if not any(stage.main for group in groups for stage in group.stages):
             raise InputError("stages: the main stage cannot be switched off.")
+        if config.predict:
+            main = next(stage for group in groups for stage in group.stages if stage.main)
+            written = written_prediction(config.predict, *main.model_settings, self._locate)
+            self._written["predict"] = written
         blueprints = self._blueprints.values()
         files = [*(file for each in blueprints for file in each.inputs), *self._files]
-        inputs = {portable_path(file.resolve()): _hash(file) for file in files}
+        inputs = {portable_path(file.resolve()): file_hash(file) for file in files}
         inputs |= self._functions
         if function := next((each.fingerprint for each in blueprints if each.fingerprint), ""):
             inputs[MODEL_FUNCTION] = function
@@ -184,7 +197,8 @@ class _Planner:
         blueprint = self._blueprint(own, written)
         if blueprint.unavailable:
             raise InputError(blueprint.unavailable)
-        built = build_parameters(blueprint, top.parameters, own.parameters)
+        said = own.likelihood or top.likelihood or LikelihoodSettings()
+        built = build_parameters(blueprint, top.parameters, own.parameters, scales=scales_in(top))
         parameters = built.parameters
         self._files += built.files
         self._notices += built.notices
@@ -196,7 +210,6 @@ class _Planner:
         if isinstance(distance.covariance, Path):
             self._files.append(distance.covariance)
         self._watch(distance.function, f"the distance function{own.name and f' of {own.name}'}")
-        said = own.likelihood or top.likelihood or LikelihoodSettings()
         self._files += said.files
         self._watch(said.function, f"the likelihood function{own.name and f' of {own.name}'}")
         likelihood = said.build(targets, parameters)
@@ -225,7 +238,7 @@ class _Planner:
             name,
             strategy,
             blueprint,
-            _sized(blueprint.model, parameters),
+            sized(blueprint.model, parameters),
             tuple(parameters),
             built.declared,
             free,
@@ -237,6 +250,12 @@ class _Planner:
             distance.pilot,
             top.budget if own.main else own.budget,
             own.time_limit or (top.time_limit if own.main else None),
+            Targets.join([declared, blueprint.unfitted])
+            if blueprint.unfitted and declared is blueprint.targets
+            else declared,
+            said,
+            own,
+            self._model_of(own, written),
         )
         _check_suits(stage)
         by_likelihood = likelihood.stated and not strategy.simulates_data
@@ -255,16 +274,20 @@ class _Planner:
         elif function:
             self._files += code_files(function).values()
 
-    def _blueprint(self, own: StageConfig, written: dict[str, Any]) -> Blueprint:
+    def _model_of(
+        self, own: StageConfig, written: dict[str, Any]
+    ) -> tuple[dict[str, Any], ModelSettings]:
         record, settings = self._written["model"], self._model
         if own.model:
             where = f"stages.{own.name}.model"
             if not isinstance(own.model, Mapping):
                 raise InputError(f"{where} must hold the model settings that the stage changes.")
-            naming = {key: record[key] for key in ("name", "_target_") if key in record}
-            kept = {key: getattr(settings, key) for key in settings.model_fields_set}
-            record, settings = parse_model({**naming, **kept, **own.model}, where, self._locate)
+            record, settings = changed_model(record, settings, own.model, where, self._locate)
             written["model"] = {key: record[key] for key in own.model}
+        return record, settings
+
+    def _blueprint(self, own: StageConfig, written: dict[str, Any]) -> Blueprint:
+        record, settings = self._model_of(own, written)
         key = json.dumps(record, sort_keys=True)
         if key not in self._blueprints:
             self._blueprints[key] = settings.load(self._config.seed)
@@ -373,7 +396,7 @@ def _holding_known(groups: list[Group]) -> tuple[Group, ...]:
     return tuple(replace(group, stages=tuple(map(held, group.stages))) for group in groups)
 
 
-def _sized(model: Model, parameters: list[Parameter]) -> Model:
+def sized(model: Model, parameters: list[Parameter]) -> Model:
     """A user's model with the size that its size parameter holds."""
     if not isinstance(model, UserModel) or not model.size_parameter:
         return model
@@ -403,6 +426,6 @@ def suitable_strategies(problem: Problem) -> list[str]:
     return [name for name in names if not catalog.class_of("strategy", name)().unsuited(problem)]
 
 
-def _hash(file: Path) -> str:
+def file_hash(file: Path) -> str:
     with file.open("rb") as content:
         return hashlib.file_digest(content, "sha256").hexdigest()

@@ -14,8 +14,8 @@ from calib.files import read_json
 from calib.problem.tables import read_table
 from calib.study.folder import read_record
 
-TABLES = ("region", "matching_runs")
-"""Tables of a strategy's findings that a `Result` holds."""
+TABLES = ("region", "matching_runs", "validation")
+"""Tables of the findings that a `Result` holds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +27,24 @@ class Result:
     fit: pd.DataFrame = field(repr=False)
     """`name`, `observed` and `simulated` for every target, and any `emulated` value."""
     posterior: pd.DataFrame | None = field(repr=False)
-    """A column per parameter, and `weight`; None if the strategy gives no posterior."""
+    """A column per parameter, `weight`, and any `evaluation`; None if the strategy gives none."""
     out: Path | None
     _read_evaluations: Callable[[], pd.DataFrame] = field(repr=False)
     _chains: list[int] | None = field(default=None, repr=False)
     _origin: Any = field(default=None, repr=False)
     """Without a folder: the runs and their `Origin`, for `reuse`."""
+    _study: Any = field(default=None, repr=False)
+    """In the process that ran it: the `Plan`, and what each stage found, for `predict`."""
     region: pd.DataFrame | None = field(default=None, repr=False)
     """From `history_matching`: draws of the sets that are not ruled out."""
     matching_runs: pd.DataFrame | None = field(default=None, repr=False)
     """From `history_matching`: the real runs that meet every target."""
+    validation: pd.DataFrame | None = field(default=None, repr=False)
+    """Predictions of the targets that `fit` left out."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A plan holds the user's functions, which need not pickle.
+        return vars(self) | {"_study": None}
 
     @cached_property
     def evaluations(self) -> pd.DataFrame:

@@ -67,7 +67,8 @@ def stored_outcome(folder: Path, record: dict[str, Any], evaluator: Evaluator) -
         columns = [_encoded(table[parameter_heading(e.name)], e.choices) for e in space.free]
         drawn = np.column_stack(columns)
         runs = _nearest(evaluator, drawn)
-        posterior = Posterior(drawn, table["weight"].to_numpy(), runs.outputs, runs.distances)
+        weights = table["weight"].to_numpy()
+        posterior = Posterior(drawn, weights, runs.outputs, runs.distances, index=runs.index)
     best = _nearest(evaluator, points)
     distances = np.array([record["best_distance"]], dtype=float)
     metrics = {name: each for name, each in record["metrics"].items() if each is not None}

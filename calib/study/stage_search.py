@@ -27,6 +27,7 @@ from calib.study.plan import Plan, Stage
 from calib.study.reuse import INSIST, Reused, take_in
 from calib.study.reuse_report import with_known
 from calib.study.stage_folder import is_finished, start_of, stored_outcome
+from calib.study.validation import validate
 
 _MANY_WORKERS, _IDLE, _LONG_SECONDS = 8, 3, 30.0
 """A notice needs this many workers, this many for each busy one, and a search this long unless the
@@ -197,6 +198,7 @@ class StageSearch:
             partial(_scan, evaluator.ledger, problem, evaluator.known),
             history.progress(evaluator.used),
             dict(evaluator.intake.causes),
+            validate(self.stage, evaluator, best, posterior),
         )
 
 

@@ -17,19 +17,21 @@ def main() -> None:
     told: list[str] = []
     listener = threading.Thread(target=lambda: told.append(sys.stdin.readline()), daemon=True)
     listener.start()
+    from calib.tracking.predictions import PredictionLog
     from calib.tracking.runs import RunLog
+    from calib.tracking.tracker import PREDICTION
 
-    log = None
+    log, kind = None, PredictionLog if (folder / PREDICTION).exists() else RunLog
     try:
         with filelock.FileLock(folder / ".tracking.lock"):
             while listener.is_alive():
                 # A server that is down now may be back by the end.
                 with suppress(Exception):
-                    log = log or RunLog(folder, uri)
+                    log = log or kind(folder, uri)
                     log.update()
                 listener.join(_INTERVAL_SECONDS)
             # Silence means that the study's process was killed.
-            log = log or RunLog(folder, uri)
+            log = log or kind(folder, uri)
             reply = {"run": log.close(killed=not told[0])}
     except Exception as error:
         reply = {"error": f"{type(error).__name__}: {error}"[:400]}

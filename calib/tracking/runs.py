@@ -16,7 +16,7 @@ from calib.files import read_json, write_json
 from calib.problem.tables import read_table
 from calib.tracking import content
 from calib.tracking.store import Metric, MlflowException, Param, RunTag, Store
-from calib.tracking.tracker import LINK, logged_at
+from calib.tracking.tracker import LINK, PREDICTION, logged_at
 
 _CORE = ("best_distance", "evaluations", "failed", "converged", "search_seconds")
 _BEST_SETS = 3
@@ -26,6 +26,8 @@ _STATUS = {"finished": "FINISHED", "failed": "FAILED"}
 
 class RunLog:
     """Logging a folder again adds what is new to the same run."""
+
+    _record = "study.json"
 
     def __init__(self, folder: Path, uri: str) -> None:
         self._folder, self._store = folder, Store(uri)
@@ -44,7 +46,7 @@ class RunLog:
             self._log_series(self._run, self._folder / main)
 
     def close(self, killed: bool) -> str:
-        status = "interrupted" if killed else read_json(self._folder / "study.json")["status"]
+        status = "interrupted" if killed else read_json(self._folder / self._record)["status"]
         with self._store.writing():
             if status == "finished":
                 self._log_result()
@@ -115,6 +117,7 @@ class RunLog:
             for child in self._client.search_runs(
                 [self._experiment], f"tags.mlflow.parentRunId = '{self._run}'"
             )
+            if child.data.tags.get("calib.kind") != "prediction"
         }
         kept = [
             *(self._log_stage(stage, children) for stage in summary["stages"]),
@@ -137,14 +140,10 @@ class RunLog:
 
     def _log_sets(self, summary: Mapping[str, Any], children: Mapping[str, str]) -> Iterable[str]:
         best = content.best_sets(self._folder)
-        self._log_table("best_sets", best)
-        tables = ["best_sets"]
+        tables = {"best_sets": best}
         if (self._folder / "posterior.parquet").exists():
-            posterior = pd.read_parquet(self._folder / "posterior.parquet")
-            self._log_table("posterior", posterior)
-            tables.append("posterior")
-        listing = [{"path": f"tables/{name}.json", "type": "table"} for name in tables]
-        self._log(self._run, tags={"mlflow.loggedArtifacts": json.dumps(listing)})
+            tables["posterior"] = pd.read_parquet(self._folder / "posterior.parquet")
+        self._log_tables(tables)
         if (self._folder / "trials.csv").exists():
             trials = read_table(self._folder / "trials.csv", {}, others="auto")
             kind, sets = "trial", trials.sort_values("distance").head(_MOST_TRIALS)
@@ -188,17 +187,20 @@ class RunLog:
         for name, step, _ in new:
             self._logged[run, name] = max(step, self._logged[run, name])
 
-    def _log_table(self, name: str, table: pd.DataFrame) -> None:
+    def _log_tables(self, tables: Mapping[str, pd.DataFrame]) -> None:
         with tempfile.TemporaryDirectory() as scratch:
-            path = Path(scratch, f"{name}.json")
-            content.for_the_ui(table).to_json(
-                path, orient="split", index=False, double_precision=15
-            )
-            self._client.log_artifact(self._run, str(path), "tables")
+            for name, table in tables.items():
+                path = Path(scratch, f"{name}.json")
+                content.for_the_ui(table).to_json(
+                    path, orient="split", index=False, double_precision=15
+                )
+                self._client.log_artifact(self._run, str(path), "tables")
+        listing = [{"path": f"tables/{name}.json", "type": "table"} for name in tables]
+        self._log(self._run, tags={"mlflow.loggedArtifacts": json.dumps(listing)})
 
     def _log_files(self) -> None:
         for path in sorted(self._folder.iterdir()):
-            if path.is_dir() and path.name != "superseded":
+            if path.is_dir() and path.name != "superseded" and not (path / PREDICTION).exists():
                 self._client.log_artifacts(self._run, str(path), path.name)
             elif path.is_file() and not path.name.startswith("."):
                 self._client.log_artifact(self._run, str(path))

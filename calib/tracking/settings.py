@@ -9,7 +9,7 @@ import pydantic
 from calib.settings import Settings, resolve_path
 from calib.tracking.credentials import without_credentials
 
-_SQLITE = "sqlite:///"
+SQLITE = "sqlite:///"
 
 
 class Tracking(Settings):
@@ -30,9 +30,9 @@ class Tracking(Settings):
     @pydantic.field_validator("uri")
     @classmethod
     def _absolute(cls, uri: str | None, info: pydantic.ValidationInfo) -> str | None:
-        if uri and uri.startswith(_SQLITE):
+        if uri and uri.startswith(SQLITE):
             locate = info.context and (lambda _: info.context(uri))
-            return _SQLITE + str(resolve_path(uri.removeprefix(_SQLITE), locate))
+            return SQLITE + str(resolve_path(uri.removeprefix(SQLITE), locate))
         if uri and (uri.startswith("file:") or ("://" not in uri and uri != "databricks")):
             raise ValueError(
                 "expected a server (http://host:5000) or a database (sqlite:///mlflow.db)"
@@ -55,9 +55,9 @@ class Tracking(Settings):
         # Stored URIs lack their credentials, which the environment can supply again.
         if variable and (not chosen or without_credentials(variable) == chosen):
             chosen = variable
-        database = database_file(chosen or f"{_SQLITE}mlruns/mlflow.db")
-        return f"{_SQLITE}{database}" if database else str(chosen)
+        database = database_file(chosen or f"{SQLITE}mlruns/mlflow.db")
+        return f"{SQLITE}{database}" if database else str(chosen)
 
 
 def database_file(uri: str) -> Path | None:
-    return Path(uri.removeprefix(_SQLITE)).resolve() if uri.startswith(_SQLITE) else None
+    return Path(uri.removeprefix(SQLITE)).resolve() if uri.startswith(SQLITE) else None

@@ -17,6 +17,8 @@ from calib.tracking.settings import Tracking
 
 LINK = "tracking.json"
 """In an output folder: the MLflow run that holds it."""
+PREDICTION = "prediction.json"
+"""The record by which a prediction's folder is told from a study's."""
 # A short search is logged once, at its end; a longer one is followed as it goes.
 _FOLLOW_AFTER_SECONDS = 10.0
 

@@ -4,3 +4,5 @@ about: The Sick-Sicker cohort model in Python, for a machine without R.
 
 model:
   function: ../../experiments/sick_sicker/model.py:simulate
+predict:
+  model: {function: ../../experiments/sick_sicker/decision.py:simulate}

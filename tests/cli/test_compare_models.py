@@ -28,7 +28,7 @@ def separate(params):
 
 def run(model, out, targets=TARGETS, prior=(0, 1), **options):
     names = "pq" if model is separate else "p"
-    options = {"budget": 2000, "workers": 0, **options}
+    options = {"strategy": "bayes", "budget": 2000, "workers": 0, **options}
     return calib.calibrate(model, dict.fromkeys(names, prior), targets, out=out, **options)
 
 

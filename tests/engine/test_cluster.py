@@ -123,6 +123,15 @@ def test_results_are_those_of_one_local_core(model, backend, strategy):
     assert there.best == here.best and there.fit.equals(here.fit)
 
 
+def test_a_prediction_is_that_of_one_local_core(model, backend):
+    result = run(model, "rejection", workers=0)
+    options = {"scenarios": {"usual": {}, "steep": {"a": "1.8 * a"}}, "draws": 60}
+    remote = calib.predict(result, **options, backend=backend)
+
+    assert len(remote.failures)
+    pd.testing.assert_frame_equal(remote.draws, calib.predict(result, **options).draws)
+
+
 def test_a_function_from_an_imported_module_travels(model, backend, monkeypatch):
     folder = Path(model.function).parent
     monkeypatch.syspath_prepend(folder)

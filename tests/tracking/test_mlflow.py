@@ -266,9 +266,13 @@ def test_our_pages_and_the_mlflow_ui_open_in_a_browser(project, client, server, 
     page.wait_for_function("[...document.images].some(image => image.naturalWidth > 700)")
 
 
+def same(params):
+    return params
+
+
 def logged(tracking, **options):
     options = {"strategy": "lhs", "budget": 5, "workers": 0, "config": {"report": False}, **options}
-    return calib.calibrate(lambda p: p, {"x": (0, 1)}, {"x": 0}, tracking=tracking, **options)
+    return calib.calibrate(same, {"x": (0, 1)}, {"x": 0}, tracking=tracking, **options)
 
 
 def test_a_moved_project_keeps_its_artifacts_and_a_deleted_experiment_stays_so(project, tmp_path):
@@ -285,6 +289,20 @@ def test_a_moved_project_keeps_its_artifacts_and_a_deleted_experiment_stays_so(p
     assert client.get_run(first).info.lifecycle_stage == "deleted"
     assert client.get_experiment(second.experiment_id).name == "study"
     assert not (tmp_path / "before").exists()
+
+
+def test_a_prediction_is_a_child_that_outlasts_a_resume(uri, client, tmp_path):
+    parent = logged(uri, out=tmp_path).summary["mlflow_run_id"]
+    options = {"scenarios": {"usual": {}, "more": {"x": "x + 1"}}, "config": {"report": False}}
+    prediction = calib.predict(tmp_path, **options, out=tmp_path / "p", draws=3)
+    assert calib.resume(tmp_path, same, budget=6).summary["mlflow_run_id"] == parent
+    run = client.get_run(prediction.report["mlflow_run_id"])
+
+    assert run.data.tags["mlflow.parentRunId"] == parent and run.data.params["predict.draws"] == "3"
+    assert (run.info.status, run.info.lifecycle_stage) == ("FINISHED", "active")
+    assert run.data.metrics["difference/more/x"] == pytest.approx(1)
+    assert "summary.csv" in [each.path for each in client.list_artifacts(run.info.run_id)]
+    assert "p" not in [each.path for each in client.list_artifacts(parent)]
 
 
 def test_a_study_without_a_folder_is_kept_if_the_server_is_down(tmp_path, monkeypatch):

@@ -28,6 +28,11 @@ class Data:
     def fitted(self) -> Series:
         return self.derived or self.admissions
 
+    def until(self, day: int) -> "Data":
+        """Only the periods that have ended by then."""
+        known = self.fitted.where(self.fitted.ends <= day)
+        return replace(self, derived=known) if self.derived else replace(self, admissions=known)
+
     def from_visits(self, hold_out: int, source: str) -> "Data":
         """Rho does not see the periods that are held out."""
         assert self.visits

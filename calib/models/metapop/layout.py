@@ -10,7 +10,7 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.errors import InputError
 from calib.models.metapop.inputs import Area, by_cell, by_region
-from calib.models.metapop.solver import ISH, STATES, E, solve
+from calib.models.metapop.solver import ISH, STATES, Constants, E, solve
 
 INFECTED = slice(E, ISH + 1)
 
@@ -23,6 +23,10 @@ class Layout:
     beta_by_age: bool = False
     seeded: tuple[str, ...] = ()
     """The compartments whose initial numbers are parameters."""
+    drift: float = 0.0
+    """The sd of each step in the logarithm of transmission, from one knot to the next."""
+    knots: tuple[int, ...] = ()
+    """The days between which it changes, in a straight line."""
 
     @cached_property
     def groups(self) -> dict[str, tuple[str, ...]]:
@@ -37,6 +41,8 @@ class Layout:
             "seed_scale": regions,
             **{f"seed_{compartment}": cells for compartment in self.seeded},
         }
+        if steps := range(1, len(self.knots)):
+            suffixes["drift"] = tuple(f"{region}_{step}" for region in regions for step in steps)
         return {
             group: tuple(f"{group}_{each}" for each in own) or (group,)
             for group, own in suffixes.items()
@@ -67,6 +73,8 @@ class Layout:
             "seed_scale": ones,
             **{f"seed_{each}": area.initial[STATES.index(each)].ravel() for each in self.seeded},
         }
+        if "drift" in self.groups:
+            given["drift"] = np.zeros(len(self.groups["drift"]))
         if area.beta is not None:
             given["beta"] = area.beta.ravel() if self.beta_by_age else area.beta[:, 0]
         return given
@@ -96,5 +104,20 @@ class Layout:
         daily = np.zeros((rows[-1, -1] + 1, regions * ages))
         beta = np.broadcast_to(values[places["beta"]].reshape(regions, -1), (regions, ages))
         state, ihr = by_cell(self.initial(values)), by_cell(self.ihr(values))
-        solve(area.constants, state, by_cell(beta), ihr, values[places["stretch"]][0], daily[1:])
+        constants, stretch = self._constants(values), values[places["stretch"]][0]
+        solve(constants, state, by_cell(beta), ihr, stretch, daily[1:])
         return by_region(daily[rows].sum(axis=1), regions)
+
+    def _constants(self, values: Floats) -> Constants:
+        constants = self.area.constants
+        if "drift" not in self.groups:
+            return constants
+        steps = values[self.places["drift"]].reshape(len(self.area.regions), -1)
+        factors = np.tile(np.exp(self.drift * self._ramps @ steps.T), len(self.area.ages))
+        return constants._replace(susceptibility=constants.susceptibility * factors)
+
+    @cached_property
+    def _ramps(self) -> Floats:
+        """How much of each step has been taken. Axes: day, step."""
+        days, knots = np.arange(len(self.area.constants.susceptibility)), np.array(self.knots)
+        return np.asarray(np.clip((days[:, None] - knots[:-1]) / np.diff(knots), 0, 1))

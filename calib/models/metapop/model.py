@@ -24,6 +24,8 @@ class FluModel:
     """Whether each region's outputs are scaled to its observed sum, so that only shapes count."""
     noisy: bool = False
     size: int | None = None
+    ahead: int = 0
+    """The number of periods at the end that are forecast, whether or not they have data."""
 
     @cached_property
     def observed(self) -> Floats:
@@ -34,7 +36,9 @@ class FluModel:
 
     @cached_property
     def present(self) -> Bools:
-        return np.isfinite(self.observed)
+        present = np.isfinite(self.observed)
+        present[..., present.shape[2] - self.ahead :] = True
+        return present
 
     @cached_property
     def regions(self) -> Ints:
@@ -77,5 +81,6 @@ class FluModel:
         fine = sets >= 0
         fine[:, places["offset"]] = np.abs(sets[:, places["offset"]]) <= 36_600
         fine[:, places["stretch"]] = sets[:, places["stretch"]] > 0
+        fine[:, places.get("drift", [])] = True
         fine[:, places["ihr"]] &= sets[:, places["ihr"]] <= 1
         return np.asarray(fine.all(axis=1))

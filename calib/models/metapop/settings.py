@@ -1,13 +1,28 @@
 """The `model` key of an influenza study."""
 
+import datetime
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+)
 
 from calib.errors import InputError
 from calib.models.metapop.data import Data, observed_data, synthetic_data
+from calib.models.metapop.forecast import (
+    describe_forecast,
+    forecast_targets,
+    knots_of,
+    with_horizon,
+)
 from calib.models.metapop.inputs import Area, read_area
 from calib.models.metapop.layout import INFECTED, Layout
 from calib.models.metapop.model import FluModel
@@ -37,6 +52,12 @@ def _none_as_text(given: Any) -> Any:
     return "none" if given in (None, False, "off", "None") else given
 
 
+def _as_day(given: Any) -> Any:
+    if isinstance(given, int | None):
+        return given
+    return datetime.date.fromisoformat(str(given)).isoformat()
+
+
 _Compartment = Literal["E", "IP", "IA", "ISR", "ISH"]
 _OrNone = BeforeValidator(_none_as_text)
 
@@ -53,6 +74,9 @@ class Metapop(ModelSettings):
     ed: InputPath | None = None
     signal: Literal["auto", "admissions", "ed"] = "auto"
     hold_out: NonNegativeInt = 0
+    cut_off: Annotated[NonNegativeInt | str | None, BeforeValidator(_as_day)] = None
+    horizon: PositiveInt = 4
+    drift: NonNegativeFloat = 0.0
 
     noise: Annotated[Literal["poisson", "none"], _OrNone] = "poisson"
     true_offset: int = Field(0, ge=-366, le=366)
@@ -73,7 +97,12 @@ class Metapop(ModelSettings):
         area = read_area(self.inputs, overrides, self.population)
         layout = self._layout(area)
         data = self._data(layout, seed)
-        series = data.fitted
+        whole = series = data.fitted
+        if self.cut_off is not None:
+            data = data.until(self._last_day(area))
+            series, whole = data.fitted, with_horizon(whole, self._last_day(area), self.horizon)
+        if self.drift:
+            layout = replace(layout, drift=self.drift, knots=knots_of(series, whole, area.days))
         model = FluModel(
             layout,
             series,
@@ -98,17 +127,32 @@ class Metapop(ModelSettings):
                 Parameter(p.name, value=1.0) if p.name in fixed else p for p in parameters
             ]
         files = (self.inputs, area.population, self.observed, self.ed)
+        targets = Targets.of(model.outputs, model.observed[model.present], weights)
+        report, unfitted = partial(describe, model, data), None
+        if self.cut_off is not None:
+            model = replace(model, series=whole, ahead=self.horizon)
+            report, unfitted = partial(describe_forecast, model), forecast_targets(model)
         return Blueprint(
             model,
             parameters,
-            Targets.of(model.outputs, model.observed[model.present], weights),
+            targets,
             distance="sum_of_squares",
             groups=groups,
             penalty=penalty_of(layout, self.beta_penalty, self.seeds.items(), float(weights.min())),
             inputs=[file for file in files if file],
             notices=[*area.notices, *data.notices],
-            describe=partial(describe, model, data),
+            describe=report,
+            unfitted=unfitted,
         )
+
+    def _last_day(self, area: Area) -> int:
+        if self.hold_out or self.loss == "regional_shape":
+            raise InputError("model.cut_off goes with neither hold_out nor loss=regional_shape.")
+        if isinstance(self.cut_off, int):
+            return self.cut_off
+        if not (self.cut_off and area.start_date):
+            raise InputError("model.cut_off is a date, so model.inputs needs a start_date.")
+        return (datetime.date.fromisoformat(self.cut_off) - area.start_date).days
 
     def _layout(self, area: Area) -> Layout:
         if not (self.seeds or area.initial[INFECTED].any()):
@@ -136,7 +180,10 @@ class Metapop(ModelSettings):
         if self.signal == "ed" and not data.visits:
             raise InputError("model.signal=ed needs model.ed, or else model.ed_per_admission.")
         if data.visits and self.signal != "admissions":
-            return data.from_visits(self.hold_out, str(visits))
+            unseen = self.hold_out
+            if self.cut_off is not None:
+                unseen = int((data.visits.ends > self._last_day(layout.area)).sum())
+            return data.from_visits(unseen, str(visits))
         return data
 
 

@@ -13,7 +13,7 @@ from calib.models.metapop.layout import Layout
 from calib.models.metapop.series import WEEK, Series
 from calib.models.metapop.solver import MV, M, R, S
 from calib.problem.parameters import Parameter
-from calib.problem.priors import Prior, Uniform, integers
+from calib.problem.priors import Distribution, Prior, Uniform, integers
 
 _REPRODUCTION = (0.1, 100.0)
 _IHR = Uniform(1e-4, 0.5, log=True)
@@ -47,6 +47,10 @@ def parameters_of(
         "severity": ([Uniform(0.02, 50.0, log=True)] * regions, neutral),
         "seed_scale": ([Uniform(1e-3, 1e3, log=True)] * regions, neutral),
     }
+    if steps := len(layout.groups.get("drift", ())):
+        from scipy.stats import norm
+
+        choices["drift"] = [Distribution(norm())] * steps, 0.0
     parameters = []
     for group, names in layout.groups.items():
         priors, guess = choices.get(group) or ([Uniform(0.0, each) for each in largest], 1.0)

@@ -131,8 +131,9 @@ class _Resolver:
         self._leaves = {leaf.name: leaf for leaf in lookup.numeric}
         self._names: list[str | None] = list(self._given)
         self._notices: list[Notice] = [*joiner.notices]
+        # Where nothing is fitted, no target's name depends on an output's position.
         tabled = any(each.is_keyed and not each.rows[0].inline for each in self._series)
-        name_by_keys(lookup, keys, self._names, only_long=not tabled)
+        name_by_keys(lookup, keys, self._names, only_long=bool(self._needed) and not tabled)
 
     def join(self) -> _Join:
         single: dict[str, int] = {}

@@ -3,7 +3,7 @@
 `expected` has the axes (simulation, the term's target), and `values` (simulation, parameter).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,8 @@ from calib.problem.likelihood.families import (
     Family,
     LogNormal,
     Multinomial,
+    Normal,
+    Student,
 )
 
 _SUMS_TO_ONE = 0.02
@@ -35,6 +37,9 @@ class Scale:
     @cached_property
     def is_fitted(self) -> bool:
         return bool((self.parameters >= 0).any())
+
+    def __getitem__(self, places: Ints) -> "Scale":
+        return Scale(self.numbers[places], self.parameters[places])
 
     def at(self, values: Floats) -> Floats:
         if not self.is_fitted:
@@ -62,6 +67,34 @@ class Term:
     @property
     def is_fitted(self) -> bool:
         return self.scale.is_fitted or bool(self.discrepancy and self.discrepancy.is_fitted)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether its targets can only be observed together."""
+        return self.root is not None or isinstance(self.family, Multinomial)
+
+    def is_alike_at(self, places: list[int]) -> bool:
+        """Whether these of its targets are observed in one way, which others could share."""
+        if self.is_joint or (self.discrepancy and not isinstance(self.family, Normal | Student)):
+            return False
+        scales = [each for each in (self.scale, self.discrepancy) if each]
+        details = [
+            self.size,
+            *(part for each in scales for part in (each.numbers, each.parameters)),
+        ]
+        return all(len(np.unique(each[places])) == 1 for each in details)
+
+    def moved(self, places: Ints, columns: Ints) -> "Term":
+        """For other outputs, in these columns, each of which is observed as one of its targets."""
+        return replace(
+            self,
+            columns=columns,
+            observed=self.observed[places],
+            weights=self.weights[places],
+            scale=self.scale[places],
+            size=self.size[places],
+            discrepancy=self.discrepancy and self.discrepancy[places],
+        )
 
     def expected(self, outputs: Floats) -> Floats:
         """The model's outputs on the scale of the observed values."""

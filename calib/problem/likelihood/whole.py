@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from calib.arrays import Floats
+from calib.arrays import Bools, Floats
 from calib.errors import listed
 from calib.problem.likelihood.families import Binomial, Multinomial
 from calib.problem.likelihood.terms import Term
@@ -34,10 +34,16 @@ class Likelihood:
     @cached_property
     def lacking(self) -> tuple[str, ...]:
         """The weighted targets that have no likelihood."""
-        lacks = (self.targets.weights > 0) & (self.function is None)
-        for term in self.terms:
-            lacks[term.columns] = False
+        lacks = (self.targets.weights > 0) & (self.function is None) & ~self.covers
         return tuple(self.targets.named(lacks))
+
+    @property
+    def covers(self) -> Bools:
+        """The targets that belong to a term."""
+        covered = np.zeros(len(self.targets), dtype=bool)
+        for term in self.terms:
+            covered[term.columns] = True
+        return covered
 
     @property
     def undrawable(self) -> str | None:
@@ -123,13 +129,12 @@ class Likelihood:
         parts = []
         for term in self.terms:
             names = [self.targets.names[column] for column in term.columns]
-            joint = term.root is not None or isinstance(term.family, Multinomial)
             order = np.argsort(names)
             for at, name in enumerate(names):
                 numbers = [term.weights[at], term.scale.numbers[at], term.size[at]]
                 numbers.append(term.discrepancy.numbers[at] if term.discrepancy else 0)
                 numbers += [] if term.root is None else list((term.root @ term.root[at])[order])
-                group = names[order[0]] if joint else ""
+                group = names[order[0]] if term.is_joint else ""
                 parts.append((name, term.name, group, [f"{each:.8g}" for each in numbers]))
         return sorted(parts)
 

@@ -21,7 +21,6 @@ class Accepted(Posterior):
     """A posterior whose draws are simulations that were accepted."""
 
     index: Ints
-    """Their rows in the ledger."""
 
 
 def normalised(log_weights: Floats) -> Floats:

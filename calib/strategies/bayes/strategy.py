@@ -92,7 +92,8 @@ def _posterior(sampler: Sampler, found: Estimate) -> Posterior:
         kept, chances = thin(sampler.search.rng, weights, most)
         rows, weights = rows[kept], weights[kept] / chances
     runs = sampler.with_outputs(sampler.pool[rows])
-    return Posterior(runs.points, weights / weights.sum(), runs.outputs, runs.distances)
+    weights = weights / weights.sum()
+    return Posterior(runs.points, weights, runs.outputs, runs.distances, index=runs.index)
 
 
 def _evidence(search: Search, found: Estimate, doubted: bool) -> Findings:

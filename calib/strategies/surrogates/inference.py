@@ -167,7 +167,8 @@ class Inference:
 
 
 def _as_sample(runs: Evaluations) -> Posterior:
-    return Posterior(runs.points, np.full(len(runs), 1 / len(runs)), runs.outputs, runs.distances)
+    weights = np.full(len(runs), 1 / len(runs))
+    return Posterior(runs.points, weights, runs.outputs, runs.distances, index=runs.index)
 
 
 def _miss(real: Floats, foretold: Floats) -> float:

@@ -69,7 +69,7 @@ def test_smoothing_ignores_levels_and_unweighted_curves(zambia):
 def test_every_set_of_an_ensemble_is_within_the_tolerance(study, usa):
     words = ("experiment=zambia_posterior", f"model.inputs={usa.path}")
     result = study(*words, "samples=60", "epsilon=0.2", "budget=6000")
-    sets = result.posterior.drop(columns="weight")
+    sets = result.posterior.drop(columns=["weight", "evaluation"])
     values = [result.best | row for row in sets.to_dict("records")]
     model = usa.load().model
     outputs = sets[[]].assign(

@@ -196,10 +196,10 @@ def test_an_external_model_gets_whole_waves_and_the_same_result(tmp_path):
     options = {"budget": 32, "parallel": 8}
     result, sizes = fit(calib.External(noisy=False), out=tmp_path, **options), []
     while result.summary.get("waiting"):
-        asked = pd.read_csv(tmp_path / "to_run.csv", float_precision="round_trip")
+        asked = pd.read_csv(tmp_path / "to_run.csv", dtype=str).map(float)
         curves = [decay(row)["y"] for row in asked.to_dict("records")]
         told = pd.DataFrame(curves, columns=[f"y[{each}]" for each in range(9)])
-        result = calib.tell(tmp_path, told.assign(evaluation=asked["evaluation"]))
+        result = calib.tell(tmp_path, told.assign(evaluation=asked["evaluation"].astype(int)))
         sizes.append(len(asked))
 
     assert len(sizes) > 2 and {*sizes} <= {8, 16}

@@ -1,0 +1,227 @@
+"""What a prediction's report shows of its outputs: fans, differences and their drivers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.targets import Row, Targets
+from calib.report.page import as_text
+from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
+
+_MOST_SAID, _MOST_BARS, _MOST_ROWS, _MOST_DRIVEN = 4, 6, 300, 12
+_HEADINGS = {
+    "scenario": "Scenario",
+    "output": "Output",
+    "mean": "Mean",
+    "mc_error": "± Monte Carlo error",
+    "low": "2.5%",
+    "high": "97.5%",
+    "p_positive": "P(above 0)",
+    "p_negative": "P(below 0)",
+    "parameter_sd": "Sd from parameters",
+    "noise_sd": "Sd of one run",
+    "observation_low": "New data, 2.5%",
+    "observation_high": "New data, 97.5%",
+}
+
+
+def number(value: float) -> str:
+    return as_text(float(value))
+
+
+def describe_outputs(
+    tables: Mapping[str, pd.DataFrame], declared: Targets, scenarios: Sequence[str]
+) -> Findings:
+    summary, differences = tables["summary"], tables["differences"]
+    names = list(dict.fromkeys(summary["output"]))
+    strips = _strips(names, declared)
+    in_series = {place for each in strips for place in each.places}
+    single = [name for place, name in enumerate(names) if place not in in_series]
+    # A series is spoken for by its last value.
+    chief = single + [names[each.places[-1]] for each in strips]
+    observed = dict(zip(declared.names, declared.values.tolist(), strict=True))
+    content: list[str | Chart | Table] = [
+        *_charts("predictions", "Predictions", summary, names, strips, single, scenarios, observed),
+        *_tables("summary", summary, single),
+    ]
+    sections = [Section("Predictions by scenario", content)]
+    said = differences if len(differences) else summary
+    if len(differences):
+        text = (
+            f"Each is a scenario less {scenarios[0]}, within a draw, where both had the same "
+            "parameter set and seed."
+        )
+        title = f"Differences from {scenarios[0]}"
+        charts = _charts("differences", title, differences, names, strips, single, scenarios, None)
+        sections.append(
+            Section(title, [text, *charts, *_tables("differences", differences, single)])
+        )
+    moved = said[(said["low"] != 0) | (said["high"] != 0) | (said["mean"] != 0)]
+    rows = moved.set_index("output", drop=False).loc[[n for n in chief if n in {*moved["output"]}]]
+    headlines = [_sentence(row, scenarios) for row in rows[:_MOST_SAID].itertuples()]
+    sections += _drivers(tables["drivers"], chief, scenarios)
+    metrics = {
+        f"{kind}/{row.scenario}/{row.output}": row.mean
+        for kind, table in (("mean", summary), ("difference", differences))
+        for row in table[table["output"].isin(single[:MOST_PANELS])].itertuples()
+    }
+    return Findings(metrics, headlines, sections=sections)
+
+
+def driver_panel(title: str, rows: pd.DataFrame) -> Panel:
+    rows = rows[:_MOST_BARS]
+    signs = np.nan_to_num(np.sign(rows["partial_correlation"].to_numpy(dtype=float)))
+    ticks = [
+        name + ("", " (+)", " (−)")[int(at)]
+        for name, at in zip(rows["parameter"], signs, strict=True)
+    ]
+    bars = Mark("bars", np.arange(len(rows)), 100 * rows["share"].to_numpy(dtype=float))
+    return Panel([bars], title, y_label="% of the variance", x_ticks=ticks, from_zero=True)
+
+
+def _sentence(row: Any, scenarios: Sequence[str]) -> str:
+    interval = f" (95% interval {number(row.low)} to {number(row.high)})" * (row.low < row.high)
+    if len(scenarios) == 1:
+        return f"{row.output} is {number(row.mean)}{interval}."
+    side, chance = ("higher", row.p_positive) if row.mean > 0 else ("lower", row.p_negative)
+    sure = f", and is {side} in {chance:.1%} of the draws" * (row.low < row.high)
+    return f"{row.scenario}: {row.output} differs by {number(row.mean)}{interval}{sure}."
+
+
+def _strips(names: list[str], declared: Targets) -> list[Strip]:
+    """With the keys' names, for the series that have targets."""
+    keys = {row.series: row.columns for row in declared.every_row if row.columns}
+    rows = []
+    for row in map(Row.named, names):
+        columns = keys.get(row.series.removesuffix(" unaligned"), ())
+        fitting = len(columns) == len(row.labels)
+        rows.append(row._replace(columns=columns if fitting else ("",) * len(row.labels)))
+    return strips_of(replace(Targets.of(names, 1.0), rows=tuple(rows)))
+
+
+def _charts(
+    stem: str,
+    title: str,
+    table: pd.DataFrame,
+    names: list[str],
+    strips: list[Strip],
+    single: list[str],
+    scenarios: Sequence[str],
+    observed: Mapping[str, float] | None,
+) -> list[Chart]:
+    """Without anything `observed`, they are differences."""
+    own = {
+        scenarios.index(name): rows.set_index("output").reindex(names)
+        for name, rows in table.groupby("scenario", sort=False)
+    }
+    fans = []
+    for strip in strips[:MOST_PANELS]:
+        marks = [
+            m for at, rows in own.items() for m in _fan(strip, rows, scenarios[at], at, len(own))
+        ]
+        if observed is None:
+            marks.append(Mark("hline", y=[0], colour="guide", dashed=True))
+        elif seen := [at for at, place in enumerate(strip.places) if names[place] in observed]:
+            values = [observed[names[strip.places[at]]] for at in seen]
+            marks += _data(strip, next(iter(own.values())), seen, values)
+        fans.append(strip.panel(marks))
+    caption = f"Lines are medians, with 50% and 95% intervals. {caption_for(strips)}".strip()
+    shown = [name for name in single if name in {*table["output"]}][:MOST_PANELS]
+    panels = [_intervals(name, own, scenarios, observed is None) for name in shown]
+    charts = [
+        Chart(f"{stem}_series", title, fans, caption, 2 if len(fans) <= 4 else 3),
+        Chart(
+            stem, title, panels, "Means, with 50% and 95% intervals.", 4 if len(panels) > 3 else 3
+        ),
+    ]
+    return [each for each in charts if each.panels]
+
+
+def _fan(strip: Strip, rows: pd.DataFrame, label: str, colour: int, count: int) -> list[Mark]:
+    rows = rows.iloc[strip.places]
+    low, q25, median, q75, high = rows[["low", "q25", "median", "q75", "high"]].to_numpy().T
+    if strip.ordered:
+        return [
+            Mark("band", strip.x, low, high, colour=colour),
+            Mark("band", strip.x, q25, q75, colour=colour),
+            Mark("line", strip.x, median, label=label, colour=colour),
+        ]
+    x = strip.x + 0.5 * (colour - (count - 1) / 2) / count
+    return [
+        Mark("ranges", x, low, high, colour=colour),
+        Mark("points", x, median, label=label, colour=colour),
+    ]
+
+
+def _data(strip: Strip, rows: pd.DataFrame, seen: list[int], values: list[float]) -> list[Mark]:
+    """The targets, and the first scenario's interval for new data, if they are on its scale."""
+    rows, marks = (
+        rows.iloc[strip.places],
+        [Mark("points", strip.x[seen], values, label="observed", colour="observed")],
+    )
+    if "observation_low" not in rows or rows["observation_low"].isna().all():
+        return marks
+    low, high = rows["observation_low"].to_numpy(), rows["observation_high"].to_numpy()
+    # A binomial's data are counts, where the model gives a share.
+    if (
+        rows["high"].max() <= 1
+        and np.nanmax(high) > 2 * rows["high"].max() + 1
+        and not np.any(np.array(values) % 1)
+    ):
+        return []
+    label = "95% of new data"
+    if not strip.ordered or np.isnan(low).any():
+        return [Mark("ranges", strip.x, low, high, label, "guide"), *marks]
+    return [
+        *(Mark("line", strip.x, e, label=label, colour="guide", dashed=True) for e in (low, high)),
+        *marks,
+    ]
+
+
+def _intervals(
+    name: str, own: Mapping[int, pd.DataFrame], scenarios: Sequence[str], zero: bool
+) -> Panel:
+    marks = [Mark("hline", y=[0], colour="guide", dashed=True)] * zero
+    for x, (at, rows) in enumerate(own.items()):
+        row = rows.loc[name]
+        marks += [
+            Mark("ranges", [x], [row["low"]], [row["high"]], colour=at),
+            Mark("band", [x - 0.12, x + 0.12], [row["q25"]] * 2, [row["q75"]] * 2, colour=at),
+            Mark("points", [x], [row["mean"]], colour=at),
+        ]
+    return Panel(marks, name, x_ticks=[scenarios[at] for at in own])
+
+
+def _tables(stem: str, table: pd.DataFrame, single: list[str]) -> list[Table]:
+    alone, tables = table["output"].isin(single), []
+    for title, rows in (("Single outputs", table[alone]), ("Series", table[~alone])):
+        given = {heading: rows[key] for key, heading in _HEADINGS.items() if key in rows}
+        columns: dict[str, Any] = {
+            h: e.to_numpy()[:_MOST_ROWS] for h, e in given.items() if e.notna().any()
+        }
+        title += f"; {stem}.csv has all" * (len(rows) > _MOST_ROWS)
+        tables += [Table(title, columns)] * bool(len(rows))
+    return tables
+
+
+def _drivers(table: pd.DataFrame, chief: list[str], scenarios: Sequence[str]) -> list[Section]:
+    groups = dict(iter(table[table["output"].isin(chief)].groupby(["output", "scenario"])))
+    shown = [key for name in chief for each in scenarios if (key := (name, each)) in groups]
+    if not (shown := shown[:_MOST_DRIVEN]):
+        return []
+    what = "differences" if len(scenarios) > 1 else "predictions"
+    text = (
+        "A bar is the share of the variance that one parameter explains, alone or through those "
+        "that it is correlated with. The sign is that of its partial rank correlation. drivers.csv "
+        "has both, for every output."
+    )
+    panels = [
+        driver_panel(": ".join(key[::-1]) if len(scenarios) > 1 else key[0], groups[key])
+        for key in shown
+    ]
+    chart = Chart("drivers", f"What drives the {what}", panels, columns=3)
+    return [Section(f"What drives the {what}", [text, chart])]

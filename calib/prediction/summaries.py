@@ -1,0 +1,122 @@
+"""Intervals for every output and every paired difference."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from calib.arrays import Floats
+from calib.prediction.drivers import Drivers
+from calib.prediction.observations import Observations
+from calib.prediction.paired import Chunk, Paired, mean_of_repeats
+from calib.problem.validation import REPLICATES, filled, validation_table
+
+_QUANTILES = {"low": 0.025, "high": 0.975, "median": 0.5, "q25": 0.25, "q75": 0.75}
+
+
+@dataclass(eq=False)
+class Summaries:
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """`summary`, `differences` and `drivers`, and any `validation`."""
+    kept: dict[str, Floats] = field(default_factory=dict)
+    """The outputs that were asked for. Axes: scenario, draw."""
+    lacking: dict[str, int] = field(default_factory=dict)
+    """The outputs that some runs lack, and how many."""
+
+
+def summarise(
+    paired: Paired,
+    observers: list[Observations],
+    drivers: Drivers,
+    unfitted: Mapping[str, float],
+    keep: Collection[str | None],
+    rng: np.random.Generator,
+) -> Summaries:
+    """`observers` go with the scenarios, and `unfitted` has the data that validate the first."""
+    found, scenarios = Summaries(), [each.scenario for each in paired.runs]
+    parts: dict[str, list[pd.DataFrame]] = {
+        name: [] for name in ("summary", "differences", "drivers", "validation")
+    }
+    draws, repeats = np.nonzero(~paired.failed[paired.kept])
+    runs = np.resize(rng.permutation(len(draws)), max(REPLICATES, min(len(draws), 4 * REPLICATES)))
+    draws, repeats = draws[runs], repeats[runs]
+    for chunk in paired.chunks():
+        means, names = mean_of_repeats(chunk.values), np.array(chunk.names, dtype=object)
+        found.kept |= {n: means[:, :, at].copy() for at, n in enumerate(chunk.names) if n in keep}
+        found.lacking |= {n: int(k) for n, k in zip(chunk.names, chunk.lacking, strict=True) if k}
+        for number, (scenario, observer) in enumerate(zip(scenarios, observers, strict=True)):
+            outputs, values = (
+                chunk.values[number, draws, repeats],
+                scenario.values(paired.kept[draws]),
+            )
+            drawn, noisy = observer.draw(rng, chunk.names, outputs, values)
+            table = _described(chunk, chunk.values[number], scenario.name)
+            if noisy.any():
+                ends = np.quantile(filled(drawn), [0.025, 0.975], axis=0)
+                table["observation_low"], table["observation_high"] = np.where(noisy, ends, np.nan)
+            parts["summary"].append(table[chunk.present[number]])
+            if not number and (held := np.isin(names, list(unfitted)) & chunk.present[0]).any():
+                observed = np.array([unfitted[name] for name in names[held]])
+                table = validation_table(names[held], observed, filled(drawn[:, held]), noisy[held])
+                parts["validation"].append(table)
+            if number:
+                table = _described(
+                    chunk, chunk.values[number] - chunk.values[0], scenario.name, True
+                )
+                parts["differences"].append(table[chunk.present[number] & chunk.present[0]])
+            if number or len(scenarios) == 1:
+                table = drivers.of(chunk.names, means[number] - (means[0] if number else 0))
+                table.insert(0, "scenario", scenario.name)
+                parts["drivers"].append(table)
+    parts["differences"] = parts["differences"] or [
+        _described(chunk, chunk.values[0], "", True)[:0]
+    ]
+    places = {
+        "scenario": [each.name for each in scenarios],
+        "output": paired.names,
+        "name": list(unfitted),
+    }
+    found.tables = {name: _in_order(each, places) for name, each in parts.items() if each}
+    return found
+
+
+def _described(chunk: Chunk, values: Floats, scenario: str, signs: bool = False) -> pd.DataFrame:
+    """Axes of `values`: draw, repeat, output."""
+    means = mean_of_repeats(values)
+    counts = (~np.isnan(means)).sum(axis=0)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        # An output that a scenario does not have is all NaN.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        quantiles = np.quantile(means, list(_QUANTILES.values()), axis=0)
+        if (gaps := (counts > 0) & (counts < len(means))).any():
+            quantiles[:, gaps] = np.nanquantile(means[:, gaps], list(_QUANTILES.values()), axis=0)
+        # Measured from the median, a constant output has a spread of exactly 0.
+        deviations = means - quantiles[2]
+        spread = np.nanstd(deviations, axis=0, ddof=1)
+        columns = {"scenario": scenario, "output": chunk.names}
+        table = pd.DataFrame(columns).assign(mean=quantiles[2] + np.nanmean(deviations, axis=0))
+        table = table.assign(**dict(zip(_QUANTILES, quantiles, strict=True)), sd=spread)
+        table = table.assign(mc_error=spread / np.sqrt(counts), draws=counts)
+        if signs:
+            table["p_positive"], table["p_negative"] = (
+                (s * means > 0).sum(0) / counts for s in (1, -1)
+            )
+        if values.shape[1] > 1:
+            noise = np.nanmean(np.nanvar(values - means[:, None], axis=1, ddof=1), axis=0)
+            repeats = (~np.isnan(values)).sum(axis=1)
+            left = noise * np.nanmean(np.where(repeats > 0, 1 / repeats, np.nan), axis=0)
+            table["parameter_sd"] = np.sqrt(np.maximum(spread**2 - left, 0))
+            table["noise_sd"] = np.sqrt(noise)
+    return table
+
+
+def _in_order(parts: list[pd.DataFrame], places: Mapping[str, list[str]]) -> pd.DataFrame:
+    table = pd.concat([each for each in parts if len(each)] or parts[:1], ignore_index=True)
+    ranks = {key: {name: at for at, name in enumerate(names)} for key, names in places.items()}
+    keys = [key for key in places if key in table]
+    ordered = table.sort_values(
+        keys, key=lambda column: column.map(ranks[column.name]), kind="stable"
+    )
+    return ordered.reset_index(drop=True)

@@ -1,0 +1,61 @@
+"""The `predict` key: what to run over a study's calibrated sets. See docs/predictions.md."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import pydantic
+from pydantic import Field, NonNegativeFloat, PositiveInt
+
+from calib.settings import Settings
+from calib.study.declarations import DeclaredParameters, plain
+
+MODEL = "model"
+"""Among a scenario's changes, the key of those to the model's settings."""
+
+
+def _scenarios(given: Any) -> Any:
+    if given is None or (isinstance(given, Mapping) and not given):
+        return {"baseline": {}}
+    if not isinstance(given, Mapping):
+        raise ValueError("give each scenario's changes by its name, as in {usual: {}, treat: {…}}")
+    return {str(name): _changes(str(name), each) for name, each in given.items()}
+
+
+def _changes(scenario: str, given: Any) -> dict[str, Any]:
+    given = getattr(given, "to_dict", lambda: given)() or {}
+    if not isinstance(given, Mapping) or not scenario.strip():
+        raise ValueError(
+            f"{scenario!r} needs a name, and new values by parameter, or {{}} for none"
+        )
+    changes: dict[str, Any] = {}
+    for key, value in given.items():
+        if (name := str(key)).startswith(f"{MODEL}."):
+            changes.setdefault(MODEL, {})[name.removeprefix(f"{MODEL}.")] = value
+        elif name == "parameters" and isinstance(value, Mapping):
+            changes |= plain(dict(value))
+        else:
+            changes[name] = value if name == MODEL else plain(value)
+    return changes
+
+
+class PredictSettings(Settings):
+    scenarios: Annotated[dict[str, dict[str, Any]], pydantic.BeforeValidator(_scenarios)] = Field(
+        default_factory=lambda: _scenarios(None)
+    )
+    parameters: DeclaredParameters = Field(default_factory=dict)
+    """Those that were not calibrated: new ones, or fixed ones that get a prior or another value."""
+    model: Any = None
+    """Another model, or changes to the settings of the study's, for every scenario."""
+    draws: PositiveInt = 1000
+    repeats: PositiveInt = 1
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    cost: str | None = None
+    effect: str | None = None
+    """Outputs to compare for cost-effectiveness. By default, any that have just these names."""
+    thresholds: Annotated[
+        list[NonNegativeFloat],
+        pydantic.BeforeValidator(
+            lambda given: plain(given) if hasattr(given, "__len__") else [given]
+        ),
+    ] = Field(default_factory=list)
+    """Of the willingness to pay for a unit of effect."""

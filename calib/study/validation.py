@@ -1,0 +1,94 @@
+"""Predicts the targets that `fit` leaves out, from the runs that a search has made anyway."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from calib.arrays import Bools, Floats
+from calib.engine.evaluator import Evaluator
+from calib.errors import InputError
+from calib.problem.blueprint import StageResult
+from calib.problem.findings import Findings
+from calib.problem.keyed.series import series_of
+from calib.problem.likelihood.building import build_likelihood
+from calib.problem.likelihood.whole import Likelihood
+from calib.problem.parameters import Parameter
+from calib.problem.search import Evaluations, Posterior
+from calib.problem.targets import Targets
+from calib.problem.validation import REPLICATES, filled, validation_table
+from calib.problem.weighted import systematic_resample
+from calib.report.validation import ONE_SET, describe_validation
+from calib.study.declared_likelihood import LikelihoodSettings
+from calib.study.plan import Stage
+
+_MOST_CELLS = 4_000_000
+
+
+def sampling_of(
+    targets: Targets, said: LikelihoodSettings, parameters: Sequence[Parameter]
+) -> Likelihood:
+    """How new observations of these targets would scatter, for those of which that is known.
+
+    A weight tempers a fit, and says nothing of that.
+    """
+
+    def built(weights: Floats | Bools) -> Likelihood:
+        own = replace(targets, weights=weights.astype(float))
+        return build_likelihood(own, parameters) if said.function else said.build(own, parameters)
+
+    with suppress(InputError):
+        return built(np.ones(len(targets)))
+    known = np.zeros(len(targets), dtype=bool)
+    for series in series_of(targets.every_row):
+        members = np.isin(targets.names, [row.name for row in series.rows])
+        with suppress(InputError):
+            built(members)
+            known |= members
+    with suppress(InputError):
+        return built(known)
+    return built(np.zeros(len(targets)))
+
+
+def validate(
+    stage: Stage, evaluator: Evaluator, best: Evaluations, posterior: Posterior | None
+) -> pd.DataFrame | None:
+    targets = stage.declared_targets.where(
+        ~np.isin(stage.declared_targets.names, stage.targets.names)
+    )
+    runs = (
+        posterior.runs
+        if posterior
+        else Posterior(best.points, np.ones(1), best.outputs, best.distances, index=best.index)
+    )
+    if not len(targets) or runs.index is None or (runs.index == -1).any():
+        return None
+    rng, space = np.random.default_rng(0), evaluator.problem.space
+    rows = systematic_resample(
+        runs.weights, min(REPLICATES, max(_MOST_CELLS // len(targets), 200)), rng
+    )
+    outputs = evaluator.further(runs.index[rows], targets.names)[1]
+    likelihood = sampling_of(targets, stage.likelihood, space.parameters)
+    drawn = likelihood.draw(rng, likelihood.expected(outputs), space.complete(runs.points[rows]))
+    return validation_table(targets.names, targets.values, filled(drawn), likelihood.covers)
+
+
+def validation_of(ran: Mapping[StageResult, Stage]) -> Findings:
+    """By the last stage that could predict the targets which no stage fitted."""
+    fitted = {name for result in ran for name in result.problem.targets.names}
+    for result in reversed(list(ran)):
+        if (table := result.validation) is None or ran[result].strategy.advises:
+            continue
+        if (table := table[~table["name"].isin(fitted)]).empty:
+            continue
+        posterior = result.outcome.posterior
+        basis = ONE_SET if posterior is None else "They rest on the posterior's own runs."
+        if posterior and posterior.simulations:
+            basis = (
+                f"They rest on the {len(posterior.runs.weights)} real runs at posterior draws, and "
+                "are too narrow if those are few; `calib predict` makes more."
+            )
+        return describe_validation(table, ran[result].declared_targets, basis)
+    return Findings()
