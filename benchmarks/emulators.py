@@ -97,7 +97,7 @@ def _oscillating() -> Iterator[Figure]:
         study = slow_models.predators(data_set)
         start = np.random.default_rng(seed).uniform(*np.transpose(list(study.priors.values())))
         priors = {
-            name: {"low": low, "high": high, "value": value}
+            name: {"low": low, "high": high, "start": value}
             for (name, (low, high)), value in zip(study.priors.items(), start, strict=True)
         }
         return (
@@ -125,7 +125,7 @@ def proposed_error(country: str, seed: int) -> tuple[float, float]:
     runs, free = reference("cervical") / f"{country}_runs.csv", {"config": {"free": "standard"}}
     study = Study(model | {"solver": "microsim"}, values, None, free)
     result = study.fit("emulator", 0, seed, reuse=runs)
-    values |= {name: {"value": each} for name, each in result.best.items()}
+    values |= {name: {"start": each} for name, each in result.best.items()}
     error = Study(model, values, None, free).fit("confirm", 1).summary["best_distance"]
     return error, result.summary["best_distance"]
 

@@ -68,7 +68,11 @@ def draw(chart: Chart) -> bytes:
         if legend:
             labels = [_shortened(label, 60) for label in legend]
             across = int(width * columns * _CHARACTERS_PER_INCH / (max(map(len, labels)) + 7))
-            figure.legend(legend.values(), labels, loc="outside lower center", ncols=max(1, across))
+            ncols = max(1, across)
+            key = figure.legend(legend.values(), labels, loc="outside lower center", ncols=ncols)
+            # One point of a cloud would be too faint to see.
+            for line in key.get_lines():
+                line.set_alpha(1)
         picture = io.BytesIO()
         canvas.print_png(picture, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return picture.getvalue()

@@ -47,8 +47,8 @@ class Approach:
         self.waves, self._rng, self._space = waves, waves.search.rng, waves.search.problem.space
         self.outlooks: list[Outlook] = []
 
-    def look(self) -> Outlook:
-        rng, space, count = self._rng, self._space, cloud_size(self._space)
+    def look(self, wave: int = 0) -> Outlook:
+        rng, space, count = self._rng, self._space, cloud_size(self._space, wave)
         fine, coarse = self.waves.emulation(), self.waves.emulation(local=False)
         # While the best fit is poor, the search widens, as if the errors were understated.
         caution = _POWER / max(self.outlooks[-1].misfit, 1) if self.outlooks else _POWER

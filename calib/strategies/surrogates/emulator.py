@@ -66,8 +66,9 @@ def _spend(approach: Approach, aim: BestFit | Inference, budget: int) -> None:
     checks = min(checks, max(budget // 4, _FEWEST_CHECKS))
     waves.begin(budget, budget - checks)
     while waves.ready and (left := room(search, budget)):
-        outlook = approach.look()
+        count = waves.size(budget, max(left - checks, 0))
+        outlook = approach.look(count)
         if left > checks and not aim.settled(outlook):
-            aim.learn(approach.wave(outlook, waves.size(budget, left - checks)))
+            aim.learn(approach.wave(outlook, count))
         elif aim.check(min(left, checks)):
             return

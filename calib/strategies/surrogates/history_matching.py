@@ -92,12 +92,13 @@ class _Match:
 
     def spend(self, budget: int) -> None:
         waves, search = self.waves, self.waves.search
-        rng, size = search.rng, cloud_size(search.problem.space)
+        rng, space = search.rng, search.problem.space
         waves.begin(budget, budget)
         while waves.ready and (left := room(search, budget)):
             many = int(np.count_nonzero(search.problem.targets.weights)) // _TARGETS_PER_RANK
             rank = min(1 + many, _LAST_RANK) if len(self.regions) < _EARLY_WAVES else 1
             rule, count = self._rule(rank), waves.size(budget, left)
+            size = cloud_size(space, count)
             region = region_of(search, rule, size, self.regions[-1:])
             cautious = Rule(waves.emulation(local=False), self.cutoff, rule.trusted, rank)
             wider = region_of(search, cautious, size, []).cloud.points

@@ -63,7 +63,11 @@ class Inference:
     def check(self, count: int) -> bool:
         """Run the model at draws from the posterior, and say whether it gave what was foretold."""
         cloud = self._approach.posterior(max(2 * cloud_size(self._space), count))
-        self._check = self._waves.run(self._rng.permutation(cloud.points)[:count]), cloud
+        points = self._rng.permutation(cloud.points)[:count]
+        if self._waves.noisy:
+            # Reused runs may never have shown whether it is, and roughness would pass for noise.
+            points = self._waves.with_repeats(points)
+        self._check = self._waves.run(points), cloud
         return not self._faults_in(self._check[0])
 
     def conclude(self) -> Outcome:

@@ -95,7 +95,7 @@ def describe_noise(waves: Waves) -> Findings:
     ratio = float(np.sqrt(np.mean((fine.noise / errors**2)[fine.misfit.compared])))
     text = f"The model's noise, {ratio:.2g} of the targets' errors, was averaged away."
     if ratio < _SLIGHT:
-        return Findings({"noise_to_error": ratio}, [text])
+        return Findings({"noise_to_error": ratio}, [text] * (ratio > _SLIGHT / 20))
     text += (
         " That is right if it comes from simulating few people. If the data have it too, as one "
         "outbreak does, the posterior is too narrow: give strategy.noise=real."
@@ -122,6 +122,9 @@ def describe_trials(waves: Waves) -> Findings:
     shift = 0.0 if least > 0 else 1 - least if np.isfinite(least) else 0.0
     scores = [(each.real + shift, each.foretold + shift) for each in trials]
     panels = [_against(f"The {what}" + f" + {shift:.4g}" * bool(shift), scores, log=True)]
+    # Where noise stands in for the targets' errors, a run alone has no deviance.
+    scored = waves.kind != "noise"
+    panels *= scored
     misses = np.sqrt(np.square(last.emulated - last.runs.outputs).mean(axis=0))
     misses = np.where(misfit.compared, misses / misfit.typical_errors, -1)
     for column in np.argsort(-misses, kind="stable")[
@@ -141,6 +144,7 @@ def describe_trials(waves: Waves) -> Findings:
         f"Median error of the {what}": [_median_error(each) for each in trials],
         "Outputs within two sds (%)": [round(100 * _within(each, waves)) for each in trials],
     }
+    columns = {title: each for title, each in columns.items() if scored or what not in title}
     chart = Chart("emulator_validation", "Emulated against simulated", panels, caption, 3)
     section = Section("The emulator on unseen runs", [text, chart, Table("Waves", columns)])
     files = {"emulator_validation.csv": _validation(waves, trials)}

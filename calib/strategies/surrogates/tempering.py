@@ -59,9 +59,9 @@ class Cloud:
         return float(np.mean(self.mixture.squared_distances(other.scores).min(axis=0) > reach))
 
 
-def cloud_size(space: Space) -> int:
-    """Enough draws to choose a wave from."""
-    return max(300, 12 * len(space))
+def cloud_size(space: Space, wave: int = 0) -> int:
+    """Enough draws to choose a wave of this many runs from."""
+    return max(300, 12 * len(space), 2 * wave)
 
 
 def mixture_of(scores: Floats) -> Mixture:

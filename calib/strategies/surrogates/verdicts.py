@@ -20,6 +20,7 @@ _OVERCONFIDENT = 2.0
 _ROUGH = 4.0
 """How many times the variance between repeats an emulator may take for noise."""
 _FEWEST_PAIRS = 6
+_FEWEST_CHECKS = 4
 _MOST_SURPRISES = 0.2
 
 
@@ -80,8 +81,10 @@ def faults_in_failures(waves: Waves, check: Trial) -> list[str]:
     count, usual = len(check.runs) + check.surprises, 1 - len(waves.good) / len(waves.runs)
     usual *= waves.emulation().success is None
     allowed = count * (usual + _MOST_SURPRISES) + 2 * np.sqrt(count * usual)
-    if check.surprises <= allowed and len(check.runs) > 1:
+    if check.surprises <= allowed and len(check.runs) >= _FEWEST_CHECKS:
         return []
-    if not check.surprises:
-        return ["Too few of the last runs gave outputs to confirm the result."]
+    if check.surprises <= allowed:
+        return [
+            f"Only {len(check.runs)} real runs at its draws gave outputs: too few to confirm it."
+        ]
     return [f"{check.surprises} of the last runs failed where the emulator expected none to."]

@@ -168,7 +168,8 @@ class Waves:
                 self._further, self.runs = with_further(self.search, self.kind, self.runs)
             if self._guide is None and self.noisy:
                 self._guide = self._fit(self._learners[True], self.runs, None)
-            self._fits[local] = self._fit(self._learners[local], self.runs, self._guide)
+            guide = self._guide if self.noisy else None
+            self._fits[local] = self._fit(self._learners[local], self.runs, guide)
             if local and self.noisy:
                 self._guide = self._fits[local]
         return self._fits[local]

@@ -182,6 +182,15 @@ def test_a_proposal_is_confirmed_by_a_resume(tmp_path):
     assert_posterior(result, LOGS)
 
 
+def test_roughness_in_reused_runs_is_not_taken_for_noise():
+    def rough(params):
+        return {"y": decay(params)["y"] + 0.5 * np.sin(900 * params["a"] + 7000 * params["k"])}
+
+    summary = fit(rough, budget=6, reuse=fit(rough, strategy="bayes", budget=150)).summary
+
+    assert not summary["converged"] and "misjudged the log-likelihood" in summary["reason"]
+
+
 def test_a_distance_gives_the_best_set_and_no_posterior():
     result = fit(targets={"y": SEEN.tolist()})
     least = fit(targets={"y": SEEN.tolist()}, strategy="least_squares", budget=500)
