@@ -1,5 +1,6 @@
 """Writes that leave either the old file or the new one, never a part of either."""
 
+import hashlib
 import json
 import os
 from collections.abc import Iterator
@@ -53,6 +54,11 @@ def read_json(path: Path) -> Any:
         return json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {error}") from None
+
+
+def file_hash(file: Path) -> str:
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()
 
 
 def files_in(path: Path) -> Iterator[Path]:

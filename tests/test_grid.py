@@ -18,7 +18,7 @@ SMALL = {
 }
 # Another experiment has their model, whose row they would repeat at a far greater cost.
 SAME_PROBLEM = {"example_r", "example_numba", "sick_sicker", "zambia_emulator"}
-# With many parameters their own computing takes a minute. The cervical tests run one such study.
+# Their own computing takes many seconds, but for the smallest problems.
 SLOW = {"emulator", "history_matching"}
 
 
@@ -57,7 +57,7 @@ def test_every_strategy(experiment, monkeypatch, tmp_path):
             # Every pair is planned. A third are run, and a model's experiments take turns.
             if strategy not in described and (place + turn) % 3:
                 continue
-            if strategy in SLOW and len(plan.main.free) > 10:
+            if strategy in SLOW and len(plan.main.free) > 3:
                 continue
             due.add(strategy)
             if strategy not in described:

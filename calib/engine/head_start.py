@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from calib.arrays import Floats
+from calib.engine.densities import cut_at
 from calib.engine.evaluator import Evaluator
 from calib.engine.ledger import Ledger
 from calib.engine.rows import Rows
@@ -51,7 +52,7 @@ def head_start(
 
     for each in rows():
         store.add(each)
-    draws += [each.before(own) for each in evaluator.ledger.drawn if each.first < own]
+    draws += cut_at(evaluator.ledger.drawn, own)
     count = reused.stored if reused else 0
     evaluator.known = Known(count + own, scan, draws, count)
 

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from calib.errors import InputError, listed
+from calib.files import file_hash
 from calib.settings import resolve_path
 from calib.study import folder as folders
-from calib.study.plan import Plan, file_hash, make_plan
+from calib.study.plan import Plan, make_plan
 from calib.study.result import Result, load
 
 _FROM_PYTHON = "<"

@@ -31,10 +31,11 @@ from calib.report.page import Page, publish, store
 from calib.settings import InputPath, Locate, Settings, parse
 from calib.study import external
 from calib.study import folder as folders
-from calib.study.config import BackendSettings, Resources, dump, written_prediction
+from calib.study.components import dump
+from calib.study.config import BackendSettings, Resources
 from calib.study.lifecycle import make_backend
 from calib.study.outputs import finite
-from calib.study.predict_settings import PredictSettings
+from calib.study.predict_settings import PredictSettings, written_prediction
 from calib.study.result import Result
 from calib.study.signals import terminate_as_interrupt
 from calib.study.stages import Observer

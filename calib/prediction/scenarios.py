@@ -20,10 +20,11 @@ from calib.problem.parameters import Parameter, vectors_of
 from calib.problem.priors import Uniform
 from calib.problem.space import Space
 from calib.settings import Locate
-from calib.study.config import changed_model, names_a_model, scales_in
+from calib.study.components import changed_model
+from calib.study.config import scales_in
 from calib.study.parameters import build_parameters
 from calib.study.plan import sized
-from calib.study.predict_settings import MODEL, PredictSettings
+from calib.study.predict_settings import MODEL, PredictSettings, names_a_model
 
 _ANYWHERE = Uniform(-math.inf, math.inf)
 _ROWS_AT_ONCE = 10_000

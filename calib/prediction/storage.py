@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from calib.errors import InputError, listed
-from calib.files import replacing, write_json
+from calib.files import file_hash, replacing, write_json
 from calib.models.user.sources import reference_to
 from calib.prediction.draws import draw_tables
 from calib.prediction.paired import Paired
@@ -23,7 +23,6 @@ from calib.prediction.scenarios import Scenario
 from calib.prediction.sets import Sets
 from calib.study import folder as folders
 from calib.study.outputs import typed, write_files
-from calib.study.plan import file_hash
 from calib.tracking.tracker import PREDICTION
 
 _OF_RUNS = ("scenarios", "draws", "repeats", "seed")

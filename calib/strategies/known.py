@@ -16,7 +16,7 @@ from calib.problem.draws import Draws
 from calib.problem.search import Evaluations, Search
 from calib.problem.space import Space
 from calib.strategies.abc.mixture import Mixture, fit_mixture
-from calib.strategies.abc.scores import log_prior, to_points, to_scores
+from calib.strategies.abc.scores import log_prior, scores_at, to_points, to_scores
 
 GUIDED = 0.7
 """The share of a proposal that follows the guides."""
@@ -82,7 +82,7 @@ class Weighing:
         if not self._space.discrete.any():
             return to_scores(self._space, found.points)
         places = self._search.rng.random(found.points.shape)
-        return _normal(spread_in_cells(self._space, found.points, places))
+        return scores_at(spread_in_cells(self._space, found.points, places))
 
     def _log_ratio(self, points: Floats) -> Floats:
         total = np.full(len(points), -np.inf)
@@ -179,10 +179,4 @@ def _views(space: Space, points: Floats) -> list[Floats]:
     unit, rng = space.to_unit(points), np.random.default_rng(0)
     evenly = np.tile((np.arange(_CELL_POINTS)[:, None] + 0.5) / _CELL_POINTS, len(space))
     halves = _half_widths(space, points, unit)
-    return [_normal(unit + (2 * places - 1) * halves) for places in rng.permuted(evenly, axis=0)]
-
-
-def _normal(unit: Floats) -> Floats:
-    from scipy.special import ndtri
-
-    return np.asarray(ndtri(np.clip(unit, 2.0**-53, 1 - 2.0**-53)))
+    return [scores_at(unit + (2 * places - 1) * halves) for places in rng.permuted(evenly, axis=0)]

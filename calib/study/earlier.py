@@ -1,6 +1,5 @@
 """Takes a stage's result from an earlier output folder, in place of searching again."""
 
-import hashlib
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from calib.errors import InputError, listed
-from calib.files import read_json
+from calib.files import file_hash, read_json
 from calib.problem.blueprint import Blueprint
 from calib.problem.findings import Findings
 from calib.problem.parameters import Parameter
@@ -64,10 +63,7 @@ def take_from(
     notices = []
     if (folder / "study.json").is_file():
         then = set(read_json(folder / "study.json")["inputs"].values())
-        hashes = {
-            file.name: hashlib.sha256(file.read_bytes()).hexdigest() for file in blueprint.inputs
-        }
-        if changed := [name for name, digest in hashes.items() if digest not in then]:
+        if changed := [file.name for file in blueprint.inputs if file_hash(file) not in then]:
             notices = [
                 f"Stage {stage} comes from {folder}, which had other inputs: {listed(changed)}."
             ]

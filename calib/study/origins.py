@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from calib.errors import CalibError, listed
+from calib.files import file_hash
 from calib.problem.expressions import Expression
 from calib.problem.model import is_external
 from calib.problem.space import Space
@@ -15,7 +16,7 @@ from calib.problem.targets import Targets
 from calib.settings import parse
 from calib.study.config import StageConfig, StudyConfig, scales_in
 from calib.study.parameters import build_parameters, free_names
-from calib.study.plan import MODEL_FUNCTION, Plan, file_hash
+from calib.study.plan import MODEL_FUNCTION, Plan
 
 _INCIDENTAL = ("noisy", "timeout", "folder", "files", "block")
 _OF_PRIORS = ("parameters", "constraints", "free")

@@ -1,6 +1,5 @@
 """Checks a whole config and loads its inputs, before any simulation."""
 
-import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ import numpy as np
 
 from calib import catalog
 from calib.errors import InputError, listed, suggest
+from calib.files import file_hash
 from calib.models.user import sources
 from calib.models.user.command import CommandModel
 from calib.models.user.fingerprints import fingerprint
@@ -20,7 +20,6 @@ from calib.problem.distances import Distance, deviance_of
 from calib.problem.expressions import Expression
 from calib.problem.keyed.periods import aligned
 from calib.problem.likelihood.unused import unused_details, unused_distance, unused_errors
-from calib.problem.likelihood.whole import Likelihood
 from calib.problem.model import Model, UserModel
 from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
@@ -28,23 +27,15 @@ from calib.problem.search import Strategy
 from calib.problem.space import Space
 from calib.problem.targets import Targets
 from calib.settings import Locate, parse, portable_path
-from calib.strategies.auto import Auto
-from calib.study.config import (
-    StageConfig,
-    StudyConfig,
-    changed_model,
-    dump,
-    every_stage,
-    parse_model,
-    parse_strategy,
-    scales_in,
-    written_prediction,
-)
+from calib.study.components import changed_model, dump, parse_model, parse_strategy
+from calib.study.config import StageConfig, StudyConfig, scales_in
 from calib.study.declared_likelihood import LikelihoodSettings
 from calib.study.declared_targets import load_targets, written_targets
+from calib.study.default_strategy import default_auto, named_strategy
 from calib.study.earlier import Earlier, take_from
 from calib.study.observations import DistanceSettings
 from calib.study.parameters import build_parameters, carried_over, free_names, matching
+from calib.study.predict_settings import written_prediction
 
 MODEL_FUNCTION = "the model function, or data that it refers to"
 """Stands among the inputs for a function that was passed from Python."""
@@ -138,7 +129,7 @@ class _Planner:
         self._written = dump(config)
         self._written["model"], self._model = parse_model(config.model, "model", locate)
         chosen = config.strategy or "smc"
-        chosen = _named(chosen) if isinstance(chosen, Mapping) else chosen
+        chosen = named_strategy(chosen) if isinstance(chosen, Mapping) else chosen
         self._written["strategy"], self._strategy = parse_strategy(chosen, "strategy", locate)
         self._blueprints: dict[str, Blueprint] = {}
         self._files: list[Path] = []
@@ -219,7 +210,7 @@ class _Planner:
                 "distance=rmse ignores the targets' weights; weighted_rmse uses them."
             )
         free = free_names(own.free or top.free, parameters, blueprint.groups)
-        if own.main and (default := _default_auto(top, blueprint.model, likelihood, named)):
+        if own.main and (default := default_auto(top, blueprint.model, likelihood, named)):
             self._written["strategy"], self._strategy = parse_strategy(default, "strategy", None)
         name, strategy = self._written["strategy"]["name"], self._strategy
         if not own.main:
@@ -315,31 +306,6 @@ class _Planner:
         return targets
 
 
-def _named(settings: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Settings that are given to no strategy, or that `auto` does not have, are those of smc."""
-    if settings.get("name") != "auto":
-        return settings if "_target_" in settings else {"name": "smc", **settings}
-    others = {*settings} - {"name", "about", "_target_", *Auto.model_fields}
-    return {"name": "smc", **{key: settings[key] for key in sorted(others)}} if others else settings
-
-
-def _default_auto(
-    config: StudyConfig, model: Model, likelihood: Likelihood, distance: DistanceSettings | None
-) -> dict[str, str] | None:
-    """The settings of `auto`, if a study names no strategy and smc would not do."""
-    # Which stages run was settled under the name smc.
-    skips = {name for stage in every_stage(config.stages) for name in stage.skip_for}
-    if config.strategy or skips & {"smc", "auto"}:
-        return None
-    if likelihood.stated:
-        return {"name": "auto"}
-    if likelihood.lacking or (distance and distance.name != "standard_error"):
-        return None
-    # Only a run can show that a user's model has noise.
-    unknown = isinstance(model, UserModel) or not model.noisy
-    return {"name": "auto", "if_noisy": "smc"} if unknown else None
-
-
 def _about_errors(stages: list[Stage]) -> list[str]:
     """A warning if a user's own targets have standard errors that no stage uses."""
     fits = [each for each in stages if not isinstance(each.strategy, Earlier)]
@@ -424,8 +390,3 @@ def suitable_strategies(problem: Problem) -> list[str]:
     """The shipped strategies that accept a problem with their default settings."""
     names = catalog.entries("strategy")
     return [name for name in names if not catalog.class_of("strategy", name)().unsuited(problem)]
-
-
-def file_hash(file: Path) -> str:
-    with file.open("rb") as content:
-        return hashlib.file_digest(content, "sha256").hexdigest()

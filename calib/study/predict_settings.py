@@ -6,7 +6,9 @@ from typing import Annotated, Any
 import pydantic
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
-from calib.settings import Settings
+from calib.problem.blueprint import ModelSettings
+from calib.settings import Locate, Settings
+from calib.study.components import changed_model, dump
 from calib.study.declarations import DeclaredParameters, plain
 
 MODEL = "model"
@@ -59,3 +61,29 @@ class PredictSettings(Settings):
         ),
     ] = Field(default_factory=list)
     """Of the willingness to pay for a unit of effect."""
+
+
+def written_prediction(
+    predict: PredictSettings, record: Mapping[str, Any], model: ModelSettings, locate: Locate | None
+) -> dict[str, Any]:
+    """The `predict` key with its models checked, and their files named wherever it is read."""
+
+    def checked(changes: Any, where: str) -> tuple[Any, dict[str, Any], ModelSettings]:
+        whole, settings = changed_model(record, model, changes, where, locate)
+        keys = changes if isinstance(changes, Mapping) and "command" not in changes else whole
+        return {key: whole[key] for key in keys if key in whole}, whole, settings
+
+    written = dump(predict, defaults=False)
+    if predict.model is not None:
+        written[MODEL], record, model = checked(predict.model, "predict.model")
+    for name, changes in predict.scenarios.items():
+        if names_a_model(changes.get(MODEL)):
+            where = f"predict.scenarios.{name}.model"
+            written["scenarios"][name][MODEL] = checked(changes[MODEL], where)[0]
+    return written
+
+
+def names_a_model(given: Any) -> bool:
+    """Otherwise it is the value of a parameter that is called `model`."""
+    by_file = isinstance(given, str) and ":" in given
+    return by_file or callable(given) or isinstance(given, Mapping | ModelSettings)

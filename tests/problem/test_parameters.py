@@ -8,7 +8,7 @@ from calib.errors import InputError
 from calib.problem.expressions import Expression
 from calib.problem.space import Space
 from calib.settings import parse
-from calib.study.config import dump
+from calib.study.components import dump
 from calib.study.declarations import Declaration
 
 

@@ -19,9 +19,13 @@ def to_points(space: Space, scores: Floats) -> Floats:
 
 
 def to_scores(space: Space, points: Floats) -> Floats:
+    return scores_at(space.to_unit(points))
+
+
+def scores_at(unit: Floats) -> Floats:
     from scipy.special import ndtri
 
-    return np.asarray(ndtri(np.clip(space.to_unit(points), 2.0**-53, 1 - 2.0**-53)))
+    return np.asarray(ndtri(np.clip(unit, 2.0**-53, 1 - 2.0**-53)))
 
 
 def log_prior(scores: Floats) -> Floats:

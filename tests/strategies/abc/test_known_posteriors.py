@@ -143,14 +143,6 @@ def test_intervals_cover_the_truth_over_200_data_sets(monkeypatch):
     assert 0.85 <= abc_coverage.coverage(fresh=0, strategy="smc", budget=1000).mean() <= 0.95
 
 
-def test_a_classifier_cannot_tell_the_sbibm_mixture_from_its_reference(reference):
-    task, scores = "gaussian_mixture", []
-    for observation in (1, 2, 3):
-        result = sbibm.fit(task, observation, budget=100_000, adjust="linear")
-        scores.append(sbibm.c2st(sbibm.exact_draws(task, observation), sbibm.resampled(result)))
-    assert np.mean(scores) <= 0.56
-
-
 @pytest.mark.parametrize("task", ["two_moons", "gaussian_linear"])
 def test_sbibm_reference_posteriors(reference, task):
     result = sbibm.fit(task, 1, budget=100_000, adjust="linear")

@@ -129,7 +129,7 @@ def test_data_are_drawn_from_a_stated_likelihood(aid, method):
 @pytest.mark.parametrize("method", ["bayes", "auto"])
 def test_a_bare_standard_error_is_drawn_for_a_method_that_assumes_it(aid, method):
     targets = {"y": {"value": 1.0, "se": 0.5}}
-    result = aid("coverage", exact, PRIOR, targets, method=method, datasets=25, budget=10_000)
+    result = aid("coverage", exact, PRIOR, targets, method=method, datasets=25, budget=11_000)
     trials = result.files["coverage_datasets.csv"]
 
     assert result.metrics["honest"]
