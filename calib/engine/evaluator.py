@@ -185,7 +185,7 @@ class Evaluator:
         self._flush()
         sources = [self.reused(), (self.intake.extras, self.ledger.rows())]
         names = names or tuple(dict.fromkeys((*sources[0][0], *self.intake.extras_in_order)))
-        return names, further_outputs(sources, names, index, len(self.problem.targets))
+        return names, further_outputs(sources, names, index, self.problem.targets.names)
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         self.history.trace(step, values)

@@ -12,16 +12,16 @@ Source = tuple[Sequence[str], Iterable[Rows]]
 
 
 def further_outputs(
-    sources: Sequence[Source], names: Sequence[str], index: Ints, targets: int
+    sources: Sequence[Source], names: Sequence[str], index: Ints, targets: Sequence[str]
 ) -> Floats:
     """Axes: evaluation, name. NaN where a run lacks one."""
     found = np.full((len(index), len(names)), np.nan)
     places = {name: place for place, name in enumerate(names)}
     for own, parts in sources:
-        wanted = np.array([places.get(name, -1) for name in own], dtype=np.int64)
+        wanted = np.array([places.get(name, -1) for name in (*targets, *own)], dtype=np.int64)
         for rows in parts:
             here = np.flatnonzero((rows.start <= index) & (index < rows.stop))
-            held = np.flatnonzero(wanted[: rows.outputs.shape[1] - targets] >= 0)
-            values = rows.outputs[np.ix_(index[here] - rows.start, targets + held)]
+            held = np.flatnonzero(wanted[: rows.outputs.shape[1]] >= 0)
+            values = rows.outputs[np.ix_(index[here] - rows.start, held)]
             found[np.ix_(here, wanted[held])] = values
     return found

@@ -11,7 +11,6 @@ from calib.prediction.calibration import Calibration
 from calib.prediction.draws import parameter_columns
 from calib.prediction.drivers import Drivers
 from calib.prediction.economics_report import describe_economics
-from calib.prediction.observations import Observations
 from calib.prediction.paired import Paired
 from calib.prediction.report import describe_outputs
 from calib.prediction.runs import Runs
@@ -19,6 +18,7 @@ from calib.prediction.scenarios import Scenario
 from calib.prediction.sets import Sets
 from calib.prediction.summaries import Summaries, summarise
 from calib.problem.findings import Findings, Section, Table
+from calib.problem.likelihood.observations import Observations
 from calib.report.validation import describe_validation
 from calib.study.predict_settings import PredictSettings
 from calib.study.validation import sampling_of
@@ -46,14 +46,11 @@ def conclude(
     drivers = Drivers({name: each[paired.kept] for name, each in sets.columns.items()})
     valued = economic_outputs(settings, runs)
     rng, unfitted = np.random.default_rng([settings.seed, 2]), _unfitted(calibration)
-    found = summarise(paired, observers, drivers, unfitted, valued, rng)
-    metrics = {
-        "draws": len(paired.kept),
-        "distinct_sets": sets.distinct,
-        "effective_sets": sets.effective,
-    }
-    notices = [*sets.warnings, *calibration.notices, *(text for e in runs for text in e.notices)]
-    findings = Findings(metrics, [sets.headline], notices)
+    validated = next((each.name for each in scenarios if _is_as_fitted(each, usual)), None)
+    found = summarise(paired, observers, drivers, unfitted, validated, valued, rng)
+    basis = sets.describe(calibration.result, paired.kept)
+    notices = [*calibration.notices, *(text for each in runs for text in each.notices)]
+    findings = basis + Findings(warnings=notices)
     if valued:
         columns = parameter_columns(usual, paired.kept)
         varying = pd.DataFrame(
@@ -61,12 +58,12 @@ def conclude(
         )
         costs, effects = (found.kept[name] for name in valued)
         findings += describe_economics(names, costs, effects, varying, settings.thresholds, drivers)
-    findings += describe_outputs(found.tables, main.declared_targets, names)
+    findings += describe_outputs(found.tables, main.declared_targets, names, observers[0])
     if (table := found.tables.get("validation")) is not None:
-        basis = f"They are of the scenario {names[0]}." + " ".join(["", *sets.warnings[:1]])
-        findings += describe_validation(table, main.declared_targets, basis)
+        text = " ".join([f"They are of the scenario {validated}.", *basis.warnings[:1]])
+        findings += describe_validation(table, main.declared_targets, text)
     findings += (
-        _noise(settings, scenarios, found) + _failures(paired, found) + _changes(scenarios, found)
+        _noise(settings, scenarios, found) + _failures(paired, found) + _changes(paired, found)
     )
     tables = found.tables | {"failures": paired.failures}
     return findings + Findings(files={f"{name}.csv": each for name, each in tables.items()}), paired
@@ -85,6 +82,14 @@ def economic_outputs(settings: PredictSettings, runs: Sequence[Runs]) -> list[st
                 )
     given = all(name in each.names for each in runs for name in wanted.values())
     return list(wanted.values()) if given and len(settings.scenarios) > 1 else []
+
+
+def _is_as_fitted(scenario: Scenario, usual: Scenario) -> bool:
+    """Only that is the world in which the targets were observed."""
+    own, others = (parameter_columns(each, np.arange(1)) for each in (scenario, usual))
+    return all(
+        name in own and np.array_equal(own[name], others.get(name)) for name in scenario.changed
+    )
 
 
 def _unfitted(calibration: Calibration) -> dict[str, float]:
@@ -143,10 +148,21 @@ def _failures(paired: Paired, found: Summaries) -> Findings:
             f"Up to {max(lacking.values()):,} runs gave no finite value for {listed(lacking, 4)}. "
             "For that output they are left out of every scenario; `draws` counts what remains."
         )
+    summary = found.tables["summary"]
+    for each in paired.runs:
+        given = {*summary["output"][summary["scenario"] == each.scenario.name]}
+        if never := [name for name in each.names if name not in given]:
+            warnings.append(
+                f"No run of {each.scenario.name} gave a finite value for {listed(never, 4)}."
+            )
     return Findings(metrics, warnings=warnings, sections=sections)
 
 
-def _changes(scenarios: Sequence[Scenario], found: Summaries) -> Findings:
+def _changes(paired: Paired, found: Summaries) -> Findings:
+    scenarios, whole = (
+        [e.scenario for e in paired.runs],
+        paired.failures.empty and not found.lacking,
+    )
     differences, counts = (
         found.tables["differences"],
         found.tables["summary"]["scenario"].value_counts(),
@@ -163,7 +179,8 @@ def _changes(scenarios: Sequence[Scenario], found: Summaries) -> Findings:
         f"The scenario {each.name} gives exactly what {scenarios[0].name} does. Check that the "
         f"model reads {listed(each.changed)}."
         for each in scenarios[1:]
-        if each.changed
+        if whole
+        and each.changed
         and sizes.get(each.name) == 0
         and counts[each.name] == counts[scenarios[0].name]
     ]

@@ -50,7 +50,7 @@ def draw_tables(paired: Paired) -> Iterator[pa.Table]:
 
 
 def _is_shown(parameter: Parameter) -> bool:
-    return not parameter.is_constant or isinstance(parameter.choices[0], str | bool)
+    return not parameter.is_constant or isinstance(parameter.choices[0], str | bool | float)
 
 
 def _column(values: Any, kind: pa.DataType, count: int) -> pa.Array:

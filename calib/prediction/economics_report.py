@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Floats
+from calib.errors import listed
 from calib.prediction import economics
 from calib.prediction.drivers import Drivers
 from calib.prediction.report import driver_panel, number
@@ -34,6 +35,9 @@ def describe_economics(
 ) -> Findings:
     """Axes of `costs` and `effects`: scenario, draw. `parameters` has a row for each draw."""
     whole, gaps = ~np.isnan(costs + effects).any(axis=0), (costs, effects)
+    if not whole.any():
+        text = "No draw has a finite cost and effect in every scenario, so they are not compared."
+        return Findings(warnings=[text])
     costs, effects = costs[:, whole], effects[:, whole]
     ratios = economics.incremental_ratios(names, costs.mean(axis=1), effects.mean(axis=1))
     thresholds = economics.thresholds_for(ratios, costs, effects, given)
@@ -43,7 +47,7 @@ def describe_economics(
         f"{row.scenario} costs {number(row.icer)} for each unit of effect that it adds to "
         f"{cheaper}."
         for cheaper, row in zip(frontier["scenario"], frontier[1:].itertuples(), strict=False)
-    ] or [f"{frontier['scenario'][0]} dominates: no scenario has a lower cost or more effect."]
+    ] or [_dominance(ratios)]
     for row in accepted[
         accepted["threshold"].isin(given[:_MOST_SAID]) & accepted["optimal"]
     ].itertuples():
@@ -57,7 +61,7 @@ def describe_economics(
         "differences, against the row above."
     )
     columns: dict[str, Any] = {title: ratios[key].to_numpy() for key, title in _HEADINGS.items()}
-    panels = [_plane(names, costs, effects, frontier), _curves(names, accepted)]
+    panels = [_plane(names, costs, effects, frontier, given), _curves(names, accepted)]
     content: list[str | Chart | Table] = [
         Table("Incremental cost-effectiveness ratios", columns),
         text,
@@ -85,13 +89,33 @@ def describe_economics(
     )
 
 
-def _plane(names: Sequence[str], costs: Floats, effects: Floats, frontier: pd.DataFrame) -> Panel:
+def _dominance(ratios: pd.DataFrame) -> str:
+    first = ratios.iloc[0]
+    equal = ratios["scenario"][
+        (ratios["cost"] == first["cost"]) & (ratios["effect"] == first["effect"])
+    ]
+    if len(equal) > 1:
+        return f"The same cost and effect, which no scenario betters: {listed(equal)}."
+    return f"{first['scenario']} dominates: no scenario has a lower cost or more effect."
+
+
+def _plane(
+    names: Sequence[str],
+    costs: Floats,
+    effects: Floats,
+    frontier: pd.DataFrame,
+    given: Sequence[float],
+) -> Panel:
     x, y = effects - effects[0], costs - costs[0]
     marks = [Mark("hline", y=[0], colour="guide"), Mark("vline", [0], colour="guide")]
     marks += [
         Mark("cloud", x[at, :_MOST_DRAWN], y[at, :_MOST_DRAWN], colour=at)
         for at in range(1, len(names))
     ]
+    if given:
+        ends = np.array([min(x.min(), 0), max(x.max(), 0)])
+        label = f"{number(given[0])} a unit"
+        marks.append(Mark("line", ends, given[0] * ends, label=label, colour="guide", dashed=True))
     line = frontier["effect"] - effects[0].mean(), frontier["cost"] - costs[0].mean()
     marks += [
         Mark("line", line[0].to_numpy(), line[1].to_numpy(), label="frontier", colour="observed"),

@@ -260,8 +260,8 @@ def _page(plan: _Plan, findings: Findings, warnings: Any) -> Page:
         "Scenarios": str(len(plan.scenarios)),
         "Draws": f"{findings.metrics['draws']:,}"
         + f" × {settings.repeats:,} repeats" * (settings.repeats > 1),
-        "Distinct sets": f"{plan.sets.distinct:,}",
-        "Effective sets": f"{plan.sets.effective:,.0f}",
+        "Distinct sets": f"{findings.metrics['distinct_sets']:,}",
+        "Effective sets": f"{findings.metrics['effective_sets']:,.0f}",
         "Seed": str(settings.seed),
     }
     title = f"{summary['experiment']}: prediction"

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.likelihood.observations import Observations
 from calib.problem.targets import Row, Targets
 from calib.report.page import as_text
 from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
 
 _MOST_SAID, _MOST_BARS, _MOST_ROWS, _MOST_DRIVEN = 4, 6, 300, 12
+_LEAST_SIGNED = 0.1
+"""A smaller correlation is within three standard errors of 0, at 1,000 draws."""
 _HEADINGS = {
     "scenario": "Scenario",
     "output": "Output",
@@ -34,18 +37,31 @@ def number(value: float) -> str:
 
 
 def describe_outputs(
-    tables: Mapping[str, pd.DataFrame], declared: Targets, scenarios: Sequence[str]
+    tables: Mapping[str, pd.DataFrame],
+    declared: Targets,
+    scenarios: Sequence[str],
+    observer: Observations,
 ) -> Findings:
     summary, differences = tables["summary"], tables["differences"]
     names = list(dict.fromkeys(summary["output"]))
     strips = _strips(names, declared)
     in_series = {place for each in strips for place in each.places}
     single = [name for place, name in enumerate(names) if place not in in_series]
-    # A series is spoken for by its last value.
-    chief = single + [names[each.places[-1]] for each in strips]
-    observed = dict(zip(declared.names, declared.values.tolist(), strict=True))
+    # A series is spoken for by the last value that the most draws have.
+    counts = summary.groupby("output")["draws"].sum()
+    chief = single + [
+        max((names[at] for at in e.places[::-1]), key=counts.__getitem__) for e in strips
+    ]
+    # The charts are on the model's scale: a share, where the data are counts out of so many.
+    observed = dict(
+        zip(declared.names, declared.values / observer.trials(declared.names), strict=True)
+    )
+    trials = summary["output"].map(dict(zip(names, observer.trials(names), strict=True)))
+    scaled = summary.assign(
+        **{k: summary[k] / trials for k in summary if k.startswith("observation")}
+    )
     content: list[str | Chart | Table] = [
-        *_charts("predictions", "Predictions", summary, names, strips, single, scenarios, observed),
+        *_charts("predictions", "Predictions", scaled, names, strips, single, scenarios, observed),
         *_tables("summary", summary, single),
     ]
     sections = [Section("Predictions by scenario", content)]
@@ -62,7 +78,14 @@ def describe_outputs(
         )
     moved = said[(said["low"] != 0) | (said["high"] != 0) | (said["mean"] != 0)]
     rows = moved.set_index("output", drop=False).loc[[n for n in chief if n in {*moved["output"]}]]
-    headlines = [_sentence(row, scenarios) for row in rows[:_MOST_SAID].itertuples()]
+    # Every output gets a turn before any gets a second.
+    turns = rows.groupby(level=0).cumcount().to_numpy().argsort(kind="stable")[:_MOST_SAID]
+    headlines = [_sentence(row, scenarios) for row in rows.iloc[np.sort(turns)].itertuples()]
+    if longer := [each for each in names if Row.named(each).series.endswith(" unaligned")]:
+        headlines.append(
+            f"{Row.named(longer[0]).series} has the model's own steps. To sum or interpolate "
+            "further periods like the targets, add rows without a value to those."
+        )
     sections += _drivers(tables["drivers"], chief, scenarios)
     metrics = {
         f"{kind}/{row.scenario}/{row.output}": row.mean
@@ -74,7 +97,8 @@ def describe_outputs(
 
 def driver_panel(title: str, rows: pd.DataFrame) -> Panel:
     rows = rows[:_MOST_BARS]
-    signs = np.nan_to_num(np.sign(rows["partial_correlation"].to_numpy(dtype=float)))
+    partial = rows["partial_correlation"].to_numpy(dtype=float)
+    signs = np.where(np.abs(partial) > _LEAST_SIGNED, np.sign(partial), 0)
     ticks = [
         name + ("", " (+)", " (−)")[int(at)]
         for name, at in zip(rows["parameter"], signs, strict=True)
@@ -84,12 +108,14 @@ def driver_panel(title: str, rows: pd.DataFrame) -> Panel:
 
 
 def _sentence(row: Any, scenarios: Sequence[str]) -> str:
-    interval = f" (95% interval {number(row.low)} to {number(row.high)})" * (row.low < row.high)
+    low, high = number(row.low), number(row.high)
+    interval = f" (95% interval {low} to {high})" * (low != high)
     if len(scenarios) == 1:
         return f"{row.output} is {number(row.mean)}{interval}."
     side, chance = ("higher", row.p_positive) if row.mean > 0 else ("lower", row.p_negative)
-    sure = f", and is {side} in {chance:.1%} of the draws" * (row.low < row.high)
-    return f"{row.scenario}: {row.output} differs by {number(row.mean)}{interval}{sure}."
+    sure = f", and is {side} in {chance:.1%} of the draws" * (low != high)
+    change = f"differs from {scenarios[0]} by {number(row.mean)}"
+    return f"{row.scenario}: {row.output} {change}{interval}{sure}."
 
 
 def _strips(names: list[str], declared: Targets) -> list[Strip]:
@@ -158,7 +184,7 @@ def _fan(strip: Strip, rows: pd.DataFrame, label: str, colour: int, count: int) 
 
 
 def _data(strip: Strip, rows: pd.DataFrame, seen: list[int], values: list[float]) -> list[Mark]:
-    """The targets, and the first scenario's interval for new data, if they are on its scale."""
+    """The targets, and the first scenario's interval for new data."""
     rows, marks = (
         rows.iloc[strip.places],
         [Mark("points", strip.x[seen], values, label="observed", colour="observed")],
@@ -166,13 +192,6 @@ def _data(strip: Strip, rows: pd.DataFrame, seen: list[int], values: list[float]
     if "observation_low" not in rows or rows["observation_low"].isna().all():
         return marks
     low, high = rows["observation_low"].to_numpy(), rows["observation_high"].to_numpy()
-    # A binomial's data are counts, where the model gives a share.
-    if (
-        rows["high"].max() <= 1
-        and np.nanmax(high) > 2 * rows["high"].max() + 1
-        and not np.any(np.array(values) % 1)
-    ):
-        return []
     label = "95% of new data"
     if not strip.ordered or np.isnan(low).any():
         return [Mark("ranges", strip.x, low, high, label, "guide"), *marks]

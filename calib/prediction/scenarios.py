@@ -11,13 +11,13 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.errors import InputError, listed
 from calib.prediction.calibration import Calibration
-from calib.prediction.changes import Change, changes_of
-from calib.prediction.sets import Sets, draw_sets
+from calib.prediction.changes import Change, changes_of, resembles
+from calib.prediction.loose import loose_space
+from calib.prediction.sets import ROWS_AT_ONCE, Sets, draw_sets
 from calib.problem.blueprint import Blueprint
 from calib.problem.expressions import Expression
 from calib.problem.model import Model, UserModel
 from calib.problem.parameters import Parameter, vectors_of
-from calib.problem.priors import Uniform
 from calib.problem.space import Space
 from calib.settings import Locate
 from calib.study.components import changed_model
@@ -26,14 +26,13 @@ from calib.study.parameters import build_parameters
 from calib.study.plan import sized
 from calib.study.predict_settings import MODEL, PredictSettings, names_a_model
 
-_ANYWHERE = Uniform(-math.inf, math.inf)
-_ROWS_AT_ONCE = 10_000
-
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
     name: str
     model: Model
+    written: Mapping[str, Any]
+    """The model's settings."""
     blueprint: Blueprint
     declared: Sequence[Parameter]
     """With their priors, as a likelihood checks them. New ones follow them in `parameters`."""
@@ -45,9 +44,7 @@ class Scenario:
 
     @cached_property
     def space(self) -> Space:
-        """No bound or constraint holds a scenario."""
-        loose = [_loosened(each, each.name in self.columns) for each in self.parameters]
-        return Space(loose, self.columns.keys())
+        return loose_space(self.parameters, self.columns.keys())
 
     def points(self, draws: Ints) -> Floats:
         columns = [self.columns[name][draws] for name in self.space.names]
@@ -69,19 +66,24 @@ def plan_scenarios(
         blueprint = model[1].load(seed)
     parameters, uncertain = _parameters(calibration, settings, blueprint)
     rng = np.random.default_rng([settings.seed, 1])
-    sets = draw_sets(calibration.result, parameters, uncertain, settings.draws, rng)
-    usual = Scenario("", blueprint.model, blueprint, parameters, parameters, sets.columns)
+    sets = draw_sets(
+        calibration.result, parameters, uncertain, main.constraints, settings.draws, rng
+    )
+    usual = Scenario("", blueprint.model, model[0], blueprint, parameters, parameters, sets.columns)
     scenarios = []
     for name, given in settings.scenarios.items():
         where, own, changes = f"predict.scenarios.{name}", replace(usual, name=name), dict(given)
         if names_a_model(changes.get(MODEL)):
             other = changes.pop(MODEL)
-            loaded = changed_model(*model, other, f"{where}.model", locate)[1].load(seed)
+            written, changed = changed_model(*model, other, f"{where}.model", locate)
+            loaded = changed.load(seed)
             parameters = _parameters(calibration, settings, loaded)[0]
             keys = [f"{MODEL}.{key}" for key in other] if isinstance(other, Mapping) else [MODEL]
-            own = Scenario(name, loaded.model, loaded, parameters, parameters, sets.columns, keys)
+            own = Scenario(
+                name, loaded.model, written, loaded, parameters, parameters, sets.columns, keys
+            )
         try:
-            scenarios.append(_changed(own, changes, sets.count))
+            scenarios.append(_changed(own, changes, settings.draws))
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
     return sets, usual, scenarios
@@ -101,11 +103,10 @@ def _parameters(
     used = scales | {name for name in settings.parameters if name in repr(settings.scenarios)}
     before = {e.name: e for e in build_parameters(blueprint, *levels, scales=scales).parameters}
     built = build_parameters(blueprint, *levels, settings.parameters, scales=used).parameters
-    stems = {name.partition("[")[0] for name in settings.parameters if "[" not in name}
     anew = {
         each.name
         for each in built
-        if {each.name, each.vector and each.vector.name} & {*settings.parameters, *stems}
+        if {each.name, each.vector and each.vector.name} & {*settings.parameters}
         or each.name not in before
     }
     if fitted := sorted(name for name in anew & best.keys() if before.get(name, built[0]).prior):
@@ -115,6 +116,13 @@ def _parameters(
         )
     if lost := [name for name in plan.main.free if name not in {each.name for each in built}]:
         raise InputError(f"With these settings the model has no {listed(lost)}, which was fitted.")
+    usual = [name for name, each in before.items() if name not in anew and name not in best]
+    for name in sorted(anew - before.keys()):
+        if like := resembles(name, usual):
+            calibration.notices.append(
+                f"predict.parameters adds {name!r}, and leaves the study's {like!r} as it is. "
+                "Check that this is no slip."
+            )
     parameters = [each if each.name in anew else _as_left(each, calibration) for each in built]
     return parameters, {each.name for each in built if each.name in anew and each.prior}
 
@@ -145,9 +153,11 @@ def _changed(usual: Scenario, given: Mapping[str, Any], count: int) -> Scenario:
             parameters[name] = change
             continue
         values, old = computed[name], parameters.get(name, Parameter(name))
-        values = np.rint(values) if old.prior and old.discrete else values
+        values = np.rint(values) if old.prior and old.discrete and not old.choices else values
         whole = old.discrete and not (values % 1).any()
         parameters[name] = Parameter(name, value=float(values[0]), integer=whole, vector=old.vector)
+        if old.choices and isinstance(old.choices[0], bool):
+            parameters[name] = Parameter(name, value=float(values[0]), choices=(False, True))
         if np.ptp(values):
             columns[name] = values
     listing = list(parameters.values())
@@ -163,7 +173,7 @@ def _changed(usual: Scenario, given: Mapping[str, Any], count: int) -> Scenario:
 
 
 def _blocks(count: int) -> list[Ints]:
-    return np.array_split(np.arange(count), math.ceil(count / _ROWS_AT_ONCE))
+    return np.array_split(np.arange(count), math.ceil(count / ROWS_AT_ONCE))
 
 
 def _computed(usual: Scenario, changes: Mapping[str, Change], count: int) -> dict[str, Floats]:
@@ -191,17 +201,3 @@ def _check(scenario: Scenario, count: int) -> None:
         for name, columns in shares.items():
             if not np.allclose(values[:, columns].sum(axis=1), 1):
                 raise InputError(f"the shares of {name} no longer sum to 1. Change the others too.")
-
-
-def _loosened(parameter: Parameter, varies: bool) -> Parameter:
-    vector = parameter.vector and replace(parameter.vector, shares=False)
-    prior = (parameter.prior if parameter.choices else _ANYWHERE) if varies else None
-    return Parameter(
-        parameter.name,
-        prior,
-        None if parameter.expression else parameter.start,
-        choices=parameter.choices,
-        expression=parameter.expression,
-        integer=parameter.discrete and not parameter.choices,
-        vector=vector,
-    )

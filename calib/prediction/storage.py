@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 
 from calib.errors import InputError, listed
 from calib.files import file_hash, replacing, write_json
+from calib.models.user.fingerprints import fingerprint
 from calib.models.user.sources import reference_to
 from calib.prediction.draws import draw_tables
 from calib.prediction.paired import Paired
@@ -22,6 +23,7 @@ from calib.prediction.result import TABLES, TYPED, is_prediction, read_record, t
 from calib.prediction.scenarios import Scenario
 from calib.prediction.sets import Sets
 from calib.study import folder as folders
+from calib.study.origins import without_folders
 from calib.study.outputs import typed, write_files
 from calib.tracking.tracker import PREDICTION
 
@@ -38,25 +40,24 @@ def identity_of(
         (e.name, e.value, e.expression) for s in scenarios for e in s.parameters if not e.prior
     ]
     code = sorted({file_hash(file) for each in scenarios for file in each.blueprint.inputs})
-    parts = {key: written.get(key) for key in _OF_RUNS} | {
+    parts = {key: without_folders(written.get(key)) for key in _OF_RUNS} | {
         "the calibrated sets or the priors": drawn,
         "parameters": [fixed, written.get("parameters")],
-        "the model or its files": [
-            code,
-            [(_in_script(s), s.model.size) for s in scenarios],
-        ],
-        "model": {k: v for k, v in (written.get("model") or {}).items() if k != "function"},
+        "the model or its files": [code, [*map(_model_of, scenarios)]],
     }
     return {
         key: hashlib.sha256(repr(each).encode()).hexdigest()[:16] for key, each in parts.items()
     }
 
 
-def _in_script(scenario: Scenario) -> str:
+def _model_of(scenario: Scenario) -> list[Any]:
     """A function that lies in a file is the same whether it was passed or named."""
     function = getattr(scenario.model, "function", None)
     nameless = callable(function) and reference_to(function).startswith("<")
-    return scenario.blueprint.fingerprint if nameless else ""
+    settings = {
+        key: each for key, each in scenario.written.items() if key not in ("timeout", "folder")
+    }
+    return [without_folders(settings), fingerprint(function) if nameless else ""]
 
 
 def place_in(study: Path, identity: Mapping[str, str]) -> Path:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from calib.arrays import Floats
 from calib.prediction.drivers import Drivers
-from calib.prediction.observations import Observations
 from calib.prediction.paired import Chunk, Paired, mean_of_repeats
+from calib.problem.likelihood.observations import Observations
 from calib.problem.validation import REPLICATES, filled, validation_table
 
 _QUANTILES = {"low": 0.025, "high": 0.975, "median": 0.5, "q25": 0.25, "q75": 0.75}
@@ -31,10 +31,11 @@ def summarise(
     observers: list[Observations],
     drivers: Drivers,
     unfitted: Mapping[str, float],
+    validated: str | None,
     keep: Collection[str | None],
     rng: np.random.Generator,
 ) -> Summaries:
-    """`observers` go with the scenarios, and `unfitted` has the data that validate the first."""
+    """`observers` go with the scenarios, and `unfitted` has the data for the one `validated`."""
     found, scenarios = Summaries(), [each.scenario for each in paired.runs]
     parts: dict[str, list[pd.DataFrame]] = {
         name: [] for name in ("summary", "differences", "drivers", "validation")
@@ -54,12 +55,13 @@ def summarise(
             drawn, noisy = observer.draw(rng, chunk.names, outputs, values)
             table = _described(chunk, chunk.values[number], scenario.name)
             if noisy.any():
-                ends = np.quantile(filled(drawn), [0.025, 0.975], axis=0)
+                ends = np.quantile(filled(drawn.copy()), [0.025, 0.975], axis=0)
                 table["observation_low"], table["observation_high"] = np.where(noisy, ends, np.nan)
             parts["summary"].append(table[chunk.present[number]])
-            if not number and (held := np.isin(names, list(unfitted)) & chunk.present[0]).any():
+            held = np.isin(names, list(unfitted)) & chunk.present[number]
+            if scenario.name == validated and held.any():
                 observed = np.array([unfitted[name] for name in names[held]])
-                table = validation_table(names[held], observed, filled(drawn[:, held]), noisy[held])
+                table = validation_table(names[held], observed, drawn[:, held], noisy[held])
                 parts["validation"].append(table)
             if number:
                 table = _described(

@@ -34,6 +34,7 @@ def validation_table(
     """`replicates` (axes: draw, target) have the observations' noise, where that is known."""
     import pandas as pd
 
+    missing, replicates = np.isnan(replicates).mean(axis=0), filled(replicates.copy())
     low, q25, median, q75, high = np.quantile(replicates, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
     columns = {
         "name": list(names),
@@ -47,6 +48,7 @@ def validation_table(
         "inside": ~beyond(observed, low, high) & np.isfinite(median),
         "interval_score": interval_scores(observed, replicates),
         "observation_noise": with_noise,
+        "missing": missing,
     }
     return pd.DataFrame(columns)
 

@@ -1,6 +1,6 @@
 """Predictions of the targets that were left out of the fit, apart from the fitted ones."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from calib.problem.predictive import beyond
 from calib.problem.targets import Targets
 from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
 
-_POOR_COVERAGE = 0.75
+_POOR_COVERAGE, _FEW_MISSING = 0.75, 0.01
 _HEADINGS = {
     "name": "Target",
     "observed": "Observed",
@@ -32,6 +32,11 @@ def describe_validation(table: pd.DataFrame, declared: Targets, basis: str) -> F
     )
     if (table := table.dropna(subset="median")).empty:
         return Findings(warnings=warnings, files=files)
+    if len(gappy := table[table["missing"] > _FEW_MISSING]):
+        warnings.append(
+            f"Up to {gappy['missing'].max():.0%} of the runs gave no possible value for "
+            f"{listed(gappy['name'], 4)}. The validation rests on the others, and may be biased."
+        )
     observed, count = table["observed"].to_numpy(), len(table)
     central = ~beyond(observed, table["q25"].to_numpy(), table["q75"].to_numpy())
     metrics = {
@@ -85,10 +90,13 @@ def _panel(strip: Strip, rows: pd.DataFrame, declared: Targets) -> Panel:
     own, observed = rows.iloc[strip.places], declared.values[strip.places]
     new = own["median"].notna().to_numpy()
     x, own = strip.x[new], own[new]
+    low, q25, median, q75, high = own[["low", "q25", "median", "q75", "high"]].to_numpy().T
+    joined = strip.ordered and len(x) > 1 and bool((np.diff(np.flatnonzero(new)) == 1).all())
+    kind: Literal["band", "ranges"] = "band" if joined else "ranges"
     marks = [
-        Mark("ranges", x, own["low"].to_numpy(), own["high"].to_numpy(), "95%", "guide"),
-        Mark("ranges", x, own["q25"].to_numpy(), own["q75"].to_numpy(), "50%"),
-        Mark("points", x, own["median"].to_numpy(), label="predicted"),
+        Mark(kind, x, low, high, "95% interval", "guide"),
+        Mark(kind, x, q25, q75, "50% interval"),
+        Mark("line" if joined else "points", x, median, label="predicted"),
         Mark("points", x, observed[new], label="not fitted", colour="before"),
     ]
     if not new.all():

@@ -67,7 +67,9 @@ def model_difference(origin: Origin, plan: Plan) -> str | None:
     keys = {key for key in then.keys() & now.keys() if key not in _INCIDENTAL}
     keys -= {"function"} if by_value else set()
     keys |= (then.keys() ^ now.keys()) & {"function", "command", "name", "external"}
-    if changed := sorted(key for key in keys if _bare(then.get(key)) != _bare(now.get(key))):
+    if changed := sorted(
+        key for key in keys if without_folders(then.get(key)) != without_folders(now.get(key))
+    ):
         return f"model.{changed[0]} was {then.get(changed[0])!r}, and is {now.get(changed[0])!r}"
     # A function that is known by its value may share its file with other things.
     home = str(now.get("function")).rpartition(":")[0] if by_value else ""
@@ -76,12 +78,12 @@ def model_difference(origin: Origin, plan: Plan) -> str | None:
     return f"{listed(changed)} has changed" if changed else None
 
 
-def _bare(value: Any) -> Any:
+def without_folders(value: Any) -> Any:
     """Files count by their content, and not by where they lie."""
     if isinstance(value, dict):
-        return {key: _bare(each) for key, each in value.items()}
+        return {key: without_folders(each) for key, each in value.items()}
     if isinstance(value, list):
-        return [_bare(each) for each in value]
+        return [without_folders(each) for each in value]
     return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else value
 
 

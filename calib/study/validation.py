@@ -14,11 +14,12 @@ from calib.problem.blueprint import StageResult
 from calib.problem.findings import Findings
 from calib.problem.keyed.series import series_of
 from calib.problem.likelihood.building import build_likelihood
+from calib.problem.likelihood.observations import Observations
 from calib.problem.likelihood.whole import Likelihood
 from calib.problem.parameters import Parameter
 from calib.problem.search import Evaluations, Posterior
 from calib.problem.targets import Targets
-from calib.problem.validation import REPLICATES, filled, validation_table
+from calib.problem.validation import REPLICATES, validation_table
 from calib.problem.weighted import systematic_resample
 from calib.report.validation import ONE_SET, describe_validation
 from calib.study.declared_likelihood import LikelihoodSettings
@@ -55,24 +56,27 @@ def sampling_of(
 def validate(
     stage: Stage, evaluator: Evaluator, best: Evaluations, posterior: Posterior | None
 ) -> pd.DataFrame | None:
-    targets = stage.declared_targets.where(
-        ~np.isin(stage.declared_targets.names, stage.targets.names)
-    )
-    runs = (
-        posterior.runs
-        if posterior
-        else Posterior(best.points, np.ones(1), best.outputs, best.distances, index=best.index)
-    )
-    if not len(targets) or runs.index is None or (runs.index == -1).any():
+    declared, space = stage.declared_targets, evaluator.problem.space
+    if len(declared) == len(stage.targets):
         return None
-    rng, space = np.random.default_rng(0), evaluator.problem.space
-    rows = systematic_resample(
-        runs.weights, min(REPLICATES, max(_MOST_CELLS // len(targets), 200)), rng
+    alone = Posterior(best.points, np.ones(1), best.outputs, best.distances, index=best.index)
+    runs = posterior.runs if posterior else alone
+    if runs.index is None or (runs.index == -1).any():
+        return None
+    targets = declared.where(~np.isin(declared.names, stage.targets.names))
+    observations = Observations(sampling_of(declared, stage.likelihood, space.parameters))
+    # Counts that are observed together need their fitted fellows too.
+    fellows = (
+        name for each in observations.together if {*each} & {*targets.names} for name in each
     )
-    outputs = evaluator.further(runs.index[rows], targets.names)[1]
-    likelihood = sampling_of(targets, stage.likelihood, space.parameters)
-    drawn = likelihood.draw(rng, likelihood.expected(outputs), space.complete(runs.points[rows]))
-    return validation_table(targets.names, targets.values, filled(drawn), likelihood.covers)
+    names, rng = tuple(dict.fromkeys([*targets.names, *fellows])), np.random.default_rng(0)
+    rows = systematic_resample(
+        runs.weights, min(REPLICATES, max(_MOST_CELLS // len(names), 200)), rng
+    )
+    outputs = evaluator.further(runs.index[rows], names)[1]
+    drawn, noisy = observations.draw(rng, names, outputs, space.complete(runs.points[rows]))
+    own = slice(len(targets))
+    return validation_table(targets.names, targets.values, drawn[:, own], noisy[own])
 
 
 def validation_of(ran: Mapping[StageResult, Stage]) -> Findings:

@@ -194,3 +194,77 @@ def test_new_observations_have_the_likelihoods_noise_beyond_the_data_too():
             stats.gamma(86, 0, 1 / 4.1).ppf([0.025, 0.975]), abs=0.4
         )
     assert np.isnan(row(summary, "share[0]")["observation_low"])
+
+
+def test_validation_is_of_the_scenario_that_was_observed(fitted):
+    study = fitted(config={"report": False, "fit": ["total"]}, budget=500)
+
+    def validation(**scenarios):
+        return calib.predict(study, scenarios=scenarios, draws=50).validation
+
+    same = validation(policy={"a": 100}, usual={"horizon": 3})
+    assert same["mean"].tolist() == pytest.approx(validation(usual={})["mean"].tolist(), abs=0.1)
+    assert validation(policy={"a": 100}) is None
+
+
+def small(model, parameters, targets=None, **options):
+    options = {"budget": 500, "workers": 0, "config": {"report": False}} | options
+    return calib.calibrate(model, parameters, targets or {"y": {"value": 1, "se": 1}}, **options)
+
+
+def test_an_output_that_is_missing_leaves_the_others_whole():
+    def model(p):
+        gap = np.nan if p.get("gaps") and p["a"] > 1 else 50
+        return {"y": p["a"], "u": gap, "v": 50 + 10 * p["a"], "cost": np.nan, "effect": 1}
+
+    targets = {"y": {"value": 1, "se": 1}} | {k: {"value": 60, "se": 99} for k in "uv"}
+    study = small(model, {"a": (-3, 5)}, targets)
+    whole, holed = (calib.predict(study, parameters={"gaps": each}) for each in (0, 1))
+    compared = calib.predict(study, scenarios={"usual": {}, "more": {"a": 2}}, draws=20)
+
+    assert row(holed.summary, "v") == pytest.approx(row(whole.summary, "v"))
+    assert row(holed.summary, "u")["draws"] == pytest.approx(500, abs=60)
+    assert "No run of usual gave a finite value for cost" in said(compared)
+    assert compared.cost_effectiveness is None
+
+
+def test_vectors_pair_by_label_and_a_derived_parameter_can_be_set():
+    def model(p):
+        return {"y": p["a"], "young": p["rate"]["young"], "twice": p["twice"]}
+
+    rate = {"value": [1, 2], "index": ["young", "old"]}
+    study = small(model, {"a": (-3, 5), "twice": "2 * a", "rate": rate})
+    factor = {"value": [10, 100], "index": ["old", "young"]}
+    scenarios = {"usual": {}, "new": {"rate": "rate * factor", "twice": 7}}
+    prediction = calib.predict(study, scenarios=scenarios, parameters={"factor": factor}, draws=9)
+
+    assert row(prediction.summary, "young", "new")["mean"] == 100
+    assert row(prediction.summary, "twice", "new")["mean"] == 7
+
+
+def test_a_flag_follows_a_comparison_and_a_list_takes_no_expression():
+    def model(p):
+        return {"y": p["a"], "on": p["on"] is True}
+
+    study = small(model, {"a": (-3, 5), "on": False, "doses": {"value": [1, 2, 3]}})
+    draws = calib.predict(study, scenarios={"some": {"on": "a > 1"}}, draws=50).draws
+
+    assert (draws["output.on"] == (draws["a"] > 1)).all()
+    with pytest.raises(calib.InputError, match="true or false"):
+        calib.predict(study, scenarios={"some": {"on": "2 * a"}})
+
+
+def test_the_studys_constraints_hold_a_further_prior():
+    study = small(lambda p: {"y": p["a"]}, {"a": (0, 2), "cap": 2}, constraints=["a < cap"])
+    draws = calib.predict(study, parameters={"cap": (0, 3)}, draws=200).draws
+
+    assert (draws["a"] < draws["cap"]).all() and draws["cap"].nunique() == 200
+
+
+def test_another_function_is_another_prediction(tmp_path):
+    study = small(lambda p: {"y": p["a"]}, {"a": (0, 2)})
+    options = {"draws": 5, "out": tmp_path / "out"}
+    calib.predict(study, lambda p: {"y": 2 * p["a"]}, **options)
+
+    with pytest.raises(calib.InputError, match="the model or its files"):
+        calib.predict(study, lambda p: {"y": 3 * p["a"]}, **options)

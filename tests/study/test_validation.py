@@ -78,3 +78,17 @@ def test_the_score_is_the_weighted_sum_over_intervals(observed):
     assert interval_scores(np.array([observed]), replicates) == pytest.approx(
         total / 11.5, abs=1e-3
     )
+
+
+def test_a_count_that_is_left_out_is_drawn_with_its_fitted_fellows():
+    def shares(params):
+        return {"y": params["p"], "cause": [params["p"], 0.5 - params["p"], 0.5]}
+
+    targets = {
+        "y": {"value": 0.2, "se": 0.001},
+        "cause": {"value": [20, 30, 50], "likelihood": "multinomial"},
+    }
+    table = fit("bayes", 500, shares, targets, {"p": (0, 0.5)}, "y").validation
+
+    assert table["mean"].tolist() == pytest.approx([20, 30, 50], abs=0.5)
+    assert table["high"][2] == pytest.approx(60, abs=1)

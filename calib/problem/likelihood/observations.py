@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from calib.arrays import Bools, Floats
+from calib.problem.likelihood.families import Binomial, Multinomial
 from calib.problem.likelihood.terms import Term
 from calib.problem.likelihood.whole import Likelihood
 from calib.problem.targets import Row
@@ -43,9 +44,20 @@ class Observations:
         for term in self._terms_of(names, given):
             with np.errstate(all="ignore"):
                 expected = term.expected(outputs[:, term.columns])
-                drawn[:, term.columns] = term.draw(rng, expected, values)
+                # One output that is missing or impossible must not blank the others of its run.
+                gaps = np.isnan(term.possible(expected)) & (not term.is_joint)
+                each = term.draw(rng, np.where(gaps, term.observed, expected), values)
+                drawn[:, term.columns] = np.where(gaps, np.nan, each)
             noisy[term.columns] = True
         return drawn, noisy
+
+    def trials(self, names: Sequence[str]) -> Floats:
+        """What each output is multiplied by to be on the scale of the data."""
+        factors = np.ones(len(names))
+        for term in self._terms_of(names, np.ones(len(names), dtype=bool)):
+            if isinstance(term.family, Binomial | Multinomial):
+                factors[term.columns] = term.size
+        return factors
 
     def _terms_of(self, names: Sequence[str], given: Bools) -> list[Term]:
         found = defaultdict(list)
