@@ -43,8 +43,8 @@ PARAMETERS = {
 }
 TARGETS = {"first": 0.5, "second": 2.0, "third": 3.0}
 BUDGET = 400
-# An emulator's own computing is most of a test's time, and grows with its waves.
-SMALL_BUDGETS = {"emulator": 24, "history_matching": 24}
+# A surrogate's own computing is most of a test's time, and grows with its waves.
+SMALL_BUDGETS = {"emulator": 24, "history_matching": 24, "neural": 64}
 # A new study runs one evaluation twice, to see that one seed gives one result.
 REPEAT = 1
 
@@ -115,7 +115,7 @@ def test_failures_cost_one_evaluation_and_workers_change_nothing(strategy):
     for row in ledger.to_dict("records"):
         expected, _ = fate(row, np.random.default_rng(row["seed"]))
         assert row["error"].startswith(expected) if expected else pd.isna(row["error"])
-    if one.posterior is not None and strategy != "emulator":
+    if one.posterior is not None and strategy not in ("emulator", "neural"):
         runs = ledger.set_index("evaluation").loc[one.posterior["evaluation"], ["x", "y", "n"]]
         assert (runs.to_numpy() == one.posterior[["x", "y", "n"]].to_numpy()).all()
     assert np.isfinite(one.summary["best_distance"]) and type(one.best["n"]) is int

@@ -19,7 +19,7 @@ SMALL = {
 # Another experiment has their model, whose row they would repeat at a far greater cost.
 SAME_PROBLEM = {"example_r", "example_numba", "sick_sicker", "zambia_emulator"}
 # Their own computing takes many seconds, but for the smallest problems.
-SLOW = {"emulator", "history_matching"}
+SLOW = {"emulator", "history_matching", "neural"}
 
 
 def shrink(stages):

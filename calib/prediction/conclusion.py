@@ -88,7 +88,8 @@ def _is_as_fitted(scenario: Scenario, usual: Scenario) -> bool:
     """Only that is the world in which the targets were observed."""
     own, others = (parameter_columns(each, np.arange(1)) for each in (scenario, usual))
     return all(
-        name in own and np.array_equal(own[name], others.get(name)) for name in scenario.changed
+        name in own.keys() & others.keys() and np.array_equal(own[name], others[name])
+        for name in scenario.changed
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from calib.arrays import Bools, Floats
 from calib.engine.evaluator import Evaluator, Limits
@@ -24,7 +25,7 @@ from calib.study.jobs import job_of
 from calib.study.predict_settings import PredictSettings
 from calib.study.stages import Observer
 
-_RUNS_AT_ONCE = 16_384
+_RUNS_AT_ONCE = 4096
 _NOTHING = "The model gave no finite output"
 
 
@@ -42,6 +43,8 @@ class Runs:
         places = {name: place for place, name in enumerate(self.stored)}
         order = [places[name] for name in self.names]
         for rows in self.ledger.rows():
+            # Arrow would keep the memory of several parts.
+            pa.default_memory_pool().release_unused()
             outputs = rows.outputs[:, order]
             outputs[~np.isfinite(outputs)] = np.nan
             empty: Bools = np.asarray(np.isnan(outputs).all(axis=1))

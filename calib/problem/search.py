@@ -111,7 +111,7 @@ class Posterior:
     effective_size: float | None = None
     """Given by a method whose draws are more alike than their weights and chains show."""
     simulations: "Posterior | None" = None
-    """If the outputs and distances are emulated: real runs at some of the draws."""
+    """If the outputs and distances are emulated, or absent: real runs at some of the draws."""
     index: Ints | None = None
     """Each draw's row in the ledger, as in `Evaluations`."""
 
@@ -119,6 +119,11 @@ class Posterior:
     def runs(self) -> "Posterior":
         """The part whose outputs were really simulated."""
         return self.simulations or self
+
+    @property
+    def with_outputs(self) -> "Posterior":
+        """Itself; or its real runs, if its draws have no outputs, not even emulated ones."""
+        return self if self.outputs.shape[1] else self.runs
 
 
 @dataclass(frozen=True, eq=False)

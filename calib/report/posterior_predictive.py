@@ -30,7 +30,8 @@ class _Said(NamedTuple):
 
 
 def describe_predictive(problem: Problem, posterior: Posterior, effective_size: float) -> Findings:
-    targets = problem.targets
+    targets, unchosen = problem.targets, posterior.with_outputs is not posterior
+    posterior = posterior.with_outputs
     check = predictive_of(problem, posterior.points, posterior.outputs, posterior.weights)
     mean = weighted_mean(posterior.outputs, posterior.weights)
     least, low, high, most = weighted_quantile(
@@ -57,6 +58,8 @@ def describe_predictive(problem: Problem, posterior: Posterior, effective_size: 
     elif check.observed_with_noise.any():
         title, said = "Posterior predictive distribution", _with_noise(targets, check)
         columns |= {"model_q05": low, "model_q95": high}
+    elif unchosen:
+        title, said = "Posterior predictive distribution", _of_new_runs(targets, check)
     else:
         unreached = beyond(targets.values, least, most) & (targets.weights > 0)
         title, said = "Accepted simulations", _accepted(targets, check, unreached, effective_size)
@@ -103,6 +106,16 @@ def _with_noise(targets: Targets, check: Predictive) -> _Said:
     alarm = f"{verdict} The model may not suit these data, or their errors may be understated."
     warnings = [alarm] if check.misfit.any() else []
     return _Said([verdict, text], [], warnings)
+
+
+def _of_new_runs(targets: Targets, check: Predictive) -> _Said:
+    verdict = _verdict(targets, check, "the 90% posterior predictive interval")
+    text = (
+        f"The intervals are those of {len(check.draws):,} real runs at, or near, draws from the "
+        "posterior. A right model leaves about one target in ten outside."
+    )
+    alarm = f"{verdict} The model may not suit these data."
+    return _Said([verdict, text], [], [alarm] if check.misfit.any() else [])
 
 
 def _without_noise(problem: Problem) -> _Said:

@@ -16,10 +16,12 @@ from calib.problem.search import Evaluations, Outcome, Search, Strategy, Use
 from calib.strategies.abc.smc import SMC
 from calib.strategies.bayes import Bayes
 from calib.strategies.known import weighted_runs
+from calib.strategies.neural import sizes
+from calib.strategies.neural.strategy import Neural
 from calib.strategies.optimisers import LeastSquares
 from calib.strategies.sampling import limit_of
 from calib.strategies.surrogates.emulator import Emulator
-from calib.strategies.surrogates.waves import fewest_runs
+from calib.strategies.surrogates.runs import fewest_runs
 from calib.strategies.tuning.evolution import Cmaes
 
 _MOST_PROBES = 64
@@ -67,7 +69,7 @@ class Auto(Strategy):
         if by_errors and not self.if_noisy:
             return _by_likelihood(search, "every target has a standard error")
         if _is_noisy(search):
-            return Choice("smc", SMC(), "the model is noisy and no likelihood is stated")
+            return self._for_noise(search, "the model is noisy and no likelihood is stated")
         if by_errors:
             reason = "the model has no noise and every target has a standard error"
             return _by_likelihood(search, reason)
@@ -79,6 +81,23 @@ class Auto(Strategy):
         if problem.space.categorical.any():
             return Choice("cmaes", Cmaes(), reason)
         return Choice("least_squares", LeastSquares(starts=_STARTS), reason)
+
+    def _for_noise(self, search: Search, reason: str) -> Choice:
+        """`neural` was the more accurate at every budget that was measured."""
+        problem, runs = search.problem, search.budgets[0] - search.used + search.known.count
+        distance, weights = problem.distance, problem.targets.weights
+        if self.if_noisy:
+            return Choice("smc", SMC(), reason)
+        if distance.function or distance.name != "euclidean" or np.ptp(weights[weights > 0]):
+            return Choice(
+                "smc", SMC(), f"{reason}, and neural would not use your distance or weights"
+            )
+        if runs < sizes.fewest_runs(len(problem.space)):
+            return Choice("smc", SMC(), f"{reason}, and the budget is too small for neural")
+        if not sizes.is_installed():
+            better = f"neural needs far fewer runs, but is an extra: {sizes.INSTALL}"
+            return Choice("smc", SMC(), f"{reason}. {better}")
+        return Choice("neural", Neural(), reason)
 
 
 def _by_likelihood(search: Search, reason: str) -> Choice:

@@ -82,7 +82,7 @@ def _at_face_value(stage: StageResult) -> Evidence:
     if (posterior := stage.outcome.posterior) is None:
         return evidence
     targets = stage.problem.targets
-    nearest = _within_reach(posterior, targets.values)
+    nearest, posterior = _within_reach(posterior, targets.values), posterior.with_outputs
     # Different draws may each meet a part of a series, and none the whole.
     for group in target_groups(targets):
         if len(group := group[targets.weights[group] > 0]) > 1:
@@ -98,7 +98,10 @@ def _at_face_value(stage: StageResult) -> Evidence:
 
 def _within_reach(posterior: Posterior, observed: Floats) -> Floats:
     """How close the bulk of the accepted simulations comes to each target."""
-    low, high = weighted_quantile(posterior.outputs, posterior.weights, [0.05, 0.95])
+    runs = posterior.with_outputs
+    # Runs that were not chosen for their fit scatter as the data do.
+    levels = [0.05, 0.95] if runs is posterior else [0.0, 1.0]
+    low, high = weighted_quantile(runs.outputs, runs.weights, levels)
     return np.asarray(np.clip(observed, low, high))
 
 

@@ -25,7 +25,8 @@ stages:
     # These work on all five parameters.
     skip_for:
       [smc, sensitivity, simulation_size, line, random, grid, lhs, sobol, least_squares, lbfgsb,
-       cg, adam, nelder_mead, golden, best_of, cmaes, tpe, tune, auto, emulator, history_matching]
+       cg, adam, nelder_mead, golden, best_of, cmaes, tpe, tune, auto, emulator, history_matching,
+       neural]
   - name: fit
     main: true
 

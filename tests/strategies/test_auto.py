@@ -59,7 +59,8 @@ def said(result, kind="warnings"):
         (exact, WITH_SE, {"strategy": "auto", "epsilon": 0.2}, "smc"),
         (exact, BARE, {"strategy": "auto"}, "least_squares"),
         (exact, PARTLY, {"strategy": "auto"}, "least_squares"),
-        (noisy, BARE, {"strategy": "auto"}, "smc"),
+        (noisy, BARE, {"strategy": "auto", "distance": "mad"}, "smc"),
+        (noisy, BARE, {"strategy": "auto", "budget": 40}, "smc"),
         (noisy, WITH_SE, {"strategy": "auto"}, "bayes"),
     ],
 )

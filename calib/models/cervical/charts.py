@@ -57,7 +57,8 @@ class Comparison:
         """The posterior's 2.5% and 97.5% points of a function of the outputs."""
         if self.posterior is None:
             return None
-        draws, weights = measure(self.posterior.outputs), self.posterior.weights
+        runs = self.posterior.with_outputs
+        draws, weights = measure(runs.outputs), runs.weights
         return weighted_quantile(draws, weights, [0.025, 0.975])
 
     def lines(self, measure: Callable[[Floats], Floats]) -> list[Mark]:

@@ -9,9 +9,10 @@ from calib.strategies.surrogates.approach import Approach
 from calib.strategies.surrogates.best_fit import BestFit
 from calib.strategies.surrogates.inference import Inference
 from calib.strategies.surrogates.misfit import Kind
+from calib.strategies.surrogates.runs import one_thread
 from calib.strategies.surrogates.tempering import NoRoom
 from calib.strategies.surrogates.verdicts import NO_ROOM, unready
-from calib.strategies.surrogates.waves import Waves, one_thread
+from calib.strategies.surrogates.waves import Waves
 
 _CHECKING = 0.1
 _FEWEST_CHECKS, _MOST_CHECKS = 6, 40

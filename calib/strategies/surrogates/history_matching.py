@@ -21,8 +21,9 @@ from calib.strategies.surrogates.design import informative
 from calib.strategies.surrogates.misfit import Misfit
 from calib.strategies.surrogates.region import Region, Rule, conflict_in, region_of
 from calib.strategies.surrogates.region_report import describe_region
+from calib.strategies.surrogates.runs import one_thread
 from calib.strategies.surrogates.tempering import NoRoom, cloud_size
-from calib.strategies.surrogates.waves import Trial, Waves, one_thread
+from calib.strategies.surrogates.waves import Trial, Waves
 
 _DRAWS = 3000
 _EARLY_WAVES, _TARGETS_PER_RANK, _LAST_RANK = 2, 10, 3

@@ -20,8 +20,6 @@ _DRAWS = 3000
 _LARGEST_MISS = 0.3
 """The standard deviation of the log-likelihood's error over the posterior, for four parameters. It
 bounds the error of any mean in sds, and with more parameters each bears less of it."""
-_LARGEST_SHIFT = 0.3
-"""In posterior standard deviations: what the emulator's errors may move a mean by."""
 _SETTLED = 0.15
 """Errors that are this share of the largest are not worth more runs."""
 _LIKELIEST_ELSEWHERE = 0.1
@@ -58,7 +56,7 @@ class Inference:
         if not fine.noisy:
             return max(self._misses[-2:]) < _SETTLED * self._largest_miss
         points = self._approach.posterior(cloud_size(self._space)).points
-        return bool(own_error(self._rng, fine, points).max() < _SETTLED * _LARGEST_SHIFT)
+        return bool(own_error(self._rng, fine, points).max() < _SETTLED * verdicts.LARGEST_SHIFT)
 
     def check(self, count: int) -> bool:
         """Run the model at draws from the posterior, and say whether it gave what was foretold."""
@@ -88,7 +86,7 @@ class Inference:
             np.full(_DRAWS, 1 / _DRAWS),
             outputs[:, : len(waves.search.problem.targets)],
             self._distances(cloud.points, outputs),
-            simulations=_as_sample(verdicts.targets_only(waves, runs)),
+            simulations=verdicts.as_sample(verdicts.targets_only(waves, runs)),
         )
         metrics = {"emulator_error": float(shifts.max()), "unexplored_chance": elsewhere}
         if self._check and not fine.noisy:
@@ -116,7 +114,7 @@ class Inference:
         ):
             return [
                 f"The model's noise is far from normal (an excess kurtosis of {tails:.0f}), as "
-                "when some outbreaks die out, and the emulator cannot describe it. Use smc."
+                "when some outbreaks die out, and the emulator cannot describe it. Use neural."
             ]
         if self._waves.kind == "noise" and not fine.noisy:
             return ["The model has no noise and the targets no errors, so there is no posterior."]
@@ -124,16 +122,13 @@ class Inference:
         if elsewhere > _LIKELIEST_ELSEWHERE:
             start = "The fit is poorer than the errors explain, and a better" if poor else "Another"
             faults.append(f"{start} fit may lie in a region that has had too few runs.")
-        if shifts.max() > _LARGEST_SHIFT:
+        if shifts.max() > verdicts.LARGEST_SHIFT:
             faults.append(
                 f"The emulator's own error could move the mean of {names[int(shifts.argmax())]} by "
                 f"{shifts.max():.2f} standard deviations or more."
             )
-        elif self._check and (moved := _movement(self._check[1], cloud)).max() > 2 * _LARGEST_SHIFT:
-            faults.append(
-                f"The last runs still moved the posterior of {names[int(moved.argmax())]}, by "
-                f"{moved.max():.1f} standard deviations."
-            )
+        elif self._check:
+            faults += verdicts.faults_in_movement(self._check[1], cloud, 2 * verdicts.LARGEST_SHIFT)
         if not self._check:
             return [*faults, verdicts.UNCONFIRMED]
         quieter = f"Or {SMALLER_NOISE}." if fine.noisy and not fine.real_noise else ""
@@ -170,23 +165,11 @@ class Inference:
         return problem.score(points, outputs)
 
 
-def _as_sample(runs: Evaluations) -> Posterior:
-    weights = np.full(len(runs), 1 / len(runs))
-    return Posterior(runs.points, weights, runs.outputs, runs.distances, index=runs.index)
-
-
 def _miss(real: Floats, foretold: Floats) -> float:
     """The standard deviation of the error in a log-likelihood, from deviances."""
     if len(real) < 2 or not np.isfinite(real + foretold).all():
         return math.inf
     return float(np.std(real - foretold, ddof=1)) / 2
-
-
-def _movement(before: Cloud, after: Cloud) -> Floats:
-    """Of each parameter's mean, in standard deviations."""
-    spreads = np.maximum(before.points.std(axis=0), after.points.std(axis=0))
-    moves = np.abs(after.points.mean(axis=0) - before.points.mean(axis=0))
-    return np.asarray(moves / np.where(spreads > 1e-9 * np.abs(after.points[0]), spreads, np.inf))
 
 
 def _kurtosis(scores: Floats) -> float:

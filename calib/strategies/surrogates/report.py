@@ -9,6 +9,7 @@ import pandas as pd
 from calib.arrays import Floats, Ints
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.strategies.surrogates.approach import Outlook
+from calib.strategies.surrogates.runs import Runs
 from calib.strategies.surrogates.tempering import Cloud
 from calib.strategies.surrogates.waves import Trial, Waves
 
@@ -151,7 +152,7 @@ def describe_trials(waves: Waves) -> Findings:
     return Findings({"waves": len(trials)}, sections=[section], files=files)
 
 
-def narrowing(waves: Waves, clouds: Sequence[Floats], caption: str) -> Chart:
+def narrowing(waves: Runs, clouds: Sequence[Floats], caption: str) -> Chart:
     """The range of each parameter in the prior, and then in each of these samples."""
     space = waves.search.problem.space
     prior = space.from_unit(np.random.default_rng(0).random((2000, len(space))))

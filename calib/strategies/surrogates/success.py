@@ -30,7 +30,9 @@ class Success:
         return np.asarray(-np.logaddexp(0, -odds))
 
 
-def learn_success(first: Kernel, inputs: Floats, succeeded: Bools) -> Success | None:
+def learn_success(
+    first: Kernel, inputs: Floats, succeeded: Bools, pattern: float = _PATTERN
+) -> Success | None:
     """None if the failures are too few, or seem to come at random."""
     rows = np.linspace(0, len(succeeded) - 1, min(len(succeeded), _MOST_RUNS)).astype(int)
     # The folds then share the failures evenly.
@@ -39,7 +41,7 @@ def learn_success(first: Kernel, inputs: Floats, succeeded: Bools) -> Success | 
     if np.count_nonzero(~succeeded) < 2 or not succeeded.any():
         return None
     share, found = succeeded.mean(), None
-    least = -_PATTERN * (share * np.log(share) + (1 - share) * np.log1p(-share))
+    least = -pattern * (share * np.log(share) + (1 - share) * np.log1p(-share))
     for kernel in map(first.scaled, _SCALES):
         places = kernel.place(inputs)
         centres = places[:: -(-len(places) // _MOST_CENTRES)]

@@ -1,20 +1,24 @@
-"""What the strategies with an emulator have in common when they judge one."""
+"""What the strategies with a surrogate have in common when they judge one."""
 
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.search import Evaluations, Outcome
+from calib.problem.search import Evaluations, Outcome, Posterior
+from calib.strategies.surrogates.runs import Runs
+from calib.strategies.surrogates.tempering import Cloud
 from calib.strategies.surrogates.waves import Trial, Waves
 
 NO_ROOM = (
-    "The emulator found no parameter set at which the constraints hold and the data are possible. "
+    "The search found no parameter set at which the constraints hold and the data are possible. "
     "Check the likelihood, loosen a constraint, or raise the budget."
 )
 MORE_RUNS = "Raise the budget: a resumed study goes on from here."
 UNCONFIRMED = (
-    "No real run has confirmed what the emulator found. Resume with a larger budget, of which the "
+    "No real run has confirmed what was found. Resume with a larger budget, of which the "
     "last runs will."
 )
+LARGEST_SHIFT = 0.3
+"""In posterior standard deviations: what a surrogate's errors may move a mean by."""
 _OVERCONFIDENT = 2.0
 """The root mean square of misses, in the standard deviations that were predicted for them."""
 _ROUGH = 4.0
@@ -24,14 +28,16 @@ _FEWEST_CHECKS = 4
 _MOST_SURPRISES = 0.2
 
 
-def unready(waves: Waves) -> Outcome:
+def unready(waves: Runs) -> Outcome:
     ending = waves.search.stopped or "No draw from the priors met the constraints."
     advice = "Raise the budget" + ", or narrow the priors" * (len(waves.good) < len(waves.runs))
     count = len(waves.good)
-    return Outcome(False, f"{ending} Only {count} runs gave outputs: too few to emulate. {advice}.")
+    return Outcome(
+        False, f"{ending} Only {count} runs gave outputs: too few to learn from. {advice}."
+    )
 
 
-def ending(waves: Waves) -> str:
+def ending(waves: Runs) -> str:
     search = waves.search
     spared = f"It stopped after {search.used:,} of {search.budget:,} runs"
     return search.stopped or f"{spared}, as more would not change the result."
@@ -88,3 +94,22 @@ def faults_in_failures(waves: Waves, check: Trial) -> list[str]:
             f"Only {len(check.runs)} real runs at its draws gave outputs: too few to confirm it."
         ]
     return [f"{check.surprises} of the last runs failed where the emulator expected none to."]
+
+
+def faults_in_movement(before: Cloud, after: Cloud, most: float) -> list[str]:
+    """Whether the runs that were to confirm a posterior moved a mean by more than `most` sds."""
+    spreads = np.maximum(before.points.std(axis=0), after.points.std(axis=0))
+    moves = np.abs(after.points.mean(axis=0) - before.points.mean(axis=0))
+    moves /= np.where(spreads > 1e-9 * np.abs(after.points[0]), spreads, np.inf)
+    if moves.max() <= most:
+        return []
+    name = after.space.names[int(moves.argmax())]
+    return [
+        f"The last runs still moved the posterior of {name}, by {moves.max():.1f} standard "
+        "deviations."
+    ]
+
+
+def as_sample(runs: Evaluations) -> Posterior:
+    weights = np.full(len(runs), 1 / len(runs))
+    return Posterior(runs.points, weights, runs.outputs, runs.distances, index=runs.index)

@@ -1,0 +1,73 @@
+"""The strategy `neural`."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+from calib.problem.problem import Problem
+from calib.problem.search import Outcome, Search, Strategy, Use
+from calib.strategies.abc.observing import cannot_observe
+from calib.strategies.neural.sizes import INSTALL, fewest_runs, is_installed, usual_runs
+from calib.strategies.sampling import each_budget, room
+from calib.strategies.surrogates.runs import one_thread
+from calib.strategies.surrogates.tempering import NoRoom
+from calib.strategies.surrogates.verdicts import NO_ROOM, unready
+
+if TYPE_CHECKING:
+    from calib.strategies.neural.conclusion import Check
+    from calib.strategies.neural.rounds import Rounds
+
+_CHECKING, _MOST_CHECKS = 0.15, 1000
+"""The last round, at draws from the posterior: a share of the budget, up to a limit."""
+_REPEATS = 0.05
+"""The share of those that repeat another, to see that the model has noise."""
+
+
+class Neural(Strategy):
+    """A posterior for a model whose noise is its own, from a likelihood that networks learn."""
+
+    extendable: ClassVar[bool] = True
+    uses_errors: ClassVar[bool] = True
+    reuses: ClassVar[Use] = "training"
+
+    def default_budget(self, problem: Problem) -> int:
+        return 5 * usual_runs(len(problem.space))
+
+    def ignores_distance(self, problem: Problem) -> bool:
+        return True
+
+    def unsuited(self, problem: Problem) -> str | None:
+        if not is_installed():
+            return f"it needs JAX, which is an extra ({INSTALL})"
+        if not problem.model.noisy and not problem.likelihood.terms:
+            return cannot_observe(problem) or "the model has no noise and the targets no errors"
+        return cannot_observe(problem)
+
+    def run(self, search: Search) -> Outcome:
+        from calib.strategies.neural.conclusion import conclude
+        from calib.strategies.neural.rounds import Rounds
+
+        rounds, check = Rounds(search), None
+        with one_thread():
+            try:
+                for budget in each_budget(search):
+                    check = _spend(rounds, budget) or check
+                return conclude(rounds, check) if rounds.ready else unready(rounds)
+            except NoRoom:
+                return Outcome(False, NO_ROOM)
+
+
+def _spend(rounds: "Rounds", budget: int) -> "Check | None":
+    from calib.strategies.neural.conclusion import Check
+
+    search = rounds.search
+    checks = min(max(_CHECKING * budget, fewest_runs(0) / 2), _MOST_CHECKS)
+    # Many workers must not take the runs that the earlier rounds need.
+    checks = min(rounds.whole(checks), max(budget // 4, round(checks)))
+    rounds.spread(budget, budget - checks, budget, bool(rounds.clouds))
+    while rounds.ready and (left := room(search, budget)):
+        cloud = rounds.look()
+        if left > checks:
+            rounds.run(cloud, rounds.size(budget, left - checks))
+            continue
+        posterior = rounds.sample(rounds.learned().log_likelihood, left)
+        return Check(rounds.run(posterior, left, round(_REPEATS * left) + 1), posterior)
+    return None

@@ -1,0 +1,3 @@
+name: neural
+_target_: calib.strategies.neural.strategy.Neural
+about: A posterior for a stochastic model, from a likelihood that networks learn. Needs calib[neural].
