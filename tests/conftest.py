@@ -22,6 +22,8 @@ os.environ.pop("MLFLOW_TRACKING_URI", None)
 os.environ.pop("RAY_ADDRESS", None)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Compiling is most of the time that small networks take.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 runpy.run_path(str(GUARD / "sitecustomize.py"))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

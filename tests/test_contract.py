@@ -29,6 +29,8 @@ STRUCTURED = {
 }
 # Ray Tune is asynchronous and slow to start: tests/engine/test_cluster.py holds its contract.
 GENERAL = [name for name in catalog.entries("strategy") if name not in {*STRUCTURED, "tune"}]
+# Its networks are then compiled in one process only.
+GENERAL[GENERAL.index("neural")] = pytest.param("neural", marks=pytest.mark.xdist_group("neural"))
 SETTINGS = {
     "golden": {"parameter": "n"},
     "line": {"derive": "y", "using": "x"},
@@ -247,7 +249,9 @@ def test_noise_is_shared_only_on_request(strategy, monkeypatch):
         return result
 
     monkeypatch.setattr(Evaluator, "submit", watched)
-    seeds = run(strategy, distance="mad", budget=max(budget_of(strategy), 50)).evaluations["seed"]
+    seeds = run(
+        strategy, distance="mad", budget=budget_of(strategy) + 50 * (strategy in SMALL_BUDGETS)
+    ).evaluations["seed"]
 
     assert len(own) >= 20 and not seeds.duplicated(keep=False)[own].any()
 

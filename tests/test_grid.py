@@ -19,7 +19,7 @@ SMALL = {
 # Another experiment has their model, whose row they would repeat at a far greater cost.
 SAME_PROBLEM = {"example_r", "example_numba", "sick_sicker", "zambia_emulator"}
 # Their own computing takes many seconds, but for the smallest problems.
-SLOW = {"emulator", "history_matching", "neural"}
+MOST_PARAMETERS = {"emulator": 3, "history_matching": 3, "neural": 1}
 
 
 def shrink(stages):
@@ -57,7 +57,7 @@ def test_every_strategy(experiment, monkeypatch, tmp_path):
             # Every pair is planned. A third are run, and a model's experiments take turns.
             if strategy not in described and (place + turn) % 3:
                 continue
-            if strategy in SLOW and len(plan.main.free) > 3:
+            if len(plan.main.free) > MOST_PARAMETERS.get(strategy, np.inf):
                 continue
             due.add(strategy)
             if strategy not in described:

@@ -10,6 +10,7 @@ from calib.models.dementia.strata import StrataTable
 from calib.problem.blueprint import Fit
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.model import Batch
+from calib.problem.search import Posterior
 from calib.problem.weighted import weighted_quantile
 
 # Shewmaker et al. 2022: the target, and by method the predictive mean and its 90% interval.
@@ -23,6 +24,10 @@ _CAVEAT = (
     "The paper's own coefficients were not available, so those of this model are in part fitted "
     "to the paper's uncalibrated predictions and in part assumed."
 )
+
+
+def _runs_of(posterior: Posterior) -> str:
+    return "runs at posterior draws" if posterior.simulations else "accepted simulations"
 
 
 def describe_place_of_death(model: DementiaModel, fit: Fit) -> Findings:
@@ -39,24 +44,24 @@ def describe_place_of_death(model: DementiaModel, fit: Fit) -> Findings:
     if observed == _PAPERS_SHARE:
         rows |= {f"paper: {method}": each for method, each in _PAPERS_PREDICTIONS.items()}
     means, lows, highs = np.array(list(rows.values())).T
-    places = np.arange(len(rows))
+    places, runs = np.arange(len(rows)), _runs_of(posterior)
     marks = [
         Mark("hline", y=[observed], label="target", colour="observed", dashed=True),
-        Mark("ranges", places, lows, highs, label="90% of accepted simulations"),
+        Mark("ranges", places, lows, highs, label=f"90% of the {runs}"),
         Mark("points", places, means, label="mean"),
     ]
     panel = Panel(marks, y_label="share of deaths in the home", x_ticks=list(rows))
     headline = (
-        f"{mean:.1%} of deaths are in the home in the accepted simulations (90% interval "
+        f"{mean:.1%} of deaths are in the home in the {runs} (90% interval "
         f"{low:.1%} to {high:.1%}), against a target of {observed:.1%} and {before:.1%} before."
     )
     table = Table(
-        "Accepted simulations", {"Source": list(rows), "Mean": means, "5%": lows, "95%": highs}
+        runs.capitalize(), {"Source": list(rows), "Mean": means, "5%": lows, "95%": highs}
     )
     text = (
         "These intervals describe the simulations that were accepted. Fresh simulations at the "
-        f"accepted parameters spread wider. {_CAVEAT}"
-    )
+        "accepted parameters spread wider. "
+    ) * (posterior.simulations is None) + _CAVEAT
     chart = Chart("place_of_death", "Deaths in the nursing home", [panel])
     return Findings(
         {
@@ -83,7 +88,8 @@ def describe_time_in_home(model: DementiaModel, table: StrataTable, fit: Fit) ->
         label: float(np.sqrt(np.mean((values - targets.values)[counted] ** 2)))
         for label, values in series.items()
     }
-    what = "mean of the accepted simulations" if fit.main.outcome.posterior else "best simulation"
+    posterior = fit.main.outcome.posterior
+    what = f"mean of the {_runs_of(posterior)}" if posterior else "best simulation"
     headline = (
         f"The {what} has an RMSE of {errors['after']:.2f} months, "
         f"against {errors['before']:.2f} before calibration."

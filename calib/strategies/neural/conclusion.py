@@ -21,10 +21,6 @@ _DRAWS, _STAND_INS = 3000, 200
 _LARGEST_MOVE = 1.25
 """In posterior sds. New summaries keep other details of the data, which moves a mean a little."""
 _FEWEST_CHECKS = 10
-_NO_NOISE = (
-    "Repeated runs were alike: the model has no noise and the targets no errors, so there is no "
-    "posterior. Give each target an `se` or a likelihood, and use bayes or emulator."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +32,7 @@ class Check:
 
 
 def conclude(rounds: Rounds, check: Check | None) -> Outcome:
-    search, space = rounds.search, rounds.search.problem.space
+    space = rounds.search.problem.space
     if not rounds.clouds:
         rounds.look()
         rounds.forget()
@@ -49,8 +45,6 @@ def conclude(rounds: Rounds, check: Check | None) -> Outcome:
     runs = check.runs[check.runs.succeeded] if check else rounds.runs[:0]
     unlike = report.unlike(rounds, novelty)
     faults = [each] if (each := beyond_reach(space, cloud.scores, weights) or unlike) else []
-    if not (search.problem.likelihood.terms or rounds.noisy):
-        faults = [_NO_NOISE]
     faults = faults or _faults(rounds, check, cloud, shifts, held_out)
     posterior = Posterior(
         cloud.points,

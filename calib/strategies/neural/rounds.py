@@ -12,6 +12,7 @@ from calib.strategies.bayes.prior import log_penalty
 from calib.strategies.neural.frame import Frame
 from calib.strategies.neural.likelihood import Learned, learn
 from calib.strategies.neural.sizes import fewest_runs, usual_runs
+from calib.strategies.sampling import room
 from calib.strategies.surrogates.inputs import Inputs
 from calib.strategies.surrogates.runs import Runs
 from calib.strategies.surrogates.tempering import Cloud, cloud_size, temper, with_prior
@@ -31,6 +32,7 @@ _CLOSEST = 3
 _FEWEST_DRAWS, _MOST_DRAWS = 800, 3000
 _FEWEST_OUTPUTS = 12
 _MOST_CELLS, _MOST_RUNS = 10_000_000, 100_000
+_REPEATS = 16
 _PRIOR_SHARE = 0.2
 
 
@@ -55,6 +57,19 @@ class Rounds(Runs):
     @property
     def ready(self) -> bool:
         return len(self.good) >= fewest_runs(len(self.search.problem.space)) // 2
+
+    def lacks_noise(self, limit: int) -> bool:
+        """If a first repeat showed none, more are run, until `search.used` reaches `limit`."""
+        if self.search.problem.likelihood.terms or self.clouds or self.noisy:
+            return False
+        # Runs that died out are alike with any noise, so each kind of result is tried once.
+        good = self.good
+        rows = np.unique(np.nan_to_num(good.outputs), axis=0, return_index=True)[1]
+        rows = self.rng.permutation(np.resize(rows, max(len(rows), _REPEATS)))
+        self._add(
+            self.search.evaluate(good.points[rows[: min(_REPEATS, room(self.search, limit))]])
+        )
+        return not self.noisy
 
     def learned(self, last: bool = False) -> Learned:
         """From the runs so far. The `last` is trained for longer."""
@@ -107,10 +122,9 @@ class Rounds(Runs):
         count = self.whole((_SHORT if weights.mean() < _NARROWING else _LONG) * budget)
         return left if left < 1.4 * count else count
 
-    def run(self, cloud: Cloud, count: int, again: int = 0) -> Evaluations:
-        """At these draws, of which so many are run `again`; or more, if there are too few."""
+    def run(self, cloud: Cloud, count: int) -> Evaluations:
+        """At these draws. If there are too few, some are run again, with new noise."""
         points = np.resize(self.rng.permutation(cloud.points), (count, cloud.points.shape[1]))
-        points[count - again :] = points[:again]
         limit, parts = self.search.batch_limit, list[Evaluations]()
         for start in range(0, count, limit):
             found = self.search.evaluate(points[start : start + limit])

@@ -17,8 +17,10 @@ if TYPE_CHECKING:
 
 _CHECKING, _MOST_CHECKS = 0.15, 1000
 """The last round, at draws from the posterior: a share of the budget, up to a limit."""
-_REPEATS = 0.05
-"""The share of those that repeat another, to see that the model has noise."""
+_NO_NOISE = (
+    "Repeated runs were alike: the model has no noise and the targets no errors, so there is no "
+    "posterior. Give each target an `se` or a likelihood, and use bayes or emulator."
+)
 
 
 class Neural(Strategy):
@@ -49,25 +51,30 @@ class Neural(Strategy):
         with one_thread():
             try:
                 for budget in each_budget(search):
-                    check = _spend(rounds, budget) or check
+                    checks = _checks(rounds, budget)
+                    rounds.spread(budget, budget - checks, budget, bool(rounds.clouds))
+                    if rounds.ready and rounds.lacks_noise(budget):
+                        return Outcome(False, _NO_NOISE)
+                    check = _spend(rounds, budget, checks) or check
                 return conclude(rounds, check) if rounds.ready else unready(rounds)
             except NoRoom:
                 return Outcome(False, NO_ROOM)
 
 
-def _spend(rounds: "Rounds", budget: int) -> "Check | None":
-    from calib.strategies.neural.conclusion import Check
-
-    search = rounds.search
+def _checks(rounds: "Rounds", budget: int) -> int:
     checks = min(max(_CHECKING * budget, fewest_runs(0) / 2), _MOST_CHECKS)
     # Many workers must not take the runs that the earlier rounds need.
-    checks = min(rounds.whole(checks), max(budget // 4, round(checks)))
-    rounds.spread(budget, budget - checks, budget, bool(rounds.clouds))
-    while rounds.ready and (left := room(search, budget)):
+    return min(rounds.whole(checks), max(budget // 4, round(checks)))
+
+
+def _spend(rounds: "Rounds", budget: int, checks: int) -> "Check | None":
+    from calib.strategies.neural.conclusion import Check
+
+    while rounds.ready and (left := room(rounds.search, budget)):
         cloud = rounds.look()
         if left > checks:
             rounds.run(cloud, rounds.size(budget, left - checks))
             continue
         posterior = rounds.sample(rounds.learned().log_likelihood, left)
-        return Check(rounds.run(posterior, left, round(_REPEATS * left) + 1), posterior)
+        return Check(rounds.run(posterior, left), posterior)
     return None
