@@ -17,6 +17,7 @@ _RELEVANT = 0.5
 """The least weight of a run that the data are compared with."""
 _BEYOND = 0.5
 """Of the distance from the median to the most extreme run: how far the data may lie beyond that."""
+_ROUNDED = 0.01
 _LEAST_LIKELY, _MARGIN = 0.003, 3.0
 """The data must not fit worse than this share of the runs do, by more than so many nats."""
 
@@ -79,7 +80,10 @@ class Novelty:
     """Whether the outputs do not go together as they do in any run."""
 
     @classmethod
-    def of(cls, learned: Learned, held_out: HeldOut, points: Floats) -> "Novelty":
+    def of(
+        cls, learned: Learned, held_out: HeldOut, points: Floats, usual: Floats, observed: Floats
+    ) -> "Novelty":
+        """`points` are posterior draws, and `usual` has the outputs of any run near them."""
         encoded, rows = learned.encoded, [*_relevant(learned)[-5 * _MOST_COMPARED :], -1]
         linked = encoded.linked[rows]
         far = _beyond(linked, encoded.linked[:-1].std(axis=0))
@@ -91,7 +95,11 @@ class Novelty:
             < np.quantile(held_out.logs, _LEAST_LIKELY) - _MARGIN
         )
         together = lonely or unlikely or _beyond(texture, texture[:-1].std(axis=0)).any()
-        return cls(encoded.varying[far], bool(together))
+        # Of those that never vary, a count may be rare and a value rounded.
+        slack = np.where((usual % 1 == 0) & (observed % 1 == 0), 1, _ROUNDED * np.abs(usual))
+        missed = np.abs(observed - usual) > slack + 1e-9
+        missed[encoded.varying] = far
+        return cls(np.flatnonzero(missed), bool(together))
 
     def __bool__(self) -> bool:
         return self.together or len(self.outputs) > 0

@@ -41,7 +41,8 @@ def conclude(rounds: Rounds, check: Check | None) -> Outcome:
     weights, members = np.full(_DRAWS, 1 / _DRAWS), learned.members(cloud.points)
     shifts = disagreement(members, learned.log_likelihood(cloud.points), cloud.points)
     held_out = HeldOut.of(rounds.rng, learned)
-    novelty = Novelty.of(learned, held_out, cloud.points)
+    observed = rounds.search.problem.targets.values[rounds.fitted]
+    novelty = Novelty.of(learned, held_out, cloud.points, rounds.data[learned.rows[0]], observed)
     runs = check.runs[check.runs.succeeded] if check else rounds.runs[:0]
     unlike = report.unlike(rounds, novelty)
     faults = [each] if (each := beyond_reach(space, cloud.scores, weights) or unlike) else []

@@ -16,7 +16,6 @@ from calib.strategies.surrogates.report import narrowing
 from calib.strategies.surrogates.tempering import Cloud
 
 _MOST_LINES, _MOST_PANELS, _BINS = 6, 8, 24
-_ROUNDING = 1e-6
 
 
 def unlike(rounds: Rounds, novelty: Novelty) -> str | None:
@@ -73,7 +72,7 @@ def describe(
         Section("The learned likelihood", content),
         Section("The narrowing by wave", [waves]),
     ]
-    return Findings({}, [headline], _unused(rounds, learned), sections)
+    return Findings({}, [headline], _unused(rounds), sections)
 
 
 def _named(rounds: Rounds, places: Ints) -> str:
@@ -106,20 +105,9 @@ def _outputs(rounds: Rounds, learned: Learned) -> list[str]:
     return [" ".join(said)] * bool(said)
 
 
-def _unused(rounds: Rounds, learned: Learned) -> list[str]:
-    targets, warnings = rounds.search.problem.targets, []
-    observed, usual = targets.values[rounds.fitted], rounds.data[learned.rows[0]]
-    missed = ~np.isclose(observed, usual, rtol=_ROUNDING, atol=0)
-    missed[learned.encoded.varying] = False
-    if missed.any():
-        warnings.append(
-            "Near the posterior, every run gives the same "
-            f"{_named(rounds, np.flatnonzero(missed))}, which is not what was observed. That plays "
-            "no part in the fit."
-        )
-    if np.ptp(targets.weights[rounds.fitted]):
-        warnings.append("The targets' weights are not used: neural learns what each one tells.")
-    return warnings
+def _unused(rounds: Rounds) -> list[str]:
+    unequal = np.ptp(rounds.search.problem.targets.weights[rounds.fitted]) > 0
+    return ["The targets' weights are not used: neural learns what each one tells."] * int(unequal)
 
 
 def _coverage(held_out: HeldOut, names: tuple[str, ...]) -> Panel:

@@ -30,13 +30,16 @@ _LEAST_WEIGHT = 0.05
 _CLOSEST = 3
 """The runs nearest the data, which the frame keeps whatever the networks say."""
 _FEWEST_DRAWS, _MOST_DRAWS = 800, 3000
-_FEWEST_OUTPUTS = 12
+_FEWEST_OUTPUTS, _MOST_OUTPUTS = 12, 25
+"""That are modelled one by one. Each pair has a correlation, so more need the square in runs."""
 _MOST_CELLS, _MOST_RUNS = 10_000_000, 100_000
 _REPEATS = 16
 _PRIOR_SHARE = 0.2
 
 
 class Rounds(Runs):
+    keeps_closest = False
+
     def __init__(self, search: Search) -> None:
         problem = search.problem
         space, self.rng = problem.space, search.rng
@@ -49,14 +52,18 @@ class Rounds(Runs):
         """The fitted outputs of each run, with any error of the observations."""
         self.clouds: list[Cloud] = []
         """Where each round looked."""
-        self._total = search.budgets[0] + len(self.runs)
+        widest = min(math.isqrt(search.budgets[0] + len(self.runs)) // 4, _MOST_OUTPUTS)
+        self._widest = max(widest, _FEWEST_OUTPUTS, 2 * len(self._inputs))
         self._learned: Learned | None = None
         self._guide: tuple[Learned, Cloud, Floats] | None = None
         self._effort, self._latest = 0.0, 0
 
     @property
     def ready(self) -> bool:
-        return len(self.good) >= fewest_runs(len(self.search.problem.space)) // 2
+        return bool(
+            np.isfinite(self.data).all(axis=1).sum()
+            >= fewest_runs(len(self.search.problem.space)) // 2
+        )
 
     def lacks_noise(self, limit: int) -> bool:
         """If a first repeat showed none, more are run, until `search.used` reaches `limit`."""
@@ -69,7 +76,7 @@ class Rounds(Runs):
         self._add(
             self.search.evaluate(good.points[rows[: min(_REPEATS, room(self.search, limit))]])
         )
-        return not self.noisy
+        return not self.noisy and len(self.repeats()[0]) >= _REPEATS / 2
 
     def learned(self, last: bool = False) -> Learned:
         """From the runs so far. The `last` is trained for longer."""
@@ -77,14 +84,15 @@ class Rounds(Runs):
         if self._learned is None or self._effort < effort:
             frame, weights = self._region()
             data = np.vstack([self.data, self.search.problem.targets.values[self.fitted]])
-            # Each pair of outputs has a correlation to be learned.
-            widest = max(
-                _FEWEST_OUTPUTS,
-                2 * len(self._inputs),
-                math.isqrt(min(self._total, _MOST_RUNS // 10)) // 4,
-            )
             self._learned = learn(
-                self.rng, frame, self.runs.points, data, weights, self._series(), widest, effort
+                self.rng,
+                frame,
+                self.runs.points,
+                data,
+                weights,
+                self._series(),
+                self._widest,
+                effort,
             )
             self._effort = effort
         return self._learned

@@ -1,7 +1,7 @@
 """The runs that a surrogate learns from: those known, a first design, and each wave."""
 
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -34,6 +34,9 @@ def one_thread() -> AbstractContextManager[Any]:
 
 
 class Runs:
+    keeps_closest: ClassVar[bool] = True
+    """Whether known runs may be picked for their outputs, which would distort a density."""
+
     def __init__(self, search: Search, surrogate: str, fewest: int, usual: int) -> None:
         size, known = len(search.problem.space), search.known
         if search.budgets[0] - search.used + known.count < fewest:
@@ -41,7 +44,7 @@ class Runs:
                 f"{surrogate} of {size} parameters needs a budget of at least {fewest} "
                 f"runs, and usually {usual:,} or more to be trusted. Raise the budget."
             )
-        self.search, self.runs = search, _sample_of_known(search)
+        self.search, self.runs = search, _sample_of_known(search, self.keeps_closest)
         self._from_prior = Weighing(search).from_prior if known.draws else 0
 
     @property
@@ -110,8 +113,8 @@ class Runs:
         return np.asarray(np.isfinite(runs.outputs[:, needed]).all(axis=1))
 
 
-def _sample_of_known(search: Search) -> Evaluations:
-    """All the known runs; or, if memory would not stay level, the closest and a random share."""
+def _sample_of_known(search: Search, keeps_closest: bool) -> Evaluations:
+    """All the known runs; or, if memory would not stay level, a random share and the closest."""
     problem, known = search.problem, search.known
     most = min(_MOST_CELLS // (len(problem.targets) + len(problem.space)), _MOST_KNOWN)
     most = max(most, _MOST_KNOWN // 10)
@@ -121,5 +124,7 @@ def _sample_of_known(search: Search) -> Evaluations:
         lots = search.rng.random(len(part)) < share
         kept.append(part[lots])
         closest = Evaluations.join([closest, part[~lots]])
-        closest = closest[np.argsort(closest.distances, kind="stable")[: most // 20]]
+        closest = closest[
+            np.argsort(closest.distances, kind="stable")[: most // 20 * keeps_closest]
+        ]
     return Evaluations.join([*kept, closest])

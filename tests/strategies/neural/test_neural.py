@@ -70,8 +70,12 @@ def test_the_targets_errors_add_to_the_models_noise():
     assert_near(fit(quieter, {"y": {"value": [1, -1, 2], "se": 0.8}}), EXACT)
 
 
-def test_data_that_the_model_cannot_give_are_noticed():
-    summary = fit(noisy, {"y": [-4, 0, 4]}).summary
+@pytest.mark.parametrize("factors", [[1, 1, 1], [1, 1, 0]])
+def test_data_that_the_model_cannot_give_are_noticed(factors):
+    def model(params, rng):
+        return {"y": noisy(params, rng)["y"] * factors}
+
+    summary = fit(model, {"y": [-4, 0, 4]}, budget=250).summary
 
     assert not summary["converged"] and summary["metrics"]["unlike_the_model"]
     assert "unlike anything that the model gives" in " ".join(summary["warnings"])
