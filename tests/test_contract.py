@@ -32,6 +32,8 @@ GENERAL = [name for name in catalog.entries("strategy") if name not in {*STRUCTU
 # Its networks are then compiled in one process only.
 GENERAL[GENERAL.index("neural")] = pytest.param("neural", marks=pytest.mark.xdist_group("neural"))
 SETTINGS = {
+    # It would otherwise repeat the tests of `neural`.
+    "auto": {"distance": "rmse"},
     "golden": {"parameter": "n"},
     "line": {"derive": "y", "using": "x"},
     "bayes": {"likelihood": {"name": "normal", "se": 0.3}},

@@ -68,7 +68,9 @@ class Auto(Strategy):
         by_errors = not lacking and not own
         if by_errors and not self.if_noisy:
             return _by_likelihood(search, "every target has a standard error")
-        if _is_noisy(search):
+        if (noisy := _is_noisy(search)) is None:
+            return Choice("smc", SMC(), "the model may be noisy and no likelihood is stated")
+        if noisy:
             return self._for_noise(search, "the model is noisy and no likelihood is stated")
         if by_errors:
             reason = "the model has no noise and every target has a standard error"
@@ -112,8 +114,8 @@ def _by_likelihood(search: Search, reason: str) -> Choice:
     return Choice("emulator", Emulator(), f"{reason}, and {lack}")
 
 
-def _is_noisy(search: Search) -> bool:
-    """Whether draws from the prior, each run twice, ever differ. Ever larger batches find out."""
+def _is_noisy(search: Search) -> bool | None:
+    """Whether draws from the prior, each run twice, ever differ; None if no pair could be run."""
     problem, count, compared = search.problem, 2, False
     if not problem.model.noisy:
         return False
@@ -132,8 +134,7 @@ def _is_noisy(search: Search) -> bool:
         if differ := _differ(one, two):
             return True
         compared, count = compared or differ is not None, 2 * count
-    # A model that could not be heard keeps its own word.
-    return not compared
+    return False if compared else None
 
 
 def _noise_in(parts: Iterable[Evaluations]) -> bool | None:

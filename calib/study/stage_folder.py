@@ -67,8 +67,10 @@ def stored_outcome(folder: Path, record: dict[str, Any], evaluator: Evaluator) -
         columns = [_encoded(table[parameter_heading(e.name)], e.choices) for e in space.free]
         drawn = np.column_stack(columns)
         runs = _nearest(evaluator, drawn)
-        weights = table["weight"].to_numpy()
-        posterior = Posterior(drawn, weights, runs.outputs, runs.distances, index=runs.index)
+        weights, index = table["weight"].to_numpy(), None
+        if "evaluation" in table:
+            index = table["evaluation"].astype(float).fillna(-1).to_numpy(dtype=np.int64)
+        posterior = Posterior(drawn, weights, runs.outputs, runs.distances, index=index)
     best = _nearest(evaluator, points)
     distances = np.array([record["best_distance"]], dtype=float)
     metrics = {name: each for name, each in record["metrics"].items() if each is not None}

@@ -189,7 +189,7 @@ def test_a_stored_study_resumes_loads_and_compares(tmp_path):
     again = fit(model, stored, targets, out=tmp_path / "b", **settings)
 
     pd.testing.assert_frame_equal(again.evaluations, resumed.evaluations[:300])
-    assert list(calib.load(tmp_path / "a").posterior) == [*TRUTH, "weight"]
+    assert list(calib.load(tmp_path / "a").posterior) == [*TRUTH, "weight", "evaluation"]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         assert len(calib.compare(tmp_path / "a", repeats=2)) == 1
