@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from calib.models.user.settings import Command, Function
     from calib.prediction.result import Prediction
     from calib.study.result import Result
+    from calib.study.splitting import split
 
 # Loaded on first use, so that the command line and worker processes start quickly.
 _HOMES = {
@@ -20,6 +21,7 @@ _HOMES = {
     "predict": "calib.api",
     "resume": "calib.api",
     "tell": "calib.api",
+    "split": "calib.study.splitting",
     "External": "calib.models.user.external",
     "Command": "calib.models.user.settings",
     "Function": "calib.models.user.settings",
@@ -41,6 +43,7 @@ __all__ = [
     "load",
     "predict",
     "resume",
+    "split",
     "tell",
 ]
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from calib import catalog
 from calib.errors import InputError
 from calib.prediction import lifecycle as predictions
 from calib.prediction.calibration import finished
@@ -51,7 +52,8 @@ def calibrate(
     tracking: bool | str | Mapping[str, Any] = False,
     workers: int | None = None,
     keys: str | Sequence[str] | None = None,
-    align: str | Mapping[str, str] | None = None,
+    align: str | Mapping[str, Any] | None = None,
+    repeats: Any = None,
     constraints: Sequence[str] = (),
     reuse: Any = None,
     trust_model: bool = False,
@@ -83,7 +85,10 @@ def calibrate(
         workers: How many simulations run at once. 0 runs the model in this process.
         keys: The columns of the targets by which they are joined to the outputs.
         align: How a finer output meets its targets, for all series or by name: "exact",
-            "interpolate", or the "sum" or "mean" over the period up to each observation.
+            "interpolate", or the "sum" or "mean" over the period up to each observation. Its
+            keys "shift" and "stretch" name parameters that move the outputs in time.
+        repeats: Makes each evaluation the mean of this many runs. A strategy that has a setting of
+            this name gets it instead.
         constraints: Conditions on the parameters, such as "a < b".
         reuse: Earlier runs: an output folder, a `Result`, a table with a column for each
             parameter and output, or a list of those.
@@ -107,6 +112,12 @@ def calibrate(
     """
     if settings and not isinstance(strategy, str | None):
         raise InputError("Give a strategy's settings either to its class or as keywords, not both.")
+    if (
+        repeats is not None
+        and isinstance(strategy, str)
+        and catalog.has_setting(strategy, "repeats")
+    ):
+        settings["repeats"], repeats = repeats, None
     given = {
         "experiment": experiment,
         "model": model,
@@ -114,6 +125,7 @@ def calibrate(
         "targets": targets,
         "keys": keys if keys is None or isinstance(keys, str) else list(keys),
         "align": align,
+        "repeats": repeats,
         "constraints": constraints if isinstance(constraints, str) else list(constraints or ()),
         "distance": distance,
         "likelihood": likelihood,

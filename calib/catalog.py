@@ -51,3 +51,8 @@ def class_of(group: str, name: str) -> Any:
     """The settings class of a shipped strategy or model."""
     module, _, attribute = declared(find(group, name))["_target_"].rpartition(".")
     return getattr(importlib.import_module(module), attribute)
+
+
+def has_setting(strategy: str, key: str) -> bool:
+    """Whether a shipped strategy has it. It then keeps its meaning beside a top-level key."""
+    return strategy in entries("strategy") and key in class_of("strategy", strategy).model_fields

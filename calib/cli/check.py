@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from calib.cli.check_jacobian import check_jacobian
 from calib.cli.compose import parse_overrides
 from calib.cli.run import plan_from, print_config
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.local import LocalBackend, available_cores
 from calib.engine.seeds import Seeds
-from calib.problem.model import is_external
+from calib.problem.model import has_jacobian, is_external
 from calib.report.terminal import console
 from calib.study.folder import require_unused
 from calib.study.lifecycle import main_budget
@@ -43,7 +44,7 @@ def check(words: list[str], config_dir: Path | None, config: Path | None, cfg: b
                     f"{stage.strategy_name} will ask for up to {budget:,} external runs."
                 )
                 continue
-            cost, remarks = _try(plan, stage)
+            cost, remarks, agreement = _try(plan, stage)
             seconds += min(budget * cost / workers, stage.time_limit or np.inf)
             terminal.print(
                 f"{f'Stage {stage.name}, ' if stage.name else ''}{stage.strategy_name}: "
@@ -51,7 +52,7 @@ def check(words: list[str], config_dir: Path | None, config: Path | None, cfg: b
                 f"distance {stage.distance.name}, at most {budget:,} simulations of "
                 f"{_duration(cost)} each."
             )
-            for reading in stage.targets.remarks:
+            for reading in (*stage.targets.remarks, *agreement):
                 terminal.print(reading)
             for remark in remarks:
                 terminal.print(f"Warning: {remark}", style="yellow")
@@ -63,8 +64,8 @@ def check(words: list[str], config_dir: Path | None, config: Path | None, cfg: b
     )
 
 
-def _try(plan: Plan, stage: Stage) -> tuple[float, list[str]]:
-    """The seconds per simulation on one core, and what the trial showed to be wrong."""
+def _try(plan: Plan, stage: Stage) -> tuple[float, list[str], list[str]]:
+    """The seconds per simulation on one core, what was wrong, and how any Jacobian did."""
     problem, limits = stage.problem({}, {}), Limits((100_000,), checks_seeds=True)
     workers = 0 if plan.config.backend.workers == 0 else 1
     with (
@@ -81,12 +82,13 @@ def _try(plan: Plan, stage: Stage) -> tuple[float, list[str]]:
             if spent > _TRIAL_SECONDS / 8 or count > 1000 or count > search.batch_limit / 8:
                 break
             count *= 8
+        agreement = [check_jacobian(search)] if has_jacobian(stage.model) else []
         search.finish()
         remarks = list(search.notices)
         if failed := search.tally.failed:
             cause = search.intake.causes.most_common(1)[0][0]
             remarks.append(f"{failed} of {search.used} trial simulations failed: {cause}")
-    return spent / count, remarks
+    return spent / count, remarks, agreement
 
 
 def _duration(seconds: float) -> str:

@@ -200,9 +200,11 @@ def _names_from(parameters: Any, origins: Origins) -> list[str]:
 def _full_key(config: dict[str, Any], key: str) -> list[str]:
     """A strategy's own setting may be typed without `strategy.`, as in match=level."""
     path = key.split(".")
+    name = (config.get("strategy") or {}).get("name", "smc")
+    if path[0] == "repeats" and catalog.has_setting(name, "repeats"):
+        return ["strategy", *path]
     if path[0] in StudyConfig.model_fields or path[0] in config:
         return path
-    name = (config["strategy"] or {}).get("name", "smc")
     name = "smc" if name == "auto" else name
     own = (
         catalog.class_of("strategy", name).model_fields

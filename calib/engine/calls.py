@@ -7,6 +7,7 @@ import time
 import traceback
 from array import array
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,9 +18,11 @@ from calib.engine.work import Job, Simulated
 from calib.problem.arguments import arguments
 from calib.problem.findings import Notice
 from calib.problem.keyed.join import Heading, Joiner
+from calib.problem.keyed.timing import retime
 from calib.problem.keyed.whole import RETURNED_NAN
 from calib.problem.model import Batch, CallFailed, UserModel
 from calib.problem.outputs import has_names
+from calib.problem.parameters import Parameter
 
 _PACKAGE = str(Path(__file__).parent.parent)
 _LONGEST_ERROR = 1000
@@ -37,6 +40,7 @@ class Returned(NamedTuple):
     """None if it is the last record's."""
     packed: bytes
     rewritten: tuple[str, ...] = ()
+    drew: bool = True
 
 
 Record = Returned | Failure
@@ -54,7 +58,7 @@ class Caller:
         notice = getattr(self._call, "notice", "")
         self._vectorised = job.model.block is not None
         self._join = Joiner(job.targets, [Notice("call", "", notice)] if notice else [])
-        self._scalars = Heading(())
+        self._scalars, self._timed = Heading(()), job.targets.timed
 
     def records(self, chunk: Batch) -> Iterator[Record]:
         """A record for each call, or for the first ones if they take long."""
@@ -67,7 +71,10 @@ class Caller:
             try:
                 # The last call may have moved elsewhere.
                 os.chdir(self._folder)
-                heading, packed = self._pack(self._call_seeded(params, seed), rows)
+                if chunk.derivatives:
+                    heading, packed = self._derivatives(chunk, params, seed)
+                else:
+                    heading, packed = self._pack(self._call_seeded(params, seed), rows)
             except KeyboardInterrupt:
                 raise
             except BaseException as error:
@@ -75,7 +82,8 @@ class Caller:
                 explained = True
             else:
                 rewritten = self._watch.end() if self._watch else ()
-                yield Returned(None if heading is last else heading, packed, rewritten)
+                drew = not self._timed or self._drew(seed)
+                yield Returned(None if heading is last else heading, packed, rewritten, drew)
                 last = heading
             if time.perf_counter() > due:
                 return
@@ -89,17 +97,42 @@ class Caller:
         model = self._job.model
         assert isinstance(model, UserModel)
         size = {model.size_parameter: chunk.size} if model.size_parameter and chunk.size else {}
-        block = chunk.block if self._vectorised else None
+        block = chunk.block if self._vectorised and not chunk.derivatives else None
         # A function of one matrix gets bare columns.
         labelled = not getattr(model, "matrix", False)
-        return arguments(self._job.parameters, chunk.values, size, block, labelled)
+        sets = chunk.values[:1] if chunk.derivatives else chunk.values
+        for params in arguments(self._job.parameters, sets, size, block, labelled):
+            for name in self._timed:
+                del params[name]
+            yield params
+
+    def _derivatives(
+        self, chunk: Batch, params: dict[str, Any], seed: int
+    ) -> tuple[Heading, bytes]:
+        if self._join.last is None:
+            # Only a result shows which of the Jacobian's numbers belong to which target.
+            one = next(self._arguments(replace(chunk[:1], block=1, derivatives=False)))
+            self._pack(self._call_seeded(one, seed), 1)
+        _seed_globals(seed)
+        given = self._call.jacobian(params, seed)  # type: ignore[attr-defined]
+        # The model does not get the parameters of a timing, so a matrix has no columns for them.
+        parameters = [
+            Parameter(each.name) if each.name in self._timed else each
+            for each in self._job.parameters
+        ]
+        heading, values = self._join.derivatives(given, parameters)
+        return heading, values.tobytes()
+
+    def _drew(self, seed: int) -> bool:
+        if getattr(self._call, "drew", lambda: True)():
+            return True
+        after = _next_draws()
+        _seed_globals(seed)
+        return after != _next_draws()
 
     def _call_seeded(self, params: dict[str, Any], seed: int) -> Any:
         had_numba = "numba" in sys.modules
-        np.random.seed(seed)
-        random.seed(seed)
-        if had_numba:
-            _seed_numba(seed)
+        _seed_globals(seed)
         result = self._call(params if had_numba else dict(params), seed)
         if not had_numba and "numba" in sys.modules:
             # The model imported numba during the call, too late for its generators to be seeded.
@@ -127,7 +160,7 @@ class Caller:
         if result is None:
             return {}
         first, *others = series = self._join.series
-        if any(each.is_keyed and not each.rows[0].inline for each in series):
+        if any(each.timing or (each.is_keyed and not each.rows[0].inline) for each in series):
             if hasattr(result, "coords"):
                 return result
             if not others:
@@ -155,11 +188,24 @@ class Caller:
         return dict(zip((row.name for row in declared), by_target, strict=True))
 
 
-def _seed_numba(seed: int) -> None:
+def _seed_globals(seed: int) -> None:
+    np.random.seed(seed)
+    random.seed(seed)
+    if "numba" in sys.modules:
+        from calib.engine import numba_seeding
+
+        # Numba's two generators would repeat NumPy's global stream if they had its seed.
+        numba_seeding.seed(seed + 2**31, (seed * 0x9E3779B1 + 1) % 2**32)
+
+
+def _next_draws() -> tuple[float, ...]:
+    """From each global generator."""
+    draws = np.random.random(), random.random()
+    if "numba" not in sys.modules:
+        return draws
     from calib.engine import numba_seeding
 
-    # Numba's two generators would repeat NumPy's global stream if they had its seed.
-    numba_seeding.seed(seed + 2**31, (seed * 0x9E3779B1 + 1) % 2**32)
+    return (*draws, *numba_seeding.next_draws())
 
 
 def _failure(error: BaseException, with_traceback: bool) -> Failure:
@@ -188,6 +234,7 @@ def gather(records: list[Record], chunk: Batch, started: float) -> Simulated:
         group[0].extend(rows)
         group[1].append(record.packed)
         result.rewritten.update(record.rewritten)
+        result.drew |= record.drew
     first_rows: dict[str, int] = {}
     for heading, (members, _) in groups.items():
         first_rows |= {name: members[0] for name in heading.names if name not in first_rows}
@@ -199,6 +246,9 @@ def gather(records: list[Record], chunk: Batch, started: float) -> Simulated:
     result.values = np.full((count, len(first_rows)), np.nan)
     for heading, (members, packed) in groups.items():
         values = np.frombuffer(b"".join(packed)).reshape(len(members), len(heading.names))
+        if heading.courses:
+            retime(heading.courses, heading.names, values := values.copy(), chunk[members])
+            result.courses.update(dict.fromkeys(members, heading.courses))
         if heading.names == result.names:
             result.values[members] = values
         else:

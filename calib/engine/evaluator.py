@@ -16,6 +16,7 @@ from typing import TypeVar
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.engine import derivatives
 from calib.engine.further import Source, further_outputs
 from calib.engine.history import History
 from calib.engine.intake import Intake
@@ -91,6 +92,7 @@ class Evaluator:
         opener = partial(self.open_workers, backend.open)
         self.supply = Supply(problem, self.ledger, self.intake, self.notices, opener, repeater)
         self.store: Store | None = None
+        self._folder = folder
         self.reused: Callable[[], Source] = lambda: ((), ())
         self._requests: deque[_Request] = deque()
         self._block = problem.model.block if isinstance(problem.model, UserModel) else None
@@ -186,6 +188,10 @@ class Evaluator:
         sources = [self.reused(), (self.intake.extras, self.ledger.rows())]
         names = names or tuple(dict.fromkeys((*sources[0][0], *self.intake.extras_in_order)))
         return names, further_outputs(sources, names, index, self.problem.targets.names)
+
+    def jacobian(self, point: Floats, noise: int) -> Floats:
+        seed = int(self.seeds.shared(np.array([noise]))[0])
+        return derivatives.jacobian(self.problem, point, seed, self.supply.workers, self._folder)
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         self.history.trace(step, values)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calib.engine.averaging import averaged
 from calib.engine.calls import Caller, gather
 from calib.engine.sandbox import Sandbox, serialise
 from calib.engine.shared_files import sharing
@@ -26,9 +27,12 @@ def available_cores() -> int:
 
 
 def run_kernel(model: Kernel, chunk: Batch) -> Simulated:
-    started = time.perf_counter()
-    values = model.simulate(chunk)
-    return Simulated(model.outputs, values, time.perf_counter() - started)
+    def once(batch: Batch) -> Simulated:
+        started = time.perf_counter()
+        values = model.simulate(batch)
+        return Simulated(model.outputs, values, time.perf_counter() - started)
+
+    return averaged(once, chunk)
 
 
 @dataclass(frozen=True)
@@ -116,10 +120,13 @@ class _InProcess:
 
     def submit(self, chunk: Batch, brief: bool) -> Future[Simulated]:
         try:
-            started = time.perf_counter()
-            return _finished(gather([*self._caller.records(chunk)], chunk, started))
+            return _finished(averaged(self._once, chunk))
         finally:
             os.chdir(self._before[0])
+
+    def _once(self, chunk: Batch) -> Simulated:
+        started = time.perf_counter()
+        return gather([*self._caller.records(chunk)], chunk, started)
 
     def close(self) -> None:
         self._caller.close()

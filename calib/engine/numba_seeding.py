@@ -11,3 +11,8 @@ from calib.compiled import kernel
 def seed(for_numpy: int, for_python: int) -> None:
     np.random.seed(for_numpy)
     random.seed(for_python)
+
+
+@kernel
+def next_draws() -> tuple[float, float]:
+    return np.random.random(), random.random()

@@ -10,7 +10,7 @@ from calib.arrays import Bools, Floats
 from calib.engine.intake import Intake
 from calib.engine.rows import Rows
 from calib.engine.work import Backend, Job, Workers
-from calib.problem.model import Batch, UserModel
+from calib.problem.model import UserModel
 from calib.problem.problem import Problem
 
 _ROUNDING = 1e-5
@@ -93,8 +93,7 @@ def _samples(problem: Problem, parts: Iterable[Rows]) -> Iterator[tuple[Rows, in
 
 def _again(problem: Problem, workers: Workers, call: Rows, row: int) -> tuple[Floats, str]:
     """The targets' outputs, and the cause of any failure."""
-    space, size = problem.space, int(call.sizes[row])
-    batch = Batch(space.all_names, space.complete(call.points), call.seeds, block=len(call))
+    size, batch = int(call.sizes[row]), problem.batch(call.points, call.seeds, block=len(call))
     batch = batch if size in (0, problem.model.size) else replace(batch, size=size)
     outputs, errors, _ = Intake(problem.targets, (), False).arrange(
         workers.submit(batch, False).result(), 0

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import cloudpickle
 
+from calib.engine.averaging import averaged
 from calib.engine.calls import Failure, Record, gather
 from calib.engine.work import Job, Simulated
 from calib.engine.worker import kill_family
@@ -133,9 +134,7 @@ class Sandbox:
 
     def run(self, chunk: Batch) -> Simulated:
         try:
-            self._running()
-            started = time.perf_counter()
-            return gather(self._records(chunk), chunk, started)
+            return averaged(self._once, chunk)
         except BaseException:
             self.close()
             raise
@@ -145,6 +144,11 @@ class Sandbox:
             self._process = None
             process.kill()
             process.release()
+
+    def _once(self, chunk: Batch) -> Simulated:
+        self._running()
+        started = time.perf_counter()
+        return gather(self._records(chunk), chunk, started)
 
     def _records(self, chunk: Batch) -> list[Record]:
         records: list[Record] = []

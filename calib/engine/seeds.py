@@ -43,6 +43,11 @@ class Seeds:
         return _permuted(_MASK - noise, self._shared_keys)
 
 
+def seeds_of_repeat(seeds: Ints, repeat: int) -> Ints:
+    """For a further run of the evaluations that have these seeds."""
+    return _permuted(seeds, _keys(np.random.SeedSequence(repeat)))
+
+
 def _keys(sequence: np.random.SeedSequence) -> list[int]:
     return [int(key) & _MASK for key in sequence.generate_state(3)]
 

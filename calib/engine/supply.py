@@ -14,11 +14,12 @@ from calib.engine.intake import Intake
 from calib.engine.ledger import Ledger
 from calib.engine.notices import Notices
 from calib.engine.repeats import Repeater
+from calib.engine.retiming import Retiming
 from calib.engine.rows import Rows
 from calib.engine.scoring import score
 from calib.engine.work import Simulated, Workers
 from calib.problem.findings import Notice
-from calib.problem.model import Batch, is_external
+from calib.problem.model import is_external
 from calib.problem.problem import Problem
 
 _OVERFLOW = Notice(
@@ -106,6 +107,9 @@ class Supply:
             self.done = rows.stop
             yield rows
 
+    def workers(self) -> Workers:
+        return self._send().workers
+
     def close(self) -> None:
         """Abandon what has not finished."""
         self._asked.clear()
@@ -144,12 +148,14 @@ class Supply:
         if is_external(self.problem.model):
             raise Awaiting([rows for rows, _, _ in self._unsent])
         if self.dispatcher is None:
-            self.dispatcher = Dispatcher(self._open_workers(), self._repeater)
+            given, timed = (self._open_workers(), self._repeater), self.problem.targets.timed
+            noisy = self.problem.model.noisy
+            self.dispatcher = Retiming(*given, timed, noisy) if timed else Dispatcher(*given)
         self.dispatcher.cautious = self._intake.causes.total() == self.done
-        space = self.problem.space
         for rows, size, block in self._unsent:
-            batch = Batch(space.all_names, space.complete(rows.points), rows.seeds, size, block)
-            self.dispatcher.add(rows.start, batch)
+            self.dispatcher.add(
+                rows.start, self.problem.batch(rows.points, rows.seeds, size, block)
+            )
         self._unsent.clear()
         return self.dispatcher
 

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from calib.arrays import Floats
 from calib.problem.findings import Notice
 from calib.problem.keyed.join import Fault
+from calib.problem.keyed.timing import Course
 from calib.problem.model import Batch, Model
 from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
@@ -59,6 +60,10 @@ class Simulated:
     """For each output, the first row that has it; empty if every row has all."""
     rewritten: set[str] = field(default_factory=set)
     """Files that the model writes anew in each call."""
+    courses: dict[int, tuple[Course, ...]] = field(default_factory=dict)
+    """How these rows' targets can be read off again, at another timing."""
+    drew: bool = False
+    """Whether any of those may have used its seed."""
 
 
 class Workers(Protocol):

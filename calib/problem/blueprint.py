@@ -9,7 +9,8 @@ from calib.arrays import Floats
 from calib.problem.findings import Findings
 from calib.problem.model import Model
 from calib.problem.parameters import Parameter
-from calib.problem.problem import Penalty, Problem
+from calib.problem.penalties import Penalty
+from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome
 from calib.problem.targets import Targets
 from calib.settings import Settings
@@ -53,6 +54,7 @@ class Fit:
     stages: Sequence[StageResult]
     main: StageResult
     seed: int
+    out: Path | None = None
 
     @property
     def values(self) -> Mapping[str, float]:

@@ -10,6 +10,7 @@ import numpy as np
 from calib.arrays import Bools, Floats
 from calib.errors import InputError, listed, suggest
 from calib.problem.arguments import arguments
+from calib.problem.groups import Groups
 from calib.problem.keyed.whole import Outputs, ShortOutputs, Wholes
 from calib.problem.likelihood.whole import Likelihood
 from calib.problem.targets import Targets
@@ -56,6 +57,25 @@ class Distance:
     further: set[str] = field(default_factory=set)
     """The outputs in which a user's function has so far read more than the targets."""
     likelihood: Likelihood | None = None
+    groups: Groups | None = None
+    """Those that `factors` make count alike."""
+
+    @property
+    def power(self) -> int:
+        """To which the residuals are raised before they are summed."""
+        return 1 if self.norm == "absolute" else 2
+
+    def by(self, key: str) -> "Distance":
+        """With each group's part scaled to 1 where the model gives the group's own means."""
+        if self.function or self.learns or self.whitening is not None:
+            raise InputError(
+                f"distance.by needs a sum over the targets, which {self.name} is not. Use "
+                "sum_of_squares, euclidean or relative."
+            )
+        groups = Groups.by(key, self.targets)
+        scales = groups.scales(self.targets.values, self.factors**self.power, self.power)
+        factors = self.factors / scales[groups.members] ** (1 / self.power)
+        return replace(self, factors=factors, groups=groups)
 
     def __call__(self, outputs: Floats, values: Floats | None = None) -> Floats:
         if self.function:

@@ -23,6 +23,10 @@ class Batch:
     """Replaces the model's own size, such as its number of people."""
     block: int = 1
     """Parameter sets per call of a user's vectorised function."""
+    repeats: int = 1
+    """The engine runs each set this often, and takes the mean."""
+    derivatives: bool = False
+    """Asks a user's model for its Jacobian at one set, which has a row for each parameter."""
 
     @classmethod
     def of(cls, sets: Sequence[Mapping[str, float]], seed: int = 0) -> "Batch":
@@ -34,8 +38,9 @@ class Batch:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: slice) -> "Batch":
-        return Batch(self.names, self.values[rows], self.seeds[rows], self.size, self.block)
+    def __getitem__(self, rows: slice | list[int]) -> "Batch":
+        rest = self.size, self.block, self.repeats, self.derivatives
+        return Batch(self.names, self.values[rows], self.seeds[rows], *rest)
 
     def columns(self, names: tuple[str, ...]) -> Floats:
         """The named parameters as one C-contiguous array."""
@@ -68,7 +73,8 @@ class Kernel(Protocol):
 Call = Callable[[dict[str, Any], int], Any]
 """Takes parameters by name and a seed, and gives outputs by name.
 
-It may have a `close` method, and a `notice` about how the model is called.
+It may have a `close` method, a `notice` about how the model is called, a `jacobian` that is called
+as it is, and a method `drew`, which says whether the last call may have used its seed.
 """
 
 
@@ -107,6 +113,10 @@ class UserModel(Protocol):
 
 
 Model = Kernel | UserModel
+
+
+def has_jacobian(model: Model) -> bool:
+    return getattr(model, "jacobian", None) is not None
 
 
 def is_external(model: Model) -> bool:

@@ -21,6 +21,8 @@ class Vector:
     indexed: bool = False
     shares: bool = False
     """Whether the elements sum to 1."""
+    smooth: float | None = None
+    """The sd of a step from one element to the next."""
 
     @property
     def names(self) -> list[str]:

@@ -1,22 +1,19 @@
 """What one stage fits."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from calib.arrays import Floats
+from calib.arrays import Floats, Ints
 from calib.problem.distances import Distance, make_distance
 from calib.problem.likelihood.building import build_likelihood
 from calib.problem.likelihood.whole import Likelihood
 from calib.problem.model import Batch, Model
+from calib.problem.penalties import Penalty
 from calib.problem.space import Space
 from calib.problem.targets import Targets
-
-Penalty = Callable[[Batch], Floats]
-"""Gives terms (axes: parameter set, term) whose squares are added to the distance."""
 
 
 class _Scored(Protocol):
@@ -43,6 +40,12 @@ class Problem:
     """Under a stated likelihood, `distance` is its deviance, and this is any that the user named.
     No pilot has been run for it."""
     pilot: int | None = None
+    repeats: int = 1
+    """An evaluation is the mean of this many runs."""
+
+    def batch(self, points: Floats, seeds: Ints, size: int | None = None, block: int = 1) -> Batch:
+        space = self.space
+        return Batch(space.all_names, space.complete(points), seeds, size, block, self.repeats)
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -81,7 +84,7 @@ class Problem:
         for key in ("distance", "given_distance"):
             if (distance := getattr(self, key)) is None:
                 continue
-            if distance.name == "relative" and distance.function is None:
+            if distance.name == "relative" and not (distance.function or distance.groups):
                 if (values[targets.weights > 0] == 0).any():
                     return None
                 distance = make_distance("relative", targets)
@@ -98,8 +101,7 @@ class Problem:
         """Axes: point, term. There are no terms without a penalty."""
         if self.penalty is None:
             return np.empty((len(points), 0))
-        seeds = np.zeros(len(points), dtype=np.int64)
-        return self.penalty(Batch(self.space.all_names, self.space.complete(points), seeds))
+        return self.penalty(self.batch(points, np.zeros(len(points), dtype=np.int64)))
 
     def score(self, points: Floats, outputs: Floats) -> Floats:
         """The distance plus any penalty, and infinity for a failed simulation."""

@@ -1,7 +1,8 @@
 """How an age-structured model tells the `curves` strategy what to fit, and in which order."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -26,10 +27,33 @@ class Step(Settings):
 
 
 @dataclass(frozen=True)
+class Curve:
+    """Multipliers from young to old, each with the target that it steers."""
+
+    parameters: Sequence[str]
+    targets: Sequence[str]
+    turns: Sequence[float]
+    """The age at which each is set."""
+
+
+@dataclass(frozen=True)
 class Steps:
     """A blueprint's `structure`: the steps, from the youngest age group to the oldest."""
 
     ordered: Sequence[Step]
+
+    @classmethod
+    def of(cls, curves: Sequence[Curve], series: Iterable[Sequence[str]]) -> "Steps":
+        """Within one age, curves go in the order given. `series` list targets from young to old."""
+        previous = {name: before for each in series for before, name in pairwise(each)}
+        steps = [
+            (turn, Step(parameter=parameter, target=target, previous=previous.get(target)))
+            for each in curves
+            for parameter, target, turn in zip(
+                each.parameters, each.targets, each.turns, strict=True
+            )
+        ]
+        return cls([step for _, step in sorted(steps, key=lambda each: each[0])])
 
 
 def shape_errors(pairs: Sequence[tuple[str, str]], targets: Targets, simulated: Floats) -> Floats:

@@ -24,6 +24,14 @@ Alignment = Literal["exact", "interpolate", "sum", "mean"]
 _ELEMENT = re.compile(r"(.+)\[([^\[\]]+)\]", re.DOTALL)
 
 
+class Timing(NamedTuple):
+    """Numbers, or parameters' names. A time t after an output's first is seen shift + stretch × t
+    after it."""
+
+    shift: str | float = 0.0
+    stretch: str | float = 1.0
+
+
 class Row(NamedTuple):
     """Where an observation belongs: to which output, and at which keys."""
 
@@ -36,6 +44,7 @@ class Row(NamedTuple):
     """Whether its labels come from a dict or a Series, and so may also be positions."""
     is_gap: bool = False
     align: Alignment = "exact"
+    timing: Timing | None = None
 
     @classmethod
     def named(cls, name: str) -> "Row":
@@ -141,6 +150,12 @@ class Targets:
     @property
     def every_row(self) -> tuple[Row, ...]:
         return self.rows or tuple(map(Row.named, self.names))
+
+    @property
+    def timed(self) -> tuple[str, ...]:
+        """The parameters that move outputs in time, and do not reach the model."""
+        timings = dict.fromkeys(row.timing for row in self.rows if row.timing)
+        return tuple(dict.fromkeys(e for each in timings for e in each if isinstance(e, str)))
 
     def named(self, mask: Bools) -> list[str]:
         return [self.names[position] for position in np.flatnonzero(mask)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol, runtime_checkable
+from typing import Any, Literal, Protocol, runtime_checkable
 
 from calib.arrays import Floats
 
@@ -16,7 +16,7 @@ class Totals(Protocol):
     """Expected totals as a function of intercept shifts, with one shift for each total."""
 
     @property
-    def direction(self) -> int:
+    def direction(self) -> int | Floats:
         """1 if a total rises with its shift, and -1 if it falls."""
 
     @property
@@ -53,7 +53,8 @@ class Calibration:
     """The shifts that one step of one year needs, and the totals that they steer."""
 
     name: str
-    year: int
+    year: Any
+    """Or the label of another time; None if there is none."""
     parameters: tuple[str, ...]
     targets: tuple[str, ...]
     rule: Rule

@@ -11,6 +11,7 @@ from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.model import UserModel
 from calib.problem.targets import Targets
 from calib.report.best_set import describe_best
+from calib.report.groups import describe_groups
 from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
 
 _MOST_ROWS = 500
@@ -19,7 +20,6 @@ _MOST_ROWS = 500
 def describe(
     fit: Fit, best: Mapping[str, Any], progress: Sequence[tuple[int, float, float]]
 ) -> Findings:
-    sections = [_fit(fit.main), describe_best(fit, best), _search(fit, progress)]
     free = {name for stage in fit.stages for name in stage.problem.space.names if name in best}
     targets = {name for stage in fit.stages for name in stage.problem.targets.names}
     warnings = []
@@ -28,7 +28,8 @@ def describe(
             f"There are more free parameters ({len(free)}) than targets "
             f"({len(targets)}). Many sets fit equally well, so a small error alone proves little."
         )
-    return Findings(warnings=warnings, sections=sections)
+    fitted = Findings(warnings=warnings, sections=[_fit(fit.main)]) + describe_groups(fit.main)
+    return fitted + Findings(sections=[describe_best(fit, best), _search(fit, progress)])
 
 
 def failures(stage: StageResult) -> Findings:

@@ -1,6 +1,5 @@
 """Lays the targets out as series: against their time or age, with a panel for each group."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,12 +7,11 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.problem.findings import Mark, Panel
-from calib.problem.keyed.labels import is_age, is_time
+from calib.problem.keyed.labels import is_age, is_time, lower_end
 from calib.problem.keyed.series import Series, series_of
 from calib.problem.targets import Targets
 
 MOST_PANELS = 24
-_BAND = re.compile(r"\D{0,3}(\d+(?:\.\d+)?)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +50,9 @@ def caption_for(strips: Sequence[Strip]) -> str:
     return f"The first {MOST_PANELS} of {len(strips)} series." * (len(strips) > MOST_PANELS)
 
 
-def _by_lower_end(label: str) -> tuple[float, bool]:
+def _by_lower_end(label: str) -> float:
     """Sorts "<5" before "5-9" and "10-14", and leaves other text as it stands."""
-    band = _BAND.match(label)
-    return (float(band[1]), not label.startswith("<")) if band else (np.inf, True)
+    return np.inf if (end := lower_end(label)) is None else end
 
 
 def _strips(series: Series, places: dict[str, int]) -> list[Strip]:
@@ -72,7 +69,7 @@ def _strips(series: Series, places: dict[str, int]) -> list[Strip]:
         x = line.places
     else:
         ticks = list(dict.fromkeys(labels))
-        if ordered := all(map(_BAND.match, ticks)):
+        if ordered := None not in map(lower_end, ticks):
             ticks.sort(key=_by_lower_end)
         ordered |= is_time(series.columns[along])
         order = {tick: place for place, tick in enumerate(ticks)}

@@ -90,7 +90,8 @@ class Auto(Strategy):
         distance, weights = problem.distance, problem.targets.weights
         if self.if_noisy:
             return Choice("smc", SMC(), reason)
-        if distance.function or distance.name != "euclidean" or np.ptp(weights[weights > 0]):
+        own = distance.function or distance.groups or distance.name != "euclidean"
+        if own or np.ptp(weights[weights > 0]):
             return Choice(
                 "smc", SMC(), f"{reason}, and neural would not use your distance or weights"
             )

@@ -92,7 +92,8 @@ class _Fitting(Settings):
     parameters: DeclaredParameters = Field(default_factory=dict)
     targets: DeclaredTargets | None = None
     keys: _Names | None = None
-    align: Alignment | dict[str, Alignment] | None = None
+    align: Alignment | dict[str, Any] | None = None
+    repeats: PositiveInt | None = None
     distance: DistanceSettings | None = None
     likelihood: LikelihoodSettings | None = None
     free: _Names | None = None

@@ -97,6 +97,7 @@ class Declaration(Settings):
         None, min_length=1
     )
     ordered: Literal["increasing", "decreasing"] | None = None
+    smooth: pydantic.PositiveFloat | None = None
     mean: _Numbers = None
     median: _Numbers = None
     mode: _Numbers = None

@@ -1,5 +1,6 @@
 """Distances as a config or a Python call declares them."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -44,18 +45,22 @@ class DistanceSettings(Settings):
     covariance: Covariance | None = None
     """Rows of numbers in the targets' order, or a table with `name` and a column per target."""
     pilot: Annotated[int, pydantic.Field(ge=2)] | None = None
+    by: str | None = None
+    """A key of the targets, whose groups are to count alike."""
 
     @pydantic.model_validator(mode="wrap")
     @classmethod
     def _from_shorthand(cls, given: Any, validate: Any) -> Any:
         if callable(given) or (isinstance(given, str) and (":" in given or "<" in given)):
             return validate({"function": given})
+        if isinstance(given, Mapping) and given.get("by") and "function" not in given:
+            return validate({"name": "sum_of_squares", **given})
         return validate({"name": given} if isinstance(given, str) else given)
 
     def build(self, targets: Targets) -> Distance:
-        if isinstance(self.function, str):
-            return make_distance(load_function(self.function), targets)
-        return make_distance(self.function or self.name, targets, self._matrix(targets))
+        function = load_function(self.function) if isinstance(self.function, str) else self.function
+        distance = make_distance(function or self.name, targets, self._matrix(targets))
+        return distance.by(self.by) if self.by else distance
 
     def _matrix(self, targets: Targets) -> Floats | None:
         if isinstance(rows := self.covariance, dict):

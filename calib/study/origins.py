@@ -18,7 +18,7 @@ from calib.study.config import StageConfig, StudyConfig, scales_in
 from calib.study.parameters import build_parameters, free_names
 from calib.study.plan import MODEL_FUNCTION, Plan
 
-_INCIDENTAL = ("noisy", "timeout", "folder", "files", "block")
+_INCIDENTAL = ("noisy", "timeout", "folder", "files", "block", "jacobian")
 _OF_PRIORS = ("parameters", "constraints", "free")
 
 
@@ -61,6 +61,12 @@ def model_difference(origin: Origin, plan: Plan) -> str | None:
         {**each["model"], **(_main_stage(each).get("model") or {})}
         for each in (origin.config, plan.written)
     )
+    for key in ("repeats", "align"):
+        was, it = (_main_stage(e).get(key) or e.get(key) for e in (origin.config, plan.written))
+        # Outputs can be aligned anew, but not moved anew in time.
+        counts = key == "repeats" or any(row.timing for row in plan.main.targets.every_row)
+        if counts and (was or 1) != (it or 1):
+            return f"{key} was {was or 'not set'}, and is {it or 'not set'}"
     by_value = MODEL_FUNCTION in origin.inputs and MODEL_FUNCTION in plan.inputs
     if by_value and origin.inputs[MODEL_FUNCTION] != plan.inputs[MODEL_FUNCTION]:
         return "its function, or data that the function refers to, differs"

@@ -1,38 +1,38 @@
 """Checks a whole config and loads its inputs, before any simulation."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from calib import catalog
 from calib.errors import InputError, listed, suggest
 from calib.files import file_hash
 from calib.models.user import sources
-from calib.models.user.command import CommandModel
 from calib.models.user.fingerprints import fingerprint
 from calib.models.user.settings import code_files
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.problem.distances import Distance, deviance_of
 from calib.problem.expressions import Expression
 from calib.problem.keyed.periods import aligned
-from calib.problem.likelihood.unused import unused_details, unused_distance, unused_errors
+from calib.problem.likelihood.unused import unused_details, unused_distance
 from calib.problem.model import Model, UserModel
 from calib.problem.parameters import Parameter
+from calib.problem.penalties import with_smoothness
 from calib.problem.problem import Problem
 from calib.problem.search import Strategy
 from calib.problem.space import Space
 from calib.problem.targets import Targets
 from calib.settings import Locate, parse, portable_path
+from calib.study.checks import about_errors, about_names, about_repeats, check_suits, check_timing
 from calib.study.components import changed_model, dump, parse_model, parse_strategy
 from calib.study.config import StageConfig, StudyConfig, scales_in
 from calib.study.declared_likelihood import LikelihoodSettings
 from calib.study.declared_targets import load_targets, written_targets
 from calib.study.default_strategy import default_auto, named_strategy
-from calib.study.earlier import Earlier, take_from
+from calib.study.earlier import take_from
 from calib.study.observations import DistanceSettings
 from calib.study.parameters import build_parameters, carried_over, free_names, matching
 from calib.study.predict_settings import written_prediction
@@ -70,6 +70,7 @@ class Stage:
     config: StageConfig
     model_settings: tuple[dict[str, Any], ModelSettings]
     """As written, and as parsed."""
+    repeats: int
 
     def problem(self, found: Mapping[str, Parameter], derived: Mapping[str, str]) -> Problem:
         """The stage's problem, given what earlier stages found."""
@@ -81,10 +82,11 @@ class Stage:
             space,
             self.targets,
             self.distance,
-            blueprint.penalty,
+            with_smoothness(blueprint.penalty, parameters, self.free),
             blueprint.structure,
             self.given_distance,
             self.pilot,
+            self.repeats,
         )
 
 
@@ -160,7 +162,7 @@ class _Planner:
         if function := next((each.fingerprint for each in blueprints if each.fingerprint), ""):
             inputs[MODEL_FUNCTION] = function
         notices = [*(notice for each in blueprints for notice in each.notices), *self._notices]
-        notices += _about_errors([stage for group in groups for stage in group.stages])
+        notices += about_errors([stage for group in groups for stage in group.stages])
         return Plan(
             config, self._written, _holding_known(groups), inputs, tuple(dict.fromkeys(notices))
         )
@@ -193,7 +195,7 @@ class _Planner:
         parameters = built.parameters
         self._files += built.files
         self._notices += built.notices
-        self._notices += _about_names(blueprint.model, parameters)
+        self._notices += about_names(blueprint.model, parameters)
         declared = self._targets(own, blueprint, written if own.targets else self._written)
         targets = _fitted(declared, own.fit or top.fit, blueprint.model)
         named = own.distance or top.distance
@@ -247,8 +249,11 @@ class _Planner:
             said,
             own,
             self._model_of(own, written),
+            (own.repeats or top.repeats or 1) if blueprint.model.noisy else 1,
         )
-        _check_suits(stage)
+        self._notices += about_repeats(stage, own.repeats or top.repeats or 1)
+        check_timing(stage)
+        check_suits(stage)
         by_likelihood = likelihood.stated and not strategy.simulates_data
         if (
             named
@@ -306,19 +311,6 @@ class _Planner:
         return targets
 
 
-def _about_errors(stages: list[Stage]) -> list[str]:
-    """A warning if a user's own targets have standard errors that no stage uses."""
-    fits = [each for each in stages if not isinstance(each.strategy, Earlier)]
-    if any(each.strategy.uses_errors or each.strategy.advises for each in fits):
-        return []
-    unused = [
-        unused_errors(each.distance, each.strategy_name)
-        for each in fits
-        if each.own_targets and not np.isnan(each.targets.standard_errors).all()
-    ]
-    return unused[-1] if unused and all(unused) else []
-
-
 def _fitted(targets: Targets, patterns: list[str] | None, model: Model) -> Targets:
     if patterns:
         chosen = matching("fit", patterns, targets.names, {})
@@ -331,21 +323,6 @@ def _fitted(targets: Targets, patterns: list[str] | None, model: Model) -> Targe
                 + suggest(missing[0], model.outputs)
             )
     return targets
-
-
-def _about_names(model: Model, parameters: Sequence[Parameter]) -> list[str]:
-    """Warnings about names that a user's model would take in another sense than was meant."""
-    if not isinstance(model, UserModel):
-        return []
-    names = [each.name for each in parameters]
-    notices = model.unfilled(names) if isinstance(model, CommandModel) else []
-    if "seed" in names:
-        notices.append(
-            "A parameter is named 'seed'. If the model seeds its random numbers with it, "
-            "simulations share their noise; and for a command it replaces calib's own seed in "
-            "{seed} and input.csv. calib gives each simulation a seed, so rename or remove it."
-        )
-    return notices
 
 
 def _holding_known(groups: list[Group]) -> tuple[Group, ...]:
@@ -373,20 +350,3 @@ def sized(model: Model, parameters: list[Parameter]) -> Model:
             + suggest(model.size_parameter, sizes)
         )
     return replace(model, size=int(sizes[model.size_parameter].start))  # type: ignore[type-var]
-
-
-def _check_suits(stage: Stage) -> None:
-    problem = stage.problem({}, {})
-    if not isinstance(stage.strategy, Earlier) and problem.space.constraints:
-        problem.space.sample(np.random.default_rng(0), 1)
-    if reason := stage.strategy.unsuited(problem):
-        raise InputError(
-            f"The strategy {stage.strategy_name} does not suit this problem: {reason.rstrip('.')}. "
-            f"These do: {listed(suitable_strategies(problem), 100)}."
-        )
-
-
-def suitable_strategies(problem: Problem) -> list[str]:
-    """The shipped strategies that accept a problem with their default settings."""
-    names = catalog.entries("strategy")
-    return [name for name in names if not catalog.class_of("strategy", name)().unsuited(problem)]

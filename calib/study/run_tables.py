@@ -53,6 +53,10 @@ def with_targets(runs: Simulated, targets: Targets, where: str, afresh: bool = F
     names, values = list(runs.names), runs.values
     for series in series_of(targets.every_row):
         wanted = [row.name for row in series.rows if row.name in targets.names]
+        if series.timing and wanted and not afresh:
+            raise InputError(f"{where}: the runs of a table cannot be moved by `align`.")
+        if series.timing:
+            continue
         stem = f"{series.name} unaligned"
         fine = [at for at, name in enumerate(names) if Row.named(name).series == stem]
         if not fine and series.align != "exact":

@@ -17,6 +17,7 @@ from calib.engine.work import Backend, Job
 from calib.errors import CalibError, InputError, listed
 from calib.files import write_json
 from calib.problem.blueprint import StageResult
+from calib.problem.keyed.timing import beyond_name
 from calib.problem.model import UserModel, is_external
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Known, Outcome
@@ -183,6 +184,7 @@ class StageSearch:
         best = outcome.best if outcome.best is not None and len(outcome.best) else evaluator.best
         if not len(best):
             raise CalibError(f"No simulation gave a result. {outcome.reason}")
+        self.warnings += _beyond_the_output(evaluator, best)
         posterior, space, history = outcome.posterior, problem.space, evaluator.history
         return StageResult(
             self.name,
@@ -200,6 +202,17 @@ class StageSearch:
             dict(evaluator.intake.causes),
             validate(self.stage, evaluator, best, posterior),
         )
+
+
+def _beyond_the_output(evaluator: Evaluator, best: Evaluations) -> list[str]:
+    series = [*dict.fromkeys(row.series for row in evaluator.problem.targets.rows if row.timing)]
+    counts = evaluator.further(best.index, tuple(map(beyond_name, series)))[1][0] if series else []
+    return [
+        f"At the best set, `align` moves {count:.0f} targets of {name} beyond the model's output, "
+        "where it can only be guessed at. Let the model begin earlier or run longer."
+        for name, count in zip(series, counts, strict=True)
+        if count > 0
+    ]
 
 
 def _scan(ledger: Ledger, problem: Problem, known: Known) -> Iterator[Evaluations]:

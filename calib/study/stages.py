@@ -112,7 +112,7 @@ class Runner:
         )
         for group in self.plan.groups:
             self._run_group(group)
-        return Fit(initial, list(self.ran), self.main_rounds[-1], self.plan.config.seed)
+        return Fit(initial, list(self.ran), self.main_rounds[-1], self.plan.config.seed, self.out)
 
     def _run_group(self, group: Group) -> None:
         previous = first = np.inf

@@ -56,6 +56,7 @@ def declared_vector(
             vector = earlier
         if taken and len(taken) != len(vector.labels):
             raise InputError(f"the earlier posterior has {len(taken)} elements of it.")
+        vector = replace(vector, smooth=declaration.smooth or (earlier and earlier.smooth) or None)
         own = _split(declaration, source, spread, vector)
     except InputError as error:
         raise InputError(f"parameters.{name}: {error}") from None
@@ -188,7 +189,7 @@ def _vector(
         if size > _MOST_ELEMENTS:
             raise InputError(f"a vector may have {_MOST_ELEMENTS:,} elements at most.")
         vector = Vector(name, tuple(range(size)))
-    elif declaration.ordered or spread:
+    elif declaration.ordered or declaration.smooth or spread:
         raise InputError("a vector needs a size or an index.")
     else:
         return None
@@ -198,6 +199,8 @@ def _vector(
         )
     if len(set(vector.names)) < len(vector.labels):
         raise InputError("the labels of the index must all be different.")
+    if declaration.smooth and declaration.choices:
+        raise InputError("choices have no order, so they cannot be smooth.")
     if declaration.derive:
         raise InputError(
             f"derive gives one number. Derive each element, such as {vector.names[0]}."
@@ -219,7 +222,7 @@ def _split(
     declaration: Declaration, source: Any, spread: dict[str, Any], vector: Vector
 ) -> list[Declaration]:
     """A declaration for each element."""
-    shared = {"size": None, "index": None, "ordered": None, "prior": source}
+    shared = {"size": None, "index": None, "ordered": None, "smooth": None, "prior": source}
     by_text = {
         key: {str(label): each for label, each in entries.items()}
         if isinstance(entries, dict)

@@ -36,7 +36,7 @@ def judged(ran: Mapping[StageResult, Stage]) -> list[StageResult]:
     later: set[str] = set()
     for result in reversed(list(ran)):
         strategy, targets = ran[result].strategy, result.problem.targets
-        shapes_only = isinstance(strategy, Curves) and strategy.match == "shape"
+        shapes_only = isinstance(strategy, Curves) and strategy.fits_shapes(result.problem)
         exempt = strategy.advises or shapes_only or result.outcome.proposed
         results.append(result if exempt else _judged(result, later, _outliers(strategy, result)))
         later.update(targets.named(targets.weights > 0))

@@ -4,3 +4,7 @@ defaults:
   - _self_
 
 about: A population microsimulation. Intercepts shift each year until the totals match.
+
+model:
+  # The example's own married and divorced totals also move by migration, which the model lacks.
+  marital_growth: 0.01

@@ -14,7 +14,10 @@ settings:
   lbfgsb: {starts: 2, restarts: 1}
   cg: {starts: 2, restarts: 1, restart_widths: [0.5]}
   adam: {restarts: 1, restart_widths: [0.5]}
-  # A posterior needs simulations that are as noisy as the counts, and a distance that the
+  # Weights and penalties are for a loss, and would distort a likelihood.
+  bayes: &counted {likelihood: poisson, model: {weights: none, beta_penalty: 0}}
+  emulator: *counted
+  # ABC needs simulations that are as noisy as the counts, and a distance that the
   # noise of many small counts does not swamp.
   smc: &noisy {model: {stochastic: true, weights: normalised}}
   rejection: *noisy

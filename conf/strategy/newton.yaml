@@ -1,3 +1,3 @@
 name: newton
 _target_: calib.strategies.intercept.Newton
-about: Solves each year's intercept shifts on expected counts. For a population microsimulation.
+about: Solves for one parameter per total, year by year if they have years. For intercepts.

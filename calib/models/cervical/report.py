@@ -1,5 +1,6 @@
 """What a cervical study's report says, whichever strategies made the fit."""
 
+import shlex
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -10,11 +11,13 @@ from calib.arrays import Floats
 from calib.models.cervical import charts
 from calib.models.cervical.country import Country
 from calib.models.cervical.model import CervicalModel
-from calib.models.cervical.roughness import Roughness
 from calib.models.cervical.scores import CHECK_LIMIT, passing, scores
+from calib.models.cervical.series import roughness_of
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Section, Table
 from calib.problem.model import Batch
+from calib.problem.penalties import Roughness
+from calib.settings import portable_path
 
 Scores = Mapping[str, float]
 
@@ -57,7 +60,7 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
         counted = _passes(rows, fit)
         metrics |= counted.metrics
         notes += counted.headlines
-    roughness = Roughness.of(country)
+    roughness = roughness_of(country)
     metrics["roughness"] = roughness.at(stage.values)
     smoothness = _smoothness(roughness, fit, stage, published)
     runs = stage.outcome.posterior and stage.outcome.posterior.runs
@@ -72,9 +75,11 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
         ],
         "Other targets": [charts.causes_and_hiv(view)],
     }
+    first = _first_stage(country, fit, compared["Before"], after)
+    headlines = _levels(after) if levels_fitted else first
     return Findings(
         metrics,
-        [*_headlines(after, None if levels_fitted else scope), *notes],
+        [*headlines, *notes],
         sections=[
             Section(title, shown)
             for title, content in sections.items()
@@ -149,7 +154,8 @@ def _smoothness(
             f" That of the published curves is {roughness.at({**fit.initial, **published}):.2f}."
         )
     if isinstance(penalty := stage.problem.penalty, Roughness):
-        text += f" The distance is the error plus {penalty.strength:g} times the roughness squared."
+        strength = (penalty.factor / roughness.factor) ** 2
+        text += f" The distance is the error plus {strength:g} times the roughness squared."
     return text
 
 
@@ -186,19 +192,36 @@ def _median(found: Scores) -> str:
     return "under 0.01%" if median < 1e-4 else f"{median:.2%}"
 
 
-def _headlines(found: Scores, caveat: str | None) -> list[str]:
-    lines = []
-    if "shape_errors" in found:
-        lines.append(
-            f"{_within(found)} shape errors are within 2%; the median is {_median(found)}."
-        )
+def _shapes(found: Scores) -> list[str]:
+    if "shape_errors" not in found:
+        return []
+    return [f"{_within(found)} shape errors are within 2%; the median is {_median(found)}."]
+
+
+def _levels(found: Scores) -> list[str]:
     checks = [
         f"; the {name} check {_check(found, name)}"
         for name in ("incidence", "cause")
         if f"{name}_check" in found
     ]
-    levels = f"weighted error is {found['weighted_error']:.3f}{''.join(checks)}."
-    return [*lines, caveat, f"So far, the {levels}"] if caveat else [f"The {levels}", *lines]
+    return [
+        f"The weighted error is {found['weighted_error']:.3f}{''.join(checks)}.",
+        *_shapes(found),
+    ]
+
+
+def _first_stage(country: Country, fit: Fit, before: Scores, after: Scores) -> list[str]:
+    """What the curves achieved, and the command that goes on from them."""
+    lines = [
+        f"Stage 1 fitted the changes from one age group to the next. {each} At the start, "
+        f"{_within(before)} were."
+        for each in _shapes(after)
+    ]
+    words = ["python", "-m", "calib", "experiment=zambia_stage2"]
+    if (inputs := portable_path(country.files["targets"].parent)) != "shipped:cervical/zambia":
+        words.append(f"model.inputs={inputs}")
+    words += [f"stages.curves.from={fit.out}"] if fit.out else []
+    return [*lines, f"Levels are stage 2's job. To fit them: {shlex.join(words)}"]
 
 
 def _table(compared: Mapping[str, Scores]) -> Table:

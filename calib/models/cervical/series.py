@@ -1,12 +1,14 @@
 """The targets as series by age, and the order in which their curves are fitted."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
 import pandas as pd
 
 from calib.models.cervical.country import SERIES_MEASURES, Country
-from calib.problem.steps import Step, Steps
+from calib.problem.penalties import Roughness
+from calib.problem.steps import Curve, Steps
 
 _STRAIN_ORDER = ("16", "hr", "18", "lr", "all")
 _HIV_ORDER = ("negative", "positive", "all")
@@ -63,19 +65,29 @@ def steps_of(country: Country) -> Steps:
     Series may group ages differently. Groups are taken by their first age, but a cancer curve
     waits for every group that begins within its target's ages, since those feed it.
     """
-    previous = {name: before for before, name in neighbours_of(country.targets)}
     ages = country.targets.set_index("name")
-    curves = sorted(
-        country.curves.itertuples(),
-        key=lambda row: (
-            ages.at[row.target, "age_to" if row.kind == "cancer" else "age_from"],
-            order_of(row.kind, row.strain, row.hiv),
-            row.name,
-        ),
-    )
-    return Steps(
-        [
-            Step(parameter=row.name, target=row.target, previous=previous.get(row.target))
-            for row in curves
-        ]
-    )
+    curves = [
+        Curve(
+            list(rows["name"]),
+            list(rows["target"]),
+            list(ages.loc[rows["target"], "age_to" if key[0] == "cancer" else "age_from"]),
+        )
+        for key, rows in sorted(_curves(country), key=lambda each: order_of(*each[0]))
+    ]
+    return Steps.of(curves, (each.names for each in series_of(country.targets)))
+
+
+def roughness_of(country: Country, strength: float = 1.0) -> Roughness:
+    """A penalty of `strength` times the mean squared step in the curves' logarithms.
+
+    A curve whose targets all have weight 0 is left out: nothing would resist flattening.
+    """
+    weighted = country.targets["name"][country.targets["weight"] > 0]
+    curves = [list(e["name"]) for _, e in _curves(country) if e["target"].isin(weighted).any()]
+    steps = max(sum(len(each) - 1 for each in curves), 1)
+    return Roughness.of(curves, math.sqrt(strength / steps), log=True)
+
+
+def _curves(country: Country) -> list[tuple[tuple[str, str, str], pd.DataFrame]]:
+    rows = country.curves.sort_values(["age_from", "age_to", "name"])
+    return list(rows.groupby(["kind", "strain", "hiv"]))

@@ -9,8 +9,7 @@ from calib.models.cervical.country import Country, read_country
 from calib.models.cervical.layout import PER_MONTH
 from calib.models.cervical.model import CervicalModel
 from calib.models.cervical.report import describe
-from calib.models.cervical.roughness import Roughness
-from calib.models.cervical.series import steps_of
+from calib.models.cervical.series import roughness_of, steps_of
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.problem.parameters import Parameter
 from calib.problem.priors import Uniform, triangular
@@ -57,7 +56,7 @@ class Cervical(ModelSettings):
                 "standard": tuple(country.multipliers["name"]),
                 "to_cancer": tuple(country.multipliers.query("to == 'cancer'")["name"]),
             },
-            penalty=Roughness.of(country, self.smoothing) if self.smoothing else None,
+            penalty=roughness_of(country, self.smoothing) if self.smoothing else None,
             structure=steps_of(country),
             inputs=tuple(country.files.values()),
             notices=notices,

@@ -88,6 +88,8 @@ class Demography(ModelSettings):
     people: int = Field(_PEOPLE, ge=1, le=20_000_000)
     """The size of the synthetic population."""
     kids_share: float | None = Field(_KIDS_SHARE, ge=0, le=1)
+    marital_growth: float | None = Field(None, ge=-0.5, le=0.5)
+    """Replaces the shipped married and divorced totals: those of 2011 grow by this share a year."""
     variables: dict[_Name, str] = Field(default_factory=dict)
     models: dict[_Name, OwnModel] = Field(default_factory=dict)
 
@@ -138,6 +140,10 @@ class Demography(ModelSettings):
             population = population_of(synthesise(self.people, np.random.default_rng(seed)))
         if not self.totals:
             table[columns] *= len(population.people) / _SHIPPED_PEOPLE
+        if not self.totals and self.marital_growth is not None:
+            for name in ("married", "divorced"):
+                growth = (1 + self.marital_growth) ** (table["year"] - years[0])
+                table[name] = table[name].iloc[0] * growth
         if self.population and not self.totals:
             notices.append(
                 "The totals are the shipped example's, scaled to your population's size. "

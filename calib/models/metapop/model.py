@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from calib.arrays import Bools, Floats, Ints
+from calib.arrays import Bools, Floats
 from calib.models.metapop.layout import Layout
 from calib.models.metapop.series import Series
+from calib.problem.groups import Groups
 from calib.problem.model import Batch
 
 
@@ -41,9 +42,11 @@ class FluModel:
         return present
 
     @cached_property
-    def regions(self) -> Ints:
-        """Each output's region."""
-        return np.nonzero(self.present)[0]
+    def groups(self) -> Groups:
+        """The regions, in which each age is a series."""
+        regions, ages, _ = np.nonzero(self.present)
+        series = regions * self.present.shape[1] + ages
+        return Groups("region", tuple(self.layout.area.regions), regions, series)
 
     @cached_property
     def outputs(self) -> tuple[str, ...]:
@@ -57,7 +60,7 @@ class FluModel:
     def simulate(self, batch: Batch) -> Floats:
         layout, days = self.layout, self.series.days[: self.observed.shape[2]]
         sets = batch.columns(layout.names)
-        out = np.full((len(batch), len(self.regions)), np.nan)
+        out = np.full((len(batch), len(self.outputs)), np.nan)
         for row in np.flatnonzero(self._meaningful(sets)):
             admissions = layout.admissions(sets[row], days)
             if not self.by_age:
@@ -72,8 +75,8 @@ class FluModel:
 
     def _rescale(self, expected: Floats) -> Floats:
         wanted = np.nansum(self.observed, axis=(1, 2))
-        sums = np.bincount(self.regions, expected, len(wanted))
-        return np.asarray(expected * (wanted / np.maximum(sums, 1e-200))[self.regions])
+        factors = wanted / np.maximum(self.groups.total(expected), 1e-200)
+        return np.asarray(expected * factors[self.groups.members])
 
     def _meaningful(self, sets: Floats) -> Bools:
         """A config may widen a range to values that the equations cannot take."""

@@ -51,12 +51,9 @@ def _totals(
     observed, simulated = series.totals[fitted], curves.totals[fitted]
     scores = list(map(r_squared, observed.T, simulated.T))
     total = r_squared(*overall(observed, simulated))
-    region_of = dict(zip(model.outputs, model.regions.tolist(), strict=True))
-    losses = np.bincount(
-        [region_of[name] for name in problem.targets.names],
-        problem.targets.weights * np.square(stage.simulated - problem.targets.values),
-        len(area.regions),
-    )
+    squares = problem.targets.weights * np.square(stage.simulated - problem.targets.values)
+    fitted_squares = pd.Series(squares, problem.targets.names).reindex(model.outputs, fill_value=0)
+    losses = model.groups.total(fitted_squares.to_numpy())
     metrics = {"r_squared": total}
     for region, score, loss in zip(area.regions, scores, losses, strict=True):
         metrics |= {f"r_squared_{region}": score, f"loss_{region}": float(loss)}

@@ -1,6 +1,7 @@
 """Daily or weekly counts on the model's calendar, and admissions derived from emergency visits."""
 
 import datetime
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from calib.arrays import Bools, Floats, Ints
 from calib.errors import InputError, listed
 from calib.models.metapop.inputs import Area
 from calib.models.metapop.records import Quantity, Records, read_records
+from calib.problem.groups import ratios
 
 WEEK = 7
 _EPOCH = datetime.date(1970, 1, 1)
@@ -174,10 +176,8 @@ def scaled_visits(
     below = _with_totals(visits.over(ends, coarse.length))
     if not visits.has_ages:
         spread[:], below[:] = spread[..., -1:], below[..., -1:]
-    both = np.isfinite(above) & np.isfinite(below)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        rho = np.sum(above, axis=0, where=both) / np.sum(below, axis=0, where=both)
-    rho[np.isinf(rho)] = np.nan
+    cells = np.arange(above.size) % (count := math.prod(above.shape[1:]))
+    rho = ratios(above.ravel(), below.ravel(), cells, count).reshape(above.shape[1:])
     if not admissions.has_ages and visits.has_ages:
         rho[:] = rho[:, -1:]
     if np.isnan(rho).all():

@@ -14,20 +14,18 @@ _NEIGHBOURS = 2
 
 def weights_of(model: FluModel, kind: Weighting) -> Floats:
     """One weight per output. Except under `none`, every region has the same say."""
-    values, present = np.nan_to_num(model.observed), model.present
-    weights = np.ones(values.shape)
+    values, groups = model.observed[model.present], model.groups
+    weights = np.ones(len(values))
     if kind == "none":
-        return weights[present]
+        return weights
     if kind == "poisson":
-        weights /= 1 + _local_mean(model.observed)
+        weights /= 1 + _local_mean(model.observed)[model.present]
         # A model with no admissions then loses 1 in each region.
-        scale = (weights * np.square(values)).sum(axis=(1, 2))
+        scales = groups.total(weights * np.square(values))
     else:
-        means = values.sum(axis=2, keepdims=True) / np.maximum(present.sum(axis=2)[..., None], 1)
-        # A flat series varies by chance alone, and must not get a weight without limit.
-        spread = np.square((values - means) * present).sum(axis=(1, 2))
-        scale = np.maximum(spread, values.sum(axis=(1, 2)))
-    return np.asarray((weights / np.maximum(scale, 1)[:, None, None])[present])
+        # Flat counts vary by chance alone, and must not get a weight without limit.
+        scales = np.maximum(groups.spread(values, weights), groups.total(values))
+    return np.asarray(weights / np.maximum(scales, 1)[groups.members])
 
 
 def _local_mean(values: Floats) -> Floats:

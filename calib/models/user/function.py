@@ -4,7 +4,7 @@ import os
 import pickle
 import random
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -31,48 +31,64 @@ class FunctionModel:
     block: int | None
     timeout: float | None
     matrix: bool
+    jacobian: Callable[..., Any] | str | bytes | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The function is unpickled only once the worker can import the user's files.
-        sent = replace(self, function=pickled(self.function)) if callable(self.function) else self
-        return FunctionModel, tuple(vars(sent).values())
+        sent = (pickled(each) if callable(each) else each for each in vars(self).values())
+        return FunctionModel, tuple(sent)
 
     def prepare(self, copies: Path | None) -> Call:
         if folder := copies or self.folder:
             os.chdir(folder)
-        function = self.function
-        if isinstance(function, str):
-            function = load_function(function, folder)
-        elif isinstance(function, bytes):
-            function = pickle.loads(function)
-            make_findable(function)
-        assert callable(function)
-        return _adapted(function, self.matrix)
+        call = _Adapted(_loaded(self.function, folder), self.matrix)
+        if self.jacobian is not None:
+            call.jacobian = _Adapted(_loaded(self.jacobian, folder), matrix=False)
+        return call
 
 
-def _adapted(function: Callable[..., Any], matrix: bool) -> Call:
-    second, is_seed, notice = randomness_of(function)
-    generators = [
-        each
-        for each in reachable(function)
-        if isinstance(each, np.random.Generator | np.random.RandomState | random.Random)
-        and each not in (global_generator(0), global_generator(1))
-    ]
+def _loaded(function: Callable[..., Any] | str | bytes, folder: Path | None) -> Any:
+    if isinstance(function, str):
+        return load_function(function, folder)
+    if isinstance(function, bytes):
+        make_findable(function := pickle.loads(function))
+    return function
 
-    def call(params: dict[str, Any], seed: int) -> Any:
-        for number, generator in enumerate(generators, 1):
+
+class _Adapted:
+    """Calls a function in the way that it asks for."""
+
+    def __init__(self, function: Callable[..., Any], matrix: bool) -> None:
+        self._function, self._matrix = function, matrix
+        self._second, self._is_seed, self.notice = randomness_of(function)
+        self._generators = [
+            each
+            for each in reachable(function)
+            if isinstance(each, np.random.Generator | np.random.RandomState | random.Random)
+            and each not in (global_generator(0), global_generator(1))
+        ]
+        self.jacobian: Call | None = None
+        self._given: tuple[int, Any] = 0, None
+
+    def __call__(self, params: dict[str, Any], seed: int) -> Any:
+        for number, generator in enumerate(self._generators, 1):
             _reseed(generator, seed + (number << 32))
         given: Any = params
-        if matrix:
+        if self._matrix:
             columns = [each for each in params.values() if isinstance(each, np.ndarray)]
             given = np.column_stack(columns).astype(float)
-        if second is None:
-            return function(given)
-        rng = seed if is_seed else np.random.default_rng(seed)
-        return function(given, **{second: rng}) if second else function(given, rng)
+        if (second := self._second) is None:
+            return self._function(given)
+        rng = seed if self._is_seed else np.random.default_rng(seed)
+        self._given = seed, rng
+        return self._function(given, **{second: rng}) if second else self._function(given, rng)
 
-    call.notice = notice  # type: ignore[attr-defined]
-    return call
+    def drew(self) -> bool:
+        seed, rng = self._given
+        if self._generators or self._is_seed or rng is None:
+            return bool(self._generators or self._is_seed)
+        used, fresh = rng.bit_generator, np.random.default_rng(seed).bit_generator
+        return bool(used.state != fresh.state or used.seed_seq.n_children_spawned)
 
 
 def _reseed(generator: Any, seed: int) -> None:

@@ -82,6 +82,20 @@ def code_files(function: Callable[..., Any] | str) -> dict[str, Path]:
     return {file.relative_to(root).as_posix(): file} | sources.imported_files(file, roots)
 
 
+def _located(
+    function: Callable[..., Any] | str, folder: Path | None
+) -> tuple[Callable[..., Any] | str, Path | None, dict[str, Path]]:
+    """The function and its files as they are found from a folder, which is by default its own."""
+    code = code_files(function)
+    if not (isinstance(function, str) and function.rpartition(":")[0].endswith(".py")):
+        return function, folder, code
+    home = Path(function.rpartition(":")[0]).parent
+    if not home.is_relative_to(folder := folder or home):
+        raise InputError(f"model.folder must hold the function's file, but is {folder}.")
+    files = {(home.relative_to(folder) / name).as_posix(): file for name, file in code.items()}
+    return str(Path(function).relative_to(folder)), folder, files
+
+
 class _UserSettings(ModelSettings):
     files: list[str] = pydantic.Field(default_factory=list)
     """Data that the model reads: files, folders or patterns, from the model's folder."""
@@ -126,6 +140,8 @@ class Function(_UserSettings):
     block: PositiveInt = 2000
     """The most parameter sets in one vectorised call."""
     timeout: PositiveFloat | None = None
+    jacobian: UserFunction | None = None
+    """Takes one set, and gives derivatives by output and then by parameter, or as a matrix."""
 
     def __init__(self, function: Callable[..., Any] | str | None = None, /, **settings: Any):
         super().__init__(**({"function": function} if function else {}), **settings)
@@ -134,29 +150,26 @@ class Function(_UserSettings):
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     def load(self, seed: int) -> Blueprint:
+        if self.jacobian and (_is_r(self.function) or _is_r(self.jacobian)):
+            raise InputError("model.jacobian is for a model and a Jacobian in Python.")
         if _is_r(self.function):
             return self._load_r()
-        function, folder, code = self.function, self.folder, code_files(self.function)
-        if isinstance(function, str) and function.rpartition(":")[0].endswith(".py"):
-            home = Path(function.rpartition(":")[0]).parent
-            folder = folder or home
-            if not home.is_relative_to(folder):
-                raise InputError(f"model.folder must hold the function's file, but is {folder}.")
-            function = str(Path(function).relative_to(folder))
-            code = {
-                (home.relative_to(folder) / name).as_posix(): file for name, file in code.items()
-            }
+        function, folder, code = _located(self.function, self.folder)
+        jacobian, more = None, dict[str, Path]()
+        if self.jacobian:
+            jacobian, folder, more = _located(self.jacobian, folder)
         data = self._data_files(folder or Path.cwd())
         model = FunctionModel(
             function,
             folder,
-            code | data,
+            code | more | data,
             self.noisy,
             None,
             self.size,
             self.block if self.vectorized or self.matrix else None,
             self.timeout,
             self.matrix,
+            jacobian,
         )
         if not callable(function):
             return Blueprint(model, inputs=[*code.values(), *data.values()])

@@ -13,11 +13,15 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.errors import listed, suggest
 from calib.problem.findings import Notice
+from calib.problem.jacobians import derivatives_in
 from calib.problem.keyed.lookup import Found, Lookup
 from calib.problem.keyed.matching import Match, Unjoinable, by_key
 from calib.problem.keyed.naming import name_by_keys, name_series
+from calib.problem.keyed.periods import periods_of
 from calib.problem.keyed.series import Series, series_of
+from calib.problem.keyed.timing import Course, beyond_name
 from calib.problem.outputs import Leaf, leaves
+from calib.problem.parameters import Parameter
 from calib.problem.targets import Targets
 
 _MOST_JOINS = 64
@@ -41,6 +45,8 @@ class Heading(NamedTuple):
     names: tuple[str, ...]
     fault: Fault | None = None
     notices: tuple[Notice, ...] = ()
+    courses: tuple[Course, ...] = ()
+    """For the targets whose values still have to be moved in time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +60,15 @@ class _Join:
     """The leaves whose cells were keys."""
     labels: list[Any]
 
+    def of(self, values: Floats) -> Floats:
+        passed = values if self.kept is None else values[:, self.kept]
+        if not self.blends:
+            return passed
+        elements, weights, starts = self.blends
+        with np.errstate(invalid="ignore", over="ignore"):
+            blended = np.add.reduceat(values[:, elements] * weights, starts, axis=1)
+        return np.concatenate([passed, blended], axis=1)
+
 
 class Joiner:
     """Reads the results of one model."""
@@ -64,6 +79,7 @@ class Joiner:
         self.series = series_of(targets.every_row)
         self.needed = frozenset(targets.named(targets.weights > 0))
         self._joins: dict[tuple[Any, ...], _Join] = {}
+        self.last: tuple[list[Leaf], _Join] | None = None
 
     def __call__(self, result: Any, rows: int | None = None) -> tuple[Heading, Floats]:
         """The numbers (axes: simulation, name). Those that serve a target bear its name."""
@@ -76,13 +92,14 @@ class Joiner:
             join = self._joins[form] = _Resolver(self, parts).join()
         blocks = [part.values for part in parts if part.values is not None]
         values = np.concatenate(blocks, axis=1) if blocks else np.empty((rows or 1, 0))
-        passed = values if join.kept is None else values[:, join.kept]
-        if join.blends:
-            elements, weights, starts = join.blends
-            with np.errstate(invalid="ignore", over="ignore"):
-                blended = np.add.reduceat(values[:, elements] * weights, starts, axis=1)
-            passed = np.concatenate([passed, blended], axis=1)
-        return join.heading, passed
+        self.last = parts, join
+        return join.heading, join.of(values)
+
+    def derivatives(self, given: Any, parameters: Sequence[Parameter]) -> tuple[Heading, Floats]:
+        """A Jacobian of the last result, joined as that was. Axes: parameter, name."""
+        assert self.last
+        parts, join = self.last
+        return join.heading, join.of(derivatives_in(given, parts, parameters))
 
 
 def _form(leaf: Leaf) -> tuple[Any, ...]:
@@ -138,7 +155,7 @@ class _Resolver:
     def join(self) -> _Join:
         single: dict[str, int] = {}
         blends: dict[str, tuple[Ints, Floats]] = {}
-        faults = []
+        faults, moved = [], list[tuple[Series, Ints, Floats, list[int]]]()
         for series in self._series:
             needed = [row.name for row in series.rows if row.name in self._needed]
             try:
@@ -150,17 +167,22 @@ class _Resolver:
             served = match or Match()
             single |= {name: each for name, each in served.single.items() if name in observed}
             blends |= {name: each for name, each in served.blends.items() if name in observed}
+            moved += [(series, *each) for each in served.moved]
+            if needed and served.moved:
+                blends[beyond_name(series.name)] = served.moved[0][0][:1], np.ones(1)
             if needed:
                 self._notices += [Notice(text, series.name, text) for text in served.notices]
             if unmet := [name for name in needed if name not in single and name not in blends]:
                 faults.append(self._lacking(series, unmet, match))
         kept, names = self._passed_on(single, blends)
+        named = dict(zip(kept, names, strict=True))
+        courses = (_course(named, *each) for each in moved)
         order = ("wrong", "absent", "short")
         fault = min(faults, key=lambda each: order.index(each.kind), default=None)
         parts = self._lookup.leaves
         read = [place for place, part in enumerate(parts) if part in self._lookup.read]
         return _Join(
-            Heading((*names, *blends), fault, tuple(self._notices)),
+            Heading((*names, *blends), fault, tuple(self._notices), tuple(courses)),
             None if kept == list(range(len(self._given))) else np.array(kept, dtype=np.int64),
             _packed(list(blends.values())) if blends else None,
             read,
@@ -311,13 +333,14 @@ class _Resolver:
         line, count = series.line, len(series.rows)
         is_vector = len(series.columns) == 1 and len(found.leaf.shape) < 2
         is_vector &= all(len(set(labels)) == 1 for _, labels in found.columns)
-        if is_vector and found.leaf.is_counted and line and not line.dated:
+        if is_vector and (found.leaf.is_counted or series.timing) and line and not line.dated:
             counted = ("", [str(place) for place in range(len(found))])
             match = self._by_key(series, Found(found.elements, [counted], found.leaf))
-            match.notices.append(
-                f"The output {name} has only pandas' own index, so its first value is taken for "
-                f"{key} 0. Name the index to confirm it."
-            )
+            has = "only pandas' own index" if found.leaf.is_counted else "no keys"
+            match.notices += [
+                f"The output {name} has {has}, so its first value is taken for {key} 0. "
+                f"{'Name the' if found.leaf.is_counted else 'Give it an'} index to confirm it."
+            ] * (not series.shape)
             return match
         in_order = line is None or bool((np.diff(line.places) > 0).all())
         if not (is_vector and in_order and series.align == "exact"):
@@ -356,6 +379,24 @@ class _Resolver:
         # A long table that ends early may have no row of a name.
         by_luck = not self._given or any(map(self._lookup.is_long, self._lookup.numeric))
         return Fault(f"{said} {advice}", "absent" if by_luck and not slip else "wrong")
+
+
+def _course(
+    names: dict[int, str], series: Series, elements: Ints, times: Floats, rows: list[int]
+) -> Course:
+    assert series.line and series.timing
+    rows, ends = [at for at in rows if not series.rows[at].is_gap], series.line.places
+    starts = ends if series.align == "interpolate" else periods_of(series).starts
+    return Course(
+        tuple(names[each] for each in elements.tolist()),
+        tuple(times.tolist()),
+        tuple(series.rows[at].name for at in rows),
+        tuple(starts[rows].tolist()),
+        tuple(ends[rows].tolist()),
+        series.align,
+        series.timing,
+        beyond_name(series.name),
+    )
 
 
 def _count(shape: tuple[int, ...]) -> str:

@@ -31,6 +31,7 @@ _REMARK = re.compile(
     r"|survey|study)s?"
 )
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_BAND = re.compile(r"(\D{0,3}|under |ages? |aged )(\d+(?:\.\d+)?)")
 _ISO_MOMENT = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d.*)?")
 _LIKE_A_DATE = re.compile(r"\d{8}|\d+\D+\d+\D+\d.*|.*[a-z]{3}.*\d.*\d.*|\d+.*[a-z]{3}.*\d\d", re.I)
 # pandas writes a date in JSON as the milliseconds since 1970.
@@ -101,6 +102,18 @@ def _text(key: Any) -> str:
 
 def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text))
+
+
+def lower_end(text: str) -> float | None:
+    """Where a number, a date or a band such as an age group begins.
+
+    >>> [lower_end(each) for each in ("<5", "5-9", "age 65+", "-2", "old")]
+    [-inf, 5.0, 65.0, -2.0, None]
+    """
+    if line := on_a_line([text]):
+        return float(line[0][0])
+    band = _BAND.match(text.casefold())
+    return band and (-math.inf if band[1].strip() in ("<", "<=", "≤", "under") else float(band[2]))
 
 
 def days(labels: Sequence[str]) -> Floats | None:

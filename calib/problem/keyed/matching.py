@@ -27,6 +27,8 @@ class Match:
     """By target: the element that serves it."""
     blends: dict[str, tuple[Ints, Floats]] = field(default_factory=dict)
     """By target: elements and their weights."""
+    moved: list[tuple[Ints, Floats, list[int]]] = field(default_factory=list)
+    """For each group of a series with a timing: its elements, their times, and its rows."""
     paired: list[int] = field(default_factory=list)
     """The output's key columns that were joined, in the targets' order."""
     notices: list[str] = field(default_factory=list)
@@ -180,21 +182,26 @@ def _blend(
     times[filled] = theirs[0]
     tolerance = slack(theirs[0])
     starts = line.places if series.align == "interpolate" else periods_of(series).starts
-    ordered: dict[int, tuple[Ints, Floats]] = {}
-    for row, end, start, places in zip(series.rows, line.places, starts, members, strict=True):
+    ordered: dict[int, tuple[Ints, Floats, list[int]]] = {}
+    for at, (row, places) in enumerate(zip(series.rows, members, strict=True)):
         if not places:
             continue
         if id(places) not in ordered:
             order = np.array(places)[np.argsort(times[places])]
-            ordered[id(places)] = found.elements[order], times[order]
-        elements, held = ordered[id(places)]
-        if series.align == "interpolate":
+            ordered[id(places)] = found.elements[order], times[order], []
+        (elements, held, own), start, end = ordered[id(places)], starts[at], line.places[at]
+        own.append(at)
+        if series.timing:
+            # This only keeps the target's place, until the timing's values are known.
+            first, weights = 0, np.ones(1)
+        elif series.align == "interpolate":
             first, weights = _between(held, end, tolerance)
         else:
             first, weights = _within(held, start, end, tolerance)
         if len(weights):
             weights = weights / len(weights) if series.align == "mean" else weights
             match.blends[row.name] = elements[first : first + len(weights)], weights
+    match.moved = list(ordered.values()) if series.timing else []
     match.hint += (
         " Interpolation needs a value on each side."
         if series.align == "interpolate"

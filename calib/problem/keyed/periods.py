@@ -3,18 +3,19 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from calib.arrays import Floats
-from calib.errors import InputError, suggest
-from calib.problem.keyed.labels import heading, slack
+from calib.errors import InputError, listed, suggest
+from calib.problem.keyed.labels import heading, is_time, slack
 from calib.problem.keyed.series import Series, series_of
-from calib.problem.targets import Alignment, Targets
+from calib.problem.targets import Alignment, Targets, Timing
 
 # With this share of steps alike, and the others multiples of them, rows have been left out.
 _REGULAR_SHARE = 2 / 3
+_METHOD, _METHODS = "method", get_args(Alignment)
 _A_START = re.compile("start|begin|commenc|from")
 
 
@@ -26,35 +27,77 @@ class Periods(NamedTuple):
     notice: str = ""
 
 
-def aligned(
-    targets: Targets, align: Alignment | Mapping[str, Alignment] | None, strict: bool = True
-) -> tuple[Targets, list[str]]:
+class _Way(NamedTuple):
+    align: Alignment
+    timing: Timing | None
+
+
+def aligned(targets: Targets, align: Any, strict: bool = True) -> tuple[Targets, list[str]]:
     """The targets with their alignment, and any warnings about their periods."""
     if align is None or align == "exact":
         return targets, []
     series = series_of(targets.every_row)
-    able = [each for each in series if each.line and not each.shape]
-    ways = {each.name: align for each in able} if isinstance(align, str) else align
+    given = {_METHOD: align} if isinstance(align, str) else dict(align)
+    taken = {each.name for each in series} if isinstance(align, Mapping) else set()
+    shared = {
+        key: given.pop(key)
+        for key in (_METHOD, *Timing._fields)
+        if key in given and not (key in taken and given[key] in _METHODS)
+    }
+    usual = _way(shared, "align")
+    ways = {
+        name: _way(shared | (dict(e) if isinstance(e, Mapping) else {_METHOD: e}), f"align.{name}")
+        for name, e in given.items()
+    }
+    loosely = {heading(name): way for name, way in ways.items()}
+    chosen = {
+        each: ways.get(each.name) or loosely.get(heading(each.name), usual) for each in series
+    }
+    # A plain list has no times but its positions, by which it can only be moved.
+    able = [
+        e for e in series if e.line and (not e.shape or (chosen[e].timing and len(e.shape) < 2))
+    ]
     remedy = "Give the targets as a table with a column such as `day`, or as a Series."
-    if strict and not ways:
+    if strict and not (ways or able):
         raise InputError(f"align: no target has a time or another key of numbers. {remedy}")
     for name, way in ways.items() if strict else ():
         if heading(name) not in {heading(each.name) for each in series}:
-            known = dict.fromkeys(each.name for each in series)
+            known = [*dict.fromkeys(each.name for each in series), *Timing._fields, _METHOD]
             raise InputError(f"align: there are no targets {name!r}. {suggest(name, known)}")
-        if way != "exact" and heading(name) not in {heading(each.name) for each in able}:
+        if way.align != "exact" and heading(name) not in {heading(each.name) for each in able}:
             raise InputError(f"align: {name} has no time or other key of numbers. {remedy}")
-    loosely = {heading(name): way for name, way in ways.items()}
-    by_row = {
-        row: ways.get(each.name) or loosely.get(heading(each.name), "exact")
-        for each in able
-        for row in each.rows
-    }
-    rows = tuple(row._replace(align=by_row.get(row, "exact")) for row in targets.every_row)
+    if any(map(_runs_in_time, able)):
+        # What moves in time leaves a series by age alone.
+        chosen |= {
+            each: _way({key: e for key, e in shared.items() if key == _METHOD}, "align")
+            for each in able
+            if not (_runs_in_time(each) or heading(each.name) in loosely)
+        }
+    by_row = {row: chosen[each]._asdict() for each in able for row in each.rows}
+    rows = tuple(row._replace(**by_row.get(row, {})) for row in targets.every_row)
     summed = [each for each in series_of(rows) if each.align in ("sum", "mean")]
     return replace(targets, rows=rows), [
         *filter(None, (periods_of(each).notice for each in summed))
     ]
+
+
+def _runs_in_time(series: Series) -> bool:
+    name = series.columns[series.line.column] if series.line else ""
+    return bool(series.line and (series.line.dated or is_time(name) or not name))
+
+
+def _way(given: Mapping[str, Any], where: str) -> _Way:
+    for key in sorted(given.keys() - {_METHOD, *Timing._fields}):
+        hint = suggest(key, [_METHOD, *Timing._fields])
+        raise InputError(f"{where}: unknown key {key!r}. {hint}")
+    moves = {key: given[key] for key in Timing._fields if given.get(key) is not None}
+    method = given.get(_METHOD, "interpolate" if moves else "exact")
+    if method not in _METHODS:
+        raise InputError(f"{where}: expected {listed(_METHODS)}, but found {method!r}.")
+    for key, each in moves.items():
+        if not isinstance(each, str | int | float):
+            raise InputError(f"{where}: {key} must be a parameter's name or a number.")
+    return _Way(method, Timing(**moves) if moves and method != "exact" else None)
 
 
 def periods_of(series: Series) -> Periods:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from calib.arrays import Floats
 from calib.problem.keyed.labels import is_age, is_time, on_a_line
-from calib.problem.targets import Alignment, Row
+from calib.problem.targets import Alignment, Row, Timing
 
 
 class Line(NamedTuple):
@@ -39,6 +39,10 @@ class Series:
     @property
     def align(self) -> Alignment:
         return self.rows[0].align
+
+    @property
+    def timing(self) -> Timing | None:
+        return self.rows[0].timing
 
     def labels(self, column: int) -> list[str]:
         return [row.labels[column] for row in self.rows]

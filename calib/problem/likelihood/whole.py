@@ -80,6 +80,16 @@ class Likelihood:
             outputs[:, term.columns] = term.expected(outputs[:, term.columns])
         return outputs
 
+    @cached_property
+    def scales_of_outputs(self) -> Floats:
+        """The slopes of `expected`. NaN for a part of the shares, which are rescaled together."""
+        scales = np.ones(len(self.targets))
+        for term in self.terms:
+            if isinstance(term.family, Binomial | Multinomial):
+                partial = isinstance(term.family, Multinomial) and term.partial
+                scales[term.columns] = np.nan if partial else term.size
+        return scales
+
     def deviance(self, outputs: Floats, values: Floats | None = None) -> Floats:
         """Twice the log-likelihood that is lost against `ceiling`; NaN for impossible outputs."""
         total, values = np.zeros(len(outputs)), self._or_start(values, len(outputs))

@@ -11,6 +11,7 @@ from calib.problem.weighted import effective_sample_size
 from calib.strategies.abc.metropolis import LogKernel, Mover
 from calib.strategies.abc.mixture import fit_proposal
 from calib.strategies.abc.particles import Particles
+from calib.strategies.abc.random_walk import RandomWalk
 from calib.strategies.abc.weights import Accepted, normalised, resample
 
 _BLOCK = 50
@@ -47,6 +48,7 @@ class Chains:
         burn_in: int,
         thin: int | None,
         most_draws: int,
+        scales: Floats | None = None,
     ) -> None:
         self._search, self._kernel = search, kernel
         self.count, self.burn_in, self.steps = count, burn_in, 0
@@ -58,7 +60,11 @@ class Chains:
             # The pilot stopped short of the kernel. Starting apart keeps R-hat meaningful.
             weights = pilot.weights
         self._guide = (pilot.scores, weights)
-        self._mover = Mover(search, fit_proposal(search.rng, *self._guide))
+        self._mover = (
+            Mover(search, fit_proposal(search.rng, *self._guide))
+            if scales is None
+            else RandomWalk(search, scales)
+        )
         possible = np.where(np.isfinite(log_kernels), np.log(weights + 1e-300), -np.inf)
         self._walkers = pilot[resample(search.rng, normalised(possible), count)]
         longest = _MOST_CELLS / (count * pilot.scores.shape[1])
@@ -125,6 +131,8 @@ class Chains:
 
     def _adapt(self) -> None:
         """Shape the proposals like the pilot's particles and the chains' later steps together."""
+        if isinstance(self._mover, RandomWalk):
+            return
         self._mover.tune()
         blocks = len(self.history)
         if blocks & (blocks - 1) and self.steps < self.burn_in:

@@ -23,6 +23,7 @@ from calib.strategies.abc.common import (
 from calib.strategies.abc.metropolis import log_kernel
 from calib.strategies.abc.mixing import assess_mixing
 from calib.strategies.abc.particles import Aim, Particles, below
+from calib.strategies.abc.random_walk import fault_in, scales_of
 from calib.strategies.abc.sequential import Sequential
 from calib.strategies.abc.weights import merged
 from calib.strategies.known import weighted_runs
@@ -49,6 +50,8 @@ class MCMC(PosteriorStrategy):
     chains: PositiveInt | None = None
     samples: PositiveInt | None = None
     """How many draws to keep from all chains together, unless `thin` is given."""
+    proposal_sd: PositiveFloat | dict[str, PositiveFloat] | None = None
+    """A plain random walk with these steps, in the parameters' own units. Nothing adapts."""
 
     @model_validator(mode="after")
     def _leaves_draws(self) -> "MCMC":
@@ -66,6 +69,10 @@ class MCMC(PosteriorStrategy):
     @property
     def _has_size(self) -> bool:
         return bool(self.samples or self.steps)
+
+    def unsuited(self, problem: Problem) -> str | None:
+        fault = fault_in(problem.space, self.proposal_sd) if self.proposal_sd is not None else None
+        return fault or super().unsuited(problem)
 
     def default_budget(self, problem: Problem) -> int:
         if not self.steps:
@@ -168,7 +175,8 @@ class MCMC(PosteriorStrategy):
         steps = min(self.steps or left, left // count)
         burn_in = steps // 8 if self.burn_in is None else self.burn_in
         most = max(self.samples or 0, most_draws(search))
-        return Chains(search, start, kernel, count, burn_in, self.thin, most)
+        scales = scales_of(search.problem.space, self.proposal_sd) if self.proposal_sd else None
+        return Chains(search, start, kernel, count, burn_in, self.thin, most, scales)
 
     def _without_chains(
         self, search: Search, start: Particles, budget: int, unreached: bool

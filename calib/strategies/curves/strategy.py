@@ -3,23 +3,27 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from calib.arrays import Floats
 from calib.errors import listed, suggest
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
-from calib.problem.space import Space
 from calib.problem.steps import Match, Step, Steps, shape_errors
 from calib.strategies.curves.acceleration import extrapolate
 from calib.strategies.curves.inverse import net, read_off
+from calib.strategies.curves.pairing import Unpaired, paired_steps
 
 _FEWEST_POINTS = 5
+_LOW, _HIGH = 0.01, 10.0
+"""The original's net."""
+_TAIL = 1e-4
+"""Where a net ends, for a prior that reaches 0 or infinity."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +44,12 @@ class _Sweep:
 class Curves(Strategy):
     """Set each multiplier in turn from a net of trial values, and repeat until errors settle."""
 
-    match: Match = "shape"
-    """Fit each change from one age group to the next, or each level."""
-    low: float = Field(0.01, gt=0)
-    high: float = Field(10.0, gt=0)
+    match: Match | None = None
+    """Fit each change from one age group to the next, or each level. By default vectors are fitted
+    to levels, and listed steps to changes."""
+    low: float | None = Field(None, gt=0)
+    high: float | None = Field(None, gt=0)
+    """The ends of a net. By default a vector's own bounds, and for listed steps 0.01 and 10."""
     points: int = Field(14, ge=_FEWEST_POINTS)
     """Simulations in one net."""
     sweeps: int = Field(30, ge=1)
@@ -51,24 +57,39 @@ class Curves(Strategy):
     tolerance: float = Field(0.001, gt=0)
     """Errors have settled when all are this small, but for unreachable ones that stay put."""
     steps: tuple[Step, ...] | None = None
-    """For a model that brings no steps of its own."""
+    """For multipliers that are no vectors, of a model that brings no steps of its own."""
+    pairs: dict[str, str] | None = Field(None, min_length=1)
+    """The series that each vector steers. Within one age, they are set in this order."""
+
+    @field_validator("pairs", mode="before")
+    @classmethod
+    def _from_list(cls, given: Any) -> Any:
+        listed_pairs = isinstance(given, list | tuple) and all(
+            isinstance(each, list | tuple) and len(each) == 2 for each in given
+        )
+        return dict(given) if listed_pairs else given
 
     @model_validator(mode="after")
     def _check_net(self) -> Self:
-        if self.low >= self.high:
+        if self.steps is not None and self.pairs:
+            raise ValueError("give either steps or pairs")
+        if self.low and self.high and self.low >= self.high:
             raise ValueError(f"low ({self.low:g}) must be below high ({self.high:g})")
         return self
 
     def default_budget(self, problem: Problem) -> int:
-        return 2 + self.sweeps * self.points * (len(self._fitted(problem)) + 1)
+        steps = [] if self.unsuited(problem) else self._fitted(problem)
+        return 2 + self.sweeps * self.points * (len(steps) + 1)
+
+    def fits_shapes(self, problem: Problem) -> bool:
+        return self.match == "shape" or (self.match is None and not self._by_vectors(problem))
 
     def unsuited(self, problem: Problem) -> str | None:
         space, targets = problem.space, problem.targets
-        if not (steps := self._given(problem)):
-            return (
-                "it needs ordered steps, and this model has none: give strategy.steps, "
-                "a list of {parameter, target, previous}"
-            )
+        try:
+            steps = self._given(problem)
+        except Unpaired as reason:
+            return str(reason)
         for step in steps:
             if step.parameter not in space.all_names:
                 hint = suggest(step.parameter, space.all_names).rstrip(".")
@@ -85,9 +106,9 @@ class Curves(Strategy):
         if repeated := [name for name, count in counts.items() if count > 1]:
             return f"{listed(map(repr, repeated))} is in more than one step"
         if not (fitted := self._fitted(problem)):
-            needs = " and a `previous` target" if self.match == "shape" else ""
+            needs = " and a `previous` target" if self.fits_shapes(problem) else ""
             return f"no step has a free parameter{needs}"
-        low, high = self._limits(space)
+        low, high = self._limits(problem)
         for step in fitted:
             column = space.names.index(step.parameter)
             if space.discrete[column]:
@@ -95,7 +116,8 @@ class Curves(Strategy):
             if (vector := space.free[column].vector) and vector.shares:
                 return f"{step.parameter!r} is a share, which cannot be set on its own"
             if low[column] >= high[column]:
-                return f"the bounds of {step.parameter!r} miss the net, {self.low} to {self.high}"
+                net_ends = f"{self.low or _LOW:g} to {self.high or _HIGH:g}"
+                return f"the bounds of {step.parameter!r} miss the net, {net_ends}"
         return None
 
     def run(self, search: Search) -> Outcome:
@@ -141,11 +163,15 @@ class Curves(Strategy):
         findings = self._findings(problem, steps, best, len(results) - 1)
         return Outcome(converged, reason, best.run, findings=findings)
 
+    def _by_vectors(self, problem: Problem) -> bool:
+        return bool(self.pairs) or not (self.steps or isinstance(problem.structure, Steps))
+
     def _given(self, problem: Problem) -> Sequence[Step]:
-        if self.steps is not None:
+        if self._by_vectors(problem):
+            return paired_steps(problem, self.pairs).ordered
+        if self.steps:
             return self.steps
-        if not isinstance(problem.structure, Steps):
-            return ()
+        assert isinstance(problem.structure, Steps)
         # A study may fit only some of its model's targets.
         fitted = {None, *problem.targets.names}
         return [
@@ -155,26 +181,35 @@ class Curves(Strategy):
     def _fitted(self, problem: Problem) -> list[Step]:
         """The steps to take. A level is matched as a change from nothing."""
         free = [step for step in self._given(problem) if step.parameter in problem.space.names]
-        if self.match == "level":
+        if not self.fits_shapes(problem):
             return [Step(parameter=step.parameter, target=step.target) for step in free]
         return [step for step in free if step.previous]
 
     def _start(self, problem: Problem) -> Floats:
         """A multiplier without a value of its own starts at 1, not at its prior's median."""
         space, stepped = problem.space, {step.parameter for step in self._given(problem)}
-        unset = [each.name in stepped and each.value is None for each in space.free]
+        unset = np.array([each.name in stepped and each.value is None for each in space.free])
+        if self._by_vectors(problem):
+            # A vector may also hold rates or probabilities.
+            unset &= (space.low < 1) & (space.high > 1)
         return np.where(unset, np.clip(1.0, space.low, space.high), space.start)
 
-    def _limits(self, space: Space) -> tuple[Floats, Floats]:
+    def _limits(self, problem: Problem) -> tuple[Floats, Floats]:
         """The ends of each parameter's net."""
-        return np.maximum(self.low, space.low), np.minimum(self.high, space.high)
+        space, low, high = problem.space, np.array(_LOW), np.array(_HIGH)
+        if self._by_vectors(problem):
+            high = space.high.copy()
+            for column in np.flatnonzero(np.isinf(high)):
+                high[column] = space.priors[column].quantile(np.array([1 - _TAIL]))[0]
+            low = np.where(space.low > 0, space.low, _TAIL * np.minimum(np.abs(high), 1))
+        return np.maximum(self.low or low, space.low), np.minimum(self.high or high, space.high)
 
     def _accelerated(
         self, problem: Problem, steps: list[Step], starts: list[Floats], ends: list[Floats]
     ) -> Floats:
         space, point = problem.space, ends[-1].copy()
         columns = [space.names.index(step.parameter) for step in steps]
-        low, high = (limit[columns] for limit in self._limits(space))
+        low, high = (limit[columns] for limit in self._limits(problem))
         past = (np.clip(np.array(each)[:, columns], low, high) for each in (starts, ends))
         point[columns] = np.clip(extrapolate(*past), low, high)
         return point if space.allowed(point[None])[0] else ends[-1].copy()
@@ -185,12 +220,13 @@ class Curves(Strategy):
         """Update `point` in place. Give the number of steps taken, and those out of reach."""
         space, targets = search.problem.space, search.problem.targets
         unreachable: set[Step] = set()
+        limits = self._limits(search.problem)
         for done, step in enumerate(steps):
             # One simulation is kept back, to run the multipliers that were read off.
             if search.remaining <= size:
                 return done, unreachable
             column = space.names.index(step.parameter)
-            low, high = (limit[column] for limit in self._limits(space))
+            low, high = (limit[column] for limit in limits)
             current = float(np.clip(point[column], low, high))
             trials = np.tile(point, (size, 1))
             trials[:, column] = net(low, high, size, current if again else None, noisy)
@@ -222,7 +258,7 @@ class Curves(Strategy):
             return None
         targets, run = search.problem.targets, run[run.succeeded]
         simulated = run.outputs.mean(axis=0)
-        if self.match == "shape":
+        if self.fits_shapes(search.problem):
             pairs = [(step.previous or "", step.target) for step in steps]
             errors = shape_errors(pairs, targets, simulated)
         else:
@@ -260,7 +296,7 @@ class Curves(Strategy):
         return bool(np.where(flagged, still, last.errors <= self.tolerance).all())
 
     def _findings(self, problem: Problem, steps: list[Step], best: _Sweep, sweeps: int) -> Findings:
-        targets, what = problem.targets, "change" if self.match == "shape" else "level"
+        targets, what = problem.targets, "change" if self.fits_shapes(problem) else "level"
         values = dict(zip(problem.space.names, best.run.points[0], strict=True))
         with np.errstate(divide="ignore", invalid="ignore"):
             table = pd.DataFrame(
@@ -280,11 +316,16 @@ class Curves(Strategy):
         findings = Findings(
             {"sweeps": sweeps, "unreachable": len(flagged)}, files={"steps.csv": table}
         )
+        if problem.penalty and self._by_vectors(problem):
+            text = "curves meets each target alone, so `smooth` has no effect. Use least_squares."
+            findings += Findings(warnings=[text])
         if flagged.empty:
             return findings
+        places = [problem.space.names.index(name) for name in flagged["parameter"]]
+        low, high = (limit[places] for limit in self._limits(problem))
         problem_text = (
             f"{len(flagged)} of {len(steps)} targets are unreachable: no allowed multiplier from "
-            f"{self.low:g} to {self.high:g} gives the desired {what}, so the closest was kept"
+            f"{low.min():g} to {high.max():g} gives the desired {what}, so the closest was kept"
         )
         columns = flagged.drop(columns="unreachable").to_dict("list")
         explanation = (
@@ -293,7 +334,7 @@ class Curves(Strategy):
         )
         if best.noise.any():
             explanation += " Noise can also hide a reachable target: try a larger simulation."
-        ratio = ", as ratios to the age group before" if self.match == "shape" else ""
+        ratio = ", as ratios to the age group before" if self.fits_shapes(problem) else ""
         listing = Table(f"Desired and simulated {what}s{ratio}", columns)
         return findings + Findings(
             warnings=[f"{problem_text} ({listed(flagged['target'], 4)})."],

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib.errors import listed
 from calib.problem.findings import Chart, Colour, Findings, Mark, Panel, Section, Table
 from calib.problem.totals import Calibration
 from calib.strategies.intercept.rules import Solution
@@ -37,14 +38,15 @@ def describe(solved: Mapping[Calibration, Solution], compared: Mapping[str, Solu
         "most_updates": int(endings["updates"].max()),
     }
     warnings = [
-        f"Year {each.year}, {each.name} ({', '.join(each.targets)}): {solution.reason}"
+        f"{f'Year {each.year}, {each.name}' if each.year else each.name.capitalize()} "
+        f"({listed(each.targets)}): {solution.reason}"
         for each, solution in solved.items()
         if solution.obstacle or not solution.converged
     ]
     columns = {heading.capitalize(): values.tolist() for heading, values in endings.items()}
     content: list[str | Chart | Table] = [
         _every_year(solved),
-        _first_year(solved, compared),
+        *([_first_year(solved, compared)] if compared else []),
         Table("How each calibration ended", columns),
     ]
     files = {"calibrations.csv": endings, "iterations.csv": _iterations(solved)}
@@ -91,7 +93,8 @@ def _every_year(solved: Mapping[Calibration, Solution]) -> Chart:
                 Mark("points", [solution.updates], end, label="target missed", colour="flag")
             )
     panels = [Panel(lines, name, "updates", "error", y_log=True) for name, lines in marks.items()]
-    return Chart("iterations", "Error by update", panels, "One line for each year.", columns=3)
+    caption = "One line for each year." * any(each.year for each in solved)
+    return Chart("iterations", "Error by update", panels, caption, columns=3)
 
 
 def _first_year(solved: Mapping[Calibration, Solution], compared: Mapping[str, Solution]) -> Chart:

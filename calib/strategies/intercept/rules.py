@@ -104,11 +104,18 @@ class Task:
     start: Floats
     low: Floats | float = -LARGEST_SHIFT
     high: Floats | float = LARGEST_SHIFT
+    largest_step: Floats | float = _LARGEST_STEP
+    units: Floats | float = 1.0
+    """In which the totals' gaps are measured."""
+    halvings: int = _HALVINGS
 
     def at(self, shifts: Floats) -> Iteration:
         shifts = np.clip(shifts, self.low, self.high)
-        expected = self.totals.expected(shifts)
-        return Iteration(shifts, expected, float(np.sqrt(np.mean((expected - self.targets) ** 2))))
+        return self.given(shifts, self.totals.expected(shifts))
+
+    def given(self, shifts: Floats, totals: Floats) -> Iteration:
+        error = float(np.sqrt(np.mean(((totals - self.targets) / self.units) ** 2)))
+        return Iteration(shifts, totals, np.inf if np.isnan(error) else error)
 
 
 def newton_rule(task: Task, people: float = NEWTON_TOLERANCE, most: int = NEWTON_UPDATES) -> Rule:
@@ -143,9 +150,16 @@ def solve(
             status = "stopped"
         elif task.totals.empty or (following := next(updates, None)) is None:
             status = "unreachable" if obstacle else "stalled"
+        elif np.isinf(following.error):
+            status = "stalled"
         else:
             iterations.append(following)
     return Solution(name, task.targets, rule.tolerance, tuple(iterations), status, obstacle)
+
+
+def plain_step(task: Task, method: Method, now: Iteration) -> Floats:
+    """One update, with neither momentum nor a look at where it leads."""
+    return _newton_step(task, now) if method == "newton" else _ratio(task, now)
 
 
 def _ratio(task: Task, now: Iteration) -> Floats:
@@ -179,7 +193,7 @@ def _newton(task: Task, now: Iteration, unreachable: bool) -> Iterator[Iteration
     last_gain = 0.0
     while True:
         step = _newton_step(task, now)
-        trials = (task.at(now.shifts + step / 2**halvings) for halvings in range(_HALVINGS))
+        trials = (task.at(now.shifts + step / 2**halvings) for halvings in range(task.halvings))
         following = next((each for each in trials if each.error <= now.error), now)
         if np.array_equal(following.shifts, now.shifts):
             return
@@ -193,12 +207,15 @@ def _newton(task: Task, now: Iteration, unreachable: bool) -> Iterator[Iteration
 
 def _newton_step(task: Task, now: Iteration) -> Floats:
     slopes, wanted = task.totals.slopes(now.shifts), task.targets - now.totals
-    low = np.maximum(task.low - now.shifts, -_LARGEST_STEP)
-    high = np.minimum(task.high - now.shifts, _LARGEST_STEP)
+    low = np.maximum(task.low - now.shifts, -task.largest_step)
+    high = np.minimum(task.high - now.shifts, task.largest_step)
     if len(wanted) == 1:
         slope = task.totals.direction * max(abs(slopes.item()), 1e-100)
         return np.asarray(np.clip(wanted / slope, low, high))
     from scipy.optimize import lsq_linear
 
     # Clipping one shift's step would leave the others' steps wrong, so solve within the caps.
-    return np.asarray(lsq_linear(slopes, wanted, (low, high), method="bvls", tol=1e-14).x)
+    units, reach = np.reshape(task.units, (-1, 1)), task.largest_step / _LARGEST_STEP
+    system = slopes * reach / units, wanted / units[:, 0]
+    solved = lsq_linear(*system, (low / reach, high / reach), method="bvls", tol=1e-14)
+    return np.asarray(solved.x * reach)

@@ -1,17 +1,17 @@
-"""Strategies that walk through a model's years, and settle each calibration as it comes."""
+"""Strategies that meet totals. A model with a `Schedule` has each settled within its one run."""
 
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
-from pydantic import NonNegativeFloat, NonNegativeInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from calib.arrays import Floats
 from calib.errors import listed
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
 from calib.problem.totals import Calibration, Method, Rule, Schedule, Totals
-from calib.strategies.intercept import report
+from calib.strategies.intercept import general, report
 from calib.strategies.intercept.rules import (
     NEWTON_TOLERANCE,
     NEWTON_UPDATES,
@@ -22,23 +22,34 @@ from calib.strategies.intercept.rules import (
     solve,
 )
 
+_ANY_MODEL = Rule(0, max_iter=100)
+"""As for DEMOS's kids. The log ratio creeps towards a large share."""
 
-class _Yearly(Strategy):
+
+class _Solver(Strategy):
     method: ClassVar[Method]
 
-    def rule(self, calibration: Calibration, task: Task) -> Rule:
-        return calibration.rule
+    tolerance: NonNegativeFloat | None = None
+    """In the totals' unit. In demography, a share's gap is first multiplied by its denominator."""
+    max_iter: NonNegativeInt | None = None
 
-    def most_updates(self, calibration: Calibration) -> int:
-        return calibration.rule.max_iter
+    def rule(self, documented: Rule, task: Task | None = None) -> Rule:
+        """The model's own rule, with the settings that are given here."""
+        return replace(documented, **self.model_dump(exclude_none=True))
 
     def default_budget(self, problem: Problem) -> int:
-        return 1 + sum(1 + self.most_updates(each) for each in _wanted(problem))
+        if not isinstance(problem.structure, Schedule):
+            return general.usual_budget(problem)
+        return 1 + sum(1 + self.rule(each.rule).max_iter for each in _wanted(problem))
 
     def unsuited(self, problem: Problem) -> str | None:
-        return _unsuited(problem)
+        if isinstance(problem.structure, Schedule):
+            return _unsuited(problem)
+        return general.unsuited(problem, self.method)
 
     def run(self, search: Search) -> Outcome:
+        if not isinstance(search.problem.structure, Schedule):
+            return general.meet_totals(search, self.method, self.rule(_ANY_MODEL), self.tolerance)
         walk = _Walk(search, self)
         _schedule(search.problem).run(walk.choose)
         best, solved = walk.finish(), walk.solved
@@ -54,36 +65,34 @@ class _Yearly(Strategy):
         return Outcome(not missed, reason, best, findings=findings)
 
 
-class Newton(_Yearly):
-    """Newton's method on expected counts, whatever rules the model's config names."""
+class Newton(_Solver):
+    """Newton's method on expected totals, whatever rules the model's config names."""
 
     method: ClassVar[Method] = "newton"
 
-    tolerance: NonNegativeFloat = NEWTON_TOLERANCE
-    """In people or events. A share's gap is first multiplied by its denominator."""
-    max_iter: NonNegativeInt = NEWTON_UPDATES
-
-    def rule(self, calibration: Calibration, task: Task) -> Rule:
-        return newton_rule(task, self.tolerance, self.max_iter)
-
-    def most_updates(self, calibration: Calibration) -> int:
-        return self.max_iter
+    def rule(self, documented: Rule, task: Task | None = None) -> Rule:
+        people = NEWTON_TOLERANCE if self.tolerance is None else self.tolerance
+        most = NEWTON_UPDATES if self.max_iter is None else self.max_iter
+        return newton_rule(task, people, most) if task else Rule(people, most)
 
 
-class Documented(_Yearly):
-    """DEMOS's log-ratio and momentum rules, with the settings of the model's config."""
+class Documented(_Solver):
+    """DEMOS's log-ratio rule or, with a learning rate, its momentum rule."""
 
     method: ClassVar[Method] = "documented"
 
+    learning_rate: PositiveFloat | None = None
+    momentum_weight: float | None = Field(None, ge=0, lt=1)
+
 
 class Intercept(Strategy):
-    """Whichever of `newton` and `documented` the model's inputs ask for."""
+    """`newton`, unless the model's inputs ask for `documented`."""
 
     def default_budget(self, problem: Problem) -> int:
         return _named(problem).default_budget(problem)
 
     def unsuited(self, problem: Problem) -> str | None:
-        return _unsuited(problem)
+        return _named(problem).unsuited(problem)
 
     def run(self, search: Search) -> Outcome:
         chosen = _named(search.problem)
@@ -95,8 +104,9 @@ def _schedule(problem: Problem) -> Schedule:
     return problem.structure
 
 
-def _named(problem: Problem) -> _Yearly:
-    return Newton() if _schedule(problem).method == "newton" else Documented()
+def _named(problem: Problem) -> _Solver:
+    documented = isinstance(problem.structure, Schedule) and problem.structure.method != "newton"
+    return Documented() if documented else Newton()
 
 
 def _wanted(problem: Problem) -> list[Calibration]:
@@ -110,13 +120,11 @@ def _wanted(problem: Problem) -> list[Calibration]:
 
 
 def _unsuited(problem: Problem) -> str | None:
-    if not isinstance(problem.structure, Schedule):
-        return "it needs a model that runs year by year and has intercepts, such as demography"
     space = problem.space
     if space.constraints or space.derived or space.discrete.any():
         return "it cannot keep to constraints, or to derived or whole-number shifts"
     wanted, fitted = _wanted(problem), set(problem.targets.named(problem.targets.weights > 0))
-    for each in problem.structure.calibrations:
+    for each in _schedule(problem).calibrations:
         asked = set(each.parameters) & set(space.names) and set(each.targets) & fitted
         if asked and each not in wanted:
             return f"it must free {listed(each.parameters)} and fit {listed(each.targets)} together"
@@ -129,7 +137,7 @@ class _Walk:
     A row holds the latest shifts and totals. Totals not yet reached are the uncalibrated ones.
     """
 
-    def __init__(self, search: Search, strategy: _Yearly) -> None:
+    def __init__(self, search: Search, strategy: _Solver) -> None:
         self._search, self._strategy = search, strategy
         space, targets = search.problem.space, search.problem.targets
         self._wanted = set(_wanted(search.problem))
@@ -154,13 +162,13 @@ class _Walk:
         self.solved[calibration] = solve(
             task,
             self._strategy.method,
-            self._strategy.rule(calibration, task),
+            self._strategy.rule(calibration.rule, task),
             lambda iteration: self._record(calibration, iteration),
         )
         if calibration.name not in self.compared:
             other = Documented() if self._strategy.method == "newton" else Newton()
             self.compared[calibration.name] = solve(
-                task, other.method, other.rule(calibration, task)
+                task, other.method, other.rule(calibration.rule, task)
             )
         return self.solved[calibration].shifts
 

@@ -82,6 +82,8 @@ class Descent:
         A method may stop on a ledge of a rounded output, on a saddle or in a narrow valley.
         """
         origin = frame.origin
+        if self.objective.tangents.usable:
+            frame.check_jacobian(origin, np.zeros(len(frame)))
         fine = frame.derivatives(np.zeros(len(frame)))[0]
         self._try_newton(frame, fine)
         if self.objective.noise:

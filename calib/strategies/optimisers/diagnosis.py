@@ -20,7 +20,7 @@ def conclude(
 ) -> Outcome:
     """`near` is how close to a bound counts as on it, as a share of the prior's spread."""
     objective.finish()
-    search, findings = objective.search, objective.describe()
+    search, findings = objective.search, objective.describe() + objective.tangents.findings()
     if objective.best is None:
         return Outcome(False, reason, findings=findings)
     best = objective.best.row

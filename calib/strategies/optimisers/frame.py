@@ -1,6 +1,7 @@
 """The function and derivatives that one pass of a numerical method works on."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from calib.strategies.optimisers.objective import Objective, Trial, lowest
 FORWARD_STEP, CENTRAL_STEP = 1e-7, 1e-6
 NOISY_STEP, WIDE_STEP, WIDEST_STEP = 0.05, 0.05, 0.25
 _MOST_CALLS_WITHOUT_SIMULATING = 500
+_CHECKING_STEPS, _AGREEMENT = (1e-3, 2e-2, 1e-5), 0.02
+"""A Jacobian is wrong if it misses by this share at every step: rounding spoils the small ones, and
+curvature the large."""
 
 
 class Stalled(Exception):
@@ -76,9 +80,7 @@ class Frame:
         self._idle, self._used = self._idle + 1 if used == self._used else 0, used
         if self._idle > _MOST_CALLS_WITHOUT_SIMULATING or not np.isfinite(moves).all():
             raise Stalled
-        full = np.zeros((len(moves), len(self.origin.point)))
-        full[:, self.columns] = moves
-        trials = self.objective.measure(self.objective.coordinates.moved(self.origin.point, full))
+        trials = self.objective.measure(self._points(moves))
         self.best = lowest(self.best, *trials)
         return trials
 
@@ -123,15 +125,73 @@ class Frame:
         return found.jacobian, found.slopes
 
     def differences(self, centre: Trial, move: Floats, steps: Floats, central: bool) -> Differences:
+        """By the model's own Jacobian, and by simulations for any parameter that it leaves."""
+        tangents = self.objective.tangents
+        if tangents.usable and not tangents.checked:
+            self.check_jacobian(centre, move)
+        if not tangents.usable:
+            return self._differences(centre, move, steps, central, self.trials)
+        own, exact = self._by_jacobian(centre, move)
+        if exact.all():
+            return replace(own, steps=steps)
+        rest = self._differences(centre, move, np.where(exact, 0, steps), central, self.trials)
+        pairs = zip(vars(own).values(), vars(rest).values(), strict=True)
+        return replace(Differences(*(np.where(exact, *pair) for pair in pairs)), steps=steps)
+
+    def check_jacobian(self, centre: Trial, move: Floats) -> None:
+        """Simulate to both sides, in a direction to which each parameter adds about as much."""
+        tangents = self.objective.tangents
+        tangents.checked = True
+        own, exact = self._by_jacobian(centre, move)
+        if not exact.any():
+            return
+        effects = np.linalg.norm(own.jacobian, axis=0)
+        direction = (
+            exact * np.median(effects[exact]) / np.maximum(effects, np.median(effects[exact]))
+        )
+        direction *= np.where(np.arange(len(self)) % 2, -1, 1) * self.sizes(centre)
+        for step in _CHECKING_STEPS:
+            moves = np.clip(move + np.outer([step, -step], direction), self.low, self.high)
+            ends = *self.trials(moves), *self.objective.foretell(centre, self._points(moves))
+            if not all(each.succeeded for each in ends):
+                return
+            real, foretold = (ends[at].residuals - ends[at + 1].residuals for at in (0, 2))
+            if np.linalg.norm(real - foretold) <= _AGREEMENT * np.linalg.norm(real):
+                return
+        tangents.distrust("The model's Jacobian disagrees with its simulations.")
+
+    def _by_jacobian(self, centre: Trial, move: Floats) -> tuple[Differences, Bools]:
+        """With the parameters for which it serves. A slope of 0 may be a saddle, so it does not."""
+
+        def foretold(moves: Floats) -> list[Trial]:
+            return self.objective.foretell(centre, self._points(moves))
+
+        own = self._differences(centre, move, CENTRAL_STEP * self.sizes(centre), True, foretold)
+        smooth = ~self.objective.space.discrete[self.columns]
+        return own, smooth & (own.walls == 0) & own.jacobian.any(axis=0)
+
+    def _points(self, moves: Floats) -> Floats:
+        full = np.zeros((len(moves), len(self.origin.point)))
+        full[:, self.columns] = moves
+        return self.objective.coordinates.moved(self.origin.point, full)
+
+    def _differences(
+        self,
+        centre: Trial,
+        move: Floats,
+        steps: Floats,
+        central: bool,
+        trials: Callable[[Floats], list[Trial]],
+    ) -> Differences:
         """One batch. Where a bound or a failure rules out one side, the other serves alone."""
         count = len(self)
         up, down = np.minimum(steps, self.high - move), np.maximum(-steps, self.low - move)
         offsets = np.where(up >= -down, [up, down], [down, up])
-        both = self.trials(move + np.vstack([np.diag(each) for each in offsets[: 1 + central]]))
+        both = trials(move + np.vstack([np.diag(each) for each in offsets[: 1 + central]]))
         ones, others = both[:count], both[count:] or [centre] * count
         failed = [axis for axis, trial in enumerate(ones) if not trial.succeeded]
         if failed and not central:
-            retried = self.trials(move + np.diag(offsets[1])[failed])
+            retried = trials(move + np.diag(offsets[1])[failed])
             for axis, trial in zip(failed, retried, strict=True):
                 others[axis] = trial
         jacobian, secants = np.zeros((2, len(centre.residuals), count))

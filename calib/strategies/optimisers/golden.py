@@ -26,7 +26,7 @@ class Golden(Optimiser):
     to each refit; without, each is one more probe."""
 
     parameter: str | None = None
-    """Needed when several parameters are free."""
+    """Needed when several parameters are free, unless one is the shift or stretch of `align`."""
     refit: Nested = Field("least_squares", validate_default=True)
     """Fits the other free parameters at each probe."""
     scan: bool = False
@@ -47,7 +47,7 @@ class Golden(Optimiser):
 
     def unsuited(self, problem: Problem) -> str | None:
         space = problem.space
-        if self.parameter is None and len(space) > 1:
+        if self._name(problem) is None and len(space) > 1:
             return (
                 f"it searches one parameter: set strategy.parameter to one of {listed(space.names)}"
             )
@@ -94,7 +94,11 @@ class Golden(Optimiser):
         return profile
 
     def _column(self, problem: Problem) -> int:
-        return problem.space.names.index(self.parameter) if self.parameter else 0
+        return problem.space.names.index(name) if (name := self._name(problem)) else 0
+
+    def _name(self, problem: Problem) -> str | None:
+        timed = (name for name in problem.targets.timed if name in problem.space.names)
+        return self.parameter or next(timed, None)
 
 
 @dataclass(eq=False)

@@ -13,6 +13,7 @@ from calib.problem.search import Evaluations, Search
 from calib.strategies.known import closest
 from calib.strategies.optimisers.coordinates import Coordinates
 from calib.strategies.optimisers.losses import Loss
+from calib.strategies.optimisers.tangents import Tangents
 
 _MOST_REMEMBERED = 512
 _MOST_REPEATS = 16
@@ -70,6 +71,7 @@ class Objective:
         """Gives what the method itself has to report, however the search ends."""
         self.watch: Callable[[Trial], None] = lambda trial: None
         """Is shown every trial that succeeds."""
+        self.tangents = Tangents(search)
         self._slopes_loss = math.inf
         self._held: int | None = None
         self._shares: list[list[Trial]] = []
@@ -118,6 +120,18 @@ class Objective:
         for seen in self._shares:
             seen[:] = [lowest(*seen, *known.values())]
         return [known[key] for key in keys]
+
+    def foretell(self, centre: Trial, points: Floats) -> list[Trial]:
+        """Trials near `centre`, by the model's own Jacobian. Those that it cannot tell fail."""
+        points = self.coordinates.permitted(self.space.snap(points), self._held)
+        changes = self.tangents.changes(centre.point, self._streams, points)
+        outputs, known = centre.outputs + changes, ~np.isnan(changes).all(axis=1)
+        distances = np.where(known, self.problem.score(points, outputs), np.inf).tolist()
+        rows = zip(points, self.problem.residuals(points, outputs), distances, outputs, strict=True)
+        return [
+            Trial(point, residuals, self._loss(residuals, distance), distance, mean, centre.row)
+            for point, residuals, distance, mean in rows
+        ]
 
     def known_trials(self, count: int) -> list[Trial]:
         """The closest runs from before the search. Their noise is not the present one."""
@@ -243,6 +257,13 @@ class Objective:
             if spread > 1e-13 * np.linalg.norm(self.sizes):
                 self.noise = spread
 
+    def _loss(self, residuals: Floats, distance: float) -> float:
+        loss = distance
+        if math.isfinite(distance) and self.loss.kind != "function":
+            with np.errstate(over="ignore", invalid="ignore"):
+                loss = float(self.loss.terms(residuals**2)[0].sum())
+        return loss if math.isfinite(loss) else math.inf
+
     def _note(self, simulated: Evaluations) -> list[Trial]:
         count, problem = self.replicates, self.problem
         points, outputs, distances = simulated.points, simulated.outputs, simulated.distances
@@ -260,11 +281,7 @@ class Objective:
         residuals = problem.residuals(points, outputs)
         trials = []
         for row, distance in enumerate(distances.tolist()):
-            loss = distance
-            if math.isfinite(distance) and self.loss.kind != "function":
-                with np.errstate(over="ignore", invalid="ignore"):
-                    loss = float(self.loss.terms(residuals[row] ** 2)[0].sum())
-            loss = loss if math.isfinite(loss) else math.inf
+            loss = self._loss(residuals[row], distance)
             one = simulated[[row * count + int(good[row].argmax())]]
             mean = outputs[row].copy() if count > 1 else one.outputs[0]
             trials.append(

@@ -102,6 +102,7 @@ def run_trials(search: Search, sizes: list[int | None], reduction: int) -> Outco
 def _fit(books: _Books, workers: RayWorkers, reduction: int, scratch: str) -> None:
     parcel: list[Any] = [workers.key, workers.content]
     names, sizes = books.search.problem.space.all_names, books.sizes
+    repeats = books.search.problem.repeats
 
     class Simulation(tune.Trainable):
         """Each step simulates the trial's parameters at the next size."""
@@ -109,7 +110,8 @@ def _fit(books: _Books, workers: RayWorkers, reduction: int, scratch: str) -> No
         def step(self) -> dict[str, Any]:
             rung = min(self.iteration, len(sizes) - 1)
             values, seed = np.array([self.config["values"]]), np.array([self.config["seeds"][rung]])
-            result = run_chunk(parcel[0], get(parcel[1]), Batch(names, values, seed, sizes[rung]))
+            batch = Batch(names, values, seed, sizes[rung], repeats=repeats)
+            result = run_chunk(parcel[0], get(parcel[1]), batch)
             return {"rung": rung, "result": pickle.dumps(result)}
 
         def reset_config(self, new_config: dict[str, Any]) -> bool:

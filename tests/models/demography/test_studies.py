@@ -38,18 +38,23 @@ def model_file(name, template, **keys):
     return yaml.safe_dump({"saved_object": {"name": name, "template": template, **keys}})
 
 
+def test_the_examples_own_marital_totals_are_out_of_reach(study):
+    summary = study("experiment=demography_unreachable", "model.people=20000").summary
+
+    assert not summary["converged"]
+    assert any("Year 2019" in each and "unreachable" in each for each in summary["warnings"])
+
+
 def test_the_synthetic_study_writes_its_files(cli, tmp_path, shipped_models):
     done = cli("experiment=demography", "model.people=20000", "tracking=off", "out=run")
     out = tmp_path / "run"
     assert done.returncode == 0
     summary = json.loads((out / "summary.json").read_text())
-    assert (summary["strategy"], summary["converged"]) == ("newton", False)
-    assert any("Year 2019" in each and "unreachable" in each for each in summary["warnings"])
+    assert (summary["strategy"], summary["converged"], summary["warnings"]) == ("newton", True, [])
     fit = pd.read_csv(out / "fit.csv", index_col="name")
     assert len(fit) == 54
     assert fit.loc["deaths[2011]", "observed"] == pytest.approx(1234 * 20 / 390)
-    others = fit[~fit.index.str.match("married|divorced")]
-    assert others["simulated"].to_numpy() == pytest.approx(others["observed"], abs=1e-5)
+    assert fit["simulated"].to_numpy() == pytest.approx(fit["observed"], abs=2e-5)
 
     totals = pd.read_csv(out / "totals.csv")
     assert totals["calibrated"].to_numpy() == pytest.approx(fit["simulated"], rel=1e-12)

@@ -1,0 +1,111 @@
+"""Finds the series of targets that each vector of multipliers steers."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from calib.errors import listed, suggest
+from calib.problem.keyed.labels import coded, heading, label, lower_end
+from calib.problem.keyed.series import series_of
+from calib.problem.parameters import Vector, vectors_of
+from calib.problem.problem import Problem
+from calib.problem.steps import Curve, Steps
+
+
+class Unpaired(Exception):
+    """Its message is a clause on why the strategy does not suit."""
+
+
+class _Match(NamedTuple):
+    series: str
+    group: str
+    """The series' name with its labels in the other keys, as in `cases[female]`."""
+    targets: dict[str, str]
+    """By parameter."""
+    whole: bool
+    """Whether no label is left over on either side."""
+
+
+def paired_steps(problem: Problem, pairs: Mapping[str, str] | None) -> Steps:
+    """Without `pairs`, each free vector takes the one series that has its labels."""
+    space = problem.space
+    vectors = {each.name: each for each in vectors_of(space.parameters)}
+    if pairs is None:
+        free = [each for each in vectors.values() if not {*each.names}.isdisjoint(space.names)]
+        chosen = [(each, match) for each in free if (match := _only_match(problem, each))]
+    else:
+        for name in pairs.keys() - vectors.keys():
+            raise Unpaired(f"pairs names {name!r}, which is no vector. {suggest(name, vectors)}")
+        chosen = [(vectors[v], _named_match(problem, vectors[v], s)) for v, s in pairs.items()]
+    if not chosen:
+        raise Unpaired(
+            "it needs a vector parameter whose index is the keys of a series of targets, or else "
+            "strategy.steps, a list of {parameter, target, previous}"
+        )
+    groups = [match.group for _, match in chosen]
+    if shared := [vector.name for vector, match in chosen if groups.count(match.group) > 1]:
+        raise Unpaired(f"{listed(shared)} would steer the same targets. Give strategy.pairs")
+    curves = [_curve(*each) for each in chosen]
+    return Steps.of(curves, [each.targets for each in curves])
+
+
+def _only_match(problem: Problem, vector: Vector) -> _Match | None:
+    matches = list(_matches(problem, vector))
+    matches = [each for each in matches if each.whole] or matches
+    if len(matches) > 1:
+        raise Unpaired(
+            f"{vector.name} could steer {listed(each.group for each in matches)}. Say which in "
+            f"strategy.pairs, such as {{{vector.name}: {matches[0].group!r}}}, with the curve that "
+            "comes first within an age first"
+        )
+    return next(iter(matches), None)
+
+
+def _named_match(problem: Problem, vector: Vector, name: str) -> _Match:
+    matches = list(_matches(problem, vector))
+    found = [e for e in matches if _plain(name) in (_plain(e.series), _plain(e.group))]
+    if len(found) == 1:
+        return found[0]
+    groups = [each.group for each in found or matches]
+    hint = f"Name one of {listed(groups)}" if groups else "Give it the targets' keys as its `index`"
+    fault = f"{name!r} is several series" if found else f"no series {name!r} has its labels"
+    raise Unpaired(
+        f"{vector.name} has the labels {listed(map(label, vector.labels))}, and {fault}. {hint}"
+    )
+
+
+def _plain(name: str) -> str:
+    return heading(name).replace(",_", ",")
+
+
+def _matches(problem: Problem, vector: Vector) -> Iterator[_Match]:
+    """Each group of a series in which most of the vector's labels are keys."""
+    targets = problem.targets
+    fitted, labels = {*targets.named(targets.weights > 0)}, [*map(label, vector.labels)]
+    for series in series_of(targets.every_row):
+        for column in range(len(series.columns)):
+            for others, places in series.groups(column).items():
+                rows = [series.rows[place] for place in places]
+                ours, theirs = coded(labels, [row.labels[column] for row in rows])
+                steered = dict(zip(theirs.tolist(), (row.name for row in rows), strict=True))
+                found = {
+                    name: steered[code]
+                    for name, code in zip(vector.names, ours.tolist(), strict=True)
+                    if steered.get(code) in fitted
+                }
+                if found and 2 * (theirs >= 0).sum() > min(len(labels), len(rows)):
+                    group = f"{series.name}[{', '.join(others)}]" if others else series.name
+                    whole = len(rows) == len(labels) and bool((theirs >= 0).all())
+                    yield _Match(series.name, group, found, whole)
+
+
+def _curve(vector: Vector, match: _Match) -> Curve:
+    """Labels that begin with numbers are taken from the lowest, and others as they stand."""
+    ages = [lower_end(label(each)) for each in vector.labels]
+    turns = [float(place) for place in range(len(ages))] if None in ages else ages
+    steps = sorted(
+        (turn or 0.0, place, name)
+        for place, (turn, name) in enumerate(zip(turns, vector.names, strict=True))
+        if name in match.targets
+    )
+    names = [name for _, _, name in steps]
+    return Curve(names, [match.targets[name] for name in names], [turn for turn, _, _ in steps])

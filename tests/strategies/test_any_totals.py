@@ -1,0 +1,130 @@
+"""`newton` and `documented` on users' models, of which calib sees only the totals."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit, logit
+
+import calib
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+YEARS, PEOPLE = [2020, 2021, 2022, 2023], 20_000
+QUIT, RELAPSE = np.array([0.3, -0.5, 1.0, 0.1]), np.array([-0.4, 0.2, 0.6, -1.0])
+BY_YEAR = {name: {"low": -5, "high": 5, "index": YEARS} for name in ("quit", "relapse")}
+
+
+def smoking(params, rng=None):
+    draw = rng.binomial if rng else np.multiply
+    smokers, rows = PEOPLE // 2, []
+    for year in YEARS:
+        quitting = draw(smokers, expit(params["quit"][year] - 2))
+        relapsing = draw(PEOPLE - smokers, expit(params["relapse"][year] - 3))
+        smokers += relapsing - quitting
+        rows.append((year, smokers, quitting))
+    return pd.DataFrame(rows, columns=["year", "smokers", "quitting"])
+
+
+def exact(params):
+    return smoking(params)
+
+
+TOTALS = smoking({"quit": pd.Series(QUIT, YEARS), "relapse": pd.Series(RELAPSE, YEARS)})
+
+
+def fit(model, parameters, targets, strategy="newton", **settings):
+    return calib.calibrate(model, parameters, targets, strategy=strategy, workers=0, **settings)
+
+
+def shares(params):
+    return {"rare": 1e-6 * params["rate"] ** 0.7, "staying": 900 * expit(0.5 - params["shift"])}
+
+
+@pytest.mark.parametrize(
+    ("strategy", "settings"),
+    [("newton", {}), ("intercept", {}), ("documented", {}), ("documented", {"learning_rate": 2.5})],
+)
+def test_totals_of_any_size_order_and_direction(strategy, settings):
+    parameters = {"shift": (-30, 30), "rate": {"low": 1e-3, "high": 1e3, "log": True}}
+    result = fit(shares, parameters, {"rare": 5e-6, "staying": 200}, strategy, **settings)
+
+    # Momentum weighs each total by its size, and so never moves a slight one.
+    assert result.summary["converged"] == (not settings)
+    assert result.best["shift"] == pytest.approx(0.5 - logit(2 / 9), rel=1e-3 if settings else 1e-5)
+    assert settings or result.best["rate"] == pytest.approx(5 ** (1 / 0.7), rel=1e-5)
+
+
+def test_the_log_ratio_is_the_documented_update():
+    result = fit(lambda p: {"n": 100 * expit(p["x"])}, {"x": (-9, 9)}, {"n": 20}, "documented")
+
+    assert np.isclose(result.evaluations["x"], np.log(20 / 50)).any()
+
+
+def test_keyed_totals_are_met_year_by_year():
+    result = fit(exact, BY_YEAR, TOTALS)
+
+    assert result.summary["converged"] and result.summary["metrics"]["calibrations"] == len(YEARS)
+    assert list(result.best.values()) == pytest.approx([*QUIT, *RELAPSE], abs=1e-4)
+    assert result.summary["evaluations"] < 80
+
+
+def test_years_that_reach_back_are_solved_together():
+    def foresight(params):
+        return {"n": np.exp(params["x"] + 0.3 * params["x"].shift(-1, fill_value=0))}
+
+    truth = pd.Series(QUIT, pd.Index(YEARS, name="year"))
+    result = fit(foresight, {"x": BY_YEAR["quit"]}, foresight({"x": truth}))
+
+    assert result.summary["converged"]
+    assert list(result.best.values()) == pytest.approx(QUIT, abs=1e-4)
+
+
+@pytest.mark.parametrize("strategy", ["newton", "documented"])
+def test_a_noisy_model_is_met_well_within_one_runs_noise(strategy):
+    def deaths(params, rng):
+        return {"deaths": rng.binomial(2000, expit(params["x"] - 3))}
+
+    results = [
+        fit(deaths, {"x": (-5, 5)}, {"deaths": 300}, strategy, seed=seed) for seed in range(8)
+    ]
+    expected = np.array([2000 * expit(each.best["x"] - 3) for each in results])
+
+    assert all(each.summary["converged"] for each in results)
+    assert np.sqrt(np.mean((expected - 300) ** 2)) < 0.2 * np.sqrt(300 * 0.85)
+
+
+def test_a_noisy_model_year_by_year():
+    result = fit(lambda params, rng: smoking(params, rng), BY_YEAR, TOTALS)
+
+    assert result.summary["converged"]
+    best = {name: {year: result.best[f"{name}[{year}]"] for year in YEARS} for name in BY_YEAR}
+    # One run's noise is 35 to 80 people.
+    assert smoking(best).to_numpy() == pytest.approx(TOTALS.to_numpy(), abs=15)
+
+
+def test_counts_of_a_fixed_population_are_met_to_one_person():
+    chances = np.random.default_rng(0).random(5000)
+    result = fit(lambda p: {"n": np.sum(chances < expit(p["x"]))}, {"x": (-9, 9)}, {"n": 777.4})
+
+    assert result.summary["converged"] and result.fit["simulated"][0] in (777, 778)
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_total_out_of_reach_is_no_convergence(noise):
+    def capped(params, rng):
+        return {"n": 100 * expit(params["x"]) + noise * rng.normal()}
+
+    summary = fit(capped, {"x": (-9, 9)}, {"n": 102}).summary
+
+    assert not summary["converged"] and "did not meet n" in summary["reason"]
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_budget_holds_and_a_replay_repeats(tmp_path):
+    for budget in (1, 3, 30):
+        summary = fit(lambda p, rng: smoking(p, rng), BY_YEAR, TOTALS, budget=budget).summary
+        assert summary["evaluations"] <= budget and not summary["converged"]
+    result = fit(exact, BY_YEAR, TOTALS, out=tmp_path)
+
+    assert calib.resume(tmp_path, exact).best == result.best
+    with pytest.raises(calib.InputError, match="has 8 for 4"):
+        fit(exact, BY_YEAR, TOTALS[["year", "smokers"]])
