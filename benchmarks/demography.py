@@ -33,8 +33,7 @@ def measure() -> Iterator[Figure]:
     yield Figure(
         f"Calibrations met, of {ours['calibrations']}",
         ours["calibrations_met"],
-        beside=f"{ours['unreachable']} are unreachable; documented rules, to their looser "
-        f"tolerances: {theirs['calibrations_met']}",
+        beside=f"documented rules, to their looser tolerances: {theirs['calibrations_met']}",
     )
     yield Figure("Updates in all", ours["updates"], beside=f"documented rules: {theirs['updates']}")
     million, megabytes = _study(1_000_000, "newton", 2)

@@ -1,8 +1,6 @@
 """What every strategy must do. A new strategy's YAML file brings it into this suite."""
 
 import os
-import random
-import time
 import warnings
 from types import SimpleNamespace
 
@@ -13,9 +11,11 @@ import pytest
 from scipy import stats
 
 import calib
+from benchmarks.loopback import loopback_cluster
 from calib import catalog
 from calib.engine.evaluator import Evaluator
 from calib.problem.space import Space
+from tests.contract_model import Calls, fate, healthy, troubled
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
@@ -27,10 +27,12 @@ STRUCTURED = {
     "newton": "demography",
     "constant": "risk_constant",
 }
-# Ray Tune is asynchronous and slow to start: tests/engine/test_cluster.py holds its contract.
 GENERAL = [name for name in catalog.entries("strategy") if name not in {*STRUCTURED, "tune"}]
 # Its networks are then compiled in one process only.
 GENERAL[GENERAL.index("neural")] = pytest.param("neural", marks=pytest.mark.xdist_group("neural"))
+# Ray Tune is asynchronous, so it is spared what needs one exact order of results.
+TUNE = pytest.param("tune", marks=pytest.mark.xdist_group("ray"))
+EVERY = [*GENERAL, TUNE]
 SETTINGS = {
     # It would otherwise repeat the tests of `neural`.
     "auto": {"distance": "rmse"},
@@ -48,40 +50,22 @@ PARAMETERS = {
 TARGETS = {"first": 0.5, "second": 2.0, "third": 3.0}
 BUDGET = 400
 # A surrogate's own computing is most of a test's time, and grows with its waves.
-SMALL_BUDGETS = {"emulator": 24, "history_matching": 24, "neural": 64}
+SMALL_BUDGETS = {"emulator": 24, "history_matching": 24, "neural": 64, "tune": 8}
 # A new study runs one evaluation twice, to see that one seed gives one result.
 REPEAT = 1
 
 
-def healthy(params, rng):
-    assert type(params["n"]) is int and type(params["people"]) is int
-    assert params["x"] < params["y"] and params["twice"] == 2 * params["x"]
-    noise = rng.normal(size=3) * 0.05
-    return {
-        "first": params["x"] + noise[0],
-        "second": params["y"] + noise[1],
-        "third": params["n"] + noise[2],
-    }
+@pytest.fixture(scope="module")
+def cluster():
+    with loopback_cluster(nodes=1) as cluster:
+        yield {"name": "ray", "address": cluster.address}
 
 
-def fate(params, rng):
-    """Depends on the parameters too, so that shared noise does not doom a whole search."""
-    chance = (rng.random() + 1e7 * params["x"]) % 1
-    edges = {"Crashed": 0.003, "Timed out": 0.005, "ZeroDivisionError": 0.03, "Not finite": 0.06}
-    return next((name for name, edge in edges.items() if chance < edge), None), chance
-
-
-def troubled(params, rng):
-    name, chance = fate(params, rng)
-    if name == "Crashed":
-        os._exit(3)
-    if name == "Timed out":
-        time.sleep(60)
-    outputs = healthy(params, rng)
-    outputs["first"] += 0.02 * (np.random.normal() + random.gauss(0, 1))
-    if name == "Not finite":
-        outputs["second"] = np.nan if chance < 0.045 else -np.inf
-    return 1 / 0 if name == "ZeroDivisionError" else outputs
+@pytest.fixture(autouse=True)
+def tune_has_a_cluster(request, monkeypatch):
+    if "tune" in getattr(getattr(request.node, "callspec", None), "params", {}).values():
+        backend = request.getfixturevalue("cluster")
+        monkeypatch.setitem(SETTINGS, "tune", {"backend": backend, "workers": None})
 
 
 def budget_of(strategy):
@@ -104,16 +88,21 @@ def assert_same(one, other):
         pd.testing.assert_frame_equal(one.posterior, other.posterior, check_exact=True)
 
 
-@pytest.mark.parametrize("strategy", GENERAL)
+@pytest.mark.parametrize("strategy", EVERY)
 def test_failures_cost_one_evaluation_and_workers_change_nothing(strategy):
     before = set(psutil.Process().children(recursive=True))
     model = calib.Function(troubled, timeout=0.5)
-    one, two = (run(strategy, model, workers=workers) for workers in (1, 2))
+    if strategy == "tune":
+        one = run(strategy, model, budget=60)
+        assert one.summary["failed"] and len(one.evaluations) == 60
+    else:
+        one, two = (run(strategy, model, workers=workers) for workers in (1, 2))
+        assert_same(one, two)
+        assert set(psutil.Process().children(recursive=True)) <= before
+        assert len(one.evaluations) <= budget_of(strategy)
 
-    assert_same(one, two)
-    assert set(psutil.Process().children(recursive=True)) <= before
     ledger = one.evaluations
-    assert len(ledger) == one.summary["evaluations"] <= budget_of(strategy)
+    assert len(ledger) == one.summary["evaluations"]
     assert ledger["error"].notna().sum() == one.summary["failed"]
     assert ledger["distance"].isna().equals(ledger["error"].notna())
     for row in ledger.to_dict("records"):
@@ -125,20 +114,20 @@ def test_failures_cost_one_evaluation_and_workers_change_nothing(strategy):
     assert np.isfinite(one.summary["best_distance"]) and type(one.best["n"]) is int
 
 
-@pytest.mark.parametrize("strategy", GENERAL)
-@pytest.mark.parametrize("budget", [1, 7, 61])
-def test_the_budget_is_never_exceeded(strategy, budget):
-    calls = []
+@pytest.mark.parametrize("strategy", EVERY)
+def test_the_budget_is_never_exceeded(strategy, tmp_path_factory):
+    for budget in [1] if strategy == "tune" else [1, 7, 61]:
+        calls, repeat = Calls(tmp_path_factory.mktemp("calls")), REPEAT * (strategy != "tune")
 
-    def counted(params, rng):
-        calls.append(params)
-        return healthy(params, rng)
+        def counted(params, rng, calls=calls):
+            calls.add()
+            return healthy(params, rng)
 
-    try:
-        assert run(strategy, counted, budget=budget).summary["evaluations"] == len(calls) - REPEAT
-    except calib.InputError as refusal:
-        assert "budget" in str(refusal) and not calls
-    assert len(calls) - REPEAT <= budget
+        try:
+            count = run(strategy, counted, budget=budget).summary["evaluations"]
+            assert count == len(calls) - repeat <= budget
+        except calib.InputError as refusal:
+            assert "budget" in str(refusal) and not calls
 
 
 @pytest.mark.parametrize("strategy", GENERAL)
@@ -163,25 +152,25 @@ class Clock:
         self.monotonic = lambda: float(len(calls))
 
 
-@pytest.mark.parametrize("strategy", GENERAL)
-def test_a_model_that_always_fails_stops_early_with_its_own_error(strategy):
-    calls = []
+@pytest.mark.parametrize("strategy", EVERY)
+def test_a_model_that_always_fails_stops_early_with_its_own_error(strategy, tmp_path):
+    calls, most = Calls(tmp_path), 5 if strategy == "tune" else 50
 
     def broken(params, rng):
-        calls.append(params)
+        calls.add()
         raise KeyError("no such region")
 
     with pytest.raises(calib.ModelError, match="no such region"):
-        run(strategy, broken, budget=20_000)
-    assert len(calls) <= 60
+        run(strategy, broken, budget=20_000, config={"give_up_after": most})
+    assert len(calls) <= most + 10
 
 
-@pytest.mark.parametrize("strategy", GENERAL)
-def test_a_missing_target_is_refused_at_the_first_call(strategy):
-    calls = []
+@pytest.mark.parametrize("strategy", EVERY)
+def test_a_missing_target_is_refused_at_the_first_call(strategy, tmp_path):
+    calls = Calls(tmp_path)
 
     def misspelt(params, rng):
-        calls.append(params)
+        calls.add()
         return {"first": 0, "second": 0, "thrid": 0}
 
     with pytest.raises(calib.InputError, match=r"'third'.*Did you mean 'thrid'"):
@@ -189,7 +178,7 @@ def test_a_missing_target_is_refused_at_the_first_call(strategy):
     assert len(calls) == 1
 
 
-@pytest.mark.parametrize("strategy", GENERAL)
+@pytest.mark.parametrize("strategy", EVERY)
 def test_a_value_that_no_weighted_target_needs_may_be_missing(strategy, tmp_path):
     def fit(spare, **options):
         return calib.calibrate(
@@ -204,7 +193,8 @@ def test_a_value_that_no_weighted_target_needs_may_be_missing(strategy, tmp_path
 
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
-        given, missing = fit(1.0), fit(None, out=tmp_path)
+        missing = fit(None, out=tmp_path)
+        given = missing if strategy == "tune" else fit(1.0)
 
     assert missing.summary["failed"] == 0 and missing.best == pytest.approx(given.best)
     assert missing.summary["converged"] == given.summary["converged"]
@@ -217,13 +207,13 @@ def test_a_time_limit_holds_while_constraints_refuse_draws(strategy, monkeypatch
 
     def counted(space, points):
         drawn[0] += len(points)
-        assert drawn[0] < 30_000_000
+        assert drawn[0] < 20_000_000
         return allowed(space, points)
 
-    # A second passes with each million points tried. Drawing the whole budget would take 2,500.
+    # A second passes with each 300,000 points tried. Drawing the whole budget would take 8,000.
     monkeypatch.setattr(Space, "allowed", counted)
     monkeypatch.setattr(
-        "calib.engine.evaluator.time", SimpleNamespace(monotonic=lambda: drawn[0] / 1e6)
+        "calib.engine.evaluator.time", SimpleNamespace(monotonic=lambda: drawn[0] / 3e5)
     )
     try:
         summary = calib.calibrate(
@@ -292,7 +282,15 @@ def test_resume_gives_the_uninterrupted_result(strategy, tmp_path, monkeypatch):
     assert len(longer.evaluations) <= 2 * budget_of(strategy)
 
 
-@pytest.mark.parametrize("strategy", GENERAL)
+@pytest.mark.parametrize("strategy", [TUNE])
+def test_an_asynchronous_search_keeps_to_a_time_limit(strategy):
+    summary = run(strategy, budget=5000, time_limit=0.1).summary
+
+    assert not summary["converged"] and "time limit" in summary["reason"]
+    assert 0 < summary["evaluations"] < 5000
+
+
+@pytest.mark.parametrize("strategy", EVERY)
 def test_choices_and_unbounded_priors_work_or_are_refused_at_once(strategy):
     calls = []
 
@@ -312,8 +310,7 @@ def test_choices_and_unbounded_priors_work_or_are_refused_at_once(strategy):
                 {"first": 1.0, "second": 2.0},
                 strategy=strategy,
                 budget=budget_of(strategy),
-                workers=0,
-                **settings,
+                **{"workers": 0, **settings},
             )
     except calib.InputError as refusal:
         assert "These do: " in str(refusal) and "random" in str(refusal) and not calls
@@ -382,8 +379,9 @@ def earlier():
 
 
 @pytest.mark.parametrize("budget", [0, 100])
-@pytest.mark.parametrize("strategy", GENERAL)
+@pytest.mark.parametrize("strategy", EVERY)
 def test_reused_runs_are_no_part_of_the_budget(strategy, budget, earlier):
+    budget = min(budget, budget_of(strategy))
     try:
         result = run(strategy, budget=budget, reuse=earlier)
     except calib.InputError as refusal:

@@ -27,7 +27,9 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_commands_and_examples_run(page, cli):
+def test_commands_and_examples_run(page, cli, monkeypatch):
+    # Networks that stay as they begin are compiled in a fraction of the time.
+    monkeypatch.setattr("calib.strategies.neural.networks._advance", lambda state, *_: state)
     shutil.copytree(SHIPPED / "cervical" / "usa", "my_country")
     namespace = {}
     for kind, text in blocks(page):

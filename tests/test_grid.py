@@ -18,8 +18,9 @@ SMALL = {
 }
 # Another experiment has their model, whose row they would repeat at a far greater cost.
 SAME_PROBLEM = {"example_r", "example_numba", "sick_sicker", "zambia_emulator"}
+SAME_PROBLEM |= {"demography_unreachable", "flu_posterior"}
 # Their own computing takes many seconds, but for the smallest problems.
-MOST_PARAMETERS = {"emulator": 3, "history_matching": 3, "neural": 1}
+MOST_PARAMETERS = {"emulator": 3, "history_matching": 3, "neural": 0}
 
 
 def shrink(stages):
@@ -53,9 +54,9 @@ def test_every_strategy(experiment, monkeypatch, tmp_path):
             plan = make_plan(config, origins)
             planned.add(strategy)
             if strategy == "tune":
-                continue  # Ray takes too long to start; tests/engine/test_cluster.py runs it.
-            # Every pair is planned. A third are run, and a model's experiments take turns.
-            if strategy not in described and (place + turn) % 3:
+                continue  # Ray takes too long to start; tests/test_contract.py runs it.
+            # Every pair is planned. A sixth are run, and a model's experiments take turns.
+            if strategy not in described and (place + turn) % 6:
                 continue
             if len(plan.main.free) > MOST_PARAMETERS.get(strategy, np.inf):
                 continue

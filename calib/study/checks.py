@@ -79,6 +79,14 @@ def about_repeats(stage: "Stage", asked: int) -> list[str]:
     ] * (by_noise and not problem.distance.likelihood)
 
 
+def about_smoothness(stage: "Stage") -> list[str]:
+    smooth = {e.vector.name for e in stage.parameters if e.vector and e.vector.smooth}
+    return [
+        f"Under {stage.strategy_name}, the smoothness of {listed(sorted(smooth))} is only added to "
+        "the distance, and is no prior. For that, use bayes, emulator or neural."
+    ] * bool(smooth and stage.strategy.simulates_data)
+
+
 def check_timing(stage: "Stage") -> None:
     parameters = {each.name: each for each in stage.parameters}
     timings = {row.timing for row in stage.targets.every_row if row.timing}

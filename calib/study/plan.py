@@ -26,7 +26,14 @@ from calib.problem.search import Strategy
 from calib.problem.space import Space
 from calib.problem.targets import Targets
 from calib.settings import Locate, parse, portable_path
-from calib.study.checks import about_errors, about_names, about_repeats, check_suits, check_timing
+from calib.study.checks import (
+    about_errors,
+    about_names,
+    about_repeats,
+    about_smoothness,
+    check_suits,
+    check_timing,
+)
 from calib.study.components import changed_model, dump, parse_model, parse_strategy
 from calib.study.config import StageConfig, StudyConfig, scales_in
 from calib.study.declared_likelihood import LikelihoodSettings
@@ -252,6 +259,7 @@ class _Planner:
             (own.repeats or top.repeats or 1) if blueprint.model.noisy else 1,
         )
         self._notices += about_repeats(stage, own.repeats or top.repeats or 1)
+        self._notices += about_smoothness(stage)
         check_timing(stage)
         check_suits(stage)
         by_likelihood = likelihood.stated and not strategy.simulates_data

@@ -246,14 +246,6 @@ def test_tune_stops_poor_trials_early_keeps_to_its_budget_and_resumes(model, bac
     assert 53 <= len(longer) <= 55 and not longer.duplicated(["a", "size"]).any()
 
 
-def test_tune_reports_a_model_that_always_fails(backend):
-    def broken(params):
-        raise KeyError("no such region")
-
-    with pytest.raises(calib.ModelError, match="no such region"):
-        run(broken, "tune", backend=backend, config={"give_up_after": 4})
-
-
 def test_a_killed_driver_resumes_on_the_cluster(model, backend, tmp_path):
     (tmp_path / "log").mkdir()
     code = (
