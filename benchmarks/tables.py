@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Figure, best_time
-from calib.problem.tables import read_table
+from calib.tables import read_table
 
 COLUMNS = {f"code_{each}": "integer" for each in range(11)} | {
     "income": "number",

@@ -7,11 +7,11 @@ from calib.errors import CalibError, InputError, ModelError
 
 if TYPE_CHECKING:
     from calib.api import calibrate, compare, load, predict, resume, tell
-    from calib.models.user.external import External
-    from calib.models.user.settings import Command, Function
     from calib.prediction.result import Prediction
     from calib.study.result import Result
     from calib.study.splitting import split
+    from calib.user_models.external import External
+    from calib.user_models.settings import Command, Function
 
 # Loaded on first use, so that the command line and worker processes start quickly.
 _HOMES = {
@@ -22,9 +22,9 @@ _HOMES = {
     "resume": "calib.api",
     "tell": "calib.api",
     "split": "calib.study.splitting",
-    "External": "calib.models.user.external",
-    "Command": "calib.models.user.settings",
-    "Function": "calib.models.user.settings",
+    "External": "calib.user_models.external",
+    "Command": "calib.user_models.settings",
+    "Function": "calib.user_models.settings",
     "Result": "calib.study.result",
     "Prediction": "calib.prediction.result",
 }

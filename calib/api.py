@@ -78,7 +78,7 @@ def calibrate(
         likelihood: A family for the targets that name none, such as "poisson"; families by
             series; or a function `(simulated, observed, params)` that gives the log-likelihood.
         budget: The most new simulations allowed.
-        seed: One seed gives one result, on any backend.
+        seed: One seed gives one result on any backend, with one kind of processor.
         backend: "local", "ray", or `{"name": "ray", "address": ...}`.
         out: A new folder for the ledger, tables and report.
         tracking: True logs to MLflow; so does a tracking URI.
@@ -225,7 +225,7 @@ def predict(
         parameters: Priors or values for parameters that were not calibrated.
         draws: How many parameter sets each scenario runs; 1,000 by default.
         repeats: Runs of each set, which tell a model's noise from the parameters' uncertainty.
-        seed: One seed gives one result, on any backend.
+        seed: As for `calibrate`.
         cost: The output that is a cost, for a cost-effectiveness analysis.
         effect: The output that is its benefit.
         thresholds: Willingness to pay for a unit of effect.

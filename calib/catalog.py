@@ -10,6 +10,9 @@ import yaml
 from calib.errors import InputError, suggest
 from calib.locations import CONF
 
+REMARKS = ("about", "_purpose_", "_method_")
+"""The keys of a YAML file that describe it, in `calib list` and the report, and set nothing."""
+
 
 def conf_folders(extra: Path | None = None) -> list[Path]:
     """Where the command line looks for configs, in order."""
@@ -40,7 +43,7 @@ def declared(path: Path) -> dict[str, Any]:
     try:
         text = path.read_text(encoding="utf-8")
     except UnicodeError:
-        from calib.problem.tables import read_text
+        from calib.tables import read_text
 
         text = read_text(path)
     content = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))

@@ -1,4 +1,4 @@
-# What every study starts from. docs/reference.md describes the keys.
+# What every study starts from. docs/reference/config.md describes the keys.
 defaults:
   - backend: local
   - tracking: mlflow

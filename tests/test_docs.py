@@ -3,6 +3,8 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,12 +12,12 @@ import pytest
 from calib.locations import SHIPPED
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"(?:^|&& )(?:\S*python -m )?calib (.+)", re.MULTILINE)
 # Files that stand for the reader's own. A command must get as far as missing one.
 READERS_OWN = ("demos_config.toml", "persons.parquet", "totals.csv", "area.yaml", "time-series.csv")
-IN_R = ("experiment=example_r", "experiment=sick_sicker")
+IN_R = ("experiment=example_r", "experiment=sick_sicker", "out=runs/r", "runs/r")
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
@@ -32,12 +34,15 @@ def test_commands_and_examples_run(page, cli, monkeypatch):
     monkeypatch.setattr("calib.strategies.neural.networks._advance", lambda state, *_: state)
     shutil.copytree(SHIPPED / "cervical" / "usa", "my_country")
     namespace = {}
+    monkeypatch.delitem(sys.modules, "model", raising=False)
     for kind, text in blocks(page):
-        if named := re.match(r"# (\S+\.(?:py|yaml))\n", text):
+        if named := re.match(r"# (\S+\.(?:py|yaml|R))\n", text):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(named[1]).write_text(text)
         elif kind == "python":
             exec(compile(text, page.name, "exec"), namespace)
+        elif kind == "r" and shutil.which("Rscript"):
+            subprocess.run(["Rscript", "-"], input=text, text=True, check=True)
         for line in COMMAND.findall(text):
             run_briefly(cli, shlex.split(line, comments=True))
 
@@ -73,5 +78,17 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def test_the_readme_lists_every_page():
-    assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])
+def test_the_first_page_lists_every_other():
+    index = ROOT / "docs" / "index.md"
+    others = (page.relative_to(index.parent) for page in PAGES[1:] if page != index)
+    assert not [page for page in others if f"({page})" not in index.read_text()]
+
+
+def test_the_page_on_choosing_groups_the_strategies_as_the_list_does(cli):
+    groups = cli("list").stdout.partition("strategy=NAME\n\n")[2].strip().split("\n\n")[1:]
+    rows = (ROOT / "docs" / "choosing.md").read_text().split("| **")[1:]
+
+    for group, row in zip(groups, rows, strict=True):
+        title, *lines = group.splitlines()
+        assert row.startswith(title)
+        assert all(f"`{name}`" in row for name in re.findall(r"^  (\w+)", "\n".join(lines), re.M))

@@ -31,6 +31,7 @@ EXTENSION = (
     "calib.problem.blueprint:ModelSettings Blueprint",
     "calib.problem.model:Batch Kernel",
     "calib.problem.space:Space",
+    "calib.problem.tables:cell_error find_table read_table",
 )
 
 

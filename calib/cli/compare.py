@@ -18,6 +18,7 @@ from calib.study.config import BackendSettings, Resources, StudyConfig
 from calib.study.folder import new_folder, require_unused
 from calib.tracking.credentials import without_credentials
 from calib.tracking.settings import Tracking
+from calib.tracking.views import where_to_look
 
 
 class _Options(Settings):
@@ -92,8 +93,7 @@ def _present(comparison: Comparison | ModelComparison, out: Path, tracking: Trac
 
         experiment, metrics = comparison.entries[0].summary["experiment"], comparison.metrics
         try:
-            terminal.print(
-                f"MLflow: run {log_comparison(tracking.address(), experiment, out, metrics)}"
-            )
+            run = log_comparison(tracking.address(), experiment, out, metrics)
+            terminal.print(f"MLflow: run {run}; {where_to_look(out)}")
         except Exception as error:
             terminal.print(without_credentials(f"Logging the comparison to MLflow failed: {error}"))

@@ -3,11 +3,23 @@
 import shutil
 import textwrap
 from pathlib import Path
+from typing import Any
 
 import yaml
 
 from calib import catalog
 from calib.errors import InputError
+
+_PURPOSES = (
+    "Start here",
+    "A posterior",
+    "One best fit",
+    "Curves, totals and constants",
+    "Exploring and checking",
+)
+"""As in docs/choosing.md."""
+_FIRST_CHOICES = ("bayes", "emulator", "neural", "least_squares", "curves", "newton", "sensitivity")
+_OWN = "Your own"
 
 
 def show(config_dir: Path | None) -> None:
@@ -17,14 +29,22 @@ def show(config_dir: Path | None) -> None:
         files = catalog.entries(group, folders)
         indent = max(map(len, files), default=0) + 4
         print(f"{title}, for {group}=NAME")
-        for name, file in files.items():
-            line = f"  {name}".ljust(indent) + _about(file)
-            print(textwrap.fill(line, max(width, indent + 30), subsequent_indent=" " * indent))
+        entries = {name: _declared(file) for name, file in files.items()}
+        purposes = {name: str(e.get("_purpose_", _OWN)) for name, e in entries.items()}
+        for purpose in dict.fromkeys([*_PURPOSES, *purposes.values()]):
+            names = [name for name in entries if purposes[name] == purpose]
+            if names and group == "strategy":
+                print(f"\n{purpose}")
+            for name in sorted(names, key=lambda each: each not in _FIRST_CHOICES):
+                line = f"  {name}".ljust(indent) + " ".join(
+                    str(entries[name].get("about", "")).split()
+                )
+                print(textwrap.fill(line, max(width, indent + 30), subsequent_indent=" " * indent))
         print()
 
 
-def _about(file: Path) -> str:
+def _declared(file: Path) -> dict[str, Any]:
     try:
-        return " ".join(str(catalog.declared(file).get("about", "")).split())
+        return catalog.declared(file)
     except (yaml.YAMLError, InputError):
-        return "(run `calib check` on it to see why it cannot be read here)"
+        return {"about": "(run `calib check` on it to see why it cannot be read here)"}

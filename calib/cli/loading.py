@@ -2,6 +2,8 @@
 
 import copy
 import logging
+import posixpath
+import re
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
@@ -11,20 +13,19 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import hydra
 import yaml
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
-from hydra.core.plugins import Plugins
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
-from hydra.types import RunMode
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from calib import catalog
 from calib.cli.spelling import doubtful_choices, quoted
 from calib.errors import InputError, listed
 from calib.locations import CONF
-from calib.problem.tables import read_text
 from calib.study.folder import read_config
+from calib.tables import read_text
 
 logger = logging.getLogger(__name__)
 
@@ -88,23 +89,41 @@ def _composed(
     contents: tuple[tuple[Path, bytes], ...],
 ) -> tuple[dict[str, Any], list[Path]]:
     """The config, and the files that went into it."""
-    Plugins.instance()
+    primary = next(file for each in folders if (file := each / f"{name}.yaml").is_file())
+    if primary.is_relative_to(CONF) and "defaults" not in (plain := catalog.declared(primary)):
+        return {name.partition("/")[0]: plain}, [primary]
     with tempfile.TemporaryDirectory() as scratch:
-        search_path = ConfigSearchPathImpl()
-        search_path.append("hydra", "pkg://hydra.conf")
+        searched = []
         for number, folder in enumerate(folders):
             recoded = _as_meant(folder, contents, Path(scratch, str(number)))
-            for each in (recoded, folder) if recoded.exists() else (folder,):
-                search_path.append("calib", f"file://{each}")
-        search_path.append("schema", "structured://")
-        loader = ConfigLoaderImpl(search_path)
-        used = loader.compute_defaults_list(name, list(choices), RunMode.RUN).defaults
-        config = loader.load_configuration(name, list(choices), RunMode.RUN, from_shell=False)
-    files = []
-    for default in used:
-        candidates = (folder / f"{default.config_path}.yaml" for folder in folders)
-        files += [file for file in candidates if file.is_file()][:1]
-    return _plain(config, resolve=False), files
+            searched += [recoded, folder] if recoded.exists() else [folder]
+        # Hydra wants the primary config in a folder of its own, which it searches first.
+        (first := Path(scratch, "first", f"{name}.yaml")).parent.mkdir(parents=True)
+        first.write_text(quoted(read_text(primary)), encoding="utf-8")
+        paths = (QuotedString(f"file://{each}", Quote.single).with_quotes() for each in searched)
+        with hydra.initialize_config_dir(str(Path(scratch, "first")), version_base="1.3"):
+            config = hydra.compose(name, [*choices, f"hydra.searchpath=[{','.join(paths)}]"])
+    chosen = [re.sub(r"(@.*?)?=", "/", each, count=1) for each in choices]
+    return _plain(config, resolve=False), _files_of([name, *chosen], folders, set())
+
+
+def _files_of(names: Sequence[str], folders: Sequence[Path], seen: set[Path]) -> list[Path]:
+    """These configs' files, each after those that its `defaults` name. Hydra does not tell."""
+    files: list[Path] = []
+    for name in names:
+        found = (each / f"{name.removesuffix('.yaml')}.yaml" for each in folders)
+        if (file := next(filter(Path.is_file, found), None)) is None or file in seen:
+            continue
+        seen.add(file)
+        below = []
+        for entry in catalog.declared(file).get("defaults") or ():
+            for key, options in entry.items() if isinstance(entry, dict) else [(entry, "")]:
+                stem = str(key).split()[-1].partition("@")[0]
+                path = posixpath.join("/", posixpath.dirname(name), stem)
+                listed_options = options if isinstance(options, list) else [options]
+                below += [posixpath.normpath(f"{path}/{each}")[1:] for each in listed_options]
+        files += [*_files_of(below, folders, seen), file]
+    return files
 
 
 def _as_meant(folder: Path, contents: Sequence[tuple[Path, bytes]], copies: Path) -> Path:

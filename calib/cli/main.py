@@ -18,6 +18,7 @@ calib fits simulation models to data.
   calib --config FILE [key=value ...]     run a stored config.yaml again
   calib list                              name the experiments and strategies
   calib init DIR                          write a small study to start from
+      [--example sick_sicker]             or the files of the tutorial
   calib check experiment=NAME ...         validate a study, and estimate its cost
   calib resume OUT [budget=N ...]         go on with a study
   calib tell OUT FILE ...                 give a study the results of its external model
@@ -74,6 +75,8 @@ def _parser(verb: str) -> _Parser:
         parser.add_argument("--cfg", action="store_true")
     if verb == "run":
         parser.add_argument("-m", "--multirun", action="store_true")
+    if verb == "init":
+        parser.add_argument("--example", default="starter")
     if verb == "ui":
         parser.add_argument("--port", type=int)
         parser.add_argument("--uri")

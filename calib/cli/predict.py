@@ -12,6 +12,7 @@ from calib.prediction.calibration import finished
 from calib.prediction.result import Prediction
 from calib.report.terminal import ProgressBars, console, print_places
 from calib.study.predict_settings import PredictSettings
+from calib.tracking.views import where_to_look
 
 
 def predict(folder: Path, words: list[str], config_dir: Path | None, config: Path | None) -> None:
@@ -50,7 +51,7 @@ def show(prediction: Prediction) -> None:
     for text in report["warnings"]:
         terminal.print(f"Warning: {text}", style="yellow")
     if prediction.out and not report.get("waiting"):
-        print_places(prediction.out, report["mlflow_run_id"])
+        print_places(prediction.out, report["mlflow_run_id"], where_to_look(prediction.out))
 
 
 def _change(request: dict[str, Any], overrides: list[Override], origins: Origins) -> None:

@@ -15,6 +15,7 @@ from calib.report.terminal import ProgressBars, console, print_result
 from calib.study import lifecycle
 from calib.study.folder import new_folder, require_unused, safe_name
 from calib.study.plan import Plan, make_plan
+from calib.tracking.views import where_to_look
 
 
 def plan_from(overrides: list[Override], config_dir: Path | None, config: Path | None) -> Plan:
@@ -46,7 +47,7 @@ def run(
     label = f"{plan.main.strategy_name}_seed{plan.config.seed}"
     out = plan.config.out or new_folder(plan.config.experiment, label)
     try:
-        print_result(lifecycle.start(plan, out, ProgressBars()).summary, out)
+        print_result(lifecycle.start(plan, out, ProgressBars()).summary, out, where_to_look(out))
     finally:
         if not plan.config.out and not any(out.iterdir()):
             out.rmdir()
@@ -75,7 +76,7 @@ def _sweep(overrides: list[Override], config_dir: Path | None, config: Path | No
             out = root / f"{number:0{len(str(len(plans)))}}_{name}"
             with _recording_failure(label, failures):
                 summary = lifecycle.start(plan, out, ProgressBars(), shared, label).summary
-                print_result(summary, out)
+                print_result(summary, out, where_to_look(out))
                 finished += [] if summary.get("waiting") else [out]
         if finished:
             compare_sweep(finished, list(failures), root / "comparison", first)

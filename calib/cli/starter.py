@@ -3,17 +3,19 @@
 import shlex
 from pathlib import Path
 
-from calib.errors import InputError
+from calib.errors import InputError, suggest
 from calib.files import write_text
 from calib.locations import SHIPPED
 
-_TEMPLATE = SHIPPED / "starter"
+_EXAMPLES = ("starter", "sick_sicker", "boarding_school")
 
 
-def init(folder: Path) -> None:
+def init(folder: Path, example: str = "starter") -> None:
+    if example not in _EXAMPLES:
+        raise InputError(f"--example: there is no {example!r}. {suggest(example, _EXAMPLES)}")
     files = {
-        folder / source.relative_to(_TEMPLATE): source
-        for source in sorted(_TEMPLATE.rglob("*"))
+        folder / source.relative_to(SHIPPED / example): source
+        for source in sorted((SHIPPED / example).rglob("*"))
         if source.is_file() and "__pycache__" not in source.parts
     }
     if folder.is_file():
@@ -24,4 +26,5 @@ def init(folder: Path) -> None:
     for path, source in files.items():
         write_text(path, source.read_text(encoding="utf-8"))
         print(f"Wrote {path}")
-    print(f"\nRun it:\n  cd {shlex.quote(str(folder))}\n  python -m calib experiment=my_study")
+    if example == "starter":
+        print(f"\nRun it:\n  cd {shlex.quote(str(folder))}\n  python -m calib experiment=my_study")

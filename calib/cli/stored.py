@@ -16,6 +16,7 @@ from calib.study.folder import CHANGEABLE, locked, read_config, relocated
 from calib.study.result import load
 from calib.tracking.settings import Tracking
 from calib.tracking.tracker import Tracker
+from calib.tracking.views import where_to_look
 
 
 def resume(folder: Path, words: list[str]) -> None:
@@ -27,7 +28,9 @@ def resume(folder: Path, words: list[str]) -> None:
     def change(config: dict[str, Any]) -> dict[str, Any]:
         return _changed(config, words, [key for key in CHANGEABLE if key != "out"], origins)
 
-    print_result(lifecycle.resume(out, change, ProgressBars(), origins).summary, out)
+    print_result(
+        lifecycle.resume(out, change, ProgressBars(), origins).summary, out, where_to_look(out)
+    )
 
 
 def tell(folder: Path, words: list[str]) -> None:
@@ -36,7 +39,11 @@ def tell(folder: Path, words: list[str]) -> None:
     if is_prediction(out := folder.resolve()):
         predict.resume(out, [], [*map(Path, words)])
         return
-    print_result(lifecycle.tell(out, [*map(Path, words)], dict, ProgressBars()).summary, out)
+    print_result(
+        lifecycle.tell(out, [*map(Path, words)], dict, ProgressBars()).summary,
+        out,
+        where_to_look(out),
+    )
 
 
 def report(folder: Path, words: list[str]) -> int:
@@ -57,7 +64,7 @@ def report(folder: Path, words: list[str]) -> int:
         republish(out)
         run = tracker.finish() if tracker else summary["mlflow_run_id"]
     summary["mlflow_run_id"] = run
-    predict.show(prediction) if prediction else print_result(summary, out)
+    predict.show(prediction) if prediction else print_result(summary, out, where_to_look(out))
     return 1 if tracker and not run else 0
 
 

@@ -8,7 +8,7 @@ import webbrowser
 from calib.settings import parse
 from calib.tracking.credentials import without_credentials
 from calib.tracking.settings import Tracking
-from calib.tracking.ui import free_port, serving
+from calib.tracking.ui import free_port, serving, table_links
 
 
 def serve(port: int | None, uri: str | None) -> int:
@@ -18,11 +18,13 @@ def serve(port: int | None, uri: str | None) -> int:
         return 0
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with serving(address, free_port(port)) as (page, server):
+        links = table_links(page)
         # Without the query, MLflow opens on its pages for language models.
         page += "/#/experiments?workflowType=machine_learning"
-        print(f"The MLflow UI is at {page}\nCtrl-C stops it.", flush=True)
+        lines = [f"Compare the runs of {name}: {link}" for name, link in links.items()]
+        print(f"The MLflow UI is at {page}", *lines, "Ctrl-C stops it.", sep="\n", flush=True)
         if sys.stdout.isatty() and _has_desktop():
-            webbrowser.open(page)
+            webbrowser.open(next(iter(links.values())) if len(links) == 1 else page)
         return 1 if server.wait() else 0
 
 

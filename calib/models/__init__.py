@@ -1,1 +1,1 @@
-"""The shipped models, and the wrappers for a user's function or command."""
+"""The five shipped models. Nothing in the core imports them; users' own are in `user_models`."""

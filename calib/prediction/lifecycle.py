@@ -26,7 +26,6 @@ from calib.prediction.sets import Sets
 from calib.problem.findings import Findings
 from calib.problem.model import is_external
 from calib.problem.problem import Problem
-from calib.problem.tables.grid import Source
 from calib.report.page import Page, publish, store
 from calib.settings import InputPath, Locate, Settings, parse
 from calib.study import external
@@ -39,6 +38,7 @@ from calib.study.predict_settings import PredictSettings, written_prediction
 from calib.study.result import Result
 from calib.study.signals import terminate_as_interrupt
 from calib.study.stages import Observer
+from calib.tables.grid import Source
 from calib.tracking.settings import Tracking
 from calib.tracking.tracker import Tracker, logged_at
 

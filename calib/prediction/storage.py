@@ -15,8 +15,6 @@ import pyarrow.parquet as pq
 
 from calib.errors import InputError, listed
 from calib.files import file_hash, replacing, write_json
-from calib.models.user.fingerprints import fingerprint
-from calib.models.user.sources import reference_to
 from calib.prediction.draws import draw_tables
 from calib.prediction.paired import Paired
 from calib.prediction.result import TABLES, TYPED, is_prediction, read_record, tables_among
@@ -26,6 +24,8 @@ from calib.study import folder as folders
 from calib.study.origins import without_folders
 from calib.study.outputs import typed, write_files
 from calib.tracking.tracker import PREDICTION
+from calib.user_models.fingerprints import fingerprint
+from calib.user_models.sources import reference_to
 
 _OF_RUNS = ("scenarios", "draws", "repeats", "seed")
 _MOST_CELLS_AS_TEXT = 2_000_000

@@ -12,6 +12,7 @@ from calib.problem.parameters import Parameter
 from calib.problem.penalties import Penalty
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome
+from calib.problem.structure import Structure
 from calib.problem.targets import Targets
 from calib.settings import Settings
 
@@ -73,7 +74,7 @@ class Blueprint:
     groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """Names for sets of parameters, which a stage's `free` may use."""
     penalty: Penalty | None = None
-    structure: object = None
+    structure: Structure | None = None
     inputs: Sequence[Path] = ()
     """The files that were read. Their hashes guard a resume, and go to MLflow."""
     fingerprint: str = ""

@@ -98,6 +98,8 @@ class Findings:
     sections: Sequence[Section] = ()
     files: Mapping[str, Any] = field(default_factory=dict)
     """For the output folder, by relative path: a DataFrame (.csv or .parquet), text or bytes."""
+    next_step: str = ""
+    """What to do after a study that has converged, in place of the usual advice."""
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(
@@ -106,4 +108,5 @@ class Findings:
             [*self.warnings, *other.warnings],
             [*self.sections, *other.sections],
             {**self.files, **other.files},
+            other.next_step or self.next_step,
         )

@@ -200,8 +200,33 @@ def integers(low: float, high: float, log: bool = False) -> Prior:
     return Rounded(Uniform(low - 0.5, high + 0.5, log))
 
 
-def triangular(low: float, mode: float, high: float) -> Prior:
-    """The triangular prior that peaks at `mode`."""
-    from scipy import stats
+@dataclass(frozen=True)
+class Triangular:
+    """scipy has it, but takes longer to import than a whole study of the cervical model."""
 
-    return Distribution(stats.triang((mode - low) / (high - low), low, high - low))
+    low: float
+    mode: float
+    high: float
+    discrete = False
+
+    def quantile(self, probability: Floats) -> Floats:
+        width = self.high - self.low
+        peak = (self.mode - self.low) / width
+        rising, falling = np.sqrt(peak * probability), 1 - np.sqrt((1 - peak) * (1 - probability))
+        shares = np.where(probability < peak, rising, falling)
+        return np.asarray(np.clip(shares * width + self.low, self.low, self.high))
+
+    def cumulative(self, value: Floats) -> Floats:
+        value = np.clip(value, self.low, self.high)
+        below, above = (value - self.low) / 2, (self.high - value) / 2
+        density = self._density(value)
+        return np.where(value < self.mode, density * below, 1 - density * above)
+
+    def log_density(self, value: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(self._density(value)))
+
+    def _density(self, value: Floats) -> Floats:
+        ends = [float(self.mode == each) for each in (self.low, self.high)]
+        heights = np.interp(value, [self.low, self.mode, self.high], [ends[0], 1, ends[1]], 0, 0)
+        return np.asarray(2 * heights / (self.high - self.low))

@@ -13,6 +13,7 @@ from calib.problem.likelihood.whole import Likelihood
 from calib.problem.model import Batch, Model
 from calib.problem.penalties import Penalty
 from calib.problem.space import Space
+from calib.problem.structure import Structure
 from calib.problem.targets import Targets
 
 
@@ -34,8 +35,7 @@ class Problem:
     targets: Targets
     distance: Distance
     penalty: Penalty | None = None
-    structure: object = None
-    """What is special to the model and known to some strategy, such as the order of its curves."""
+    structure: Structure | None = None
     given_distance: Distance | None = None
     """Under a stated likelihood, `distance` is its deviance, and this is any that the user named.
     No pilot has been run for it."""

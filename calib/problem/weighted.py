@@ -81,36 +81,6 @@ def effective_sample_size(weights: Floats, points: Floats | None = None) -> floa
     return float(shares.sum() ** 2 / np.square(shares).sum())
 
 
-def chain_effective_sizes(points: Floats, chains: Ints) -> Floats:
-    """The effective sample size of each column, from Markov chains' autocorrelation.
-
-    This is the bulk estimate of Vehtari et al. (2021), on the normal scores of split chains, so
-    chains that disagree or drift count for little. Longer chains are cut to the shortest one's
-    length, from the front. A column that never moved gets NaN.
-    """
-    order = np.argsort(chains, kind="stable")
-    lengths = np.unique(chains, return_counts=True)[1]
-    half = int(lengths.min()) // 2
-    if half < 2:
-        return np.full(points.shape[1], float(len(lengths)))
-    rows = order[np.cumsum(lengths)[:, None] + np.arange(-2 * half, 0)].ravel()
-    sizes = np.full(points.shape[1], np.nan)
-    for column in range(points.shape[1]):
-        if np.ptp(points[rows, column]):
-            scores = normal_ranks(points[rows, column])
-            sizes[column] = len(rows) / _autocorrelation_time(scores.reshape(-1, half))
-    return sizes
-
-
-def normal_ranks(draws: Floats) -> Floats:
-    """Each draw's rank among all, as a quantile of the standard normal (Vehtari et al. 2021)."""
-    from scipy.special import ndtri
-
-    _, places, counts = np.unique(draws, return_inverse=True, return_counts=True)
-    ranks = np.cumsum(counts) - (counts - 1) / 2
-    return np.asarray(ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[places].reshape(draws.shape))
-
-
 def systematic_resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
     """Ascending positions of `count` draws. Each comes up its expected number of times, rounded."""
     cumulative = np.cumsum(weights)
@@ -124,17 +94,3 @@ def _with_weight(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     if not counted.all():
         values, weights = values[counted], weights[counted]
     return values, weights / weights.sum()
-
-
-def _autocorrelation_time(series: Floats) -> float:
-    """Geyer's initial monotone sequence estimate. Axes: chain, draw."""
-    length = series.shape[1]
-    means = series.mean(axis=1, keepdims=True)
-    size = 1 << (2 * length - 1).bit_length()
-    power = np.square(np.abs(np.fft.rfft(series - means, size))).mean(axis=0)
-    covariances = np.fft.irfft(power, size)[:length] / length
-    within = covariances[0] * length / (length - 1)
-    correlations = 1 - (within - covariances) / (covariances[0] + means.var(ddof=1))
-    correlations[0] = 1
-    pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
-    return max(1.0, float(2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1))

@@ -10,11 +10,8 @@ from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.model import UserModel
 from calib.problem.targets import Targets
-from calib.report.best_set import describe_best
 from calib.report.groups import describe_groups
 from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
-
-_MOST_ROWS = 500
 
 
 def describe(
@@ -29,7 +26,7 @@ def describe(
             f"({len(targets)}). Many sets fit equally well, so a small error alone proves little."
         )
     fitted = Findings(warnings=warnings, sections=[_fit(fit.main)]) + describe_groups(fit.main)
-    return fitted + Findings(sections=[describe_best(fit, best), _search(fit, progress)])
+    return fitted + Findings(sections=[_search(fit, progress)])
 
 
 def failures(stage: StageResult) -> Findings:
@@ -70,24 +67,8 @@ def _fit(main: StageResult) -> Section:
     caption = caption_for(strips)
     if strips and not np.isnan(targets.standard_errors).all():
         caption += " Bars show each target's interval, or 1.96 standard errors on either side."
-    with np.errstate(divide="ignore", invalid="ignore"):
-        relative = np.where(targets.values != 0, 100 * (simulated / targets.values - 1), np.nan)
-    columns: dict[str, Any] = {
-        "Target": np.array(targets.names, dtype=object),
-        "Observed": targets.values,
-        how.capitalize(): simulated,
-        "Difference, %": np.round(relative, 2),
-        "Weight": targets.weights,
-    }
-    title = "Targets" if len(targets) <= _MOST_ROWS else "The first targets; fit.csv has all"
-    return Section(
-        "Fit to the targets",
-        [
-            Chart("fit", f"{how.capitalize()} against observed", panels, caption.strip(), 3),
-            *targets.remarks,
-            Table(title, {heading: values[:_MOST_ROWS] for heading, values in columns.items()}),
-        ],
-    )
+    chart = Chart("fit", f"{how.capitalize()} against observed", panels, caption.strip(), 3)
+    return Section("Fit to the targets", [chart, *targets.remarks])
 
 
 def _series(strip: Strip, targets: Targets, values: Floats, what: str) -> Panel:

@@ -27,6 +27,9 @@ class Page:
     headlines: Sequence[str]
     warnings: Sequence[str]
     sections: Sequence[Section]
+    verdict: str = ""
+    passed: bool = True
+    next_step: str = ""
 
 
 _KINDS = {kind.__name__: kind for kind in (Page, Section, Chart, Panel, Mark, Table)}
@@ -41,6 +44,11 @@ def publish(page: Page, folder: Path, name: str = "report") -> None:
 def store(page: Page, folder: Path, name: str = "report") -> None:
     """Write only the content, from which the page can be drawn later."""
     write_text(folder / f"{name}.json", json.dumps(_as_data(page), allow_nan=False))
+
+
+def stored(folder: Path, name: str = "report") -> Page:
+    page: Page = _from_data(read_json(folder / f"{name}.json"))
+    return page
 
 
 def republish(folder: Path, name: str = "report") -> None:
@@ -68,7 +76,7 @@ def republish(folder: Path, name: str = "report") -> None:
         undefined=jinja2.StrictUndefined,
     )
     html = templates.get_template("page.html").render(
-        page=_from_data(read_json(folder / f"{name}.json")),
+        page=stored(folder, name),
         picture=picture,
         rows=lambda table: list(zip(*table.columns.values(), strict=True)),
         cell=as_text,

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.problem.chains import chain_effective_sizes
 from calib.problem.parameters import Parameter
 from calib.problem.search import Posterior
 from calib.problem.space import Space
 from calib.problem.weighted import (
-    chain_effective_sizes,
     effective_sample_size,
     systematic_resample,
 )

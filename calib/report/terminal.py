@@ -15,6 +15,7 @@ from rich.text import Text
 
 from calib.problem import findings
 from calib.problem.blueprint import StageResult
+from calib.report.notebook import opening
 from calib.report.page import as_text
 
 _MOST_PARAMETERS = 12
@@ -97,7 +98,7 @@ def print_table(table: findings.Table) -> None:
     terminal.print(drawn)
 
 
-def print_result(summary: Mapping[str, Any], out: Path) -> None:
+def print_result(summary: Mapping[str, Any], out: Path, link: str) -> None:
     """A short result, and where to look next."""
     terminal = console()
     if summary.get("waiting"):
@@ -107,16 +108,11 @@ def print_result(summary: Mapping[str, Any], out: Path) -> None:
             terminal.print(f"Warning: {text}", style="yellow")
         terminal.print(summary["reason"], style="bold")
         return
-    state = "converged" if summary["converged"] else "did not converge"
-    state += f", with distance {summary['best_distance']:.4g}"
-    terminal.print(
-        f"\n{summary['experiment']} by {summary['strategy']}: "
-        f"{'finished' if summary['advice'] else state} after {summary['evaluations']:,} "
-        f"simulations in {summary['search_seconds']:.1f} s.",
-        style="bold",
-    )
+    terminal.print(f"\n{opening(summary)}", style="bold")
+    step = summary.get("next_step")
     for text in (*summary["headlines"], summary["reason"]):
-        terminal.print(text)
+        if text != step:
+            terminal.print(text)
     if len(summary["best"]) <= _MOST_PARAMETERS and not summary["advice"]:
         table = Table(box=None, show_header=False, padding=(0, 0, 0, 2))
         for name, value in summary["best"].items():
@@ -124,10 +120,12 @@ def print_result(summary: Mapping[str, Any], out: Path) -> None:
         terminal.print("Best set:" if summary.get("best_was_run", True) else "Not yet run:", table)
     for text in summary["warnings"]:
         terminal.print(f"Warning: {text}", style="yellow")
-    print_places(out, summary["mlflow_run_id"])
+    if step:
+        terminal.print(f"Next: {step}", style="bold")
+    print_places(out, summary["mlflow_run_id"], link)
 
 
-def print_places(out: Path, run: str | None) -> None:
+def print_places(out: Path, run: str | None, link: str) -> None:
     terminal = console()
     page, drawing = (
         out / "report.html",
@@ -136,4 +134,4 @@ def print_places(out: Path, run: str | None) -> None:
     terminal.print(f"\nReport: {shown(page) if page.exists() else drawing}")
     terminal.print(f"Tables: {shown(out)}")
     if run:
-        terminal.print(f"MLflow: run {run}; see it with: python -m calib ui")
+        terminal.print(f"MLflow: run {run}; {link}")

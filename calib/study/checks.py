@@ -7,12 +7,12 @@ import numpy as np
 
 from calib import catalog
 from calib.errors import InputError, listed, suggest
-from calib.models.user.command import CommandModel
 from calib.problem.likelihood.unused import unused_errors
 from calib.problem.model import Model, UserModel, is_external
 from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
 from calib.study.earlier import Earlier
+from calib.user_models.command import CommandModel
 
 if TYPE_CHECKING:
     from calib.study.plan import Stage

@@ -19,7 +19,6 @@ from calib.errors import CalibError, InputError, listed
 from calib.files import read_json
 from calib.problem.distances import Distance
 from calib.problem.space import Space
-from calib.problem.tables import read_table
 from calib.report.comparison import Comparison, Entry
 from calib.report.evidence import ModelComparison
 from calib.report.page import publish
@@ -31,6 +30,7 @@ from calib.study.outputs import write_files
 from calib.study.plan import Stage, make_plan
 from calib.study.result import Result, load
 from calib.study.rivals import model_names
+from calib.tables import read_table
 from calib.tracking.content import leaves
 
 REPEATS = 20

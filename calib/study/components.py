@@ -5,14 +5,14 @@ from typing import Any, TypeVar
 
 from calib import catalog
 from calib.errors import InputError
-from calib.models.user.external import External
-from calib.models.user.fingerprints import fingerprint
-from calib.models.user.settings import Command, Function
-from calib.models.user.sources import load_function
 from calib.problem.blueprint import ModelSettings
 from calib.problem.search import Strategy
 from calib.settings import Locate, Settings, parse, resolve_path
 from calib.study.declarations import plain
+from calib.user_models.external import External
+from calib.user_models.fingerprints import fingerprint
+from calib.user_models.settings import Command, Function
+from calib.user_models.sources import load_function
 
 S = TypeVar("S", bound=Settings)
 
@@ -91,7 +91,7 @@ def _parse_component(
     if not isinstance(settings, Mapping) or "name" not in settings:
         raise InputError(f"{where}: give a {group}'s name. `calib list` shows them.")
     naming = {key: str(settings[key]) for key in ("name", "_target_") if key in settings}
-    own = {key: value for key, value in settings.items() if key not in (*naming, "about")}
+    own = {key: value for key, value in settings.items() if key not in (*naming, *catalog.REMARKS)}
     file = catalog.entries(group).get(naming["name"])
     if "_target_" not in naming or (
         file and catalog.declared(file)["_target_"] == naming["_target_"]

@@ -15,19 +15,22 @@ from calib.engine.ledger import Ledger
 from calib.engine.shelf import Shelf
 from calib.errors import listed
 from calib.files import read_json, write_json
-from calib.models.user.fingerprints import fingerprint
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Findings, Section
 from calib.problem.problem import Problem
 from calib.report import overview
+from calib.report.appendix import describe_appendix
+from calib.report.notebook import main_charts
 from calib.report.page import Page, publish, store
 from calib.report.posterior import describe_posterior
 from calib.study import outputs
 from calib.study.folder import FORMAT_VERSION
+from calib.study.next_step import next_step, verdict_of
 from calib.study.result import TABLES, Result
 from calib.study.stages import Runner
 from calib.study.validation import validation_of
 from calib.study.verdict import judged
+from calib.user_models.fingerprints import fingerprint
 
 
 def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
@@ -38,6 +41,12 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
     best = outputs.best_values(fit.stages)
     findings = _findings(runner, fit, best, progress)
     summary = _summary(runner, fit, findings, best)
+    if not summary["advice"]:
+        metrics = {**findings.metrics, "reused": summary["reused"]}
+        findings += describe_appendix(fit, best, summary["converged"], metrics)
+    summary["verdict"] = verdict_of(fit, summary)
+    own_step = summary["converged"] and findings.next_step
+    summary["next_step"] = own_step or next_step(fit, runner.plan.main.strategy, summary, out)
     posterior = outputs.posterior_table(fit.main, sum(each.evaluations for each in rounds[:-1]))
     chains = fit.main.outcome.posterior and fit.main.outcome.posterior.chains
     chain_list = chains.tolist() if isinstance(chains, np.ndarray) else None
@@ -65,8 +74,19 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
         evaluations = partial(pd.read_parquet, out / "evaluations")
     table, origin = outputs.fit_table(fit.main), None if out else runner.origin()
     study = runner.plan, [outputs.found_by(each) for each in fit.stages]
+    charts = None if out else main_charts(findings.sections)
     return Result(
-        best, summary, table, posterior, out, evaluations, chain_list, origin, study, **tables
+        best,
+        summary,
+        table,
+        posterior,
+        out,
+        evaluations,
+        chain_list,
+        origin,
+        study,
+        _charts=charts,
+        **tables,
     )
 
 
@@ -202,5 +222,13 @@ def _page(runner: Runner, summary: dict[str, Any], findings: Findings) -> Page:
     headlines = [*findings.headlines, summary["reason"]]
     config = runner.plan.config
     return Page(
-        config.experiment, config.about, facts, headlines, summary["warnings"], findings.sections
+        *(
+            config.experiment,
+            config.about,
+            facts,
+            headlines,
+            summary["warnings"],
+            findings.sections,
+        ),
+        *(summary["verdict"], summary["converged"], summary["next_step"]),
     )

@@ -1,4 +1,4 @@
-"""A study's config, as typed objects. docs/reference.md describes every key."""
+"""A study's config, as typed objects. docs/reference/config.md describes every key."""
 
 from collections.abc import Iterator, Mapping
 from os import PathLike

@@ -78,7 +78,7 @@ def _prior_as_text(prior: Any) -> Any:
 
 
 class Declaration(Settings):
-    """A prior, a range, choices, a fixed value or a derivation. See docs/priors.md.
+    """A prior, a range, choices, a fixed value or a derivation. See docs/reference/priors.md.
 
     For a vector, each of `PER_ELEMENT` may hold a list, or a dict by label.
     """

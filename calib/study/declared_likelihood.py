@@ -8,15 +8,15 @@ import numpy as np
 import pydantic
 
 from calib.errors import InputError, listed, suggest
-from calib.models.user.settings import UserFunction
-from calib.models.user.sources import load_function
 from calib.problem.likelihood.building import build_likelihood, family_name
 from calib.problem.likelihood.whole import Likelihood
 from calib.problem.parameters import Parameter
-from calib.problem.tables import read_table
 from calib.problem.targets import Statement, Targets
 from calib.settings import Settings
 from calib.study.observations import Covariance
+from calib.tables import read_table
+from calib.user_models.settings import UserFunction
+from calib.user_models.sources import load_function
 
 _Scale = Annotated[float | str, pydantic.Field(union_mode="left_to_right")]
 

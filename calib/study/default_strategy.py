@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from calib import catalog
 from calib.problem.likelihood.whole import Likelihood
 from calib.problem.model import Model, UserModel
 from calib.strategies.auto import Auto
@@ -14,7 +15,7 @@ def named_strategy(settings: Mapping[str, Any]) -> Mapping[str, Any]:
     """Settings that are given to no strategy, or that `auto` does not have, are those of smc."""
     if settings.get("name") != "auto":
         return settings if "_target_" in settings else {"name": "smc", **settings}
-    others = {*settings} - {"name", "about", "_target_", *Auto.model_fields}
+    others = {*settings} - {"name", "_target_", *catalog.REMARKS, *Auto.model_fields}
     return {"name": "smc", **{key: settings[key] for key in sorted(others)}} if others else settings
 
 

@@ -12,7 +12,7 @@ from calib.problem.blueprint import Blueprint
 from calib.problem.findings import Findings
 from calib.problem.parameters import Parameter
 from calib.problem.search import Outcome, Search, Strategy
-from calib.problem.tables import read_table
+from calib.tables import read_table
 
 
 class Earlier(Strategy):

@@ -17,10 +17,10 @@ from calib.errors import InputError
 from calib.problem.keyed.join import Joiner
 from calib.problem.keyed.series import series_of
 from calib.problem.problem import Problem
-from calib.problem.tables.grid import Source, source_name
 from calib.problem.targets import Targets
 from calib.study.outputs import write_files
 from calib.study.run_tables import outputs_in, read_runs, with_targets
+from calib.tables.grid import Source, source_name
 
 TO_RUN, _ASKED = "to_run.csv", "_to_run.parquet"
 _SAME, _SAME_INPUT = 1e-6, 1e-3

@@ -19,13 +19,13 @@ import yaml
 
 from calib.errors import InputError, listed
 from calib.files import read_json, write_json, write_text
-from calib.models.user.fingerprints import fingerprint
-from calib.models.user.sources import load_function
-from calib.problem.tables import read_text
 from calib.study.origins import keys_of
 from calib.study.plan import MODEL_FUNCTION, Plan
+from calib.tables import read_text
 from calib.tracking.settings import SQLITE
 from calib.tracking.tracker import PREDICTION
+from calib.user_models.fingerprints import fingerprint
+from calib.user_models.sources import load_function
 
 FORMAT_VERSION = 1
 CHANGEABLE = (

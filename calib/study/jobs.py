@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from calib.engine.work import Job
-from calib.models.user.settings import code_files
-from calib.models.user.sources import definitions_in
 from calib.problem.problem import Problem
 from calib.study.config import Resources
+from calib.user_models.settings import code_files
+from calib.user_models.sources import definitions_in
 
 
 def job_of(problem: Problem, resources: Resources) -> Job:

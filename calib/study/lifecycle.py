@@ -20,8 +20,8 @@ from calib.errors import CalibError, InputError
 from calib.files import StorageError
 from calib.problem.model import is_external
 from calib.problem.problem import Problem
-from calib.problem.tables.grid import Source
 from calib.report import page
+from calib.report.notebook import main_charts
 from calib.settings import Locate
 from calib.study import external
 from calib.study import folder as folders
@@ -33,6 +33,7 @@ from calib.study.result import Result, load
 from calib.study.signals import terminate_as_interrupt
 from calib.study.sources import REUSED, sources_of
 from calib.study.stages import Observer, Runner, Waiting
+from calib.tables.grid import Source
 from calib.tracking.tracker import Tracker
 
 
@@ -95,8 +96,13 @@ def _only_to_mlflow(plan: Plan, observer: Observer) -> Result:
         return result
     evaluations = Shelf(tables_in(scratch / "evaluations"))
     runs = [replace(e, name="a Result", parts=Shelf(e.parts()).tables) for e in sources_of(scratch)]
+    charts = main_charts(page.stored(scratch).sections)
     shutil.rmtree(scratch, ignore_errors=True)
-    return replace(result, out=None, _read_evaluations=evaluations.frame, _origin=runs)
+    if str(scratch) in result.summary["next_step"]:
+        del result.summary["next_step"]
+    return replace(
+        result, out=None, _charts=charts, _read_evaluations=evaluations.frame, _origin=runs
+    )
 
 
 def resume(
@@ -123,11 +129,11 @@ def tell(
         plan, stored = _stored_plan(out, change, None)
         if not is_external(plan.main.model):
             raise InputError(f"The model of {out} is not external, so there is nothing to tell.")
-        _, (taken, *doubts) = external.take_results(out, _numbered(out, plan), tables)
+        _, (taken, *remarks) = external.take_results(out, _numbered(out, plan), tables)
         finished = folders.read_record(out)["status"] == "finished"
         result = load(out) if finished else _resumed(out, plan, stored, observer)
         result.summary["headlines"].insert(0, taken)
-        result.summary["warnings"] += doubts
+        result.summary["warnings"] += remarks
         return result
 
 

@@ -9,12 +9,12 @@ import pydantic
 
 from calib.arrays import Floats
 from calib.errors import InputError, listed
-from calib.models.user.settings import UserFunction
-from calib.models.user.sources import load_function
 from calib.problem.distances import Distance, make_distance
-from calib.problem.tables import read_table
 from calib.problem.targets import Targets
 from calib.settings import Settings, portable_path, resolve_path
+from calib.tables import read_table
+from calib.user_models.settings import UserFunction
+from calib.user_models.sources import load_function
 
 
 def _validate_covariance(given: Any, info: pydantic.ValidationInfo) -> Any:

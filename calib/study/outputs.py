@@ -17,8 +17,8 @@ from calib.engine.ledger import parts_in
 from calib.engine.rows import parameter_heading
 from calib.files import replacing, write_json
 from calib.problem.blueprint import StageResult
-from calib.problem.tables import write_table
 from calib.study.earlier_posterior import DESCRIPTION, describe
+from calib.tables import write_table
 
 
 def finite(value: float) -> float | None:

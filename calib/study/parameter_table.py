@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import InputError, listed
-from calib.problem.tables import cell_error, read_table
-from calib.problem.tables.headers import key
 from calib.study import reported
+from calib.tables import cell_error, read_table
+from calib.tables.headers import key
 
 _NUMBERS = ("low", "high", "mean", "median", "mode", "sd", "interval_low", "interval_high", "level")
 _WORDS = ("prior", "index", "interval", "choices", "derive", "ordered", "log", "integer")

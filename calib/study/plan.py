@@ -10,9 +10,6 @@ import numpy as np
 
 from calib.errors import InputError, listed, suggest
 from calib.files import file_hash
-from calib.models.user import sources
-from calib.models.user.fingerprints import fingerprint
-from calib.models.user.settings import code_files
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.problem.distances import Distance, deviance_of
 from calib.problem.expressions import Expression
@@ -43,6 +40,9 @@ from calib.study.earlier import take_from
 from calib.study.observations import DistanceSettings
 from calib.study.parameters import build_parameters, carried_over, free_names, matching
 from calib.study.predict_settings import written_prediction
+from calib.user_models import sources
+from calib.user_models.fingerprints import fingerprint
+from calib.user_models.settings import code_files
 
 MODEL_FUNCTION = "the model function, or data that it refers to"
 """Stands among the inputs for a function that was passed from Python."""

@@ -1,7 +1,7 @@
 """What a finished study gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -11,36 +11,57 @@ import pandas as pd
 
 from calib.errors import InputError
 from calib.files import read_json
-from calib.problem.tables import read_table
+from calib.problem.findings import Chart
+from calib.report import notebook
+from calib.report.page import stored
 from calib.study.folder import read_record
+from calib.tables import read_table
 
 TABLES = ("region", "matching_runs", "validation")
 """Tables of the findings that a `Result` holds."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
+    """Printing it gives a short summary, and a notebook also shows its main plots."""
+
     best: dict[str, Any]
     """Every calibrated or derived parameter."""
     summary: dict[str, Any]
     """The content of summary.json."""
-    fit: pd.DataFrame = field(repr=False)
+    fit: pd.DataFrame
     """`name`, `observed` and `simulated` for every target, and any `emulated` value."""
-    posterior: pd.DataFrame | None = field(repr=False)
+    posterior: pd.DataFrame | None
     """A column per parameter, `weight`, and any `evaluation`; None if the strategy gives none."""
     out: Path | None
-    _read_evaluations: Callable[[], pd.DataFrame] = field(repr=False)
-    _chains: list[int] | None = field(default=None, repr=False)
-    _origin: Any = field(default=None, repr=False)
+    _read_evaluations: Callable[[], pd.DataFrame]
+    _chains: list[int] | None = None
+    _origin: Any = None
     """Without a folder: the runs and their `Origin`, for `reuse`."""
-    _study: Any = field(default=None, repr=False)
+    _study: Any = None
     """In the process that ran it: the `Plan`, and what each stage found, for `predict`."""
-    region: pd.DataFrame | None = field(default=None, repr=False)
+    region: pd.DataFrame | None = None
     """From `history_matching`: draws of the sets that are not ruled out."""
-    matching_runs: pd.DataFrame | None = field(default=None, repr=False)
+    matching_runs: pd.DataFrame | None = None
     """From `history_matching`: the real runs that meet every target."""
-    validation: pd.DataFrame | None = field(default=None, repr=False)
+    validation: pd.DataFrame | None = None
     """Predictions of the targets that `fit` left out."""
+    _charts: list[Chart] | None = None
+    """Without a folder: the main plots."""
+
+    def __repr__(self) -> str:
+        if self.summary.get("waiting"):
+            return str(self.summary["reason"])
+        return notebook.as_summary(self.summary, notebook.estimates(self.best, self.posterior))
+
+    def _repr_html_(self) -> str | None:
+        if self.summary.get("waiting"):
+            return None
+        charts = self._charts or []
+        if self.out and (self.out / "report.json").is_file():
+            charts = notebook.main_charts(stored(self.out).sections)
+        table = notebook.estimates(self.best, self.posterior)
+        return notebook.as_html(self.summary, table, charts)
 
     def __getstate__(self) -> dict[str, Any]:
         # A plan holds the user's functions, which need not pickle.

@@ -11,9 +11,9 @@ from calib.engine.work import Simulated
 from calib.errors import InputError, listed
 from calib.problem.keyed.join import Joiner
 from calib.problem.keyed.series import series_of
-from calib.problem.tables import read_table
-from calib.problem.tables.grid import MISSING, Source
 from calib.problem.targets import Row, Targets
+from calib.tables import read_table
+from calib.tables.grid import MISSING, Source
 
 _NO_ERROR = MISSING | {"0", "false", "no", "ok", "none"}
 _MARKS = ("error", "failed")

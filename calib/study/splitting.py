@@ -13,8 +13,8 @@ from calib.arrays import Floats, Ints
 from calib.errors import InputError, listed, suggest
 from calib.problem.groups import ratios
 from calib.problem.keyed.labels import coded, heading, on_a_line
-from calib.problem.tables import read_table
 from calib.study.target_tables import read_targets
+from calib.tables import read_table
 
 _Source: TypeAlias = pd.DataFrame | str | PathLike[str]
 _VISITS = "number of visits"

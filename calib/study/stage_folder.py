@@ -16,7 +16,7 @@ from calib.files import read_json, write_json
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Posterior
-from calib.problem.tables import read_table
+from calib.tables import read_table
 
 
 def start_of(problem: Problem) -> str:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import InputError
-from calib.problem.tables import read_table
-from calib.problem.tables.grid import MISSING, source_name
 from calib.problem.targets import DETAILS, STATED, Row, Targets
+from calib.tables import read_table
+from calib.tables.grid import MISSING, source_name
 
 KINDS = (
     dict.fromkeys([*DETAILS, *STATED], "number")

@@ -1,4 +1,4 @@
-"""Reads a table of targets: named, long or wide. docs/targets.md gives the rules."""
+"""Reads a table of targets: named, long or wide. docs/reference/targets.md gives the rules."""
 
 import datetime
 from collections import Counter
@@ -12,11 +12,11 @@ import pandas as pd
 from calib.errors import InputError, listed
 from calib.problem.keyed.labels import heading, is_remark, is_usual_key, texts
 from calib.problem.keyed.lookup import NAME_COLUMNS
-from calib.problem.tables import cell_error, dates, numbers, read_table
-from calib.problem.tables.grid import MISSING, source_name
-from calib.problem.tables.headers import MissingColumnError
 from calib.problem.targets import DETAILS, STATED, Row, Targets
 from calib.study.target_details import KINDS, with_details
+from calib.tables import cell_error, dates, numbers, read_table
+from calib.tables.grid import MISSING, source_name
+from calib.tables.headers import MissingColumnError
 
 _SPELLINGS = {
     "weight": ("weight", "weights", "wt"),

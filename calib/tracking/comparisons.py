@@ -48,9 +48,10 @@ def log_comparison(
     store, winner = Store(uri), next(label for values in metrics.values() for label in values)
     with store.writing():
         tags = {"calib.kind": "comparison", "calib.winner": content.text(winner)}
-        run = store.client.create_run(
+        info = store.client.create_run(
             store.experiment(experiment), tags=tags, run_name="comparison"
-        ).info.run_id
+        ).info
+        run = store.link(folder, info)
         for name, values in metrics.items():
             for label, value in values.items():
                 if math.isfinite(value):

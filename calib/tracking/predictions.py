@@ -8,7 +8,7 @@ from calib.files import read_json, write_json
 from calib.tracking import content
 from calib.tracking.runs import RunLog
 from calib.tracking.store import MlflowException
-from calib.tracking.tracker import LINK, PREDICTION
+from calib.tracking.tracker import PREDICTION
 
 
 class PredictionLog(RunLog):
@@ -26,8 +26,7 @@ class PredictionLog(RunLog):
                 self._experiment, tags = parent.experiment_id, {"mlflow.parentRunId": parent.run_id}
         started = int(record["started"] * 1000)
         run = self._client.create_run(self._experiment, started, tags, "prediction")
-        write_json(self._folder / LINK, {"uri": self._store.public_uri, "run": run.info.run_id})
-        return str(run.info.run_id)
+        return self._store.link(self._folder, run.info)
 
     def _describe(self) -> None:
         held = self._client.get_run(self._run).data.params

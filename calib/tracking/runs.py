@@ -13,10 +13,19 @@ import pandas as pd
 import yaml
 
 from calib.files import read_json, write_json
-from calib.problem.tables import read_table
+from calib.tables import read_table
 from calib.tracking import content
-from calib.tracking.store import Metric, MlflowException, Param, RunTag, Store
-from calib.tracking.tracker import LINK, PREDICTION, logged_at
+from calib.tracking.store import (
+    Dataset,
+    DatasetInput,
+    InputTag,
+    Metric,
+    MlflowException,
+    Param,
+    RunTag,
+    Store,
+)
+from calib.tracking.tracker import PREDICTION, logged_at
 
 _CORE = ("best_distance", "evaluations", "failed", "converged", "search_seconds")
 _BEST_SETS = 3
@@ -69,7 +78,7 @@ class RunLog:
             if run.info.lifecycle_stage == "active":
                 self._client.update_run(run.info.run_id, "RUNNING")
                 self._experiment = run.info.experiment_id
-                return str(run.info.run_id)
+                return self._store.link(self._folder, run.info)
         return None
 
     def _new_run(self) -> str:
@@ -79,8 +88,7 @@ class RunLog:
         run = self._client.create_run(
             self._experiment, started, run_name=record["label"].replace("strategy=", "") or name
         )
-        write_json(self._folder / LINK, {"uri": self._store.public_uri, "run": run.info.run_id})
-        return str(run.info.run_id)
+        return self._store.link(self._folder, run.info)
 
     def _describe(self) -> None:
         record = read_json(self._folder / "study.json")
@@ -109,9 +117,13 @@ class RunLog:
         self._log_series(self._run, self._folder)
         self._log_figures(self._run, summary)
         tags = {f"calib.objective.{name}": digest for name, digest in summary["objective"].items()}
-        self._log(
-            self._run, tags=tags | {"calib.warnings": content.text(" ".join(summary["warnings"]))}
-        )
+        tags |= {
+            "calib.strategy": summary["strategy"],
+            "calib.verdict": "converged" if summary["converged"] else "not converged",
+            "calib.warnings": content.text(" ".join(summary["warnings"])),
+        }
+        self._log(self._run, tags=tags)
+        self._log_targets(summary["objective"]["targets"])
         children = {
             child.data.tags.get("calib.child"): child.info.run_id
             for child in self._client.search_runs(
@@ -125,6 +137,21 @@ class RunLog:
         ]
         for outdated in set(children.values()) - set(kept):
             self._client.delete_run(outdated)
+
+    def _log_targets(self, digest: str) -> None:
+        """As the run's dataset, so that runs on the same data can be told from others."""
+        count = len(pd.read_csv(self._folder / "fit.csv", usecols=[1]))
+        columns = [{"name": "name", "type": "string"}, {"name": "observed", "type": "double"}]
+        dataset = Dataset(
+            "targets",
+            digest,
+            "local",
+            json.dumps({"uri": str(self._folder / "fit.csv")}),
+            json.dumps({"mlflow_colspec": columns}),
+            json.dumps({"num_rows": count}),
+        )
+        context = InputTag("mlflow.data.context", "calibration")
+        self._client.log_inputs(self._run, [DatasetInput(dataset, [context])])
 
     def _log_stage(self, stage: Mapping[str, Any], children: Mapping[str, str]) -> str:
         folder, identity = (

@@ -4,14 +4,18 @@ import logging
 import os
 import re
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import filelock
 
+from calib.files import write_json
 from calib.tracking.credentials import without_credentials
 from calib.tracking.moving import follow_artifacts
 from calib.tracking.settings import database_file
+from calib.tracking.tracker import LINK
+from calib.tracking.views import VIEW, VIEW_TAG
 
 # MLflow reports its use to its makers unless told not to, before it is imported.
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
@@ -23,10 +27,19 @@ os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "30")
 os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
 from mlflow.exceptions import MlflowException
 
-__all__ = ["Metric", "MlflowException", "Param", "RunTag", "Store"]
+__all__ = [
+    "Dataset",
+    "DatasetInput",
+    "InputTag",
+    "Metric",
+    "MlflowException",
+    "Param",
+    "RunTag",
+    "Store",
+]
 
 logging.getLogger("mlflow").setLevel(logging.ERROR)
 
@@ -54,6 +67,12 @@ class Store:
         """Take turns at an SQLite file: parallel first runs would race to create its tables."""
         return filelock.FileLock(f"{self._database}.lock") if self._database else nullcontext()
 
+    def link(self, folder: Path, info: Any) -> str:
+        """Note in a folder which run holds it; give that run's id."""
+        ids = {"run": info.run_id, "experiment": info.experiment_id}
+        write_json(folder / LINK, {"uri": self.public_uri, **ids})
+        return str(info.run_id)
+
     def experiment(self, name: str) -> str:
         """The id of the experiment of this name, made if need be."""
         found = self.client.get_experiment_by_name(name)
@@ -69,10 +88,12 @@ class Store:
             folder = re.sub(r"[^\w-]+", "_", name)[:100]
             artifacts = self._database and (self._database.parent / "artifacts" / folder).as_uri()
             # The tag makes the UI open on the table of runs.
-            kind = {"mlflow.experimentKind": "custom_model_development"}
+            kind = {"mlflow.experimentKind": "custom_model_development", VIEW_TAG: VIEW}
             try:
                 return str(self.client.create_experiment(name, artifacts, kind))
             except MlflowException:
                 if (found := self.client.get_experiment_by_name(name)) is None:
                     raise
+        if VIEW_TAG not in found.tags:
+            self.client.set_experiment_tag(found.experiment_id, VIEW_TAG, VIEW)
         return str(found.experiment_id)

@@ -1,5 +1,6 @@
 """Serves MLflow's user interface on this machine."""
 
+import json
 import os
 import socket
 import subprocess
@@ -15,19 +16,22 @@ import psutil
 from calib.errors import CalibError, InputError
 from calib.tracking.moving import follow_artifacts
 from calib.tracking.settings import database_file
+from calib.tracking.views import USUAL_PORT, VIEW_TAG, table_link
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 120
+_MOST_LINKS = 20
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def free_port(wanted: int | None) -> int:
     """The wanted port, or by default the first free one from 5000."""
-    for port in [wanted] if wanted else range(5000, 5100):
+    for port in [wanted] if wanted else range(USUAL_PORT, USUAL_PORT + 100):
         with socket.socket() as probe, suppress(OSError, OverflowError):
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             probe.bind((_HOST, port))
             return port
-    raise InputError(f"Port {wanted or 5000} is not free. Choose another with --port.")
+    raise InputError(f"Port {wanted or USUAL_PORT} is not free. Choose another with --port.")
 
 
 @contextmanager
@@ -74,11 +78,22 @@ def serving(uri: str, port: int) -> Iterator[tuple[str, psutil.Popen]]:
             server.wait()
 
 
+def table_links(address: str) -> dict[str, str]:
+    """By experiment, the latest first: a link to its runs, side by side."""
+    query = f"max_results={_MOST_LINKS}&order_by=last_update_time+DESC"
+    with _DIRECT.open(f"{address}/api/2.0/mlflow/experiments/search?{query}", timeout=60) as reply:
+        found = json.load(reply).get("experiments", [])
+    return {
+        each["name"]: table_link(address, each["experiment_id"])
+        for each in found
+        if any(tag["key"] == VIEW_TAG for tag in each.get("tags", []))
+    }
+
+
 def _answers(address: str, server: psutil.Popen) -> bool:
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     deadline = time.monotonic() + _START_SECONDS
     while server.poll() is None and time.monotonic() < deadline:
-        with suppress(OSError), direct.open(f"{address}/health", timeout=2):
+        with suppress(OSError), _DIRECT.open(f"{address}/health", timeout=2):
             return True
         time.sleep(0.2)
     return False

@@ -35,6 +35,6 @@ settings:
   rejection: {epsilon: 2, samples: 1000, trust_tolerance: true}
   mcmc: {h: 0.5, chains: 1, steps: 25000, burn_in: 5000, thin: 20, trust_tolerance: true}
   smc: {samples: 1000, budget: 60000}
-  # The aid's repeats then are the model's.
+  # Its repeats then are the model's.
   simulation_size: {model: {repeats: 1}}
   pilot: {epsilon: 2, h: 0.5}

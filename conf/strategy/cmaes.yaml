@@ -1,3 +1,5 @@
 name: cmaes
 _target_: calib.strategies.tuning.evolution.Cmaes
 about: An evolution strategy. For a rough or noisy model, or one with local minima.
+_purpose_: One best fit
+_method_: the covariance matrix adaptation evolution strategy

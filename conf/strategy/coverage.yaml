@@ -1,3 +1,5 @@
 name: coverage
 _target_: calib.strategies.aids.coverage.Coverage
-about: An aid. Tests on simulated data whether a method's intervals cover the truth.
+about: Tests on simulated data whether a method's intervals cover the truth.
+_purpose_: Exploring and checking
+_method_: repeated calibration to simulated data

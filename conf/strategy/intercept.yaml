@@ -1,3 +1,4 @@
 name: intercept
 _target_: calib.strategies.intercept.Intercept
-about: Runs documented if the demography model has a DEMOS config, and newton if not.
+about: Runs newton, or documented for a DEMOS project.
+_purpose_: Curves, totals and constants

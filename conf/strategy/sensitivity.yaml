@@ -1,3 +1,5 @@
 name: sensitivity
 _target_: calib.strategies.aids.sensitivity.Sensitivity
-about: An aid. Ranks the parameters by their effect on the targets.
+about: Ranks the parameters by their effect on the targets.
+_purpose_: Exploring and checking
+_method_: a variance-based sensitivity analysis

@@ -1,3 +1,5 @@
 name: simulation_size
 _target_: calib.strategies.aids.simulation_size.SimulationSize
-about: An aid for noisy models. How many people and repeats a simulation needs.
+about: How many people and repeats a noisy simulation needs.
+_purpose_: Exploring and checking
+_method_: repeated simulation at several sizes

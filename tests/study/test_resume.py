@@ -61,6 +61,8 @@ def start_slowly(folder, *words):
         env={**os.environ, "CALLS": str(folder / "calls")},
         stderr=subprocess.PIPE,
         text=True,
+        # A shell's background jobs ignore SIGINT, and so would their children.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     while not list(folder.glob("cut/evaluations/part-*")):
         assert process.poll() is None, process.stderr.read()

@@ -21,7 +21,7 @@ from calib.models.cervical.layout import (
     STRAINS,
     TRANSITIONS,
 )
-from calib.problem.tables import cell_error, find_table, has_table, read_table
+from calib.tables import cell_error, find_table, has_table, read_table
 
 AGES = np.arange(FIRST_AGE, LAST_AGE + 1)
 RATES = (

@@ -77,9 +77,11 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
     }
     first = _first_stage(country, fit, compared["Before"], after)
     headlines = _levels(after) if levels_fitted else first
+    step = "" if levels_fitted else first[-1]
     return Findings(
         metrics,
         [*headlines, *notes],
+        next_step=step,
         sections=[
             Section(title, shown)
             for title, content in sections.items()

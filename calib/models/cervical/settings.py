@@ -12,7 +12,7 @@ from calib.models.cervical.report import describe
 from calib.models.cervical.series import roughness_of, steps_of
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.problem.parameters import Parameter
-from calib.problem.priors import Uniform, triangular
+from calib.problem.priors import Triangular, Uniform
 from calib.problem.targets import Targets
 from calib.settings import InputPath
 
@@ -68,6 +68,6 @@ def _parameters(country: Country) -> list[Parameter]:
     curves = [Parameter(name, _CURVE_PRIOR, 1.0, log=True) for name in country.curves["name"]]
     columns = country.multipliers[["name", "low", "mode", "high"]]
     return curves + [
-        Parameter(name, triangular(low, mode, high) if low < high else None, float(mode))
+        Parameter(name, Triangular(low, mode, high) if low < high else None, float(mode))
         for name, low, mode, high in columns.itertuples(index=False)
     ]

@@ -11,7 +11,7 @@ import yaml
 
 from calib.arrays import Floats
 from calib.errors import InputError, listed, suggest
-from calib.problem.tables import cell_error, read_table, read_text
+from calib.tables import cell_error, read_table, read_text
 
 BINARY, MULTINOMIAL, REGRESSION = "BinaryLogitStep", "MultinomialLogitStep", "RegressionStep"
 _TEMPLATES = (BINARY, MULTINOMIAL, REGRESSION)

@@ -15,9 +15,9 @@ from calib.errors import InputError, listed, suggest
 from calib.models.demography.observed import read_marital, read_series
 from calib.models.demography.scenario import Goal
 from calib.models.demography.sources import Source
-from calib.problem.tables import read_text
 from calib.problem.totals import Rule
 from calib.settings import Settings, parse
+from calib.tables import read_text
 
 UNSUPPORTED_MODULES = ("education", "household_rebalancing", "income_adjustment")
 _Year = Annotated[int, Field(ge=0, le=9999)]

@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from calib.errors import InputError, suggest
-from calib.problem.tables import read_table, read_text
-from calib.problem.tables.grid import source_name
+from calib.tables import read_table, read_text
+from calib.tables.grid import source_name
 
 _DETECTED = (None, ",", ";", "\t", "\\t", "|")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.errors import InputError, suggest
-from calib.problem.tables.dates import readings
+from calib.tables.dates import readings
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from calib.models.metapop.fields import Fields
 from calib.models.metapop.labels import age_key, region_key
 from calib.models.metapop.population import read_population
 from calib.models.metapop.solver import EXITS, STATES, Constants, M, S
-from calib.problem.tables import read_text
+from calib.tables import read_text
 
 _OUTCOMES = ("inf", "hosp", "death")
 _EFFICACIES = tuple(f"k_{kind}_{outcome}" for outcome in _OUTCOMES for kind in "MV")
@@ -90,7 +90,9 @@ def area_of(content: Mapping[str, Any], source: str, population: Path | None = N
     if missing := [
         k for k in ("regions", "ages", "days", "C_total", *_REQUIRED) if k not in content
     ]:
-        raise InputError(f"{source} has no {listed(missing, 20)}. Add each; docs/flu.md has all.")
+        raise InputError(
+            f"{source} has no {listed(missing, 20)}. Add each; docs/studies/flu.md has all."
+        )
     regions, ages = _names(content, "regions", source), _names(content, "ages", source)
     fields = Fields(source, regions, ages)
     days = fields.count("days", content["days"], _MOST_DAYS)

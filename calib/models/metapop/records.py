@@ -17,7 +17,7 @@ import pandas as pd
 from calib.arrays import Floats, Ints
 from calib.errors import InputError, listed, suggest
 from calib.models.metapop.labels import NATION, age_key, find_age, find_region, is_state, state_key
-from calib.problem.tables import cell_error, read_table
+from calib.tables import cell_error, read_table
 
 Quantity = Literal["admissions", "ed", "population"]
 

@@ -63,7 +63,7 @@ _OrNone = BeforeValidator(_none_as_text)
 
 
 class Metapop(ModelSettings):
-    """An area, its data, and how the two are compared. docs/flu.md describes every key."""
+    """An area, its data, and how the two are compared. docs/studies/flu.md describes every key."""
 
     inputs: InputPath
     overrides: dict[str, Any] = Field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""The compiled difference equations. docs/flu.md states them.
+"""The compiled difference equations. docs/studies/flu.md states them.
 
 A *cell* is one age group of one region, numbered age × regions + region. Regions are the inner
 axis because travel, the only cost that grows with their square, then runs over adjacent numbers.

@@ -11,7 +11,7 @@ from calib.arrays import Floats
 from calib.errors import InputError, listed
 from calib.models.risk.factors import Categorical, Factor, canonical
 from calib.models.risk.strata import SPANS, Strata, category, read_sexes
-from calib.problem.tables import cell_error, read_table
+from calib.tables import cell_error, read_table
 
 _BLOCK = 1000
 

@@ -13,8 +13,8 @@ import pandas as pd
 from calib.arrays import Bools, Floats, Ints
 from calib.errors import InputError, listed
 from calib.models.risk.checks import Range
-from calib.problem.tables import cell_error, read_table
-from calib.problem.tables.grid import source_name
+from calib.tables import cell_error, read_table
+from calib.tables.grid import source_name
 
 Data: TypeAlias = float | Path | pd.DataFrame
 

@@ -130,7 +130,7 @@ def days(labels: Sequence[str]) -> Floats | None:
             return np.array([(each - _EPOCH).total_seconds() / 86_400 for each in moments])
         import pandas as pd
 
-        from calib.problem.tables import read_table
+        from calib.tables import read_table
 
         dates = read_table(pd.DataFrame({"date": labels}), {"date": "date"})["date"]
     except ValueError:

@@ -1,7 +1,4 @@
-"""Whether chains have converged: R-hat and effective sample size as in Vehtari et al. (2021).
-
-ArviZ has both, but importing it takes longer than many whole studies.
-"""
+"""Whether chains have converged."""
 
 from dataclasses import dataclass
 
@@ -9,9 +6,9 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.errors import listed
+from calib.problem.chains import autocorrelation, chain_effective_sizes, r_hat
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.space import Space
-from calib.problem.weighted import chain_effective_sizes, normal_ranks
 from calib.strategies.abc.chains import Chains
 from calib.strategies.abc.mixture import fit_mixture
 from calib.strategies.abc.particles import Particles
@@ -33,13 +30,6 @@ class Mixing:
     @property
     def draws_worth_keeping(self) -> int:
         return int(max(2 * self.size, 200))
-
-
-def r_hat(draws: Floats) -> float:
-    """Rank-normalised split R-hat, the worse of centre and spread. Axes: chain, step."""
-    halves = _split(draws)
-    folded = np.abs(halves - np.median(halves))
-    return max(_plain_r_hat(normal_ranks(halves)), _plain_r_hat(normal_ranks(folded)))
 
 
 def assess_mixing(space: Space, chains: Chains) -> Mixing:
@@ -121,37 +111,8 @@ def _trace(name: str, chains: Chains, column: int, draws: Floats) -> Panel:
 
 
 def _memory(name: str, every: int, draws: Floats) -> Panel:
-    correlations = _autocorrelation(draws)
+    correlations = autocorrelation(draws)
     faded = np.append(np.flatnonzero(correlations < 0.05), len(correlations))[0]
     shown = correlations[: max(20, 2 * faded)]
     line = Mark("line", every * np.arange(len(shown)), shown)
     return Panel([Mark("hline", y=[0], colour="guide"), line], name, "Lag, in steps")
-
-
-def _split(draws: Floats) -> Floats:
-    half = draws.shape[1] // 2
-    return np.concatenate([draws[:, :half], draws[:, -half:]])
-
-
-def _variances(draws: Floats) -> tuple[float, float]:
-    """Within chains, and in all."""
-    within, length = float(draws.var(axis=1, ddof=1).mean()), draws.shape[1]
-    between = float(draws.mean(axis=1).var(ddof=1)) if len(draws) > 1 else 0.0
-    return within, within * (length - 1) / length + between
-
-
-def _plain_r_hat(draws: Floats) -> float:
-    within, total = _variances(draws)
-    if within < 1e-20:
-        return np.inf if total > 1e-20 else 1.0
-    return float(np.sqrt(total / within))
-
-
-def _autocorrelation(draws: Floats) -> Floats:
-    length = draws.shape[1]
-    within, total = _variances(draws)
-    if not np.ptp(draws):
-        return np.ones(length)
-    spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length)
-    covariances = np.fft.irfft(np.square(np.abs(spectrum)).mean(axis=0))[:length] / length
-    return np.append(1.0, 1 - (within - covariances[1:]) / total)

@@ -153,16 +153,16 @@ def fit_mixture(rng: np.random.Generator, scores: Floats, weights: Floats) -> Mi
         return Mixture.prior(dimension)
     mean, covariance = weighted_mean(scores, weights), weighted_covariance(scores, weights)
     # With few particles, some directions look thin by chance, and would never widen again.
-    doubt = min(1.0, (dimension / size) ** 2)
-    covariance = (1 - doubt) * covariance + doubt * np.diag(np.diag(covariance))
+    shrinkage = min(1.0, (dimension / size) ** 2)
+    covariance = (1 - shrinkage) * covariance + shrinkage * np.diag(np.diag(covariance))
     best = _from_moments(np.ones(1), mean[None], covariance[None])
-    price = (dimension + 1) * (dimension + 2) / 4 * math.log(max(size, 2)) / size
-    highest = weights @ _memberships(best, scores)[1] - price
+    bic_penalty = (dimension + 1) * (dimension + 2) / 4 * math.log(max(size, 2)) / size
+    highest = weights @ _memberships(best, scores)[1] - bic_penalty
     for count in _COMPONENTS:
         if size < 4 * count * (dimension + 2) or count > 4 * len(best.shares):
             break
         mixture, fit = _maximise(scores, weights, _first_clusters(rng, scores, weights, count))
-        if (score := fit - price * len(mixture.shares)) > highest:
+        if (score := fit - bic_penalty * len(mixture.shares)) > highest:
             best, highest = mixture, score
     return best
 
@@ -211,12 +211,12 @@ def fit_proposal(rng: np.random.Generator, scores: Floats, weights: Floats) -> M
 
 
 def _maximise(
-    scores: Floats, weights: Floats, belonging: Floats, steps: int = _FITTING_STEPS
+    scores: Floats, weights: Floats, responsibilities: Floats, steps: int = _FITTING_STEPS
 ) -> tuple[Mixture, float]:
     """The mixture that these first memberships lead to, and its mean log density."""
     dimension, size, fit = scores.shape[1], effective_sample_size(weights), -np.inf
     for _ in range(steps):
-        held = belonging * weights
+        held = responsibilities * weights
         held = held[held.sum(axis=1) > 1e-3 / size]
         shares = held.sum(axis=1)
         held /= shares[:, None]
@@ -225,9 +225,9 @@ def _maximise(
         covariances = (centred * held[:, None, :]) @ centred.mT
         # A component with few particles borrows its shape from the others.
         pooled = np.einsum("k,kij->ij", shares, covariances)
-        doubts = (((dimension + 2) / (shares * size + dimension + 2)) ** 2)[:, None, None]
-        mixture = _from_moments(shares, means, (1 - doubts) * covariances + doubts * pooled)
-        belonging, densities = _memberships(mixture, scores)
+        shrinkages = (((dimension + 2) / (shares * size + dimension + 2)) ** 2)[:, None, None]
+        mixture = _from_moments(shares, means, (1 - shrinkages) * covariances + shrinkages * pooled)
+        responsibilities, densities = _memberships(mixture, scores)
         before, fit = fit, float(weights @ densities)
         if fit - before < 1e-3:
             break

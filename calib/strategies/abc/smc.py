@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Annotated, ClassVar
 
+import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator, model_validator
 
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
@@ -15,6 +16,22 @@ from calib.strategies.abc.particles import Aim, Generation, below
 from calib.strategies.abc.sequential import Method, Sequential
 from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, merged
 from calib.strategies.known import weighted_runs
+
+_GROWTH = 0.7
+"""The power of the budget by which the sample grows. The rest goes to a smaller tolerance. If the
+bias grows with the tolerance squared, the best power for d outputs is 4 / (4 + d): about two."""
+_RUNS_PER_PARTICLE, _PARTICLES_PER_ROOT, _FEWEST_PARTICLES = 100, 1.5, 60
+"""With moves, each particle needs some steps in each of tens of generations. Fewer than the fewest
+could not shape a proposal."""
+_DRAWS_PER_PARAMETER = 4
+"""With fewer, the draws' covariance is close to singular."""
+_FEWEST_RUNS = 4
+"""For each draw. Keeping more of the runs would give little but the prior."""
+_USUAL_BUDGET, _USUAL_SIZE = 10_000, 500
+_USUAL_RUNS, _RUNS_TO_A_TOLERANCE = 20, 200
+"""For each draw, in a default budget. A given tolerance may be far rarer than a chosen one."""
+_ENOUGH_OF_GIVEN, _ENOUGH_OF_MOVED = 0.5, 0.1
+"""Shares of the wanted size that a posterior must be worth. Moved particles stay related."""
 
 
 class SMC(PosteriorStrategy):
@@ -64,8 +81,8 @@ class SMC(PosteriorStrategy):
         return self._given_size is not None
 
     def default_budget(self, problem: Problem) -> int:
-        per_draw = 200 if self._tolerances else 20
-        return max(10_000, per_draw * (self._given_size or 500))
+        per_draw = _RUNS_TO_A_TOLERANCE if self._tolerances else _USUAL_RUNS
+        return max(_USUAL_BUDGET, per_draw * (self._given_size or _USUAL_SIZE))
 
     def sample(self, search: Search) -> Outcome:
         sampler = Sequential(search, self.method, traced=True)
@@ -80,13 +97,16 @@ class SMC(PosteriorStrategy):
 
     def _size_for(self, search: Search, budget: int, moves: bool) -> int:
         """More draws mean a wider tolerance, so a larger budget is shared between the two."""
-        size = max(min(budget / 100, 1.5 * budget**0.5), 60) if moves else budget**0.7
-        if self.adjust != "none" and not moves:
-            # A regression on many outputs needs more draws, and makes up for their tolerance.
-            most = min(max(2, budget / 20_000), 5)
-            size *= min(max(len(search.problem.targets) / 4, 1) ** 2, most)
-        least = min(4 * len(search.problem.space), budget / 5)
-        return max(1, round(min(max(size, least), most_draws(search), budget / 4)))
+        size = budget**_GROWTH
+        if moves:
+            size = min(budget / _RUNS_PER_PARTICLE, _PARTICLES_PER_ROOT * budget**0.5)
+            size = max(size, _FEWEST_PARTICLES)
+        elif self.adjust != "none":
+            # A regression fits this many coefficients where a mean is one, which multiplies the
+            # variance. The size that balances variance against the tolerance's bias then grows so.
+            size *= (np.count_nonzero(search.problem.targets.weights) + 1) ** (1 - _GROWTH)
+        least = min(_DRAWS_PER_PARAMETER * len(search.problem.space), budget / (_FEWEST_RUNS + 1))
+        return max(1, round(min(max(size, least), most_draws(search), budget / _FEWEST_RUNS)))
 
     def _outcome(
         self, search: Search, sampler: Sequential, aim: Aim, ending: Ending, budget: int
@@ -113,8 +133,8 @@ class SMC(PosteriorStrategy):
         chosen = self._tolerances or sampler.moves or not epsilon
         if not chosen and len(particles) > (search.used + search.known.reused) / 2:
             faults.append(LIKE_THE_PRIOR)
-        wanted = aim.samples / 2 if self._given_size and not sampler.moves else 0
-        if size < max(wanted, FEWEST_DRAWS, aim.samples / 10 if sampler.moves else 0):
+        enough = _ENOUGH_OF_MOVED if sampler.moves else _ENOUGH_OF_GIVEN * bool(self._given_size)
+        if size < max(enough * aim.samples, FEWEST_DRAWS):
             faults.append(
                 f"The {len(particles):,} particles are worth only {size:,.0f} independent draws, "
                 "so the posterior may be too narrow or miss a mode. Raise the budget or samples."

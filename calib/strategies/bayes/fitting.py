@@ -37,17 +37,20 @@ def moved(mixture: Normals, scores: Floats, weights: Floats, steps: int) -> Norm
 
 def pruned(mixture: Normals, scores: Floats, weights: Floats) -> Normals:
     """Without components whose points the others explain. A small separate mode stays."""
-    belonging = mixture.memberships(mixture.standardised(scores))[0]
+    responsibilities = mixture.memberships(mixture.standardised(scores))[0]
     kept = np.arange(len(mixture))
     while len(kept) > 1:
-        masses = np.clip(belonging @ weights, 1e-300, 1 - 1e-9)
-        losses = np.log1p(-masses) - np.log1p(-np.minimum(belonging, 1 - 1e-9)) @ weights
+        masses = np.clip(responsibilities @ weights, 1e-300, 1 - 1e-9)
+        losses = np.log1p(-masses) - np.log1p(-np.minimum(responsibilities, 1 - 1e-9)) @ weights
         # Neighbours must move to fill a gap before many more can go.
         done = (losses / masses).min() > _LEAST_LOSS or len(kept) <= len(mixture) / 2
         if done and len(kept) <= _MOST_COMPONENTS:
             break
         rest = np.arange(len(kept)) != (losses / masses).argmin()
-        kept, belonging = kept[rest], belonging[rest] / belonging[rest].sum(axis=0)
+        kept, responsibilities = (
+            kept[rest],
+            responsibilities[rest] / responsibilities[rest].sum(axis=0),
+        )
     return mixture[kept]
 
 

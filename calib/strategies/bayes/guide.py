@@ -75,11 +75,11 @@ class Guide:
             surrogate = self._refit(pool, mixture, anchor, safe, last)
             guess = partial(_guess, self._space, surrogate, last.damping * self.power)
             self._mixture = adapted(self._rng, mixture, guess)
-            self._screened = screened(self._rng, self._mixture, guess, last.doubt)
+            self._screened = screened(self._rng, self._mixture, guess, last.defensive_share)
         climbing = [(float(climbers.draws), each.normal) for each in climbers.active]
-        plain = Normals.blend([(last.doubt * count, defensive(anchor)), *climbing])
+        plain = Normals.blend([(last.defensive_share * count, defensive(anchor)), *climbing])
         total = count + climbers.draws * len(climbing)
-        unguided = 1 - (1 - last.doubt) * count / total
+        unguided = 1 - (1 - last.defensive_share) * count / total
         return Proposal.of(plain, self._screened, unguided), math.ceil(total)
 
     def learn(self, proposal: Proposal, new: Pool) -> None:

@@ -61,29 +61,35 @@ class Proposal:
 
     plain: Mixture
     screened: Screened | None = None
-    doubt: float = 1.0
+    defensive_share: float = 1.0
     """About what share of the simulations come from `plain`."""
 
     @classmethod
-    def of(cls, plain: Normals, screened: Screened | None, doubt: float) -> "Proposal":
-        doubt = doubt if screened else 1.0
-        return cls(plain.proposal(_PRIOR_SHARE / doubt), screened, doubt)
+    def of(cls, plain: Normals, screened: Screened | None, defensive_share: float) -> "Proposal":
+        defensive_share = defensive_share if screened else 1.0
+        return cls(plain.proposal(_PRIOR_SHARE / defensive_share), screened, defensive_share)
 
     @property
     def passed(self) -> float:
         """About what share of the draws pass."""
-        return 1 / (self.doubt + (1 - self.doubt) / self.screened.passed) if self.screened else 1.0
+        return (
+            1 / (self.defensive_share + (1 - self.defensive_share) / self.screened.passed)
+            if self.screened
+            else 1.0
+        )
 
     @cached_property
     def outline(self) -> Mixture:
         """A mixture that is close to it, and that the ledger can record."""
         return (
-            self.screened.outline.blended(self.plain, self.doubt) if self.screened else self.plain
+            self.screened.outline.blended(self.plain, self.defensive_share)
+            if self.screened
+            else self.plain
         )
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Floats, Bools]:
         """Draws, and whether each passed."""
-        plain = rng.random(count) < self.doubt * self.passed
+        plain = rng.random(count) < self.defensive_share * self.passed
         scores, passed = np.empty((count, self.plain.means.shape[1])), plain.copy()
         scores[plain] = self.plain.sample(rng, int(plain.sum()))
         if self.screened:
@@ -91,7 +97,7 @@ class Proposal:
         return scores, passed
 
     def log_density(self, scores: Floats) -> Floats:
-        share = self.doubt * self.passed
+        share = self.defensive_share * self.passed
         logs = math.log(share) + self.plain.log_density(scores)
         if self.screened:
             logs = np.logaddexp(logs, math.log1p(-share) + self.screened.log_density(scores))
@@ -158,9 +164,9 @@ def adapted(rng: np.random.Generator, mixture: Normals, guess: Guess) -> Normals
 
 
 def screened(
-    rng: np.random.Generator, mixture: Normals, guess: Guess, doubt: float
+    rng: np.random.Generator, mixture: Normals, guess: Guess, defensive_share: float
 ) -> Screened | None:
-    """Up to the share `doubt` of the draws that pass ignore the guess. None if it allows none."""
+    """Up to that share of the draws that pass ignore the guess. None if it allows none."""
     cover = _covering(mixture)
     scores = cover.sample(rng, _rehearsal_size(mixture.means.shape[1]))
     logs = guess(scores) - cover.log_density(scores)
@@ -170,7 +176,7 @@ def screened(
     bar = min(bar, float(np.quantile(logs, 1 - _LEAST_PASSED / 10)))
     while (passed := float(np.exp(np.minimum(logs - bar, 0)).mean())) < _LEAST_PASSED:
         bar = min(bar - 0.2, float(logs[logs < bar].max(initial=bar - 1)))
-    floor = min(doubt * passed, 1)
+    floor = min(defensive_share * passed, 1)
     passed = float(np.maximum(np.exp(np.minimum(logs - bar, 0)), floor).mean())
     narrower = replace(mixture, roots=mixture.roots * math.sqrt(_flatter(mixture)))
     return Screened(cover, guess, bar, floor, passed, narrower.proposal(_PRIOR_SHARE))

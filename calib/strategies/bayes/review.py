@@ -16,7 +16,7 @@ Surrogate = Callable[[Floats, float], Floats]
 """From cells and a power to a guess at the logarithm of the likelihood to that power."""
 
 _DAMPINGS = (1.0, 0.9, 0.8, 0.65, 0.5, 0.35)
-_DOUBTS = (0.06, 0.12, 0.25, 0.5, 0.8)
+_DEFENSIVE_SHARES = (0.06, 0.12, 0.25, 0.5, 0.8)
 _FEWEST_DRAWS = 8
 """A round that is worth less cannot tell proposals apart."""
 _MOST_ROWS = 4000
@@ -28,7 +28,7 @@ class Review:
     """The mean error of the tempered log-likelihood, where it is not hopelessly low."""
     damping: float = 1.0
     """The further power that would have served best. Noise and errors both call for under 1."""
-    doubt: float = 0.5
+    defensive_share: float = 0.5
     """The share of the simulations that would best have ignored the surrogate."""
     yielded: float = 0.0
     """Effective draws for each simulation."""
@@ -50,7 +50,7 @@ def review(surrogate: Surrogate, power: float, plain: Mixture, new: Pool) -> Rev
     cautious = Review(
         miss,
         max(1 / (1 + miss**2), 0.5),
-        min(_DOUBTS[0] + miss**2 / 4, 0.4),
+        min(_DEFENSIVE_SHARES[0] + miss**2 / 4, 0.4),
         effective_sample_size(weights) / len(new),
     )
     if effective_sample_size(weights) < _FEWEST_DRAWS:
@@ -59,11 +59,14 @@ def review(surrogate: Surrogate, power: float, plain: Mixture, new: Pool) -> Rev
     options = []
     for damping in _DAMPINGS:
         guided = normalised(new.log_priors + damping * guessed + log_volumes)
-        for doubt in _DOUBTS:
+        for defensive_share in _DEFENSIVE_SHARES:
             # Simulations for each effective draw, had this been the proposal.
-            cost = weights**2 @ (1 / ((1 - doubt) * guided + doubt * unguided))
-            options.append((cost, damping, doubt))
-    _, damping, doubt = min(options)
+            cost = weights**2 @ (1 / ((1 - defensive_share) * guided + defensive_share * unguided))
+            options.append((cost, damping, defensive_share))
+    _, damping, defensive_share = min(options)
     return Review(
-        miss, min(damping, cautious.damping), max(doubt, cautious.doubt), cautious.yielded
+        miss,
+        min(damping, cautious.damping),
+        max(defensive_share, cautious.defensive_share),
+        cautious.yielded,
     )

@@ -96,7 +96,7 @@ def _posterior(sampler: Sampler, found: Estimate) -> Posterior:
     return Posterior(runs.points, weights, runs.outputs, runs.distances, index=runs.index)
 
 
-def _evidence(search: Search, found: Estimate, doubted: bool) -> Findings:
+def _evidence(search: Search, found: Estimate, unconverged: bool) -> Findings:
     mass = prior_mass(search.problem, search.rng, search.batch_limit)
     worth = f"The posterior is worth {found.size:,.0f} independent draws"
     if mass.error > _VAGUEST_MASS:
@@ -109,6 +109,6 @@ def _evidence(search: Search, found: Estimate, doubted: bool) -> Findings:
     value, error = found.log_integral - mass.log, math.hypot(found.error, mass.error)
     places = 2 if error >= 0.01 else 3
     headline = f"{worth}, and the log evidence is {value:,.{places}f} ± {error:.{places}f}."
-    if doubted:
+    if unconverged:
         headline = f"The log evidence came to {value:,.1f}, but it cannot be trusted."
     return Findings({"log_evidence": value, "log_evidence_error": error}, [headline])

@@ -108,7 +108,7 @@ class _Walk:
         missed = [
             name for e, found in self.solved.items() if not found.converged for name in e.targets
         ]
-        method = "Newton's method" if self._method == "newton" else "The documented rule"
+        method = "Newton's method" if self._method == "newton" else "DEMOS's rule"
         years = f", over {len(self.solved)} times in turn" if len(self.solved) > 1 else ""
         reason = f"{method} met every total{years}."
         if missed:

@@ -103,7 +103,7 @@ def _first_year(solved: Mapping[Calibration, Solution], compared: Mapping[str, S
         if each.name not in panels:
             marks = [_course(solution), _course(compared[each.name])]
             if each.rule.tolerance:
-                label = "the documented rule's tolerance"
+                label = "DEMOS's tolerance"
                 marks.append(
                     Mark("hline", y=[each.rule.tolerance], label=label, colour="guide", dashed=True)
                 )
@@ -113,5 +113,5 @@ def _first_year(solved: Mapping[Calibration, Solution], compared: Mapping[str, S
         "Both methods start from the same people. The one that the study did not use is run only "
         "for this chart, and is not in the ledger."
     )
-    title = "Newton and the documented rules in the first year"
+    title = "Newton's method and DEMOS's rules in the first year"
     return Chart("methods", title, list(panels.values()), caption, columns=3)

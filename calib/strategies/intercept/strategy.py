@@ -55,7 +55,7 @@ class _Solver(Strategy):
         best, solved = walk.finish(), walk.solved
         wanted = _wanted(search.problem)
         missed = [each for each in wanted if each not in solved or not solved[each].converged]
-        method = "Newton's method" if self.method == "newton" else "The documented rules"
+        method = "Newton's method" if self.method == "newton" else "DEMOS's rules"
         reason = f"{method} met {len(wanted) - len(missed)} of {len(wanted)} calibrations."
         if missed:
             reason += f" Missed: {listed(f'{each.name} in {each.year}' for each in missed)}."

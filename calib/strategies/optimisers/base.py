@@ -74,12 +74,12 @@ class Optimiser(Strategy):
         start = working_start(objective, first_point(objective.search), columns)
         if not start.succeeded:
             return False, "No simulation succeeded."
-        objective.listen(start)
+        objective.measure_noise(start)
         best, settled = self.fit(objective, start, columns)
         if not objective.noise:
             # Noise may be absent at the start, as when an epidemic never takes off.
             with suppress(Spent):
-                objective.listen(best)
+                objective.measure_noise(best)
         best, settled = self._escape(objective, best, settled, columns)
         if objective.noise:
             return self._average(objective, best, columns)

@@ -15,7 +15,26 @@ Method = Callable[[Frame], None]
 
 _MOST_PASSES = 200
 _DAMPINGS = (1e-4, 0.1, 10, 1e3)
+"""From nearly Gauss and Newton's step to a short one down the gradient."""
 _ROUNDINGS = (0.3, 0.03, 3e-3, 1e-4, 1e-6, 1e-9)
+"""Pass by pass, the share of a mean residual within which a kink is rounded off."""
+_CHECK_ROUNDING = _ROUNDINGS[3]
+"""The check sees kinks nearly as they are, yet not so sharp that its steps stall on one."""
+_NEAR, _LEAST_RADIUS, _ALONG_A_WALL = 0.1, 1e-3, 0.3
+"""Trust radii, in a prior's spread: for a refit to more replicates, after the slightest move, and
+where the search must slide along the edge of failures."""
+_BRISK = 0.5
+"""A pass that saves this share of the loss is far from done, and needs no check."""
+_MIDDLE_STEP = 1e-3
+"""Of differences: above single precision's rounding, and well below a prior's spread."""
+_TELLING_GAIN, _TELLING_GAP = 1e-4, 0.05
+"""If wider differences save this share of the loss, the finer ones misled wherever their slopes
+differ by this share."""
+_CLEAR_OF_NOISE = 2
+"""A change in the residuals counts once it is this many times the noise of their mean."""
+_LAST_DIGITS, _AS_ZERO = 1e-8, 1e-10
+"""A parameter that moves by less, of itself or of its prior's spread, has not moved: near a
+minimum, a loss in double precision cannot tell more than half of the digits."""
 
 
 @dataclass(eq=False)
@@ -34,7 +53,10 @@ class Descent:
         if whole.any():
             # Wide differences see the slope of a staircase.
             steps = np.maximum(self._steps, NOISY_STEP * self.objective.space.discrete)
-            self._pass(Frame(self.objective, self.best, columns, steps, rounding=0.3), self.method)
+            self._pass(
+                Frame(self.objective, self.best, columns, steps, rounding=_ROUNDINGS[0]),
+                self.method,
+            )
         settled = self._settle(columns[~whole])
         while whole.any() and any(
             [self._walk(column, columns[~whole]) for column in columns[whole]]  # noqa: C419
@@ -43,7 +65,7 @@ class Descent:
         self.settled = settled
 
     def _settle(self, columns: Ints) -> bool:
-        objective, radius = self.objective, 1.0 if self.objective.replicates == 1 else 0.1
+        objective, radius = self.objective, 1.0 if self.objective.replicates == 1 else _NEAR
         if not len(columns):
             return True
         self._walls = np.zeros(len(columns))
@@ -56,15 +78,16 @@ class Descent:
             frame.low[self._walls < 0], frame.high[self._walls > 0] = 0, 0
             self._walls = np.zeros(len(columns))
             self._pass(frame, self.method)
-            brisk = count == 0 or self.best.loss < before.loss - 0.5 * abs(before.loss)
+            brisk = count == 0 or self.best.loss < before.loss - _BRISK * abs(before.loss)
             if not (self._gained(before) and brisk) and (frame.rough or not frame.smoothed):
                 self._pass(
-                    Frame(objective, self.best, columns, self._steps, rounding=1e-4), self._check
+                    Frame(objective, self.best, columns, self._steps, rounding=_CHECK_ROUNDING),
+                    self._check,
                 )
                 if not self._gained(before):
                     return True
-            radius = float(np.clip(self._moved(before), 1e-3, 1))
-            radius = max(radius, 0.3) if self._walls.any() else radius
+            radius = float(np.clip(self._moved(before), _LEAST_RADIUS, 1))
+            radius = max(radius, _ALONG_A_WALL) if self._walls.any() else radius
         return False
 
     def _pass(self, frame: Frame, method: Method) -> None:
@@ -89,8 +112,8 @@ class Descent:
         if self.objective.noise:
             return
         for steps in (
-            1e-3 * frame.sizes(origin),
-            np.full(len(frame), 1e-3),
+            _MIDDLE_STEP * frame.sizes(origin),
+            np.full(len(frame), _MIDDLE_STEP),
             np.full(len(frame), WIDE_STEP),
         ):
             record = frame.best.loss
@@ -98,10 +121,10 @@ class Descent:
             if steps.max() < WIDE_STEP:
                 self._walls = wide.walls
             self._try_newton(frame, wide.jacobian)
-            if frame.best.loss < record - max(self.tolerance, 1e-4) * abs(record):
+            if frame.best.loss < record - max(self.tolerance, _TELLING_GAIN) * abs(record):
                 # The finer differences missed this slope, so they were measuring rounding error.
                 error = np.linalg.norm(fine - wide.jacobian, axis=0)
-                misled = error > 0.05 * np.linalg.norm(wide.jacobian, axis=0)
+                misled = error > _TELLING_GAP * np.linalg.norm(wide.jacobian, axis=0)
                 if steps.max() == WIDE_STEP:
                     misled &= ~fine.any(axis=0)
                 self._steps[frame.columns[misled]] = steps[misled]
@@ -129,7 +152,9 @@ class Descent:
                     self.objective, self.method, self.tolerance, self.objective.at(point)
                 )
                 if other.best.succeeded and len(reals):
-                    frame = Frame(self.objective, other.best, reals, self._steps, rounding=0.03)
+                    frame = Frame(
+                        self.objective, other.best, reals, self._steps, rounding=_ROUNDINGS[1]
+                    )
                     other._pass(frame, self.method)
                 if other.best.loss < self.best.loss:
                     self.best, stride = other.best, 2 * stride
@@ -146,11 +171,11 @@ class Descent:
             return False
         if self.objective.noise:
             shift = np.linalg.norm(self.best.residuals - before.residuals)
-            return bool(shift > 2 * self.objective.blur)
+            return bool(shift > _CLEAR_OF_NOISE * self.objective.noise_of_mean)
         change = np.abs(self.best.point - before.point)
         coordinates = self.objective.coordinates
-        floor = np.where(coordinates.log, 0, 1e-10 * coordinates.scale)
+        floor = np.where(coordinates.log, 0, _AS_ZERO * coordinates.scale)
         size = np.minimum(
             np.abs(before.point), np.where(coordinates.log, np.inf, coordinates.scale)
         )
-        return bool((change > np.maximum(1e-8 * size, floor)).any())
+        return bool((change > np.maximum(_LAST_DIGITS * size, floor)).any())

@@ -117,7 +117,7 @@ class Frame:
         found = self.differences(centre, move, self._steps_at(centre), self._central)
         if self.objective.noise:
             change = np.linalg.norm(found.jacobian, axis=0) * found.steps
-            factor = np.clip(3 * self.objective.blur / np.maximum(change, 1e-300), 0.25, 2)
+            factor = np.clip(3 * self.objective.noise_of_mean / np.maximum(change, 1e-300), 0.25, 2)
             self._steps[self.columns] = np.clip(found.steps * factor, 1e-5, WIDEST_STEP)
         self.objective.note_slopes(
             centre, self.columns[found.clean], found.jacobian[:, found.clean]

@@ -119,7 +119,7 @@ def _faint(objective: Objective, slopes: Floats, residuals: Floats) -> Bools:
     if len(residuals) > len(objective.space):
         misfit = np.minimum(np.abs(residuals), np.median(np.abs(residuals)))
         faint |= (slopes <= 0.01 * misfit[:, None]).all(axis=0)
-    return np.asarray(faint | (effects < objective.blur))
+    return np.asarray(faint | (effects < objective.noise_of_mean))
 
 
 def _pairs(directions: Floats, names: list[str]) -> list[str]:

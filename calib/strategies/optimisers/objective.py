@@ -87,7 +87,7 @@ class Objective:
         return len(self._streams)
 
     @property
-    def blur(self) -> float:
+    def noise_of_mean(self) -> float:
         """The noise that is left in a mean of replicates."""
         return self.noise / math.sqrt(self.replicates)
 
@@ -141,7 +141,7 @@ class Objective:
         self.best, self.watch = best, watch
         return trials
 
-    def listen(self, trial: Trial, count: int = 2) -> None:
+    def measure_noise(self, trial: Trial, count: int = 2) -> None:
         """Measure the noise at a point. A model that may be noisy often is not."""
         if self.problem.model.noisy:
             again = self._simulate(np.tile(trial.point, (count, 1)), self._new_streams(count))

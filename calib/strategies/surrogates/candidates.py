@@ -8,8 +8,8 @@ import pandas as pd
 from calib.arrays import Floats
 from calib.problem.findings import Findings
 from calib.problem.space import Space
-from calib.problem.tables import read_table
 from calib.strategies.surrogates.region import Rule
+from calib.tables import read_table
 
 
 def read_candidates(path: Path, space: Space) -> tuple[pd.DataFrame, Floats]:

@@ -163,11 +163,11 @@ class Emulation:
             shared, log_determinants = _solve(inner, (pulls * sizes) @ loadings)
             pulls -= sizes * (shared @ loadings.T) / totals
             volumes += log_determinants
-        price = (pulls * (gaps - errors * pulls)).sum(axis=1)
+        shift_penalty = (pulls * (gaps - errors * pulls)).sum(axis=1)
         moved = self.links[compared.nonzero()[0]].inverse(self._observed[compared] + errors * pulls)
         outputs[:, compared] = moved
         deviances = self.misfit.deviance(points, self.misfit.possible(outputs))
-        return np.asarray(deviances + price + (1 - hope) * volumes)
+        return np.asarray(deviances + shift_penalty + (1 - hope) * volumes)
 
     @cached_property
     def _observed(self) -> Floats:

@@ -30,7 +30,7 @@ _EARLY_WAVES, _TARGETS_PER_RANK, _LAST_RANK = 2, 10, 3
 """In the first waves, the second or third largest implausibility counts if targets are many."""
 _EMPTY_WAVES = 4
 """That must in turn have found no set, for the search to give up."""
-_DOUBTING = 0.25
+_EXPLORING_SHARE = 0.25
 """The share of a wave that is drawn from what a more cautious emulator leaves."""
 _MOST_OUTLIERS, _MOST_OUTLIERS_OF_ALL = 0.2, 0.05
 """The share of new runs that may miss by over three predicted standard deviations."""
@@ -103,7 +103,7 @@ class _Match:
             region = region_of(search, rule, size, self.regions[-1:])
             cautious = Rule(waves.emulation(local=False), self.cutoff, rule.trusted, rank)
             wider = region_of(search, cautious, size, []).cloud.points
-            far = round(_DOUBTING * count)
+            far = round(_EXPLORING_SHARE * count)
             first, last = np.array_split(
                 informative(rng, rule.emulation, region.cloud.points, count - far), 2
             )

@@ -177,9 +177,9 @@ class _Walk:
         count, dimension = old.shape
         lots = rng.random(count)
         jumps, differences = lots < _JUMPS, lots > 1 - _DIFFERENCES
-        belonging, before = normals.memberships(normals.standardised(old))
-        belonging[:, jumps] = normals.shares[:, None]
-        chosen = (belonging.cumsum(axis=0) < rng.random(count)).sum(axis=0)
+        responsibilities, before = normals.memberships(normals.standardised(old))
+        responsibilities[:, jumps] = normals.shares[:, None]
+        chosen = (responsibilities.cumsum(axis=0) < rng.random(count)).sum(axis=0)
         strides = np.where(jumps, 1, self._stride)
         new, noise = old.copy(), strides[:, None] * rng.standard_normal(old.shape)
         for place, (mean, root) in enumerate(zip(normals.means, normals.roots, strict=True)):

@@ -157,7 +157,7 @@ def _collapsed(objective: Objective, ranked: list[Trial]) -> bool:
     if objective.noise:
         outputs = np.array([trial.residuals for trial in better])
         scatter = np.sqrt(outputs.var(axis=0, ddof=1).sum())
-        return bool(scatter < 1.5 * objective.blur and spread.max() < 0.02)
+        return bool(scatter < 1.5 * objective.noise_of_mean and spread.max() < 0.02)
     real = ~objective.space.discrete
     sizes = np.where(objective.coordinates.log, 1, np.clip(np.abs(places[0]), 1e-2, 1))
     return bool(real.any() and (spread <= 1e-9 * sizes).all())

@@ -48,7 +48,7 @@ class Tpe(Strategy):
 
         search, space = objective.search, objective.space
         start = working_start(objective, first_point(search), np.arange(len(space)))
-        objective.listen(start)
+        objective.measure_noise(start)
         proposer = Proposer(space, int(search.rng.integers(2**31)))
         proposer.tell([*objective.known_trials(_MOST_KNOWN), start])
         first = latin_hypercube(space, search.rng, max(_FIRST_DRAWS, self.batch), limit_of(search))

@@ -153,7 +153,7 @@ class _Searcher(OptunaSearch):
         space = search.problem.space
         # A resumed search draws afresh, so that it repeats neither points nor noise.
         self._seeds = Seeds(int(search.rng.integers(2**63)), f"from {search.used}")
-        self._drawn = 0
+        self._drawn, self._asked = 0, dict[str, str]()
         sampler = optuna.samplers.TPESampler(
             seed=int(self._seeds.strategy_rng().integers(2**31)),
             multivariate=True,
@@ -182,7 +182,7 @@ class _Searcher(OptunaSearch):
             super().on_trial_complete(asked, {_METRIC: np.inf})
         else:
             return self.FINISHED
-        self._ot_trials[trial_id] = self._ot_trials.pop(asked)
+        self._asked[trial_id] = asked
         index = np.arange(self._drawn, self._drawn + len(books.sizes))
         self._drawn += len(books.sizes)
         books.running[trial_id] = trial = _Trial(point, self._seeds.of(index).tolist())
@@ -197,7 +197,7 @@ class _Searcher(OptunaSearch):
         trial = self._books.running.pop(trial_id)
         if error:
             self._books.error = CalibError("Ray Tune lost a trial's worker time after time.")
-        super().on_trial_complete(trial_id, {_METRIC: trial.distance})
+        super().on_trial_complete(self._asked.pop(trial_id), {_METRIC: trial.distance})
 
     def save(self, checkpoint_path: str) -> None:
         raise NotImplementedError

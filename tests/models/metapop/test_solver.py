@@ -49,7 +49,7 @@ def random_area(seed, regions, ages, days=12):
 
 
 def slow_and_obvious(p):
-    """The equations of docs/flu.md, line by line."""
+    """The equations of docs/studies/flu.md, line by line."""
     x, h, daily = dict(p["initial"]), 1 / p["steps_per_day"], p["daily"]
     people, eye = sum(x[name] for name in STATES[:M]), np.eye(len(p["P"]))
     travel = p["P"] * (1 - eye)

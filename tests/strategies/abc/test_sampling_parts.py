@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from calib.strategies.abc.mixing import r_hat
+from calib.problem.chains import chain_effective_sizes, r_hat
 from calib.strategies.abc.mixture import fit_proposal
 from calib.strategies.abc.regression import regress
 from calib.strategies.abc.scores import log_prior
@@ -52,3 +52,5 @@ def test_r_hat_matches_arviz(shift, stretch):
     draws = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(4, 500)))
     draws[0] = shift + stretch * draws[0]
     assert r_hat(draws) == pytest.approx(float(arviz.rhat(draws)), rel=1e-4)
+    (size,) = chain_effective_sizes(draws.reshape(-1, 1), np.indices(draws.shape)[0].ravel())
+    assert size == pytest.approx(min(float(arviz.ess(draws)), draws.size), rel=0.05)

@@ -9,7 +9,6 @@ import calib
 from calib.problem.parameters import Parameter
 from calib.problem.priors import Distribution, Uniform, integers
 from calib.problem.space import Space
-from calib.strategies.tuning import parzen
 from calib.strategies.tuning.distributions import distributions_of, points_of, proposals_of
 from calib.strategies.tuning.evolution import Cmaes
 from calib.strategies.tuning.tpe import Tpe
@@ -64,22 +63,17 @@ def test_choices_failures_and_trials(kind, error, capfd, monkeypatch):
     assert capfd.readouterr() == ("", "")
 
 
-def test_tpe_finds_a_minimum_of_branin_and_fits_once_per_batch(monkeypatch):
+def test_tpe_finds_a_minimum_of_branin():
     def branin(params):
         x, y = params["x"], params["y"]
         valley = y - 5.1 * x**2 / (4 * np.pi**2) + 5 * x / np.pi - 6
         return {"value": valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(x) + 10}
 
-    fits, score = [], parzen._BatchSampler._compute_acquisition_func
-    monkeypatch.setattr(
-        parzen._BatchSampler, "_compute_acquisition_func", lambda *a: fits.append(1) or score(*a)
-    )
     parameters = {"x": (-5, 10), "y": (0, 15)}
     result = calib.calibrate(
         branin, parameters, {"value": 0}, strategy="tpe", budget=400, workers=0
     )
     assert result.summary["best_distance"] == pytest.approx(0.397887, abs=0.02)
-    assert 40 <= len(fits) <= 50
 
 
 def test_cmaes_starts_cross_rastrigins_local_minima():

@@ -1,1 +1,0 @@
-"""A user's own model: a Python function, or a command in any language."""

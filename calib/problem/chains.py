@@ -1,0 +1,77 @@
+"""R-hat, autocorrelation and effective sizes of Markov chains, as in Vehtari et al. (2021).
+
+ArviZ has them, but takes longer to import than many whole studies: see `startup` in the benchmarks.
+The tests hold these to its results. Draws have the axes chain, step.
+"""
+
+import numpy as np
+
+from calib.arrays import Floats, Ints
+
+
+def r_hat(draws: Floats) -> float:
+    """Rank-normalised split R-hat, the worse of centre and spread."""
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    folded = np.abs(halves - np.median(halves))
+    return max(_plain_r_hat(_normal_ranks(halves)), _plain_r_hat(_normal_ranks(folded)))
+
+
+def autocorrelation(draws: Floats) -> Floats:
+    """By lag. Chains that disagree count as correlated."""
+    length, (within, total) = draws.shape[1], _variances(draws)
+    if not np.ptp(draws):
+        return np.ones(length)
+    size = 1 << (2 * length - 1).bit_length()
+    spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), size)
+    covariances = np.fft.irfft(np.square(np.abs(spectrum)).mean(axis=0), size)[:length] / length
+    return np.append(1.0, 1 - (within - covariances[1:]) / total)
+
+
+def chain_effective_sizes(points: Floats, chains: Ints) -> Floats:
+    """The bulk effective sample size of each column of `points`, whose rows lie in these chains.
+
+    Longer chains are cut to the shortest one's length, from the front. A column that never moved
+    gets NaN.
+    """
+    order = np.argsort(chains, kind="stable")
+    lengths = np.unique(chains, return_counts=True)[1]
+    half = int(lengths.min()) // 2
+    if half < 2:
+        return np.full(points.shape[1], float(len(lengths)))
+    rows = order[np.cumsum(lengths)[:, None] + np.arange(-2 * half, 0)].ravel()
+    sizes = np.full(points.shape[1], np.nan)
+    for column in range(points.shape[1]):
+        if np.ptp(points[rows, column]):
+            scores = _normal_ranks(points[rows, column])
+            sizes[column] = len(rows) / _autocorrelation_time(scores.reshape(-1, half))
+    return sizes
+
+
+def _normal_ranks(draws: Floats) -> Floats:
+    """Each draw's rank among all, as a quantile of the standard normal."""
+    from scipy.special import ndtri
+
+    _, places, counts = np.unique(draws, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return np.asarray(ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[places].reshape(draws.shape))
+
+
+def _variances(draws: Floats) -> tuple[float, float]:
+    """Within chains, and in all."""
+    within, length = float(draws.var(axis=1, ddof=1).mean()), draws.shape[1]
+    between = float(draws.mean(axis=1).var(ddof=1)) if len(draws) > 1 else 0.0
+    return within, within * (length - 1) / length + between
+
+
+def _plain_r_hat(draws: Floats) -> float:
+    within, total = _variances(draws)
+    if within < 1e-20:
+        return np.inf if total > 1e-20 else 1.0
+    return float(np.sqrt(total / within))
+
+
+def _autocorrelation_time(draws: Floats) -> float:
+    """Geyer's initial monotone sequence estimate."""
+    pairs = autocorrelation(draws)[: draws.shape[1] // 2 * 2].reshape(-1, 2).sum(axis=1)
+    return max(1.0, float(2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1))

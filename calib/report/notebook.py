@@ -1,0 +1,78 @@
+"""A finished study in brief: as text, and as HTML for a notebook."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.problem.findings import Chart, Section
+from calib.problem.weighted import weighted_mean, weighted_quantile
+from calib.report.page import as_text
+
+_MOST_ROWS, _MOST_WARNINGS = 12, 3
+_MAIN_CHARTS = ("posterior", "accepted_series", "accepted", "fit")
+
+
+def main_charts(sections: Sequence[Section]) -> list[Chart]:
+    """Any posterior, and the first there is of the fit."""
+    charts = {e.name: e for part in sections for e in part.content if isinstance(e, Chart)}
+    found = [charts[name] for name in _MAIN_CHARTS if name in charts]
+    return found[: 1 + ("posterior" in charts)]
+
+
+def estimates(best: Mapping[str, Any], posterior: pd.DataFrame | None) -> pd.DataFrame:
+    """As text, by parameter."""
+    rows = {name: {"best": value} for name, value in best.items()}
+    if posterior is not None:
+        weights = posterior["weight"].to_numpy()
+        draws = posterior.drop(columns=["weight", "evaluation"], errors="ignore")
+        for heading, column in draws.select_dtypes("number").items():
+            values = column.to_numpy(dtype=float)
+            low, high = weighted_quantile(values, weights, [0.025, 0.975]).tolist()
+            row = rows.get(heading) or rows.get(heading.removeprefix("parameter."), {})
+            row |= {"mean": float(weighted_mean(values, weights)), "2.5%": low, "97.5%": high}
+    cells = {name: {key: as_text(each) for key, each in row.items()} for name, row in rows.items()}
+    return pd.DataFrame.from_dict(cells, orient="index").replace(np.nan, "")
+
+
+def opening(summary: Mapping[str, Any]) -> str:
+    state = "converged" if summary["converged"] else "did not converge"
+    state += f", with distance {summary['best_distance']:.4g}"
+    return (
+        f"{summary['experiment']} by {summary['strategy']}: "
+        f"{'finished' if summary['advice'] else state} after {summary['evaluations']:,} "
+        f"simulations in {summary['search_seconds']:.1f} s."
+    )
+
+
+def _closing(summary: Mapping[str, Any]) -> list[str]:
+    warnings = summary["warnings"]
+    lines = [*summary["headlines"] * summary["advice"]]
+    lines += [f"Warning: {each}" for each in warnings[:_MOST_WARNINGS]]
+    if (more := len(warnings) - _MOST_WARNINGS) > 0:
+        lines.append(f"summary['warnings'] has {more} more.")
+    return lines + [f"Next: {step}" for step in [summary.get("next_step")] if step]
+
+
+def as_summary(summary: Mapping[str, Any], table: pd.DataFrame) -> str:
+    more = [f"… and {len(table) - _MOST_ROWS:,} more"] * (len(table) > _MOST_ROWS)
+    shown = [] if summary["advice"] else [table.head(_MOST_ROWS).to_string(), *more]
+    return "\n".join([opening(summary), *shown, *_closing(summary)])
+
+
+def as_html(summary: Mapping[str, Any], table: pd.DataFrame, charts: Sequence[Chart]) -> str:
+    from calib.report.charts import draw
+
+    parts = [
+        f"<p><strong>{escape(summary.get('verdict', ''))}</strong> {escape(opening(summary))}</p>"
+    ]
+    parts += [] if summary["advice"] else [table.to_html(max_rows=60, border=0)]
+    parts += [f"<p>{escape(each)}</p>" for each in _closing(summary)]
+    for chart in charts:
+        source = f"data:image/png;base64,{base64.b64encode(draw(chart)).decode()}"
+        parts.append(f'<img alt="{escape(chart.title)}" style="max-width: 100%" src="{source}">')
+    # A notebook would take text between dollar signs for mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -1,0 +1,212 @@
+"""Find the header row, and the columns that a caller asks for."""
+
+import logging
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import cached_property
+
+from calib.errors import InputError, listed, suggest
+from calib.tables.grid import SPACES, shown
+from calib.tables.writing import unguard
+
+KINDS = ("text", "label", "number", "number or name", "integer", "date", "auto")
+
+_GAP = re.compile(r"[\s_\-\u2010-\u2015\u2212]+")
+_NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?")
+
+logger = logging.getLogger(__name__)
+
+
+class MissingColumnError(InputError):
+    """A table lacks a column that is required."""
+
+
+def tidy(header: str) -> str:
+    """A header as its author meant it: trimmed, with accents composed."""
+    return unguard(unicodedata.normalize("NFC", header.strip(SPACES)))
+
+
+def key(header: str) -> str:
+    """What is left of a header when case and the spelling of gaps are ignored.
+
+    >>> key(" Age  From"), key("age-from")
+    ('age_from', 'age_from')
+    """
+    return _GAP.sub("_", unicodedata.normalize("NFKC", tidy(header)).casefold())
+
+
+def width(row: Sequence[str]) -> int:
+    """The number of cells up to the last that holds anything."""
+    count = len(row)
+    while count and not row[count - 1].strip(SPACES):
+        count -= 1
+    return count
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns that a caller wants; the arguments of `read_table`."""
+
+    required: Mapping[str, str]
+    optional: Mapping[str, str]
+    others: str | None
+    aliases: Mapping[str, Sequence[str]]
+    blanks: Collection[str]
+
+    def __post_init__(self) -> None:
+        for kind in (*self.kinds.values(), self.others or "auto"):
+            if kind not in KINDS:
+                raise ValueError(f"{kind!r} is not a kind of column. {suggest(kind, KINDS)}")
+
+    @cached_property
+    def kinds(self) -> dict[str, str]:
+        return {**self.required, **self.optional, **self.required}
+
+    @cached_property
+    def keys(self) -> dict[str, list[str]]:
+        """Each wanted name's accepted headers, the preferred first."""
+        accepted = {}
+        for name in self.kinds:
+            aliases = self.aliases.get(name, ())
+            spellings = [name, aliases] if isinstance(aliases, str) else [name, *aliases]
+            accepted[name] = [key(each) for each in spellings]
+        return accepted
+
+    def must_be_filled(self, name: str) -> bool:
+        return name in self.required and name not in self.blanks
+
+    def names_in(self, row: Sequence[str]) -> set[str]:
+        """The wanted names that a row holds."""
+        present = {key(cell) for cell in row if cell}
+        return {name for name, keys in self.keys.items() if not present.isdisjoint(keys)}
+
+
+@dataclass(frozen=True)
+class Header:
+    """The row of a file that is most like the header."""
+
+    position: int
+    complete: bool  # it has every required column
+    matches: int
+    width: int
+
+    @property
+    def merit(self) -> tuple[bool, int, int]:
+        return self.complete, self.matches, self.width
+
+
+def find_header(rows: Sequence[Sequence[str]], request: Request) -> Header | None:
+    """The first row with every required name, or the nearest thing; None if all are empty."""
+    best = None
+    for position, row in enumerate(rows if request.kinds else ()):
+        names = request.names_in(row)
+        if len(names) > (best.matches if best else 0) or names >= set(request.required) > set():
+            best = Header(position, names >= set(request.required), len(names), width(row))
+            if best.complete:
+                break
+    if best:
+        return best
+    # With no name to go by, titles are the rows that are narrower than most.
+    widths = [width(row) for row in rows]
+    counts = Counter(each for each in widths if each)
+    if not counts:
+        return None
+    usual = max(counts, key=lambda each: (counts[each], each))
+    position = next(i for i, each in enumerate(widths) if each >= min(usual, 2))
+    after_gap = [i for i in range(position + 1, len(rows)) if widths[i] and not widths[i - 1]]
+    if widths[position] < usual and after_gap and max(widths[: after_gap[0]]) < usual:
+        position = after_gap[0]
+    return Header(position, not request.required, 0, widths[position])
+
+
+def refuse_data_above(name: str, rows: Sequence[Sequence[str]], position: int) -> None:
+    """Refuse to skip a row that is just like the data: a sort may have put it above the header."""
+    if position == 0:
+        return
+
+    def shape(row: Sequence[str]) -> list[bool]:
+        return [bool(_NUMBER.fullmatch(cell.strip(SPACES))) for cell in row[: width(row)]]
+
+    above = shape(rows[position - 1])
+    below = shape(rows[position + 1]) if position + 1 < len(rows) else above
+    if any(above) and above == below and not rows[position - 1][0].rstrip().endswith(":"):
+        raise InputError(
+            f"{name}, row {position}: this looks like data, but the header is below it. Move the "
+            "header to the top, or, if this row is a title, put an empty row after it."
+        )
+
+
+def match(name: str, headers: Sequence[str], request: Request) -> dict[str, int]:
+    """The position of each column to be read, by its name in the result."""
+    by_key: dict[str, list[int]] = {}
+    for position, header in enumerate(headers):
+        if header:
+            by_key.setdefault(key(header), []).append(position)
+    own_keys = Counter(keys[0] for keys in request.keys.values())
+    found: dict[str, int] = {}
+    taken: set[int] = set()
+    # Own names come first, so that no alias takes a column from the name that it bears.
+    for rank in range(max(map(len, request.keys.values()), default=0)):
+        for wanted, keys in request.keys.items():
+            if wanted in found or rank >= len(keys):
+                continue
+            positions = [each for each in by_key.get(keys[rank], ()) if each not in taken]
+            if rank == 0 and own_keys[keys[0]] > 1:  # the caller tells R from r
+                positions = [each for each in positions if headers[each] == wanted]
+            if len(positions) > 1:
+                raise _duplicate(name, headers, *positions[:2])
+            if positions:
+                found[wanted] = positions[0]
+                taken.add(positions[0])
+
+    spare = [i for i, header in enumerate(headers) if header and i not in taken]
+    _check_absent(name, headers, [headers[i] for i in spare], request, found)
+    found = {wanted: found[wanted] for wanted in request.kinds if wanted in found}
+    for position in spare if request.others else ():
+        if headers[position] in found:
+            raise _duplicate(name, headers, found[headers[position]], position)
+        found[headers[position]] = position
+    return found
+
+
+def _duplicate(name: str, headers: Sequence[str], first: int, second: int) -> InputError:
+    return InputError(
+        f"{name}: columns {first + 1} and {second + 1} have the same name, "
+        f"{shown(headers[first])} and {shown(headers[second])}. Rename or delete one."
+    )
+
+
+def _check_absent(
+    name: str,
+    headers: Sequence[str],
+    spare: Sequence[str],
+    request: Request,
+    found: Collection[str],
+) -> None:
+    absent = [wanted for wanted in request.kinds if wanted not in found]
+    by_key = {key(header): header for header in spare} if absent else {}
+    if missing := [wanted for wanted in absent if wanted in request.required]:
+        wanted = key(missing[0])
+        nearest = get_close_matches(wanted, by_key, n=1, cutoff=0.5)
+        nearest += [each for each in by_key if wanted in each.split("_")]
+        fix = (
+            f"The nearest header is {shown(by_key[nearest[0]])}: rename it, or add"
+            if nearest
+            else "Add"
+        )
+        raise MissingColumnError(
+            f"{name} has no column {listed(map(repr, missing))}. {fix} a column {missing[0]!r}. "
+            f"The headers are: {listed((shown(each) for each in headers if each), 20) or 'none'}."
+        )
+    for wanted in () if request.others else absent:
+        for near in get_close_matches(key(wanted), by_key, n=1, cutoff=0.8):
+            logger.warning(
+                "%s: the column %r is ignored. If it means %r, rename it.",
+                name,
+                by_key[near],
+                wanted,
+            )

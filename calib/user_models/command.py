@@ -1,0 +1,186 @@
+"""Runs an external program once for each parameter set."""
+
+import contextlib
+import csv
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from calib.errors import InputError, suggest
+from calib.problem.keyed.labels import label
+from calib.problem.model import Call, CallFailed
+from calib.user_models.written import from_csv, from_json
+
+EXCHANGED = ("input.csv", "input.json", "output.csv", "output.json")
+"""The files through which calib and the program talk."""
+_MOST_OUTPUT_BYTES = 100_000_000
+_PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
+# Braces also hold code, as in awk and R, and a shell's variables.
+_MEANT = re.compile(r"(?<!\$)\{( *[^\W\d][\w.-]*(?:\[[^\]]*\])?(?::[\w.]+)? *)\}")
+
+
+@dataclass(frozen=True, eq=False)
+class CommandModel:
+    """Implements `UserModel`."""
+
+    arguments: tuple[str, ...]
+    folder: Path
+    linked: Mapping[int, str]
+    """The arguments that name a file in `folder`, by position."""
+    copied: tuple[str, ...]
+    """The files that each scratch folder gets."""
+    files: Mapping[str, Path]
+    noisy: bool
+    size: int | None
+    size_parameter: str | None
+    seconds: float
+    block = None
+
+    @property
+    def timeout(self) -> float:
+        # The command's own limit comes first, and spares the worker.
+        return self.seconds + 30
+
+    def unfilled(self, parameters: Collection[str]) -> list[str]:
+        """A warning for each placeholder that no parameter fills."""
+        known = ["seed", *parameters, *(name.partition("[")[0] for name in parameters)]
+        words = [each for place, each in enumerate(self.arguments) if place not in self.linked]
+        return [
+            f"model.command has {{{name}}}, which is no parameter, so the program gets those very "
+            f"characters. {suggest(name, dict.fromkeys(known))}"
+            for name in dict.fromkeys(name for each in words for name in _MEANT.findall(each))
+            if name not in known
+        ]
+
+    def prepare(self, copies: Path | None) -> Call:
+        folder = copies or self.folder
+        arguments = [
+            str(folder / self.linked[place]) if place in self.linked else argument
+            for place, argument in enumerate(self.arguments)
+        ]
+        if not shutil.which(arguments[0]):
+            raise InputError(
+                f"model.command: {arguments[0]!r} is not an executable program on the PATH. "
+                "Install it, or give its full path."
+            )
+        return partial(self._call, arguments, folder)
+
+    def _call(self, arguments: list[str], folder: Path, params: dict[str, Any], seed: int) -> Any:
+        with tempfile.TemporaryDirectory(prefix="calib-", ignore_cleanup_errors=True) as name:
+            scratch = Path(name)
+            for relative in self.copied:
+                (scratch / relative).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy(folder / relative, scratch / relative)
+            _write_inputs(scratch, params, seed)
+            vectors = {name: each for name, each in params.items() if _is_vector(each)}
+            values = {name: ",".join(map(str, each.tolist())) for name, each in vectors.items()}
+            values |= _one_row(params, seed)
+            # Values are filled in after splitting, so none can become a further argument.
+            filled = [
+                argument
+                if place in self.linked
+                else _PLACEHOLDER.sub(lambda match: str(values.get(match[1], match[0])), argument)
+                for place, argument in enumerate(arguments)
+            ]
+            self._run(filled, scratch, seed)
+            return _read_outputs(scratch)
+
+    def _run(self, arguments: list[str], scratch: Path, seed: int) -> None:
+        with (
+            (scratch / "input.json").open("rb") as given,
+            (scratch / ".stdout").open("wb") as printed,
+            (scratch / ".stderr").open("wb") as complaints,
+        ):
+            process = subprocess.Popen(
+                arguments,
+                cwd=scratch,
+                stdin=given,
+                stdout=printed,
+                stderr=complaints,
+                env={**os.environ, "CALIB_SEED": str(seed)},
+                start_new_session=True,
+            )
+        try:
+            status = process.wait(self.seconds)
+        except subprocess.TimeoutExpired:
+            raise CallFailed(f"Timed out: no result in {self.seconds:g} s") from None
+        finally:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+        if status:
+            said = _tail(scratch / ".stderr") or _tail(scratch / ".stdout")
+            raise CallFailed(f"The command ended with exit status {status}. {said}")
+
+
+def _is_vector(value: Any) -> bool:
+    return getattr(value, "ndim", 0) == 1
+
+
+def _elements(vector: Any) -> dict[str, Any]:
+    labels = getattr(vector, "index", range(len(vector)))
+    return dict(zip(map(label, labels), vector.tolist(), strict=True))
+
+
+def _one_row(params: dict[str, Any], seed: int) -> dict[str, Any]:
+    """A vector has a column for each element, such as rate[young]."""
+    row = {"seed": seed}
+    for name, value in params.items():
+        if _is_vector(value):
+            row |= {f"{name}[{key}]": each for key, each in _elements(value).items()}
+        else:
+            row[name] = value
+    return row
+
+
+def _as_json(value: Any) -> Any:
+    if hasattr(value, "columns"):
+        return value.to_dict("list")
+    return _elements(value) if hasattr(value, "iloc") else getattr(value, "tolist", value.__str__)()
+
+
+def _write_inputs(scratch: Path, params: dict[str, Any], seed: int) -> None:
+    given = json.dumps({"parameters": params, "seed": seed}, default=_as_json)
+    (scratch / "input.json").write_text(given)
+    with (scratch / "input.csv").open("w", newline="", encoding="utf-8") as file:
+        row = _one_row(params, seed)
+        csv.writer(file).writerows([row.keys(), row.values()])
+
+
+def _tail(path: Path) -> str:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 800))
+        return file.read().decode(errors="replace").strip()
+
+
+def _read_outputs(scratch: Path) -> Any:
+    from calib.tables import read_text
+
+    candidates = [scratch / name for name in ("output.json", "output.csv", ".stdout")]
+    path = next(each for each in candidates if each.exists())
+    if not 0 < path.stat().st_size <= _MOST_OUTPUT_BYTES:
+        raise CallFailed(
+            "The command must write output.json or output.csv, or print either, in at most 100 MB. "
+            + _tail(scratch / ".stderr")
+        )
+    text = read_text(path).strip("\n ")
+    # A program that prints its progress may end with one line of JSON.
+    for candidate in (text, text.rpartition("\n")[2]):
+        if candidate.startswith(("{", "[")) and path.suffix != ".csv":
+            with contextlib.suppress(ValueError):
+                return from_json(candidate)
+    if path.suffix == ".json" or text.startswith("{"):
+        raise CallFailed(f"Its output is not valid JSON: {text[:200]!r}")
+    try:
+        return from_csv(text)
+    except (ValueError, csv.Error) as error:
+        raise CallFailed(f"Cannot read its output: {error}: {text[:200]!r}") from None

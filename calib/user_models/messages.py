@@ -1,0 +1,143 @@
+"""The binary form in which values pass to and from a resident program. See docs/reference/protocol.md."""
+
+import numbers
+import struct
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from calib.problem.keyed.labels import texts
+from calib.problem.outputs import Cells, Key, Labelled, Pairs, Table
+
+NOTHING, NUMBERS, TEXTS, LOGICALS, DATES, LIST, NAMED, TABLE, ARRAY, ERROR = range(10)
+_HEAD = struct.Struct("<ii")
+
+
+class Complaint(str):
+    """An error, in the program's own words."""
+
+
+def encode(value: Any) -> bytes:
+    """
+    >>> decode(encode({"rate": 0.1, "by": ["a", "é"]}))
+    [('rate', 0.1), ('by', ['a', 'é'])]
+    """
+    if isinstance(value, bool | np.bool_):
+        return _HEAD.pack(LOGICALS, 1) + struct.pack("<d", value)
+    if isinstance(value, numbers.Real):
+        return _HEAD.pack(NUMBERS, 1) + struct.pack("<d", value)
+    if value is None:
+        return _HEAD.pack(NOTHING, 0)
+    if hasattr(value, "columns"):
+        shown = value.reset_index(drop=not any(value.index.names))
+        return _named(TABLE, [(name, column.to_numpy()) for name, column in shown.items()])
+    if hasattr(value, "iloc"):
+        return _array(value.to_numpy(), value.index)
+    if hasattr(value, "items"):
+        return _named(NAMED, list(value.items()))
+    if not isinstance(value, list | tuple | range | np.ndarray):
+        return _texts([str(value)])
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.empty(0, dtype=object)
+    if array.dtype.kind in "biuf" and array.ndim < 2:
+        kind = LOGICALS if array.dtype.kind == "b" else NUMBERS
+        return _HEAD.pack(kind, array.size) + array.astype("<f8").tobytes()
+    if array.dtype.kind in "biuf":
+        return _array(array, None)
+    if array.dtype.kind == "M":
+        return _HEAD.pack(DATES, array.size) + array.astype("M8[D]").astype("<f8").tobytes()
+    if all(isinstance(each, str) for each in value):
+        return _texts([*map(str, value)])
+    return _HEAD.pack(LIST, len(value)) + b"".join(map(encode, value))
+
+
+def _texts(words: Sequence[str]) -> bytes:
+    joined = "".join(word.replace("\0", "") + "\0" for word in words).encode(errors="replace")
+    return _HEAD.pack(TEXTS, len(joined)) + joined
+
+
+def _named(kind: int, pairs: list[tuple[Any, Any]]) -> bytes:
+    names = _texts([str(name) for name, _ in pairs])
+    return _HEAD.pack(kind, len(pairs)) + names + b"".join(encode(each) for _, each in pairs)
+
+
+def _array(values: Any, labels: Any) -> bytes:
+    axes = _texts([""] * values.ndim) + b"".join(
+        encode(None) if labels is None else _texts(texts(labels)) for _ in range(values.ndim)
+    )
+    flat = encode(values.ravel(order="F"))
+    return _HEAD.pack(ARRAY, values.ndim) + encode(values.shape) + axes + flat
+
+
+def decode(message: bytes) -> Any:
+    return _Reader(message).value()
+
+
+class _Reader:
+    def __init__(self, message: bytes) -> None:
+        self._message, self._at = message, 0
+
+    def value(self, as_vector: bool = False) -> Any:
+        """R has no scalars, so a vector of one is taken for one, unless it is a column."""
+        kind, count = _HEAD.unpack_from(self._message, self._at)
+        self._at += _HEAD.size
+        if kind in (NUMBERS, LOGICALS, DATES):
+            values = np.frombuffer(self._message, "<f8", count, self._at)
+            self._at += values.nbytes
+            if kind == DATES:
+                return Cells(np.floor(values).astype("M8[D]"), None)
+            return values if as_vector or count != 1 else float(values[0])
+        if kind in (TEXTS, ERROR):
+            self._at += count
+            words = _words(self._message[self._at - count : self._at])
+            if kind == ERROR:
+                return Complaint("".join(words))
+            if as_vector:
+                return Cells(list(words), None)
+            return words[0] if len(words) == 1 else list(words)
+        if kind == LIST:
+            return [self.value() for _ in range(count)]
+        if kind in (NAMED, TABLE):
+            names = self.value(True).labels
+            pairs = Pairs((name, self.value(kind == TABLE)) for name in names)
+            return pairs if kind == NAMED else _table(pairs)
+        if kind == ARRAY:
+            shape, names = self.value(True).astype(int).tolist(), self.value(True).labels
+            axes = [self.value(True) for _ in range(count)]
+            return _labelled(self.value(True), shape, names, axes)
+        if kind != NOTHING:
+            raise ValueError(f"{kind} is not a kind of value")
+        return None
+
+
+@lru_cache(maxsize=32)
+def _words(joined: bytes) -> tuple[str, ...]:
+    """A key column comes again in every call, and is quickest to compare as the same strings."""
+    return tuple(joined.decode(errors="replace").split("\0")[:-1])
+
+
+def _labels(column: Any) -> Any:
+    return column.labels if isinstance(column, Cells) else column
+
+
+def _table(columns: Pairs) -> Table:
+    """A first column without a name holds the rows' names."""
+    if columns and not columns[0][0]:
+        return Table(Pairs(columns[1:]), _labels(columns[0][1]))
+    return Table(columns)
+
+
+def _labelled(values: Any, shape: list[int], names: list[str], axes: list[Any]) -> Any:
+    if isinstance(values, Cells):
+        return values
+    array = values.reshape(shape, order="F")
+    keys = tuple(
+        Key(name, axis, _labels(labels))
+        for axis, (name, labels) in enumerate(zip(names, axes, strict=True))
+        if labels is not None
+    )
+    return Labelled(array, keys) if keys else array

@@ -1,0 +1,222 @@
+# Serves an R function to calib, in the protocol of docs/reference/protocol.md: Rscript worker.R FILE FUNCTION
+# It sees base R alone, so a model may clear the global environment or redefine any name in it.
+local(envir = new.env(parent = baseenv()), {
+  NOTHING <- 0L; NUMBERS <- 1L; TEXTS <- 2L; LOGICALS <- 3L; DATES <- 4L
+  LIST <- 5L; NAMED <- 6L; TABLE <- 7L; ARRAY <- 8L; ERROR <- 9L
+  MOST_WARNINGS <- 50L
+
+  # Messages ------------------------------------------------------------------------------------
+
+  # A reply is gathered in pieces, since R joins raw vectors a byte at a time.
+  pieces <- list()
+  add <- function(kind, count, body = NULL) {
+    pieces[length(pieces) + 1:2] <<- list(c(kind, count), body)
+  }
+
+  put_texts <- function(x, kind = TEXTS) {
+    if (anyNA(x)) x[is.na(x)] <- ""
+    bytes <- writeBin(enc2utf8(x), raw(), useBytes = TRUE)
+    add(kind, length(bytes), bytes)
+  }
+
+  put_vector <- function(x) {
+    if (is.null(x)) return(add(NOTHING, 0L))
+    if (is.numeric(x) && !is.object(x)) return(add(NUMBERS, length(x), as.double(x)))
+    if (inherits(x, "POSIXt")) return(put_texts(format(x, "%Y-%m-%d %H:%M:%S")))
+    if (is.character(x) || is.factor(x)) return(put_texts(as.character(x)))
+    if (is.list(x)) return(put_list(x))
+    if (inherits(x, "difftime")) units(x) <- "days"
+    add(if (inherits(x, "Date")) DATES else NUMBERS, length(x), as.double(x))
+  }
+
+  put_list <- function(x) {
+    add(LIST, length(x))
+    lapply(x, put)
+  }
+
+  put_named <- function(kind, x, each) {
+    add(kind, length(x))
+    put_texts(as.character(names(x)))
+    lapply(x, each)
+  }
+
+  put_table <- function(columns, rows) {
+    # aggregate() can leave a matrix in one column.
+    if (any(vapply(columns, is.matrix, NA))) {
+      columns <- unclass(do.call(data.frame, c(columns, check.names = FALSE)))
+    }
+    if (is.character(rows)) columns <- c(structure(list(rows), names = ""), columns)
+    put_named(TABLE, columns, put_vector)
+  }
+
+  put_array <- function(x, shape, labels) {
+    if (is.null(labels)) labels <- vector("list", length(shape))
+    titles <- if (is.null(names(labels))) character(length(shape)) else names(labels)
+    add(ARRAY, length(shape))
+    put_vector(shape)
+    put_texts(titles)
+    lapply(labels, put_vector)
+    put_vector(x)
+  }
+
+  put <- function(x) {
+    if (is.data.frame(x)) return(put_table(unclass(x), attr(x, "row.names")))
+    if (is.list(x) && !inherits(x, "POSIXt")) {
+      return(if (is.null(names(x))) put_list(x) else put_named(NAMED, x, put))
+    }
+    if (!is.numeric(x) && !is.logical(x)) {
+      return(put_vector(if (is.atomic(x) && !is.complex(x) || inherits(x, "POSIXt")) x))
+    }
+    times <- if (inherits(x, "ts")) list(time = as.double(stats::time(x)))
+    # A matrix with named columns, such as an ODE solver's, is a table.
+    if (is.matrix(x) && !is.null(colnames(x)) && !any(nzchar(names(dimnames(x))))) {
+      plain <- unclass(x)
+      columns <- lapply(seq_len(ncol(x)), function(column) plain[, column])
+      return(put_table(c(times, structure(columns, names = colnames(x))), rownames(x)))
+    }
+    if (!is.null(dim(x))) return(put_array(x, dim(x), dimnames(x)))
+    if (!is.null(times)) return(put_array(x, length(x), times))
+    # A single value's name is left over from how it was computed.
+    if (length(x) > 1L && !is.null(names(x))) return(put_array(x, length(x), list(names(x))))
+    put_vector(x)
+  }
+
+  take <- function(from) {
+    head <- readBin(from, "integer", 2L, endian = "little")
+    kind <- head[1L]
+    count <- head[2L]
+    several <- function() lapply(seq_len(count), function(place) take(from))
+    if (kind == NOTHING) return(NULL)
+    if (kind == LIST) return(several())
+    if (kind == TEXTS) {
+      bytes <- readBin(from, "raw", count)
+      words <- readBin(bytes, "character", sum(bytes == 0))
+      Encoding(words) <- "UTF-8"
+      return(words)
+    }
+    if (kind == NAMED || kind == TABLE) {
+      titles <- take(from)
+      parts <- several()
+      names(parts) <- titles
+      return(if (kind == NAMED) parts else data.frame(parts, check.names = FALSE))
+    }
+    if (kind == ARRAY) {
+      shape <- take(from)
+      take(from)
+      labels <- several()
+      values <- take(from)
+      return(if (count == 1L) structure(values, names = labels[[1L]]) else array(values, shape))
+    }
+    values <- readBin(from, "double", count, endian = "little")
+    if (kind == LOGICALS) values != 0 else if (kind == DATES) .Date(values) else values
+  }
+
+  # A model may close all connections, and its own may then take their numbers.
+  kept_open <- function(path, mode) {
+    pipe <- NULL
+    function() {
+      is_open <- !is.null(pipe) && any(getAllConnections() == pipe) &&
+        identical(attr(getConnection(pipe), "conn_id"), attr(pipe, "conn_id"))
+      if (!is_open) pipe <<- file(path, mode, raw = TRUE)
+      pipe
+    }
+  }
+  requests <- kept_open(Sys.getenv("CALIB_REQUESTS"), "rb")
+  replies <- kept_open(Sys.getenv("CALIB_REPLIES"), "wb")
+
+  send <- function(x) {
+    pieces <<- list()
+    if (!failed(x)) x <- attempt({ put(x); NULL })
+    if (failed(x)) {
+      pieces <<- list()
+      put_texts(unclass(x), ERROR)
+    }
+    widths <- c(integer = 4L, double = 8L, raw = 1L, "NULL" = 0L)[vapply(pieces, typeof, "")]
+    to <- replies()
+    writeBin(sum(widths * lengths(pieces)), to, endian = "little")
+    for (piece in pieces[widths > 0L]) writeBin(piece, to, endian = "little")
+    flush(to)
+  }
+
+  receive <- function() {
+    from <- requests()
+    if (!length(readBin(from, "integer", 1L, endian = "little"))) quit("no")
+    take(from)
+  }
+
+  # The model -----------------------------------------------------------------------------------
+
+  warned <- character()
+  warn_once <- function(warning) {
+    if (getOption("warn") >= 2L) return()
+    text <- conditionMessage(warning)
+    if (getOption("warn") >= 0L && length(warned) < MOST_WARNINGS && !text %in% warned) {
+      warned <<- c(warned, text)
+      cat("Warning in R:", text, "\n", file = stderr())
+    }
+    tryInvokeRestart("muffleWarning")
+  }
+
+  attempt <- function(work) {
+    tryCatch(withCallingHandlers(work, warning = warn_once), error = function(error) {
+      call <- conditionCall(error)
+      where <- if (is.null(call)) "" else paste(" in", deparse(call, nlines = 1L))
+      structure(paste0("Error", where, ": ", conditionMessage(error)), class = "calib_failure")
+    })
+  }
+  failed <- function(x) inherits(x, "calib_failure")
+
+  load_model <- function(path, name) {
+    is_utf8 <- all(validUTF8(readLines(path, warn = FALSE)))
+    source(path, encoding = if (is_utf8) "UTF-8-BOM" else "CP1252")
+    found <- Filter(function(each) is.function(get(each, globalenv())), ls(globalenv()))
+    if (!name %in% found) {
+      stop("it defines no function ", name, ". It has: ", toString(found), call. = FALSE)
+    }
+    get(name, globalenv())
+  }
+
+  given <- commandArgs(trailingOnly = TRUE)
+  simulate <- attempt(load_model(given[1L], given[2L]))
+  send(if (failed(simulate)) simulate)
+  if (failed(simulate)) quit("no")
+  folder <- getwd()
+  generator <- RNGkind()
+  takes_seed <- "seed" %in% names(formals(simulate))[-1L]
+
+  run <- function(params, seed) {
+    setwd(folder)
+    if (!identical(RNGkind(), generator)) suppressWarnings(do.call(RNGkind, as.list(generator)))
+    set.seed(seed)
+    attempt(if (takes_seed) simulate(params, seed = seed) else simulate(params))
+  }
+
+  # A function may be written for a named vector, as in params["beta"] * 2, which fails on a list.
+  # Both are tried until one has worked, unless the function's own text shows that it takes a list.
+  first <- names(formals(simulate))[1L]
+  as_list <- c(paste0(first, "$"), paste0("with(", first, ","))
+  code <- paste(deparse(simulate), collapse = "")
+  uses <- function(text) grepl(paste0("(?<![\\w.])\\Q", text, "\\E"), code, perl = TRUE)
+  form <- if (any(vapply(as_list, uses, NA))) "list" else "unknown"
+
+  answer <- function(params, seed) {
+    if (form == "vector") return(run(unlist(params), seed))
+    result <- run(params, seed)
+    if (form == "list" || !all(vapply(params, is.numeric, NA))) return(result)
+    if (!failed(result)) {
+      form <<- "list"
+      return(result)
+    }
+    again <- run(unlist(params), seed)
+    if (!failed(again)) form <<- "vector"
+    if (!failed(again) || grepl("non-numeric|list", result)) again else result
+  }
+
+  repeat {
+    request <- receive()
+    result <- answer(request$parameters, as.integer(request$seed))
+    is_named <- is.numeric(result) && is.null(dim(result)) && !is.null(names(result))
+    flush(stdout())
+    send(if (is_named) as.list(result) else result)
+  }
+})
