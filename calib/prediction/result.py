@@ -23,7 +23,7 @@ TYPED = "_tables"
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The tables are described in docs/reference/predictions.md. Those that do not apply are None."""
+    """See docs/reference/predictions.md. Tables that do not apply are None."""
 
     report: dict[str, Any]
     """`headlines`, `warnings`, `metrics` and `mlflow_run_id`."""

@@ -1,4 +1,4 @@
-"""The `predict` key: what to run over a study's calibrated sets. See docs/reference/predictions.md."""
+"""The `predict` key: what to run over the calibrated sets. See docs/reference/predictions.md."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any

@@ -1,4 +1,4 @@
-"""The binary form in which values pass to and from a resident program. See docs/reference/protocol.md."""
+"""Values as they pass to and from a resident program. See docs/reference/protocol.md."""
 
 import numbers
 import struct

@@ -208,7 +208,7 @@ class Command(_UserSettings):
     """Where its files are; by default, the folder of the first file that the command names."""
     timeout: PositiveFloat = 3600.0
     resident: bool = False
-    """Whether it starts once, in `folder`, and then answers calls in the protocol of docs/reference/protocol.md."""
+    """Whether it starts once, in `folder`, and then speaks docs/reference/protocol.md."""
 
     def __init__(self, command: list[str] | str | None = None, /, **settings: Any):
         super().__init__(**({"command": command} if command else {}), **settings)

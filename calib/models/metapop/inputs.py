@@ -91,7 +91,7 @@ def area_of(content: Mapping[str, Any], source: str, population: Path | None = N
         k for k in ("regions", "ages", "days", "C_total", *_REQUIRED) if k not in content
     ]:
         raise InputError(
-            f"{source} has no {listed(missing, 20)}. Add each; docs/studies/flu.md has all."
+            f"{source} has no {listed(missing, 20)}. See docs/studies/flu.md."
         )
     regions, ages = _names(content, "regions", source), _names(content, "ages", source)
     fields = Fields(source, regions, ages)
