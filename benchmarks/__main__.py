@@ -10,11 +10,20 @@ import sys
 from benchmarks.harness import ROOT, Figure, Skip
 
 PAGE = ROOT / "docs" / "benchmarks.md"
-TOPICS = sorted(
-    path.stem
-    for path in (ROOT / "benchmarks").glob("*.py")
-    if "def measure(" in path.read_text() and path.stem != "__main__"
-)
+GROUPS = {
+    "Posteriors of slow models": ("emulators", "emulator_cost"),
+    "Posteriors of stochastic models": ("neural", "neural_models"),
+    "Posteriors from a likelihood": ("bayes_exact", "bayes_peers", "bayes_coverage"),
+    "Approximate Bayesian computation": ("sbibm", "abc_coverage", "abc_verdicts", "abc_speed"),
+    "One best fit": ("strategies", "optimisers", "tune", "verdicts"),
+    "The shipped studies": (
+        *("cervical_fits", "cervical", "dementia"),
+        *("flu", "flu_posterior", "forecast", "demography"),
+    ),
+    "Time and memory": ("startup", "overhead", "own_models", "predictions", "memory", "tables"),
+    "Many workers and long runs": ("busy", "cluster", "kills"),
+}
+TOPICS = [topic for group in GROUPS.values() for topic in group]
 
 
 def number(value: float) -> str:
@@ -22,36 +31,42 @@ def number(value: float) -> str:
 
 
 def row(figure: Figure) -> str:
-    aims = []
-    if figure.at_least is not None:
-        aims.append((f"≥ {number(figure.at_least)}", figure.value >= figure.at_least))
-    if figure.at_most is not None:
-        aims.append((f"≤ {number(figure.at_most)}", figure.value <= figure.at_most))
-    aim = ", ".join(text for text, _ in aims) + (
-        "" if all(met for _, met in aims) else " **missed**"
-    )
     measured = f"{number(figure.value)} {figure.unit}".strip()
-    return f"| {figure.name} | {measured} | {aim} | {figure.beside} |"
+    return f"| {figure.name} | {measured} | {figure.beside} |"
+
+
+def limits(figure: Figure) -> str:
+    low, high = figure.at_least, figure.at_most
+    aims = [] if low is None else [(f"≥ {number(low)}", figure.value >= low)]
+    aims += [] if high is None else [(f"≤ {number(high)}", figure.value <= high)]
+    return ", ".join(text + ("" if met else " MISSED") for text, met in aims)
 
 
 def measure_topic(topic: str, write: bool) -> None:
     module = importlib.import_module(f"benchmarks.{topic}")
-    lines = [f"## {topic}", "", str(module.__doc__).strip(), ""]
-    lines += ["| Figure | Measured | Aim | Beside |", "|---|---|---|---|"]
+    lines = [f"### {topic}", "", str(module.__doc__).strip(), ""]
+    lines += ["| Figure | calib | Beside |", "|---|---|---|"]
     print("\n".join(lines), flush=True)
     try:
         for figure in module.measure():
-            lines.append(row(figure))
-            print(lines[-1], flush=True)
+            lines += [] if figure.check else [row(figure)]
+            print(row(figure), limits(figure), flush=True)
     except Skip as reason:
         print(f"Skipped: {reason}.\n")
         return
     print()
     if write:
-        introduction, *sections = re.split(r"^(?=## )", PAGE.read_text(), flags=re.MULTILINE)
-        others = [each for each in sections if not each.startswith(f"## {topic}\n")]
-        parts = [introduction, *sorted([*others, "\n".join(lines)])]
-        PAGE.write_text("\n\n".join(each.strip() for each in parts) + "\n")
+        record({topic: "\n".join(lines)})
+
+
+def record(new: dict[str, str]) -> None:
+    """Put these topics' sections on the page, in place of their earlier ones."""
+    introduction, *parts = re.split(r"^(?=###? )", PAGE.read_text(), flags=re.MULTILINE)
+    sections = {part.split()[1]: part for part in parts if part.startswith("### ")} | new
+    page = [introduction]
+    for title, topics in GROUPS.items():
+        page += [f"## {title}", *(sections[topic] for topic in topics if topic in sections)]
+    PAGE.write_text("\n\n".join(each.strip() for each in page) + "\n")
 
 
 def main() -> int:

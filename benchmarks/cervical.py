@@ -91,26 +91,24 @@ def _accuracy(name: str) -> Iterator[Figure]:
 
 
 def _stage1() -> Iterator[Figure]:
-    summary, usage = run_study("experiment=zambia_stage1")
+    summary, _ = run_study("experiment=zambia_stage1", "tracking=off")
     metrics = summary["metrics"]
     yield Figure(
-        "zambia_stage1: shape errors within 2%",
+        "zambia_stage1: changes by age within 2%, with no noise or levels",
         metrics["shape_errors_within_2_percent"],
         "of 90",
         at_least=88,
-        beside="the published curves: 43",
+        check=True,
     )
     median = 100 * metrics["shape_error_median"]
-    yield Figure("zambia_stage1: median shape error", median, "%", at_most=0.5)
+    yield Figure("zambia_stage1: median shape error", median, "%", at_most=0.5, check=True)
     seconds = summary["search_seconds"]
-    yield Figure(
-        "zambia_stage1: search", seconds, "s", at_most=3, beside="the original: 8–10 hours"
-    )
-    yield Figure("zambia_stage1: whole command, with MLflow", usage.seconds, "s", at_most=20)
+    beside = "the original, on its microsimulation: 8–10 hours"
+    yield Figure("zambia_stage1: search, on the cohort solver", seconds, "s", 3, beside=beside)
     summary, _ = run_study("experiment=usa_stage1", "tracking=off")
     within = summary["metrics"]["shape_errors_within_2_percent"]
-    yield Figure("usa_stage1: shape errors within 2%", within, "of 32")
-    yield Figure("usa_stage1: search", summary["search_seconds"], "s")
+    yield Figure("usa_stage1: shape errors within 2%", within, "of 32", check=True)
+    yield Figure("usa_stage1: search", summary["search_seconds"], "s", check=True)
 
 
 def measure() -> Iterator[Figure]:

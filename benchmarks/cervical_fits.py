@@ -1,6 +1,11 @@
-"""The cervical experiments with their default settings, from the command line. The invented
-countries are the shipped ones with every series shifted, tilted and jittered; some have merged age
-groups or lose their HIV. Their rows give the worst case."""
+"""The cervical experiments with their default settings, from the command line.
+
+The original's errors are those of its best run, of 100,000 simulated women. So calib's best sets are
+run with as many, on three seeds, and the worst is given. They were fitted on the cohort solver, which
+has no noise. The changes by age are counted on that solver, for calib's fit and for the published
+curves alike. Zambia has 147 multipliers for 108 targets, so a small error alone proves little. The
+invented countries are the shipped ones with every series shifted, tilted and jittered; some have
+merged age groups or lose their HIV."""
 
 import tempfile
 from collections.abc import Iterator
@@ -16,33 +21,35 @@ from benchmarks.harness import Figure, run_python, run_study
 def _full(*overrides: str) -> dict[str, Any]:
     """The metrics, with the search's time and the largest miss of a cause share."""
     with tempfile.TemporaryDirectory() as folder:
-        run_python("-m", "calib", *overrides, "tracking=off", "out=study", folder=folder)
+        run_python(
+            "-m", "calib", *overrides, "tracking=off", "report=false", "out=study", folder=folder
+        )
         summary = pd.read_json(Path(folder, "study", "summary.json"), typ="series")
         fit = pd.read_csv(Path(folder, "study", "fit.csv"), index_col="name")
     causes = (fit["simulated"] - fit["observed"]).filter(like="cause").abs()
     return {**summary["metrics"], "seconds": summary["search_seconds"], "cause": causes.max()}
 
 
-def _figures(name: str, found: dict[str, Any], limit: float, beside: str) -> Iterator[Figure]:
-    yield Figure(f"{name}: weighted error", found["weighted_error"], at_most=limit, beside=beside)
-    yield Figure(f"{name}: incidence error", found["incidence_error"], at_most=0.1)
-    yield Figure(f"{name}: largest miss of a cause share", found["cause"], at_most=0.01)
-    yield Figure(f"{name}: search", found["seconds"], "s", at_most=60)
+def _checks(name: str, found: dict[str, Any], limit: float) -> Iterator[Figure]:
+    for what, key, most in (
+        ("weighted error, without noise", "weighted_error", limit),
+        ("incidence error", "incidence_error", 0.1),
+        ("largest miss of a cause share", "cause", 0.01),
+        ("seconds of search", "seconds", 60),
+    ):
+        yield Figure(f"{name}: {what}", found[key], at_most=most, check=True)
 
 
 def _stage2() -> Iterator[Figure]:
-    best = "the original's best run: 0.120"
     summary, _ = run_study("experiment=zambia_stage2", "tracking=off")
-    error = summary["metrics"]["weighted_error"]
-    yield Figure("zambia_stage2: weighted error", error, at_most=0.06, beside=best)
+    error, beside = summary["metrics"]["weighted_error"], "the published curves: 0.055"
+    yield Figure("zambia_stage2: weighted error, without noise", error, at_most=0.06, beside=beside)
     summary, _ = run_study(
         "experiment=zambia_stage2", "strategy=random", "budget=3000", "tracking=off"
     )
-    metrics = summary["metrics"]
-    yield Figure("3,000 random draws: best weighted error", metrics["weighted_error"], beside=best)
     yield Figure(
         "3,000 random draws: passing both checks",
-        metrics["passing_both_checks"],
+        summary["metrics"]["passing_both_checks"],
         beside="the original, on its own curves: 29",
     )
 
@@ -58,19 +65,30 @@ def _invented() -> Iterator[Figure]:
             _full("experiment=zambia_full", f"model.inputs={each}", "stages.confirm.enabled=false")
             for each in countries
         ]
-    yield from _figures("Three invented countries", pd.DataFrame(fits).max().to_dict(), 0.02, "")
+    worst = pd.DataFrame(fits).max().to_dict()
+    yield from _checks("Three invented countries", worst, 0.02)
+    name, beside = "Invented countries: worst error, without noise", "Zambia's is 0.001"
+    yield Figure(name, worst["weighted_error"], beside=beside)
 
 
 def measure() -> Iterator[Figure]:
-    yield from _stage2()
     for name, limit, original in (("zambia_full", 0.02, 0.120), ("usa_full", 0.035, 0.131)):
-        found = _full(f"experiment={name}")
-        yield from _figures(name, found, limit, f"the original's best run: {original:.3f}")
-        yield Figure(f"{name}: error with 1,000,000 women", found["confirmed_weighted_error"])
+        words = f"experiment={name}", "stages.confirm.model.women=100000"
+        fits = [_full(*words, f"seed={seed}") for seed in (1, 2, 3)]
+        errors = [each["confirmed_weighted_error"] for each in fits]
+        beside = f"the original {original:.3f}; calib's best seed {min(errors):.3f}"
+        yield Figure(f"{name}: weighted error with 100,000 women", max(errors), beside=beside)
+        if name == "zambia_full":
+            within = fits[0]["shape_errors_within_2_percent"]
+            beside = "the published curves: 43"
+            yield Figure(f"{name}: changes by age within 2%", within, "of 90", beside=beside)
+        yield from _checks(name, fits[0], limit)
+    yield from _stage2()
     yield from _invented()
     summary, _ = run_study("experiment=zambia_posterior", "tracking=off")
     metrics, name = summary["metrics"], "zambia_posterior"
-    yield Figure(f"{name}: distinct sets", metrics["ensemble_sets"], at_least=500)
-    yield Figure(f"{name}: effective sample size", metrics["effective_sample_size"])
-    yield Figure(f"{name}: largest error", metrics["ensemble_weighted_error_max"], at_most=0.06)
-    yield Figure(f"{name}: search", summary["search_seconds"], "s", at_most=180)
+    beside = f"{metrics['effective_sample_size']:.0f} effective; the original kept 50"
+    yield Figure(f"{name}: distinct sets", metrics["ensemble_sets"], at_least=500, beside=beside)
+    error = metrics["ensemble_weighted_error_max"]
+    yield Figure(f"{name}: largest error", error, at_most=0.06, check=True)
+    yield Figure(f"{name}: search", summary["search_seconds"], "s", at_most=180, check=True)

@@ -1,7 +1,7 @@
 """Nine years of the synthetic population, calibrated by Newton's method from the command line.
 
 Search time includes the uncalibrated run and the ledger, and is the best of several runs; memory
-is the peak of the whole command, report included. The baseline is DEMOS's documented rules on the
+is the peak of the whole command, report included. The baseline is DEMOS's update rules on the
 same people.
 """
 
@@ -27,15 +27,15 @@ def measure() -> Iterator[Figure]:
         newton["search_seconds"],
         "s",
         at_most=5,
-        beside=f"documented rules: {documented['search_seconds']:.2g} s",
+        beside=f"DEMOS's rules: {documented['search_seconds']:.2g} s",
     )
     ours, theirs = newton["metrics"], documented["metrics"]
     yield Figure(
         f"Calibrations met, of {ours['calibrations']}",
         ours["calibrations_met"],
-        beside=f"documented rules, to their looser tolerances: {theirs['calibrations_met']}",
+        beside=f"DEMOS's rules, to their looser tolerances: {theirs['calibrations_met']}",
     )
-    yield Figure("Updates in all", ours["updates"], beside=f"documented rules: {theirs['updates']}")
+    yield Figure("Updates in all", ours["updates"], beside=f"DEMOS's rules: {theirs['updates']}")
     million, megabytes = _study(1_000_000, "newton", 2)
     yield Figure(
         "Search, a million people over 100,000",

@@ -83,13 +83,15 @@ def measure() -> Iterator[Figure]:
         print(f"The comparison with the original is skipped: {reason}.")
     for name in (*LIMITS, "flu_seeds"):
         summary, _ = run_study(f"experiment={name}", "tracking=off")
-        yield Figure(f"Search time of {name}", summary["search_seconds"], "s", at_most=10)
+        yield Figure(f"Search time of {name}", summary["search_seconds"], "s", 10, check=True)
     seeds = summary["metrics"]["seed_error"]
-    yield Figure("flu_seeds without noise: largest error of 20 seeds", seeds, "people", 0.01)
+    yield Figure(
+        "flu_seeds without noise: largest error of 20 seeds", seeds, "people", 0.01, check=True
+    )
     for name, limits in LIMITS.items():
         exact = metrics(f"experiment={name}", "model.noise=none")
         worst = max(exact.get(f"{each}_error", 0) for each in ("beta", "stretch", "ihr"))
-        yield Figure(f"{name} without noise: largest error", 100 * worst, "%", at_most=0.1)
+        yield Figure(f"{name} without noise: largest error", 100 * worst, "%", 0.1, check=True)
         noisy = pd.DataFrame(metrics(f"experiment={name}", f"seed={seed}") for seed in range(20))
         for key, limit in limits.items():
             errors = 100 * noisy[key]
@@ -99,7 +101,9 @@ def measure() -> Iterator[Figure]:
             )
         if "offset_error" in exact:
             wrong = max(exact["offset_error"], noisy["offset_error"].max())
-            yield Figure(f"{name} with and without noise: offset error", wrong, "days", at_most=0)
+            yield Figure(
+                f"{name} with and without noise: offset error", wrong, "days", 0, check=True
+            )
     for state, plain in STATES.items():
         found = metrics("experiment=flu_texas", f"model.regions={state}")
         yield Figure(

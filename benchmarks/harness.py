@@ -18,7 +18,8 @@ _REFERENCE = ROOT.parent / "shared" / "reference"
 
 @dataclass(frozen=True)
 class Figure:
-    """One row of docs/benchmarks.md. `beside` gives the peer or baseline."""
+    """One row of docs/benchmarks.md. `beside` gives the peer or baseline. The limits, and a figure
+    that is only a `check`, are for those who change calib, and show in the terminal alone."""
 
     name: str
     value: float
@@ -26,6 +27,7 @@ class Figure:
     at_most: float | None = None
     at_least: float | None = None
     beside: str = ""
+    check: bool = False
 
 
 class Skip(Exception):

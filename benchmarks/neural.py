@@ -52,7 +52,7 @@ def measure() -> Iterator[Figure]:
                 float(np.mean(scores)),
                 "C2ST",
                 at_most=published[column],
-                beside=f"the best published is the aim; worst observation {max(scores):.3f}",
+                beside=f"best published {published[column]}; calib's worst {max(scores):.3f}",
             )
         _, seconds, converged = zip(*every, strict=True)
         beside = f"median {np.median(seconds):.0f} s; {sum(converged)} of {len(every)} converged"

@@ -1,5 +1,5 @@
 """Every search that suits, at 1,000 simulations with seeds 1 to 5, ranked by `calib compare`:
-the mean distance of each run's winner on fresh simulations. On Zambia's stage 2 (44 parameters, no
+the mean distance of each run's winner on new simulations. On Zambia's stage 2 (44 parameters, no
 noise) that is the weighted error; on dementia's second example (5 parameters, noisy) it is the RMSE
 in months. ESS is the effective sample size of a posterior. Other work shared the machine, so the
 seconds are rough."""

@@ -1,5 +1,5 @@
 """How often a study is said to be far from its targets. Each problem is a small model with data
-drawn afresh for each of five seeds, fitted by `least_squares`, `nelder_mead`, `cmaes`, `lhs`,
+drawn anew for each of five seeds, fitted by `least_squares`, `nelder_mead`, `cmaes`, `lhs`,
 `rejection` and `smc` within 1,500 simulations. In the honest problems the data come from the model,
 with scatter. In the others the model cannot come near at least one target. The baseline is a
 verdict that looks only at the search, as release 1's did: no false alarm, and no target named."""

@@ -1,8 +1,15 @@
 """Starts parts of calib in new Python processes, and says how a process ended."""
 
+import os
 import signal
 import sys
 from pathlib import Path
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def python_command(module: str) -> list[str]:

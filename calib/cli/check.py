@@ -10,9 +10,10 @@ from calib.cli.check_jacobian import check_jacobian
 from calib.cli.compose import parse_overrides
 from calib.cli.run import plan_from, print_config
 from calib.engine.evaluator import Evaluator, Limits
-from calib.engine.local import LocalBackend, available_cores
+from calib.engine.local import LocalBackend
 from calib.engine.seeds import Seeds
 from calib.problem.model import has_jacobian, is_external
+from calib.processes import available_cores
 from calib.report.terminal import console
 from calib.study.folder import require_unused
 from calib.study.lifecycle import main_budget

@@ -1,6 +1,8 @@
 """Reads the command line, and turns errors into messages and exit statuses."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -25,7 +27,7 @@ calib fits simulation models to data.
   calib predict OUT [draws=N ...]         run scenarios over a study's calibrated sets
       [experiment=NAME | --config FILE]   take the key `predict` from there
   calib compare OUT ... | EXPERIMENT      rank runs, from folders or from MLflow
-      [repeats=N] [out=DIR]               fresh simulations per winner; the page's folder
+      [repeats=N] [out=DIR]               new simulations per winner; the page's folder
   calib report OUT [tracking.uri=URI]     redraw a report, and log the study to MLflow
   calib ui [--port N] [--uri URI]         serve the MLflow UI on 127.0.0.1
 
@@ -111,6 +113,11 @@ def complain(error: CalibError, prefix: str = "") -> int:
 def main(words: Sequence[str] | None = None) -> int:
     # The matrices of a search are small, and BLAS threads would compete with the workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if words is None:
+        # Imports and plots make a million lasting objects. By default, Python would search them for
+        # cycles again and again, and once more at the exit, which takes a quarter of a short run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     # `python -m calib` can import a user's modules from the current folder; so must `calib`.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())

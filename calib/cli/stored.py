@@ -60,7 +60,7 @@ def report(folder: Path, words: list[str]) -> int:
     with locked(out):
         tracker = Tracker(out, tracking, console(stderr=True).print) if tracking.enabled else None
         if tracker:
-            tracker.wake()
+            tracker.update()
         republish(out)
         run = tracker.finish() if tracker else summary["mlflow_run_id"]
     summary["mlflow_run_id"] = run

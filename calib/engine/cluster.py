@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from calib.engine.local import available_cores
 from calib.engine.ray_session import import_ray, session
 from calib.engine.remote import Parcel, run_chunk
 from calib.engine.work import Job, Simulated
 from calib.errors import CalibError, InputError
 from calib.problem.model import Batch
+from calib.processes import available_cores
 
 # Ray runs a task again when its worker or node is lost; its seeds make the result the same.
 _RETRIES = 20

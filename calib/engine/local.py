@@ -15,15 +15,10 @@ from calib.engine.sandbox import Sandbox, serialise
 from calib.engine.shared_files import sharing
 from calib.engine.work import Job, Simulated, Workers
 from calib.problem.model import Batch, Kernel, UserModel
+from calib.processes import available_cores
 
 _SLOTS = 4
 """Chunks for each worker, which it goes on with while the strategy is busy."""
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def run_kernel(model: Kernel, chunk: Batch) -> Simulated:

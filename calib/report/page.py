@@ -14,6 +14,7 @@ import numpy as np
 
 from calib.files import read_json, replacing, write_text
 from calib.problem.findings import Chart, Mark, Panel, Section, Table
+from calib.report.drawing import draw_all
 
 _MOST_ROWS = 500
 _FOLDED_BEYOND = 25
@@ -55,16 +56,16 @@ def republish(folder: Path, name: str = "report") -> None:
     """Draw <name>.html and plots/ from the stored content."""
     import jinja2
 
-    from calib.report.charts import draw
-
-    taken: set[str] = set()
+    page, taken = stored(folder, name), set[str]()
+    charts = [each for part in page.sections for each in part.content if isinstance(each, Chart)]
+    drawn = dict(zip(map(id, charts), draw_all(charts), strict=True))
 
     def picture(chart: Chart) -> str:
         stem = re.sub(r"[^\w-]+", "_", chart.name)[:80]
         while stem in taken:
             stem += "_"
         taken.add(stem)
-        png = draw(chart)
+        png = drawn[id(chart)]
         with replacing(folder / "plots" / f"{stem}.png") as scratch:
             scratch.write_bytes(png)
         return base64.b64encode(png).decode()
@@ -76,7 +77,7 @@ def republish(folder: Path, name: str = "report") -> None:
         undefined=jinja2.StrictUndefined,
     )
     html = templates.get_template("page.html").render(
-        page=stored(folder, name),
+        page=page,
         picture=picture,
         rows=lambda table: list(zip(*table.columns.values(), strict=True)),
         cell=as_text,

@@ -220,8 +220,7 @@ def _execute(
             with closing(backend), closing(observer):
                 fit = runner.run()
             if tracker:
-                # MLflow loads while the report is drawn.
-                tracker.wake()
+                tracker.update()
             kept = out and unchanged and runner.stood and not runner.simulated
             result = _as_stored(out, plan) if out and kept else conclude(runner, fit, out)
         except Waiting as waiting:

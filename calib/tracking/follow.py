@@ -1,7 +1,9 @@
 """The tracker's process: logs a folder's progress until it is told to finish."""
 
+import gc
 import json
 import os
+import queue
 import sys
 import threading
 from contextlib import suppress
@@ -14,25 +16,41 @@ _INTERVAL_SECONDS = 10.0
 
 def main() -> None:
     folder, uri = Path(sys.argv[1]), os.environ["MLFLOW_TRACKING_URI"]
-    told: list[str] = []
-    listener = threading.Thread(target=lambda: told.append(sys.stdin.readline()), daemon=True)
-    listener.start()
+    told: queue.SimpleQueue[str] = queue.SimpleQueue()
+
+    def read_orders() -> None:
+        for line in sys.stdin:
+            told.put(line.strip())
+        # The input ends without "finish" only if the study's process was killed.
+        told.put("killed")
+
+    def next_order() -> str:
+        try:
+            return told.get(timeout=_INTERVAL_SECONDS)
+        except queue.Empty:
+            return "update"
+
+    threading.Thread(target=read_orders, daemon=True).start()
+    gc.disable()
     from calib.tracking.predictions import PredictionLog
     from calib.tracking.runs import RunLog
     from calib.tracking.tracker import PREDICTION
 
+    gc.freeze()
+    gc.enable()
     log, kind = None, PredictionLog if (folder / PREDICTION).exists() else RunLog
     try:
+        # Nothing is written at first, so that a study refused for its input leaves no run.
+        order = next_order()
         with filelock.FileLock(folder / ".tracking.lock"):
-            while listener.is_alive():
+            while order == "update":
                 # A server that is down now may be back by the end.
                 with suppress(Exception):
                     log = log or kind(folder, uri)
                     log.update()
-                listener.join(_INTERVAL_SECONDS)
-            # Silence means that the study's process was killed.
+                order = next_order()
             log = log or kind(folder, uri)
-            reply = {"run": log.close(killed=not told[0])}
+            reply = {"run": log.close(killed=order == "killed")}
     except Exception as error:
         reply = {"error": f"{type(error).__name__}: {error}"[:400]}
     with suppress(OSError):

@@ -5,7 +5,6 @@ import os
 import shlex
 import subprocess
 import tempfile
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -19,8 +18,6 @@ LINK = "tracking.json"
 """In an output folder: the MLflow run that holds it."""
 PREDICTION = "prediction.json"
 """The record by which a prediction's folder is told from a study's."""
-# A short search is logged once, at its end; a longer one is followed as it goes.
-_FOLLOW_AFTER_SECONDS = 10.0
 
 
 def logged_at(folder: Path) -> dict[str, str]:
@@ -35,32 +32,29 @@ class Tracker:
         self._folder, self._notice = folder, notice
         self._uri = settings.address(logged_at(folder).get("uri"))
         self._process: subprocess.Popen[str] | None = None
-        self._lock = threading.Lock()
-        self._over = False
-        self._timer = threading.Timer(_FOLLOW_AFTER_SECONDS, self.wake)
-        self._timer.daemon = True
-        self._timer.start()
+        with suppress(OSError):
+            self._complaints = tempfile.TemporaryFile("w+")  # noqa: SIM115
+            # MLflow takes seconds to load, which it can do beside the search.
+            self._process = subprocess.Popen(
+                [*python_command("calib.tracking.follow"), str(folder)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=self._complaints,
+                text=True,
+                # The environment keeps credentials out of the list of processes.
+                env={**os.environ, "MLFLOW_TRACKING_URI": self._uri},
+                start_new_session=True,
+            )
 
-    def wake(self) -> None:
-        """Start the process, if it has not started."""
-        with self._lock, suppress(OSError):
-            if self._process is None and not self._over:
-                self._complaints = tempfile.TemporaryFile("w+")  # noqa: SIM115
-                self._process = subprocess.Popen(
-                    [*python_command("calib.tracking.follow"), str(self._folder)],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    stderr=self._complaints,
-                    text=True,
-                    # The environment keeps credentials out of the list of processes.
-                    env={**os.environ, "MLFLOW_TRACKING_URI": self._uri},
-                    start_new_session=True,
-                )
+    def update(self) -> None:
+        """Have the progress logged now, and not at the next interval."""
+        if self._process and self._process.stdin:
+            with suppress(OSError):
+                os.write(self._process.stdin.fileno(), b"update\n")
 
     def finish(self) -> str | None:
         """Log the folder as it now is; give the run's id, or None after saying what went wrong."""
-        self.wake()
-        if process := self._stop_waking():
+        if process := self._process:
             try:
                 answer = process.communicate("finish\n")[0].strip().rpartition("\n")[2]
                 self._complaints.seek(0)
@@ -80,13 +74,7 @@ class Tracker:
         return None
 
     def cancel(self) -> None:
-        if process := self._stop_waking():
-            process.kill()
-            process.wait()
+        if self._process:
+            self._process.kill()
+            self._process.wait()
             self._complaints.close()
-
-    def _stop_waking(self) -> subprocess.Popen[str] | None:
-        with self._lock:
-            self._over = True
-            self._timer.cancel()
-            return self._process

@@ -220,7 +220,7 @@ def test_other_problems_do_not_suit(strategy):
     with pytest.raises(calib.InputError, match="does not suit"):
         calib.calibrate(
             lambda params, rng: {"y": params["x"]},
-            parameters={"x": [0, 1]},
+            parameters={"x": [0, 1], "spare": [0, 1]},
             targets={"y": 0.5},
             strategy=strategy,
         )

@@ -90,9 +90,7 @@ def area_of(content: Mapping[str, Any], source: str, population: Path | None = N
     if missing := [
         k for k in ("regions", "ages", "days", "C_total", *_REQUIRED) if k not in content
     ]:
-        raise InputError(
-            f"{source} has no {listed(missing, 20)}. See docs/studies/flu.md."
-        )
+        raise InputError(f"{source} has no {listed(missing, 20)}. See docs/studies/flu.md.")
     regions, ages = _names(content, "regions", source), _names(content, "ages", source)
     fields = Fields(source, regions, ages)
     days = fields.count("days", content["days"], _MOST_DAYS)
