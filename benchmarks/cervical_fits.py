@@ -1,11 +1,11 @@
 """The cervical experiments with their default settings, from the command line.
 
-The original's errors are those of its best run, of 100,000 simulated women. So calib's best sets are
-run with as many, on three seeds, and the worst is given. They were fitted on the cohort solver, which
-has no noise. The changes by age are counted on that solver, for calib's fit and for the published
-curves alike. Zambia has 147 multipliers for 108 targets, so a small error alone proves little. The
-invented countries are the shipped ones with every series shifted, tilted and jittered; some have
-merged age groups or lose their HIV."""
+The original's errors are those of its best run, of 100,000 simulated women. So calib's best sets
+are run with as many, on three seeds, and the worst is given. They were fitted on the cohort
+solver, which has no noise. The changes by age are counted on that solver, for calib's fit and
+for the published curves alike. Zambia has 147 multipliers for 108 targets, so a small error
+alone proves little. The invented countries are the shipped ones with every series shifted,
+tilted and jittered; some have merged age groups or lose their HIV."""
 
 import tempfile
 from collections.abc import Iterator

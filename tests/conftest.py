@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import runpy
@@ -24,6 +25,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Compiling is most of the time that small networks take.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# As the command line does: with every library loaded, a search for cycles takes long.
+gc.set_threshold(100_000)
 runpy.run_path(str(GUARD / "sitecustomize.py"))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -19,6 +19,7 @@ import calib
 from calib.tracking import content
 from calib.tracking.store import Store
 from calib.tracking.ui import free_port, serving
+from calib.tracking.views import table_link
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.xdist_group("mlflow")]
 
@@ -264,6 +265,21 @@ def test_our_pages_and_the_mlflow_ui_open_in_a_browser(project, client, server, 
         page.get_by_text(text, exact=True).first.wait_for(state="attached")
     page.goto(f"{address}/artifacts/plots/fit.png")
     page.wait_for_function("[...document.images].some(image => image.naturalWidth > 700)")
+
+    page.goto("about:blank")
+    page.set_viewport_size({"width": 1800, "height": 700})
+    page.goto(table_link(server, run.experiment_id))
+    for column in ("calib.strategy", "best_distance", "evaluations", "calib.verdict"):
+        page.get_by_role("columnheader").filter(has_text=column).first.wait_for()
+    page.get_by_role("gridcell").filter(has_text="converged").first.wait_for()
+    page.screenshot(path="/tmp/o/mlflow.png")
+
+
+def test_the_targets_are_the_dataset_which_runs_on_the_same_data_share(project, client):
+    runs = [calib.load(project / name).summary["mlflow_run_id"] for name in ("lhs", "smc")]
+    (one,), (other,) = (client.get_run(run).inputs.dataset_inputs for run in runs)
+
+    assert one.dataset.name == "targets" and one.dataset.digest == other.dataset.digest
 
 
 def same(params):

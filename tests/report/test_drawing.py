@@ -1,0 +1,39 @@
+import subprocess
+import sys
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from calib.report.drawing import halves
+
+SCRIPT = """
+import sys
+from calib.problem.findings import Chart, Mark, Panel
+from calib.report import drawing
+
+drawing._WORTH_SHARING, drawing.available_cores = 1, lambda: 2
+if sys.argv[1] == "broken":
+    drawing.python_command = lambda module: [sys.executable, "-c", "raise SystemExit(1)"]
+here, counts = drawing._draw_here, []
+drawing._draw_here = lambda charts: counts.append(len(charts)) or here(charts)
+charts = [
+    Chart(name=name, title=name, panels=[Panel(marks=[Mark("line", [0, 1], [1, 2])])] * size)
+    for name, size in zip("abc", (1, 2, 1))
+]
+print(drawing.draw_all(charts) == here(charts), *counts)
+"""
+
+
+@pytest.mark.parametrize(("helper", "printed"), [("sound", "True 1"), ("broken", "True 1 3")])
+def test_a_second_process_changes_no_picture_even_if_it_fails(helper, printed):
+    done = subprocess.run([sys.executable, "-c", SCRIPT, helper], capture_output=True, text=True)
+    assert done.stdout.strip() == printed, done.stderr
+
+
+@given(st.lists(st.integers(0, 50), min_size=1))
+def test_halves_hold_everything_once_and_differ_by_one_item_at_most(sizes):
+    one, other = halves(sizes)
+
+    assert sorted(one + other) == list(range(len(sizes)))
+    assert abs(sum(sizes[e] for e in one) - sum(sizes[e] for e in other)) <= max(sizes)
