@@ -8,15 +8,23 @@ import json
 import shutil
 import statistics
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import ROOT, Figure, Skip, run_python
+from benchmarks.harness import ROOT, Figure, Skip, best_time, run_python
 
 _RELEASE_1 = "56a73f2"
-_MAIN_JOB = ("-m", "calib", "experiment=zambia_stage1")
-_OTHERS = ("sick_sicker", "dementia_place_of_death", "flu_beta", "demography", "risk_constant")
+_OTHERS = ("sick_sicker_python", "dementia_place_of_death", "flu_beta", "demography")
+
+
+def _main_job(folder: str) -> float:
+    """Unlike `run_python`, this takes no processor time to watch the memory."""
+    command = [sys.executable, "-m", "calib", "experiment=zambia_stage1"]
+    run = partial(subprocess.run, command, cwd=folder, check=True, capture_output=True)
+    return best_time(run, 1)
 
 
 def against_release_1(folder: str) -> Figure:
@@ -26,10 +34,7 @@ def against_release_1(folder: str) -> Figure:
             raise Skip("release 1 is not in this clone's history")
         shutil.unpack_archive(archive, old)
         # `python -m` prefers the package in the current folder. The first pair compiles.
-        pairs = [
-            [run_python(*_MAIN_JOB, folder=each).seconds for each in (folder, old)]
-            for _ in range(6)
-        ][1:]
+        pairs = [[_main_job(each) for each in (folder, old)] for _ in range(6)][1:]
     now, then = (statistics.median(each) for each in zip(*pairs, strict=True))
     ratio = statistics.median(a / b for a, b in pairs)
     beside = f"{now:.1f} s against {then:.1f} s"
@@ -51,7 +56,9 @@ def measure() -> Iterator[Figure]:
             seconds = min(run_python("-m", "calib", verb, folder=folder).seconds for _ in range(3))
             yield Figure(f"`calib {verb}`", seconds, "s", at_most=1)
         for name in _OTHERS:
-            usage = run_python("-m", "calib", f"experiment={name}", f"out={name}", folder=folder)
+            words = "-m", "calib", f"experiment={name}"
+            run_python(*words, "tracking=off", "report=false", folder=folder)
+            usage = run_python(*words, f"out={name}", folder=folder)
             search = json.loads(Path(folder, name, "summary.json").read_text())["search_seconds"]
             beside = f"its search alone {search:.1f} s; peak {usage.megabytes:,.0f} MB"
             yield Figure(f"`{name}`", usage.seconds, "s", beside=beside)

@@ -85,7 +85,7 @@ def _parser(verb: str) -> _Parser:
     return parser
 
 
-def _dispatch(words: list[str]) -> int:
+def _dispatch(words: list[str], own_process: bool) -> int:
     if not words or {"-h", "--help"} & set(words) or words == ["help"]:
         print(_USAGE, end="")
         return 0
@@ -98,6 +98,8 @@ def _dispatch(words: list[str]) -> int:
             f"Unknown command {verb!r}. {suggest(verb, _VERBS)} A study runs with experiment=NAME."
         )
     options = _parser(verb).parse_intermixed_args(words)
+    if own_process and verb == "run" and not {"tracking=off", "--cfg"} & set(words):
+        importlib.import_module("calib.tracking.standby").start_early()
     module, _, name = _VERBS[verb].partition(":")
     return int(getattr(importlib.import_module(module), name)(**vars(options)) or 0)
 
@@ -116,13 +118,13 @@ def main(words: Sequence[str] | None = None) -> int:
     if words is None:
         # Imports and plots make a million lasting objects. By default, Python would search them for
         # cycles again and again, and once more at the exit, which takes a quarter of a short run.
-        gc.set_threshold(100_000)
+        gc.set_threshold(500_000)
         atexit.register(gc.freeze)
     # `python -m calib` can import a user's modules from the current folder; so must `calib`.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
-        return _dispatch(list(sys.argv[1:] if words is None else words))
+        return _dispatch(list(sys.argv[1:] if words is None else words), words is None)
     except CalibError as error:
         return complain(error)
     except KeyboardInterrupt:

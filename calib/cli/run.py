@@ -15,6 +15,7 @@ from calib.report.terminal import ProgressBars, console, print_result
 from calib.study import lifecycle
 from calib.study.folder import new_folder, require_unused, safe_name
 from calib.study.plan import Plan, make_plan
+from calib.tracking import standby
 from calib.tracking.views import where_to_look
 
 
@@ -44,6 +45,8 @@ def run(
     if cfg:
         print_config(plan)
         return 0
+    if not plan.config.tracking.enabled:
+        standby.dismiss()
     label = f"{plan.main.strategy_name}_seed{plan.config.seed}"
     out = plan.config.out or new_folder(plan.config.experiment, label)
     try:

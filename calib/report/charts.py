@@ -15,6 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from calib.problem.findings import Chart, Colour, Mark, Panel
+from calib.report.layout import arrange
 
 # Okabe and Ito's palette, then colours from Paul Tol's muted one. Both suit colour-blind readers.
 _PALETTE = (
@@ -56,23 +57,26 @@ def draw(chart: Chart) -> bytes:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # A missing glyph or an empty axis is no reason to trouble the user.
         warnings.simplefilter("ignore")
-        figure = Figure((width * columns, height * rows + 0.8), dpi=100, layout="constrained")
+        figure = Figure((width * columns, height * rows + 0.8), dpi=100)
         canvas = FigureCanvasAgg(figure)
         grid = figure.add_gridspec(rows, columns)
         legend: dict[str, Any] = {}
+        cells, key = {}, None
         for place, panel in enumerate(chart.panels):
             if panel.marks:
-                axes = figure.add_subplot(grid[place])
+                cells[divmod(place, columns)] = axes = figure.add_subplot(grid[place])
                 _draw_panel(axes, panel, width, legend)
-        figure.suptitle(_wrapped(chart.title, width * columns * 0.8), fontsize=12, weight="bold")
+        heading = _wrapped(chart.title, width * columns * 0.8)
+        title = figure.suptitle(heading, fontsize=12, weight="bold")
         if legend:
             labels = [_shortened(label, 60) for label in legend]
             across = int(width * columns * _CHARACTERS_PER_INCH / (max(map(len, labels)) + 7))
             ncols = max(1, across)
-            key = figure.legend(legend.values(), labels, loc="outside lower center", ncols=ncols)
+            key = figure.legend(legend.values(), labels, loc="lower center", ncols=ncols)
             # One point of a cloud would be too faint to see.
             for line in key.get_lines():
                 line.set_alpha(1)
+        arrange(figure, cells, (rows, columns), title, key)
         picture = io.BytesIO()
         canvas.print_png(picture, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return picture.getvalue()
@@ -180,7 +184,7 @@ def _draw_mark(axes: Axes, mark: Mark) -> Any:
     scale, least = ("PuOr_r", -reach) if signed else ("viridis", 0)
     image = axes.imshow(y, cmap=scale, vmin=least, vmax=reach, aspect="auto")
     axes.grid(False)
-    return axes.figure.colorbar(image, ax=axes, label=mark.label)
+    return axes.figure.colorbar(image, axes.inset_axes((1.015, 0, 0.03, 1)), label=mark.label)
 
 
 def _draw_bars(axes: Axes, mark: Mark, together: list[Mark]) -> Any:

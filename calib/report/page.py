@@ -14,7 +14,6 @@ import numpy as np
 
 from calib.files import read_json, replacing, write_text
 from calib.problem.findings import Chart, Mark, Panel, Section, Table
-from calib.report.drawing import draw_all
 
 _MOST_ROWS = 500
 _FOLDED_BEYOND = 25
@@ -55,6 +54,8 @@ def stored(folder: Path, name: str = "report") -> Page:
 def republish(folder: Path, name: str = "report") -> None:
     """Draw <name>.html and plots/ from the stored content."""
     import jinja2
+
+    from calib.report.drawing import draw_all
 
     page, taken = stored(folder, name), set[str]()
     charts = [each for part in page.sections for each in part.content if isinstance(each, Chart)]

@@ -1,6 +1,7 @@
 """The tracker's process: logs a folder's progress until it is told to finish."""
 
 import gc
+import importlib
 import json
 import os
 import queue
@@ -15,7 +16,6 @@ _INTERVAL_SECONDS = 10.0
 
 
 def main() -> None:
-    folder, uri = Path(sys.argv[1]), os.environ["MLFLOW_TRACKING_URI"]
     told: queue.SimpleQueue[str] = queue.SimpleQueue()
 
     def read_orders() -> None:
@@ -36,8 +36,13 @@ def main() -> None:
     from calib.tracking.runs import RunLog
     from calib.tracking.tracker import PREDICTION
 
+    importlib.import_module("mlflow.store.tracking.sqlalchemy_store")
     gc.freeze()
     gc.enable()
+    if (first := told.get()) == "killed":
+        os._exit(0)
+    place, uri = json.loads(first)
+    folder, os.environ["MLFLOW_TRACKING_URI"] = Path(place), uri
     log, kind = None, PredictionLog if (folder / PREDICTION).exists() else RunLog
     try:
         # Nothing is written at first, so that a study refused for its input leaves no run.

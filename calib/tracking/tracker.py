@@ -3,16 +3,14 @@
 import json
 import os
 import shlex
-import subprocess
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from calib.files import read_json
-from calib.processes import python_command
 from calib.tracking.credentials import without_credentials
 from calib.tracking.settings import Tracking
+from calib.tracking.standby import Follower, follower
 
 LINK = "tracking.json"
 """In an output folder: the MLflow run that holds it."""
@@ -31,35 +29,30 @@ class Tracker:
     def __init__(self, folder: Path, settings: Tracking, notice: Callable[[str], None]) -> None:
         self._folder, self._notice = folder, notice
         self._uri = settings.address(logged_at(folder).get("uri"))
-        self._process: subprocess.Popen[str] | None = None
+        self._follower: Follower | None = None
         with suppress(OSError):
-            self._complaints = tempfile.TemporaryFile("w+")  # noqa: SIM115
-            # MLflow takes seconds to load, which it can do beside the search.
-            self._process = subprocess.Popen(
-                [*python_command("calib.tracking.follow"), str(folder)],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=self._complaints,
-                text=True,
-                # The environment keeps credentials out of the list of processes.
-                env={**os.environ, "MLFLOW_TRACKING_URI": self._uri},
-                start_new_session=True,
-            )
+            self._follower = follower()
+        # The pipe keeps credentials out of the list of processes.
+        self._tell(json.dumps([os.path.abspath(folder), self._uri]))
+
+    def _tell(self, line: str) -> None:
+        if self._follower and (pipe := self._follower.process.stdin):
+            with suppress(OSError):
+                os.write(pipe.fileno(), f"{line}\n".encode())
 
     def update(self) -> None:
         """Have the progress logged now, and not at the next interval."""
-        if self._process and self._process.stdin:
-            with suppress(OSError):
-                os.write(self._process.stdin.fileno(), b"update\n")
+        self._tell("update")
 
     def finish(self) -> str | None:
         """Log the folder as it now is; give the run's id, or None after saying what went wrong."""
-        if process := self._process:
+        if self._follower:
+            process, complaints = self._follower.process, self._follower.complaints
             try:
                 answer = process.communicate("finish\n")[0].strip().rpartition("\n")[2]
-                self._complaints.seek(0)
+                complaints.seek(0)
                 reply = json.loads(answer) if answer.startswith("{") else {}
-                error = reply.get("error") or self._complaints.read()[-500:]
+                error = reply.get("error") or complaints.read()[-500:]
             finally:
                 self.cancel()
             if "run" in reply:
@@ -74,7 +67,5 @@ class Tracker:
         return None
 
     def cancel(self) -> None:
-        if self._process:
-            self._process.kill()
-            self._process.wait()
-            self._complaints.close()
+        if self._follower:
+            self._follower.end()

@@ -8,24 +8,25 @@ from hypothesis import strategies as st
 from calib.report.drawing import halves
 
 SCRIPT = """
-import sys
+import os, sys
 from calib.problem.findings import Chart, Mark, Panel
 from calib.report import drawing
 
 drawing._WORTH_SHARING, drawing.available_cores = 1, lambda: 2
 if sys.argv[1] == "broken":
-    drawing.python_command = lambda module: [sys.executable, "-c", "raise SystemExit(1)"]
-here, counts = drawing._draw_here, []
-drawing._draw_here = lambda charts: counts.append(len(charts)) or here(charts)
+    drawing._draw_and_exit = lambda *_: os._exit(1)
+draw, here = drawing.draw, []
+drawing.draw = lambda chart: here.append(chart.name) or draw(chart)
 charts = [
     Chart(name=name, title=name, panels=[Panel(marks=[Mark("line", [0, 1], [1, 2])])] * size)
     for name, size in zip("abc", (1, 2, 1))
 ]
-print(drawing.draw_all(charts) == here(charts), *counts)
+print([draw(each) for each in charts] == drawing.draw_all(charts), *here)
 """
 
 
-@pytest.mark.parametrize(("helper", "printed"), [("sound", "True 1"), ("broken", "True 1 3")])
+@pytest.mark.skipif(sys.platform != "linux", reason="only there is drawing shared")
+@pytest.mark.parametrize(("helper", "printed"), [("sound", "True b"), ("broken", "True b a c")])
 def test_a_second_process_changes_no_picture_even_if_it_fails(helper, printed):
     done = subprocess.run([sys.executable, "-c", SCRIPT, helper], capture_output=True, text=True)
     assert done.stdout.strip() == printed, done.stderr

@@ -37,8 +37,6 @@ def read_off(
     >>> round(multiplier, 9), reached
     (2.0, True)
     """
-    from scipy.interpolate import PchipInterpolator
-
     known = changes >= 0
     measured = changes[(changes > 0) & np.isfinite(changes)]
     if known.sum() < 2 or not len(measured):
@@ -65,8 +63,35 @@ def read_off(
         first -= 1
     while last + 1 < len(x) and x[last + 1] > x[last]:
         last += 1
-    inverse = PchipInterpolator(x[first : last + 1], y[first : last + 1])
-    return float(np.clip(np.exp(inverse(0.0)), multipliers[0], multipliers[-1])), True
+    found = monotone_at_zero(x[first : last + 1], y[first : last + 1])
+    return float(np.clip(np.exp(found), multipliers[0], multipliers[-1])), True
+
+
+def monotone_at_zero(x: Floats, y: Floats) -> float:
+    """The monotone cubic (PCHIP; Fritsch and Butland 1984) through rising points, at x = 0.
+
+    scipy has it, but takes about as long to import as a whole search by curves takes to run.
+    """
+    steps = np.diff(x)
+    rises = np.diff(y) / steps
+
+    def slope(point: int) -> float:
+        if len(steps) == 1:
+            return float(rises[0])
+        if point in (0, len(steps)):
+            a, b = (0, 1) if point == 0 else (-1, -2)
+            weighted = (2 * steps[a] + steps[b]) * rises[a] - steps[a] * rises[b]
+            return max(0.0, float(weighted / (steps[a] + steps[b])))
+        if not (rises[point - 1] and rises[point]):
+            return 0.0
+        u, v = 2 * steps[point] + steps[point - 1], steps[point] + 2 * steps[point - 1]
+        return float(1 / ((u / rises[point - 1] + v / rises[point]) / (u + v)))
+
+    i = int(np.clip(np.searchsorted(x, 0, "right") - 1, 0, len(steps) - 1))
+    start, t = slope(i), -x[i]
+    bend = (start + slope(i + 1) - 2 * rises[i]) / steps[i]
+    square, cube = (rises[i] - start) / steps[i] - bend, bend / steps[i]
+    return float(y[i] + start * t + square * (t * t) + cube * (t * t * t))
 
 
 def _smoothed(positions: Floats, values: Floats, centre: float) -> Floats:
