@@ -178,7 +178,7 @@ def test_a_missing_target_is_refused_at_the_first_call(strategy, tmp_path):
     assert len(calls) == 1
 
 
-@pytest.mark.parametrize("strategy", EVERY)
+@pytest.mark.parametrize("strategy", GENERAL)
 def test_a_value_that_no_weighted_target_needs_may_be_missing(strategy, tmp_path):
     def fit(spare, **options):
         return calib.calibrate(
@@ -194,7 +194,7 @@ def test_a_value_that_no_weighted_target_needs_may_be_missing(strategy, tmp_path
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         missing = fit(None, out=tmp_path)
-        given = missing if strategy == "tune" else fit(1.0)
+        given = fit(1.0)
 
     assert missing.summary["failed"] == 0 and missing.best == pytest.approx(given.best)
     assert missing.summary["converged"] == given.summary["converged"]

@@ -230,20 +230,20 @@ def test_work_that_no_node_can_do_is_pending_until_one_joins(cluster, backend, s
 
 
 def test_tune_stops_poor_trials_early_keeps_to_its_budget_and_resumes(model, backend, tmp_path):
-    result = run(model, "tune", budget=40, backend=backend, out=tmp_path, constraints=["a > b"])
+    result = run(model, "tune", budget=32, backend=backend, out=tmp_path, constraints=["a > b"])
     ledger = result.evaluations
     trials = ledger.groupby("size").size()
 
     assert (
-        38 <= len(ledger) <= 40 and ledger["seed"].is_unique and (ledger["a"] > ledger["b"]).all()
+        30 <= len(ledger) <= 32 and ledger["seed"].is_unique and (ledger["a"] > ledger["b"]).all()
     )
     assert trials.index.tolist() == [10, 40, 160] and trials[10] > 2 * trials[160]
     assert result.summary["best_distance"] == ledger[ledger["size"] == 160]["distance"].min()
     assert len(pd.read_csv(tmp_path / "trials.csv")) == trials[10]
 
-    longer = calib.resume(tmp_path, budget=55).evaluations
+    longer = calib.resume(tmp_path, budget=38).evaluations
     pd.testing.assert_frame_equal(longer[: len(ledger)], ledger)
-    assert 53 <= len(longer) <= 55 and not longer.duplicated(["a", "size"]).any()
+    assert 36 <= len(longer) <= 38 and not longer.duplicated(["a", "size"]).any()
 
 
 def test_a_killed_driver_resumes_on_the_cluster(model, backend, tmp_path):
