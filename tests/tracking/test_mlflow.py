@@ -272,7 +272,6 @@ def test_our_pages_and_the_mlflow_ui_open_in_a_browser(project, client, server, 
     for column in ("calib.strategy", "best_distance", "evaluations", "calib.verdict"):
         page.get_by_role("columnheader").filter(has_text=column).first.wait_for()
     page.get_by_role("gridcell").filter(has_text="converged").first.wait_for()
-    page.screenshot(path="/tmp/o/mlflow.png")
 
 
 def test_the_targets_are_the_dataset_which_runs_on_the_same_data_share(project, client):

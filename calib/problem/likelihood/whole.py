@@ -18,7 +18,6 @@ from calib.problem.likelihood.terms import Term
 from calib.problem.parameters import Parameter
 from calib.problem.targets import Targets
 
-REMEDY = "Give each target an `se` or a `likelihood`"
 
 
 @dataclass(frozen=True, eq=False)
