@@ -1,4 +1,3 @@
-import gc
 import importlib
 import os
 import runpy
@@ -25,8 +24,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Compiling is most of the time that small networks take.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
-# As the command line does: with every library loaded, a search for cycles takes long.
-gc.set_threshold(100_000)
 runpy.run_path(str(GUARD / "sitecustomize.py"))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -66,6 +63,12 @@ def undrawn(monkeypatch):
     # A module that was first imported under the patch would keep it.
     importlib.import_module("calib.cli.stored")
     monkeypatch.setattr("calib.report.page.republish", lambda folder, name: None)
+
+
+@pytest.fixture
+def untrained(monkeypatch):
+    """Networks that stay as they begin are compiled in a fraction of the time."""
+    monkeypatch.setattr("calib.strategies.neural.networks._advance", lambda state, *_: state)
 
 
 @pytest.fixture

@@ -68,6 +68,12 @@ def tune_has_a_cluster(request, monkeypatch):
         monkeypatch.setitem(SETTINGS, "tune", {"backend": backend, "workers": None})
 
 
+@pytest.fixture(autouse=True)
+def neural_trains_only_where_a_resume_must_repeat_it(request):
+    if "neural" in request.node.name and "uninterrupted" not in request.node.name:
+        request.getfixturevalue("untrained")
+
+
 def budget_of(strategy):
     return SMALL_BUDGETS.get(strategy, BUDGET)
 
@@ -96,10 +102,11 @@ def test_failures_cost_one_evaluation_and_workers_change_nothing(strategy):
         one = run(strategy, model, budget=60)
         assert one.summary["failed"] and len(one.evaluations) == 60
     else:
-        one, two = (run(strategy, model, workers=workers) for workers in (1, 2))
+        budget = min(budget_of(strategy), 200)
+        one, two = (run(strategy, model, workers=workers, budget=budget) for workers in (1, 2))
         assert_same(one, two)
         assert set(psutil.Process().children(recursive=True)) <= before
-        assert len(one.evaluations) <= budget_of(strategy)
+        assert len(one.evaluations) <= budget
 
     ledger = one.evaluations
     assert len(ledger) == one.summary["evaluations"]

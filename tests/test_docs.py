@@ -29,12 +29,12 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_commands_and_examples_run(page, cli, monkeypatch):
-    # Networks that stay as they begin are compiled in a fraction of the time.
-    monkeypatch.setattr("calib.strategies.neural.networks._advance", lambda state, *_: state)
+def test_commands_and_examples_run(page, cli, monkeypatch, untrained):
     shutil.copytree(SHIPPED / "cervical" / "usa", "my_country")
     namespace = {}
+    # Other tests have loaded files of this name.
     monkeypatch.delitem(sys.modules, "model", raising=False)
+    monkeypatch.syspath_prepend(Path.cwd())
     for kind, text in blocks(page):
         if named := re.match(r"# (\S+\.(?:py|yaml|R))\n", text):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)

@@ -150,7 +150,8 @@ class Outcome:
     @property
     def proposed(self) -> bool:
         """Whether the best set has yet to be run."""
-        return self.emulated is not None and self.best is not None and self.best.index[0] == -1
+        emulated = self.emulated is not None
+        return emulated and self.best is not None and bool(self.best.index[0] == -1)
 
     def with_findings(self, more: Findings) -> "Outcome":
         return replace(self, findings=self.findings + more)

@@ -25,7 +25,7 @@ from calib.errors import InputError, suggest
 @cache
 def _installed_folders() -> tuple[str, ...]:
     folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return tuple(f"{folder}/" for folder in (*folders, Path(__file__).parents[2]))
+    return tuple(f"{folder}/" for folder in (*folders, Path(__file__).parents[1]))
 
 
 def is_users(file: str | None, in_memory: bool = False) -> bool:

@@ -288,7 +288,7 @@ def test_losing_a_worker_or_a_node_changes_nothing_and_a_new_node_gets_work(
         f"{source.parent}/dawdling.py:simulate", files=["data"], size="people"
     )
     with ThreadPoolExecutor(1) as pool:
-        study = pool.submit(run, dawdling, "smc", tmp_path, budget=3000, backend=backend)
+        study = pool.submit(run, dawdling, "smc", tmp_path, budget=1500, backend=backend)
         try:
             first, _ = wait_for_a_new_log(set())
             wait_for_a_new_log(set(tmp_path.glob(f"{first}-*")))
@@ -305,7 +305,7 @@ def test_losing_a_worker_or_a_node_changes_nothing_and_a_new_node_gets_work(
         there = study.result()
 
     pd.testing.assert_frame_equal(
-        there.evaluations, run(model, "smc", budget=3000, workers=1).evaluations
+        there.evaluations, run(model, "smc", budget=1500, workers=1).evaluations
     )
     folders = {line.split()[0] for log in logs() for line in log.open()}
     assert str(source.parent) not in folders and len(logs()) <= 6

@@ -1,9 +1,13 @@
 """Stops every Python process of the test suite from reaching another machine."""
 
+import gc
 import ipaddress
 import os
 import socket
 import sys
+
+# The suite starts hundreds of processes, whose imports would set off many searches for cycles.
+gc.set_threshold(100_000)
 
 
 def is_local(host):

@@ -19,7 +19,6 @@ from calib.problem.parameters import Parameter
 from calib.problem.targets import Targets
 
 
-
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     targets: Targets

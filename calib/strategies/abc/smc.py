@@ -102,9 +102,10 @@ class SMC(PosteriorStrategy):
             size = min(budget / _RUNS_PER_PARTICLE, _PARTICLES_PER_ROOT * budget**0.5)
             size = max(size, _FEWEST_PARTICLES)
         elif self.adjust != "none":
-            # A regression fits this many coefficients where a mean is one, which multiplies the
-            # variance. The size that balances variance against the tolerance's bias then grows so.
-            size *= (np.count_nonzero(search.problem.targets.weights) + 1) ** (1 - _GROWTH)
+            # A regression has a slope for each direction in which the parameters move the outputs.
+            # Its variance is that many times a mean's, so the balance with the bias moves.
+            outputs = int(np.count_nonzero(search.problem.targets.weights))
+            size *= (min(outputs, len(search.problem.space)) + 1) ** (1 - _GROWTH)
         least = min(_DRAWS_PER_PARAMETER * len(search.problem.space), budget / (_FEWEST_RUNS + 1))
         return max(1, round(min(max(size, least), most_draws(search), budget / _FEWEST_RUNS)))
 

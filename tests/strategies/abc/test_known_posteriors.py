@@ -5,8 +5,7 @@ import pytest
 from scipy import stats
 
 import calib
-from benchmarks import abc_coverage, sbibm
-from calib.problem.findings import Findings
+from benchmarks import sbibm
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -135,12 +134,6 @@ def test_smc_moves_by_itself_with_dozens_of_parameters():
     assert len(draws.drop_duplicates()) == len(draws) > 350
     assert np.linalg.norm(draws - 0.1, axis=1).max() < 0.8
     assert draws.var().mean() == pytest.approx(0.8**2 / 32, rel=0.06)
-
-
-def test_intervals_cover_the_truth_over_200_data_sets(monkeypatch):
-    """benchmarks/abc_coverage.py does this for every method."""
-    monkeypatch.setattr("calib.study.conclusion.describe_posterior", lambda *_: Findings())
-    assert 0.85 <= abc_coverage.coverage(fresh=0, strategy="smc", budget=1000).mean() <= 0.95
 
 
 @pytest.mark.parametrize("task", ["two_moons", "gaussian_linear"])

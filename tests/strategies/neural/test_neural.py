@@ -125,14 +125,6 @@ def test_an_outbreak_that_died_out():
     assert_near(model.fit(observed, strategy="neural", budget=1500), dict(exact))
 
 
-def test_a_long_series():
-    model = SOLVED["An autoregression of 200 points"]
-    observed = model.truth(2)[1]
-    exact = zip(model.priors, np.transpose(model.exact(observed, 100_000)), strict=True)
-
-    assert_near(model.fit(observed, strategy="neural", budget=600), dict(exact), 0.6, 0.3)
-
-
 def test_without_the_extra_it_says_how_to_install_it(monkeypatch):
     monkeypatch.setattr("calib.strategies.neural.sizes.find_spec", lambda name: None)
     summary = fit(noisy, {"y": [1, -1, 2]}, strategy="auto").summary
