@@ -2,10 +2,9 @@
 
 The original's errors are those of its best run, of 100,000 simulated women. So calib's best sets
 are run with as many, on three seeds, and the worst is given. They were fitted on the cohort
-solver, which has no noise. The changes by age are counted on that solver, for calib's fit and
-for the published curves alike. Zambia has 147 multipliers for 108 targets, so a small error
-alone proves little. The invented countries are the shipped ones with every series shifted,
-tilted and jittered; some have merged age groups or lose their HIV."""
+solver, which has no noise. The changes by age are counted in the first seed's run. Zambia has
+147 multipliers for 108 targets, so a small error alone proves little. The invented countries are
+the shipped ones with every series shifted, tilted and jittered; some have merged age groups or lose their HIV."""
 
 import tempfile
 from collections.abc import Iterator
@@ -79,8 +78,9 @@ def measure() -> Iterator[Figure]:
         beside = f"the original {original:.3f}; calib's best seed {min(errors):.3f}"
         yield Figure(f"{name}: weighted error with 100,000 women", max(errors), beside=beside)
         if name == "zambia_full":
-            within = fits[0]["shape_errors_within_2_percent"]
-            beside = "the published curves: 43"
+            exact = fits[0]["shape_errors_within_2_percent"]
+            within = fits[0]["confirmed_shape_errors_within_2_percent"]
+            beside = f"without noise: calib {exact:.0f}, the published curves 43"
             yield Figure(f"{name}: changes by age within 2%", within, "of 90", beside=beside)
         yield from _checks(name, fits[0], limit)
     yield from _stage2()
