@@ -4,7 +4,8 @@ The original's errors are those of its best run, of 100,000 simulated women. So 
 are run with as many, on three seeds, and the worst is given. They were fitted on the cohort
 solver, which has no noise. The changes by age are counted in the first seed's run. Zambia has
 147 multipliers for 108 targets, so a small error alone proves little. The invented countries are
-the shipped ones with every series shifted, tilted and jittered; some have merged age groups or lose their HIV."""
+the shipped ones with every series shifted, tilted and jittered; some have merged age groups
+or lose their HIV."""
 
 import tempfile
 from collections.abc import Iterator
