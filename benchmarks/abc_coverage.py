@@ -15,7 +15,7 @@ from scipy import stats
 import calib
 from benchmarks.harness import Figure
 from calib.arrays import Floats
-from calib.problem.weighted import weighted_quantile
+from calib.stats.weighted import weighted_quantile
 
 PRIORS = {"rate": stats.gamma(3), "mean": stats.norm(0, 1)}
 _CASES = [

@@ -17,7 +17,7 @@ from scipy import stats
 from benchmarks.bayes_exact import draws_of, fit
 from benchmarks.harness import Figure
 from calib.arrays import Floats, Ints
-from calib.problem.weighted import weighted_quantile
+from calib.stats.weighted import weighted_quantile
 
 _DATA_SETS = 200
 _AGES = np.array([2, 5, 10, 20, 35, 60])

@@ -20,7 +20,7 @@ from scipy import stats
 import calib
 from benchmarks.harness import ROOT, Figure, run_words
 from calib.arrays import Floats
-from calib.problem.weighted import weighted_mean, weighted_sd
+from calib.stats.weighted import weighted_mean, weighted_sd
 
 _SEEDS = range(1, 6)
 _BUDGET = 10_000

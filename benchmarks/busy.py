@@ -13,9 +13,9 @@ import numpy as np
 
 import calib
 from benchmarks.harness import Figure
+from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.problem.model import Batch
-from calib.problem.parameters import Parameter
 
 NAMES, ERROR, RUNS_PER_WORKER = ("a", "b", "c"), 0.5, 50
 CASES = [("smc", 32), ("imabc", 32), ("mcmc", 32), ("bayes", 32), ("smc", 128), ("bayes", 128)]

@@ -11,10 +11,10 @@ from pathlib import Path
 
 from benchmarks.harness import ROOT, Figure
 from benchmarks.loopback import loopback_cluster
+from calib.config.plan import make_plan
 from calib.engine.cluster import RayBackend
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.seeds import Seeds
-from calib.study.plan import make_plan
 
 
 def timed(address: str, toy: str, workers: int, batches: list[int]) -> tuple[float, float]:

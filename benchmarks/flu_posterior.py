@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Figure, run_words
-from calib.problem.weighted import weighted_quantile
+from calib.stats.weighted import weighted_quantile
 
 _SEASONS, _BY_SMC, _SEEDED = 60, 10, 20
 

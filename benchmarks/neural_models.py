@@ -17,7 +17,7 @@ import calib
 from benchmarks.harness import Figure, run_words
 from benchmarks.stochastic_models import OUTBREAK, SOLVED
 from calib.arrays import Floats
-from calib.problem.weighted import weighted_mean, weighted_quantile, weighted_sd
+from calib.stats.weighted import weighted_mean, weighted_quantile, weighted_sd
 
 _DATA_SETS, _SOLVED_SETS, _FIRST_SEED = 160, 4, 1000
 _STRATEGIES = ("neural", "smc")

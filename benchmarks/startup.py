@@ -64,5 +64,5 @@ def measure() -> Iterator[Figure]:
             yield Figure(f"`{name}`", usage.seconds, "s", beside=beside)
     beside = f"ArviZ {import_seconds('arviz'):.2f} s"
     yield Figure(
-        "Loading the diagnostics", import_seconds("calib.problem.chains"), "s", beside=beside
+        "Loading the diagnostics", import_seconds("calib.stats.chains"), "s", beside=beside
     )

@@ -3,15 +3,18 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from calib import moved
 from calib.errors import CalibError, InputError, ModelError
 
 if TYPE_CHECKING:
     from calib.api import calibrate, compare, load, predict, resume, tell
+    from calib.config.targets.splitting import split
     from calib.prediction.result import Prediction
     from calib.study.result import Result
-    from calib.study.splitting import split
     from calib.user_models.external import External
     from calib.user_models.settings import Command, Function
+
+moved.install()
 
 # Loaded on first use, so that the command line and worker processes start quickly.
 _HOMES = {
@@ -21,7 +24,7 @@ _HOMES = {
     "predict": "calib.api",
     "resume": "calib.api",
     "tell": "calib.api",
-    "split": "calib.study.splitting",
+    "split": "calib.config.targets.splitting",
     "External": "calib.user_models.external",
     "Command": "calib.user_models.settings",
     "Function": "calib.user_models.settings",

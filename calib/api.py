@@ -10,6 +10,9 @@ from typing import Any
 import pandas as pd
 
 from calib import catalog
+from calib.config.plan import make_plan
+from calib.config.prediction import PredictSettings
+from calib.config.study import BackendSettings, with_replacements
 from calib.errors import InputError
 from calib.prediction import lifecycle as predictions
 from calib.prediction.calibration import finished
@@ -17,10 +20,7 @@ from calib.prediction.result import Prediction, is_prediction, load_prediction
 from calib.problem.blueprint import ModelSettings
 from calib.problem.search import Strategy
 from calib.study import comparison, lifecycle
-from calib.study.config import BackendSettings, with_replacements
 from calib.study.folder import require_unused
-from calib.study.plan import make_plan
-from calib.study.predict_settings import PredictSettings
 from calib.study.result import Result
 from calib.study.result import load as load_result
 from calib.study.stages import Observer, Unobserved

@@ -14,7 +14,7 @@ import calib
 from benchmarks.loopback import loopback_cluster
 from calib import catalog
 from calib.engine.evaluator import Evaluator
-from calib.problem.space import Space
+from calib.priors.space import Space
 from tests.contract_model import Calls, fate, healthy, troubled
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]

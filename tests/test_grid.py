@@ -6,9 +6,9 @@ import pytest
 import calib
 from calib import catalog
 from calib.cli.compose import compose, parse_overrides
+from calib.config.plan import make_plan
 from calib.engine.evaluator import Evaluator
 from calib.study import lifecycle
-from calib.study.plan import make_plan
 from calib.study.stages import Unobserved
 
 BUDGET = 60

@@ -10,8 +10,10 @@ import pydantic
 from calib import catalog
 from calib.cli import main
 from calib.cli.compare import _Options
-from calib.problem import distances
-from calib.study import config, declarations, observations
+from calib.config import study as config
+from calib.config.parameters import declarations
+from calib.config.targets import distance as observations
+from calib.targets import distances
 
 PINNED = Path(__file__).parent / "fixtures" / "public_names.txt"
 MODULES = ("calib", "calib.intercepts", "calib.risk")

@@ -9,6 +9,7 @@ import numpy as np
 from calib.cli.check_jacobian import check_jacobian
 from calib.cli.compose import parse_overrides
 from calib.cli.run import plan_from, print_config
+from calib.config.plan import Plan, Stage
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.local import LocalBackend
 from calib.engine.seeds import Seeds
@@ -17,7 +18,6 @@ from calib.processes import available_cores
 from calib.report.terminal import console
 from calib.study.folder import require_unused
 from calib.study.lifecycle import main_budget
-from calib.study.plan import Plan, Stage
 
 _TRIAL_SECONDS = 0.5
 

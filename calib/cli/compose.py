@@ -11,14 +11,14 @@ from hydra.errors import HydraException
 
 from calib import catalog
 from calib.cli.loading import Origins, load, load_file, resolved
+from calib.config.parameters.declarations import EVERYTHING
+from calib.config.parameters.posterior_as_prior import open_posterior
+from calib.config.parameters.table import read_parameters
+from calib.config.study import StudyConfig
 from calib.errors import InputError, suggest
 from calib.locations import CONF
 from calib.settings import parse
-from calib.study.config import StudyConfig
-from calib.study.declarations import EVERYTHING
-from calib.study.earlier_posterior import open_posterior
 from calib.study.folder import read_config
-from calib.study.parameter_table import read_parameters
 
 _GROUPS = ("strategy", "backend", "tracking", "model")
 

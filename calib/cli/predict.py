@@ -6,12 +6,12 @@ from typing import Any
 from calib import catalog
 from calib.cli.compose import Override, apply, compose, parse_overrides
 from calib.cli.loading import Origins, load_file
+from calib.config.prediction import PredictSettings
 from calib.errors import InputError, suggest
 from calib.prediction import lifecycle
 from calib.prediction.calibration import finished
 from calib.prediction.result import Prediction
 from calib.report.terminal import ProgressBars, console, print_places
-from calib.study.predict_settings import PredictSettings
 from calib.tracking.views import where_to_look
 
 

@@ -10,11 +10,11 @@ import yaml
 from calib.catalog import conf_folders
 from calib.cli.compose import Override, combinations, compose, parse_overrides, swept
 from calib.cli.main import complain
+from calib.config.plan import Plan, make_plan
 from calib.errors import CalibError, InputError
 from calib.report.terminal import ProgressBars, console, print_result
 from calib.study import lifecycle
 from calib.study.folder import new_folder, require_unused, safe_name
-from calib.study.plan import Plan, make_plan
 from calib.tracking import standby
 from calib.tracking.views import where_to_look
 

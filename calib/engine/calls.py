@@ -15,14 +15,14 @@ import numpy as np
 
 from calib.engine.shared_files import FileWatch
 from calib.engine.work import Job, Simulated
-from calib.problem.arguments import arguments
+from calib.priors.arguments import arguments
+from calib.priors.parameters import Parameter
 from calib.problem.findings import Notice
-from calib.problem.keyed.join import Heading, Joiner
-from calib.problem.keyed.timing import retime
-from calib.problem.keyed.whole import RETURNED_NAN
 from calib.problem.model import Batch, CallFailed, UserModel
-from calib.problem.outputs import has_names
-from calib.problem.parameters import Parameter
+from calib.targets.keyed.join import Heading, Joiner
+from calib.targets.keyed.timing import retime
+from calib.targets.keyed.whole import RETURNED_NAN
+from calib.targets.outputs import has_names
 
 _PACKAGE = str(Path(__file__).parent.parent)
 _LONGEST_ERROR = 1000

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from calib.problem.draws import Draws
+from calib.problem.proposal_record import ProposalRecord
 
 _ARRAYS = ("shares", "means", "roots", "log_corrections")
 _NUMBERS = {
@@ -19,13 +19,13 @@ _NUMBERS = {
 class Densities:
     def __init__(self, table: pa.Table | None, stored: int) -> None:
         self._stored, self.saved = stored, draws_in(table)
-        self._declared: list[Draws] = []
+        self._declared: list[ProposalRecord] = []
 
-    def add(self, draws: Draws) -> None:
+    def add(self, draws: ProposalRecord) -> None:
         joined = self._declared[-1].joined(draws) if self._declared else None
         self._declared[len(self._declared) - bool(joined) :] = [joined or draws]
 
-    def before(self, done: int, asked: int) -> list[Draws]:
+    def before(self, done: int, asked: int) -> list[ProposalRecord]:
         """Those of the evaluations asked for. A replay's word counts as far as it is borne out."""
         replaying = done < self._stored
         if self.saved and (replaying or asked <= self._stored):
@@ -34,11 +34,11 @@ class Densities:
         return cut_at(self.saved, declared[0].first if declared else self._stored) + declared
 
 
-def cut_at(draws: Sequence[Draws], stop: int) -> list[Draws]:
+def cut_at(draws: Sequence[ProposalRecord], stop: int) -> list[ProposalRecord]:
     return [each.before(stop) for each in draws if each.first < stop]
 
 
-def table_of(draws: Sequence[Draws]) -> pa.Table:
+def table_of(draws: Sequence[ProposalRecord]) -> pa.Table:
     columns = {
         name: pa.array([getattr(each, name) for each in draws], kind)
         for name, kind in _NUMBERS.items()
@@ -50,7 +50,7 @@ def table_of(draws: Sequence[Draws]) -> pa.Table:
     return pa.table(columns)
 
 
-def draws_in(table: pa.Table | None) -> list[Draws]:
+def draws_in(table: pa.Table | None) -> list[ProposalRecord]:
     found = []
     for row in range(0 if table is None else len(table)):
         assert table is not None
@@ -61,5 +61,5 @@ def draws_in(table: pa.Table | None) -> list[Draws]:
             means = means.reshape(count, -1)
             roots = roots.reshape(count, means.shape[1], -1)
         numbers = {name: table[name][row].as_py() for name in _NUMBERS}
-        found.append(Draws(shares, means, roots, log_corrections=corrections, **numbers))
+        found.append(ProposalRecord(shares, means, roots, log_corrections=corrections, **numbers))
     return found

@@ -29,9 +29,9 @@ from calib.engine.store import Store
 from calib.engine.supply import Diverged, Supply
 from calib.engine.tally import Tally
 from calib.engine.work import Backend, Job, Simulated
-from calib.problem.draws import Draws
 from calib.problem.model import UserModel
 from calib.problem.problem import Problem
+from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Known
 
 _FLUSH_SECONDS = 2.0
@@ -163,7 +163,7 @@ class Evaluator:
         *,
         noise: Ints | None = None,
         size: int | None = None,
-        draws: Draws | None = None,
+        draws: ProposalRecord | None = None,
     ) -> Callable[[], Evaluations]:
         request = self._ask(points, None if noise is None else self.seeds.shared(noise), size)
         if draws and request.stop > request.first:

@@ -12,7 +12,7 @@ from calib.engine.ledger import Ledger
 from calib.engine.rows import Rows
 from calib.engine.scoring import score
 from calib.engine.store import Store
-from calib.problem.draws import Draws
+from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Known, pilot_from
 
 
@@ -74,7 +74,7 @@ def _learn_scale(evaluator: Evaluator, earlier: Floats | None, count: int, own: 
         for points in problem.space.draws(
             evaluator.rng, count, until=lambda: evaluator.out_of_time
         ):
-            parts.append(evaluator.submit(points, draws=Draws())())
+            parts.append(evaluator.submit(points, draws=ProposalRecord())())
         evaluator.tally.require_a_success()
         pilot = Evaluations.join([pilot, *parts])
     distance = problem.distance.fitted(pilot.outputs if earlier is None else earlier)

@@ -8,9 +8,9 @@ import numpy as np
 from calib.arrays import Floats
 from calib.engine.work import Simulated
 from calib.errors import CalibError, InputError, ModelError
-from calib.problem.distances import FUNCTION_FAILED, LIKELIHOOD_FAILED
-from calib.problem.keyed.join import Fault
-from calib.problem.targets import Targets
+from calib.targets.distances import FUNCTION_FAILED, LIKELIHOOD_FAILED
+from calib.targets.keyed.join import Fault
+from calib.targets.targets import Targets
 
 # Outputs that only later simulations have are kept too, up to this many.
 _MOST_LATE_EXTRAS = 20_000

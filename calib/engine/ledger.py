@@ -14,8 +14,8 @@ from calib.engine.rows import Layout, Rows
 from calib.engine.shelf import Shelf
 from calib.errors import InputError
 from calib.files import replacing
-from calib.problem.draws import Draws
 from calib.problem.problem import Problem
+from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations
 
 # A small last part is rewritten as it grows, so that a run of days leaves few files.
@@ -41,7 +41,7 @@ def tables_in(folder: Path) -> Iterator[pa.Table]:
     return (_read(part) for part in parts if part != parts[-1] or _footer(part))
 
 
-def drawn_in(folder: Path) -> list[Draws]:
+def drawn_in(folder: Path) -> list[ProposalRecord]:
     return draws_in(_read(file)) if (file := _within(folder, _DRAWS)).exists() else []
 
 
@@ -83,7 +83,9 @@ class Ledger:
         self._cells += rows.outputs.size + rows.points.size + 3 * len(rows) + 100
         self._unsaved = True
 
-    def save(self, ahead: Sequence[Rows] = (), drawn: Sequence[Draws] | None = None) -> None:
+    def save(
+        self, ahead: Sequence[Rows] = (), drawn: Sequence[ProposalRecord] | None = None
+    ) -> None:
         """Write what was appended, what has finished `ahead` of its turn, and how it was drawn."""
         if drawn is not None and _extent(drawn) != _extent(self.drawn):
             self.drawn = list(drawn)
@@ -240,7 +242,7 @@ class Ledger:
         )
 
 
-def _extent(drawn: Sequence[Draws]) -> list[tuple[int, int]]:
+def _extent(drawn: Sequence[ProposalRecord]) -> list[tuple[int, int]]:
     return [(each.first, each.count) for each in drawn]
 
 

@@ -11,8 +11,8 @@ from calib.arrays import Floats
 from calib.engine.dispatch import Dispatcher
 from calib.engine.repeats import Repeater
 from calib.engine.work import Simulated, Workers
-from calib.problem.keyed.timing import Course, retime
 from calib.problem.model import Batch
+from calib.targets.keyed.timing import Course, retime
 
 _MOST_CELLS, _FEWEST_KEPT = 4_000_000, 16
 

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from calib.arrays import Floats, Ints
+from calib.priors.space import Space
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations
-from calib.problem.space import Space
 
 RESERVED = ("evaluation", "distance", "seed", "size", "error", "weight")
 

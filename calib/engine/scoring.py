@@ -6,8 +6,8 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.engine.rows import Rows
-from calib.problem.distances import IMPOSSIBLE
 from calib.problem.problem import Problem
+from calib.targets.distances import IMPOSSIBLE
 
 
 def score(problem: Problem, rows: Rows, extras: tuple[str, ...], short: Sequence[int] = ()) -> Rows:

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from calib.arrays import Floats
+from calib.priors.parameters import Parameter
 from calib.problem.findings import Notice
-from calib.problem.keyed.join import Fault
-from calib.problem.keyed.timing import Course
 from calib.problem.model import Batch, Model
-from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
-from calib.problem.targets import Targets
+from calib.targets.keyed.join import Fault
+from calib.targets.keyed.timing import Course
+from calib.targets.targets import Targets
 
 
 @dataclass(frozen=True, eq=False)

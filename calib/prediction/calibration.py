@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from calib.config.plan import Plan, make_plan
 from calib.errors import InputError, listed
 from calib.files import file_hash
 from calib.settings import resolve_path
 from calib.study import folder as folders
-from calib.study.plan import Plan, make_plan
 from calib.study.result import Result, load
 
 _FROM_PYTHON = "<"

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from calib.config.parameters.shorthands import as_number, is_number, unpacked
 from calib.errors import InputError, listed, suggest
-from calib.problem.expressions import Expression
-from calib.problem.parameters import Parameter, vectors_of
-from calib.study.shorthands import as_number, is_number, unpacked
+from calib.priors.expressions import Expression
+from calib.priors.parameters import Parameter, vectors_of
 
 Change = Parameter | Expression
 """A fixed parameter, or the formula that gives one."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib.config.prediction import PredictSettings
 from calib.errors import InputError, ModelError, listed, suggest
 from calib.prediction.calibration import Calibration
 from calib.prediction.draws import parameter_columns
@@ -18,10 +19,9 @@ from calib.prediction.scenarios import Scenario
 from calib.prediction.sets import Sets
 from calib.prediction.summaries import Summaries, summarise
 from calib.problem.findings import Findings, Section, Table
-from calib.problem.likelihood.observations import Observations
 from calib.report.validation import describe_validation
-from calib.study.predict_settings import PredictSettings
 from calib.study.validation import sampling_of
+from calib.targets.likelihood.observations import Observations
 
 _MOST_CAUSES = 20
 

@@ -10,7 +10,7 @@ from calib.arrays import Floats, Ints
 from calib.prediction.paired import Paired, mean_of_repeats
 from calib.prediction.runs import Runs
 from calib.prediction.scenarios import Scenario
-from calib.problem.parameters import Parameter
+from calib.priors.parameters import Parameter
 
 _OWN = ("scenario", "draw")
 

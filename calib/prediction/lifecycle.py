@@ -13,6 +13,9 @@ from typing import Any
 import pandas as pd
 from pydantic import Field
 
+from calib.config.components import dump
+from calib.config.prediction import PredictSettings, written_prediction
+from calib.config.study import BackendSettings, Resources
 from calib.engine.shelf import Shelf
 from calib.engine.supply import Awaiting
 from calib.errors import CalibError, InputError
@@ -30,11 +33,8 @@ from calib.report.page import Page, publish, store
 from calib.settings import InputPath, Locate, Settings, parse
 from calib.study import external
 from calib.study import folder as folders
-from calib.study.components import dump
-from calib.study.config import BackendSettings, Resources
 from calib.study.lifecycle import make_backend
 from calib.study.outputs import finite
-from calib.study.predict_settings import PredictSettings, written_prediction
 from calib.study.result import Result
 from calib.study.signals import terminate_as_interrupt
 from calib.study.stages import Observer

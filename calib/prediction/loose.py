@@ -4,9 +4,9 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from calib.problem.parameters import Parameter
-from calib.problem.priors import Uniform, integers
-from calib.problem.space import Space
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
+from calib.priors.univariate import Uniform, integers
 
 _ANYWHERE = Uniform(-math.inf, math.inf)
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.problem.likelihood.observations import Observations
-from calib.problem.targets import Row, Targets
 from calib.report.page import as_text
 from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
+from calib.targets.likelihood.observations import Observations
+from calib.targets.targets import Row, Targets
 
 _MOST_SAID, _MOST_BARS, _MOST_ROWS, _MOST_DRIVEN = 4, 6, 300, 12
 _LEAST_SIGNED = 0.1

@@ -9,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from calib.arrays import Bools, Floats
+from calib.config.prediction import PredictSettings
+from calib.config.study import Resources
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.ledger import Ledger
 from calib.engine.seeds import Seeds
@@ -16,14 +18,12 @@ from calib.engine.supply import Diverged
 from calib.engine.work import Backend
 from calib.errors import CalibError, InputError
 from calib.prediction.scenarios import Scenario
-from calib.problem.distances import Distance
 from calib.problem.problem import Problem
-from calib.problem.targets import Targets
-from calib.study.config import Resources
 from calib.study.folder import safe_name
 from calib.study.jobs import job_of
-from calib.study.predict_settings import PredictSettings
 from calib.study.stages import Observer
+from calib.targets.distances import Distance
+from calib.targets.targets import Targets
 
 _RUNS_AT_ONCE = 4096
 _NOTHING = "The model gave no finite output"

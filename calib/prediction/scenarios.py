@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.config.components import changed_model
+from calib.config.parameters.building import build_parameters
+from calib.config.plan import sized
+from calib.config.prediction import MODEL, PredictSettings, names_a_model
+from calib.config.study import scales_in
 from calib.errors import InputError, listed
 from calib.prediction.calibration import Calibration
 from calib.prediction.changes import Change, changes_of, resembles
 from calib.prediction.loose import loose_space
 from calib.prediction.sets import ROWS_AT_ONCE, Sets, draw_sets
+from calib.priors.expressions import Expression
+from calib.priors.parameters import Parameter, vectors_of
+from calib.priors.space import Space
 from calib.problem.blueprint import Blueprint
-from calib.problem.expressions import Expression
 from calib.problem.model import Model, UserModel
-from calib.problem.parameters import Parameter, vectors_of
-from calib.problem.space import Space
 from calib.settings import Locate
-from calib.study.components import changed_model
-from calib.study.config import scales_in
-from calib.study.parameters import build_parameters
-from calib.study.plan import sized
-from calib.study.predict_settings import MODEL, PredictSettings, names_a_model
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ from calib.arrays import Floats, Ints
 from calib.engine.rows import parameter_heading
 from calib.errors import InputError, listed
 from calib.prediction.loose import loose_space
-from calib.problem.expressions import Expression
+from calib.priors.expressions import Expression
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
 from calib.problem.findings import Findings
-from calib.problem.parameters import Parameter
-from calib.problem.space import Space
-from calib.problem.weighted import effective_sample_size, systematic_resample
+from calib.stats.weighted import effective_sample_size, systematic_resample
 from calib.study.result import Result
 
 ONE_SET = (

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Floats
+from calib.diagnostics.validation import REPLICATES, filled, validation_table
 from calib.prediction.drivers import Drivers
 from calib.prediction.paired import Chunk, Paired, mean_of_repeats
-from calib.problem.likelihood.observations import Observations
-from calib.problem.validation import REPLICATES, filled, validation_table
+from calib.targets.likelihood.observations import Observations
 
 _QUANTILES = {"low": 0.025, "high": 0.975, "median": 0.5, "q25": 0.25, "q75": 0.75}
 

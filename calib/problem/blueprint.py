@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from calib.arrays import Floats
+from calib.priors.parameters import Parameter
 from calib.problem.findings import Findings
 from calib.problem.model import Model
-from calib.problem.parameters import Parameter
 from calib.problem.penalties import Penalty
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome
 from calib.problem.structure import Structure
-from calib.problem.targets import Targets
 from calib.settings import Settings
+from calib.targets.targets import Targets
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,8 +10,8 @@ from itertools import pairwise
 import numpy as np
 
 from calib.arrays import Floats
+from calib.priors.parameters import Parameter, vectors_of
 from calib.problem.model import Batch
-from calib.problem.parameters import Parameter, vectors_of
 
 Penalty = Callable[[Batch], Floats]
 """Axes: parameter set, term."""

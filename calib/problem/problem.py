@@ -7,14 +7,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.problem.distances import Distance, make_distance
-from calib.problem.likelihood.building import build_likelihood
-from calib.problem.likelihood.whole import Likelihood
+from calib.priors.space import Space
 from calib.problem.model import Batch, Model
 from calib.problem.penalties import Penalty
-from calib.problem.space import Space
 from calib.problem.structure import Structure
-from calib.problem.targets import Targets
+from calib.targets.distances import Distance, make_distance
+from calib.targets.likelihood.building import build_likelihood
+from calib.targets.likelihood.whole import Likelihood
+from calib.targets.targets import Targets
 
 
 class _Scored(Protocol):

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
-from calib.problem.draws import Draws
+from calib.problem.checks import Check, explain, failed
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
+from calib.problem.proposal_record import ProposalRecord
 from calib.settings import Settings
 
 Use = Literal["weights", "training", "start", "nothing"]
@@ -72,7 +73,7 @@ class Known:
     count: int = 0
     scan: Callable[[], Iterable[Evaluations]] = tuple
     """Gives them piece by piece, scored against the present targets."""
-    draws: Sequence[Draws] = ()
+    draws: Sequence[ProposalRecord] = ()
     """How some of them were drawn. The others can only guide a search."""
     reused: int = 0
     """How many of them the budget does not count."""
@@ -128,7 +129,11 @@ class Posterior:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What a strategy returns."""
+    """What a strategy returns.
+
+    A strategy with one stopping rule gives `converged` and `reason`, which become its only check.
+    One that judges its result in several ways calls `Outcome.from_checks`.
+    """
 
     converged: bool
     reason: str
@@ -146,6 +151,30 @@ class Outcome:
     """The strategy that ran, if this one only chose it. The summary then names that one."""
     emulated: Floats | None = None
     """Per target: what an emulator expects at the best set, or over the posterior."""
+    checks: Sequence[Check] = ()
+    """What the result was held to. `converged` is true exactly if all of these passed."""
+
+    def __post_init__(self) -> None:
+        if not self.checks or not (self.converged or failed(self.checks)):
+            rule = Check("stopping_rule", self.converged, self.reason or "", more_runs_help=True)
+            object.__setattr__(self, "checks", (*self.checks, rule))
+        object.__setattr__(self, "converged", not failed(self.checks))
+
+    @classmethod
+    def from_checks(cls, ending: str, checks: Iterable[Check], **others: Any) -> "Outcome":
+        """An outcome whose `converged` and `reason` follow from its checks.
+
+        Args:
+            ending: A sentence on why the search ended.
+            checks: Every check that was made, whether it passed or failed.
+            others: The other fields, such as `posterior`.
+        """
+        made = tuple(checks)
+        return cls(not failed(made), explain(ending, made), checks=made, **others)
+
+    def with_checks(self, *more: Check) -> "Outcome":
+        """The same outcome, held to further checks."""
+        return replace(self, reason=explain(self.reason, more), checks=(*self.checks, *more))
 
     @property
     def proposed(self) -> bool:
@@ -229,7 +258,7 @@ class Search(Protocol):
         *,
         noise: Ints | None = None,
         size: int | None = None,
-        draws: Draws | None = None,
+        draws: ProposalRecord | None = None,
     ) -> Callable[[], Evaluations]:
         """As `evaluate`, but only queue the points. Call the result to wait for them.
 

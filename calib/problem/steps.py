@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.targets import Targets
 from calib.settings import Settings
+from calib.targets.targets import Targets
 
 Match = Literal["shape", "level"]
 

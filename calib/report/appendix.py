@@ -11,12 +11,12 @@ import pandas as pd
 
 from calib import catalog
 from calib.errors import listed
-from calib.problem import priors
+from calib.priors import univariate as priors
+from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Findings, Section, Table
-from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
-from calib.problem.weighted import weighted_mean, weighted_quantile
+from calib.stats.weighted import weighted_mean, weighted_quantile
 
 _ENDS = (0.025, 0.975)
 _DISTANCES = {

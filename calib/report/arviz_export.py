@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calib.problem.weighted import effective_sample_size, systematic_resample
+from calib.stats.weighted import effective_sample_size, systematic_resample
 
 
 def to_arviz(

@@ -11,8 +11,8 @@ import pandas as pd
 from calib.arrays import Floats
 from calib.errors import listed
 from calib.problem.findings import Chart, Mark, Panel, Section, Table
-from calib.problem.weighted import weighted_quantile
 from calib.report.page import Page
+from calib.stats.weighted import weighted_quantile
 
 _MOST_PARAMETERS = 12
 _BINS = 30

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from calib.problem.findings import Chart, Section
-from calib.problem.weighted import weighted_mean, weighted_quantile
 from calib.report.page import as_text
+from calib.stats.weighted import weighted_mean, weighted_quantile
 
 _MOST_ROWS, _MOST_WARNINGS = 12, 3
 _MAIN_CHARTS = ("posterior", "accepted_series", "accepted", "fit")

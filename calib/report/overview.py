@@ -9,9 +9,9 @@ from calib.arrays import Floats
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.model import UserModel
-from calib.problem.targets import Targets
 from calib.report.groups import describe_groups
 from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
+from calib.targets.targets import Targets
 
 
 def describe(

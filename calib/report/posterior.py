@@ -8,11 +8,11 @@ from calib.arrays import Floats
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
-from calib.problem.weighted import weighted_mean, weighted_sd
 from calib.report.posterior_marginals import describe_marginals
 from calib.report.posterior_pairs import describe_pairs, learning_of
 from calib.report.posterior_predictive import describe_predictive
 from calib.report.posterior_sample import Sample, sample_of
+from calib.stats.weighted import weighted_mean, weighted_sd
 
 _LOW_EFFECTIVE_SIZE = 100
 _PERCENTS = (25, 50, 75, 100)

@@ -5,8 +5,8 @@ import pandas as pd
 
 from calib.arrays import Floats, Ints
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.problem.weighted import weighted_mean, weighted_quantile, weighted_sd
 from calib.report.posterior_sample import LEVELS, Sample
+from calib.stats.weighted import weighted_mean, weighted_quantile, weighted_sd
 
 _MOST_PANELS = 24
 _MOST_BARS = 30

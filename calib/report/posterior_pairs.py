@@ -7,8 +7,8 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.problem.weighted import weighted_covariance
 from calib.report.posterior_sample import Sample
+from calib.stats.weighted import weighted_covariance
 
 _TRADE_OFF = 0.7
 _FEWEST_TO_JUDGE = 30

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Bools, Floats
+from calib.diagnostics.predictive import Predictive, beyond, predictive_of
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.problem.predictive import Predictive, beyond, predictive_of
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
-from calib.problem.targets import Targets
-from calib.problem.weighted import weighted_mean, weighted_quantile
 from calib.report.posterior_sample import LEVELS
 from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
+from calib.stats.weighted import weighted_mean, weighted_quantile
+from calib.targets.targets import Targets
 
 _MOST_HISTOGRAMS = 12
 _MOST_RANGES = 32

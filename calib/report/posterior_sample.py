@@ -5,14 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.problem.chains import chain_effective_sizes
-from calib.problem.parameters import Parameter
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
 from calib.problem.search import Posterior
-from calib.problem.space import Space
-from calib.problem.weighted import (
-    effective_sample_size,
-    systematic_resample,
-)
+from calib.stats.chains import chain_effective_sizes
+from calib.stats.weighted import effective_sample_size, systematic_resample
 
 LEVELS = (0.05, 0.5, 0.95)
 """The median, and the ends of a 90% equal-tailed interval."""

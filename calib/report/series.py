@@ -7,9 +7,9 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.problem.findings import Mark, Panel
-from calib.problem.keyed.labels import is_age, is_time, lower_end
-from calib.problem.keyed.series import Series, series_of
-from calib.problem.targets import Targets
+from calib.targets.keyed.labels import is_age, is_time, lower_end
+from calib.targets.keyed.series import Series, series_of
+from calib.targets.targets import Targets
 
 MOST_PANELS = 24
 

@@ -5,11 +5,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from calib.diagnostics.predictive import beyond
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.problem.predictive import beyond
-from calib.problem.targets import Targets
 from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
+from calib.targets.targets import Targets
 
 _POOR_COVERAGE, _FEW_MISSING = 0.75, 0.01
 _HEADINGS = {

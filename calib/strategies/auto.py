@@ -7,11 +7,10 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from calib.errors import listed
-from calib.problem.draws import Draws
 from calib.problem.findings import Findings
-from calib.problem.likelihood.unused import unused_distance, unused_errors
 from calib.problem.model import is_external
 from calib.problem.problem import Problem
+from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Outcome, Search, Strategy, Use
 from calib.strategies.abc.smc import SMC
 from calib.strategies.bayes import Bayes
@@ -23,6 +22,7 @@ from calib.strategies.sampling import limit_of
 from calib.strategies.surrogates.emulator import Emulator
 from calib.strategies.surrogates.runs import fewest_runs
 from calib.strategies.tuning.evolution import Cmaes
+from calib.targets.likelihood.unused import unused_distance, unused_errors
 
 _MOST_PROBES = 64
 """Runs spent on finding noise that shows at only some parameter sets, as in rare outbreaks."""
@@ -128,7 +128,7 @@ def _is_noisy(search: Search) -> bool | None:
     count = _MOST_PROBES if is_external(problem.model) else count
     while (count := min(count, (last - search.used) // 2)) > 0:
         points = problem.space.sample(search.rng, count, until=limit_of(search))
-        first, again = search.submit(points, draws=Draws()), search.submit(points)
+        first, again = search.submit(points, draws=ProposalRecord()), search.submit(points)
         one, two = first(), again()
         if not len(one) or len(two) < len(one):
             break

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.problem.draws import Draws
+from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
 from calib.strategies.abc.scores import to_points
 from calib.strategies.sampling import room
@@ -22,7 +22,7 @@ _QUEUE = 2.5
 class Proposal(Protocol):
     def sample(self, rng: np.random.Generator, count: int) -> Floats: ...
     def log_density(self, scores: Floats) -> Floats: ...
-    def as_draws(self) -> Draws: ...
+    def as_draws(self) -> ProposalRecord: ...
 
 
 def queue_length(search: Search) -> int:
@@ -90,7 +90,7 @@ class Drawing:
             drawn = 0 if cut else int(part.places[len(found)])
             yield part.proposal, part.scores[: len(found)], found, drawn
 
-    def _add(self, part: Drawn, points: Floats, draws: Draws) -> None:
+    def _add(self, part: Drawn, points: Floats, draws: ProposalRecord) -> None:
         if len(points):
             if not draws.is_prior:
                 draws = replace(draws, per_run=part.places[-1] / len(points))

@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
-from calib.problem.draws import Draws
+from calib.priors.space import Space
+from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
-from calib.problem.space import Space
 from calib.strategies.abc.mixture import Mixture, fit_mixture
 from calib.strategies.abc.scores import log_prior, scores_at, to_points, to_scores
 
@@ -102,7 +102,7 @@ class Weighing:
             total[inside] = np.logaddexp(total[inside], logs)
         return total
 
-    def _under(self, space: Space, draws: list[Draws], points: Floats) -> Floats:
+    def _under(self, space: Space, draws: list[ProposalRecord], points: Floats) -> Floats:
         plain = sum(each.count * each.per_run for each in draws if each.is_prior)
         total = np.full(len(points), math.log(plain) - self.log_share(space) if plain else -np.inf)
         mixtures = [each for each in draws if not each.is_prior]
@@ -113,7 +113,7 @@ class Weighing:
                 total = np.logaddexp(total, logs)
         return total
 
-    def _estimated(self) -> list[Draws]:
+    def _estimated(self) -> list[ProposalRecord]:
         rng, known = self._search.rng, self._search.known
         share = min(_MOST_FOR_AN_ESTIMATE / known.count, 1)
         parts = [

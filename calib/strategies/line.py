@@ -8,12 +8,12 @@ from pydantic import Field, PositiveFloat
 
 from calib.arrays import Floats
 from calib.errors import suggest
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section
-from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
-from calib.problem.space import Space
-from calib.problem.weighted import weighted_covariance, weighted_mean
+from calib.stats.weighted import weighted_covariance, weighted_mean
 from calib.strategies.sampling import hypercube_batches
 
 _FEWEST_DRAWS = 10

@@ -10,14 +10,14 @@ from pydantic import PositiveInt
 
 from calib.arrays import Floats
 from calib.errors import InputError
-from calib.problem.distances import Distance
-from calib.problem.draws import Draws
+from calib.priors.space import Space, Until
+from calib.priors.univariate import Prior
 from calib.problem.findings import Findings, Section, Table
-from calib.problem.priors import Prior
 from calib.problem.problem import Problem
+from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
-from calib.problem.space import Space, Until
 from calib.strategies.known import closest
+from calib.targets.distances import Distance
 
 _LARGEST_GRID = 10**15
 _MOST_CELLS = 20_000_000
@@ -34,7 +34,7 @@ class _Design(Strategy):
         raise NotImplementedError
 
     def run(self, search: Search) -> Outcome:
-        kept, draws = closest(search, self.keep), Draws() if self._from_prior else None
+        kept, draws = closest(search, self.keep), ProposalRecord() if self._from_prior else None
         for points in self._points(search):
             pool = Evaluations.join([kept, batch := search.submit(points, draws=draws)()])
             kept = pool[np.argsort(pool.distances, kind="stable")[: self.keep]]

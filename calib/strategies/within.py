@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.problem.draws import Draws
+from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
 
 
@@ -45,7 +45,7 @@ class Within:
         *,
         noise: Ints | None = None,
         size: int | None = None,
-        draws: Draws | None = None,
+        draws: ProposalRecord | None = None,
     ) -> Callable[[], Evaluations]:
         raise NotImplementedError
 

@@ -10,6 +10,8 @@ from warnings import warn
 import numpy as np
 
 from calib.arrays import Floats
+from calib.config.plan import Stage, make_plan
+from calib.config.study import BackendSettings, Resources, with_replacements
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.head_start import head_start
 from calib.engine.history import PROGRESS
@@ -17,20 +19,18 @@ from calib.engine.seeds import Seeds
 from calib.engine.work import Backend
 from calib.errors import CalibError, InputError, listed
 from calib.files import read_json
-from calib.problem.distances import Distance
-from calib.problem.space import Space
+from calib.priors.space import Space
 from calib.report.comparison import Comparison, Entry
 from calib.report.evidence import ModelComparison
 from calib.report.page import publish
-from calib.study.config import BackendSettings, Resources, with_replacements
 from calib.study.folder import read_config, read_record, relocated, require_same_inputs
 from calib.study.jobs import job_of
 from calib.study.lifecycle import make_backend
 from calib.study.outputs import write_files
-from calib.study.plan import Stage, make_plan
 from calib.study.result import Result, load
 from calib.study.rivals import model_names
 from calib.tables import read_table
+from calib.targets.distances import Distance
 from calib.tracking.content import leaves
 
 REPEATS = 20

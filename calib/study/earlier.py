@@ -8,9 +8,9 @@ import numpy as np
 
 from calib.errors import InputError, listed
 from calib.files import file_hash, read_json
+from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Blueprint
 from calib.problem.findings import Findings
-from calib.problem.parameters import Parameter
 from calib.problem.search import Outcome, Search, Strategy
 from calib.tables import read_table
 

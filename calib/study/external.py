@@ -14,13 +14,13 @@ from calib.engine.ledger import Ledger, tables_in
 from calib.engine.rows import Layout, Rows, parameter_heading
 from calib.engine.work import Simulated
 from calib.errors import InputError
-from calib.problem.keyed.join import Joiner
-from calib.problem.keyed.series import series_of
 from calib.problem.problem import Problem
-from calib.problem.targets import Targets
 from calib.study.outputs import write_files
 from calib.study.run_tables import outputs_in, read_runs, with_targets
 from calib.tables.grid import Source, source_name
+from calib.targets.keyed.join import Joiner
+from calib.targets.keyed.series import series_of
+from calib.targets.targets import Targets
 
 TO_RUN, _ASKED = "to_run.csv", "_to_run.parquet"
 _SAME, _SAME_INPUT = 1e-6, 1e-3

@@ -17,10 +17,10 @@ from typing import Any
 import filelock
 import yaml
 
+from calib.config.plan import MODEL_FUNCTION, Plan
 from calib.errors import InputError, listed
 from calib.files import read_json, write_json, write_text
 from calib.study.origins import keys_of
-from calib.study.plan import MODEL_FUNCTION, Plan
 from calib.tables import read_text
 from calib.tracking.settings import SQLITE
 from calib.tracking.tracker import PREDICTION

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from calib.config.plan import Plan
 from calib.engine.ledger import tables_in, verify
 from calib.engine.recheck import changed_output
 from calib.engine.rows import Layout
@@ -11,7 +12,6 @@ from calib.files import read_json
 from calib.problem.model import UserModel, is_external
 from calib.study.folder import ledgers_in
 from calib.study.jobs import job_of
-from calib.study.plan import Plan
 from calib.study.reuse import INSIST
 
 

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from calib.config.study import Resources
 from calib.engine.work import Job
 from calib.problem.problem import Problem
-from calib.study.config import Resources
 from calib.user_models.settings import code_files
 from calib.user_models.sources import definitions_in
 

@@ -12,6 +12,8 @@ from typing import Any
 
 import pandas as pd
 
+from calib.config.plan import Plan, make_plan
+from calib.config.study import BackendSettings
 from calib.engine.ledger import tables_in
 from calib.engine.local import LocalBackend
 from calib.engine.shelf import Shelf
@@ -26,9 +28,7 @@ from calib.settings import Locate
 from calib.study import external
 from calib.study import folder as folders
 from calib.study.conclusion import conclude
-from calib.study.config import BackendSettings
 from calib.study.guards import require_resumable
-from calib.study.plan import Plan, make_plan
 from calib.study.result import Result, load
 from calib.study.signals import terminate_as_interrupt
 from calib.study.sources import REUSED, sources_of

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from calib.config.parameters.building import build_parameters, free_names
+from calib.config.plan import MODEL_FUNCTION, Plan
+from calib.config.study import StageConfig, StudyConfig, scales_in
 from calib.errors import CalibError, listed
 from calib.files import file_hash
-from calib.problem.expressions import Expression
+from calib.priors.expressions import Expression
+from calib.priors.space import Space
 from calib.problem.model import is_external
-from calib.problem.space import Space
-from calib.problem.targets import Targets
 from calib.settings import parse
-from calib.study.config import StageConfig, StudyConfig, scales_in
-from calib.study.parameters import build_parameters, free_names
-from calib.study.plan import MODEL_FUNCTION, Plan
+from calib.targets.targets import Targets
 
 _INCIDENTAL = ("noisy", "timeout", "folder", "files", "block", "jacobian")
 _OF_PRIORS = ("parameters", "constraints", "free")

@@ -12,12 +12,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from calib.config.parameters.posterior_as_prior import DESCRIPTION, describe
 from calib.engine.history import PROGRESS, TRACE, write_progress
 from calib.engine.ledger import parts_in
 from calib.engine.rows import parameter_heading
 from calib.files import replacing, write_json
 from calib.problem.blueprint import StageResult
-from calib.study.earlier_posterior import DESCRIPTION, describe
 from calib.tables import write_table
 
 

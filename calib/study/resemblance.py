@@ -3,7 +3,7 @@
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.space import Space
+from calib.priors.space import Space
 from calib.strategies.known import spread_in_cells
 
 _LEVEL = 2e-4

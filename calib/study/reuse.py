@@ -14,15 +14,15 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Bools, Floats
+from calib.config.plan import Plan
 from calib.engine.intake import Intake
 from calib.engine.ledger import Ledger
 from calib.engine.rows import Layout, Rows
 from calib.errors import InputError, listed
 from calib.files import read_json, write_json
-from calib.problem.draws import Draws
 from calib.problem.problem import Problem
+from calib.problem.proposal_record import ProposalRecord
 from calib.study.origins import UnknownPriors, keys_of, model_difference, space_of
-from calib.study.plan import Plan
 from calib.study.resemblance import resembles_prior
 from calib.study.sources import RECORD, REUSED, Source, sources_of, unpacked
 
@@ -94,7 +94,7 @@ class _Copier:
     def __init__(self, plan: Plan, problem: Problem, reused: Reused) -> None:
         self._plan, self._problem, self._reused = plan, problem, reused
         self._intake = Intake(problem.targets, (), problem.distance.function is not None)
-        self._drawn: list[Draws] = []
+        self._drawn: list[ProposalRecord] = []
         self._seen = np.empty(0, dtype=np.uint64)
         self._left_out: Counter[str] = Counter()
         self._count = 0
@@ -196,7 +196,9 @@ class _Copier:
         if resembles_prior(space, points[distinct]):
             logs = None if distinct.all() else np.where(distinct, 0, -np.inf)
             share = float(distinct.mean())
-            self._drawn.append(Draws(per_run=share, log_corrections=logs, first=first, count=count))
+            self._drawn.append(
+                ProposalRecord(per_run=share, log_corrections=logs, first=first, count=count)
+            )
             self._reused.priors.append(None)
             self._reused.resembling += int(distinct.sum())
 

@@ -9,11 +9,11 @@ import pandas as pd
 from calib.arrays import Floats
 from calib.engine.work import Simulated
 from calib.errors import InputError, listed
-from calib.problem.keyed.join import Joiner
-from calib.problem.keyed.series import series_of
-from calib.problem.targets import Row, Targets
 from calib.tables import read_table
 from calib.tables.grid import MISSING, Source
+from calib.targets.keyed.join import Joiner
+from calib.targets.keyed.series import series_of
+from calib.targets.targets import Row, Targets
 
 _NO_ERROR = MISSING | {"0", "false", "no", "ok", "none"}
 _MARKS = ("error", "failed")

@@ -16,9 +16,9 @@ from calib.engine.rows import RESERVED, parameter_heading
 from calib.engine.work import Simulated
 from calib.errors import InputError
 from calib.files import read_json
-from calib.problem.draws import Draws
-from calib.problem.parameters import Parameter
+from calib.priors.parameters import Parameter
 from calib.problem.problem import Problem
+from calib.problem.proposal_record import ProposalRecord
 from calib.study.folder import read_config, read_record, relocated
 from calib.study.origins import Origin
 from calib.study.run_tables import outputs_in, read_runs, with_targets
@@ -35,7 +35,7 @@ class Source:
     parts: Callable[[], Iterable[pa.Table]] = tuple
     """For a study: its ledger."""
     origin: Origin | None = None
-    draws: Sequence[Draws] = ()
+    draws: Sequence[ProposalRecord] = ()
     priors: Sequence[dict[str, Any]] = ()
     """For each of `draws`."""
 
@@ -76,7 +76,7 @@ def of_study(
     name: str,
     parts: Callable[[], Iterable[pa.Table]],
     origin: Origin,
-    draws: Sequence[Draws],
+    draws: Sequence[ProposalRecord],
     priors: Sequence[dict[str, Any] | None],
 ) -> Source:
     """A prior of None is the study's own."""

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from calib.config.plan import Plan, Stage
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.head_start import head_start
 from calib.engine.ledger import Ledger
@@ -17,18 +18,17 @@ from calib.engine.work import Backend, Job
 from calib.errors import CalibError, InputError, listed
 from calib.files import write_json
 from calib.problem.blueprint import StageResult
-from calib.problem.keyed.timing import beyond_name
 from calib.problem.model import UserModel, is_external
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Known, Outcome
 from calib.strategies.sampling import pilot_size
 from calib.study import outputs
 from calib.study.jobs import job_of
-from calib.study.plan import Plan, Stage
 from calib.study.reuse import INSIST, Reused, take_in
 from calib.study.reuse_report import with_known
 from calib.study.stage_folder import is_finished, start_of, stored_outcome
 from calib.study.validation import validate
+from calib.targets.keyed.timing import beyond_name
 
 _MANY_WORKERS, _IDLE, _LONG_SECONDS = 8, 3, 30.0
 """A notice needs this many workers, this many for each busy one, and a search this long unless the

@@ -8,18 +8,18 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from calib.config.plan import Group, Plan, Stage
 from calib.engine.evaluator import Evaluator
 from calib.engine.ledger import Ledger
 from calib.engine.supply import Awaiting
 from calib.engine.work import Backend
 from calib.errors import InputError
+from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Fit, StageResult
-from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
 from calib.study.external import hand_out
 from calib.study.folder import CHANGEABLE
 from calib.study.origins import Origin, keys_of
-from calib.study.plan import Group, Plan, Stage
 from calib.study.reuse import Reused
 from calib.study.sources import Source, of_study
 from calib.study.stage_folder import prepare

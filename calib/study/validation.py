@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Bools, Floats
+from calib.config.plan import Stage
+from calib.config.targets.likelihood import LikelihoodSettings
+from calib.diagnostics.validation import REPLICATES, validation_table
 from calib.engine.evaluator import Evaluator
 from calib.errors import InputError
+from calib.priors.parameters import Parameter
 from calib.problem.blueprint import StageResult
 from calib.problem.findings import Findings
-from calib.problem.keyed.series import series_of
-from calib.problem.likelihood.building import build_likelihood
-from calib.problem.likelihood.observations import Observations
-from calib.problem.likelihood.whole import Likelihood
-from calib.problem.parameters import Parameter
 from calib.problem.search import Evaluations, Posterior
-from calib.problem.targets import Targets
-from calib.problem.validation import REPLICATES, validation_table
-from calib.problem.weighted import systematic_resample
 from calib.report.validation import ONE_SET, describe_validation
-from calib.study.declared_likelihood import LikelihoodSettings
-from calib.study.plan import Stage
+from calib.stats.weighted import systematic_resample
+from calib.targets.keyed.series import series_of
+from calib.targets.likelihood.building import build_likelihood
+from calib.targets.likelihood.observations import Observations
+from calib.targets.likelihood.whole import Likelihood
+from calib.targets.targets import Targets
 
 _MOST_CELLS = 4_000_000
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from calib.arrays import Floats
+from calib.config.plan import Stage
+from calib.diagnostics.residuals import Evidence, errors_of, far_targets, target_groups
 from calib.errors import listed
 from calib.problem.blueprint import StageResult
 from calib.problem.findings import Findings, Section, Table
-from calib.problem.misses import Evidence, errors_of, far_targets, target_groups
 from calib.problem.search import Evaluations, Posterior, Strategy
-from calib.problem.weighted import weighted_quantile
+from calib.stats.weighted import weighted_quantile
 from calib.strategies.curves import Curves
 from calib.strategies.optimisers.base import Optimiser
-from calib.study.plan import Stage
 
 _FEWEST_REPEATS = 3
 _SPARE_NEIGHBOURS = 10

@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from calib.errors import InputError, suggest
-from calib.problem.keyed.labels import label
 from calib.problem.model import Call, CallFailed
+from calib.targets.keyed.labels import label
 from calib.user_models.written import from_csv, from_json
 
 EXCHANGED = ("input.csv", "input.json", "output.csv", "output.json")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from calib.problem.keyed.labels import texts
-from calib.problem.outputs import Cells, Key, Labelled, Pairs, Table
+from calib.targets.keyed.labels import texts
+from calib.targets.outputs import Cells, Key, Labelled, Pairs, Table
 
 NOTHING, NUMBERS, TEXTS, LOGICALS, DATES, LIST, NAMED, TABLE, ARRAY, ERROR = range(10)
 _HEAD = struct.Struct("<ii")

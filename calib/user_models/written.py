@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from calib.problem.keyed.labels import heading, is_number, is_usual_key
-from calib.problem.outputs import Cells, Pairs, Table
+from calib.targets.keyed.labels import heading, is_number, is_usual_key
+from calib.targets.outputs import Cells, Pairs, Table
 
 _MOST_LINES_ABOVE = 100
 _WORDS = {"": math.nan, "na": math.nan, "<na>": math.nan, "null": math.nan, "none": math.nan}

@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.spatial.distance import mahalanobis
 
 import calib
-from calib.problem.distances import NAMES, make_distance
-from calib.problem.targets import Targets
+from calib.targets.distances import NAMES, make_distance
+from calib.targets.targets import Targets
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

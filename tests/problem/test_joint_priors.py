@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from scipy.stats import qmc
 
+from calib.config.plan import make_plan
 from calib.errors import InputError
-from calib.study.plan import make_plan
 
 COVARIANCE = np.array([[1.0, 0.8, -0.3], [0.8, 4.0, 0.5], [-0.3, 0.5, 0.7]])
 MEAN = np.array([1.0, -2.0, 0.0])

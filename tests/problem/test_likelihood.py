@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import calib
+from calib.config.plan import make_plan
 from calib.problem.search import Evaluations
-from calib.study.plan import make_plan
 
 COVARIANCE = [[1, 0.6, 0], [0.6, 2, -0.5], [0, -0.5, 0.5]]
 # The observed values, their details, and their distribution for outputs m and a scale s.

@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from calib.config.components import dump
+from calib.config.parameters.declarations import Declaration
 from calib.errors import InputError
-from calib.problem.expressions import Expression
-from calib.problem.space import Space
+from calib.priors.expressions import Expression
+from calib.priors.space import Space
 from calib.settings import parse
-from calib.study.components import dump
-from calib.study.declarations import Declaration
 
 
 def space(constraints=(), **declared):

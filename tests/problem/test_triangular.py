@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from calib.problem.priors import Triangular
+from calib.priors.univariate import Triangular
 
 
 @given(st.floats(-100, 100), st.floats(0.01, 100), st.sampled_from([0, 0.1, 0.5, 0.93, 1]))

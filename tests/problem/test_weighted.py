@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from calib.problem.chains import chain_effective_sizes
-from calib.problem.weighted import (
+from calib.stats.chains import chain_effective_sizes
+from calib.stats.weighted import (
     effective_sample_size,
     systematic_resample,
     weighted_covariance,

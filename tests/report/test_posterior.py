@@ -7,17 +7,17 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.signal import lfilter
 
-from calib.problem import priors
-from calib.problem.distances import make_distance
-from calib.problem.expressions import Expression
+from calib.priors import univariate as priors
+from calib.priors.expressions import Expression
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
 from calib.problem.findings import Chart, Table
-from calib.problem.parameters import Parameter
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
-from calib.problem.space import Space
-from calib.problem.targets import Targets
 from calib.report.page import Page, publish
 from calib.report.posterior import describe_posterior
+from calib.targets.distances import make_distance
+from calib.targets.targets import Targets
 
 MIXED = [
     Parameter("real", priors.Distribution(stats.norm(0, 2))),

@@ -8,15 +8,15 @@ from hypothesis import strategies as st
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.local import LocalBackend
 from calib.engine.seeds import Seeds
-from calib.problem.distances import make_distance
-from calib.problem.parameters import Parameter
-from calib.problem.priors import Uniform
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
+from calib.priors.univariate import Uniform
 from calib.problem.problem import Problem
-from calib.problem.space import Space
 from calib.problem.steps import Step
-from calib.problem.targets import Targets
 from calib.strategies.curves import Curves
 from calib.strategies.curves.inverse import net, read_off
+from calib.targets.distances import make_distance
+from calib.targets.targets import Targets
 
 TRUTH = np.array([1.0, 0.4, 2.5, 0.8, 1.7])
 STEPS = [

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from calib.config.plan import make_plan
 from calib.errors import InputError
-from calib.study.plan import make_plan
 
 LEVELS = np.linspace(0.03, 0.97, 12)
 DATA = np.random.default_rng(0).gamma(2, size=200)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import calib
+from calib.config.targets.declarations import load_targets
 from calib.report.series import strips_of
-from calib.study.declared_targets import load_targets
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 

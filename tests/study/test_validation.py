@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import calib
-from calib.problem.validation import interval_scores
+from calib.diagnostics.validation import interval_scores
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 

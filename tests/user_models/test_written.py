@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from calib.problem.keyed.join import Joiner
-from calib.study.declared_targets import load_targets
+from calib.config.targets.declarations import load_targets
+from calib.targets.keyed.join import Joiner
 from calib.user_models.written import from_csv, from_json
 
 

@@ -24,7 +24,7 @@ from calib.models.cervical.series import Series, order_of, series_of
 from calib.models.cervical.transitions import fill_year, scale_factors
 from calib.problem.findings import Chart, Colour, Mark, Panel
 from calib.problem.search import Posterior
-from calib.problem.weighted import weighted_quantile
+from calib.stats.weighted import weighted_quantile
 
 _WHAT = {"hpv": "HPV", "cin23": "CIN2/3", "incidence": "Cancer incidence", "cancer": "Cancer"}
 _STRAINS = {"lr": "low risk", "hr": "other high risk", "16": "strain 16", "18": "strain 18"}

@@ -10,11 +10,11 @@ from calib.models.cervical.layout import PER_MONTH
 from calib.models.cervical.model import CervicalModel
 from calib.models.cervical.report import describe
 from calib.models.cervical.series import roughness_of, steps_of
+from calib.priors.parameters import Parameter
+from calib.priors.univariate import Triangular, Uniform
 from calib.problem.blueprint import Blueprint, ModelSettings
-from calib.problem.parameters import Parameter
-from calib.problem.priors import Triangular, Uniform
-from calib.problem.targets import Targets
 from calib.settings import InputPath
+from calib.targets.targets import Targets
 
 _CURVE_PRIOR = Uniform(0.01, 10.0, log=True)
 _WOMEN = 100_000

@@ -11,7 +11,7 @@ from calib.problem.blueprint import Fit
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.model import Batch
 from calib.problem.search import Posterior
-from calib.problem.weighted import weighted_quantile
+from calib.stats.weighted import weighted_quantile
 
 # Shewmaker et al. 2022: the target, and by method the predictive mean and its 90% interval.
 _PAPERS_SHARE = 0.488

@@ -6,8 +6,8 @@ from pathlib import Path
 from calib.arrays import Floats
 from calib.errors import suggest
 from calib.models.dementia.cohort import RACES, SEXES, Stratum
-from calib.problem.targets import Targets
 from calib.tables import cell_error, read_table
+from calib.targets.targets import Targets
 
 _LAST_MONTH = 1200
 _PUBLISHED = ("uncalibrated", "rejection", "mcmc")

@@ -34,13 +34,13 @@ from calib.models.demography.scenario import (
 )
 from calib.models.demography.sources import Source
 from calib.models.demography.synthetic import synthesise
+from calib.priors.expressions import Expression
+from calib.priors.parameters import Parameter
+from calib.priors.univariate import Distribution
 from calib.problem.blueprint import Blueprint, ModelSettings
-from calib.problem.expressions import Expression
-from calib.problem.parameters import Parameter
-from calib.problem.priors import Distribution
-from calib.problem.targets import Targets
 from calib.problem.totals import LARGEST_SHIFT, Rule
 from calib.settings import InputPath, Settings
+from calib.targets.targets import Targets
 
 _SHIPPED = SHIPPED / "demography"
 _SHIPPED_PEOPLE = 390_000

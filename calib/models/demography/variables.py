@@ -19,7 +19,7 @@ from calib.models.demography.population import (
     Column,
     Population,
 )
-from calib.problem.expressions import Expression
+from calib.priors.expressions import Expression
 
 _BUILT_IN = {
     "sex_female": "sex == 2",

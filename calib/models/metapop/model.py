@@ -8,8 +8,8 @@ import numpy as np
 from calib.arrays import Bools, Floats
 from calib.models.metapop.layout import Layout
 from calib.models.metapop.series import Series
-from calib.problem.groups import Groups
 from calib.problem.model import Batch
+from calib.targets.groups import Groups
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import pandas as pd
 from calib.models.metapop.layout import INFECTED, Layout
 from calib.problem.blueprint import StageResult
 from calib.problem.findings import Findings, Section, Table
-from calib.problem.weighted import weighted_mean, weighted_quantile
+from calib.stats.weighted import weighted_mean, weighted_quantile
 
 _SEEDS = (
     "Seeds are compared in people, as most are truly 0. Admissions say far more about the size of "

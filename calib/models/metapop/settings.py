@@ -30,10 +30,10 @@ from calib.models.metapop.penalties import SeedPenalty, penalty_of
 from calib.models.metapop.report import describe
 from calib.models.metapop.starts import parameters_of
 from calib.models.metapop.weights import Weighting, weights_of
+from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Blueprint, ModelSettings
-from calib.problem.parameters import Parameter
-from calib.problem.targets import Targets
 from calib.settings import InputPath
+from calib.targets.targets import Targets
 
 _FEWEST_PERIODS = 3
 

@@ -20,12 +20,12 @@ from calib.models.risk.model import MeanRates, Stratum, constants_table
 from calib.models.risk.people import read_people, simulate_people
 from calib.models.risk.report import describe
 from calib.models.risk.strata import Data, Lookup, Strata, read_lookup, shared_strata
+from calib.priors.parameters import Parameter
+from calib.priors.univariate import Distribution
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.problem.constants import Constants
-from calib.problem.parameters import Parameter
-from calib.problem.priors import Distribution
-from calib.problem.targets import Targets
 from calib.settings import Settings, parse, portable_path, resolve_path
+from calib.targets.targets import Targets
 
 
 def _data(given: Any, info: pydantic.ValidationInfo) -> Data:

@@ -6,11 +6,11 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.errors import listed
+from calib.priors.space import Space
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
-from calib.problem.space import Space
-from calib.problem.weighted import effective_sample_size, weighted_mean, weighted_sd
+from calib.stats.weighted import effective_sample_size, weighted_mean, weighted_sd
 from calib.strategies.abc.modes import left_unexplained, separate_modes
 from calib.strategies.abc.regression import curved_features, output_features, regress
 from calib.strategies.abc.scores import to_points, to_scores

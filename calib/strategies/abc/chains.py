@@ -7,7 +7,7 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.problem.search import Evaluations, Search
-from calib.problem.weighted import effective_sample_size
+from calib.stats.weighted import effective_sample_size
 from calib.strategies.abc.metropolis import LogKernel, Mover
 from calib.strategies.abc.mixture import fit_proposal
 from calib.strategies.abc.particles import Particles

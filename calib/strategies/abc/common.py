@@ -9,7 +9,7 @@ from pydantic import NonNegativeInt, field_validator, model_validator
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Posterior, Search, Strategy, Use
-from calib.problem.weighted import effective_sample_size
+from calib.stats.weighted import effective_sample_size
 from calib.strategies.abc.adjustment import UNSUITED, adjusted
 from calib.strategies.abc.fresh import Fresh, simulate_afresh
 from calib.strategies.abc.modes import wider_than_noise

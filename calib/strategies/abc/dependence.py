@@ -12,7 +12,7 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
-from calib.problem.weighted import effective_sample_size, systematic_resample
+from calib.stats.weighted import effective_sample_size, systematic_resample
 from calib.strategies.abc.regression import output_features
 from calib.strategies.abc.scores import to_scores
 from calib.strategies.abc.weights import Accepted

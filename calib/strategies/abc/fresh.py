@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Bools, Floats
+from calib.diagnostics.predictive import predictive_of
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.problem.predictive import predictive_of
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Posterior, Search
-from calib.problem.weighted import weighted_quantile
+from calib.stats.weighted import weighted_quantile
 from calib.strategies.abc.batches import evaluate_all
 from calib.strategies.abc.weights import resample
 

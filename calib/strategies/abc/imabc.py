@@ -10,7 +10,7 @@ from calib.errors import listed
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search
-from calib.problem.weighted import weighted_quantile
+from calib.stats.weighted import weighted_quantile
 from calib.strategies.abc.common import PosteriorStrategy, limit_reached, most_draws, timed_out
 from calib.strategies.abc.imabc_intervals import Intervals, declared_intervals
 from calib.strategies.abc.imabc_report import describe_search, traced

@@ -7,7 +7,7 @@ import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 from calib.errors import InputError, listed, suggest
-from calib.problem.targets import Targets
+from calib.targets.targets import Targets
 
 _STANDARD_ERRORS = 1.959964
 _OUTWARD = np.array([[-1.0], [1.0]])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.problem.draws import Draws
+from calib.problem.proposal_record import ProposalRecord
 from calib.strategies.abc.mixture import NARROWEST
 from calib.strategies.abc.scores import log_prior
 
@@ -27,8 +27,8 @@ class Hypercube:
     def log_density(self, scores: Floats) -> Floats:
         return log_prior(scores)
 
-    def as_draws(self) -> Draws:
-        return Draws()
+    def as_draws(self) -> ProposalRecord:
+        return ProposalRecord()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +54,10 @@ class Normals:
             total = np.logaddexp(total, log_prior(standard) - np.log(np.diag(root)).sum())
         return np.asarray(total - math.log(len(self.centres)))
 
-    def as_draws(self) -> Draws:
-        return Draws(np.full(len(self.centres), 1 / len(self.centres)), self.centres, self.roots)
+    def as_draws(self) -> ProposalRecord:
+        return ProposalRecord(
+            np.full(len(self.centres), 1 / len(self.centres)), self.centres, self.roots
+        )
 
 
 def choose_centres(distances: Floats, weights: Floats, count: int, finished: bool) -> Ints:

@@ -7,9 +7,9 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.problem.targets import Targets
 from calib.strategies.abc.imabc_intervals import Intervals
 from calib.strategies.abc.imabc_sampler import Iteration
+from calib.targets.targets import Targets
 
 _MOST_PANELS = 12
 _MOST_ROWS = 200

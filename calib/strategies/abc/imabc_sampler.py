@@ -14,7 +14,7 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.problem.search import Evaluations, Search
-from calib.problem.weighted import effective_sample_size
+from calib.stats.weighted import effective_sample_size
 from calib.strategies.abc.imabc_intervals import Intervals
 from calib.strategies.abc.imabc_proposals import (
     Hypercube,

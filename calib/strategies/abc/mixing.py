@@ -6,9 +6,9 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.errors import listed
-from calib.problem.chains import autocorrelation, chain_effective_sizes, r_hat
+from calib.priors.space import Space
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.problem.space import Space
+from calib.stats.chains import autocorrelation, chain_effective_sizes, r_hat
 from calib.strategies.abc.chains import Chains
 from calib.strategies.abc.mixture import fit_mixture
 from calib.strategies.abc.particles import Particles

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.draws import Draws
-from calib.problem.weighted import effective_sample_size, weighted_covariance, weighted_mean
+from calib.problem.proposal_record import ProposalRecord
+from calib.stats.weighted import effective_sample_size, weighted_covariance, weighted_mean
 from calib.strategies.abc.scores import log_prior
 from calib.strategies.abc.weights import resample
 
@@ -69,10 +69,12 @@ class Mixture:
         ]
         return np.concatenate(parts)
 
-    def as_draws(self) -> Draws:
+    def as_draws(self) -> ProposalRecord:
         if self.prior_share == 1:
-            return Draws()
-        return Draws((1 - self.prior_share) * self.shares, self.means, self.roots, self._freedom)
+            return ProposalRecord()
+        return ProposalRecord(
+            (1 - self.prior_share) * self.shares, self.means, self.roots, self._freedom
+        )
 
     def blended(self, other: "Mixture", share: float = 0.5) -> "Mixture":
         """With this share of the draws from the other."""

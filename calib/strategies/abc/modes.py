@@ -3,7 +3,7 @@
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.problem.distances import Distance
+from calib.targets.distances import Distance
 
 _FLANKS = (5, 10, 20, 40)
 """Draws on each side of a gap, whose spacing says how many the gap should have held."""

@@ -11,14 +11,14 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.errors import InputError
-from calib.problem.distances import Distance, make_distance
-from calib.problem.draws import Draws
 from calib.problem.problem import Problem
+from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Posterior, Search, pilot_from
 from calib.spool import Spool
 from calib.strategies.abc.weights import Accepted
 from calib.strategies.sampling import limit_of, pilot_size
 from calib.strategies.within import Within
+from calib.targets.distances import Distance, make_distance
 
 
 def cannot_observe(problem: Problem) -> str | None:
@@ -81,7 +81,7 @@ class ObservingSearch(Within):
         *,
         noise: Ints | None = None,
         size: int | None = None,
-        draws: Draws | None = None,
+        draws: ProposalRecord | None = None,
     ) -> Callable[[], Evaluations]:
         results = self._outer.submit(points, noise=noise, size=size, draws=draws)
         return cache(lambda: self._scored(self._drawn(results())))
@@ -147,7 +147,7 @@ class ObservingSearch(Within):
             self.problem = replace(problem, distance=problem.distance.fitted(earlier))
             return
         draws = problem.space.draws(self.rng, count, until=limit_of(self))
-        parts = [self._drawn(self._outer.submit(each, draws=Draws())()) for each in draws]
+        parts = [self._drawn(self._outer.submit(each, draws=ProposalRecord())()) for each in draws]
         pilot = Evaluations.join([self.best, *parts])
         self.problem = replace(problem, distance=problem.distance.fitted(pilot.outputs))
         self._scored(pilot)

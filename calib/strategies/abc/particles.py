@@ -8,7 +8,7 @@ import numpy as np
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Search
-from calib.problem.weighted import effective_sample_size, weighted_covariance
+from calib.stats.weighted import effective_sample_size, weighted_covariance
 from calib.strategies.abc.mixture import NARROWEST
 from calib.strategies.abc.weights import Accepted, normalised
 

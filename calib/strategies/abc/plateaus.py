@@ -6,9 +6,9 @@ A tolerance that takes in such a plateau accepts them wherever they lie, which g
 import numpy as np
 
 from calib.arrays import Floats
+from calib.priors.space import Space
 from calib.problem.search import Posterior
-from calib.problem.space import Space
-from calib.problem.weighted import weighted_mean, weighted_quantile, weighted_sd
+from calib.stats.weighted import weighted_mean, weighted_quantile, weighted_sd
 from calib.strategies.abc.scores import to_scores
 from calib.strategies.abc.weights import merged
 

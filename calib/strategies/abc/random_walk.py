@@ -6,8 +6,8 @@ import numpy as np
 
 from calib.arrays import Bools, Floats
 from calib.errors import listed, suggest
+from calib.priors.space import Space
 from calib.problem.search import Search
-from calib.problem.space import Space
 from calib.strategies.abc.batches import evaluate_all
 from calib.strategies.abc.metropolis import LogKernel
 from calib.strategies.abc.particles import Particles

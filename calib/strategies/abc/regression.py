@@ -7,7 +7,7 @@ import numpy as np
 from calib.arrays import Floats
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
-from calib.problem.weighted import effective_sample_size
+from calib.stats.weighted import effective_sample_size
 from calib.strategies.abc.weights import resample
 
 _DRAWS_PER_FEATURE = 5

@@ -7,11 +7,11 @@ import numpy as np
 from pydantic import NonNegativeFloat, PositiveInt
 
 from calib.arrays import Floats
-from calib.problem.draws import Draws
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
+from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Outcome, Search
-from calib.problem.weighted import effective_sample_size
+from calib.stats.weighted import effective_sample_size
 from calib.strategies.abc.common import (
     PosteriorStrategy,
     limit_reached,
@@ -77,7 +77,7 @@ class Rejection(PosteriorStrategy):
                     fewest = max(16, 2 * queue_length(search))
                     count = min(count, max(fewest, min(needed, max(wanted, 2 * drawn))))
                 draws = search.problem.space.draws(search.rng, count, until=limit_of(search))
-                parts = (search.submit(points, draws=Draws())() for points in draws)
+                parts = (search.submit(points, draws=ProposalRecord())() for points in draws)
                 batch = Evaluations.join([pool[:0], *parts])
                 drawn, failed = drawn + len(batch), failed + int((~batch.succeeded).sum())
                 pool = Evaluations.join([pool, batch[batch.succeeded]])

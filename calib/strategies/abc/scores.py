@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.space import Space
+from calib.priors.space import Space
 
 
 def to_points(space: Space, scores: Floats) -> Floats:

@@ -10,7 +10,7 @@ from collections import Counter
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.problem.weighted import weighted_quantile
+from calib.stats.weighted import weighted_quantile
 from calib.strategies.abc.mixture import NARROWEST, Mixture
 from calib.strategies.abc.particles import Particles
 

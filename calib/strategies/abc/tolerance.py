@@ -8,7 +8,7 @@ from calib.arrays import Floats
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior, Search
-from calib.problem.weighted import effective_sample_size, weighted_sd
+from calib.stats.weighted import effective_sample_size, weighted_sd
 from calib.strategies.abc.adjustment import adjusted
 from calib.strategies.abc.dependence import Dependence, dependence_of
 from calib.strategies.abc.fresh import Fresh

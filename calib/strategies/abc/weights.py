@@ -7,7 +7,7 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.problem.search import Posterior
-from calib.problem.weighted import systematic_resample
+from calib.stats.weighted import systematic_resample
 
 FEWEST_DRAWS = 30
 """Below this effective sample size a posterior does not count as converged."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.weighted import effective_sample_size
+from calib.stats.weighted import effective_sample_size
 from calib.strategies.abc.mixture import split_mixture
 from calib.strategies.bayes.normals import Normals, bounded
 

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.space import Space
+from calib.priors.space import Space
 from calib.strategies.abc.mixture import fit_mixture
 from calib.strategies.abc.scores import log_prior
 from calib.strategies.bayes.climbers import Climbers

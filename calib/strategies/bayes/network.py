@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calib.arrays import Floats, Ints
-from calib.problem.weighted import weighted_quantile
+from calib.stats.weighted import weighted_quantile
 from calib.strategies.bayes.normals import Normals, bounded
 from calib.strategies.bayes.pool import Pool
 

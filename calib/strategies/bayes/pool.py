@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.search import Evaluations
-from calib.problem.weighted import effective_sample_size
+from calib.stats.weighted import effective_sample_size
 from calib.strategies.abc.scores import log_prior
 from calib.strategies.abc.weights import normalised
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.errors import listed
-from calib.problem.priors import Distribution
+from calib.priors.space import Space
+from calib.priors.univariate import Distribution
 from calib.problem.problem import Problem
-from calib.problem.space import Space
 from calib.strategies.abc.scores import to_points
 
 _EDGE = 2.0**-53

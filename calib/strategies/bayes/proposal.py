@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Bools, Floats
-from calib.problem.weighted import effective_sample_size, weighted_quantile
+from calib.stats.weighted import effective_sample_size, weighted_quantile
 from calib.strategies.abc.mixture import Mixture
 from calib.strategies.abc.weights import normalised
 from calib.strategies.bayes.fitting import moved, pruned, split

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.weighted import effective_sample_size, weighted_quantile
+from calib.stats.weighted import effective_sample_size, weighted_quantile
 from calib.strategies.abc.mixture import Mixture
 from calib.strategies.abc.weights import normalised
 from calib.strategies.bayes.pool import Pool

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from calib.errors import listed, suggest
-from calib.problem.keyed.labels import coded, heading, label, lower_end
-from calib.problem.keyed.series import series_of
-from calib.problem.parameters import Vector, vectors_of
+from calib.priors.parameters import Vector, vectors_of
 from calib.problem.problem import Problem
 from calib.problem.steps import Curve, Steps
+from calib.targets.keyed.labels import coded, heading, label, lower_end
+from calib.targets.keyed.series import series_of
 
 
 class Unpaired(Exception):

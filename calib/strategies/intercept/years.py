@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from calib.arrays import Ints
-from calib.problem.keyed.labels import coded, on_a_line
-from calib.problem.keyed.series import series_of
 from calib.problem.problem import Problem
-from calib.problem.targets import Row
+from calib.targets.keyed.labels import coded, on_a_line
+from calib.targets.keyed.series import series_of
+from calib.targets.targets import Row
 
 
 class Block(NamedTuple):

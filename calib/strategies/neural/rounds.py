@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.problem.keyed.series import series_of
 from calib.problem.search import Evaluations, Search
 from calib.strategies.bayes.prior import log_penalty
 from calib.strategies.neural.frame import Frame
@@ -16,6 +15,7 @@ from calib.strategies.sampling import room
 from calib.strategies.surrogates.inputs import Inputs
 from calib.strategies.surrogates.runs import Runs
 from calib.strategies.surrogates.tempering import Cloud, cloud_size, temper, with_prior
+from calib.targets.keyed.series import series_of
 
 _POWER = 0.5
 """Of the likelihood that a round is drawn from: slopes show only over a distance."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calib.arrays import Bools, Floats
-from calib.problem.space import Space
+from calib.priors.space import Space
 
 _SECTIONS = np.linspace(0, 1, 17)
 _LARGEST_EXPONENT = 700.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calib.arrays import Bools, Floats
-from calib.problem.misses import Evidence, far_targets
+from calib.diagnostics.residuals import Evidence, far_targets
 from calib.strategies.optimisers.objective import Objective, Trial
 
 _DECADES = 14

@@ -4,9 +4,9 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.problem.findings import Findings
-from calib.problem.jacobians import Differentiable
 from calib.problem.model import CallFailed, has_jacobian
 from calib.problem.search import Search
+from calib.targets.jacobians import Differentiable
 
 
 class Tangents:

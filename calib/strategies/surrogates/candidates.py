@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Floats
+from calib.priors.space import Space
 from calib.problem.findings import Findings
-from calib.problem.space import Space
 from calib.strategies.surrogates.region import Rule
 from calib.tables import read_table
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.space import Space
+from calib.priors.space import Space
 
 _LEVELS = (np.arange(200) + 0.5) / 200
 _FARTHEST = 6.0

@@ -9,9 +9,9 @@ from typing import Literal
 import numpy as np
 
 from calib.arrays import Bools, Floats
-from calib.problem.likelihood.families import Binomial, LogNormal, Multinomial
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations
+from calib.targets.likelihood.families import Binomial, LogNormal, Multinomial
 
 Kind = Literal["likelihood", "noise", "distance"]
 """What the data are judged by: their likelihood, the model's own noise, or only a distance."""

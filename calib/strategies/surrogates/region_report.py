@@ -10,9 +10,9 @@ import pandas as pd
 
 from calib.arrays import Floats
 from calib.errors import listed
+from calib.priors.space import Space
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.search import Evaluations
-from calib.problem.space import Space
 from calib.strategies.surrogates.region import Region, Rule
 from calib.strategies.surrogates.report import describe_trials, narrowing, own_evaluations
 from calib.strategies.surrogates.waves import Waves

@@ -7,7 +7,7 @@ import numpy as np
 
 from calib.arrays import Bools
 from calib.errors import InputError
-from calib.problem.draws import Draws
+from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
 from calib.strategies.known import Weighing
 from calib.strategies.sampling import hypercube_batches, room
@@ -88,7 +88,7 @@ class Runs:
             again = int(self.noisy and count > FEWEST_IN_A_WAVE and not len(self.repeats()[0]))
             batches = []
             for points in hypercube_batches(search, int(count) - again):
-                batches.append(search.submit(points, draws=Draws()))
+                batches.append(search.submit(points, draws=ProposalRecord()))
                 if again and len(points):
                     batches.append(search.submit(points[:1]))
                     again = 0

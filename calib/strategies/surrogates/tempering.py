@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
-from calib.problem.space import Space
-from calib.problem.weighted import effective_sample_size
+from calib.priors.space import Space
+from calib.stats.weighted import effective_sample_size
 from calib.strategies.abc.mixture import Mixture, fit_mixture
 from calib.strategies.abc.scores import log_prior
 from calib.strategies.abc.weights import normalised, resample

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.priors import Prior, Rounded, Uniform
-from calib.problem.space import Space
+from calib.priors.space import Space
+from calib.priors.univariate import Prior, Rounded, Uniform
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution

@@ -9,7 +9,7 @@ import optuna
 from optuna.trial import TrialState
 
 from calib.arrays import Floats
-from calib.problem.space import Space
+from calib.priors.space import Space
 from calib.strategies.optimisers.objective import Trial
 from calib.strategies.tuning.distributions import distributions_of, points_of, proposals_of
 

@@ -5,13 +5,13 @@ import pytest
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.local import LocalBackend
 from calib.engine.seeds import Seeds
+from calib.priors.space import Space
 from calib.problem.blueprint import Fit, StageResult
-from calib.problem.distances import make_distance
 from calib.problem.findings import Chart
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Posterior
-from calib.problem.space import Space
 from calib.strategies.curves import Curves
+from calib.targets.distances import make_distance
 
 
 def problem_of(blueprint, group):

@@ -7,13 +7,13 @@ from pytest import approx
 
 from calib.cli.compose import parse_overrides
 from calib.cli.run import plan_from
+from calib.config.suitability import suitable_strategies
 from calib.errors import InputError
 from calib.locations import SHIPPED
 from calib.models.dementia import Dementia
 from calib.models.dementia.model import PARAMETERS, UNCALIBRATED
 from calib.models.dementia.strata import read_strata
 from calib.problem.model import Batch
-from calib.study.checks import suitable_strategies
 
 TABLE = SHIPPED / "dementia" / "nursing_home_months.csv"
 PLACE, TIME = "experiment=dementia_place_of_death", "experiment=dementia_time_in_home"

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import calib
-from calib.problem.keyed.join import Joiner
-from calib.study.declared_targets import load_targets
+from calib.config.targets.declarations import load_targets
+from calib.targets.keyed.join import Joiner
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import calib
-from calib.problem.keyed.timing import Course, read_off
-from calib.problem.targets import Timing
+from calib.targets.keyed.timing import Course, read_off
+from calib.targets.targets import Timing
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 DAYS, WEEKS = np.arange(121), np.arange(7, 99, 7)

@@ -7,9 +7,9 @@ from scipy import special, stats
 
 import calib
 from calib.errors import InputError
-from calib.problem.targets import Targets
 from calib.strategies.abc.imabc_intervals import declared_intervals
 from calib.strategies.abc.imabc_proposals import choose_centres, normals_around
+from calib.targets.targets import Targets
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 

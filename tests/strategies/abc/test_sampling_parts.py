@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from calib.problem.chains import chain_effective_sizes, r_hat
+from calib.stats.chains import chain_effective_sizes, r_hat
 from calib.strategies.abc.mixture import fit_proposal
 from calib.strategies.abc.regression import regress
 from calib.strategies.abc.scores import log_prior

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy import stats
 
-from calib.strategies.aids.pilot import _chain_acceptance, _tolerance_for, _width_for
+from calib.strategies.diagnostics.pilot import _chain_acceptance, _tolerance_for, _width_for
 
 PRIOR, OBSERVED = {"mu": (-5, 5)}, {"y": 1.0}
 

@@ -7,7 +7,7 @@ from scipy import stats
 import calib
 from benchmarks import bayes_exact
 from benchmarks.bayes_exact import draws_of, fit, fit_density
-from calib.problem.weighted import weighted_mean, weighted_sd
+from calib.stats.weighted import weighted_mean, weighted_sd
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),

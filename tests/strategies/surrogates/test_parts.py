@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from calib.problem.parameters import Parameter
-from calib.problem.priors import Uniform
-from calib.problem.space import Space
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
+from calib.priors.univariate import Uniform
 from calib.strategies.surrogates.kernel import Kernel
 from calib.strategies.surrogates.links import candidate_links
 from calib.strategies.surrogates.process import Basis, Process

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import calib
-from calib.problem.parameters import Parameter
-from calib.problem.priors import Distribution, Uniform, integers
-from calib.problem.space import Space
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
+from calib.priors.univariate import Distribution, Uniform, integers
 from calib.strategies.tuning.distributions import distributions_of, points_of, proposals_of
 from calib.strategies.tuning.evolution import Cmaes
 from calib.strategies.tuning.tpe import Tpe

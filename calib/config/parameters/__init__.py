@@ -1,0 +1,1 @@
+"""Parameters and priors, as users declare them."""

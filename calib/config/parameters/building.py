@@ -1,0 +1,226 @@
+"""A stage's parameters, from the model's, the config's and what earlier stages found."""
+
+import fnmatch
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from calib.config.parameters.declarations import EVERYTHING, Declaration, DeclaredParameters
+from calib.config.parameters.posterior_as_prior import EarlierPosterior, open_posterior
+from calib.config.parameters.shorthands import folder_of
+from calib.config.parameters.table import read_parameters
+from calib.config.parameters.vectors import declared_vector, narrowed
+from calib.errors import InputError, suggest
+from calib.priors.expressions import Expression
+from calib.priors.parameters import Parameter, Vector, vectors_of
+from calib.priors.space import Space
+from calib.problem.blueprint import Blueprint
+from calib.problem.model import UserModel
+from calib.settings import parse
+
+
+@dataclass(frozen=True)
+class Built:
+    parameters: list[Parameter]
+    declared: frozenset[str]
+    """Those whose value the stage sets itself, whatever earlier ones found."""
+    files: Sequence[Path] = ()
+    """What was read. Their hashes guard a resume."""
+    notices: Sequence[str] = ()
+
+
+def build_parameters(
+    blueprint: Blueprint, *levels: DeclaredParameters, scales: Collection[str] = ()
+) -> Built:
+    """The model's parameters, changed by the top level's and then by the stage's own.
+
+    `scales` are names that a likelihood uses.
+    """
+    builder = _Builder(blueprint, {each.name: each for each in blueprint.parameters}, scales)
+    *_, set_here = map(builder.declare, levels)
+    parameters = _starting_in_order(list(builder.parameters.values()))
+    return Built(parameters, frozenset(set_here), builder.files, builder.notices)
+
+
+def carried_over(
+    parameters: Sequence[Parameter],
+    declared: Collection[str],
+    found: Mapping[str, Parameter],
+    derived: Mapping[str, str],
+) -> list[Parameter]:
+    """The parameters with what earlier stages found or derived."""
+    carried = []
+    for each in parameters:
+        if each.name in derived and each.name not in declared:
+            each = replace(each, expression=Expression(derived[each.name]))
+        elif each.name in found and each.name not in declared:
+            each = _handed_on(found[each.name], each)
+        carried.append(each)
+    return carried
+
+
+def _handed_on(earlier: Parameter, later: Parameter) -> Parameter:
+    """A parameter with the value from an earlier stage, which may have declared it otherwise."""
+    if later.expression or not (earlier.prior or later.prior):
+        return later
+    value = earlier.decode(np.array([earlier.start])).tolist()[0]
+    if later.choices and later.prior and value in later.choices:
+        return replace(later, value=float(later.choices.index(value)))
+    if later.choices and not later.prior:
+        return replace(later, value=0.0, choices=(value,))
+    if later.choices or not isinstance(value, int | float):
+        raise InputError(f"A stage left {later.name} at {value!r}, which a later one cannot take.")
+    return replace(later, value=float(value), integer=later.integer and isinstance(value, int))
+
+
+@dataclass(eq=False)
+class _Builder:
+    blueprint: Blueprint
+    parameters: dict[str, Parameter]
+    scales: Collection[str]
+    files: list[Path] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    _vectors: dict[str, Vector] = field(default_factory=dict)
+    _posteriors: dict[object, EarlierPosterior] = field(default_factory=dict)
+
+    def declare(self, declared: DeclaredParameters) -> set[str]:
+        """Apply declarations, and give the names of those that they set to a value."""
+        entries = self._entries(declared)
+        taken = self._taken(entries)
+        valued = set()
+        for name, declaration in entries:
+            members = taken[name] if declaration.source is not None else []
+            built = self._build(name, declaration, members)
+            names = [each.name for each in built]
+            if vector := built[0].vector:
+                before = self._vectors.get(name)
+                for stale in {name, *(before.names if before else ())}.difference(names):
+                    self.parameters.pop(stale, None)
+                self._vectors[vector.name] = vector
+            self.parameters.update(zip(names, built, strict=True))
+            if declaration.start is not None or declaration.value is not None:
+                valued.update(names)
+        self._refuse_unknown()
+        return valued
+
+    def _entries(self, declared: DeclaredParameters) -> list[tuple[str, Declaration]]:
+        """What a table or a study gives comes first, and a vector before its own elements."""
+        ordered: dict[str, Declaration] = {}
+        for name, each in declared.items():
+            if (stem := name.partition("[")[0]) in declared:
+                ordered.setdefault(stem, declared[stem])
+            ordered[name] = each
+        entries, source = list(ordered.items()), declared.get(EVERYTHING, Declaration()).source
+        if source is None:
+            return entries
+        if isinstance(source, Path) and not source.is_dir():
+            self.files.append(source)
+            rows = read_parameters(source)
+        else:
+            rows = {
+                name: own or {"from": source}
+                for name, own in self._posterior(source).everything().items()
+                if not (own and name in self.parameters)
+            }
+        first = [
+            (name, parse(Declaration, row, f"parameters.{name}")) for name, row in rows.items()
+        ]
+        return first + [entry for entry in entries if entry[0] != EVERYTHING]
+
+    def _posterior(self, source: object) -> EarlierPosterior:
+        key = folder_of(source) or id(source)
+        if key not in self._posteriors:
+            self._posteriors[key] = open_posterior(source)
+            self.files += self._posteriors[key].files
+        return self._posteriors[key]
+
+    def _taken(self, entries: list[tuple[str, Declaration]]) -> dict[str, list[Parameter]]:
+        """Parameters that come from one study share one prior, which keeps their correlations."""
+        wanted: dict[EarlierPosterior, dict[str, str]] = {}
+        for name, each in entries:
+            if each.source is not None:
+                if each.prior is not None:
+                    raise InputError(f"parameters.{name}: give either a prior or `from`.")
+                wanted.setdefault(self._posterior(each.source), {})[name] = each.name or name
+        return {
+            name: members
+            for posterior, names in wanted.items()
+            for name, members in posterior.members(names, self.notices).items()
+        }
+
+    def _build(self, name: str, own: Declaration, taken: list[Parameter]) -> list[Parameter]:
+        base, earlier = self.parameters.get(name), taken[0].vector if taken else None
+        earlier = earlier or self._vectors.get(name)
+        if vector := declared_vector(name, own, earlier, self.parameters, self.notices, taken):
+            return vector
+        if base and base.vector and base.vector.shares and own.stated != {"value"}:
+            raise InputError(
+                f"parameters.{name}: one share can only be given a fixed value. Declare anything "
+                f"else for the whole of {base.vector.name}."
+            )
+        if taken:
+            return [replace(narrowed(taken[0], own), vector=base.vector if base else None)]
+        if not base and (whole := self._vectors.get(name.partition("[")[0])):
+            raise InputError(f"parameters: there is no {name!r}. {suggest(name, whole.names)}")
+        return [own.build(name, base, self.notices)]
+
+    def _refuse_unknown(self) -> None:
+        if isinstance(self.blueprint.model, UserModel):
+            return
+        # A shipped model ignores a name that it does not know, unless others derive from it.
+        own = [each.name for each in self.blueprint.parameters]
+        rules = (each.expression for each in self.parameters.values() if each.expression)
+        used = {name for rule in rules for name in rule.names}.union(self.scales)
+        for name in sorted(self.parameters.keys() - own - used):
+            raise InputError(f"parameters: the model has no {name!r}. {suggest(name, own)}")
+        for name in sorted(set(own) - self.parameters.keys()):
+            raise InputError(f"parameters: the model's {name!r} is one number, not a vector.")
+
+
+def _starting_in_order(parameters: list[Parameter]) -> list[Parameter]:
+    """An ordered vector needs values that are in order, for the stages that hold it."""
+    for columns in vectors_of(parameters).values():
+        elements = [parameters[column] for column in columns]
+        for each in elements:
+            if not (each.prior or each.expression or each.value is not None):
+                raise InputError(f"parameters.{each.name}: give low and high, a prior or a value.")
+        if any(each.conditions for each in elements) and not any(
+            each.expression or each.joint for each in elements
+        ):
+            space = Space(elements)
+            for column, start in zip(columns, space.complete(space.start[None])[0], strict=True):
+                parameters[column] = replace(parameters[column], value=float(start))
+    return parameters
+
+
+def free_names(
+    patterns: list[str] | None, parameters: list[Parameter], groups: Mapping[str, Sequence[str]]
+) -> frozenset[str]:
+    names = [each.name for each in parameters]
+    chosen = matching("free", patterns, names, groups) if patterns else set(names)
+    free = frozenset(each.name for each in parameters if each.prior and each.name in chosen)
+    if not free:
+        raise InputError("There is nothing to calibrate. Give a parameter a range or a prior.")
+    return free
+
+
+def matching(
+    key: str, patterns: list[str], names: Sequence[str], groups: Mapping[str, Sequence[str]]
+) -> set[str]:
+    chosen: set[str] = set()
+    for pattern in patterns:
+        if pattern in groups:
+            chosen.update(groups[pattern])
+            continue
+        # Square brackets are part of names such as beta[0].
+        found = fnmatch.filter(names, pattern.replace("[", "[[]")) or [
+            name for name in names if name.startswith(f"{pattern}[")
+        ]
+        if not found:
+            raise InputError(
+                f"{key}: nothing matches {pattern!r}. {suggest(pattern, [*groups, *names])}"
+            )
+        chosen.update(found)
+    return chosen

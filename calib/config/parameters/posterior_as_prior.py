@@ -1,0 +1,331 @@
+"""An earlier study's posterior as the prior of a later one."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.arrays import Floats
+from calib.config.parameters.declarations import Declaration
+from calib.config.parameters.shorthands import STORED_POSTERIOR, folder_of
+from calib.engine.rows import parameter_heading
+from calib.errors import InputError, listed, suggest
+from calib.priors import univariate as priors
+from calib.priors.constraint_transform import Room
+from calib.priors.expressions import Expression
+from calib.priors.parameters import Parameter, Vector
+from calib.priors.smoothing import Smoothed
+from calib.priors.space import Space
+from calib.settings import parse
+from calib.stats.weighted import effective_sample_size, weighted_quantile
+
+DESCRIPTION = "calib.parameters"
+"""The entry in a posterior's `attrs` that `describe` fills."""
+_FEWEST_DRAWS, _FEW_DRAWS = 10, 100
+_MOST_LISTED = 12
+"""An integer with at most this many values in the posterior keeps exactly their probabilities."""
+_MARGIN_DRAWS = 4096
+_UNFAITHFUL = 0.03
+"""A gap between cumulative probabilities that is worth a notice, once chance is allowed for."""
+
+
+def describe(space: Space) -> str:
+    """What the draws alone do not tell of the parameters: their bounds, kinds and constraints."""
+    records: dict[str, Any] = {}
+    derived = {each.name for each in space.derived}
+    for each in space.parameters:
+        record: dict[str, Any] = {"integer": each.discrete}
+        if each.expression:
+            record["derive"] = each.expression.text
+        elif each.prior and (each.name in space.names or each.name in derived):
+            record |= {"low": each.prior.low, "high": each.prior.high, "log": each.log}
+            if each.choices:
+                plain = all(isinstance(one, str | int | float | None) for one in each.choices)
+                record["choices"] = list(each.choices) if plain else []
+        elif isinstance(
+            value := each.decode(np.array([each.start])).tolist()[0], str | int | float
+        ):
+            record["value"] = value
+        else:
+            continue
+        records[each.name] = record | ({"vector": each.vector.name} if each.vector else {})
+    vectors = {each.vector.name: vars(each.vector) for each in space.parameters if each.vector}
+    rules = [each.text for each in space.constraints]
+    described = {"parameters": records, "vectors": vectors, "constraints": rules}
+    # A shipped model may describe its parameters in NumPy's own types.
+    return json.dumps(described, default=lambda value: value.tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class EarlierPosterior:
+    title: str
+    table: pd.DataFrame
+    records: dict[str, dict[str, Any]]
+    vectors: dict[str, Vector]
+    constraints: list[Expression]
+    converged: bool
+    files: list[Path]
+
+    def everything(self) -> dict[str, dict[str, Any]]:
+        """Declarations of all its parameters, but for the source of those that it calibrated."""
+        declared: dict[str, dict[str, Any]] = {}
+        for name, record in self.records.items():
+            if "derive" in record:
+                own = {"derive": record["derive"], "integer": record.get("integer", False)}
+            else:
+                own = {"value": record["value"]} if "value" in record else {}
+            if vector := self.vectors.get(record.get("vector", "")):
+                shape = {"index": vector.labels} if vector.indexed else {"size": len(vector.labels)}
+                whole = all(self._drawn(each) for each in vector.names)
+                declared.setdefault(vector.name, {} if whole else shape)
+                if whole:
+                    continue
+            declared[name] = own
+        return declared
+
+    def members(self, wanted: Mapping[str, str], notices: list[str]) -> dict[str, list[Parameter]]:
+        """For each new name, the earlier parameter or vector that it takes, all in one prior."""
+        pairs: dict[str, list[tuple[str, str]]] = {}
+        vectors: dict[str, Vector] = {}
+        for new, old in wanted.items():
+            pairs[new] = [(new, old)]
+            if old in self.vectors:
+                vectors[new] = replace(self.vectors[old], name=new)
+                pairs[new] = list(zip(vectors[new].names, self.vectors[old].names, strict=True))
+            for _, name in pairs[new]:
+                if not self._drawn(name):
+                    known = [*self.vectors, *filter(self._drawn, self.records)]
+                    raise InputError(
+                        f"parameters.{new}: the posterior of {self.title} has no {name!r}. "
+                        f"{suggest(name, known)} `name` gives a parameter's earlier name."
+                    )
+        renamed = {old: new for each in pairs.values() for new, old in each}
+        if len(renamed) < sum(map(len, pairs.values())):
+            raise InputError(
+                f"parameters: two of {listed(wanted)} take the same parameter of {self.title}. "
+                "Derive one from the other."
+            )
+        built = self._joint(renamed, notices)
+        return {
+            new: [replace(built[name], vector=vectors.get(new)) for name, _ in each]
+            for new, each in pairs.items()
+        }
+
+    def _drawn(self, name: str) -> bool:
+        return parameter_heading(name) in self.table
+
+    def _joint(self, renamed: dict[str, str], notices: list[str]) -> dict[str, Parameter]:
+        table = self.table[self.table["weight"] > 0]
+        weights = table["weight"].to_numpy(dtype=float) / table["weight"].sum()
+        names, records = list(renamed), [self.records[name] for name in renamed]
+        draws = np.column_stack([self._numbers(table, name) for name in names])
+        discrete = np.array([each["integer"] for each in records], dtype=bool)
+        size = effective_sample_size(weights, None if discrete.all() else draws)
+        self._require_enough(
+            size,
+            [names[at] for at in np.flatnonzero(~discrete & ~np.ptp(draws, axis=0).astype(bool))],
+            notices,
+        )
+        few = np.array([len(np.unique(column)) <= _MOST_LISTED for column in draws.T])
+        apart = discrete & (few | ["choices" in each for each in records])
+        low, high = np.array(list(map(_bounds, records, draws.T))).T
+        if unknown := [name for name in names if not self.records[name].keys() & {"low", "derive"}]:
+            notices.append(
+                f"{self.title} does not record the bounds of {listed(unknown)}, so the new prior "
+                "keeps to the range of its draws."
+            )
+        rules = [each for each in self.constraints if each.names <= renamed.keys()]
+        place = {name: at for at, name in enumerate(names) if not discrete[at]}
+        rising = [
+            pair[:2] for rule in rules for pair in rule.rising if place.keys() >= set(pair[:2])
+        ]
+        groups = [
+            np.array([place[name] for name in each.names if name in place], dtype=np.int64)
+            for each in self.vectors.values()
+            if each.shares
+        ]
+        shares = {at for group in groups for at in group.tolist()}
+        room = Room(
+            low - 0.5 * discrete,
+            high + 0.5 * discrete,
+            np.array([each.get("log", False) for each in records], dtype=bool),
+            [(place[a], place[b]) for a, b in rising if not shares & {place[a], place[b]}],
+            [(group, 1.0) for group in groups],
+        )
+        joint = Smoothed(draws, weights, room, apart, discrete & ~apart)
+        lasts = {
+            place[each.names[-1]]: [place[name] for name in each.names[:-1]]
+            for each in self.vectors.values()
+            if each.shares and place.keys() >= set(each.names)
+        }
+        smoothed, start = _smoothed(joint, lasts)
+        if off := [
+            name
+            for name, before, after in zip(names, draws.T, smoothed.T, strict=True)
+            if _gap(before, weights, after) > _UNFAITHFUL + 1.63 / math.sqrt(size)
+        ]:
+            notices.append(
+                f"The smooth prior made from {self.title} follows its posterior only roughly in "
+                f"{listed(off)}. More draws there would help, or fit both sets of data at once."
+            )
+        conditions = tuple(rule.renamed(renamed) for rule in rules)
+        return {
+            renamed[name]: Parameter(
+                renamed[name],
+                _margin(smoothed[:, at], low[at], high[at], discrete[at]),
+                float(start[at]),
+                log=bool(room.log[at]),
+                choices=tuple(records[at].get("choices", ())),
+                joint=joint,
+                place=at,
+                conditions=() if at else conditions,
+            )
+            for at, name in enumerate(names)
+        }
+
+    def _require_enough(self, size: float, constant: Sequence[str], notices: list[str]) -> None:
+        if size < _FEWEST_DRAWS or constant:
+            cause = (
+                f"{listed(constant)} never varies" if constant else f"it is worth {size:.0f} draws"
+            )
+            raise InputError(
+                f"The posterior of {self.title} cannot serve as a prior: {cause}. Run that study "
+                "with a larger budget."
+            )
+        if size < _FEW_DRAWS:
+            notices.append(f"The prior from {self.title} rests on only {size:.0f} effective draws.")
+        if not self.converged:
+            notices.append(f"The prior comes from {self.title}, which did not converge.")
+
+    def _numbers(self, table: pd.DataFrame, name: str) -> Floats:
+        column, choices = table[parameter_heading(name)], self.records[name].get("choices")
+        if choices is None:
+            return np.asarray(column.to_numpy(dtype=float))
+        if not choices:
+            raise InputError(
+                f"The choices of {name} in {self.title} are Python objects, which are not stored. "
+                "Choose among their names."
+            )
+        position = {str(choice): float(at) for at, choice in enumerate(choices)}
+        return np.array([position[str(each)] for each in column.tolist()])
+
+
+def open_posterior(source: Any) -> EarlierPosterior:
+    """From a `Result`, or the path of an output folder."""
+    # A result is made by a study, whose plan is made here.
+    from calib.study.result import load
+
+    folder = folder_of(source)
+    result = load(source) if isinstance(source, Path) else source
+    title = f"the study in {folder}" if folder else "the earlier study"
+    if result.posterior is None:
+        raise InputError(
+            f"parameters: {title} has no posterior to take a prior from, as its strategy "
+            f"{result.summary['strategy']} gives none. Run it with one that does, such as smc."
+        )
+    table = result.posterior.drop(columns="evaluation", errors="ignore")
+    if DESCRIPTION in table.attrs:
+        described = json.loads(table.attrs[DESCRIPTION])
+    else:
+        described = _reconstructed(table, folder)
+    return EarlierPosterior(
+        title,
+        table,
+        described["parameters"],
+        {
+            name: Vector(**each | {"labels": tuple(each["labels"])})
+            for name, each in described["vectors"].items()
+        },
+        [Expression(text) for text in described["constraints"]],
+        result.summary["converged"],
+        [folder / STORED_POSTERIOR] if folder else [],
+    )
+
+
+def _reconstructed(table: pd.DataFrame, folder: Path | None) -> dict[str, Any]:
+    """The description of a posterior that has none, from its config and its columns."""
+    from calib.study.folder import read_config
+
+    config = read_config(folder / "config.yaml") if folder else {}
+    parameters = []
+    for name, written in config.get("parameters", {}).items():
+        with suppress(InputError):
+            parameters.append(parse(Declaration, written).build(name, None))
+    known = {each.name: each for each in parameters}
+    records: dict[str, Any] = {
+        name: {"value": each.decode(np.array([each.start])).tolist()[0]}
+        for name, each in known.items()
+        if not (each.prior or each.expression)
+    }
+    for heading, column in table.drop(columns="weight").items():
+        name = str(heading).removeprefix("parameter.")
+        record = records[name] = {"integer": column.dtype.kind != "f"}
+        own = known.get(name, Parameter(name))
+        if own.expression:
+            record["derive"] = own.expression.text
+        elif own.choices or column.dtype.kind not in "if":
+            choices = list(own.choices) or sorted(set(column.tolist()))
+            record |= {"choices": choices, "integer": True, "low": 0, "high": len(choices) - 1}
+        elif own.prior and column.between(own.prior.low, own.prior.high).all():
+            record |= {"low": own.prior.low, "high": own.prior.high, "log": own.log}
+    return {"parameters": records, "vectors": {}, "constraints": config.get("constraints", [])}
+
+
+def _bounds(record: dict[str, Any], draws: Floats) -> tuple[float, float]:
+    if "low" in record:
+        return record["low"], record["high"]
+    low, high = draws.min(), draws.max()
+    if record["integer"]:
+        return low, high
+    # A little beyond the draws, but a rate stays positive and a probability below 1.
+    margin = (high - low) / len(draws)
+    floor, ceiling = 0 if low >= 0 else -math.inf, 1 if high <= 1 else math.inf
+    return max(low - margin, floor), min(high + margin, ceiling)
+
+
+def _smoothed(joint: Smoothed, lasts: dict[int, list[int]]) -> tuple[Floats, Floats]:
+    """Draws from the smooth prior, and a typical point. `lasts` are what other shares leave."""
+    from scipy.stats import qmc
+
+    free = [at for at in range(joint.draws.shape[1]) if at not in lasts]
+    block = joint.given(free, {})
+    unit = qmc.Sobol(len(free), rng=np.random.default_rng(0)).random(_MARGIN_DRAWS)
+    points = block.from_unit(np.clip(unit, 1e-9, 1 - 1e-9))
+    centre = weighted_quantile(joint.draws[:, free], joint.weights, [0.5])
+    densities = block.log_density(points)
+    # The medians may lie between two modes, or beside a curved ridge.
+    if not block.log_density(centre)[0] >= np.quantile(densities, 0.25):
+        centre = points[np.argsort(densities)[[int(0.9 * len(points))]]]
+    full = np.empty((len(points) + 1, joint.draws.shape[1]))
+    full[:, free] = np.vstack([points, centre])
+    for last, others in lasts.items():
+        full[:, last] = np.maximum(1 - full[:, others].sum(axis=1), 0)
+    return full[:-1], full[-1]
+
+
+def _gap(draws: Floats, weights: Floats, smoothed: Floats) -> float:
+    """The largest difference between two samples' cumulative probabilities."""
+    order = np.argsort(draws)
+    upto = np.cumsum(weights[order])[np.searchsorted(draws[order], draws, side="right") - 1]
+    other = np.searchsorted(np.sort(smoothed), draws, side="right") / len(smoothed)
+    return float(np.abs(upto - other).max())
+
+
+def _margin(draws: Floats, low: float, high: float, discrete: bool) -> priors.Prior:
+    """One parameter's own prior, for plots and the scale of a search. Draws come from the joint."""
+    levels = np.linspace(0, 1, 65)
+    if discrete and high - low < _MARGIN_DRAWS:
+        counts = np.bincount((draws - low).astype(np.int64), minlength=int(high - low) + 1)
+        return priors.Masses(low, counts.astype(float))
+    if discrete:
+        blurred = draws + np.linspace(-0.5, 0.5, len(draws))
+        knots = np.quantile(blurred, levels)
+        return priors.Rounded(priors.Interpolated(knots, levels, low - 0.5, high + 0.5))
+    knots, first = np.unique(np.quantile(draws, levels), return_index=True)
+    return priors.Interpolated(knots, levels[first], low, high)

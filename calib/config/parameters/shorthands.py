@@ -1,0 +1,108 @@
+"""The short forms and the Python objects that a parameter may be given as."""
+
+import datetime
+import decimal
+import numbers
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.config.parameters import distributions
+from calib.errors import InputError
+from calib.priors.expressions import Expression
+
+STORED_POSTERIOR = "posterior.parquet"
+# YAML 1.1 reads 1e-4 as text, for want of a decimal point.
+_EXPONENTIAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)[eE][+-]?\d+")
+
+
+def plain(value: Any) -> Any:
+    """NumPy scalars and tuples as YAML can hold them."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, Mapping):
+        return {plain(key): plain(each) for key, each in value.items()}
+    return value
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def as_number(value: Any) -> Any:
+    """A number in another guise as a float. Anything else is as given."""
+    disguised = (
+        isinstance(value, decimal.Decimal)
+        or (isinstance(value, np.ndarray) and not value.ndim and value.dtype.kind in "iuf")
+        or (isinstance(value, str) and _EXPONENTIAL.fullmatch(value))
+    )
+    return float(value) if disguised else value
+
+
+def unpacked(value: Any) -> Any:
+    """An array as a list, and a Series as a dict if it has labels."""
+    if isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(value))):
+        return dict(zip(map(label_of, value.index.tolist()), value.tolist(), strict=True))
+    if isinstance(value, np.ndarray | pd.Series | pd.Index):
+        return value.tolist()
+    return list(value) if isinstance(value, range | type({}.keys())) else value
+
+
+def label_of(given: Any) -> Any:
+    if isinstance(given, datetime.date | pd.Interval | pd.Period | bool):
+        return str(given).removesuffix(" 00:00:00")
+    if not isinstance(given, str | int | float):
+        raise ValueError(f"a label must be text or a number, but found {given!r:.60}")
+    return given
+
+
+def is_result(given: Any) -> bool:
+    return hasattr(given, "posterior") and isinstance(getattr(given, "summary", None), dict)
+
+
+def folder_of(source: Any) -> Path | None:
+    """Where an earlier study is stored, if it is."""
+    if isinstance(source, Path):
+        return source
+    stored = source.out and (source.out / STORED_POSTERIOR).is_file()
+    return Path(source.out).resolve() if stored else None
+
+
+def spelled_out(given: Any) -> dict[str, Any]:
+    """The keys that a short form stands for."""
+    if isinstance(given, pd.Series) and any(map(distributions.looks_like_distribution, given)):
+        return {"prior": given}
+    if isinstance(given, np.ndarray) and given.ndim == 1:
+        given = given.tolist()
+    if isinstance(given, str):
+        try:
+            Expression(given)
+        except InputError:
+            if distributions.names_a_distribution(given):
+                return {"prior": given}
+        return {"derive": given}
+    if isinstance(given, range) and given.step == 1:
+        return {"low": given.start, "high": given.stop - 1, "integer": True}
+    if isinstance(given, range):
+        return {"choices": list(given)}
+    if isinstance(given, list | tuple):
+        ends = [as_number(each) for each in given]
+        if len(given) == 2 and all(map(is_number, ends)):
+            return {"low": ends[0], "high": ends[1]}
+        if all(isinstance(each, str | bool | np.bool_) for each in given):
+            return {"choices": list(given)}
+        if all(map(distributions.looks_like_distribution, given)):
+            return {"prior": given}
+        raise ValueError(
+            "a list of numbers could be choices or one fixed value: "
+            "write {choices: [...]} or {value: [...]}"
+        )
+    if is_result(given):
+        return {"from": given}
+    return {"prior" if distributions.looks_like_distribution(given) else "value": given}

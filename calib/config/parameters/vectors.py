@@ -1,0 +1,253 @@
+"""A declaration of several parameters at once, as the elements of a vector."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from calib.config.parameters import distributions
+from calib.config.parameters.declarations import PER_ELEMENT, Declaration
+from calib.errors import InputError, listed
+from calib.priors import univariate as priors
+from calib.priors.dependence import ROUNDING
+from calib.priors.expressions import Expression
+from calib.priors.joint import Dirichlet, Elliptical, Joint
+from calib.priors.mixture import Kernels, Normals
+from calib.priors.parameters import Parameter, Vector
+
+_MOST_ELEMENTS = 100_000
+
+
+def declared_vector(
+    name: str,
+    declaration: Declaration,
+    earlier: Vector | None,
+    known: Mapping[str, Parameter],
+    notices: list[str],
+    taken: Sequence[Parameter] = (),
+) -> list[Parameter] | None:
+    """The elements, as changes to those already `known`; None if this is one parameter.
+
+    `earlier` is the vector as it was declared before, and `taken` are its elements if they come
+    from an earlier posterior.
+    """
+    try:
+        source = (
+            declaration.prior if declaration.family else distributions.parsed(declaration.prior)
+        )
+        joint, margins = _joint(source)
+        spread = _per_element(declaration, source, margins, earlier)
+        vector = _vector(name, declaration, spread, earlier)
+        if vector is None:
+            return None
+        if joint:
+            vector = replace(vector, shares=isinstance(joint, Dirichlet))
+            taken = [
+                Parameter(each, distributions.scalar_prior(margin), _centre(joint, place))
+                for place, (each, margin) in enumerate(zip(vector.names, margins, strict=True))
+            ]
+            taken = [replace(each, joint=joint, place=at) for at, each in enumerate(taken)]
+        elif earlier and earlier.shares and (taken or not declaration.replaces_prior):
+            if earlier.labels != vector.labels:
+                raise InputError(f"the shares are {listed(earlier.names)}. Give no other index.")
+            vector = earlier
+        if taken and len(taken) != len(vector.labels):
+            raise InputError(f"the earlier posterior has {len(taken)} elements of it.")
+        vector = replace(vector, smooth=declaration.smooth or (earlier and earlier.smooth) or None)
+        own = _split(declaration, source, spread, vector)
+    except InputError as error:
+        raise InputError(f"parameters.{name}: {error}") from None
+    built = []
+    for place, (each, part) in enumerate(zip(vector.names, own, strict=True)):
+        base = known.get(each)
+        if taken:
+            element = narrowed(replace(taken[place], name=each), part)
+        elif not part.stated:
+            element = base or Parameter(each)
+        else:
+            # A vector that is declared anew has only the order that it states.
+            renewed = base and declaration.replaces_prior and replace(base, conditions=())
+            element = part.build(each, renewed or base, notices)
+        built.append(replace(element, vector=vector))
+    starts = [each.start for each in built] if vector.shares else []
+    stated = declaration.start is not None or declaration.value is not None
+    if starts and stated and abs(sum(starts) - 1) > 1e6 * ROUNDING:
+        raise InputError(f"parameters.{name}: shares must sum to 1, but sum to {sum(starts):g}.")
+    return _ordered(name, built, declaration) if declaration.ordered else built
+
+
+def narrowed(member: Parameter, declaration: Declaration) -> Parameter:
+    """A member of a joint prior with the declaration's bounds, start and scale."""
+    name, prior = member.name, member.prior
+    assert prior
+    if stray := declaration.stated - {"prior", "source", "name", "low", "high", "start", "log"}:
+        raise InputError(f"parameters.{name}: a joint or earlier prior takes no {min(stray)}.")
+    low = prior.low if declaration.low is None else max(declaration.low, prior.low)
+    high = prior.high if declaration.high is None else min(declaration.high, prior.high)
+    if (low, high) != (prior.low, prior.high):
+        if member.choices or (prior.discrete and (low % 1 > 0 or high % 1 > 0)):
+            raise InputError(f"parameters.{name}: low and high must be among its values.")
+        cut = priors.Truncated(prior, low, high)
+        if not cut.mass > 1e-6:
+            raise InputError(
+                f"parameters.{name}: the prior has next to no mass between {low:g} and {high:g}."
+            )
+        # Cutting a margin would not cut the joint prior, so draws beyond the bounds are refused.
+        rules = [
+            Expression(f"`{name}` {sign} {float(bound)!r}")
+            for sign, bound, own in ((">=", low, prior.low), ("<=", high, prior.high))
+            if bound != own
+        ]
+        value = member.value if low <= member.start <= high else None
+        member = replace(member, prior=cut, value=value, conditions=(*member.conditions, *rules))
+    if declaration.log and low < 0:
+        raise InputError(f"parameters.{name}: log: true needs a low above 0, but it is {low:g}.")
+    member = replace(member, log=member.log or declaration.log)
+    return Declaration(start=declaration.start).build(name, member)
+
+
+def _joint(source: Any) -> tuple[Joint | None, list[Any]]:
+    """A multivariate prior and its margins. For independent elements, only their distributions."""
+    if source is None or isinstance(source, str | list | dict):
+        return None, []
+    from scipy import stats
+
+    family = distributions.joint_family(source)
+    if family == "dirichlet":
+        alpha = np.array(source.alpha, dtype=float)
+        if len(alpha) < 2 or not np.isfinite(alpha).all():
+            raise InputError("a Dirichlet prior needs two or more finite concentrations.")
+        return Dirichlet(alpha), [stats.beta(each, alpha.sum() - each) for each in alpha]
+    if family:
+        normal = family == "multivariate_normal"
+        centre, shape = (source.mean, source.cov) if normal else (source.loc, source.shape)
+        _require_covariance(shape := np.array(shape, dtype=float))
+        joint = Elliptical(np.array(centre, dtype=float), shape, math.inf if normal else source.df)
+        pairs = zip(joint.centre, np.sqrt(np.diag(shape)), strict=True)
+        return joint, [stats.norm(*each) if normal else stats.t(source.df, *each) for each in pairs]
+    if type(source).__name__ == "gaussian_kde" and source.d > 1:
+        covariances = np.broadcast_to(source.covariance, (source.n, source.d, source.d))
+        kernels = Kernels(Normals(source.weights, source.dataset.T, covariances))
+        return kernels, [
+            stats.gaussian_kde(row, source.factor, source.weights) for row in source.dataset
+        ]
+    return None, distributions.elements(source) or []
+
+
+def _require_covariance(matrix: Any) -> None:
+    spreads = np.sqrt(np.abs(np.diag(matrix)))
+    with np.errstate(all="ignore"):
+        scaled = matrix / np.outer(spreads, spreads)
+    if np.isfinite(scaled).all() and not np.allclose(scaled, scaled.T, atol=1e-6):
+        raise InputError("the covariance matrix must be symmetric.")
+    if not (np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled).min() > 1e-14):
+        raise InputError(
+            "the covariance matrix is singular, so some element follows from the others. Leave "
+            "that one out, and derive it."
+        )
+
+
+def _centre(joint: Joint, place: int) -> float | None:
+    """Where a search starts. The medians of shares would not sum to 1."""
+    if isinstance(joint, Dirichlet):
+        return float(joint.concentrations[place] / joint.concentrations.sum())
+    return None
+
+
+def _per_element(
+    declaration: Declaration, source: Any, margins: list[Any], earlier: Vector | None
+) -> dict[str, Any]:
+    """The keys that have an entry for each element: in a list, or in a dict by label."""
+    given = {key: getattr(declaration, key) for key in PER_ELEMENT} | {"prior": margins or source}
+    value = given["value"]
+    if not (declaration.size or declaration.index or earlier):
+        # A fixed value may be any list, and so may a choice.
+        given["value"] = None
+        given["start"] = given["start"] if declaration.choices is None else None
+    elif hasattr(value, "tolist"):
+        given["value"] = value.to_dict() if hasattr(value, "to_dict") else value.tolist()
+    if isinstance(declaration.interval, list) and not isinstance(declaration.interval[0], list):
+        del given["interval"]
+    return {key: each for key, each in given.items() if isinstance(each, list | dict)}
+
+
+def _vector(
+    name: str, declaration: Declaration, spread: dict[str, Any], earlier: Vector | None
+) -> Vector | None:
+    keyed = next((list(each) for each in spread.values() if isinstance(each, dict)), None)
+    length = next((len(each) for each in spread.values()), None)
+    if declaration.index:
+        vector = Vector(name, tuple(declaration.index), indexed=True)
+    elif earlier and declaration.size in (None, len(earlier.labels)):
+        vector = replace(earlier, shares=False)
+    elif keyed and not declaration.size:
+        vector = Vector(name, tuple(keyed), indexed=True)
+    elif size := declaration.size or length:
+        if size > _MOST_ELEMENTS:
+            raise InputError(f"a vector may have {_MOST_ELEMENTS:,} elements at most.")
+        vector = Vector(name, tuple(range(size)))
+    elif declaration.ordered or declaration.smooth or spread:
+        raise InputError("a vector needs a size or an index.")
+    else:
+        return None
+    if declaration.size not in (None, len(vector.labels)):
+        raise InputError(
+            f"size is {declaration.size}, but the index has {len(vector.labels)} labels."
+        )
+    if len(set(vector.names)) < len(vector.labels):
+        raise InputError("the labels of the index must all be different.")
+    if declaration.smooth and declaration.choices:
+        raise InputError("choices have no order, so they cannot be smooth.")
+    if declaration.derive:
+        raise InputError(
+            f"derive gives one number. Derive each element, such as {vector.names[0]}."
+        )
+    for key, entries in spread.items():
+        if isinstance(entries, dict) and set(map(str, entries)) != set(map(str, vector.labels)):
+            raise InputError(
+                f"{key} has the labels {listed(map(str, entries))}, but the vector has "
+                f"{listed(map(str, vector.labels))}."
+            )
+        if len(entries) != len(vector.labels):
+            raise InputError(
+                f"{key} has {len(entries)} elements, but the vector has {len(vector.labels)}."
+            )
+    return vector
+
+
+def _split(
+    declaration: Declaration, source: Any, spread: dict[str, Any], vector: Vector
+) -> list[Declaration]:
+    """A declaration for each element."""
+    shared = {"size": None, "index": None, "ordered": None, "smooth": None, "prior": source}
+    by_text = {
+        key: {str(label): each for label, each in entries.items()}
+        if isinstance(entries, dict)
+        else dict(zip(map(str, vector.labels), entries, strict=True))
+        for key, entries in spread.items()
+    }
+    return [
+        declaration.model_copy(update=shared | {key: by_text[key][str(label)] for key in spread})
+        for label in vector.labels
+    ]
+
+
+def _ordered(name: str, elements: list[Parameter], declaration: Declaration) -> list[Parameter]:
+    if any(each.choices for each in elements):
+        raise InputError(f"parameters.{name}: choices have no order. Give a range or a prior.")
+    sign = 1 if declaration.ordered == "increasing" else -1
+    stated = declaration.start is not None or declaration.value is not None
+    ordered = elements[:1]
+    for before, after in itertools.pairwise(elements):
+        if stated and sign * (after.start - before.start) <= 0:
+            raise InputError(
+                f"parameters.{name}: it is {declaration.ordered}, but {before.name} starts at "
+                f"{before.start:g} and {after.name} at {after.start:g}."
+            )
+        rule = Expression(f"`{before.name}` {'<' if sign > 0 else '>'} `{after.name}`")
+        others = [each for each in after.conditions if each.names != rule.names]
+        ordered.append(replace(after, conditions=(*others, rule)))
+    return ordered

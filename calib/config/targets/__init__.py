@@ -1,0 +1,1 @@
+"""Targets, likelihoods and distances, as users declare them."""

@@ -1,0 +1,39 @@
+"""Keeps released import paths working after their modules have moved.
+
+A user's copy of a shipped YAML file names its class by the path of that release, so these paths
+must resolve for ever. Importing one gives the module that now holds the code.
+"""
+
+import importlib
+import sys
+from collections.abc import Sequence
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+MOVED = {
+    "calib.strategies.aids": "calib.strategies.diagnostics",
+    "calib.strategies.aids.coverage": "calib.strategies.diagnostics.coverage",
+    "calib.strategies.aids.pilot": "calib.strategies.diagnostics.pilot",
+    "calib.strategies.aids.sensitivity": "calib.strategies.diagnostics.sensitivity",
+    "calib.strategies.aids.simulation_size": "calib.strategies.diagnostics.simulation_size",
+}
+"""The present path of each module, by its released path."""
+
+
+class MovedModules(MetaPathFinder, Loader):
+    """An import hook that answers for the paths in `MOVED`, and for no others."""
+
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        return ModuleSpec(fullname, self) if fullname in MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        # Python returns whatever stands in sys.modules once the loader is done.
+        sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
+
+
+def install() -> None:
+    """Add the hook. It goes first, so that a module is never loaded again under its old name."""
+    sys.meta_path.insert(0, MovedModules())

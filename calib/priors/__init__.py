@@ -1,0 +1,1 @@
+"""Parameters, their prior distributions and constraints, and the space that they span."""

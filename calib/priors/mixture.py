@@ -1,0 +1,215 @@
+"""A mixture of normal distributions within a room, as a map from unit coordinates."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from calib.arrays import Bools, Floats
+from calib.priors.constraint_transform import Room
+from calib.priors.joint import Block
+
+_CELLS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Normals:
+    """A mixture. The first axis of each array is the component."""
+
+    weights: Floats
+    means: Floats
+    covariances: Floats
+
+
+@dataclass(frozen=True)
+class Bend:
+    """Yeo and Johnson's (2000) power transform, which takes the skew out of a score."""
+
+    centre: float
+    spread: float
+    power: float
+
+    def forward(self, score: Floats) -> tuple[Floats, Floats]:
+        """The bent score, and the logarithm of the slope."""
+        offset = (score - self.centre) / self.spread
+        power, logs = np.where(offset < 0, 2 - self.power, self.power), np.log1p(np.abs(offset))
+        bent = np.sign(offset) * np.expm1(power * logs) / power
+        return bent, (power - 1) * logs - math.log(self.spread)
+
+    def back(self, bent: Floats) -> Floats:
+        power = np.where(bent < 0, 2 - self.power, self.power)
+        offset = np.sign(bent) * np.expm1(np.log1p(power * np.abs(bent)) / power)
+        return np.asarray(self.centre + self.spread * offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Puts each column on the whole line, given those before it.
+
+    Between two limits it is the probit, under which an uninformed uniform prior is exactly normal.
+    """
+
+    room: Room
+    bends: Mapping[int, Bend] = field(default_factory=dict)
+
+    def of(self, values: Floats, column: int) -> tuple[Floats, Floats]:
+        """A column's score, and the logarithm of its slope against the value."""
+        from scipy.special import ndtri
+
+        known, tiny = np.arange(values.shape[1]) < column, np.finfo(float).tiny
+        score, slope = self.room.place(values, column, known)
+        first, last = self.room.span(column, known)
+        if last == 1:
+            score = ndtri(np.clip(score, tiny, 1 - 2.0**-53))
+            slope = slope + (score**2 + math.log(2 * math.pi)) / 2
+        elif first == 0 or last == 0:
+            side = 1 if first == 0 else -1
+            logs = np.log(np.maximum(side * score, tiny))
+            score, slope = side * logs, slope - logs
+        if column not in self.bends:
+            return score, slope
+        bent, steeper = self.bends[column].forward(score)
+        return bent, slope + steeper
+
+    def value(self, values: Floats, column: int, score: Floats) -> Floats:
+        from scipy.special import ndtr
+
+        known = np.arange(values.shape[1]) < column
+        first, last = self.room.span(column, known)
+        place = self.bends[column].back(score) if column in self.bends else score
+        if last == 1:
+            place = ndtr(place)
+        elif first == 0 or last == 0:
+            place = np.exp(place) if first == 0 else -np.exp(-place)
+        return self.room.value(values, column, known, place)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Implements `Block`, for the columns that follow the `held` ones.
+
+    A component has one value of each `listed` column, and is normal in the scores of the others.
+    """
+
+    normals: Normals
+    scores: Scores
+    listed: Bools
+    whole: Bools
+    held: Floats
+
+    def from_unit(self, unit: Floats) -> Floats:
+        return np.asarray(self._in_parts(unit, drawing=True)[0])
+
+    def to_unit(self, points: Floats) -> Floats:
+        return np.asarray(self._in_parts(points, drawing=False)[1])
+
+    def log_density(self, points: Floats) -> Floats:
+        return np.asarray(self._in_parts(points, drawing=False)[2].sum(axis=1))
+
+    def _in_parts(self, given: Floats, drawing: bool) -> Floats:
+        parts = np.array_split(given, 1 + len(given) * self.normals.means.size // _CELLS)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            walked = np.concatenate([self._walk(part, drawing) for part in parts], axis=1)
+        return walked[:, :, len(self.held) :]
+
+    def _walk(self, given: Floats, drawing: bool) -> Floats:
+        """Values, quantiles and log densities. Each column reweights the components."""
+        from scipy.special import ndtr
+
+        count, means = len(given), self.normals.means
+        given = np.column_stack([np.tile(self.held, (count, 1)), given])
+        walked = np.stack([given, given, np.zeros(given.shape)])
+        points, unit, logs = walked
+        factors = np.asarray(np.linalg.cholesky(self.normals.covariances), dtype=float)
+        weights = np.tile(self.normals.weights, (count, 1))
+        residuals = np.zeros((count, *means.shape))
+        for column in range(given.shape[1]):
+            drawn = drawing and column >= len(self.held)
+            if self.listed[column]:
+                values = means[:, column]
+                if drawn:
+                    order = np.argsort(values, kind="stable")
+                    upto = np.cumsum(weights[:, order], axis=1)
+                    passed = (upto < unit[:, [column]] * upto[:, -1:]).sum(axis=1)
+                    points[:, column] = values[order][passed]
+                likelihoods = np.log(values == points[:, [column]])
+                mass = (weights * (values == points[:, [column]])).sum(axis=1)
+                unit[:, column] = (weights * (values < points[:, [column]])).sum(axis=1) + mass / 2
+                logs[:, column] = np.log(mass)
+            else:
+                row, spreads = factors[:, column, :column], factors[:, column, column]
+                centres = means[:, column] + np.einsum("nkj,kj->nk", residuals[..., :column], row)
+                if drawn:
+                    score = _quantile(weights, centres, spreads, unit[:, column])
+                    points[:, column] = self.scores.value(points, column, score)
+                    if self.whole[column]:
+                        room = self.scores.room
+                        inner = room.low[column] + 0.5, room.high[column] - 0.5
+                        points[:, column] = np.clip(np.rint(points[:, column]), *inner)
+                score, slope = self.scores.of(points, column)
+                residuals[..., column] = (score[:, None] - centres) / spreads
+                likelihoods = -(residuals[..., column] ** 2) / 2 - np.log(spreads)
+                if self.whole[column]:
+                    edges = (self.scores.of(points + half, column)[0] for half in (-0.5, 0.5))
+                    under, upto = (
+                        (weights * ndtr((edge[:, None] - centres) / spreads)).sum(axis=1)
+                        for edge in edges
+                    )
+                    unit[:, column], logs[:, column] = (under + upto) / 2, np.log(upto - under)
+                elif not drawing:
+                    unit[:, column] = (weights * ndtr(residuals[..., column])).sum(axis=1)
+                    total = np.logaddexp.reduce(np.log(weights) + likelihoods, axis=1)
+                    logs[:, column] = total + slope - math.log(2 * math.pi) / 2
+            stakes = np.log(weights) + likelihoods
+            stakes = np.exp(stakes - stakes.max(axis=1, keepdims=True))
+            stakes /= stakes.sum(axis=1, keepdims=True)
+            # A value that no component has says nothing about the others.
+            weights = np.where(np.isnan(stakes), weights, stakes)
+        return walked
+
+
+@dataclass(frozen=True, eq=False)
+class Kernels:
+    """Implements `Joint` for a mixture that is given in full, as a kernel density estimate is."""
+
+    normals: Normals
+
+    def given(self, free: Sequence[int], held: Mapping[int, float]) -> Block:
+        order, normals = [*held, *free], self.normals
+        covariances = normals.covariances[:, order][:, :, order]
+        endless, none = np.full(len(order), np.inf), np.zeros(len(order), dtype=bool)
+        return Mixture(
+            Normals(normals.weights, normals.means[:, order], covariances),
+            Scores(Room(-endless, endless, none)),
+            none,
+            none,
+            np.array(list(held.values())),
+        )
+
+
+def _quantile(weights: Floats, centres: Floats, spreads: Floats, unit: Floats) -> Floats:
+    """Of each row's mixture on a line, by Newton's method within a bracket."""
+    from scipy.special import ndtr, ndtri
+
+    # The upper half is mirrored, as small probabilities have more digits.
+    side = np.where(unit > 0.5, -1.0, 1.0)
+    centres, wanted = centres * side[:, None], np.minimum(unit, 1 - unit)
+    own = centres + spreads * ndtri(wanted)[:, None]
+    low, high, found = own.min(axis=1), own.max(axis=1), (weights * own).sum(axis=1)
+    rows = np.arange(len(unit))
+    for _ in range(200):
+        here, scores = found[rows], (found[rows, None] - centres[rows]) / spreads
+        reached = (weights[rows] * ndtr(scores)).sum(axis=1)
+        density = (weights[rows] * np.exp(-(scores**2) / 2) / spreads).sum(axis=1)
+        excess = np.log(reached / wanted[rows])
+        low[rows], high[rows] = np.where(excess < 0, [here, high[rows]], [low[rows], here])
+        with np.errstate(over="ignore"):
+            step = here - excess * reached * math.sqrt(2 * math.pi) / density
+        step = np.where((low[rows] < step) & (step < high[rows]), step, (low + high)[rows] / 2)
+        going = (np.abs(excess) > 1e-13) & (step != here)
+        rows = rows[going]
+        found[rows] = step[going]
+        if not len(rows):
+            break
+    return np.asarray(side * found)

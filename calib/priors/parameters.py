@@ -1,0 +1,101 @@
+"""One input of a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.priors.expressions import Expression
+from calib.priors.joint import Joint
+from calib.priors.univariate import Prior
+
+
+@dataclass(frozen=True)
+class Vector:
+    """Parameters that a user's model gets as one array, or as a Series if they are `indexed`."""
+
+    name: str
+    labels: tuple[str | int | float, ...]
+    indexed: bool = False
+    shares: bool = False
+    """Whether the elements sum to 1."""
+    smooth: float | None = None
+    """The sd of a step from one element to the next."""
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.name}[{label}]" for label in self.labels]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter can be calibrated (it has a prior), is derived (an expression), or is fixed.
+
+    `value` is where optimisers start, and what the model gets in a stage that does not free the
+    parameter; it defaults to the prior's median. `log` asks for a search in logarithms. With
+    `choices`, every number that stands for the parameter is a position among them.
+    """
+
+    name: str
+    prior: Prior | None = None
+    value: float | None = None
+    log: bool = False
+    choices: tuple[Any, ...] = ()
+    expression: Expression | None = None
+    integer: bool = False
+    """Set for a fixed or derived integer. A discrete prior implies it."""
+    known: float | None = None
+    """Replaces `value` if no stage frees the parameter, so that a fit need not start from it."""
+    vector: Vector | None = None
+    """What it is an element of."""
+    joint: Joint | None = None
+    """A prior that it shares with others, in which it has this `place`. `prior` is its margin."""
+    place: int = 0
+    conditions: tuple[Expression, ...] = ()
+    """Constraints that are part of its prior, such as the order of a vector."""
+
+    @property
+    def discrete(self) -> bool:
+        return self.integer or bool(self.choices) or bool(self.prior and self.prior.discrete)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether this is a fixed value that is not a number, such as text or a list."""
+        return self.prior is None and len(self.choices) == 1
+
+    @property
+    def start(self) -> float:
+        if self.value is not None:
+            return self.value
+        return float(self.prior.quantile(np.array([0.5]))[0]) if self.prior else np.nan
+
+    def encode(self, cells: Sequence[Any]) -> Floats:
+        """The inverse of `decode`, for a table's cells. NaN for a choice that is not one."""
+        if not self.choices:
+            return np.array(cells, dtype=float)
+        places: dict[Any, int] = {}
+        for place, choice in enumerate(self.choices):
+            number = [float(choice)] if isinstance(choice, int | float) else []
+            places |= dict.fromkeys([str(choice).lower(), *number], place)
+        folded = (cell.lower() if isinstance(cell, str) else cell for cell in cells)
+        return np.array([places.get(cell, np.nan) for cell in folded], dtype=float)
+
+    def decode(self, numbers: Floats) -> np.ndarray[Any, Any]:
+        """The values as the model and the user know them: choices, integers or floats."""
+        if self.choices:
+            alike = len({type(choice) for choice in self.choices}) == 1
+            if alike and isinstance(self.choices[0], int | float):
+                options = np.array(self.choices)
+            else:
+                options = np.fromiter(self.choices, dtype=object, count=len(self.choices))
+            return options[numbers.astype(np.int64)]
+        return np.rint(numbers).astype(np.int64) if self.discrete else numbers
+
+
+def vectors_of(parameters: Sequence[Parameter]) -> dict[Vector, list[int]]:
+    """Each vector, with the positions of its elements in its own order."""
+    position = {each.name: place for place, each in enumerate(parameters)}
+    vectors = {each.vector.name: each.vector for each in parameters if each.vector}
+    return {each: [position[name] for name in each.names] for each in vectors.values()}

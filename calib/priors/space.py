@@ -1,0 +1,302 @@
+"""The region that one stage searches."""
+
+import graphlib
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from calib.arrays import Bools, Floats, Ints
+from calib.errors import InputError, listed, suggest
+from calib.priors.constraint_transform import Room
+from calib.priors.dependence import ROUNDING, chains, free_shares, held_limits, joint_blocks
+from calib.priors.expressions import Expression
+from calib.priors.joint import Block
+from calib.priors.ordering import Pairs
+from calib.priors.parameters import Parameter, vectors_of
+
+# Keeps quantiles finite under priors without bounds.
+_EDGE = 2.0**-53
+_DRAWS_BEFORE_GIVING_UP = 1_000_000
+_SCARCE = 1e-3
+"""When constraints allow less than this share of the draws, they are handed over as they come."""
+
+Until = Callable[[], bool] | None
+
+
+class Space:
+    """All of a model's parameters, some of them free.
+
+    A *point* has one number per free parameter, on its natural scale. Every method takes and
+    gives arrays of shape (points, free parameters). Of shares that sum to 1 the last is not among
+    the free parameters but among the derived ones, so that the prior has a density.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        free: Collection[str] | None = None,
+        constraints: Sequence[Expression] = (),
+    ) -> None:
+        self.parameters = tuple(parameters)
+        self._conditions = tuple(rule for each in parameters for rule in each.conditions)
+        self.constraints = (*constraints, *self._conditions)
+        self.all_names = tuple(each.name for each in parameters)
+        self._column = {
+            f"{vector.name}[{label!r}]": column
+            for vector, columns in vectors_of(parameters).items()
+            for label, column in zip(vector.labels, columns, strict=True)
+        } | {name: column for column, name in enumerate(self.all_names)}
+        self._held = np.array([each.start for each in parameters], dtype=float)
+        varying = {
+            column
+            for column, each in enumerate(parameters)
+            if each.prior and not each.expression and (free is None or each.name in free)
+        }
+        self._shares = free_shares(parameters, varying, self._held)
+        columns = sorted(varying - {each.last for each in self._shares})
+        self._free_columns = np.array(columns, dtype=np.int64)
+        self.free = tuple(parameters[column] for column in columns)
+        self.names = tuple(each.name for each in self.free)
+        self.priors = tuple(each.prior for each in self.free if each.prior)
+        self.low = np.array([prior.low for prior in self.priors], dtype=float)
+        self.high = np.array([prior.high for prior in self.priors], dtype=float)
+        self.log = np.array([each.log for each in self.free], dtype=bool)
+        self.discrete = np.array([each.discrete for each in self.free], dtype=bool)
+        self.categorical = np.array([bool(each.choices) for each in self.free], dtype=bool)
+        self._check_expressions()
+        self._derivations = self._in_order_of_derivation()
+        self.derived = (*(parameters[each.last] for each in self._shares), *self._derivations)
+        self._fixed = {
+            column: float(self._held[column])
+            for column, each in enumerate(parameters)
+            if column not in varying and not each.expression
+        }
+        self._pairs, declared = self._rising(self.constraints), self._rising(self._conditions)
+        self._chains = chains(parameters, columns, self._fixed, self._pairs, declared)
+        self.blocks: list[tuple[Ints, Block]] = [
+            (self._places(members), block)
+            for members, block in (*joint_blocks(parameters, columns, self._fixed), *self._chains)
+        ]
+        """Columns of a point that `from_unit` maps together, and their distribution."""
+        self.dependent: Bools = np.zeros(len(columns), dtype=bool)
+        for places, _ in self.blocks:
+            self.dependent[places] = True
+        self._alone = [(at, self.priors[at]) for at in np.flatnonzero(~self.dependent)]
+        for members, chain in self._chains:
+            if not self._starts_in_order(members):
+                self._held[members] = chain.centre
+        self.start: Floats = self._held[self._free_columns]
+
+    def __len__(self) -> int:
+        return len(self.free)
+
+    def from_unit(self, unit: Floats) -> Floats:
+        """The points at these quantiles of the priors. Uniform input gives the prior.
+
+        Some may break a constraint: those that are `allowed` follow the restricted prior.
+        """
+        inside = np.clip(unit, _EDGE, 1 - _EDGE)
+        points = np.empty(unit.shape)
+        for column, prior in self._alone:
+            points[:, column] = prior.quantile(inside[:, column])
+        for columns, block in self.blocks:
+            points[:, columns] = block.from_unit(inside[:, columns])
+        return points
+
+    def to_unit(self, points: Floats) -> Floats:
+        """The inverse of `from_unit`. An integer or a choice gives the middle of its cell."""
+        unit = np.empty(points.shape)
+        for column, prior in self._alone:
+            unit[:, column] = prior.cumulative(points[:, column])
+            if prior.discrete:
+                unit[:, column] = (unit[:, column] + prior.cumulative(points[:, column] - 1)) / 2
+        for columns, block in self.blocks:
+            unit[:, columns] = block.to_unit(points[:, columns])
+        return unit
+
+    @cached_property
+    def room(self) -> Room:
+        """What shares and ordered reals leave each other, for searches that ignore the prior."""
+        real = set(self._free_columns[~self.discrete].tolist())
+        real -= {column for each in self._shares for column in each.others.tolist()}
+        drawn = {column for members, _ in self._chains for column in members}
+        pairs = [
+            pair
+            for pair in (*self._rising(self._conditions), *filter(drawn.issuperset, self._pairs))
+            if real.issuperset(pair)
+        ]
+        low, high = self.low.copy(), self.high.copy()
+        for column in {column for pair in pairs for column in pair}:
+            least, most = held_limits(column, False, self._pairs, self._fixed)
+            at = self._places([column])
+            low[at], high[at] = np.maximum(low[at], least), np.minimum(high[at], most)
+        return Room(
+            low,
+            high,
+            self.log,
+            [(one, other) for one, other in map(self._places, pairs)],
+            [(self._places(each.others), each.total) for each in self._shares],
+        )
+
+    @cached_property
+    def ruled(self) -> Bools:
+        """The free parameters that can make a point not allowed, though within their bounds."""
+        rules = [*self.constraints, *(each.expression for each in self._derivations)]
+        named = {self._column[name] for rule in rules if rule for name in rule.names}
+        named.update(column for each in self._shares for column in each.others.tolist())
+        return np.isin(self._free_columns, list(named))
+
+    def snap(self, points: Floats) -> Floats:
+        """The points with integers and choices rounded."""
+        return np.where(self.discrete, np.rint(points), points) if self.discrete.any() else points
+
+    def allowed(self, points: Floats) -> Bools:
+        """Which points are within bounds, meet the constraints and derive finite values."""
+        inside = np.isfinite(points) & (points >= self.low) & (points <= self.high)
+        allowed = np.asarray(inside.all(axis=1))
+        if self.constraints or self.derived:
+            values = self.complete(points[allowed])
+            meets = np.isfinite(values).all(axis=1)
+            for shares in self._shares:
+                meets &= values[:, shares.others].sum(axis=1) <= shares.total + 1e-4 * ROUNDING
+            values = values if meets.all() else np.nan_to_num(values)
+            for constraint in self.constraints:
+                meets &= self.compute(constraint, values).astype(bool)
+            allowed[allowed] = meets
+        return allowed
+
+    def log_prior(self, points: Floats) -> Floats:
+        """The log density up to a constant, and minus infinity where a point is not allowed."""
+        total = np.zeros(len(points))
+        for column, prior in self._alone:
+            total += prior.log_density(points[:, column])
+        for columns, block in self.blocks:
+            total += block.log_density(points[:, columns])
+        return np.where(self.allowed(points), total, -np.inf)
+
+    def sample(self, rng: np.random.Generator, count: int, *, until: Until = None) -> Floats:
+        """Independent draws from the prior, given the constraints.
+
+        While constraints refuse draws, `until` can end the drawing, with fewer than `count`.
+        """
+        return np.concatenate([np.empty((0, len(self))), *self.draws(rng, count, until=until)])
+
+    def draws(
+        self, rng: np.random.Generator, count: int, *, until: Until = None
+    ) -> Iterator[Floats]:
+        """As `sample`, but in parts if they are slow to come, so that simulations can begin."""
+        kept: list[Floats] = []
+        found = drawn = 0
+        while found < count and not (drawn and until and until()):
+            points = self.from_unit(rng.random((max(count - found, min(drawn, 65_536)), len(self))))
+            if len(allowed := points[self.allowed(points)][: count - found]):
+                kept.append(allowed)
+            found, drawn = found + len(allowed), drawn + len(points)
+            if not found and drawn >= _DRAWS_BEFORE_GIVING_UP:
+                rules = [each.text for each in self.constraints] or ["finite derived values"]
+                raise InputError(
+                    f"None of {drawn:,} draws from the priors meets the constraints: "
+                    f"{'; '.join(rules)}. Widen the priors or loosen a constraint."
+                )
+            if kept and drawn >= _DRAWS_BEFORE_GIVING_UP and found < _SCARCE * drawn:
+                yield np.concatenate(kept)
+                kept = []
+        if kept:
+            yield np.concatenate(kept)
+
+    def complete(self, points: Floats) -> Floats:
+        """Every parameter at each point, in the order of `all_names`."""
+        values = np.empty((len(points), len(self.parameters)))
+        values[:] = self._held
+        values[:, self._free_columns] = points
+        for shares in self._shares:
+            # What rounding leaves of a minute share must not be 0 or less.
+            left = shares.total - values[:, shares.others].sum(axis=1)
+            values[:, shares.last] = np.maximum(left, np.finfo(float).tiny)
+        for parameter in self._derivations:
+            assert parameter.expression
+            try:
+                computed = self.compute(parameter.expression, values).astype(float)
+            except ValueError:
+                raise InputError(f"parameters.{parameter.name} must derive a number.") from None
+            values[:, self._column[parameter.name]] = (
+                np.rint(computed) if parameter.integer else computed
+            )
+        return values
+
+    def columns(self, points: Floats) -> dict[str, np.ndarray[Any, Any]]:
+        """The free and derived parameters at each point, as a user reads them."""
+        values = self.complete(points)
+        shown = {each.name for each in self.free + self.derived}
+        return {
+            each.name: each.decode(values[:, column])
+            for column, each in enumerate(self.parameters)
+            if each.name in shown
+        }
+
+    def point(self, values: Mapping[str, float]) -> Floats:
+        """One point, of shape (free parameters,), from values by name."""
+        return np.array([values[name] for name in self.names], dtype=float)
+
+    def _places(self, columns: Iterable[int]) -> Ints:
+        """Where these of all the parameters stand in a point."""
+        return np.searchsorted(self._free_columns, list(columns))
+
+    def _rising(self, rules: Iterable[Expression]) -> Pairs:
+        pairs: dict[tuple[int, int], bool] = {}
+        for lower, higher, strict in (each for rule in rules for each in rule.rising):
+            pair = self._column[lower], self._column[higher]
+            if not any(self.parameters[column].choices for column in pair):
+                pairs[pair] = strict or pairs.get(pair, False)
+        return pairs
+
+    def _starts_in_order(self, members: Collection[int]) -> bool:
+        known = {*members, *self._fixed}
+        return all(
+            self._held[one] < self._held[other]
+            or (not strict and self._held[one] == self._held[other])
+            for (one, other), strict in self._pairs.items()
+            if known.issuperset((one, other)) and (one in members or other in members)
+        )
+
+    def compute(self, expression: Expression, values: Floats) -> np.ndarray[Any, Any]:
+        """At each row of every parameter's values."""
+        named = {}
+        for name in expression.names:
+            parameter, numbers = self.parameters[self._column[name]], values[:, self._column[name]]
+            named[name] = parameter.decode(numbers) if parameter.choices else numbers
+        return np.broadcast_to(expression(named), len(values))
+
+    def _check_expressions(self) -> None:
+        derivations = [each.expression for each in self.parameters if each.expression]
+        for expression in (*derivations, *self.constraints):
+            for name in sorted(expression.names - self._column.keys()):
+                if elements := [each for each in self.all_names if each.startswith(f"{name}[")]:
+                    raise InputError(
+                        f"The expression {expression.text!r} uses the whole vector {name!r}. "
+                        f"Name its elements: {listed(elements)}."
+                    )
+                raise InputError(
+                    f"The expression {expression.text!r} uses {name!r}, which is not a parameter. "
+                    f"{suggest(name, self.all_names)} For fixed text, write {{value: ...}}."
+                )
+        for constraint in self.constraints:
+            if not constraint.is_condition:
+                raise InputError(
+                    f"The constraint {constraint.text!r} must be a comparison, such as a < b."
+                )
+
+    def _in_order_of_derivation(self) -> tuple[Parameter, ...]:
+        needs = {
+            each.name: sorted(self.all_names[self._column[name]] for name in each.expression.names)
+            for each in self.parameters
+            if each.expression
+        }
+        try:
+            order = list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            circle = " -> ".join(error.args[1])
+            raise InputError(f"These parameters are derived from each other: {circle}.") from None
+        return tuple(self.parameters[self._column[name]] for name in order if name in needs)

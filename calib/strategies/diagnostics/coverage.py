@@ -1,0 +1,188 @@
+"""Whether a posterior is honest: simulation-based calibration (Cook, Gelman and Rubin 2006).
+
+Draw a truth from the prior, simulate data from it, and calibrate to those data. If the method is
+right, the truth's rank in the posterior is uniform, and intervals cover it as often as they claim.
+"""
+
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+import pydantic
+from pydantic import Field
+
+from calib import catalog
+from calib.arrays import Floats
+from calib.errors import InputError
+from calib.problem.findings import Findings
+from calib.problem.problem import Problem
+from calib.problem.search import Evaluations, Outcome, Posterior, Search, Strategy
+from calib.settings import parse
+from calib.stats.weighted import weighted_quantile
+from calib.strategies.diagnostics.coverage_report import ENOUGH_DATASETS, Trial, describe_coverage
+from calib.strategies.diagnostics.measuring import concluded, cut_short, require_budget
+from calib.strategies.diagnostics.nested import NestedSearch
+from calib.strategies.sampling import limit_of
+
+_USUAL_DATASETS, _FEWEST_DATASETS = 100, 2
+# Simulations for one calibration.
+_USUAL_EACH, _MODEST_EACH, _SCANT_EACH, _FEWEST_EACH = 2000, 500, 100, 10
+
+
+class Coverage(Strategy):
+    """Runs a posterior method on many simulated data sets, which share the budget equally."""
+
+    advises: ClassVar[bool] = True
+    simulates_data: ClassVar[bool] = True
+
+    method: Any = "rejection"
+    """The strategy to test: its name or, from Python, an instance."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """Its settings."""
+    datasets: int | None = Field(None, ge=_FEWEST_DATASETS)
+    """By default 100, or fewer on a small budget."""
+    level: float = Field(0.9, gt=0, lt=1)
+    """What the intervals claim to cover."""
+    measurement_error: bool | None = None
+    """Whether to add normal errors of the targets' `se`. By default, if the model has no noise or
+    the method takes them for a likelihood. A stated likelihood's noise is always added."""
+
+    @pydantic.model_validator(mode="after")
+    def _check_method(self) -> "Coverage":
+        self._method()
+        return self
+
+    @pydantic.field_serializer("method")
+    def _write_method(self, method: str | Strategy) -> str:
+        return method if isinstance(method, str) else f"<python object {method!r}>"
+
+    def default_budget(self, problem: Problem) -> int:
+        return (self.datasets or _USUAL_DATASETS) * (_USUAL_EACH + 1)
+
+    def unsuited(self, problem: Problem) -> str | None:
+        likelihood = problem.likelihood
+        if self._by_likelihood(problem) and likelihood.undrawable:
+            return likelihood.undrawable
+        if likelihood.stated and self.measurement_error is False:
+            return "strategy.measurement_error cannot be off, as the likelihood states that error"
+        if self.measurement_error and not likelihood.terms:
+            return "strategy.measurement_error needs targets with an se, or with low and high"
+        reason = self._method().unsuited(problem)
+        return reason and f"for {self._name}, {reason}"
+
+    def run(self, search: Search) -> Outcome:
+        method, left = self._method(), search.budget - search.used
+        count = self.datasets or _datasets_for(left)
+        require_budget(search, count * (_FEWEST_EACH + 1), "coverage")
+        each = left // count - 1
+        self._rehearse(search, method, each, count)
+        trials: list[Trial] = []
+        tried = 0
+        # Data sets that the model fails on are replaced, as far as the budget goes.
+        while len(trials) < count and search.remaining > each:
+            trial = self._trial(search, method, each)
+            tried += 1
+            trials += [trial] if trial else []
+        reason = f"{self._name} gave a posterior for {len(trials)} of {tried} simulated data sets."
+        enough = len(trials) >= max(ENOUGH_DATASETS, 0.8 * count)
+        if not enough:
+            reason += " That is too few for a firm verdict: allow more simulations."
+        findings = Findings()
+        if trials:
+            findings = describe_coverage(search, trials, self._name, each, self.level)
+        return concluded(search, enough, reason, findings)
+
+    @property
+    def _name(self) -> str:
+        return self.method if isinstance(self.method, str) else type(self.method).__name__
+
+    def _method(self) -> Strategy:
+        if isinstance(self.method, str):
+            kind: type[Strategy] = catalog.class_of("strategy", self.method)
+            return parse(kind, self.options, "options")
+        if not isinstance(self.method, Strategy) or self.options:
+            raise InputError(
+                "method must be a strategy's name, with its settings in options, "
+                "or an instance that holds its own."
+            )
+        return self.method
+
+    def _by_likelihood(self, problem: Problem) -> bool:
+        """Whether the data come from the likelihood: a stated one, or one the method assumes."""
+        method, likelihood = self._method(), problem.likelihood
+        assumed = method.uses_errors and not method.simulates_data and not likelihood.lacking
+        return likelihood.stated or (assumed and self.measurement_error is not False)
+
+    def _observe(self, problem: Problem, truth: Evaluations, rng: np.random.Generator) -> Floats:
+        if self._by_likelihood(problem):
+            return np.asarray(problem.observe(truth.points, truth.outputs, rng)[0])
+        if not problem.model.noisy if self.measurement_error is None else self.measurement_error:
+            return rng.normal(truth.outputs[0], np.nan_to_num(problem.targets.standard_errors))
+        return np.asarray(truth.outputs[0])
+
+    def _rehearse(self, search: Search, method: Strategy, each: int, count: int) -> None:
+        """Let the method refuse its share of the budget before anything is simulated."""
+        try:
+            method.run(_Rehearsal(search, search.problem, each, np.random.default_rng(0)))
+        except _FirstSimulation:
+            return
+        except InputError as error:
+            raise InputError(
+                f"coverage leaves {self._name} {each:,} simulations for each of {count} data sets. "
+                f"{error}"
+            ) from None
+
+    def _trial(self, search: Search, method: Strategy, each: int) -> Trial | None:
+        """One data set. Dropping one for its data, never for its truth, keeps the test fair."""
+        problem, (rng,) = search.problem, search.rng.spawn(1)
+        truth = search.evaluate(problem.space.sample(rng, 1, until=limit_of(search)))
+        if problem.distance.further:
+            raise InputError(
+                "coverage can imagine only the targets, but the distance function reads more of "
+                f"{min(problem.distance.further)}. Return its summaries from the model, as targets."
+            )
+        if not len(truth):
+            return None
+        observed = self._observe(problem, truth, rng)
+        if not np.isfinite(observed[problem.targets.weights > 0]).all():
+            return None
+        observed = np.where(np.isfinite(observed), observed, problem.targets.values)
+        if (imagined := problem.with_observed(observed)) is None:
+            return None
+        outcome = method.run(NestedSearch(search, imagined, each, rng))
+        if cut_short(search):
+            return None
+        if (posterior := outcome.posterior) is None:
+            if outcome.converged:
+                raise InputError(
+                    f"strategy.method: {self._name} gives no posterior, so it has no coverage. "
+                    "Choose one that does, such as bayes, rejection, mcmc, smc or imabc."
+                )
+            return None
+        tail = (1 - self.level) / 2
+        low, median, high = weighted_quantile(
+            posterior.points, posterior.weights, [tail, 0.5, 1 - tail]
+        )
+        ranks = _ranks(posterior, truth.points[0], rng)
+        return Trial(truth.points[0], ranks, low, median, high, outcome.converged)
+
+
+def _datasets_for(budget: int) -> int:
+    """A small budget first gives up data sets, and then simulations, to keep enough of both."""
+    least = min(ENOUGH_DATASETS, max(_FEWEST_DATASETS, budget // _SCANT_EACH))
+    return min(_USUAL_DATASETS, max(least, budget // _MODEST_EACH))
+
+
+def _ranks(posterior: Posterior, truth: Floats, rng: np.random.Generator) -> Floats:
+    """The weight below the truth. Ties, as among integers, are split at random."""
+    below = posterior.weights @ (posterior.points < truth)
+    equal = posterior.weights @ (posterior.points == truth)
+    return np.asarray(np.clip(below + rng.random(len(truth)) * equal, 0, 1))
+
+
+class _FirstSimulation(Exception):
+    pass
+
+
+class _Rehearsal(NestedSearch):
+    def _serve(self, *_: Any) -> NoReturn:
+        raise _FirstSimulation

@@ -1,0 +1,275 @@
+"""How many people and repeats a simulation needs: its noise at one parameter set."""
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from calib.arrays import Floats
+from calib.errors import suggest
+from calib.priors.space import Space
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.problem import Problem
+from calib.problem.search import Evaluations, Outcome, Search, Strategy
+from calib.strategies.abc.observing import comparing_distance
+from calib.strategies.diagnostics.measuring import Stopwatch, concluded, require_budget
+from calib.strategies.sampling import latin_hypercube, limit_of
+from calib.targets.distances import Distance
+
+_SIZE_FACTORS = (0.25, 0.5, 1, 2, 4)
+_SCOUTS = 500
+_FEWEST_REPLICATES, _ENOUGH_REPLICATES, _USUAL_REPLICATES = 3, 10, 50
+_MOST_CELLS = 10_000_000
+_ROUNDS = 5
+# Noise of a third of a standard error widens an interval by 5%.
+_OF_STANDARD_ERROR = 1 / 3
+_OF_PRIOR_SPREAD = 0.05
+
+
+class SimulationSize(Strategy):
+    """Simulates one set many times at each size, and averages runs to stand for repeats."""
+
+    advises: ClassVar[bool] = True
+
+    sizes: list[PositiveInt] | None = Field(None, min_length=1)
+    """By default, from a quarter of the model's size to four times it."""
+    repeats: list[PositiveInt] = Field([1, 2, 5, 10], min_length=1)
+    """Numbers of simulations to average."""
+    at: dict[str, Any] | None = None
+    """The set, by name; others keep their starting values. By default, the closest of a scout."""
+    epsilon: PositiveFloat | None = None
+    """The noise that can be borne, as a distance."""
+
+    def default_budget(self, problem: Problem) -> int:
+        return _SCOUTS + len(self._sizes(problem)) * max(self.repeats) * _USUAL_REPLICATES
+
+    def unsuited(self, problem: Problem) -> str | None:
+        space = problem.space
+        if not problem.model.noisy:
+            return "the model is not noisy, so more people or repeats would change nothing"
+        if self.sizes and problem.model.size is None:
+            return "strategy.sizes needs a model with a size; name its parameter in model.size"
+        for name in sorted((self.at or {}).keys() - set(space.names)):
+            return f"strategy.at names {name!r}, which is not free. {suggest(name, space.names)}"
+        if self.at is not None and not space.allowed(self._given(space)[None])[0]:
+            return "strategy.at is outside the parameters' bounds, choices or constraints"
+        return None
+
+    def run(self, search: Search) -> Outcome:
+        problem, sizes = search.problem, self._sizes(search.problem)
+        least = len(sizes) * min(self.repeats) * _FEWEST_REPLICATES
+        require_budget(search, least + 2, "simulation_size")
+        left = search.budget - search.used
+        count = min(max(2, left // 5), left - least, _SCOUTS, search.batch_limit)
+        scouts = search.evaluate(
+            latin_hypercube(problem.space, search.rng, count - 1, limit_of(search))
+        )
+        point = self._given(problem.space)
+        scouts = Evaluations.join([scouts, search.evaluate(point[None])])
+        scouts = scouts[scouts.succeeded]
+        if self.at is None and len(scouts):
+            point = scouts.points[scouts.distances.argmin()]
+        room = max(_MOST_CELLS // len(problem.targets), least)
+        each = min(search.remaining, room) // len(sizes)
+        pools, seconds = _simulate(search, point, sizes, each)
+        shortest = min(map(len, pools))
+        repeats = sorted({m for m in self.repeats if shortest // m >= _FEWEST_REPLICATES})
+        if not repeats:
+            cause = "Too few simulations of the chosen set succeeded to measure their noise."
+            advice = "Raise the budget, or choose another with `at`."
+            return concluded(search, False, f"{cause} {advice}", Findings())
+        errors = problem.likelihood.errors
+        if problem.likelihood.stated:
+            # A deviance measures a miss from the data, and not the gap between two results.
+            problem = replace(problem, distance=comparing_distance(problem).fitted(scouts.outputs))
+        table = _compare(problem.distance, sizes, repeats, pools, seconds)
+        limit, why = self._limit(problem, errors, pools[-1].mean(axis=0), scouts)
+        findings = _describe(problem, point, table, limit, why)
+        replicates = shortest // repeats[-1]
+        reason = f"Each combination was simulated at least {replicates} times."
+        enough = replicates >= _ENOUGH_REPLICATES and repeats[-1] == max(self.repeats)
+        if not enough:
+            reason += " That is too few, or leaves out the most repeats: allow more simulations."
+        return concluded(search, enough, reason, findings)
+
+    def _sizes(self, problem: Problem) -> list[int | None]:
+        if (own := problem.model.size) is None:
+            return [None]
+        return [*sorted(set(self.sizes or [max(1, round(own * each)) for each in _SIZE_FACTORS]))]
+
+    def _given(self, space: Space) -> Floats:
+        """The starting values as `at` changes them, with NaN for a value that cannot be."""
+        point = space.start.copy()
+        for name, value in (self.at or {}).items():
+            place = space.names.index(name)
+            if choices := space.free[place].choices:
+                point[place] = choices.index(value) if value in choices else np.nan
+            else:
+                point[place] = value if isinstance(value, int | float) else np.nan
+        return space.snap(point)
+
+    def _limit(
+        self, problem: Problem, errors: Floats, centre: Floats, scouts: Evaluations
+    ) -> tuple[float, str]:
+        """The noise that can be borne, and a phrase that says where it comes from."""
+        if self.epsilon:
+            return self.epsilon, "epsilon"
+        errors = np.where(problem.targets.weights > 0, errors, 0)
+        if np.isfinite(errors).all():
+            moved = centre + _OF_STANDARD_ERROR * errors[None]
+            why = "a third of the targets' standard errors"
+        else:
+            moved = centre + _OF_PRIOR_SPREAD * (scouts.outputs - centre)
+            why = f"{_OF_PRIOR_SPREAD:.0%} of the outputs' spread over the prior"
+        apart = _apart(problem.distance, centre, moved)
+        return float(np.median(apart)) if len(apart) else np.nan, why
+
+
+def _simulate(
+    search: Search, point: Floats, sizes: list[int | None], each: int
+) -> tuple[list[Floats], list[float]]:
+    """By size: the outputs that succeeded, and the seconds per simulation.
+
+    The sizes take turns, so that a time limit leaves some of each.
+    """
+    found = [[np.empty((0, len(search.problem.targets)))] for _ in sizes]
+    watches = [Stopwatch() for _ in sizes]
+    step = min(search.batch_limit, max(1, math.ceil(each / _ROUNDS)))
+    for start in range(0, each, step):
+        points = np.tile(point, (min(step, each - start), 1))
+        for size, outputs, watch in zip(sizes, found, watches, strict=True):
+            batch = watch.evaluate(search, points, size)
+            outputs.append(batch.outputs[batch.succeeded])
+    return [np.concatenate(outputs) for outputs in found], [watch.each for watch in watches]
+
+
+def _averaged(pool: Floats, repeats: int) -> Floats:
+    groups = len(pool) // repeats
+    return np.asarray(pool[: groups * repeats].reshape(groups, repeats, -1).mean(axis=1))
+
+
+def _apart(distance: Distance, centre: Floats, outputs: Floats) -> Floats:
+    """The study's distance, were `centre` the targets."""
+    moved = replace(distance, targets=replace(distance.targets, values=centre))
+    return np.asarray(np.abs(moved(outputs) - moved(centre[None])))
+
+
+def _compare(
+    distance: Distance,
+    sizes: list[int | None],
+    repeats: list[int],
+    pools: list[Floats],
+    seconds: list[float],
+) -> dict[str, Any]:
+    """One row per combination. `mean` and `sd` have a further axis, of targets."""
+    centre = pools[-1].mean(axis=0)
+    # The mean of independent runs has exactly 1/M of their variance, which all of them estimate.
+    reference = pools[-1].var(axis=0, ddof=1) / repeats[-1]
+    varies = (np.ptp(pools[-1], axis=0) > 0) & (distance.targets.weights > 0)
+    rows = []
+    for size, pool, time in zip(sizes, pools, seconds, strict=True):
+        mean, single = pool.mean(axis=0), pool.var(axis=0, ddof=1)
+        for count in repeats:
+            ratio = single[varies] / count / reference[varies]
+            shift = (mean - centre)[varies] ** 2 / reference[varies]
+            with np.errstate(divide="ignore"):
+                divergences = (ratio - 1 - np.log(ratio) + shift) / 2
+            rows.append(
+                {
+                    "size": size or np.nan,
+                    "repeats": count,
+                    "replicates": len(pool) // count,
+                    "noise": _apart(distance, centre, _averaged(pool, count)).mean(),
+                    "divergence": round(divergences.mean(), 12) if varies.any() else 0.0,
+                    "seconds": time * count,
+                    "mean": mean,
+                    "sd": np.sqrt(single / count),
+                }
+            )
+    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+
+def _advice(problem: Problem, table: dict[str, Any], limit: float, why: str) -> Findings:
+    sized, noise = problem.model.size is not None, table["noise"]
+    work = (table["size"] if sized else 1) * table["repeats"]
+    quiet = np.flatnonzero(noise <= limit)
+    # At equal work, the larger size comes later and is preferred.
+    row = int(quiet[::-1][work[quiet[::-1]].argmin()]) if len(quiet) else len(work) - 1
+    repeats = int(table["repeats"][row])
+    metrics = {"repeats": repeats, "noise": float(noise[row]), "noise_limit": limit}
+    choice = "a single run" if repeats == 1 else f"the mean of {repeats} runs"
+    if sized:
+        metrics["size"] = int(table["size"][row])
+        choice += f" of size {metrics['size']:,}"
+    metrics["sufficient"] = int(len(quiet) > 0)
+    if not table["sd"].any():
+        headline = (
+            "The outputs never varied at this set. If the model has no noise, it needs no repeats."
+        )
+    elif len(quiet):
+        headline = (
+            f"Use {choice}. It is the least work whose noise, a distance of {noise[row]:.3g}, is "
+            f"within {limit:.3g} ({why})."
+        )
+    else:
+        headline = f"Even {choice} has a noise of {noise[row]:.3g}"
+        if limit > 0:
+            factor = (noise[row] / limit) ** (1 if problem.distance.norm == "squares" else 2)
+            headline += (
+                f", above {limit:.3g} ({why}). That needs about {factor:,.1f} times the work."
+            )
+        else:
+            headline += ". Give `epsilon`, the noise that you can bear, for advice."
+    return Findings(metrics, [headline])
+
+
+def _describe(
+    problem: Problem, point: Floats, table: dict[str, Any], limit: float, why: str
+) -> Findings:
+    import pandas as pd
+
+    sized, names = problem.model.size is not None, problem.targets.names
+    keys = ["size", "repeats"] if sized else ["repeats"]
+    summary = pd.DataFrame(
+        {key: table[key] for key in [*keys, "replicates", "noise", "divergence", "seconds"]}
+    )
+    by_target = pd.DataFrame(
+        {key: np.repeat(table[key], len(names)) for key in keys}
+        | {"target": names * len(summary), "mean": table["mean"].ravel(), "sd": table["sd"].ravel()}
+    )
+    # The largest combination's own divergence, 0, has no place on a logarithmic axis.
+    drawn = summary.where(summary > 0)
+    lines = drawn.groupby("repeats") if sized else [(1, drawn)]
+    panels = []
+    for key, title, unit in (
+        ("noise", "Noise", f"distance ({problem.distance.name})"),
+        ("divergence", "Divergence from the largest", "Kullback–Leibler, per target"),
+        ("seconds", "Time", "seconds"),
+    ):
+        marks = [
+            Mark(
+                "line", rows[keys[0]], rows[key], (), f"repeats: {count}" * sized, colour, dots=True
+            )
+            for colour, (count, rows) in enumerate(lines)
+        ]
+        if key == "noise" and limit > 0:
+            marks.append(Mark("hline", y=[limit], label=why, colour="guide", dashed=True))
+        panels.append(Panel(marks, title, keys[0], unit, True, bool(drawn[key].notna().any())))
+    values = {name: column[0] for name, column in problem.space.columns(point[None]).items()}
+    text = (
+        "Noise is the mean distance between a result and the mean result of the largest size. "
+        "Repeats are whole simulations, averaged. The divergence compares normal distributions "
+        "fitted to each target. simulation_size_targets.csv has every target's mean and spread."
+    )
+    content: list[str | Chart | Table] = [
+        text,
+        Chart("simulation_size", "Noise and time by simulation size", panels, columns=3),
+        Table("Combinations", {key.capitalize(): summary[key].tolist() for key in summary}),
+        Table("The set that was simulated", {"Parameter": [*values], "Value": [*values.values()]}),
+    ]
+    return _advice(problem, table, limit, why) + Findings(
+        sections=[Section("Choosing a simulation size", content)],
+        files={"simulation_size.csv": summary, "simulation_size_targets.csv": by_target},
+    )

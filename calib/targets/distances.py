@@ -1,0 +1,274 @@
+"""How far simulated outputs are from the targets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, Literal
+
+import numpy as np
+
+from calib.arrays import Bools, Floats
+from calib.errors import InputError, listed, suggest
+from calib.priors.arguments import arguments
+from calib.targets.groups import Groups
+from calib.targets.keyed.whole import Outputs, ShortOutputs, Wholes
+from calib.targets.likelihood.whole import Likelihood
+from calib.targets.targets import Targets
+
+Norm = Literal["euclidean", "squares", "absolute"]
+
+FUNCTION_FAILED = "The distance function"
+LIKELIHOOD_FAILED = "The likelihood function"
+IMPOSSIBLE = "The likelihood is 0"
+"""Stands among the causes, though it is no failure."""
+
+NAMES = (
+    "euclidean",
+    "rmse",
+    "weighted_rmse",
+    "sum_of_squares",
+    "relative",
+    "standard_error",
+    "mad",
+    "mahalanobis",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Distance:
+    """A norm of scaled differences, a likelihood's deviance, or else a user's function.
+
+    Arrays of outputs have shape (simulations, targets). `values` have every parameter of those
+    simulations, which only a likelihood needs.
+    """
+
+    name: str
+    targets: Targets
+    factors: Floats
+    """Multiplies each target's difference."""
+    norm: Norm = "euclidean"
+    whitening: Floats | None = None
+    function: Callable[..., float] | None = None
+    learns: bool = False
+    """Whether the scale comes from simulations, through `fitted`."""
+    ready: bool = True
+    constant: tuple[str, ...] = ()
+    """Targets left out because the simulations given to `fitted` never varied in them."""
+    further: set[str] = field(default_factory=set)
+    """The outputs in which a user's function has so far read more than the targets."""
+    likelihood: Likelihood | None = None
+    groups: Groups | None = None
+    """Those that `factors` make count alike."""
+
+    @property
+    def power(self) -> int:
+        """To which the residuals are raised before they are summed."""
+        return 1 if self.norm == "absolute" else 2
+
+    def by(self, key: str) -> "Distance":
+        """With each group's part scaled to 1 where the model gives the group's own means."""
+        if self.function or self.learns or self.whitening is not None:
+            raise InputError(
+                f"distance.by needs a sum over the targets, which {self.name} is not. Use "
+                "sum_of_squares, euclidean or relative."
+            )
+        groups = Groups.by(key, self.targets)
+        scales = groups.scales(self.targets.values, self.factors**self.power, self.power)
+        factors = self.factors / scales[groups.members] ** (1 / self.power)
+        return replace(self, factors=factors, groups=groups)
+
+    def __call__(self, outputs: Floats, values: Floats | None = None) -> Floats:
+        if self.function:
+            # The targets alone cannot stand in for outputs that go beyond them.
+            if self.further:
+                return np.full(len(outputs), np.nan)
+            return self.by_function(outputs, values=values)[0]
+        if self.likelihood:
+            return self.likelihood.deviance(outputs, values)
+        residuals = self.residuals(outputs)
+        with np.errstate(over="ignore"):
+            if self.norm == "absolute":
+                return np.asarray(np.abs(residuals).sum(axis=1))
+            squares: Floats = (residuals * residuals).sum(axis=1)
+        return squares if self.norm == "squares" else np.sqrt(squares)
+
+    def residuals(self, outputs: Floats, values: Floats | None = None) -> Floats:
+        """The vectors whose `norm` is the distance. Plain differences under a user's function."""
+        if self.likelihood and not self.function:
+            return self.likelihood.residuals(outputs, values)
+        # C order fixes the order of summation, and so the last digit, for any batch.
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = np.ascontiguousarray((outputs - self.targets.values) * self.factors)
+        # A value that no weighted target needs may be missing.
+        if not self.targets.weights.all():
+            unused = self.targets.weights == 0
+            scaled[:, unused] = np.nan_to_num(scaled[:, unused], nan=0, posinf=0, neginf=0)
+        if self.whitening is None:
+            return scaled
+        # Unlike BLAS, einsum gives a row the same digits whatever rows come with it.
+        return np.asarray(np.einsum("st,rt->sr", scaled, self.whitening))
+
+    @property
+    def sizes(self) -> Floats:
+        """The observed values, on the scale of the residuals."""
+        if self.likelihood and not self.function:
+            with np.errstate(all="ignore"):
+                sizes = np.nan_to_num(
+                    np.abs(self.targets.values) / self.likelihood.errors, posinf=0
+                )
+            return np.append(sizes, [0.0] * self.likelihood.is_fitted)
+        return np.asarray(np.abs(self.residuals(np.zeros((1, len(self.targets)))))[0])
+
+    def fitted(self, outputs: Floats) -> "Distance":
+        """This distance on the scale of these simulations, if it is one that `learns`."""
+        if not self.learns:
+            return self
+        outputs = np.where(np.isfinite(outputs) | (self.targets.weights > 0), outputs, 0)
+        finite = outputs[np.isfinite(outputs).all(axis=1)]
+        if len(finite) < 2:
+            raise InputError(f"distance={self.name} needs two or more successful simulations.")
+        centre = np.median(finite, axis=0)
+        deviations = np.abs(finite - centre)
+        # Rounding error in a constant output must not pass for spread.
+        floor = 1e-12 * np.abs(centre)
+        varies = deviations.max(axis=0) > floor
+        if not (varies & (self.targets.weights > 0)).any():
+            raise InputError(
+                f"No output varied over {len(finite)} simulations, so distance={self.name} has "
+                "no scale. Check that the model uses its parameters."
+            )
+        spread = np.median(deviations, axis=0)
+        # A count that is mostly zero has a median deviation of zero, yet carries information.
+        spread = np.where(spread > floor, spread, deviations.mean(axis=0))
+        factors = np.zeros(len(centre))
+        factors[varies] = np.sqrt(self.targets.weights[varies]) / spread[varies]
+        whitening = None
+        if self.name == "mahalanobis":
+            whitening = _estimated_whitening(finite, factors > 0)
+            factors = np.where(varies, np.sqrt(self.targets.weights), 0.0)
+        constant = tuple(self.targets.named(~varies))
+        return replace(self, factors=factors, whitening=whitening, ready=True, constant=constant)
+
+    def by_function(
+        self, outputs: Floats, further: tuple[str, ...] = (), values: Floats | None = None
+    ) -> tuple[Floats, dict[int, str]]:
+        """The user's function of the targets and then `further` outputs, and why rows failed."""
+        assert self.function
+        count, distances, causes = len(self.targets), np.full(len(outputs), np.nan), {}
+        wholes = _wholes(self.targets, further[: outputs.shape[1] - count])
+        declared = _wholes(self.targets, ())
+        lacking = ~np.isfinite(outputs[:, :count]) & (self.targets.weights > 0)
+        subject, sets = f"{FUNCTION_FAILED} {self.name}", None
+        if self.likelihood:
+            subject = f"{LIKELIHOOD_FAILED} {getattr(self.function, '__name__', '')}".rstrip()
+            values = np.tile(self.likelihood.start, (len(outputs), 1)) if values is None else values
+            sets = arguments(self.likelihood.parameters, values)
+        for row, lacks in enumerate(np.count_nonzero(lacking, axis=1).tolist()):
+            held, observed = outputs[row], Outputs(declared, self.targets.values, True)
+            given = ShortOutputs(wholes, held, lacking[row]) if lacks else Outputs(wholes, held)
+            try:
+                if sets is None:
+                    distances[row] = self.function(given, observed)
+                else:
+                    distances[row] = -2 * self.function(given, observed, next(sets))
+            except Exception as error:
+                if not lacks:
+                    causes[row] = f"{subject} failed with {error!r:.500}"
+            if sets and not lacks and distances[row] == np.inf:
+                causes[row] = IMPOSSIBLE
+            for name, columns in given.looked_up.items():
+                if lacks or columns.max() >= count:
+                    self.further.add(name)
+                lacking[row, columns[columns < count]] = False
+            if lacks and lacking[row].any():
+                distances[row] = np.nan
+        return distances, causes
+
+
+@lru_cache(maxsize=4)
+def _wholes(targets: Targets, further: tuple[str, ...]) -> Wholes:
+    return Wholes(targets, further)
+
+
+def deviance_of(likelihood: Likelihood) -> Distance:
+    """The distance whose least is the greatest likelihood."""
+    name = "-2 log-likelihood" if likelihood.function else "deviance"
+    targets, ones = likelihood.targets, np.ones(len(likelihood.targets))
+    return Distance(
+        name, targets, ones, "squares", None, likelihood.function, likelihood=likelihood
+    )
+
+
+def make_distance(
+    kind: str | Callable[..., Any], targets: Targets, covariance: Floats | None = None
+) -> Distance:
+    """The distance of this name, or one that calls `kind(simulated, observed)`.
+
+    >>> targets = Targets.of(["a", "b"], [1.0, 2.0])
+    >>> make_distance("euclidean", targets)(np.array([[4.0, 6.0]])).tolist()
+    [5.0]
+    """
+    weights, ones = targets.weights, np.ones(len(targets))
+    if callable(kind):
+        return Distance(getattr(kind, "__name__", "function"), targets, ones, function=kind)
+    if covariance is not None and kind != "mahalanobis":
+        raise InputError(f"A covariance goes with distance=mahalanobis, not with {kind}.")
+    match kind:
+        case "euclidean":
+            return Distance(kind, targets, np.sqrt(weights))
+        case "sum_of_squares":
+            return Distance(kind, targets, np.sqrt(weights), norm="squares")
+        case "rmse":
+            counted = weights > 0
+            return Distance(kind, targets, np.sqrt(counted / counted.sum()))
+        case "weighted_rmse":
+            return Distance(kind, targets, np.sqrt(weights / weights.sum()))
+        case "relative":
+            advice = "is 0, which a relative distance cannot divide by. Choose another distance"
+            scale = _scale(np.abs(targets.values), targets, advice)
+            return Distance(kind, targets, weights / weights.sum() / scale, norm="absolute")
+        case "standard_error":
+            advice = "has no se, and no low and high, which distance=standard_error needs. Add them"
+            scale = _scale(targets.standard_errors, targets, advice)
+            return Distance(kind, targets, np.sqrt(weights) / scale)
+        case "mahalanobis" if covariance is not None:
+            whitening = _given_whitening(covariance, len(targets))
+            return Distance(kind, targets, np.sqrt(weights), whitening=whitening)
+        case "mad" | "mahalanobis":
+            return Distance(kind, targets, ones, learns=True, ready=False)
+    raise InputError(f"Unknown distance {kind!r}. {suggest(kind, NAMES)}")
+
+
+def _scale(scale: Floats, targets: Targets, advice: str) -> Floats:
+    unusable = ~(scale > 0)
+    if names := targets.named(unusable & (targets.weights > 0)):
+        raise InputError(f"Target {listed(map(repr, names))} {advice}, or give it weight 0.")
+    return np.where(unusable, 1.0, scale)
+
+
+def _given_whitening(covariance: Floats, count: int) -> Floats:
+    if covariance.shape != (count, count):
+        raise InputError(
+            f"The covariance has shape {covariance.shape}; {count} targets need ({count}, {count})."
+        )
+    try:
+        if not np.allclose(covariance, covariance.T, atol=0):
+            raise np.linalg.LinAlgError
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)), dtype=float)
+    except np.linalg.LinAlgError:
+        raise InputError("The covariance must be symmetric and positive definite.") from None
+
+
+def _estimated_whitening(outputs: Floats, used: Bools) -> Floats:
+    varying = outputs[:, used]
+    if len(varying) <= used.sum() + 1:
+        raise InputError(
+            f"{len(varying)} simulations cannot estimate the covariance of {used.sum()} targets. "
+            "Raise the budget or distance.pilot, or give distance.covariance."
+        )
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(varying, rowvar=False)))
+    # Outputs that are sums of others add no direction.
+    kept = variances > 1e-10 * variances.max()
+    whitening = np.zeros((kept.sum(), outputs.shape[1]))
+    whitening[:, used] = (directions[:, kept] / np.sqrt(variances[kept])).T / varying.std(0, ddof=1)
+    return whitening

@@ -1,0 +1,86 @@
+"""The targets that belong to one output and share their key columns."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from calib.arrays import Floats
+from calib.targets.keyed.labels import is_age, is_time, on_a_line
+from calib.targets.targets import Alignment, Row, Timing
+
+
+class Line(NamedTuple):
+    """The key along which a series runs."""
+
+    column: int
+    places: Floats
+    """One for each row."""
+    dated: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    rows: tuple[Row, ...]
+
+    @property
+    def name(self) -> str:
+        return self.rows[0].series
+
+    @property
+    def is_keyed(self) -> bool:
+        return self.rows[0].columns is not None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.rows[0].columns or ("",) * len(self.rows[0].labels)
+
+    @property
+    def align(self) -> Alignment:
+        return self.rows[0].align
+
+    @property
+    def timing(self) -> Timing | None:
+        return self.rows[0].timing
+
+    def labels(self, column: int) -> list[str]:
+        return [row.labels[column] for row in self.rows]
+
+    @cached_property
+    def shape(self) -> tuple[int, ...] | None:
+        """For a plain list or array of targets, its shape."""
+        labels = [self.labels(column) for column in range(len(self.columns))]
+        if self.is_keyed or not all(text.isdecimal() for each in labels for text in each):
+            return None
+        shape = tuple(max(map(int, each)) + 1 for each in labels)
+        return shape if shape and math.prod(shape) == len(self.rows) else None
+
+    @cached_property
+    def line(self) -> Line | None:
+        """Its time, or else its age, or else another key of numbers."""
+        lines = [
+            Line(column, *found)
+            for column in range(len(self.columns))
+            if (found := on_a_line(self.labels(column)))
+        ]
+
+        def merit(line: Line) -> tuple[bool, bool, bool, int]:
+            name, count = self.columns[line.column], len(set(line.places.tolist()))
+            return count > 1, line.dated or is_time(name), is_age(name), count
+
+        return max(lines, key=merit, default=None)
+
+    def groups(self, along: int) -> dict[tuple[str, ...], list[int]]:
+        """The rows' positions, by their labels in the other columns."""
+        found: dict[tuple[str, ...], list[int]] = {}
+        for place, row in enumerate(self.rows):
+            found.setdefault(row.labels[:along] + row.labels[along + 1 :], []).append(place)
+        return found
+
+
+def series_of(rows: Iterable[Row]) -> list[Series]:
+    found: dict[tuple[object, ...], list[Row]] = {}
+    for row in rows:
+        found.setdefault((row.series, row.columns, len(row.labels), row.inline), []).append(row)
+    return [Series(tuple(each)) for each in found.values()]

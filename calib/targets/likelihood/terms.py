@@ -1,0 +1,190 @@
+"""One factor of a likelihood: targets that share a family.
+
+`expected` has the axes (simulation, the term's target), and `values` (simulation, parameter).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from calib.arrays import Floats, Ints
+from calib.targets.likelihood.families import (
+    FAMILIES,
+    TINY,
+    Binomial,
+    Family,
+    LogNormal,
+    Multinomial,
+    Normal,
+    Student,
+)
+
+_SUMS_TO_ONE = 0.02
+"""Shares that were rounded to two places still do."""
+_LEAST_SCALE = 1e-9
+"""Of the data's size. No fitted error is smaller, so this bounds the density."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """A number for each target, or else a parameter."""
+
+    numbers: Floats
+    parameters: Ints
+    """Columns of `values`; -1 for a number."""
+
+    @cached_property
+    def is_fitted(self) -> bool:
+        return bool((self.parameters >= 0).any())
+
+    def __getitem__(self, places: Ints) -> "Scale":
+        return Scale(self.numbers[places], self.parameters[places])
+
+    def at(self, values: Floats) -> Floats:
+        if not self.is_fitted:
+            return self.numbers
+        return np.where(self.parameters >= 0, values[:, self.parameters], self.numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    name: str
+    """The family as it was stated."""
+    family: Family
+    """As it is used: a discrepancy makes counts overdispersed."""
+    columns: Ints
+    observed: Floats
+    weights: Floats
+    scale: Scale
+    size: Floats
+    discrepancy: Scale | None = None
+    root: Floats | None = None
+    """For correlated normal errors, the Cholesky factor of their covariance."""
+    partial: bool = False
+    """Whether a multinomial lacks some of its counts, so that the rest have shares below 1."""
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.scale.is_fitted or bool(self.discrepancy and self.discrepancy.is_fitted)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether its targets can only be observed together."""
+        return self.root is not None or isinstance(self.family, Multinomial)
+
+    def is_alike_at(self, places: list[int]) -> bool:
+        """Whether these of its targets are observed in one way, which others could share."""
+        if self.is_joint or (self.discrepancy and not isinstance(self.family, Normal | Student)):
+            return False
+        scales = [each for each in (self.scale, self.discrepancy) if each]
+        details = [
+            self.size,
+            *(part for each in scales for part in (each.numbers, each.parameters)),
+        ]
+        return all(len(np.unique(each[places])) == 1 for each in details)
+
+    def moved(self, places: Ints, columns: Ints) -> "Term":
+        """For other outputs, in these columns, each of which is observed as one of its targets."""
+        return replace(
+            self,
+            columns=columns,
+            observed=self.observed[places],
+            weights=self.weights[places],
+            scale=self.scale[places],
+            size=self.size[places],
+            discrepancy=self.discrepancy and self.discrepancy[places],
+        )
+
+    def expected(self, outputs: Floats) -> Floats:
+        """The model's outputs on the scale of the observed values."""
+        if isinstance(self.family, Multinomial):
+            total = outputs.sum(axis=1, keepdims=True)
+            whole = (total < 1 + _SUMS_TO_ONE) & (total > (0 if self.partial else 1 - _SUMS_TO_ONE))
+            return np.asarray(self.size * outputs / np.where(whole, total, 1))
+        return self.size * outputs if isinstance(self.family, Binomial) else outputs
+
+    def scales(self, values: Floats) -> Floats:
+        scale = self.scale.at(values)
+        if self.discrepancy is None:
+            return scale
+        return self.family.widened(self.observed, scale, self.size, self.discrepancy.at(values))
+
+    def possible(self, expected: Floats) -> Floats:
+        return self.family.possible(self.observed, expected, self.size)
+
+    @cached_property
+    def ceiling(self) -> float:
+        """A log-likelihood that no outputs exceed. With known scales, that of a perfect fit."""
+        if not self.is_fitted:
+            scale = self.scales(np.empty((1, 0))) if self.root is None else np.diag(self.root)
+        elif self.family.counts:
+            return 0.0
+        else:
+            typical = 1 if isinstance(self.family, LogNormal) else np.abs(self.observed).max() or 1
+            scale = np.full(len(self.observed), _LEAST_SCALE * typical)
+        return float(self.weights @ self.family.peak(self.observed, scale, self.size))
+
+    def deviance(self, expected: Floats, values: Floats) -> Floats:
+        """Twice the log-likelihood by which each simulation is below the ceiling."""
+        if not self.is_fitted:
+            return np.asarray(np.square(self.residuals(expected, values), order="C").sum(axis=1))
+        given = self.observed, self.possible(expected), self.scales(values), self.size
+        densities = np.multiply(self.weights, self.family.log_density(*given), order="C")
+        return np.asarray(2 * (self.ceiling - densities.sum(axis=1)))
+
+    def residuals(self, expected: Floats, values: Floats) -> Floats:
+        """Signed deviance residuals."""
+        if self.root is not None:
+            # Unlike BLAS, einsum gives a row the same digits whatever rows come with it.
+            misses = np.ascontiguousarray(expected - self.observed)
+            return np.asarray(np.sqrt(self.weights) * np.einsum("st,rt->sr", misses, self._inverse))
+        scale, expected = self.scales(values), self.possible(expected)
+        deviance = self.family.deviance(self.observed, expected, scale, self.size)
+        side = expected - self.family.centre(self.observed, scale, self.size)
+        return np.copysign(np.sqrt(self.weights * np.maximum(deviance, 0)), side)
+
+    def normaliser(self, values: Floats) -> Floats:
+        """What fitted scales add to the squares of the residuals, to make the deviance."""
+        peaks = self.family.peak(self.observed, self.scales(values), self.size)
+        return np.asarray(2 * (self.ceiling - (self.weights * peaks).sum(axis=-1)))
+
+    def draw(self, rng: np.random.Generator, expected: Floats, values: Floats) -> Floats:
+        """Observations. A row that has no expected values has none."""
+        if self.root is not None:
+            return np.asarray(expected + rng.standard_normal(expected.shape) @ self.root.T)
+        expected, scale = self.possible(expected), self.scales(values)
+        known = np.isfinite(expected).all(axis=1)
+        if self.family.scale:
+            known &= np.broadcast_to(scale > 0, expected.shape).all(axis=1)
+        drawn = np.full(expected.shape, np.nan)
+        scale = scale[known] if scale.ndim == 2 else scale
+        drawn[known] = self.family.draw(rng, expected[known], scale, self.size)
+        return drawn
+
+    def spread(self, expected: Floats, values: Floats) -> Floats:
+        if self.root is not None:
+            return np.broadcast_to(np.linalg.norm(self.root, axis=1), expected.shape)
+        spread = self.family.spread(self.possible(expected), self.scales(values), self.size)
+        return np.broadcast_to(spread, expected.shape)
+
+    def errors_towards(self, expected: Floats, values: Floats) -> Floats:
+        """The standard errors under which a normal miss would be as surprising as each one is."""
+        spread = self.spread(self.observed[None], values)
+        if self.root is not None:
+            return spread
+        if self.family.counts or isinstance(self.family, LogNormal):
+            expected = np.maximum(expected, TINY)
+        deviance = self.family.deviance(self.observed, expected, self.scales(values), self.size)
+        errors = np.abs(expected - self.observed) / np.sqrt(deviance * np.minimum(self.weights, 1))
+        return np.where((deviance > 1) & np.isfinite(errors), errors, spread)
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        assert self.root is not None
+        return np.asarray(np.linalg.inv(self.root), dtype=float)
+
+
+def family_of(name: str, has_discrepancy: bool) -> Family:
+    overdispersed = {"poisson": "negative_binomial", "binomial": "beta_binomial"}
+    return FAMILIES[overdispersed.get(name, name) if has_discrepancy else name]
