@@ -23,7 +23,8 @@ from benchmarks.bayes_exact import draws_of, fit_density
 from benchmarks.harness import Figure, Skip, reference
 from benchmarks.sbibm import c2st, exact_draws
 from calib.arrays import Floats
-from calib.stats.weighted import effective_sample_size, systematic_resample
+from calib.stats.resampling import systematic_resample
+from calib.stats.weighted import effective_sample_size
 
 _DRAWS = 2000
 _WALKERS = 32

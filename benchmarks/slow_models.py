@@ -15,7 +15,7 @@ import calib
 from benchmarks import sbibm
 from benchmarks.harness import ROOT
 from calib.arrays import Floats
-from calib.stats.weighted import systematic_resample
+from calib.stats.resampling import systematic_resample
 
 _DRAWS = 2000
 EXPERIMENTS = ROOT / "experiments"

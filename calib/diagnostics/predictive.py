@@ -6,7 +6,8 @@ import numpy as np
 
 from calib.arrays import Bools, Floats
 from calib.problem.problem import Problem
-from calib.stats.weighted import systematic_resample, weighted_quantile
+from calib.stats.resampling import systematic_resample
+from calib.stats.weighted import weighted_quantile
 
 _ENDS = (0.05, 0.95)
 _FALSE_ALARM = 0.005

@@ -15,7 +15,8 @@ from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space
 from calib.problem.findings import Findings
-from calib.stats.weighted import effective_sample_size, systematic_resample
+from calib.stats.resampling import systematic_resample
+from calib.stats.weighted import effective_sample_size
 from calib.study.result import Result
 
 ONE_SET = (

@@ -11,9 +11,9 @@ from calib.arrays import Bools, Floats, Ints
 from calib.priors.constraint_transform import Room
 from calib.priors.joint import Block
 from calib.priors.mixture import Bend, Mixture, Normals, Scores
+from calib.stats.resampling import systematic_resample
 from calib.stats.weighted import (
     effective_sample_size,
-    systematic_resample,
     weighted_covariance,
     weighted_mean,
     weighted_sd,

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calib.stats.weighted import effective_sample_size, systematic_resample
+from calib.stats.resampling import systematic_resample
+from calib.stats.weighted import effective_sample_size
 
 
 def to_arviz(

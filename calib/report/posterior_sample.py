@@ -9,7 +9,8 @@ from calib.priors.parameters import Parameter
 from calib.priors.space import Space
 from calib.problem.search import Posterior
 from calib.stats.chains import chain_effective_sizes
-from calib.stats.weighted import effective_sample_size, systematic_resample
+from calib.stats.resampling import systematic_resample
+from calib.stats.weighted import effective_sample_size
 
 LEVELS = (0.05, 0.5, 0.95)
 """The median, and the ends of a 90% equal-tailed interval."""

@@ -1,9 +1,11 @@
 """Summaries of a weighted sample. Draws run along axis 0, and weights need not sum to 1."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calib.arrays import Floats, Ints
+from calib.arrays import Floats
 
 _SORTED_AT_ONCE = 1_000_000
 # Lets a cumulative weight that is short of a probability by rounding alone reach it.
@@ -81,16 +83,43 @@ def effective_sample_size(weights: Floats, points: Floats | None = None) -> floa
     return float(shares.sum() ** 2 / np.square(shares).sum())
 
 
-def systematic_resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """Ascending positions of `count` draws. Each comes up its expected number of times, rounded."""
-    cumulative = np.cumsum(weights)
-    marks = (rng.random() + np.arange(count)) / count * cumulative[-1]
-    positions = np.searchsorted(cumulative, marks, side="right")
-    return np.asarray(np.minimum(positions, np.flatnonzero(weights)[-1]), dtype=np.int64)
-
-
 def _with_weight(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     counted = weights > 0
     if not counted.all():
         values, weights = values[counted], weights[counted]
     return values, weights / weights.sum()
+
+
+def normalised(log_weights: Floats) -> Floats:
+    """Weights that sum to 1."""
+    weights = np.exp(log_weights - log_weights.max())
+    return np.asarray(weights / weights.sum())
+
+
+def running_effective_size(log_weights: Floats) -> Floats:
+    """The effective size of the first row, of the first two, and so on."""
+    first = np.logaddexp.accumulate(log_weights)
+    return np.asarray(np.exp(2 * first - np.logaddexp.accumulate(2 * log_weights)))
+
+
+_FEWEST_IN_A_TAIL = 5
+
+
+def pareto_shape(heaviest: Floats) -> float:
+    """The shape k̂ of a tail of weights (Vehtari et al. 2024), fitted as by Zhang and Stephens.
+
+    `heaviest` falls, and ends with the weight at which the tail begins. NaN if too few differ.
+    """
+    excess = (heaviest[:-1] - heaviest[-1])[::-1]
+    excess = excess[excess > 1e-12 * heaviest[0]]
+    if (count := len(excess)) < _FEWEST_IN_A_TAIL:
+        return math.nan
+    steps = np.arange(1, 31 + int(math.sqrt(count)))
+    quartile = excess[int(count / 4 + 0.5) - 1]
+    rates = 1 / excess[-1] + (1 - np.sqrt(len(steps) / (steps - 0.5))) / (3 * quartile)
+    rates = rates[rates != 0]
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    fits = count * (np.log(-rates / shapes) - shapes - 1)
+    chances = np.exp(fits - fits.max())
+    shape = np.log1p(-(rates @ chances) / chances.sum() * excess).mean()
+    return float((count * shape + 5) / (count + 10))

@@ -7,6 +7,7 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from calib.errors import listed
+from calib.inference.known import weighted_runs
 from calib.problem.findings import Findings
 from calib.problem.model import is_external
 from calib.problem.problem import Problem
@@ -14,7 +15,6 @@ from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Outcome, Search, Strategy, Use
 from calib.strategies.abc.smc import SMC
 from calib.strategies.bayes import Bayes
-from calib.strategies.known import weighted_runs
 from calib.strategies.neural import sizes
 from calib.strategies.neural.strategy import Neural
 from calib.strategies.optimisers import LeastSquares

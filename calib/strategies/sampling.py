@@ -10,13 +10,13 @@ from pydantic import PositiveInt
 
 from calib.arrays import Floats
 from calib.errors import InputError
+from calib.inference.known import closest
 from calib.priors.space import Space, Until
 from calib.priors.univariate import Prior
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
-from calib.strategies.known import closest
 from calib.targets.distances import Distance
 
 _LARGEST_GRID = 10**15

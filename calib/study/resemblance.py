@@ -3,8 +3,8 @@
 import numpy as np
 
 from calib.arrays import Floats
+from calib.inference.known import spread_in_cells
 from calib.priors.space import Space
-from calib.strategies.known import spread_in_cells
 
 _LEVEL = 2e-4
 """For each of the five tests, so that one true sample in a thousand is doubted."""

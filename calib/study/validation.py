@@ -18,7 +18,7 @@ from calib.problem.blueprint import StageResult
 from calib.problem.findings import Findings
 from calib.problem.search import Evaluations, Posterior
 from calib.report.validation import ONE_SET, describe_validation
-from calib.stats.weighted import systematic_resample
+from calib.stats.resampling import systematic_resample
 from calib.targets.keyed.series import series_of
 from calib.targets.likelihood.building import build_likelihood
 from calib.targets.likelihood.observations import Observations

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from calib.stats.chains import chain_effective_sizes
+from calib.stats.resampling import systematic_resample
 from calib.stats.weighted import (
     effective_sample_size,
-    systematic_resample,
     weighted_covariance,
     weighted_mean,
     weighted_quantile,

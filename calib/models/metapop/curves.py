@@ -9,7 +9,8 @@ from calib.arrays import Floats
 from calib.models.metapop.model import FluModel
 from calib.models.metapop.series import Series
 from calib.problem.blueprint import StageResult
-from calib.stats.weighted import systematic_resample, weighted_quantile
+from calib.stats.resampling import systematic_resample
+from calib.stats.weighted import weighted_quantile
 
 BANDS = (0.025, 0.25, 0.75, 0.975)
 _DRAWS = 1000

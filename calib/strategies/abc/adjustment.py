@@ -6,6 +6,7 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.errors import listed
+from calib.priors.scores import to_points, to_scores
 from calib.priors.space import Space
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
@@ -13,7 +14,6 @@ from calib.problem.search import Posterior
 from calib.stats.weighted import effective_sample_size, weighted_mean, weighted_sd
 from calib.strategies.abc.modes import left_unexplained, separate_modes
 from calib.strategies.abc.regression import curved_features, output_features, regress
-from calib.strategies.abc.scores import to_points, to_scores
 from calib.strategies.abc.weights import merged
 
 _FEWEST_DRAWS = 20

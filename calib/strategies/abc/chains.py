@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.particles import Accepted, Particles
 from calib.problem.search import Evaluations, Search
-from calib.stats.weighted import effective_sample_size
+from calib.stats.mixture import fit_proposal
+from calib.stats.resampling import resample
+from calib.stats.weighted import effective_sample_size, normalised
 from calib.strategies.abc.metropolis import LogKernel, Mover
-from calib.strategies.abc.mixture import fit_proposal
-from calib.strategies.abc.particles import Particles
 from calib.strategies.abc.random_walk import RandomWalk
-from calib.strategies.abc.weights import Accepted, normalised, resample
 
 _BLOCK = 50
 """Steps whose random numbers are drawn together."""

@@ -6,6 +6,7 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import NonNegativeInt, field_validator, model_validator
 
+from calib.inference.observing import ObservingSearch, cannot_observe, observed
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Posterior, Search, Strategy, Use
@@ -13,7 +14,6 @@ from calib.stats.weighted import effective_sample_size
 from calib.strategies.abc.adjustment import UNSUITED, adjusted
 from calib.strategies.abc.fresh import Fresh, simulate_afresh
 from calib.strategies.abc.modes import wider_than_noise
-from calib.strategies.abc.observing import ObservingSearch, cannot_observe, observed
 from calib.strategies.abc.plateaus import plateau_in
 from calib.strategies.abc.tolerance import (
     TRUSTED,

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.particles import Accepted
+from calib.priors.scores import to_scores
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
-from calib.stats.weighted import effective_sample_size, systematic_resample
+from calib.stats.resampling import systematic_resample
+from calib.stats.weighted import effective_sample_size
 from calib.strategies.abc.regression import output_features
-from calib.strategies.abc.scores import to_scores
-from calib.strategies.abc.weights import Accepted
 
 _MOST_DRAWS, _MOST_NEIGHBOURS, _MOST_CELLS = 4000, 1000, 2_000_000
 _FEWEST_DRAWS = 20

@@ -14,9 +14,9 @@ from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Posterior, Search
+from calib.stats.resampling import resample
 from calib.stats.weighted import weighted_quantile
 from calib.strategies.abc.batches import evaluate_all
-from calib.strategies.abc.weights import resample
 
 _MOST_SHOWN = 60
 _FEWEST_FOR_INTERVALS = 20

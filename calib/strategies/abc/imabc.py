@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from calib.errors import listed
+from calib.inference.known import weighted_runs
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search
@@ -16,7 +17,6 @@ from calib.strategies.abc.imabc_intervals import Intervals, declared_intervals
 from calib.strategies.abc.imabc_report import describe_search, traced
 from calib.strategies.abc.imabc_sampler import Ending, Sampler, Sizes
 from calib.strategies.abc.weights import FEWEST_DRAWS
-from calib.strategies.known import weighted_runs
 
 _ITERATIONS = 25
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.problem.proposal_record import ProposalRecord
-from calib.strategies.abc.mixture import NARROWEST
-from calib.strategies.abc.scores import log_prior
+from calib.stats.mixture import NARROWEST, log_prior
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,22 +13,21 @@ from typing import Literal
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.known import GUIDED, KnownRuns, closest
+from calib.inference.observing import may_be_noisy
+from calib.inference.particles import Particles
+from calib.inference.proposals import Drawing, Proposal, queue_length
 from calib.problem.search import Evaluations, Search
-from calib.stats.weighted import effective_sample_size
+from calib.stats.mixture import NARROWEST, fit_proposal, log_prior
+from calib.stats.weighted import effective_sample_size, running_effective_size
 from calib.strategies.abc.imabc_intervals import Intervals
 from calib.strategies.abc.imabc_proposals import (
     Hypercube,
     choose_centres,
     normals_around,
 )
-from calib.strategies.abc.mixture import NARROWEST, fit_proposal
-from calib.strategies.abc.observing import may_be_noisy
-from calib.strategies.abc.particles import Particles
 from calib.strategies.abc.plateaus import beneath_plateau
-from calib.strategies.abc.scores import log_prior
-from calib.strategies.abc.weights import FEWEST_DRAWS, rows_to_keep, running_effective_size
-from calib.strategies.drawing import Drawing, Proposal, queue_length
-from calib.strategies.known import GUIDED, Weighing, closest
+from calib.strategies.abc.weights import FEWEST_DRAWS, rows_to_keep
 from calib.strategies.sampling import room
 
 Ending = Literal["reached", "limit", "iterations", "empty", "full"]
@@ -75,7 +74,7 @@ class _Component:
     half: int
     first: int
     """Its first row in the ledger."""
-    proposal: Proposal | Weighing
+    proposal: Proposal | KnownRuns
     drawn: float
 
     def log_intensity(self, scores: Floats) -> Floats:
@@ -91,7 +90,7 @@ class Sampler:
         self.history: list[Iteration] = []
         self._made: list[_Component] = []
         self._differences = none.outputs
-        self._drawing, self._known, self._first = Drawing(search), Weighing(search), search.used
+        self._drawing, self._known, self._first = Drawing(search), KnownRuns(search), search.used
         self._half_of: dict[Proposal, int] = {}
         self._guide, self._looked = none.points, False
         self._pairs: Callable[[], Evaluations] | None = None

@@ -13,29 +13,29 @@ from typing import Literal
 import numpy as np
 
 from calib.arrays import Floats
+from calib.inference.known import GUIDED, KnownRuns, closest
+from calib.inference.particles import Particles
+from calib.inference.proposals import Drawing, Proposal, queue_length
 from calib.problem.search import Evaluations, Search
+from calib.stats.mixture import Mixture, fit_proposal, log_prior
+from calib.stats.weighted import running_effective_size
 from calib.strategies.abc.common import most_draws, negative_distance
-from calib.strategies.abc.mixture import Mixture, fit_proposal
 from calib.strategies.abc.particles import (
     Aim,
     Generation,
     Generations,
-    Particles,
     cannot_shrink,
     rounding_error,
 )
 from calib.strategies.abc.plateaus import beneath_plateau
-from calib.strategies.abc.scores import log_prior
 from calib.strategies.abc.scouts import Scouts
 from calib.strategies.abc.storage import OutputStore
-from calib.strategies.abc.weights import rows_to_keep, running_effective_size
-from calib.strategies.drawing import Drawing, Proposal, queue_length
-from calib.strategies.known import GUIDED, Weighing, closest
+from calib.strategies.abc.weights import rows_to_keep
 from calib.strategies.sampling import room
 
 Ending = Literal["limit", "reached", "acceptance", "floor", "collapse"]
 
-Density = Proposal | Weighing
+Density = Proposal | KnownRuns
 
 _GUIDE_SIZES = (1, 3, 10)
 """In working sizes: the runs of unknown density that shape the first proposals, the last first."""
@@ -58,7 +58,7 @@ class ImportanceSampler:
         """The distance of a plateau that the tolerance was taken beneath."""
         self._cut = float(np.finfo(float).max)
         self._proposals: list[tuple[Density, int]] = []
-        self._drawing, self._known, self._first = Drawing(search), Weighing(search), search.used
+        self._drawing, self._known, self._first = Drawing(search), KnownRuns(search), search.used
         self._guides: list[Particles] = []
         self._begun = self._looked = False
         self._latest = range(0)

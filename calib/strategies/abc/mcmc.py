@@ -8,6 +8,8 @@ import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from calib.errors import InputError
+from calib.inference.known import weighted_runs
+from calib.inference.particles import Particles
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search
@@ -22,11 +24,10 @@ from calib.strategies.abc.common import (
 )
 from calib.strategies.abc.metropolis import log_kernel
 from calib.strategies.abc.mixing import assess_mixing
-from calib.strategies.abc.particles import Aim, Particles, below
+from calib.strategies.abc.particles import Aim, below
 from calib.strategies.abc.random_walk import fault_in, scales_of
 from calib.strategies.abc.sequential import Sequential
 from calib.strategies.abc.weights import merged
-from calib.strategies.known import weighted_runs
 from calib.strategies.sampling import room
 
 _CHAINS, _WORKERS_PER_CHAIN = 4, 8

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
+from calib.inference.particles import Particles
+from calib.inference.proposals import queue_length
+from calib.priors.scores import to_points
 from calib.problem.search import Evaluations, Search
+from calib.stats.mixture import Mixture, log_prior
 from calib.strategies.abc.batches import evaluate_all
-from calib.strategies.abc.mixture import Mixture
-from calib.strategies.abc.particles import Particles
-from calib.strategies.abc.scores import log_prior, to_points
-from calib.strategies.drawing import queue_length
 from calib.strategies.sampling import room
 
 LogKernel = Callable[[Floats], Floats]

@@ -6,12 +6,12 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.errors import listed
+from calib.inference.particles import Particles
 from calib.priors.space import Space
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.stats.chains import autocorrelation, chain_effective_sizes, r_hat
+from calib.stats.mixture import fit_mixture
 from calib.strategies.abc.chains import Chains
-from calib.strategies.abc.mixture import fit_mixture
-from calib.strategies.abc.particles import Particles
 
 _LARGEST_R_HAT = 1.05
 _FEWEST_EFFECTIVE = 100

@@ -6,20 +6,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
+from calib.inference.particles import Particles
 from calib.problem.search import Search
+from calib.stats.mixture import fit_mixture
+from calib.stats.resampling import resample
 from calib.strategies.abc.importance import Ending
 from calib.strategies.abc.metropolis import LogKernel, Mover, log_kernel
-from calib.strategies.abc.mixture import fit_mixture
 from calib.strategies.abc.particles import (
     Aim,
     Generation,
     Generations,
-    Particles,
     cannot_shrink,
     rounding_error,
 )
 from calib.strategies.abc.plateaus import beneath_plateau
-from calib.strategies.abc.weights import resample, rows_to_keep
+from calib.strategies.abc.weights import rows_to_keep
 from calib.strategies.sampling import room
 
 _SURVIVING_SHARE = 0.4

@@ -6,10 +6,10 @@ A tolerance that takes in such a plateau accepts them wherever they lie, which g
 import numpy as np
 
 from calib.arrays import Floats
+from calib.priors.scores import to_scores
 from calib.priors.space import Space
 from calib.problem.search import Posterior
 from calib.stats.weighted import weighted_mean, weighted_quantile, weighted_sd
-from calib.strategies.abc.scores import to_scores
 from calib.strategies.abc.weights import merged
 
 _JUST_BENEATH = (1 - 1e-12, 0.9)

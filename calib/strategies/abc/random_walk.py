@@ -6,12 +6,12 @@ import numpy as np
 
 from calib.arrays import Bools, Floats
 from calib.errors import listed, suggest
+from calib.inference.particles import Particles
+from calib.priors.scores import to_scores
 from calib.priors.space import Space
 from calib.problem.search import Search
 from calib.strategies.abc.batches import evaluate_all
 from calib.strategies.abc.metropolis import LogKernel
-from calib.strategies.abc.particles import Particles
-from calib.strategies.abc.scores import to_scores
 from calib.strategies.sampling import room
 
 Scales = float | Mapping[str, float]

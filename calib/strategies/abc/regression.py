@@ -7,8 +7,8 @@ import numpy as np
 from calib.arrays import Floats
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
+from calib.stats.resampling import resample
 from calib.stats.weighted import effective_sample_size
-from calib.strategies.abc.weights import resample
 
 _DRAWS_PER_FEATURE = 5
 _MOST_DIRECTIONS = 200

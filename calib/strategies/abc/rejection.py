@@ -7,11 +7,15 @@ import numpy as np
 from pydantic import NonNegativeFloat, PositiveInt
 
 from calib.arrays import Floats
+from calib.inference.known import KnownRuns, closest, weighted_runs
+from calib.inference.particles import Accepted
+from calib.inference.proposals import queue_length
+from calib.priors.scores import to_scores
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Outcome, Search
-from calib.stats.weighted import effective_sample_size
+from calib.stats.weighted import effective_sample_size, normalised
 from calib.strategies.abc.common import (
     PosteriorStrategy,
     limit_reached,
@@ -20,16 +24,7 @@ from calib.strategies.abc.common import (
 )
 from calib.strategies.abc.particles import below
 from calib.strategies.abc.plateaus import beneath_plateau
-from calib.strategies.abc.scores import to_scores
-from calib.strategies.abc.weights import (
-    FEWEST_DRAWS,
-    LIKE_THE_PRIOR,
-    Accepted,
-    normalised,
-    rows_to_keep,
-)
-from calib.strategies.drawing import queue_length
-from calib.strategies.known import Weighing, closest, weighted_runs
+from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, rows_to_keep
 from calib.strategies.sampling import limit_of, room
 
 
@@ -59,7 +54,7 @@ class Rejection(PosteriorStrategy):
         most = max(self.samples or 0, most_draws(search))
         goal = -np.inf if self.epsilon is None else below(self.epsilon)
 
-        known = Weighing(search)
+        known = KnownRuns(search)
         pool, drawn, failed = closest(search, most, known.counts, goal), len(known), 0
 
         def sampling(budget: int, limit: int) -> Outcome:
@@ -98,7 +93,7 @@ class Rejection(PosteriorStrategy):
     def _outcome(
         self,
         search: Search,
-        known: Weighing,
+        known: KnownRuns,
         pool: Evaluations,
         drawn: int,
         failed: int,
@@ -154,7 +149,7 @@ class Rejection(PosteriorStrategy):
         return Outcome(complete and not faults, reason, None, posterior, findings)
 
 
-def _weights(search: Search, known: Weighing, kept: Evaluations, new: int) -> Floats:
+def _weights(search: Search, known: KnownRuns, kept: Evaluations, new: int) -> Floats:
     """Equal, unless known runs were drawn from something else than the prior."""
     if len(known) == known.from_prior:
         return np.full(len(kept), 1 / len(kept))

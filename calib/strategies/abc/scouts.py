@@ -10,9 +10,9 @@ from collections import Counter
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.particles import Particles
+from calib.stats.mixture import NARROWEST, Mixture
 from calib.stats.weighted import weighted_quantile
-from calib.strategies.abc.mixture import NARROWEST, Mixture
-from calib.strategies.abc.particles import Particles
 
 _REMOTE = 2.5
 """A stray is this many times as far from the particles as most equally close simulations."""

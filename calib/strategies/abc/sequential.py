@@ -3,10 +3,11 @@
 from typing import Literal
 
 from calib.errors import listed
+from calib.inference.particles import Particles
 from calib.problem.search import Search
 from calib.strategies.abc.importance import Ending, ImportanceSampler
 from calib.strategies.abc.moves import MoveSampler
-from calib.strategies.abc.particles import Aim, Generations, Particles
+from calib.strategies.abc.particles import Aim, Generations
 from calib.strategies.sampling import room
 
 Method = Literal["auto", "importance", "moves"]

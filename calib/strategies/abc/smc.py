@@ -7,6 +7,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator, model_validator
 
+from calib.inference.known import weighted_runs
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search
@@ -15,7 +16,6 @@ from calib.strategies.abc.importance import Ending
 from calib.strategies.abc.particles import Aim, Generation, below
 from calib.strategies.abc.sequential import Method, Sequential
 from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, merged
-from calib.strategies.known import weighted_runs
 
 _GROWTH = 0.7
 """The power of the budget by which the sample grows. The rest goes to a smaller tolerance. If the

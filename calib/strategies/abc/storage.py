@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from calib.inference.particles import Particles
 from calib.spool import Spool
-from calib.strategies.abc.particles import Particles
 
 _FEWEST_TARGETS = 200
 """With fewer, a pool's outputs seldom take more than some tens of megabytes."""

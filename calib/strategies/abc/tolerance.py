@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calib.arrays import Floats
+from calib.inference.observing import ObservingSearch
+from calib.priors.scores import to_scores
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior, Search
@@ -12,9 +14,7 @@ from calib.stats.weighted import effective_sample_size, weighted_sd
 from calib.strategies.abc.adjustment import adjusted
 from calib.strategies.abc.dependence import Dependence, dependence_of
 from calib.strategies.abc.fresh import Fresh
-from calib.strategies.abc.observing import ObservingSearch
 from calib.strategies.abc.regression import output_features, regress
-from calib.strategies.abc.scores import to_scores
 from calib.strategies.abc.weights import FEWEST_DRAWS, merged
 
 _MOST_NATS = 0.5

@@ -1,43 +1,18 @@
 """Arithmetic on weighted samples."""
 
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.particles import Accepted
 from calib.problem.search import Posterior
-from calib.stats.weighted import systematic_resample
 
 FEWEST_DRAWS = 30
 """Below this effective sample size a posterior does not count as converged."""
 LIKE_THE_PRIOR = "Most simulations were kept, so this is little more than the prior."
 
 P = TypeVar("P", bound=Posterior)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Accepted(Posterior):
-    """A posterior whose draws are simulations that were accepted."""
-
-    index: Ints
-
-
-def normalised(log_weights: Floats) -> Floats:
-    """Weights that sum to 1."""
-    weights = np.exp(log_weights - log_weights.max())
-    return np.asarray(weights / weights.sum())
-
-
-def running_effective_size(log_weights: Floats) -> Floats:
-    """The effective size of the first row, of the first two, and so on."""
-    first = np.logaddexp.accumulate(log_weights)
-    return np.asarray(np.exp(2 * first - np.logaddexp.accumulate(2 * log_weights)))
-
-
-def resample(rng: np.random.Generator, weights: Floats, count: int) -> Ints:
-    """Rows drawn in proportion to their weights, with as few repeats as possible, shuffled."""
-    return rng.permutation(systematic_resample(weights, count, rng))
 
 
 def merged(posterior: P) -> tuple[P, Ints]:

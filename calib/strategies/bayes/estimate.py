@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats
+from calib.stats.weighted import pareto_shape
 from calib.strategies.bayes.pool import Pool
 from calib.strategies.bayes.proposal import Earlier, Proposal
 
-_FEWEST_IN_A_TAIL = 5
 _NEGLIGIBLE = 0.005
 """A round with less than this share of the best one's precision adds only risk."""
 
@@ -111,23 +111,3 @@ def _shares(rounds: list[Round], pool: Pool) -> Floats:
     if not any(precisions[place] for place in present):
         precisions[max(present)] = 1
     return np.asarray(precisions / precisions.sum())
-
-
-def pareto_shape(heaviest: Floats) -> float:
-    """The shape k̂ of a tail of weights (Vehtari et al. 2024), fitted as by Zhang and Stephens.
-
-    `heaviest` falls, and ends with the weight at which the tail begins. NaN if too few differ.
-    """
-    excess = (heaviest[:-1] - heaviest[-1])[::-1]
-    excess = excess[excess > 1e-12 * heaviest[0]]
-    if (count := len(excess)) < _FEWEST_IN_A_TAIL:
-        return math.nan
-    steps = np.arange(1, 31 + int(math.sqrt(count)))
-    quartile = excess[int(count / 4 + 0.5) - 1]
-    rates = 1 / excess[-1] + (1 - np.sqrt(len(steps) / (steps - 0.5))) / (3 * quartile)
-    rates = rates[rates != 0]
-    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
-    fits = count * (np.log(-rates / shapes) - shapes - 1)
-    chances = np.exp(fits - fits.max())
-    shape = np.log1p(-(rates @ chances) / chances.sum() * excess).mean()
-    return float((count * shape + 5) / (count + 10))

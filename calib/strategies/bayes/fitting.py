@@ -3,8 +3,8 @@
 import numpy as np
 
 from calib.arrays import Floats
+from calib.stats.mixture import split_mixture
 from calib.stats.weighted import effective_sample_size
-from calib.strategies.abc.mixture import split_mixture
 from calib.strategies.bayes.normals import Normals, bounded
 
 _MOST_COMPONENTS = 32

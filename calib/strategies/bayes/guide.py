@@ -14,14 +14,13 @@ from functools import partial
 import numpy as np
 
 from calib.arrays import Floats
+from calib.inference.prior import cells_at, points_at
 from calib.priors.space import Space
-from calib.strategies.abc.mixture import fit_mixture
-from calib.strategies.abc.scores import log_prior
+from calib.stats.mixture import fit_mixture, log_prior
 from calib.strategies.bayes.climbers import Climbers
 from calib.strategies.bayes.network import Networks
 from calib.strategies.bayes.normals import Normals, bounded
 from calib.strategies.bayes.pool import Pool
-from calib.strategies.bayes.prior import cells_at, points_at
 from calib.strategies.bayes.proposal import Proposal, Screened, adapted, defensive, screened
 from calib.strategies.bayes.regression import Regressions
 from calib.strategies.bayes.review import Review, Surrogate, review

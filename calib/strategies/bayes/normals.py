@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
-from calib.strategies.abc.mixture import NARROWEST, Mixture, student_freedom
+from calib.stats.mixture import NARROWEST, Mixture, student_freedom
 
 
 @dataclass(frozen=True, eq=False)

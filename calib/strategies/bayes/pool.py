@@ -8,9 +8,9 @@ import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.search import Evaluations
-from calib.stats.weighted import effective_sample_size
-from calib.strategies.abc.scores import log_prior
-from calib.strategies.abc.weights import normalised
+from calib.stats.mixture import log_prior
+from calib.stats.resampling import thin
+from calib.stats.weighted import effective_sample_size, normalised
 
 _LEAST_POWER = 1e-300
 
@@ -108,20 +108,3 @@ class Pool:
         rows, chances = thin(rng, worth, count)
         kept = self[rows]
         return replace(kept, log_kept=kept.log_kept + np.log(chances))
-
-
-def thin(rng: np.random.Generator, worth: Floats, count: float) -> tuple[Ints, Floats]:
-    """About `count` rows, none twice, and the chance that each had (Fearnhead and Clifford 2003).
-
-    >>> thin(np.random.default_rng(0), np.array([9.0, 1, 1, 1, 1]), 3)[1]
-    array([1. , 0.5, 0.5])
-    """
-    rising = np.sort(worth)
-    room = count - np.arange(len(worth))[::-1]
-    levels = np.cumsum(rising)[room > 0] / room[room > 0]
-    level = max(float(levels.min()), np.finfo(float).tiny)
-    chances = np.minimum(worth, level) / level
-    order = rng.permutation(len(worth))
-    ticks = np.floor(np.append(0, np.cumsum(chances[order])) + rng.random())
-    rows = np.sort(order[np.diff(ticks) > 0])
-    return rows, chances[rows]

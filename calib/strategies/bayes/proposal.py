@@ -8,12 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Bools, Floats
-from calib.stats.weighted import effective_sample_size, weighted_quantile
-from calib.strategies.abc.mixture import Mixture
-from calib.strategies.abc.weights import normalised
+from calib.inference.known import KnownRuns
+from calib.stats.mixture import Mixture
+from calib.stats.weighted import effective_sample_size, normalised, weighted_quantile
 from calib.strategies.bayes.fitting import moved, pruned, split
 from calib.strategies.bayes.normals import Normals
-from calib.strategies.known import Weighing
 
 Guess = Callable[[Floats], Floats]
 """From scores to the logarithm of the density that a round aims at, up to a constant."""
@@ -108,7 +107,7 @@ class Proposal:
 class Earlier:
     """The density of the runs that were known before the search began."""
 
-    known: Weighing
+    known: KnownRuns
 
     def log_density(self, scores: Floats) -> Floats:
         return self.known.log_density(scores) - math.log(len(self.known))

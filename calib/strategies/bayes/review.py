@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats
-from calib.stats.weighted import effective_sample_size, weighted_quantile
-from calib.strategies.abc.mixture import Mixture
-from calib.strategies.abc.weights import normalised
+from calib.stats.mixture import Mixture
+from calib.stats.weighted import effective_sample_size, normalised, weighted_quantile
 from calib.strategies.bayes.pool import Pool
 
 Surrogate = Callable[[Floats, float], Floats]

@@ -12,20 +12,19 @@ from itertools import groupby
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.known import KnownRuns, closest
+from calib.inference.particles import Particles
+from calib.inference.prior import cells_at, log_penalty, points_at
+from calib.inference.proposals import queue_length
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Search
-from calib.strategies.abc.mixture import Mixture, fit_mixture
-from calib.strategies.abc.particles import Particles
-from calib.strategies.abc.scores import log_prior
+from calib.stats.mixture import Mixture, fit_mixture, log_prior
+from calib.stats.weighted import normalised
 from calib.strategies.abc.storage import OutputStore
-from calib.strategies.abc.weights import normalised
 from calib.strategies.bayes.estimate import Round
 from calib.strategies.bayes.guide import Guide
 from calib.strategies.bayes.pool import Pool
-from calib.strategies.bayes.prior import cells_at, log_penalty, points_at
 from calib.strategies.bayes.proposal import Earlier, Proposal
-from calib.strategies.drawing import queue_length
-from calib.strategies.known import Weighing, closest
 from calib.strategies.sampling import room
 
 _MOST_KEPT = 30_000
@@ -62,7 +61,7 @@ class Sampler:
         self._first = search.used
         self._highest, self._looked, self._guides = -math.inf, False, self.pool
         self._queue: deque[tuple[Proposal, Round, list[_Part]]] = deque()
-        self._known = Weighing(search)
+        self._known = KnownRuns(search)
         if search.known.count:
             self._take_in_known()
 

@@ -6,14 +6,14 @@ from typing import ClassVar
 import numpy as np
 
 from calib.errors import listed
+from calib.inference.noise import measure_noise, repeats_for
+from calib.inference.prior import prior_mass
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Posterior, Search, Strategy, Use
+from calib.stats.resampling import thin
 from calib.strategies.abc.common import limit_reached, most_draws, timed_out
 from calib.strategies.bayes.estimate import Estimate, estimate
-from calib.strategies.bayes.noise import measure_noise, repeats_for
-from calib.strategies.bayes.pool import thin
-from calib.strategies.bayes.prior import prior_mass
 from calib.strategies.bayes.report import describe_rounds
 from calib.strategies.bayes.sampler import Sampler
 from calib.strategies.bayes.verdict import faults_of

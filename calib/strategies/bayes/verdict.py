@@ -1,8 +1,8 @@
 """Whether the weights can be trusted, and if not, what to do."""
 
+from calib.inference.noise import SMALLER_NOISE
+from calib.inference.prior import beyond_reach
 from calib.strategies.bayes.estimate import Estimate
-from calib.strategies.bayes.noise import SMALLER_NOISE
-from calib.strategies.bayes.prior import beyond_reach
 from calib.strategies.bayes.sampler import Sampler
 
 HEAVY_TAIL = 0.7

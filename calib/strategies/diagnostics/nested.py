@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.view import SearchView
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Known, Search
-from calib.strategies.within import Within
 
 
-class NestedSearch(Within):
+class NestedSearch(SearchView):
     """Its simulations also count against the outer budget."""
 
     def __init__(

@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
 from calib.arrays import Floats
+from calib.inference.observing import cannot_observe, may_be_noisy, observed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
-from calib.strategies.abc.observing import cannot_observe, may_be_noisy, observed
 from calib.strategies.diagnostics.measuring import (
     Stopwatch,
     concluded,

@@ -9,11 +9,11 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from calib.arrays import Floats
 from calib.errors import suggest
+from calib.inference.observing import comparing_distance
 from calib.priors.space import Space
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
-from calib.strategies.abc.observing import comparing_distance
 from calib.strategies.diagnostics.measuring import Stopwatch, concluded, require_budget
 from calib.strategies.sampling import latin_hypercube, limit_of
 from calib.targets.distances import Distance

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.strategies.abc.weights import normalised
+from calib.stats.weighted import normalised
 from calib.strategies.neural.likelihood import Learned
 from calib.strategies.neural.summaries import standardised, textures
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.errors import listed
+from calib.inference.prior import beyond_reach, log_penalty
 from calib.problem.findings import Findings
 from calib.problem.search import Evaluations, Outcome, Posterior
-from calib.strategies.bayes.prior import beyond_reach, log_penalty
 from calib.strategies.neural import report
 from calib.strategies.neural.checks import LEVEL, HeldOut, Novelty, disagreement
 from calib.strategies.neural.likelihood import Learned

@@ -7,7 +7,7 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.strategies.abc.weights import normalised
+from calib.stats.weighted import normalised
 from calib.strategies.neural.checks import LEVEL, HeldOut, Novelty
 from calib.strategies.neural.likelihood import Learned
 from calib.strategies.neural.networks import MEMBERS

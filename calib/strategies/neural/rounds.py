@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.prior import log_penalty
 from calib.problem.search import Evaluations, Search
-from calib.strategies.bayes.prior import log_penalty
 from calib.strategies.neural.frame import Frame
 from calib.strategies.neural.likelihood import Learned, learn
 from calib.strategies.neural.sizes import fewest_runs, usual_runs

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, ClassVar
 
+from calib.inference.observing import cannot_observe
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy, Use
-from calib.strategies.abc.observing import cannot_observe
 from calib.strategies.neural.sizes import INSTALL, fewest_runs, is_installed, usual_runs
 from calib.strategies.sampling import each_budget, room
 from calib.strategies.surrogates.runs import one_thread

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.known import closest
 from calib.problem.findings import Findings
 from calib.problem.search import Evaluations, Search
-from calib.strategies.known import closest
 from calib.strategies.optimisers.coordinates import Coordinates
 from calib.strategies.optimisers.losses import Loss
 from calib.strategies.optimisers.tangents import Tangents

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Floats
-from calib.strategies.abc.mixture import Mixture
-from calib.strategies.abc.scores import to_scores
+from calib.priors.scores import to_scores
+from calib.stats.mixture import Mixture
 from calib.strategies.surrogates.design import informative
 from calib.strategies.surrogates.peak import peak_of
 from calib.strategies.surrogates.tempering import Cloud, cloud_size, mixture_of, temper, with_prior

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from calib.arrays import Floats
+from calib.inference.noise import SMALLER_NOISE
+from calib.inference.prior import beyond_reach
 from calib.problem.findings import Findings
 from calib.problem.search import Evaluations, Outcome, Posterior
-from calib.strategies.bayes.noise import SMALLER_NOISE
-from calib.strategies.bayes.prior import beyond_reach
 from calib.strategies.surrogates import report, verdicts
 from calib.strategies.surrogates.approach import Approach, Outlook
 from calib.strategies.surrogates.own_error import own_error

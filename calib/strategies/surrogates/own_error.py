@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from calib.arrays import Floats
-from calib.strategies.abc.weights import normalised
+from calib.stats.weighted import normalised
 from calib.strategies.surrogates.emulation import Emulation
 
 _POINTS, _VARIANTS = 300, 24

@@ -7,8 +7,8 @@ import numpy as np
 
 from calib.arrays import Bools, Floats
 from calib.errors import listed
+from calib.inference.known import KnownRuns
 from calib.problem.search import Evaluations, Search
-from calib.strategies.known import Weighing
 from calib.strategies.surrogates.emulation import Emulation
 from calib.strategies.surrogates.tempering import Cloud, cloud_size, temper, with_prior
 
@@ -84,7 +84,7 @@ def region_of(
     )
     if not (inside := cloud.logs == 0).any():
         return Region(cloud, cloud.points[:0], 0.0, 0.0)
-    share = inside.mean() * math.exp(cloud.log_evidence - Weighing(search).log_share(space))
+    share = inside.mean() * math.exp(cloud.log_evidence - KnownRuns(search).log_share(space))
     sharpness = float(np.mean(rule.excess(cloud.points[inside], sure=True) == 0))
     return Region(cloud, cloud.points[inside], min(float(share), 1), sharpness)
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from calib.arrays import Bools
 from calib.errors import InputError
+from calib.inference.known import KnownRuns
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
-from calib.strategies.known import Weighing
 from calib.strategies.sampling import hypercube_batches, room
 
 FIRST_SHARE = 0.2
@@ -45,7 +45,7 @@ class Runs:
                 f"runs, and usually {usual:,} or more to be trusted. Raise the budget."
             )
         self.search, self.runs = search, _sample_of_known(search, self.keeps_closest)
-        self._from_prior = Weighing(search).from_prior if known.draws else 0
+        self._from_prior = KnownRuns(search).from_prior if known.draws else 0
 
     @property
     def good(self) -> Evaluations:

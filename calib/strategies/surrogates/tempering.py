@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
+from calib.inference.prior import points_at
 from calib.priors.space import Space
-from calib.stats.weighted import effective_sample_size
-from calib.strategies.abc.mixture import Mixture, fit_mixture
-from calib.strategies.abc.scores import log_prior
-from calib.strategies.abc.weights import normalised, resample
+from calib.stats.mixture import Mixture, fit_mixture, log_prior
+from calib.stats.resampling import resample
+from calib.stats.weighted import effective_sample_size, normalised
 from calib.strategies.bayes.normals import Normals
-from calib.strategies.bayes.prior import points_at
 
 LogLikelihood = Callable[[Floats], Floats]
 """Of allowed points."""

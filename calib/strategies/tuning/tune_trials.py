@@ -22,10 +22,10 @@ from calib.engine.ray_session import environment
 from calib.engine.remote import run_chunk, unload
 from calib.engine.seeds import Seeds
 from calib.errors import CalibError
+from calib.inference.known import closest
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.model import Batch
 from calib.problem.search import Evaluations, Outcome, Search
-from calib.strategies.known import closest
 from calib.strategies.tuning.distributions import distributions_of, points_of, proposals_of
 
 _METRIC = "distance"

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from calib.stats.chains import chain_effective_sizes, r_hat
-from calib.strategies.abc.mixture import fit_proposal
+from calib.stats.mixture import fit_proposal, log_prior
+from calib.stats.weighted import normalised, running_effective_size
 from calib.strategies.abc.regression import regress
-from calib.strategies.abc.scores import log_prior
-from calib.strategies.abc.weights import normalised, rows_to_keep, running_effective_size
+from calib.strategies.abc.weights import rows_to_keep
 
 
 @settings(max_examples=12)

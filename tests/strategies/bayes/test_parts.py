@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import calib
-from calib.strategies.bayes.estimate import Estimate, pareto_shape
+from calib.stats.weighted import pareto_shape
+from calib.strategies.bayes.estimate import Estimate
 from calib.strategies.bayes.normals import Normals
 from calib.strategies.bayes.proposal import Proposal, screened
 from calib.strategies.bayes.verdict import _fault

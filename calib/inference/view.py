@@ -9,7 +9,7 @@ from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
 
 
-class Within:
+class SearchView:
     """Implements `Search`, once `submit` and `enter` are given."""
 
     def __init__(self, outer: Search) -> None:

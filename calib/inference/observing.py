@@ -11,13 +11,13 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.errors import InputError
+from calib.inference.particles import Accepted
+from calib.inference.view import SearchView
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Posterior, Search, pilot_from
 from calib.spool import Spool
-from calib.strategies.abc.weights import Accepted
 from calib.strategies.sampling import limit_of, pilot_size
-from calib.strategies.within import Within
 from calib.targets.distances import Distance, make_distance
 
 
@@ -46,7 +46,7 @@ def comparing_distance(problem: Problem) -> Distance:
     return Distance("standard_error", targets, factors)
 
 
-class ObservingSearch(Within):
+class ObservingSearch(SearchView):
     """Outputs are drawn data, and `problem` has no likelihood.
 
     The noise has a stream of its own, so it depends only on the study's seed and on the

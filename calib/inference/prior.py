@@ -8,10 +8,10 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.errors import listed
+from calib.priors.scores import to_points
 from calib.priors.space import Space
 from calib.priors.univariate import Distribution
 from calib.problem.problem import Problem
-from calib.strategies.abc.scores import to_points
 
 _EDGE = 2.0**-53
 _TAIL = 5.0

@@ -8,9 +8,8 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.problem.proposal_record import ProposalRecord
+from calib.stats.resampling import resample
 from calib.stats.weighted import effective_sample_size, weighted_covariance, weighted_mean
-from calib.strategies.abc.scores import log_prior
-from calib.strategies.abc.weights import resample
 
 _COMPONENTS = (2, 4, 8, 16)
 _MOST_POINTS = 2000
@@ -272,3 +271,9 @@ def _from_moments(shares: Floats, means: Floats, covariances: Floats) -> Mixture
     floor = 1e-13 * np.einsum("kdd->kd", covariances) + NARROWEST**2
     roots = np.linalg.cholesky(covariances + floor[:, :, None] * np.eye(means.shape[1]))
     return Mixture(shares / shares.sum(), means, roots, np.linalg.inv(roots))
+
+
+def log_prior(scores: Floats) -> Floats:
+    """The prior's log density, before any constraint."""
+    squares = np.einsum("ij,ij->i", scores, scores)
+    return np.asarray(-0.5 * (squares + scores.shape[1] * math.log(2 * math.pi)))

@@ -8,7 +8,7 @@ from calib.arrays import Floats
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior, Search
-from calib.strategies.abc.weights import resample
+from calib.stats.resampling import resample
 
 _MOST_RUNS = 24
 _RUNS_PER_DRAW = 3

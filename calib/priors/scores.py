@@ -4,8 +4,6 @@ Samplers work in them, so that scales and bounds need no care. An integer or a c
 interval of scores.
 """
 
-import math
-
 import numpy as np
 
 from calib.arrays import Floats
@@ -26,9 +24,3 @@ def scores_at(unit: Floats) -> Floats:
     from scipy.special import ndtri
 
     return np.asarray(ndtri(np.clip(unit, 2.0**-53, 1 - 2.0**-53)))
-
-
-def log_prior(scores: Floats) -> Floats:
-    """The prior's log density, before any constraint."""
-    squares = np.einsum("ij,ij->i", scores, scores)
-    return np.asarray(-0.5 * (squares + scores.shape[1] * math.log(2 * math.pi)))

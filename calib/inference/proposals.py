@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.priors.scores import to_points
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
-from calib.strategies.abc.scores import to_points
 from calib.strategies.sampling import room
 
 _MOST_DRAWS_PER_SIMULATION = 10_000

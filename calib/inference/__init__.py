@@ -1,0 +1,1 @@
+"""The parts from which strategies are built, each written once."""
