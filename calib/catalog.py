@@ -56,6 +56,17 @@ def class_of(group: str, name: str) -> Any:
     return getattr(importlib.import_module(module), attribute)
 
 
+def names_of(group: str, kind: type) -> list[str]:
+    """The shipped names that stand for exactly this class. A user's own class has none."""
+    return [
+        name
+        for name, file in entries(group).items()
+        # The class's name is compared first, so that no other strategy has to be imported.
+        if declared(file)["_target_"].endswith(f".{kind.__name__}")
+        and class_of(group, name) is kind
+    ]
+
+
 def has_setting(strategy: str, key: str) -> bool:
     """Whether a shipped strategy has it. It then keeps its meaning beside a top-level key."""
     return strategy in entries("strategy") and key in class_of("strategy", strategy).model_fields

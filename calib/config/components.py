@@ -79,35 +79,40 @@ def changed_model(
 def _parse_component(
     group: str, base: type[S], given: Any, where: str, locate: Locate | None
 ) -> tuple[dict[str, Any], S]:
+    """A strategy or a model, as `group` says, and the form in which config.yaml records it.
+
+    A shipped class is recorded by its name alone, so that it may move to another module without
+    breaking stored configs.
+    """
     if isinstance(given, base):
-        target = f"{type(given).__module__}.{type(given).__qualname__}"
-        files = catalog.entries(group).items()
-        shipped = [name for name, file in files if catalog.declared(file)["_target_"] == target]
-        naming = (
-            {"name": shipped[0]} if shipped else {"name": type(given).__name__, "_target_": target}
-        )
-        return naming | dump(given), given
+        return _naming_of(group, type(given)) | dump(given), given
     settings = {"name": given} if isinstance(given, str) else given
     if not isinstance(settings, Mapping) or "name" not in settings:
         raise InputError(f"{where}: give a {group}'s name. `calib list` shows them.")
-    naming = {key: str(settings[key]) for key in ("name", "_target_") if key in settings}
-    own = {key: value for key, value in settings.items() if key not in (*naming, *catalog.REMARKS)}
-    file = catalog.entries(group).get(naming["name"])
-    if "_target_" not in naming or (
-        file and catalog.declared(file)["_target_"] == naming["_target_"]
-    ):
-        # The name alone is stored, so that a class may move without breaking old configs.
-        naming.pop("_target_", None)
-        kind = catalog.class_of(group, naming["name"])
-    else:
-        naming["_target_"], kind = _users_class(naming["_target_"], locate)
+    naming = {"name": str(settings["name"])}
+    if "_target_" in settings:
+        target, kind = _load_target(str(settings["_target_"]), locate)
         if not (isinstance(kind, type) and issubclass(kind, base)):
             raise InputError(f"{where}._target_ must be a subclass of {base.__name__}.")
+        if naming["name"] not in catalog.names_of(group, kind):
+            naming["_target_"] = target
+    else:
+        kind = catalog.class_of(group, naming["name"])
+    not_settings = ("name", "_target_", *catalog.REMARKS)
+    own = {key: value for key, value in settings.items() if key not in not_settings}
     built = parse(kind, own, where, locate)
     return naming | dump(built), built
 
 
-def _users_class(target: str, locate: Locate | None) -> tuple[str, Any]:
+def _naming_of(group: str, kind: type) -> dict[str, str]:
+    """The keys by which config.yaml names a class that was passed from Python."""
+    if shipped := catalog.names_of(group, kind):
+        return {"name": shipped[0]}
+    return {"name": kind.__name__, "_target_": f"{kind.__module__}.{kind.__qualname__}"}
+
+
+def _load_target(target: str, locate: Locate | None) -> tuple[str, Any]:
+    """Import what a `_target_` names, and give it with its reference as `place:name`."""
     place, _, name = target.rpartition(":" if ":" in target else ".")
     if place.endswith(".py"):
         path = resolve_path(place, (lambda _: locate(target)) if locate else None)
