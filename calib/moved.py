@@ -17,6 +17,13 @@ MOVED = {
     "calib.strategies.aids.pilot": "calib.strategies.diagnostics.pilot",
     "calib.strategies.aids.sensitivity": "calib.strategies.diagnostics.sensitivity",
     "calib.strategies.aids.simulation_size": "calib.strategies.diagnostics.simulation_size",
+    "calib.strategies.confirm": "calib.strategies.designs.confirm",
+    "calib.strategies.line": "calib.strategies.designs.line",
+    "calib.strategies.sampling": "calib.strategies.designs.space_filling",
+    "calib.strategies.tuning": "calib.strategies.optimisers.tuning",
+    "calib.strategies.tuning.evolution": "calib.strategies.optimisers.cmaes",
+    "calib.strategies.tuning.tpe": "calib.strategies.optimisers.tuning.tpe",
+    "calib.strategies.tuning.tune": "calib.strategies.optimisers.tuning.tune",
 }
 """The present path of each module, by its released path."""
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.errors import InputError
+from calib.inference.budget import pilot_size, until_stopped
 from calib.inference.particles import Accepted
 from calib.inference.view import SearchView
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Posterior, Search, pilot_from
 from calib.spool import Spool
-from calib.strategies.sampling import limit_of, pilot_size
 from calib.targets.distances import Distance, make_distance
 
 
@@ -146,7 +146,7 @@ class ObservingSearch(SearchView):
         if (earlier := pilot_from(self.known, count)) is not None:
             self.problem = replace(problem, distance=problem.distance.fitted(earlier))
             return
-        draws = problem.space.draws(self.rng, count, until=limit_of(self))
+        draws = problem.space.draws(self.rng, count, until=until_stopped(self))
         parts = [self._drawn(self._outer.submit(each, draws=ProposalRecord())()) for each in draws]
         pilot = Evaluations.join([self.best, *parts])
         self.problem = replace(problem, distance=problem.distance.fitted(pilot.outputs))

@@ -9,10 +9,10 @@ from typing import Protocol
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.budget import remaining_budget
 from calib.priors.scores import to_points
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
-from calib.strategies.sampling import room
 
 _MOST_DRAWS_PER_SIMULATION = 10_000
 _QUEUE = 2.5
@@ -57,7 +57,7 @@ class Drawing:
         """Add `count` runs to the queue, and `collect`."""
         search, space = self._search, self._search.problem.space
         first, drawn, draws = search.used, 0, proposal.as_draws()
-        while wanted := room(search, first + count):
+        while wanted := remaining_budget(search, first + count):
             done = search.used - first
             if drawn > max(_MOST_DRAWS_PER_SIMULATION * done, 1_000_000):
                 break

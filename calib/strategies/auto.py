@@ -7,6 +7,7 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from calib.errors import listed
+from calib.inference.budget import until_stopped
 from calib.inference.known import weighted_runs
 from calib.problem.findings import Findings
 from calib.problem.model import is_external
@@ -18,10 +19,9 @@ from calib.strategies.bayes import Bayes
 from calib.strategies.neural import sizes
 from calib.strategies.neural.strategy import Neural
 from calib.strategies.optimisers import LeastSquares
-from calib.strategies.sampling import limit_of
+from calib.strategies.optimisers.cmaes import Cmaes
 from calib.strategies.surrogates.emulator import Emulator
 from calib.strategies.surrogates.runs import fewest_runs
-from calib.strategies.tuning.evolution import Cmaes
 from calib.targets.likelihood.unused import unused_distance, unused_errors
 
 _MOST_PROBES = 64
@@ -127,7 +127,7 @@ def _is_noisy(search: Search) -> bool | None:
     # Each batch of an external model is a round of the user's work.
     count = _MOST_PROBES if is_external(problem.model) else count
     while (count := min(count, (last - search.used) // 2)) > 0:
-        points = problem.space.sample(search.rng, count, until=limit_of(search))
+        points = problem.space.sample(search.rng, count, until=until_stopped(search))
         first, again = search.submit(points, draws=ProposalRecord()), search.submit(points)
         one, two = first(), again()
         if not len(one) or len(two) < len(one):

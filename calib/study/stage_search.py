@@ -17,11 +17,11 @@ from calib.engine.supply import Diverged
 from calib.engine.work import Backend, Job
 from calib.errors import CalibError, InputError, listed
 from calib.files import write_json
+from calib.inference.budget import pilot_size
 from calib.problem.blueprint import StageResult
 from calib.problem.model import UserModel, is_external
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Known, Outcome
-from calib.strategies.sampling import pilot_size
 from calib.study import outputs
 from calib.study.jobs import job_of
 from calib.study.reuse import INSIST, Reused, take_in

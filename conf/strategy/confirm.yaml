@@ -1,4 +1,4 @@
 name: confirm
-_target_: calib.strategies.confirm.Confirm
+_target_: calib.strategies.designs.confirm.Confirm
 about: Fits nothing. As a last stage, it checks the fitted values on another solver or size.
 _purpose_: Exploring and checking

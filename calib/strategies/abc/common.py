@@ -6,6 +6,7 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import NonNegativeInt, field_validator, model_validator
 
+from calib.inference.budget import each_budget
 from calib.inference.observing import ObservingSearch, cannot_observe, observed
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
@@ -22,7 +23,6 @@ from calib.strategies.abc.tolerance import (
     judge_tolerance,
     judge_without_noise,
 )
-from calib.strategies.sampling import each_budget
 
 Sampling = Callable[[int, int], Outcome]
 """Takes a budget and the `search.used` at which to stop, and samples on from where it was."""

@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.budget import remaining_budget
 from calib.inference.known import GUIDED, KnownRuns, closest
 from calib.inference.observing import may_be_noisy
 from calib.inference.particles import Particles
@@ -28,7 +29,6 @@ from calib.strategies.abc.imabc_proposals import (
 )
 from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.weights import FEWEST_DRAWS, rows_to_keep
-from calib.strategies.sampling import room
 
 Ending = Literal["reached", "limit", "iterations", "empty", "full"]
 
@@ -104,7 +104,7 @@ class Sampler:
 
     def _iterate(self, sizes: Sizes, limit: int) -> Ending:
         search, drawing = self._search, self._drawing
-        while left := room(search, limit):
+        while left := remaining_budget(search, limit):
             if len(self.history) >= sizes.iterations:
                 return "iterations"
             count = sizes.per_iteration if len(self.pool) and self._looked else sizes.initial
@@ -256,7 +256,10 @@ class Sampler:
             self._adopt(self.intervals.pressed(self._outputs, keep))
         if not self.intervals.finished:
             # On the last iteration, a small sample of the right posterior is the better result.
-            last = not room(self._search, limit) or len(self.history) + 1 >= sizes.iterations
+            last = (
+                not remaining_budget(self._search, limit)
+                or len(self.history) + 1 >= sizes.iterations
+            )
             inside = self.pool[self.intervals.stopped().accepts(self._outputs)]
             if len(inside) >= min(keep, len(self.pool)) or (last and inside.size >= FEWEST_DRAWS):
                 self._adopt(self.intervals.stopped())
@@ -271,7 +274,9 @@ class Sampler:
         """
         self._leave_plateaus()
         noise = self._noise(first, limit)
-        to_come = (room(self._search, limit) + self._drawing.queued) / (self._collected - first)
+        to_come = (remaining_budget(self._search, limit) + self._drawing.queued) / (
+            self._collected - first
+        )
         to_come = min(to_come, sizes.iterations - len(self.history) - 1)
         while True:
             remoteness = self.intervals.remoteness(self._outputs, noise)
@@ -312,7 +317,7 @@ class Sampler:
         """Each target's standard deviation, from the latest pairs of runs at the closest draws."""
         search, held, asked = self._search, self._differences, None
         count = _PAIRS if not len(held) else min(_PAIRS, (search.used - first) // 100)
-        count = min(count, room(search, limit) // 20)
+        count = min(count, remaining_budget(search, limit) // 20)
         if count and may_be_noisy(search) and self._compete:
             order = np.argsort(self.intervals.distances(self._outputs, self._relative))
             points = self.pool.simulations.points[np.resize(order, count)]

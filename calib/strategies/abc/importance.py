@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 
 from calib.arrays import Floats
+from calib.inference.budget import remaining_budget
 from calib.inference.known import GUIDED, KnownRuns, closest
 from calib.inference.particles import Particles
 from calib.inference.proposals import Drawing, Proposal, queue_length
@@ -31,7 +32,6 @@ from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.scouts import Scouts
 from calib.strategies.abc.storage import OutputStore
 from calib.strategies.abc.weights import rows_to_keep
-from calib.strategies.sampling import room
 
 Ending = Literal["limit", "reached", "acceptance", "floor", "collapse"]
 
@@ -78,7 +78,9 @@ class ImportanceSampler:
         """Fill the pool from the prior alone, until enough simulations have succeeded."""
         self._take_in_known(aim)
         prior = Mixture.prior(len(self.search.problem.space))
-        while len(self.pool) < max(aim.samples, 3) and (left := room(self.search, aim.limit)):
+        while len(self.pool) < max(aim.samples, 3) and (
+            left := remaining_budget(self.search, aim.limit)
+        ):
             count = min(max(3 * aim.samples, self._drawing.fewest()), left)
             self._pool(self._drawing.run(prior, count, 0, self.search.batch_limit), aim)
             if not self._latest:
@@ -87,7 +89,7 @@ class ImportanceSampler:
     def _descend(self, aim: Aim) -> Ending:
         search, drawing = self.search, self._drawing
         while not self._has_reached(aim):
-            if not (left := room(search, aim.limit)):
+            if not (left := remaining_budget(search, aim.limit)):
                 return "limit"
             population = self.pool.within(self.epsilon)
             if len(population) > 2 and (ending := self._obstacle(aim, population)):

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from calib.errors import InputError
+from calib.inference.budget import remaining_budget
 from calib.inference.known import weighted_runs
 from calib.inference.particles import Particles
 from calib.problem.findings import Findings
@@ -28,7 +29,6 @@ from calib.strategies.abc.particles import Aim, below
 from calib.strategies.abc.random_walk import fault_in, scales_of
 from calib.strategies.abc.sequential import Sequential
 from calib.strategies.abc.weights import merged
-from calib.strategies.sampling import room
 
 _CHAINS, _WORKERS_PER_CHAIN = 4, 8
 _GAUSSIAN_REACH = 6
@@ -114,7 +114,7 @@ class MCMC(PosteriorStrategy):
 
     def _run_pilot(self, search: Search, pilot: Sequential, limit: int) -> tuple[Particles, float]:
         """Particles near the posterior, and the kernel's width."""
-        left = room(search, limit)
+        left = remaining_budget(search, limit)
         count = left // 4
         if self.steps:
             walking = self.steps * (self.chains or _CHAINS)
@@ -166,7 +166,7 @@ class MCMC(PosteriorStrategy):
         kernel = log_kernel(self.kernel, below(width))
         if not np.isfinite(kernel(start.distances)).any():
             return None
-        left = room(search, limit)
+        left = remaining_budget(search, limit)
         count = self.chains or _CHAINS
         if not (self.chains or self.steps):
             # Wide batches are cheap, but each chain must be long enough to be judged.
@@ -196,7 +196,7 @@ class MCMC(PosteriorStrategy):
     ) -> Outcome:
         finished = chains.steps == self.steps
         reason = limit_reached(search, budget)
-        if finished or room(search, budget - self.reserve(budget)):
+        if finished or remaining_budget(search, budget - self.reserve(budget)):
             reason = f"Each chain took its {chains.steps:,} steps."
         mixing = assess_mixing(search.problem.space, chains)
         faults = [*mixing.faults, *missed]

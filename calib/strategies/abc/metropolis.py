@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
+from calib.inference.budget import remaining_budget
 from calib.inference.particles import Particles
 from calib.inference.proposals import queue_length
 from calib.priors.scores import to_points
 from calib.problem.search import Evaluations, Search
 from calib.stats.mixture import Mixture, log_prior
 from calib.strategies.abc.batches import evaluate_all
-from calib.strategies.sampling import room
 
 LogKernel = Callable[[Floats], Floats]
 """The log of the weight, at most 1, that a simulation gets for its distance."""
@@ -45,7 +45,7 @@ class Mover:
         self.shape_like(mixture)
 
     def can_step(self, limit: int) -> bool:
-        return bool(self._jumps or room(self._search, limit))
+        return bool(self._jumps or remaining_budget(self._search, limit))
 
     def shape_like(self, mixture: Mixture) -> None:
         self.mixture, root = mixture, mixture.local_root
@@ -79,13 +79,13 @@ class Mover:
         log_uniforms[jumps] += self.mixture.log_density(vectors[jumps])
         # A jump does not depend on the walker, so a few walkers can still simulate in batches.
         ahead = None
-        if count < _FEW_WALKERS and jumps.any() and room(search, limit) > kinds.size:
+        if count < _FEW_WALKERS and jumps.any() and remaining_budget(search, limit) > kinds.size:
             ahead = self._simulate(vectors[jumps], kinds[jumps])
         places = np.cumsum(jumps).reshape(jumps.shape) - 1
         standing = log_prior(walkers.scores) + log_kernel(walkers.distances)
         densities = self.mixture.log_density(walkers.scores)
         for step, jumping in enumerate(jumps):
-            if not (left := room(search, limit)):
+            if not (left := remaining_budget(search, limit)):
                 return
             scores = np.where(jumping[:, None], vectors[step], walkers.scores + vectors[step])
             needed = log_uniforms[step] + standing - log_prior(scores) - jumping * densities
@@ -111,7 +111,7 @@ class Mover:
         search, count = self._search, len(walkers)
         standing = log_prior(walkers.scores) + log_kernel(walkers.distances)
         needed = standing - search.rng.standard_exponential(count)
-        if self._jumps and (self._until_walk > 0 or not room(search, limit)):
+        if self._jumps and (self._until_walk > 0 or not remaining_budget(search, limit)):
             mixture, scores, results, part = self._jumps.popleft()
             needed += mixture.log_density(scores) - mixture.log_density(walkers.scores)
             needed -= log_prior(scores)
@@ -123,7 +123,7 @@ class Mover:
             strides = search.rng.standard_normal(walkers.scores.shape) @ self._root.T
             scores = walkers.scores + strides * _STEP_SIZES[kinds, None]
             needed -= log_prior(scores)
-            rows = np.flatnonzero(needed < 0)[: room(search, limit)]
+            rows = np.flatnonzero(needed < 0)[: remaining_budget(search, limit)]
             results = search.submit(to_points(search.problem.space, scores[rows]))
             self._until_walk = len(self._jumps)
             self._queue_jumps(count, limit)
@@ -137,7 +137,9 @@ class Mover:
 
     def _queue_jumps(self, count: int, limit: int) -> None:
         search = self._search
-        steps = min(math.ceil(queue_length(search) / count), room(search, limit) // count)
+        steps = min(
+            math.ceil(queue_length(search) / count), remaining_budget(search, limit) // count
+        )
         scores = self.mixture.sample(search.rng, steps * count)
         results = search.submit(to_points(search.problem.space, scores))
         for start in range(0, len(scores), count):

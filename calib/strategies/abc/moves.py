@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
+from calib.inference.budget import remaining_budget
 from calib.inference.particles import Particles
 from calib.problem.search import Search
 from calib.stats.mixture import fit_mixture
@@ -21,7 +22,6 @@ from calib.strategies.abc.particles import (
 )
 from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.weights import rows_to_keep
-from calib.strategies.sampling import room
 
 _SURVIVING_SHARE = 0.4
 _FEWEST_FAMILIES = 20
@@ -62,7 +62,7 @@ class MoveSampler:
             if self._settled and self.generations[-1].acceptance < aim.min_acceptance:
                 return "acceptance"
             # The last of the budget goes to moving the copies apart.
-            affordable = room(self.search, aim.limit) > 4 * self._cost
+            affordable = remaining_budget(self.search, aim.limit) > 4 * self._cost
             if self._settled and affordable and not (arrived or floor):
                 self._lower_tolerance(aim)
             if not self._move(aim):

@@ -6,13 +6,13 @@ import numpy as np
 
 from calib.arrays import Bools, Floats
 from calib.errors import listed, suggest
+from calib.inference.budget import remaining_budget
 from calib.inference.particles import Particles
 from calib.priors.scores import to_scores
 from calib.priors.space import Space
 from calib.problem.search import Search
 from calib.strategies.abc.batches import evaluate_all
 from calib.strategies.abc.metropolis import LogKernel
-from calib.strategies.sampling import room
 
 Scales = float | Mapping[str, float]
 
@@ -38,7 +38,7 @@ class RandomWalk:
         self._search, self._scales = search, scales
 
     def can_step(self, limit: int) -> bool:
-        return bool(room(self._search, limit))
+        return bool(remaining_budget(self._search, limit))
 
     def walk(
         self, walkers: Particles, log_kernel: LogKernel, steps: int, limit: int
@@ -46,7 +46,7 @@ class RandomWalk:
         """As `Mover.walk`. A whole number's step is rounded, which keeps it symmetric."""
         search, space, held = self._search, self._search.problem.space, walkers.simulations
         for _ in range(steps):
-            if not (left := room(search, limit)):
+            if not (left := remaining_budget(search, limit)):
                 return
             strides = search.rng.standard_normal(held.points.shape) * self._scales
             points = held.points + np.where(space.discrete, np.rint(strides), strides)

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import NonNegativeFloat, PositiveInt
 
 from calib.arrays import Floats
+from calib.inference.budget import remaining_budget, until_stopped
 from calib.inference.known import KnownRuns, closest, weighted_runs
 from calib.inference.particles import Accepted
 from calib.inference.proposals import queue_length
@@ -25,7 +26,6 @@ from calib.strategies.abc.common import (
 from calib.strategies.abc.particles import below
 from calib.strategies.abc.plateaus import beneath_plateau
 from calib.strategies.abc.weights import FEWEST_DRAWS, LIKE_THE_PRIOR, rows_to_keep
-from calib.strategies.sampling import limit_of, room
 
 
 class Rejection(PosteriorStrategy):
@@ -61,7 +61,7 @@ class Rejection(PosteriorStrategy):
             nonlocal pool, drawn, failed
             runs = weighted_runs(search, budget)
             wanted = self.samples or min(max(1000, self._size_for(runs)), most)
-            while left := room(search, limit):
+            while left := remaining_budget(search, limit):
                 accepted = np.count_nonzero(pool.distances <= goal)
                 if accepted >= wanted:
                     break
@@ -71,7 +71,7 @@ class Rejection(PosteriorStrategy):
                     needed = math.ceil((wanted - accepted) * (drawn + 1) / (accepted + 1))
                     fewest = max(16, 2 * queue_length(search))
                     count = min(count, max(fewest, min(needed, max(wanted, 2 * drawn))))
-                draws = search.problem.space.draws(search.rng, count, until=limit_of(search))
+                draws = search.problem.space.draws(search.rng, count, until=until_stopped(search))
                 parts = (search.submit(points, draws=ProposalRecord())() for points in draws)
                 batch = Evaluations.join([pool[:0], *parts])
                 drawn, failed = drawn + len(batch), failed + int((~batch.succeeded).sum())

@@ -3,12 +3,12 @@
 from typing import Literal
 
 from calib.errors import listed
+from calib.inference.budget import remaining_budget
 from calib.inference.particles import Particles
 from calib.problem.search import Search
 from calib.strategies.abc.importance import Ending, ImportanceSampler
 from calib.strategies.abc.moves import MoveSampler
 from calib.strategies.abc.particles import Aim, Generations
-from calib.strategies.sampling import room
 
 Method = Literal["auto", "importance", "moves"]
 
@@ -29,7 +29,7 @@ class Sequential:
             if self.starts_with_moves:
                 self.importance.draw_from_prior(aim)
                 movable = len(self.importance.pool) > 2 and (
-                    room(self._search, aim.limit) or not self._search.known.count
+                    remaining_budget(self._search, aim.limit) or not self._search.known.count
                 )
                 ending: Ending = "collapse" if movable else "limit"
             else:

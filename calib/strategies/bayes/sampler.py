@@ -12,6 +12,7 @@ from itertools import groupby
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.budget import remaining_budget
 from calib.inference.known import KnownRuns, closest
 from calib.inference.particles import Particles
 from calib.inference.prior import cells_at, log_penalty, points_at
@@ -25,7 +26,6 @@ from calib.strategies.bayes.estimate import Round
 from calib.strategies.bayes.guide import Guide
 from calib.strategies.bayes.pool import Pool
 from calib.strategies.bayes.proposal import Earlier, Proposal
-from calib.strategies.sampling import room
 
 _MOST_KEPT = 30_000
 """Rows of the pool, so that memory stays level."""
@@ -68,7 +68,7 @@ class Sampler:
     def advance(self, limit: int) -> None:
         """Sample until `search.used` reaches `limit`."""
         search, budget = self.search, limit - self._first
-        while left := room(search, limit):
+        while left := remaining_budget(search, limit):
             proposal, count = self._next_round(budget)
             sizes = _in_rounds(search, count, left, len(self._queue))
             for size in sizes:
@@ -96,7 +96,7 @@ class Sampler:
         """Queue a round of `count` simulations."""
         search, space = self.search, self.search.problem.space
         first, total, parts, outline = search.used, 0, [], proposal.outline
-        while wanted := room(search, first + count):
+        while wanted := remaining_budget(search, first + count):
             if total > _MOST_DRAWS_PER_SIMULATION * (search.used - first + 1):
                 break
             scores, log_own, places, drawn = self._draws(proposal, min(wanted, search.batch_limit))

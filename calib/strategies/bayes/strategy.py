@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from calib.errors import listed
+from calib.inference.budget import each_budget
 from calib.inference.noise import measure_noise, repeats_for
 from calib.inference.prior import prior_mass
 from calib.problem.findings import Findings
@@ -17,7 +18,6 @@ from calib.strategies.bayes.estimate import Estimate, estimate
 from calib.strategies.bayes.report import describe_rounds
 from calib.strategies.bayes.sampler import Sampler
 from calib.strategies.bayes.verdict import faults_of
-from calib.strategies.sampling import each_budget
 
 _NEGLIGIBLE = 1e-6
 """The weight of all the lightest draws, which are left out."""

@@ -13,6 +13,7 @@ from pydantic import Field
 from calib import catalog
 from calib.arrays import Floats
 from calib.errors import InputError
+from calib.inference.budget import until_stopped
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Posterior, Search, Strategy
@@ -21,7 +22,6 @@ from calib.stats.weighted import weighted_quantile
 from calib.strategies.diagnostics.coverage_report import ENOUGH_DATASETS, Trial, describe_coverage
 from calib.strategies.diagnostics.measuring import concluded, cut_short, require_budget
 from calib.strategies.diagnostics.nested import NestedSearch
-from calib.strategies.sampling import limit_of
 
 _USUAL_DATASETS, _FEWEST_DATASETS = 100, 2
 # Simulations for one calibration.
@@ -134,7 +134,7 @@ class Coverage(Strategy):
     def _trial(self, search: Search, method: Strategy, each: int) -> Trial | None:
         """One data set. Dropping one for its data, never for its truth, keeps the test fair."""
         problem, (rng,) = search.problem, search.rng.spawn(1)
-        truth = search.evaluate(problem.space.sample(rng, 1, until=limit_of(search)))
+        truth = search.evaluate(problem.space.sample(rng, 1, until=until_stopped(search)))
         if problem.distance.further:
             raise InputError(
                 "coverage can imagine only the targets, but the distance function reads more of "

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
 from calib.arrays import Floats
+from calib.inference.budget import until_stopped
 from calib.inference.observing import cannot_observe, may_be_noisy, observed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
@@ -17,7 +18,6 @@ from calib.strategies.diagnostics.measuring import (
     require_budget,
     share_interval,
 )
-from calib.strategies.sampling import limit_of
 
 _SHARES = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 _ADVISED_SHARE = 0.01
@@ -149,7 +149,9 @@ def _draw(search: Search, count: int, watch: Stopwatch) -> tuple[Floats, Floats 
     # The first batch starts the workers, so it is small and is not timed.
     timer, step = Stopwatch(), min(max(1, count // 10), 64)
     while count > 0 and not search.stopped:
-        points = search.problem.space.sample(search.rng, min(step, count), until=limit_of(search))
+        points = search.problem.space.sample(
+            search.rng, min(step, count), until=until_stopped(search)
+        )
         batch = timer.evaluate(search, points)
         found.append(batch.distances)
         if len(batch) and batch.distances.min() < least:

@@ -10,12 +10,13 @@ import numpy as np
 
 from calib.arrays import Bools, Floats
 from calib.errors import listed
+from calib.inference.budget import until_stopped
+from calib.inference.designs import latin_hypercube
 from calib.priors.space import Space
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
 from calib.strategies.diagnostics.measuring import concluded, require_budget
-from calib.strategies.sampling import latin_hypercube, limit_of
 
 _NEGLIGIBLE = 0.01
 _ENOUGH_BASES = 20
@@ -40,7 +41,7 @@ class Sensitivity(Strategy):
         scoring = np.zeros(len(factors), dtype=bool)
         while count := min(search.remaining // rows, max(1, search.batch_limit // rows)):
             base, other = (
-                latin_hypercube(space, search.rng, count, limit_of(search)) for _ in range(2)
+                latin_hypercube(space, search.rng, count, until_stopped(search)) for _ in range(2)
             )
             if min(len(base), len(other)) < count:
                 break

@@ -9,13 +9,14 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from calib.arrays import Floats
 from calib.errors import suggest
+from calib.inference.budget import until_stopped
+from calib.inference.designs import latin_hypercube
 from calib.inference.observing import comparing_distance
 from calib.priors.space import Space
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
 from calib.strategies.diagnostics.measuring import Stopwatch, concluded, require_budget
-from calib.strategies.sampling import latin_hypercube, limit_of
 from calib.targets.distances import Distance
 
 _SIZE_FACTORS = (0.25, 0.5, 1, 2, 4)
@@ -64,7 +65,7 @@ class SimulationSize(Strategy):
         left = search.budget - search.used
         count = min(max(2, left // 5), left - least, _SCOUTS, search.batch_limit)
         scouts = search.evaluate(
-            latin_hypercube(problem.space, search.rng, count - 1, limit_of(search))
+            latin_hypercube(problem.space, search.rng, count - 1, until_stopped(search))
         )
         point = self._given(problem.space)
         scouts = Evaluations.join([scouts, search.evaluate(point[None])])

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.budget import remaining_budget
 from calib.inference.prior import log_penalty
 from calib.problem.search import Evaluations, Search
 from calib.strategies.neural.frame import Frame
 from calib.strategies.neural.likelihood import Learned, learn
 from calib.strategies.neural.sizes import fewest_runs, usual_runs
-from calib.strategies.sampling import room
 from calib.strategies.surrogates.inputs import Inputs
 from calib.strategies.surrogates.runs import Runs
 from calib.strategies.surrogates.tempering import Cloud, cloud_size, temper, with_prior
@@ -74,7 +74,9 @@ class Rounds(Runs):
         rows = np.unique(np.nan_to_num(good.outputs), axis=0, return_index=True)[1]
         rows = self.rng.permutation(np.resize(rows, max(len(rows), _REPEATS)))
         self._add(
-            self.search.evaluate(good.points[rows[: min(_REPEATS, room(self.search, limit))]])
+            self.search.evaluate(
+                good.points[rows[: min(_REPEATS, remaining_budget(self.search, limit))]]
+            )
         )
         return not self.noisy and len(self.repeats()[0]) >= _REPEATS / 2
 

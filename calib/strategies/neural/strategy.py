@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, ClassVar
 
+from calib.inference.budget import each_budget, remaining_budget
 from calib.inference.observing import cannot_observe
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy, Use
 from calib.strategies.neural.sizes import INSTALL, fewest_runs, is_installed, usual_runs
-from calib.strategies.sampling import each_budget, room
 from calib.strategies.surrogates.runs import one_thread
 from calib.strategies.surrogates.tempering import NoRoom
 from calib.strategies.surrogates.verdicts import NO_ROOM, unready
@@ -70,7 +70,7 @@ def _checks(rounds: "Rounds", budget: int) -> int:
 def _spend(rounds: "Rounds", budget: int, checks: int) -> "Check | None":
     from calib.strategies.neural.conclusion import Check
 
-    while rounds.ready and (left := room(rounds.search, budget)):
+    while rounds.ready and (left := remaining_budget(rounds.search, budget)):
         cloud = rounds.look()
         if left > checks:
             rounds.run(cloud, rounds.size(budget, left - checks))

@@ -9,6 +9,8 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 
 from calib.arrays import Floats, Ints
 from calib.errors import listed
+from calib.inference.budget import until_stopped
+from calib.inference.designs import latin_hypercube
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy, Use
 from calib.strategies.optimisers.descent import Descent
@@ -16,9 +18,7 @@ from calib.strategies.optimisers.diagnosis import conclude
 from calib.strategies.optimisers.escape import badly_scaled, is_far, rescale, smaller_values
 from calib.strategies.optimisers.frame import Frame
 from calib.strategies.optimisers.information import survey
-from calib.strategies.optimisers.losses import Loss
-from calib.strategies.optimisers.objective import Objective, Spent, Trial, lowest
-from calib.strategies.sampling import latin_hypercube, limit_of
+from calib.strategies.optimisers.objective import Loss, Objective, Spent, Trial, lowest
 
 Width = Annotated[float, Field(gt=0, le=1)]
 
@@ -216,7 +216,7 @@ def perturbed(objective: Objective, point: Floats, columns: Ints, width: float) 
 def _draws(objective: Objective, point: Floats, columns: Ints, each: int) -> Floats:
     points = np.tile(point, (each * (len(columns) + 1), 1))
     search = objective.search
-    draws = objective.space.sample(search.rng, len(points), until=limit_of(search))
+    draws = objective.space.sample(search.rng, len(points), until=until_stopped(search))
     points[: len(draws), columns] = draws[:, columns]
     return points
 

@@ -5,9 +5,8 @@ from pydantic import Field
 from calib.arrays import Ints
 from calib.problem.problem import Problem
 from calib.strategies.optimisers.base import Optimiser
-from calib.strategies.optimisers.losses import Loss
 from calib.strategies.optimisers.nested import Nested, with_starts_of
-from calib.strategies.optimisers.objective import Objective, Trial, lowest
+from calib.strategies.optimisers.objective import Loss, Objective, Trial, lowest
 
 
 class BestOf(Optimiser):

@@ -12,9 +12,8 @@ from calib.errors import listed, suggest
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section
 from calib.problem.problem import Problem
 from calib.strategies.optimisers.base import Optimiser, perturbed, working_start
-from calib.strategies.optimisers.losses import Loss
 from calib.strategies.optimisers.nested import Nested, with_starts_of
-from calib.strategies.optimisers.objective import Objective, Trial, lowest
+from calib.strategies.optimisers.objective import Loss, Objective, Trial, lowest
 
 _SHORT = (3 - math.sqrt(5)) / 2
 _MOST_PROBES = 300

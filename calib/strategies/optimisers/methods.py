@@ -11,7 +11,7 @@ from calib.problem.problem import Problem
 from calib.strategies.optimisers.base import LocalOptimiser
 from calib.strategies.optimisers.frame import Frame
 from calib.strategies.optimisers.linearised import levenberg_marquardt
-from calib.strategies.optimisers.losses import Loss, LossName
+from calib.strategies.optimisers.objective import Loss, LossName
 
 _ROUGH_ITERATIONS = 12
 

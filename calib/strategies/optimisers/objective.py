@@ -1,19 +1,134 @@
 """Simulations as an optimiser sees them: averaged over common random numbers, and rationed."""
 
+import bisect
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.inference.known import closest
 from calib.problem.findings import Findings
+from calib.problem.model import CallFailed, has_jacobian
+from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Search
 from calib.strategies.optimisers.coordinates import Coordinates
-from calib.strategies.optimisers.losses import Loss
-from calib.strategies.optimisers.tangents import Tangents
+from calib.targets.jacobians import Differentiable
+
+LossName = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"]
+
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A sum over the residuals, whose last `penalties` entries always count as plain squares."""
+
+    kind: LossName | Literal["absolute", "euclidean", "function"]
+    penalties: int = 0
+    scale: float = 1.0
+    chosen: bool = False
+    """Whether the user chose this loss, so that its minimum may not be the distance's."""
+
+    @classmethod
+    def of(cls, problem: Problem, name: LossName | None = None, scale: float = 1.0) -> "Loss":
+        """The named loss, or else one that has the same minimum as the study's distance."""
+        penalties = problem.penalty_terms(problem.space.start[None]).shape[1]
+        distance = problem.distance
+        if name:
+            return cls(name, penalties, scale, chosen=True)
+        if distance.function:
+            return cls("function", penalties)
+        if distance.norm == "absolute":
+            return cls("absolute", penalties)
+        # Squaring removes the norm's kink at zero, but would shift its balance with a penalty.
+        rooted = distance.norm == "euclidean" and penalties
+        return cls("euclidean" if rooted else "linear", penalties)
+
+    @property
+    def kinked(self) -> bool:
+        return self.kind in ("absolute", "euclidean")
+
+    def terms(self, squares: Floats, rounding: float = 0.0) -> tuple[Floats, Floats]:
+        """Each residual's part of the loss, and the loss's derivative by its square.
+
+        `rounding` is the size of residual within which a kink is rounded off.
+        """
+        values, slopes = squares.copy(), np.ones(len(squares))
+        fitted = slice(len(squares) - self.penalties)
+        values[fitted], slopes[fitted] = self._shape(squares[fitted], rounding)
+        return values, slopes
+
+    def _shape(self, squares: Floats, rounding: float) -> tuple[Floats, Floats]:
+        if self.kinked:
+            pooled = squares if self.kind == "absolute" else np.full_like(squares, squares.sum())
+            root = np.sqrt(pooled + rounding**2 + _TINY)
+            return squares / (root + rounding), 0.5 / root
+        unit = self.scale**2
+        scaled = squares / unit
+        match self.kind:
+            case "soft_l1":
+                root = np.sqrt(1 + scaled)
+                return 2 * squares / (root + 1), 1 / root
+            case "huber":
+                root = np.sqrt(np.maximum(scaled, 1))
+                return np.where(scaled > 1, unit * (2 * root - 1), squares), 1 / root
+            case "cauchy":
+                return unit * np.log1p(scaled), 1 / (1 + scaled)
+            case "arctan":
+                return unit * np.arctan(scaled), 1 / (1 + scaled**2)
+        return squares, np.ones(len(squares))
+
+
+class Tangents:
+    """It is trusted until it fails, or disagrees with simulations."""
+
+    def __init__(self, search: Search) -> None:
+        self._search, problem = search, search.problem
+        self._offered = has_jacobian(problem.model) and isinstance(search, Differentiable)
+        self.count, self.checked, self._fault = 0, False, ""
+        self._last: tuple[bytes, Floats] = b"", np.empty(0)
+
+    @property
+    def usable(self) -> bool:
+        # A user's distance may read outputs beyond the targets, whose derivatives are not kept.
+        return self._offered and not (self._fault or self._search.problem.distance.further)
+
+    def distrust(self, fault: str) -> None:
+        self._fault = fault
+
+    def changes(self, centre: Floats, streams: Ints, points: Floats) -> Floats:
+        """Of the outputs, from `centre` to each point nearby. NaN where they are not known."""
+        problem = self._search.problem
+        moves = problem.space.complete(points) - problem.space.complete(centre[None])
+        jacobian = self._at(centre, streams) * problem.likelihood.scales_of_outputs
+        known = np.isfinite(jacobian[:, problem.targets.weights > 0]).all(axis=1)
+        changes = moves[:, known] @ np.nan_to_num(jacobian[known], posinf=0, neginf=0)
+        return np.where(moves[:, ~known].any(axis=1, keepdims=True), np.nan, changes)
+
+    def findings(self) -> Findings:
+        text = f"{self._fault} The search went on by differences. `calib check` shows more."
+        return Findings(
+            {"jacobians": self.count} if self.count else {}, [], [text] * bool(self._fault)
+        )
+
+    def _at(self, point: Floats, streams: Ints) -> Floats:
+        search = self._search
+        assert isinstance(search, Differentiable)
+        if (key := point.tobytes() + streams.tobytes()) != self._last[0]:
+            self.count += len(streams)
+            try:
+                found = np.mean([search.jacobian(point, each) for each in streams.tolist()], axis=0)
+            except CallFailed as error:
+                self.distrust(f"The model's Jacobian failed: {str(error).rstrip('.')}.")
+                shape = len(search.problem.space.parameters), len(search.problem.targets)
+                found = np.full(shape, np.nan)
+            self._last = key, found
+        return self._last[1]
+
 
 _MOST_REMEMBERED = 512
 _MOST_REPEATS = 16
@@ -292,3 +407,24 @@ class Objective:
             if loss < (self.best.loss if self.best else math.inf):
                 self.best = trials[-1]
         return trials
+
+
+class Leaders:
+    """Call it with each trial. It keeps the `count` of lowest loss, one for each point."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self.trials: list[Trial] = []
+
+    def __call__(self, trial: Trial) -> None:
+        if len(self.trials) == self._count and trial.loss >= self.trials[-1].loss:
+            return
+        self.trials = [each for each in self.trials if (each.point != trial.point).any()]
+        bisect.insort(self.trials, trial, key=lambda each: each.loss)
+        del self.trials[self._count :]
+
+    def rows(self) -> Evaluations | None:
+        if not self.trials:
+            return None
+        rows = Evaluations.join([each.row for each in self.trials])
+        return rows[np.argsort(rows.distances, kind="stable")]

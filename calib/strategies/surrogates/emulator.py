@@ -2,9 +2,9 @@
 
 from typing import ClassVar, Literal
 
+from calib.inference.budget import each_budget, remaining_budget
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy, Use
-from calib.strategies.sampling import each_budget, room
 from calib.strategies.surrogates.approach import Approach
 from calib.strategies.surrogates.best_fit import BestFit
 from calib.strategies.surrogates.inference import Inference
@@ -66,7 +66,7 @@ def _spend(approach: Approach, aim: BestFit | Inference, budget: int) -> None:
     # Many workers must not take the runs that the waves need.
     checks = min(checks, max(budget // 4, _FEWEST_CHECKS))
     waves.begin(budget, budget - checks)
-    while waves.ready and (left := room(search, budget)):
+    while waves.ready and (left := remaining_budget(search, budget)):
         count = waves.size(budget, max(left - checks, 0))
         outlook = approach.look(count)
         if left > checks and not aim.settled(outlook):

@@ -10,11 +10,11 @@ from pydantic import Field
 
 from calib.arrays import Bools, Floats
 from calib.errors import listed
+from calib.inference.budget import each_budget, remaining_budget
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy, Use
 from calib.settings import InputPath
-from calib.strategies.sampling import each_budget, room
 from calib.strategies.surrogates import verdicts
 from calib.strategies.surrogates.candidates import judge_candidates, read_candidates
 from calib.strategies.surrogates.design import informative
@@ -95,7 +95,7 @@ class _Match:
         waves, search = self.waves, self.waves.search
         rng, space = search.rng, search.problem.space
         waves.begin(budget, budget)
-        while waves.ready and (left := room(search, budget)):
+        while waves.ready and (left := remaining_budget(search, budget)):
             many = int(np.count_nonzero(search.problem.targets.weights)) // _TARGETS_PER_RANK
             rank = min(1 + many, _LAST_RANK) if len(self.regions) < _EARLY_WAVES else 1
             rule, count = self._rule(rank), waves.size(budget, left)

@@ -7,10 +7,11 @@ import numpy as np
 
 from calib.arrays import Bools
 from calib.errors import InputError
+from calib.inference.budget import remaining_budget
+from calib.inference.designs import hypercube_batches
 from calib.inference.known import KnownRuns
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
-from calib.strategies.sampling import hypercube_batches, room
 
 FIRST_SHARE = 0.2
 FEWEST_IN_A_WAVE = 5
@@ -84,7 +85,9 @@ class Runs:
             count = 0 if begun else min(count, (budget - search.used) / 4)
         else:
             count = max(count, _SPARE_RUNS)
-        while count := min(self.whole(count), room(search, limit if self.ready else budget)):
+        while count := min(
+            self.whole(count), remaining_budget(search, limit if self.ready else budget)
+        ):
             again = int(self.noisy and count > FEWEST_IN_A_WAVE and not len(self.repeats()[0]))
             batches = []
             for points in hypercube_batches(search, int(count) - again):

@@ -9,9 +9,13 @@ import calib
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space
 from calib.priors.univariate import Distribution, Uniform, integers
-from calib.strategies.tuning.distributions import distributions_of, points_of, proposals_of
-from calib.strategies.tuning.evolution import Cmaes
-from calib.strategies.tuning.tpe import Tpe
+from calib.strategies.optimisers.cmaes import Cmaes
+from calib.strategies.optimisers.tuning.distributions import (
+    distributions_of,
+    points_of,
+    proposals_of,
+)
+from calib.strategies.optimisers.tuning.tpe import Tpe
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::FutureWarning")
 

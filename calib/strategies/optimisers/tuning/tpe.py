@@ -6,15 +6,14 @@ from typing import ClassVar
 import numpy as np
 from pydantic import PositiveInt
 
+from calib.inference.budget import each_budget, until_stopped
+from calib.inference.designs import latin_hypercube
 from calib.problem.search import Outcome, Search, Strategy, Use
 from calib.strategies.optimisers.base import first_point, working_start
 from calib.strategies.optimisers.curvature import runs_for_curvature
 from calib.strategies.optimisers.diagnosis import conclude
 from calib.strategies.optimisers.information import Survey, survey
-from calib.strategies.optimisers.losses import Loss
-from calib.strategies.optimisers.objective import Objective, Spent, Trial
-from calib.strategies.sampling import each_budget, latin_hypercube, limit_of
-from calib.strategies.tuning.leaders import Leaders
+from calib.strategies.optimisers.objective import Leaders, Loss, Objective, Spent, Trial
 
 _FIRST_DRAWS = 16
 _MOST_KNOWN = 100
@@ -44,14 +43,16 @@ class Tpe(Strategy):
         return replace(outcome, trials=leaders.rows())
 
     def _search(self, objective: Objective, leaders: Leaders) -> tuple[bool, str, Survey | None]:
-        from calib.strategies.tuning.parzen import Proposer
+        from calib.strategies.optimisers.tuning.parzen import Proposer
 
         search, space = objective.search, objective.space
         start = working_start(objective, first_point(search), np.arange(len(space)))
         objective.measure_noise(start)
         proposer = Proposer(space, int(search.rng.integers(2**31)))
         proposer.tell([*objective.known_trials(_MOST_KNOWN), start])
-        first = latin_hypercube(space, search.rng, max(_FIRST_DRAWS, self.batch), limit_of(search))
+        first = latin_hypercube(
+            space, search.rng, max(_FIRST_DRAWS, self.batch), until_stopped(search)
+        )
         distances, idle = [start.distance], 0
         for budget in each_budget(search):
             around = 4 * len(space) + runs_for_curvature(objective.problem)

@@ -8,13 +8,13 @@ from pydantic import Field, PositiveFloat
 
 from calib.arrays import Floats
 from calib.errors import suggest
+from calib.inference.designs import hypercube_batches
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
 from calib.stats.weighted import weighted_covariance, weighted_mean
-from calib.strategies.sampling import hypercube_batches
 
 _FEWEST_DRAWS = 10
 _WEAK_R_SQUARED = 0.5

@@ -11,7 +11,11 @@ from optuna.trial import TrialState
 from calib.arrays import Floats
 from calib.priors.space import Space
 from calib.strategies.optimisers.objective import Trial
-from calib.strategies.tuning.distributions import distributions_of, points_of, proposals_of
+from calib.strategies.optimisers.tuning.distributions import (
+    distributions_of,
+    points_of,
+    proposals_of,
+)
 
 _GOOD, _RECENT, _MOST = 25, 75, 150
 _CANDIDATES = 16

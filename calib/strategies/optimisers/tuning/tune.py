@@ -36,7 +36,7 @@ class Tune(Strategy):
         from calib.engine.ray_session import import_ray
 
         import_ray()
-        from calib.strategies.tuning.tune_trials import run_trials
+        from calib.strategies.optimisers.tuning.tune_trials import run_trials
 
         return run_trials(
             search, self.sizes(search.problem, search.budgets[0] - search.used), self.reduction

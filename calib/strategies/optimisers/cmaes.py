@@ -11,8 +11,7 @@ from calib.arrays import Floats, Ints
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search
 from calib.strategies.optimisers.base import Optimiser, perturbed, working_start
-from calib.strategies.optimisers.objective import Objective, Trial, lowest
-from calib.strategies.tuning.leaders import Leaders
+from calib.strategies.optimisers.objective import Leaders, Objective, Trial, lowest
 
 _FIRST_SIGMA, _CLOSE_SIGMA = 0.3, 0.05
 _TOLERANCE = 1e-7

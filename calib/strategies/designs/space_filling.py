@@ -9,15 +9,15 @@ import numpy as np
 from pydantic import PositiveInt
 
 from calib.arrays import Floats
-from calib.errors import InputError
+from calib.inference.budget import each_budget, remaining_budget, until_stopped
+from calib.inference.designs import hypercube_batches, in_batches
 from calib.inference.known import closest
-from calib.priors.space import Space, Until
+from calib.priors.space import Space
 from calib.priors.univariate import Prior
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
-from calib.targets.distances import Distance
 
 _LARGEST_GRID = 10**15
 _MOST_CELLS = 20_000_000
@@ -50,7 +50,7 @@ class Random(_Design):
 
     def _points(self, search: Search) -> Iterator[Floats]:
         for count in _batch_sizes(search):
-            yield from search.problem.space.draws(search.rng, count, until=limit_of(search))
+            yield from search.problem.space.draws(search.rng, count, until=until_stopped(search))
 
 
 class Sobol(_Design):
@@ -76,7 +76,7 @@ class LatinHypercube(_Design):
 
     def _points(self, search: Search) -> Iterator[Floats]:
         for budget in each_budget(search):
-            while count := min(room(search, budget), _most_points(search)):
+            while count := min(remaining_budget(search, budget), _most_points(search)):
                 yield from hypercube_batches(search, count)
 
 
@@ -127,10 +127,12 @@ class Grid(_Design):
         growing = [axis for axis, count in enumerate(given) if not count]
         while growing := [axis for axis in growing if counts[axis] < most[axis]]:
             axis = min(growing, key=counts.__getitem__)
-            room = budget // (math.prod(counts) // counts[axis])
-            if room <= counts[axis]:
+            remaining_budget = budget // (math.prod(counts) // counts[axis])
+            if remaining_budget <= counts[axis]:
                 break
-            counts[axis] = int(min(room, most[axis])) if len(growing) == 1 else counts[axis] + 1
+            counts[axis] = (
+                int(min(remaining_budget, most[axis])) if len(growing) == 1 else counts[axis] + 1
+            )
         return counts
 
     def _points(self, search: Search) -> Iterator[Floats]:
@@ -156,76 +158,12 @@ class Grid(_Design):
         done = {point.tobytes() for part in search.known.scan() for point in part.points}
         if done:
             points = points[[point.tobytes() not in done for point in points]]
-        yield from _in_batches(points[space.allowed(points)], search)
+        yield from in_batches(points[space.allowed(points)], search)
 
 
 def _grid_size(search: Search) -> int:
     """With the points from before a replay diverged, which are not run again."""
     return min(search.remaining + search.known.count - search.known.reused, _most_points(search))
-
-
-def pilot_size(distance: Distance, budget: int, given: int | None, reusing: bool = False) -> int:
-    """How many draws from the prior a distance learns its scale from; 0 if earlier runs must do."""
-    least = 2 * len(distance.targets) + 2 if distance.name == "mahalanobis" else 20
-    count = given or min(max(least, min(budget // 10, 1000)), budget // 2)
-    if reusing and not least <= count < budget:
-        return 0
-    if not 2 <= count < budget:
-        raise InputError(
-            f"distance={distance.name} spends simulations on a pilot, which leaves none of a "
-            f"budget of {budget}. Raise the budget."
-        )
-    return count
-
-
-def each_budget(search: Search) -> Iterator[int]:
-    """The study's budgets in turn. Spending each before the next retraces a raised study."""
-    for turn, budget in enumerate(search.budgets):
-        if turn and search.stopped:
-            return
-        yield budget
-
-
-def room(search: Search, limit: int) -> int:
-    """Simulations left before `search.used` reaches `limit`, or the search's own limits."""
-    return max(0, min(search.remaining, limit - search.used))
-
-
-def limit_of(search: Search) -> Until:
-    """Tells a loop over refused draws that the search has reached a limit."""
-    return lambda: search.stopped is not None
-
-
-def latin_hypercube(
-    space: Space, rng: np.random.Generator, count: int, until: Until = None
-) -> Floats:
-    """`count` points. Under constraints they are the allowed part of a larger hypercube.
-
-    There are fewer if `until` ends the drawing.
-    """
-    return np.concatenate([np.empty((0, len(space))), *_hypercube(space, rng, count, until)])
-
-
-def hypercube_batches(search: Search, count: int) -> Iterator[Floats]:
-    """A Latin hypercube in batches to simulate, until the search reaches a limit."""
-    for points in _hypercube(search.problem.space, search.rng, count, limit_of(search)):
-        yield from _in_batches(points, search)
-
-
-def _hypercube(
-    space: Space, rng: np.random.Generator, count: int, until: Until
-) -> Iterator[Floats]:
-    from scipy.stats import qmc
-
-    drawn = count
-    while drawn < 10_000_000:
-        points = space.from_unit(qmc.LatinHypercube(len(space), rng=rng).random(drawn))
-        points = points[space.allowed(points)]
-        if len(points) >= count or (until and until()):
-            yield points[:count]
-            return
-        drawn = math.ceil(1.05 * drawn * count / max(len(points), count / 10))
-    yield from space.draws(rng, count, until=until)
 
 
 def _levels(prior: Prior, count: int) -> Floats:
@@ -244,13 +182,8 @@ def _most_points(search: Search) -> int:
 
 def _batch_sizes(search: Search) -> Iterator[int]:
     for budget in each_budget(search):
-        while count := min(room(search, budget), search.batch_limit):
+        while count := min(remaining_budget(search, budget), search.batch_limit):
             yield count
-
-
-def _in_batches(points: Floats, search: Search) -> Iterator[Floats]:
-    for start in range(0, len(points), search.batch_limit):
-        yield points[start : start + search.batch_limit]
 
 
 def _best_sets(problem: Problem, kept: Evaluations) -> Findings:

@@ -26,7 +26,11 @@ from calib.inference.known import closest
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.model import Batch
 from calib.problem.search import Evaluations, Outcome, Search
-from calib.strategies.tuning.distributions import distributions_of, points_of, proposals_of
+from calib.strategies.optimisers.tuning.distributions import (
+    distributions_of,
+    points_of,
+    proposals_of,
+)
 
 _METRIC = "distance"
 _MOST_REFUSED = 100
