@@ -12,11 +12,11 @@ import pandas as pd
 from benchmarks.harness import Figure, Skip, best_time, reference, run_study
 from calib.cli.compose import parse_overrides
 from calib.cli.run import plan_from
+from calib.execution.workers import Unobserved
 from calib.locations import SHIPPED
 from calib.models.metapop import Metapop
 from calib.problem.model import Batch
 from calib.study import lifecycle
-from calib.study.stages import Unobserved
 
 AGES = 5
 # Percentages with noise, by experiment and metric.

@@ -91,8 +91,8 @@ def run_words(*words: str) -> Any:
     """Run a study in this process, without MLflow or drawing; give its Result."""
     from calib.cli.compose import parse_overrides
     from calib.cli.run import plan_from
+    from calib.execution.workers import Unobserved
     from calib.study import lifecycle
-    from calib.study.stages import Unobserved
 
     plan = plan_from(parse_overrides(["tracking=off", "report=false", *words]), None, None)
     return lifecycle.start(plan, plan.config.out, Unobserved())

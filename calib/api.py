@@ -10,20 +10,21 @@ from typing import Any
 import pandas as pd
 
 from calib import catalog
-from calib.config.plan import make_plan
+from calib.config.planner import make_plan
 from calib.config.prediction import PredictSettings
 from calib.config.study import BackendSettings, with_replacements
 from calib.errors import InputError
+from calib.execution.folder import require_unused
+from calib.execution.workers import Observer, Unobserved
 from calib.prediction import lifecycle as predictions
 from calib.prediction.calibration import finished
-from calib.prediction.result import Prediction, is_prediction, load_prediction
+from calib.prediction.result import Prediction, load_prediction
 from calib.problem.blueprint import ModelSettings
 from calib.problem.search import Strategy
+from calib.records import is_prediction
 from calib.study import comparison, lifecycle
-from calib.study.folder import require_unused
 from calib.study.result import Result
 from calib.study.result import load as load_result
-from calib.study.stages import Observer, Unobserved
 
 _Model = Callable[..., Any] | ModelSettings | Mapping[str, Any] | str
 

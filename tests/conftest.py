@@ -95,8 +95,8 @@ def study():
     """
     from calib.cli.compose import parse_overrides
     from calib.cli.run import plan_from
+    from calib.execution.workers import Unobserved
     from calib.study import lifecycle
-    from calib.study.stages import Unobserved
 
     def run(*words):
         plan = plan_from(parse_overrides(["tracking=off", *map(str, words)]), None, None)

@@ -6,10 +6,10 @@ import pytest
 import calib
 from calib import catalog
 from calib.cli.compose import compose, parse_overrides
-from calib.config.plan import make_plan
+from calib.config.planner import make_plan
 from calib.engine.evaluator import Evaluator
+from calib.execution.workers import Unobserved
 from calib.study import lifecycle
-from calib.study.stages import Unobserved
 
 BUDGET = 60
 SMALL = {

@@ -10,7 +10,7 @@ import pytest
 
 import calib
 from calib.engine.seeds import Seeds
-from calib.study.folder import FORMAT_VERSION
+from calib.records import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

@@ -6,17 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from calib.cli.check_jacobian import check_jacobian
+from calib.arrays import Floats
 from calib.cli.compose import parse_overrides
 from calib.cli.run import plan_from, print_config
 from calib.config.plan import Plan, Stage
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.local import LocalBackend
 from calib.engine.seeds import Seeds
-from calib.problem.model import has_jacobian, is_external
+from calib.errors import InputError, listed
+from calib.execution.folder import require_unused
+from calib.problem.model import CallFailed, has_jacobian, is_external
 from calib.processes import available_cores
 from calib.report.terminal import console
-from calib.study.folder import require_unused
 from calib.study.lifecycle import main_budget
 
 _TRIAL_SECONDS = 0.5
@@ -108,3 +109,69 @@ def _duration(seconds: float) -> str:
         if seconds >= length * least:
             return f"{float(f'{seconds / length:.2g}'):g} {unit}"
     return f"{float(f'{seconds * 1e6:.2g}'):g} µs"
+
+
+_STEPS = (1e-3, 1e-2, 1e-4, 1e-5)
+"""Shares of the middle 80% of a prior. Rounding spoils the small ones, and curvature the large."""
+_ALIKE, _WRONG = 0.01, 0.03
+_NEGLIGIBLE = 1e-5
+"""Of an output, as a change over the prior. Single precision shows no less."""
+
+
+def check_jacobian(search: Evaluator) -> str:
+    """A sentence on their agreement, at the start and at a draw from the priors."""
+    space, absent, compared = search.problem.space, set[str](), 0
+    for point in (space.start, *space.sample(search.rng, 1)):
+        centre = search.evaluate(point[None], noise=np.zeros(1, dtype=np.int64))
+        if not centre.succeeded.all():
+            continue
+        try:
+            jacobian = search.jacobian(point, 0)
+        except CallFailed as error:
+            raise InputError(f"model.jacobian failed. {error}") from None
+        for column in np.flatnonzero(~space.discrete).tolist():
+            if _agrees(search, point, column, jacobian, centre.outputs[0]):
+                compared += 1
+            else:
+                absent.add(space.names[column])
+    text = f"The Jacobian agrees with differences in {compared} comparisons of a parameter."
+    rest = (
+        f" It could not be compared for {listed(sorted(absent))}, for which differences may serve."
+    )
+    return text + rest * bool(absent)
+
+
+def _agrees(search: Evaluator, point: Floats, column: int, jacobian: Floats, sizes: Floats) -> bool:
+    """False if there is nothing to compare, or the model is too rough to tell."""
+    problem = search.problem
+    space, fitted = problem.space, problem.targets.weights > 0
+    width = float(np.ptp(space.priors[column].quantile(np.array([0.1, 0.9]))))
+    width = min(width, point[column]) if space.log[column] else width
+    floor, unsettled, earlier = _NEGLIGIBLE * np.abs(sizes) / width, fitted.copy(), list[Floats]()
+    wrong = np.full(len(sizes), np.nan)
+    for step in _STEPS:
+        ends = point + np.outer([step * width, -step * width], np.arange(len(point)) == column)
+        ends = np.where(space.allowed(ends)[:, None], ends, point)
+        moves, length = -np.diff(space.complete(ends), axis=0)[0], ends[0, column] - ends[1, column]
+        claimed = moves[moves != 0] @ jacobian[moves != 0] / (length or np.nan)
+        claimed = claimed * problem.likelihood.scales_of_outputs
+        if not np.isfinite(claimed[fitted]).all():
+            return False
+        outputs = search.evaluate(ends, noise=np.zeros(2, dtype=np.int64)).outputs
+        seen = (outputs[0] - outputs[1]) / length
+        unsettled &= ~(np.abs(seen - claimed) <= _WRONG * np.abs(seen) + floor)
+        for other in earlier:
+            wrong = np.where(np.abs(seen - other) <= _ALIKE * np.abs(seen), seen, wrong)
+        earlier.append(seen)
+        if not unsettled.any():
+            return True
+    # Rounding makes a slight change 0 at every step.
+    hidden = (wrong == 0) & (np.abs(claimed) * _STEPS[0] < floor)
+    for place in np.flatnonzero(unsettled & np.isfinite(wrong) & ~hidden)[:1]:
+        name = space.names[column]
+        raise InputError(
+            f"model.jacobian disagrees with differences: the derivative of "
+            f"{problem.targets.names[place]} by {name}, at {name} = {point[column]:.6g}, is given "
+            f"as {claimed[place]:.6g}, but differences give {wrong[place]:.6g}."
+        )
+    return bool(2 * unsettled.sum() < fitted.sum())

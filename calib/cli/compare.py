@@ -10,15 +10,14 @@ from calib.cli.compose import apply, parse_overrides
 from calib.cli.loading import Origins
 from calib.config.study import BackendSettings, Resources, StudyConfig
 from calib.errors import CalibError, InputError, suggest
+from calib.execution.folder import new_folder, require_unused
 from calib.report.comparison import Comparison
 from calib.report.evidence import ModelComparison
 from calib.report.terminal import console, print_table, shown
 from calib.settings import InputPath, Settings, parse
 from calib.study.comparison import REPEATS, compare_runs, find_runs, write_comparison
-from calib.study.folder import new_folder, require_unused
-from calib.tracking.credentials import without_credentials
-from calib.tracking.settings import Tracking
-from calib.tracking.views import where_to_look
+from calib.tracking.settings import Tracking, without_credentials
+from calib.tracking.tracker import where_to_look
 
 
 class _Options(Settings):
@@ -71,7 +70,7 @@ def compare_sweep(
 
 
 def _from_mlflow(tracking: Tracking, name: str, scratch: Path) -> tuple[list[Path], list[str]]:
-    from calib.tracking.comparisons import fetch_runs
+    from calib.tracking.runs import fetch_runs
     from calib.tracking.store import MlflowException
 
     try:
@@ -89,7 +88,7 @@ def _present(comparison: Comparison | ModelComparison, out: Path, tracking: Trac
         terminal.print(f"Warning: {text}", style="yellow")
     terminal.print(f"\nComparison: {shown(out / 'comparison.html')}")
     if tracking.enabled:
-        from calib.tracking.comparisons import log_comparison
+        from calib.tracking.runs import log_comparison
 
         experiment, metrics = comparison.entries[0].summary["experiment"], comparison.metrics
         try:

@@ -17,8 +17,8 @@ from calib.config.parameters.table import read_parameters
 from calib.config.study import StudyConfig
 from calib.errors import InputError, suggest
 from calib.locations import CONF
+from calib.records import read_config
 from calib.settings import parse
-from calib.study.folder import read_config
 
 _GROUPS = ("strategy", "backend", "tracking", "model")
 

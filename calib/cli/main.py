@@ -47,11 +47,11 @@ Exit status: 0 finished, 2 bad input, 130 interrupted, 1 anything else.
 _VERBS = {
     "run": "calib.cli.run:run",
     "check": "calib.cli.check:check",
-    "list": "calib.cli.listing:show",
+    "list": "calib.cli.starter:list_names",
     "init": "calib.cli.starter:init",
     "resume": "calib.cli.stored:resume",
     "tell": "calib.cli.stored:tell",
-    "predict": "calib.cli.predict:predict",
+    "predict": "calib.cli.stored:predict",
     "report": "calib.cli.stored:report",
     "compare": "calib.cli.compare:compare",
     "ui": "calib.cli.ui:serve",
@@ -99,14 +99,14 @@ def _dispatch(words: list[str], own_process: bool) -> int:
         )
     options = _parser(verb).parse_intermixed_args(words)
     if own_process and verb == "run" and not {"tracking=off", "--cfg"} & set(words):
-        importlib.import_module("calib.tracking.standby").start_early()
+        importlib.import_module("calib.tracking.process").start_early()
     module, _, name = _VERBS[verb].partition(":")
     return int(getattr(importlib.import_module(module), name)(**vars(options)) or 0)
 
 
 def complain(error: CalibError, prefix: str = "") -> int:
     """Print an error, and give its exit status."""
-    from calib.tracking.credentials import without_credentials
+    from calib.tracking.settings import without_credentials
 
     print(without_credentials(f"{prefix}Error: {error}"), file=sys.stderr)
     return 2 if isinstance(error, InputError) else 1

@@ -10,13 +10,14 @@ import yaml
 from calib.catalog import conf_folders
 from calib.cli.compose import Override, combinations, compose, parse_overrides, swept
 from calib.cli.main import complain
-from calib.config.plan import Plan, make_plan
+from calib.config.plan import Plan
+from calib.config.planner import make_plan
 from calib.errors import CalibError, InputError
+from calib.execution.folder import new_folder, require_unused, safe_name
 from calib.report.terminal import ProgressBars, console, print_result
 from calib.study import lifecycle
-from calib.study.folder import new_folder, require_unused, safe_name
-from calib.tracking import standby
-from calib.tracking.views import where_to_look
+from calib.tracking import process
+from calib.tracking.tracker import where_to_look
 
 
 def plan_from(overrides: list[Override], config_dir: Path | None, config: Path | None) -> Plan:
@@ -46,7 +47,7 @@ def run(
         print_config(plan)
         return 0
     if not plan.config.tracking.enabled:
-        standby.dismiss()
+        process.dismiss()
     label = f"{plan.main.strategy_name}_seed{plan.config.seed}"
     out = plan.config.out or new_folder(plan.config.experiment, label)
     try:

@@ -3,26 +3,30 @@
 from pathlib import Path
 from typing import Any
 
-from calib.cli import predict
-from calib.cli.compose import apply, parse_overrides
-from calib.cli.loading import Origins
-from calib.errors import InputError
-from calib.prediction.result import is_prediction, load_prediction
+from calib import catalog
+from calib.cli.compose import Override, apply, compose, parse_overrides
+from calib.cli.loading import Origins, load_file
+from calib.config.prediction import PredictSettings
+from calib.errors import InputError, suggest
+from calib.execution.folder import locked
+from calib.prediction import lifecycle as predictions
+from calib.prediction.calibration import finished
+from calib.prediction.result import Prediction, load_prediction
+from calib.records import is_prediction, read_config, relocated
 from calib.report.page import republish
-from calib.report.terminal import ProgressBars, console, print_result
+from calib.report.terminal import ProgressBars, console, print_places, print_result
 from calib.settings import parse
 from calib.study import lifecycle
-from calib.study.folder import CHANGEABLE, locked, read_config, relocated
+from calib.study.record import CHANGEABLE
 from calib.study.result import load
 from calib.tracking.settings import Tracking
-from calib.tracking.tracker import Tracker
-from calib.tracking.views import where_to_look
+from calib.tracking.tracker import Tracker, where_to_look
 
 
 def resume(folder: Path, words: list[str]) -> None:
     out, origins = folder.resolve(), Origins()
     if is_prediction(out):
-        predict.resume(out, words, [])
+        _resume_prediction(out, words, [])
         return
 
     def change(config: dict[str, Any]) -> dict[str, Any]:
@@ -37,7 +41,7 @@ def tell(folder: Path, words: list[str]) -> None:
     if not words:
         raise InputError("Name the tables of results: calib tell OUT FILE ...")
     if is_prediction(out := folder.resolve()):
-        predict.resume(out, [], [*map(Path, words)])
+        _resume_prediction(out, [], [*map(Path, words)])
         return
     print_result(
         lifecycle.tell(out, [*map(Path, words)], dict, ProgressBars()).summary,
@@ -64,7 +68,7 @@ def report(folder: Path, words: list[str]) -> int:
         republish(out)
         run = tracker.finish() if tracker else summary["mlflow_run_id"]
     summary["mlflow_run_id"] = run
-    predict.show(prediction) if prediction else print_result(summary, out, where_to_look(out))
+    _print_prediction(prediction) if prediction else print_result(summary, out, where_to_look(out))
     return 1 if tracker and not run else 0
 
 
@@ -81,3 +85,58 @@ def _changed(
             )
     apply(config, overrides, origins)
     return config
+
+
+def predict(folder: Path, words: list[str], config_dir: Path | None, config: Path | None) -> None:
+    result, overrides = finished(folder), parse_overrides(words)
+    request, origins = predictions.request_of(result), Origins()
+    named = [each for each in overrides if each.key == "experiment"]
+    folders = catalog.conf_folders(config_dir)
+    if config:
+        written, origins.default = load_file(config), config.resolve().parent
+        request["predict"] = written.get("predict", written)
+    elif named or (
+        not request["predict"]
+        and result.summary["experiment"] in catalog.entries("experiment", folders)
+    ):
+        # The key may have been added to the experiment since it ran.
+        name = named[-1].text if named else result.summary["experiment"]
+        written, origins = compose([Override("experiment", name)], folders)
+        request["predict"] = written.get("predict") or {}
+        if named and not request["predict"]:
+            raise InputError(f"The experiment {name} has no key `predict`.")
+    _change_request(request, [each for each in overrides if each not in named], origins)
+    _print_prediction(predictions.start(result, request, ProgressBars(), origins, inside=True))
+
+
+def _resume_prediction(folder: Path, words: list[str], told: list[Path]) -> None:
+    (result, request), origins = predictions.stored_request(folder), Origins()
+    _change_request(request, parse_overrides(words), origins)
+    _print_prediction(predictions.start(result, request, ProgressBars(), origins, told=told))
+
+
+def _print_prediction(prediction: Prediction) -> None:
+    terminal, report = console(), prediction.report
+    terminal.print()
+    for text in report["headlines"]:
+        terminal.print(text)
+    for text in report["warnings"]:
+        terminal.print(f"Warning: {text}", style="yellow")
+    if prediction.out and not report.get("waiting"):
+        print_places(prediction.out, report["mlflow_run_id"], where_to_look(prediction.out))
+
+
+def _change_request(request: dict[str, Any], overrides: list[Override], origins: Origins) -> None:
+    """A setting of the prediction may be typed without `predict.`, as in draws=200."""
+    full = []
+    for each in overrides:
+        first = each.key.partition(".")[0]
+        known = [*predictions.Request.model_fields, *PredictSettings.model_fields]
+        if first not in known:
+            raise InputError(f"calib predict has no key {each.key!r}. {suggest(first, known)}")
+        key = f"predict.{each.key}" if first in PredictSettings.model_fields else each.key
+        full.append(Override(key, each.text, each.remove, each.add))
+    scenarios = [each for each in full if each.key.startswith("scenarios.")]
+    if scenarios and not request["predict"].get("scenarios"):
+        request["predict"]["scenarios"] = {"baseline": {}}
+    apply(request, full, origins)

@@ -6,8 +6,7 @@ import sys
 import webbrowser
 
 from calib.settings import parse
-from calib.tracking.credentials import without_credentials
-from calib.tracking.settings import Tracking
+from calib.tracking.settings import Tracking, without_credentials
 from calib.tracking.ui import free_port, serving, table_links
 
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from calib import catalog
+from calib.config.earlier_stage import EarlierResult
 from calib.errors import InputError, listed, suggest
 from calib.priors.parameters import Parameter
 from calib.problem.model import Model, UserModel, is_external
 from calib.problem.problem import Problem
-from calib.study.earlier import Earlier
 from calib.targets.likelihood.unused import unused_errors
 from calib.user_models.command import CommandModel
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def about_errors(stages: list["Stage"]) -> list[str]:
     """A warning if a user's own targets have standard errors that no stage uses."""
-    fits = [each for each in stages if not isinstance(each.strategy, Earlier)]
+    fits = [each for each in stages if not isinstance(each.strategy, EarlierResult)]
     if any(each.strategy.uses_errors or each.strategy.advises for each in fits):
         return []
     unused = [
@@ -48,7 +48,7 @@ def about_names(model: Model, parameters: Sequence[Parameter]) -> list[str]:
 
 def check_suits(stage: "Stage") -> None:
     problem = stage.problem({}, {})
-    if not isinstance(stage.strategy, Earlier) and problem.space.constraints:
+    if not isinstance(stage.strategy, EarlierResult) and problem.space.constraints:
         problem.space.sample(np.random.default_rng(0), 1)
     if reason := stage.strategy.unsuited(problem):
         raise InputError(

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from calib.config.plan import Plan, make_plan
+from calib.config.plan import Plan
+from calib.config.planner import make_plan
 from calib.errors import InputError, listed
 from calib.files import file_hash
+from calib.records import read_config, relocated, stages_in
 from calib.settings import resolve_path
-from calib.study import folder as folders
+from calib.study import record as folders
 from calib.study.result import Result, load
 
 _FROM_PYTHON = "<"
@@ -49,8 +51,8 @@ def config_of(result: Result) -> dict[str, Any]:
     if result._study:
         return dict(result._study[0].written)
     assert result.out
-    config = folders.read_config(result.out / "config.yaml")
-    return dict(folders.relocated(config, result.out))
+    config = read_config(result.out / "config.yaml")
+    return dict(relocated(config, result.out))
 
 
 def calibration_of(result: Result, model: Any, given: Collection[str]) -> Calibration:
@@ -62,7 +64,7 @@ def calibration_of(result: Result, model: Any, given: Collection[str]) -> Calibr
         changed = [file.name for file, then in hashes if file.is_file() and file_hash(file) != then]
     else:
         assert result.out
-        stages = folders.stages_in(result.out, result.summary)
+        stages = stages_in(result.out, result.summary)
         plan = make_plan(_for_predicting(config, result, model, given))
         changed = folders.changed_inputs(result.out, plan)
     if changed and model is None:

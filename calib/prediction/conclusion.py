@@ -9,15 +9,12 @@ import pandas as pd
 from calib.config.prediction import PredictSettings
 from calib.errors import InputError, ModelError, listed, suggest
 from calib.prediction.calibration import Calibration
-from calib.prediction.draws import parameter_columns
-from calib.prediction.drivers import Drivers
-from calib.prediction.economics_report import describe_economics
-from calib.prediction.paired import Paired
+from calib.prediction.economics import describe_economics
+from calib.prediction.parameter_draws import ParameterDraws
 from calib.prediction.report import describe_outputs
-from calib.prediction.runs import Runs
+from calib.prediction.runs import PairedRuns, ScenarioRuns, parameter_columns
 from calib.prediction.scenarios import Scenario
-from calib.prediction.sets import Sets
-from calib.prediction.summaries import Summaries, summarise
+from calib.prediction.summaries import Drivers, Summaries, summarise
 from calib.problem.findings import Findings, Section, Table
 from calib.report.validation import describe_validation
 from calib.study.validation import sampling_of
@@ -29,17 +26,17 @@ _MOST_CAUSES = 20
 def conclude(
     calibration: Calibration,
     settings: PredictSettings,
-    sets: Sets,
+    sets: ParameterDraws,
     usual: Scenario,
-    runs: list[Runs],
-) -> tuple[Findings, Paired]:
+    runs: list[ScenarioRuns],
+) -> tuple[Findings, PairedRuns]:
     main, scenarios = calibration.plan.main, [each.scenario for each in runs]
     names = [each.name for each in scenarios]
     observers = [
         Observations(sampling_of(main.declared_targets, main.likelihood, each.declared))
         for each in scenarios
     ]
-    paired = Paired(runs, settings.draws, settings.repeats, observers[0].together)
+    paired = PairedRuns(runs, settings.draws, settings.repeats, observers[0].together)
     if not len(paired.kept):
         cause = paired.failures["error"].iloc[0]
         raise ModelError(f"No draw succeeded in every scenario. The first failure: {cause}")
@@ -69,7 +66,7 @@ def conclude(
     return findings + Findings(files={f"{name}.csv": each for name, each in tables.items()}), paired
 
 
-def economic_outputs(settings: PredictSettings, runs: Sequence[Runs]) -> list[str]:
+def economic_outputs(settings: PredictSettings, runs: Sequence[ScenarioRuns]) -> list[str]:
     """The cost and the effect, or nothing."""
     wanted = {"cost": settings.cost or "cost", "effect": settings.effect or "effect"}
     asked = settings.cost or settings.effect or settings.thresholds
@@ -125,7 +122,7 @@ def _noise(settings: PredictSettings, scenarios: Sequence[Scenario], found: Summ
     return Findings({"noise_share": float(left)}, [text])
 
 
-def _failures(paired: Paired, found: Summaries) -> Findings:
+def _failures(paired: PairedRuns, found: Summaries) -> Findings:
     names, failures = [each.scenario.name for each in paired.runs], paired.failures
     counts = failures["scenario"].value_counts().reindex(names, fill_value=0)
     metrics = {"failed": len(failures)} | {f"failed/{name}": int(k) for name, k in counts.items()}
@@ -159,7 +156,7 @@ def _failures(paired: Paired, found: Summaries) -> Findings:
     return Findings(metrics, warnings=warnings, sections=sections)
 
 
-def _changes(paired: Paired, found: Summaries) -> Findings:
+def _changes(paired: PairedRuns, found: Summaries) -> Findings:
     scenarios, whole = (
         [e.scenario for e in paired.runs],
         paired.failures.empty and not found.lacking,

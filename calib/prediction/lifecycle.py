@@ -1,16 +1,21 @@
 """Starts and resumes predictions."""
 
+import hashlib
+import itertools
 import os
 import shlex
 import shutil
 import tempfile
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pydantic import Field
 
 from calib.config.components import dump
@@ -18,29 +23,46 @@ from calib.config.prediction import PredictSettings, written_prediction
 from calib.config.study import BackendSettings, Resources
 from calib.engine.shelf import Shelf
 from calib.engine.supply import Awaiting
-from calib.errors import CalibError, InputError
-from calib.prediction import runs, storage
+from calib.errors import CalibError, InputError, listed
+from calib.execution import external
+from calib.execution.folder import (
+    finite_or_none,
+    for_parquet,
+    locked,
+    require_unused,
+    terminate_as_interrupt,
+    write_files,
+)
+from calib.execution.workers import Observer, make_backend
+from calib.files import file_hash, replacing, write_json
+from calib.prediction import runs
 from calib.prediction.calibration import Calibration, calibration_of, config_of, finished
 from calib.prediction.conclusion import conclude, economic_outputs
-from calib.prediction.draws import draw_tables
-from calib.prediction.result import Prediction, is_prediction, read_record, tables_among
+from calib.prediction.parameter_draws import ParameterDraws
+from calib.prediction.result import TABLES, TYPED, Prediction, read_record, tables_among
+from calib.prediction.runs import PairedRuns, draw_tables
 from calib.prediction.scenarios import Scenario, plan_scenarios
-from calib.prediction.sets import Sets
 from calib.problem.findings import Findings
 from calib.problem.model import is_external
 from calib.problem.problem import Problem
+from calib.records import (
+    FORMAT_VERSION,
+    PREDICTION,
+    is_prediction,
+    logged_at,
+    read_config,
+    relocated,
+    write_config,
+)
 from calib.report.page import Page, publish, store
 from calib.settings import InputPath, Locate, Settings, parse
-from calib.study import external
-from calib.study import folder as folders
-from calib.study.lifecycle import make_backend
-from calib.study.outputs import finite
 from calib.study.result import Result
-from calib.study.signals import terminate_as_interrupt
-from calib.study.stages import Observer
+from calib.study.reuse.sources import without_folders
 from calib.tables.grid import Source
 from calib.tracking.settings import Tracking
-from calib.tracking.tracker import Tracker, logged_at
+from calib.tracking.tracker import Tracker
+from calib.user_models.fingerprints import fingerprint
+from calib.user_models.sources import reference_to
 
 
 class Request(Settings):
@@ -58,7 +80,7 @@ class Request(Settings):
 class _Plan:
     calibration: Calibration
     request: Request
-    sets: Sets
+    sets: ParameterDraws
     usual: Scenario
     scenarios: list[Scenario]
     written: dict[str, Any]
@@ -87,7 +109,7 @@ def request_of(result: Result) -> dict[str, Any]:
         given = {key: getattr(own, key) for key in own.model_fields_set}
         request["predict"] = given if "<" in repr(request["predict"]) else request["predict"]
     if result.out and (uri := logged_at(result.out).get("uri")):
-        request["tracking"] = {"name": "mlflow", "uri": folders.relocated(uri, result.out)}
+        request["tracking"] = {"name": "mlflow", "uri": relocated(uri, result.out)}
     if result._study and (uri := result._study[0].config.tracking.uri):
         # What is written lacks any credentials.
         request["tracking"] = request["tracking"] | {"uri": uri}
@@ -111,8 +133,8 @@ def start(
     written = written_prediction(settings, *calibration.plan.main.model_settings, locate)
     plan = _Plan(calibration, request, *plan_scenarios(calibration, settings, locate), written)
     whole = dump(settings) | written
-    identity = storage.identity_of(whole, plan.sets, plan.scenarios)
-    out = request.out or (storage.place_in(result.out, identity) if inside and result.out else None)
+    identity = identity_of(whole, plan.sets, plan.scenarios)
+    out = request.out or (place_in(result.out, identity) if inside and result.out else None)
     if not (out and result.out) and any(is_external(each.model) for each in plan.scenarios):
         raise InputError("out: an external model needs a folder for the study, and one for this.")
     if out is None and not request.tracking.enabled:
@@ -124,7 +146,7 @@ def start(
     prediction = _in_folder(plan, scratch, identity, observer, told)
     if prediction.report["mlflow_run_id"] is None:
         return prediction
-    draws = Shelf(storage.stored_draws(scratch))
+    draws = Shelf(stored_draws(scratch))
     shutil.rmtree(scratch, ignore_errors=True)
     return replace(prediction, out=None, _read_draws=draws.frame)
 
@@ -132,7 +154,7 @@ def start(
 def stored_request(folder: Path) -> tuple[Result, dict[str, Any]]:
     """The study and the request from which the prediction in a folder was begun."""
     read_record(folder)
-    config = folders.read_config(folder / "config.yaml")
+    config = read_config(folder / "config.yaml")
     if (study := config["study"]) is None:
         raise InputError(
             f"The prediction in {folder} is of a study that has no folder. To go on, call "
@@ -140,17 +162,17 @@ def stored_request(folder: Path) -> tuple[Result, dict[str, Any]]:
         )
     result = finished(folder / study)
     request = {key: value for key, value in config.items() if key in Request.model_fields}
-    return result, folders.relocated(request, folder / study) | {"out": str(folder)}
+    return result, relocated(request, folder / study) | {"out": str(folder)}
 
 
 def _in_folder(
     plan: _Plan, out: Path, identity: dict[str, str], observer: Observer, told: Sequence[Source]
 ) -> Prediction:
     result, request = plan.calibration.result, plan.request
-    storage.require_free(out, identity)
+    require_free(out, identity)
     new = not is_prediction(out)
-    with folders.locked(out):
-        storage.require_free(out, identity)
+    with locked(out):
+        require_free(out, identity)
         place = result.out and os.path.relpath(result.out, out)
         config = {"experiment": result.summary["experiment"], "study": place}
         config |= {key: each for key, each in dump(request).items() if key != "out"}
@@ -160,9 +182,7 @@ def _in_folder(
             if reached is None:
                 raise InputError(f"The prediction in {out} has no runs to be told.")
             remarks = external.take_results(out, plan.problems[: reached + 1], told)[1]
-        storage.begin(
-            out, config | {"predict": plan.written}, identity, result.summary["mlflow_run_id"]
-        )
+        begin(out, config | {"predict": plan.written}, identity, result.summary["mlflow_run_id"])
         try:
             prediction = _tracked(plan, out, observer)
         except InputError:
@@ -183,7 +203,7 @@ def _tracked(plan: _Plan, out: Path, observer: Observer) -> Prediction:
     except BaseException as error:
         interrupted = isinstance(error, KeyboardInterrupt)
         with suppress(CalibError):
-            storage.update(out, status="interrupted" if interrupted else "failed")
+            update(out, status="interrupted" if interrupted else "failed")
         if interrupted:
             observer.notice(
                 "What was done is saved. To go on, ask for the same prediction again, with "
@@ -200,7 +220,7 @@ def _tracked(plan: _Plan, out: Path, observer: Observer) -> Prediction:
 
 
 def _execute(plan: _Plan, out: Path | None, observer: Observer) -> Prediction:
-    request, settings, done = plan.request, plan.request.predict, list[runs.Runs]()
+    request, settings, done = plan.request, plan.request.predict, list[runs.ScenarioRuns]()
     backend = make_backend(request.backend, observer.notice)
     with terminate_as_interrupt(), closing(backend), closing(observer):
         for scenario, (name, offset, problem) in zip(plan.scenarios, plan.problems, strict=True):
@@ -213,7 +233,7 @@ def _execute(plan: _Plan, out: Path | None, observer: Observer) -> Prediction:
                 )
             except Awaiting as awaited:
                 assert out
-                storage.update(out, status="waiting", reached=len(done))
+                update(out, status="waiting", reached=len(done))
                 return _waiting(
                     out, scenario, external.hand_out(out, problem, awaited.asked, offset)
                 )
@@ -221,7 +241,7 @@ def _execute(plan: _Plan, out: Path | None, observer: Observer) -> Prediction:
             economic_outputs(settings, done)
     findings, paired = conclude(plan.calibration, settings, plan.sets, plan.usual, done)
     report = {
-        "metrics": {name: finite(value) for name, value in findings.metrics.items()},
+        "metrics": {name: finite_or_none(value) for name, value in findings.metrics.items()},
         "headlines": list(findings.headlines),
         "warnings": list(dict.fromkeys(findings.warnings)),
         "mlflow_run_id": None,
@@ -229,10 +249,10 @@ def _execute(plan: _Plan, out: Path | None, observer: Observer) -> Prediction:
     tables = tables_among(findings.files)
     if out is None:
         return Prediction(report, None, lambda: Shelf(draw_tables(paired)).frame(), **tables)
-    storage.write_tables(out, findings.files, paired)
+    write_tables(out, findings.files, paired)
     (out / "report.html").unlink(missing_ok=True)
     (publish if request.report else store)(_page(plan, findings, report["warnings"]), out)
-    storage.update(out, status="finished", report=report)
+    update(out, status="finished", report=report)
     external.nothing_to_run(out)
     return Prediction(report, out, lambda: pd.read_parquet(out / "draws.parquet"), **tables)
 
@@ -266,3 +286,102 @@ def _page(plan: _Plan, findings: Findings, warnings: Any) -> Page:
     }
     title = f"{summary['experiment']}: prediction"
     return Page(title, "", facts, findings.headlines, warnings, findings.sections)
+
+
+_OF_RUNS = ("scenarios", "draws", "repeats", "seed")
+_MOST_CELLS_AS_TEXT = 2_000_000
+
+
+def identity_of(
+    written: Mapping[str, Any], sets: ParameterDraws, scenarios: list[Scenario]
+) -> dict[str, str]:
+    """Hashes that are equal for predictions that make the same runs, under names for a user."""
+    drawn = pd.DataFrame(sets.columns).head(1000).to_csv(float_format="%.8g")
+    fixed = [
+        (e.name, e.value, e.expression) for s in scenarios for e in s.parameters if not e.prior
+    ]
+    code = sorted({file_hash(file) for each in scenarios for file in each.blueprint.inputs})
+    parts = {key: without_folders(written.get(key)) for key in _OF_RUNS} | {
+        "the calibrated sets or the priors": drawn,
+        "parameters": [fixed, written.get("parameters")],
+        "the model or its files": [code, [*map(_model_of, scenarios)]],
+    }
+    return {
+        key: hashlib.sha256(repr(each).encode()).hexdigest()[:16] for key, each in parts.items()
+    }
+
+
+def _model_of(scenario: Scenario) -> list[Any]:
+    """A function that lies in a file is the same whether it was passed or named."""
+    function = getattr(scenario.model, "function", None)
+    nameless = callable(function) and reference_to(function).startswith("<")
+    settings = {
+        key: each for key, each in scenario.written.items() if key not in ("timeout", "folder")
+    }
+    return [without_folders(settings), fingerprint(function) if nameless else ""]
+
+
+def place_in(study: Path, identity: Mapping[str, str]) -> Path:
+    """The folder of this very prediction, if it has begun, or else the first that is free."""
+    names = itertools.chain(["prediction"], (f"prediction_{each}" for each in itertools.count(2)))
+    return next(
+        folder
+        for folder in (study / name for name in names)
+        if not folder.exists()
+        or (is_prediction(folder) and read_record(folder)["identity"] == identity)
+    )
+
+
+def require_free(folder: Path, identity: Mapping[str, str]) -> None:
+    """It must be unused, or hold the same prediction."""
+    if not is_prediction(folder):
+        require_unused(folder)
+    elif changed := [
+        k for k, each in read_record(folder)["identity"].items() if identity.get(k) != each
+    ]:
+        raise InputError(
+            f"out: {shlex.quote(str(folder))} holds a prediction that differs in "
+            f"{listed(changed)}, and is left as it is. Undo the change to go on with it, or name "
+            "another folder."
+        )
+
+
+def begin(
+    folder: Path, config: Mapping[str, Any], identity: Mapping[str, str], parent: str | None
+) -> None:
+    earlier = read_record(folder) if is_prediction(folder) else {"started": time.time()}
+    write_config(folder, config)
+    record = {"format_version": FORMAT_VERSION, "identity": identity, "parent": parent}
+    write_json(folder / PREDICTION, earlier | record | {"status": "running"})
+
+
+def update(folder: Path, **changes: Any) -> None:
+    write_json(folder / PREDICTION, read_record(folder) | changes)
+
+
+def write_tables(folder: Path, files: Mapping[str, Any], paired: PairedRuns) -> None:
+    # The same runs may be summarised again with another cost or effect.
+    for name in TABLES:
+        (folder / f"{name}.csv").unlink(missing_ok=True)
+    for name in (TYPED, "plots"):
+        shutil.rmtree(folder / name, ignore_errors=True)
+    copies = {
+        f"{TYPED}/{name}.parquet": for_parquet(each) for name, each in tables_among(files).items()
+    }
+    write_files(folder, {**files, **copies})
+    parts, cells = draw_tables(paired), 0
+    first = next(parts)
+    with (
+        replacing(folder / "draws.parquet") as scratch,
+        pq.ParquetWriter(scratch, first.schema) as writer,
+    ):
+        for part in itertools.chain([first], parts):
+            writer.write_table(part)
+            cells += part.num_rows * part.num_columns
+    if cells <= _MOST_CELLS_AS_TEXT:
+        write_files(folder, {"draws.csv": pd.read_parquet(folder / "draws.parquet")})
+
+
+def stored_draws(folder: Path) -> Iterator[pa.Table]:
+    with pq.ParquetFile(folder / "draws.parquet") as file:
+        yield from map(file.read_row_group, range(file.num_row_groups))

@@ -10,8 +10,7 @@ import pandas as pd
 
 from calib.errors import InputError
 from calib.files import read_json
-from calib.study.folder import FORMAT_VERSION
-from calib.tracking.tracker import PREDICTION
+from calib.records import FORMAT_VERSION, PREDICTION
 
 TABLES = (
     *("summary", "differences", "drivers", "failures", "validation"),
@@ -50,10 +49,6 @@ class Prediction:
 
 def tables_among(files: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
     return {name: files[f"{name}.csv"] for name in TABLES if files.get(f"{name}.csv") is not None}
-
-
-def is_prediction(folder: Path) -> bool:
-    return (folder / PREDICTION).is_file()
 
 
 def read_record(folder: Path) -> dict[str, Any]:

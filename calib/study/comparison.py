@@ -1,5 +1,6 @@
 """Loads finished runs, and scores each one's winner on simulations that no search has seen."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -10,7 +11,8 @@ from warnings import warn
 import numpy as np
 
 from calib.arrays import Floats
-from calib.config.plan import Stage, make_plan
+from calib.config.plan import Stage
+from calib.config.planner import make_plan
 from calib.config.study import BackendSettings, Resources, with_replacements
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.head_start import head_start
@@ -18,17 +20,16 @@ from calib.engine.history import PROGRESS
 from calib.engine.seeds import Seeds
 from calib.engine.work import Backend
 from calib.errors import CalibError, InputError, listed
+from calib.execution.folder import write_files
+from calib.execution.workers import job_of, make_backend
 from calib.files import read_json
 from calib.priors.space import Space
+from calib.records import read_config, read_study_record, relocated
 from calib.report.comparison import Comparison, Entry
 from calib.report.evidence import ModelComparison
 from calib.report.page import publish
-from calib.study.folder import read_config, read_record, relocated, require_same_inputs
-from calib.study.jobs import job_of
-from calib.study.lifecycle import make_backend
-from calib.study.outputs import write_files
+from calib.study.record import require_same_inputs
 from calib.study.result import Result, load
-from calib.study.rivals import model_names
 from calib.tables import read_table
 from calib.targets.distances import Distance
 from calib.tracking.content import leaves
@@ -58,7 +59,7 @@ def find_runs(folders: Sequence[Path]) -> tuple[list[Path], list[str]]:
         if not inside and not (folder / "comparison.html").exists():
             raise InputError(f"{folder} holds no output folder of a study.")
         found += inside
-    statuses = {folder.resolve(): read_record(folder)["status"] for folder in found}
+    statuses = {folder.resolve(): read_study_record(folder)["status"] for folder in found}
     unfinished = [
         f"{folder.name} ({status})" for folder, status in statuses.items() if status != "finished"
     ]
@@ -194,3 +195,57 @@ def _common_distance(stage: Stage, backend: Backend, seeds: Seeds, needs: Resour
     with Evaluator(problem, backend, seeds, Limits((count,)), job=job_of(problem, needs)) as search:
         head_start(search, count)
         return search.problem.distance
+
+
+_DEFINING = ("model", "parameters", "constraints", "free", "align", "stages")
+_LONGEST_NAME = 60
+
+
+def model_names(folders: Sequence[Path], configs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """A name for each run's model. Other code, priors or constraints make another model."""
+    keys = [_identity(folder, config) for folder, config in zip(folders, configs, strict=True)]
+    firsts = {key: keys.index(key) for key in keys}
+    flat = [_defining(configs[first]) for first in firsts.values()]
+    varying = [
+        key for key in {k: 0 for f in flat for k in f} if len({f.get(key) for f in flat}) > 1
+    ]
+    candidates = (
+        [str(configs[first]["experiment"]) for first in firsts.values()],
+        [_function_name(each.get("model.function", "")) for each in flat],
+        [" ".join(f"{key}={each.get(key)}" for key in varying) for each in flat],
+        [folders[first].name for first in firsts.values()],
+    )
+    telling = (
+        names
+        for names in candidates
+        if len(set(names)) == len(names) and all(0 < len(name) <= _LONGEST_NAME for name in names)
+    )
+    paths = [str(folders[first]) for first in firsts.values()]
+    names = dict(zip(firsts, next(telling, paths), strict=True))
+    return [names[key] for key in keys]
+
+
+def _defining(config: Mapping[str, Any]) -> dict[str, str]:
+    flat = leaves({key: config.get(key) for key in _DEFINING})
+    return {key: str(value) for key, value in flat if key != "model.timeout"}
+
+
+def _identity(folder: Path, config: Mapping[str, Any]) -> str:
+    """Files count by their content, and not by where they lie."""
+    data = json.dumps([config.get(key) for key in ("targets", "likelihood", "distance")])
+    inputs = read_study_record(folder)["inputs"]
+    code = [digest for path, digest in inputs.items() if json.dumps(path) not in data]
+    flat = {
+        key: Path(value).name if Path(value).is_absolute() else value
+        for key, value in _defining(config).items()
+    }
+    return json.dumps([flat, sorted(code)], sort_keys=True)
+
+
+def _function_name(reference: str) -> str:
+    """
+    >>> [_function_name(each) for each in ("/a/m.py:sir", "<python function f.<locals>.seir>")]
+    ['sir', 'seir']
+    """
+    name = reference.removesuffix(">").replace(":", " ").replace(".", " ").rpartition(" ")[2]
+    return "" if "<" in name else name

@@ -14,22 +14,23 @@ import pandas as pd
 from calib.engine.ledger import Ledger
 from calib.engine.shelf import Shelf
 from calib.errors import listed
+from calib.execution.folder import finite_or_none, for_parquet, write_files
 from calib.files import read_json, write_json
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Findings, Section
 from calib.problem.problem import Problem
+from calib.records import FORMAT_VERSION
 from calib.report import overview
 from calib.report.appendix import describe_appendix
 from calib.report.notebook import main_charts
 from calib.report.page import Page, publish, store
 from calib.report.posterior import describe_posterior
 from calib.study import outputs
-from calib.study.folder import FORMAT_VERSION
-from calib.study.next_step import next_step, verdict_of
+from calib.study.far_targets import judged
 from calib.study.result import TABLES, Result
 from calib.study.stages import Runner
 from calib.study.validation import validation_of
-from calib.study.verdict import judged
+from calib.study.verdict import next_step, verdict_of
 from calib.user_models.fingerprints import fingerprint
 
 
@@ -62,10 +63,10 @@ def conclude(runner: Runner, fit: Fit, out: Path | None) -> Result:
             files = outputs.stage_tables(fit.main) | {"posterior.csv": posterior} | files
         if posterior is not None:
             # The CSV is for people; this copy keeps the types and the chains.
-            files["posterior.parquet"] = typed = outputs.typed(posterior)
-            typed.attrs["chains"] = chain_list
-        files |= {f"{name}.parquet": outputs.typed(table) for name, table in tables.items()}
-        outputs.write_files(out, files)
+            files["posterior.parquet"] = copy = for_parquet(posterior)
+            copy.attrs["chains"] = chain_list
+        files |= {f"{name}.parquet": for_parquet(table) for name, table in tables.items()}
+        write_files(out, files)
         # A page from before a resume must not stand beside newer tables.
         (out / "report.html").unlink(missing_ok=True)
         shutil.rmtree(out / "plots", ignore_errors=True)
@@ -165,13 +166,13 @@ def _summary(runner: Runner, fit: Fit, findings: Findings, best: dict[str, Any])
         "reused": runner.reused.ledger.stored if runner.reused else 0,
         "failed": sum(each.failed for each in rounds),
         "distance": fit.main.problem.distance.name,
-        "best_distance": outputs.finite(fit.main.distance),
+        "best_distance": finite_or_none(fit.main.distance),
         "best_was_run": not fit.main.outcome.proposed,
         "converged": runner.settled and not failing,
         "reason": reason,
         "search_seconds": round(sum(each.seconds for each in fit.stages), 4),
         "mlflow_run_id": None,
-        "metrics": {name: outputs.finite(value) for name, value in findings.metrics.items()},
+        "metrics": {name: finite_or_none(value) for name, value in findings.metrics.items()},
         "headlines": list(findings.headlines),
         "warnings": list(dict.fromkeys(findings.warnings)),
         "stages": [outputs.stage_record(each) for each in fit.stages if each.name],

@@ -12,37 +12,32 @@ from typing import Any
 
 import pandas as pd
 
-from calib.config.plan import Plan, make_plan
-from calib.config.study import BackendSettings
-from calib.engine.ledger import tables_in
-from calib.engine.local import LocalBackend
+from calib.config.plan import Plan
+from calib.config.planner import make_plan
+from calib.engine.ledger import tables_in, verify
+from calib.engine.recheck import changed_output
+from calib.engine.rows import Layout
 from calib.engine.shelf import Shelf
 from calib.engine.work import Backend
 from calib.errors import CalibError, InputError
-from calib.files import StorageError
-from calib.problem.model import is_external
+from calib.execution import external
+from calib.execution.folder import locked, require_unused, terminate_as_interrupt
+from calib.execution.workers import Observer, job_of, make_backend
+from calib.files import StorageError, read_json
+from calib.problem.model import UserModel, is_external
 from calib.problem.problem import Problem
+from calib.records import ledgers_in, read_config, read_study_record, relocated, write_config
 from calib.report import page
 from calib.report.notebook import main_charts
 from calib.settings import Locate
-from calib.study import external
-from calib.study import folder as folders
+from calib.study import record as folders
 from calib.study.conclusion import conclude
-from calib.study.guards import require_resumable
 from calib.study.result import Result, load
-from calib.study.signals import terminate_as_interrupt
-from calib.study.sources import REUSED, sources_of
-from calib.study.stages import Observer, Runner, Waiting
+from calib.study.reuse.copying import INSIST
+from calib.study.reuse.sources import REUSED, sources_of
+from calib.study.stages import Runner, Waiting
 from calib.tables.grid import Source
 from calib.tracking.tracker import Tracker
-
-
-def make_backend(settings: BackendSettings, tell: Callable[[str], None]) -> Backend:
-    if settings.name == "local":
-        return LocalBackend(settings.workers)
-    from calib.engine.cluster import RayBackend
-
-    return RayBackend(settings.address, settings.workers, tell)
 
 
 def main_budget(plan: Plan) -> int:
@@ -68,10 +63,10 @@ def start(
         return _only_to_mlflow(plan, observer)
     if out is None:
         return _execute(plan, None, budgets, observer)
-    folders.require_unused(out)
+    require_unused(out)
     existed = out.exists()
-    with folders.locked(out):
-        folders.require_unused(out)
+    with locked(out):
+        require_unused(out)
         folders.start_record(out, plan, budgets[0], label)
         try:
             return _execute(plan, out, budgets, observer, shared)
@@ -112,8 +107,8 @@ def resume(
     locate: Locate | None = None,
 ) -> Result:
     """Go on with a study. `change` gives the config to use, from the stored one."""
-    folders.read_record(out)
-    with folders.locked(out):
+    read_study_record(out)
+    with locked(out):
         return _resumed(out, *_stored_plan(out, change, locate), observer)
 
 
@@ -124,13 +119,13 @@ def tell(
     observer: Observer,
 ) -> Result:
     """Store the results of an external model, and go on as far as they allow."""
-    folders.read_record(out)
-    with folders.locked(out):
+    read_study_record(out)
+    with locked(out):
         plan, stored = _stored_plan(out, change, None)
         if not is_external(plan.main.model):
             raise InputError(f"The model of {out} is not external, so there is nothing to tell.")
         _, (taken, *remarks) = external.take_results(out, _numbered(out, plan), tables)
-        finished = folders.read_record(out)["status"] == "finished"
+        finished = read_study_record(out)["status"] == "finished"
         result = load(out) if finished else _resumed(out, plan, stored, observer)
         result.summary["headlines"].insert(0, taken)
         result.summary["warnings"] += remarks
@@ -142,16 +137,16 @@ def _numbered(out: Path, plan: Plan) -> list[tuple[str, int, Problem]]:
     stages = {each.name: each for each in plan.stages}
     return [
         (name, first, (stages.get(name) or stages[name.rpartition("_")[0]]).problem({}, {}))
-        for name, first in folders.read_record(out).get("numbering") or [(next(iter(stages)), 0)]
+        for name, first in read_study_record(out).get("numbering") or [(next(iter(stages)), 0)]
     ]
 
 
 def _stored_plan(
     out: Path, change: Callable[[dict[str, Any]], Mapping[str, Any]], locate: Locate | None
 ) -> tuple[Plan, dict[str, Any]]:
-    record, stored = folders.read_record(out), folders.read_config(out / "config.yaml")
+    record, stored = read_study_record(out), read_config(out / "config.yaml")
     folders.require_same("config.yaml", record["config"], folders.digests(stored), out)
-    found = folders.relocated(stored, out)
+    found = relocated(stored, out)
     given = change(copy.deepcopy(found))
     plan = make_plan(given, locate)
     altered = {key: plan.written[key] for key in given if _differs(given[key], found.get(key))}
@@ -162,14 +157,14 @@ def _stored_plan(
 
 def _resumed(out: Path, plan: Plan, stored: dict[str, Any], observer: Observer) -> Result:
     """Whatever can refuse it comes before anything is written."""
-    record = folders.read_record(out)
+    record = read_study_record(out)
     budgets = _budgets(plan, record["budgets"])
     unchanged = record["status"] == "finished" and list(budgets) == record["budgets"]
     with closing(make_backend(plan.config.backend, observer.notice)) as backend:
         require_resumable(out, plan, backend, unchanged)
         lasting = (key for key in folders.CHANGEABLE if key not in ("out", "trust_model"))
         current = stored | {key: plan.written[key] for key in lasting}
-        folders.write_config(out, current | {"budget": budgets[-1]})
+        write_config(out, current | {"budget": budgets[-1]})
         # Runs that are handed out stand, though a replay might now ask for others.
         if "numbering" in record and (
             left := external.take_results(out, _numbered(out, plan), [])[0]
@@ -282,3 +277,30 @@ def _abandon(out: Path, tracker: Tracker | None, error: BaseException, observer:
         tracker.cancel()
     elif tracker:
         tracker.finish()
+
+
+def require_resumable(out: Path, plan: Plan, backend: Backend, finished: bool) -> None:
+    for folder in ledgers_in(out):
+        verify(folder)
+    if finished and not any(read_json(each).get("out_of_time") for each in out.glob("stage.json")):
+        return
+    group = plan.groups[0]
+    stage = group.stages[0]
+    folder = out / (f"{stage.name}_1" if group.repeat > 1 else stage.name)
+    # A shipped model reads only files whose hashes are known.
+    if (
+        plan.config.trust_model
+        or not isinstance(stage.model, UserModel)
+        or is_external(stage.model)
+    ):
+        return
+    problem = stage.problem({}, {})
+    parts = tables_in(folder / "evaluations")
+    stored = (rows for table in parts for rows in Layout.of(problem).rows(table))
+    job = job_of(problem, plan.config.resources)
+    if change := changed_output(problem, stored, backend, job):
+        raise InputError(
+            f"The model or its data has changed since the study in {out} began: at a stored "
+            f"evaluation's parameters and seed, {change}. Results from before and after would not "
+            f"agree, so nothing was done. Undo the change, or start a new study. {INSIST}"
+        )

@@ -1,6 +1,5 @@
 """The tables of an output folder."""
 
-import math
 import os
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,16 +15,9 @@ from calib.config.parameters.posterior_as_prior import DESCRIPTION, describe
 from calib.engine.history import PROGRESS, TRACE, write_progress
 from calib.engine.ledger import parts_in
 from calib.engine.rows import parameter_heading
+from calib.execution.folder import finite_or_none, write_files
 from calib.files import replacing, write_json
 from calib.problem.blueprint import StageResult
-from calib.tables import write_table
-
-
-def finite(value: float) -> float | None:
-    """A number as JSON can hold it."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    return value if math.isfinite(value) else None
 
 
 def best_values(stages: Sequence[StageResult]) -> dict[str, Any]:
@@ -63,14 +55,6 @@ def posterior_table(stage: StageResult, offset: int = 0) -> pd.DataFrame | None:
     return table
 
 
-def typed(table: pd.DataFrame) -> pd.DataFrame:
-    """A copy that Parquet can hold, with choices of mixed kinds as text."""
-    copy = table.copy()
-    for column in copy.columns[copy.dtypes.map(pd.api.types.is_object_dtype)]:
-        copy[column] = copy[column].astype(str)
-    return copy
-
-
 def _sets(stage: StageResult, points: Any) -> pd.DataFrame:
     columns = stage.problem.space.columns(points)
     return pd.DataFrame({parameter_heading(name): values for name, values in columns.items()})
@@ -82,7 +66,7 @@ def stage_record(stage: StageResult) -> dict[str, Any]:
         "strategy": stage.strategy,
         "evaluations": stage.evaluations,
         "failed": stage.failed,
-        "best_distance": finite(stage.distance),
+        "best_distance": finite_or_none(stage.distance),
         "converged": bool(stage.outcome.converged),
         "reason": stage.outcome.reason,
         "search_seconds": round(stage.seconds, 4),
@@ -91,7 +75,9 @@ def stage_record(stage: StageResult) -> dict[str, Any]:
 
 def write_stage(folder: Path, stage: StageResult, details: Mapping[str, Any]) -> None:
     write_files(folder, {**stage_tables(stage), "best.csv": best_table(best_values([stage]))})
-    metrics = {name: finite(value) for name, value in stage.outcome.findings.metrics.items()}
+    metrics = {
+        name: finite_or_none(value) for name, value in stage.outcome.findings.metrics.items()
+    }
     record = stage_record(stage) | dict(details) | found_by(stage)
     write_json(folder / "stage.json", record | {"metrics": metrics})
 
@@ -111,19 +97,6 @@ def stage_tables(stage: StageResult) -> dict[str, Any]:
         sets = _sets(stage, trials.points)
         tables["trials.csv"] = sets.assign(evaluation=trials.index, distance=trials.distances)
     return {**tables, **stage.outcome.findings.files}
-
-
-def write_files(folder: Path, files: Mapping[str, Any]) -> None:
-    for name, content in files.items():
-        if content is None:
-            continue
-        with replacing(folder / name) as scratch:
-            if isinstance(content, str | bytes):
-                scratch.write_bytes(content.encode() if isinstance(content, str) else content)
-            elif name.endswith(".parquet"):
-                content.to_parquet(scratch, index=False)
-            else:
-                write_table(content, scratch)
 
 
 def join_progress(

@@ -12,9 +12,9 @@ import pandas as pd
 from calib.errors import InputError
 from calib.files import read_json
 from calib.problem.findings import Chart
+from calib.records import read_study_record
 from calib.report import notebook
 from calib.report.page import stored
-from calib.study.folder import read_record
 from calib.tables import read_table
 
 TABLES = ("region", "matching_runs", "validation")
@@ -84,7 +84,7 @@ class Result:
 def load(out: str | PathLike[str]) -> Result:
     """The result in the output folder of a finished study."""
     folder = Path(out).resolve()
-    read_record(folder)
+    read_study_record(folder)
     if not (folder / "summary.json").is_file():
         raise InputError(
             f"The study in {folder} has not finished. Go on with: calib resume {folder}"

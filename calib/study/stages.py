@@ -4,46 +4,25 @@ import itertools
 import json
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from calib.config.plan import Group, Plan, Stage
+from calib.config.plan import Plan, Stage, StageGroup
 from calib.engine.evaluator import Evaluator
 from calib.engine.ledger import Ledger
 from calib.engine.supply import Awaiting
 from calib.engine.work import Backend
 from calib.errors import InputError
+from calib.execution.external import hand_out
+from calib.execution.workers import Observer
 from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.problem import Problem
-from calib.study.external import hand_out
-from calib.study.folder import CHANGEABLE
-from calib.study.origins import Origin, keys_of
-from calib.study.reuse import Reused
-from calib.study.sources import Source, of_study
-from calib.study.stage_folder import prepare
-from calib.study.stage_search import StageSearch
-
-
-class Observer(Protocol):
-    """Follows a study as it runs."""
-
-    def begin(self, stage: str, strategy: str, budget: int) -> None: ...
-    def advance(self, used: int, best_distance: float) -> None: ...
-    def end(self, result: StageResult, replayed: int) -> None: ...
-    def done(self, count: int, note: str = "") -> None: ...
-    def notice(self, text: str) -> None: ...
-    def close(self) -> None: ...
-
-
-class Unobserved:
-    def begin(self, stage: str, strategy: str, budget: int) -> None: ...
-    def advance(self, used: int, best_distance: float) -> None: ...
-    def end(self, result: StageResult, replayed: int) -> None: ...
-    def done(self, count: int, note: str = "") -> None: ...
-    def notice(self, text: str) -> None: ...
-    def close(self) -> None: ...
+from calib.study.record import CHANGEABLE
+from calib.study.reuse.copying import Reused
+from calib.study.reuse.sources import Origin, RunSource, keys_of, of_study
+from calib.study.stage_search import StageSearch, prepare
 
 
 class Waiting(Exception):
@@ -92,7 +71,7 @@ class Runner:
         firsts = itertools.accumulate((each.evaluations for each in self.ran), initial=0)
         return [(each.name, first) for each, first in zip(self.ran, firsts, strict=False)]
 
-    def origin(self) -> list[Source]:
+    def origin(self) -> list[RunSource]:
         """The main stage's runs, for another study's `reuse`."""
         plan, sources = self.plan, []
         rounds: list[tuple[Ledger, Any]] = [(e, [None] * len(e.drawn)) for e in self.ledgers]
@@ -114,7 +93,7 @@ class Runner:
             self._run_group(group)
         return Fit(initial, list(self.ran), self.main_rounds[-1], self.plan.config.seed, self.out)
 
-    def _run_group(self, group: Group) -> None:
+    def _run_group(self, group: StageGroup) -> None:
         previous = first = np.inf
         for round_number in range(1, group.repeat + 1):
             if (

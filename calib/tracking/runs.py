@@ -12,9 +12,12 @@ from typing import Any
 import pandas as pd
 import yaml
 
+from calib.errors import InputError, suggest
 from calib.files import read_json, write_json
+from calib.records import PREDICTION, logged_at
 from calib.tables import read_table
 from calib.tracking import content
+from calib.tracking.settings import database_file
 from calib.tracking.store import (
     Dataset,
     DatasetInput,
@@ -25,7 +28,6 @@ from calib.tracking.store import (
     RunTag,
     Store,
 )
-from calib.tracking.tracker import PREDICTION, logged_at
 
 _CORE = ("best_distance", "evaluations", "failed", "converged", "search_seconds")
 _BEST_SETS = 3
@@ -260,3 +262,96 @@ def _main_stage(stages: list[dict[str, Any]]) -> str:
         if inner := _main_stage(stage.get("stages", [])):
             return f"{inner}_1" if stage.get("repeat", 1) > 1 else inner
     return ""
+
+
+class PredictionLog(RunLog):
+    _record = PREDICTION
+
+    def update(self) -> None:
+        """A prediction has no figures until it ends."""
+
+    def _new_run(self) -> str:
+        record, tags = read_json(self._folder / PREDICTION), {}
+        # The study may be in another store, or in none.
+        with suppress(MlflowException):
+            parent = record["parent"] and self._client.get_run(record["parent"]).info
+            if parent and parent.lifecycle_stage == "active":
+                self._experiment, tags = parent.experiment_id, {"mlflow.parentRunId": parent.run_id}
+        started = int(record["started"] * 1000)
+        run = self._client.create_run(self._experiment, started, tags, "prediction")
+        return self._store.link(self._folder, run.info)
+
+    def _describe(self) -> None:
+        held = self._client.get_run(self._run).data.params
+        given = content.parameters({"predict": self._config["predict"]})
+        tags = {
+            "calib.kind": "prediction",
+            "calib.out": str(self._folder),
+            "mlflow.source.name": "calib",
+        }
+        self._log(self._run, {name: given[name] for name in given if name not in held}, tags)
+
+    def _log_result(self) -> None:
+        record = read_json(self._folder / PREDICTION)
+        record["report"]["mlflow_run_id"] = self._run
+        write_json(self._folder / PREDICTION, record)
+        figures = record["report"]["metrics"].items()
+        metrics = [(content.key(name), 0, value) for name, value in figures if value is not None]
+        warnings = content.text(" ".join(record["report"]["warnings"]))
+        self._log(self._run, tags={"calib.warnings": warnings}, metrics=metrics)
+        files = (
+            self._folder / "_tables" / f"{name}.parquet" for name in ("summary", "differences")
+        )
+        self._log_tables({file.stem: pd.read_parquet(file) for file in files})
+
+
+_NEEDED = (
+    *("study.json", "summary.json", "stage.json", "config.yaml"),
+    *("fit.csv", "progress.csv", "posterior.parquet"),
+)
+
+
+def fetch_runs(uri: str, name: str, scratch: Path) -> tuple[list[Path], list[str]]:
+    """Download what a comparison needs of each finished study; also name the unfinished ones."""
+    if (database := database_file(uri)) and not database.exists():
+        raise InputError(f"There is no folder {name}, and no MLflow store at {database}.")
+    client = Store(uri).client
+    if (experiment := client.get_experiment_by_name(name)) is None:
+        known = [each.name for each in client.search_experiments() if each.name != "Default"]
+        raise InputError(
+            f"There is no folder or MLflow experiment {name!r}. {suggest(name, known)}"
+        )
+    folders, unfinished = [], []
+    studies = client.search_runs(
+        [experiment.experiment_id], "tags.`calib.kind` = 'study'", max_results=5000
+    )
+    for run in reversed(studies):
+        if run.info.status != "FINISHED":
+            unfinished.append(f"{run.info.run_name} ({run.info.status.lower()})")
+            continue
+        folders.append(folder := scratch / f"run {run.info.run_id[:8]}")
+        folder.mkdir()
+        for artifact in client.list_artifacts(run.info.run_id):
+            if artifact.path in _NEEDED:
+                client.download_artifacts(run.info.run_id, artifact.path, str(folder))
+    return folders, unfinished
+
+
+def log_comparison(
+    uri: str, experiment: str, folder: Path, metrics: Mapping[str, Mapping[str, float]]
+) -> str:
+    """Each metric has a value for each label, the winner's first."""
+    store, winner = Store(uri), next(label for values in metrics.values() for label in values)
+    with store.writing():
+        tags = {"calib.kind": "comparison", "calib.winner": content.text(winner)}
+        info = store.client.create_run(
+            store.experiment(experiment), tags=tags, run_name="comparison"
+        ).info
+        run = store.link(folder, info)
+        for name, values in metrics.items():
+            for label, value in values.items():
+                if math.isfinite(value):
+                    store.client.log_metric(run, content.key(f"{name}/{label}"), value)
+        store.client.log_artifacts(run, str(folder))
+        store.client.set_terminated(run)
+    return str(run)

@@ -1,15 +1,18 @@
 """Where runs are logged."""
 
 import os
+import re
+import sqlite3
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, Literal
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 import pydantic
 
+from calib.records import SQLITE
 from calib.settings import Settings, resolve_path
-from calib.tracking.credentials import without_credentials
-
-SQLITE = "sqlite:///"
 
 
 class Tracking(Settings):
@@ -61,3 +64,42 @@ class Tracking(Settings):
 
 def database_file(uri: str) -> Path | None:
     return Path(uri.removeprefix(SQLITE)).resolve() if uri.startswith(SQLITE) else None
+
+
+_SECRET_QUERY = re.compile(
+    r"(?i)([?&;][^=&;\s]*(?:pass|pwd|secret|token|key|sig)[^=&;\s]*)=[^&;\s]*"
+)
+
+
+def without_credentials(text: str) -> str:
+    """Text in which no URI holds a user, password or token.
+
+    >>> without_credentials("no reply from https://ann:p@ss/w@host:5000/x?token=abc&a=1")
+    'no reply from https://host:5000/x?token=&a=1'
+    """
+    return _SECRET_QUERY.sub(r"\1=", re.sub(r"(\w://)(?!/)\S*@", r"\1", text))
+
+
+def follow_artifacts(database: Path) -> None:
+    """Point experiments and runs to the folder `artifacts` beside the database, if it is theirs."""
+    if not database.exists():
+        return
+    # A store that is read-only, or has no tables yet, is left as it is.
+    with suppress(sqlite3.Error), closing(sqlite3.connect(database, timeout=30)) as store, store:
+        for key, then in store.execute(
+            "SELECT experiment_id, artifact_location FROM experiments"
+        ).fetchall():
+            old = Path(url2pathname(urlsplit(then or "").path))
+            new = database.parent / "artifacts" / old.name
+            ours = str(then).startswith("file:") and old.parent.name == "artifacts"
+            if ours and old != new and new.is_dir():
+                now = new.as_uri()
+                store.execute(
+                    "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
+                    (now, key),
+                )
+                store.execute(
+                    "UPDATE runs SET artifact_uri = ? || substr(artifact_uri, ?) "
+                    "WHERE experiment_id = ? AND substr(artifact_uri, 1, ?) = ?",
+                    (now, len(then) + 1, key, len(then), then),
+                )

@@ -11,11 +11,9 @@ from urllib.parse import unquote, urlsplit
 import filelock
 
 from calib.files import write_json
-from calib.tracking.credentials import without_credentials
-from calib.tracking.moving import follow_artifacts
-from calib.tracking.settings import database_file
-from calib.tracking.tracker import LINK
-from calib.tracking.views import VIEW, VIEW_TAG
+from calib.records import LINK
+from calib.tracking.settings import database_file, follow_artifacts, without_credentials
+from calib.tracking.tracker import VIEW, VIEW_TAG
 
 # MLflow reports its use to its makers unless told not to, before it is imported.
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"

@@ -7,20 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from calib.files import read_json
-from calib.tracking.credentials import without_credentials
-from calib.tracking.settings import Tracking
-from calib.tracking.standby import Follower, follower
-
-LINK = "tracking.json"
-"""In an output folder: the MLflow run that holds it."""
-PREDICTION = "prediction.json"
-"""The record by which a prediction's folder is told from a study's."""
-
-
-def logged_at(folder: Path) -> dict[str, str]:
-    link: dict[str, str] = read_json(folder / LINK) if (folder / LINK).exists() else {}
-    return link
+from calib.records import logged_at
+from calib.tracking.process import Follower, follower
+from calib.tracking.settings import Tracking, without_credentials
 
 
 class Tracker:
@@ -69,3 +58,41 @@ class Tracker:
     def cancel(self) -> None:
         if self._follower:
             self._follower.end()
+
+
+USUAL_PORT = 5000
+VIEW_TAG = "mlflow.sharedViewState.calib"
+"""A link cannot name columns. It can name a view that is stored with the experiment."""
+VIEW = json.dumps(
+    {
+        "selectedColumns": [
+            "tags.`calib.strategy`",
+            "metrics.`best_distance`",
+            "metrics.`evaluations`",
+            "tags.`calib.verdict`",
+            "metrics.`log_evidence`",
+        ],
+        "searchFilter": "tags.`calib.kind` = 'study'",
+        "orderByKey": "metrics.`best_distance`",
+        "orderByAsc": True,
+    }
+)
+
+
+def table_link(server: str, experiment: str) -> str:
+    # Without a workflow type, MLflow opens on its pages for language models.
+    query = "viewStateShareKey=calib&workflowType=machine_learning"
+    return f"{server.rstrip('/')}/#/experiments/{experiment}/runs?{query}"
+
+
+def where_to_look(folder: Path) -> str:
+    """A clause with the link for a folder that has been logged."""
+    link = logged_at(folder)
+    if "experiment" not in link:
+        return "see it with: python -m calib ui"
+    if link["uri"].startswith("http"):
+        return f"compare runs at {table_link(link['uri'], link['experiment'])}"
+    own = link["uri"] != f"sqlite:///{Path('mlruns/mlflow.db').resolve()}"
+    command = "python -m calib ui" + f" --uri {shlex.quote(link['uri'])}" * own
+    address = table_link(f"http://127.0.0.1:{USUAL_PORT}", link["experiment"])
+    return f"start `{command}`, and compare runs at {address}"

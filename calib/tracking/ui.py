@@ -14,9 +14,8 @@ from contextlib import contextmanager, suppress
 import psutil
 
 from calib.errors import CalibError, InputError
-from calib.tracking.moving import follow_artifacts
-from calib.tracking.settings import database_file
-from calib.tracking.views import USUAL_PORT, VIEW_TAG, table_link
+from calib.tracking.settings import database_file, follow_artifacts
+from calib.tracking.tracker import USUAL_PORT, VIEW_TAG, table_link
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 120

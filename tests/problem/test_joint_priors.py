@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from scipy.stats import qmc
 
-from calib.config.plan import make_plan
+from calib.config.planner import make_plan
 from calib.errors import InputError
 
 COVARIANCE = np.array([[1.0, 0.8, -0.3], [0.8, 4.0, 0.5], [-0.3, 0.5, 0.7]])

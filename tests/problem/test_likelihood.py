@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import calib
-from calib.config.plan import make_plan
+from calib.config.planner import make_plan
 from calib.problem.search import Evaluations
 
 COVARIANCE = [[1, 0.6, 0], [0.6, 2, -0.5], [0, -0.5, 0.5]]

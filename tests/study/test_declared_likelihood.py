@@ -50,7 +50,7 @@ def test_a_table_mixes_families_however_it_is_held(table, tmp_path):
 
 
 def test_a_stored_config_keeps_the_likelihood_of_a_frame(table, tmp_path):
-    from calib.study.folder import read_config
+    from calib.records import read_config
 
     log_likelihood(pd.read_csv(table(MIXED)), OUTPUTS, out=tmp_path / "out")
     stored = read_config(tmp_path / "out" / "config.yaml")["targets"]

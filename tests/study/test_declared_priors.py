@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from calib.config.plan import make_plan
+from calib.config.planner import make_plan
 from calib.errors import InputError
 
 LEVELS = np.linspace(0.03, 0.97, 12)

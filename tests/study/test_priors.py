@@ -12,7 +12,7 @@ import yaml
 from scipy import optimize, stats
 
 import calib
-from calib.config.plan import make_plan
+from calib.config.planner import make_plan
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import calib
-from calib.study.folder import locked
+from calib.execution.folder import locked
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

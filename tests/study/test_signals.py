@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from calib.study.signals import terminate_as_interrupt
+from calib.execution.folder import terminate_as_interrupt
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 import calib
 from calib.tracking import content
 from calib.tracking.store import Store
+from calib.tracking.tracker import table_link
 from calib.tracking.ui import free_port, serving
-from calib.tracking.views import table_link
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.xdist_group("mlflow")]
 

@@ -250,7 +250,7 @@ def open_posterior(source: Any) -> EarlierPosterior:
 
 def _reconstructed(table: pd.DataFrame, folder: Path | None) -> dict[str, Any]:
     """The description of a posterior that has none, from its config and its columns."""
-    from calib.study.folder import read_config
+    from calib.records import read_config
 
     config = read_config(folder / "config.yaml") if folder else {}
     parameters = []

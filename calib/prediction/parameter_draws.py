@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,10 @@ import pandas as pd
 from calib.arrays import Floats, Ints
 from calib.engine.rows import parameter_heading
 from calib.errors import InputError, listed
-from calib.prediction.loose import loose_space
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space
+from calib.priors.univariate import Uniform, integers
 from calib.problem.findings import Findings
 from calib.stats.resampling import systematic_resample
 from calib.stats.weighted import effective_sample_size
@@ -33,7 +33,7 @@ ROWS_AT_ONCE = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Sets:
+class ParameterDraws:
     columns: dict[str, Floats]
     """Each parameter that varies between the draws."""
     uncertain: list[str]
@@ -81,14 +81,14 @@ class Sets:
         return Findings(figures, headlines, warnings)
 
 
-def draw_sets(
+def draw_parameters(
     result: Result,
     parameters: Sequence[Parameter],
     uncertain: Collection[str],
     constraints: Sequence[Expression],
     count: int,
     rng: np.random.Generator,
-) -> Sets:
+) -> ParameterDraws:
     # Adding a prior must not change which calibrated sets are drawn.
     for_rows, for_priors = rng.spawn(2)
     table = result.region if result.posterior is None else result.posterior
@@ -105,7 +105,7 @@ def draw_sets(
         columns |= {name: np.empty(count) for name in names}
         _draw_uncertain(parameters, columns, names, constraints, for_priors)
     held = [e.name for e in parameters if e.prior and not e.expression and e.name not in columns]
-    return Sets(columns, names, rows, held)
+    return ParameterDraws(columns, names, rows, held)
 
 
 def _draw_uncertain(
@@ -119,7 +119,7 @@ def _draw_uncertain(
     space = Space(parameters, names)
     reach = {*names, *(each.name for each in parameters if each.expression)}
     rules = [each for each in constraints if {name.replace("'", "") for name in each.names} & reach]
-    whole, rows = loose_space(parameters, columns.keys()), np.arange(len(columns[names[0]]))
+    whole, rows = unconstrained_space(parameters, columns.keys()), np.arange(len(columns[names[0]]))
     for _ in range(_MOST_TRIES):
         for part in np.array_split(rows, math.ceil(len(rows) / ROWS_AT_ONCE)):
             values = space.complete(space.sample(rng, len(part)))
@@ -143,3 +143,23 @@ def _columns(table: pd.DataFrame, parameters: Sequence[Parameter]) -> dict[str, 
         for each, heading in headings
         if heading in table
     }
+
+
+_ANYWHERE = Uniform(-math.inf, math.inf)
+
+
+def unconstrained_space(parameters: Sequence[Parameter], varying: Collection[str]) -> Space:
+    return Space([_loosened(each, each.name in varying) for each in parameters], varying)
+
+
+def _loosened(parameter: Parameter, varies: bool) -> Parameter:
+    prior = integers(0, len(parameter.choices) - 1) if varies and parameter.choices else _ANYWHERE
+    return Parameter(
+        parameter.name,
+        prior if varies else None,
+        None if parameter.expression else parameter.start,
+        choices=parameter.choices,
+        expression=parameter.expression,
+        integer=parameter.discrete and not parameter.choices,
+        vector=parameter.vector and replace(parameter.vector, shares=False),
+    )

@@ -15,7 +15,7 @@ from calib.problem.search import Outcome, Search, Strategy
 from calib.tables import read_table
 
 
-class Earlier(Strategy):
+class EarlierResult(Strategy):
     """Simulates the given values once."""
 
     values: dict[str, float]
@@ -33,13 +33,13 @@ class Earlier(Strategy):
         return Outcome(self.converged, reason, taken, findings=Findings(), derived=self.derived)
 
 
-def take_from(
+def earlier_result(
     folder: Path,
     stage: str,
     parameters: Sequence[Parameter],
     free: Collection[str],
     blueprint: Blueprint,
-) -> tuple[Earlier, list[Path], list[str]]:
+) -> tuple[EarlierResult, list[Path], list[str]]:
     """The stand-in strategy, the files that it read, and any warnings."""
     place = folder / stage if (folder / stage / "best.csv").is_file() else folder
     if not (place / "best.csv").is_file():
@@ -54,7 +54,7 @@ def take_from(
         each.name: _number(each, found[each.name]) for each in parameters if each.name in free
     }
     record = read_json(place / "stage.json") if (place / "stage.json").is_file() else {}
-    strategy = Earlier(
+    strategy = EarlierResult(
         values=values,
         derived=record.get("derived", {}),
         converged=record.get("converged", True),

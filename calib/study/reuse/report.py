@@ -9,7 +9,7 @@ from calib.engine.evaluator import Evaluator
 from calib.errors import listed
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.search import Outcome, Strategy
-from calib.study.reuse import Reused
+from calib.study.reuse.copying import Reused
 
 _UNCOVERED = 1e-3
 

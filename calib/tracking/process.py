@@ -1,16 +1,61 @@
-"""The tracker's process: logs a folder's progress until it is told to finish."""
+"""Starts the tracker's process. MLflow takes seconds to load, which it can do beside calib."""
 
+import atexit
 import gc
 import importlib
 import json
 import os
 import queue
+import subprocess
 import sys
+import tempfile
 import threading
 from contextlib import suppress
 from pathlib import Path
 
 import filelock
+
+from calib.processes import python_command
+
+
+class Follower:
+    """The process, which does nothing until it is told its folder."""
+
+    def __init__(self) -> None:
+        self.complaints = tempfile.TemporaryFile("w+")  # noqa: SIM115
+        self.process = subprocess.Popen(
+            python_command("calib.tracking.process"),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self.complaints,
+            text=True,
+            start_new_session=True,
+        )
+
+    def end(self) -> None:
+        self.process.kill()
+        self.process.wait()
+        self.complaints.close()
+
+
+_waiting: list[Follower] = []
+
+
+def start_early() -> None:
+    """For a command that will probably track a study."""
+    with suppress(OSError):
+        _waiting.append(Follower())
+        atexit.register(dismiss)
+
+
+def follower() -> Follower:
+    return _waiting.pop() if _waiting else Follower()
+
+
+def dismiss() -> None:
+    while _waiting:
+        _waiting.pop().end()
+
 
 _INTERVAL_SECONDS = 10.0
 
@@ -32,9 +77,8 @@ def main() -> None:
 
     threading.Thread(target=read_orders, daemon=True).start()
     gc.disable()
-    from calib.tracking.predictions import PredictionLog
-    from calib.tracking.runs import RunLog
-    from calib.tracking.tracker import PREDICTION
+    from calib.records import PREDICTION
+    from calib.tracking.runs import PredictionLog, RunLog
 
     importlib.import_module("mlflow.store.tracking.sqlalchemy_store")
     gc.freeze()

@@ -22,9 +22,18 @@ from calib.errors import InputError, listed
 from calib.files import read_json, write_json
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
-from calib.study.origins import UnknownPriors, keys_of, model_difference, space_of
-from calib.study.resemblance import resembles_prior
-from calib.study.sources import RECORD, REUSED, Source, sources_of, unpacked
+from calib.study.reuse.prior_test import resembles_prior
+from calib.study.reuse.sources import (
+    RECORD,
+    REUSED,
+    RunSource,
+    UnknownPriors,
+    keys_of,
+    model_difference,
+    sources_of,
+    space_of,
+    unpacked,
+)
 
 INSIST = "If the model is the same in all that matters, give trust_model=true."
 _OUTSIDE = "lie outside the priors or constraints"
@@ -99,7 +108,7 @@ class _Copier:
         self._left_out: Counter[str] = Counter()
         self._count = 0
 
-    def add(self, source: Source) -> None:
+    def add(self, source: RunSource) -> None:
         first, parts = self._count, list(self._copied(source))
         if not parts:
             return
@@ -143,7 +152,7 @@ class _Copier:
         reused.ledger.stored, reused.ledger.stored_extras = self._count, self._intake.extras
         return reused
 
-    def _copied(self, source: Source) -> Iterator[tuple[Bools, Bools, Any, Floats]]:
+    def _copied(self, source: RunSource) -> Iterator[tuple[Bools, Bools, Any, Floats]]:
         """For each part: the rows kept, those outside the priors, all keys and all points."""
         space, ledger, met = self._problem.space, self._reused.ledger, Counter[int]()
         for points, seeds, runs, unlike in unpacked(source, self._problem):
@@ -172,7 +181,7 @@ class _Copier:
             yield kept, fitting & ~allowed, keys, points
 
     def _keys(
-        self, source: Source, points: Floats, seeds: Any, outputs: Floats, met: Counter[int]
+        self, source: RunSource, points: Floats, seeds: Any, outputs: Floats, met: Counter[int]
     ) -> Any:
         """Equal for one run, also after a trip through a spreadsheet."""
         numbers = np.hstack([points, outputs[:, : min(len(self._problem.targets), 8)]])
