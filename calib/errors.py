@@ -1,6 +1,7 @@
 """The errors that calib shows to users without a traceback."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
@@ -40,3 +41,17 @@ def listed(names: Iterable[str], most: int = 8) -> str:
     every = list(names)
     rest = f" and {len(every) - most} more" if len(every) > most else ""
     return ", ".join(every[:most]) + rest
+
+
+_SECRET_QUERY = re.compile(
+    r"(?i)([?&;][^=&;\s]*(?:pass|pwd|secret|token|key|sig)[^=&;\s]*)=[^&;\s]*"
+)
+
+
+def without_credentials(text: str) -> str:
+    """Text in which no URI holds a user, password or token.
+
+    >>> without_credentials("no reply from https://ann:p@ss/w@host:5000/x?token=abc&a=1")
+    'no reply from https://host:5000/x?token=&a=1'
+    """
+    return _SECRET_QUERY.sub(r"\1=", re.sub(r"(\w://)(?!/)\S*@", r"\1", text))

@@ -1,16 +1,19 @@
 """TODO."""
 
+import math
 import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import yaml
 
 from calib.errors import InputError
-from calib.files import read_json, write_text
-from calib.tables import read_text
+from calib.files import read_json, replacing, write_text
+from calib.tables import read_text, write_table
 
 LINK = "tracking.json"
 """In an output folder: the MLflow run that holds it."""
@@ -92,3 +95,31 @@ def write_config(folder: Path, config: Mapping[str, Any]) -> None:
 
 def is_prediction(folder: Path) -> bool:
     return (folder / PREDICTION).is_file()
+
+
+def finite_or_none(value: float) -> float | None:
+    """A number as JSON can hold it."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    return value if math.isfinite(value) else None
+
+
+def for_parquet(table: pd.DataFrame) -> pd.DataFrame:
+    """A copy that Parquet can hold, with choices of mixed kinds as text."""
+    copy = table.copy()
+    for column in copy.columns[copy.dtypes.map(pd.api.types.is_object_dtype)]:
+        copy[column] = copy[column].astype(str)
+    return copy
+
+
+def write_files(folder: Path, files: Mapping[str, Any]) -> None:
+    for name, content in files.items():
+        if content is None:
+            continue
+        with replacing(folder / name) as scratch:
+            if isinstance(content, str | bytes):
+                scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+            elif name.endswith(".parquet"):
+                content.to_parquet(scratch, index=False)
+            else:
+                write_table(content, scratch)

@@ -9,14 +9,14 @@ from pydantic import Field, PositiveInt
 from calib.cli.compose import apply, parse_overrides
 from calib.cli.loading import Origins
 from calib.config.study import BackendSettings, Resources, StudyConfig
-from calib.errors import CalibError, InputError, suggest
+from calib.errors import CalibError, InputError, suggest, without_credentials
 from calib.execution.folder import new_folder, require_unused
 from calib.report.comparison import Comparison
 from calib.report.evidence import ModelComparison
 from calib.report.terminal import console, print_table, shown
 from calib.settings import InputPath, Settings, parse
 from calib.study.comparison import REPEATS, compare_runs, find_runs, write_comparison
-from calib.tracking.settings import Tracking, without_credentials
+from calib.tracking.settings import Tracking
 from calib.tracking.tracker import where_to_look
 
 

@@ -106,7 +106,7 @@ def _dispatch(words: list[str], own_process: bool) -> int:
 
 def complain(error: CalibError, prefix: str = "") -> int:
     """Print an error, and give its exit status."""
-    from calib.tracking.settings import without_credentials
+    from calib.errors import without_credentials
 
     print(without_credentials(f"{prefix}Error: {error}"), file=sys.stderr)
     return 2 if isinstance(error, InputError) else 1

@@ -5,8 +5,9 @@ import signal
 import sys
 import webbrowser
 
+from calib.errors import without_credentials
 from calib.settings import parse
-from calib.tracking.settings import Tracking, without_credentials
+from calib.tracking.settings import Tracking
 from calib.tracking.ui import free_port, serving, table_links
 
 

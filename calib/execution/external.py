@@ -14,9 +14,9 @@ from calib.engine.ledger import Ledger, tables_in
 from calib.engine.rows import Layout, Rows, parameter_heading
 from calib.engine.work import Simulated
 from calib.errors import InputError
-from calib.execution.folder import write_files
 from calib.execution.run_tables import outputs_in, read_runs, with_targets
 from calib.problem.problem import Problem
+from calib.records import write_files
 from calib.tables.grid import Source, source_name
 from calib.targets.keyed.join import Joiner
 from calib.targets.keyed.series import series_of

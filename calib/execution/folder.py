@@ -1,25 +1,20 @@
 """TODO."""
 
 import itertools
-import math
 import os
 import re
 import shlex
 import signal
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import filelock
-import numpy as np
-import pandas as pd
 
 from calib.errors import InputError
-from calib.files import replacing
-from calib.tables import write_table
 
 
 def safe_name(text: str) -> str:
@@ -77,34 +72,6 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-def finite_or_none(value: float) -> float | None:
-    """A number as JSON can hold it."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    return value if math.isfinite(value) else None
-
-
-def for_parquet(table: pd.DataFrame) -> pd.DataFrame:
-    """A copy that Parquet can hold, with choices of mixed kinds as text."""
-    copy = table.copy()
-    for column in copy.columns[copy.dtypes.map(pd.api.types.is_object_dtype)]:
-        copy[column] = copy[column].astype(str)
-    return copy
-
-
-def write_files(folder: Path, files: Mapping[str, Any]) -> None:
-    for name, content in files.items():
-        if content is None:
-            continue
-        with replacing(folder / name) as scratch:
-            if isinstance(content, str | bytes):
-                scratch.write_bytes(content.encode() if isinstance(content, str) else content)
-            elif name.endswith(".parquet"):
-                content.to_parquet(scratch, index=False)
-            else:
-                write_table(content, scratch)
 
 
 _forking = threading.local()

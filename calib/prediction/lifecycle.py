@@ -25,14 +25,7 @@ from calib.engine.shelf import Shelf
 from calib.engine.supply import Awaiting
 from calib.errors import CalibError, InputError, listed
 from calib.execution import external
-from calib.execution.folder import (
-    finite_or_none,
-    for_parquet,
-    locked,
-    require_unused,
-    terminate_as_interrupt,
-    write_files,
-)
+from calib.execution.folder import locked, require_unused, terminate_as_interrupt
 from calib.execution.workers import Observer, make_backend
 from calib.files import file_hash, replacing, write_json
 from calib.prediction import runs
@@ -48,11 +41,14 @@ from calib.problem.problem import Problem
 from calib.records import (
     FORMAT_VERSION,
     PREDICTION,
+    finite_or_none,
+    for_parquet,
     is_prediction,
     logged_at,
     read_config,
     relocated,
     write_config,
+    write_files,
 )
 from calib.report.page import Page, publish, store
 from calib.settings import InputPath, Locate, Settings, parse

@@ -298,6 +298,14 @@ class Strategy(Settings):
         """Whether it fits by the targets' errors, even where no likelihood is stated."""
         return False
 
+    def fits_shapes(self, problem: Problem) -> bool:
+        """Whether it matches only the shapes of series, so that a far target is no fault."""
+        return False
+
+    def ignores_outliers(self, problem: Problem) -> bool:
+        """Whether the user chose a robust loss, which may leave some targets far behind."""
+        return False
+
     def unsuited(self, problem: Problem) -> str | None:
         """Why the strategy cannot run on this problem, as a clause; None if it can."""
         return None

@@ -20,11 +20,10 @@ from calib.engine.history import PROGRESS
 from calib.engine.seeds import Seeds
 from calib.engine.work import Backend
 from calib.errors import CalibError, InputError, listed
-from calib.execution.folder import write_files
 from calib.execution.workers import job_of, make_backend
 from calib.files import read_json
 from calib.priors.space import Space
-from calib.records import read_config, read_study_record, relocated
+from calib.records import read_config, read_study_record, relocated, write_files
 from calib.report.comparison import Comparison, Entry
 from calib.report.evidence import ModelComparison
 from calib.report.page import publish

@@ -14,12 +14,11 @@ import pandas as pd
 from calib.engine.ledger import Ledger
 from calib.engine.shelf import Shelf
 from calib.errors import listed
-from calib.execution.folder import finite_or_none, for_parquet, write_files
 from calib.files import read_json, write_json
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Findings, Section
 from calib.problem.problem import Problem
-from calib.records import FORMAT_VERSION
+from calib.records import FORMAT_VERSION, finite_or_none, for_parquet, write_files
 from calib.report import overview
 from calib.report.appendix import describe_appendix
 from calib.report.notebook import main_charts

@@ -14,8 +14,6 @@ from calib.problem.blueprint import StageResult
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.search import Evaluations, Posterior, Strategy
 from calib.stats.weighted import weighted_quantile
-from calib.strategies.curves import Curves
-from calib.strategies.optimisers.base import Optimiser
 
 _FEWEST_REPEATS = 3
 _SPARE_NEIGHBOURS = 10
@@ -36,7 +34,7 @@ def judged(ran: Mapping[StageResult, Stage]) -> list[StageResult]:
     later: set[str] = set()
     for result in reversed(list(ran)):
         strategy, targets = ran[result].strategy, result.problem.targets
-        shapes_only = isinstance(strategy, Curves) and strategy.fits_shapes(result.problem)
+        shapes_only = strategy.fits_shapes(result.problem)
         exempt = strategy.advises or shapes_only or result.outcome.proposed
         results.append(result if exempt else _judged(result, later, _outliers(strategy, result)))
         later.update(targets.named(targets.weights > 0))
@@ -46,8 +44,7 @@ def judged(ran: Mapping[StageResult, Stage]) -> list[StageResult]:
 def _outliers(strategy: Strategy, result: StageResult) -> float:
     """How many targets may be far, because the fit was asked to ignore outliers."""
     problem = result.problem
-    loss = strategy.loss_for(problem) if isinstance(strategy, Optimiser) else None
-    robust = loss is not None and loss.chosen and loss.kind != "linear"
+    robust = strategy.ignores_outliers(problem)
     tailed = sum(len(term.columns) for term in problem.likelihood.terms if term.name == "student_t")
     return _MOST_OUTLIERS * (int(np.count_nonzero(problem.targets.weights)) if robust else tailed)
 

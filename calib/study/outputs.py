@@ -15,9 +15,9 @@ from calib.config.parameters.posterior_as_prior import DESCRIPTION, describe
 from calib.engine.history import PROGRESS, TRACE, write_progress
 from calib.engine.ledger import parts_in
 from calib.engine.rows import parameter_heading
-from calib.execution.folder import finite_or_none, write_files
 from calib.files import replacing, write_json
 from calib.problem.blueprint import StageResult
+from calib.records import finite_or_none, write_files
 
 
 def best_values(stages: Sequence[StageResult]) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Where runs are logged."""
 
 import os
-import re
 import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
@@ -11,6 +10,7 @@ from urllib.request import url2pathname
 
 import pydantic
 
+from calib.errors import without_credentials
 from calib.records import SQLITE
 from calib.settings import Settings, resolve_path
 
@@ -64,20 +64,6 @@ class Tracking(Settings):
 
 def database_file(uri: str) -> Path | None:
     return Path(uri.removeprefix(SQLITE)).resolve() if uri.startswith(SQLITE) else None
-
-
-_SECRET_QUERY = re.compile(
-    r"(?i)([?&;][^=&;\s]*(?:pass|pwd|secret|token|key|sig)[^=&;\s]*)=[^&;\s]*"
-)
-
-
-def without_credentials(text: str) -> str:
-    """Text in which no URI holds a user, password or token.
-
-    >>> without_credentials("no reply from https://ann:p@ss/w@host:5000/x?token=abc&a=1")
-    'no reply from https://host:5000/x?token=&a=1'
-    """
-    return _SECRET_QUERY.sub(r"\1=", re.sub(r"(\w://)(?!/)\S*@", r"\1", text))
 
 
 def follow_artifacts(database: Path) -> None:

@@ -10,9 +10,10 @@ from urllib.parse import unquote, urlsplit
 
 import filelock
 
+from calib.errors import without_credentials
 from calib.files import write_json
 from calib.records import LINK
-from calib.tracking.settings import database_file, follow_artifacts, without_credentials
+from calib.tracking.settings import database_file, follow_artifacts
 from calib.tracking.tracker import VIEW, VIEW_TAG
 
 # MLflow reports its use to its makers unless told not to, before it is imported.

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from calib.errors import without_credentials
 from calib.records import logged_at
 from calib.tracking.process import Follower, follower
-from calib.tracking.settings import Tracking, without_credentials
+from calib.tracking.settings import Tracking
 
 
 class Tracker:

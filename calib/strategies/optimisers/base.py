@@ -53,6 +53,10 @@ class Optimiser(Strategy):
         """As `fit`, from a start that is known to be close."""
         return self.fit(objective, start, columns)
 
+    def ignores_outliers(self, problem: Problem) -> bool:
+        loss = self.loss_for(problem)
+        return loss.chosen and loss.kind != "linear"
+
     def unsuited(self, problem: Problem) -> str | None:
         space = problem.space
         if names := [space.names[column] for column in np.flatnonzero(space.categorical)]:

@@ -75,7 +75,9 @@ def describe_region(
         Section("The sets that are not ruled out", content),
         Section("The narrowing by wave", charts),
     ]
-    return Findings(metrics, headlines, sections=sections, files=files) + describe_trials(waves)
+    step = "The region is no posterior. For one, run emulator, and reuse these runs."
+    findings = Findings(metrics, headlines, sections=sections, files=files, next_step=step)
+    return findings + describe_trials(waves)
 
 
 def _percent(share: float) -> str:
