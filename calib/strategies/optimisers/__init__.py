@@ -2,7 +2,7 @@
 
 from calib.strategies.optimisers.best_of import BestOf
 from calib.strategies.optimisers.golden import Golden
-from calib.strategies.optimisers.methods import (
+from calib.strategies.optimisers.local import (
     Adam,
     ConjugateGradient,
     Lbfgsb,

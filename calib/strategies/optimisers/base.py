@@ -7,18 +7,15 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 
-from calib.arrays import Floats, Ints
+from calib.arrays import Bools, Floats, Ints
+from calib.diagnostics.residuals import Evidence, far_targets
 from calib.errors import listed
 from calib.inference.budget import until_stopped
 from calib.inference.designs import latin_hypercube
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy, Use
-from calib.strategies.optimisers.descent import Descent
-from calib.strategies.optimisers.diagnosis import conclude
-from calib.strategies.optimisers.escape import badly_scaled, is_far, rescale, smaller_values
-from calib.strategies.optimisers.frame import Frame
-from calib.strategies.optimisers.information import survey
 from calib.strategies.optimisers.objective import Loss, Objective, Spent, Trial, lowest
+from calib.strategies.optimisers.optimum import conclude, survey
 
 Width = Annotated[float, Field(gt=0, le=1)]
 
@@ -139,60 +136,6 @@ class Optimiser(Strategy):
             yield from [width] * self.restarts
 
 
-class LocalOptimiser(Optimiser):
-    """A numerical method, run from each start."""
-
-    tolerance: float | None = Field(None, gt=0, lt=1)
-    """A descent ends once the loss falls by less than this share of itself. By default 1e-6, or
-    1e-4 under an absolute distance, along whose kinks the last digits take most of the work."""
-
-    def tolerance_for(self, objective: Objective) -> float:
-        return self.tolerance or (1e-4 if objective.loss.kind == "absolute" else 1e-6)
-
-    def default_budget(self, problem: Problem) -> int:
-        descents = self.starts * (1 + self.restarts * len(self.restart_widths))
-        return max(5000, 200 * (len(problem.space) + 1) * descents)
-
-    def minimise(self, frame: Frame) -> None:
-        """One pass of the method. The frame keeps the best point that it is asked for."""
-        raise NotImplementedError
-
-    def fit(self, objective: Objective, start: Trial, columns: Ints) -> tuple[Trial, bool]:
-        left = self.starts * (1 + len(list(self._widths())))
-        if left == 1:
-            return self.refine(objective, start, columns)
-        best = Descent(objective, self.minimise, self.tolerance_for(objective), start)
-        for point in self._spread(objective, start, columns):
-            for width in (None, *self._widths()):
-                begin = perturbed(objective, best.best.point, columns, width) if width else point
-                # One share is kept back, for the winner to finish on.
-                with objective.share(left + 1):
-                    trial = working_start(objective, begin, columns)
-                    descent = Descent(
-                        objective, self.minimise, self.tolerance_for(objective), trial
-                    )
-                    try:
-                        if trial.succeeded:
-                            descent.run(columns)
-                    finally:
-                        best = descent if descent.best.loss <= best.best.loss else best
-                left -= 1
-        if best.settled and not _on_a_plateau(objective, best.best, columns):
-            return best.best, True
-        return self.refine(objective, best.best, columns)
-
-    def refine(self, objective: Objective, start: Trial, columns: Ints) -> tuple[Trial, bool]:
-        descent = Descent(objective, self.minimise, self.tolerance_for(objective), start)
-        descent.run(columns)
-        if descent.best is start and _on_a_plateau(objective, start, columns):
-            other = lowest(*objective.measure(_draws(objective, start.point, columns, 10)))
-            if other.loss >= start.loss:
-                return start, not np.array_equal(other.residuals, start.residuals)
-            descent = Descent(objective, self.minimise, self.tolerance_for(objective), other)
-            descent.run(columns)
-        return descent.best, descent.settled
-
-
 def first_point(search: Search) -> Floats:
     """The best of any known runs, or else the parameters' own values."""
     known = search.known.count and len(search.best)
@@ -225,9 +168,62 @@ def _draws(objective: Objective, point: Floats, columns: Ints, each: int) -> Flo
     return points
 
 
-def _on_a_plateau(objective: Objective, trial: Trial, columns: Ints) -> bool:
-    if not trial.residuals.any():
+_DECADES = 14
+"""Rates per person, or per pair of people, lie within this many powers of ten of 1."""
+_RUNGS_PER_DECADE = 3
+_LOST = 1e-3
+"""Of a prior's spread. Steps that suit the prior are too coarse for a value below this."""
+_MET = 1e-6
+"""Of the targets' size. No finer scale is worth a descent once the misses are below this."""
+_BEYOND_NOISE = 4.0
+
+
+def is_far(objective: Objective, trial: Trial) -> bool:
+    if objective.noise and np.linalg.norm(trial.residuals) < _BEYOND_NOISE * objective.noise:
         return False
-    moves = 1e-3 * np.eye(len(trial.point))[columns]
-    around = objective.measure(objective.coordinates.moved(trial.point, moves))
-    return all(np.array_equal(each.residuals, trial.residuals) for each in around)
+    values = objective.space.complete(trial.point[None])
+    evidence = Evidence.of(trial.row.outputs[0], trial.distance, values)
+    # One simulation gives no scale on which to be far from a bare 0.
+    scaled = (objective.problem.targets.values != 0) | ~np.isnan(
+        objective.problem.likelihood.errors
+    )
+    return bool(far_targets(objective.problem, evidence)[scaled].any())
+
+
+def smaller_values(objective: Objective, point: Floats) -> Floats:
+    """The point with each parameter whose range nears 0, then with all, at ever smaller values."""
+    space, coordinates = objective.space, objective.coordinates
+    columns = np.flatnonzero(~space.log & ~space.discrete & (space.low >= 0))
+    columns = columns[space.low[columns] < _LOST * coordinates.scale[columns]]
+    shares = np.logspace(0, -_DECADES, _DECADES * _RUNGS_PER_DECADE + 1)[1:, None]
+    ladders = [np.empty((0, len(point)))]
+    for moved in [*columns[:, None], *([columns] if len(columns) > 1 else [])]:
+        ladder = np.tile(point, (len(shares), 1))
+        ladder[:, moved] = space.low[moved] + shares * coordinates.scale[moved]
+        ladders.append(ladder)
+    return np.vstack(ladders)
+
+
+def badly_scaled(objective: Objective, trial: Trial) -> bool:
+    """Whether a value that is lost in its range matters: it is no mere approach to a bound of 0."""
+    met = np.linalg.norm(trial.residuals) <= _MET * np.linalg.norm(objective.sizes)
+    if met or not (lost := _lost(objective, trial.point)).any():
+        return False
+    halved = objective.at(np.where(lost, trial.point / 2, trial.point))
+    return halved.loss - trial.loss > abs(trial.loss)
+
+
+def rescale(objective: Objective, point: Floats) -> None:
+    """From now on, measure each value that is lost in its range by its own size."""
+    coordinates, lost = objective.coordinates, _lost(objective, point)
+    before = coordinates.of(point)
+    coordinates.scale = np.where(lost, point, coordinates.scale)
+    factors = np.divide(coordinates.of(point), before, where=lost, out=np.ones(len(point)))
+    coordinates.low, coordinates.high = coordinates.low * factors, coordinates.high * factors
+    objective.slopes = None
+
+
+def _lost(objective: Objective, point: Floats) -> Bools:
+    coordinates, space = objective.coordinates, objective.space
+    linear = ~coordinates.log & ~space.discrete & (space.low >= 0)
+    return np.asarray(linear & (point > space.low) & (point < _LOST * coordinates.scale))

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.strategies.optimisers.frame import NOISY_STEP, WIDE_STEP, Frame, Stalled
-from calib.strategies.optimisers.linearised import best_step
 from calib.strategies.optimisers.objective import Objective, Trial
+from calib.strategies.optimisers.subproblem import NOISY_STEP, WIDE_STEP, Frame, Stalled, best_step
 
 Method = Callable[[Frame], None]
 

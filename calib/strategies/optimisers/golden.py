@@ -12,7 +12,7 @@ from calib.errors import listed, suggest
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section
 from calib.problem.problem import Problem
 from calib.strategies.optimisers.base import Optimiser, perturbed, working_start
-from calib.strategies.optimisers.nested import Nested, with_starts_of
+from calib.strategies.optimisers.best_of import Nested, with_starts_of
 from calib.strategies.optimisers.objective import Loss, Objective, Trial, lowest
 
 _SHORT = (3 - math.sqrt(5)) / 2

@@ -10,10 +10,9 @@ from calib.inference.budget import each_budget, until_stopped
 from calib.inference.designs import latin_hypercube
 from calib.problem.search import Outcome, Search, Strategy, Use
 from calib.strategies.optimisers.base import first_point, working_start
-from calib.strategies.optimisers.curvature import runs_for_curvature
-from calib.strategies.optimisers.diagnosis import conclude
-from calib.strategies.optimisers.information import Survey, survey
 from calib.strategies.optimisers.objective import Leaders, Loss, Objective, Spent, Trial
+from calib.strategies.optimisers.optimum import Survey, conclude, survey
+from calib.strategies.optimisers.standard_errors import runs_for_curvature
 
 _FIRST_DRAWS = 16
 _MOST_KNOWN = 100
@@ -43,7 +42,7 @@ class Tpe(Strategy):
         return replace(outcome, trials=leaders.rows())
 
     def _search(self, objective: Objective, leaders: Leaders) -> tuple[bool, str, Survey | None]:
-        from calib.strategies.optimisers.tuning.parzen import Proposer
+        from calib.strategies.optimisers.tuning.optuna_adapter import Proposer
 
         search, space = objective.search, objective.space
         start = working_start(objective, first_point(search), np.arange(len(space)))

@@ -26,7 +26,7 @@ from calib.inference.known import closest
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.model import Batch
 from calib.problem.search import Evaluations, Outcome, Search
-from calib.strategies.optimisers.tuning.distributions import (
+from calib.strategies.optimisers.tuning.optuna_adapter import (
     distributions_of,
     points_of,
     proposals_of,

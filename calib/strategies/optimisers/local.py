@@ -4,14 +4,15 @@ import warnings
 from typing import Any
 
 import numpy as np
-from pydantic import PositiveFloat
+from pydantic import Field, PositiveFloat
 
-from calib.arrays import Bools, Floats
+from calib.arrays import Bools, Floats, Ints
 from calib.problem.problem import Problem
-from calib.strategies.optimisers.base import LocalOptimiser
-from calib.strategies.optimisers.frame import Frame
-from calib.strategies.optimisers.linearised import levenberg_marquardt
-from calib.strategies.optimisers.objective import Loss, LossName
+from calib.strategies.optimisers.base import Optimiser, _draws, perturbed, working_start
+from calib.strategies.optimisers.descent import Descent
+from calib.strategies.optimisers.local import LocalOptimiser
+from calib.strategies.optimisers.objective import Loss, LossName, Objective, Trial, lowest
+from calib.strategies.optimisers.subproblem import Frame, best_step
 
 _ROUGH_ITERATIONS = 12
 
@@ -192,3 +193,93 @@ def _scipy(
         # A failed line search ends a pass, and the descent judges what that means.
         warnings.filterwarnings("ignore", module="scipy.optimize")
         minimize(function, start, method=method, jac=jac, bounds=bounds, options=options)
+
+
+def levenberg_marquardt(frame: Frame, tolerance: float, iterations: int) -> None:
+    """Damped steps, each to the minimum of a robust loss under the latest Jacobian.
+
+    Reweighting once per Jacobian, as scipy's own robust losses do, takes many times the
+    simulations on an absolute loss, and stalls short of its minimum.
+    """
+    move, trial, damping = np.zeros(len(frame)), frame.origin, 0.01 / frame.radius**2
+    for _ in range(iterations):
+        jacobian, value = frame.derivatives(move)[0], frame.value(trial)
+        for _ in range(5 if frame.rough else 15):
+            step, expected = best_step(frame, move, trial.residuals, jacobian, damping)
+            if expected >= value:
+                return
+            reached = frame.at(move + step)
+            gain = value - frame.value(reached)
+            share = gain / (value - expected)
+            damping *= 0.2 if share > 0.6 else 1 if share > 0.25 else 4 if share > 0 else 8
+            if gain > 0:
+                break
+        else:
+            return
+        move, trial = np.clip(move + step, frame.low, frame.high), reached
+        # A small gain says nothing while it is needless damping that keeps the steps short.
+        braked = share > 0.6 and damping * float(step @ step) > 0.01 * gain > 1e-16 * value
+        if (gain < tolerance * value and not braked) or frame.objective.exact(trial):
+            return
+
+
+class LocalOptimiser(Optimiser):
+    """A numerical method, run from each start."""
+
+    tolerance: float | None = Field(None, gt=0, lt=1)
+    """A descent ends once the loss falls by less than this share of itself. By default 1e-6, or
+    1e-4 under an absolute distance, along whose kinks the last digits take most of the work."""
+
+    def tolerance_for(self, objective: Objective) -> float:
+        return self.tolerance or (1e-4 if objective.loss.kind == "absolute" else 1e-6)
+
+    def default_budget(self, problem: Problem) -> int:
+        descents = self.starts * (1 + self.restarts * len(self.restart_widths))
+        return max(5000, 200 * (len(problem.space) + 1) * descents)
+
+    def minimise(self, frame: Frame) -> None:
+        """One pass of the method. The frame keeps the best point that it is asked for."""
+        raise NotImplementedError
+
+    def fit(self, objective: Objective, start: Trial, columns: Ints) -> tuple[Trial, bool]:
+        left = self.starts * (1 + len(list(self._widths())))
+        if left == 1:
+            return self.refine(objective, start, columns)
+        best = Descent(objective, self.minimise, self.tolerance_for(objective), start)
+        for point in self._spread(objective, start, columns):
+            for width in (None, *self._widths()):
+                begin = perturbed(objective, best.best.point, columns, width) if width else point
+                # One share is kept back, for the winner to finish on.
+                with objective.share(left + 1):
+                    trial = working_start(objective, begin, columns)
+                    descent = Descent(
+                        objective, self.minimise, self.tolerance_for(objective), trial
+                    )
+                    try:
+                        if trial.succeeded:
+                            descent.run(columns)
+                    finally:
+                        best = descent if descent.best.loss <= best.best.loss else best
+                left -= 1
+        if best.settled and not _on_a_plateau(objective, best.best, columns):
+            return best.best, True
+        return self.refine(objective, best.best, columns)
+
+    def refine(self, objective: Objective, start: Trial, columns: Ints) -> tuple[Trial, bool]:
+        descent = Descent(objective, self.minimise, self.tolerance_for(objective), start)
+        descent.run(columns)
+        if descent.best is start and _on_a_plateau(objective, start, columns):
+            other = lowest(*objective.measure(_draws(objective, start.point, columns, 10)))
+            if other.loss >= start.loss:
+                return start, not np.array_equal(other.residuals, start.residuals)
+            descent = Descent(objective, self.minimise, self.tolerance_for(objective), other)
+            descent.run(columns)
+        return descent.best, descent.settled
+
+
+def _on_a_plateau(objective: Objective, trial: Trial, columns: Ints) -> bool:
+    if not trial.residuals.any():
+        return False
+    moves = 1e-3 * np.eye(len(trial.point))[columns]
+    around = objective.measure(objective.coordinates.moved(trial.point, moves))
+    return all(np.array_equal(each.residuals, trial.residuals) for each in around)

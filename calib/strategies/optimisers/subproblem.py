@@ -246,3 +246,37 @@ class Frame:
             return asked
         of = self.objective.coordinates.of
         return float(of(trial.point)[column] - of(centre.point)[column])
+
+
+_MOST_REWEIGHTINGS = 20
+
+
+def best_step(
+    frame: Frame, move: Floats, residuals: Floats, jacobian: Floats, damping: float
+) -> tuple[Floats, float]:
+    """The step from `move`, within the bounds, and the value that the linear model expects there.
+
+    It minimises the loss plus `damping` times its squared length, by reweighted least squares.
+    """
+    from scipy.optimize import lsq_linear
+
+    count, step = len(frame), np.zeros(len(frame))
+    low, high = frame.low - move, frame.high - move
+    brake = np.sqrt(damping) * np.eye(count, count + 1)
+    values, slopes = frame.terms(residuals**2)
+    first = expected = float(values.sum())
+    for _ in range(_MOST_REWEIGHTINGS):
+        system = np.sqrt(slopes)[:, None] * np.column_stack([jacobian, -residuals])
+        if not np.isfinite(system).all():
+            break
+        # The triangular factor has the same solution, however many targets there are.
+        factor = np.asarray(np.linalg.qr(np.vstack([system, brake]), mode="r"))[:count]
+        with np.errstate(all="ignore"):
+            bounds = (low, np.maximum(high, low + 1e-12))
+            solved = lsq_linear(factor[:, :-1], factor[:, -1], bounds, method="bvls", tol=1e-12)
+        step, last = np.clip(solved.x, low, high), expected
+        values, slopes = frame.terms((residuals + jacobian @ step) ** 2)
+        expected = float(values.sum())
+        if last - expected <= 0.02 * (first - expected) or (slopes == slopes[0]).all():
+            break
+    return step, expected

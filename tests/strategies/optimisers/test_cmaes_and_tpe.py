@@ -10,7 +10,7 @@ from calib.priors.parameters import Parameter
 from calib.priors.space import Space
 from calib.priors.univariate import Distribution, Uniform, integers
 from calib.strategies.optimisers.cmaes import Cmaes
-from calib.strategies.optimisers.tuning.distributions import (
+from calib.strategies.optimisers.tuning.optuna_adapter import (
     distributions_of,
     points_of,
     proposals_of,
