@@ -14,6 +14,10 @@ _MOST_PILOT_RUNS = 1000
 """This many draws fix a spread to within a few percent, so more would be wasted."""
 
 
+class BudgetSpent(Exception):
+    """Unwinds a strategy from deep inside its method, once the budget or the time is used up."""
+
+
 def each_budget(search: Search) -> Iterator[int]:
     """Yield the budget that the study began with, and then each one that it was raised to.
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.arrays import Bools, Floats
+from calib.arrays import Bools, Floats, Ints
 
 Function = Callable[[Floats], Floats]
 """Maps points (axes: point, input) to values (axes: point, output). A failed point has no finite
@@ -26,6 +26,8 @@ class FiniteDifferences:
     """How far each end lies from the centre, with its sign. Axes: end, input."""
     ends: Floats
     """The values there, or the centre's at an end that failed. Axes: end, input, output."""
+    sources: Ints
+    """Which point each end is, counted over the function's calls, or -1 for the centre."""
     failed_side: Floats
     """For each input, the side on which the function failed (1 or -1), or else 0."""
 
@@ -100,22 +102,23 @@ def finite_differences(
 
     moves = np.vstack([np.diag(each) for each in (offsets if central else offsets[:1])])
     if centre is None:
-        values = function(np.vstack([point, point + moves]))
-        centre, values = values[0], values[1:]
+        values = function(np.vstack([point + moves, point]))
+        centre = values[-1]
     else:
         values = function(point + moves)
-    ends = np.tile(centre, (2, count, 1)).astype(float)
-    ends[tried] = values
+    ends, sources = np.tile(centre, (2, count, 1)).astype(float), np.full((2, count), -1)
+    ends[tried], sources[tried] = values[: len(moves)], np.arange(len(moves))
 
     retry = ~np.isfinite(ends[0]).any(axis=1) & ~tried[1]
     if retry.any():
         ends[1, retry] = function(point + np.diag(offsets[1])[retry])
-        tried[1, retry] = True
+        tried[1, retry], sources[1, retry] = True, len(values) + np.arange(retry.sum())
 
     failed = tried & ~np.isfinite(ends).any(axis=2)
-    ends[failed] = centre
+    ends[failed], sources[failed] = centre, -1
     failed_side = np.sign(np.where(failed[1], offsets[1], np.where(failed[0], offsets[0], 0.0)))
-    return FiniteDifferences(centre, np.where(tried & ~failed, offsets, 0.0), ends, failed_side)
+    offsets = np.where(sources >= 0, offsets, 0.0)
+    return FiniteDifferences(centre, offsets, ends, sources, failed_side)
 
 
 def hessian(function: Callable[[Floats], Floats], size: int) -> Floats:

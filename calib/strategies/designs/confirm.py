@@ -5,18 +5,24 @@ from typing import ClassVar
 import numpy as np
 from pydantic import PositiveInt
 
+from calib.inference.budget import cut_short
+from calib.inference.median_run import median_run
+from calib.problem.checks import Check
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
-from calib.problem.search import Outcome, Search, Strategy
+from calib.problem.search import Evaluations, Outcome, Search, Strategy
 
 
 class Confirm(Strategy):
-    """Changes no value. Of several simulations it reports the middle one, not the luckiest."""
+    """Simulates the parameters' own values, and changes none of them.
+
+    Of several simulations it reports the one of median distance, not the luckiest.
+    """
 
     extendable: ClassVar[bool] = True
 
     repeats: PositiveInt | None = None
-    """How many simulations to make. By default the budget, or else 1."""
+    """How many simulations to make. The default is the budget, or else 1."""
 
     def default_budget(self, problem: Problem) -> int:
         return self.repeats or 1
@@ -30,14 +36,26 @@ class Confirm(Strategy):
         start, wanted = search.problem.space.start, self.repeats or search.budget - search.used
         runs = search.best[:0]
         while count := min(wanted - len(runs), search.remaining, search.batch_limit):
-            runs = runs.join([runs, search.evaluate(np.tile(start, (count, 1)))])
+            runs = Evaluations.join([runs, search.evaluate(np.tile(start, (count, 1)))])
+        unfinished = cut_short(search) if len(runs) < wanted else []
         good = runs[runs.succeeded]
         if not len(good):
-            return Outcome(False, "No simulation of the given values succeeded.")
-        middle = int(np.argsort(good.distances, kind="stable")[len(good) // 2])
+            message = "No simulation of the given values succeeded."
+            check = Check("successful_runs", False, message, value=0, limit=1)
+            return Outcome.from_checks(message, [check, *unfinished])
+        complete = Check(
+            "complete",
+            len(runs) == wanted,
+            f"{len(runs):,} of the {wanted:,} simulations ran.",
+            value=len(runs),
+            limit=wanted,
+            more_runs_help=True,
+        )
         times = "once" if len(runs) == 1 else f"{len(runs):,} times"
-        reason = f"The values were left as they were, and simulated {times}."
-        if len(runs) < wanted:
-            reason = f"{search.stopped} {reason}"
-        metrics = {"distance_sd": float(good.distances.std(ddof=1))} if len(good) > 1 else {}
-        return Outcome(len(runs) == wanted, reason, good[[middle]], findings=Findings(metrics))
+        median, metrics = median_run(good)
+        return Outcome.from_checks(
+            f"The values were left as they were, and simulated {times}.",
+            [complete, *unfinished],
+            best=median,
+            findings=Findings(metrics),
+        )

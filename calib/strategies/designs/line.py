@@ -6,24 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from calib.arrays import Floats
+from calib.arrays import Bools, Floats
 from calib.errors import suggest
+from calib.inference.budget import cut_short
 from calib.inference.designs import hypercube_batches
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space
+from calib.problem.checks import Check
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
 from calib.stats.weighted import weighted_covariance, weighted_mean
 
 _FEWEST_DRAWS = 10
+"""A line is not fitted through fewer draws than this."""
 _WEAK_R_SQUARED = 0.5
+"""A line that explains less of the variance than this earns a warning."""
 _MOST_SHOWN = 3000
 
 
 @dataclass(frozen=True)
-class _Fitted:
-    """y = intercept + slope · x, in the logarithm of a parameter that is searched so."""
+class _FittedLine:
+    """The line y = intercept + slope · x, in the logarithm of a parameter that has `log`."""
 
     x: Parameter
     y: Parameter
@@ -38,7 +42,7 @@ class _Fitted:
 
     @property
     def expression(self) -> str:
-        """The formula, held within the bounds that it would otherwise cross."""
+        """The line as a formula for a derived parameter, held within the parameter's bounds."""
         assert self.x.prior and self.y.prior
         name = self.x.name
         plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
@@ -56,16 +60,16 @@ class _Fitted:
 
 
 class Line(Strategy):
-    """A Latin hypercube, then a weighted least-squares line through its closest draws."""
+    """Simulates a Latin hypercube, and fits a weighted least-squares line to its closest draws."""
 
     derive: str | None = None
-    """The parameter that later stages derive. By default, from the most correlated pair."""
+    """The parameter that later stages derive. By default it is one of the most correlated pair."""
     using: str | None = None
     """The parameter that it is derived from."""
     below: PositiveFloat | None = None
-    """The line goes through the draws with a distance below this."""
+    """If it is given, the line goes through the draws whose distance is below this."""
     keep: int = Field(50, ge=_FEWEST_DRAWS)
-    """Without `below`, it goes through this many of the closest."""
+    """Without `below`, the line goes through this many of the closest draws."""
 
     def default_budget(self, problem: Problem) -> int:
         return 100 * self.keep
@@ -97,52 +101,70 @@ class Line(Strategy):
         close, line = points[chosen], None
         if len(close) >= _FEWEST_DRAWS:
             line = self._fit(space, close, _closeness(distances[chosen]))
-        limit = "" if search.used == search.budget else f"{search.stopped} "
         if line is None:
-            reason = f"{len(order):,} successful simulations are too few or too alike for a line."
-            return Outcome(False, f"{limit}{reason} Allow more simulations.")
-        reason = f"A line was fitted through the {len(close):,} closest of {len(order):,} draws."
-        if within < _FEWEST_DRAWS:
-            reason += (
-                f" Only {within} had a distance below {self.below:g}: raise the budget or `below`."
+            ending = f"{len(order):,} successful simulations are too few or too alike for a line."
+            remedy = "Allow more simulations."
+            check = Check("line_fitted", False, ending, remedy=remedy, more_runs_help=True)
+            return Outcome.from_checks(ending, [check, *cut_short(search)])
+        ending = f"A line was fitted through the {len(close):,} closest of {len(order):,} draws."
+        checks = [Check("line_fitted", True, ending), *cut_short(search)]
+        if self.below:
+            checks.append(
+                Check(
+                    "close_draws",
+                    within >= _FEWEST_DRAWS,
+                    f"{within:,} draws had a distance below {self.below:g}.",
+                    value=within,
+                    limit=_FEWEST_DRAWS,
+                    remedy="Raise the budget or `below`.",
+                    more_runs_help=True,
+                )
             )
-        return Outcome(
-            within >= _FEWEST_DRAWS and not limit,
-            limit + reason,
+        return Outcome.from_checks(
+            ending,
+            checks,
             findings=_describe(space, line, points[np.sort(order)], close),
             derived={line.y.name: line.expression},
         )
 
-    def _pairs(self, space: Space) -> Floats:
-        """1 where the row's parameter may be derived from the column's."""
+    def _pairs(self, space: Space) -> Bools:
+        """Find the pairs in which the row's parameter may be derived from the column's."""
         names = np.array(space.names)
-        alone = np.array([each.joint is None for each in space.free])
-        derivable = alone & ~space.discrete & (names == self.derive if self.derive else True)
-        usable = ~space.categorical & (names == self.using if self.using else True)
-        return np.asarray(np.outer(derivable, usable) * (1 - np.eye(len(space))))
+        has_own_prior = np.array([each.joint is None for each in space.free])
+        derivable, usable = has_own_prior & ~space.discrete, ~space.categorical
+        if self.derive:
+            derivable &= names == self.derive
+        if self.using:
+            usable &= names == self.using
+        return np.asarray(np.outer(derivable, usable) & ~np.eye(len(space), dtype=bool))
 
-    def _fit(self, space: Space, close: Floats, weights: Floats) -> _Fitted | None:
+    def _fit(self, space: Space, close: Floats, weights: Floats) -> _FittedLine | None:
+        """Fit the line of the most correlated pair, or return None if no pair is correlated."""
         columns = np.array([_scaled(*pair) for pair in zip(space.free, close.T, strict=True)])
-        means, covariance = (
-            weighted_mean(columns.T, weights),
-            weighted_covariance(columns.T, weights),
-        )
+        means = weighted_mean(columns.T, weights)
+        covariance = weighted_covariance(columns.T, weights)
         spread = np.sqrt(np.diag(covariance))
         with np.errstate(all="ignore"):
-            squares = np.nan_to_num(covariance / np.outer(spread, spread)) ** 2 * self._pairs(space)
-        if not squares.any():
+            correlations = np.nan_to_num(covariance / np.outer(spread, spread))
+            r_squared = np.where(self._pairs(space), correlations**2, 0.0)
+        if not r_squared.any():
             return None
         # Rounding makes the first of a pair the derived one, whatever the last digit.
-        y, x = np.unravel_index(squares.round(12).argmax(), squares.shape)
+        y, x = np.unravel_index(r_squared.round(12).argmax(), r_squared.shape)
         slope = covariance[x, y] / covariance[x, x]
         intercept = means[y] - slope * means[x]
-        # Ten digits are plenty, and keep the expression readable.
-        offset, rate = float(f"{intercept:.10g}"), float(f"{slope:.10g}")
-        return _Fitted(space.free[x], space.free[y], offset, rate, float(squares[y, x]))
+        return _FittedLine(
+            x=space.free[x],
+            y=space.free[y],
+            # Ten digits are plenty, and keep the expression readable.
+            intercept=float(f"{intercept:.10g}"),
+            slope=float(f"{slope:.10g}"),
+            r_squared=float(r_squared[y, x]),
+        )
 
 
 def _closeness(distances: Floats) -> Floats:
-    """Weights that fall from 1 at the closest draw to nearly 0 at the farthest.
+    """Return weights that fall from 1 at the closest draw to nearly 0 at the farthest.
 
     The draws near the cut are the most numerous, and seldom lie evenly on both sides of the ridge.
     With equal weights they would pull the line off it.
@@ -154,7 +176,8 @@ def _scaled(parameter: Parameter, values: Floats) -> Floats:
     return np.log(values) if parameter.log else values
 
 
-def _describe(space: Space, line: _Fitted, drawn: Floats, close: Floats) -> Findings:
+def _describe(space: Space, line: _FittedLine, drawn: Floats, close: Floats) -> Findings:
+    """Chart the line among the draws, and warn if it explains little."""
     import pandas as pd
 
     x, y = space.names.index(line.x.name), space.names.index(line.y.name)
@@ -165,7 +188,9 @@ def _describe(space: Space, line: _Fitted, drawn: Floats, close: Floats) -> Find
         Mark("points", close[:_MOST_SHOWN, x], close[:_MOST_SHOWN, y], label="closest draws"),
         Mark("line", along, np.clip(line(along), space.low[y], space.high[y]), colour="flag"),
     ]
-    panel = Panel(marks, "", line.x.name, line.y.name, line.x.log, line.y.log)
+    panel = Panel(
+        marks, x_label=line.x.name, y_label=line.y.name, x_log=line.x.log, y_log=line.y.log
+    )
     headline = (
         f"The close draws follow {line.y.name} = {line.expression} (R² {line.r_squared:.2f})."
     )
@@ -181,14 +206,14 @@ def _describe(space: Space, line: _Fitted, drawn: Floats, close: Floats) -> Find
         )
     chart = Chart("line", f"{line.y.name} against {line.x.name}", [panel])
     return Findings(
-        {
+        metrics={
             "line_intercept": line.intercept,
             "line_slope": line.slope,
             "line_r_squared": line.r_squared,
             "line_draws": len(close),
         },
-        [headline],
-        warnings,
-        [Section("The fitted line", [text, chart])],
-        {"line_draws.csv": pd.DataFrame(space.columns(close))},
+        headlines=[headline],
+        warnings=warnings,
+        sections=[Section("The fitted line", [text, chart])],
+        files={"line_draws.csv": pd.DataFrame(space.columns(close))},
     )

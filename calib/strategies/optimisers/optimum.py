@@ -1,118 +1,40 @@
-"""What a user should know about an optimum: its noise, and the limits that it lies on."""
+"""What a user should know about an optimum: its noise, its limits, and what the targets inform.
 
+The last is a local analysis of identifiability, from the Jacobian of the residuals. A short column
+marks a parameter that the targets do not inform. Two parallel columns mark a confounded pair.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 from calib.errors import listed
+from calib.inference.budget import BudgetSpent
+from calib.inference.median_run import median_run
+from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.search import Evaluations, Outcome
-from calib.strategies.optimisers.objective import Objective, Spent
-from calib.strategies.optimisers.optimum import Survey
+from calib.strategies.optimisers.objective import Objective
 from calib.strategies.optimisers.standard_errors import Curvature, curvature, standard_errors
-from calib.strategies.optimisers.subproblem import NOISY_STEP, WIDE_STEP, Frame, Stalled
+from calib.strategies.optimisers.subproblem import WIDE_STEP, Stalled, Subproblem
 
-
-def conclude(
-    objective: Objective,
-    converged: bool,
-    reason: str,
-    surroundings: Survey | None = None,
-    near: float = 1e-6,
-) -> Outcome:
-    """`near` is how close to a bound counts as on it, as a share of the prior's spread."""
-    objective.finish()
-    search, findings = objective.search, objective.describe() + objective.tangents.findings()
-    if objective.best is None:
-        return Outcome(False, reason, findings=findings)
-    best = objective.best.row
-    if objective.noise:
-        best, noise = _typical(objective, best)
-        findings += noise
-    elif objective.loss.chosen:
-        if search.best.distances[0] < 0.999 * best.distances[0]:
-            text = f"The best set minimises the {objective.loss.kind} loss, not the distance."
-            findings += Findings(headlines=[text])
-    elif len(search.best) and search.best.distances[0] < best.distances[0]:
-        best = search.best
-    findings += _bounds(objective, best.points[0], max(near, 1e-3) if objective.noise else near)
-    findings += _edges(objective, best.points[0], surroundings)
-    if objective.problem.distance.likelihood:
-        findings += Findings({"log_likelihood": float(objective.problem.log_likelihood(best)[0])})
-        bend = surroundings.curvature if surroundings else None
-        findings += standard_errors(objective, bend, converged)
-    return Outcome(
-        converged, reason, best, findings=findings + information(objective, surroundings)
-    )
-
-
-def _typical(objective: Objective, chosen: Evaluations) -> tuple[Evaluations, Findings]:
-    repeats = objective.repeats
-    if repeats is None or not repeats.succeeded.any() or (repeats.points != chosen.points).any():
-        text = (
-            "The model is noisy, and the best set could not be simulated afresh, so its distance "
-            "may be a lucky draw."
-        )
-        return chosen, Findings(warnings=[text])
-    repeats = repeats[repeats.succeeded]
-    distances = repeats.distances
-    middle = int(np.argsort(distances, kind="stable")[len(distances) // 2])
-    text = (
-        f"The model is noisy, so the best set is approximate. Its distance is the middle one of "
-        f"{len(repeats)} fresh simulations ({distances.min():.3g} to {distances.max():.3g}), "
-        "not the luckiest of the search."
-    )
-    metrics = {"distance_sd": float(distances.std(ddof=1))} if len(repeats) > 1 else {}
-    return repeats[[middle]], Findings(metrics, [text])
-
-
-def _bounds(objective: Objective, point: Floats, near: float) -> Findings:
-    space, coordinates = objective.space, objective.coordinates
-    here, hits = coordinates.of(point), []
-    for side, bounds, places in (
-        ("lower", space.low, coordinates.low),
-        ("upper", space.high, coordinates.high),
-    ):
-        # A small value beside a bound of zero can be a perfectly good minimum.
-        margin = np.where(bounds == 0, near**2 if near < 1e-4 else near, near)
-        on = (np.abs(here - places) <= np.where(space.discrete, 0, margin)) & ~space.categorical
-        # A share or an ordered value may have met its neighbour instead, which `_edges` reports.
-        on &= ~coordinates.tied | (np.abs(point - bounds) <= near * coordinates.scale)
-        hits += [f"{space.names[each]} ({side}, {bounds[each]:g})" for each in np.flatnonzero(on)]
-    text = (
-        f"On a bound: {listed(hits)}. A better fit may lie beyond it: widen the range if that is "
-        "plausible, or fix the parameter."
-    )
-    content: list[str | Table] = [text, Table("On a bound", {"Parameter": hits})]
-    return Findings(
-        {"parameters_on_bound": len(hits)},
-        warnings=[text] if hits else [],
-        sections=[Section("Bounds", content)] if len(hits) > 5 else [],
-    )
-
-
-def _edges(objective: Objective, point: Floats, surroundings: Survey | None) -> Findings:
-    space, warnings = objective.space, []
-    moves = 1e-6 * np.vstack([np.eye(len(space)), -np.eye(len(space))])
-    coordinates = objective.coordinates
-    nudged = np.clip(point + moves * coordinates.scale, space.low, space.high)
-    beside = np.where(coordinates.tied, nudged, coordinates.moved(point, moves))
-    if (space.constraints or coordinates.tied.any()) and not space.allowed(beside).all():
-        warnings.append("The best set is on the edge of a constraint. A better fit may lie beyond.")
-    if surroundings and surroundings.failing:
-        warnings.append(
-            f"The model fails after a small change in {listed(surroundings.failing)}, so the best "
-            "set may only be the best that it can simulate."
-        )
-    return Findings(warnings=warnings)
-
-
-_ALIKE = 0.999
+ON_A_BOUND = 1e-6
+"""A value within this share of its prior's spread from a bound counts as on it."""
+_ON_A_BOUND_WITH_NOISE = 1e-3
+_FINE_STEP = 1e-3
+"""It equals a step of the descent's last check, so that the cache answers for most points."""
+_NEARBY = 0.3
+"""A Jacobian that was taken within this many prior spreads still describes the best set."""
+_COLLINEAR = 0.999
+"""The cosine above which two parameters move the outputs in the same direction."""
 _NEGLIGIBLE = 1e-6
-_MOST_PAIRS = 20
-
-_EXPLANATION = (
+"""An effect below this share of an output's size is no more than rounding error."""
+_SMALL_BESIDE_MISFIT = 0.01
+_MOST_PAIRS_SHOWN = 20
+_MOST_BOUNDS_IN_A_SENTENCE = 5
+_EFFECTS_EXPLAINED = (
     "Effect is how far the scaled outputs would move, at their slope near the best set, if a "
     "parameter crossed the middle 80% of its prior. Own effect is the part of that which no change "
     "in the other parameters can imitate. Where it is small beside the distance, quite different "
@@ -121,113 +43,231 @@ _EXPLANATION = (
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """Slopes at a point. The matrices' axes are residual and one of `columns`."""
+class Neighbourhood:
+    """Derivatives near the best set. The matrices' axes are residual, and one of `columns`."""
 
     columns: Ints
     jacobian: Floats
-    secants: Floats
+    steepest: Floats
+    """The steeper absolute slope to either side, over a wide step."""
     failing: tuple[str, ...] = ()
+    """The parameters in which a small change makes the model fail."""
     curvature: Curvature | None = None
 
 
-def survey(objective: Objective) -> Survey | None:
-    """Differences around the best point, if the budget allows. A descent has made most already."""
-    columns = np.flatnonzero(~objective.space.categorical)
+def survey_neighbourhood(objective: Objective) -> Neighbourhood | None:
+    """Take differences around the best point, or return None if the budget does not allow it."""
+    space = objective.space
+    columns = np.flatnonzero(~space.categorical)
     if objective.best is None or not len(columns):
         return None
-    frame = Frame(objective, objective.best, columns, np.zeros(len(objective.space)))
+    around = Subproblem(objective, objective.best, columns, np.zeros(len(space)))
     try:
-        wide = frame.around(np.full(len(frame), NOISY_STEP if objective.noise else WIDE_STEP))
-        fine = wide if objective.noise else frame.around(1e-3 * frame.sizes(frame.origin))
-    except (Spent, Stalled):
+        wide = fine = around.slopes_at_origin(np.full(len(around), WIDE_STEP))
+        if not objective.noise:
+            fine = around.slopes_at_origin(_FINE_STEP * around.magnitudes(around.origin))
+    except (BudgetSpent, Stalled):
         return None
     # Rounded outputs show their slope only over the wide step.
-    coarse = ((fine.jacobian == 0) & (wide.jacobian != 0)).any(axis=0)
-    jacobian = np.where(coarse, wide.jacobian, fine.jacobian)
-    failing = tuple(objective.space.names[each] for each in columns[fine.walls != 0])
-    clean = fine.clean
-    return Survey(
-        columns[clean], jacobian[:, clean], wide.secants[:, clean], failing, curvature(objective)
+    rounded = ((fine.jacobian == 0) & (wide.jacobian != 0)).any(axis=0)
+    return Neighbourhood(
+        columns=columns[fine.independent],
+        jacobian=np.where(rounded, wide.jacobian, fine.jacobian)[:, fine.independent],
+        steepest=wide.steepest[:, fine.independent],
+        failing=tuple(space.names[each] for each in columns[fine.failed_side != 0]),
+        curvature=curvature(objective),
     )
 
 
-def information(objective: Objective, found: Survey | None) -> Findings:
-    """Reads the Jacobian of the targets alone: a penalty is not evidence."""
-    found = found or _last_slopes(objective)
-    if found is None or not len(found.columns) or objective.best is None:
+def conclude(
+    objective: Objective,
+    ending: str,
+    checks: Sequence[Check],
+    neighbourhood: Neighbourhood | None = None,
+    bound_margin: float = ON_A_BOUND,
+) -> Outcome:
+    """Choose the run to report as the best, and describe it.
+
+    Args:
+        objective: The objective of the search that has ended.
+        ending: A sentence on why it ended.
+        checks: The method's verdict.
+        neighbourhood: Derivatives at the best set, if the method could afford them.
+        bound_margin: How close to a bound counts as on it, as a share of the prior's spread.
+    """
+    objective.close_budget()
+    search, problem = objective.search, objective.problem
+    findings = objective.describe() + objective.model_jacobian.findings()
+    if objective.best is None:
+        return Outcome.from_checks(ending, checks, findings=findings)
+    best = objective.best.run
+    if objective.noise:
+        best, about_noise = _median_fresh_run(objective, best)
+        findings += about_noise
+        bound_margin = max(bound_margin, _ON_A_BOUND_WITH_NOISE)
+    elif objective.loss.chosen:
+        if search.best.distances[0] < 0.999 * best.distances[0]:
+            text = f"The best set minimises the {objective.loss.kind} loss, not the distance."
+            findings += Findings(headlines=[text])
+    elif len(search.best) and search.best.distances[0] < best.distances[0]:
+        best = search.best
+    findings += _on_bounds(objective, best.points[0], bound_margin)
+    findings += _on_edges(objective, best.points[0], neighbourhood)
+    if problem.distance.likelihood:
+        findings += Findings({"log_likelihood": float(problem.log_likelihood(best)[0])})
+        measured = neighbourhood.curvature if neighbourhood else None
+        findings += standard_errors(objective, measured, converged=not failed(checks))
+    findings += _identifiability(objective, neighbourhood or _recorded_neighbourhood(objective))
+    return Outcome.from_checks(ending, checks, best=best, findings=findings)
+
+
+def _median_fresh_run(objective: Objective, chosen: Evaluations) -> tuple[Evaluations, Findings]:
+    """Replace the run that the search chose, which was a lucky one, with a typical run."""
+    fresh = objective.fresh_runs
+    if fresh is None or not fresh.succeeded.any() or (fresh.points != chosen.points).any():
+        text = (
+            "The model is noisy, and the best set could not be simulated afresh, so its distance "
+            "may be a lucky draw."
+        )
+        return chosen, Findings(warnings=[text])
+    fresh = fresh[fresh.succeeded]
+    median, metrics = median_run(fresh)
+    text = (
+        f"The model is noisy, so the best set is approximate. Its distance is the middle one of "
+        f"{len(fresh)} fresh simulations ({fresh.distances.min():.3g} to "
+        f"{fresh.distances.max():.3g}), not the luckiest of the search."
+    )
+    return median, Findings(metrics, headlines=[text])
+
+
+def _on_bounds(objective: Objective, point: Floats, margin: float) -> Findings:
+    """Warn of the parameters that ended on a bound."""
+    space, coordinates = objective.space, objective.coordinates
+    here, hits = coordinates.of(point), []
+    for side, bounds, places in (
+        ("lower", space.low, coordinates.low),
+        ("upper", space.high, coordinates.high),
+    ):
+        # After a precise search, a small value beside a bound of zero can be a true minimum.
+        margins = np.where(bounds == 0, margin**2 if margin < 1e-4 else margin, margin)
+        on = (np.abs(here - places) <= np.where(space.discrete, 0, margins)) & ~space.categorical
+        # A share or an ordered value may have met its neighbour instead, which `_on_edges` reports.
+        on &= ~coordinates.tied | (np.abs(point - bounds) <= margin * coordinates.scale)
+        hits += [f"{space.names[each]} ({side}, {bounds[each]:g})" for each in np.flatnonzero(on)]
+    text = (
+        f"On a bound: {listed(hits)}. A better fit may lie beyond it: widen the range if that is "
+        "plausible, or fix the parameter."
+    )
+    section = Section("Bounds", [text, Table("On a bound", {"Parameter": hits})])
+    return Findings(
+        metrics={"parameters_on_bound": len(hits)},
+        warnings=[text] if hits else [],
+        sections=[section] if len(hits) > _MOST_BOUNDS_IN_A_SENTENCE else [],
+    )
+
+
+def _on_edges(objective: Objective, point: Floats, neighbourhood: Neighbourhood | None) -> Findings:
+    """Warn if the best set is on the edge of a constraint, or of a region where the model fails."""
+    space, coordinates, warnings = objective.space, objective.coordinates, []
+    moves = ON_A_BOUND * np.vstack([np.eye(len(space)), -np.eye(len(space))])
+    # `moved` would keep tied parameters within their limits, which are the very edges in question.
+    nudged = np.clip(point + moves * coordinates.scale, space.low, space.high)
+    beside = np.where(coordinates.tied, nudged, coordinates.moved(point, moves))
+    if (space.constraints or coordinates.tied.any()) and not space.allowed(beside).all():
+        warnings.append("The best set is on the edge of a constraint. A better fit may lie beyond.")
+    if neighbourhood and neighbourhood.failing:
+        warnings.append(
+            f"The model fails after a small change in {listed(neighbourhood.failing)}, so the best "
+            "set may only be the best that it can simulate."
+        )
+    return Findings(warnings=warnings)
+
+
+def _recorded_neighbourhood(objective: Objective) -> Neighbourhood | None:
+    """Make do with a Jacobian from the search itself, if it was taken near the best set."""
+    recorded, best, coordinates = objective.recorded_jacobian, objective.best, objective.coordinates
+    if recorded is None or best is None:
+        return None
+    if np.abs(coordinates.of(recorded.point) - coordinates.of(best.point)).max() > _NEARBY:
+        return None
+    return Neighbourhood(recorded.columns, recorded.matrix, np.abs(recorded.matrix))
+
+
+def _identifiability(objective: Objective, neighbourhood: Neighbourhood | None) -> Findings:
+    """Report the parameters that the targets do not inform, or cannot tell apart."""
+    if neighbourhood is None or not len(neighbourhood.columns) or objective.best is None:
         return Findings()
     if objective.problem.distance.likelihood and objective.problem.distance.function:
-        # It may read parameters and outputs that no residual shows. Its curvature speaks instead.
+        # A user's likelihood may read what no residual shows. Its standard errors speak instead.
         return Findings()
-    count = len(found.jacobian) - objective.loss.penalties
-    names = np.array(objective.space.names)[found.columns]
-    jacobian = found.jacobian[:count]
-    steepest = np.maximum(np.abs(jacobian), found.secants[:count])
-    faint = _faint(objective, steepest, objective.best.residuals[:count])
+    # The penalty's rows are left out, because a penalty is not evidence.
+    targets = len(neighbourhood.jacobian) - objective.loss.penalties
+    names = np.array(objective.space.names)[neighbourhood.columns]
+    jacobian = neighbourhood.jacobian[:targets]
+    steepest = np.maximum(np.abs(jacobian), neighbourhood.steepest[:targets])
+    uninformed = _uninformed(objective, steepest, objective.best.residuals[:targets])
     effects = np.linalg.norm(jacobian, axis=0)
     # At a turning point of the outputs, the direction of a slope is mere rounding error.
-    steady = ~faint & (effects > 0.01 * np.linalg.norm(steepest, axis=0))
-    directions = jacobian[:, steady] / effects[steady]
+    has_direction = ~uninformed & (effects > 0.01 * np.linalg.norm(steepest, axis=0))
+    directions = jacobian[:, has_direction] / effects[has_direction]
     # With one target every pair is alike, and the report already says that targets are too few.
-    pairs = _pairs(directions, names[steady].tolist()) if count > 1 else []
+    pairs = _confounded_pairs(directions, names[has_direction].tolist()) if targets > 1 else []
+
     warnings = []
-    if faint.any():
+    if uninformed.any():
         warnings.append(
-            f"The targets do not inform {listed(names[faint].tolist())}. Near the best set they "
-            "hardly respond, so such a value is not an estimate."
+            f"The targets do not inform {listed(names[uninformed].tolist())}. Near the best set "
+            "they hardly respond, so such a value is not an estimate."
         )
     if pairs:
         warnings.append(
             f"The targets cannot tell these parameters apart: {listed(pairs)}. A change in one "
             "makes up for a change in the other, so fix one or add a target."
         )
-    own = np.zeros(len(names))
-    own[steady] = _own_shares(directions) * effects[steady]
+    own_effects = np.zeros(len(names))
+    own_effects[has_direction] = _unexplained_lengths(directions) * effects[has_direction]
     columns = {
         "Parameter": names.tolist(),
         "Effect": effects.tolist(),
-        "Own effect": own.tolist(),
-        "Informed": np.where(faint, "no", "yes").tolist(),
+        "Own effect": own_effects.tolist(),
+        "Informed": np.where(uninformed, "no", "yes").tolist(),
     }
-    content: list[str | Table] = [_EXPLANATION, Table("Effects on the targets", columns)]
+    content: list[str | Table] = [_EFFECTS_EXPLAINED, Table("Effects on the targets", columns)]
     if pairs:
-        content.append(Table("Pairs that cannot be told apart", {"Pair": pairs[:_MOST_PAIRS]}))
-    metrics = {"uninformed_parameters": int(faint.sum()), "confounded_pairs": len(pairs)}
-    section = Section("What the targets inform", content)
-    return Findings(metrics, warnings=warnings, sections=[section])
+        shown = pairs[:_MOST_PAIRS_SHOWN]
+        content.append(Table("Pairs that cannot be told apart", {"Pair": shown}))
+    return Findings(
+        metrics={"uninformed_parameters": int(uninformed.sum()), "confounded_pairs": len(pairs)},
+        warnings=warnings,
+        sections=[Section("What the targets inform", content)],
+    )
 
 
-def _last_slopes(objective: Objective) -> Survey | None:
-    if objective.slopes is None or objective.best is None:
-        return None
-    point, columns, jacobian = objective.slopes
-    of = objective.coordinates.of
-    if np.abs(of(point) - of(objective.best.point)).max() > 0.3:
-        return None
-    return Survey(columns, jacobian, np.abs(jacobian))
-
-
-def _faint(objective: Objective, slopes: Floats, residuals: Floats) -> Bools:
-    """Parameters whose whole prior moves the outputs by less than rounding, misfit or noise."""
-    sizes = objective.sizes + np.abs(residuals)
-    faint = (slopes <= _NEGLIGIBLE * sizes[:, None]).all(axis=0)
-    effects = np.linalg.norm(slopes, axis=0)
+def _uninformed(objective: Objective, slopes: Floats, residuals: Floats) -> Bools:
+    """Find the parameters whose whole prior moves outputs less than rounding, misfit or noise."""
+    sizes = objective.target_sizes + np.abs(residuals)
+    uninformed = (slopes <= _NEGLIGIBLE * sizes[:, None]).all(axis=0)
     if len(residuals) > len(objective.space):
+        # The median keeps one outlying target from making every effect look small.
         misfit = np.minimum(np.abs(residuals), np.median(np.abs(residuals)))
-        faint |= (slopes <= 0.01 * misfit[:, None]).all(axis=0)
-    return np.asarray(faint | (effects < objective.noise_of_mean))
+        uninformed |= (slopes <= _SMALL_BESIDE_MISFIT * misfit[:, None]).all(axis=0)
+    return np.asarray(uninformed | (np.linalg.norm(slopes, axis=0) < objective.noise_of_mean))
 
 
-def _pairs(directions: Floats, names: list[str]) -> list[str]:
-    likeness = np.abs(np.triu(directions.T @ directions, 1))
-    order = np.argsort(-likeness, axis=None, kind="stable")[: int((likeness > _ALIKE).sum())]
-    places = zip(*np.unravel_index(order, likeness.shape), strict=True)
+def _confounded_pairs(directions: Floats, names: list[str]) -> list[str]:
+    """Name the pairs of unit columns that are nearly parallel, the most alike first."""
+    cosines = np.abs(np.triu(directions.T @ directions, 1))
+    order = np.argsort(-cosines, axis=None, kind="stable")[: int((cosines > _COLLINEAR).sum())]
+    places = zip(*np.unravel_index(order, cosines.shape), strict=True)
     return [f"{names[one]} and {names[other]}" for one, other in places]
 
 
-def _own_shares(directions: Floats) -> Floats:
-    """The length of each unit column that is left after regression on the others."""
+def _unexplained_lengths(directions: Floats) -> Floats:
+    """Return the length of each unit column that is left after regression on the others.
+
+    This is one over the root of the variance inflation factor.
+    """
     gram = directions.T @ directions + 1e-12 * np.eye(directions.shape[1])
-    shares = 1 / np.sqrt(np.abs(np.diag(np.linalg.inv(gram))))
-    return np.where(shares < 1e-5, 0.0, shares)
+    lengths = 1 / np.sqrt(np.abs(np.diag(np.linalg.inv(gram))))
+    # A length this small comes only from the ridge that keeps the matrix invertible.
+    return np.where(lengths < 1e-5, 0.0, lengths)

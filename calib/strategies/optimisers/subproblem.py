@@ -1,4 +1,7 @@
-"""The function and derivatives that one pass of a numerical method works on."""
+"""The function and derivatives that one pass of a numerical method works on.
+
+All steps and moves are in the units of `Coordinates`, in which a prior's spread is 1.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,41 +9,70 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
+from calib.stats.derivatives import finite_differences
 from calib.strategies.optimisers.objective import Objective, Trial, lowest
 
-FORWARD_STEP, CENTRAL_STEP = 1e-7, 1e-6
-NOISY_STEP, WIDE_STEP, WIDEST_STEP = 0.05, 0.05, 0.25
-_MOST_CALLS_WITHOUT_SIMULATING = 500
-_CHECKING_STEPS, _AGREEMENT = (1e-3, 2e-2, 1e-5), 0.02
-"""A Jacobian is wrong if it misses by this share at every step: rounding spoils the small ones, and
-curvature the large."""
+_FORWARD_STEP = 1e-7
+_CENTRAL_STEP = 1e-6
+"""The usual steps for an exact model, which balance rounding error against curvature."""
+WIDE_STEP = 0.05
+"""A step that sees past noise, or past the rounding of an output."""
+_NARROWEST_NOISY_STEP, _WIDEST_NOISY_STEP = 1e-5, 0.25
+_SIGNAL_TO_NOISE = 3
+"""A noisy model's steps adapt until they change the residuals by this many times the noise."""
+_MOST_IDLE_CALLS = 500
+"""A method has stalled after this many calls in a row that needed no new simulation."""
+_CHECKING_STEPS = (1e-3, 2e-2, 1e-5)
+_AGREEMENT = 0.02
+"""A model's Jacobian is wrong if it misses by this share at every one of the checking steps.
+Rounding can spoil the small steps, and curvature the large ones."""
+_MOST_REWEIGHTINGS = 20
+_NEGLIGIBLE_REWEIGHTING = 0.02
+"""Reweighting stops once a round adds less than this share to the expected gain."""
 
 
 class Stalled(Exception):
-    """The method asks only for what it already has, or for nonsense."""
+    """A method asks only for points that it already has, or for points that are not finite."""
 
 
 @dataclass(frozen=True, eq=False)
-class Differences:
-    """The last axis of each array is the frame's parameter."""
+class Slopes:
+    """Derivatives at one point. The last axis of each array is the subproblem's parameter."""
 
     steps: Floats
     jacobian: Floats
-    slopes: Floats
-    """Of the value, under a user's distance function."""
-    secants: Floats
-    """The steeper of the two sides, which is not zero at a turning point."""
-    walls: Floats
-    """The side, 1 or -1, on which the simulation failed; else 0."""
-    clean: Bools
-    """Whether the parameter moved, and no constraint moved another with it."""
+    """The derivatives of the residuals."""
+    gradient: Floats
+    """The derivatives of the value under a user's distance function, and otherwise zeros."""
+    steepest: Floats
+    """Each residual's steeper absolute slope to either side, which a turning point leaves."""
+    failed_side: Floats
+    """The side on which the simulation failed (1 or -1), or else 0."""
+    independent: Bools
+    """Whether the parameter moved, and no constraint moved another along with it."""
+
+    def where(self, chosen: Bools, others: "Slopes") -> "Slopes":
+        """Take the chosen parameters' slopes from this, and the rest from `others`."""
+        merged = {
+            name: np.where(chosen, own, getattr(others, name)) for name, own in vars(self).items()
+        }
+        return Slopes(**merged)
 
 
-class Frame:
-    """Some parameters as moves from `origin`, with the loss there scaled to about 1.
+class Subproblem:
+    """The loss as a function of moves from `origin` in some parameters, scaled to 1 at the origin.
 
-    `steps` are the least finite-difference steps of all parameters. For a noisy model they are
-    adapted in place, so that each step changes the outputs by a few times the noise.
+    It keeps the best trial that a method asks for, so the method's own answer is never needed.
+
+    Args:
+        objective: Measures the points.
+        origin: The trial from which moves are counted.
+        columns: The parameters that move.
+        least_steps: The least finite-difference step of every free parameter. For a noisy model
+            they are adapted in place, so that later passes inherit them.
+        central: Whether to prefer central differences to forward ones.
+        smoothing: The share of the mean residual within which the loss's kinks are rounded off.
+        radius: About how far away the minimum may be.
     """
 
     def __init__(
@@ -48,235 +80,269 @@ class Frame:
         objective: Objective,
         origin: Trial,
         columns: Ints,
-        steps: Floats,
+        least_steps: Floats,
+        *,
         central: bool = False,
-        rounding: float = 0.0,
+        smoothing: float = 0.0,
         radius: float = 1.0,
     ) -> None:
-        self.objective, self.origin, self.columns = objective, origin, columns
-        self.best = origin
+        self.objective = objective
+        self.origin = self.best = origin
+        self.columns = columns
         self.radius = radius
-        """About how far the minimum may be."""
-        self.rough = bool(objective.noise or steps[columns].any())
-        self.resolution = 0.03 * float(steps[columns].max()) or 1e-13
-        """Moves below this tell nothing."""
-        self.smoothed = objective.loss.kinked and rounding > 1e-6
-        self._steps, self._central = steps, (central and not self.smoothed) or self.rough
+        self.rough = bool(objective.noise or least_steps[columns].any())
+        """Whether noise or rounding rules out fine differences, and so precise convergence."""
+        self.resolution = 0.03 * float(least_steps[columns].max()) or 1e-13
+        """The shortest move that can still show a real change in the loss."""
+        self.smoothed = objective.loss.kinked and smoothing > 1e-6
+        """Whether the kinks are rounded off enough to shift the minimum."""
         coordinates = objective.coordinates
         here = coordinates.of(origin.point)
         self.low = np.minimum(coordinates.low - here, 0)[columns]
         self.high = np.maximum(coordinates.high - here, 0)[columns]
-        fitted = origin.residuals[: len(origin.residuals) - objective.loss.penalties]
-        self._rounding = max(rounding, 1e-12) * float(np.abs(fitted).mean())
+        self._least_steps = least_steps
+        self._central = (central and not self.smoothed) or self.rough
+        of_targets = origin.residuals[: len(origin.residuals) - objective.loss.penalties]
+        self._smoothing = max(smoothing, 1e-12) * float(np.abs(of_targets).mean())
         self._unit = abs(origin.loss) or 1.0
-        self._idle, self._used = 0, objective.search.used
+        self._idle_calls, self._used = 0, objective.search.used
 
     def __len__(self) -> int:
         return len(self.columns)
 
     def trials(self, moves: Floats) -> list[Trial]:
-        """Axes of `moves`: point, parameter of the frame."""
+        """Measure the points at these moves (axes: point, parameter of the subproblem)."""
         used = self.objective.search.used
-        self._idle, self._used = self._idle + 1 if used == self._used else 0, used
-        if self._idle > _MOST_CALLS_WITHOUT_SIMULATING or not np.isfinite(moves).all():
+        self._idle_calls = self._idle_calls + 1 if used == self._used else 0
+        self._used = used
+        if self._idle_calls > _MOST_IDLE_CALLS or not np.isfinite(moves).all():
             raise Stalled
         trials = self.objective.measure(self._points(moves))
         self.best = lowest(self.best, *trials)
         return trials
 
     def at(self, move: Floats) -> Trial:
+        """Measure the point at one move."""
         return self.trials(move[None])[0]
 
     def terms(self, squares: Floats) -> tuple[Floats, Floats]:
-        """`Loss.terms` in this frame's unit."""
-        values, slopes = self.objective.loss.terms(squares, self._rounding)
+        """Return `Loss.terms`, smoothed and scaled as this subproblem's value is."""
+        values, slopes = self.objective.loss.terms(squares, self._smoothing)
         return values / self._unit, slopes / self._unit
 
     def value(self, trial: Trial) -> float:
+        """Return a trial's smoothed and scaled loss."""
         if not trial.succeeded or not self.objective.loss.kinked:
             return trial.loss / self._unit
         return float(self.terms(trial.residuals**2)[0].sum())
 
     def value_and_gradient(self, move: Floats) -> tuple[float, Floats]:
-        """A failed point looks like high, flat ground, from which a line search backs away."""
+        """Return the value and its gradient at a move.
+
+        A failed point looks like high, flat ground, from which a line search backs away.
+        """
         trial = self.at(move)
         if not trial.succeeded:
             return self.value(self.origin) + 1, np.zeros(len(self))
-        jacobian, slopes = self.derivatives(move)
-        if self.objective.loss.kind != "function":
-            # By the chain rule, the error of the differences shrinks with the residuals.
-            weights = self.terms(trial.residuals**2)[1]
-            slopes = 2 * (weights * trial.residuals) @ jacobian
-        return self.value(trial), slopes
+        slopes = self.slopes(move)
+        if self.objective.loss.kind == "function":
+            return self.value(trial), slopes.gradient
+        # By the chain rule, the error of the differences shrinks with the residuals.
+        weights = self.terms(trial.residuals**2)[1]
+        return self.value(trial), 2 * (weights * trial.residuals) @ slopes.jacobian
 
-    def derivatives(self, move: Floats) -> tuple[Floats, Floats]:
-        """The residuals' Jacobian and the value's slopes, at steps that suit the model."""
-        centre = self.at(move)
+    def slopes(self, move: Floats) -> Slopes:
+        """Differentiate at a move, with steps that suit the model."""
+        objective, centre = self.objective, self.at(move)
         if not centre.succeeded:
             centre, move = self.origin, np.zeros(len(self))
-        found = self.differences(centre, move, self._steps_at(centre), self._central)
-        if self.objective.noise:
-            change = np.linalg.norm(found.jacobian, axis=0) * found.steps
-            factor = np.clip(3 * self.objective.noise_of_mean / np.maximum(change, 1e-300), 0.25, 2)
-            self._steps[self.columns] = np.clip(found.steps * factor, 1e-5, WIDEST_STEP)
-        self.objective.note_slopes(
-            centre, self.columns[found.clean], found.jacobian[:, found.clean]
-        )
-        return found.jacobian, found.slopes
+        found = self._slopes(centre, move, self._steps_at(centre), self._central)
+        if objective.noise:
+            change = np.maximum(np.linalg.norm(found.jacobian, axis=0) * found.steps, 1e-300)
+            factor = np.clip(_SIGNAL_TO_NOISE * objective.noise_of_mean / change, 0.25, 2)
+            self._least_steps[self.columns] = np.clip(
+                found.steps * factor, _NARROWEST_NOISY_STEP, _WIDEST_NOISY_STEP
+            )
+        alone = found.independent
+        objective.record_jacobian(centre, self.columns[alone], found.jacobian[:, alone])
+        return found
 
-    def differences(self, centre: Trial, move: Floats, steps: Floats, central: bool) -> Differences:
-        """By the model's own Jacobian, and by simulations for any parameter that it leaves."""
-        tangents = self.objective.tangents
-        if tangents.usable and not tangents.checked:
-            self.check_jacobian(centre, move)
-        if not tangents.usable:
-            return self._differences(centre, move, steps, central, self.trials)
-        own, exact = self._by_jacobian(centre, move)
-        if exact.all():
-            return replace(own, steps=steps)
-        rest = self._differences(centre, move, np.where(exact, 0, steps), central, self.trials)
-        pairs = zip(vars(own).values(), vars(rest).values(), strict=True)
-        return replace(Differences(*(np.where(exact, *pair) for pair in pairs)), steps=steps)
+    def slopes_at_origin(self, steps: Floats) -> Slopes:
+        """Take central differences at the origin. An integer steps by at least 1."""
+        steps = np.maximum(steps, self._integer_steps(self.origin))
+        return self._slopes(self.origin, np.zeros(len(self)), steps, central=True)
 
-    def check_jacobian(self, centre: Trial, move: Floats) -> None:
-        """Simulate to both sides, in a direction to which each parameter adds about as much."""
-        tangents = self.objective.tangents
-        tangents.checked = True
-        own, exact = self._by_jacobian(centre, move)
-        if not exact.any():
+    def magnitudes(self, trial: Trial) -> Floats:
+        """Return a factor for each step, which is small for a value that is small in its prior."""
+        coordinates = self.objective.coordinates
+        size = np.clip(np.abs(trial.point) / coordinates.scale, 1e-4, 1)
+        return np.where(coordinates.log, 1.0, size)[self.columns]
+
+    def check_model_jacobian(self, centre: Trial, move: Floats) -> None:
+        """Compare the model's Jacobian with simulations, and distrust it if they disagree.
+
+        One direction is tested, to which every parameter contributes about as much.
+        """
+        model_jacobian = self.objective.model_jacobian
+        model_jacobian.checked = True
+        own, usable = self._predicted_slopes(centre, move)
+        if not usable.any():
             return
         effects = np.linalg.norm(own.jacobian, axis=0)
-        direction = (
-            exact * np.median(effects[exact]) / np.maximum(effects, np.median(effects[exact]))
-        )
-        direction *= np.where(np.arange(len(self)) % 2, -1, 1) * self.sizes(centre)
+        typical = np.median(effects[usable])
+        direction = np.where(usable, typical / np.maximum(effects, typical), 0.0)
+        direction *= np.where(np.arange(len(self)) % 2, -1, 1) * self.magnitudes(centre)
         for step in _CHECKING_STEPS:
             moves = np.clip(move + np.outer([step, -step], direction), self.low, self.high)
-            ends = *self.trials(moves), *self.objective.foretell(centre, self._points(moves))
-            if not all(each.succeeded for each in ends):
+            simulated = self.trials(moves)
+            predicted = self.objective.predict(centre, self._points(moves))
+            if not all(each.succeeded for each in (*simulated, *predicted)):
                 return
-            real, foretold = (ends[at].residuals - ends[at + 1].residuals for at in (0, 2))
-            if np.linalg.norm(real - foretold) <= _AGREEMENT * np.linalg.norm(real):
+            real = simulated[0].residuals - simulated[1].residuals
+            expected = predicted[0].residuals - predicted[1].residuals
+            if np.linalg.norm(real - expected) <= _AGREEMENT * np.linalg.norm(real):
                 return
-        tangents.distrust("The model's Jacobian disagrees with its simulations.")
+        model_jacobian.distrust("The model's Jacobian disagrees with its simulations.")
 
-    def _by_jacobian(self, centre: Trial, move: Floats) -> tuple[Differences, Bools]:
-        """With the parameters for which it serves. A slope of 0 may be a saddle, so it does not."""
+    def gauss_newton_step(
+        self, move: Floats, residuals: Floats, jacobian: Floats, damping: float
+    ) -> tuple[Floats, float]:
+        """Return the best step from `move` under linearised residuals, and the value expected.
 
-        def foretold(moves: Floats) -> list[Trial]:
-            return self.objective.foretell(centre, self._points(moves))
+        The step stays within the bounds, and minimises the loss plus `damping` times its squared
+        length. A loss that is no sum of squares is solved by iteratively reweighted least squares,
+        which costs no simulations.
+        """
+        from scipy.optimize import lsq_linear
 
-        own = self._differences(centre, move, CENTRAL_STEP * self.sizes(centre), True, foretold)
-        smooth = ~self.objective.space.discrete[self.columns]
-        return own, smooth & (own.walls == 0) & own.jacobian.any(axis=0)
+        count, step = len(self), np.zeros(len(self))
+        low, high = self.low - move, self.high - move
+        ridge = np.sqrt(damping) * np.eye(count, count + 1)
+        values, weights = self.terms(residuals**2)
+        first = expected = float(values.sum())
+        for _ in range(_MOST_REWEIGHTINGS):
+            system = np.sqrt(weights)[:, None] * np.column_stack([jacobian, -residuals])
+            if not np.isfinite(system).all():
+                break
+            # The triangular factor has the same solution, however many targets there are.
+            factor = np.asarray(np.linalg.qr(np.vstack([system, ridge]), mode="r"))[:count]
+            with np.errstate(all="ignore"):
+                bounds = (low, np.maximum(high, low + 1e-12))
+                solved = lsq_linear(factor[:, :-1], factor[:, -1], bounds, method="bvls", tol=1e-12)
+            step, last = np.clip(solved.x, low, high), expected
+            values, weights = self.terms((residuals + jacobian @ step) ** 2)
+            expected = float(values.sum())
+            settled = last - expected <= _NEGLIGIBLE_REWEIGHTING * (first - expected)
+            if settled or (weights == weights[0]).all():
+                break
+        return step, expected
 
     def _points(self, moves: Floats) -> Floats:
         full = np.zeros((len(moves), len(self.origin.point)))
         full[:, self.columns] = moves
         return self.objective.coordinates.moved(self.origin.point, full)
 
+    def _slopes(self, centre: Trial, move: Floats, steps: Floats, central: bool) -> Slopes:
+        """Use the model's own Jacobian where it serves, and simulations for other parameters."""
+        model_jacobian = self.objective.model_jacobian
+        if model_jacobian.usable and not model_jacobian.checked:
+            self.check_model_jacobian(centre, move)
+        if not model_jacobian.usable:
+            return self._differences(self.trials, centre, move, steps, central=central)
+        slopes, usable = self._predicted_slopes(centre, move)
+        if not usable.all():
+            other_steps = np.where(usable, 0, steps)
+            simulated = self._differences(self.trials, centre, move, other_steps, central=central)
+            slopes = slopes.where(usable, simulated)
+        return replace(slopes, steps=steps)
+
+    def _predicted_slopes(self, centre: Trial, move: Floats) -> tuple[Slopes, Bools]:
+        """Return slopes by the model's Jacobian, and the parameters for which they can be used.
+
+        A slope of 0 is not used, since it may be a saddle that simulations would get away from.
+        """
+
+        def predicted(moves: Floats) -> list[Trial]:
+            return self.objective.predict(centre, self._points(moves))
+
+        steps = _CENTRAL_STEP * self.magnitudes(centre)
+        slopes = self._differences(predicted, centre, move, steps, central=True)
+        real = ~self.objective.space.discrete[self.columns]
+        return slopes, real & (slopes.failed_side == 0) & slopes.jacobian.any(axis=0)
+
     def _differences(
         self,
+        measure: Callable[[Floats], list[Trial]],
         centre: Trial,
         move: Floats,
         steps: Floats,
+        *,
         central: bool,
-        trials: Callable[[Floats], list[Trial]],
-    ) -> Differences:
-        """One batch. Where a bound or a failure rules out one side, the other serves alone."""
-        count = len(self)
-        up, down = np.minimum(steps, self.high - move), np.maximum(-steps, self.low - move)
-        offsets = np.where(up >= -down, [up, down], [down, up])
-        both = trials(move + np.vstack([np.diag(each) for each in offsets[: 1 + central]]))
-        ones, others = both[:count], both[count:] or [centre] * count
-        failed = [axis for axis, trial in enumerate(ones) if not trial.succeeded]
-        if failed and not central:
-            retried = trials(move + np.diag(offsets[1])[failed])
-            for axis, trial in zip(failed, retried, strict=True):
-                others[axis] = trial
-        jacobian, secants = np.zeros((2, len(centre.residuals), count))
-        slopes, walls, clean = np.zeros(count), np.zeros(count), np.ones(count, dtype=bool)
-        for axis, pair in enumerate(zip(ones, others, strict=True)):
-            ends = []
-            for trial, asked in zip(pair, offsets[:, axis], strict=True):
-                if not trial.succeeded:
-                    trial, walls[axis] = centre, np.sign(asked)
-                ends.append((trial, offset := self._offset(trial, centre, axis, asked)))
-                if offset:
-                    secant = np.abs((trial.residuals - centre.residuals) / offset)
-                    secants[:, axis] = np.maximum(secants[:, axis], secant)
-                    clean[axis] &= np.count_nonzero(trial.point != centre.point) == 1
-            (one, ahead), (other, behind) = ends
-            if ahead == behind:
-                clean[axis] = False
-                continue
-            jacobian[:, axis] = (one.residuals - other.residuals) / (ahead - behind)
-            if self.objective.loss.kind == "function":
-                slopes[axis] = (self.value(one) - self.value(other)) / (ahead - behind)
-        return Differences(steps, jacobian, slopes, secants, walls, clean)
+    ) -> Slopes:
+        """Take finite differences of the trials that `measure` gives for moves."""
+        measured: list[Trial] = []
 
-    def around(self, steps: Floats) -> Differences:
-        """Central differences at the origin, of at least one unit for an integer."""
-        steps = np.maximum(steps, self._whole_steps(self.origin))
-        return self.differences(self.origin, np.zeros(len(self)), steps, central=True)
+        def function(moves: Floats) -> Floats:
+            trials = measure(moves)
+            measured.extend(trials)
+            return self._residuals_and_value(trials)
 
-    def sizes(self, trial: Trial) -> Floats:
-        """A parameter far nearer to zero than its prior is wide needs steps to match."""
-        coordinates = self.objective.coordinates
-        size = np.clip(np.abs(trial.point) / coordinates.scale, 1e-4, 1)
-        return np.where(coordinates.log, 1.0, size)[self.columns]
+        found = finite_differences(
+            function,
+            move,
+            steps,
+            centre=self._residuals_and_value([centre])[0],
+            low=self.low,
+            high=self.high,
+            central=central,
+        )
+        # Integers are rounded and constraints move points, so a step may not be the one asked for.
+        offsets, independent = np.zeros_like(found.offsets), np.ones(len(self), dtype=bool)
+        for end, axis in zip(*np.nonzero(found.sources >= 0), strict=True):
+            trial = measured[found.sources[end, axis]]
+            offsets[end, axis] = self._offset(trial, centre, axis, found.offsets[end, axis])
+            if offsets[end, axis]:
+                independent[axis] &= np.count_nonzero(trial.point != centre.point) == 1
+        found = replace(found, offsets=offsets)
+        derivatives = found.jacobian
+        return Slopes(
+            steps=steps,
+            jacobian=derivatives[:-1],
+            gradient=derivatives[-1],
+            steepest=found.steepest[:-1],
+            failed_side=found.failed_side,
+            independent=independent & found.measured,
+        )
 
-    def _steps_at(self, trial: Trial) -> Floats:
-        coordinates = self.objective.coordinates
-        fine = (CENTRAL_STEP if self._central else FORWARD_STEP) * self.sizes(trial)
-        fine = np.maximum(fine, 1e-12 * np.abs(coordinates.of(trial.point))[self.columns])
-        return np.maximum(np.maximum(fine, self._steps[self.columns]), self._whole_steps(trial))
-
-    def _whole_steps(self, trial: Trial) -> Floats:
-        coordinates = self.objective.coordinates
-        whole = np.where(coordinates.log, 1 / np.maximum(trial.point, 1), 1.0) / coordinates.scale
-        return np.where(self.objective.space.discrete, whole, 0.0)[self.columns]
+    def _residuals_and_value(self, trials: list[Trial]) -> Floats:
+        """Give each trial a row, of NaN if it failed. Only a user's distance needs the value."""
+        rows = np.full((len(trials), len(self.origin.residuals) + 1), np.nan)
+        for row, trial in zip(rows, trials, strict=True):
+            if trial.succeeded:
+                row[:-1] = trial.residuals
+                row[-1] = self.value(trial) if self.objective.loss.kind == "function" else 0.0
+        return rows
 
     def _offset(self, trial: Trial, centre: Trial, axis: int, asked: float) -> float:
-        """How far a trial is from the centre, which for an integer is not what was asked."""
-        column = self.columns[axis]
+        """Return how far a trial really is from the centre, along one axis."""
+        column, coordinates = self.columns[axis], self.objective.coordinates
         if trial is centre:
             return 0.0
         if not self.objective.space.discrete[column]:
             return asked
-        of = self.objective.coordinates.of
-        return float(of(trial.point)[column] - of(centre.point)[column])
+        return float(coordinates.of(trial.point)[column] - coordinates.of(centre.point)[column])
 
+    def _steps_at(self, trial: Trial) -> Floats:
+        fine = (_CENTRAL_STEP if self._central else _FORWARD_STEP) * self.magnitudes(trial)
+        # A value far from zero needs a step that its last digits can show.
+        place = self.objective.coordinates.of(trial.point)
+        fine = np.maximum(fine, 1e-12 * np.abs(place)[self.columns])
+        return np.maximum(
+            np.maximum(fine, self._least_steps[self.columns]), self._integer_steps(trial)
+        )
 
-_MOST_REWEIGHTINGS = 20
-
-
-def best_step(
-    frame: Frame, move: Floats, residuals: Floats, jacobian: Floats, damping: float
-) -> tuple[Floats, float]:
-    """The step from `move`, within the bounds, and the value that the linear model expects there.
-
-    It minimises the loss plus `damping` times its squared length, by reweighted least squares.
-    """
-    from scipy.optimize import lsq_linear
-
-    count, step = len(frame), np.zeros(len(frame))
-    low, high = frame.low - move, frame.high - move
-    brake = np.sqrt(damping) * np.eye(count, count + 1)
-    values, slopes = frame.terms(residuals**2)
-    first = expected = float(values.sum())
-    for _ in range(_MOST_REWEIGHTINGS):
-        system = np.sqrt(slopes)[:, None] * np.column_stack([jacobian, -residuals])
-        if not np.isfinite(system).all():
-            break
-        # The triangular factor has the same solution, however many targets there are.
-        factor = np.asarray(np.linalg.qr(np.vstack([system, brake]), mode="r"))[:count]
-        with np.errstate(all="ignore"):
-            bounds = (low, np.maximum(high, low + 1e-12))
-            solved = lsq_linear(factor[:, :-1], factor[:, -1], bounds, method="bvls", tol=1e-12)
-        step, last = np.clip(solved.x, low, high), expected
-        values, slopes = frame.terms((residuals + jacobian @ step) ** 2)
-        expected = float(values.sum())
-        if last - expected <= 0.02 * (first - expected) or (slopes == slopes[0]).all():
-            break
-    return step, expected
+    def _integer_steps(self, trial: Trial) -> Floats:
+        """Return the move that changes each integer by 1, and 0 for a real parameter."""
+        coordinates = self.objective.coordinates
+        unit = np.where(coordinates.log, 1 / np.maximum(trial.point, 1), 1.0) / coordinates.scale
+        return np.where(self.objective.space.discrete, unit, 0.0)[self.columns]

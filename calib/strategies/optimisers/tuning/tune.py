@@ -1,4 +1,8 @@
-"""Ray Tune with Optuna's search, and ASHA (Li et al. 2020) where the model has a size."""
+"""Ray Tune with Optuna's search, and with early stopping where the model has a size.
+
+The stopping rule is asynchronous successive halving, or ASHA (Li and others 2020, Proceedings of
+Machine Learning and Systems).
+"""
 
 from typing import ClassVar
 
@@ -10,13 +14,17 @@ from calib.problem.search import Outcome, Search, Strategy, Use
 
 
 class Tune(Strategy):
-    """Trials run at once on Ray and report as they finish, so results vary from run to run."""
+    """Runs trials at once on Ray. They report as they finish, so results vary from run to run.
+
+    This strategy is frozen: it keeps working, but `least_squares`, `cmaes` or `tpe` is the better
+    choice.
+    """
 
     extendable: ClassVar[bool] = True
     reuses: ClassVar[Use] = "start"
 
     rungs: PositiveInt = 3
-    """How many sizes a trial passes through, the last being the model's. 1 turns ASHA off."""
+    """How many sizes a trial passes through, of which the last is the model's. 1 turns ASHA off."""
     reduction: int = Field(4, ge=2)
     """Each size is this many times the last, and one trial in this many goes on to it."""
 
@@ -27,6 +35,7 @@ class Tune(Strategy):
         return "it runs the model itself, on Ray" if is_external(problem.model) else None
 
     def sizes(self, problem: Problem, budget: int) -> list[int | None]:
+        """List the model's size at each rung, smallest first, or [None] if it has no size."""
         if (full := problem.model.size) is None:
             return [None]
         steps = range(min(self.rungs, max(budget, 1)))
@@ -38,6 +47,5 @@ class Tune(Strategy):
         import_ray()
         from calib.strategies.optimisers.tuning.tune_trials import run_trials
 
-        return run_trials(
-            search, self.sizes(search.problem, search.budgets[0] - search.used), self.reduction
-        )
+        sizes = self.sizes(search.problem, search.budgets[0] - search.used)
+        return run_trials(search, sizes, self.reduction)

@@ -1,4 +1,7 @@
-"""Connects Ray Tune's searcher, scheduler and trials to the ledger."""
+"""Connects Ray Tune's searcher, scheduler and trials to the ledger.
+
+Ray Tune runs the model itself, so this is the one strategy that needs the engine's own classes.
+"""
 
 import os
 import pickle
@@ -22,7 +25,9 @@ from calib.engine.ray_session import environment
 from calib.engine.remote import run_chunk, unload
 from calib.engine.seeds import Seeds
 from calib.errors import CalibError
+from calib.inference.budget import cut_short
 from calib.inference.known import closest
+from calib.problem.checks import Check
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.model import Batch
 from calib.problem.search import Evaluations, Outcome, Search
@@ -34,6 +39,7 @@ from calib.strategies.optimisers.tuning.optuna_adapter import (
 
 _METRIC = "distance"
 _MOST_REFUSED = 100
+"""The search ends after this many proposals in a row that break a constraint."""
 _MOST_KNOWN = 200
 _TUNE_SETTINGS = {
     # The ledger is the record, so Tune need write none of its own.
@@ -46,7 +52,9 @@ _TUNE_SETTINGS = {
 
 
 @dataclass
-class _Trial:
+class _RunningTrial:
+    """A trial that Ray Tune is running, with a seed for each rung."""
+
     point: Floats
     seeds: list[int]
     rungs_done: int = 0
@@ -54,18 +62,19 @@ class _Trial:
 
 
 @dataclass
-class _Books:
-    """What the searcher, the scheduler and the stopper share."""
+class _TuneState:
+    """The state that the searcher, the scheduler and the stopper share."""
 
     search: Evaluator
     sizes: list[int | None]
-    running: dict[str, _Trial] = field(default_factory=dict)
+    running: dict[str, _RunningTrial] = field(default_factory=dict)
     last: dict[bytes, tuple[Evaluations, int | None]] = field(default_factory=dict)
     """Each trial's latest evaluation and its size."""
     by_size: Counter[int | None] = field(default_factory=Counter)
     error: CalibError | None = None
 
     def note(self, evaluation: Evaluations, size: int | None) -> None:
+        """Count an evaluation, and keep it if it is its trial's largest so far."""
         self.by_size[size] += 1
         trial = evaluation.points.tobytes()
         if trial not in self.last or (size or 0) >= (self.last[trial][1] or 0):
@@ -73,21 +82,22 @@ class _Books:
 
     @property
     def unreserved(self) -> int:
-        """The simulations left if every running trial goes to full size."""
+        """The simulations that are left if every running trial goes to full size."""
         owed = sum(len(self.sizes) - trial.rungs_done for trial in self.running.values())
         return self.search.remaining - owed
 
     def __getstate__(self) -> None:
-        """Tune pickles its searcher and scheduler at the end; calib resumes from the ledger."""
+        """Pickle nothing. Tune saves its searcher at the end, but calib resumes from the ledger."""
 
 
 def run_trials(search: Search, sizes: list[int | None], reduction: int) -> Outcome:
+    """Spend the budget on Ray Tune's trials, after any that the ledger already holds."""
     assert isinstance(search, Evaluator)
-    books = _Books(search, sizes)
+    state = _TuneState(search, sizes)
     for rows in search.take_stored(search.ledger.stored):
         evaluations = rows.evaluations(search.problem)
         for row, size in enumerate(rows.sizes.tolist()):
-            books.note(evaluations[[row]], size or None)
+            state.note(evaluations[[row]], size or None)
     if search.remaining >= len(sizes):
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         with (
@@ -97,16 +107,19 @@ def run_trials(search: Search, sizes: list[int | None], reduction: int) -> Outco
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("ignore")
-            _fit(books, workers, reduction, scratch)
-    if books.error:
-        raise books.error
-    return _outcome(books)
+            _fit(state, workers, reduction, scratch)
+    if state.error:
+        raise state.error
+    return _outcome(state)
 
 
-def _fit(books: _Books, workers: RayWorkers, reduction: int, scratch: str) -> None:
-    parcel: list[Any] = [workers.key, workers.content]
-    names, sizes = books.search.problem.space.all_names, books.sizes
-    repeats = books.search.problem.repeats
+def _fit(state: _TuneState, workers: RayWorkers, reduction: int, scratch: str) -> None:
+    """Run Ray Tune until its searcher or its stopper ends it."""
+    # Only these travel to the workers with the class below.
+    key: Any = workers.key
+    content: Any = workers.content
+    names, sizes = state.search.problem.space.all_names, state.sizes
+    repeats = state.search.problem.repeats
 
     class Simulation(tune.Trainable):
         """Each step simulates the trial's parameters at the next size."""
@@ -115,7 +128,7 @@ def _fit(books: _Books, workers: RayWorkers, reduction: int, scratch: str) -> No
             rung = min(self.iteration, len(sizes) - 1)
             values, seed = np.array([self.config["values"]]), np.array([self.config["seeds"][rung]])
             batch = Batch(names, values, seed, sizes[rung], repeats=repeats)
-            result = run_chunk(parcel[0], get(parcel[1]), batch)
+            result = run_chunk(key, get(content), batch)
             return {"rung": rung, "result": pickle.dumps(result)}
 
         def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -127,33 +140,31 @@ def _fit(books: _Books, workers: RayWorkers, reduction: int, scratch: str) -> No
     tuner = tune.Tuner(
         tune.with_resources(Simulation, tune.PlacementGroupFactory([workers.needs])),
         tune_config=tune.TuneConfig(
-            search_alg=_Searcher(books, workers),
-            scheduler=_Scheduler(books, reduction),
+            search_alg=_Searcher(state, workers),
+            scheduler=_Scheduler(state, reduction),
             num_samples=-1,
             reuse_actors=True,
         ),
         run_config=tune.RunConfig(
             name="trials",
             storage_path=scratch,
-            stop=_Stopper(books),
+            stop=_Stopper(state),
             verbose=0,
             failure_config=tune.FailureConfig(max_failures=5),
             checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
         ),
     )
-    with environment(
-        {
-            "TUNE_MAX_PENDING_TRIALS_PG": os.environ.get(
-                "TUNE_MAX_PENDING_TRIALS_PG", str(workers.wanted)
-            )
-        }
-    ):
+    # Pending trials are what makes Ray's autoscaler add nodes.
+    pending = os.environ.get("TUNE_MAX_PENDING_TRIALS_PG", str(workers.wanted))
+    with environment({"TUNE_MAX_PENDING_TRIALS_PG": pending}):
         tuner.fit()
 
 
 class _Searcher(OptunaSearch):
-    def __init__(self, books: _Books, workers: RayWorkers) -> None:
-        search, self._books, self._workers = books.search, books, workers
+    """Optuna's search, kept within the budget and the constraints, and told of earlier runs."""
+
+    def __init__(self, state: _TuneState, workers: RayWorkers) -> None:
+        search, self._state, self._workers = state.search, state, workers
         space = search.problem.space
         # A resumed search draws afresh, so that it repeats neither points nor noise.
         self._seeds = Seeds(int(search.rng.integers(2**63)), f"from {search.used}")
@@ -165,7 +176,7 @@ class _Searcher(OptunaSearch):
         )
         super().__init__(distributions_of(space), _METRIC, "min", sampler=sampler)
         told = Evaluations.join(
-            [closest(search, _MOST_KNOWN), *(e for e, _ in books.last.values())]
+            [closest(search, _MOST_KNOWN), *(e for e, _ in state.last.values())]
         )
         for proposal, distance in zip(
             proposals_of(space, told.points), told.distances, strict=True
@@ -173,10 +184,10 @@ class _Searcher(OptunaSearch):
             self.add_evaluated_point(proposal, float(distance))
 
     def suggest(self, trial_id: str) -> Any:
-        books, space = self._books, self._books.search.problem.space
-        if books.unreserved < len(books.sizes):
-            return None if books.running else self.FINISHED
-        if len(books.running) >= self._workers.wanted:
+        state, space = self._state, self._state.search.problem.space
+        if state.unreserved < len(state.sizes):
+            return None if state.running else self.FINISHED
+        if len(state.running) >= self._workers.wanted:
             return None
         for attempt in range(_MOST_REFUSED + 1):
             asked = f"{trial_id}-{attempt}"
@@ -187,9 +198,9 @@ class _Searcher(OptunaSearch):
         else:
             return self.FINISHED
         self._asked[trial_id] = asked
-        index = np.arange(self._drawn, self._drawn + len(books.sizes))
-        self._drawn += len(books.sizes)
-        books.running[trial_id] = trial = _Trial(point, self._seeds.of(index).tolist())
+        index = np.arange(self._drawn, self._drawn + len(state.sizes))
+        self._drawn += len(state.sizes)
+        state.running[trial_id] = trial = _RunningTrial(point, self._seeds.of(index).tolist())
         return {"values": space.complete(point)[0].tolist(), "seeds": trial.seeds}
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
@@ -198,9 +209,9 @@ class _Searcher(OptunaSearch):
     def on_trial_complete(
         self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
     ) -> None:
-        trial = self._books.running.pop(trial_id)
+        trial = self._state.running.pop(trial_id)
         if error:
-            self._books.error = CalibError("Ray Tune lost a trial's worker time after time.")
+            self._state.error = CalibError("Ray Tune lost a trial's worker time after time.")
         super().on_trial_complete(self._asked.pop(trial_id), {_METRIC: trial.distance})
 
     def save(self, checkpoint_path: str) -> None:
@@ -208,63 +219,68 @@ class _Searcher(OptunaSearch):
 
 
 class _Scheduler(ASHAScheduler):
-    def __init__(self, books: _Books, reduction: int) -> None:
-        self._books = books
+    """ASHA, which also writes each result to the ledger."""
+
+    def __init__(self, state: _TuneState, reduction: int) -> None:
+        self._state = state
         # ASHA's rungs lie at the powers of the reduction, whatever the sizes were rounded to.
         self._reduction = reduction
         super().__init__(
-            "effort", _METRIC, "min", reduction ** (len(books.sizes) - 1), 1, reduction
+            "effort", _METRIC, "min", reduction ** (len(state.sizes) - 1), 1, reduction
         )
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
-        books, held, rung = self._books, self._books.running[trial.trial_id], result["rung"]
-        if rung < held.rungs_done:
+        state, running, rung = self._state, self._state.running[trial.trial_id], result["rung"]
+        if rung < running.rungs_done:
             # A trial that lost its worker starts again.
             return self.CONTINUE
-        if books.error or books.search.stopped:
+        if state.error or state.search.stopped:
             return self.STOP
         try:
             simulated = pickle.loads(result["result"])
             if isinstance(simulated, CalibError):
                 raise simulated
-            seed, size = np.array([held.seeds[rung]]), books.sizes[rung]
-            evaluation = books.search.admit(held.point, seed, size, simulated)
+            seed, size = np.array([running.seeds[rung]]), state.sizes[rung]
+            evaluation = state.search.admit(running.point, seed, size, simulated)
         except CalibError as error:
-            books.error = error
+            state.error = error
             return self.STOP
-        books.note(evaluation, size)
-        held.rungs_done, held.distance = rung + 1, float(evaluation.distances[0])
-        if not np.isfinite(held.distance):
+        state.note(evaluation, size)
+        running.rungs_done, running.distance = rung + 1, float(evaluation.distances[0])
+        if not np.isfinite(running.distance):
             return self.STOP
-        seen = {"effort": self._reduction**rung, _METRIC: held.distance}
+        seen = {"effort": self._reduction**rung, _METRIC: running.distance}
         return super().on_trial_result(tune_controller, trial, seen)
 
 
 class _Stopper(tune.Stopper):
-    def __init__(self, books: _Books) -> None:
-        self._books = books
+    """Ends all trials at the study's limits, or after an error."""
+
+    def __init__(self, state: _TuneState) -> None:
+        self._state = state
 
     def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
         return False
 
     def stop_all(self) -> bool:
-        books = self._books
+        state = self._state
         try:
-            books.search.tick()
+            state.search.tick()
         except CalibError as error:
-            books.error = error
-        return bool(books.error or books.search.stopped)
+            state.error = error
+        return bool(state.error or state.search.stopped)
 
 
-def _outcome(books: _Books) -> Outcome:
-    search, findings = books.search, Findings()
-    trials = Evaluations.join([search.best[:0], *(each for each, _ in books.last.values())])
+def _outcome(state: _TuneState) -> Outcome:
+    """Report the trials, and what early stopping saved."""
+    search, findings = state.search, Findings()
+    trials = Evaluations.join([search.best[:0], *(each for each, _ in state.last.values())])
     if full := search.problem.model.size:
-        sizes = sorted(size or 0 for size in books.by_size)
-        spent = sum(size * books.by_size[size] for size in sizes)
+        sizes = sorted(size or 0 for size in state.by_size)
+        spent = sum(size * state.by_size[size] for size in sizes)
         saved = 1 - spent / max(1, full * len(trials))
         table = Table(
-            "Trials by size", {"Size": sizes, "Trials": [books.by_size[size] for size in sizes]}
+            "Trials by size", {"Size": sizes, "Trials": [state.by_size[size] for size in sizes]}
         )
         text = f"{len(trials)} trials took a total size of {spent:,}"
         text += f", {saved:.0%} less than at full size." if saved > 0 else "."
@@ -273,11 +289,15 @@ def _outcome(books: _Books) -> Outcome:
             [text],
             sections=[Section("Early stopping", [text, table])],
         )
-    spent_all = search.budget - search.used < len(books.sizes)
-    reason = f"{len(trials)} trials used the budget." if spent_all else search.stopped
-    return Outcome(
-        spent_all,
-        reason or "The searcher kept proposing points outside the constraints.",
+    finished = search.budget - search.used < len(state.sizes)
+    message = f"{len(trials)} trials used {search.used:,} of {search.budget:,} simulations."
+    checks = [Check("complete", finished, message)]
+    if not finished:
+        refused = "The searcher kept proposing points outside the constraints."
+        checks += cut_short(search) or [Check("allowed_points", False, refused)]
+    return Outcome.from_checks(
+        message,
+        checks,
         findings=findings + Findings({"trials": len(trials)}),
         trials=trials,
     )
