@@ -30,7 +30,7 @@ from calib.models.demography.totals import (
     Multinomial,
     log_odds_of_last,
 )
-from calib.problem.totals import Method, Rule, Totals
+from calib.problem.structure import Method, Rule, Totals
 from calib.settings import Settings, parse
 from calib.strategies.intercept.rules import Iteration, Solution, Task, newton_rule, solve
 

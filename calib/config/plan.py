@@ -13,10 +13,10 @@ from calib.priors.parameters import Parameter
 from calib.priors.space import Space
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.problem.model import Model, UserModel
-from calib.problem.penalties import with_smoothness
 from calib.problem.problem import Problem
 from calib.problem.search import Strategy
 from calib.targets.distances import Distance
+from calib.targets.penalties import with_smoothness
 from calib.targets.targets import Targets
 
 MODEL_FUNCTION = "the model function, or data that it refers to"

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 from calib.arrays import Floats
 from calib.priors.parameters import Parameter
 from calib.problem.findings import Findings
-from calib.problem.model import Model
-from calib.problem.penalties import Penalty
+from calib.problem.model import Model, Penalty
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome
 from calib.problem.structure import Structure

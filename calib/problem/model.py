@@ -122,3 +122,7 @@ def has_jacobian(model: Model) -> bool:
 def is_external(model: Model) -> bool:
     """Whether the user runs it, and tells calib the results."""
     return getattr(model, "external", False)
+
+
+Penalty = Callable[[Batch], Floats]
+"""Axes: parameter set, term."""

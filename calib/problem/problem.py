@@ -8,8 +8,7 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.priors.space import Space
-from calib.problem.model import Batch, Model
-from calib.problem.penalties import Penalty
+from calib.problem.model import Batch, Model, Penalty
 from calib.problem.structure import Structure
 from calib.targets.distances import Distance, make_distance
 from calib.targets.likelihood.building import build_likelihood

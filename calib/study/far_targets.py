@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.config.plan import Stage
-from calib.diagnostics.residuals import Evidence, errors_of, far_targets, target_groups
+from calib.diagnostics.misfit import Evidence, errors_of, far_targets, target_groups
 from calib.errors import listed
 from calib.problem.blueprint import StageResult
 from calib.problem.findings import Findings, Section, Table

@@ -16,8 +16,8 @@ from calib.models.cervical.series import roughness_of
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Section, Table
 from calib.problem.model import Batch
-from calib.problem.penalties import Roughness
 from calib.settings import portable_path
+from calib.targets.penalties import Roughness
 
 Scores = Mapping[str, float]
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from calib.arrays import Bools, Floats
 from calib.models.cervical.series import neighbours_of
-from calib.problem.steps import shape_errors
+from calib.problem.structure import shape_errors
 from calib.targets.targets import Targets
 
 CHECK_LIMIT = 0.10

@@ -7,8 +7,8 @@ from itertools import pairwise
 import pandas as pd
 
 from calib.models.cervical.country import SERIES_MEASURES, Country
-from calib.problem.penalties import Roughness
-from calib.problem.steps import Curve, Steps
+from calib.problem.structure import Curve, Steps
+from calib.targets.penalties import Roughness
 
 _STRAIN_ORDER = ("16", "hr", "18", "lr", "all")
 _HIV_ORDER = ("negative", "positive", "all")

@@ -15,7 +15,7 @@ from calib.errors import InputError, listed, suggest
 from calib.models.demography.observed import read_marital, read_series
 from calib.models.demography.scenario import Goal
 from calib.models.demography.sources import Source
-from calib.problem.totals import Rule
+from calib.problem.structure import Rule
 from calib.settings import Settings, parse
 from calib.tables import read_text
 

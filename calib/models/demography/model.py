@@ -13,7 +13,7 @@ from calib.models.demography.scenario import MODELS_OF, Scenario
 from calib.models.demography.variables import Variables
 from calib.models.demography.year import Run, Year
 from calib.problem.model import Batch
-from calib.problem.totals import Calibration, Choose, Method
+from calib.problem.structure import Calibration, Choose, Method
 
 _STEPS: Mapping[str, Callable[[Year], None]] = {
     "aging": steps.aging,

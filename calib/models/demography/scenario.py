@@ -8,7 +8,7 @@ from calib.arrays import Floats
 from calib.models.demography.coefficients import BINARY, MULTINOMIAL, REGRESSION, Coefficients
 from calib.models.demography.population import Population
 from calib.priors.expressions import Expression
-from calib.problem.totals import Calibration, Method, Rule
+from calib.problem.structure import Calibration, Method, Rule
 
 MODELS_OF: Mapping[str, tuple[str, ...]] = {
     "aging": (),

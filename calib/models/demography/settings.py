@@ -38,7 +38,7 @@ from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.priors.univariate import Distribution
 from calib.problem.blueprint import Blueprint, ModelSettings
-from calib.problem.totals import LARGEST_SHIFT, Rule
+from calib.problem.structure import LARGEST_SHIFT, Rule
 from calib.settings import InputPath, Settings
 from calib.targets.targets import Targets
 

@@ -1,6 +1,6 @@
 """Expected totals of logits and regressions, as functions of their intercept shifts.
 
-Each class implements `calib.problem.totals.Totals`.
+Each class implements `calib.problem.structure.Totals`.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from calib.arrays import Bools, Floats
-from calib.problem.totals import LARGEST_SHIFT
+from calib.problem.structure import LARGEST_SHIFT
 
 
 def logistic(utilities: Floats) -> Floats:

@@ -9,7 +9,7 @@ from calib.models.demography.population import Population
 from calib.models.demography.scenario import Scenario
 from calib.models.demography.totals import Binary, logistic, softmax
 from calib.models.demography.variables import Variables
-from calib.problem.totals import Choose, Totals
+from calib.problem.structure import Choose, Totals
 
 
 @dataclass(frozen=True, eq=False)

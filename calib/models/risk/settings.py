@@ -23,7 +23,7 @@ from calib.models.risk.strata import Data, Lookup, Strata, read_lookup, shared_s
 from calib.priors.parameters import Parameter
 from calib.priors.univariate import Distribution
 from calib.problem.blueprint import Blueprint, ModelSettings
-from calib.problem.constants import Constants
+from calib.problem.structure import Constants
 from calib.settings import Settings, parse, portable_path, resolve_path
 from calib.targets.targets import Targets
 

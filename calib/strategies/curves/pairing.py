@@ -6,7 +6,7 @@ from typing import NamedTuple
 from calib.errors import listed, suggest
 from calib.priors.parameters import Vector, vectors_of
 from calib.problem.problem import Problem
-from calib.problem.steps import Curve, Steps
+from calib.problem.structure import Curve, Steps
 from calib.targets.keyed.labels import coded, heading, label, lower_end
 from calib.targets.keyed.series import series_of
 

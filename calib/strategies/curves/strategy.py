@@ -14,9 +14,8 @@ from calib.errors import listed, suggest
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
-from calib.problem.steps import Match, Step, Steps, shape_errors
-from calib.strategies.curves.acceleration import extrapolate
-from calib.strategies.curves.inverse import net, read_off
+from calib.problem.structure import Match, Step, Steps, shape_errors
+from calib.strategies.curves.inversion import net, read_off
 from calib.strategies.curves.pairing import Unpaired, paired_steps
 
 _FEWEST_POINTS = 5
@@ -353,3 +352,23 @@ def _change(step: Step, names: tuple[str, ...], values: Floats) -> Floats:
 
 def _sweeps(count: int) -> str:
     return f"{count} sweep{'s' * (count != 1)}"
+
+
+_MEMORY = 5
+_LONGEST_JUMP = 1.0  # in natural logarithms of a multiplier
+
+
+def extrapolate(starts: Floats, ends: Floats) -> Floats:
+    """The blend of recent sweeps' results that a further sweep should change least.
+
+    The axes are (sweep, multiplier). Sweeps that take square roots lead towards 1:
+
+    >>> starts = np.array([[4.0], [2.0]])
+    >>> extrapolate(starts, np.sqrt(starts)).round(9).tolist()
+    [1.0]
+    """
+    results = np.log(ends[-_MEMORY:])
+    moves = results - np.log(starts[-_MEMORY:])
+    blend = np.linalg.lstsq(np.diff(moves, axis=0).T, moves[-1], rcond=1e-4)[0]
+    jump = -blend @ np.diff(results, axis=0)
+    return np.asarray(ends[-1] * np.exp(jump / max(1.0, np.abs(jump).max() / _LONGEST_JUMP)))

@@ -4,6 +4,8 @@ Draw a truth from the prior, simulate data from it, and calibrate to those data.
 right, the truth's rank in the posterior is uniform, and intervals cover it as often as they claim.
 """
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -11,17 +13,91 @@ import pydantic
 from pydantic import Field
 
 from calib import catalog
-from calib.arrays import Floats
+from calib.arrays import Floats, Ints
 from calib.errors import InputError
 from calib.inference.budget import until_stopped
+from calib.inference.view import SearchView
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
-from calib.problem.search import Evaluations, Outcome, Posterior, Search, Strategy
+from calib.problem.proposal_record import ProposalRecord
+from calib.problem.search import Evaluations, Known, Outcome, Posterior, Search, Strategy
 from calib.settings import parse
 from calib.stats.weighted import weighted_quantile
-from calib.strategies.diagnostics.coverage_report import ENOUGH_DATASETS, Trial, describe_coverage
-from calib.strategies.diagnostics.measuring import concluded, cut_short, require_budget
-from calib.strategies.diagnostics.nested import NestedSearch
+from calib.strategies.diagnostics.coverage_report import (
+    ENOUGH_DATASETS,
+    Recovery,
+    describe_coverage,
+)
+from calib.strategies.diagnostics.measuring import _was_cut_short, concluded, require_budget
+
+
+class NestedSearch(SearchView):
+    """Its simulations also count against the outer budget."""
+
+    def __init__(
+        self, outer: Search, problem: Problem, budget: int, rng: np.random.Generator
+    ) -> None:
+        super().__init__(outer)
+        self._first, self.problem, self.rng = outer.used, problem, rng
+        self.budget, self.budgets, self.parallel, self.known = budget, (budget,), 1, Known()
+
+    @property
+    def used(self) -> int:
+        return self._outer.used - self._first
+
+    @property
+    def remaining(self) -> int:
+        return min(self.budget - self.used, self._outer.remaining)
+
+    @property
+    def stopped(self) -> str | None:
+        if self.used >= self.budget:
+            return f"The budget of {self.budget:,} simulations was spent."
+        return self._outer.stopped
+
+    def submit(
+        self,
+        points: Floats,
+        *,
+        noise: Ints | None = None,
+        size: int | None = None,
+        draws: ProposalRecord | None = None,
+    ) -> Callable[[], Evaluations]:
+        def ask(rows: slice) -> Evaluations:
+            shared = None if noise is None else noise[rows]
+            return self._outer.evaluate(points[rows], noise=shared, size=size)
+
+        found = self._serve(points, ask, size is None or size >= (self.problem.model.size or 0))
+        return lambda: found
+
+    def enter(self, points: Floats, outputs: Floats) -> Evaluations:
+        return self._serve(
+            points, lambda rows: self._outer.enter(points[rows], outputs[rows]), True
+        )
+
+    def trace(self, step: int, values: Mapping[str, float]) -> None:
+        """Many nested searches would only overwrite each other's figures."""
+
+    def _serve(
+        self, points: Floats, ask: Callable[[slice], Evaluations], full_size: bool
+    ) -> Evaluations:
+        end, left = len(points), self.remaining
+        if not left:
+            return self.best[:0]
+        if end > left:
+            space = self.problem.space
+            costly = np.flatnonzero(space.allowed(space.snap(np.asarray(points, dtype=float))))
+            end = int(costly[left]) if len(costly) > left else end
+        batch = ask(slice(end))
+        distances = np.full(len(batch), np.inf)
+        found = np.isfinite(batch.outputs[:, self.problem.targets.weights > 0]).all(axis=1)
+        if found.any():
+            distances[found] = self.problem.score(batch.points[found], batch.outputs[found])
+        # A strategy tells its generations apart by comparing the index with `used`.
+        index = np.where(batch.index < 0, -1, batch.index - self._first)
+        batch = replace(batch, index=index, distances=distances)
+        return self._keep_best(batch) if full_size else batch
+
 
 _USUAL_DATASETS, _FEWEST_DATASETS = 100, 2
 # Simulations for one calibration.
@@ -75,7 +151,7 @@ class Coverage(Strategy):
         require_budget(search, count * (_FEWEST_EACH + 1), "coverage")
         each = left // count - 1
         self._rehearse(search, method, each, count)
-        trials: list[Trial] = []
+        trials: list[Recovery] = []
         tried = 0
         # Data sets that the model fails on are replaced, as far as the budget goes.
         while len(trials) < count and search.remaining > each:
@@ -131,7 +207,7 @@ class Coverage(Strategy):
                 f"{error}"
             ) from None
 
-    def _trial(self, search: Search, method: Strategy, each: int) -> Trial | None:
+    def _trial(self, search: Search, method: Strategy, each: int) -> Recovery | None:
         """One data set. Dropping one for its data, never for its truth, keeps the test fair."""
         problem, (rng,) = search.problem, search.rng.spawn(1)
         truth = search.evaluate(problem.space.sample(rng, 1, until=until_stopped(search)))
@@ -149,7 +225,7 @@ class Coverage(Strategy):
         if (imagined := problem.with_observed(observed)) is None:
             return None
         outcome = method.run(NestedSearch(search, imagined, each, rng))
-        if cut_short(search):
+        if _was_cut_short(search):
             return None
         if (posterior := outcome.posterior) is None:
             if outcome.converged:
@@ -163,7 +239,7 @@ class Coverage(Strategy):
             posterior.points, posterior.weights, [tail, 0.5, 1 - tail]
         )
         ranks = _ranks(posterior, truth.points[0], rng)
-        return Trial(truth.points[0], ranks, low, median, high, outcome.converged)
+        return Recovery(truth.points[0], ranks, low, median, high, outcome.converged)
 
 
 def _datasets_for(budget: int) -> int:

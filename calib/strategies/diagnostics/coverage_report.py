@@ -29,7 +29,7 @@ _ADVICE = {
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Recovery:
     """One simulated data set's result. Each array has one entry per free parameter."""
 
     truth: Floats
@@ -41,7 +41,7 @@ class Trial:
 
 
 def describe_coverage(
-    search: Search, trials: Sequence[Trial], method: str, each: int, level: float
+    search: Search, trials: Sequence[Recovery], method: str, each: int, level: float
 ) -> Findings:
     """`each` is the budget that the method had for one data set."""
     import pandas as pd
@@ -148,7 +148,7 @@ def _verdict(table: Any, problem: Problem) -> Findings:
     return Findings(headlines=list(sentences.values()), warnings=warnings)
 
 
-def _cautions(problem: Problem, trials: Sequence[Trial], table: Any, method: str) -> list[str]:
+def _cautions(problem: Problem, trials: Sequence[Recovery], table: Any, method: str) -> list[str]:
     cautions = []
     if unconverged := sum(not trial.converged for trial in trials):
         cautions.append(

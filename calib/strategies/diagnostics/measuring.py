@@ -23,12 +23,12 @@ def require_budget(search: Search, least: int, aid: str) -> None:
 
 def concluded(search: Search, enough: bool, reason: str, findings: Findings) -> Outcome:
     """An aid's outcome, which says so if anything but its budget cut it short."""
-    if cut_short(search):
+    if _was_cut_short(search):
         return Outcome(False, f"{search.stopped} {reason}", findings=findings)
     return Outcome(enough, reason, findings=findings)
 
 
-def cut_short(search: Search) -> bool:
+def _was_cut_short(search: Search) -> bool:
     return search.stopped is not None and search.used < search.budget
 
 

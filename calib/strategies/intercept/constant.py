@@ -3,9 +3,9 @@
 import numpy as np
 
 from calib.errors import listed
-from calib.problem.constants import Constants
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
+from calib.problem.structure import Constants
 
 _ROUNDING = 1e-9
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from calib.errors import listed
 from calib.problem.findings import Chart, Colour, Findings, Mark, Panel, Section, Table
-from calib.problem.totals import Calibration
+from calib.problem.structure import Calibration
 from calib.strategies.intercept.rules import Solution
 
 _LABELS = {"newton": "Newton", "log_ratio": "log ratio", "momentum": "momentum"}

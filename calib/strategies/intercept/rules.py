@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from calib.arrays import Floats
-from calib.problem.totals import LARGEST_SHIFT, Method, Rule, Totals
+from calib.problem.structure import LARGEST_SHIFT, Method, Rule, Totals
 
 NEWTON_TOLERANCE = 1e-5  # people
 NEWTON_UPDATES = 50

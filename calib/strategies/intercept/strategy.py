@@ -10,8 +10,8 @@ from calib.arrays import Floats
 from calib.errors import listed
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
-from calib.problem.totals import Calibration, Method, Rule, Schedule, Totals
-from calib.strategies.intercept import general, report
+from calib.problem.structure import Calibration, Method, Rule, Schedule, Totals
+from calib.strategies.intercept import any_model, report
 from calib.strategies.intercept.rules import (
     NEWTON_TOLERANCE,
     NEWTON_UPDATES,
@@ -39,17 +39,17 @@ class _Solver(Strategy):
 
     def default_budget(self, problem: Problem) -> int:
         if not isinstance(problem.structure, Schedule):
-            return general.usual_budget(problem)
+            return any_model.usual_budget(problem)
         return 1 + sum(1 + self.rule(each.rule).max_iter for each in _wanted(problem))
 
     def unsuited(self, problem: Problem) -> str | None:
         if isinstance(problem.structure, Schedule):
             return _unsuited(problem)
-        return general.unsuited(problem, self.method)
+        return any_model.unsuited(problem, self.method)
 
     def run(self, search: Search) -> Outcome:
         if not isinstance(search.problem.structure, Schedule):
-            return general.meet_totals(search, self.method, self.rule(_ANY_MODEL), self.tolerance)
+            return any_model.meet_totals(search, self.method, self.rule(_ANY_MODEL), self.tolerance)
         walk = _Walk(search, self)
         _schedule(search.problem).run(walk.choose)
         best, solved = walk.finish(), walk.solved

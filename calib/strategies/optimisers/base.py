@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from calib.arrays import Bools, Floats, Ints
-from calib.diagnostics.residuals import Evidence, far_targets
+from calib.diagnostics.misfit import Evidence, far_targets
 from calib.errors import listed
 from calib.inference.budget import BudgetSpent, cut_short, until_stopped
 from calib.inference.designs import latin_hypercube

@@ -15,7 +15,7 @@ from calib.models.demography.persons import population_of
 from calib.models.demography.scenario import MODELS_OF, TEMPLATE_OF, Goal, Scenario
 from calib.models.demography.totals import logistic, softmax
 from calib.models.demography.variables import Variables
-from calib.problem.totals import Rule
+from calib.problem.structure import Rule
 from calib.strategies.intercept.rules import Task, newton_rule, solve
 
 COEFFICIENTS = "demography/data/small_example/calibrated_models_coefficients"

@@ -10,7 +10,7 @@ from calib.models.demography.model import Microsimulation
 from calib.models.demography.persons import population_of
 from calib.models.demography.scenario import MODELS_OF, Goal, Scenario
 from calib.models.demography.synthetic import synthesise
-from calib.problem.totals import Rule
+from calib.problem.structure import Rule
 
 NAMES = ("employment", "household_reorg", "kids_move", "mortality", "birth")
 GOALS = {name: Goal.of(name, {}, Rule(0)) for name in NAMES}

@@ -3,7 +3,7 @@
 Under a likelihood the distance is the deviance, so each term is a standard normal prior.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -11,10 +11,7 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.priors.parameters import Parameter, vectors_of
-from calib.problem.model import Batch
-
-Penalty = Callable[[Batch], Floats]
-"""Axes: parameter set, term."""
+from calib.problem.model import Batch, Penalty
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from calib.priors.parameters import Parameter
 from calib.priors.space import Space
 from calib.priors.univariate import Uniform
 from calib.problem.problem import Problem
-from calib.problem.steps import Step
+from calib.problem.structure import Step
 from calib.strategies.curves import Curves
-from calib.strategies.curves.inverse import net, read_off
+from calib.strategies.curves.inversion import net, read_off
 from calib.targets.distances import make_distance
 from calib.targets.targets import Targets
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import PchipInterpolator
 
-from calib.strategies.curves.inverse import monotone_at_zero
+from calib.strategies.curves.inversion import monotone_at_zero
 
 STEPS = st.tuples(st.floats(0.001, 10), st.just(0.0) | st.floats(0.001, 10))
 
