@@ -32,7 +32,7 @@ from calib.models.demography.totals import (
 )
 from calib.problem.structure import Method, Rule, Totals
 from calib.settings import Settings, parse
-from calib.strategies.intercept.rules import Iteration, Solution, Task, newton_rule, solve
+from calib.strategies.intercept.rules import Equations, Iteration, Solution, newton_rule, solve
 
 __all__ = [
     "Iteration",
@@ -207,7 +207,7 @@ def _solve(
     max_iter: int | None,
 ) -> Solution:
     options = parse(_Options, {"method": method, "tolerance": tolerance, "max_iter": max_iter})
-    task = Task(totals, targets, np.zeros(len(targets)))
+    task = Equations(totals, targets, np.zeros(len(targets)))
     given: dict[str, Any] = options.model_dump(exclude={"method"}, exclude_none=True)
     rule = replace(newton_rule(task) if method == "newton" else documented, **given)
     if np.isnan(rule.tolerance):

@@ -1,1 +1,6 @@
-"""Checks of a fit against its targets, whichever strategy found it."""
+"""Judges a fit against its targets, whichever strategy found it.
+
+- `misfit.py` finds the targets that a fit is far from.
+- `predictive.py` makes posterior predictive checks.
+- `validation.py` scores predictions of the targets that were not fitted.
+"""

@@ -1,4 +1,8 @@
-"""Posterior predictive checks: whether a fit could have given the observed data."""
+"""Posterior predictive checks, which ask whether a fit could have given the observed data.
+
+See Gelman, Meng and Stern (1996, Statistica Sinica). There are two tests: whether too many targets
+lie outside their intervals, and whether any one lies too far outside.
+"""
 
 from dataclasses import dataclass
 
@@ -11,9 +15,11 @@ from calib.stats.weighted import weighted_quantile
 
 _ENDS = (0.05, 0.95)
 _FALSE_ALARM = 0.005
-"""For each of the two tests, so that they accuse at most one right fit in a hundred."""
+"""The level of each of the two tests, so that they accuse at most one right fit in a hundred."""
 _UNDERSTATED = 1.25
-"""Stated errors are seldom exact, and many targets would show even a slight fault in them."""
+"""The factor by which stated errors may be too small. They are seldom exact, and many targets would
+reveal even a slight fault in them.
+"""
 _FEWEST_REPLICATES, _MOST_REPLICATES, _MOST_CELLS = 400, 4000, 2_000_000
 _ROUNDING = 1e-9
 
@@ -27,19 +33,20 @@ class Predictive:
     observed_with_noise: Bools
     """The targets to whose outputs a likelihood's noise was added."""
     low: Floats
+    """The lower end of a 90% interval."""
     high: Floats
-    """The ends of a 90% interval."""
+    """Its upper end."""
     outside: Bools
     misfit: Bools
     """The targets that are outside, if that is more than chance explains."""
     as_many: float
-    """The share of the replicates that leave at least as many fitted targets outside."""
+    """The posterior predictive p-value: the share of replicates with as many targets outside."""
 
 
 def predictive_of(problem: Problem, points: Floats, outputs: Floats, weights: Floats) -> Predictive:
-    """From weighted simulations, with the likelihood's noise where that can be drawn.
+    """Replicate the data from weighted simulations, with the likelihood's noise, and test the fit.
 
-    Where it cannot, the simulations are no replicates of the data, and nothing is a misfit.
+    If that noise cannot be drawn, the simulations are no replicates, and nothing is a misfit.
     """
     targets, likelihood, rng = problem.targets, problem.likelihood, np.random.default_rng(0)
     count = int(np.clip(_MOST_CELLS // len(targets), _FEWEST_REPLICATES, _MOST_REPLICATES))
@@ -64,20 +71,30 @@ def predictive_of(problem: Problem, points: Floats, outputs: Floats, weights: Fl
         misfit[fitted] = _misfit(tested, low[fitted], high[fitted], errors[fitted], size)
         counts = beyond(tested, low[fitted], high[fitted]).sum(axis=1)
         as_many = float(np.mean(counts[1:] >= counts[0]))
-    return Predictive(outputs, weights, errors > 0, low, high, outside, misfit, as_many)
+    return Predictive(
+        draws=outputs,
+        weights=weights,
+        observed_with_noise=errors > 0,
+        low=low,
+        high=high,
+        outside=outside,
+        misfit=misfit,
+        as_many=as_many,
+    )
 
 
 def beyond(values: Floats, low: Floats, high: Floats) -> Bools:
-    # A constant output may differ from its target by rounding alone.
+    """Whether each value is outside its interval, by more than a constant output's rounding."""
     slack = _ROUNDING * np.abs(values)
     return (values < low - slack) | (values > high + slack)
 
 
 def _misfit(data: Floats, low: Floats, high: Floats, errors: Floats, size: float) -> Bools:
-    """Whether too many targets are outside, or one too far. Row 0 is observed; the rest replicate.
+    """Find the targets that fail either test. Row 0 of `data` is observed, and the rest replicate
+    it.
 
-    Each statistic is ranked among the replicates' own, which allows for correlated targets.
-    `size` is the number of independent draws that the replicates are worth.
+    Each statistic is ranked among the replicates' own, which allows for correlated targets. `size`
+    is the number of independent draws that the replicates are worth.
     """
     outside, middle = beyond(data, low, high), np.median(data[1:], axis=0)
     clearly = beyond(middle + (data[0] - middle) / _UNDERSTATED, low, high).sum()

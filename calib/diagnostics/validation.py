@@ -12,13 +12,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 REPLICATES = 4000
-"""Of the data, from which an interval's ends are known to about 0.04 sd."""
+"""This many replicates of the data fix an interval's ends to about 0.04 standard deviations."""
 _TAILS = np.array([0.01, 0.025, *np.arange(1, 10) / 20])
-"""Of the 11 central intervals that the FluSight forecast hub scores."""
+"""The lower tails of the 11 central intervals that the FluSight forecast hub scores."""
 
 
 def interval_scores(observed: Floats, replicates: Floats) -> Floats:
-    """The weighted interval score (Bracher et al. 2021): for a point, its absolute error.
+    """Return each target's weighted interval score, which for a point is its absolute error.
+
+    See Bracher, Ray, Gneiting and Reich (2021, PLOS Computational Biology).
 
     >>> interval_scores(np.array([10.0]), np.full((5, 1), 7.0)).round(9).tolist()
     [3.0]
@@ -31,7 +33,11 @@ def interval_scores(observed: Floats, replicates: Floats) -> Floats:
 def validation_table(
     names: Sequence[str], observed: Floats, replicates: Floats, with_noise: Bools
 ) -> "pd.DataFrame":
-    """`replicates` (axes: draw, target) have the observations' noise, where that is known."""
+    """Tabulate each target's prediction and its score.
+
+    The `replicates` (axes: draw, target) include the observations' noise where `with_noise` says
+    so.
+    """
     import pandas as pd
 
     missing, replicates = np.isnan(replicates).mean(axis=0), filled(replicates.copy())
@@ -54,7 +60,7 @@ def validation_table(
 
 
 def filled(replicates: Floats) -> Floats:
-    """With each column's gaps taken by its other values, in place. A run may lack a few outputs."""
+    """Fill each column's gaps with its other values, in place. A run may lack a few outputs."""
     known = np.isfinite(replicates)
     for column in np.flatnonzero(known.any(axis=0) & ~known.all(axis=0)):
         replicates[:, column] = np.resize(replicates[known[:, column], column], len(replicates))

@@ -28,21 +28,21 @@ class StageResult:
     problem: Problem
     outcome: Outcome
     values: Mapping[str, float]
-    """Every parameter after the stage."""
+    """The value of every parameter after the stage."""
     simulated: Floats
-    """Per target: the best simulation, or the weighted mean of a posterior's."""
+    """Each target's value in the best simulation, or its weighted mean over a posterior."""
     distance: float
     evaluations: int
     failed: int
     seconds: float
     scan: Callable[[], Iterable[Evaluations]] = tuple
-    """Gives all of the stage's evaluations, piece by piece."""
+    """A function that gives all of the stage's evaluations, piece by piece."""
     progress: Sequence[tuple[int, float, float]] = ()
-    """Evaluations, seconds and the best distance."""
+    """The course of the search, as rows of evaluations, seconds and the best distance."""
     causes: Mapping[str, int] = field(default_factory=dict)
-    """Of the failures."""
+    """The number of failed simulations, by their cause."""
     validation: "pd.DataFrame | None" = None
-    """Predictions of the targets that it did not fit."""
+    """The predictions of the targets that the stage did not fit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Fit:
     """A finished study."""
 
     initial: Mapping[str, float]
-    """Every parameter before the first stage."""
+    """The value of every parameter before the first stage."""
     stages: Sequence[StageResult]
     main: StageResult
     seed: int
@@ -58,7 +58,7 @@ class Fit:
 
     @property
     def values(self) -> Mapping[str, float]:
-        """Every parameter after the last stage."""
+        """The value of every parameter after the last stage."""
         return self.stages[-1].values
 
 
@@ -83,9 +83,9 @@ class Blueprint:
     notices: Sequence[str] = ()
     """Warnings about the inputs."""
     describe: Callable[[Fit], Findings] | None = None
-    """The model's own metrics and report sections. The main stage's blueprint is asked."""
+    """Gives the model's own metrics and report sections. Only the main stage's is called."""
     unfitted: Targets | None = None
-    """Further targets, which only validate the fit."""
+    """Further targets, which are never fitted and only validate the fit."""
 
 
 class ModelSettings(Settings):

@@ -34,7 +34,7 @@ class Mark:
     y: ArrayLike = ()
     upper: ArrayLike = ()
     label: str = ""
-    """Labels are gathered into one legend for the chart."""
+    """The text for the legend. A chart gathers its panels' labels into one legend."""
     colour: Colour = "after"
     dashed: bool = False
     dots: bool = False
@@ -72,7 +72,7 @@ class Chart:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Columns of text or numbers by heading."""
+    """A titled table, with columns of text or numbers by their headings."""
 
     title: str
     columns: Mapping[str, Sequence[Any] | ArrayLike]
@@ -88,25 +88,26 @@ class Section:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """Adding two joins them."""
+    """The metrics, text, report sections and files that come of a fit. Adding two joins them."""
 
     metrics: Mapping[str, float] = field(default_factory=dict)
-    """For summary.json and MLflow."""
+    """Figures for summary.json and MLflow."""
     headlines: Sequence[str] = ()
     """A sentence or two for the terminal and the top of the report."""
     warnings: Sequence[str] = ()
     sections: Sequence[Section] = ()
     files: Mapping[str, Any] = field(default_factory=dict)
-    """For the output folder, by relative path: a DataFrame (.csv or .parquet), text or bytes."""
+    """Files for the output folder, by relative path: a DataFrame (.csv, .parquet), text or bytes.
+    """
     next_step: str = ""
     """What to do after a study that has converged, in place of the usual advice."""
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(
-            {**self.metrics, **other.metrics},
-            [*self.headlines, *other.headlines],
-            [*self.warnings, *other.warnings],
-            [*self.sections, *other.sections],
-            {**self.files, **other.files},
-            other.next_step or self.next_step,
+            metrics={**self.metrics, **other.metrics},
+            headlines=[*self.headlines, *other.headlines],
+            warnings=[*self.warnings, *other.warnings],
+            sections=[*self.sections, *other.sections],
+            files={**self.files, **other.files},
+            next_step=other.next_step or self.next_step,
         )

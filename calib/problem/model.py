@@ -1,7 +1,7 @@
 """What the engine needs of a model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
@@ -18,19 +18,19 @@ class Batch:
     values: Floats
     """Axes: simulation, parameter. The blueprint's parameters come first, in its order."""
     seeds: Ints
-    """One per simulation, below 2**31. All of a simulation's randomness must come from it."""
+    """One seed for each simulation, below 2**31. All of its randomness must come from that."""
     size: int | None = None
-    """Replaces the model's own size, such as its number of people."""
+    """If it is given, it replaces the model's own size, such as its number of people."""
     block: int = 1
-    """Parameter sets per call of a user's vectorised function."""
+    """How many parameter sets go into one call of a user's vectorised function."""
     repeats: int = 1
     """The engine runs each set this often, and takes the mean."""
     derivatives: bool = False
-    """Asks a user's model for its Jacobian at one set, which has a row for each parameter."""
+    """Whether to ask a user's model for its Jacobian at one set, with a row for each parameter."""
 
     @classmethod
     def of(cls, sets: Sequence[Mapping[str, float]], seed: int = 0) -> "Batch":
-        """A batch from values by name, with consecutive seeds."""
+        """Build a batch from values by name, with consecutive seeds."""
         names = tuple(sets[0])
         values = np.array([[each[name] for name in names] for each in sets], dtype=float)
         return cls(names, values, (seed + np.arange(len(sets), dtype=np.int64)) % 2**31)
@@ -39,11 +39,10 @@ class Batch:
         return len(self.values)
 
     def __getitem__(self, rows: slice | list[int]) -> "Batch":
-        rest = self.size, self.block, self.repeats, self.derivatives
-        return Batch(self.names, self.values[rows], self.seeds[rows], *rest)
+        return replace(self, values=self.values[rows], seeds=self.seeds[rows])
 
     def columns(self, names: tuple[str, ...]) -> Floats:
-        """The named parameters as one C-contiguous array."""
+        """Return the named parameters as one C-contiguous array."""
         if self.names[: len(names)] == names:
             return np.ascontiguousarray(self.values[:, : len(names)])
         return np.ascontiguousarray(self.values[:, [self.names.index(name) for name in names]])
@@ -56,7 +55,8 @@ class Kernel(Protocol):
     """
 
     @property
-    def outputs(self) -> tuple[str, ...]: ...
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs, in the order of the columns that `simulate` returns."""
 
     @property
     def noisy(self) -> bool:
@@ -67,14 +67,14 @@ class Kernel(Protocol):
         """The setting that trades noise for time, if the model has one."""
 
     def simulate(self, batch: Batch) -> Floats:
-        """Axes: simulation, output."""
+        """Run every parameter set of a batch. Axes: simulation, output."""
 
 
 Call = Callable[[dict[str, Any], int], Any]
-"""Takes parameters by name and a seed, and gives outputs by name.
+"""A loaded user's model. It takes parameters by name and a seed, and gives outputs by name.
 
-It may have a `close` method, a `notice` about how the model is called, a `jacobian` that is called
-as it is, and a method `drew`, which says whether the last call may have used its seed.
+It may also have a `close` method, a `notice` about how the model is called, a `jacobian` that takes
+the same arguments, and a method `drew`, which says whether the last call may have used its seed.
 """
 
 
@@ -87,10 +87,12 @@ class UserModel(Protocol):
     """A model that may crash, hang or use global generators, and so runs in worker processes."""
 
     @property
-    def noisy(self) -> bool: ...
+    def noisy(self) -> bool:
+        """Whether the outputs may depend on the seed."""
 
     @property
-    def size(self) -> int | None: ...
+    def size(self) -> int | None:
+        """The setting that trades noise for time, if the model has one."""
 
     @property
     def size_parameter(self) -> str | None:
@@ -102,11 +104,11 @@ class UserModel(Protocol):
 
     @property
     def timeout(self) -> float | None:
-        """Seconds allowed for one call."""
+        """The seconds that one call may take."""
 
     @property
     def files(self) -> Mapping[str, Path]:
-        """What must travel to another machine, by its relative path there."""
+        """The files that must travel to another machine, by their relative paths there."""
 
     def prepare(self, copies: Path | None) -> Call:
         """Load the model, once in each worker. On another machine, `copies` holds its files."""
@@ -116,13 +118,14 @@ Model = Kernel | UserModel
 
 
 def has_jacobian(model: Model) -> bool:
+    """Whether the model offers its own derivatives."""
     return getattr(model, "jacobian", None) is not None
 
 
 def is_external(model: Model) -> bool:
-    """Whether the user runs it, and tells calib the results."""
+    """Whether the user runs the model outside calib, and tells calib the results."""
     return getattr(model, "external", False)
 
 
 Penalty = Callable[[Batch], Floats]
-"""Axes: parameter set, term."""
+"""Gives terms whose squares are added to the distance. Axes: parameter set, term."""

@@ -1,4 +1,12 @@
-"""What is special to a model and known to some strategy, such as the order of its curves."""
+"""What a model can declare about its own form, for the strategies that exploit it.
+
+Models and strategies never import each other, so these types stand between them. A model gives one
+as its blueprint's `structure`:
+
+- `Steps` tells `curves` which multiplier steers which target, and in which order.
+- `Schedule` lets `newton` and `documented` shift intercepts while the model runs year by year.
+- `Constants` tells `constant` which target each constant scales.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +20,7 @@ from calib.settings import Settings
 from calib.targets.targets import Targets
 
 Match = Literal["shape", "level"]
+"""Whether `curves` fits each change from one age group to the next, or each level."""
 
 
 class Step(Settings):
@@ -28,36 +37,37 @@ class Step(Settings):
 
 @dataclass(frozen=True)
 class Curve:
-    """Multipliers from young to old, each with the target that it steers."""
+    """One curve's multipliers from young to old, each with the target that it steers."""
 
     parameters: Sequence[str]
     targets: Sequence[str]
-    turns: Sequence[float]
-    """The age at which each is set."""
+    ages: Sequence[float]
+    """The age at which each multiplier is set, which orders the steps of several curves."""
 
 
 @dataclass(frozen=True)
 class Steps:
-    """A blueprint's `structure`: the steps, from the youngest age group to the oldest."""
+    """The steps of the `curves` strategy, from the youngest age group to the oldest."""
 
     ordered: Sequence[Step]
 
     @classmethod
     def of(cls, curves: Sequence[Curve], series: Iterable[Sequence[str]]) -> "Steps":
-        """Within one age, curves go in the order given. `series` list targets from young to old."""
+        """Interleave several curves by age. Within one age, they keep the order given.
+
+        Each of the `series` lists its targets from young to old.
+        """
         previous = {name: before for each in series for before, name in pairwise(each)}
         steps = [
-            (turn, Step(parameter=parameter, target=target, previous=previous.get(target)))
+            (age, Step(parameter=parameter, target=target, previous=previous.get(target)))
             for each in curves
-            for parameter, target, turn in zip(
-                each.parameters, each.targets, each.turns, strict=True
-            )
+            for parameter, target, age in zip(each.parameters, each.targets, each.ages, strict=True)
         ]
         return cls([step for _, step in sorted(steps, key=lambda each: each[0])])
 
 
 def shape_errors(pairs: Sequence[tuple[str, str]], targets: Targets, simulated: Floats) -> Floats:
-    """For each (previous, target), how far the simulated change is from the observed, relatively.
+    """Return the relative error of the simulated change across each pair (previous, target).
 
     >>> targets = Targets.of(["young", "old"], [10.0, 5.0])
     >>> shape_errors([("young", "old")], targets, np.array([10.0, 7.5])).tolist()
@@ -72,9 +82,10 @@ def shape_errors(pairs: Sequence[tuple[str, str]], targets: Targets, simulated: 
 
 
 Method = Literal["newton", "documented"]
+"""How intercepts are solved: by Newton's method, or by the rules that DEMOS documents."""
 
 LARGEST_SHIFT = 30.0
-"""Keeps intercepts finite. It multiplies odds by 10**13, so a larger one would change nothing."""
+"""This bound keeps intercepts finite. It multiplies odds by 10¹³, so no more is ever needed."""
 
 
 class Totals(Protocol):
@@ -82,35 +93,36 @@ class Totals(Protocol):
 
     @property
     def direction(self) -> int | Floats:
-        """1 if a total rises with its shift, and -1 if it falls."""
+        """It is 1 if a total rises with its shift, and -1 if it falls."""
 
     @property
     def denominator(self) -> float:
-        """What a count was divided by to give a share; 1 for a count."""
+        """The number that a count was divided by to give a share, or 1 for a count."""
 
     @property
     def empty(self) -> bool:
         """Whether nobody is eligible, so that no shift has any effect."""
 
-    def expected(self, shifts: Floats) -> Floats: ...
+    def expected(self, shifts: Floats) -> Floats:
+        """Return the expected totals at these shifts."""
 
     def slopes(self, shifts: Floats) -> Floats:
-        """Axes: total, shift."""
+        """Return the derivatives of the totals. Axes: total, shift."""
 
     def obstacle(self, targets: Floats) -> str | None:
-        """Why no finite shifts give exactly these totals, as a clause; None if some do."""
+        """Say in a clause why no finite shifts give exactly these totals, or None if some do."""
 
 
 @dataclass(frozen=True)
 class Rule:
-    """The settings of a documented rule: momentum with a learning rate, else the log ratio."""
+    """The settings of DEMOS's update: momentum if there is a learning rate, else the log ratio."""
 
     tolerance: float
     max_iter: int = 20
     learning_rate: float | None = None
     momentum_weight: float = 0.3
     weight: float = 1.0
-    """Momentum's weight on the log ratio. Several totals divide it as their targets do."""
+    """The weight that momentum gives the log ratio. Several totals share it as their targets do."""
 
 
 @dataclass(frozen=True)
@@ -119,29 +131,30 @@ class Calibration:
 
     name: str
     year: Any
-    """Or the label of another time; None if there is none."""
+    """The year or another label of time, or None if the model has no time."""
     parameters: tuple[str, ...]
     targets: tuple[str, ...]
     rule: Rule
 
 
 Choose = Callable[[Calibration, Totals], Floats]
-"""Gives the shifts with which a step then draws its outcomes."""
+"""A strategy's callback. It gives the shifts with which a step then draws its outcomes."""
 
 
 @runtime_checkable
 class Schedule(Protocol):
-    """A blueprint's `structure`: calibrations in order, each on what the earlier ones left."""
+    """A model's calibrations in order. Each one works on the population that earlier ones left."""
 
     @property
-    def calibrations(self) -> Sequence[Calibration]: ...
+    def calibrations(self) -> Sequence[Calibration]:
+        """Every calibration of a run, in the order in which the model reaches them."""
 
     @property
     def method(self) -> Method:
         """The method that the model's own inputs ask for."""
 
     def uncalibrated(self) -> Mapping[str, float]:
-        """Every expected total of a run without shifts."""
+        """Return every expected total of a run without shifts."""
 
     def run(self, choose: Choose) -> object:
         """Simulate every year, asking for each calibration's shifts in turn."""
@@ -149,10 +162,11 @@ class Schedule(Protocol):
 
 @dataclass(frozen=True)
 class Constants:
-    """A blueprint's `structure`. A target is proportional to 1 − c, and has no other constant."""
+    """Says which target each constant c scales. The target is proportional to 1 − c."""
 
     targets: Mapping[str, str]
-    """By the name of the parameter c."""
+    """Each target's name, by the name of its constant. No target has two constants."""
 
 
 Structure = Steps | Schedule | Constants
+"""The type of a blueprint's `structure`."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.config.plan import Stage
-from calib.diagnostics.misfit import Evidence, errors_of, far_targets, target_groups
+from calib.diagnostics.misfit import FittedOutputs, errors_of, far_targets, target_groups
 from calib.errors import listed
 from calib.problem.blueprint import StageResult
 from calib.problem.findings import Findings, Section, Table
@@ -72,10 +72,10 @@ def _judged(stage: StageResult, later: set[str], outliers: float) -> StageResult
     return replace(stage, outcome=replace(outcome, findings=findings + outcome.findings))
 
 
-def _at_face_value(stage: StageResult) -> Evidence:
+def _at_face_value(stage: StageResult) -> FittedOutputs:
     space = stage.problem.space
     values = space.complete(space.point(stage.values)[np.newaxis])
-    evidence = Evidence.of(stage.simulated, stage.distance, values)
+    evidence = FittedOutputs.of(stage.simulated, stage.distance, values)
     if (posterior := stage.outcome.posterior) is None:
         return evidence
     targets = stage.problem.targets
@@ -102,7 +102,7 @@ def _within_reach(posterior: Posterior, observed: Floats) -> Floats:
     return np.asarray(np.clip(observed, low, high))
 
 
-def _with_the_search(stage: StageResult, evidence: Evidence) -> Evidence:
+def _with_the_search(stage: StageResult, evidence: FittedOutputs) -> FittedOutputs:
     """With each output's range, and the noise of the simulations nearest to the best set."""
     space, observed = stage.problem.space, stage.problem.targets.values
     centre = space.to_unit(space.point(stage.values)[np.newaxis])
@@ -164,7 +164,7 @@ def _local_noise(offsets: Floats, outputs: Floats) -> tuple[Floats, Floats]:
     return np.clip(mean, outputs.min(axis=0), outputs.max(axis=0)), noise
 
 
-def _describe(stage: StageResult, evidence: Evidence, far: list[int]) -> Findings:
+def _describe(stage: StageResult, evidence: FittedOutputs, far: list[int]) -> Findings:
     targets, simulated = stage.problem.targets, stage.simulated
     errors = targets.standard_errors
     if stage.problem.likelihood.stated:

@@ -16,7 +16,7 @@ from calib.problem.model import Batch, Penalty
 
 @dataclass(frozen=True)
 class Roughness:
-    """Each step from one parameter of a curve to the next, times `factor`."""
+    """Penalises each difference between neighbouring parameters of a curve, times `factor`."""
 
     before: tuple[str, ...]
     after: tuple[str, ...]
@@ -25,7 +25,8 @@ class Roughness:
 
     @classmethod
     def of(cls, curves: Iterable[Sequence[str]], factor: float, log: bool) -> "Roughness":
-        """
+        """Build the penalty for these curves, each of which lists its parameters in order.
+
         >>> Roughness.of([["a", "b", "c"]], 2, log=False).at({"a": 1, "b": 4, "c": 0})
         10.0
         """
@@ -40,12 +41,12 @@ class Roughness:
             )
 
     def at(self, values: Mapping[str, float]) -> float:
-        """The root of the penalty."""
+        """Return the square root of the penalty at one parameter set."""
         return float(np.linalg.norm(self(Batch.of([values]))))
 
 
 @dataclass(frozen=True)
-class _Several:
+class _SumOfPenalties:
     parts: tuple[Penalty, ...]
 
     def __call__(self, batch: Batch) -> Floats:
@@ -55,10 +56,12 @@ class _Several:
 def with_smoothness(
     penalty: Penalty | None, parameters: Sequence[Parameter], free: Collection[str]
 ) -> Penalty | None:
-    """A model's own penalty, and that of each free vector which is declared `smooth`."""
+    """Add a roughness penalty for each free vector that is declared `smooth` to a model's own."""
     parts: list[Penalty] = [penalty] if penalty else []
     for vector, columns in vectors_of(parameters).items():
         if vector.smooth and any(name in free for name in vector.names):
             log = any(parameters[column].log for column in columns)
             parts.append(Roughness.of([vector.names], 1 / vector.smooth, log))
-    return _Several(tuple(parts)) if len(parts) > 1 else next(iter(parts), None)
+    if not parts:
+        return None
+    return parts[0] if len(parts) == 1 else _SumOfPenalties(tuple(parts))

@@ -1,4 +1,8 @@
-"""Curve multipliers: bend a model's age curves to the targets, one age group at a time."""
+"""The `curves` strategy, which bends a model's age curves to the targets, one group at a time.
+
+Start with `strategy.py`. `inversion.py` solves for one multiplier from a net of trial values, and
+`pairing.py` finds the targets that a vector of multipliers steers.
+"""
 
 from calib.strategies.curves.strategy import Curves
 

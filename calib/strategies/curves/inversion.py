@@ -1,17 +1,18 @@
-"""The net of trial multipliers, and the predictive model that is read backwards from it."""
+"""Solves for one multiplier: simulates a net of trial values, and interpolates inversely."""
 
 import numpy as np
 
 from calib.arrays import Floats
 
-# In natural logarithms of the multiplier: how far from its last value a net stays dense. Noise
-# needs a longer lever to show a slope.
 _FOCUS, _NOISY_FOCUS = 0.1, 0.7
+"""How far a net stays dense from the last value, in natural logarithms of the multiplier. A noisy
+model needs a longer lever to show a slope."""
 _BANDWIDTHS = (0.3, 0.5, 0.8, 1.3, 2.0)
+"""The widths of smoothing among which cross-validation chooses, in the same logarithms."""
 
 
 def net(low: float, high: float, points: int, near: float | None, noisy: bool) -> Floats:
-    """Multipliers from `low` to `high`: even in logarithms, or else densest `near` a value.
+    """Space multipliers from `low` to `high`: evenly in logarithms, or densest `near` a value.
 
     >>> net(0.01, 10, 4, None, False).round(6).tolist()
     [0.01, 0.1, 1.0, 10.0]
@@ -28,7 +29,7 @@ def net(low: float, high: float, points: int, near: float | None, noisy: bool) -
 def read_off(
     multipliers: Floats, changes: Floats, desired: float, current: float, noisy: bool
 ) -> tuple[float, bool]:
-    """The multiplier at the desired change, and whether the net reaches that change.
+    """Return the multiplier that gives the desired change, and whether the net reaches it.
 
     `multipliers` rise. A change may be 0 or infinite, when a simulation counted nobody. Of
     several answers that are equally good, the one nearest `current` wins.
@@ -42,6 +43,7 @@ def read_off(
     if known.sum() < 2 or not len(measured):
         return current, False
     multipliers = multipliers[known]
+    # The axes are swapped: y is the multiplier, as a function of x, the log ratio to the goal.
     y = np.log(multipliers)
     x = np.log(np.clip(changes[known], measured.min() / 2, measured.max() * 2) / desired)
     if noisy and len(x) > 3:
@@ -68,9 +70,10 @@ def read_off(
 
 
 def monotone_at_zero(x: Floats, y: Floats) -> float:
-    """The monotone cubic (PCHIP; Fritsch and Butland 1984) through rising points, at x = 0.
+    """Evaluate the monotone cubic interpolant (PCHIP) through rising points, at x = 0.
 
-    scipy has it, but takes about as long to import as a whole search by curves takes to run.
+    The slopes are those of Fritsch and Butland (1984, SIAM Journal on Scientific and Statistical
+    Computing). scipy has this, but takes about as long to import as a whole search takes to run.
     """
     steps = np.diff(x)
     rises = np.diff(y) / steps
@@ -79,13 +82,14 @@ def monotone_at_zero(x: Floats, y: Floats) -> float:
         if len(steps) == 1:
             return float(rises[0])
         if point in (0, len(steps)):
-            a, b = (0, 1) if point == 0 else (-1, -2)
-            weighted = (2 * steps[a] + steps[b]) * rises[a] - steps[a] * rises[b]
-            return max(0.0, float(weighted / (steps[a] + steps[b])))
+            end, inner = (0, 1) if point == 0 else (-1, -2)
+            weighted = (2 * steps[end] + steps[inner]) * rises[end] - steps[end] * rises[inner]
+            return max(0.0, float(weighted / (steps[end] + steps[inner])))
         if not (rises[point - 1] and rises[point]):
             return 0.0
-        u, v = 2 * steps[point] + steps[point - 1], steps[point] + 2 * steps[point - 1]
-        return float(1 / ((u / rises[point - 1] + v / rises[point]) / (u + v)))
+        # An inner slope is a weighted harmonic mean of the secants on either side.
+        left, right = 2 * steps[point] + steps[point - 1], steps[point] + 2 * steps[point - 1]
+        return float(1 / ((left / rises[point - 1] + right / rises[point]) / (left + right)))
 
     i = int(np.clip(np.searchsorted(x, 0, "right") - 1, 0, len(steps) - 1))
     start, t = slope(i), -x[i]
@@ -95,7 +99,7 @@ def monotone_at_zero(x: Floats, y: Floats) -> float:
 
 
 def _smoothed(positions: Floats, values: Floats, centre: float) -> Floats:
-    """Local quadratic regression, as wide as best predicts each value from the others."""
+    """Smooth by local quadratic regression, with the bandwidth that cross-validates best."""
     offsets = positions[None, :] - positions[:, None]  # (fitted point, neighbour)
     design = offsets[:, :, None] ** np.arange(3)
     # The fit matters near the answer, and the far ends of a net are often much noisier.

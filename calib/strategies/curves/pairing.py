@@ -12,30 +12,39 @@ from calib.targets.keyed.series import series_of
 
 
 class Unpaired(Exception):
-    """Its message is a clause on why the strategy does not suit."""
+    """No vector could be paired. The message is a clause on why the strategy does not suit."""
 
 
 class _Match(NamedTuple):
+    """A series of targets whose keys are a vector's labels."""
+
     series: str
     group: str
     """The series' name with its labels in the other keys, as in `cases[female]`."""
     targets: dict[str, str]
-    """By parameter."""
+    """The target that each of the vector's parameters steers."""
     whole: bool
     """Whether no label is left over on either side."""
 
 
 def paired_steps(problem: Problem, pairs: Mapping[str, str] | None) -> Steps:
-    """Without `pairs`, each free vector takes the one series that has its labels."""
+    """Build the steps for the vectors that `pairs` names, each with its series.
+
+    Without `pairs`, each free vector takes the one series that has its labels.
+    """
     space = problem.space
     vectors = {each.name: each for each in vectors_of(space.parameters)}
     if pairs is None:
         free = [each for each in vectors.values() if not {*each.names}.isdisjoint(space.names)]
         chosen = [(each, match) for each in free if (match := _only_match(problem, each))]
     else:
-        for name in pairs.keys() - vectors.keys():
+        if unknown := pairs.keys() - vectors.keys():
+            name = min(unknown)
             raise Unpaired(f"pairs names {name!r}, which is no vector. {suggest(name, vectors)}")
-        chosen = [(vectors[v], _named_match(problem, vectors[v], s)) for v, s in pairs.items()]
+        chosen = [
+            (vectors[name], _named_match(problem, vectors[name], series))
+            for name, series in pairs.items()
+        ]
     if not chosen:
         raise Unpaired(
             "it needs a vector parameter whose index is the keys of a series of targets, or else "
@@ -49,6 +58,7 @@ def paired_steps(problem: Problem, pairs: Mapping[str, str] | None) -> Steps:
 
 
 def _only_match(problem: Problem, vector: Vector) -> _Match | None:
+    """Find the one series that a vector could steer, if any. An exact match is preferred."""
     matches = list(_matches(problem, vector))
     matches = [each for each in matches if each.whole] or matches
     if len(matches) > 1:
@@ -61,8 +71,9 @@ def _only_match(problem: Problem, vector: Vector) -> _Match | None:
 
 
 def _named_match(problem: Problem, vector: Vector, name: str) -> _Match:
+    """Find the series that the user named for a vector."""
     matches = list(_matches(problem, vector))
-    found = [e for e in matches if _plain(name) in (_plain(e.series), _plain(e.group))]
+    found = [each for each in matches if _plain(name) in (_plain(each.series), _plain(each.group))]
     if len(found) == 1:
         return found[0]
     groups = [each.group for each in found or matches]
@@ -74,11 +85,12 @@ def _named_match(problem: Problem, vector: Vector, name: str) -> _Match:
 
 
 def _plain(name: str) -> str:
+    """Normalise a name, so that case and spacing do not matter."""
     return heading(name).replace(",_", ",")
 
 
 def _matches(problem: Problem, vector: Vector) -> Iterator[_Match]:
-    """Each group of a series in which most of the vector's labels are keys."""
+    """Yield each group of a series in which most of the vector's labels are keys."""
     targets = problem.targets
     fitted, labels = {*targets.named(targets.weights > 0)}, [*map(label, vector.labels)]
     for series in series_of(targets.every_row):
@@ -99,13 +111,12 @@ def _matches(problem: Problem, vector: Vector) -> Iterator[_Match]:
 
 
 def _curve(vector: Vector, match: _Match) -> Curve:
-    """Labels that begin with numbers are taken from the lowest, and others as they stand."""
-    ages = [lower_end(label(each)) for each in vector.labels]
-    turns = [float(place) for place in range(len(ages))] if None in ages else ages
-    steps = sorted(
-        (turn or 0.0, place, name)
-        for place, (turn, name) in enumerate(zip(turns, vector.names, strict=True))
-        if name in match.targets
-    )
-    names = [name for _, _, name in steps]
-    return Curve(names, [match.targets[name] for name in names], [turn for turn, _, _ in steps])
+    """Order a vector's steps: by age if every label begins with a number, or else as they stand."""
+    starts = [lower_end(label(each)) for each in vector.labels]
+    ages = [age for age in starts if age is not None]
+    if len(ages) < len(starts):
+        ages = [float(place) for place in range(len(starts))]
+    steering = [place for place, name in enumerate(vector.names) if name in match.targets]
+    order = sorted(steering, key=lambda place: ages[place])
+    names = [vector.names[place] for place in order]
+    return Curve(names, [match.targets[name] for name in names], [ages[place] for place in order])

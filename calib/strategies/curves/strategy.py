@@ -1,4 +1,10 @@
-"""The curve-multiplier calibration of RTI International's cervical-cancer-abm, for any model."""
+"""The curve-multiplier calibration of RTI International's cervical-cancer-abm, for any model.
+
+A sweep sets each multiplier in turn, from young to old. It simulates a net of trial values, and
+reads off the one at which the multiplier's own target is met. This is a nonlinear Gauss–Seidel
+iteration. calib adds nets that close in on the last value, and Anderson acceleration, because
+multipliers that pull against each other can make plain sweeps creep or circle.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -11,52 +17,67 @@ from pydantic import Field, field_validator, model_validator
 
 from calib.arrays import Floats
 from calib.errors import listed, suggest
+from calib.inference.budget import cut_short
+from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
 from calib.problem.structure import Match, Step, Steps, shape_errors
+from calib.stats.replicates import Replicates
 from calib.strategies.curves.inversion import net, read_off
 from calib.strategies.curves.pairing import Unpaired, paired_steps
 
 _FEWEST_POINTS = 5
+"""A net needs this many points for a smooth curve to be fitted through them."""
 _LOW, _HIGH = 0.01, 10.0
-"""The original's net."""
+"""The ends of the net in the original model's calibration."""
 _TAIL = 1e-4
-"""Where a net ends, for a prior that reaches 0 or infinity."""
+"""Where a prior reaches 0 or infinity, a net ends at this value or this upper tail."""
+
+
+_ANDERSON_MEMORY = 5
+"""How many recent sweeps the acceleration blends."""
+_LONGEST_LOG_JUMP = 1.0
+"""The acceleration changes no multiplier by more than a factor of e."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Sweep:
-    """Where a sweep ended. `errors`, and one simulation's `noise` in them, go by step."""
+    """Where a sweep ended."""
 
     run: Evaluations
     errors: Floats
+    """Each step's relative error."""
     noise: Floats
+    """The standard deviation of each step's error, from one simulation to another."""
     unreachable: set[Step]
 
     @property
     def mean_error(self) -> float:
-        # Capped, so that one hopeless target does not hide what the others do.
+        """The mean error. Each is capped, so that one hopeless target does not hide the others."""
+
         return float(np.minimum(self.errors, 1.0).mean())
 
 
 class Curves(Strategy):
-    """Set each multiplier in turn from a net of trial values, and repeat until errors settle."""
+    """Sets each multiplier in turn from a net of trial values, and repeats until errors settle."""
 
     match: Match | None = None
-    """Fit each change from one age group to the next, or each level. By default vectors are fitted
-    to levels, and listed steps to changes."""
+    """Whether to fit each change from one age group to the next, or each level. By default vectors
+    are fitted to levels, and listed steps to changes.
+    """
     low: float | None = Field(None, gt=0)
+    """The lower end of a net. By default it is a vector's own bound, or 0.01 for listed steps."""
     high: float | None = Field(None, gt=0)
-    """The ends of a net. By default a vector's own bounds, and for listed steps 0.01 and 10."""
+    """The upper end of a net. By default it is a vector's own bound, or 10 for listed steps."""
     points: int = Field(14, ge=_FEWEST_POINTS)
-    """Simulations in one net."""
+    """The number of simulations in one net."""
     sweeps: int = Field(30, ge=1)
     """The most passes through the steps."""
     tolerance: float = Field(0.001, gt=0)
     """Errors have settled when all are this small, but for unreachable ones that stay put."""
     steps: tuple[Step, ...] | None = None
-    """For multipliers that are no vectors, of a model that brings no steps of its own."""
+    """The steps, for multipliers that are not vectors, of a model that brings none of its own."""
     pairs: dict[str, str] | None = Field(None, min_length=1)
     """The series that each vector steers. Within one age, they are set in this order."""
 
@@ -124,8 +145,10 @@ class Curves(Strategy):
         point = self._start(problem)
         # Users' models count as noisy unless they say otherwise, so ask the model itself.
         first = search.evaluate(np.tile(point, (2 if problem.model.noisy else 1, 1)))
-        noisy = problem.model.noisy and not (len(first) == 2 and np.array_equal(*first.outputs))
-        results = [self._assess(search, steps, first[:1], set(), 0)]
+        varies = Replicates.in_blocks(first.outputs, 2).varies
+        shown_exact = varies is False and not np.isnan(first.outputs).any()
+        noisy = problem.model.noisy and not shown_exact
+        results = [self._assess(search, steps, first[:1], unreachable=set(), number=0)]
         # On a short budget, two sweeps with a coarse net beat one with a fine net.
         wanted = min(2, self.sweeps)
         affordable = (search.budgets[0] - search.used) // (wanted * (len(steps) + 1))
@@ -133,13 +156,16 @@ class Curves(Strategy):
 
         starts: list[Floats] = []
         ends: list[Floats] = []
-        converged, reason = False, f"The errors had not settled after {_sweeps(self.sweeps)}."
+        ending = f"The errors had not settled after {_sweeps(self.sweeps)}."
+        checks = [Check("errors_settled", False, ending, remedy="Raise strategy.sweeps.")]
         for number in range(1, self.sweeps + 1):
             # The first sweep moves too far to tell how later ones behave.
             if len(ends) > 2:
                 point = self._accelerated(problem, steps, starts[1:], ends[1:])
             starts.append(point.copy())
-            done, unreachable = self._sweep(search, steps, point, size, number > 1, noisy)
+            done, unreachable = self._sweep(
+                search, steps, point, size=size, focused=number > 1, noisy=noisy
+            )
             ends.append(point.copy())
             if done:
                 if results[-1]:
@@ -149,23 +175,30 @@ class Curves(Strategy):
                 results.append(self._assess(search, steps, run, unreachable, number))
             if done < len(steps):
                 limit = search.stopped or f"The budget of {search.budget:,} allows no further net."
-                reason = f"{limit} Sweep {number} had set {done} of {len(steps)} multipliers."
+                message = f"Sweep {number} had set {done} of {len(steps)} multipliers."
+                unsettled = Check("errors_settled", False, message, more_runs_help=True)
+                ending, checks = limit, [unsettled, *cut_short(search)]
                 break
             if self._settled(steps, results[-1], results[-2] if number > 1 else None, noisy):
                 level = " at the level of the model's noise" if noisy else ""
-                converged, reason = True, f"The errors settled{level} after {_sweeps(number)}."
+                ending = f"The errors settled{level} after {_sweeps(number)}."
+                checks = [Check("errors_settled", True, ending)]
                 break
 
         if not (usable := [each for each in results if each]):
-            return Outcome(False, "No sweep ended in a successful simulation.")
-        best = usable[-1] if converged else min(usable, key=lambda each: each.mean_error)
+            ending = "No sweep ended in a successful simulation."
+            check = Check("successful_runs", False, ending, value=0, limit=1)
+            return Outcome.from_checks(ending, [check, *cut_short(search)])
+        best = min(usable, key=lambda each: each.mean_error) if failed(checks) else usable[-1]
         findings = self._findings(problem, steps, best, len(results) - 1)
-        return Outcome(converged, reason, best.run, findings=findings)
+        return Outcome.from_checks(ending, checks, best=best.run, findings=findings)
 
     def _by_vectors(self, problem: Problem) -> bool:
+        """Whether the steps come from pairing vectors with series, and not from a list."""
         return bool(self.pairs) or not (self.steps or isinstance(problem.structure, Steps))
 
     def _given(self, problem: Problem) -> Sequence[Step]:
+        """Return every step: from the vectors, from the settings, or from the model."""
         if self._by_vectors(problem):
             return paired_steps(problem, self.pairs).ordered
         if self.steps:
@@ -178,14 +211,14 @@ class Curves(Strategy):
         ]
 
     def _fitted(self, problem: Problem) -> list[Step]:
-        """The steps to take. A level is matched as a change from nothing."""
+        """Return the steps to take. A step that matches a level has no `previous` target."""
         free = [step for step in self._given(problem) if step.parameter in problem.space.names]
         if not self.fits_shapes(problem):
             return [Step(parameter=step.parameter, target=step.target) for step in free]
         return [step for step in free if step.previous]
 
     def _start(self, problem: Problem) -> Floats:
-        """A multiplier without a value of its own starts at 1, not at its prior's median."""
+        """Return the start, where a multiplier without a value of its own is 1."""
         space, stepped = problem.space, {step.parameter for step in self._given(problem)}
         unset = np.array([each.name in stepped and each.value is None for each in space.free])
         if self._by_vectors(problem):
@@ -194,7 +227,7 @@ class Curves(Strategy):
         return np.where(unset, np.clip(1.0, space.low, space.high), space.start)
 
     def _limits(self, problem: Problem) -> tuple[Floats, Floats]:
-        """The ends of each parameter's net."""
+        """Return the ends of each parameter's net."""
         space, low, high = problem.space, np.array(_LOW), np.array(_HIGH)
         if self._by_vectors(problem):
             high = space.high.copy()
@@ -206,6 +239,7 @@ class Curves(Strategy):
     def _accelerated(
         self, problem: Problem, steps: list[Step], starts: list[Floats], ends: list[Floats]
     ) -> Floats:
+        """Extrapolate the next sweep's start, unless that would break a constraint."""
         space, point = problem.space, ends[-1].copy()
         columns = [space.names.index(step.parameter) for step in steps]
         low, high = (limit[columns] for limit in self._limits(problem))
@@ -214,9 +248,19 @@ class Curves(Strategy):
         return point if space.allowed(point[None])[0] else ends[-1].copy()
 
     def _sweep(
-        self, search: Search, steps: list[Step], point: Floats, size: int, again: bool, noisy: bool
+        self,
+        search: Search,
+        steps: list[Step],
+        point: Floats,
+        *,
+        size: int,
+        focused: bool,
+        noisy: bool,
     ) -> tuple[int, set[Step]]:
-        """Update `point` in place. Give the number of steps taken, and those out of reach."""
+        """Update `point` in place. Return the number of steps taken, and those out of reach.
+
+        Each net has `size` points, and is densest near the present value if it is `focused`.
+        """
         space, targets = search.problem.space, search.problem.targets
         unreachable: set[Step] = set()
         limits = self._limits(search.problem)
@@ -228,7 +272,7 @@ class Curves(Strategy):
             low, high = (limit[column] for limit in limits)
             current = float(np.clip(point[column], low, high))
             trials = np.tile(point, (size, 1))
-            trials[:, column] = net(low, high, size, current if again else None, noisy)
+            trials[:, column] = net(low, high, size, current if focused else None, noisy)
             # Each trial has its own noise, which smoothing then averages away. With common
             # random numbers, the multiplier would be fitted to one sample's accidents.
             outputs = search.evaluate(trials).outputs
@@ -252,7 +296,7 @@ class Curves(Strategy):
         unreachable: set[Step],
         number: int,
     ) -> _Sweep | None:
-        """The sweep that ended in `run`, or None if that simulation failed or was not made."""
+        """Measure the errors of the runs that ended a sweep, or return None if none succeeded."""
         if not run.succeeded.any():
             return None
         targets, run = search.problem.targets, run[run.succeeded]
@@ -281,6 +325,7 @@ class Curves(Strategy):
     def _settled(
         self, steps: list[Step], last: _Sweep | None, before: _Sweep | None, noisy: bool
     ) -> bool:
+        """Whether the last sweep's errors are as small as the tolerance or the noise allows."""
         if last is None or not np.isfinite(np.median(last.errors)):
             return False
         if before is None:
@@ -295,6 +340,7 @@ class Curves(Strategy):
         return bool(np.where(flagged, still, last.errors <= self.tolerance).all())
 
     def _findings(self, problem: Problem, steps: list[Step], best: _Sweep, sweeps: int) -> Findings:
+        """List the steps in steps.csv, and warn of the targets that no multiplier could reach."""
         targets, what = problem.targets, "change" if self.fits_shapes(problem) else "level"
         values = dict(zip(problem.space.names, best.run.points[0], strict=True))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -303,7 +349,9 @@ class Curves(Strategy):
                     "parameter": [step.parameter for step in steps],
                     "target": [step.target for step in steps],
                     "multiplier": [values[step.parameter] for step in steps],
-                    "desired": [float(_change(s, targets.names, targets.values)) for s in steps],
+                    "desired": [
+                        float(_change(step, targets.names, targets.values)) for step in steps
+                    ],
                     "simulated": [
                         float(_change(step, targets.names, best.run.outputs[0])) for step in steps
                     ],
@@ -342,7 +390,7 @@ class Curves(Strategy):
 
 
 def _change(step: Step, names: tuple[str, ...], values: Floats) -> Floats:
-    """The step's target over the one before, if it has one. The last axis is the target."""
+    """Divide the step's target by the one before, if it has one. The last axis is the target."""
     change = values[..., names.index(step.target)]
     if step.previous is None:
         return change
@@ -351,24 +399,21 @@ def _change(step: Step, names: tuple[str, ...], values: Floats) -> Floats:
 
 
 def _sweeps(count: int) -> str:
-    return f"{count} sweep{'s' * (count != 1)}"
-
-
-_MEMORY = 5
-_LONGEST_JUMP = 1.0  # in natural logarithms of a multiplier
+    return "1 sweep" if count == 1 else f"{count} sweeps"
 
 
 def extrapolate(starts: Floats, ends: Floats) -> Floats:
-    """The blend of recent sweeps' results that a further sweep should change least.
+    """Blend recent sweeps' results into the one that a further sweep should change least.
 
-    The axes are (sweep, multiplier). Sweeps that take square roots lead towards 1:
+    This is the acceleration of Anderson (1965, Journal of the ACM), in logarithms. The axes are
+    sweep and multiplier. Sweeps that take square roots lead towards 1:
 
     >>> starts = np.array([[4.0], [2.0]])
     >>> extrapolate(starts, np.sqrt(starts)).round(9).tolist()
     [1.0]
     """
-    results = np.log(ends[-_MEMORY:])
-    moves = results - np.log(starts[-_MEMORY:])
+    results = np.log(ends[-_ANDERSON_MEMORY:])
+    moves = results - np.log(starts[-_ANDERSON_MEMORY:])
     blend = np.linalg.lstsq(np.diff(moves, axis=0).T, moves[-1], rcond=1e-4)[0]
     jump = -blend @ np.diff(results, axis=0)
-    return np.asarray(ends[-1] * np.exp(jump / max(1.0, np.abs(jump).max() / _LONGEST_JUMP)))
+    return np.asarray(ends[-1] * np.exp(jump / max(1.0, np.abs(jump).max() / _LONGEST_LOG_JUMP)))

@@ -1,9 +1,11 @@
-"""Whether a posterior is honest: simulation-based calibration (Cook, Gelman and Rubin 2006).
+"""Tests whether a posterior is honest, by simulation-based calibration.
 
 Draw a truth from the prior, simulate data from it, and calibrate to those data. If the method is
 right, the truth's rank in the posterior is uniform, and intervals cover it as often as they claim.
+See Cook, Gelman and Rubin (2006, Journal of Computational and Graphical Statistics).
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, NoReturn
@@ -15,9 +17,8 @@ from pydantic import Field
 from calib import catalog
 from calib.arrays import Floats, Ints
 from calib.errors import InputError
-from calib.inference.budget import until_stopped
+from calib.inference.budget import cut_short, until_stopped
 from calib.inference.view import SearchView
-from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Known, Outcome, Posterior, Search, Strategy
@@ -28,11 +29,14 @@ from calib.strategies.diagnostics.coverage_report import (
     Recovery,
     describe_coverage,
 )
-from calib.strategies.diagnostics.measuring import _was_cut_short, concluded, require_budget
+from calib.strategies.diagnostics.measuring import concluded, enough, require_budget
 
 
 class NestedSearch(SearchView):
-    """Its simulations also count against the outer budget."""
+    """A search within a search. It has the same model and ledger, but other targets.
+
+    It has a budget of its own, and its simulations also count against the outer one.
+    """
 
     def __init__(
         self, outer: Search, problem: Problem, budget: int, rng: np.random.Generator
@@ -67,20 +71,23 @@ class NestedSearch(SearchView):
             shared = None if noise is None else noise[rows]
             return self._outer.evaluate(points[rows], noise=shared, size=size)
 
-        found = self._serve(points, ask, size is None or size >= (self.problem.model.size or 0))
+        found = self._serve(
+            points, ask, full_size=size is None or size >= (self.problem.model.size or 0)
+        )
         return lambda: found
 
     def enter(self, points: Floats, outputs: Floats) -> Evaluations:
         return self._serve(
-            points, lambda rows: self._outer.enter(points[rows], outputs[rows]), True
+            points, lambda rows: self._outer.enter(points[rows], outputs[rows]), full_size=True
         )
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
-        """Many nested searches would only overwrite each other's figures."""
+        """Record nothing, since many nested searches would only overwrite each other's figures."""
 
     def _serve(
         self, points: Floats, ask: Callable[[slice], Evaluations], full_size: bool
     ) -> Evaluations:
+        """Ask for as many points as the budget allows, and score them against the new targets."""
         end, left = len(points), self.remaining
         if not left:
             return self.best[:0]
@@ -100,8 +107,11 @@ class NestedSearch(SearchView):
 
 
 _USUAL_DATASETS, _FEWEST_DATASETS = 100, 2
-# Simulations for one calibration.
 _USUAL_EACH, _MODEST_EACH, _SCANT_EACH, _FEWEST_EACH = 2000, 500, 100, 10
+"""The simulations for one data set: by default, before data sets are given up, before there are too
+few of those for a verdict, and at the very least."""
+_SHARE_WITH_POSTERIOR = 0.8
+"""The verdict is not firm unless this share of the planned data sets gave a posterior."""
 
 
 class Coverage(Strategy):
@@ -113,14 +123,15 @@ class Coverage(Strategy):
     method: Any = "rejection"
     """The strategy to test: its name or, from Python, an instance."""
     options: dict[str, Any] = Field(default_factory=dict)
-    """Its settings."""
+    """The settings of that strategy."""
     datasets: int | None = Field(None, ge=_FEWEST_DATASETS)
-    """By default 100, or fewer on a small budget."""
+    """How many data sets to simulate. The default is 100, or fewer on a small budget."""
     level: float = Field(0.9, gt=0, lt=1)
-    """What the intervals claim to cover."""
+    """The probability that the intervals claim to cover."""
     measurement_error: bool | None = None
-    """Whether to add normal errors of the targets' `se`. By default, if the model has no noise or
-    the method takes them for a likelihood. A stated likelihood's noise is always added."""
+    """Whether to add normal errors of the targets' `se`. By default they are added if the model has
+    no noise, or if the method takes them for a likelihood. A stated likelihood's noise always is.
+    """
 
     @pydantic.model_validator(mode="after")
     def _check_method(self) -> "Coverage":
@@ -151,21 +162,20 @@ class Coverage(Strategy):
         require_budget(search, count * (_FEWEST_EACH + 1), "coverage")
         each = left // count - 1
         self._rehearse(search, method, each, count)
-        trials: list[Recovery] = []
+        recoveries: list[Recovery] = []
         tried = 0
         # Data sets that the model fails on are replaced, as far as the budget goes.
-        while len(trials) < count and search.remaining > each:
-            trial = self._trial(search, method, each)
+        while len(recoveries) < count and search.remaining > each:
             tried += 1
-            trials += [trial] if trial else []
-        reason = f"{self._name} gave a posterior for {len(trials)} of {tried} simulated data sets."
-        enough = len(trials) >= max(ENOUGH_DATASETS, 0.8 * count)
-        if not enough:
-            reason += " That is too few for a firm verdict: allow more simulations."
-        findings = Findings()
-        if trials:
-            findings = describe_coverage(search, trials, self._name, each, self.level)
-        return concluded(search, enough, reason, findings)
+            if recovery := self._recover(search, method, each):
+                recoveries.append(recovery)
+        found, needed = len(recoveries), max(ENOUGH_DATASETS, _SHARE_WITH_POSTERIOR * count)
+        message = f"{self._name} gave a posterior for {found} of {tried} simulated data sets."
+        check = enough("datasets", message, found, math.ceil(needed))
+        if not recoveries:
+            return concluded(search, check)
+        findings = describe_coverage(search, recoveries, self._name, each, self.level)
+        return concluded(search, check, findings)
 
     @property
     def _name(self) -> str:
@@ -189,9 +199,11 @@ class Coverage(Strategy):
         return likelihood.stated or (assumed and self.measurement_error is not False)
 
     def _observe(self, problem: Problem, truth: Evaluations, rng: np.random.Generator) -> Floats:
+        """Make the observed data of a truth, from its simulation and any measurement error."""
         if self._by_likelihood(problem):
             return np.asarray(problem.observe(truth.points, truth.outputs, rng)[0])
-        if not problem.model.noisy if self.measurement_error is None else self.measurement_error:
+        by_default = self.measurement_error is None and not problem.model.noisy
+        if self.measurement_error or by_default:
             return rng.normal(truth.outputs[0], np.nan_to_num(problem.targets.standard_errors))
         return np.asarray(truth.outputs[0])
 
@@ -207,8 +219,11 @@ class Coverage(Strategy):
                 f"{error}"
             ) from None
 
-    def _trial(self, search: Search, method: Strategy, each: int) -> Recovery | None:
-        """One data set. Dropping one for its data, never for its truth, keeps the test fair."""
+    def _recover(self, search: Search, method: Strategy, each: int) -> Recovery | None:
+        """Simulate one data set, and calibrate to it. Return None if either fails.
+
+        A data set may be dropped for its data, but never for its truth, which keeps the test fair.
+        """
         problem, (rng,) = search.problem, search.rng.spawn(1)
         truth = search.evaluate(problem.space.sample(rng, 1, until=until_stopped(search)))
         if problem.distance.further:
@@ -225,7 +240,7 @@ class Coverage(Strategy):
         if (imagined := problem.with_observed(observed)) is None:
             return None
         outcome = method.run(NestedSearch(search, imagined, each, rng))
-        if _was_cut_short(search):
+        if cut_short(search):
             return None
         if (posterior := outcome.posterior) is None:
             if outcome.converged:
@@ -239,26 +254,37 @@ class Coverage(Strategy):
             posterior.points, posterior.weights, [tail, 0.5, 1 - tail]
         )
         ranks = _ranks(posterior, truth.points[0], rng)
-        return Recovery(truth.points[0], ranks, low, median, high, outcome.converged)
+        return Recovery(
+            truth=truth.points[0],
+            ranks=ranks,
+            low=low,
+            median=median,
+            high=high,
+            converged=outcome.converged,
+        )
 
 
 def _datasets_for(budget: int) -> int:
-    """A small budget first gives up data sets, and then simulations, to keep enough of both."""
+    """Choose the number of data sets. A small budget gives these up first, and then simulations."""
     least = min(ENOUGH_DATASETS, max(_FEWEST_DATASETS, budget // _SCANT_EACH))
     return min(_USUAL_DATASETS, max(least, budget // _MODEST_EACH))
 
 
 def _ranks(posterior: Posterior, truth: Floats, rng: np.random.Generator) -> Floats:
-    """The weight below the truth. Ties, as among integers, are split at random."""
+    """Return the posterior weight below the truth. Ties, as among integers, are split at random."""
     below = posterior.weights @ (posterior.points < truth)
     equal = posterior.weights @ (posterior.points == truth)
     return np.asarray(np.clip(below + rng.random(len(truth)) * equal, 0, 1))
 
 
 class _FirstSimulation(Exception):
-    pass
+    """The method has accepted its budget, and asked for a simulation."""
 
 
 class _Rehearsal(NestedSearch):
-    def _serve(self, *_: Any) -> NoReturn:
+    """A search that ends a method at its first request, so that it can only refuse or begin."""
+
+    def _serve(
+        self, points: Floats, ask: Callable[[slice], Evaluations], full_size: bool
+    ) -> NoReturn:
         raise _FirstSimulation

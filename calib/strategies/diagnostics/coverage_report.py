@@ -14,10 +14,12 @@ from calib.problem.problem import Problem
 from calib.problem.search import Search
 from calib.strategies.diagnostics.measuring import share_interval
 
-# The chance that each of the three tests accuses an exact posterior, over all parameters together.
 _FALSE_ALARM = 0.01
+"""The chance that each of the three tests accuses an exact posterior, over all parameters."""
 ENOUGH_DATASETS = 20
+"""With fewer data sets, finding no fault says little, and the verdict is `undecided`."""
 _UNINFORMED_WIDTH = 0.9
+"""An interval that is this share of the prior's width has learned next to nothing."""
 _MOST_PANELS = 12
 _MOST_METRICS = 40
 
@@ -30,7 +32,7 @@ _ADVICE = {
 
 @dataclass(frozen=True, eq=False)
 class Recovery:
-    """One simulated data set's result. Each array has one entry per free parameter."""
+    """How a posterior recovered one truth. Each array has an entry for each free parameter."""
 
     truth: Floats
     ranks: Floats
@@ -41,15 +43,15 @@ class Recovery:
 
 
 def describe_coverage(
-    search: Search, trials: Sequence[Recovery], method: str, each: int, level: float
+    search: Search, recoveries: Sequence[Recovery], method: str, each: int, level: float
 ) -> Findings:
-    """`each` is the budget that the method had for one data set."""
+    """Report the coverage of `method`, which had `each` simulations for each data set."""
     import pandas as pd
 
-    space, count = search.problem.space, len(trials)
+    space, count = search.problem.space, len(recoveries)
     # Axes: data set, parameter.
     found = {
-        key: np.array([getattr(trial, key) for trial in trials])
+        key: np.array([getattr(recovery, key) for recovery in recoveries])
         for key in ("truth", "low", "median", "high", "ranks")
     }
     covered = np.abs(found["ranks"] - 0.5) <= level / 2
@@ -99,26 +101,29 @@ def describe_coverage(
     section = Section("Is the posterior honest?", [text, *charts, Table("Coverage", columns)])
     return Findings(
         metrics,
-        [" ".join([opening, *verdict.headlines])],
-        [*verdict.warnings, *_cautions(search.problem, trials, table, method)],
-        [section],
-        {"coverage.csv": table, "coverage_datasets.csv": by_dataset},
+        headlines=[" ".join([opening, *verdict.headlines])],
+        warnings=[*verdict.warnings, *_cautions(search.problem, recoveries, table, method)],
+        sections=[section],
+        files={"coverage.csv": table, "coverage_datasets.csv": by_dataset},
     )
 
 
 def _verdicts(ranks: Floats, hits: Any, level: float) -> list[str]:
+    """Test each parameter's ranks for intervals that are too narrow, biased or too wide."""
     from scipy import stats
 
     count, alarm = len(ranks), _FALSE_ALARM / ranks.shape[1]
     # Uniform ranks have a mean of 1/2 and a variance of 1/12. Vague posteriors have less.
-    lean = np.abs(ranks.mean(axis=0) - 0.5) * np.sqrt(count / np.maximum(ranks.var(axis=0), 1 / 12))
+    z_bias = np.abs(ranks.mean(axis=0) - 0.5) * np.sqrt(
+        count / np.maximum(ranks.var(axis=0), 1 / 12)
+    )
     # The size of interval that just covers the truth is uniform too. It speaks for every level.
-    reach = (2 * np.abs(ranks - 0.5).mean(axis=0) - 0.5) * np.sqrt(12 * count)
-    narrow = np.minimum(stats.binom.cdf(hits, count, level), stats.norm.sf(reach))
-    wide = np.minimum(stats.binom.sf(hits - 1, count, level), stats.norm.cdf(reach))
+    z_width = (2 * np.abs(ranks - 0.5).mean(axis=0) - 0.5) * np.sqrt(12 * count)
+    narrow = np.minimum(stats.binom.cdf(hits, count, level), stats.norm.sf(z_width))
+    wide = np.minimum(stats.binom.sf(hits - 1, count, level), stats.norm.cdf(z_width))
     faults = {
         "too narrow": 2 * narrow < alarm,
-        "biased": 2 * stats.norm.sf(lean) < alarm,
+        "biased": 2 * stats.norm.sf(z_bias) < alarm,
         "too wide": 2 * wide < alarm,
     }
     otherwise = "consistent" if count >= ENOUGH_DATASETS else "undecided"
@@ -126,6 +131,7 @@ def _verdicts(ranks: Floats, hits: Any, level: float) -> list[str]:
 
 
 def _verdict(table: Any, problem: Problem) -> Findings:
+    """Put the table's verdicts into words, with advice."""
     sentences = {}
     for fault, advice in _ADVICE.items():
         rows = table[table["verdict"] == fault]
@@ -148,11 +154,14 @@ def _verdict(table: Any, problem: Problem) -> Findings:
     return Findings(headlines=list(sentences.values()), warnings=warnings)
 
 
-def _cautions(problem: Problem, trials: Sequence[Recovery], table: Any, method: str) -> list[str]:
+def _cautions(
+    problem: Problem, recoveries: Sequence[Recovery], table: Any, method: str
+) -> list[str]:
+    """List the reasons why this test may prove less than it seems to."""
     cautions = []
-    if unconverged := sum(not trial.converged for trial in trials):
+    if unconverged := sum(not recovery.converged for recovery in recoveries):
         cautions.append(
-            f"{method} did not converge on {unconverged} of {len(trials)} data sets, which are "
+            f"{method} did not converge on {unconverged} of {len(recoveries)} data sets, which are "
             "counted all the same. Raise the budget to test it at its best."
         )
     if vague := table["parameter"][table["relative_width"] > _UNINFORMED_WIDTH].tolist():
@@ -166,16 +175,24 @@ def _cautions(problem: Problem, trials: Sequence[Recovery], table: Any, method: 
 
 
 def _charts(space: Space, found: dict[str, Floats], shown: Any, level: float) -> list[Chart]:
+    """Chart the coverage at every level, and each posterior against its truth."""
     from scipy import stats
 
     count, levels = len(found["ranks"]), np.linspace(0, 1, 51)
     least, most = np.clip(stats.binom.ppf([[0.025], [0.975]], count, levels), 0, count) / count
-    curves, recoveries = [], []
+    curves, scatters = [], []
     for column in shown:
         needed = 2 * np.abs(found["ranks"][:, column] - 0.5)
         reached = ((needed <= levels[:, None]) & (needed < 1 - 1e-9)).mean(axis=1)
         marks = [
-            Mark("band", 100 * levels, 100 * least, 100 * most, "honest, 95% of runs", "guide"),
+            Mark(
+                "band",
+                100 * levels,
+                100 * least,
+                100 * most,
+                label="honest, 95% of runs",
+                colour="guide",
+            ),
             Mark("line", [0, 100], [0, 100], colour="guide", dashed=True),
             Mark("line", 100 * levels, 100 * reached, label="found"),
         ]
@@ -186,14 +203,14 @@ def _charts(space: Space, found: dict[str, Floats], shown: Any, level: float) ->
         )
         ends, missed = [truth.min(), truth.max()], needed > level
         marks = [
-            Mark("ranges", truth, low, high, f"{100 * level:g}% interval", 4),
+            Mark("ranges", truth, low, high, label=f"{100 * level:g}% interval", colour=4),
             Mark("line", ends, ends, label="truth", colour="observed", dashed=True),
             Mark("points", truth, median, label="median"),
             Mark("points", truth[missed], median[missed], label="missed", colour="flag"),
         ]
-        recoveries.append(Panel(marks, name, "truth", "posterior", log, log))
+        scatters.append(Panel(marks, name, "truth", "posterior", x_log=log, y_log=log))
     across = 2 if len(shown) in (2, 4) else 3
     return [
         Chart("coverage", "Coverage of intervals of every size", curves, columns=across),
-        Chart("coverage_recovery", "Posterior against truth", recoveries, columns=across),
+        Chart("coverage_recovery", "Posterior against truth", scatters, columns=across),
     ]

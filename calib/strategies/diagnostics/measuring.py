@@ -1,4 +1,4 @@
-"""What the aids share: how they start and end, a stopwatch, and the uncertainty of a count."""
+"""What the diagnostics share: how they start and end, a stopwatch, and a binomial interval."""
 
 import time
 from dataclasses import dataclass
@@ -8,28 +8,38 @@ from numpy.typing import ArrayLike
 
 from calib.arrays import Floats
 from calib.errors import InputError
+from calib.inference.budget import cut_short
+from calib.problem.checks import Check
 from calib.problem.findings import Findings
 from calib.problem.search import Evaluations, Outcome, Search
 
 
-def require_budget(search: Search, least: int, aid: str) -> None:
+def require_budget(search: Search, least: int, strategy: str) -> None:
     """Refuse a budget that leaves fewer than `least` simulations."""
     if search.budget - search.used < least:
         raise InputError(
-            f"{aid} needs a budget of at least {search.used + least:,} for this study, "
+            f"{strategy} needs a budget of at least {search.used + least:,} for this study, "
             f"but it is {search.budget:,}. Raise the budget."
         )
 
 
-def concluded(search: Search, enough: bool, reason: str, findings: Findings) -> Outcome:
-    """An aid's outcome, which says so if anything but its budget cut it short."""
-    if _was_cut_short(search):
-        return Outcome(False, f"{search.stopped} {reason}", findings=findings)
-    return Outcome(enough, reason, findings=findings)
+def concluded(search: Search, check: Check, findings: Findings | None = None) -> Outcome:
+    """Make a diagnostic's outcome from its one check, and from any limit that cut it short."""
+    checks = [check, *cut_short(search)]
+    return Outcome.from_checks(check.message, checks, findings=findings or Findings())
 
 
-def _was_cut_short(search: Search) -> bool:
-    return search.stopped is not None and search.used < search.budget
+def enough(code: str, message: str, found: float, needed: float) -> Check:
+    """Check that a count, which a larger budget would raise, has reached what is needed."""
+    return Check(
+        code,
+        found >= needed,
+        message,
+        value=found,
+        limit=needed,
+        remedy=f"A firm answer needs {needed:g} or more: allow more simulations.",
+        more_runs_help=True,
+    )
 
 
 @dataclass
@@ -40,6 +50,7 @@ class Stopwatch:
     simulations: int = 0
 
     def evaluate(self, search: Search, points: Floats, size: int | None = None) -> Evaluations:
+        """Simulate points, and time them unless they come from the ledger."""
         live, began = not search.replaying, time.perf_counter()
         batch = search.evaluate(points, size=size)
         if live:
@@ -49,12 +60,12 @@ class Stopwatch:
 
     @property
     def each(self) -> float:
-        """Seconds per simulation with all workers busy; NaN if none was timed."""
+        """The seconds for each simulation with all workers busy, or NaN if none was timed."""
         return self.seconds / self.simulations if self.simulations else np.nan
 
 
 def share_interval(hits: ArrayLike, trials: int) -> tuple[Floats, Floats]:
-    """Clopper and Pearson's 95% interval for a probability.
+    """Return the exact 95% interval for a probability (Clopper and Pearson 1934, Biometrika).
 
     >>> [round(float(end), 3) for end in share_interval(0, 100)]
     [0.0, 0.036]

@@ -1,4 +1,4 @@
-"""Which tolerance can be afforded: acceptance rates and costs, from draws of the prior."""
+"""Estimates the acceptance rate and the cost of each ABC tolerance, from draws of the prior."""
 
 import math
 from typing import Any, ClassVar
@@ -9,26 +9,30 @@ from pydantic import PositiveFloat, PositiveInt
 from calib.arrays import Floats
 from calib.inference.budget import until_stopped
 from calib.inference.observing import cannot_observe, may_be_noisy, observed
+from calib.problem.checks import Check
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
 from calib.strategies.diagnostics.measuring import (
     Stopwatch,
     concluded,
+    enough,
     require_budget,
     share_interval,
 )
 
 _SHARES = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
+"""The acceptance rates for which the pilot finds a tolerance."""
 _ADVISED_SHARE = 0.01
-_FEWEST_ACCEPTED = 10  # for a rate that is good to about a third
+_FEWEST_ACCEPTED = 10
+"""This many accepted draws give a rate that is good to about a third."""
 _MOST_REPEATS = 500
 
 _Columns = dict[str, Any]
 
 
 class Pilot(Strategy):
-    """Draws from the prior, and then, for a noisy model, repeats of the closest one."""
+    """Simulates draws from the prior and then, for a noisy model, repeats of the closest one."""
 
     advises: ClassVar[bool] = True
     simulates_data: ClassVar[bool] = True
@@ -36,7 +40,7 @@ class Pilot(Strategy):
     epsilon: PositiveFloat | list[PositiveFloat] | None = None
     """Tolerances to cost, besides those that the pilot picks."""
     h: PositiveFloat | list[PositiveFloat] | None = None
-    """Widths of MCMC's Gaussian kernel to cost, likewise."""
+    """Widths of MCMC's Gaussian kernel to cost, besides those that the pilot picks."""
     samples: PositiveInt = 1000
     """The number of posterior draws that the costs are for."""
 
@@ -54,20 +58,20 @@ class Pilot(Strategy):
         watch = Stopwatch()
         distances, closest = _draw(search, planned - repeats, watch)
         if closest is None:
-            return concluded(search, False, "No draw from the prior succeeded.", Findings())
-        again = [np.empty(0)]
+            message = "No draw from the prior succeeded."
+            return concluded(search, Check("successful_runs", False, message, value=0, limit=1))
+        repeated = [np.empty(0)]
         for start in range(0, repeats, search.batch_limit):
             points = np.tile(closest, (min(search.batch_limit, repeats - start), 1))
-            again.append(search.evaluate(points).distances)
-        findings = self._describe(np.sort(distances), np.sort(np.concatenate(again)), watch.each)
-        enough = bool(np.isfinite(distances).sum() >= 2 * _FEWEST_ACCEPTED)
-        reason = f"The pilot drew {len(distances):,} sets from the prior."
-        if not enough:
-            reason += " Too few succeeded to estimate a rate: raise the budget."
-        return concluded(search, enough, reason, findings)
+            repeated.append(search.evaluate(points).distances)
+        findings = self._describe(np.sort(distances), np.sort(np.concatenate(repeated)), watch.each)
+        good = int(np.isfinite(distances).sum())
+        message = f"The pilot drew {len(distances):,} sets from the prior, and {good:,} succeeded."
+        check = enough("successful_runs", message, good, 2 * _FEWEST_ACCEPTED)
+        return concluded(search, check, findings)
 
-    def _describe(self, distances: Floats, again: Floats, seconds: float) -> Findings:
-        """Both sets of distances are sorted, with infinity for a failure."""
+    def _describe(self, distances: Floats, repeated: Floats, seconds: float) -> Findings:
+        """Advise on a tolerance. Both sets of distances are sorted, with infinity for a failure."""
         import pandas as pd
 
         finite = distances[np.isfinite(distances)]
@@ -75,8 +79,8 @@ class Pilot(Strategy):
         advised = next(place for place, each in enumerate(shares) if each >= _ADVISED_SHARE)
         epsilons = [_tolerance_for(finite, share) for share in shares]
         widths = [_width_for(finite, share) for share in shares]
-        by_epsilon = self._by_epsilon(_joined(epsilons, self.epsilon), distances, again, seconds)
-        by_h = self._by_h(_joined(widths, self.h), distances, again, seconds)
+        by_epsilon = self._by_epsilon(_joined(epsilons, self.epsilon), distances, repeated, seconds)
+        by_h = self._by_h(_joined(widths, self.h), distances, repeated, seconds)
         rate = float(np.mean(distances < epsilons[advised]))
         metrics = {
             "smallest_distance": float(finite[0]),
@@ -91,7 +95,7 @@ class Pilot(Strategy):
             f"{self.samples:,} draws cost about {metrics['simulations_needed']:,} simulations. "
             f"For mcmc, start with h={metrics['h']:g}. For a smaller tolerance, use smc."
         ]
-        if len(again) and 0 < (typical := float(np.median(again))) < np.inf:
+        if len(repeated) and 0 < (typical := float(np.median(repeated))) < np.inf:
             metrics["repeat_distance"] = typical
             headlines.append(
                 f"Simulated again, the closest set has a median distance of {typical:.4g}. A "
@@ -104,12 +108,13 @@ class Pilot(Strategy):
             if count < _FEWEST_ACCEPTED and value not in epsilons
         ]
         files = {"pilot.csv": pd.DataFrame(by_epsilon), "pilot_h.csv": pd.DataFrame(by_h)}
-        section = _section(by_epsilon, by_h, distances, again, self.samples)
-        return Findings(metrics, headlines, warnings, [section], files)
+        section = _section(by_epsilon, by_h, distances, repeated, self.samples)
+        return Findings(metrics, headlines, warnings, sections=[section], files=files)
 
     def _by_epsilon(
-        self, epsilons: Floats, distances: Floats, again: Floats, seconds: float
+        self, epsilons: Floats, distances: Floats, repeated: Floats, seconds: float
     ) -> _Columns:
+        """Tabulate rejection's acceptance rate and cost at each tolerance."""
         accepted = np.searchsorted(distances, epsilons)
         low, high = share_interval(accepted, len(distances))
         cost = self._cost(accepted / len(distances))
@@ -119,32 +124,36 @@ class Pilot(Strategy):
             "acceptance": accepted / len(distances),
             "acceptance_low": low,
             "acceptance_high": high,
-            "acceptance_at_best": np.searchsorted(again, epsilons) / (len(again) or np.nan),
+            "acceptance_at_best": np.searchsorted(repeated, epsilons) / (len(repeated) or np.nan),
             "simulations": cost,
             "seconds": cost * seconds,
         }
 
-    def _by_h(self, widths: Floats, distances: Floats, again: Floats, seconds: float) -> _Columns:
+    def _by_h(
+        self, widths: Floats, distances: Floats, repeated: Floats, seconds: float
+    ) -> _Columns:
+        """Tabulate a Markov chain's acceptance rate and cost at each width of its kernel."""
         rates = np.array([_chain_acceptance(distances, width) for width in widths])
+        effective = np.array([_effective(distances, width) for width in widths])
         cost = self._cost(rates)
         return {
             "h": widths,
-            "effective_draws": np.array([_effective(distances, width) for width in widths]).round(
-                1
-            ),
+            "effective_draws": effective.round(1),
             "acceptance": rates,
-            "acceptance_at_best": np.array([_chain_acceptance(again, width) for width in widths]),
+            "acceptance_at_best": np.array(
+                [_chain_acceptance(repeated, width) for width in widths]
+            ),
             "simulations": cost,
             "seconds": cost * seconds,
         }
 
     def _cost(self, rates: Floats) -> Floats:
-        """NaN where the pilot saw next to nothing accepted."""
+        """Return the simulations that the draws would cost, or NaN where nothing was accepted."""
         return np.ceil(self.samples / np.where(rates > 1e-12, rates, np.nan))
 
 
 def _draw(search: Search, count: int, watch: Stopwatch) -> tuple[Floats, Floats | None]:
-    """The distances of `count` draws from the prior, and the closest draw."""
+    """Simulate `count` draws from the prior. Return their distances, and the closest draw."""
     found, least, closest = [np.empty(0)], np.inf, None
     # The first batch starts the workers, so it is small and is not timed.
     timer, step = Stopwatch(), min(max(1, count // 10), 64)
@@ -161,14 +170,18 @@ def _draw(search: Search, count: int, watch: Stopwatch) -> tuple[Floats, Floats 
 
 
 def _joined(picked: list[float], given: float | list[float] | None) -> Floats:
+    """Merge the values that the pilot picked with those that the user gave, in order."""
     return np.unique([*picked, *np.atleast_1d(given or [])])
 
 
 def _tolerance_for(finite: Floats, share: float) -> float:
-    """A round number that at least this share of the sorted distances lie strictly below."""
+    """Find a round number that at least this share of the sorted distances lie strictly below."""
     reached = float(finite[math.ceil(share * len(finite)) - 1])
     beyond = finite[finite > reached]
-    gap = reached - finite[0] or (beyond[0] - reached if len(beyond) else abs(reached) or 1.0)
+    # Two digits of the gap to the smallest distance are kept, or of the next gap if that is 0.
+    gap = reached - finite[0]
+    if not gap:
+        gap = beyond[0] - reached if len(beyond) else abs(reached) or 1.0
     digits = 1 - math.floor(math.log10(gap))
     rounded = round(round(reached, digits) + 10.0**-digits, digits)
     shorter = round(reached, digits)
@@ -176,19 +189,20 @@ def _tolerance_for(finite: Floats, share: float) -> float:
 
 
 def _kernel(distances: Floats, width: float) -> Floats:
-    """The Gaussian kernel of sorted distances, as a share of its largest value."""
+    """Return the Gaussian kernel of sorted distances, as a share of its largest value."""
     with np.errstate(over="ignore", invalid="ignore"):
         excess = (distances - distances[0]) / width * ((distances + distances[0]) / width)
     return np.asarray(np.exp(-np.abs(np.nan_to_num(excess, nan=0.0, posinf=np.inf)) / 2))
 
 
 def _effective(distances: Floats, width: float) -> float:
+    """Return the effective sample size of draws that are weighted by the kernel."""
     weights = _kernel(distances, width)
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def _width_for(finite: Floats, share: float) -> float:
-    """The kernel width, to two digits, at which this share of the draws is effective."""
+    """Find the kernel width, to two digits, at which this share of the draws is effective."""
     distinct = np.unique(np.abs(finite))
     if len(distinct) == 1:
         return float(f"{distinct[0] or 1:.2g}")
@@ -203,7 +217,7 @@ def _width_for(finite: Floats, share: float) -> float:
 
 
 def _chain_acceptance(distances: Floats, width: float) -> float:
-    """A settled chain's acceptance rate, if its proposals had these sorted distances.
+    """Return a stationary chain's acceptance rate, if its proposals had these sorted distances.
 
     It is E[min(K, K′)] / E[K] over pairs of draws. A draw is the lesser of a pair with each one
     that comes before it.
@@ -215,13 +229,14 @@ def _chain_acceptance(distances: Floats, width: float) -> float:
 
 
 def _section(
-    by_epsilon: _Columns, by_h: _Columns, distances: Floats, again: Floats, samples: int
+    by_epsilon: _Columns, by_h: _Columns, distances: Floats, repeated: Floats, samples: int
 ) -> Section:
+    """Chart and tabulate the rates and costs."""
     panels = []
     for key, method, columns in (("epsilon", "Rejection", by_epsilon), ("h", "MCMC", by_h)):
         x, rates = columns[key], np.where(columns["acceptance"] > 0, columns["acceptance"], np.nan)
         marks = [Mark("line", x, 100 * rates, label="proposals from the prior", dots=True)]
-        if len(again):
+        if len(repeated):
             near = 100 * np.where(
                 columns["acceptance_at_best"] > 0, columns["acceptance_at_best"], np.nan
             )
@@ -229,9 +244,14 @@ def _section(
         log = bool(x[0] > 0)
         cost = [Mark("line", x, columns["simulations"], dots=True)]
         panels += [
-            Panel(marks, f"{method}: acceptance", key, "accepted, %", log, True),
+            Panel(marks, f"{method}: acceptance", key, "accepted, %", x_log=log, y_log=True),
             Panel(
-                cost, f"{method}: cost of {samples:,} acceptances", key, "simulations", log, True
+                cost,
+                f"{method}: cost of {samples:,} acceptances",
+                key,
+                "simulations",
+                x_log=log,
+                y_log=True,
             ),
         ]
     headings = {

@@ -1,7 +1,9 @@
-"""Which parameters matter: total-effect indices (Jansen 1999), from a radial design.
+"""Finds the parameters that matter, by Sobol' total-effect indices from a radial design.
 
 From each of many base points, every parameter in turn is drawn again from its prior. Half the mean
-squared change of an output, as a share of that output's variance, is the parameter's total effect.
+squared change of an output, as a share of that output's variance, is the parameter's total effect
+(Jansen 1999, Computer Physics Communications). calib adds one more run of each base point on
+another seed, which measures the model's noise on the same scale.
 """
 
 from typing import ClassVar
@@ -13,15 +15,19 @@ from calib.errors import listed
 from calib.inference.budget import until_stopped
 from calib.inference.designs import latin_hypercube
 from calib.priors.space import Space
+from calib.problem.checks import Check
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
-from calib.strategies.diagnostics.measuring import concluded, require_budget
+from calib.strategies.diagnostics.measuring import concluded, enough, require_budget
 
 _NEGLIGIBLE = 0.01
+"""A parameter that explains less than this share of every target's variance could be fixed."""
 _ENOUGH_BASES = 20
 _MOST_FOLDS = 20
+"""The groups of base points that the jackknife leaves out in turn, for standard errors."""
 _MOST_CELLS = 10_000_000
+"""The most running sums to hold. A problem with many targets gets fewer folds."""
 _MOST_SHOWN = 40
 
 
@@ -37,8 +43,8 @@ class Sensitivity(Strategy):
         problem, space = search.problem, search.problem.space
         rows, factors = _rows_per_base(problem), list(_factors(space).values())
         require_budget(search, 2 * rows, "sensitivity")
-        sums, bases = _Sums(problem), 0
-        scoring = np.zeros(len(factors), dtype=bool)
+        sums, bases = _JansenSums(problem), 0
+        in_likelihood = np.zeros(len(factors), dtype=bool)
         while count := min(search.remaining // rows, max(1, search.batch_limit // rows)):
             base, other = (
                 latin_hypercube(space, search.rng, count, until_stopped(search)) for _ in range(2)
@@ -60,45 +66,45 @@ class Sensitivity(Strategy):
             sums.add(outputs, bases)
             if problem.likelihood.stated:
                 distances = batch.distances[: done * rows].reshape(done, rows)
-                scoring |= _changes_only_the_score(outputs, distances)[: len(factors)]
+                in_likelihood |= _changes_only_the_score(outputs, distances)[: len(factors)]
             bases += count
         least = int(sums.pairs.sum(axis=0)[: len(factors)].min())
         if not sums.pairs.any():
-            return concluded(
-                search, False, "No base point and its variation succeeded.", Findings()
-            )
-        reason = f"Every parameter was varied from at least {least:,} base points."
-        if least < _ENOUGH_BASES:
-            reason += f" A ranking needs {_ENOUGH_BASES} or more: allow more simulations."
-        return concluded(search, least >= _ENOUGH_BASES, reason, _describe(problem, sums, scoring))
+            message = "No base point and its variation succeeded."
+            return concluded(search, Check("successful_runs", False, message, value=0, limit=1))
+        message = f"Every parameter was varied from at least {least:,} base points."
+        check = enough("base_points", message, least, _ENOUGH_BASES)
+        return concluded(search, check, _describe(problem, sums, in_likelihood))
 
 
 def _rows_per_base(problem: Problem) -> int:
-    return 1 + len(_factors(problem.space)) + problem.model.noisy
+    """Count a base point, its variations, and a noisy model's repeat."""
+    return 1 + len(_factors(problem.space)) + int(problem.model.noisy)
 
 
 def _changes_only_the_score(outputs: Floats, distances: Floats) -> Bools:
-    """For each change, whether it ever moved the distance and no output, as a dispersion does."""
+    """Find the changes that ever moved the distance and no output, as a dispersion's does."""
     same = np.isclose(outputs[:, 1:], outputs[:, :1], rtol=0, atol=0, equal_nan=True).all(axis=2)
     return np.asarray((same & (distances[:, 1:] != distances[:, :1])).any(axis=0))
 
 
 def _factors(space: Space) -> dict[str, list[int]]:
-    """What is varied at one time: a parameter, or all that depend on each other in the prior."""
+    """Name what is varied at one time: a parameter, or all that are dependent in the prior."""
     groups = [[column] for column in np.flatnonzero(~space.dependent).tolist()]
     factors = {}
     for columns in sorted([*groups, *(sorted(each.tolist()) for each, _ in space.blocks)]):
         vectors = [space.free[column].vector for column in columns]
         names = [space.names[column] for column in columns]
         for place, vector in enumerate(vectors):
-            members = sum(each.vector == vector for each in space.free) if columns[1:] else 0
+            # A vector that is varied whole goes by its own name, and not by its elements'.
+            members = sum(each.vector == vector for each in space.free) if len(columns) > 1 else 0
             if vector and (vector.shares or members == vectors.count(vector)):
                 names[place] = vector.name
         factors[" & ".join(dict.fromkeys(names))] = columns
     return factors
 
 
-class _Sums:
+class _JansenSums:
     """Running sums, kept apart by fold of the base points for a jackknife.
 
     A *change* is that of one parameter or, last and for a noisy model, of the seed alone.
@@ -113,7 +119,10 @@ class _Sums:
         self._origin: Floats | None = None
 
     def add(self, outputs: Floats, first: int) -> None:
-        """Axes: base point, row, target. A row without a result is all NaN."""
+        """Add the runs of the base points from number `first` on.
+
+        The axes of `outputs` are base point, row and target. A row without a result is all NaN.
+        """
         found = np.asarray(~np.isnan(outputs).all(axis=2))
         if not found.any():
             return
@@ -127,7 +136,10 @@ class _Sums:
             self._moments[fold] += [(centred**power).sum(axis=0) for power in range(3)]
 
     def effects(self, without: int | None = None) -> Floats:
-        """Axes: change, target. NaN for a target that never varied, or a change never made."""
+        """Return the total effects, `without` one fold if it is given. Axes: change, target.
+
+        An effect is NaN for a target that never varied, or for a change that was never made.
+        """
         assert self._origin is not None
         squares, pairs, moments = (
             each.sum(axis=0) - (0 if without is None else each[without])
@@ -140,8 +152,11 @@ class _Sums:
             return np.asarray(squares / (2 * pairs[:, None] * variance))
 
 
-def _describe(problem: Problem, sums: _Sums, scoring: Bools) -> Findings:
-    """`scoring` marks the parameters that the likelihood itself reads."""
+def _describe(problem: Problem, sums: _JansenSums, in_likelihood: Bools) -> Findings:
+    """Rank the parameters, and advise on which to fix.
+
+    `in_likelihood` marks the parameters that the likelihood itself reads.
+    """
     import pandas as pd
 
     names, targets, effects = np.array([*_factors(problem.space)]), problem.targets, sums.effects()
@@ -173,8 +188,8 @@ def _describe(problem: Problem, sums: _Sums, scoring: Bools) -> Findings:
     )
     by_target = pd.DataFrame(effects[: len(names)].T, columns=names)
     by_target.insert(0, "target", targets.names, allow_duplicates=True)
-    idle = names[order][(ranked < _NEGLIGIBLE).all(axis=1) & ~scoring[order]].tolist()
-    drowned = names[order][(ranked < noise).all(axis=1) & ~scoring[order]].tolist()
+    idle = names[order][(ranked < _NEGLIGIBLE).all(axis=1) & ~in_likelihood[order]].tolist()
+    below_noise = names[order][(ranked < noise).all(axis=1) & ~in_likelihood[order]].tolist()
     leaders = [f"{names[each]} ({overall[each]:.0%})" for each in order[:3] if overall[each] > 0]
     headlines = [
         f"By share of the targets' variance, these matter most: {', '.join(leaders)}."
@@ -186,15 +201,15 @@ def _describe(problem: Problem, sums: _Sums, scoring: Bools) -> Findings:
             f"Consider fixing {listed(idle)}: under {_NEGLIGIBLE:.0%} of every target's variance."
         )
     elif not np.isnan(ranked).any():
-        effect = "some target" + " or the likelihood" * bool(scoring.any())
+        effect = "some target or the likelihood" if in_likelihood.any() else "some target"
         headlines.append(f"Keep every parameter free: each one moves {effect}.")
-    if scoring.any():
+    if in_likelihood.any():
         headlines.append(
-            f"The likelihood itself depends on {listed(names[scoring].tolist())}, which these "
+            f"The likelihood itself depends on {listed(names[in_likelihood].tolist())}, which these "
             "shares leave out."
         )
     warnings = []
-    if faint := [name for name in drowned if name not in idle]:
+    if faint := [name for name in below_noise if name not in idle]:
         warnings.append(
             f"The model's noise moves every target more than these do: {listed(faint)}. "
             "A larger simulation would help to estimate them."
@@ -214,8 +229,8 @@ def _describe(problem: Problem, sums: _Sums, scoring: Bools) -> Findings:
             x,
             100 * np.maximum(top - reach, 0),
             100 * (top + reach),
-            "95% interval",
-            "observed",
+            label="95% interval",
+            colour="observed",
         ),
     ]
     if problem.model.noisy:
@@ -244,5 +259,9 @@ def _describe(problem: Problem, sums: _Sums, scoring: Bools) -> Findings:
     ]
     files = {"sensitivity.csv": table, "sensitivity_targets.csv": by_target}
     return Findings(
-        metrics, headlines, warnings, [Section("Which parameters matter", content)], files
+        metrics,
+        headlines,
+        warnings,
+        sections=[Section("Which parameters matter", content)],
+        files=files,
     )

@@ -1,4 +1,4 @@
-"""How many people and repeats a simulation needs: its noise at one parameter set."""
+"""Finds how many people and repeats a simulation needs, from its noise at one parameter set."""
 
 import math
 from dataclasses import replace
@@ -13,20 +13,25 @@ from calib.inference.budget import until_stopped
 from calib.inference.designs import latin_hypercube
 from calib.inference.observing import comparing_distance
 from calib.priors.space import Space
+from calib.problem.checks import Check
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
-from calib.strategies.diagnostics.measuring import Stopwatch, concluded, require_budget
+from calib.strategies.diagnostics.measuring import Stopwatch, concluded, enough, require_budget
 from calib.targets.distances import Distance
 
 _SIZE_FACTORS = (0.25, 0.5, 1, 2, 4)
-_SCOUTS = 500
+_MOST_PRIOR_DRAWS = 500
+"""The draws that find a set to repeat, and that show the outputs' spread over the prior."""
 _FEWEST_REPLICATES, _ENOUGH_REPLICATES, _USUAL_REPLICATES = 3, 10, 50
 _MOST_CELLS = 10_000_000
+"""The most outputs to hold in memory."""
 _ROUNDS = 5
-# Noise of a third of a standard error widens an interval by 5%.
+"""The sizes take turns this many times, so that a time limit leaves some runs of each."""
 _OF_STANDARD_ERROR = 1 / 3
+"""The noise that can be borne, in standard errors. A third widens an interval by 5%."""
 _OF_PRIOR_SPREAD = 0.05
+"""The noise that can be borne without standard errors, as a share of the outputs' prior spread."""
 
 
 class SimulationSize(Strategy):
@@ -35,16 +40,18 @@ class SimulationSize(Strategy):
     advises: ClassVar[bool] = True
 
     sizes: list[PositiveInt] | None = Field(None, min_length=1)
-    """By default, from a quarter of the model's size to four times it."""
+    """The sizes to try. By default they run from a quarter of the model's size to four times it."""
     repeats: list[PositiveInt] = Field([1, 2, 5, 10], min_length=1)
-    """Numbers of simulations to average."""
+    """The numbers of simulations to average."""
     at: dict[str, Any] | None = None
-    """The set, by name; others keep their starting values. By default, the closest of a scout."""
+    """The values to simulate, by name. Other parameters keep their starting values. By default, the
+    closest of some draws from the prior is used.
+    """
     epsilon: PositiveFloat | None = None
     """The noise that can be borne, as a distance."""
 
     def default_budget(self, problem: Problem) -> int:
-        return _SCOUTS + len(self._sizes(problem)) * max(self.repeats) * _USUAL_REPLICATES
+        return _MOST_PRIOR_DRAWS + len(self._sizes(problem)) * max(self.repeats) * _USUAL_REPLICATES
 
     def unsuited(self, problem: Problem) -> str | None:
         space = problem.space
@@ -52,7 +59,8 @@ class SimulationSize(Strategy):
             return "the model is not noisy, so more people or repeats would change nothing"
         if self.sizes and problem.model.size is None:
             return "strategy.sizes needs a model with a size; name its parameter in model.size"
-        for name in sorted((self.at or {}).keys() - set(space.names)):
+        if unknown := (self.at or {}).keys() - set(space.names):
+            name = min(unknown)
             return f"strategy.at names {name!r}, which is not free. {suggest(name, space.names)}"
         if self.at is not None and not space.allowed(self._given(space)[None])[0]:
             return "strategy.at is outside the parameters' bounds, choices or constraints"
@@ -63,37 +71,38 @@ class SimulationSize(Strategy):
         least = len(sizes) * min(self.repeats) * _FEWEST_REPLICATES
         require_budget(search, least + 2, "simulation_size")
         left = search.budget - search.used
-        count = min(max(2, left // 5), left - least, _SCOUTS, search.batch_limit)
-        scouts = search.evaluate(
+        count = min(max(2, left // 5), left - least, _MOST_PRIOR_DRAWS, search.batch_limit)
+        prior_runs = search.evaluate(
             latin_hypercube(problem.space, search.rng, count - 1, until_stopped(search))
         )
         point = self._given(problem.space)
-        scouts = Evaluations.join([scouts, search.evaluate(point[None])])
-        scouts = scouts[scouts.succeeded]
-        if self.at is None and len(scouts):
-            point = scouts.points[scouts.distances.argmin()]
-        room = max(_MOST_CELLS // len(problem.targets), least)
-        each = min(search.remaining, room) // len(sizes)
+        prior_runs = Evaluations.join([prior_runs, search.evaluate(point[None])])
+        prior_runs = prior_runs[prior_runs.succeeded]
+        if self.at is None and len(prior_runs):
+            point = prior_runs.points[prior_runs.distances.argmin()]
+        storable = max(_MOST_CELLS // len(problem.targets), least)
+        each = min(search.remaining, storable) // len(sizes)
         pools, seconds = _simulate(search, point, sizes, each)
         shortest = min(map(len, pools))
         repeats = sorted({m for m in self.repeats if shortest // m >= _FEWEST_REPLICATES})
         if not repeats:
             cause = "Too few simulations of the chosen set succeeded to measure their noise."
-            advice = "Raise the budget, or choose another with `at`."
-            return concluded(search, False, f"{cause} {advice}", Findings())
+            remedy = "Raise the budget, or choose another with `at`."
+            check = Check("replicates", False, cause, remedy=remedy, more_runs_help=True)
+            return concluded(search, check)
         errors = problem.likelihood.errors
         if problem.likelihood.stated:
             # A deviance measures a miss from the data, and not the gap between two results.
-            problem = replace(problem, distance=comparing_distance(problem).fitted(scouts.outputs))
+            problem = replace(
+                problem, distance=comparing_distance(problem).fitted(prior_runs.outputs)
+            )
         table = _compare(problem.distance, sizes, repeats, pools, seconds)
-        limit, why = self._limit(problem, errors, pools[-1].mean(axis=0), scouts)
+        limit, why = self._limit(problem, errors, pools[-1].mean(axis=0), prior_runs)
         findings = _describe(problem, point, table, limit, why)
-        replicates = shortest // repeats[-1]
-        reason = f"Each combination was simulated at least {replicates} times."
-        enough = replicates >= _ENOUGH_REPLICATES and repeats[-1] == max(self.repeats)
-        if not enough:
-            reason += " That is too few, or leaves out the most repeats: allow more simulations."
-        return concluded(search, enough, reason, findings)
+        replicates = shortest // max(self.repeats)
+        message = f"Each combination was simulated at least {replicates} times."
+        check = enough("replicates", message, replicates, _ENOUGH_REPLICATES)
+        return concluded(search, check, findings)
 
     def _sizes(self, problem: Problem) -> list[int | None]:
         if (own := problem.model.size) is None:
@@ -101,7 +110,7 @@ class SimulationSize(Strategy):
         return [*sorted(set(self.sizes or [max(1, round(own * each)) for each in _SIZE_FACTORS]))]
 
     def _given(self, space: Space) -> Floats:
-        """The starting values as `at` changes them, with NaN for a value that cannot be."""
+        """Return the starting values as `at` changes them, with NaN for a value that cannot be."""
         point = space.start.copy()
         for name, value in (self.at or {}).items():
             place = space.names.index(name)
@@ -112,9 +121,9 @@ class SimulationSize(Strategy):
         return space.snap(point)
 
     def _limit(
-        self, problem: Problem, errors: Floats, centre: Floats, scouts: Evaluations
+        self, problem: Problem, errors: Floats, centre: Floats, prior_runs: Evaluations
     ) -> tuple[float, str]:
-        """The noise that can be borne, and a phrase that says where it comes from."""
+        """Return the noise that can be borne, and a phrase that says where it comes from."""
         if self.epsilon:
             return self.epsilon, "epsilon"
         errors = np.where(problem.targets.weights > 0, errors, 0)
@@ -122,7 +131,7 @@ class SimulationSize(Strategy):
             moved = centre + _OF_STANDARD_ERROR * errors[None]
             why = "a third of the targets' standard errors"
         else:
-            moved = centre + _OF_PRIOR_SPREAD * (scouts.outputs - centre)
+            moved = centre + _OF_PRIOR_SPREAD * (prior_runs.outputs - centre)
             why = f"{_OF_PRIOR_SPREAD:.0%} of the outputs' spread over the prior"
         apart = _apart(problem.distance, centre, moved)
         return float(np.median(apart)) if len(apart) else np.nan, why
@@ -131,9 +140,9 @@ class SimulationSize(Strategy):
 def _simulate(
     search: Search, point: Floats, sizes: list[int | None], each: int
 ) -> tuple[list[Floats], list[float]]:
-    """By size: the outputs that succeeded, and the seconds per simulation.
+    """Simulate a point `each` times at every size.
 
-    The sizes take turns, so that a time limit leaves some of each.
+    Return the outputs that succeeded and the seconds for each simulation, both by size.
     """
     found = [[np.empty((0, len(search.problem.targets)))] for _ in sizes]
     watches = [Stopwatch() for _ in sizes]
@@ -147,12 +156,13 @@ def _simulate(
 
 
 def _averaged(pool: Floats, repeats: int) -> Floats:
+    """Average successive runs in groups of `repeats`."""
     groups = len(pool) // repeats
     return np.asarray(pool[: groups * repeats].reshape(groups, repeats, -1).mean(axis=1))
 
 
 def _apart(distance: Distance, centre: Floats, outputs: Floats) -> Floats:
-    """The study's distance, were `centre` the targets."""
+    """Return the study's distance of these outputs, as if `centre` were the targets."""
     moved = replace(distance, targets=replace(distance.targets, values=centre))
     return np.asarray(np.abs(moved(outputs) - moved(centre[None])))
 
@@ -164,7 +174,9 @@ def _compare(
     pools: list[Floats],
     seconds: list[float],
 ) -> dict[str, Any]:
-    """One row per combination. `mean` and `sd` have a further axis, of targets."""
+    """Tabulate each combination of size and repeats. `mean` and `sd` have a further axis, of
+    targets.
+    """
     centre = pools[-1].mean(axis=0)
     # The mean of independent runs has exactly 1/M of their variance, which all of them estimate.
     reference = pools[-1].var(axis=0, ddof=1) / repeats[-1]
@@ -193,6 +205,7 @@ def _compare(
 
 
 def _advice(problem: Problem, table: dict[str, Any], limit: float, why: str) -> Findings:
+    """Recommend the combination of least work whose noise is within the limit."""
     sized, noise = problem.model.size is not None, table["noise"]
     work = (table["size"] if sized else 1) * table["repeats"]
     quiet = np.flatnonzero(noise <= limit)
@@ -229,6 +242,7 @@ def _advice(problem: Problem, table: dict[str, Any], limit: float, why: str) -> 
 def _describe(
     problem: Problem, point: Floats, table: dict[str, Any], limit: float, why: str
 ) -> Findings:
+    """Chart and tabulate the noise and time of each combination, below the advice."""
     import pandas as pd
 
     sized, names = problem.model.size is not None, problem.targets.names
@@ -251,13 +265,19 @@ def _describe(
     ):
         marks = [
             Mark(
-                "line", rows[keys[0]], rows[key], (), f"repeats: {count}" * sized, colour, dots=True
+                "line",
+                rows[keys[0]],
+                rows[key],
+                label=f"repeats: {count}" if sized else "",
+                colour=colour,
+                dots=True,
             )
             for colour, (count, rows) in enumerate(lines)
         ]
         if key == "noise" and limit > 0:
             marks.append(Mark("hline", y=[limit], label=why, colour="guide", dashed=True))
-        panels.append(Panel(marks, title, keys[0], unit, True, bool(drawn[key].notna().any())))
+        any_drawn = bool(drawn[key].notna().any())
+        panels.append(Panel(marks, title, keys[0], unit, x_log=True, y_log=any_drawn))
     values = {name: column[0] for name, column in problem.space.columns(point[None]).items()}
     text = (
         "Noise is the mean distance between a result and the mean result of the largest size. "

@@ -1,17 +1,20 @@
-"""The exact calibration constants of rates that risks multiply."""
+"""Solves exactly for the calibration constants of rates that risks multiply."""
 
 import numpy as np
 
 from calib.errors import listed
+from calib.inference.budget import cut_short
+from calib.problem.checks import Check
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy
 from calib.problem.structure import Constants
 
 _ROUNDING = 1e-9
+"""A rate counts as met if it is within this share of its target."""
 
 
 class Constant(Strategy):
-    """Simulates once, solves each constant from 1 − c ∝ target / simulated, and checks it."""
+    """Simulates once, solves each constant from 1 − c ∝ target / simulated, and runs the result."""
 
     def default_budget(self, problem: Problem) -> int:
         return 2
@@ -29,21 +32,36 @@ class Constant(Strategy):
         columns, places = (list(each) for each in zip(*_pairs(search.problem), strict=True))
         first = search.evaluate(space.start[None])
         if not first.succeeded.any():
-            return Outcome(False, search.stopped or "The uncorrected rates could not be simulated.")
+            return _not_simulated(search, "uncorrected")
         wanted, point = targets.values[places], space.start.copy()
         point[columns] = 1 - (1 - point[columns]) * wanted / first.outputs[0, places]
         second = search.evaluate(np.clip(point, space.low, space.high)[None])
         if not second.succeeded.any():
-            return Outcome(False, search.stopped or "The corrected rates could not be simulated.")
+            return _not_simulated(search, "corrected")
         off = np.abs(second.outputs[0, places] - wanted) > _ROUNDING * np.abs(wanted)
+        ending = "The exact constants return each mean rate to its input."
         if off.any():
             missed = listed(targets.names[place] for place in np.array(places)[off])
-            return Outcome(False, f"No constant within its bounds gives {missed}.", second)
-        return Outcome(True, "The exact constants return each mean rate to its input.", second)
+            ending = f"No constant within its bounds gives {missed}."
+        check = Check(
+            "totals_met",
+            not off.any(),
+            ending,
+            value=len(off) - off.sum(),
+            limit=len(off),
+            remedy="Check those rates, and the constants' bounds.",
+        )
+        return Outcome.from_checks(ending, [check], best=second)
+
+
+def _not_simulated(search: Search, which: str) -> Outcome:
+    message = f"The {which} rates could not be simulated."
+    check = Check("totals_met", False, message, more_runs_help=search.stopped is not None)
+    return Outcome.from_checks(search.stopped or message, [check, *cut_short(search)])
 
 
 def _pairs(problem: Problem) -> list[tuple[int, int]]:
-    """The position of each free constant, and of the fitted target that it scales."""
+    """Return the position of each free constant, with that of the fitted target that it scales."""
     assert isinstance(problem.structure, Constants)
     scaled = problem.structure.targets
     places = {name: place for place, name in enumerate(problem.targets.names)}

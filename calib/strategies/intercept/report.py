@@ -16,6 +16,12 @@ _COLOURS: dict[str, Colour] = {"newton": 0, "log_ratio": 1, "momentum": 2}
 
 
 def describe(solved: Mapping[Calibration, Solution], compared: Mapping[str, Solution]) -> Findings:
+    """Report how each calibration went, in metrics, warnings, charts and two CSV files.
+
+    Args:
+        solved: The solution of each calibration.
+        compared: By a calibration's name, the other method's solution in its first year.
+    """
     if not solved:
         return Findings()
     endings = pd.DataFrame(
@@ -38,8 +44,7 @@ def describe(solved: Mapping[Calibration, Solution], compared: Mapping[str, Solu
         "most_updates": int(endings["updates"].max()),
     }
     warnings = [
-        f"{f'Year {each.year}, {each.name}' if each.year else each.name.capitalize()} "
-        f"({listed(each.targets)}): {solution.reason}"
+        f"{_title(each)} ({listed(each.targets)}): {solution.reason}"
         for each, solution in solved.items()
         if solution.obstacle or not solution.converged
     ]
@@ -50,7 +55,15 @@ def describe(solved: Mapping[Calibration, Solution], compared: Mapping[str, Solu
         Table("How each calibration ended", columns),
     ]
     files = {"calibrations.csv": endings, "iterations.csv": _iterations(solved)}
-    return Findings(metrics, [], warnings, [Section("Iterations", content)], files)
+    return Findings(
+        metrics, warnings=warnings, sections=[Section("Iterations", content)], files=files
+    )
+
+
+def _title(calibration: Calibration) -> str:
+    if calibration.year:
+        return f"Year {calibration.year}, {calibration.name}"
+    return calibration.name.capitalize()
 
 
 def _iterations(solved: Mapping[Calibration, Solution]) -> pd.DataFrame:
@@ -74,15 +87,17 @@ def _iterations(solved: Mapping[Calibration, Solution]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _course(solution: Solution, suffix: str = "") -> Mark:
+def _course(solution: Solution) -> Mark:
+    """Draw the error at each update as a line."""
     errors = np.array([each.error for each in solution.iterations])
     # A logarithmic axis has no place for an error of zero.
     shown = np.maximum(errors, 1e-13 * (float(solution.targets.max()) or 1.0))
-    label, colour = _LABELS[solution.method] + suffix, _COLOURS[solution.method]
+    label, colour = _LABELS[solution.method], _COLOURS[solution.method]
     return Mark("line", np.arange(len(shown)), shown, label=label, colour=colour, dots=True)
 
 
 def _every_year(solved: Mapping[Calibration, Solution]) -> Chart:
+    """Chart every year's errors, with a panel for each kind of calibration."""
     marks: dict[str, list[Mark]] = {}
     for each, solution in solved.items():
         course = _course(solution)
@@ -93,11 +108,12 @@ def _every_year(solved: Mapping[Calibration, Solution]) -> Chart:
                 Mark("points", [solution.updates], end, label="target missed", colour="flag")
             )
     panels = [Panel(lines, name, "updates", "error", y_log=True) for name, lines in marks.items()]
-    caption = "One line for each year." * any(each.year for each in solved)
+    caption = "One line for each year." if any(each.year for each in solved) else ""
     return Chart("iterations", "Error by update", panels, caption, columns=3)
 
 
 def _first_year(solved: Mapping[Calibration, Solution], compared: Mapping[str, Solution]) -> Chart:
+    """Chart both methods' errors in the first year of each kind of calibration."""
     panels: dict[str, Panel] = {}
     for each, solution in solved.items():
         if each.name not in panels:

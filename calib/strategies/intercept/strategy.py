@@ -1,4 +1,8 @@
-"""Strategies that meet totals. A model with a `Schedule` has each settled within its one run."""
+"""The strategies that solve for one parameter for each total.
+
+A model with a `Schedule` has every calibration solved inside its one run, on expected totals. Any
+other model goes to `any_model.py`.
+"""
 
 from dataclasses import replace
 from typing import ClassVar
@@ -8,6 +12,8 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from calib.arrays import Floats
 from calib.errors import listed
+from calib.inference.budget import cut_short
+from calib.problem.checks import Check
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Outcome, Search, Strategy
 from calib.problem.structure import Calibration, Method, Rule, Schedule, Totals
@@ -15,26 +21,31 @@ from calib.strategies.intercept import any_model, report
 from calib.strategies.intercept.rules import (
     NEWTON_TOLERANCE,
     NEWTON_UPDATES,
+    Equations,
     Iteration,
     Solution,
-    Task,
     newton_rule,
     solve,
 )
 
 _ANY_MODEL = Rule(0, max_iter=100)
-"""As for DEMOS's kids. The log ratio creeps towards a large share."""
+"""The limit of DEMOS's calibration of kids. The log ratio only creeps towards a large share."""
 
 
 class _Solver(Strategy):
+    """What `Newton` and `Documented` share."""
+
     method: ClassVar[Method]
 
     tolerance: NonNegativeFloat | None = None
-    """In the totals' unit. In demography, a share's gap is first multiplied by its denominator."""
+    """The gap at which a total is met, in the totals' unit. In demography, a share's gap is first
+    multiplied by its denominator.
+    """
     max_iter: NonNegativeInt | None = None
+    """The most updates of each calibration."""
 
-    def rule(self, documented: Rule, task: Task | None = None) -> Rule:
-        """The model's own rule, with the settings that are given here."""
+    def rule(self, documented: Rule, equations: Equations | None = None) -> Rule:
+        """Return the model's own rule, changed by any settings that are given here."""
         return replace(documented, **self.model_dump(exclude_none=True))
 
     def default_budget(self, problem: Problem) -> int:
@@ -50,43 +61,58 @@ class _Solver(Strategy):
     def run(self, search: Search) -> Outcome:
         if not isinstance(search.problem.structure, Schedule):
             return any_model.meet_totals(search, self.method, self.rule(_ANY_MODEL), self.tolerance)
-        walk = _Walk(search, self)
-        _schedule(search.problem).run(walk.choose)
-        best, solved = walk.finish(), walk.solved
+        solver = _ScheduleSolver(search, self)
+        _schedule(search.problem).run(solver.choose)
+        best, solved = solver.finish(), solver.solved
         wanted = _wanted(search.problem)
         missed = [each for each in wanted if each not in solved or not solved[each].converged]
         method = "Newton's method" if self.method == "newton" else "DEMOS's rules"
-        reason = f"{method} met {len(wanted) - len(missed)} of {len(wanted)} calibrations."
+        met = len(wanted) - len(missed)
+        ending = f"{method} met {met} of {len(wanted)} calibrations."
         if missed:
-            reason += f" Missed: {listed(f'{each.name} in {each.year}' for each in missed)}."
-        if missed and walk.cut_short:
-            reason += f" {search.stopped} Later shifts were left at their start."
-        findings = report.describe(solved, walk.compared)
-        return Outcome(not missed, reason, best, findings=findings)
+            ending += f" Missed: {listed(f'{each.name} in {each.year}' for each in missed)}."
+        stopped = bool(missed) and solver.ran_out
+        checks = [
+            Check(
+                "totals_met",
+                not missed,
+                ending,
+                value=met,
+                limit=len(wanted),
+                more_runs_help=stopped,
+            )
+        ]
+        if stopped:
+            message = "A limit was reached, and later shifts were left at their start."
+            checks += [Check("complete", False, message, more_runs_help=True), *cut_short(search)]
+        findings = report.describe(solved, solver.compared)
+        return Outcome.from_checks(ending, checks, best=best, findings=findings)
 
 
 class Newton(_Solver):
-    """Newton's method on expected totals, whatever rules the model's config names."""
+    """Solves for the totals by Newton's method, whatever rules the model's config names."""
 
     method: ClassVar[Method] = "newton"
 
-    def rule(self, documented: Rule, task: Task | None = None) -> Rule:
+    def rule(self, documented: Rule, equations: Equations | None = None) -> Rule:
         people = NEWTON_TOLERANCE if self.tolerance is None else self.tolerance
         most = NEWTON_UPDATES if self.max_iter is None else self.max_iter
-        return newton_rule(task, people, most) if task else Rule(people, most)
+        return newton_rule(equations, people, most) if equations else Rule(people, most)
 
 
 class Documented(_Solver):
-    """DEMOS's log-ratio rule or, with a learning rate, its momentum rule."""
+    """Solves for the totals by DEMOS's log ratio or, with a learning rate, by its momentum."""
 
     method: ClassVar[Method] = "documented"
 
     learning_rate: PositiveFloat | None = None
+    """The first rate of the momentum rule, which falls linearly over `max_iter` updates."""
     momentum_weight: float | None = Field(None, ge=0, lt=1)
+    """The share of the last step that the momentum rule keeps."""
 
 
 class Intercept(Strategy):
-    """`newton`, unless the model's inputs ask for `documented`."""
+    """Runs `newton`, unless the model's inputs ask for `documented`."""
 
     def default_budget(self, problem: Problem) -> int:
         return _named(problem).default_budget(problem)
@@ -105,12 +131,13 @@ def _schedule(problem: Problem) -> Schedule:
 
 
 def _named(problem: Problem) -> _Solver:
+    """Return the solver that the model's inputs ask for."""
     documented = isinstance(problem.structure, Schedule) and problem.structure.method != "newton"
     return Documented() if documented else Newton()
 
 
 def _wanted(problem: Problem) -> list[Calibration]:
-    """The calibrations whose shifts are all free and whose totals are all fitted."""
+    """List the calibrations whose shifts are all free and whose totals are all fitted."""
     free, fitted = set(problem.space.names), set(problem.targets.named(problem.targets.weights > 0))
     return [
         each
@@ -120,6 +147,7 @@ def _wanted(problem: Problem) -> list[Calibration]:
 
 
 def _unsuited(problem: Problem) -> str | None:
+    """Say why a model's schedule cannot be solved, if it cannot."""
     space = problem.space
     if space.constraints or space.derived or space.discrete.any():
         return "it cannot keep to constraints, or to derived or whole-number shifts"
@@ -131,7 +159,7 @@ def _unsuited(problem: Problem) -> str | None:
     return None if wanted else "no free shift steers a fitted total"
 
 
-class _Walk:
+class _ScheduleSolver:
     """One pass through the years, with a row of the ledger for each iteration.
 
     A row holds the latest shifts and totals. Totals not yet reached are the uncalibrated ones.
@@ -145,35 +173,37 @@ class _Walk:
         self._totals = dict(_schedule(search.problem).uncalibrated())
         self._observed = dict(zip(targets.names, targets.values, strict=True))
         self._last: Evaluations | None = None
-        self.cut_short = False
+        self.ran_out = False
+        """Whether the budget or the time ended before every calibration was solved."""
         self.solved: dict[Calibration, Solution] = {}
         self.compared: dict[str, Solution] = {}
         """The other method on each calibration's first year, from the same start."""
 
     def choose(self, calibration: Calibration, totals: Totals) -> Floats:
+        """Solve one calibration when the model reaches it, and return its shifts."""
         start = np.array([self._shifts[name] for name in calibration.parameters])
-        if calibration not in self._wanted or not self._has_room():
+        if calibration not in self._wanted or not self._has_budget():
             self._totals.update(zip(calibration.targets, totals.expected(start), strict=True))
             return start
         space = self._search.problem.space
         columns = [space.names.index(name) for name in calibration.parameters]
         targets = np.array([self._observed[name] for name in calibration.targets])
-        task = Task(totals, targets, start, space.low[columns], space.high[columns])
+        equations = Equations(totals, targets, start, space.low[columns], space.high[columns])
         self.solved[calibration] = solve(
-            task,
+            equations,
             self._strategy.method,
-            self._strategy.rule(calibration.rule, task),
+            self._strategy.rule(calibration.rule, equations),
             lambda iteration: self._record(calibration, iteration),
         )
         if calibration.name not in self.compared:
             other = Documented() if self._strategy.method == "newton" else Newton()
             self.compared[calibration.name] = solve(
-                task, other.method, other.rule(calibration.rule, task)
+                equations, other.method, other.rule(calibration.rule, equations)
             )
         return self.solved[calibration].shifts
 
     def finish(self) -> Evaluations | None:
-        """The row of the whole run, which is what the model gives at the final shifts."""
+        """Return the row of the whole run, which is what the model gives at the final shifts."""
         point, outputs = self._row()
         if self._last and np.array_equal(self._last.outputs, outputs):
             return self._last
@@ -185,12 +215,13 @@ class _Walk:
         distance = self._search.problem.score(point, outputs)
         return Evaluations(np.array([-1]), point, outputs, distance)
 
-    def _has_room(self) -> bool:
+    def _has_budget(self) -> bool:
         # One row is kept for the whole run.
-        self.cut_short = self.cut_short or self._search.remaining <= 1
-        return not self.cut_short
+        self.ran_out = self.ran_out or self._search.remaining <= 1
+        return not self.ran_out
 
     def _record(self, calibration: Calibration, iteration: Iteration) -> bool:
+        """Enter an iteration in the ledger and the trace. Return whether another may follow."""
         self._shifts.update(zip(calibration.parameters, iteration.shifts, strict=True))
         self._totals.update(zip(calibration.targets, iteration.totals, strict=True))
         step = self._search.used
@@ -200,7 +231,7 @@ class _Walk:
             value = self._shifts[name] if name in calibration.parameters else self._totals[name]
             figures[f"{calibration.name}/{name.partition('[')[0]}"] = value
         self._search.trace(step, figures)
-        return self._has_room()
+        return self._has_budget()
 
     def _row(self) -> tuple[Floats, Floats]:
         problem = self._search.problem

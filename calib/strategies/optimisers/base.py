@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from calib.arrays import Bools, Floats, Ints
-from calib.diagnostics.misfit import Evidence, far_targets
+from calib.diagnostics.misfit import FittedOutputs, far_targets
 from calib.errors import listed
 from calib.inference.budget import BudgetSpent, cut_short, until_stopped
 from calib.inference.designs import latin_hypercube
@@ -229,7 +229,7 @@ def _is_far(objective: Objective, trial: Trial) -> bool:
     if objective.noise and np.linalg.norm(trial.residuals) < _BEYOND_NOISE * objective.noise:
         return False
     values = objective.space.complete(trial.point[None])
-    evidence = Evidence.of(trial.run.outputs[0], trial.distance, values)
+    evidence = FittedOutputs.of(trial.run.outputs[0], trial.distance, values)
     # One simulation gives no scale on which to be far from a target of 0 that has no error.
     has_scale = (problem.targets.values != 0) | ~np.isnan(problem.likelihood.errors)
     return bool(far_targets(problem, evidence)[has_scale].any())

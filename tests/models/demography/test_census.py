@@ -16,7 +16,7 @@ from calib.models.demography.scenario import MODELS_OF, TEMPLATE_OF, Goal, Scena
 from calib.models.demography.totals import logistic, softmax
 from calib.models.demography.variables import Variables
 from calib.problem.structure import Rule
-from calib.strategies.intercept.rules import Task, newton_rule, solve
+from calib.strategies.intercept.rules import Equations, newton_rule, solve
 
 COEFFICIENTS = "demography/data/small_example/calibrated_models_coefficients"
 CALIBRATIONS = {
@@ -51,7 +51,7 @@ def tasks(repeated, models):
 
     def choose(calibration, totals):
         targets = np.array(CALIBRATIONS[calibration.name][2], dtype=float)
-        found[calibration.name] = Task(totals, targets, np.zeros(len(targets)))
+        found[calibration.name] = Equations(totals, targets, np.zeros(len(targets)))
         return np.zeros(len(targets))
 
     population = population_of(repeated)
