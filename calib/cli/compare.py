@@ -12,7 +12,7 @@ from calib.config.study import BackendSettings, Resources, StudyConfig
 from calib.errors import CalibError, InputError, suggest, without_credentials
 from calib.execution.folder import new_folder, require_unused
 from calib.report.comparison import Comparison
-from calib.report.evidence import ModelComparison
+from calib.report.model_comparison import ModelComparison
 from calib.report.terminal import console, print_table, shown
 from calib.settings import InputPath, Settings, parse
 from calib.study.comparison import REPEATS, compare_runs, find_runs, write_comparison

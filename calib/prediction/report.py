@@ -7,9 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib.diagnostics.series import (
+    MOST_PANELS,
+    Band,
+    Estimate,
+    Observed,
+    SeriesLayout,
+    caption_for,
+    series_layouts,
+    series_panel,
+)
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.report.page import as_text
-from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
 from calib.targets.likelihood.observations import Observations
 from calib.targets.targets import Row, Targets
 
@@ -118,7 +127,7 @@ def _sentence(row: Any, scenarios: Sequence[str]) -> str:
     return f"{row.scenario}: {row.output} {change}{interval}{sure}."
 
 
-def _strips(names: list[str], declared: Targets) -> list[Strip]:
+def _strips(names: list[str], declared: Targets) -> list[SeriesLayout]:
     """With the keys' names, for the series that have targets."""
     keys = {row.series: row.columns for row in declared.every_row if row.columns}
     rows = []
@@ -126,7 +135,7 @@ def _strips(names: list[str], declared: Targets) -> list[Strip]:
         columns = keys.get(row.series.removesuffix(" unaligned"), ())
         fitting = len(columns) == len(row.labels)
         rows.append(row._replace(columns=columns if fitting else ("",) * len(row.labels)))
-    return strips_of(replace(Targets.of(names, 1.0), rows=tuple(rows)))
+    return series_layouts(replace(Targets.of(names, 1.0), rows=tuple(rows)))
 
 
 def _charts(
@@ -134,7 +143,7 @@ def _charts(
     title: str,
     table: pd.DataFrame,
     names: list[str],
-    strips: list[Strip],
+    strips: list[SeriesLayout],
     single: list[str],
     scenarios: Sequence[str],
     observed: Mapping[str, float] | None,
@@ -146,15 +155,16 @@ def _charts(
     }
     fans = []
     for strip in strips[:MOST_PANELS]:
-        marks = [
-            m for at, rows in own.items() for m in _fan(strip, rows, scenarios[at], at, len(own))
-        ]
+        estimates = [_fan(strip, rows, scenarios[at], at) for at, rows in own.items()]
         if observed is None:
-            marks.append(Mark("hline", y=[0], colour="guide", dashed=True))
-        elif seen := [at for at, place in enumerate(strip.places) if names[place] in observed]:
-            values = [observed[names[strip.places[at]]] for at in seen]
-            marks += _data(strip, next(iter(own.values())), seen, values)
-        fans.append(strip.panel(marks))
+            zero = Mark("hline", y=[0], colour="guide", dashed=True)
+            fans.append(series_panel(strip, estimates, guides=[zero]))
+        else:
+            values = np.array([observed.get(names[place], np.nan) for place in strip.places])
+            seen = ~np.isnan(values)
+            guides = _new_data(strip, next(iter(own.values()))) if seen.any() else []
+            data = Observed(values, where=seen)
+            fans.append(series_panel(strip, estimates, [data], guides=guides))
     caption = f"Lines are medians, with 50% and 95% intervals. {caption_for(strips)}".strip()
     shown = [name for name in single if name in {*table["output"]}][:MOST_PANELS]
     panels = [_intervals(name, own, scenarios, observed is None) for name in shown]
@@ -167,37 +177,24 @@ def _charts(
     return [each for each in charts if each.panels]
 
 
-def _fan(strip: Strip, rows: pd.DataFrame, label: str, colour: int, count: int) -> list[Mark]:
-    rows = rows.iloc[strip.places]
-    low, q25, median, q75, high = rows[["low", "q25", "median", "q75", "high"]].to_numpy().T
-    if strip.ordered:
-        return [
-            Mark("band", strip.x, low, high, colour=colour),
-            Mark("band", strip.x, q25, q75, colour=colour),
-            Mark("line", strip.x, median, label=label, colour=colour),
-        ]
-    x = strip.x + 0.5 * (colour - (count - 1) / 2) / count
-    return [
-        Mark("ranges", x, low, high, colour=colour),
-        Mark("points", x, median, label=label, colour=colour),
-    ]
+def _fan(layout: SeriesLayout, rows: pd.DataFrame, label: str, colour: int) -> Estimate:
+    """Return one scenario's median, with its 95% and 50% intervals."""
+    quantiles = rows.iloc[list(layout.places)][["low", "q25", "median", "q75", "high"]]
+    low, q25, median, q75, high = quantiles.to_numpy(dtype=float).T
+    return Estimate(median, label, [Band(low, high), Band(q25, q75)], colour)
 
 
-def _data(strip: Strip, rows: pd.DataFrame, seen: list[int], values: list[float]) -> list[Mark]:
-    """The targets, and the first scenario's interval for new data."""
-    rows, marks = (
-        rows.iloc[strip.places],
-        [Mark("points", strip.x[seen], values, label="observed", colour="observed")],
-    )
+def _new_data(layout: SeriesLayout, rows: pd.DataFrame) -> list[Mark]:
+    """Outline a scenario's interval for new data. One more band would hide the scenarios' own."""
+    rows = rows.iloc[list(layout.places)]
     if "observation_low" not in rows or rows["observation_low"].isna().all():
-        return marks
+        return []
     low, high = rows["observation_low"].to_numpy(), rows["observation_high"].to_numpy()
     label = "95% of new data"
-    if not strip.ordered or np.isnan(low).any():
-        return [Mark("ranges", strip.x, low, high, label, "guide"), *marks]
+    if not layout.ordered or np.isnan(low).any():
+        return [Mark("ranges", layout.x, low, high, label=label, colour="guide")]
     return [
-        *(Mark("line", strip.x, e, label=label, colour="guide", dashed=True) for e in (low, high)),
-        *marks,
+        Mark("line", layout.x, end, label=label, colour="guide", dashed=True) for end in (low, high)
     ]
 
 

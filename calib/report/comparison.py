@@ -19,7 +19,7 @@ _BINS = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class ComparedRun:
     """One finished run. Runs with one label differ only in their seed."""
 
     label: str
@@ -46,13 +46,13 @@ class Entry:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    entries: Sequence[Entry]
+    entries: Sequence[ComparedRun]
     warnings: Sequence[str]
 
     @cached_property
-    def groups(self) -> dict[str, list[Entry]]:
+    def groups(self) -> dict[str, list[ComparedRun]]:
         """The runs by label, best first."""
-        groups: dict[str, list[Entry]] = {}
+        groups: dict[str, list[ComparedRun]] = {}
         for entry in self.entries:
             groups.setdefault(entry.label, []).append(entry)
         return dict(
@@ -220,7 +220,7 @@ def _held(at: pd.Series, values: pd.Series, x: Floats) -> Floats:
     return np.asarray(values.to_numpy()[np.searchsorted(at.to_numpy(), x, side="right") - 1])
 
 
-def overlaid_posteriors(groups: dict[str, list[Entry]]) -> list[Section]:
+def overlaid_posteriors(groups: dict[str, list[ComparedRun]]) -> list[Section]:
     pooled = {
         (colour, label): pd.concat(frames, ignore_index=True)
         for colour, (label, runs) in enumerate(groups.items())

@@ -6,11 +6,18 @@ from typing import Any
 import numpy as np
 
 from calib.arrays import Floats
+from calib.diagnostics.series import (
+    MOST_PANELS,
+    Estimate,
+    Observed,
+    SeriesLayout,
+    caption_for,
+    series_layouts,
+    series_panel,
+)
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.model import UserModel
-from calib.report.groups import describe_groups
-from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
 from calib.targets.targets import Targets
 
 
@@ -62,27 +69,24 @@ def _fit(main: StageResult) -> Section:
         Panel(marks, "All targets", "observed", how, log, log),
     ]
     # A shipped model draws its own series, with their units.
-    strips = strips_of(targets) if isinstance(main.problem.model, UserModel) else []
-    panels += [_series(strip, targets, simulated, what) for strip in strips[:MOST_PANELS]]
-    caption = caption_for(strips)
-    if strips and not np.isnan(targets.standard_errors).all():
+    layouts = series_layouts(targets) if isinstance(main.problem.model, UserModel) else []
+    panels += [_series(layout, targets, simulated, what) for layout in layouts[:MOST_PANELS]]
+    caption = caption_for(layouts)
+    if layouts and not np.isnan(targets.standard_errors).all():
         caption += " Bars show each target's interval, or 1.96 standard errors on either side."
     chart = Chart("fit", f"{how.capitalize()} against observed", panels, caption.strip(), 3)
     return Section("Fit to the targets", [chart, *targets.remarks])
 
 
-def _series(strip: Strip, targets: Targets, values: Floats, what: str) -> Panel:
-    places, x = strip.places, strip.x
+def _series(layout: SeriesLayout, targets: Targets, values: Floats, label: str) -> Panel:
+    """Show a simulated series against its targets, with their own intervals as bars."""
+    places = list(layout.places)
     observed, margin = targets.values[places], 1.96 * targets.se[places]
     low = np.where(np.isnan(targets.low[places]), observed - margin, targets.low[places])
     high = np.where(np.isnan(targets.high[places]), observed + margin, targets.high[places])
-    return strip.panel(
-        [
-            Mark("ranges", x, low, high, colour="guide"),
-            Mark("points", x, observed, label="observed", colour="observed"),
-            Mark("line" if strip.ordered else "points", x, values[places], label=what),
-        ]
-    )
+    bars = Mark("ranges", layout.x, low, high, colour="guide")
+    estimate = Estimate(values[places], label)
+    return series_panel(layout, [estimate], [Observed(observed)], guides=[bars])
 
 
 def _search(fit: Fit, progress: Sequence[tuple[int, float, float]]) -> Section:
@@ -108,3 +112,45 @@ def _search(fit: Fit, progress: Sequence[tuple[int, float, float]]) -> Section:
         }
         content.append(Table(f"Stages; the chart shows {fit.main.name}", columns))
     return Section("The search", content)
+
+
+_MOST_BARS = 40
+
+
+def describe_groups(stage: StageResult) -> Findings:
+    import pandas as pd
+
+    distance, targets = stage.problem.distance, stage.problem.targets
+    if (groups := distance.groups) is None or not np.isfinite(stage.simulated).any():
+        return Findings()
+    fitted, residuals = targets.weights > 0, distance.residuals(stage.simulated[None])[0]
+    misfits = groups.total(np.abs(residuals) ** distance.power)
+    shares = 100 * misfits / (misfits.sum() or 1)
+    columns: dict[str, Any] = {
+        groups.key: groups.labels,
+        "targets": groups.total(fitted.astype(float)).astype(int),
+        "observed": groups.total(np.where(fitted, targets.values, 0)),
+        "simulated": groups.total(np.where(fitted, stage.simulated, 0)),
+        "misfit": misfits,
+        "share of the misfit, %": shares.round(1),
+    }
+    worst = np.argsort(-misfits, kind="stable")[:_MOST_BARS]
+    panel = Panel(
+        [Mark("bars", np.arange(len(worst)), misfits[worst])],
+        x_label=groups.key,
+        y_label="misfit",
+        x_ticks=[groups.labels[each] for each in worst],
+        from_zero=True,
+    )
+    title = f"Misfit by {groups.key}"
+    text = (
+        "Each group is scaled to count alike: a misfit of 1 is no better than the mean of its own "
+        "data, and 0 is a perfect fit. Observed and simulated are sums over its targets."
+    )
+    table = Table(title, {heading.capitalize(): each for heading, each in columns.items()})
+    named = zip(groups.labels, misfits.tolist(), strict=True)
+    return Findings(
+        {f"misfit_{label}": value for label, value in named if len(misfits) <= _MOST_BARS},
+        sections=[Section(title, [text, Chart("misfit", title, [panel], columns=1), table])],
+        files={"misfit.csv": pd.DataFrame(columns)},
+    )

@@ -1,17 +1,29 @@
-"""Predictions of the targets that were left out of the fit, apart from the fitted ones."""
+"""Reports the predictions of the targets that were left out of the fit."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calib.diagnostics.predictive import beyond
+from calib.diagnostics.series import (
+    MOST_PANELS,
+    Band,
+    Estimate,
+    Observed,
+    SeriesLayout,
+    caption_for,
+    series_layouts,
+    series_panel,
+)
 from calib.errors import listed
-from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
+from calib.problem.findings import Chart, Findings, Panel, Section, Table
 from calib.targets.targets import Targets
 
-_POOR_COVERAGE, _FEW_MISSING = 0.75, 0.01
+_POOR_COVERAGE = 0.75
+"""The report warns if the 95% intervals hold less than this share of the targets."""
+_FEW_MISSING = 0.01
+"""The share of runs that may lack a value without a warning."""
 _HEADINGS = {
     "name": "Target",
     "observed": "Observed",
@@ -25,11 +37,17 @@ ONE_SET = "They rest on one parameter set, and so hold no parameter uncertainty.
 
 
 def describe_validation(table: pd.DataFrame, declared: Targets, basis: str) -> Findings:
-    """`declared` are all targets, for the charts. `basis` says what the predictions rest on."""
+    """Report how well the unfitted targets were predicted.
+
+    Args:
+        table: The result of `validation_table`.
+        declared: All the targets, so that the charts can show the fitted ones too.
+        basis: A sentence on what the predictions rest on.
+    """
     files, missing = {"validation.csv": table}, table["name"][table["median"].isna()].tolist()
-    warnings = [f"The model gave no value for {listed(missing)}, left out by `fit`."] * bool(
-        missing
-    )
+    warnings = []
+    if missing:
+        warnings.append(f"The model gave no value for {listed(missing)}, left out by `fit`.")
     if (table := table.dropna(subset="median")).empty:
         return Findings(warnings=warnings, files=files)
     if len(gappy := table[table["missing"] > _FEW_MISSING]):
@@ -66,41 +84,34 @@ def describe_validation(table: pd.DataFrame, declared: Targets, basis: str) -> F
     columns: dict[str, Any] = {title: table[key].to_numpy() for key, title in _HEADINGS.items()}
     content: list[str | Chart | Table] = [headline, text, _chart(table, declared)]
     section = Section("Validation", [*content, Table("Targets that were not fitted", columns)])
-    return Findings(metrics, [headline], warnings, [section], files)
+    return Findings(metrics, [headline], warnings, sections=[section], files=files)
 
 
 def _chart(table: pd.DataFrame, declared: Targets) -> Chart:
+    """Give a panel to each series that has a prediction, and to each predicted lone target."""
     rows = table.set_index("name").reindex(declared.names)
     predicted = rows["median"].notna().to_numpy()
-    strips = [each for each in strips_of(declared) if predicted[each.places].any()]
-    drawn = {place for each in strips for place in each.places}
-    strips += [
-        Strip(declared.names[place], "", [place], np.zeros(1), "", [" "], False, False)
+    layouts = [each for each in series_layouts(declared) if predicted[list(each.places)].any()]
+    in_series = {place for each in layouts for place in each.places}
+    layouts += [
+        SeriesLayout(declared.names[place], np.zeros(1), places=[place], ticks=[" "])
         for place in np.flatnonzero(predicted).tolist()
-        if place not in drawn
+        if place not in in_series
     ]
-    panels = [_panel(each, rows, declared) for each in strips[:MOST_PANELS]]
-    columns = 2 if len(panels) <= 4 and drawn else 4
-    return Chart(
-        "validation", "Predicted against unfitted data", panels, caption_for(strips), columns
-    )
+    panels = [_panel(each, rows, declared) for each in layouts[:MOST_PANELS]]
+    columns = 2 if len(panels) <= 4 and in_series else 4
+    title = "Predicted against unfitted data"
+    return Chart("validation", title, panels, caption_for(layouts), columns)
 
 
-def _panel(strip: Strip, rows: pd.DataFrame, declared: Targets) -> Panel:
-    own, observed = rows.iloc[strip.places], declared.values[strip.places]
-    new = own["median"].notna().to_numpy()
-    x, own = strip.x[new], own[new]
-    low, q25, median, q75, high = own[["low", "q25", "median", "q75", "high"]].to_numpy().T
-    joined = strip.ordered and len(x) > 1 and bool((np.diff(np.flatnonzero(new)) == 1).all())
-    kind: Literal["band", "ranges"] = "band" if joined else "ranges"
-    marks = [
-        Mark(kind, x, low, high, "95% interval", "guide"),
-        Mark(kind, x, q25, q75, "50% interval"),
-        Mark("line" if joined else "points", x, median, label="predicted"),
-        Mark("points", x, observed[new], label="not fitted", colour="before"),
+def _panel(layout: SeriesLayout, rows: pd.DataFrame, declared: Targets) -> Panel:
+    places = list(layout.places)
+    quantiles = rows.iloc[places][["low", "q25", "median", "q75", "high"]]
+    low, q25, median, q75, high = quantiles.to_numpy(dtype=float).T
+    unfitted, observed = ~np.isnan(median), declared.values[places]
+    bands = [Band(low, high, "95% interval", "guide"), Band(q25, q75, "50% interval")]
+    data = [
+        Observed(observed, "not fitted", "before", where=unfitted),
+        Observed(observed, "fitted", where=~unfitted),
     ]
-    if not new.all():
-        marks.append(
-            Mark("points", strip.x[~new], observed[~new], label="fitted", colour="observed")
-        )
-    return strip.panel(marks)
+    return series_panel(layout, [Estimate(median, "predicted", bands, where=unfitted)], data)

@@ -24,8 +24,8 @@ from calib.execution.workers import job_of, make_backend
 from calib.files import read_json
 from calib.priors.space import Space
 from calib.records import read_config, read_study_record, relocated, write_files
-from calib.report.comparison import Comparison, Entry
-from calib.report.evidence import ModelComparison
+from calib.report.comparison import ComparedRun, Comparison
+from calib.report.model_comparison import ModelComparison
 from calib.report.page import publish
 from calib.study.record import require_same_inputs
 from calib.study.result import Result, load
@@ -117,9 +117,9 @@ def compare_runs(
     return Comparison(list(map(_entry, _labels(configs), folders, results, fresh)), warnings)
 
 
-def _entry(label: str, folder: Path, result: Result, fresh: Floats) -> Entry:
+def _entry(label: str, folder: Path, result: Result, fresh: Floats) -> ComparedRun:
     progress = read_table(folder / PROGRESS, dict.fromkeys(_PROGRESS, "number"))
-    return Entry(label, result.summary, progress, result.posterior, fresh)
+    return ComparedRun(label, result.summary, progress, result.posterior, fresh)
 
 
 def write_comparison(comparison: Comparison | ModelComparison, out: Path) -> None:

@@ -23,7 +23,7 @@ from calib.report import overview
 from calib.report.appendix import describe_appendix
 from calib.report.notebook import main_charts
 from calib.report.page import Page, publish, store
-from calib.report.posterior import describe_posterior
+from calib.report.posterior.description import describe_posterior
 from calib.study import outputs
 from calib.study.far_targets import judged
 from calib.study.result import TABLES, Result

@@ -15,7 +15,7 @@ from calib.problem.findings import Chart, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
 from calib.report.page import Page, publish
-from calib.report.posterior import describe_posterior
+from calib.report.posterior.description import describe_posterior
 from calib.targets.distances import make_distance
 from calib.targets.targets import Targets
 

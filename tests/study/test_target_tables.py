@@ -6,7 +6,7 @@ import pytest
 
 import calib
 from calib.config.targets.declarations import load_targets
-from calib.report.series import strips_of
+from calib.diagnostics.series import series_layouts
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
@@ -115,9 +115,9 @@ def test_a_series_is_drawn_against_its_time_with_a_panel_for_each_group(read):
     text = "sex,year,a\nf,2021,1\nf,2019,1\nm,2019,1\nm,2020.5,1"
     panels = [
         (each.title, each.x_label, list(each.x), each.places)
-        for each in strips_of(read(text).targets)
+        for each in series_layouts(read(text).targets)
     ]
-    (bands,) = strips_of(read("age,a\n10-14,1\n5-9,1\n<5,1").targets)
+    (bands,) = series_layouts(read("age,a\n10-14,1\n5-9,1\n<5,1").targets)
 
     assert panels == [
         ("a: sex f", "year", [2019, 2021], [1, 0]),

@@ -3,10 +3,11 @@
 import numpy as np
 
 from calib.arrays import Floats
+from calib.diagnostics.series import Band, Estimate, Observed, SeriesLayout, series_panel
 from calib.models.metapop.curves import Curves, r_squared
 from calib.models.metapop.inputs import Area
 from calib.models.metapop.series import Series
-from calib.problem.findings import Chart, Mark, Panel
+from calib.problem.findings import Chart, Panel
 
 _MOST_IN_GRID = 8
 _MOST_TOTALS = 35
@@ -76,26 +77,20 @@ def _panel(
     label: str,
     hold_out: int,
 ) -> Panel:
-    days, fitted = series.ends, slice(len(series.ends) - hold_out)
-    marks = []
-    if bands is not None:
-        marks += [
-            Mark("band", days, bands[0], bands[3], "50% and 95% predictive bands"),
-            Mark("band", days, bands[1], bands[2]),
-        ]
-    marks.append(
-        Mark("line", days, simulated, label="Model" if bands is None else "Posterior mean")
-    )
-    if np.isfinite(observed).any():
-        marks.append(Mark("points", days[fitted], observed[fitted], label=label, colour="observed"))
-    if hold_out:
-        later = slice(-hold_out, None)
-        marks.append(Mark("points", days[later], observed[later], label="Held out", colour="flag"))
+    fitted = np.arange(len(series.ends)) < len(series.ends) - hold_out
     score = r_squared(observed[fitted], simulated[fitted])
-    return Panel(
-        marks,
-        name if np.isnan(score) else f"{name}: R² {score:.3f}",
-        f"Days from {series.start_date}" if series.start_date else "Day",
-        f"Admissions per {series.unit}",
-        from_zero=True,
+    layout = SeriesLayout(
+        title=name if np.isnan(score) else f"{name}: R² {score:.3f}",
+        x=np.asarray(series.ends, dtype=float),
+        x_label=f"Days from {series.start_date}" if series.start_date else "Day",
+        y_label=f"Admissions per {series.unit}",
     )
+    estimate = Estimate(simulated, "Model")
+    if bands is not None:
+        wide = Band(bands[0], bands[3], "50% and 95% predictive bands")
+        estimate = Estimate(simulated, "Posterior mean", [wide, Band(bands[1], bands[2])])
+    data = [
+        Observed(observed, label, where=fitted),
+        Observed(observed, "Held out", "flag", where=~fitted),
+    ]
+    return series_panel(layout, [estimate], data, from_zero=True)

@@ -204,10 +204,8 @@ def _describe(problem: Problem, sums: _JansenSums, in_likelihood: Bools) -> Find
         effect = "some target or the likelihood" if in_likelihood.any() else "some target"
         headlines.append(f"Keep every parameter free: each one moves {effect}.")
     if in_likelihood.any():
-        headlines.append(
-            f"The likelihood itself depends on {listed(names[in_likelihood].tolist())}, which these "
-            "shares leave out."
-        )
+        read = listed(names[in_likelihood].tolist())
+        headlines.append(f"The likelihood itself depends on {read}, which these shares leave out.")
     warnings = []
     if faint := [name for name in below_noise if name not in idle]:
         warnings.append(

@@ -22,7 +22,6 @@ from calib.problem.findings import Findings
 from calib.problem.model import CallFailed, has_jacobian
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Search
-from calib.stats.replicates import Replicates
 from calib.strategies.optimisers.coordinates import Coordinates
 from calib.targets.jacobians import Differentiable
 
@@ -458,8 +457,7 @@ class Objective:
         if len(runs) > 1:
             residuals = self.problem.residuals(runs.points, runs.outputs)
             # Taking off the first run leaves exact zeros where the runs are equal.
-            replicates = Replicates.in_blocks(residuals - residuals[0], len(runs))
-            noise = float(np.sqrt(replicates.variance.sum()))
+            noise = float(np.sqrt((residuals - residuals[0]).var(axis=0, ddof=1).sum()))
             if noise > _SUMMATION_ERROR * np.linalg.norm(self.target_sizes):
                 self.noise = noise
 

@@ -7,7 +7,7 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.report.posterior_sample import Sample
+from calib.report.posterior.sample import PriorAndPosterior
 from calib.stats.weighted import weighted_covariance
 
 _TRADE_OFF = 0.7
@@ -31,7 +31,7 @@ class Learning:
     prior_correlations: Floats
 
 
-def learning_of(sample: Sample) -> Learning:
+def learning_of(sample: PriorAndPosterior) -> Learning:
     gaps, narrowing = np.zeros(len(sample.parameters)), np.ones(len(sample.parameters))
     ranks, prior_ranks = np.empty(sample.thinned.shape), np.empty(sample.prior.shape)
     for column in range(len(sample.parameters)):
@@ -49,7 +49,7 @@ def learning_of(sample: Sample) -> Learning:
     return Learning(gaps, narrowing, after, before)
 
 
-def describe_pairs(sample: Sample, learning: Learning) -> Findings:
+def describe_pairs(sample: PriorAndPosterior, learning: Learning) -> Findings:
     pairs = _trade_offs(sample, learning)
     uninformed = sample.names(_uninformed(sample, learning, pairs))
     content: list[str | Chart | Table] = []
@@ -104,7 +104,7 @@ def _correlations(values: Floats) -> Floats:
     return np.asarray(np.clip(correlations, -1, 1))
 
 
-def _trade_offs(sample: Sample, learning: Learning) -> Ints:
+def _trade_offs(sample: PriorAndPosterior, learning: Learning) -> Ints:
     """Pairs of columns, strongest first, that neither chance nor a constraint explains."""
     if sample.effective_size < _FEWEST_TO_JUDGE:
         return np.empty((0, 2), dtype=np.int64)
@@ -117,7 +117,7 @@ def _trade_offs(sample: Sample, learning: Learning) -> Ints:
     return np.asarray(pairs[np.argsort(-strength[tuple(pairs.T)], kind="stable")])
 
 
-def _uninformed(sample: Sample, learning: Learning, pairs: Ints) -> Ints:
+def _uninformed(sample: PriorAndPosterior, learning: Learning, pairs: Ints) -> Ints:
     count, size = len(sample.space), sample.effective_size
     # Kolmogorov's 1% limit: with few draws, a sample of the prior itself is this far from it.
     close = learning.gaps[:count] < np.clip(1.63 / np.sqrt(size), 0.1, 0.2)
@@ -139,7 +139,7 @@ def _uninformed(sample: Sample, learning: Learning, pairs: Ints) -> Ints:
     return np.array(uninformed, dtype=np.int64)
 
 
-def _charts(sample: Sample, learning: Learning, pairs: Ints) -> list[Chart]:
+def _charts(sample: PriorAndPosterior, learning: Learning, pairs: Ints) -> list[Chart]:
     count = len(sample.space)
     if count < 2:
         return []
@@ -166,7 +166,7 @@ def _charts(sample: Sample, learning: Learning, pairs: Ints) -> list[Chart]:
     return charts
 
 
-def _cloud(sample: Sample, across: int, up: int) -> Panel:
+def _cloud(sample: PriorAndPosterior, across: int, up: int) -> Panel:
     x, y = sample.parameters[across], sample.parameters[up]
     draws = sample.thinned[:_CLOUD, [across, up]]
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, draws.shape)

@@ -8,10 +8,10 @@ from calib.arrays import Floats
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
-from calib.report.posterior_marginals import describe_marginals
-from calib.report.posterior_pairs import describe_pairs, learning_of
-from calib.report.posterior_predictive import describe_predictive
-from calib.report.posterior_sample import Sample, sample_of
+from calib.report.posterior.marginals import describe_marginals
+from calib.report.posterior.pairs import describe_pairs, learning_of
+from calib.report.posterior.predictive import describe_predictive
+from calib.report.posterior.sample import PriorAndPosterior, prior_and_posterior
 from calib.stats.weighted import weighted_mean, weighted_sd
 
 _LOW_EFFECTIVE_SIZE = 100
@@ -21,7 +21,7 @@ _MOST_LINES = 8
 
 def describe_posterior(problem: Problem, posterior: Posterior) -> Findings:
     """Summaries, warnings, charts and files. Every one of them uses the weights."""
-    sample = sample_of(problem.space, posterior)
+    sample = prior_and_posterior(problem.space, posterior)
     learning = learning_of(sample)
     return (
         describe_marginals(sample, np.argsort(-learning.gaps, kind="stable"))
@@ -31,7 +31,7 @@ def describe_posterior(problem: Problem, posterior: Posterior) -> Findings:
     )
 
 
-def _sufficiency(sample: Sample, posterior: Posterior) -> Findings:
+def _sufficiency(sample: PriorAndPosterior, posterior: Posterior) -> Findings:
     size, count = sample.effective_size, len(sample.weights)
     cause = (
         "unequal weights and repeated points"
@@ -67,7 +67,7 @@ def _arrival(posterior: Posterior) -> Floats:
     return np.random.default_rng(0).permutation(100 * np.arange(1, count + 1) / count)
 
 
-def _stability(sample: Sample, arrival: Floats) -> list[str | Chart | Table]:
+def _stability(sample: PriorAndPosterior, arrival: Floats) -> list[str | Chart | Table]:
     columns = [column for column, each in enumerate(sample.parameters) if not each.choices]
     parts = [sample.weights * (arrival <= percent) for percent in _PERCENTS]
     if not columns or np.count_nonzero(parts[0]) < 2:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from calib.arrays import Floats, Ints
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.report.posterior_sample import LEVELS, Sample
+from calib.report.posterior.sample import LEVELS, PriorAndPosterior
 from calib.stats.weighted import weighted_mean, weighted_quantile, weighted_sd
 
 _MOST_PANELS = 24
@@ -14,7 +14,7 @@ _MOST_IN_A_ROW = 32
 _MOST_HEADLINED = 3
 
 
-def describe_marginals(sample: Sample, by_interest: Ints) -> Findings:
+def describe_marginals(sample: PriorAndPosterior, by_interest: Ints) -> Findings:
     """`by_interest` orders the columns, for when there are too many to draw each."""
     numeric = [column for column in sample.as_declared if not sample.parameters[column].choices]
     intervals, choices = _intervals(sample, numeric), _choices(sample)
@@ -51,7 +51,7 @@ def describe_marginals(sample: Sample, by_interest: Ints) -> Findings:
     return Findings(metrics, headlines, sections=[Section("The posterior", content)], files=files)
 
 
-def _intervals(sample: Sample, columns: list[int]) -> dict[str, Floats]:
+def _intervals(sample: PriorAndPosterior, columns: list[int]) -> dict[str, Floats]:
     everything = columns == list(range(len(sample.parameters)))
     values = sample.values if everything else sample.values[:, columns]
     low, median, high = weighted_quantile(values, sample.weights, LEVELS)
@@ -80,7 +80,7 @@ def _interval_text(name: str, mean: float, low: float, high: float) -> str:
     return "{} {} ({} to {})".format(name, *numbers)
 
 
-def _choices(sample: Sample) -> list[tuple[str, str, float, float]]:
+def _choices(sample: PriorAndPosterior) -> list[tuple[str, str, float, float]]:
     return [
         (parameter.name, str(choice), float(after), float(before))
         for column, parameter in enumerate(sample.parameters)
@@ -93,7 +93,7 @@ def _choices(sample: Sample) -> list[tuple[str, str, float, float]]:
     ]
 
 
-def _shares(sample: Sample, column: int, edges: Floats) -> tuple[Floats, Floats]:
+def _shares(sample: PriorAndPosterior, column: int, edges: Floats) -> tuple[Floats, Floats]:
     """The prior's and the posterior's probability between each two edges."""
     parameter, varied = sample.parameters[column], {each.name for each in sample.parameters}
     # Holding a part of a joint prior changes the margins of the rest.
@@ -108,7 +108,7 @@ def _shares(sample: Sample, column: int, edges: Floats) -> tuple[Floats, Floats]
     return before, after / sample.weights.sum()
 
 
-def _panel(sample: Sample, column: int) -> Panel:
+def _panel(sample: PriorAndPosterior, column: int) -> Panel:
     parameter = sample.parameters[column]
     title = parameter.name + (" (derived)" if parameter.expression else "")
     if parameter.choices:
@@ -138,7 +138,7 @@ def _panel(sample: Sample, column: int) -> Panel:
     return Panel(marks, title, y_label=label, x_log=log, from_zero=True)
 
 
-def _window(sample: Sample, column: int, log: bool) -> tuple[float, float, int]:
+def _window(sample: PriorAndPosterior, column: int, log: bool) -> tuple[float, float, int]:
     """The ends of a histogram, and a number of bins that suits the effective sample size."""
     finite = sample.prior[np.isfinite(sample.prior[:, column]), column]
     reach = np.quantile(finite, [0.002, 0.998], method="nearest") if len(finite) else np.ones(2)
@@ -159,7 +159,9 @@ def _window(sample: Sample, column: int, log: bool) -> tuple[float, float, int]:
     return (np.exp(low), np.exp(high), bins) if log else (low, high, bins)
 
 
-def _bars(sample: Sample, column: int, title: str, places: Floats, ticks: list[str]) -> Panel:
+def _bars(
+    sample: PriorAndPosterior, column: int, title: str, places: Floats, ticks: list[str]
+) -> Panel:
     before, after = _shares(sample, column, np.append(places - 0.5, places[-1] + 0.5))
     marks = [
         Mark("bars", places, before, label="prior", colour="before"),
@@ -168,7 +170,7 @@ def _bars(sample: Sample, column: int, title: str, places: Floats, ticks: list[s
     return Panel(marks, title, y_label="probability", x_ticks=ticks, from_zero=True)
 
 
-def _overview(sample: Sample, columns: list[int]) -> list[Chart]:
+def _overview(sample: PriorAndPosterior, columns: list[int]) -> list[Chart]:
     """Every interval at once, on the one scale that all parameters share."""
     panels = []
     for first in range(0, len(columns), _MOST_IN_A_ROW):

@@ -22,7 +22,7 @@ _FEWEST_PRIOR_DRAWS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class PriorAndPosterior:
     """Arrays have a column for each free parameter, then for each derived one."""
 
     space: Space
@@ -51,11 +51,11 @@ class Sample:
         return [self.parameters[column].name for column in columns]
 
 
-def sample_of(space: Space, posterior: Posterior) -> Sample:
+def prior_and_posterior(space: Space, posterior: Posterior) -> PriorAndPosterior:
     rng = np.random.default_rng(0)
     values = _with_derived(space, posterior.points)
     rows = rng.permutation(systematic_resample(posterior.weights, _MOST_DRAWS, rng))
-    return Sample(
+    return PriorAndPosterior(
         space,
         space.free + space.derived,
         values,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from calib.errors import listed
 from calib.problem.findings import Chart, Mark, Panel, Section, Table
-from calib.report.comparison import Entry, overlaid_posteriors
+from calib.report.comparison import ComparedRun, overlaid_posteriors
 from calib.report.page import Page
 
 _GRADES = ((150, "very strong"), (20, "strong"), (3, "positive"), (0, "barely worth a mention"))
@@ -26,14 +26,14 @@ _METHOD = (
 
 @dataclass(frozen=True, eq=False)
 class ModelComparison:
-    entries: Sequence[Entry]
+    entries: Sequence[ComparedRun]
     """Each is labelled by its model, and has a log evidence."""
     warnings: Sequence[str]
 
     @cached_property
-    def groups(self) -> dict[str, list[Entry]]:
+    def groups(self) -> dict[str, list[ComparedRun]]:
         """The runs that count, by model, the most probable first."""
-        groups: dict[str, list[Entry]] = {}
+        groups: dict[str, list[ComparedRun]] = {}
         for entry in self.entries:
             groups.setdefault(entry.label, []).append(entry)
         for label, runs in groups.items():
@@ -142,7 +142,7 @@ class ModelComparison:
         return Page("Model comparison", "", facts, [self.verdict], self.cautions, sections)
 
 
-def _is_settled(run: Entry) -> bool:
+def _is_settled(run: ComparedRun) -> bool:
     """Whether the sampling converged. A model that cannot fit the data still has an evidence."""
     return bool(run.summary["converged"] or run.summary["metrics"].get("search_converged"))
 
@@ -151,7 +151,7 @@ def _probability(value: float) -> str:
     return "over 0.999" if value > 0.999 else f"{value:.3g}"
 
 
-def _pooled(runs: list[Entry]) -> tuple[float, float]:
+def _pooled(runs: list[ComparedRun]) -> tuple[float, float]:
     """The log evidence of one model's runs, and its error, at least as large as they disagree."""
     logs, errors = (
         np.array([run.summary["metrics"][name] for run in runs], dtype=float)

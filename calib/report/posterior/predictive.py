@@ -1,36 +1,52 @@
-"""The posterior's simulations against each target, with any likelihood's noise."""
+"""Shows the posterior's simulations against each target, with any likelihood's noise."""
 
-from typing import Any, Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from calib.arrays import Bools, Floats
 from calib.diagnostics.predictive import Predictive, beyond, predictive_of
+from calib.diagnostics.series import (
+    MOST_PANELS,
+    Band,
+    Estimate,
+    Observed,
+    SeriesLayout,
+    caption_for,
+    series_layouts,
+    series_panel,
+)
 from calib.errors import listed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
-from calib.report.posterior_sample import LEVELS
-from calib.report.series import MOST_PANELS, Strip, caption_for, strips_of
+from calib.report.posterior.sample import LEVELS
 from calib.stats.weighted import weighted_mean, weighted_quantile
 from calib.targets.targets import Targets
 
 _MOST_HISTOGRAMS = 12
 _MOST_RANGES = 32
+"""More categories than this are joined into a band, since their bars would merge."""
 _MOST_ROWS = 200
 _FEWEST_TO_WARN = 30
+"""With a smaller effective sample, a target beyond every simulation may be mere chance."""
 _EMULATED = "The model's outputs in this section are the emulator's, and were not simulated."
 
 
-class _Said(NamedTuple):
+class _Prose(NamedTuple):
+    """What the section says, for one kind of interval."""
+
     paragraphs: list[str]
     headlines: list[str]
     warnings: list[str]
 
 
 def describe_predictive(problem: Problem, posterior: Posterior, effective_size: float) -> Findings:
-    targets, unchosen = problem.targets, posterior.with_outputs is not posterior
+    """Report the posterior predictive check, or the nearest to one that this posterior allows."""
+    # Runs at a posterior's draws are replicates of the data, unlike those that ABC accepted.
+    targets, are_new_runs = problem.targets, posterior.with_outputs is not posterior
     posterior = posterior.with_outputs
     check = predictive_of(problem, posterior.points, posterior.outputs, posterior.weights)
     mean = weighted_mean(posterior.outputs, posterior.weights)
@@ -53,29 +69,30 @@ def describe_predictive(problem: Problem, posterior: Posterior, effective_size: 
     )
     flagged = check.outside
     if problem.likelihood.undrawable:
-        title, said = "The posterior's outputs", _without_noise(problem)
+        title, prose = "The posterior's outputs", _without_noise(problem)
         flagged = np.zeros(len(targets), dtype=bool)
     elif check.observed_with_noise.any():
-        title, said = "Posterior predictive distribution", _with_noise(targets, check)
+        title, prose = "Posterior predictive distribution", _with_noise(targets, check)
         columns |= {"model_q05": low, "model_q95": high}
-    elif unchosen:
-        title, said = "Posterior predictive distribution", _of_new_runs(targets, check)
+    elif are_new_runs:
+        title, prose = "Posterior predictive distribution", _of_new_runs(targets, check)
     else:
         unreached = beyond(targets.values, least, most) & (targets.weights > 0)
-        title, said = "Accepted simulations", _accepted(targets, check, unreached, effective_size)
+        title, prose = "Accepted simulations", _accepted(targets, check, unreached, effective_size)
     if posterior.simulations:
         title, columns = f"{title} (emulated)", columns | {"source": "emulated"}
-        said = said._replace(paragraphs=[*said.paragraphs, _EMULATED])
+        prose = prose._replace(paragraphs=[*prose.paragraphs, _EMULATED])
     charts = _charts(title, targets, check, np.array([low, mean, high]), flagged)
     metrics = {"targets_outside_interval": int(check.outside.sum())}
     if not problem.likelihood.undrawable:
         metrics["misfit_targets"] = int(check.misfit.sum())
-    section = Section(f"{title} against the targets", [*said.paragraphs, *charts, table])
+    section = Section(f"{title} against the targets", [*prose.paragraphs, *charts, table])
     files = {"fit_intervals.csv": pd.DataFrame(columns)}
-    return Findings(metrics, said.headlines, said.warnings, [section], files)
+    return Findings(metrics, prose.headlines, prose.warnings, sections=[section], files=files)
 
 
 def _verdict(targets: Targets, check: Predictive, interval: str) -> str:
+    """Say how many targets lie within the named interval, and whether that shows a misfit."""
     if not check.outside.any():
         return f"Every target lies within {interval}."
     if not check.misfit.any():
@@ -95,7 +112,8 @@ def _verdict(targets: Targets, check: Predictive, interval: str) -> str:
     )
 
 
-def _with_noise(targets: Targets, check: Predictive) -> _Said:
+def _with_noise(targets: Targets, check: Predictive) -> _Prose:
+    """Describe intervals that include the observations' noise."""
     verdict = _verdict(targets, check, "the 90% posterior predictive interval")
     text = (
         "The intervals are those of new data: the model's outputs over the posterior, observed "
@@ -105,28 +123,31 @@ def _with_noise(targets: Targets, check: Predictive) -> _Said:
         text += f" No noise is known, or added, for {listed(bare)}."
     alarm = f"{verdict} The model may not suit these data, or their errors may be understated."
     warnings = [alarm] if check.misfit.any() else []
-    return _Said([verdict, text], [], warnings)
+    return _Prose([verdict, text], [], warnings)
 
 
-def _of_new_runs(targets: Targets, check: Predictive) -> _Said:
+def _of_new_runs(targets: Targets, check: Predictive) -> _Prose:
+    """Describe intervals of runs that were made at the posterior's draws."""
     verdict = _verdict(targets, check, "the 90% posterior predictive interval")
     text = (
         f"The intervals are those of {len(check.draws):,} real runs at, or near, draws from the "
         "posterior. A right model leaves about one target in ten outside."
     )
     alarm = f"{verdict} The model may not suit these data."
-    return _Said([verdict, text], [], [alarm] if check.misfit.any() else [])
+    return _Prose([verdict, text], [], [alarm] if check.misfit.any() else [])
 
 
-def _without_noise(problem: Problem) -> _Said:
+def _without_noise(problem: Problem) -> _Prose:
+    """Describe intervals of the model's outputs, under a likelihood that cannot be sampled."""
     headline = (
         f"The fit check leaves out the observation noise, because {problem.likelihood.undrawable}."
     )
     text = "The intervals are those of the model's outputs, so a right fit leaves targets outside."
-    return _Said([f"{headline} {text}"], [headline], [])
+    return _Prose([f"{headline} {text}"], [headline], [])
 
 
-def _accepted(targets: Targets, check: Predictive, unreached: Bools, size: float) -> _Said:
+def _accepted(targets: Targets, check: Predictive, unreached: Bools, size: float) -> _Prose:
+    """Describe intervals of the simulations that ABC accepted, which are no forecast."""
     verdict = _verdict(targets, check, "the 90% interval of the accepted simulations")
     caution = (
         "These simulations were accepted for being close to the targets. Fresh ones at the same "
@@ -141,22 +162,27 @@ def _accepted(targets: Targets, check: Predictive, unreached: Bools, size: float
             "to meet all targets at once."
         )
     headlines = [verdict] if check.misfit.any() else []
-    return _Said([verdict, caution], headlines, warnings)
+    return _Prose([verdict, caution], headlines, warnings)
 
 
 def _charts(
     title: str, targets: Targets, check: Predictive, spans: Floats, outside: Bools
 ) -> list[Chart]:
-    """`spans` holds the 5% quantiles, the means and the 95% quantiles of the model's outputs."""
-    strips = strips_of(targets)
+    """Chart each series, and then the targets that are in none.
+
+    `spans` holds the 5% quantiles, the means and the 95% quantiles of the model's outputs.
+    """
+    layouts = series_layouts(targets)
     # A target of weight 0 may have no simulated value.
     alone = np.isfinite(spans[1])
-    alone[[place for strip in strips[:MOST_PANELS] for place in strip.places]] = False
-    panels = [_series(each, check, spans, targets.values, outside) for each in strips[:MOST_PANELS]]
+    alone[[place for layout in layouts[:MOST_PANELS] for place in layout.places]] = False
+    panels = [
+        _series(each, check, spans, targets.values, outside) for each in layouts[:MOST_PANELS]
+    ]
     charts = []
     if panels:
         columns = 2 if len(panels) <= 6 else 3
-        caption = caption_for(strips)
+        caption = caption_for(layouts)
         charts.append(Chart("accepted_series", f"{title}: series", panels, caption, columns))
     places = np.flatnonzero(alone).tolist()
     if len(places) > _MOST_HISTOGRAMS:
@@ -167,32 +193,29 @@ def _charts(
     return charts
 
 
-def _observations(x: Floats, observed: Floats, outside: Bools) -> list[Mark]:
-    marks = [Mark("points", x, observed, label="observed", colour="observed")]
-    if outside.any():
-        label = "outside its interval"
-        marks.append(Mark("points", x[outside], observed[outside], label=label, colour="flag"))
-    return marks
-
-
 def _series(
-    strip: Strip, check: Predictive, spans: Floats, observed: Floats, outside: Bools
+    layout: SeriesLayout, check: Predictive, spans: Floats, observed: Floats, outside: Bools
 ) -> Panel:
-    x, places = strip.x, strip.places
+    places = list(layout.places)
     low, mean, high = spans[:, places]
-    ordered = strip.ordered or len(x) > _MOST_RANGES
-    kind: Literal["band", "ranges"] = "band" if ordered else "ranges"
-    marks = [Mark(kind, x, low, high, label="90% interval")]
+    bands = [Band(low, high, "90% interval")]
     if check.observed_with_noise[places].any():
-        marks = [
-            Mark(kind, x, check.low[places], check.high[places], "90% of new data", "guide"),
-            Mark(kind, x, low, high, "90% of the model's outputs"),
+        bands = [
+            Band(check.low[places], check.high[places], "90% of new data", "guide"),
+            Band(low, high, "90% of the model's outputs"),
         ]
-    marks.append(Mark("line" if ordered else "points", x, mean, label="mean"))
-    return strip.panel([*marks, *_observations(x, observed[places], outside[places])])
+    if len(places) > _MOST_RANGES:
+        layout = replace(layout, ordered=True)
+    data = _observed(observed[places], outside[places])
+    return series_panel(layout, [Estimate(mean, "mean", bands)], data)
+
+
+def _observed(values: Floats, outside: Bools) -> list[Observed]:
+    return [Observed(values), Observed(values, "outside its interval", "flag", where=outside)]
 
 
 def _histogram(targets: Targets, check: Predictive, place: int, outside: bool) -> Panel:
+    """Show one target against the distribution of its replicates."""
     values, interval = check.draws[:, place], [check.low[place], check.high[place]]
     label = "new data" if check.observed_with_noise[place] else "simulated"
     low, high = weighted_quantile(values, check.weights, [0.001, 0.999])
@@ -224,18 +247,19 @@ def _histogram(targets: Targets, check: Predictive, place: int, outside: bool) -
 def _all_at_once(
     title: str, targets: Targets, check: Predictive, outside: Bools, places: list[int]
 ) -> Chart:
-    """Targets of any units on one axis, where each interval runs from -1 to 1."""
+    """Show targets of any units on one axis, on which each interval runs from -1 to 1."""
     low, high = check.low[places], check.high[places]
     offset, half = targets.values[places] - (low + high) / 2, (high - low) / 2
     flagged = outside[places]
     constant = np.where(check.outside[places], 5 * np.sign(offset), 0)
     scaled = np.clip(np.divide(offset, half, out=constant, where=half > 0), -5, 5)
-    x = np.arange(len(places), dtype=float)
-    marks = [
-        Mark("band", [-0.5, len(x) - 0.5], [-1, -1], [1, 1], label="90% interval"),
-        *_observations(x, scaled, flagged),
-    ]
-    names = [targets.names[place] for place in places]
-    panel = Panel(marks, y_label="half-widths from the interval's middle", x_ticks=names)
+    layout = SeriesLayout(
+        "",
+        np.arange(len(places), dtype=float),
+        y_label="half-widths from the interval's middle",
+        ticks=[targets.names[place] for place in places],
+    )
+    interval = Mark("band", [-0.5, len(places) - 0.5], [-1, -1], [1, 1], label="90% interval")
+    panel = series_panel(layout, [], _observed(scaled, flagged), guides=[interval])
     caption = "A target more than five half-widths away is drawn at five."
-    return Chart("accepted", f"{title}: each target", [panel], caption, 1)
+    return Chart("accepted", f"{title}: each target", [panel], caption, columns=1)
