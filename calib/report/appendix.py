@@ -19,6 +19,7 @@ from calib.problem.problem import Problem
 from calib.stats.weighted import weighted_mean, weighted_quantile
 
 _ENDS = (0.025, 0.975)
+"""The ends of a 95% equal-tailed interval."""
 _DISTANCES = {
     "euclidean": "the Euclidean distance",
     "sum_of_squares": "the sum of squared errors",
@@ -29,15 +30,19 @@ _DISTANCES = {
     "mad": "the Euclidean distance in median absolute deviations of the simulations",
     "mahalanobis": "the Mahalanobis distance",
 }
-_BY_ERRORS = ("bayes", "emulator", "history_matching", "neural")
+_LIKELIHOOD_STRATEGIES = ("bayes", "emulator", "history_matching", "neural")
+"""These take the targets' standard errors for a likelihood, even where none is stated."""
+_STRATEGIES_WITHOUT_DISTANCE = ("neural", "imabc", "curves", "newton", "documented", "constant")
+"""These compare outputs with targets in their own way, which their `_method_` describes."""
 
 
 def describe_appendix(
     fit: Fit, best: Mapping[str, Any], converged: bool, metrics: Mapping[str, float]
 ) -> Findings:
+    """Write the paragraph and both tables, for the report and as files in appendix/."""
     parameters, targets = _parameters(fit, best), _targets(fit.main)
     text = _methods(fit, converged, metrics)
-    proposed = ", as the emulator proposes them: not yet run" * fit.main.outcome.proposed
+    proposed = ", as the emulator proposes them: not yet run" if fit.main.outcome.proposed else ""
     content: list[str | Table] = [
         text,
         Table(f"Parameters{proposed}", parameters),
@@ -54,18 +59,20 @@ def describe_appendix(
 
 
 def _methods(fit: Fit, converged: bool, metrics: Mapping[str, float]) -> str:
+    """Write the paragraph of methods, in the first person plural."""
     version = ""
     with suppress(importlib.metadata.PackageNotFoundError):
         version = f" {importlib.metadata.version('calib')}"
     # Of a stage that repeats, the last round stands for all.
-    stages = list({(e.strategy, e.problem.space.names): e for e in fit.stages}.values())
+    stages = list({(each.strategy, each.problem.space.names): each for each in fit.stages}.values())
     leads = ["We"] if len(stages) == 1 else [f"In stage {each.name}, we" for each in stages]
     sentences = [f"{lead} {_clause(each)}." for lead, each in zip(leads, stages, strict=True)]
-    runs, failed = (sum(getattr(e, key) for e in fit.stages) for key in ("evaluations", "failed"))
+    runs = sum(each.evaluations for each in fit.stages)
+    failed = sum(each.failed for each in fit.stages)
     repeats = fit.main.problem.repeats
-    each = f", each the mean of {repeats} runs" * (repeats > 1)
-    lost = f", of which {failed:,} failed and counted as not fitting" * bool(failed)
-    sentences.append(f"This took {runs:,} new evaluations of the model{each}{lost}.")
+    averaged = f", each the mean of {repeats} runs" if repeats > 1 else ""
+    lost = f", of which {failed:,} failed and counted as not fitting" if failed else ""
+    sentences.append(f"This took {runs:,} new evaluations of the model{averaged}{lost}.")
     if reused := metrics.get("reused"):
         sentences.append(f"{reused:,.0f} earlier runs were reused.")
     if (posterior := fit.main.outcome.posterior) is not None:
@@ -84,34 +91,38 @@ def _methods(fit: Fit, converged: bool, metrics: Mapping[str, float]) -> str:
 
 
 def _clause(stage: StageResult) -> str:
+    """Say what a stage did, as the rest of a sentence that begins with "We"."""
     problem, file = stage.problem, catalog.entries("strategy").get(stage.strategy)
-    method = file and catalog.declared(file).get("_method_")
-    free, fitted = len(problem.space), int(np.count_nonzero(problem.targets.weights))
-    counts = f"{free:,} parameter{'s' * (free > 1)}", f"{fitted:,} target{'s' * (fitted > 1)}"
+    parameters = _counted(len(problem.space), "parameter")
+    targets = _counted(int(np.count_nonzero(problem.targets.weights)), "target")
     if stage.strategy == "earlier":
-        return f"took {counts[0]} from an earlier study"
+        return f"took {parameters} from an earlier study"
     if stage.strategy == "confirm":
-        return f"simulated the fitted values again, against {counts[1]}"
-    space = problem.space
-    rules = [each.text for each in space.constraints]
+        return f"simulated the fitted values again, against {targets}"
+    method = (file and catalog.declared(file).get("_method_")) or f"the strategy {stage.strategy}"
+    rules = [each.text for each in problem.space.constraints]
     limits = f", subject to {listed(rules)}" if rules else ""
-    return (
-        f"calibrated {counts[0]} to {counts[1]} by {method or f'the strategy {stage.strategy}'}"
-        f"{_objective(problem, stage.strategy)}{limits}"
-    )
+    objective = _objective(problem, stage.strategy)
+    return f"calibrated {parameters} to {targets} by {method}{objective}{limits}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}s" if count > 1 else f"{count} {noun}"
 
 
 def _objective(problem: Problem, strategy: str) -> str:
+    """Name the likelihood or the distance, as a phrase that follows the method."""
     likelihood, distance = problem.likelihood, problem.distance
-    penalty = ", with a penalty on the parameters" * bool(problem.penalty)
+    penalty = ", with a penalty on the parameters" if problem.penalty else ""
     if likelihood.function:
         return f", under a likelihood of our own{penalty}"
-    if likelihood.stated or (strategy in _BY_ERRORS and not likelihood.lacking):
+    if likelihood.stated or (strategy in _LIKELIHOOD_STRATEGIES and not likelihood.lacking):
         counts = Counter(_families(problem)[problem.targets.weights > 0].tolist())
+        if len(counts) == 1:
+            return f", under a {next(iter(counts))} likelihood{penalty}"
         kinds = [f"{name} for {count:,}" for name, count in counts.items()]
-        kind = f"a {next(iter(counts))} likelihood" if len(counts) == 1 else ""
-        return f", under {kind or f'a likelihood that is {listed(kinds)}'}{penalty}"
-    if strategy in ("neural", "imabc", "curves", "newton", "documented", "constant"):
+        return f", under a likelihood that is {listed(kinds)}{penalty}"
+    if strategy in _STRATEGIES_WITHOUT_DISTANCE:
         return ""
     name = "a distance of our own" if distance.function else _DISTANCES.get(distance.name)
     groups = f", with each {distance.groups.key} scaled to count alike" if distance.groups else ""
@@ -119,6 +130,7 @@ def _objective(problem: Problem, strategy: str) -> str:
 
 
 def _families(problem: Problem) -> np.ndarray[Any, Any]:
+    """Name each target's family of likelihood, as a paper would spell it."""
     names = np.full(len(problem.targets), "", dtype=object)
     for term in problem.likelihood.terms:
         spelled = term.name.replace("_", " ").replace("poisson", "Poisson")
@@ -127,6 +139,7 @@ def _families(problem: Problem) -> np.ndarray[Any, Any]:
 
 
 def _parameters(fit: Fit, best: Mapping[str, Any]) -> dict[str, Any]:
+    """Tabulate each parameter's prior, its best value and any posterior interval."""
     known = {each.name: each for stage in fit.stages for each in stage.problem.space.parameters}
     columns: dict[str, Any] = {
         "Parameter": list(best),
@@ -145,28 +158,31 @@ def _parameters(fit: Fit, best: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _prior(parameter: Parameter) -> str:
+    """Describe a parameter's prior, its choices or its formula."""
     if parameter.expression:
         return f"derived: {parameter.expression.text}"
     if parameter.choices:
         return f"one of {listed(map(str, parameter.choices), 20)}"
     vector, notes = parameter.vector, []
     if parameter.joint:
-        notes.append(f"margin of a joint {'Dirichlet ' * bool(vector and vector.shares)}prior")
+        kind = "Dirichlet prior" if vector and vector.shares else "prior"
+        notes.append(f"margin of a joint {kind}")
     if vector and vector.smooth:
         notes.append(f"steps of sd {vector.smooth:g}")
     return "; ".join([_named(parameter.prior), *notes]) if parameter.prior else ""
 
 
 def _named(prior: priors.Prior) -> str:
-    """
+    """Describe a distribution in words and figures.
+
     >>> _named(priors.integers(1, 6)), _named(priors.Triangular(0, 1, 4))
     ('whole numbers, uniform (1, 6)', 'triangular (0, 1, 4)')
     """
     ends = f"({prior.low:.4g}, {prior.high:.4g})"
     if isinstance(prior, priors.Rounded) and isinstance(prior.continuous, priors.Uniform):
-        return f"whole numbers, {'log-' * prior.continuous.log}uniform {ends}"
+        return f"whole numbers, {'log-uniform' if prior.continuous.log else 'uniform'} {ends}"
     if isinstance(prior, priors.Uniform):
-        return f"{'log-' * prior.log}uniform {ends}"
+        return f"{'log-uniform' if prior.log else 'uniform'} {ends}"
     if isinstance(prior, priors.Triangular):
         return f"triangular ({prior.low:.4g}, {prior.mode:.4g}, {prior.high:.4g})"
     if isinstance(prior, priors.Truncated):
@@ -177,11 +193,13 @@ def _named(prior: priors.Prior) -> str:
     if not hasattr(source, "dist"):
         return spread
     assert source is not None
-    given = [*(f"{e:.4g}" for e in source.args), *(f"{k}={e:.4g}" for k, e in source.kwds.items())]
+    given = [f"{value:.4g}" for value in source.args]
+    given += [f"{name}={value:.4g}" for name, value in source.kwds.items()]
     return f"{source.dist.name}({', '.join(given)}): {spread}"
 
 
 def _targets(main: StageResult) -> dict[str, Any]:
+    """Tabulate each target beside its simulated value."""
     problem, simulated, how = main.problem, main.simulated, "Simulated"
     targets = problem.targets
     if main.outcome.proposed and main.outcome.emulated is not None:

@@ -1,4 +1,4 @@
-"""A posterior in ArviZ's form."""
+"""Converts a posterior to ArviZ's form."""
 
 import importlib
 import sys
@@ -18,7 +18,7 @@ from calib.stats.weighted import effective_sample_size
 def to_arviz(
     posterior: pd.DataFrame, chains: Sequence[int] | None, fit: pd.DataFrame, seed: int
 ) -> Any:
-    """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+    """Return an `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
     Chains keep their order. Any other sample becomes one chain, and if its weights differ it is
     resampled to its effective size, so that ArviZ does not take it for more than it is worth.
@@ -60,13 +60,13 @@ def to_arviz(
 
 
 def _plain(column: pd.Series) -> np.ndarray[Any, Any]:
-    """Numbers as they are, and other choices as text, which netCDF can store."""
+    """Return numbers as they are, and other choices as text, which netCDF can store."""
     numeric = pd.api.types.is_numeric_dtype(column)
     return np.asarray(column.to_numpy() if numeric else [str(each) for each in column])
 
 
 def _import_legacy() -> Any:
-    """ArviZ 0.23 stamps a file in the user's cache on import, and fails if that is read-only."""
+    """Import ArviZ 0.x with a scratch cache, since 0.23 fails if the user's own is read-only."""
     if "arviz" in sys.modules:
         return sys.modules["arviz"]
     from unittest import mock

@@ -1,11 +1,16 @@
-"""Draws the charts that models and strategies describe."""
+"""Draws the charts that models and strategies describe, with matplotlib.
+
+The panels are placed by `arrange`, at the end of this file. matplotlib's constrained layout
+measures every label several times, which is a third of the cost of a chart. `arrange` measures only
+the longest labels of each axis, once. Its lengths are in pixels, and all others here are in inches.
+"""
 
 import io
 import math
 import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -48,15 +53,22 @@ _STYLE: dict[Any, Any] = {
     "text.usetex": False,
 }
 _CHARACTERS_PER_INCH = 12
+"""About how much text fits, at the charts' font size."""
+
+
+_PANEL_WIDTHS = {1: 8.0, 2: 4.8, 3: 3.6}
+"""A panel's width by the number of columns. More columns share 12 inches."""
+_HEIGHT_PER_TICK = 0.19
+"""The height of a named row, in a panel that lists many."""
 
 
 def draw(chart: Chart) -> bytes:
-    """The chart as a PNG."""
+    """Draw a chart, and return it as a PNG."""
     columns = max(1, min(chart.columns, len(chart.panels)))
     rows = max(1, math.ceil(len(chart.panels) / columns))
-    width = {1: 8.0, 2: 4.8, 3: 3.6}.get(columns, max(2.0, 12 / columns))
+    width = _PANEL_WIDTHS.get(columns, max(2.0, 12 / columns))
     tallest = max((len(panel.y_ticks) for panel in chart.panels), default=0)
-    height = max(3.4 if columns < 3 else min(2.5, width), 0.19 * tallest + 1)
+    height = max(3.4 if columns < 3 else min(2.5, width), _HEIGHT_PER_TICK * tallest + 1)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # A missing glyph or an empty axis is no reason to trouble the user.
         warnings.simplefilter("ignore")
@@ -86,6 +98,7 @@ def draw(chart: Chart) -> bytes:
 
 
 def _draw_panel(axes: Axes, panel: Panel, width: float, legend: dict[str, Any]) -> None:
+    """Draw a panel's marks and axes, and add its labels to the chart's legend."""
     bars = [mark for mark in panel.marks if mark.kind == "bars"]
     for mark in panel.marks:
         handle = _draw_bars(axes, mark, bars) if mark.kind == "bars" else _draw_mark(axes, mark)
@@ -103,8 +116,8 @@ def _draw_panel(axes: Axes, panel: Panel, width: float, legend: dict[str, Any]) 
         axes.set_ylim(bottom=0)
     most = int(width * 1.7)
     whole = all(np.all(np.asarray(mark.x, dtype=float) % 1 == 0) for mark in panel.marks)
-    _number_ticks(axes.xaxis, panel.x_log, most, whole)
-    _number_ticks(axes.yaxis, panel.y_log, 5, False)
+    _number_ticks(axes.xaxis, log=panel.x_log, most=most, whole=whole)
+    _number_ticks(axes.yaxis, log=panel.y_log, most=5, whole=False)
     if panel.x_dates:
         locator = dates.AutoDateLocator(minticks=2, maxticks=most)
         axes.xaxis.set_major_locator(locator)
@@ -118,18 +131,21 @@ def _draw_panel(axes: Axes, panel: Panel, width: float, legend: dict[str, Any]) 
         axes.set_ylim(len(panel.y_ticks) - 0.5, -0.5)
 
 
-def _number_ticks(axis: Any, log: bool, most: int, whole: bool) -> None:
+def _number_ticks(axis: Any, *, log: bool, most: int, whole: bool) -> None:
+    """Place about `most` ticks at round numbers, or at integers if the values are `whole`."""
     low, high = sorted(axis.get_view_interval())
+    vertical = axis.axis_name == "y"
     if log and high > 4 * low > 0:
-        steps = (1, 2, 5) if high < 60 * low else (1, 3) if high < 500 * low else (1,)
-        axis.set_major_locator(
-            ticker.LogLocator(
-                subs=steps, numticks=most + (2 if axis.axis_name == "y" or len(steps) > 1 else -1)
-            )
-        )
+        # The fewer decades there are, the more ticks each one gets.
+        steps: tuple[int, ...] = (1,)
+        if high < 500 * low:
+            steps = (1, 2, 5) if high < 60 * low else (1, 3)
+        count = most + 2 if vertical or len(steps) > 1 else most - 1
+        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=count))
     else:
+        # Long numbers side by side would overlap, so they get fewer ticks.
         longest = len(f"{max(abs(low), abs(high)):.0f}") + max(0, 2 - math.log10(high - low or 1))
-        bins = most if longest < 5 or axis.axis_name == "y" else max(2, int(most * 4 / longest))
+        bins = most if longest < 5 or vertical else max(2, int(most * 4 / longest))
         axis.set_major_locator(ticker.MaxNLocator(bins, steps=[1, 2, 5, 10], integer=whole))
     if log:
         axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _short_number(value)))
@@ -137,7 +153,8 @@ def _number_ticks(axis: Any, log: bool, most: int, whole: bool) -> None:
 
 
 def _short_number(value: float) -> str:
-    """
+    """Write a tick of a logarithmic axis in few characters.
+
     >>> [_short_number(each) for each in (1e-5, 0.02, 3000, 2e6)]
     ['1e-5', '0.02', '3,000', '2e6']
     """
@@ -148,6 +165,7 @@ def _short_number(value: float) -> str:
 
 
 def _name_x_ticks(axes: Axes, names: Sequence[str], width: float) -> None:
+    """Name the positions. Names that do not fit are slanted, turned upright or thinned out."""
     step = math.ceil(len(names) / (width * 4))
     labels = [_shortened(name, 28) for name in names[::step]]
     fits = len(labels) * (max(map(len, labels)) + 1) < (width - 0.6) * _CHARACTERS_PER_INCH
@@ -159,6 +177,7 @@ def _name_x_ticks(axes: Axes, names: Sequence[str], width: float) -> None:
 
 
 def _draw_mark(axes: Axes, mark: Mark) -> Any:
+    """Draw any mark but bars, and return its handle for the legend."""
     x, y, upper = (np.asarray(each, dtype=float) for each in (mark.x, mark.y, mark.upper))
     colour, dashes = _colour(mark.colour), "--" if mark.dashed else "-"
     match mark.kind:
@@ -182,6 +201,7 @@ def _draw_mark(axes: Axes, mark: Mark) -> Any:
             places = np.atleast_1d(y if mark.kind == "hline" else x)
             lines = [rule(place, color=colour, ls=dashes, lw=1) for place in places]
             return lines[0] if lines else axes.plot([], [], color=colour, ls=dashes)[0]
+    # What is left is an image. Values of both signs get a diverging scale, centred on 0.
     reach = np.nanmax(np.abs(y), initial=0) or 1
     signed = bool((y < 0).any())
     scale, least = ("PuOr_r", -reach) if signed else ("viridis", 0)
@@ -191,10 +211,11 @@ def _draw_mark(axes: Axes, mark: Mark) -> Any:
 
 
 def _draw_bars(axes: Axes, mark: Mark, together: list[Mark]) -> Any:
+    """Draw one set of bars, in its place among those that stand `together`."""
     x = np.asarray(mark.x, dtype=float)
-    room = 0.8 * (np.diff(np.unique(x)).min() if len(set(x)) > 1 else 1) / len(together)
-    shift = (together.index(mark) - (len(together) - 1) / 2) * room
-    return axes.bar(x + shift, np.asarray(mark.y, dtype=float), room, color=_colour(mark.colour))
+    width = 0.8 * (np.diff(np.unique(x)).min() if len(set(x)) > 1 else 1) / len(together)
+    shift = (together.index(mark) - (len(together) - 1) / 2) * width
+    return axes.bar(x + shift, np.asarray(mark.y, dtype=float), width, color=_colour(mark.colour))
 
 
 def _colour(colour: Colour) -> str:
@@ -213,7 +234,20 @@ _PAD = 6
 _TICK = 10
 _COLOUR_BAR = 100
 _LEAST_SHARE = 0.45
-"""Of a chart's width and height, for the panels themselves."""
+"""The panels themselves keep at least this share of a chart's width and height."""
+
+
+_WIDTH, _HEIGHT = 0, 1
+"""The positions of these in a bounding box's size."""
+
+
+class _TickMargins(NamedTuple):
+    """The space that a panel's tick labels take around it."""
+
+    y_ticks: float
+    x_ticks: float
+    left_overhang: float = 0.0
+    right_overhang: float = 0.0
 
 
 def arrange(
@@ -223,20 +257,26 @@ def arrange(
     title: Text,
     legend: Artist | None,
 ) -> None:
-    """`cells` are by row and column. The title is at the top, and the legend at the foot."""
+    """Place a chart's panels so that their labels fit, enlarging the figure if they need it.
+
+    `cells` holds the panels by row and column. The title goes at the top, and the legend at the
+    foot.
+    """
     width, height = figure.bbox.size
     head = title.get_window_extent().height + 2 * _PAD
     foot = legend.get_window_extent().y1 if legend else 0
     (above, below), (left, right) = np.zeros((2, shape[0])), np.zeros((2, shape[1]))
-    ticks = {cell: _tick_room(axes) for cell, axes in cells.items()}
+    ticks = {cell: _tick_margins(axes) for cell, axes in cells.items()}
     for (row, column), axes in cells.items():
-        across, down, first, last = ticks[row, column]
-        left[column] = max(left[column], first, across + _room(axes.yaxis.label, 0))
-        right[column] = max(right[column], _COLOUR_BAR if axes.child_axes else last)
-        above[row] = max(above[row], _room(axes.title, 1), _offset_room(axes.yaxis))
-        below[row] = max(
-            below[row], down + max(_room(axes.xaxis.label, 1), _offset_room(axes.xaxis))
+        margins = ticks[row, column]
+        y_label = margins.y_ticks + _text_size(axes.yaxis.label, _WIDTH)
+        x_label = max(_text_size(axes.xaxis.label, _HEIGHT), _offset_height(axes.xaxis))
+        left[column] = max(left[column], margins.left_overhang, y_label)
+        right[column] = max(
+            right[column], _COLOUR_BAR if axes.child_axes else margins.right_overhang
         )
+        above[row] = max(above[row], _text_size(axes.title, _HEIGHT), _offset_height(axes.yaxis))
+        below[row] = max(below[row], margins.x_ticks + x_label)
     wide, lefts, width = _spans(left + _PAD, right + _PAD, width)
     tall, tops, inner = _spans(above + _PAD, below + _PAD, height - head - foot)
     height = inner + head + foot
@@ -245,51 +285,53 @@ def arrange(
     for (row, column), axes in cells.items():
         bottom = height - head - tops[row] - tall
         axes.set_position((lefts[column] / width, bottom / height, wide / width, tall / height))
-        axes.yaxis.set_label_coords(-(ticks[row, column][0] + _PAD) / wide, 0.5)
-        axes.xaxis.set_label_coords(0.5, -(ticks[row, column][1] + _PAD) / tall)
+        axes.yaxis.set_label_coords(-(ticks[row, column].y_ticks + _PAD) / wide, 0.5)
+        axes.xaxis.set_label_coords(0.5, -(ticks[row, column].x_ticks + _PAD) / tall)
 
 
 def _spans(before: Floats, after: Floats, whole: float) -> tuple[float, Floats, float]:
-    """The panels' common length, where each starts, and the whole, which long labels enlarge."""
+    """Divide a length among panels that each need a margin `before` and `after` them.
+
+    Return the panels' common length, where each starts, and the whole, which long labels enlarge.
+    """
     labels = float(before.sum() + after.sum())
     whole = max(whole, round(labels + whole * _LEAST_SHARE))
     length = (whole - labels) / len(before)
     return length, np.cumsum(before + length + after) - length - after, whole
 
 
-def _tick_room(axes: Axes) -> tuple[float, float, float, float]:
-    """For the y labels, the x labels, and what the latter may jut out at the left and right."""
-    x, y = (_shown(axis) for axis in (axes.xaxis, axes.yaxis))
-    across, down = (
-        _TICK + max((each.get_window_extent().size[side] for each in _longest(labels)), default=0)
-        for side, labels in enumerate((y, x))
-    )
-    if not x:
-        return across, down, 0, 0
-    if x[0].get_horizontalalignment() == "right":
-        # The ticks may yet move closer together.
-        boxes = [each.get_window_extent() for each in x[:3]]
-        return across, down, max(e.width - (e.x1 - axes.bbox.x0) / 2 for e in boxes), 0
-    first, last = x[0].get_window_extent(), x[-1].get_window_extent()
-    return across, down, axes.bbox.x0 - first.x0, max(0, last.x1 - axes.bbox.x1)
+def _tick_margins(axes: Axes) -> _TickMargins:
+    x_labels, y_labels = _visible_labels(axes.xaxis), _visible_labels(axes.yaxis)
+    width, height = _TICK + _largest(y_labels, _WIDTH), _TICK + _largest(x_labels, _HEIGHT)
+    if not x_labels:
+        return _TickMargins(width, height)
+    if x_labels[0].get_horizontalalignment() == "right":
+        # Slanted labels jut out to the left. Half their offset is allowed for, since the ticks may
+        # yet move closer together.
+        boxes = [each.get_window_extent() for each in x_labels[:3]]
+        overhang = max(box.width - (box.x1 - axes.bbox.x0) / 2 for box in boxes)
+        return _TickMargins(width, height, left_overhang=overhang)
+    first, last = x_labels[0].get_window_extent(), x_labels[-1].get_window_extent()
+    return _TickMargins(width, height, axes.bbox.x0 - first.x0, max(0, last.x1 - axes.bbox.x1))
 
 
-def _shown(axis: Axis) -> list[Text]:
+def _visible_labels(axis: Axis) -> list[Text]:
     low, high = sorted(axis.get_view_interval())
     slack, side = 1e-9 * abs(high), int(axis.axis_name == "y")  # type: ignore[attr-defined]
     labels = axis.get_ticklabels()
     return [each for each in labels if low - slack <= each.get_position()[side] <= high + slack]
 
 
-def _longest(labels: list[Text]) -> list[Text]:
-    # The most letters need not be the widest.
-    return sorted(labels, key=lambda each: -len(each.get_text()))[:3]
+def _largest(labels: list[Text], side: int) -> float:
+    """Measure the three longest labels, since the most letters need not be the widest."""
+    longest = sorted(labels, key=lambda each: -len(each.get_text()))[:3]
+    return max((float(each.get_window_extent().size[side]) for each in longest), default=0.0)
 
 
-def _offset_room(axis: Axis) -> float:
-    """For a power of ten, or a date's year."""
+def _offset_height(axis: Axis) -> float:
+    """Return the space for an axis's power of ten, or for a date's year."""
     return 3 * _PAD if axis.get_major_formatter().get_offset() else 0
 
 
-def _room(text: Text, side: int) -> float:
+def _text_size(text: Text, side: int) -> float:
     return float(text.get_window_extent().size[side]) + _PAD if text.get_text() else 0

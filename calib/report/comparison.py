@@ -1,4 +1,4 @@
-"""The table and the page that compare runs of one problem."""
+"""Ranks runs of one problem by their best sets, in a table and a page."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,6 +18,10 @@ _MOST_PARAMETERS = 12
 _BINS = 30
 
 
+_SOLID_LINES = 6
+"""Lines beyond this many are dashed, since their colours are harder to tell apart."""
+
+
 @dataclass(frozen=True, eq=False)
 class ComparedRun:
     """One finished run. Runs with one label differ only in their seed."""
@@ -31,21 +35,25 @@ class ComparedRun:
 
     @property
     def score(self) -> float:
+        """The mean distance in new simulations, or else the search's own best distance."""
         # A winner that fails on a fresh seed scores infinity.
         return float(self.fresh.mean() if len(self.fresh) else self.summary["best_distance"])
 
     @property
     def simulations(self) -> int:
-        """With any that it reused."""
+        """The number of simulations, with any that were reused."""
         return int(self.summary["evaluations"] + self.summary.get("reused", 0))
 
     @property
     def effective_samples(self) -> float:
+        """The posterior's effective sample size, or NaN if there is no posterior."""
         return float(self.summary["metrics"].get("effective_sample_size") or np.nan)
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
+    """Runs of one problem, ranked by how their best sets do in new simulations."""
+
     entries: Sequence[ComparedRun]
     warnings: Sequence[str]
 
@@ -61,7 +69,7 @@ class Comparison:
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
-        """A row per label, with means over its seeds."""
+        """A table with a row for each label, of means over its seeds."""
         rows = []
         for rank, (label, runs) in enumerate(self.groups.items(), 1):
             scores = [run.score for run in runs]
@@ -87,6 +95,7 @@ class Comparison:
 
     @property
     def table(self) -> Table:
+        """The ranking, with headings for a reader."""
         headings = {
             "search_distance": "Search's own",
             "effective_samples_per_simulation": "ESS per simulation",
@@ -95,13 +104,11 @@ class Comparison:
             headings.get(str(name), str(name).capitalize()): values.tolist()
             for name, values in self.ranking.dropna(axis=1, how="all").items()
         }
-        return Table(
-            "Means over seeds; the last two columns are counts",
-            columns,
-        )
+        return Table("Means over seeds; the last two columns are counts", columns)
 
     @property
     def verdict(self) -> str:
+        """A sentence or two on the winner, and on whether chance could explain its lead."""
         first, *others = self.groups
         how = (
             "on fresh simulations" if len(self.entries[0].fresh) else "by the searches' own account"
@@ -115,6 +122,7 @@ class Comparison:
 
     @property
     def cautions(self) -> list[str]:
+        """The reasons to read the ranking with care."""
         cautions = list(self.warnings)
         if len({entry.summary["budget"] for entry in self.entries}) > 1:
             cautions.append("The budgets differ, so read the ranking with the simulations spent.")
@@ -125,14 +133,15 @@ class Comparison:
 
     @property
     def metrics(self) -> dict[str, dict[str, float]]:
-        """For MLflow: figures by label, the best first."""
+        """The figures for MLflow, by label, with the best first."""
         return {"fresh_distance": dict(self.ranking.set_index("strategy")["distance"])}
 
     def page(self) -> Page:
+        """Describe the comparison's page."""
         return _page(self)
 
     def _overlaps(self, leader: str, other: str) -> bool:
-        """Whether the gap is within two standard errors."""
+        """Whether the gap between two labels is within two standard errors."""
         means, variances = [], []
         for runs in (self.groups[leader], self.groups[other]):
             draws = np.array([run.score for run in runs]) if len(runs) > 1 else runs[0].fresh
@@ -144,10 +153,8 @@ class Comparison:
 
 
 def _page(comparison: Comparison) -> Page:
-    summary, repeats = (
-        comparison.entries[0].summary,
-        max(len(each.fresh) for each in comparison.entries),
-    )
+    summary = comparison.entries[0].summary
+    repeats = max(len(each.fresh) for each in comparison.entries)
     facts = {
         "Runs": str(len(comparison.entries)),
         "Distance": summary["distance"],
@@ -166,10 +173,18 @@ def _page(comparison: Comparison) -> Page:
         Section("Every run", [_runs(comparison)]),
     ]
     title = f"{summary['experiment']}: comparison"
-    return Page(title, "", facts, [comparison.verdict], comparison.cautions, sections)
+    return Page(
+        title,
+        about="",
+        facts=facts,
+        headlines=[comparison.verdict],
+        warnings=comparison.cautions,
+        sections=sections,
+    )
 
 
 def _winners(comparison: Comparison) -> Chart:
+    """Chart each run's own best distance beside that of its new simulations."""
     runs = [(row, run) for row, group in enumerate(comparison.groups.values()) for run in group]
     rows = np.array([row for row, _ in runs], dtype=float)
     own = np.array([run.summary["best_distance"] for _, run in runs])
@@ -184,6 +199,7 @@ def _winners(comparison: Comparison) -> Chart:
 
 
 def _progress(comparison: Comparison) -> Chart:
+    """Chart the best distance so far, against simulations and against seconds."""
     positive = all((each.progress["best_distance"] > 0).all() for each in comparison.entries)
     panels = []
     for axis, label in (("evaluations", "simulations"), ("seconds", "seconds of search")):
@@ -201,7 +217,7 @@ def _progress(comparison: Comparison) -> Chart:
                     np.median(curves, axis=0),
                     label=name,
                     colour=colour,
-                    dashed=colour >= 6,
+                    dashed=colour >= _SOLID_LINES,
                 )
             )
             if len(runs) > 1:
@@ -217,10 +233,12 @@ def _progress(comparison: Comparison) -> Chart:
 
 
 def _held(at: pd.Series, values: pd.Series, x: Floats) -> Floats:
+    """Evaluate at `x` the step function that takes each of the `values` from its place `at`."""
     return np.asarray(values.to_numpy()[np.searchsorted(at.to_numpy(), x, side="right") - 1])
 
 
 def overlaid_posteriors(groups: dict[str, list[ComparedRun]]) -> list[Section]:
+    """Chart every label's posterior on the same axes. There is no section if none has one."""
     pooled = {
         (colour, label): pd.concat(frames, ignore_index=True)
         for colour, (label, runs) in enumerate(groups.items())
@@ -237,6 +255,7 @@ def overlaid_posteriors(groups: dict[str, list[ComparedRun]]) -> list[Section]:
 
 
 def _overlay(name: str, pooled: dict[tuple[int, str], pd.DataFrame]) -> Panel:
+    """Show one parameter: as bars if it has few values, and otherwise as densities."""
     frames = {key: frame for key, frame in pooled.items() if name in frame}
     values = pd.concat([frame[name] for frame in frames.values()])
     marks = []
@@ -257,7 +276,7 @@ def _overlay(name: str, pooled: dict[tuple[int, str], pd.DataFrame]) -> Panel:
             marks, x_label=name, y_label="probability", x_ticks=[str(each) for each in levels]
         )
     for (colour, label), frame in frames.items():
-        # Its own bins, since one posterior may be far narrower than another.
+        # Each posterior has its own bins, since one may be far narrower than another.
         draws, weights = frame[name].to_numpy(float), frame["weight"].to_numpy()
         edges = np.histogram_bin_edges(weighted_quantile(draws, weights, [0.002, 0.998]), _BINS)
         mass, _ = np.histogram(frame[name], edges, weights=frame["weight"] / frame["weight"].sum())
@@ -269,7 +288,7 @@ def _overlay(name: str, pooled: dict[tuple[int, str], pd.DataFrame]) -> Panel:
                 mass / np.diff(edges),
                 label=label,
                 colour=colour,
-                dashed=colour >= 6,
+                dashed=colour >= _SOLID_LINES,
             )
         )
     return Panel(marks, x_label=name, y_label="density", from_zero=True)

@@ -1,4 +1,10 @@
-"""Shares the charts of a long report between this process and a copy of it."""
+"""Shares the charts of a long report between this process and a fork of it.
+
+matplotlib holds the GIL, so threads would gain nothing. A new process would have to import
+matplotlib again, which costs about what the sharing saves. A fork has it loaded already.
+
+Where there is no fork, or it is not safe, or the copy fails, this process draws every chart itself.
+"""
 
 import gc
 import os
@@ -17,11 +23,11 @@ from calib.processes import available_cores
 from calib.report.charts import draw
 
 _WORTH_SHARING = 8
-"""Panels, of which each takes about 50 ms."""
+"""A report with fewer panels than this is drawn by one process. Each takes about 50 ms."""
 
 
 def draw_all(charts: Sequence[Chart]) -> list[bytes]:
-    """Each chart as a PNG."""
+    """Draw each chart, and return the PNGs in the same order."""
     sizes = [len(chart.panels) for chart in charts]
     drawn: dict[int, bytes] = {}
     if sum(sizes) >= _WORTH_SHARING and _may_fork():
@@ -45,13 +51,17 @@ def draw_all(charts: Sequence[Chart]) -> list[bytes]:
 
 
 def _may_fork() -> bool:
-    """A new process would have to load matplotlib again. A copy is safe only if no other thread can
-    hold a lock that drawing needs, which rules out notebooks, Ray and JAX."""
+    """Whether a fork exists, would have a core, and is safe.
+
+    It is safe only if no other thread can hold a lock that drawing needs. That rules out notebooks,
+    Ray, JAX and PyTorch, and the system libraries of macOS.
+    """
     alone = threading.active_count() == 1 and not {"jax", "torch"} & sys.modules.keys()
-    return alone and sys.platform == "linux" and available_cores() > 1
+    return alone and sys.platform == "linux" and hasattr(os, "fork") and available_cores() > 1
 
 
 def _draw_and_exit(charts: dict[int, Chart], file: IO[bytes]) -> NoReturn:
+    """Draw charts in the fork, and exit without running any of the parent's clean-up."""
     try:
         gc.disable()
         # Should the study be killed, its folder's lock must go with it.
@@ -64,12 +74,13 @@ def _draw_and_exit(charts: dict[int, Chart], file: IO[bytes]) -> NoReturn:
 
 
 def halves(sizes: Sequence[int]) -> tuple[list[int], list[int]]:
-    """The places of the sizes, in two lots of about equal sum.
+    """Split the positions of these sizes into two groups of about equal sum, the largest first.
 
     >>> halves([13, 13, 13, 20, 2])
     ([3, 2], [0, 1, 4])
     """
-    lots: tuple[list[int], list[int]] = [], []
+    groups: tuple[list[int], list[int]] = [], []
     for place in sorted(range(len(sizes)), key=lambda place: -sizes[place]):
-        min(lots, key=lambda lot: sum(sizes[each] for each in lot)).append(place)
-    return lots
+        lighter = min(groups, key=lambda group: sum(sizes[each] for each in group))
+        lighter.append(place)
+    return groups

@@ -1,4 +1,4 @@
-"""Bayes factors and probabilities of different models, on the same data and likelihood."""
+"""Compares models by their Bayes factors, on the same data and likelihood."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,9 @@ from calib.report.comparison import ComparedRun, overlaid_posteriors
 from calib.report.page import Page
 
 _GRADES = ((150, "very strong"), (20, "strong"), (3, "positive"), (0, "barely worth a mention"))
-"""Of a Bayes factor, after Kass and Raftery (1995)."""
+"""The words for a Bayes factor above each figure (Kass and Raftery 1995, Journal of the American
+Statistical Association).
+"""
 _METHOD = (
     "A model's evidence is the probability of the data under it, averaged over its priors, so a "
     "needless parameter costs it something. The Bayes factor is its evidence over that of the "
@@ -26,8 +28,10 @@ _METHOD = (
 
 @dataclass(frozen=True, eq=False)
 class ModelComparison:
+    """Runs of different models, ranked by their evidence. It has the interface of `Comparison`."""
+
     entries: Sequence[ComparedRun]
-    """Each is labelled by its model, and has a log evidence."""
+    """The runs. Each is labelled by its model, and has a log evidence."""
     warnings: Sequence[str]
 
     @cached_property
@@ -42,6 +46,7 @@ class ModelComparison:
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
+        """A table with a row for each model, of its evidence, Bayes factor and probability."""
         groups = list(self.groups.values())
         logs, errors = np.array([_pooled(runs) for runs in groups]).T
         factors = np.exp(logs - logs[0])
@@ -61,6 +66,7 @@ class ModelComparison:
 
     @property
     def table(self) -> Table:
+        """The ranking, with headings and digits for a reader."""
         ranking = self.ranking
         columns = {
             "Model": ranking["model"].tolist(),
@@ -75,6 +81,7 @@ class ModelComparison:
 
     @property
     def verdict(self) -> str:
+        """A sentence or two on the most probable model, and on the strength of its lead."""
         ranking = self.ranking
         first, second = ranking["model"][:2]
         lead = float(ranking["log_evidence"][0] - ranking["log_evidence"][1])
@@ -93,6 +100,7 @@ class ModelComparison:
 
     @property
     def cautions(self) -> list[str]:
+        """The reasons to read the ranking with care."""
         cautions, ranking = list(self.warnings), self.ranking
         if doubted := ranking["model"][ranking["converged"] == 0].tolist():
             cautions.append(
@@ -126,11 +134,12 @@ class ModelComparison:
 
     @property
     def metrics(self) -> dict[str, dict[str, float]]:
-        """For MLflow: figures by label, the best first."""
+        """The figures for MLflow, by model, with the most probable first."""
         ranking = self.ranking.set_index("model")
         return {name: dict(ranking[name]) for name in ("log_evidence", "probability")}
 
     def page(self) -> Page:
+        """Describe the comparison's page."""
         bars = Mark("bars", np.arange(len(self.groups)), self.ranking["probability"])
         panel = Panel([bars], y_label="probability", x_ticks=list(self.groups), from_zero=True)
         chart = Chart("models", "The probability of each model", [panel])
@@ -139,7 +148,14 @@ class ModelComparison:
             *overlaid_posteriors(self.groups),
         ]
         facts = {"Models": str(len(self.groups)), "Runs": str(len(self.entries))}
-        return Page("Model comparison", "", facts, [self.verdict], self.cautions, sections)
+        return Page(
+            "Model comparison",
+            about="",
+            facts=facts,
+            headlines=[self.verdict],
+            warnings=self.cautions,
+            sections=sections,
+        )
 
 
 def _is_settled(run: ComparedRun) -> bool:
@@ -152,7 +168,7 @@ def _probability(value: float) -> str:
 
 
 def _pooled(runs: list[ComparedRun]) -> tuple[float, float]:
-    """The log evidence of one model's runs, and its error, at least as large as they disagree."""
+    """Return one model's mean log evidence, and an error that covers its runs' disagreement."""
     logs, errors = (
         np.array([run.summary["metrics"][name] for run in runs], dtype=float)
         for name in ("log_evidence", "log_evidence_error")

@@ -1,4 +1,4 @@
-"""A finished study in brief: as text, and as HTML for a notebook."""
+"""Shows a finished study in brief: as text, and as HTML for a notebook."""
 
 import base64
 from collections.abc import Mapping, Sequence
@@ -14,17 +14,20 @@ from calib.stats.weighted import weighted_mean, weighted_quantile
 
 _MOST_ROWS, _MOST_WARNINGS = 12, 3
 _MAIN_CHARTS = ("posterior", "accepted_series", "accepted", "fit")
+"""The posterior's chart, and then the charts of the fit from the most telling to the least."""
 
 
 def main_charts(sections: Sequence[Section]) -> list[Chart]:
-    """Any posterior, and the first there is of the fit."""
-    charts = {e.name: e for part in sections for e in part.content if isinstance(e, Chart)}
+    """Choose the chart of any posterior, and one chart of the fit."""
+    charts = {
+        each.name: each for part in sections for each in part.content if isinstance(each, Chart)
+    }
     found = [charts[name] for name in _MAIN_CHARTS if name in charts]
-    return found[: 1 + ("posterior" in charts)]
+    return found[:2] if "posterior" in charts else found[:1]
 
 
 def estimates(best: Mapping[str, Any], posterior: pd.DataFrame | None) -> pd.DataFrame:
-    """As text, by parameter."""
+    """Tabulate each parameter's best value, and any posterior mean and 95% interval, as text."""
     rows = {name: {"best": value} for name, value in best.items()}
     if posterior is not None:
         weights = posterior["weight"].to_numpy()
@@ -39,6 +42,7 @@ def estimates(best: Mapping[str, Any], posterior: pd.DataFrame | None) -> pd.Dat
 
 
 def opening(summary: Mapping[str, Any]) -> str:
+    """Write the first line: what ran, how it ended, and what it cost."""
     state = "converged" if summary["converged"] else "did not converge"
     state += f", with distance {summary['best_distance']:.4g}"
     return (
@@ -49,21 +53,26 @@ def opening(summary: Mapping[str, Any]) -> str:
 
 
 def _closing(summary: Mapping[str, Any]) -> list[str]:
+    """Write the last lines: a diagnostic's advice, the first warnings and the next step."""
     warnings = summary["warnings"]
-    lines = [*summary["headlines"] * summary["advice"]]
+    lines = list(summary["headlines"]) if summary["advice"] else []
     lines += [f"Warning: {each}" for each in warnings[:_MOST_WARNINGS]]
     if (more := len(warnings) - _MOST_WARNINGS) > 0:
         lines.append(f"summary['warnings'] has {more} more.")
-    return lines + [f"Next: {step}" for step in [summary.get("next_step")] if step]
+    if step := summary.get("next_step"):
+        lines.append(f"Next: {step}")
+    return lines
 
 
 def as_summary(summary: Mapping[str, Any], table: pd.DataFrame) -> str:
-    more = [f"… and {len(table) - _MOST_ROWS:,} more"] * (len(table) > _MOST_ROWS)
+    """Write the text that `print(result)` shows."""
+    more = [f"… and {len(table) - _MOST_ROWS:,} more"] if len(table) > _MOST_ROWS else []
     shown = [] if summary["advice"] else [table.head(_MOST_ROWS).to_string(), *more]
     return "\n".join([opening(summary), *shown, *_closing(summary)])
 
 
 def as_html(summary: Mapping[str, Any], table: pd.DataFrame, charts: Sequence[Chart]) -> str:
+    """Write the HTML that a notebook shows, with the charts inside it."""
     from calib.report.charts import draw
 
     parts = [

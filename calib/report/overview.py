@@ -1,4 +1,4 @@
-"""What every report shows, whatever the model and the strategy."""
+"""Describes what every report shows, whatever the model and the strategy."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,10 +20,14 @@ from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.model import UserModel
 from calib.targets.targets import Targets
 
+_MOST_BARS = 40
+"""The most groups that are charted, or given a metric of their own."""
+
 
 def describe(
     fit: Fit, best: Mapping[str, Any], progress: Sequence[tuple[int, float, float]]
 ) -> Findings:
+    """Describe the fit to the targets and the course of the search."""
     free = {name for stage in fit.stages for name in stage.problem.space.names if name in best}
     targets = {name for stage in fit.stages for name in stage.problem.targets.names}
     warnings = []
@@ -37,6 +41,7 @@ def describe(
 
 
 def failures(stage: StageResult) -> Findings:
+    """Warn of a stage's failed simulations, and list their commonest causes."""
     if not stage.failed:
         return Findings()
     ranked = sorted(stage.causes.items(), key=lambda item: -item[1])[:20]
@@ -52,6 +57,7 @@ def failures(stage: StageResult) -> Findings:
 
 
 def _fit(main: StageResult) -> Section:
+    """Chart the simulated values against the observed ones, and then each series."""
     targets, simulated = main.problem.targets, main.simulated
     what, how = "posterior mean" if main.outcome.posterior else "best set", "simulated"
     if main.outcome.proposed and main.outcome.emulated is not None:
@@ -65,16 +71,14 @@ def _fit(main: StageResult) -> Section:
         Mark("line", reach, reach, label="perfect fit", colour="guide", dashed=True),
         Mark("points", targets.values, simulated, label=what),
     ]
-    panels = [
-        Panel(marks, "All targets", "observed", how, log, log),
-    ]
+    panels = [Panel(marks, "All targets", "observed", how, x_log=log, y_log=log)]
     # A shipped model draws its own series, with their units.
     layouts = series_layouts(targets) if isinstance(main.problem.model, UserModel) else []
     panels += [_series(layout, targets, simulated, what) for layout in layouts[:MOST_PANELS]]
     caption = caption_for(layouts)
     if layouts and not np.isnan(targets.standard_errors).all():
         caption += " Bars show each target's interval, or 1.96 standard errors on either side."
-    chart = Chart("fit", f"{how.capitalize()} against observed", panels, caption.strip(), 3)
+    chart = Chart("fit", f"{how.capitalize()} against observed", panels, caption.strip(), columns=3)
     return Section("Fit to the targets", [chart, *targets.remarks])
 
 
@@ -90,6 +94,7 @@ def _series(layout: SeriesLayout, targets: Targets, values: Floats, label: str) 
 
 
 def _search(fit: Fit, progress: Sequence[tuple[int, float, float]]) -> Section:
+    """Chart the best distance so far, and list the stages if there are several."""
     counts, _, distances = np.array(progress).T
     positive = bool((distances > 0).all())
     panel = Panel(
@@ -114,10 +119,8 @@ def _search(fit: Fit, progress: Sequence[tuple[int, float, float]]) -> Section:
     return Section("The search", content)
 
 
-_MOST_BARS = 40
-
-
 def describe_groups(stage: StageResult) -> Findings:
+    """Report each group's share of the misfit, if the distance scales groups to count alike."""
     import pandas as pd
 
     distance, targets = stage.problem.distance, stage.problem.targets

@@ -1,4 +1,4 @@
-"""One self-contained HTML page, and report.json, from which it can be drawn again."""
+"""Writes one self-contained HTML page, and report.json, from which it can be drawn again."""
 
 import base64
 import json
@@ -17,10 +17,13 @@ from calib.problem.findings import Chart, Mark, Panel, Section, Table
 
 _MOST_ROWS = 500
 _FOLDED_BEYOND = 25
+"""A table with more rows than this starts folded."""
 
 
 @dataclass(frozen=True, eq=False)
 class Page:
+    """Everything that a report shows. The names of its fields are keys of report.json."""
+
     title: str
     about: str
     facts: Mapping[str, str]
@@ -33,6 +36,7 @@ class Page:
 
 
 _KINDS = {kind.__name__: kind for kind in (Page, Section, Chart, Panel, Mark, Table)}
+"""The classes that report.json holds, by the names that it stores."""
 
 
 def publish(page: Page, folder: Path, name: str = "report") -> None:
@@ -47,6 +51,7 @@ def store(page: Page, folder: Path, name: str = "report") -> None:
 
 
 def stored(folder: Path, name: str = "report") -> Page:
+    """Read a page back from <name>.json."""
     page: Page = _from_data(read_json(folder / f"{name}.json"))
     return page
 
@@ -89,7 +94,7 @@ def republish(folder: Path, name: str = "report") -> None:
 
 
 def as_text(value: Any) -> str:
-    """A table's cell.
+    """Write a value as a table's cell shows it.
 
     >>> [as_text(each) for each in (0.000123456, 1234567.8, 12000, True, None, "=1+1")]
     ['0.0001235', '1,234,568', '12,000', 'yes', '', '=1+1']
@@ -99,22 +104,19 @@ def as_text(value: Any) -> str:
     if isinstance(value, numbers.Integral):
         return f"{value:,}" if abs(int(value)) >= 10_000 else str(value)
     if isinstance(value, float):
-        return (
-            ""
-            if math.isnan(value)
-            else f"{value:,.0f}"
-            if 1e4 <= abs(value) < 1e12
-            else f"{value:.4g}"
-        )
+        if math.isnan(value):
+            return ""
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
     return "" if value is None else str(value)
 
 
 def _as_data(value: Any) -> Any:
+    """Convert a page's content to what JSON can hold. The key "is" names each object's class."""
     if is_dataclass(value):
         content = {each.name: _as_data(getattr(value, each.name)) for each in fields(value)}
         return {"is": type(value).__name__, **content}
     if isinstance(value, Mapping):
-        # Pairs, since a user's name may be any text, "is" included.
+        # A mapping is stored as pairs, since a user's name may be any text, "is" included.
         return {
             "is": "mapping",
             "items": [[str(key), _as_data(each)] for key, each in value.items()],
@@ -129,6 +131,7 @@ def _as_data(value: Any) -> Any:
 
 
 def _from_data(data: Any) -> Any:
+    """Rebuild the content that `_as_data` converted."""
     if isinstance(data, list):
         return [_from_data(each) for each in data]
     if not isinstance(data, dict):

@@ -1,4 +1,4 @@
-"""Progress and results in a terminal."""
+"""Shows progress and results in a terminal."""
 
 import math
 import os
@@ -23,16 +23,17 @@ _LOG_SECONDS = 60
 
 
 def console(stderr: bool = False) -> Console:
-    """A console that prints users' text as it is, and never breaks a path across lines."""
+    """Make a console that prints users' text as it is, and never breaks a path across lines."""
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
 def shown(path: Path) -> str:
+    """Write a path relative to the working folder, if it lies inside it."""
     return os.path.relpath(path) if path.is_relative_to(Path.cwd()) else str(path)
 
 
 class ProgressBars:
-    """Implements `Observer`. A log file gets a line a minute in place of a moving bar."""
+    """Implements `Observer` with a bar for each stage. A log file gets a line a minute instead."""
 
     def __init__(self) -> None:
         self._console = console(stderr=True)
@@ -40,6 +41,7 @@ class ProgressBars:
         self._next_update = self._next_line = 0.0
 
     def begin(self, stage: str, strategy: str, budget: int) -> None:
+        """Start a stage's bar."""
         self._bar = progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(bar_width=20),
@@ -57,6 +59,7 @@ class ProgressBars:
         self._bar.start()
 
     def advance(self, used: int, best_distance: float) -> None:
+        """Move the bar, at most ten times a second."""
         if self._bar is None or (now := time.monotonic()) < self._next_update:
             return
         self._next_update = now + 0.1
@@ -67,26 +70,31 @@ class ProgressBars:
             self._console.print(self._bar.get_renderable())
 
     def end(self, result: StageResult, replayed: int) -> None:
+        """Finish a stage's bar with its distance."""
         note = f"distance {result.distance:.4g}"
         if replayed:
             note += ", replayed" if replayed >= result.evaluations else f", {replayed:,} reused"
         self.done(result.evaluations, note)
 
     def done(self, count: int, note: str = "") -> None:
+        """Fill the bar at this count, and close it."""
         assert self._bar
         self._bar.update(self._task, completed=count, total=count, best=note)
         self.close()
 
     def notice(self, text: str) -> None:
+        """Print a line above the bar."""
         self._console.print(text)
 
     def close(self) -> None:
+        """Stop any bar that is running."""
         if bar := self._bar:
             self._bar = None
             bar.stop()
 
 
 def print_table(table: findings.Table) -> None:
+    """Print a table without a frame."""
     # Each word of a heading has a line, which keeps a dozen columns within a terminal.
     headings = [heading.replace(" ", "\n") for heading in table.columns]
     drawn = Table(*headings, box=None, pad_edge=False, collapse_padding=True)
@@ -99,7 +107,7 @@ def print_table(table: findings.Table) -> None:
 
 
 def print_result(summary: Mapping[str, Any], out: Path, link: str) -> None:
-    """A short result, and where to look next."""
+    """Print a short result, and where to look next."""
     terminal = console()
     if summary.get("waiting"):
         for text in summary["headlines"]:
@@ -126,11 +134,10 @@ def print_result(summary: Mapping[str, Any], out: Path, link: str) -> None:
 
 
 def print_places(out: Path, run: str | None, link: str) -> None:
+    """Print where the report, the tables and the MLflow run are."""
     terminal = console()
-    page, drawing = (
-        out / "report.html",
-        f"not drawn; see python -m calib report {shlex.quote(shown(out))}",
-    )
+    page = out / "report.html"
+    drawing = f"not drawn; see python -m calib report {shlex.quote(shown(out))}"
     terminal.print(f"\nReport: {shown(page) if page.exists() else drawing}")
     terminal.print(f"Tables: {shown(out)}")
     if run:

@@ -15,6 +15,8 @@ from calib.report import drawing
 drawing._WORTH_SHARING, drawing.available_cores = 1, lambda: 2
 if sys.argv[1] == "broken":
     drawing._draw_and_exit = lambda *_: os._exit(1)
+if sys.argv[1] == "absent":
+    del os.fork
 draw, here = drawing.draw, []
 drawing.draw = lambda chart: here.append(chart.name) or draw(chart)
 charts = [
@@ -26,7 +28,9 @@ print([draw(each) for each in charts] == drawing.draw_all(charts), *here)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there is drawing shared")
-@pytest.mark.parametrize(("helper", "printed"), [("sound", "True b"), ("broken", "True b a c")])
+@pytest.mark.parametrize(
+    ("helper", "printed"), [("sound", "True b"), ("broken", "True b a c"), ("absent", "True a b c")]
+)
 def test_a_second_process_changes_no_picture_even_if_it_fails(helper, printed):
     done = subprocess.run([sys.executable, "-c", SCRIPT, helper], capture_output=True, text=True)
     assert done.stdout.strip() == printed, done.stderr

@@ -1,4 +1,4 @@
-"""What a report shows of a posterior, whichever method drew it."""
+"""Joins the parts of a posterior's report, and judges whether there are enough draws."""
 
 from typing import Any
 
@@ -9,29 +9,31 @@ from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
 from calib.report.posterior.marginals import describe_marginals
-from calib.report.posterior.pairs import describe_pairs, learning_of
+from calib.report.posterior.pairs import describe_pairs, prior_to_posterior
 from calib.report.posterior.predictive import describe_predictive
 from calib.report.posterior.sample import PriorAndPosterior, prior_and_posterior
 from calib.stats.weighted import weighted_mean, weighted_sd
 
 _LOW_EFFECTIVE_SIZE = 100
 _PERCENTS = (25, 50, 75, 100)
+"""The estimates are recomputed from these first percentages of the draws."""
 _MOST_LINES = 8
 
 
 def describe_posterior(problem: Problem, posterior: Posterior) -> Findings:
-    """Summaries, warnings, charts and files. Every one of them uses the weights."""
+    """Describe a posterior in metrics, warnings, charts and files."""
     sample = prior_and_posterior(problem.space, posterior)
-    learning = learning_of(sample)
+    change = prior_to_posterior(sample)
     return (
-        describe_marginals(sample, np.argsort(-learning.gaps, kind="stable"))
-        + describe_pairs(sample, learning)
+        describe_marginals(sample, np.argsort(-change.gaps, kind="stable"))
+        + describe_pairs(sample, change)
         + describe_predictive(problem, posterior, sample.effective_size)
         + _sufficiency(sample, posterior)
     )
 
 
 def _sufficiency(sample: PriorAndPosterior, posterior: Posterior) -> Findings:
+    """Report the effective sample size, and warn if it is low."""
     size, count = sample.effective_size, len(sample.weights)
     cause = (
         "unequal weights and repeated points"
@@ -55,7 +57,7 @@ def _sufficiency(sample: PriorAndPosterior, posterior: Posterior) -> Findings:
 
 
 def _arrival(posterior: Posterior) -> Floats:
-    """How far through the sample, or through its own chain, each draw comes: up to 100."""
+    """Return how far through the sample, or through its own chain, each draw comes, in percent."""
     count = len(posterior.weights)
     if posterior.chains is not None:
         arrival = np.empty(count)
@@ -68,8 +70,9 @@ def _arrival(posterior: Posterior) -> Floats:
 
 
 def _stability(sample: PriorAndPosterior, arrival: Floats) -> list[str | Chart | Table]:
+    """Show how the means and standard deviations settle as the draws accumulate."""
     columns = [column for column, each in enumerate(sample.parameters) if not each.choices]
-    parts = [sample.weights * (arrival <= percent) for percent in _PERCENTS]
+    parts = [np.where(arrival <= percent, sample.weights, 0.0) for percent in _PERCENTS]
     if not columns or np.count_nonzero(parts[0]) < 2:
         return []
     means = np.array([weighted_mean(sample.values, part)[columns] for part in parts])
@@ -96,6 +99,8 @@ def _stability(sample: PriorAndPosterior, arrival: Floats) -> list[str | Chart |
     return [
         "From the first half of the draws to all of them, no mean moves by more than "
         f"{np.abs(shifts[1]).max():.2f} standard deviations. Over about 0.2 calls for more draws.",
-        Chart("posterior_stability", "Estimates as the draws accumulate", panels, caption, 2),
+        Chart(
+            "posterior_stability", "Estimates as the draws accumulate", panels, caption, columns=2
+        ),
         Table("The first 25, 50, 75 and 100% of the draws", table),
     ]

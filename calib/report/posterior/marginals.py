@@ -1,4 +1,4 @@
-"""Each parameter alone: its interval, and its posterior against its prior."""
+"""Shows each parameter alone: its interval, and its posterior against its prior."""
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,17 @@ from calib.stats.weighted import weighted_mean, weighted_quantile, weighted_sd
 
 _MOST_PANELS = 24
 _MOST_BARS = 30
+"""An integer with more values than this gets a histogram, and not a bar for each."""
 _MOST_IN_A_ROW = 32
 _MOST_HEADLINED = 3
+"""The intervals go into a headline if there are at most this many."""
 
 
 def describe_marginals(sample: PriorAndPosterior, by_interest: Ints) -> Findings:
-    """`by_interest` orders the columns, for when there are too many to draw each."""
+    """Tabulate and chart each parameter's posterior.
+
+    `by_interest` orders the columns, for when there are too many to draw each.
+    """
     numeric = [column for column in sample.as_declared if not sample.parameters[column].choices]
     intervals, choices = _intervals(sample, numeric), _choices(sample)
     metrics = {
@@ -52,6 +57,7 @@ def describe_marginals(sample: PriorAndPosterior, by_interest: Ints) -> Findings
 
 
 def _intervals(sample: PriorAndPosterior, columns: list[int]) -> dict[str, Floats]:
+    """Summarise these columns, under the headings of posterior_intervals.csv."""
     everything = columns == list(range(len(sample.parameters)))
     values = sample.values if everything else sample.values[:, columns]
     low, median, high = weighted_quantile(values, sample.weights, LEVELS)
@@ -69,7 +75,7 @@ def _intervals(sample: PriorAndPosterior, columns: list[int]) -> dict[str, Float
 
 
 def _interval_text(name: str, mean: float, low: float, high: float) -> str:
-    """With enough digits to tell the ends apart.
+    """Write a mean and its interval, with enough digits to tell the ends apart.
 
     >>> _interval_text("year", 2020.5123, 2020.4011, 2020.6234)
     'year 2020.51 (2020.4 to 2020.62)'
@@ -81,6 +87,7 @@ def _interval_text(name: str, mean: float, low: float, high: float) -> str:
 
 
 def _choices(sample: PriorAndPosterior) -> list[tuple[str, str, float, float]]:
+    """List each choice's parameter, name, posterior probability and prior probability."""
     return [
         (parameter.name, str(choice), float(after), float(before))
         for column, parameter in enumerate(sample.parameters)
@@ -94,7 +101,7 @@ def _choices(sample: PriorAndPosterior) -> list[tuple[str, str, float, float]]:
 
 
 def _shares(sample: PriorAndPosterior, column: int, edges: Floats) -> tuple[Floats, Floats]:
-    """The prior's and the posterior's probability between each two edges."""
+    """Return the prior's and the posterior's probability between each two edges."""
     parameter, varied = sample.parameters[column], {each.name for each in sample.parameters}
     # Holding a part of a joint prior changes the margins of the rest.
     whole = not parameter.joint or all(
@@ -109,6 +116,7 @@ def _shares(sample: PriorAndPosterior, column: int, edges: Floats) -> tuple[Floa
 
 
 def _panel(sample: PriorAndPosterior, column: int) -> Panel:
+    """Draw one parameter's prior and posterior, as bars or as histograms."""
     parameter = sample.parameters[column]
     title = parameter.name + (" (derived)" if parameter.expression else "")
     if parameter.choices:
@@ -139,7 +147,7 @@ def _panel(sample: PriorAndPosterior, column: int) -> Panel:
 
 
 def _window(sample: PriorAndPosterior, column: int, log: bool) -> tuple[float, float, int]:
-    """The ends of a histogram, and a number of bins that suits the effective sample size."""
+    """Choose the ends of a histogram, and a number of bins that suits the effective sample size."""
     finite = sample.prior[np.isfinite(sample.prior[:, column]), column]
     reach = np.quantile(finite, [0.002, 0.998], method="nearest") if len(finite) else np.ones(2)
     if column < sample.calibrated and (prior := sample.parameters[column].prior):
@@ -171,7 +179,7 @@ def _bars(
 
 
 def _overview(sample: PriorAndPosterior, columns: list[int]) -> list[Chart]:
-    """Every interval at once, on the one scale that all parameters share."""
+    """Chart every interval at once, in percentiles of its prior, which all parameters share."""
     panels = []
     for first in range(0, len(columns), _MOST_IN_A_ROW):
         some = columns[first : first + _MOST_IN_A_ROW]

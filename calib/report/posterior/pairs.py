@@ -1,4 +1,4 @@
-"""What the data informed, alone or only in combination: trade-offs and pair plots."""
+"""Finds what the data informed, alone or only in combination, and draws pair plots."""
 
 from dataclasses import dataclass
 
@@ -11,27 +11,31 @@ from calib.report.posterior.sample import PriorAndPosterior
 from calib.stats.weighted import weighted_covariance
 
 _TRADE_OFF = 0.7
+"""Two parameters trade off from this rank correlation, at which each explains half of the other."""
 _FEWEST_TO_JUDGE = 30
+"""With a smaller effective sample, nothing is said on what the data informed."""
 _MOST_PAIRED = 5
 _MOST_LISTED = 30
 _MOST_IN_MATRIX = 30
 _CLOUD = 1000
+"""The number of draws in a scatter plot."""
 
 
 @dataclass(frozen=True, eq=False)
-class Learning:
+class PriorToPosterior:
     """How the posterior differs from the prior, in terms that no change of scale affects."""
 
     gaps: Floats
-    """Per column: the largest difference between the two cumulative distributions."""
+    """Each column's Kolmogorov–Smirnov distance between its prior and its posterior."""
     narrowing: Floats
-    """Per column: the posterior's spread over the prior's, in the prior's quantiles."""
+    """Each column's posterior spread over its prior spread, both in the prior's quantiles."""
     correlations: Floats
     """Rank correlations between free parameters. Choices have no order, and so get 0."""
     prior_correlations: Floats
 
 
-def learning_of(sample: PriorAndPosterior) -> Learning:
+def prior_to_posterior(sample: PriorAndPosterior) -> PriorToPosterior:
+    """Compare the posterior with the prior, through ranks."""
     gaps, narrowing = np.zeros(len(sample.parameters)), np.ones(len(sample.parameters))
     ranks, prior_ranks = np.empty(sample.thinned.shape), np.empty(sample.prior.shape)
     for column in range(len(sample.parameters)):
@@ -44,14 +48,16 @@ def learning_of(sample: PriorAndPosterior) -> Learning:
             narrowing[column] = _ranks(before, after).std() / prior_ranks[:, column].std()
     ordered = ~sample.space.categorical
     after, before = (
-        _correlations(each[:, : len(ordered)] * ordered) for each in (ranks, prior_ranks)
+        _correlations(np.where(ordered, each[:, : len(ordered)], 0.0))
+        for each in (ranks, prior_ranks)
     )
-    return Learning(gaps, narrowing, after, before)
+    return PriorToPosterior(gaps, narrowing, after, before)
 
 
-def describe_pairs(sample: PriorAndPosterior, learning: Learning) -> Findings:
-    pairs = _trade_offs(sample, learning)
-    uninformed = sample.names(_uninformed(sample, learning, pairs))
+def describe_pairs(sample: PriorAndPosterior, change: PriorToPosterior) -> Findings:
+    """Report the parameters that the data did not inform, and the pairs that trade off."""
+    pairs = _trade_offs(sample, change)
+    uninformed = sample.names(_uninformed(sample, change, pairs))
     content: list[str | Chart | Table] = []
     headlines, metrics = [], {}
     if sample.effective_size < _FEWEST_TO_JUDGE:
@@ -74,28 +80,30 @@ def describe_pairs(sample: PriorAndPosterior, learning: Learning) -> Findings:
         columns = {
             "Parameter": sample.names(first),
             "Trades off with": sample.names(second),
-            "Rank correlation": learning.correlations[first, second].round(2).tolist(),
+            "Rank correlation": change.correlations[first, second].round(2).tolist(),
         }
         content += [
             "When two parameters trade off, the data fix a combination of them better than "
             "either one. Use whole rows of posterior.csv, and never their separate intervals.",
             Table("The strongest trade-offs", columns),
         ]
-    content += _charts(sample, learning, pairs)
+    content += _charts(sample, change, pairs)
     return Findings(metrics, headlines, sections=[Section("What the data informed", content)])
 
 
 def _share_up_to(ascending: Floats, values: Floats) -> Floats:
+    """Evaluate the empirical distribution function of a sorted sample."""
     return np.searchsorted(ascending, values, side="right") / len(ascending)
 
 
 def _ranks(ascending: Floats, values: Floats) -> Floats:
-    """From 0 to 1. Ties share the middle of their ranks."""
+    """Rank values within a sorted sample, from 0 to 1. Ties share the middle of their ranks."""
     below = np.searchsorted(ascending, values, side="left") / len(ascending)
     return (below + _share_up_to(ascending, values)) / 2
 
 
 def _correlations(values: Floats) -> Floats:
+    """Return the columns' correlations. A constant column has 0 with every other."""
     covariance = weighted_covariance(values, np.ones(len(values)))
     spread = np.sqrt(np.diag(covariance))
     spread[spread == 0] = np.inf
@@ -104,29 +112,30 @@ def _correlations(values: Floats) -> Floats:
     return np.asarray(np.clip(correlations, -1, 1))
 
 
-def _trade_offs(sample: PriorAndPosterior, learning: Learning) -> Ints:
-    """Pairs of columns, strongest first, that neither chance nor a constraint explains."""
+def _trade_offs(sample: PriorAndPosterior, change: PriorToPosterior) -> Ints:
+    """Find the correlated pairs that neither chance nor the prior explains, strongest first."""
     if sample.effective_size < _FEWEST_TO_JUDGE:
         return np.empty((0, 2), dtype=np.int64)
     # Among many pairs, the largest chance correlation is about this, on Fisher's scale.
     chance = (np.sqrt(4 * np.log(len(sample.space))) + 1.5) / np.sqrt(sample.effective_size - 3)
-    strength = np.abs(learning.correlations)
+    strength = np.abs(change.correlations)
     found = strength >= max(_TRADE_OFF, np.tanh(chance))
-    found &= np.abs(learning.correlations - learning.prior_correlations) > 0.1
+    found &= np.abs(change.correlations - change.prior_correlations) > 0.1
     pairs = np.argwhere(np.triu(found, 1))
     return np.asarray(pairs[np.argsort(-strength[tuple(pairs.T)], kind="stable")])
 
 
-def _uninformed(sample: PriorAndPosterior, learning: Learning, pairs: Ints) -> Ints:
+def _uninformed(sample: PriorAndPosterior, change: PriorToPosterior, pairs: Ints) -> Ints:
+    """Find the columns whose posterior is their prior, and that no combination pins down."""
     count, size = len(sample.space), sample.effective_size
     # Kolmogorov's 1% limit: with few draws, a sample of the prior itself is this far from it.
-    close = learning.gaps[:count] < np.clip(1.63 / np.sqrt(size), 0.1, 0.2)
-    close &= learning.narrowing[:count] > 0.85
+    close = change.gaps[:count] < np.clip(1.63 / np.sqrt(size), 0.1, 0.2)
+    close &= change.narrowing[:count] > 0.85
     close[pairs.ravel()] = False
     # Only a + b + c may be known, with no pair strongly correlated.
     after, before = (
         1 / np.diag(np.linalg.inv(each + 1e-9 * np.eye(count)))
-        for each in (learning.correlations, learning.prior_correlations)
+        for each in (change.correlations, change.prior_correlations)
     )
     if size > 4 * count:
         close &= after / (1 - count / size) > 0.5 * before
@@ -135,15 +144,17 @@ def _uninformed(sample: PriorAndPosterior, learning: Learning, pairs: Ints) -> I
         # A last share is known as well as the sum of the others is.
         vector = sample.parameters[column].vector
         others = {at for at in range(count) if sample.parameters[at].vector == vector}
-        uninformed += [column] * others.issubset(uninformed)
+        if others.issubset(uninformed):
+            uninformed.append(column)
     return np.array(uninformed, dtype=np.int64)
 
 
-def _charts(sample: PriorAndPosterior, learning: Learning, pairs: Ints) -> list[Chart]:
+def _charts(sample: PriorAndPosterior, change: PriorToPosterior, pairs: Ints) -> list[Chart]:
+    """Draw pair plots of the most telling parameters and, if there are more, their correlations."""
     count = len(sample.space)
     if count < 2:
         return []
-    by_gap = np.argsort(-learning.gaps[:count], kind="stable")
+    by_gap = np.argsort(-change.gaps[:count], kind="stable")
     by_interest = list(dict.fromkeys([*pairs.ravel().tolist(), *by_gap.tolist()]))
     shown = sorted(by_interest[:_MOST_PAIRED])
     panels = [
@@ -154,11 +165,13 @@ def _charts(sample: PriorAndPosterior, learning: Learning, pairs: Ints) -> list[
     caption = "Draws are resampled by weight. Integers and choices are jittered."
     if len(shown) < count:
         caption += f" These are the {len(shown)} parameters that trade off or moved most."
-    charts = [Chart("posterior_pairs", "Pairs of parameters", panels, caption, len(shown) - 1)]
+    charts = [
+        Chart("posterior_pairs", "Pairs of parameters", panels, caption, columns=len(shown) - 1)
+    ]
     ordered = [column for column in by_interest if not sample.space.categorical[column]]
     if len(ordered) > _MOST_PAIRED:
         shown = sorted(ordered[:_MOST_IN_MATRIX])
-        matrix = learning.correlations[np.ix_(shown, shown)]
+        matrix = change.correlations[np.ix_(shown, shown)]
         names = sample.names(shown)
         image = Mark("image", y=matrix, label="rank correlation")
         panel = Panel([image], x_ticks=names, y_ticks=names)

@@ -1,4 +1,4 @@
-"""A posterior beside its prior, in the form that each part of the report reads."""
+"""Puts a posterior beside its prior, in the form that each part of the report reads."""
 
 from dataclasses import dataclass
 
@@ -18,12 +18,14 @@ LEVELS = (0.05, 0.5, 0.95)
 _MOST_DRAWS = 5000
 _PRIOR_DRAWS = 2000
 _PRIOR_ROUNDS = 25
+"""The most hypercubes to draw under constraints that refuse most points."""
 _FEWEST_PRIOR_DRAWS = 100
+"""If constraints allow fewer draws than this, the prior is shown without them."""
 
 
 @dataclass(frozen=True, eq=False)
 class PriorAndPosterior:
-    """Arrays have a column for each free parameter, then for each derived one."""
+    """Draws of both. Arrays have a column for each free parameter, then for each derived one."""
 
     space: Space
     parameters: tuple[Parameter, ...]
@@ -42,31 +44,34 @@ class PriorAndPosterior:
 
     @property
     def as_declared(self) -> list[int]:
-        """The columns with each last share back among its fellows."""
+        """The columns in the order of their declaration, with each last share in its vector."""
         position = {name: place for place, name in enumerate(self.space.all_names)}
         first = sorted(range(self.calibrated), key=lambda at: position[self.parameters[at].name])
         return [*first, *range(self.calibrated, len(self.parameters))]
 
     def names(self, columns: Ints | list[int]) -> list[str]:
+        """Return the names of these columns' parameters."""
         return [self.parameters[column].name for column in columns]
 
 
 def prior_and_posterior(space: Space, posterior: Posterior) -> PriorAndPosterior:
+    """Add derived parameters and prior draws to a posterior. The draws are always the same."""
     rng = np.random.default_rng(0)
     values = _with_derived(space, posterior.points)
     rows = rng.permutation(systematic_resample(posterior.weights, _MOST_DRAWS, rng))
     return PriorAndPosterior(
-        space,
-        space.free + space.derived,
-        values,
-        posterior.weights,
-        _effective_size(space, posterior),
-        values[rows],
-        _with_derived(space, _prior_draws(space, rng)),
+        space=space,
+        parameters=space.free + space.derived,
+        values=values,
+        weights=posterior.weights,
+        effective_size=_effective_size(space, posterior),
+        thinned=values[rows],
+        prior=_with_derived(space, _prior_draws(space, rng)),
     )
 
 
 def _effective_size(space: Space, posterior: Posterior) -> float:
+    """Return the method's own effective sample size, or else that of the weights or the chains."""
     if posterior.effective_size is not None:
         return posterior.effective_size
     if posterior.chains is None:
@@ -89,7 +94,7 @@ def _with_derived(space: Space, points: Floats) -> Floats:
 
 
 def _prior_draws(space: Space, rng: np.random.Generator) -> Floats:
-    """Latin hypercubes, whose margins are exact. Unlike `Space.sample`, the cost is bounded."""
+    """Draw Latin hypercubes, whose margins are exact, at a cost that constraints cannot raise."""
     cells = np.tile((np.arange(_PRIOR_DRAWS)[:, None] + 0.5) / _PRIOR_DRAWS, len(space))
     whole = space.from_unit(cells)
     order = np.tile(np.arange(_PRIOR_DRAWS)[:, None], len(space))
