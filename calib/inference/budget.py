@@ -40,13 +40,19 @@ def until_stopped(search: Search) -> Until:
     return lambda: search.stopped is not None
 
 
-def cut_short(search: Search) -> list[Check]:
+def limit_reached(search: Search, budget: int) -> str:
+    """Return a sentence on the limit that ended the work under this budget."""
+    return search.stopped or f"The budget of {budget:,} simulations was spent."
+
+
+def cut_short(search: Search, limit: int | None = None) -> list[Check]:
     """Return a failed check if the search was stopped before its budget was spent, or else none.
 
     A strategy adds this to its own checks when it could not finish. The code is `time_limit`, or
     `allowed_points` if the search was stopped for proposing only points that are not allowed.
+    A `limit` on `search.used` stands in for the budget, where the last runs are not essential.
     """
-    if not search.stopped or search.used >= search.budget:
+    if not search.stopped or search.used >= (search.budget if limit is None else limit):
         return []
     if getattr(search, "out_of_time", True):
         remedy = "Allow more time."

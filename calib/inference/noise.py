@@ -1,85 +1,77 @@
-"""Measures a model's own noise, which the likelihood then counts as real variation."""
+"""Finds out whether a model has noise, by running it twice at the same parameter sets."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 
 import numpy as np
 
-from calib.arrays import Floats
-from calib.problem.findings import Findings
-from calib.problem.problem import Problem
-from calib.problem.search import Posterior, Search
-from calib.stats.resampling import resample
+from calib.arrays import Bools
+from calib.inference.budget import until_stopped
+from calib.problem.model import is_external
+from calib.problem.proposal_record import ProposalRecord
+from calib.problem.search import Evaluations, Search
+from calib.stats.replicates import Replicates
 
-_MOST_RUNS = 24
-_RUNS_PER_DRAW = 3
-_ROUNDING = 1e-9
-_SLIGHT = 0.2
-"""Noise of this many standard errors widens the posterior by 2%."""
-_ROUGH = 1.0
-"""A standard deviation of the log-likelihood that alone wastes most of the draws."""
+SLIGHT_NOISE = 0.2
+"""Noise of this many of the targets' standard errors widens a posterior by 2%."""
 SMALLER_NOISE = "simulate a larger population, or average several runs in the model"
+"""The advice for a model whose noise is only sampling error."""
+_MOST_PROBES = 64
+"""The most runs to spend on noise that shows at only some parameter sets, as in rare outbreaks."""
+_FEWEST_PAIRS = 8
+"""So many pairs of known runs must agree before a model counts as free of noise."""
 
 
-@dataclass(frozen=True)
-class Noise:
-    findings: Findings = field(default_factory=Findings)
-    rough: bool = False
-    """Whether it is enough to explain uneven weights."""
+def repeated_pairs(runs: Evaluations) -> tuple[Evaluations, Evaluations]:
+    """Each run whose point was run again, and the next run at that point."""
+    first, second = Replicates.at_points(runs.points, runs.outputs).pairs
+    return runs[first], runs[second]
 
 
-def repeats_for(problem: Problem, budget: int) -> int:
-    """How much of a budget it takes to measure the noise."""
-    if not problem.model.noisy or budget < 30:
-        return 0
-    return _RUNS_PER_DRAW * max(1, min(_MOST_RUNS, budget // 50) // _RUNS_PER_DRAW)
+def repeats_differ(first: Evaluations, again: Evaluations) -> Bools:
+    """For each pair in which both runs succeeded, whether they differ by more than rounding."""
+    both = first.succeeded & again.succeeded
+    first, again = first[both], again[both]
+    outputs = Replicates.paired(first.outputs, again.outputs).pairs_differ
+    # A user's distance may read outputs beyond the targets. But a distance near 0 magnifies the
+    # targets' rounding error, so it counts only where those are exactly equal.
+    distances = Replicates.paired(first.distances[:, None], again.distances[:, None]).pairs_differ
+    equal = np.isclose(first.outputs, again.outputs, rtol=0, atol=0, equal_nan=True).all(axis=1)
+    return np.asarray(outputs | (distances & equal))
 
 
-def measure_noise(search: Search, posterior: Posterior, runs: int) -> Noise:
-    """Repeat a few posterior draws. Their first runs are not used, as they were the lucky ones."""
+def probe_noise(search: Search) -> bool | None:
+    """Whether the model has noise, or None if no pair of runs could be compared.
+
+    A model that says it has none is believed. Known runs may show it. Otherwise draws from the
+    prior are each run twice, in growing batches, on at most a twentieth of the budget.
+    """
     problem = search.problem
-    count = min(runs, search.remaining, _MOST_RUNS) // _RUNS_PER_DRAW
-    if not problem.model.noisy or count < 1:
-        return Noise()
-    points = posterior.points[resample(search.rng, posterior.weights, count)]
-    found = search.evaluate(np.repeat(points, _RUNS_PER_DRAW, axis=0))
-    if len(found) < count * _RUNS_PER_DRAW:
-        return Noise()
-    logs = problem.log_likelihood(found)
-    weighted = problem.targets.weights > 0
-    outputs = np.where(found.succeeded[:, None], found.outputs, np.nan)[:, weighted]
-    spreads, jitter = _spread(outputs), float(_spread(logs[:, None])[0])
-    spreads[spreads <= _ROUNDING * np.abs(np.nan_to_num(outputs)).max(axis=0)] = 0
-    impossible = bool((found.succeeded & np.isinf(logs)).any())
-    if not spreads.any() and jitter < 1e-6 and not impossible:
-        return Noise()
-    metrics = {"log_likelihood_noise": jitter}
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = spreads / problem.likelihood.errors[weighted]
-    size = f"the log-likelihood varies by {jitter:.2g} (sd) between runs of one parameter set"
-    if impossible:
-        size = "some runs of one parameter set make the data impossible, and others do not"
-    slight = jitter < _SLIGHT
-    if (known := np.isfinite(ratios)).any():
-        metrics["noise_to_error"] = typical = float(np.sqrt(np.square(ratios[known]).mean()))
-        size = f"its outputs vary by {typical:.2g} of the targets' standard errors, and {size}"
-        slight = typical < _SLIGHT and jitter < _ROUGH
-    if slight and not impossible:
-        text = f"The model is noisy, but too little to widen the posterior: {size}."
-        return Noise(Findings(metrics, [text]))
-    text = (
-        f"The model is noisy: {size}. The posterior counts that noise as real variation, which is "
-        "right if the data are one realisation, such as a single outbreak. If the noise only comes "
-        f"from simulating few people, the posterior is too wide: {SMALLER_NOISE}; or "
-        "use strategy=emulator, which averages the noise away."
-    )
-    return Noise(Findings(metrics, warnings=[text]), impossible or jitter > _ROUGH)
+    if not problem.model.noisy:
+        return False
+    if (seen := _noise_in(search.known.scan())) is not None:
+        return seen
+    allowance = search.budgets[0] - search.used
+    last = search.used + min(_MOST_PROBES, max(allowance // 20, min(4, allowance // 4)))
+    # Each batch of an external model is a round of the user's work, so it gets only one.
+    count, compared = _MOST_PROBES if is_external(problem.model) else 2, False
+    while (count := min(count, (last - search.used) // 2)) > 0:
+        points = problem.space.sample(search.rng, count, until=until_stopped(search))
+        pending = search.submit(points, draws=ProposalRecord()), search.submit(points)
+        first, again = (wait() for wait in pending)
+        if not len(first) or len(again) < len(first):
+            break
+        if (differ := repeats_differ(first, again)).any():
+            return True
+        compared, count = compared or len(differ) > 0, 2 * count
+    return False if compared else None
 
 
-def _spread(values: Floats) -> Floats:
-    """Each column's standard deviation among the repeats of one draw, without what is missing."""
-    groups = values.reshape(len(values) // _RUNS_PER_DRAW, _RUNS_PER_DRAW, values.shape[1])
-    known = np.isfinite(groups)
-    counts = known.sum(axis=1, keepdims=True)
-    means = groups.sum(axis=1, where=known, keepdims=True) / np.maximum(counts, 1)
-    squares = np.square(np.where(known, groups, means) - means).sum(axis=(0, 1))
-    return np.asarray(np.sqrt(squares / np.maximum(np.maximum(counts - 1, 0).sum(axis=(0, 1)), 1)))
+def _noise_in(parts: Iterable[Evaluations]) -> bool | None:
+    """Whether known runs at one point differ, or None if too few were repeated."""
+    pairs = 0
+    for part in parts:
+        first, again = repeated_pairs(part)
+        if repeats_differ(first, again).any():
+            return True
+        pairs += len(first)
+    return False if pairs >= _FEWEST_PAIRS else None

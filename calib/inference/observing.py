@@ -1,6 +1,8 @@
-"""ABC under a stated likelihood: each simulation is observed once, with that likelihood's noise.
+"""Makes a stated likelihood part of the simulator, so that ABC aims at the exact posterior.
 
-A likelihood is thereby part of the simulator, so that ABC aims at the exact posterior.
+Each simulation is observed once: data are drawn from the likelihood around its outputs, and those
+are compared with the targets. This follows Wilkinson (2013, Statistical Applications in Genetics
+and Molecular Biology).
 """
 
 from collections.abc import Callable, Iterator
@@ -12,7 +14,6 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.errors import InputError
 from calib.inference.budget import pilot_size, until_stopped
-from calib.inference.particles import Accepted
 from calib.inference.view import SearchView
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
@@ -32,11 +33,13 @@ def observed(search: Search) -> Search:
 
 
 def may_be_noisy(search: Search) -> bool:
+    """Whether two runs at one parameter set can differ, by the model's noise or the
+    likelihood's."""
     return isinstance(search, ObservingSearch) or search.problem.model.noisy
 
 
 def comparing_distance(problem: Problem) -> Distance:
-    """What drawn data are compared by: the user's distance, or else misses in standard errors."""
+    """The distance for drawn data: the user's, or else the Euclidean one in standard errors."""
     if not problem.likelihood.stated:
         return problem.distance
     targets = problem.targets
@@ -47,10 +50,10 @@ def comparing_distance(problem: Problem) -> Distance:
 
 
 class ObservingSearch(SearchView):
-    """Outputs are drawn data, and `problem` has no likelihood.
+    """A search whose outputs are data drawn from the likelihood, and whose `problem` has none.
 
-    The noise has a stream of its own, so it depends only on the study's seed and on the
-    evaluations so far, and a replay draws it again.
+    The noise has a random stream of its own. It depends only on the study's seed and on the
+    evaluations so far, so a replay draws it again.
     """
 
     def __init__(self, outer: Search) -> None:
@@ -72,6 +75,7 @@ class ObservingSearch(SearchView):
         if not distance.ready:
             self._run_pilot()
         self.known = replace(self.known, scan=lambda: map(self._scored, self._observed_known()))
+        # Reading the known runs once scores them, and so sets `best`.
         for _ in self.known.scan():
             pass
 
@@ -90,8 +94,8 @@ class ObservingSearch(SearchView):
         return self._scored(self._drawn(self._outer.enter(points, outputs)))
 
     def unobserved(self, posterior: Posterior) -> Posterior:
-        """With the model's own outputs, and their deviances, in place of the drawn data."""
-        assert isinstance(posterior, Accepted)
+        """The posterior with the model's own outputs and their deviances, for the drawn data."""
+        assert posterior.index is not None
         index, outputs = posterior.index, np.empty(posterior.outputs.shape)
         if (own := index >= self._first).any():
             shape = index.max() + 1 - self._first, len(self.problem.targets)
@@ -103,6 +107,7 @@ class ObservingSearch(SearchView):
         return replace(posterior, outputs=outputs, distances=distances)
 
     def _drawn(self, found: Evaluations) -> Evaluations:
+        """Store these runs' outputs, and give the runs with drawn data in their place."""
         if (new := found.index >= self._first).any():
             outputs = np.ascontiguousarray(found.outputs[new])
             place = (int(found.index[new][0]) - self._first) * outputs[0].nbytes
@@ -110,7 +115,7 @@ class ObservingSearch(SearchView):
         return self._with_noise(found, self._noise)
 
     def _observed_known(self) -> Iterator[Evaluations]:
-        """With the same noise at every look."""
+        """The known runs with drawn data, which are the same each time that they are read."""
         for part in self._outer.known.scan():
             if len(part):
                 rng = np.random.default_rng([self._known_noise, int(part.index[0]) % 2**62])

@@ -1,68 +1,23 @@
-"""The prior as the sampler sees it: normal scores, and the mass that constraints leave."""
+"""What constraints and penalties do to the prior, and whether its tails can be reached."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from calib.arrays import Floats
 from calib.errors import listed
-from calib.priors.scores import to_points
+from calib.priors.scores import out_of_reach
 from calib.priors.space import Space
-from calib.priors.univariate import Distribution
+from calib.problem.checks import Check
 from calib.problem.problem import Problem
 
-_EDGE = 2.0**-53
-_TAIL = 5.0
-"""Beyond this score a probability near 1 loses digits, and the tail's own is used."""
-_REACH = 7.9
-"""The largest score whose probability a float can tell from 1."""
-_FAR_REACH = 37.0
-"""The largest score whose tail has a probability that a float can tell from 0."""
 _MASS_ERROR = 0.003
+"""The standard error of the log mass at which drawing stops."""
 _MOST_MASS_DRAWS = 4_000_000
-
-
-def points_at(space: Space, scores: Floats) -> Floats:
-    """Like `to_points`, but it follows an independent prior far into an unbounded tail."""
-    from scipy.special import ndtr
-
-    points = to_points(space, scores)
-    for column, side, inverse in _open_tails(space):
-        depth = side * scores[:, column]
-        if (far := depth > _TAIL).any():
-            with np.errstate(all="ignore"):
-                points[far, column] = inverse(ndtr(-np.minimum(depth[far], _FAR_REACH)))
-    return points
-
-
-def cells_at(space: Space, scores: Floats) -> Floats:
-    """The scores, with an integer's or a choice's moved to the middle of its interval."""
-    from scipy.special import ndtr, ndtri
-
-    cells = scores.copy()
-    for column in np.flatnonzero(space.discrete & ~space.dependent):
-        prior = space.priors[column]
-        values = prior.quantile(np.clip(ndtr(scores[:, column]), _EDGE, 1 - _EDGE))
-        middles = (prior.cumulative(values) + prior.cumulative(values - 1)) / 2
-        cells[:, column] = ndtri(np.clip(middles, _EDGE, 1 - _EDGE))
-    return cells
-
-
-def beyond_reach(space: Space, scores: Floats, weights: Floats) -> str | None:
-    """A sentence if draws are so far in a prior's tail that they can go no farther."""
-    reach = {side: np.full(len(space), _REACH) for side in (-1, 1)}
-    for column, side, _ in _open_tails(space):
-        reach[side][column] = _FAR_REACH - 1
-    beyond = np.flatnonzero(weights @ ((scores > reach[1]) | (-scores > reach[-1])) > 0.01)
-    if not len(beyond):
-        return None
-    return (
-        f"The data put {listed(space.names[each] for each in beyond)} farther into the prior's "
-        "tail, or closer to its bound, than can be computed. Check the units, and move or widen "
-        "the prior, or give it `log: true`."
-    )
+"""The most draws for up to eight parameters. More parameters get fewer, in proportion."""
+_MOST_OUT_OF_REACH = 0.01
+"""The share of a posterior that may lie at the limit of what can be computed."""
 
 
 def log_penalty(problem: Problem, points: Floats) -> Floats:
@@ -74,39 +29,43 @@ def log_penalty(problem: Problem, points: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Mass:
-    """The share of the prior that constraints and penalties leave."""
+class PriorMass:
+    """The share of the prior that constraints and penalties leave: its normalising constant."""
 
     log: float
     error: float
     """The standard error of `log`."""
 
 
-def prior_mass(problem: Problem, rng: np.random.Generator, batch: int) -> Mass:
-    """By draws from the prior, which need no simulation."""
+def prior_mass(problem: Problem, rng: np.random.Generator, batch: int) -> PriorMass:
+    """Estimate the mass by simple Monte Carlo, `batch` draws at a time. It needs no simulation."""
     space = problem.space
     if not (space.constraints or space.derived or problem.penalty):
-        return Mass(0.0, 0.0)
-    drawn, first, second, error = 0, -np.inf, -np.inf, np.inf
+        return PriorMass(0.0, 0.0)
+    drawn, log_sum, log_squares, error = 0, -np.inf, -np.inf, np.inf
     while error > _MASS_ERROR and drawn * max(1, len(space) / 8) < _MOST_MASS_DRAWS:
         count = min(batch, max(drawn, 10_000))
         points = space.from_unit(rng.random((count, len(space))))
         logs = log_penalty(problem, points[space.allowed(points)])
         drawn += count
-        first = np.logaddexp.reduce(logs, initial=first)
-        second = np.logaddexp.reduce(2 * logs, initial=second)
-        if first > -np.inf:
-            error = math.sqrt(max(math.exp(second - 2 * first) - 1 / drawn, 0))
-    return Mass(float(first - math.log(drawn)), error)
+        log_sum = np.logaddexp.reduce(logs, initial=log_sum)
+        log_squares = np.logaddexp.reduce(2 * logs, initial=log_squares)
+        if log_sum > -np.inf:
+            error = math.sqrt(max(math.exp(log_squares - 2 * log_sum) - 1 / drawn, 0))
+    return PriorMass(float(log_sum - math.log(drawn)), error)
 
 
-def _open_tails(space: Space) -> list[tuple[int, int, Callable[[Floats], Floats]]]:
-    """Columns, sides (-1 or 1), and the value beyond which a given probability lies."""
-    tails: list[tuple[int, int, Callable[[Floats], Floats]]] = []
-    for column, prior in enumerate(space.priors):
-        if isinstance(prior, Distribution) and not (space.dependent[column] or prior.discrete):
-            source = prior.source
-            tails.append((column, -1, prior.quantile))
-            if math.isinf(prior.high):
-                tails.append((column, 1, source.isf if hasattr(source, "isf") else source.iccdf))
-    return tails
+def check_prior_tail(space: Space, scores: Floats, weights: Floats | None = None) -> Check:
+    """Check that a posterior does not press against the farthest scores that can be computed."""
+    shares = np.average(out_of_reach(space, scores), axis=0, weights=weights)
+    names = [space.names[column] for column in np.flatnonzero(shares > _MOST_OUT_OF_REACH)]
+    return Check.either(
+        "prior_tail",
+        not names,
+        if_passed="The posterior lies where the prior's quantiles can be computed.",
+        if_failed=f"The data put {listed(names)} farther into the prior's tail, or closer to its "
+        "bound, than can be computed.",
+        value=float(shares.max()),
+        limit=_MOST_OUT_OF_REACH,
+        remedy="Check the units, and move or widen the prior, or give it `log: true`.",
+    )

@@ -1,4 +1,8 @@
-"""Simulates draws from a proposal, with the next ones queued so that no worker waits."""
+"""Draws from a proposal and submits the runs, counting what an importance weight needs.
+
+A draw that breaks a constraint is never simulated. It has a weight of 0, but it counts among the
+draws, so that a proposal's density needs no normalising constant for the constraints.
+"""
 
 import math
 from collections import deque
@@ -10,90 +14,185 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.inference.budget import remaining_budget
+from calib.inference.particles import Particles
 from calib.priors.scores import to_points
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
+from calib.stats.mixture import Mixture
 
-_MOST_DRAWS_PER_SIMULATION = 10_000
-_QUEUE = 2.5
-"""Runs per worker. They last while the slowest of the runs before them ends."""
+_QUEUED_RUNS_PER_WORKER = 2.5
+"""So many keep a worker busy while the slowest of the runs before them ends."""
+_DRAWS_PER_SUBMISSION = 500_000
+"""Under scarce constraints, the runs found so far are submitted after this many draws."""
+_FEWEST_DRAWS_TO_GIVE_UP = 1_000_000
+_OVERSAMPLING = 1.1
+"""Where draws are refused, a few more than expected are made, to spare another pass."""
 
 
 class Proposal(Protocol):
-    def sample(self, rng: np.random.Generator, count: int) -> Floats: ...
-    def log_density(self, scores: Floats) -> Floats: ...
-    def as_draws(self) -> ProposalRecord: ...
+    """A distribution over normal scores, such as a `Mixture`."""
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        """`count` draws. A row of NaN is one that the proposal itself refuses."""
+
+    def log_density(self, scores: Floats) -> Floats:
+        """The log density of drawing each point and not refusing it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Finished runs from one proposal."""
+
+    proposal: Proposal
+    particles: Particles
+    drawn: int
+    """The number of draws that gave these runs, with those that were refused."""
+
+
+@dataclass(frozen=True, eq=False)
+class PendingBatch:
+    """Runs from one proposal that have been submitted."""
+
+    proposal: Proposal
+    scores: Floats
+    draws_before: Ints
+    """How many draws came before each run's own, and then how many there were in all."""
+    results: Callable[[], Evaluations]
+
+    def __len__(self) -> int:
+        return len(self.scores)
+
+    def wait(self) -> Batch:
+        """Wait for the runs. If a limit cuts them short, only the draws until then count."""
+        runs = self.results()
+        none_came = len(self) > 0 and not len(runs)
+        drawn = 0 if none_came else int(self.draws_before[len(runs)])
+        return Batch(self.proposal, Particles.unweighted(self.scores[: len(runs)], runs), drawn)
+
+
+def submit_draws(
+    search: Search,
+    proposal: Proposal,
+    count: int,
+    *,
+    recorded: Mixture,
+    acceptance: float = 1.0,
+    patience: float = 10_000,
+    batch_size: int | None = None,
+) -> Iterator[list[PendingBatch]]:
+    """Submit `count` runs at allowed draws, and yield the batches of each submission.
+
+    Args:
+        search: It may end the drawing early, at one of its limits.
+        proposal: What to draw from.
+        count: How many runs to submit.
+        recorded: What the ledger records, for later studies to weigh these runs by. If it only
+            approximates the proposal, each run's correction is recorded with it.
+        acceptance: About what share of its draws the proposal does not refuse.
+        patience: The drawing ends once it has taken this many draws for each run.
+        batch_size: The most runs in a batch. Smaller batches can be collected sooner.
+    """
+    first, drawn = search.used, 0
+    while wanted := min(remaining_budget(search, first + count), search.batch_limit):
+        if drawn > max(patience * (search.used - first + 1), _FEWEST_DRAWS_TO_GIVE_UP):
+            return
+        scores, points, draws_before = _draw_allowed(search, proposal, wanted, acceptance)
+        drawn += int(draws_before[-1])
+        size, counted, batches = batch_size or wanted, 0, []
+        for start in range(0, max(len(scores), 1), size):
+            rows = slice(start, start + size)
+            places = draws_before[start : start + size + 1] - counted
+            counted += int(places[-1])
+            record = _record(proposal, recorded, scores[rows], int(places[-1]))
+            results = search.submit(points[rows], draws=record)
+            batches.append(PendingBatch(proposal, scores[rows], places, results))
+        yield batches
+
+
+def _draw_allowed(
+    search: Search, proposal: Proposal, wanted: int, acceptance: float
+) -> tuple[Floats, Floats, Ints]:
+    """The scores and points of up to `wanted` allowed draws, and their `draws_before`."""
+    space, parts, drawn, found = search.problem.space, [], 0, 0
+    while found < wanted and drawn < _DRAWS_PER_SUBMISSION:
+        asked = (wanted - found) * (drawn + 1 / acceptance) / (found + 1)
+        asked *= _OVERSAMPLING if drawn or acceptance < 1 else 1
+        scores = proposal.sample(search.rng, min(math.ceil(asked), search.batch_limit))
+        rows = np.flatnonzero(~np.isnan(scores[:, 0]))
+        points = to_points(space, scores[rows])
+        allowed = np.flatnonzero(space.allowed(points))
+        taken, spare = allowed[: wanted - found], allowed[wanted - found :]
+        parts.append((scores[rows[taken]], points[taken], drawn + rows[taken]))
+        found += len(taken)
+        # To count up to the first spare draw leaves the estimated share of allowed ones unbiased.
+        drawn += int(rows[spare[0]]) if len(spare) else len(scores)
+    scores, points, places = map(np.concatenate, zip(*parts, strict=True))
+    return scores, points, np.append(places, drawn)
+
+
+def _record(
+    proposal: Proposal, recorded: Mixture, scores: Floats, drawn: int
+) -> ProposalRecord | None:
+    if not len(scores):
+        return None
+    record, per_run = ProposalRecord.of(recorded), drawn / len(scores)
+    if record.is_prior:
+        return record
+    if proposal is recorded:
+        return replace(record, per_run=per_run)
+    corrections = recorded.log_density(scores) - proposal.log_density(scores) - math.log(per_run)
+    return replace(record, log_corrections=corrections)
 
 
 def queue_length(search: Search) -> int:
     """How many runs to leave queued while a strategy deals with earlier ones."""
-    return math.ceil(_QUEUE * search.parallel) if search.parallel > 1 else 0
+    return math.ceil(_QUEUED_RUNS_PER_WORKER * search.parallel) if search.parallel > 1 else 0
 
 
-@dataclass(frozen=True, eq=False)
-class Drawn:
-    proposal: Proposal
-    scores: Floats
-    places: Ints
-    """How many draws came before each run's, and then how many there were in all. Those that break
-    a constraint cost nothing, yet count towards the density."""
-    results: Callable[[], Evaluations]
+class ProposalQueue:
+    """Runs draws from mixtures, and can leave the last ones queued so that no worker waits.
 
+    Results come back in the order of submission, so they never depend on the workers' timing.
+    """
 
-class Drawing:
     def __init__(self, search: Search) -> None:
         self._search = search
-        self._queue: deque[Drawn] = deque()
+        self._pending: deque[PendingBatch] = deque()
         self.queued = 0
+        """The number of runs that have been submitted and not yet collected."""
 
-    def fewest(self) -> int:
-        """How many runs to add, so that some can be collected from a full queue."""
+    @property
+    def collected(self) -> int:
+        """The row of the ledger up to which runs have been collected."""
+        return self._search.used - self.queued
+
+    def fewest_to_add(self) -> int:
+        """How many runs to add, so that some can be collected and the queue is still full."""
         length = queue_length(self._search)
-        return length and length + self._search.parallel - min(self.queued, length)
+        return length + self._search.parallel - min(self.queued, length) if length else 0
 
-    def run(
-        self, proposal: Proposal, count: int, leave: int, most_asked: int
-    ) -> Iterator[tuple[Proposal, Floats, Evaluations, int]]:
-        """Add `count` runs to the queue, and `collect`."""
-        search, space = self._search, self._search.problem.space
-        first, drawn, draws = search.used, 0, proposal.as_draws()
-        while wanted := remaining_budget(search, first + count):
-            done = search.used - first
-            if drawn > max(_MOST_DRAWS_PER_SIMULATION * done, 1_000_000):
-                break
-            asked = min(math.ceil(wanted * (drawn + 1) / (done + 1)), most_asked)
-            scores = proposal.sample(search.rng, asked)
-            points = to_points(space, scores)
-            allowed = np.append(np.flatnonzero(space.allowed(points)), asked)
-            taken, begun = min(wanted, len(allowed) - 1), 0
-            step = min(search.batch_limit, search.parallel if search.parallel > 1 else count)
-            for start in range(0, max(taken, 1), step):
-                rows = allowed[start : min(start + step, taken)]
-                places = allowed[start : start + len(rows) + 1] - begun
-                begun += int(places[-1])
-                self._add(
-                    Drawn(proposal, scores[rows], places, lambda: search.best[:0]),
-                    points[rows],
-                    draws,
-                )
-            drawn += begun
+    def run(self, proposal: Mixture, count: int, leave: int = 0) -> Iterator[Batch]:
+        """Submit `count` runs, and yield the earliest batches while `leave` runs stay queued."""
+        search = self._search
+        size = search.parallel if search.parallel > 1 else None
+        for batches in submit_draws(search, proposal, count, recorded=proposal, batch_size=size):
+            self._pending.extend(batches)
+            self.queued += sum(map(len, batches))
             yield from self.collect(leave)
         yield from self.collect(leave)
 
-    def collect(self, leave: int = 0) -> Iterator[tuple[Proposal, Floats, Evaluations, int]]:
-        """The earliest parts, while `leave` runs remain: proposal, scores, results and draws."""
-        while self._queue and self.queued - len(self._queue[0].scores) >= leave:
-            part = self._queue.popleft()
-            self.queued -= len(part.scores)
-            found = part.results()
-            cut = len(part.scores) and not len(found)
-            drawn = 0 if cut else int(part.places[len(found)])
-            yield part.proposal, part.scores[: len(found)], found, drawn
+    def collect(self, leave: int = 0) -> Iterator[Batch]:
+        """Yield the earliest batches while `leave` runs stay queued."""
+        while self._pending and self.queued - len(self._pending[0]) >= leave:
+            pending = self._pending.popleft()
+            self.queued -= len(pending)
+            yield pending.wait()
 
-    def _add(self, part: Drawn, points: Floats, draws: ProposalRecord) -> None:
-        if len(points):
-            if not draws.is_prior:
-                draws = replace(draws, per_run=part.places[-1] / len(points))
-            part = replace(part, results=self._search.submit(points, draws=draws))
-        self._queue.append(part)
-        self.queued += len(points)
+
+def evaluate_in_batches(search: Search, points: Floats) -> Evaluations:
+    """As `search.evaluate`, for any number of points, so that the engine's memory stays level."""
+    size = search.batch_limit
+    if len(points) <= size:
+        return search.evaluate(points)
+    starts = range(0, len(points), size)
+    return Evaluations.join([search.evaluate(points[start : start + size]) for start in starts])

@@ -1,4 +1,4 @@
-"""A view of a search, which a subclass changes in part."""
+"""A base for views of a search, through which one strategy runs another on changed terms."""
 
 from collections.abc import Callable, Mapping
 
@@ -10,7 +10,7 @@ from calib.problem.search import Evaluations, Search
 
 
 class SearchView:
-    """Implements `Search`, once `submit` and `enter` are given."""
+    """Implements `Search` by passing on to another, once a subclass gives `submit` and `enter`."""
 
     def __init__(self, outer: Search) -> None:
         self._outer = outer
@@ -50,13 +50,14 @@ class SearchView:
         raise NotImplementedError
 
     def further(self, index: Ints) -> tuple[tuple[str, ...], Floats]:
-        """A view has other data, or other noise, and so only the targets."""
+        """A view has other data or other noise than the runs in the ledger, so it gives no more."""
         return (), np.empty((len(index), 0))
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         self._outer.trace(step, values)
 
     def _keep_best(self, found: Evaluations) -> Evaluations:
+        """Note the closest of these runs if it beats `best`, and give them all back."""
         if len(found) and found.distances.min() < self.best.distances.min(initial=float("inf")):
             self.best = found[[int(found.distances.argmin())]]
         return found

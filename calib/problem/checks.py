@@ -26,6 +26,23 @@ class Check:
     more_runs_help: bool = False
     """Whether a larger budget may be enough to pass it."""
 
+    @classmethod
+    def either(
+        cls,
+        code: str,
+        passed: bool,
+        *,
+        if_passed: str,
+        if_failed: str,
+        value: float | None = None,
+        limit: float | None = None,
+        remedy: str = "",
+        more_runs_help: bool = False,
+    ) -> "Check":
+        """A check whose message is one of two sentences."""
+        message = if_passed if passed else if_failed
+        return cls(code, passed, message, value, limit, remedy, more_runs_help)
+
     def __post_init__(self) -> None:
         # NumPy's scalars would not survive JSON.
         object.__setattr__(self, "passed", bool(self.passed))

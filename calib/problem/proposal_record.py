@@ -1,4 +1,4 @@
-"""How simulations were drawn, as plain numbers, so that any later search can weigh them."""
+"""The record of how runs were drawn, from which any later search can weigh them."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -7,44 +7,61 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.priors.space import Space
+from calib.stats.mixture import Mixture, log_prior
 
 
 @dataclass(frozen=True, eq=False)
 class ProposalRecord:
-    """Independent draws from a mixture over the priors' normal scores. `Draws()` is the prior."""
+    """The proposal from which some successive runs were drawn independently.
+
+    It holds a `Mixture` over normal scores as plain numbers, which the ledger stores.
+    `ProposalRecord()` stands for the prior.
+    """
 
     shares: Floats = field(default_factory=lambda: np.empty(0))
-    """Of the Student components. What they leave of 1 goes to the prior."""
+    """The components' shares. What they leave of 1 goes to the prior."""
     means: Floats = field(default_factory=lambda: np.empty(0))
     roots: Floats = field(default_factory=lambda: np.empty(0))
     """Square roots of the scale matrices. Axes: component, row, column."""
     freedom: float = math.inf
     per_run: float = 1.0
-    """Draws for each run. A mixture's include those that constraints refused."""
+    """The number of draws for each run. A mixture's count includes draws that broke a constraint.
+    """
     log_corrections: Floats | None = None
-    """If the mixture is only close to the true density: for each run, the one over the other."""
+    """If the mixture only approximates the proposal: its log density less the proposal's, by run.
+    """
     first: int = 0
     count: int = 0
-    """The runs' indices, which the evaluator fills in."""
+    """The runs are `count` rows of the ledger from `first`. The evaluator fills in both."""
     space: Space | None = None
     """The priors that they were drawn under, if not the present ones."""
 
+    @classmethod
+    def of(cls, mixture: Mixture) -> "ProposalRecord":
+        """The record of draws from this mixture."""
+        if mixture.is_prior:
+            return cls()
+        shares = (1 - mixture.prior_share) * mixture.shares
+        return cls(shares, mixture.means, mixture.roots, mixture.freedom)
+
     @property
     def is_prior(self) -> bool:
+        """Whether the runs were drawn from the prior."""
         return not len(self.shares)
 
     @property
     def stop(self) -> int:
+        """The row of the ledger after the last of these runs."""
         return self.first + self.count
 
     def before(self, stop: int) -> "ProposalRecord":
-        """The first runs, which are still a sample of the whole."""
+        """The record of the runs before this row, which are still a sample of the proposal."""
         count = max(min(self.count, stop - self.first), 0)
         corrections = None if self.log_corrections is None else self.log_corrections[:count]
         return replace(self, count=count, log_corrections=corrections)
 
     def joined(self, later: "ProposalRecord") -> "ProposalRecord | None":
-        """Both as one, if the later go on from these."""
+        """Both records as one, if the later runs follow these and have the same proposal."""
         same = self.means is later.means or (self.is_prior and later.is_prior)
         if not same or later.first != self.stop:
             return None
@@ -55,18 +72,8 @@ class ProposalRecord:
         return replace(self, count=count, per_run=per_run, log_corrections=corrections)
 
     def log_ratio(self, scores: Floats) -> Floats:
-        """The mixture's density over the prior's, before any constraint."""
-        size, freedom = scores.shape[1], self.freedom
-        standard = np.linalg.inv(self.roots) @ (scores.T - self.means[:, :, None])
-        squares = np.einsum("kdn,kdn->kn", standard, standard)
-        logs = -squares / 2
-        if math.isfinite(freedom):
-            logs = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2)
-            logs -= size / 2 * math.log(freedom / 2)
-            logs -= (freedom + size) / 2 * np.log1p(squares / freedom)
-        with np.errstate(divide="ignore"):
-            logs = logs + (np.log(self.shares) - np.linalg.slogdet(self.roots)[1])[:, None]
-            rest = np.log(max(round(1 - self.shares.sum(), 12), 0))
-        return np.asarray(
-            np.logaddexp(np.logaddexp.reduce(logs) + np.square(scores).sum(axis=1) / 2, rest)
-        )
+        """The log of the mixture's density over the prior's, before any constraint."""
+        total = float(self.shares.sum())
+        prior_share = max(round(1 - total, 12), 0)
+        mixture = Mixture(self.shares / total, self.means, self.roots, self.freedom, prior_share)
+        return mixture.log_density(scores) - log_prior(scores)

@@ -1,7 +1,8 @@
-"""R-hat, autocorrelation and effective sizes of Markov chains, as in Vehtari et al. (2021).
+"""R-hat, autocorrelation and effective sample sizes of Markov chains.
 
-ArviZ has them, but takes longer to import than many whole studies: see `startup` in the benchmarks.
-The tests hold these to its results. Draws have the axes chain, step.
+The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021, Bayesian
+Analysis). ArviZ has them too, but takes longer to import than many whole studies: see `startup` in
+the benchmarks. The tests hold these to its results. Draws have the axes (chain, step).
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from calib.arrays import Floats, Ints
 
 
 def r_hat(draws: Floats) -> float:
-    """Rank-normalised split R-hat, the worse of centre and spread."""
+    """Rank-normalised split R-hat: the larger of the values for the bulk and for the tails."""
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     folded = np.abs(halves - np.median(halves))
@@ -18,7 +19,7 @@ def r_hat(draws: Floats) -> float:
 
 
 def autocorrelation(draws: Floats) -> Floats:
-    """By lag. Chains that disagree count as correlated."""
+    """The autocorrelation at each lag, pooled so that chains which disagree count as correlated."""
     length, (within, total) = draws.shape[1], _variances(draws)
     if not np.ptp(draws):
         return np.ones(length)
@@ -58,7 +59,7 @@ def _normal_ranks(draws: Floats) -> Floats:
 
 
 def _variances(draws: Floats) -> tuple[float, float]:
-    """Within chains, and in all."""
+    """The variance within chains, and the estimate of the whole posterior's variance."""
     within, length = float(draws.var(axis=1, ddof=1).mean()), draws.shape[1]
     between = float(draws.mean(axis=1).var(ddof=1)) if len(draws) > 1 else 0.0
     return within, within * (length - 1) / length + between
@@ -72,6 +73,6 @@ def _plain_r_hat(draws: Floats) -> float:
 
 
 def _autocorrelation_time(draws: Floats) -> float:
-    """Geyer's initial monotone sequence estimate."""
+    """The initial monotone sequence estimate of Geyer (1992, Statistical Science)."""
     pairs = autocorrelation(draws)[: draws.shape[1] // 2 * 2].reshape(-1, 2).sum(axis=1)
     return max(1.0, float(2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1))

@@ -8,8 +8,13 @@ from numpy.typing import ArrayLike
 from calib.arrays import Floats
 
 _SORTED_AT_ONCE = 1_000_000
+"""The most values that one call to sort takes, which bounds the memory for quantiles."""
 # Lets a cumulative weight that is short of a probability by rounding alone reach it.
 _ROUNDING = 1e-10
+
+
+_FEWEST_IN_A_TAIL = 5
+"""A Pareto distribution is not fitted to fewer distinct weights than these."""
 
 
 def weighted_quantile(values: Floats, weights: Floats, probabilities: ArrayLike) -> Floats:
@@ -44,6 +49,7 @@ def weighted_quantile(values: Floats, weights: Floats, probabilities: ArrayLike)
 
 
 def weighted_mean(values: Floats, weights: Floats) -> Floats:
+    """The mean of each column. A draw without weight may have missing values."""
     values, shares = _with_weight(values, weights)
     return np.asarray(np.einsum("d,d...->...", shares, values))
 
@@ -66,7 +72,7 @@ def weighted_covariance(values: Floats, weights: Floats) -> Floats:
 
 
 def effective_sample_size(weights: Floats, points: Floats | None = None) -> float:
-    """Kish's count of equally weighted draws that would be as precise as these.
+    """The number of equally weighted draws that would be as precise as these (Kish 1965).
 
     With `points`, equal rows are taken for copies of one draw, which has their total weight.
 
@@ -91,35 +97,39 @@ def _with_weight(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def normalised(log_weights: Floats) -> Floats:
-    """Weights that sum to 1."""
+    """Turn log weights into weights that sum to 1. At least one must be finite."""
     weights = np.exp(log_weights - log_weights.max())
     return np.asarray(weights / weights.sum())
 
 
 def running_effective_size(log_weights: Floats) -> Floats:
-    """The effective size of the first row, of the first two, and so on."""
+    """The effective sample size of the first draw, of the first two, and so on."""
     first = np.logaddexp.accumulate(log_weights)
     return np.asarray(np.exp(2 * first - np.logaddexp.accumulate(2 * log_weights)))
 
 
-_FEWEST_IN_A_TAIL = 5
-
-
 def pareto_shape(heaviest: Floats) -> float:
-    """The shape k̂ of a tail of weights (Vehtari et al. 2024), fitted as by Zhang and Stephens.
+    """Pareto k̂, the shape of the tail of importance weights (Vehtari et al. 2024, JMLR).
 
-    `heaviest` falls, and ends with the weight at which the tail begins. NaN if too few differ.
+    The generalised Pareto distribution is fitted as by Zhang and Stephens (2009, Technometrics).
+
+    Args:
+        heaviest: The largest weights in falling order. The last is where the tail begins.
+
+    Returns:
+        The shape, or NaN if too few of the weights differ.
     """
     excess = (heaviest[:-1] - heaviest[-1])[::-1]
     excess = excess[excess > 1e-12 * heaviest[0]]
     if (count := len(excess)) < _FEWEST_IN_A_TAIL:
         return math.nan
+    # The profile likelihood is averaged over a grid of the paper's parameter θ.
     steps = np.arange(1, 31 + int(math.sqrt(count)))
     quartile = excess[int(count / 4 + 0.5) - 1]
-    rates = 1 / excess[-1] + (1 - np.sqrt(len(steps) / (steps - 0.5))) / (3 * quartile)
-    rates = rates[rates != 0]
-    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
-    fits = count * (np.log(-rates / shapes) - shapes - 1)
-    chances = np.exp(fits - fits.max())
-    shape = np.log1p(-(rates @ chances) / chances.sum() * excess).mean()
+    thetas = 1 / excess[-1] + (1 - np.sqrt(len(steps) / (steps - 0.5))) / (3 * quartile)
+    thetas = thetas[thetas != 0]
+    shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)
+    theta = thetas @ normalised(count * (np.log(-thetas / shapes) - shapes - 1))
+    shape = np.log1p(-theta * excess).mean()
+    # Vehtari et al. shrink the estimate towards 0.5, with the weight of ten draws.
     return float((count * shape + 5) / (count + 10))

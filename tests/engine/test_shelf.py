@@ -86,7 +86,7 @@ def test_only_a_large_study_needs_room_on_disk(monkeypatch, tmp_path):
 @pytest.mark.parametrize("method", ["importance", "moves"])
 def test_smc_gives_the_same_draws_with_its_outputs_on_disk(monkeypatch, method):
     stored = study(strategy="smc", method=method, distance=None)
-    monkeypatch.setattr("calib.strategies.abc.storage._FEWEST_TARGETS", np.inf)
+    monkeypatch.setattr("calib.inference.importance._FEWEST_TARGETS", np.inf)
     held = study(strategy="smc", method=method, distance=None)
 
     pd.testing.assert_frame_equal(stored.posterior, held.posterior)

@@ -1,7 +1,7 @@
 """Chooses each round's proposal, from the simulations so far.
 
-1. Find the highest power of the likelihood at which they can shape a mixture by their weights.
-2. Move the climbers, which look for other modes.
+1. Find the highest power of the likelihood at which their weights can shape a mixture.
+2. Take a step of the mode search.
 3. Fit surrogates of the log-likelihood, and raise the power as far as the better can be trusted.
 4. Carry a second mixture to the surrogate's posterior, and screen its draws by the surrogate.
 
@@ -9,105 +9,190 @@ A surrogate decides only where to simulate. Its errors cost precision, and never
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from calib.arrays import Floats
-from calib.inference.prior import cells_at, points_at
+from calib.priors.scores import cell_middles, to_points
 from calib.priors.space import Space
-from calib.stats.mixture import fit_mixture, log_prior
-from calib.strategies.bayes.climbers import Climbers
-from calib.strategies.bayes.network import Networks
-from calib.strategies.bayes.normals import Normals, bounded
-from calib.strategies.bayes.pool import Pool
-from calib.strategies.bayes.proposal import Proposal, Screened, adapted, defensive, screened
-from calib.strategies.bayes.regression import Regressions
-from calib.strategies.bayes.review import Review, Surrogate, review
+from calib.stats.mixture import Mixture, bounded, log_prior
+from calib.stats.mixture_fitting import fit_mixture
+from calib.stats.weighted import effective_sample_size, normalised, weighted_quantile
+from calib.strategies.bayes.mode_search import ModeSearch
+from calib.strategies.bayes.networks import Networks
+from calib.strategies.bayes.particles import LikelihoodParticles
+from calib.strategies.bayes.polynomials import LocalPolynomials
+from calib.strategies.bayes.proposal import (
+    RoundProposal,
+    Screen,
+    adapted,
+    make_screen,
+    with_wide_copies,
+)
+
+Surrogate = Callable[[Floats, float], Floats]
+"""Takes cells and a power, and predicts the log of the likelihood to that power."""
 
 _CLOSE = 0.15
-"""An error in the log-likelihood that wastes only a few percent of the draws."""
+"""An error of the log-likelihood that wastes only a few percent of the draws."""
 _LONGEST_LEAP = 10
-"""The most by which one round multiplies the power, and its square after near-exact guesses."""
-_ROWS_FOR_NETWORKS = 50
-"""For each parameter, and for five more."""
+"""The most by which one round multiplies the power; or its square, after near-exact predictions."""
+_RUNS_FOR_NETWORKS = 50
+"""Networks need this many runs for each parameter, and for five more."""
 _SETTLED = 0.9
-"""Effective draws for each simulation, beyond which refitting is not worth its time."""
+"""With this many effective draws for each simulation, refitting is not worth its time."""
+_SMALLEST_ROUND = 2.5
+"""The size of a round while tempering, as a multiple of the working size."""
 _GROWTH = 0.4
 """The largest round at the full likelihood, as a share of the simulations before it."""
-_SCOUTING = 0.08
-"""The share of the budget for climbers."""
+_MODE_SEARCH_SHARE = 0.08
+"""The share of the budget that the mode search may spend."""
+_DAMPINGS = (1.0, 0.9, 0.8, 0.65, 0.5, 0.35)
+_DEFENSIVE_SHARES = (0.06, 0.12, 0.25, 0.5, 0.8)
+_FEWEST_DRAWS = 8
+"""A round with a smaller effective sample size cannot tell proposals apart."""
+_MOST_VALIDATED = 4000
+
+
+@dataclass(frozen=True)
+class Validation:
+    """How well a surrogate predicted a round that it had not seen, and so how far to trust it."""
+
+    error: float = 1.0
+    """The mean error of the tempered log-likelihood, where that is not hopelessly low."""
+    damping: float = 1.0
+    """A further power on the surrogate. Noise and errors both call for less than 1."""
+    defensive_share: float = 0.5
+    """The share of the simulations that should ignore the surrogate."""
+    efficiency: float = 0.0
+    """The round's effective draws for each simulation."""
 
 
 class Guide:
+    """Holds the mixture, the surrogates and the mode search from one round to the next."""
+
     def __init__(self, space: Space, rng: np.random.Generator) -> None:
         self._space, self._rng, self._dimension = space, rng, len(space)
         self.power = 0.0
-        """Of the likelihood, in the latest proposal."""
-        self._climbers = Climbers(self._dimension)
-        self._mixture = Normals.one(np.zeros(self._dimension), np.eye(self._dimension))
+        """The power of the likelihood that the latest proposal aims at."""
+        self._mode_search = ModeSearch(self._dimension)
+        self._mixture = Mixture.normal(np.zeros(self._dimension), np.eye(self._dimension))
         self._surrogates: list[Surrogate] = []
-        self._reviews: list[Review] = []
+        self._validations: list[Validation] = []
         self._networks: Networks | None = None
-        self._screened: Screened | None = None
+        self._screen: Screen | None = None
 
     def working_size(self, budget: int) -> float:
-        """The effective size that shapes a mixture. The smaller, the sooner tempering ends."""
+        """The effective size that shapes a mixture. The smaller it is, the sooner
+        tempering ends."""
         return max(min(budget / 90, math.sqrt(budget), 1000), 6 + 3 * self._dimension)
 
-    def propose(self, pool: Pool, spent: int, budget: int) -> tuple[Proposal, int]:
+    def propose(
+        self, pool: LikelihoodParticles, spent: int, budget: int
+    ) -> tuple[RoundProposal, int]:
         """The next proposal, and how many simulations it should have."""
-        working, climbers = self.working_size(budget), self._climbers
-        safe = pool.highest_power(working)
-        fitted = fit_mixture(self._rng, pool.scores, pool.weights(safe))
-        anchor = Normals(fitted.shares, fitted.means, bounded(fitted.roots))
-        last = min(self._reviews, key=lambda each: each.miss, default=Review())
-        # The less the last round yielded, the more there is to learn before a large one.
-        count = max(2.5 * working, _GROWTH * spent * max(last.yielded, 0.2) * (safe == 1))
-        climbers.advance(pool, _SCOUTING * budget, count)
-        count = 2.5 * working if climbers.rising else count
-        missing = [(0.1, mode) for mode in climbers.neglected(self._mixture, pool)]
-        if last.miss > _CLOSE or last.yielded < 0.5:
+        working, modes = self.working_size(budget), self._mode_search
+        safe_power = pool.highest_power(working)
+        fitted = fit_mixture(self._rng, pool.scores, pool.tempered_weights(safe_power))
+        # This mixture rests on real runs alone, and so anchors the one that follows the surrogate.
+        anchor = Mixture(fitted.shares, fitted.means, bounded(fitted.roots))
+        last = min(self._validations, key=lambda each: each.error, default=Validation())
+        count = smallest = _SMALLEST_ROUND * working
+        if safe_power == 1:
+            # The less the last round yielded, the more there is to learn before a large one.
+            count = max(count, _GROWTH * spent * max(last.efficiency, 0.2))
+        modes.advance(pool, _MODE_SEARCH_SHARE * budget, count)
+        count = smallest if modes.rising else count
+        missing = [(0.1, mode) for mode in modes.neglected(self._mixture, pool)]
+        if last.error > _CLOSE or last.efficiency < 0.5:
             missing.append((0.25, anchor))
-        if missing or self.power < 1 or last.yielded < _SETTLED:
-            mixture = Normals.blend([(1.0, self._mixture), *missing])
-            surrogate = self._refit(pool, mixture, anchor, safe, last)
-            guess = partial(_guess, self._space, surrogate, last.damping * self.power)
-            self._mixture = adapted(self._rng, mixture, guess)
-            self._screened = screened(self._rng, self._mixture, guess, last.defensive_share)
-        climbing = [(float(climbers.draws), each.normal) for each in climbers.active]
-        plain = Normals.blend([(last.defensive_share * count, defensive(anchor)), *climbing])
-        total = count + climbers.draws * len(climbing)
-        unguided = 1 - (1 - last.defensive_share) * count / total
-        return Proposal.of(plain, self._screened, unguided), math.ceil(total)
+        if missing or self.power < 1 or last.efficiency < _SETTLED:
+            mixture = Mixture.blend([(1.0, self._mixture), *missing])
+            surrogate = self._refit(pool, mixture, anchor, safe_power, last)
+            posterior = partial(_log_posterior, self._space, surrogate, last.damping * self.power)
+            self._mixture = adapted(self._rng, mixture, posterior)
+            self._screen = make_screen(self._rng, self._mixture, posterior, last.defensive_share)
+        ascents = [(float(modes.draws), each.normal) for each in modes.active]
+        defensive = (last.defensive_share * count, with_wide_copies(anchor))
+        total = count + modes.draws * len(ascents)
+        unscreened = 1 - (1 - last.defensive_share) * count / total
+        proposal = RoundProposal.of(Mixture.blend([defensive, *ascents]), self._screen, unscreened)
+        return proposal, math.ceil(total)
 
-    def learn(self, proposal: Proposal, new: Pool) -> None:
-        """Judge the surrogates by the rows of the round that they guided."""
-        self._reviews = [review(each, self.power, proposal.plain, new) for each in self._surrogates]
+    def learn(self, proposal: RoundProposal, new: LikelihoodParticles) -> None:
+        """Validate the surrogates on the round that they guided, before it joins the pool."""
+        self._validations = [
+            validate(each, self.power, proposal.defensive, new) for each in self._surrogates
+        ]
 
     def _refit(
-        self, pool: Pool, regions: Normals, anchor: Normals, safe: float, last: Review
+        self,
+        pool: LikelihoodParticles,
+        regions: Mixture,
+        anchor: Mixture,
+        safe_power: float,
+        last: Validation,
     ) -> Surrogate:
-        """Set the power, and give the surrogate of the kind that did better last time."""
+        """Fit the surrogates, set the power, and give the one whose kind did better last time."""
         # The log-likelihood itself varies by about this much over a posterior.
-        tolerance = 1 + math.sqrt(self._dimension / 2)
-        base = max(safe, self.power * min(1, tolerance / 2 / last.miss))
-        regressions = Regressions.fit(regions, pool, base)
-        self._surrogates = [regressions]
-        chosen, error = self._surrogates[0], regressions.error
-        miss = self._reviews[0].miss if self._reviews else error
-        if miss > _CLOSE and len(pool) >= _ROWS_FOR_NETWORKS * (self._dimension + 5):
-            self._networks = Networks.fit(self._rng, anchor.merged(), pool, base, self._networks)
+        tolerated = 1 + math.sqrt(self._dimension / 2)
+        base = max(safe_power, self.power * min(1, tolerated / 2 / last.error))
+        polynomials = LocalPolynomials.fit(regions, pool, base)
+        self._surrogates = [polynomials]
+        chosen, error = self._surrogates[0], polynomials.error
+        validated = self._validations[0].error if self._validations else error
+        if validated > _CLOSE and len(pool) >= _RUNS_FOR_NETWORKS * (self._dimension + 5):
+            region = anchor.moment_matched()
+            self._networks = Networks.fit(self._rng, region, pool, base, self._networks)
             self._surrogates.append(self._networks)
-            if last.miss < miss:
-                chosen, error = self._networks, last.miss * base / (self.power or base)
-        longest = _LONGEST_LEAP * max(_CLOSE / max(last.miss, _CLOSE / _LONGEST_LEAP), 1)
-        self.power = min(base * float(np.clip(tolerance / max(error, 1e-9), 1, longest)), 1)
+            if last.error < validated:
+                chosen, error = self._networks, last.error * base / (self.power or base)
+        longest = _LONGEST_LEAP * max(_CLOSE / max(last.error, _CLOSE / _LONGEST_LEAP), 1)
+        self.power = min(base * float(np.clip(tolerated / max(error, 1e-9), 1, longest)), 1)
         return chosen
 
 
-def _guess(space: Space, surrogate: Surrogate, power: float, scores: Floats) -> Floats:
-    logs = log_prior(scores) + surrogate(cells_at(space, scores), power)
+def validate(
+    surrogate: Surrogate, power: float, defensive: Mixture, new: LikelihoodParticles
+) -> Validation:
+    """Compare a surrogate with a round's runs. `defensive` is the proposal's unscreened part."""
+    new = new[:: math.ceil(len(new) / _MOST_VALIDATED)]
+    if not new.possible.any():
+        return Validation()
+    real, predicted = power * new.log_likelihoods, surrogate(new.cells, power)
+    log_volumes = new.log_weights - new.log_proposals
+    weights = normalised(new.log_priors + real + log_volumes)
+    floor = weighted_quantile(real, weights, 0.5) - 5 - 2 * math.sqrt(new.scores.shape[1])
+    errors = np.abs(np.maximum(predicted, floor) - np.maximum(real, floor))[new.possible]
+    matter = np.maximum(predicted, real)[new.possible] > floor
+    error = max(float(np.minimum(errors[matter], 20).mean()), 1e-6)
+    # Runs can show only what the proposal reached, so an error alone calls for some caution.
+    cautious = Validation(
+        error=error,
+        damping=max(1 / (1 + error**2), 0.5),
+        defensive_share=min(_DEFENSIVE_SHARES[0] + error**2 / 4, 0.4),
+        efficiency=effective_sample_size(weights) / len(new),
+    )
+    if effective_sample_size(weights) < _FEWEST_DRAWS:
+        return cautious
+    unguided = normalised(defensive.log_density(new.scores) + log_volumes) + 1e-300
+    options = []
+    for damping in _DAMPINGS:
+        guided = normalised(new.log_priors + damping * predicted + log_volumes)
+        for share in _DEFENSIVE_SHARES:
+            # The simulations that each effective draw would have cost under this proposal.
+            cost = weights**2 @ (1 / ((1 - share) * guided + share * unguided))
+            options.append((cost, damping, share))
+    _, damping, share = min(options)
+    damping, share = min(damping, cautious.damping), max(share, cautious.defensive_share)
+    return replace(cautious, damping=damping, defensive_share=share)
+
+
+def _log_posterior(space: Space, surrogate: Surrogate, power: float, scores: Floats) -> Floats:
+    logs = log_prior(scores) + surrogate(cell_middles(space, scores), power)
     if space.constraints or space.derived:
-        logs[~space.allowed(points_at(space, scores))] = -np.inf
+        logs[~space.allowed(to_points(space, scores))] = -np.inf
     return logs

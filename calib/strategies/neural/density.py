@@ -1,8 +1,9 @@
-"""Mixture density networks in JAX: the density of outputs, given inputs.
+"""Mixture density networks (Bishop 1994) in JAX: the density of a run's outputs, given its inputs.
 
-A network bends a linear regression, and lets its errors' scales and correlations vary. In a mixed
-one, each output's error is then a mixture of normal distributions that depends on the outputs
-before it (Uria et al. 2013). A count has the probability of its cell.
+A network corrects the mean of a linear regression, and lets its errors' scales and correlations
+vary. In a mixed one, each output's error is then a mixture of normal distributions that depends on
+the outputs before it (Uria, Murray and Larochelle 2013, NeurIPS). A count has the probability of
+its *cell*, which is the interval that rounds to it.
 """
 
 import math
@@ -22,24 +23,25 @@ _GENTLE = 0.3
 _LOG_SCALES = 6.0
 """The most by which a network may change the logarithm of a scale."""
 _PENALTIES = {"marginal": 1.6, "pairs": 8.0, "mixture": 0.5, "hidden": 0.27, "earlier": 0.05}
-"""On the first three by output, as in a group lasso, so that what does not vary comes out so.
-Correlations are the most numerous, and the least likely to vary."""
+"""The weight of each part of `roughness`. The first three are group lassos by output, so that what
+does not vary comes out so. Correlations are the most numerous, and the least likely to vary.
+"""
 
 
-class Rows(NamedTuple):
-    """Axes: run, then input or output."""
+class NetworkRows(NamedTuple):
+    """Runs as a network takes them. Axes: run, and then input or output."""
 
     inputs: Any
     values: Any
     below: Any
     above: Any
-    """How far each value's cell reaches; both are 0 if it has none."""
+    """How far each value's cell reaches down and up. Both are 0 if it has none."""
 
 
 def first_weights(
     rng: np.random.Generator, linear: Floats, whitening: Floats, mixed: bool
 ) -> Weights:
-    """Of a network that begins as this linear regression."""
+    """The weights of a network that begins as this linear regression."""
     (inputs, size), normal = linear[:-1].shape, rng.standard_normal
     heads = 2 * size + size * (size - 1) // 2
     weights = {
@@ -67,7 +69,7 @@ def first_weights(
 
 
 def roughness(weights: Weights) -> Any:
-    """What training is penalised by."""
+    """The penalty on a network for departing from the linear regression."""
 
     def lengths(name: str, axis: int) -> Any:
         return jnp.sqrt(jnp.square(weights[name]).sum(axis=axis) + 1e-4)
@@ -87,8 +89,10 @@ def roughness(weights: Weights) -> Any:
     return sum(_PENALTIES[name] * each for name, each in parts.items())
 
 
-def log_density(weights: Weights, rows: Rows, used: Any, cells: bool) -> Any:
-    """`used` marks the outputs that count, and `cells` says whether any has cells."""
+def log_density(weights: Weights, rows: NetworkRows, used: Any, cells: bool) -> Any:
+    """Each run's log density. `used` marks the outputs that count, and `cells` says if any has
+    cells.
+    """
     size = used.shape[0]
     later, earlier = (np.eye(size, dtype=np.float32)[each] for each in np.tril_indices(size, -1))
     hidden = jax.nn.silu(rows.inputs @ weights["first"] + weights["first_bias"])
@@ -117,7 +121,7 @@ def log_density(weights: Weights, rows: Rows, used: Any, cells: bool) -> Any:
 
 
 def _mixtures(weights: Weights, hidden: Any, standard: Any) -> Any:
-    """Each output's, from the inputs and the outputs before it.
+    """Each output's mixture, from the inputs and from the outputs before it.
 
     The last of each set of weights is shared by all outputs, as suits a series.
     """

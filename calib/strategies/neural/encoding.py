@@ -1,4 +1,8 @@
-"""Turns runs' outputs into what the networks model: on even scales, and summarised if many."""
+"""Turns runs' outputs into what the networks model: on good scales, and summarised if they are
+many.
+
+An output that follows exactly from others is left out, since their joint density is degenerate.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,38 +10,46 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
-from calib.strategies.neural.redundancy import informative
 from calib.strategies.neural.scales import scale_of
 from calib.strategies.neural.summaries import standardised, summarise
 
 _MOST_SCALED = 2000
-"""Runs from which scales and redundancy are judged."""
+"""The most runs from which scales and redundancy are judged."""
 _MOST_COMPARED = 100
 """More outputs than these are summarised without a search for redundant ones."""
+_EXACT = 0.02
+"""A relation is exact, but for rounding, if it leaves less than this share of an output's noise."""
+_RUNS_PER_TERM = 4
+_FEWEST_CHANGES = 10
+"""Among fewer runs that differ from the usual value, two rare counts may be alike by chance."""
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class Representation:
     """What an ensemble models: the outputs themselves, or their summaries."""
 
     values: Floats
-    """Axes: the value and its cell's reach down and up; run; output. They are in units of noise."""
+    """The first axis has the value, and its cell's reach down and up. Then come run and output. All
+    are in units of the output's noise.
+    """
     used: Bools
+    """Which columns count. The others are padding, so that one compiled network serves every round.
+    """
     summarised: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Encoded:
-    """The last row is the observed one."""
+    """The runs' outputs, encoded. The last row of each array is the observed one."""
 
-    views: list[View]
+    views: list[Representation]
     linked: Floats
     """Every output that varies, on its scale."""
     varying: Ints
     redundant: Ints
-    """Places among the outputs."""
+    """`varying` and `redundant` are positions among the outputs."""
     series: list[Ints]
-    """Places in `linked`."""
+    """The columns of `linked` that form each series."""
 
     @property
     def gaps(self) -> Floats:
@@ -48,9 +60,13 @@ class Encoded:
 
 
 def residual_of(inputs: Floats) -> Callable[[Floats], Floats]:
-    """Takes from values what a regression on the inputs, and on their squares, explains."""
+    """A function that takes from some values what a regression on the inputs and their squares
+    explains.
+    """
     design = np.column_stack([np.ones(len(inputs)), inputs, inputs**2])
-    design = design[:, : 1 + inputs.shape[1] * (1 + (len(inputs) > 6 * inputs.shape[1]))]
+    if len(inputs) <= 6 * inputs.shape[1]:
+        # There are too few runs for the squares.
+        design = design[:, : 1 + inputs.shape[1]]
     solver = np.linalg.pinv(design)
     return lambda values: np.asarray(values - design @ (solver @ values))
 
@@ -63,20 +79,21 @@ def encode(
     series: Sequence[Ints],
     widest: int,
 ) -> Encoded:
-    """`data` ends with the observed row. More than `widest` outputs are only seen in summary."""
+    """Encode `data`, which ends with the observed row. Over `widest` outputs are only
+    summarised."""
     varying = np.flatnonzero(np.ptp(data[:-1], axis=0) > 0)
-    chief = np.argsort(-weights, kind="stable")[: max(min(round(weights.sum()), _MOST_SCALED), 20)]
-    residual, columns = residual_of(inputs[chief]), []
+    main = np.argsort(-weights, kind="stable")[: max(min(round(weights.sum()), _MOST_SCALED), 20)]
+    residual, columns = residual_of(inputs[main]), []
     for values in data.T[varying]:
-        if np.ptp(values[chief]):
-            columns.append(scale_of(values[chief], values, residual)(values))
+        if np.ptp(values[main]):
+            columns.append(scale_of(values[main], values, residual)(values))
         else:
             columns.append(scale_of(values[:-1], values, lambda each: each - each.mean())(values))
     linked = np.stack(columns, axis=-1) if columns else np.empty((3, len(data), 0))
     kept = list(range(len(varying)))
     if len(varying) <= _MOST_COMPARED:
         rows = data[:-1][-_MOST_SCALED:, varying]
-        kept = informative(rows, residual_of(inputs[-_MOST_SCALED:])(rows).std(axis=0))
+        kept = independent_columns(rows, residual_of(inputs[-_MOST_SCALED:])(rows).std(axis=0))
     runs = [np.flatnonzero(np.isin(varying, each)) for each in series]
     views, few = [], 2 * inputs.shape[1]
     # One width serves every round and view, and is compiled once.
@@ -89,7 +106,9 @@ def encode(
     return Encoded(views, linked[0], varying, np.delete(varying, kept), runs)
 
 
-def _view(values: Floats, width: int, inputs: Floats, weights: Floats, summarised: bool) -> View:
+def _view(
+    values: Floats, width: int, inputs: Floats, weights: Floats, summarised: bool
+) -> Representation:
     design, roots = np.column_stack([np.ones(len(inputs)), inputs]), np.sqrt(weights)[:, None]
     slopes = np.linalg.lstsq(design * roots, values[0, :-1] * roots)[0]
     noise = np.sqrt(np.average(np.square(values[0, :-1] - design @ slopes), 0, weights))
@@ -98,4 +117,44 @@ def _view(values: Floats, width: int, inputs: Floats, weights: Floats, summarise
     padded, count = np.zeros((*values.shape[:2], width)), values.shape[2]
     padded[..., :count] = values / np.hypot(noise, least)
     padded[0, :, :count] -= slopes[0] / np.hypot(noise, least)
-    return View(padded, np.arange(width) < count, summarised)
+    return Representation(padded, np.arange(width) < count, summarised)
+
+
+def independent_columns(values: Floats, noise: Floats) -> list[int]:
+    """The columns that vary, and do not follow from earlier ones. `noise` has each one's sd."""
+    kept: list[int] = []
+    for column in np.flatnonzero(np.ptp(values, axis=0) > 0).tolist():
+        if not (kept and _follows(values[:, column], values[:, kept], noise[column])):
+            kept.append(column)
+    return kept
+
+
+def _follows(own: Floats, others: Floats, noise: float) -> bool:
+    """Whether an output is a monotone function of another, or a sum, product, ratio or
+    quadratic."""
+    ranks, unusual = _ranks(own), np.count_nonzero(own != np.median(own))
+    if unusual < _FEWEST_CHANGES:
+        return False
+    if any(np.array_equal(ranks, _ranks(sign * each)) for each in others.T for sign in (1, -1)):
+        return True
+    standard = (others - others.mean(axis=0)) / others.std(axis=0)
+    first, second = np.triu_indices(others.shape[1])
+    for terms in (standard, np.hstack([standard, standard[:, first] * standard[:, second]])):
+        if _RUNS_PER_TERM * terms.shape[1] < unusual and _residual_sd(own, terms) < _EXACT * noise:
+            return True
+    # A ratio's parts may be 0 in some runs.
+    rows = (own > 0) & (others[:, (usable := (others > 0).mean(axis=0) > 0.5)] > 0).all(axis=1)
+    if np.count_nonzero(rows) <= max(len(own) / 2, _RUNS_PER_TERM * (usable.sum() + 1)):
+        return False
+    logs = np.log(own[rows])
+    limit = float(_EXACT * logs.std() * noise / own.std())
+    return _residual_sd(logs, np.log(others[rows][:, usable])) < limit
+
+
+def _ranks(values: Floats) -> Floats:
+    return np.unique(values, return_inverse=True)[1].astype(float)
+
+
+def _residual_sd(values: Floats, terms: Floats) -> float:
+    design = np.column_stack([np.ones(len(values)), terms])
+    return float(np.std(values - design @ np.linalg.lstsq(design, values)[0]))

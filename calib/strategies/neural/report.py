@@ -6,37 +6,47 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.errors import listed
+from calib.inference.surrogate.report import narrowing
+from calib.inference.tempering import TemperedSample
+from calib.problem.checks import Check
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.stats.weighted import normalised
-from calib.strategies.neural.checks import LEVEL, HeldOut, Novelty
-from calib.strategies.neural.likelihood import Learned
+from calib.strategies.neural.likelihood import LearnedLikelihood
 from calib.strategies.neural.networks import MEMBERS
 from calib.strategies.neural.rounds import Rounds
-from calib.strategies.surrogates.report import narrowing
-from calib.strategies.surrogates.tempering import Cloud
+from calib.strategies.neural.validation import LEVEL, HeldOut, Novelty
 
 _MOST_LINES, _MOST_PANELS, _BINS = 6, 8, 24
 
 
-def unlike(rounds: Rounds, novelty: Novelty) -> str | None:
-    if not novelty:
-        return None
+def check_novelty(rounds: Rounds, novelty: Novelty) -> Check:
+    """Check that the data are like the runs that the networks learned from."""
     how = "each may be usual alone, but no run has them together"
     if len(novelty.outputs):
         how = f"no run comes near {_named(rounds, novelty.outputs)}"
-    return (
-        f"The observed data are unlike anything that the model gives: {how}. The networks must "
-        "then extrapolate, so do not trust the posterior. Check the units and the priors, and "
-        "give the targets an `se` if they have errors that the model lacks."
+    return Check.either(
+        "data_like_runs",
+        not novelty,
+        if_passed="The observed data are like the runs near the posterior.",
+        if_failed=f"The observed data are unlike anything that the model gives: {how}. The "
+        "networks must then extrapolate, so do not trust the posterior.",
+        remedy="Check the units and the priors, and give the targets an `se` if they have errors "
+        "that the model lacks.",
     )
 
 
 def describe(
-    rounds: Rounds, learned: Learned, cloud: Cloud, shifts: Floats, held_out: HeldOut, checks: int
+    rounds: Rounds,
+    learned: LearnedLikelihood,
+    sample: TemperedSample,
+    shifts: Floats,
+    held_out: HeldOut,
+    checks: int,
 ) -> Findings:
-    names, coverage = cloud.space.names, held_out.coverage()
+    """The findings. `shifts` are the networks' disagreement, and `checks` the confirming runs."""
+    names, coverage = sample.space.names, held_out.coverage()
     headline = (
-        f"The posterior's {len(cloud.points):,} draws come from a likelihood that {MEMBERS} "
+        f"The posterior's {len(sample.points):,} draws come from a likelihood that {MEMBERS} "
         f"networks learned from {len(learned.rows):,} runs near it."
     )
     if checks:
@@ -49,7 +59,7 @@ def describe(
     )
     columns: dict[str, Any] = {
         "Parameter": names,
-        "Posterior sd": cloud.points.std(axis=0),
+        "Posterior sd": sample.points.std(axis=0),
         "Disagreement, in those sds": np.round(shifts, 3),
         f"Held-out coverage of {LEVEL:.0%} intervals (%)": np.round(100 * coverage),
     }
@@ -62,11 +72,11 @@ def describe(
         text,
         Table("Checks", columns),
         chart,
-        _members(learned, cloud, shifts),
+        _members(learned, sample, shifts),
     ]
-    clouds = [*(each.points for each in rounds.clouds), cloud.points]
+    samples = [*(each.points for each in rounds.samples), sample.points]
     waves = narrowing(
-        rounds, clouds, "Each wave is drawn wider than the posterior, which is the last bar."
+        sample.space, samples, "Each wave is drawn wider than the posterior, which is the last bar."
     )
     sections = [
         Section("The learned likelihood", content),
@@ -79,7 +89,7 @@ def _named(rounds: Rounds, places: Ints) -> str:
     return listed((rounds.search.problem.targets.names[at] for at in rounds.fitted[places]), 4)
 
 
-def _outputs(rounds: Rounds, learned: Learned) -> list[str]:
+def _outputs(rounds: Rounds, learned: LearnedLikelihood) -> list[str]:
     encoded, said = learned.encoded, []
     for view in encoded.views[-1:]:
         share = sum(each.share for each in learned.experts if each.view.summarised)
@@ -102,12 +112,13 @@ def _outputs(rounds: Rounds, learned: Learned) -> list[str]:
             "Some runs failed, or were of another kind than the data, as when an outbreak dies "
             "out. The likelihood includes the learned chance of neither."
         )
-    return [" ".join(said)] * bool(said)
+    return [" ".join(said)] if said else []
 
 
 def _unused(rounds: Rounds) -> list[str]:
     unequal = np.ptp(rounds.search.problem.targets.weights[rounds.fitted]) > 0
-    return ["The targets' weights are not used: neural learns what each one tells."] * int(unequal)
+    warning = "The targets' weights are not used: neural learns what each one tells."
+    return [warning] if unequal else []
 
 
 def _coverage(held_out: HeldOut, names: tuple[str, ...]) -> Panel:
@@ -122,11 +133,11 @@ def _coverage(held_out: HeldOut, names: tuple[str, ...]) -> Panel:
     return Panel(marks, "", "the interval's level", "share of true values inside")
 
 
-def _members(learned: Learned, cloud: Cloud, shifts: Floats) -> Chart:
-    gains = learned.members(cloud.points) - learned.log_likelihood(cloud.points)
+def _members(learned: LearnedLikelihood, sample: TemperedSample, shifts: Floats) -> Chart:
+    gains = learned.members(sample.points) - learned.log_likelihood(sample.points)
     panels = []
     for at in np.sort(np.argsort(-shifts, kind="stable")[:_MOST_PANELS]):
-        values, levels = cloud.points[:, at], np.linspace(0.005, 0.995, 4 * _BINS)
+        values, levels = sample.points[:, at], np.linspace(0.005, 0.995, 4 * _BINS)
         x = np.unique(np.quantile(values, levels, method="nearest"))
         below = values <= x[:, None]
         marks = [
@@ -134,7 +145,7 @@ def _members(learned: Learned, cloud: Cloud, shifts: Floats) -> Chart:
             for each in gains
         ]
         marks.append(Mark("line", x, below.mean(axis=1), label="the posterior"))
-        panels.append(Panel(marks, cloud.space.names[at], y_label="cumulative probability"))
+        panels.append(Panel(marks, sample.space.names[at], y_label="cumulative probability"))
     return Chart(
         "neural_members",
         "The posterior by each network",

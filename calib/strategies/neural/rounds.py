@@ -1,4 +1,8 @@
-"""Rounds of runs, each drawn from what the networks made of those before."""
+"""Rounds of runs, each drawn from a tempered posterior under the likelihood learned so far.
+
+Each round's networks are trained only on the region around the last round's draws. A run's weight
+there follows from its parameters and never from its outputs, so it cannot bias the likelihood.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,36 +12,44 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.inference.budget import remaining_budget
 from calib.inference.prior import log_penalty
+from calib.inference.surrogate.inputs import InputScaling
+from calib.inference.surrogate.loop import sample_size
+from calib.inference.surrogate.training_runs import TrainingRuns
+from calib.inference.tempering import TemperedSample, starting_density, tempered_smc
 from calib.problem.search import Evaluations, Search
-from calib.strategies.neural.frame import Frame
-from calib.strategies.neural.likelihood import Learned, learn
+from calib.strategies.neural.likelihood import LearnedLikelihood, TrainingRegion, learn
 from calib.strategies.neural.sizes import fewest_runs, usual_runs
-from calib.strategies.surrogates.inputs import Inputs
-from calib.strategies.surrogates.runs import Runs
-from calib.strategies.surrogates.tempering import Cloud, cloud_size, temper, with_prior
 from calib.targets.keyed.series import series_of
 
 _POWER = 0.5
-"""Of the likelihood that a round is drawn from: slopes show only over a distance."""
+"""The power of the likelihood that a round is drawn from, since slopes show only over a distance.
+"""
 _EFFORT, _LAST_EFFORT = 15.0, 80.0
-"""Of training: to guide a round, and for the posterior."""
+"""The effort of `train`: for networks that guide a round, and for those that give the posterior."""
 _SHORT, _LONG = 0.1, 0.25
-"""Shares of the budget: a round while the search still narrows, and one after."""
+"""A round's share of the budget: while the search still narrows, and after that."""
 _NARROWING = 0.4
-"""It narrows while fewer than this share of the last round's runs stay relevant."""
+"""The search still narrows while the last round's runs have a mean weight of less than this."""
 _LEAST_WEIGHT = 0.05
-"""Of a run within the frame, where the data are unlikely. It keeps the networks knowing that."""
+"""The least weight of a run within the region, so that the networks learn where the data are
+unlikely.
+"""
 _CLOSEST = 3
-"""The runs nearest the data, which the frame keeps whatever the networks say."""
+"""The region always holds this many runs nearest the data, whatever the networks say."""
 _FEWEST_DRAWS, _MOST_DRAWS = 800, 3000
 _FEWEST_OUTPUTS, _MOST_OUTPUTS = 12, 25
-"""That are modelled one by one. Each pair has a correlation, so more need the square in runs."""
+"""Limits on how many outputs are modelled one by one, which the budget sets between these. Each
+pair has a correlation, so the runs needed grow with the square of their number.
+"""
 _MOST_CELLS, _MOST_RUNS = 10_000_000, 100_000
 _REPEATS = 16
+"""The number of repeats that must be alike before a model is refused for having no noise."""
 _PRIOR_SHARE = 0.2
 
 
-class Rounds(Runs):
+class Rounds(TrainingRuns):
+    """The runs, and the likelihood that is learned from them."""
+
     keeps_closest = False
 
     def __init__(self, search: Search) -> None:
@@ -47,27 +59,30 @@ class Rounds(Runs):
             search, "A learned likelihood", fewest_runs(len(space)), usual_runs(len(space))
         )
         self.fitted: Ints = np.flatnonzero(problem.targets.weights > 0)
-        self._inputs, self._noise = Inputs(space), self.rng.spawn(1)[0]
-        self.data = self._observed(self.runs)
+        self._inputs, self._noise = InputScaling(space), self.rng.spawn(1)[0]
+        self.data = self._observed(self.all)
         """The fitted outputs of each run, with any error of the observations."""
-        self.clouds: list[Cloud] = []
-        """Where each round looked."""
-        widest = min(math.isqrt(search.budgets[0] + len(self.runs)) // 4, _MOST_OUTPUTS)
+        self.samples: list[TemperedSample] = []
+        """The draws that each round was chosen from."""
+        widest = min(math.isqrt(search.budgets[0] + len(self.all)) // 4, _MOST_OUTPUTS)
         self._widest = max(widest, _FEWEST_OUTPUTS, 2 * len(self._inputs))
-        self._learned: Learned | None = None
-        self._guide: tuple[Learned, Cloud, Floats] | None = None
+        self._learned: LearnedLikelihood | None = None
+        self._guide: tuple[LearnedLikelihood, TemperedSample, Floats] | None = None
         self._effort, self._latest = 0.0, 0
 
     @property
     def ready(self) -> bool:
+        """Whether enough runs have succeeded to train on."""
         return bool(
             np.isfinite(self.data).all(axis=1).sum()
             >= fewest_runs(len(self.search.problem.space)) // 2
         )
 
     def lacks_noise(self, limit: int) -> bool:
-        """If a first repeat showed none, more are run, until `search.used` reaches `limit`."""
-        if self.search.problem.likelihood.terms or self.clouds or self.noisy:
+        """Whether the model has no noise. If a first repeat showed none, more are run, up to
+        `limit`.
+        """
+        if self.search.problem.likelihood.terms or self.samples or self.noisy:
             return False
         # Runs that died out are alike with any noise, so each kind of result is tried once.
         good = self.good
@@ -80,61 +95,62 @@ class Rounds(Runs):
         )
         return not self.noisy and len(self.repeats()[0]) >= _REPEATS / 2
 
-    def learned(self, last: bool = False) -> Learned:
-        """From the runs so far. The `last` is trained for longer."""
+    def learned(self, last: bool = False) -> LearnedLikelihood:
+        """The likelihood from the runs so far. The `last` one is trained for longer."""
         effort = _LAST_EFFORT if last else _EFFORT
         if self._learned is None or self._effort < effort:
-            frame, weights = self._region()
+            region, weights = self._region()
             data = np.vstack([self.data, self.search.problem.targets.values[self.fitted]])
             self._learned = learn(
                 self.rng,
-                frame,
-                self.runs.points,
+                region,
+                self.all.points,
                 data,
                 weights,
-                self._series(),
-                self._widest,
-                effort,
+                series=self._series(),
+                widest=self._widest,
+                effort=effort,
             )
             self._effort = effort
         return self._learned
 
     def forget(self) -> None:
-        """Have the networks trained anew, on the region of the last look."""
+        """Have the networks trained anew, on the region of the last `update`."""
         self._learned = None
 
-    def look(self) -> Cloud:
-        """Draws from around the posterior. The next networks are trained on that region."""
+    def update(self) -> None:
+        """Train the networks, and draw from around the posterior, where the next are trained."""
         learned = self.learned()
-        cloud = self.sample(lambda points: _POWER * learned.log_likelihood(points), 0)
+        sample = self.sample(lambda points: _POWER * learned.log_likelihood(points), 0)
         closest = learned.points[np.argsort(learned.encoded.gaps, kind="stable")[:_CLOSEST]]
-        self._guide = learned, cloud, closest
-        self.clouds.append(cloud)
-        return cloud
+        self._guide = learned, sample, closest
+        self.samples.append(sample)
 
     def sample(
         self, log_likelihood: Callable[[Floats], Floats], count: int, thorough: bool = False
-    ) -> Cloud:
-        problem = self.search.problem
-        count = min(max(count, _FEWEST_DRAWS, cloud_size(problem.space)), _MOST_DRAWS)
-        guide = (
-            with_prior([e.mixture for e in self.clouds[-2:]], _PRIOR_SHARE) if self.clouds else None
-        )
+    ) -> TemperedSample:
+        """Draw about `count` points from the prior, with any penalty, times this likelihood."""
+        problem, start = self.search.problem, None
+        count = min(max(count, _FEWEST_DRAWS, sample_size(problem.space)), _MOST_DRAWS)
+        if self.samples:
+            start = starting_density([each.mixture for each in self.samples[-2:]], _PRIOR_SHARE)
 
-        def whole(points: Floats) -> Floats:
+        def penalised(points: Floats) -> Floats:
             return log_likelihood(points) + log_penalty(problem, points)
 
-        return temper(self.rng, problem.space, whole, count, guide, thorough)
+        return tempered_smc(
+            self.rng, problem.space, penalised, count, start=start, thorough=thorough
+        )
 
-    def size(self, budget: int, left: int) -> int:
-        """Of the next round, when `left` runs remain for all."""
-        weights = self._region()[1][-self._latest :]
-        count = self.whole((_SHORT if weights.mean() < _NARROWING else _LONG) * budget)
-        return left if left < 1.4 * count else count
+    def round_size(self, budget: int, available: int) -> int:
+        """The size of the next round, when `available` runs remain for all of them."""
+        narrowing = self._region()[1][-self._latest :].mean() < _NARROWING
+        return self.fit_within((_SHORT if narrowing else _LONG) * budget, available)
 
-    def run(self, cloud: Cloud, count: int) -> Evaluations:
-        """At these draws. If there are too few, some are run again, with new noise."""
-        points = np.resize(self.rng.permutation(cloud.points), (count, cloud.points.shape[1]))
+    def run(self, sample: TemperedSample, count: int) -> Evaluations:
+        """Run the model at these draws. If there are too few, some are run again, with
+        new noise."""
+        points = np.resize(self.rng.permutation(sample.points), (count, sample.points.shape[1]))
         limit, parts = self.search.batch_limit, list[Evaluations]()
         for start in range(0, count, limit):
             found = self.search.evaluate(points[start : start + limit])
@@ -145,14 +161,17 @@ class Rounds(Runs):
     def _add(self, found: Evaluations) -> Evaluations:
         super()._add(found)
         most = min(max(_MOST_CELLS // found.outputs.shape[1], _MOST_DRAWS), _MOST_RUNS)
-        self.runs, self.data = (
-            self.runs[-most:],
+        self.all, self.data = (
+            self.all[-most:],
             np.vstack([self.data, self._observed(found)])[-most:],
         )
         self._learned = None if len(found) else self._learned
         return found
 
     def _observed(self, runs: Evaluations) -> Floats:
+        """The fitted outputs of these runs, with errors drawn from any likelihood. NaN if one
+        failed.
+        """
         data, good = np.full(runs.outputs.shape, np.nan), self._has_outputs(runs)
         if good.any():
             data[good] = self.search.problem.observe(
@@ -160,26 +179,27 @@ class Rounds(Runs):
             )
         return data[:, self.fitted]
 
-    def _region(self) -> tuple[Frame, Floats]:
-        """With each run's weight, which follows from its parameters and never from its outputs."""
-        points, good = self.runs.points, np.isfinite(self.data).all(axis=1)
+    def _region(self) -> tuple[TrainingRegion, Floats]:
+        """The region to train on, and each run's weight."""
+        points, good = self.all.points, np.isfinite(self.data).all(axis=1)
         if self._guide is None:
-            return Frame.around(self._inputs, points), np.ones(len(points))
-        learned, cloud, closest = self._guide
-        frame = Frame.around(self._inputs, cloud.points).reaching(closest)
+            return TrainingRegion.around(self._inputs, points), np.ones(len(points))
+        learned, sample, closest = self._guide
+        region = TrainingRegion.around(self._inputs, sample.points).reaching(closest)
         # Too few runs may lie there to learn from.
-        order = np.argsort(np.linalg.norm(frame(points[good]), axis=1), kind="stable")
+        order = np.argsort(np.linalg.norm(region(points[good]), axis=1), kind="stable")
         enough = np.flatnonzero(good)[order[: fewest_runs(points.shape[1])]]
-        frame = frame.reaching(points[enough])
-        weights, inside = np.zeros(len(points)), frame.beyond(frame(points)) == 0
-        edge = np.quantile(learned.log_likelihood(cloud.points), 0.05)
+        region = region.reaching(points[enough])
+        weights, inside = np.zeros(len(points)), region.beyond(region(points)) == 0
+        edge = np.quantile(learned.log_likelihood(sample.points), 0.05)
         shortfalls = np.minimum(learned.log_likelihood(points[inside]) - edge, 0)
         weights[inside] = np.maximum(np.exp(_POWER / 2 * shortfalls), _LEAST_WEIGHT)
         weights[enough] = 1
-        return frame, weights
+        return region, weights
 
     def _series(self) -> list[Ints]:
-        """The fitted targets that follow each other. Single ones may be a series by their order."""
+        """The fitted targets of each series. Last come all single ones, whose order may
+        make one."""
         targets = self.search.problem.targets
         places = {targets.names[at]: place for place, at in enumerate(self.fitted.tolist())}
         found = [

@@ -8,24 +8,27 @@ import numpy as np
 from calib.arrays import Floats
 
 _FINEST_LATTICE = 200
-"""Steps in a standard deviation, beyond which values pass for continuous."""
+"""Values pass for continuous if a standard deviation spans more steps of their lattice than this.
+"""
 _ATOM = 0.02
-"""The share of the runs from which one value is more than chance."""
+"""A value that this share of the runs have is an atom of the distribution."""
 _ATOM_WIDTH = 0.02
-"""In standard deviations, for a value that many runs share in the midst of continuous ones."""
+"""The width of an atom's cell in the midst of continuous values, in standard deviations."""
 _WILD, _TAME = 15.0, 3.0
-"""In robust standard deviations: values so far out call for a scale that draws in those beyond so
-many."""
+"""Values 15 robust standard deviations out call for a scale that draws in those beyond 3."""
 _CLEAR_GAIN = 0.03
-"""In nats a run: what a curved scale must gain."""
+"""A curved scale must gain this many nats for each run."""
 _ENDLESS = 1e3
+"""A cell at the end of the range is this many times as long as the others."""
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
+class OutputScale:
+    """The scale of one output."""
+
     link: Callable[[Floats], Floats]
     step: float = 0.0
-    """Between the values that can occur; 0 if they are continuous."""
+    """The step between the values that can occur, or 0 if they are continuous."""
     atoms: tuple[float, ...] = ()
     """The values that many runs share."""
     floor: float = -np.inf
@@ -34,7 +37,7 @@ class Scale:
     width: float = 0.0
 
     def __call__(self, values: Floats) -> Floats:
-        """Rows: the values on this scale, and how far their cells reach down and up."""
+        """Three rows: the values on this scale, and how far their cells reach down and up."""
         values = np.clip(values, self.floor, self.ceiling)
         half = np.where(np.isin(values, self.atoms), self.width, 0) if not self.step else self.step
         low, middle, high = (self.link(values + side * half / 2) for side in (-1, 0, 1))
@@ -45,18 +48,23 @@ class Scale:
         return np.array([middle, below, np.where(values == self.ceiling, reach, high - middle)])
 
 
-def scale_of(values: Floats, every: Floats, residual: Callable[[Floats], Floats]) -> Scale:
-    """Chosen for some `values`, among `every` one that it must take.
+def scale_of(values: Floats, every: Floats, residual: Callable[[Floats], Floats]) -> OutputScale:
+    """Choose the scale on which a regression on the parameters has the highest likelihood.
 
-    `residual` takes from those what a plain regression on the parameters explains.
+    Args:
+        values: Those to choose it for.
+        every: All that it must take, with the observed one last.
+        residual: Takes from some values what that regression explains.
     """
     distinct, counts = np.unique(values, return_counts=True)
     atoms = distinct[counts >= max(_ATOM * len(values), 3)]
     spread, step = float(values.std()), _step(np.unique(every[:-1]))
-    step *= step * _FINEST_LATTICE > spread or len(atoms) > 0
+    if step * _FINEST_LATTICE <= spread and not len(atoms):
+        step = 0.0
     floor = distinct[0] if distinct[0] in atoms and every.min() >= distinct[0] else -np.inf
     ceiling = distinct[-1] if distinct[-1] in atoms and every.max() <= distinct[-1] else np.inf
     links = _links(values, every, step)
+    # Counts that are often 0 always get the root.
     if not (step and floor == 0 and counts[0] > 0.1 * len(values)):
         half = step / 2 or 1e-6 * spread
 
@@ -65,15 +73,16 @@ def scale_of(values: Floats, every: Floats, residual: Callable[[Floats], Floats]
             error = np.abs(residual(link(values))).mean()
             return float(np.log(error + 1e-300) - np.log(slopes).mean())
 
-        losses = [loss(each) + _CLEAR_GAIN * (place > 0) for place, each in enumerate(links)]
+        losses = [loss(links[0]), *(loss(each) + _CLEAR_GAIN for each in links[1:])]
         links = [links[0], links[int(np.argmin(losses))]]
-    return Scale(
+    return OutputScale(
         links[min(1, len(links) - 1)], step, tuple(atoms), floor, ceiling, _ATOM_WIDTH * spread
     )
 
 
 def _step(distinct: Floats) -> float:
-    """Of counts, and of shares of a fixed number, even if they were rounded for printing."""
+    """The step of counts, or of shares of a fixed number, even if they were rounded for
+    printing."""
     gaps = np.diff(distinct)
     gaps = gaps[gaps > 1e-9 * np.ptp(distinct)]
     if not (distinct % 1).any():
@@ -87,7 +96,9 @@ def _step(distinct: Floats) -> float:
 
 
 def _links(values: Floats, every: Floats, step: float) -> list[Callable[[Floats], Floats]]:
-    """The plainest first, and then the root, if the values allow one."""
+    """The candidates: the plainest first, and then a root and a logarithm, if the values allow
+    them.
+    """
     middle = float(np.median(values))
     deviations = np.abs(values - middle)
     usual = 1.5 * float(np.median(deviations[deviations > 0]))

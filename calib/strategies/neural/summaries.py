@@ -1,7 +1,8 @@
-"""Summaries of many outputs: what they tell of each parameter (Fearnhead and Prangle 2012).
+"""Summaries of many outputs: regression estimates of each parameter (Fearnhead and Prangle 2012).
 
 Any summary gives a valid posterior, which is the wider the more it loses. A run's own summary comes
-from regressions that have not seen it, as the observed one's does.
+from regressions that have not seen it, as the observed one's does. In every array of outputs or
+features, the last row is the observed one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,19 +10,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.stats.regression import ridge_k_fold
 
 _FOLDS = 10
-_PENALTIES = 10.0 ** np.arange(-5, 2.5, 0.5)
-"""Of a feature's variance."""
 _MOST_FEATURES, _CENTRES, _COMPONENTS = 250, 120, 8
 _SHORTEST_SERIES, _BANDS = 8, 12
 _LAGS = (1, 2, 3, 5, 8)
 _FARTHEST = 4.0
-"""In standard deviations. Features are drawn in beyond it, so that no wild run decides a fit."""
+"""Features are drawn in beyond this many standard deviations, so that no wild run decides a fit."""
 _LEAST_EXPLAINED = (0.03, 0.1)
-"""The share of the variance that a summary must explain: of a parameter, and of its miss."""
+"""The share of the variance that a summary must explain: of a parameter, and of its error's size.
+"""
 _JITTER = 0.1
-"""Of a summary's error. It blurs runs with equal outputs, and widens the posterior by 0.5%."""
+"""Noise of this share of a summary's error blurs equal runs, and widens the posterior by 0.5%."""
 
 
 def summarise(
@@ -31,7 +32,10 @@ def summarise(
     inputs: Floats,
     weights: Floats,
 ) -> Floats:
-    """Up to two for each input: those that tell anything. The last row is the observed one."""
+    """Up to two summaries for each input: its estimate, and the expected size of that one's error.
+
+    A summary that tells nothing is left out.
+    """
     kinds = [_fewer(standardised(each)) for each in _features(rng, outputs, series)]
     folds = rng.permutation(len(inputs)) % _FOLDS
 
@@ -53,6 +57,7 @@ def summarise(
 
 
 def standardised(features: Floats) -> Floats:
+    """Centre and scale features by the runs, and draw in those far out."""
     spreads = features[:-1].std(axis=0)
     standard = (features - features[:-1].mean(axis=0)) / np.where(spreads > 1e-12, spreads, np.inf)
     inside = np.clip(standard, -_FARTHEST, _FARTHEST)
@@ -60,7 +65,9 @@ def standardised(features: Floats) -> Floats:
 
 
 def textures(outputs: Floats, series: Sequence[Ints]) -> Floats:
-    """What no sum of a series shows: its quantiles, roughness, autocorrelations and spectrum."""
+    """What no weighted sum of a series shows: its quantiles, roughness, autocorrelations and
+    spectrum.
+    """
     found = [np.empty((len(outputs), 0))]
     for values in (outputs[:, each] for each in series if len(each) >= _SHORTEST_SERIES):
         centred = values - values.mean(axis=1, keepdims=True)
@@ -88,7 +95,7 @@ def textures(outputs: Floats, series: Sequence[Ints]) -> Floats:
 def _features(
     rng: np.random.Generator, outputs: Floats, series: Sequence[Ints]
 ) -> Iterator[Floats]:
-    """Several kinds, each of which has its own regression."""
+    """Several sets of features, each of which gets its own regression."""
     standard, texture = standardised(outputs), textures(outputs, series)
     yield standard
     yield np.abs(standard)
@@ -112,7 +119,7 @@ def _blocks(values: Floats) -> Floats:
 
 
 def _fewer(features: Floats, most: int = _MOST_FEATURES) -> Floats:
-    """Their main components, if there are more than so many."""
+    """The features, or their leading principal components if there are more than `most`."""
     from sklearn.utils.extmath import randomized_svd
 
     if features.shape[1] <= most:
@@ -122,18 +129,5 @@ def _fewer(features: Floats, most: int = _MOST_FEATURES) -> Floats:
 
 
 def _ridge(features: Floats, wanted: Floats, weights: Floats, folds: Ints) -> Floats:
-    """Each run's prediction from the other folds, with the best penalty; last, the observed one."""
-    middle, roots = np.average(wanted, 0, weights), np.sqrt(weights)[:, None]
-    design = features - np.average(features[:-1], 0, weights)
-    scaled, aims = design[:-1] * roots, (wanted - middle) * roots
-    gram, products = scaled.T @ scaled, scaled.T @ aims
-    guesses = np.zeros((len(_PENALTIES), len(features), wanted.shape[1]))
-    for fold in range(_FOLDS):
-        held = np.flatnonzero(folds == fold)
-        values, axes = np.linalg.eigh(gram - scaled[held].T @ scaled[held])
-        along = axes.T @ (products - scaled[held].T @ aims[held])
-        slopes = along / (values[:, None] + weights.sum() * _PENALTIES[:, None, None])
-        guesses[:, held] = design[held] @ axes @ slopes
-        guesses[:, -1] += design[-1] @ axes @ slopes / _FOLDS
-    errors = np.einsum("r,prw->pw", weights, np.square(guesses[:, :-1] + middle - wanted))
-    return np.asarray(guesses[errors.argmin(axis=0), :, np.arange(wanted.shape[1])].T + middle)
+    """Each run's prediction from the other folds, and then the observed row's."""
+    return np.vstack(ridge_k_fold(features[:-1], wanted, weights, features[-1], folds, _FOLDS))

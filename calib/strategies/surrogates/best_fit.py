@@ -1,111 +1,165 @@
-"""The best set under a distance, from an emulator, and whether it can be trusted."""
+"""The best set under a distance, from an emulator, and the checks on whether it can be trusted.
+
+Distances are compared by their `Misfit.size`, which doubles when every residual does.
+"""
 
 import numpy as np
 
 from calib.arrays import Floats
+from calib.inference.surrogate.loop import budget_check, check_confirmed, surrogate_outcome
+from calib.problem.checks import Check
 from calib.problem.findings import Findings
 from calib.problem.search import Evaluations, Outcome
-from calib.strategies.surrogates import report, verdicts
-from calib.strategies.surrogates.approach import Approach, Outlook
-from calib.strategies.surrogates.design import informative
-from calib.strategies.surrogates.peak import peak_of
-from calib.strategies.surrogates.waves import Trial
+from calib.strategies.surrogates.emulators import report
+from calib.strategies.surrogates.emulators.acquisition import most_informative, predicted_best
+from calib.strategies.surrogates.emulators.waves import ValidationRuns, Waves
+from calib.strategies.surrogates.sequential_design import SequentialDesign
 
-_CLOSE = 0.05
-"""Of the best distance: what may be left to gain, or be foretold wrongly."""
-_NOTHING = 1e-3
-"""Of a typical run's distance, for a fit that nears 0."""
+_RELATIVE_TOLERANCE = 0.05
+"""The share of the best distance that may be left to gain, or be predicted wrongly."""
+_ABSOLUTE_TOLERANCE = 1e-3
+"""A further tolerance, for a fit that nears 0, as a share of a typical run's distance."""
 _SETTLED = 0.1
-"""Gains that are this share of those are not worth more runs."""
+"""Gains that are this share of the tolerance are not worth more runs."""
 _MOST_UNEXPLORED = 0.2
 
 
-class BestFit:
-    def __init__(self, approach: Approach) -> None:
-        self._approach, self._waves = approach, approach.waves
-        self._rng, self._history = self._waves.search.rng, list[float]()
-        self._check: tuple[Trial, Floats] | None = None
+class BestFitMethod(SequentialDesign):
+    """Implements `SurrogateMethod`. It confirms by running the emulator's best set."""
 
-    def learn(self, trial: Trial) -> None:
-        self._history.append(float(self._waves.runs.distances.min()))
-        self._check = None
+    def __init__(self, waves: Waves) -> None:
+        super().__init__(waves)
+        self._least: list[float] = []
+        """The least distance after each wave."""
+        self._confirmation: tuple[ValidationRuns, Floats] | None = None
+        """The confirming runs and the point that they tried, if no wave came after."""
 
-    def settled(self, outlook: Outlook) -> bool:
-        """Whether the last two waves gained nothing, and nowhere is left to look."""
-        if self._check or self._waves.noisy or len(self._history) < 3:
-            return False
-        before, now = self._waves.emulation().misfit.size(np.array(self._history)[[-3, -1]])
-        perfect = now < _SETTLED * self._tolerance(0)
-        return bool(
-            perfect or (not outlook.unexplored and before - now < _SETTLED * self._tolerance(now))
+    def refit(self, budget: int, available: int) -> bool:
+        self.update(self.runs.wave_size(budget, available))
+        return not self._has_settled()
+
+    def run_wave(self, budget: int, available: int) -> None:
+        self.next_wave(self.runs.wave_size(budget, available))
+        self._least.append(float(self.runs.all.distances.min()))
+        self._confirmation = None
+
+    def confirm(self, count: int) -> bool:
+        # A noisy model is run at the best set every time. Any other is run there once.
+        emulator, near, best = (
+            self.runs.emulator(),
+            self.states[-1].near.points,
+            self._predicted_best(),
         )
-
-    def check(self, count: int) -> bool:
-        """Run the emulator's best set: again and again if the model is noisy."""
-        fine, near = self._waves.emulation(), self._approach.outlooks[-1].near.points
-        peak = self._peak()
-        others = informative(self._rng, fine, near, 0 if fine.noisy else count - 1)
-        points = np.vstack([np.repeat(peak, count - len(others), axis=0), others])
-        self._check = self._waves.run(points), peak
+        others = most_informative(self._rng, emulator, near, 0 if emulator.noisy else count - 1)
+        points = np.vstack([np.repeat(best, count - len(others), axis=0), others])
+        self._confirmation = self.runs.run(points), best
         return True
 
     def conclude(self) -> Outcome:
-        waves, approach = self._waves, self._approach
-        if not waves.trials:
-            waves.hold_out()
-        outlook, fine, peak = approach.look(), waves.emulation(), self._peak()
-        best = self._best() if waves.search.used else verdicts.not_run(waves, peak)
-        hoped = fine.expected(best.points)
-        metrics = {"emulated_distance": float(fine.misfit.score(best.points, hoped)[0])}
-        faults = self._faults(outlook, best, peak) if self._check else [verdicts.UNCONFIRMED]
-        findings = Findings(metrics) + report.describe_best(waves, approach.outlooks, metrics)
-        reason = " ".join([verdicts.ending(waves), *faults])
-        emulated = hoped[0, : len(waves.search.problem.targets)]
-        best = verdicts.targets_only(waves, best)
-        return Outcome(not faults, reason, best, findings=findings, emulated=emulated)
+        waves = self.runs
+        waves.ensure_validated()
+        self.update()
+        emulator, proposed = waves.emulator(), self._predicted_best()
+        best = self._best_run() if waves.search.used else waves.not_run(proposed)
+        expected = emulator.expected(best.points)
+        distance = float(emulator.misfit.score(best.points, expected)[0])
+        checks = [check_confirmed(self._confirmation is not None)]
+        if self._confirmation:
+            checks += self._checks(best, proposed, *self._confirmation)
+        findings = report.describe_best(waves, [each.near.points for each in self.states], distance)
+        return surrogate_outcome(
+            waves.search,
+            checks,
+            best=waves.targets_only(best),
+            findings=Findings({"emulated_distance": distance}) + findings,
+            emulated=expected[0, : len(waves.search.problem.targets)],
+        )
 
-    def _faults(self, outlook: Outlook, best: Evaluations, peak: Floats) -> list[str]:
-        assert self._check
-        waves, fine, (check, tried) = self._waves, self._waves.emulation(), self._check
-        misfit, at_peak = fine.misfit, (check.runs.points == tried).all(axis=1)
-        both = np.vstack([best.points, peak])
-        now, hoped = misfit.size(misfit.score(both, fine.expected(both)))
-        real, foretold = misfit.size(check.real[at_peak]), misfit.size(check.foretold[at_peak])
-        if fine.noisy:
-            faults = verdicts.faults_in_noise(waves, check)
-            tolerance = self._tolerance(now) + (float(real.std()) if len(real) else 0)
+    def _has_settled(self) -> bool:
+        """Whether the last two waves gained nothing, and nowhere is left to look."""
+        if self._confirmation or self.runs.noisy or len(self._least) < 3:
+            return False
+        before, now = self.runs.emulator().misfit.size(np.array(self._least)[[-3, -1]])
+        perfect = now < _SETTLED * self._tolerance(0)
+        stalled = before - now < _SETTLED * self._tolerance(now)
+        return bool(perfect or (stalled and not self.states[-1].unexplored))
+
+    def _checks(
+        self, best: Evaluations, proposed: Floats, confirming: ValidationRuns, tried: Floats
+    ) -> list[Check]:
+        """`proposed` is the final emulator's best set, and `tried` the one that was confirmed."""
+        emulator, both = self.runs.emulator(), np.vstack([best.points, proposed])
+        misfit, there = emulator.misfit, (confirming.runs.points == tried).all(axis=1)
+        now, expected = misfit.size(misfit.score(both, emulator.expected(both)))
+        real, predicted = confirming.real[there], confirming.predicted[there]
+        checks = []
+        if emulator.noisy:
+            checks += self.runs.check_noise(confirming)
+            tolerance = self._tolerance(now) + (float(misfit.size(real).std()) if len(real) else 0)
         else:
-            now, faults = float(misfit.size(best.distances)[0]), []
+            now = float(misfit.size(best.distances)[0])
             if now < self._tolerance(0):
                 return []
-            if (np.abs(real - foretold) > (tolerance := self._tolerance(now))).any():
-                faults.append(
-                    f"The emulator foretold a distance of {check.foretold[at_peak][0]:.4g} for its "
-                    f"best set, and the real run gave {check.real[at_peak][0]:.4g}."
+            tolerance = self._tolerance(now)
+            if len(real):
+                error = float(np.abs(misfit.size(real) - misfit.size(predicted)).max())
+                message = (
+                    f"The emulator predicted a distance of {predicted[0]:.4g} for its best set, "
+                    f"and the real run gave {real[0]:.4g}."
                 )
-        if not at_peak.any():
-            faults.append("The emulator's best set failed when it was run.")
-        if now - hoped > tolerance:
-            faults.append(f"The emulator expects another set to be {1 - hoped / now:.0%} closer.")
-        if outlook.unexplored > _MOST_UNEXPLORED and now > tolerance:
-            faults.append("A better fit may lie in a region that has had too few runs.")
-        return faults and [*faults, verdicts.MORE_RUNS]
+                accurate = budget_check(
+                    "held_out_error",
+                    not error > tolerance,
+                    if_passed=message,
+                    if_failed=message,
+                    value=error,
+                    limit=tolerance,
+                )
+                checks.append(accurate)
+        unexplored = self.states[-1].unexplored
+        return [
+            *checks,
+            budget_check(
+                "confirming_runs",
+                len(real) > 0,
+                if_passed="The emulator's best set gave outputs when it was run.",
+                if_failed="The emulator's best set failed when it was run.",
+            ),
+            budget_check(
+                "expected_gain",
+                not now - expected > tolerance,
+                if_passed="The emulator expects no other set to be much closer.",
+                if_failed="The emulator expects another set to be "
+                f"{1 - expected / (now or 1):.0%} closer.",
+                value=now - expected,
+                limit=tolerance,
+            ),
+            budget_check(
+                "explored",
+                not (unexplored > _MOST_UNEXPLORED and now > tolerance),
+                if_passed="No much better fit is likely in the regions that have had few runs.",
+                if_failed="A better fit may lie in a region that has had too few runs.",
+                value=unexplored,
+                limit=_MOST_UNEXPLORED,
+            ),
+        ]
 
-    def _best(self) -> Evaluations:
+    def _best_run(self) -> Evaluations:
         """Among noisy runs, not the luckiest: a typical one at the set that is best on average."""
-        fine, good = self._waves.emulation(), self._waves.good
+        emulator, good = self.runs.emulator(), self.runs.good
         good = good[good.succeeded]
-        if not fine.noisy:
+        if not emulator.noisy:
             return good[[int(good.distances.argmin())]]
-        point = good.points[fine.misfit.score(good.points, fine.expected(good.points)).argmin()]
-        there = good[(good.points == point).all(axis=1)]
+        expected = emulator.misfit.score(good.points, emulator.expected(good.points))
+        there = good[(good.points == good.points[expected.argmin()]).all(axis=1)]
         return there[[int(np.argsort(there.distances)[len(there) // 2])]]
 
-    def _peak(self) -> Floats:
-        starts = self._approach.outlooks[-1].near.points, self._approach.closest(1)
-        return peak_of(self._rng, self._waves.emulation(), np.vstack(starts))
+    def _predicted_best(self) -> Floats:
+        starts = np.vstack([self.states[-1].near.points, self.closest(1)])
+        return predicted_best(self._rng, self.runs.emulator(), starts)
 
     def _tolerance(self, size: float) -> float:
-        sizes = self._waves.emulation().misfit.size(self._waves.good.distances)
-        # The worst runs are the first wave's, and so stand for the prior.
-        return _CLOSE * size + _NOTHING * float(np.quantile(sizes[np.isfinite(sizes)], 0.85))
+        sizes = self.runs.emulator().misfit.size(self.runs.good.distances)
+        # The worst runs are the first design's, and so stand for the prior.
+        typical = float(np.quantile(sizes[np.isfinite(sizes)], 0.85))
+        return _RELATIVE_TOLERANCE * size + _ABSOLUTE_TOLERANCE * typical

@@ -1,37 +1,32 @@
-"""The strategy `emulator`."""
+"""The strategy `emulator`: Bayesian calibration with Gaussian process emulators of the outputs.
+
+The likelihood allows for the emulator's own uncertainty, as in Kennedy and O'Hagan (2001, JRSS B).
+"""
 
 from typing import ClassVar, Literal
 
-from calib.inference.budget import each_budget, remaining_budget
+from calib.inference.surrogate.loop import run_waves
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy, Use
-from calib.strategies.surrogates.approach import Approach
-from calib.strategies.surrogates.best_fit import BestFit
-from calib.strategies.surrogates.inference import Inference
-from calib.strategies.surrogates.misfit import Kind
-from calib.strategies.surrogates.runs import one_thread
-from calib.strategies.surrogates.tempering import NoRoom
-from calib.strategies.surrogates.verdicts import NO_ROOM, unready
-from calib.strategies.surrogates.waves import Waves
-
-_CHECKING = 0.1
-_FEWEST_CHECKS, _MOST_CHECKS = 6, 40
-"""The real runs that a search ends with: a share of the budget, within limits."""
+from calib.strategies.surrogates.best_fit import BestFitMethod
+from calib.strategies.surrogates.emulators.misfit import Kind
+from calib.strategies.surrogates.emulators.waves import Waves, usual_budget
+from calib.strategies.surrogates.posterior import PosteriorMethod
 
 
 class Emulator(Strategy):
-    """A posterior, or without a likelihood the best set, from Gaussian processes of the outputs."""
+    """Gives a posterior from a few hundred runs or, without a likelihood, the best set."""
 
     extendable: ClassVar[bool] = True
     uses_errors: ClassVar[bool] = True
     reuses: ClassVar[Use] = "training"
 
     noise: Literal["sampling", "real"] = "sampling"
-    """A model's noise is averaged away, as from a small simulated population; or the data have it
-    too, as one outbreak does."""
+    """What a model's noise is. `sampling` noise, as from a small simulated population, is averaged
+    away. `real` noise is in the data too, as in one outbreak."""
 
     def default_budget(self, problem: Problem) -> int:
-        return min(max(200, 40 * len(problem.space)), 2000)
+        return usual_budget(problem)
 
     def ignores_distance(self, problem: Problem) -> bool:
         return self._kind(problem) != "distance"
@@ -42,34 +37,12 @@ class Emulator(Strategy):
         return None
 
     def run(self, search: Search) -> Outcome:
-        waves = Waves(search, self._kind(search.problem), self.noise == "real")
-        approach = Approach(waves)
-        aim = BestFit(approach) if waves.kind == "distance" else Inference(approach)
-        with one_thread():
-            try:
-                for budget in each_budget(search):
-                    _spend(approach, aim, budget)
-                return aim.conclude() if waves.ready else unready(waves)
-            except NoRoom:
-                return Outcome(False, NO_ROOM)
+        waves = Waves(search, self._kind(search.problem), real_noise=self.noise == "real")
+        method = BestFitMethod(waves) if waves.kind == "distance" else PosteriorMethod(waves)
+        return run_waves(search, method)
 
     def _kind(self, problem: Problem) -> Kind:
         likelihood = problem.likelihood
         if likelihood.stated or not (likelihood.lacking or problem.distance.function):
             return "likelihood"
         return "noise" if self.noise == "real" else "distance"
-
-
-def _spend(approach: Approach, aim: BestFit | Inference, budget: int) -> None:
-    waves, search = approach.waves, approach.waves.search
-    checks = waves.whole(min(max(_CHECKING * budget, _FEWEST_CHECKS), _MOST_CHECKS))
-    # Many workers must not take the runs that the waves need.
-    checks = min(checks, max(budget // 4, _FEWEST_CHECKS))
-    waves.begin(budget, budget - checks)
-    while waves.ready and (left := remaining_budget(search, budget)):
-        count = waves.size(budget, max(left - checks, 0))
-        outlook = approach.look(count)
-        if left > checks and not aim.settled(outlook):
-            aim.learn(approach.wave(outlook, count))
-        elif aim.check(min(left, checks)):
-            return

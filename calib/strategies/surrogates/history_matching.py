@@ -1,8 +1,13 @@
-"""The strategy `history_matching` (Andrianakis et al. 2015)."""
+"""The strategy `history_matching` (Andrianakis et al. 2015, PLoS Computational Biology).
+
+Each wave is drawn from the region that the emulator cannot yet rule out. In the paper, each wave
+has an emulator of its own, and what one rules out stays so. calib refits one emulator to all the
+runs instead, so that an early mistake can be undone.
+"""
 
 import math
-from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
@@ -10,36 +15,50 @@ from pydantic import Field
 
 from calib.arrays import Bools, Floats
 from calib.errors import listed
-from calib.inference.budget import each_budget, remaining_budget
+from calib.inference.surrogate.loop import (
+    budget_check,
+    check_confirmed,
+    run_waves,
+    sample_size,
+    surrogate_outcome,
+)
+from calib.problem.checks import Check
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy, Use
 from calib.settings import InputPath
-from calib.strategies.surrogates import verdicts
-from calib.strategies.surrogates.candidates import judge_candidates, read_candidates
-from calib.strategies.surrogates.design import informative
-from calib.strategies.surrogates.misfit import Misfit
-from calib.strategies.surrogates.region import Region, Rule, conflict_in, region_of
+from calib.strategies.surrogates.emulators.acquisition import most_informative
+from calib.strategies.surrogates.emulators.misfit import Kind, Misfit
+from calib.strategies.surrogates.emulators.waves import ValidationRuns, Waves, usual_budget
+from calib.strategies.surrogates.region import (
+    Implausibility,
+    Region,
+    conflict_in,
+    judge_candidates,
+    read_candidates,
+    region_of,
+)
 from calib.strategies.surrogates.region_report import describe_region
-from calib.strategies.surrogates.runs import one_thread
-from calib.strategies.surrogates.tempering import NoRoom, cloud_size
-from calib.strategies.surrogates.waves import Trial, Waves
 
 _DRAWS = 3000
 _EARLY_WAVES, _TARGETS_PER_RANK, _LAST_RANK = 2, 10, 3
-"""In the first waves, the second or third largest implausibility counts if targets are many."""
+"""In the first two waves, the second or third largest implausibility counts if there are ten or
+twenty targets, lest one poor emulator rule out too much (Vernon, Goldstein and Bower 2010)."""
 _EMPTY_WAVES = 4
-"""That must in turn have found no set, for the search to give up."""
+"""The search stops after this many consecutive waves with an empty region."""
 _EXPLORING_SHARE = 0.25
-"""The share of a wave that is drawn from what a more cautious emulator leaves."""
+"""The share of a wave that is drawn from what the more cautious global emulator leaves."""
+_OUTLYING = 3
+"""A residual of more than this many predicted standard deviations is an outlier."""
 _MOST_OUTLIERS, _MOST_OUTLIERS_OF_ALL = 0.2, 0.05
-"""The share of new runs that may miss by over three predicted standard deviations."""
+"""The share of a wave's residuals that may be outliers: for one output, and for all together."""
+_MOST_UNTRUSTED = 0.2
 _SHARP_ENOUGH, _SETTLED = 0.5, 0.95
-"""The share of the region that an emulator without error would leave too."""
+"""The `Region.sharpness` that passes the check, and that ends the search."""
 
 
 class HistoryMatching(Strategy):
-    """The parameter sets that the targets cannot rule out. They are no posterior."""
+    """Finds the parameter sets that the targets cannot rule out. They are no posterior."""
 
     extendable: ClassVar[bool] = True
     uses_errors: ClassVar[bool] = True
@@ -51,7 +70,7 @@ class HistoryMatching(Strategy):
     """A table of parameter sets, each of which is then judged, at no cost in runs."""
 
     def default_budget(self, problem: Problem) -> int:
-        return min(max(200, 40 * len(problem.space)), 2000)
+        return usual_budget(problem)
 
     def ignores_distance(self, problem: Problem) -> bool:
         return True
@@ -60,136 +79,170 @@ class HistoryMatching(Strategy):
         if (lacking := problem.likelihood.lacking) and not problem.model.noisy:
             return f"the model has no noise, and there is no `se` or interval for {listed(lacking)}"
         if self.candidates:
+            # A table that cannot be read is refused before any run is made.
             read_candidates(self.candidates, problem.space)
         return None
 
     def run(self, search: Search) -> Outcome:
-        lacking = search.problem.likelihood.lacking
-        remoteness = partial(_beyond, self.cutoff)
-        waves = Waves(search, "noise" if lacking else "likelihood", remoteness=remoteness)
-        match = _Match(waves, self.cutoff, [], [])
-        with one_thread():
-            try:
-                for budget in each_budget(search):
-                    match.spend(budget)
-                if not waves.ready:
-                    return verdicts.unready(waves)
-                outcome, rule = match.conclude()
-            except NoRoom:
-                return Outcome(False, verdicts.NO_ROOM)
-            if not self.candidates:
-                return outcome
-            return outcome.with_findings(judge_candidates(self.candidates, rule))
+        kind: Kind = "noise" if search.problem.likelihood.lacking else "likelihood"
+        waves = Waves(search, kind, remoteness=partial(_beyond_cutoff, self.cutoff))
+        return run_waves(search, _MatchingMethod(waves, self.cutoff, self.candidates))
 
 
-@dataclass(eq=False)
-class _Match:
-    waves: Waves
-    cutoff: float
-    regions: list[Region]
-    """Those that the waves were drawn from."""
-    wronged: list[int]
-    """For each wave, the runs that were ruled out and yet clearly met every target."""
+class _MatchingMethod:
+    """Implements `SurrogateMethod`. Every wave tests the emulator, so no runs are kept
+    to confirm."""
 
-    def spend(self, budget: int) -> None:
-        waves, search = self.waves, self.waves.search
-        rng, space = search.rng, search.problem.space
-        waves.begin(budget, budget)
-        while waves.ready and (left := remaining_budget(search, budget)):
-            many = int(np.count_nonzero(search.problem.targets.weights)) // _TARGETS_PER_RANK
-            rank = min(1 + many, _LAST_RANK) if len(self.regions) < _EARLY_WAVES else 1
-            rule, count = self._rule(rank), waves.size(budget, left)
-            size = cloud_size(space, count)
-            region = region_of(search, rule, size, self.regions[-1:])
-            cautious = Rule(waves.emulation(local=False), self.cutoff, rule.trusted, rank)
-            wider = region_of(search, cautious, size, []).cloud.points
-            far = round(_EXPLORING_SHARE * count)
-            first, last = np.array_split(
-                informative(rng, rule.emulation, region.cloud.points, count - far), 2
-            )
-            points = np.vstack([first, informative(rng, cautious.emulation, wider, far), last])
-            trial = waves.run(waves.with_repeats(points))
-            self.regions.append(region)
-            self.wronged.append(rule.wronged(trial.runs))
-            if self._settled():
-                return
+    def __init__(self, waves: Waves, cutoff: float, candidates: Path | None) -> None:
+        self.runs, self._cutoff, self._candidates = waves, cutoff, candidates
+        self._regions: list[Region] = []
+        """The region that each wave was drawn from."""
+        self._false_exclusions: list[int] = []
+        self._settled = False
 
-    def conclude(self) -> tuple[Outcome, Rule]:
-        waves, search = self.waves, self.waves.search
-        if not waves.trials:
-            waves.hold_out()
-        rule, good = self._rule(1), waves.good
-        region = region_of(search, rule, _DRAWS, self.regions[-1:], thorough=True)
+    def reserve(self, budget: int) -> int:
+        return 0
+
+    def start(self, budget: int, limit: int) -> None:
+        self._settled = False
+        self.runs.start(budget, limit)
+
+    def refit(self, budget: int, available: int) -> bool:
+        self.runs.emulator()
+        return not self._settled
+
+    def run_wave(self, budget: int, available: int) -> None:
+        waves, search, rank = self.runs, self.runs.search, 1
+        if len(self._regions) < _EARLY_WAVES:
+            fitted = int(np.count_nonzero(search.problem.targets.weights))
+            rank = min(1 + fitted // _TARGETS_PER_RANK, _LAST_RANK)
+        rule, count = self._implausibility(rank), waves.wave_size(budget, available)
+        draws, exploring = sample_size(search.problem.space, count), round(_EXPLORING_SHARE * count)
+        region = region_of(search, rule, draws, self._regions[-1:])
+        cautious = Implausibility(waves.emulator(local=False), self._cutoff, rule.trusted, rank)
+        wider = region_of(search, cautious, draws, []).sample.points
+        near = most_informative(search.rng, rule.emulator, region.sample.points, count - exploring)
+        wide = most_informative(search.rng, cautious.emulator, wider, exploring)
+        # Repeats copy the first points and displace the last, so both are near ones.
+        first, last = np.array_split(near, 2)
+        wave = waves.run(waves.with_repeats(np.vstack([first, wide, last])))
+        self._regions.append(region)
+        self._false_exclusions.append(rule.false_exclusions(wave.runs))
+        self._settled = self._has_settled()
+
+    def confirm(self, count: int) -> bool:
+        return True
+
+    def conclude(self) -> Outcome:
+        waves, search = self.runs, self.runs.search
+        waves.ensure_validated()
+        rule, good = self._implausibility(rank=1), waves.good
+        region = region_of(search, rule, _DRAWS, self._regions[-1:], thorough=True)
         worst = rule.of_runs(good).max(axis=1)
-        matches = good[worst <= self.cutoff]
         names, conflict = ([], "") if region.share else conflict_in(search, rule, region)
-        faults = self._faults(rule, region, conflict)
-        findings = describe_region(waves, rule, [*self.regions, region], matches, conflict)
+        checks, matches = self._checks(rule, region, conflict), good[worst <= self._cutoff]
+        findings = describe_region(waves, rule, [*self._regions, region], matches, conflict)
         findings += Findings({"conflicting_targets": len(names)})
-        best = verdicts.targets_only(
-            waves, good[[int(np.where(good.succeeded, worst, np.inf).argmin())]]
-        )
-        reason = " ".join([verdicts.ending(waves), *faults])
-        return Outcome(not faults, reason, best, findings=findings), rule
+        if self._candidates:
+            findings += judge_candidates(self._candidates, rule)
+        best = waves.targets_only(good[[int(np.where(good.succeeded, worst, np.inf).argmin())]])
+        return surrogate_outcome(search, checks, best=best, findings=findings)
 
-    def _rule(self, rank: int) -> Rule:
-        fine = self.waves.emulation()
-        trusted = fine.misfit.compared
-        if self.waves.trials and (trusted & ~(failing := _failing(self.waves.trials[-1]))).any():
-            trusted = trusted & ~failing
-        return Rule(fine, self.cutoff, trusted, rank)
+    def _implausibility(self, rank: int) -> Implausibility:
+        """Outputs whose emulators failed on the last wave do not count, unless all did."""
+        emulator, validations = self.runs.emulator(), self.runs.validations
+        trusted = emulator.misfit.compared
+        if validations and (sound := trusted & ~_failing(validations[-1])).any():
+            trusted = sound
+        return Implausibility(emulator, self._cutoff, trusted, rank)
 
-    def _settled(self) -> bool:
-        recent = self.regions[_EARLY_WAVES:][-2:]
-        if len(recent) < 2 or any(self.wronged[-2:]) or _failing(self.waves.trials[-1]).any():
+    def _has_settled(self) -> bool:
+        recent, last = self._regions[_EARLY_WAVES:][-2:], self.runs.validations[-1]
+        if len(recent) < 2 or any(self._false_exclusions[-2:]) or _failing(last).any():
             return False
-        empty = not any(each.share for each in self.regions[-_EMPTY_WAVES:])
+        empty = not any(each.share for each in self._regions[-_EMPTY_WAVES:])
         return empty or all(each.sharpness >= _SETTLED for each in recent)
 
-    def _faults(self, rule: Rule, region: Region, conflict: str) -> list[str]:
-        waves, faults = self.waves, []
-        lacking = waves.search.problem.likelihood.lacking
-        if lacking and not waves.noisy:
-            return [
+    def _checks(self, rule: Implausibility, region: Region, conflict: str) -> list[Check]:
+        lacking = self.runs.search.problem.likelihood.lacking
+        if lacking and not self.runs.noisy:
+            message = (
                 f"The model has no noise, and there is no `se` or interval for {listed(lacking)}, "
-                "so nothing says how close a match must be. Give them one."
-            ]
-        trial, compared = waves.trials[-1], rule.emulation.misfit.compared
-        outliers = np.abs(trial.scores[:, rule.trusted]) > 3
-        if outliers.any(axis=1).sum() > 1 and outliers.mean() > _MOST_OUTLIERS_OF_ALL:
-            faults.append(
-                f"{outliers.mean():.0%} of the last runs' outputs missed the emulator by over "
-                "three of its standard deviations, so it may have ruled out too much."
+                "so nothing says how close a match must be."
             )
-        if wronged := sum(self.wronged[-2:]):
-            faults.append(f"{wronged} of the last runs met every target, though ruled out.")
+            return [Check("uncertainty_stated", False, message, remedy="Give them one.")]
+        any_left = Check.either(
+            "region_not_empty",
+            region.share > 0,
+            if_passed="Some parameter sets are left.",
+            if_failed=f"No parameter set is left. {conflict}",
+            value=region.share,
+            remedy="Check these targets and their errors, widen the priors, or add a discrepancy.",
+        )
+        checks = [any_left, *self._check_emulator(rule)]
         if not region.share:
-            conflict = f"No parameter set is left. {conflict}"
-            advice = "Check these targets and their errors, widen the priors, or add a discrepancy."
-            return [conflict, *faults, advice, *[verdicts.MORE_RUNS] * bool(faults)]
-        if region.sharpness < _SHARP_ENOUGH:
-            faults.append(
-                f"About {1 - region.sharpness:.0%} of the region is left only because the emulator "
-                "is unsure."
-            )
-        elif (compared & ~rule.trusted).sum() > _MOST_OUTLIERS * compared.sum():
-            faults.append(
-                f"The emulators of {listed(rule.names(compared & ~rule.trusted))} failed."
-            )
-        if not self.regions:
-            return [*faults, verdicts.UNCONFIRMED]
-        return faults and [*faults, verdicts.MORE_RUNS]
+            return checks
+        compared = rule.emulator.misfit.compared
+        untrusted, doubtful = compared & ~rule.trusted, 1 - region.sharpness
+        message = f"About {doubtful:.0%} of the region is left only because the emulator is unsure."
+        return [
+            *checks,
+            budget_check(
+                "region_sharpness",
+                region.sharpness >= _SHARP_ENOUGH,
+                if_passed=message,
+                if_failed=message,
+                value=region.sharpness,
+                limit=_SHARP_ENOUGH,
+            ),
+            budget_check(
+                "outputs_emulated",
+                untrusted.sum() <= _MOST_UNTRUSTED * compared.sum(),
+                if_passed="Few or none of the outputs' emulators failed on the last wave.",
+                if_failed=f"The emulators of {listed(rule.names(untrusted))} failed.",
+                value=untrusted.sum(),
+                limit=_MOST_UNTRUSTED * compared.sum(),
+            ),
+            check_confirmed(bool(self._regions)),
+        ]
+
+    def _check_emulator(self, rule: Implausibility) -> list[Check]:
+        """Check, on the last waves, that the emulator has not ruled out too much."""
+        residuals = self.runs.validations[-1].standardised_residuals[:, rule.trusted]
+        outliers, excluded = np.abs(residuals) > _OUTLYING, sum(self._false_exclusions[-2:])
+        share = float(outliers.mean()) if outliers.size else 0.0
+        return [
+            budget_check(
+                "residual_size",
+                # One wild run is no verdict on the emulator.
+                share <= _MOST_OUTLIERS_OF_ALL or outliers.any(axis=1).sum() <= 1,
+                if_passed="The last runs' outputs were about as near the emulator as it expected.",
+                if_failed=f"{share:.0%} of the last runs' outputs missed the emulator by "
+                "over three "
+                "of its standard deviations, so it may have ruled out too much.",
+                value=share,
+                limit=_MOST_OUTLIERS_OF_ALL,
+            ),
+            budget_check(
+                "false_exclusions",
+                not excluded,
+                if_passed="None of the last runs that met every target had been ruled out.",
+                if_failed=f"{excluded} of the last runs met every target, though ruled out.",
+                value=excluded,
+                limit=0,
+            ),
+        ]
 
 
-def _failing(trial: Trial) -> Bools:
+def _failing(validation: ValidationRuns) -> Bools:
     """The outputs that too many runs showed the emulator to be wrong about."""
-    outliers = (np.abs(trial.scores) > 3).sum(axis=0)
-    return np.asarray(outliers > max(math.floor(_MOST_OUTLIERS * len(trial.runs)), 1))
+    outliers = (np.abs(validation.standardised_residuals) > _OUTLYING).sum(axis=0)
+    return np.asarray(outliers > max(math.floor(_MOST_OUTLIERS * len(validation.runs)), 1))
 
 
-def _beyond(cutoff: float, misfit: Misfit, outputs: Floats) -> Floats:
-    """0 for outputs that meet every target."""
+def _beyond_cutoff(cutoff: float, misfit: Misfit, outputs: Floats) -> Floats:
+    """The sum of the squared excesses over the cutoff. It is 0 for outputs that meet
+    every target."""
     residuals = misfit.residuals(np.repeat(misfit.reference, len(outputs), axis=0), outputs)
-    return np.asarray(
-        np.square(np.maximum(np.abs(residuals[:, misfit.compared]) - cutoff, 0)).sum(1)
-    )
+    excess = np.maximum(np.abs(residuals[:, misfit.compared]) - cutoff, 0)
+    return np.asarray(np.square(excess).sum(axis=1))

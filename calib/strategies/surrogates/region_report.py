@@ -10,15 +10,17 @@ import pandas as pd
 
 from calib.arrays import Floats
 from calib.errors import listed
+from calib.inference.surrogate.report import narrowing
 from calib.priors.space import Space
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.search import Evaluations
-from calib.strategies.surrogates.region import Region, Rule
-from calib.strategies.surrogates.report import describe_trials, narrowing, own_evaluations
-from calib.strategies.surrogates.waves import Waves
+from calib.strategies.surrogates.emulators.report import describe_validation, own_evaluations
+from calib.strategies.surrogates.emulators.waves import Waves
+from calib.strategies.surrogates.region import Implausibility, Region
 
 _MOST_PAIRED, _MOST_DRAWN, _MOST_ROWS = 4, 1500, 30
 _NOTABLE_CHANCE = 0.1
+"""The report says so if chance alone rules out the true set more often than this."""
 _NO_POSTERIOR = (
     "The region is no posterior: a set at its edge counts as much as one that fits well, so its "
     "ranges are no credible intervals."
@@ -26,16 +28,20 @@ _NO_POSTERIOR = (
 
 
 def describe_region(
-    waves: Waves, rule: Rule, regions: Sequence[Region], matches: Evaluations, conflict: str
+    waves: Waves,
+    rule: Implausibility,
+    regions: Sequence[Region],
+    matches: Evaluations,
+    conflict: str,
 ) -> Findings:
-    """`regions` are those of each wave, and then the final one."""
+    """The region's findings. `regions` are those of each wave, and then the final one."""
     space, region = waves.search.problem.space, regions[-1]
     found = rule.of_points(region.points).max(axis=1)
     met = f"{len(matches):,} of {len(waves.good):,} real runs meet every target."
     headlines = [f"The targets leave {_percent(region.share)} of the prior. {met}", _NO_POSTERIOR]
     if not region.share:
         headlines = [f"The targets leave no parameter set. {met}"]
-    if (doubted := rule.emulation.misfit.compared & ~rule.trusted).any():
+    if (doubted := rule.emulator.misfit.compared & ~rule.trusted).any():
         headlines.append(f"Left out, as their emulators failed: {listed(rule.names(doubted))}.")
     text = (
         "A target's implausibility is its miss over the root of the summed variances: the data's, "
@@ -66,7 +72,7 @@ def describe_region(
     caption = "Each wave's emulator is fitted afresh to all runs, so the region can also grow."
     charts = [
         Chart("region_share", "The share that is not ruled out", [panel], caption, 2),
-        narrowing(waves, [each.points for each in regions], "The last bar is the final region."),
+        narrowing(space, [each.points for each in regions], "The last bar is the final region."),
     ]
     runs = _sets(space, matches.points, rule.of_runs(matches).max(axis=1))
     runs.insert(0, "evaluation", own_evaluations(matches.index), allow_duplicates=True)
@@ -77,7 +83,7 @@ def describe_region(
     ]
     step = "The region is no posterior. For one, run emulator, and reuse these runs."
     findings = Findings(metrics, headlines, sections=sections, files=files, next_step=step)
-    return findings + describe_trials(waves)
+    return findings + describe_validation(waves)
 
 
 def _percent(share: float) -> str:
@@ -105,7 +111,7 @@ def _ranges(space: Space, points: Floats) -> Table:
 
 
 def _pairs(space: Space, points: Floats, matches: Floats) -> Chart:
-    """For the parameters that narrowed most."""
+    """Plot the region for each pair of the parameters that narrowed most."""
     prior = space.from_unit(np.random.default_rng(0).random((_MOST_DRAWN, len(space))))
     chosen = np.sort(np.argsort(space.to_unit(points).std(axis=0), kind="stable")[:_MOST_PAIRED])
     panels = [
@@ -129,11 +135,11 @@ def _pairs(space: Space, points: Floats, matches: Floats) -> Chart:
     return Chart("region", "The region, two parameters at a time", panels, columns=3)
 
 
-def _strictest(waves: Waves, rule: Rule, region: Region) -> Table:
-    misfit = rule.emulation.misfit
+def _strictest(waves: Waves, rule: Implausibility, region: Region) -> Table:
+    misfit = rule.emulator.misfit
     prior = misfit.problem.space.sample(waves.search.rng, _MOST_DRAWN)
     alone = (rule.of_points(prior) > rule.cutoff).mean(axis=0)
-    within = np.median(rule.of_points(region.cloud.points[:_MOST_DRAWN]), axis=0)
+    within = np.median(rule.of_points(region.sample.points[:_MOST_DRAWN]), axis=0)
     order = np.argsort(-(alone if region.share else within), kind="stable")
     order = order[rule.trusted[order]][:_MOST_ROWS]
     where = "in the region" if region.share else "at the least implausible sets"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calib.arrays import Floats
-from calib.inference.known import spread_in_cells
+from calib.priors.scores import spread_in_cells
 from calib.priors.space import Space
 
 _LEVEL = 2e-4

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import calib
 from calib.errors import InputError
-from calib.strategies.abc.metropolis import Mover
+from calib.strategies.abc.moves import AdaptiveMove
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -166,15 +166,15 @@ def test_chains_that_cannot_cross_between_modes_say_so(monkeypatch):
     def walk_only(mover):
         mover._chances = np.array([0.5, 0.5, 0, 0, 0, 0, 0])
 
-    def shape_like(mover, mixture, original=Mover.shape_like):
+    def shape_like(mover, mixture, original=AdaptiveMove.shape_like):
         original(mover, mixture)
         walk_only(mover)
 
     def square(params, rng):
         return {"y": rng.normal(params["mu"] ** 2, 0.3)}
 
-    monkeypatch.setattr(Mover, "shape_like", shape_like)
-    monkeypatch.setattr(Mover, "tune", walk_only)
+    monkeypatch.setattr(AdaptiveMove, "shape_like", shape_like)
+    monkeypatch.setattr(AdaptiveMove, "tune", walk_only)
     for chains, words in ((1, "lost a mode"), (8, "disagree on mu")):
         result = fit(square, targets={"y": 9.0}, strategy="mcmc", h=0.2, steps=400, chains=chains)
         assert not result.summary["converged"]

@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import calib
 from calib.errors import InputError
-from calib.strategies.abc.imabc_intervals import declared_intervals
-from calib.strategies.abc.imabc_proposals import choose_centres, normals_around
+from calib.strategies.abc.imabc.intervals import declared_intervals
+from calib.strategies.abc.imabc.sampler import choose_centres, normals_around
 from calib.targets.targets import Targets
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import calib
-from calib.strategies.abc.modes import separate_modes
-from calib.strategies.abc.plateaus import beneath_plateau
+from calib.strategies.abc.adjustment import separate_modes
+from calib.strategies.abc.tolerance import beneath_plateau
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

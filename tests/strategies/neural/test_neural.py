@@ -82,10 +82,10 @@ def test_data_that_the_model_cannot_give_are_noticed(factors):
 
 
 def test_a_likelihood_that_is_too_sharp_fails_on_held_out_runs(monkeypatch):
-    from calib.strategies.neural.likelihood import Learned
+    from calib.strategies.neural.likelihood import LearnedLikelihood
 
-    honest = Learned.of_runs
-    monkeypatch.setattr(Learned, "of_runs", lambda *given: 9 * honest(*given))
+    honest = LearnedLikelihood.of_runs
+    monkeypatch.setattr(LearnedLikelihood, "of_runs", lambda *given: 9 * honest(*given))
     summary = fit(noisy, {"y": [1, -1, 2]}).summary
 
     assert not summary["converged"] and "On held-out runs" in summary["reason"]

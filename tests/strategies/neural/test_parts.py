@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from calib.strategies.neural.checks import disagreement
-from calib.strategies.neural.kinds import like_the_data
-from calib.strategies.neural.redundancy import informative
+from calib.strategies.neural.encoding import independent_columns
+from calib.strategies.neural.likelihood import like_the_data
 from calib.strategies.neural.scales import scale_of
 from calib.strategies.neural.summaries import summarise
+from calib.strategies.neural.validation import disagreement
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -43,7 +43,7 @@ def test_only_outputs_that_others_determine_are_left_out(seed):
     columns = [one, two, 0 * one, one + two, one / two, np.exp(-one), one * two, one + 0.3 * noise]
     values = np.column_stack(columns)
 
-    assert informative(values, values.std(axis=0)) == [0, 1, 7]
+    assert independent_columns(values, values.std(axis=0)) == [0, 1, 7]
 
 
 @pytest.mark.parametrize(("observed", "large"), [(400, True), (2, False)])
@@ -78,7 +78,7 @@ def test_disagreement_is_the_jackknifes_error():
 def test_any_networks_density_sums_to_one(cells):
     import jax
 
-    from calib.strategies.neural.density import Rows, first_weights, log_density
+    from calib.strategies.neural.density import NetworkRows, first_weights, log_density
 
     rng, step = np.random.default_rng(0), 0.5 if cells else 0.1
     weights = first_weights(rng, rng.normal(size=(2, 2)), np.array([[1, 0], [0.5, 1.2]]), True)
@@ -86,7 +86,7 @@ def test_any_networks_density_sums_to_one(cells):
         weights[name] = 0.1 * rng.normal(size=weights[name].shape)
     grid = np.stack(np.meshgrid(*[np.arange(-15, 15, step)] * 2), axis=-1).reshape(-1, 2)
     half = np.full(grid.shape, step / 2 * cells)
-    rows = Rows(np.full((len(grid), 1), 0.3), grid, half, half)
+    rows = NetworkRows(np.full((len(grid), 1), 0.3), grid, half, half)
     logs = jax.jit(log_density, static_argnums=3)(weights, rows, np.ones(2, bool), cells)
 
     assert np.exp(logs).sum() * (1 if cells else step**2) == pytest.approx(1, abs=0.002)

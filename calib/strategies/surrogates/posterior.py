@@ -1,0 +1,294 @@
+"""A posterior from an emulator, and the checks on whether it can be trusted."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from calib.arrays import Floats
+from calib.inference.noise import SMALLER_NOISE
+from calib.inference.particles import as_posterior
+from calib.inference.prior import check_prior_tail
+from calib.inference.surrogate.loop import (
+    LARGEST_SHIFT,
+    MORE_RUNS,
+    budget_check,
+    check_confirmed,
+    check_confirming_runs,
+    check_movement,
+    sample_size,
+    surrogate_outcome,
+)
+from calib.inference.tempering import TemperedSample
+from calib.problem.checks import Check, failed
+from calib.problem.findings import Findings
+from calib.problem.search import Evaluations, Outcome, Posterior
+from calib.stats.weighted import normalised
+from calib.strategies.surrogates.emulators import report
+from calib.strategies.surrogates.emulators.acquisition import predicted_best
+from calib.strategies.surrogates.emulators.fitted import FittedEmulator
+from calib.strategies.surrogates.emulators.waves import ValidationRuns, Waves
+from calib.strategies.surrogates.sequential_design import SequentialDesign
+
+_DRAWS = 3000
+_LARGEST_ERROR = 0.3
+"""The largest standard deviation of the log-likelihood's error over the posterior, for up to four
+parameters. It bounds the error of any mean, in sds. With more parameters each bears less of it."""
+_SETTLED = 0.15
+"""Errors that are this share of the largest allowed are not worth more runs."""
+_LIKELIEST_ELSEWHERE = 0.1
+_OPTIMISM_IF_POOR = 0.5
+_HEAVIEST_TAILS = 3.0
+"""The excess kurtosis up to which a model's noise passes for normal."""
+_FEWEST_CONFIRMING = 4
+_MOST_SURPRISES = 0.2
+"""The share of the confirming runs that may fail beyond what the earlier runs lead one
+to expect."""
+_POINTS, _REALISATIONS = 300, 24
+"""The posterior draws, and the draws of the emulator, from which its own error is estimated."""
+
+
+class PosteriorMethod(SequentialDesign):
+    """Implements `SurrogateMethod`. It confirms with real runs at draws from the posterior."""
+
+    def __init__(self, waves: Waves) -> None:
+        super().__init__(waves)
+        self._largest_error = _LARGEST_ERROR * math.sqrt(min(max(len(self._space) / 4, 1), 10))
+        self._errors: list[float] = []
+        """The error of the log-likelihood over the better half of each wave."""
+        self._confirmation: tuple[ValidationRuns, TemperedSample] | None = None
+        """The confirming runs and the posterior that they were drawn from, if no wave
+        came after."""
+
+    def refit(self, budget: int, available: int) -> bool:
+        self.update(self.runs.wave_size(budget, available))
+        return bool(available) and not self._has_settled()
+
+    def run_wave(self, budget: int, available: int) -> None:
+        wave = self.next_wave(self.runs.wave_size(budget, available))
+        deviances = np.minimum(wave.real, wave.predicted)
+        better = deviances <= (np.median(deviances) if len(deviances) else 0)
+        self._errors.append(_log_likelihood_error(wave.real[better], wave.predicted[better]))
+        self._confirmation = None
+
+    def confirm(self, count: int) -> bool:
+        sample = self.posterior(max(2 * sample_size(self._space), count))
+        points = self._rng.permutation(sample.points)[:count]
+        if self.runs.noisy:
+            # Reused runs may never have shown the noise, and roughness would then pass for it.
+            points = self.runs.with_repeats(points)
+        self._confirmation = self.runs.run(points), sample
+        return not failed(self._check_runs(self._confirmation[0]))
+
+    def conclude(self) -> Outcome:
+        waves, targets = self.runs, len(self.runs.search.problem.targets)
+        waves.ensure_validated()
+        if not self.states:
+            self.update()
+        emulator, sample = waves.emulator(), self.posterior(_DRAWS, thorough=True)
+        shifts = emulator_error(self._rng, emulator, self._rng.permutation(sample.points))
+        poor = self.misfit(sample) > 1
+        elsewhere = self.chance_elsewhere(sample, _OPTIMISM_IF_POOR if poor else 0.0)
+        checks = self._check_premises(sample)
+        if not failed(checks):
+            checks += self._check_accuracy(sample, shifts, elsewhere, poor)
+        best, outputs = self._best(sample), emulator.expected(sample.points)
+        confirming = self._confirmation[0] if self._confirmation else None
+        runs = confirming.runs if confirming and len(confirming.runs) else best
+        posterior = Posterior(
+            points=sample.points,
+            weights=np.full(_DRAWS, 1 / _DRAWS),
+            outputs=outputs[:, :targets],
+            distances=self._distances(sample.points, outputs),
+            simulations=as_posterior(waves.targets_only(runs)),
+        )
+        metrics = {"emulator_error": float(shifts.max()), "unexplored_chance": elsewhere}
+        if confirming and not emulator.noisy:
+            metrics["held_out_error"] = _log_likelihood_error(confirming.real, confirming.predicted)
+        near, count = [each.near.points for each in self.states], len(runs) if confirming else 0
+        findings = Findings(metrics) + report.describe_posterior(waves, near, sample, shifts, count)
+        return surrogate_outcome(
+            waves.search,
+            checks,
+            best=waves.targets_only(best),
+            posterior=posterior,
+            findings=findings + report.describe_noise(waves),
+            emulated=posterior.outputs.mean(axis=0),
+        )
+
+    def _has_settled(self) -> bool:
+        """Whether the last two waves taught nothing, and nowhere is left to look."""
+        searching = any(each.unexplored or each.misfit > 1 for each in self.states[-2:])
+        if self._confirmation or len(self._errors) < 2 or searching:
+            return False
+        if (emulator := self.runs.emulator()).success is not None:
+            return False
+        if not emulator.noisy:
+            return max(self._errors[-2:]) < _SETTLED * self._largest_error
+        points = self.posterior(sample_size(self._space)).points
+        return bool(emulator_error(self._rng, emulator, points).max() < _SETTLED * LARGEST_SHIFT)
+
+    def _check_premises(self, sample: TemperedSample) -> list[Check]:
+        """Check what no larger budget could mend."""
+        emulator, checks = self.runs.emulator(), [check_prior_tail(self._space, sample.scores)]
+        if emulator.real_noise:
+            tails = _excess_kurtosis(emulator.standardised_residuals[:, emulator.misfit.compared])
+            normal = Check.either(
+                "noise_normal",
+                tails <= _HEAVIEST_TAILS,
+                if_passed="The model's noise is close enough to normal for the emulator.",
+                if_failed="The model's noise is far from normal (an excess kurtosis of "
+                f"{tails:.0f}), "
+                "as when some outbreaks die out, and the emulator cannot describe it.",
+                value=tails,
+                limit=_HEAVIEST_TAILS,
+                remedy="Use neural.",
+            )
+            checks.append(normal)
+        if self.runs.kind == "noise" and not emulator.noisy:
+            message = "The model has no noise and the targets no errors, so there is no posterior."
+            remedy = "Give each target an `se` or a likelihood."
+            checks.append(Check("uncertainty_stated", False, message, remedy=remedy))
+        return checks
+
+    def _check_accuracy(
+        self, sample: TemperedSample, shifts: Floats, elsewhere: float, poor: bool
+    ) -> list[Check]:
+        emulator, name = self.runs.emulator(), self._space.names[int(shifts.argmax())]
+        start = "The fit is poorer than the errors explain, and a better" if poor else "Another"
+        explored = budget_check(
+            "explored",
+            elsewhere <= _LIKELIEST_ELSEWHERE,
+            if_passed="No other fit is likely in the regions that have had few runs.",
+            if_failed=f"{start} fit may lie in a region that has had too few runs.",
+            value=elsewhere,
+            limit=_LIKELIEST_ELSEWHERE,
+        )
+        precise = budget_check(
+            "surrogate_error",
+            shifts.max() <= LARGEST_SHIFT,
+            if_passed="The emulator's own error is small beside the posterior's spread.",
+            if_failed=f"The emulator's own error could move the mean of {name} by "
+            f"{shifts.max():.2f} standard deviations or more.",
+            value=shifts.max(),
+            limit=LARGEST_SHIFT,
+        )
+        checks = [explored, precise]
+        if self._confirmation:
+            checks = self._check_runs(self._confirmation[0]) + checks
+            if precise.passed:
+                checks.append(check_movement(self._confirmation[1], sample, 2 * LARGEST_SHIFT))
+        if emulator.noisy and not emulator.real_noise:
+            checks = [replace(each, remedy=f"{MORE_RUNS} Or {SMALLER_NOISE}.") for each in checks]
+        return [*checks, check_confirmed(self._confirmation is not None)]
+
+    def _check_runs(self, confirming: ValidationRuns) -> list[Check]:
+        """Check that the confirming runs gave what the emulator predicted."""
+        waves, count = self.runs, len(confirming.runs)
+        # Failures that follow no pattern go on at the rate seen so far.
+        rate = 0.0 if waves.emulator().success else 1 - len(waves.good) / len(waves.all)
+        tried = count + confirming.surprises
+        allowed = tried * (rate + _MOST_SURPRISES) + 2 * math.sqrt(tried * rate)
+        failures = budget_check(
+            "unexpected_failures",
+            confirming.surprises <= allowed,
+            if_passed="The last runs failed no more often than expected.",
+            if_failed=f"{confirming.surprises} of the last runs failed where the emulator expected "
+            "none to.",
+            value=confirming.surprises,
+            limit=allowed,
+        )
+        checks = [failures, check_confirming_runs(count, _FEWEST_CONFIRMING)]
+        if waves.noisy:
+            return checks + waves.check_noise(confirming)
+        if count < 2:
+            return checks
+        error = _log_likelihood_error(confirming.real, confirming.predicted)
+        size = f"by {error:.2g}" if math.isfinite(error) else "altogether"
+        message = (
+            f"At {count} draws from the posterior, real runs showed that the emulator misjudged "
+            f"the log-likelihood {size}. Up to {self._largest_error:.2g} would pass."
+        )
+        accurate = budget_check(
+            "held_out_error",
+            error <= self._largest_error,
+            if_passed=f"At {count} draws from the posterior, real runs bore the emulator out.",
+            if_failed=message,
+            value=error,
+            limit=self._largest_error,
+        )
+        return [*checks, accurate]
+
+    def _best(self, sample: TemperedSample) -> Evaluations:
+        """The real run of highest posterior density; or the emulator's mode, if no run was new."""
+        waves, emulator, good = self.runs, self.runs.emulator(), self.runs.good
+        if not waves.search.used:
+            return waves.not_run(predicted_best(self._rng, emulator, sample.points))
+        if emulator.noisy:
+            logs = emulator.log_likelihood(good.points)
+        else:
+            logs = emulator.misfit.score(good.points, good.outputs) / -2
+        heights = logs + self._space.log_prior(good.points)
+        return good[
+            [int(np.where(good.succeeded & np.isfinite(heights), heights, -np.inf).argmax())]
+        ]
+
+    def _distances(self, points: Floats, outputs: Floats) -> Floats:
+        problem = self.runs.search.problem
+        if problem.distance.function:
+            return self.runs.emulator().misfit.score(points, outputs)
+        return problem.score(points, outputs)
+
+
+def emulator_error(rng: np.random.Generator, emulator: FittedEmulator, points: Floats) -> Floats:
+    """For each parameter, how far the posterior mean varies among the functions that the runs
+    allow.
+
+    Each function is a draw from the Gaussian processes, under which the posterior draws in `points`
+    are reweighted. The result is in posterior standard deviations.
+    """
+    points = points[:_POINTS]
+    means, variances = emulator.predict(points)
+    inputs, roots = emulator.inputs(points), []
+    for group in emulator.groups:
+        covariance = group.process.covariance(inputs)
+        if not emulator.noisy:
+            covariance += group.process.noise * np.eye(len(points))
+        values, vectors = np.linalg.eigh(covariance)
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        roots.append(root / (np.linalg.norm(root, axis=1, keepdims=True) + 1e-300))
+    # Random sums of the runs' own residuals have the same correlation between outputs as those.
+    residuals = emulator.standardised_residuals
+    residuals = residuals / (np.linalg.norm(residuals, axis=0) + 1e-300)
+    before, shifts = emulator.log_likelihood(points, given=(means, variances)), []
+    for _ in range(_REALISATIONS):
+        errors = rng.standard_normal((len(points), len(residuals))) @ residuals
+        for group, root in zip(emulator.groups, roots, strict=True):
+            errors[:, group.columns] = root @ errors[:, group.columns]
+        realisation, other = (means + np.sqrt(variances) * errors, 0 * variances), emulator
+        if emulator.real_noise:
+            # The noise's own covariance is an estimate too, so it is bootstrapped.
+            other = replace(emulator, near=rng.choice(emulator.near, len(emulator.near)))
+        gains = other.log_likelihood(points, given=realisation) - before
+        weights = normalised(np.where(np.isfinite(gains), gains, -1e300))
+        shifts.append(weights @ points - points.mean(axis=0))
+    spreads = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), np.inf)
+    return np.asarray(np.sqrt(np.square(shifts).mean(axis=0)) / spreads)
+
+
+def _log_likelihood_error(real: Floats, predicted: Floats) -> float:
+    """The standard deviation of the error in a log-likelihood, from real and predicted
+    deviances."""
+    if len(real) < 2 or not np.isfinite(real + predicted).all():
+        return math.inf
+    return float(np.std(real - predicted, ddof=1)) / 2
+
+
+def _excess_kurtosis(residuals: Floats) -> float:
+    """The median over the outputs."""
+    residuals = residuals[:, residuals.any(axis=0)]
+    if not residuals.size:
+        return 0.0
+    return float(
+        np.median((residuals**4).mean(axis=0) / np.square(residuals).mean(axis=0) ** 2) - 3
+    )

@@ -1,0 +1,68 @@
+"""One statistical check for every move, and the Metropolis step that they share."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from calib.inference.metropolis import metropolis_step
+from calib.inference.particles import Particles
+from calib.inference.tempering import Infeasible, MixtureMove, starting_density, tempered_smc
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
+from calib.priors.univariate import Uniform
+from calib.problem.search import Evaluations
+from calib.stats.mixture import Mixture
+
+SPACE = Space([Parameter(name, Uniform(-5, 5)) for name in "abc"])
+
+
+def two_modes(points):
+    modes = [stats.norm.logpdf(points, *each).sum(axis=1) for each in ((-2, 0.3), (3, 0.2))]
+    return np.logaddexp(np.log(0.8) + modes[0], np.log(0.2) + modes[1])
+
+
+def random_walk(rng, particles, target, effort):
+    for _ in range(round(30 * effort)):
+        steps = rng.choice([0.1, 0.4]) * rng.normal(size=particles.scores.shape)
+        target.metropolis(rng, particles, particles.scores + steps, np.zeros(len(particles)))
+
+
+@pytest.mark.parametrize("make_move", [MixtureMove, lambda: random_walk])
+@pytest.mark.parametrize(
+    "start", [None, starting_density([Mixture.normal(np.ones(3), np.eye(3))], 0.3)]
+)
+def test_tempering_weighs_two_modes_and_measures_the_evidence(make_move, start):
+    rng = np.random.default_rng(0)
+    sample = tempered_smc(rng, SPACE, two_modes, 3000, start=start, move=make_move(), thorough=True)
+    lesser = sample.points[:, 0] > 0
+
+    assert lesser.mean() == pytest.approx(0.2, abs=0.03)
+    assert sample.points[~lesser].std(axis=0) == pytest.approx(np.full(3, 0.3), rel=0.06)
+    assert sample.log_evidence == pytest.approx(-3 * np.log(10), abs=0.25)
+
+
+def test_a_likelihood_that_is_nowhere_above_zero_is_infeasible():
+    with pytest.raises(Infeasible):
+        tempered_smc(np.random.default_rng(0), SPACE, lambda at: np.full(len(at), -np.inf), 10)
+
+
+def test_early_rejection_spares_evaluations_and_changes_no_step():
+    def step(ceiling):
+        scores, asked = np.zeros((20_000, 1)), []
+        walkers = Particles.unweighted(
+            scores, Evaluations.none(scores.copy(), 0), np.full(20_000, -0.2)
+        )
+
+        def evaluate(rows):
+            asked.extend(rows)
+            there = np.ones((len(rows), 1))
+            return Particles.unweighted(there, Evaluations.none(there, 0), np.full(len(rows), -0.7))
+
+        rng, log_ratios = np.random.default_rng(0), np.full(20_000, -1.0)
+        moved = metropolis_step(rng, walkers, log_ratios, evaluate, ceiling=ceiling)
+        assert (walkers.scores[:, 0] == moved).all() and (walkers.runs.points[:, 0] == moved).all()
+        return moved, len(asked)
+
+    (early, asked), (late, all_asked) = step(0), step(np.inf)
+    assert (early == late).all() and early.mean() == pytest.approx(np.exp(-1.5), abs=0.01)
+    assert asked / all_asked == pytest.approx(np.exp(-0.8), abs=0.01)
