@@ -42,19 +42,24 @@ def no_contact_with_other_machines():
     assert not contacts
 
 
+def lacking(what):
+    """Skip a test for want of something optional, but fail it in CI, which must have everything."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(what)
+
+
 @pytest.fixture(scope="session")
 def reference():
     """Other people's data, which the project does not ship."""
     folder = ROOT.parent / "shared" / "reference"
     if not folder.is_dir():
-        pytest.skip("the reference data is absent")
+        lacking(f"the reference data is absent from {folder}")
     return folder
 
 
 @pytest.fixture(scope="session")
 def rscript():
     if not shutil.which("Rscript"):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("R is not installed")
+        lacking("R is not installed")
 
 
 @pytest.fixture
@@ -103,3 +108,9 @@ def study():
         return lifecycle.start(plan, plan.config.out, Unobserved())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def failed_codes():
+    """Gives the codes of the checks that a study's summary did not pass."""
+    return lambda summary: {each["code"] for each in summary["checks"] if not each["passed"]}

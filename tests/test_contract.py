@@ -29,9 +29,15 @@ STRUCTURED = {
 }
 GENERAL = [name for name in catalog.entries("strategy") if name not in {*STRUCTURED, "tune"}]
 # Its networks are then compiled in one process only.
-GENERAL[GENERAL.index("neural")] = pytest.param("neural", marks=pytest.mark.xdist_group("neural"))
+NEURAL = pytest.mark.xdist_group("neural")
+GENERAL.remove("neural")
+GENERAL += [
+    pytest.param("neural", id="neural", marks=NEURAL),
+    pytest.param("neural", id="trained_neural", marks=[NEURAL, pytest.mark.slow]),
+]
 # Ray Tune is asynchronous, so it is spared what needs one exact order of results.
 TUNE = pytest.param("tune", marks=pytest.mark.xdist_group("ray"))
+SLOW_TUNE = pytest.param("tune", marks=[*TUNE.marks, pytest.mark.slow])
 EVERY = [*GENERAL, TUNE]
 SETTINGS = {
     # It would otherwise repeat the tests of `neural`.
@@ -55,6 +61,25 @@ SMALL_BUDGETS = {"emulator": 24, "history_matching": 24, "neural": 64, "tune": 8
 REPEAT = 1
 
 
+# Only these may refuse. A strategy that begins to refuse anything else breaks the contract.
+# They need more than this budget for their smallest design:
+MAY_REFUSE_BUDGET = {
+    **dict.fromkeys(("pilot", "simulation_size"), 1),
+    **dict.fromkeys(("coverage", "sensitivity", "emulator", "history_matching", "neural"), 7),
+}
+# They descend, and choices have no order:
+MAY_REFUSE_CHOICES = {"adam", "best_of", "cg", "golden", "lbfgsb", "least_squares", "nelder_mead"}
+# They can make nothing of reused runs alone, and so may refuse a budget of 0:
+MAY_REFUSE_REUSE_ALONE = {"coverage", "pilot", "sensitivity", "simulation_size"}
+# They draw a whole design, or many interior points, before their first simulation. Constraints
+# that refuse nearly every draw can use up the time first:
+MAY_REFUSE_TIGHT_CONSTRAINTS = {
+    *MAY_REFUSE_CHOICES,
+    *("cmaes", "tpe", "lhs", "line", "sensitivity", "simulation_size"),
+    *("emulator", "history_matching", "neural"),
+}
+
+
 @pytest.fixture(scope="module")
 def cluster():
     with loopback_cluster(nodes=1) as cluster:
@@ -69,8 +94,8 @@ def tune_has_a_cluster(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def neural_trains_only_where_a_resume_must_repeat_it(request):
-    if "neural" in request.node.name and "uninterrupted" not in request.node.name:
+def neural_trains_only_in_slow_tests(request):
+    if "neural" in request.node.name and "trained_neural" not in request.node.name:
         request.getfixturevalue("untrained")
 
 
@@ -124,7 +149,8 @@ def test_failures_cost_one_evaluation_and_workers_change_nothing(strategy):
 @pytest.mark.parametrize("strategy", EVERY)
 def test_the_budget_is_never_exceeded(strategy, tmp_path_factory):
     for budget in [1] if strategy == "tune" else [1, 7, 61]:
-        calls, repeat = Calls(tmp_path_factory.mktemp("calls")), REPEAT * (strategy != "tune")
+        calls = Calls(tmp_path_factory.mktemp("calls"))
+        repeat = 0 if strategy == "tune" else REPEAT
 
         def counted(params, rng, calls=calls):
             calls.add()
@@ -134,6 +160,7 @@ def test_the_budget_is_never_exceeded(strategy, tmp_path_factory):
             count = run(strategy, counted, budget=budget).summary["evaluations"]
             assert count == len(calls) - repeat <= budget
         except calib.InputError as refusal:
+            assert budget <= MAY_REFUSE_BUDGET.get(strategy, 0), refusal
             assert "budget" in str(refusal) and not calls
 
 
@@ -185,7 +212,7 @@ def test_a_missing_target_is_refused_at_the_first_call(strategy, tmp_path):
     assert len(calls) == 1
 
 
-@pytest.mark.parametrize("strategy", GENERAL)
+@pytest.mark.parametrize("strategy", [*GENERAL, SLOW_TUNE])
 def test_a_value_that_no_weighted_target_needs_may_be_missing(strategy, tmp_path):
     def fit(spare, **options):
         return calib.calibrate(
@@ -201,7 +228,7 @@ def test_a_value_that_no_weighted_target_needs_may_be_missing(strategy, tmp_path
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         missing = fit(None, out=tmp_path)
-        given = fit(1.0)
+        given = missing if strategy == "tune" else fit(1.0)
 
     assert missing.summary["failed"] == 0 and missing.best == pytest.approx(given.best)
     assert missing.summary["converged"] == given.summary["converged"]
@@ -233,6 +260,7 @@ def test_a_time_limit_holds_while_constraints_refuse_draws(strategy, monkeypatch
             | ({"parameter": "y"} if strategy == "golden" else {}),
         ).summary
     except calib.CalibError as refusal:
+        assert strategy in MAY_REFUSE_TIGHT_CONSTRAINTS, refusal
         assert "constraint" in str(refusal) or "time limit" in str(refusal)
     else:
         assert summary["evaluations"] > 0
@@ -320,6 +348,7 @@ def test_choices_and_unbounded_priors_work_or_are_refused_at_once(strategy):
                 **{"workers": 0, **settings},
             )
     except calib.InputError as refusal:
+        assert strategy in MAY_REFUSE_CHOICES, refusal
         assert "These do: " in str(refusal) and "random" in str(refusal) and not calls
     else:
         assert result.summary["failed"] == 0 and result.best["kind"] in ("low", "high")
@@ -392,6 +421,7 @@ def test_reused_runs_are_no_part_of_the_budget(strategy, budget, earlier):
     try:
         result = run(strategy, budget=budget, reuse=earlier)
     except calib.InputError as refusal:
+        assert not budget and strategy in MAY_REFUSE_REUSE_ALONE, refusal
         assert "budget" in str(refusal)
     else:
         assert len(result.evaluations) == result.summary["evaluations"] <= budget

@@ -1,5 +1,11 @@
-"""Runs what the manual shows, page by page. Blocks marked `text` are not commands to run here."""
+"""Runs what the manual shows, page by page.
 
+A block marked `text` is not run. One that directly follows an example which ends in `print` is that
+example's output, and is checked.
+"""
+
+import contextlib
+import io
 import re
 import shlex
 import shutil
@@ -15,6 +21,10 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"(?:^|&& )(?:\S*python -m )?calib (.+)", re.MULTILINE)
+SHOWN_OUTPUT = re.compile(
+    r"^```python\n((?:(?!```).*\n)*print\(.*\n)```\n\n```text\n((?:(?!```).*\n)*)```", re.MULTILINE
+)
+NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 # Files that stand for the reader's own. A command must get as far as missing one.
 READERS_OWN = ("demos_config.toml", "persons.parquet", "totals.csv", "area.yaml", "time-series.csv")
 IN_R = ("experiment=example_r", "experiment=sick_sicker", "out=runs/r", "runs/r")
@@ -31,7 +41,7 @@ def blocks(page):
 )
 def test_commands_and_examples_run(page, cli, monkeypatch, untrained):
     shutil.copytree(SHIPPED / "cervical" / "usa", "my_country")
-    namespace = {}
+    namespace, outputs = {}, dict(SHOWN_OUTPUT.findall(page.read_text()))
     # Other tests have loaded files of this name.
     monkeypatch.delitem(sys.modules, "model", raising=False)
     monkeypatch.syspath_prepend(Path.cwd())
@@ -40,11 +50,36 @@ def test_commands_and_examples_run(page, cli, monkeypatch, untrained):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(named[1]).write_text(text)
         elif kind == "python":
-            exec(compile(text, page.name, "exec"), namespace)
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                exec(compile(text, page.name, "exec"), namespace)
+            if text in outputs:
+                assert_alike(printed.getvalue(), outputs[text])
         elif kind == "r" and shutil.which("Rscript"):
             subprocess.run(["Rscript", "-"], input=text, text=True, check=True)
         for line in COMMAND.findall(text):
             run_briefly(cli, shlex.split(line, comments=True))
+
+
+def assert_alike(printed, shown):
+    """The words must be the same. Figures may move, as draws do between processors and releases."""
+    printed, shown = (
+        re.sub(r"in [\d.]+ s\b", "in some seconds", each) for each in (printed, shown)
+    )
+    # The manual may leave out the closing lines of advice.
+    printed = "\n".join(printed.splitlines()[: len(shown.splitlines())])
+
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
+    found, expected = (
+        [float(figure.replace(",", "")) for figure in NUMBER.findall(each)]
+        for each in (printed, shown)
+    )
+    assert found == pytest.approx(expected, rel=0.2), printed
+
+
+def test_the_outputs_that_the_manual_shows_are_found():
+    pages = {page.name for page in PAGES if SHOWN_OUTPUT.search(page.read_text())}
+
+    assert pages >= {"tutorial.md", "targets.md"}
 
 
 def run_briefly(cli, words):

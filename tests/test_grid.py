@@ -23,6 +23,10 @@ SAME_PROBLEM |= {"demography_unreachable", "flu_posterior"}
 MOST_PARAMETERS = {"emulator": 3, "history_matching": 3, "neural": 0}
 
 
+# It takes up to half a minute with more, so there it runs only when its turn comes.
+MOST_FOR_IMABC = 12
+
+
 def shrink(stages):
     """Other stages are tested with their studies, and here only hand something on."""
     for stage in stages:
@@ -33,8 +37,9 @@ def shrink(stages):
             stage["budget"] = 300
 
 
+@pytest.mark.parametrize("part", ["a_sixth", pytest.param("the_rest", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("experiment", sorted(catalog.entries("experiment").keys() - SAME_PROBLEM))
-def test_every_strategy(experiment, monkeypatch, tmp_path):
+def test_every_strategy(experiment, part, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     # One year, where nine would take a minute.
     (tmp_path / "totals.csv").write_text("year,deaths,births,workers\n2011,1,2,190")
@@ -55,10 +60,13 @@ def test_every_strategy(experiment, monkeypatch, tmp_path):
             planned.add(strategy)
             if strategy == "tune":
                 continue  # Ray takes too long to start; tests/test_contract.py runs it.
-            # Every pair is planned. A sixth are run, and a model's experiments take turns.
-            if strategy not in described and (place + turn) % 6:
+            # Both parts plan every pair. A model's experiments take turns in the quick one.
+            quick = strategy in described or not (place + turn) % 6
+            if quick != (part == "a_sixth"):
                 continue
             if len(plan.main.free) > MOST_PARAMETERS.get(strategy, np.inf):
+                continue
+            if not quick and strategy == "imabc" and len(plan.main.free) > MOST_FOR_IMABC:
                 continue
             due.add(strategy)
             if strategy not in described:
@@ -73,4 +81,5 @@ def test_every_strategy(experiment, monkeypatch, tmp_path):
         ran.add(strategy)
 
     always = {"random", "lhs", "sobol", "rejection", "smc", "least_squares", "cmaes", "tpe"}
-    assert planned >= always and ran >= due & always >= described
+    assert planned >= always and ran >= due & always
+    assert ran >= described or part == "the_rest"

@@ -115,12 +115,28 @@ def backend(cluster):
     return {"name": "ray", "address": cluster.address}
 
 
-@pytest.mark.parametrize("strategy", ["smc", "least_squares"])
+@pytest.mark.parametrize(
+    "strategy",
+    [
+        "smc",
+        "least_squares",
+        pytest.param("rejection", marks=pytest.mark.slow),
+        pytest.param("imabc", marks=pytest.mark.slow),
+    ],
+)
 def test_results_are_those_of_one_local_core(model, backend, strategy):
     there, here = run(model, strategy, backend=backend), run(model, strategy, workers=1)
 
     pd.testing.assert_frame_equal(there.evaluations, here.evaluations, check_exact=True)
     assert there.best == here.best and there.fit.equals(here.fit)
+
+
+@pytest.mark.slow
+def test_the_curve_search_gives_the_local_result(study, cluster):
+    words = ["experiment=usa_stage1", "budget=600"]
+    there = study(*words, "backend=ray", f"backend.address={cluster.address}")
+
+    assert there.best == study(*words, "backend.workers=1").best
 
 
 def test_a_prediction_is_that_of_one_local_core(model, backend):
@@ -216,7 +232,7 @@ def test_work_that_no_node_can_do_is_pending_until_one_joins(cluster, backend, s
         return tasks + sum(each["state"] == "PENDING" for each in groups)
 
     with ThreadPoolExecutor(1) as pool:
-        options = {"budget": 4, "backend": backend, "config": {"resources": {"gpus": 1}}}
+        options = {"budget": 12, "backend": backend, "config": {"resources": {"gpus": 1}}}
         study, deadline = pool.submit(run, on_a_gpu, strategy, **options), time.monotonic() + 60
         try:
             while (demand := pending()) < 2 and time.monotonic() < deadline and not study.done():
@@ -229,21 +245,22 @@ def test_work_that_no_node_can_do_is_pending_until_one_joins(cluster, backend, s
             cluster.remove_node(added)
 
 
+@pytest.mark.slow
 def test_tune_stops_poor_trials_early_keeps_to_its_budget_and_resumes(model, backend, tmp_path):
-    result = run(model, "tune", budget=32, backend=backend, out=tmp_path, constraints=["a > b"])
+    result = run(model, "tune", budget=40, backend=backend, out=tmp_path, constraints=["a > b"])
     ledger = result.evaluations
     trials = ledger.groupby("size").size()
 
     assert (
-        30 <= len(ledger) <= 32 and ledger["seed"].is_unique and (ledger["a"] > ledger["b"]).all()
+        38 <= len(ledger) <= 40 and ledger["seed"].is_unique and (ledger["a"] > ledger["b"]).all()
     )
     assert trials.index.tolist() == [10, 40, 160] and trials[10] > 2 * trials[160]
     assert result.summary["best_distance"] == ledger[ledger["size"] == 160]["distance"].min()
     assert len(pd.read_csv(tmp_path / "trials.csv")) == trials[10]
 
-    longer = calib.resume(tmp_path, budget=38).evaluations
+    longer = calib.resume(tmp_path, budget=55).evaluations
     pd.testing.assert_frame_equal(longer[: len(ledger)], ledger)
-    assert 36 <= len(longer) <= 38 and not longer.duplicated(["a", "size"]).any()
+    assert 53 <= len(longer) <= 55 and not longer.duplicated(["a", "size"]).any()
 
 
 def test_a_killed_driver_resumes_on_the_cluster(model, backend, tmp_path):
@@ -288,7 +305,7 @@ def test_losing_a_worker_or_a_node_changes_nothing_and_a_new_node_gets_work(
         f"{source.parent}/dawdling.py:simulate", files=["data"], size="people"
     )
     with ThreadPoolExecutor(1) as pool:
-        study = pool.submit(run, dawdling, "smc", tmp_path, budget=1500, backend=backend)
+        study = pool.submit(run, dawdling, "smc", tmp_path, budget=3000, backend=backend)
         try:
             first, _ = wait_for_a_new_log(set())
             wait_for_a_new_log(set(tmp_path.glob(f"{first}-*")))
@@ -305,7 +322,7 @@ def test_losing_a_worker_or_a_node_changes_nothing_and_a_new_node_gets_work(
         there = study.result()
 
     pd.testing.assert_frame_equal(
-        there.evaluations, run(model, "smc", budget=1500, workers=1).evaluations
+        there.evaluations, run(model, "smc", budget=3000, workers=1).evaluations
     )
     folders = {line.split()[0] for log in logs() for line in log.open()}
     assert str(source.parent) not in folders and len(logs()) <= 6

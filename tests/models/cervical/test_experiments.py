@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.cervical_countries import invent
 from calib.problem.model import Batch
 
 
@@ -31,7 +32,10 @@ def test_random_draws_are_counted_by_their_checks(study, usa):
     assert 0 < result.summary["metrics"]["passing_both_checks"] == count < 300
 
 
-def test_the_full_fit_is_close_smooth_and_confirmed(study, zambia):
+@pytest.mark.parametrize("invented", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_full_fit_is_close_smooth_and_confirmed(study, zambia, tmp_path, invented):
+    if invented:
+        zambia.path = invent(tmp_path / "other", "zambia", 1, merge=True, drop_hiv=True)
     result = study(
         "experiment=zambia_full", f"model.inputs={zambia.path}", "stages.confirm.model.women=50000"
     )
@@ -48,8 +52,9 @@ def test_the_full_fit_is_close_smooth_and_confirmed(study, zambia):
     assert metrics["roughness"] == pytest.approx(roughness(zambia, result.best))
     warnings = " ".join(result.summary["warnings"])
     assert "proves little" in warnings and "do not inform" in warnings
-    published = zambia.read("curves").set_index("name")["published"]
-    assert metrics["roughness"] < 0.6 * roughness(zambia, published)
+    if not invented:
+        published = zambia.read("curves").set_index("name")["published"]
+        assert metrics["roughness"] < 0.6 * roughness(zambia, published)
 
 
 def test_smoothing_ignores_levels_and_unweighted_curves(zambia):

@@ -27,6 +27,7 @@ def rmse(result):
     ("words", "papers", "error"),
     [
         (["seed=1"], (0.488, 0.484, 0.492), 0.0011),
+        pytest.param(["seed=2"], (0.488, 0.484, 0.492), 0.0011, marks=pytest.mark.slow),
         (["strategy=mcmc"], (0.489, 0.469, 0.505), 0.007),
     ],
 )

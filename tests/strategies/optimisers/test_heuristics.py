@@ -1,0 +1,106 @@
+"""Cases that a textbook method gets wrong, and for which calib adds something to it."""
+
+import numpy as np
+import pytest
+
+import calib
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def fit(model, parameters, targets, strategy="least_squares", **options):
+    return calib.calibrate(model, parameters, targets, strategy=strategy, workers=0, **options)
+
+
+def test_a_descent_slides_along_the_edge_of_a_region_that_fails():
+    def model(params):
+        if params["x"] > 1:
+            raise ValueError("unstable")
+        return params
+
+    parameters = {"x": {"low": 0, "high": 9, "start": 0.9}, "y": (0, 9)}
+    result = fit(model, parameters, {"x": 1.3, "y": 7}, "lbfgsb")
+
+    assert result.best == pytest.approx({"x": 1, "y": 7}, abs=2e-3)
+
+
+def test_a_start_on_a_plateau_is_replaced():
+    def model(params):
+        return {"y": 10 + max(params["x"] - 7, 0)}
+
+    assert fit(model, {"x": (0, 10)}, {"y": 11}).best["x"] == pytest.approx(8)
+
+
+def test_noise_that_is_absent_at_the_start_is_found_at_the_end():
+    def model(params, rng):
+        return {"y": params["x"] + max(params["x"] - 6, 0) * rng.normal(0, 0.2)}
+
+    summary = fit(model, {"x": (0, 10)}, {"y": 8}).summary
+
+    assert summary["metrics"]["distance_sd"] == pytest.approx(0.4, rel=0.5)
+
+
+def test_a_noisy_fit_is_that_of_the_mean_and_not_of_one_seed():
+    names = list("abcdef")
+
+    def model(params, rng):
+        return {name: params[name] + rng.normal() for name in names}
+
+    result = fit(model, dict.fromkeys(names, (0, 20)), dict.fromkeys(names, 7), budget=20_000)
+
+    # One seed would leave errors of about 1.
+    assert np.std(np.array(list(result.best.values())) - 7) < 0.35 and result.summary["converged"]
+
+
+def test_difference_steps_follow_the_noise():
+    def model(params, rng):
+        return {"y": np.exp(params["x"] / 3) + 1e-4 * rng.normal()}
+
+    ledger = fit(model, {"x": (-500, 500)}, {"y": 20}, budget=2000).evaluations
+
+    assert np.ptp(ledger["x"][-100:]) < 1
+
+
+def test_a_value_that_is_tiny_in_its_range_is_refitted_on_its_own_scale():
+    def model(params):
+        return {"a": np.tanh(params["x"] * 1e9), "b": np.tanh(params["x"] * 2e9)}
+
+    result = fit(model, {"x": (0, 1)}, model({"x": 4.1e-10}), "nelder_mead")
+
+    assert result.best["x"] == pytest.approx(4.1e-10, rel=1e-6, abs=0)
+
+
+def test_integers_first_move_together_along_a_valley():
+    def model(params):
+        return {"gap": 50 * (params["j"] - params["k"]), "sum": params["j"] + params["k"]}
+
+    result = fit(model, {"j": range(1000), "k": range(1000)}, {"gap": 0, "sum": 1200})
+
+    assert result.best == {"j": 600, "k": 600}
+
+
+def test_an_integer_goes_on_past_where_its_slope_leads():
+    def model(params):
+        return {"y": 10 + abs(params["k"] - 503) + 5 * (params["k"] > 503)}
+
+    assert fit(model, {"k": range(1000)}, {"y": 9}).best["k"] == 503
+
+
+def test_cmaes_ends_at_the_best_of_many_choices():
+    def model(params):
+        return {"a": 100 * params["x"], "b": 10 + 1e-3 * (params["kind"] != "c37")}
+
+    parameters = {"x": (0, 2), "kind": [f"c{each}" for each in range(60)]}
+    result = fit(model, parameters, {"a": 30, "b": 9}, "cmaes", population=6)
+
+    assert result.best["kind"] == "c37"
+
+
+def test_tpe_chooses_among_its_leaders_by_their_means():
+    def model(params, rng):
+        return {"y": params["x"] + rng.normal()}
+
+    ledger = fit(model, {"x": (0, 20)}, {"y": 7}, "tpe", budget=240).evaluations
+
+    assert (ledger["x"].value_counts() >= 5).sum() >= 4
+    assert ledger["seed"][:160].nunique() > 15
