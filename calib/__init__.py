@@ -1,4 +1,7 @@
-"""Fit simulation models to data. Start with `calibrate`."""
+"""Fit simulation models to data. Start with `calibrate`.
+
+docs/reference/architecture.md says how the package is laid out.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -7,17 +10,21 @@ from calib import moved
 from calib.errors import CalibError, InputError, ModelError
 
 if TYPE_CHECKING:
+    from calib import intercepts as intercepts
+    from calib import risk as risk
+    from calib import strategies as strategies
     from calib.api import calibrate, compare, load, predict, resume, tell
     from calib.config.targets.splitting import split
     from calib.prediction.result import Prediction
+    from calib.records import Summary
     from calib.study.result import Result
     from calib.user_models.external import External
     from calib.user_models.settings import Command, Function
 
 moved.install()
 
-# Loaded on first use, so that the command line and worker processes start quickly.
-_HOMES = {
+# Each name is imported on first use, so that the command line and worker processes start quickly.
+_MODULE_OF = {
     "calibrate": "calib.api",
     "compare": "calib.api",
     "load": "calib.api",
@@ -29,8 +36,10 @@ _HOMES = {
     "Command": "calib.user_models.settings",
     "Function": "calib.user_models.settings",
     "Result": "calib.study.result",
+    "Summary": "calib.records",
     "Prediction": "calib.prediction.result",
 }
+_SUBMODULES = ("intercepts", "risk", "strategies")
 
 __all__ = [
     "CalibError",
@@ -41,6 +50,7 @@ __all__ = [
     "ModelError",
     "Prediction",
     "Result",
+    "Summary",
     "calibrate",
     "compare",
     "load",
@@ -51,11 +61,15 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'calib' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+if not TYPE_CHECKING:
+    # A type checker that saw this would accept any misspelt name.
+    def __getattr__(name: str) -> Any:
+        if name in _SUBMODULES:
+            return importlib.import_module(f"calib.{name}")
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'calib' has no attribute {name!r}")
+        return getattr(importlib.import_module(_MODULE_OF[name]), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, *_SUBMODULES]

@@ -1,4 +1,4 @@
-"""`python -m calib`."""
+"""Runs the command line, for `python -m calib`."""
 
 from calib.cli.main import main
 

@@ -1,4 +1,8 @@
-"""The strategies, models and experiments that the YAML files in a conf folder declare."""
+"""Finds the strategies, models and experiments that the YAML files in conf folders declare.
+
+A group is one of those kinds, and has the subfolder of its name. Nothing heavy is imported here, so
+that `calib list` is quick.
+"""
 
 import importlib
 from collections.abc import Sequence
@@ -15,7 +19,7 @@ REMARKS = ("about", "_purpose_", "_method_")
 
 
 def conf_folders(extra: Path | None = None) -> list[Path]:
-    """Where the command line looks for configs, in order."""
+    """List the folders that the command line takes configs from. An earlier one hides a later."""
     if extra and not extra.is_dir():
         raise InputError(f"--config-dir: there is no folder {extra}.")
     folders = [extra and extra.resolve(), Path.cwd() / "conf", CONF]
@@ -23,7 +27,7 @@ def conf_folders(extra: Path | None = None) -> list[Path]:
 
 
 def entries(group: str, folders: Sequence[Path] = (CONF,)) -> dict[str, Path]:
-    """A group's files by name. An earlier folder hides a later one."""
+    """Find a group's files, by name. An earlier folder hides a later one."""
     found = {
         path.relative_to(folder / group).with_suffix("").as_posix(): path
         for folder in reversed(folders)
@@ -33,6 +37,7 @@ def entries(group: str, folders: Sequence[Path] = (CONF,)) -> dict[str, Path]:
 
 
 def find(group: str, name: str, folders: Sequence[Path] = (CONF,)) -> Path:
+    """Find the file of a name in a group, or raise an InputError that suggests a name."""
     known = entries(group, folders)
     if name not in known:
         raise InputError(f"Unknown {group} {name!r}. {suggest(name, known)}")
@@ -40,6 +45,7 @@ def find(group: str, name: str, folders: Sequence[Path] = (CONF,)) -> Path:
 
 
 def declared(path: Path) -> dict[str, Any]:
+    """Read a YAML file as it stands, without Hydra."""
     try:
         text = path.read_text(encoding="utf-8")
     except UnicodeError:
@@ -51,22 +57,32 @@ def declared(path: Path) -> dict[str, Any]:
 
 
 def class_of(group: str, name: str) -> Any:
-    """The settings class of a shipped strategy or model."""
+    """Import the settings class of a shipped strategy or model."""
     module, _, attribute = declared(find(group, name))["_target_"].rpartition(".")
     return getattr(importlib.import_module(module), attribute)
+
+
+def class_named(group: str, class_name: str) -> Any:
+    """Import the shipped strategy or model whose class has this name, or give None."""
+    names = _with_class_name(group, class_name)
+    return class_of(group, names[0]) if names else None
 
 
 def names_of(group: str, kind: type) -> list[str]:
     """The shipped names that stand for exactly this class. A user's own class has none."""
     return [
-        name
-        for name, file in entries(group).items()
-        # The class's name is compared first, so that no other strategy has to be imported.
-        if declared(file)["_target_"].endswith(f".{kind.__name__}")
-        and class_of(group, name) is kind
+        name for name in _with_class_name(group, kind.__name__) if class_of(group, name) is kind
     ]
 
 
+def _with_class_name(group: str, class_name: str) -> list[str]:
+    """The shipped names whose `_target_` ends in this class name. Nothing is imported."""
+    targets = {name: declared(file)["_target_"] for name, file in entries(group).items()}
+    return [name for name, target in targets.items() if target.endswith(f".{class_name}")]
+
+
 def has_setting(strategy: str, key: str) -> bool:
-    """Whether a shipped strategy has it. It then keeps its meaning beside a top-level key."""
+    """Whether a shipped strategy has a setting. Its own then prevails over a top-level key's
+    meaning.
+    """
     return strategy in entries("strategy") and key in class_of("strategy", strategy).model_fields

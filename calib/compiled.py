@@ -1,4 +1,4 @@
-"""The one way that calib compiles its kernels."""
+"""Compiles calib's kernels with numba, all with the same options."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -9,7 +9,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def kernel_with(**options: Any) -> Callable[[F], F]:
-    """`kernel`, with further numba options such as `inline="always"`."""
+    """Make a decorator like `kernel`, with further numba options such as `inline="always"`."""
     # Without the GIL, threads share a batch. Division by zero gives NaN or infinity, which the
     # evaluator records as a failed simulation.
     compiler = numba.njit(nogil=True, cache=True, error_model="numpy", **options)

@@ -1,4 +1,4 @@
-"""The errors that calib shows to users without a traceback."""
+"""The errors that calib shows to users without a traceback, and helpers for wording them."""
 
 import difflib
 import re
@@ -17,8 +17,18 @@ class ModelError(CalibError, RuntimeError):
     """The model gave no usable result."""
 
 
+def nearest_name(name: str, valid: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """Find the valid name of which this is most likely a misspelling, in any letter case.
+
+    `cutoff` is the least likeness that counts, by difflib's ratio.
+    """
+    by_lower = {each.lower(): each for each in valid}
+    nearest = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=cutoff)
+    return by_lower[nearest[0]] if nearest else None
+
+
 def suggest(name: str, valid: Iterable[str]) -> str:
-    """A sentence that names the nearest valid name, or else some of the valid ones.
+    """Word a hint that gives the nearest valid name, or else some of the valid ones.
 
     >>> suggest("peek", ["peak", "total"])
     "Did you mean 'peak'?"
@@ -26,14 +36,13 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     'Valid names: peak, total.'
     """
     names = list(valid)
-    by_lower = {each.lower(): each for each in names}
-    if nearest := difflib.get_close_matches(name.lower(), by_lower, n=1):
-        return f"Did you mean {by_lower[nearest[0]]!r}?"
+    if (nearest := nearest_name(name, names)) is not None:
+        return f"Did you mean {nearest!r}?"
     return f"Valid names: {listed(names, 30) or 'none'}."
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:
-    """Names joined for a message, cut short when there are many.
+    """Join names for a message, and cut the list short if there are many.
 
     >>> listed("abcd", most=2)
     'a, b and 2 more'
@@ -49,7 +58,7 @@ _SECRET_QUERY = re.compile(
 
 
 def without_credentials(text: str) -> str:
-    """Text in which no URI holds a user, password or token.
+    """Remove the user, the password and any token from each URI, for a file or a message.
 
     >>> without_credentials("no reply from https://ann:p@ss/w@host:5000/x?token=abc&a=1")
     'no reply from https://host:5000/x?token=&a=1'

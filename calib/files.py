@@ -1,4 +1,4 @@
-"""Writes that leave either the old file or the new one, never a part of either."""
+"""Atomic writes, which leave either the old file or the new one, and hashes of what was read."""
 
 import hashlib
 import json
@@ -41,15 +41,18 @@ def replacing(path: Path, *, durable: bool = False) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file atomically."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Write JSON atomically. NaN and infinity are refused, since other programs reject them."""
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
 def read_json(path: Path) -> Any:
+    """Read a JSON file, or raise an InputError that names it."""
     try:
         return json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError) as error:
@@ -57,12 +60,18 @@ def read_json(path: Path) -> Any:
 
 
 def file_hash(file: Path) -> str:
+    """The SHA-256 of a file's content."""
     with file.open("rb") as content:
         return hashlib.file_digest(content, "sha256").hexdigest()
 
 
+def short_hash(text: str) -> str:
+    """The first 16 digits of a text's SHA-256. Folders store these, so it cannot change."""
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
 def files_in(path: Path) -> Iterator[Path]:
-    """A folder's files, but for hidden ones, caches and what calib itself writes."""
+    """List the files in or under a path, except hidden files, caches and calib's output."""
     if path.is_file():
         yield path
     elif path.is_dir() and not (path / "study.json").exists():

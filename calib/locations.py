@@ -6,4 +6,6 @@ _PACKAGE = Path(__file__).resolve().parent
 _ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
 
 CONF = _ROOT / "conf"
+"""The shipped configs."""
 SHIPPED = _ROOT / "experiments"
+"""The shipped studies' inputs, which a config names with the prefix `shipped:`."""

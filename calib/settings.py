@@ -1,4 +1,7 @@
-"""Typed settings, validated once at the edge."""
+"""The base of all settings classes, and `parse`, which validates a user's input into one.
+
+Input is validated once, at the edge. No raw config is passed further in.
+"""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -11,12 +14,15 @@ from calib.locations import SHIPPED
 
 _SHIPPED_PREFIX = "shipped:"
 
+_MOST_ERRORS = 6
+"""How many wrong keys one message names."""
+
 Locate = Callable[[str], Path]
-"""Gives the folder that a relative path, as written, is relative to."""
+"""Gives the folder that a relative path starts from: that of the file in which it was written."""
 
 
 class Settings(pydantic.BaseModel):
-    """The base of every model's and strategy's settings: frozen, with no unknown keys."""
+    """The base of every model's and strategy's settings. It is frozen, and refuses unknown keys."""
 
     model_config = pydantic.ConfigDict(
         extra="forbid",
@@ -24,6 +30,7 @@ class Settings(pydantic.BaseModel):
         arbitrary_types_allowed=True,
         allow_inf_nan=False,
         coerce_numbers_to_str=True,
+        # Building a validator takes time, and most classes are never used in a given run.
         defer_build=True,
     )
 
@@ -39,7 +46,7 @@ class Settings(pydantic.BaseModel):
 
 
 def resolve_path(written: str | Path, locate: Locate | None = None) -> Path:
-    """The absolute form of a path from a config. `shipped:` stands for calib's own inputs."""
+    """Make a path from a config absolute. The prefix `shipped:` stands for calib's own inputs."""
     text = str(written)
     if text.startswith(_SHIPPED_PREFIX):
         return SHIPPED / text.removeprefix(_SHIPPED_PREFIX)
@@ -48,7 +55,7 @@ def resolve_path(written: str | Path, locate: Locate | None = None) -> Path:
 
 
 def portable_path(path: Path) -> str:
-    """A path as config.yaml records it, so that shipped inputs are found in any install."""
+    """Write a path for config.yaml, so that shipped inputs are found in any installation."""
     if path.is_relative_to(SHIPPED):
         return _SHIPPED_PREFIX + path.relative_to(SHIPPED).as_posix()
     return str(path)
@@ -72,7 +79,7 @@ def parse(kind: type[S], given: Any, where: str = "", locate: Locate | None = No
         return kind.model_validate(given, context=locate)
     except pydantic.ValidationError as error:
         lines = []
-        for detail in error.errors()[:6]:
+        for detail in error.errors()[:_MOST_ERRORS]:
             key = ".".join(filter(None, [where, *map(str, detail["loc"])])) or "config"
             if detail["type"] == "value_error":
                 problem = detail["msg"].removeprefix("Value error, ")

@@ -1,4 +1,4 @@
-"""Room on disk for what a study cannot keep in memory and was not asked to store."""
+"""A temporary file for what is too large for memory, in a study that has no output folder."""
 
 import mmap
 import tempfile
@@ -23,11 +23,11 @@ class Spool:
         self._size = 0
 
     def write(self, content: bytes | memoryview, at: int | None = None) -> slice:
-        """Store bytes, by default at the end, and give their place."""
+        """Store bytes, by default at the end, and return where they lie."""
         return self.write_with(lambda file: file.write(content), at)
 
     def write_with(self, writer: Callable[[IO[bytes]], object], at: int | None = None) -> slice:
-        """As `write`, for content that need never be in memory as a whole."""
+        """Store what `writer` writes to the file, so that it need never be in memory as a whole."""
         start = self._size if at is None else at
         with _explained():
             self._file.seek(start)
@@ -38,12 +38,13 @@ class Spool:
         return slice(start, stop)
 
     def read(self, place: slice) -> bytes:
-        # A map has no position, which threads and forked processes would share.
+        """Read back the bytes at a place that `write` returned."""
+        # A file's position would be shared by threads and forked processes, and a map has none.
         with mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ) as mapped:
             return mapped[place]
 
     def as_array(self, shape: tuple[int, ...]) -> Floats:
-        """The content, which takes memory only as it is used. Changes do not reach the file."""
+        """Map the file as floats, which take memory only when used. Changes do not reach it."""
         return np.asarray(np.memmap(self._file, np.float64, "c", shape=shape))
 
 

@@ -1,7 +1,11 @@
-"""`calib check`: validates a study, tries its model and estimates its cost."""
+"""`calib check`: validates a study, tries its model, and estimates its cost.
+
+If the model has a Jacobian of its own, that is compared with central differences.
+"""
 
 import time
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,57 +22,82 @@ from calib.execution.folder import require_unused
 from calib.problem.model import CallFailed, has_jacobian, is_external
 from calib.processes import available_cores
 from calib.report.terminal import console
-from calib.study.lifecycle import main_budget
 
-_TRIAL_SECONDS = 0.5
+_ENOUGH_SECONDS = 1 / 16
+_ENOUGH_RUNS = 1000
+_GROWTH = 8
+"""Batches grow by this factor until one takes `_ENOUGH_SECONDS`, so that none takes over 0.5 s."""
+_STEPS = (1e-3, 1e-2, 1e-4, 1e-5)
+"""The steps to try, as shares of a prior's central 80%. Rounding spoils small steps, and curvature
+spoils large ones."""
+_AGREEMENT = 0.03
+"""A derivative is right if the difference at any step comes within this share of it."""
+_CONSISTENCY = 0.01
+"""Differences are trusted to prove it wrong only if two steps agree within this share."""
+_NEGLIGIBLE = 1e-5
+"""A change over the prior of less than this share of an output may be lost in single precision."""
 
 
 def check(words: list[str], config_dir: Path | None, config: Path | None, cfg: bool) -> None:
+    """Check the study that these words describe, or with `cfg` only print its config."""
     plan = plan_from(parse_overrides(words), config_dir, config)
     if cfg:
-        return print_config(plan)
+        print_config(plan)
+        return
     if plan.config.out:
         require_unused(plan.config.out)
     terminal = console()
     terminal.print(f"{plan.config.experiment}: the config and its inputs are valid.", style="bold")
     for notice in plan.notices:
         terminal.print(f"Warning: {notice}", style="yellow")
-    workers = plan.config.backend.workers or max(
-        1, available_cores() // plan.config.resources.cores
-    )
-    seconds = 0.0
+    fitting = max(1, available_cores() // plan.config.resources.cores)
+    workers, seconds = plan.config.backend.workers or fitting, 0.0
     for group in plan.groups:
         for stage in group.stages:
-            budget = stage.budget or stage.strategy.default_budget(stage.problem({}, {}))
-            budget = main_budget(plan) if stage.main else budget * group.repeat
-            if is_external(stage.model):
-                terminal.print(
-                    f"{stage.strategy_name} will ask for up to {budget:,} external runs."
-                )
-                continue
-            cost, remarks, agreement = _try(plan, stage)
+            if stage.main:
+                budget = plan.main_budget()
+            else:
+                per_round = stage.budget or stage.strategy.default_budget(stage.problem())
+                budget = group.repeat * per_round
+            cost = _check_stage(plan, stage, budget)
             seconds += min(budget * cost / workers, stage.time_limit or np.inf)
-            terminal.print(
-                f"{f'Stage {stage.name}, ' if stage.name else ''}{stage.strategy_name}: "
-                f"{len(stage.free)} free parameters, {len(stage.targets)} targets, "
-                f"distance {stage.distance.name}, at most {budget:,} simulations of "
-                f"{_duration(cost)} each."
-            )
-            for reading in (*stage.targets.remarks, *agreement):
-                terminal.print(reading)
-            for remark in remarks:
-                terminal.print(f"Warning: {remark}", style="yellow")
-    if is_external(plan.main.model):
-        return None
-    return terminal.print(
-        f"Estimated cost: up to {_duration(seconds)} of simulation with {workers} busy "
-        f"worker{'s' if workers > 1 else ''}, plus the strategy's own time."
+    if not is_external(plan.main.model):
+        terminal.print(
+            f"Estimated cost: up to {_duration(seconds)} of simulation with {workers} busy "
+            f"worker{'s' if workers > 1 else ''}, plus the strategy's own time."
+        )
+
+
+def _check_stage(plan: Plan, stage: Stage, budget: int) -> float:
+    """Try a stage's model and print what was found. Give the seconds of one simulation."""
+    terminal = console()
+    if is_external(stage.model):
+        terminal.print(f"{stage.strategy_name} will ask for up to {budget:,} external runs.")
+        return 0.0
+    trial = _try_model(plan, stage)
+    label = f"Stage {stage.name}, {stage.strategy_name}" if stage.name else stage.strategy_name
+    terminal.print(
+        f"{label}: {len(stage.free)} free parameters, {len(stage.targets)} targets, distance "
+        f"{stage.distance.name}, at most {budget:,} simulations of {_duration(trial.seconds)} each."
     )
+    for remark in (*stage.targets.remarks, *trial.remarks):
+        terminal.print(remark)
+    for warning in trial.warnings:
+        terminal.print(f"Warning: {warning}", style="yellow")
+    return trial.seconds
 
 
-def _try(plan: Plan, stage: Stage) -> tuple[float, list[str], list[str]]:
-    """The seconds per simulation on one core, what was wrong, and how any Jacobian did."""
-    problem, limits = stage.problem({}, {}), Limits((100_000,), checks_seeds=True)
+@dataclass(frozen=True)
+class _ModelTrial:
+    seconds: float
+    """What one simulation takes on one core."""
+    remarks: list[str]
+    warnings: list[str]
+
+
+def _try_model(plan: Plan, stage: Stage) -> _ModelTrial:
+    """Time a stage's model on draws from the priors."""
+    problem, limits = stage.problem(), Limits((100_000,), checks_seeds=True)
     workers = 0 if plan.config.backend.workers == 0 else 1
     with (
         closing(LocalBackend(workers)) as backend,
@@ -76,28 +105,31 @@ def _try(plan: Plan, stage: Stage) -> tuple[float, list[str], list[str]]:
     ):
         # The first calls also load and compile the model.
         search.evaluate(problem.space.sample(search.rng, 2))
-        count, spent = 3, 0.0
+        count = 3
         while True:
             points, began = problem.space.sample(search.rng, count), time.perf_counter()
             search.evaluate(points)
             spent = time.perf_counter() - began
-            if spent > _TRIAL_SECONDS / 8 or count > 1000 or count > search.batch_limit / 8:
+            is_large = count > _ENOUGH_RUNS or count * _GROWTH > search.batch_limit
+            if spent > _ENOUGH_SECONDS or is_large:
                 break
-            count *= 8
-        agreement = [check_jacobian(search)] if has_jacobian(stage.model) else []
+            count *= _GROWTH
+        remarks = [_check_jacobian(search)] if has_jacobian(stage.model) else []
         search.finish()
-        remarks = list(search.notices)
+        warnings = list(search.notices)
         if failed := search.tally.failed:
             cause = search.intake.causes.most_common(1)[0][0]
-            remarks.append(f"{failed} of {search.used} trial simulations failed: {cause}")
-    return spent / count, remarks, agreement
+            warnings.append(f"{failed} of {search.used} trial simulations failed: {cause}")
+    return _ModelTrial(spent / count, remarks, warnings)
 
 
 def _duration(seconds: float) -> str:
-    """
+    """Write a time to two significant digits, in a unit that suits it.
+
     >>> [_duration(each) for each in (2e-6, 0.25, 100, 9000)]
     ['2 µs', '250 ms', '100 s', '2.5 hours']
     """
+    # Each unit has its length in seconds, and the fewest of it that are worth the name.
     units = (
         ("days", 86_400, 2),
         ("hours", 3600, 2),
@@ -105,22 +137,18 @@ def _duration(seconds: float) -> str:
         ("s", 1, 1),
         ("ms", 1e-3, 1),
     )
-    for unit, length, least in units:
-        if seconds >= length * least:
-            return f"{float(f'{seconds / length:.2g}'):g} {unit}"
-    return f"{float(f'{seconds * 1e6:.2g}'):g} µs"
+    unit, length = next(((u, s) for u, s, fewest in units if seconds >= fewest * s), ("µs", 1e-6))
+    rounded = float(f"{seconds / length:.2g}")
+    return f"{rounded:g} {unit}"
 
 
-_STEPS = (1e-3, 1e-2, 1e-4, 1e-5)
-"""Shares of the middle 80% of a prior. Rounding spoils the small ones, and curvature the large."""
-_ALIKE, _WRONG = 0.01, 0.03
-_NEGLIGIBLE = 1e-5
-"""Of an output, as a change over the prior. Single precision shows no less."""
+def _check_jacobian(search: Evaluator) -> str:
+    """Compare at the start and at a draw from the priors, and say how that went.
 
-
-def check_jacobian(search: Evaluator) -> str:
-    """A sentence on their agreement, at the start and at a draw from the priors."""
-    space, absent, compared = search.problem.space, set[str](), 0
+    Raises:
+        InputError: If the Jacobian fails, or a derivative is clearly wrong.
+    """
+    space, untested, compared = search.problem.space, set[str](), 0
     for point in (space.start, *space.sample(search.rng, 1)):
         centre = search.evaluate(point[None], noise=np.zeros(1, dtype=np.int64))
         if not centre.succeeded.all():
@@ -130,48 +158,62 @@ def check_jacobian(search: Evaluator) -> str:
         except CallFailed as error:
             raise InputError(f"model.jacobian failed. {error}") from None
         for column in np.flatnonzero(~space.discrete).tolist():
-            if _agrees(search, point, column, jacobian, centre.outputs[0]):
+            if _derivatives_agree(search, point, column, jacobian, centre.outputs[0]):
                 compared += 1
             else:
-                absent.add(space.names[column])
+                untested.add(space.names[column])
     text = f"The Jacobian agrees with differences in {compared} comparisons of a parameter."
-    rest = (
-        f" It could not be compared for {listed(sorted(absent))}, for which differences may serve."
-    )
-    return text + rest * bool(absent)
+    if untested:
+        names = listed(sorted(untested))
+        text += f" It could not be compared for {names}, for which differences may serve."
+    return text
 
 
-def _agrees(search: Evaluator, point: Floats, column: int, jacobian: Floats, sizes: Floats) -> bool:
-    """False if there is nothing to compare, or the model is too rough to tell."""
+def _derivatives_agree(
+    search: Evaluator, point: Floats, column: int, jacobian: Floats, outputs: Floats
+) -> bool:
+    """Compare the derivatives by one parameter. Axes of `jacobian`: parameter, target.
+
+    False means that there is nothing to compare, or that the model is too rough to tell.
+    """
     problem = search.problem
     space, fitted = problem.space, problem.targets.weights > 0
     width = float(np.ptp(space.priors[column].quantile(np.array([0.1, 0.9]))))
-    width = min(width, point[column]) if space.log[column] else width
-    floor, unsettled, earlier = _NEGLIGIBLE * np.abs(sizes) / width, fitted.copy(), list[Floats]()
-    wrong = np.full(len(sizes), np.nan)
+    if space.log[column]:
+        width = min(width, point[column])
+    negligible = _NEGLIGIBLE * np.abs(outputs) / width
+    unconfirmed = fitted.copy()
+    consistent = np.full(len(outputs), np.nan)
+    earlier: list[Floats] = []
     for step in _STEPS:
-        ends = point + np.outer([step * width, -step * width], np.arange(len(point)) == column)
+        ends = np.array([point, point])
+        ends[:, column] += [step * width, -step * width]
+        # At a bound, the difference is one-sided.
         ends = np.where(space.allowed(ends)[:, None], ends, point)
-        moves, length = -np.diff(space.complete(ends), axis=0)[0], ends[0, column] - ends[1, column]
-        claimed = moves[moves != 0] @ jacobian[moves != 0] / (length or np.nan)
+        length = ends[0, column] - ends[1, column]
+        # Parameters that are derived from this one move with it, by the chain rule.
+        upper, lower = space.complete(ends)
+        moved = upper != lower
+        claimed = (upper - lower)[moved] @ jacobian[moved] / (length or np.nan)
         claimed = claimed * problem.likelihood.scales_of_outputs
         if not np.isfinite(claimed[fitted]).all():
             return False
-        outputs = search.evaluate(ends, noise=np.zeros(2, dtype=np.int64)).outputs
-        seen = (outputs[0] - outputs[1]) / length
-        unsettled &= ~(np.abs(seen - claimed) <= _WRONG * np.abs(seen) + floor)
+        at_ends = search.evaluate(ends, noise=np.zeros(2, dtype=np.int64)).outputs
+        seen = (at_ends[0] - at_ends[1]) / length
+        unconfirmed &= ~(np.abs(seen - claimed) <= _AGREEMENT * np.abs(seen) + negligible)
         for other in earlier:
-            wrong = np.where(np.abs(seen - other) <= _ALIKE * np.abs(seen), seen, wrong)
+            alike = np.abs(seen - other) <= _CONSISTENCY * np.abs(seen)
+            consistent = np.where(alike, seen, consistent)
         earlier.append(seen)
-        if not unsettled.any():
+        if not unconfirmed.any():
             return True
-    # Rounding makes a slight change 0 at every step.
-    hidden = (wrong == 0) & (np.abs(claimed) * _STEPS[0] < floor)
-    for place in np.flatnonzero(unsettled & np.isfinite(wrong) & ~hidden)[:1]:
-        name = space.names[column]
+    # Rounding can make a slight change 0 at every step, which proves nothing.
+    rounded_away = (consistent == 0) & (np.abs(claimed) * _STEPS[0] < negligible)
+    if (wrong := unconfirmed & np.isfinite(consistent) & ~rounded_away).any():
+        target, name = int(wrong.argmax()), space.names[column]
         raise InputError(
-            f"model.jacobian disagrees with differences: the derivative of "
-            f"{problem.targets.names[place]} by {name}, at {name} = {point[column]:.6g}, is given "
-            f"as {claimed[place]:.6g}, but differences give {wrong[place]:.6g}."
+            "model.jacobian disagrees with differences: the derivative of "
+            f"{problem.targets.names[target]} by {name}, at {name} = {point[column]:.6g}, is given "
+            f"as {claimed[target]:.6g}, but differences give {consistent[target]:.6g}."
         )
-    return bool(2 * unsettled.sum() < fitted.sum())
+    return bool(2 * unconfirmed.sum() < fitted.sum())

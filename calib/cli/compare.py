@@ -21,6 +21,8 @@ from calib.tracking.tracker import where_to_look
 
 
 class _Options(Settings):
+    """The keys that `calib compare` takes."""
+
     repeats: PositiveInt = REPEATS
     out: InputPath | None = None
     backend: BackendSettings = Field(default_factory=BackendSettings)
@@ -29,13 +31,15 @@ class _Options(Settings):
 
 
 def compare(words: list[str]) -> None:
+    """Compare the runs in the folders, or in the MLflow experiments, that the words name."""
     sources = [word for word in words if "=" not in word or Path(word).exists()]
     overrides = parse_overrides([word for word in words if word not in sources])
     sources += [each.text for each in overrides if each.key == "experiment"]
     overrides = [each for each in overrides if each.key != "experiment"]
     given = dict.fromkeys(_Options.model_fields)
-    for key in {each.key.partition(".")[0] for each in overrides} - given.keys():
-        raise InputError(f"Unknown key {key!r}. {suggest(key, given)}")
+    for override in overrides:
+        if (key := override.key.partition(".")[0]) not in given:
+            raise InputError(f"Unknown key {key!r}. {suggest(key, given)}")
     apply(given, overrides, Origins())
     options = parse(_Options, {key: value for key, value in given.items() if value is not None})
     if not sources:
@@ -61,6 +65,7 @@ def compare(words: list[str]) -> None:
 def compare_sweep(
     folders: Sequence[Path], failures: Sequence[str], out: Path, config: StudyConfig
 ) -> None:
+    """Compare the runs of a sweep. If they cannot be ranked, the sweep has still succeeded."""
     try:
         comparison = compare_runs(folders, failures, REPEATS, config.backend)
     except InputError as refusal:
@@ -80,6 +85,7 @@ def _from_mlflow(tracking: Tracking, name: str, scratch: Path) -> tuple[list[Pat
 
 
 def _present(comparison: Comparison | ModelComparison, out: Path, tracking: Tracking) -> None:
+    """Write a comparison's folder, print its table, and log it to MLflow."""
     write_comparison(comparison, out)
     terminal = console()
     terminal.print(f"\n{comparison.verdict}", style="bold")

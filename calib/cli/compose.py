@@ -1,4 +1,9 @@
-"""Builds a config with Hydra, from conf folders and the words on a command line."""
+"""Builds a config from an experiment's YAML and the words on a command line.
+
+Hydra composes the files, and parses each typed value. calib applies the overrides itself, since it
+allows what Hydra does not: a key that the file lacks, a stage by its name, a strategy's setting
+without `strategy.`, and a change to a key that the file has in its short form.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -21,10 +26,13 @@ from calib.records import read_config
 from calib.settings import parse
 
 _GROUPS = ("strategy", "backend", "tracking", "model")
+"""The keys whose whole value is replaced before any override of a key within them."""
 
 
 @dataclass(frozen=True)
 class Override:
+    """One word of the command line: key=value, +key=value to add a key, or ~key to remove one."""
+
     key: str
     text: str
     """The value as typed."""
@@ -36,6 +44,7 @@ class Override:
 
     @property
     def value(self) -> Any:
+        """The value as Hydra's grammar reads it, or else the text as it was typed."""
         parsed = _parse_value(self.text)
         if parsed is None or parsed.is_sweep_override():
             # Hydra's grammar has no room for the brackets, commas and accents of many paths.
@@ -52,6 +61,7 @@ def _parse_value(text: str) -> Any:
 
 
 def parse_overrides(words: Sequence[str]) -> list[Override]:
+    """Split words into their keys and values."""
     overrides = []
     for word in words:
         key, equals, text = word.partition("=")
@@ -65,7 +75,7 @@ def parse_overrides(words: Sequence[str]) -> list[Override]:
 
 
 def swept(overrides: Sequence[Override]) -> dict[int, list[Override]]:
-    """The values of each override that lists several, by its position."""
+    """Expand each override that lists several values, as seed=1,2,3 does. They go by position."""
     found = {}
     for position, override in enumerate(overrides):
         parsed = _parse_value(override.text)
@@ -78,7 +88,7 @@ def swept(overrides: Sequence[Override]) -> dict[int, list[Override]]:
 
 
 def combinations(overrides: Sequence[Override]) -> Iterator[tuple[list[Override], list[Override]]]:
-    """Each run of a sweep: all of its overrides, and those that vary."""
+    """Give, for each run of a sweep, all of its overrides and those of them that vary."""
     varying = swept(overrides)
     for chosen in itertools.product(*varying.values()):
         replaced = dict(zip(varying, chosen, strict=True))
@@ -88,7 +98,10 @@ def combinations(overrides: Sequence[Override]) -> Iterator[tuple[list[Override]
 def compose(
     overrides: Sequence[Override], folders: Sequence[Path], file: Path | None = None
 ) -> tuple[dict[str, Any], Origins]:
-    """The plain config of one run, from an experiment or from a stored config `file`."""
+    """Build the plain config of one run, from an experiment or from a config `file`.
+
+    The second result knows which folder each relative path in it starts from.
+    """
     chosen = {each.key: each.text.strip("'\"") for each in overrides}
     origins = Origins()
     if file:
@@ -104,6 +117,7 @@ def compose(
     else:
         known = suggest("", catalog.entries("experiment", folders))
         raise InputError(f"Choose a study with experiment=NAME. {known}")
+    # The key `settings` is used up in choosing the strategy, so it is changed before that.
     early = [each for each in overrides if each.key.startswith("settings.")]
     for override in early:
         _assign(config, override.key.split("."), override.value, override.remove)
@@ -116,13 +130,18 @@ def compose(
 def _choose_strategy(
     config: dict[str, Any], typed: str | None, folders: Sequence[Path], origins: Origins
 ) -> None:
-    """Settings for one strategy must not follow the study to another, as Hydra would have it."""
+    """Fill in `strategy` from the strategy's own file, the experiment, and its `settings` for it.
+
+    If another strategy is `typed`, the experiment's settings for its own are dropped. Hydra would
+    merge them into the other's.
+    """
     own = config.get("strategy") or {}
     own = _mapping({"name": own} if isinstance(own, str) else own, "strategy")
     per_strategy = _mapping(config.pop("settings", None), "settings")
     known = catalog.entries("strategy", folders)
-    for name in per_strategy.keys() - known.keys():
-        raise InputError(f"settings: there is no strategy {name!r}. {suggest(name, known)}")
+    for name in per_strategy:
+        if name not in known:
+            raise InputError(f"settings: there is no strategy {name!r}. {suggest(name, known)}")
     if not (typed or own or "smc" in per_strategy) and known["smc"].is_relative_to(CONF):
         # The default depends on the targets, which the plan reads.
         config["strategy"] = None
@@ -155,25 +174,32 @@ def _mapping(given: Any, key: str) -> dict[str, Any]:
 
 
 def apply(config: dict[str, Any], overrides: Sequence[Override], origins: Origins) -> None:
-    """Change a config as the command line asks: whole groups first, then single keys."""
+    """Change a config in place, as the command line asks: whole groups first, then single keys."""
     for override in sorted(overrides, key=lambda each: each.key not in _GROUPS):
         value = override.value
         origins.add(value, Path.cwd())
         if override.key in ("backend", "tracking") and not isinstance(value, dict):
-            name = {"false": "off", "true": "mlflow"}.get(override.text.lower(), override.text)
-            catalog.find(override.key, name, catalog.conf_folders())
-            held = config.get(override.key)
-            declared = catalog.declared(catalog.entries(override.key, catalog.conf_folders())[name])
-            same = isinstance(held, dict) and held.get("name") == declared.get("name")
-            value = held if same else declared
+            value = _named_choice(override, config.get(override.key))
         path = _full_key(config, override.key)
         if not override.add:
-            _refuse_new_name(config, path, origins)
+            _refuse_new_parameter(config, path, origins)
         _assign(config, path, value, override.remove)
 
 
-def _refuse_new_name(config: dict[str, Any], path: list[str], origins: Origins) -> None:
-    """A user's model would take a mistyped parameter as one more, and never read it."""
+def _named_choice(override: Override, present: Any) -> dict[str, Any]:
+    """The settings that backend=NAME or tracking=NAME stands for.
+
+    If the config has that name already, its other settings, such as an address, are kept.
+    """
+    name = {"false": "off", "true": "mlflow"}.get(override.text.lower(), override.text)
+    declared = catalog.declared(catalog.find(override.key, name, catalog.conf_folders()))
+    if isinstance(present, dict) and present.get("name") == declared.get("name"):
+        return present
+    return declared
+
+
+def _refuse_new_parameter(config: dict[str, Any], path: list[str], origins: Origins) -> None:
+    """Refuse a misspelt parameter, which a user's model would take as one more and never read."""
     model, names = config.get("model"), config.get("parameters")
     is_shipped = isinstance(model, dict) and "name" in model
     if not (path[0] == "parameters" and path[1:] and names) or is_shipped:
@@ -188,7 +214,7 @@ def _refuse_new_name(config: dict[str, Any], path: list[str], origins: Origins) 
 
 
 def _names_from(parameters: Any, origins: Origins) -> list[str]:
-    """The names of parameters that come from a table or an earlier study, and of the others."""
+    """Name all parameters of a config that takes some from a table or an earlier study."""
     declared = parse(StudyConfig, {"parameters": parameters}, locate=origins).parameters
     source = declared[EVERYTHING].source
     if source is None:
@@ -198,7 +224,9 @@ def _names_from(parameters: Any, origins: Origins) -> list[str]:
 
 
 def _full_key(config: dict[str, Any], key: str) -> list[str]:
-    """A strategy's own setting may be typed without `strategy.`, as in match=level."""
+    """Split a key at its dots. A strategy's setting may be typed without `strategy.`, as
+    match=level.
+    """
     path = key.split(".")
     name = (config.get("strategy") or {}).get("name", "smc")
     if path[0] == "repeats" and catalog.has_setting(name, "repeats"):
@@ -219,26 +247,14 @@ def _full_key(config: dict[str, Any], key: str) -> list[str]:
 
 
 def _assign(config: dict[str, Any], path: list[str], value: Any, remove: bool) -> None:
+    """Set or remove the value at a path, and make the levels above it if need be."""
     node: Any = config
-    for depth, step in enumerate(path):
-        place: Any = (
-            _position(node, step, ".".join(path[:depth])) if isinstance(node, list) else step
-        )
-        if depth == len(path) - 1:
-            break
+    for depth in range(len(path) - 1):
+        place = _place_in(node, path, depth)
         child = node[place] if isinstance(node, list) else node.get(place)
-        if (
-            path[depth - 1 : depth] == ["parameters"]
-            and isinstance(child, list)
-            and len(child) == 2
-        ):
-            child = dict(zip(("low", "high"), child, strict=True))
-        elif step == "parameters" and isinstance(child, str):
-            child = {EVERYTHING: child}
-        elif not isinstance(child, dict | list):
-            named = isinstance(child, str) and step in ("distance", "likelihood", *_GROUPS)
-            child = {"function" if ":" in child else "name": child} if named else {}
-        node[place] = node = child
+        node[place] = _long_form(child, path[depth], path[depth - 1] if depth else "")
+        node = node[place]
+    place = _place_in(node, path, len(path) - 1)
     if not remove:
         node[place] = value
     elif isinstance(node, list) or place in node:
@@ -247,11 +263,26 @@ def _assign(config: dict[str, Any], path: list[str], value: Any, remove: bool) -
         raise InputError(f"Cannot remove {'.'.join(path)}. {suggest(place, node)}")
 
 
-def _position(items: list[Any], step: str, where: str) -> int:
-    """Stages can be addressed by name, and any list by position."""
-    names = [str(each.get("name")) if isinstance(each, dict) else "" for each in items]
+def _long_form(value: Any, key: str, parent: str) -> Any:
+    """Spell out a value that was written in a short form, so that a key within it can be set."""
+    if parent == "parameters" and isinstance(value, list) and len(value) == 2:
+        return {"low": value[0], "high": value[1]}
+    if key == "parameters" and isinstance(value, str):
+        return {EVERYTHING: value}
+    if isinstance(value, str) and key in ("distance", "likelihood", *_GROUPS):
+        return {"function" if ":" in value else "name": value}
+    return value if isinstance(value, dict | list) else {}
+
+
+def _place_in(node: Any, path: list[str], depth: int) -> Any:
+    """The key or the position that a step of a path means. A stage may be given by its name."""
+    step = path[depth]
+    if not isinstance(node, list):
+        return step
+    names = [str(each.get("name")) if isinstance(each, dict) else "" for each in node]
     if step in names:
         return names.index(step)
-    if step.isdecimal() and int(step) < len(items):
+    if step.isdecimal() and int(step) < len(node):
         return int(step)
+    where = ".".join(path[:depth])
     raise InputError(f"{where} has no entry {step!r}. {suggest(step, filter(None, names))}")

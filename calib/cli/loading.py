@@ -1,4 +1,9 @@
-"""Composes one config file and its defaults with Hydra."""
+"""Reads config files through Hydra, and keeps names, labels and choices as they were typed.
+
+Hydra reads YAML 1.1, which makes truth values of `on` and `NO`, and numbers of `1:30` and `010`.
+Where such a word stands for a name, Hydra is given a copy of the file that has it in quotes. The
+second half of this file decides where that is.
+"""
 
 import copy
 import logging
@@ -31,12 +36,17 @@ logger = logging.getLogger(__name__)
 
 @dataclass
 class Origins:
-    """Implements `Locate`: remembers which file, or the command line, gave each piece of text."""
+    """Remembers which folder each piece of text in a config came from. It implements `Locate`.
+
+    A relative path in a file starts from that file's folder, and a typed one from the current
+    folder.
+    """
 
     folders: dict[str, Path] = field(default_factory=dict)
     default: Path = field(default_factory=Path.cwd)
 
     def add(self, content: Any, folder: Path) -> None:
+        """Note that all the text in this content was written in this folder."""
         if isinstance(content, dict | list):
             for each in content.values() if isinstance(content, dict) else content:
                 self.add(each, folder)
@@ -48,7 +58,11 @@ class Origins:
 
 
 def load(name: str, folders: Sequence[Path], origins: Origins, *choices: str) -> dict[str, Any]:
-    """A config with its `${...}` unresolved. Earlier folders hide later ones."""
+    """Compose a config and its `defaults`, with any `${...}` left unresolved.
+
+    Earlier `folders` hide later ones. `choices` are overrides in Hydra's own form.
+    """
+    # The user's files are part of the cache's key, so that an edit to one is noticed.
     own = (file for folder in folders if folder != CONF for file in sorted(folder.rglob("*.yaml")))
     contents = tuple((file, file.read_bytes()) for file in own if file.is_file())
     with _explained():
@@ -56,20 +70,21 @@ def load(name: str, folders: Sequence[Path], origins: Origins, *choices: str) ->
         for file in files:
             origins.add(yaml.safe_load(read_text(file)), file.parent)
     for file in files:
-        point_out_flags(file)
+        _warn_of_flags(file)
     return copy.deepcopy(config)
 
 
 def load_file(file: Path) -> dict[str, Any]:
-    """A config that a person wrote and that stands alone, with `${...}` left as text."""
+    """Read a config that a person wrote and that stands alone, with any `${...}` left as text."""
     config = read_config(file)
     if (text := quoted(typed := read_text(file))) != typed:
         config = yaml.safe_load(text)
-    point_out_flags(file)
+    _warn_of_flags(file)
     return config
 
 
-def point_out_flags(file: Path) -> None:
+def _warn_of_flags(file: Path) -> None:
+    """Warn of choices such as [yes, no], which may be meant as words or as truth values."""
     if names := doubtful_choices(read_text(file)):
         logger.warning(
             "%s: the choices of %s reach the model as True and False, as YAML reads them. If it "
@@ -87,14 +102,15 @@ def _composed(
     folders: tuple[Path, ...],
     contents: tuple[tuple[Path, bytes], ...],
 ) -> tuple[dict[str, Any], list[Path]]:
-    """The config, and the files that went into it."""
+    """Compose a config with Hydra, and list the files that went into it."""
     primary = next(file for each in folders if (file := each / f"{name}.yaml").is_file())
     if primary.is_relative_to(CONF) and "defaults" not in (plain := catalog.declared(primary)):
+        # A shipped file without defaults has nothing for Hydra to do.
         return {name.partition("/")[0]: plain}, [primary]
     with tempfile.TemporaryDirectory() as scratch:
         searched = []
         for number, folder in enumerate(folders):
-            recoded = _as_meant(folder, contents, Path(scratch, str(number)))
+            recoded = _mended_copies(folder, contents, Path(scratch, str(number)))
             searched += [recoded, folder] if recoded.exists() else [folder]
         # Hydra wants the primary config in a folder of its own, which it searches first.
         (first := Path(scratch, "first", f"{name}.yaml")).parent.mkdir(parents=True)
@@ -107,7 +123,7 @@ def _composed(
 
 
 def _files_of(names: Sequence[str], folders: Sequence[Path], seen: set[Path]) -> list[Path]:
-    """These configs' files, each after those that its `defaults` name. Hydra does not tell."""
+    """Find these configs' files, each after those that its `defaults` name. Hydra does not tell."""
     files: list[Path] = []
     for name in names:
         found = (each / f"{name.removesuffix('.yaml')}.yaml" for each in folders)
@@ -125,8 +141,11 @@ def _files_of(names: Sequence[str], folders: Sequence[Path], seen: set[Path]) ->
     return files
 
 
-def _as_meant(folder: Path, contents: Sequence[tuple[Path, bytes]], copies: Path) -> Path:
-    """Copy a folder's configs that Hydra would misread: not UTF-8, or with words to quote."""
+def _mended_copies(folder: Path, contents: Sequence[tuple[Path, bytes]], copies: Path) -> Path:
+    """Write mended `copies` of the configs that Hydra would misread, and give their folder.
+
+    Those are the ones that are not in UTF-8, or have words that need quotes.
+    """
     for file, content in contents:
         if not (file.is_relative_to(folder) and content):
             continue
@@ -139,7 +158,7 @@ def _as_meant(folder: Path, contents: Sequence[tuple[Path, bytes]], copies: Path
 
 
 def resolved(config: dict[str, Any]) -> dict[str, Any]:
-    """The config with each `${...}` filled in."""
+    """Fill in each `${...}` of a config."""
     if "${" not in repr(config) and "???" not in repr(config):
         return config
     with _explained():
@@ -154,6 +173,7 @@ def _plain(node: Any, resolve: bool) -> dict[str, Any]:
 
 @contextmanager
 def _explained() -> Iterator[None]:
+    """Turn the errors of Hydra and YAML into an InputError."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
@@ -167,12 +187,23 @@ def _explained() -> Iterator[None]:
 
 
 _TRUTH_WORD = re.compile(r"(?i:yes|no|on|off)")
+"""The words that YAML 1.1 takes for truth values, beside true and false."""
 _CODE = re.compile(r"[+-]?(?:\d[\d_]*(?::[0-5]?\d)+(?:\.\d*)?|0[\dxb_][\da-fA-F_]*|\d+(?:_+\d+)+)")
+"""What it takes for a number, though it may be a code: 1:30, 010, 0x1F or 1_2."""
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?:_\d{3})+")
 _PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d*[1-9]|\.0)?")
 _NAMING = (
-    *("name", "experiment", "about", "free", "fit", "keys", "derive", "using", "parameter"),
-    *("target", "previous"),
+    "name",
+    "experiment",
+    "about",
+    "free",
+    "fit",
+    "keys",
+    "derive",
+    "using",
+    "parameter",
+    "target",
+    "previous",
 )
 """The keys whose values are names."""
 _Path = tuple[str | None, ...]
@@ -180,7 +211,7 @@ _Path = tuple[str | None, ...]
 
 
 def quoted(text: str) -> str:
-    """A config with quotes round each word that YAML would turn into something else."""
+    """Put quotes round each word of a config that YAML would turn into something else."""
     flags = doubtful_choices(text)
     words = {
         (node.end_mark.index, node.value)
@@ -193,7 +224,7 @@ def quoted(text: str) -> str:
 
 
 def doubtful_choices(text: str) -> list[str]:
-    """The parameters whose choices are all a bare yes, no, on or off, and so stay flags."""
+    """Name the parameters whose choices are all a bare yes, no, on or off. They stay flags."""
     words: dict[str, list[str]] = {}
     for node, path in _bare_scalars(text):
         if (inner := _in_parameter(path))[1:] in ((None,), ("choices", None)):
@@ -202,7 +233,7 @@ def doubtful_choices(text: str) -> list[str]:
 
 
 def _bare_scalars(text: str) -> Iterator[tuple[yaml.ScalarNode, _Path]]:
-    """Each value that has no quotes or tag. A key's path ends with an empty one."""
+    """Find each key and value that has no quotes or tag. The path of a key ends with ""."""
     try:
         waiting: list[tuple[yaml.Node | None, _Path]] = [(yaml.compose(text, yaml.SafeLoader), ())]
     except yaml.YAMLError:
@@ -227,6 +258,7 @@ def _bare_scalars(text: str) -> Iterator[tuple[yaml.ScalarNode, _Path]]:
 
 
 def _in_parameter(path: _Path) -> _Path:
+    """The part of a path below `parameters`, which starts with the parameter's name."""
     return path[path.index("parameters") + 1 :] if "parameters" in path else ()
 
 
@@ -236,11 +268,13 @@ def _owner(path: _Path) -> str | None:
 
 
 def _is_text(node: yaml.ScalarNode, path: _Path) -> bool:
+    """Whether a bare word is meant as text, to judge by where it stands, and would be misread."""
     word, inner = node.value, _in_parameter(path)
     code = bool(_CODE.fullmatch(word)) and not _THOUSANDS.fullmatch(word)
     misread = code or bool(_TRUTH_WORD.fullmatch(word))
+    # A vector's labels, and the keys among the parameters.
     if inner[1:] == ("index", None) or (inner and inner[-1] == "" and inner[1:2] != ("value",)):
-        return word != "<<" and not _PLAIN_NUMBER.fullmatch(word) and _changes(node)
+        return word != "<<" and not _PLAIN_NUMBER.fullmatch(word) and _is_converted(node)
     if inner[1:] == (None,):
         # The months from 01 to 07 are a range, and YAML reads those as they are meant.
         return misread and not re.fullmatch(r"0+[0-7]", word)
@@ -255,8 +289,8 @@ def _is_text(node: yaml.ScalarNode, path: _Path) -> bool:
     return misread and bool(keys) and keys[0] != "tracking" and keys[-1] in ("", *_NAMING)
 
 
-def _changes(node: yaml.ScalarNode) -> bool:
-    """Hydra also takes 1e3 for a number."""
+def _is_converted(node: yaml.ScalarNode) -> bool:
+    """Whether a bare word would be read as anything but text. Hydra also takes 1e3 for a number."""
     return not node.tag.endswith(":str") or bool(
         re.fullmatch(r"[+-]?[\d.]+[eE][+-]?\d+", node.value)
     )

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from calib.errors import CalibError, InputError, suggest
+from calib.errors import CalibError, InputError, suggest, without_credentials
 
 _USAGE = """\
 calib fits simulation models to data.
@@ -21,6 +21,7 @@ calib fits simulation models to data.
   calib list                              name the experiments and strategies
   calib init DIR                          write a small study to start from
       [--example sick_sicker]             or the files of the tutorial
+  calib schema [--out FILE]               the JSON Schema by which an editor completes a config
   calib check experiment=NAME ...         validate a study, and estimate its cost
   calib resume OUT [budget=N ...]         go on with a study
   calib tell OUT FILE ...                 give a study the results of its external model
@@ -49,6 +50,7 @@ _VERBS = {
     "check": "calib.cli.check:check",
     "list": "calib.cli.starter:list_names",
     "init": "calib.cli.starter:init",
+    "schema": "calib.cli.starter:schema",
     "resume": "calib.cli.stored:resume",
     "tell": "calib.cli.stored:tell",
     "predict": "calib.cli.stored:predict",
@@ -59,6 +61,8 @@ _VERBS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are calib's own, and so do not end the process."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{self.prog}: {message}. See calib --help.")
 
@@ -79,6 +83,8 @@ def _parser(verb: str) -> _Parser:
         parser.add_argument("-m", "--multirun", action="store_true")
     if verb == "init":
         parser.add_argument("--example", default="starter")
+    if verb == "schema":
+        parser.add_argument("--out", type=Path)
     if verb == "ui":
         parser.add_argument("--port", type=int)
         parser.add_argument("--uri")
@@ -86,6 +92,7 @@ def _parser(verb: str) -> _Parser:
 
 
 def _dispatch(words: list[str], own_process: bool) -> int:
+    """Call a verb's function. `own_process` is false when another program calls `main`."""
     if not words or {"-h", "--help"} & set(words) or words == ["help"]:
         print(_USAGE, end="")
         return 0
@@ -99,20 +106,20 @@ def _dispatch(words: list[str], own_process: bool) -> int:
         )
     options = _parser(verb).parse_intermixed_args(words)
     if own_process and verb == "run" and not {"tracking=off", "--cfg"} & set(words):
+        # MLflow then loads in its own process, while this one loads the rest of calib.
         importlib.import_module("calib.tracking.process").start_early()
     module, _, name = _VERBS[verb].partition(":")
     return int(getattr(importlib.import_module(module), name)(**vars(options)) or 0)
 
 
-def complain(error: CalibError, prefix: str = "") -> int:
+def print_error(error: CalibError, prefix: str = "") -> int:
     """Print an error, and give its exit status."""
-    from calib.errors import without_credentials
-
     print(without_credentials(f"{prefix}Error: {error}"), file=sys.stderr)
     return 2 if isinstance(error, InputError) else 1
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    """Run a command, by default the one in `sys.argv`, and give its exit status."""
     # The matrices of a search are small, and BLAS threads would compete with the workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if words is None:
@@ -126,7 +133,7 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         return _dispatch(list(sys.argv[1:] if words is None else words), words is None)
     except CalibError as error:
-        return complain(error)
+        return print_error(error)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130

@@ -1,4 +1,4 @@
-"""`calib ui`."""
+"""`calib ui`, which serves MLflow's user interface."""
 
 import os
 import signal
@@ -12,10 +12,12 @@ from calib.tracking.ui import free_port, serving, table_links
 
 
 def serve(port: int | None, uri: str | None) -> int:
+    """Serve a store until Ctrl-C, and open a browser on it if there is a desktop."""
     address = parse(Tracking, {"uri": uri}, "tracking").address()
     if address.startswith("http"):
         print(f"Runs go to a server, which has its own UI: {without_credentials(address)}")
         return 0
+    # SIGTERM must stop the server too, which by default it would leave running.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with serving(address, free_port(port)) as (page, server):
         links = table_links(page)

@@ -1,7 +1,10 @@
-"""Models and strategies, from what a config says of them, and back."""
+"""Builds a model's or a strategy's settings from what a config says, and writes them back.
+
+Each parser also gives the written form, which config.yaml records and which reads back the same.
+"""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from calib import catalog
 from calib.config.parameters.shorthands import plain
@@ -17,63 +20,87 @@ from calib.user_models.sources import load_function
 S = TypeVar("S", bound=Settings)
 
 
+FROM_PYTHON = "<python "
+"""Begins the text that config.yaml has in place of an object that lived in a script."""
+
+
+class ChosenModel(NamedTuple):
+    """The model that a study, a stage or a scenario runs."""
+
+    written: dict[str, Any]
+    """Its settings as config.yaml records them."""
+    settings: ModelSettings
+
+
 def dump(settings: Settings, defaults: bool = True) -> dict[str, Any]:
-    """Settings as plain data for config.yaml."""
+    """Turn settings into plain data for config.yaml, with or without those at their defaults."""
     written = settings.model_dump(by_alias=True, exclude_defaults=not defaults, warnings=False)
-    return dict(_as_text_if_foreign(plain(written)))
+    return dict(_without_objects(plain(written)))
 
 
-def _as_text_if_foreign(value: Any) -> Any:
+def _without_objects(value: Any) -> Any:
+    """Replace what YAML cannot hold by its type and fingerprint. Nothing is ever pickled."""
     if isinstance(value, dict):
-        return {key: _as_text_if_foreign(each) for key, each in value.items()}
+        return {key: _without_objects(each) for key, each in value.items()}
     if isinstance(value, list):
-        return [_as_text_if_foreign(each) for each in value]
-    simple = isinstance(value, str | int | float | None)
-    return value if simple else f"<python {type(value).__name__} {fingerprint(value)[:12]}>"
+        return [_without_objects(each) for each in value]
+    if isinstance(value, str | int | float | None):
+        return value
+    return f"{FROM_PYTHON}{type(value).__name__} {fingerprint(value)[:12]}>"
 
 
 def parse_strategy(
     given: Any, where: str, locate: Locate | None
 ) -> tuple[dict[str, Any], Strategy]:
-    """A strategy from its name, its settings with `name`, or an instance; and its written form."""
+    """Build a strategy from its name, from its settings with a `name`, or from an instance.
+
+    The written form comes first. `where` is the config's key, for errors.
+    """
     return _parse_component("strategy", Strategy, given, where, locate)
 
 
-def parse_model(
-    given: Any, where: str, locate: Locate | None
-) -> tuple[dict[str, Any], ModelSettings]:
-    """A model from its settings, a function or an instance; and its written form."""
-    if callable(given) or (isinstance(given, str) and ":" in given):
+def parse_model(given: Any, where: str, locate: Locate | None) -> ChosenModel:
+    """Build a model from a function, a reference to one, its settings, or an instance."""
+    if _is_function(given):
         given = {"function": given}
     if isinstance(given, Mapping) and not given.keys() & {"name", "_target_"}:
-        kind = External if given.get("external") else Command if "command" in given else Function
+        kind: type[ModelSettings] = Function
+        if given.get("external"):
+            kind = External
+        elif "command" in given:
+            kind = Command
+        # `external: false` is allowed beside a function or a command, and says nothing.
         own = {key: value for key, value in given.items() if key != "external" or value}
         given = parse(kind, own, where, locate)
     if isinstance(given, Function | Command | External):
-        return dump(given), given
-    return _parse_component("model", ModelSettings, given, where, locate)
+        return ChosenModel(dump(given), given)
+    return ChosenModel(*_parse_component("model", ModelSettings, given, where, locate))
 
 
 def changed_model(
-    record: Mapping[str, Any],
-    settings: ModelSettings,
-    changes: Any,
-    where: str,
-    locate: Locate | None,
-) -> tuple[dict[str, Any], ModelSettings]:
-    """A model with some other settings, or another model altogether; and its written form."""
-    if callable(changes) or (isinstance(changes, str) and ":" in changes):
+    model: ChosenModel, changes: Any, where: str, locate: Locate | None
+) -> ChosenModel:
+    """Change some of a model's settings. Changes that name another model replace it whole."""
+    if _is_function(changes):
         changes = {"function": changes}
-    kinds = {"function": Function, "command": Command, "external": External}
-    if not isinstance(changes, Mapping) or changes.get("name", record.get("name")) != record.get(
-        "name"
-    ):
+    if not isinstance(changes, Mapping) or _names_another(model, changes):
         return parse_model(changes, where, locate)
-    if any(changes.get(key) and not isinstance(settings, kind) for key, kind in kinds.items()):
-        return parse_model(changes, where, locate)
-    naming = {key: record[key] for key in ("name", "_target_") if key in record}
-    kept = {key: getattr(settings, key) for key in settings.model_fields_set}
+    naming = {key: model.written[key] for key in ("name", "_target_") if key in model.written}
+    kept = {key: getattr(model.settings, key) for key in model.settings.model_fields_set}
     return parse_model({**naming, **kept, **changes}, where, locate)
+
+
+def _is_function(given: Any) -> bool:
+    """Whether this is a function, or a reference to one such as model.py:simulate."""
+    return callable(given) or (isinstance(given, str) and ":" in given)
+
+
+def _names_another(model: ChosenModel, changes: Mapping[str, Any]) -> bool:
+    name = model.written.get("name")
+    kinds = {"function": Function, "command": Command, "external": External}
+    return changes.get("name", name) != name or any(
+        changes.get(key) and not isinstance(model.settings, kind) for key, kind in kinds.items()
+    )
 
 
 def _parse_component(

@@ -1,9 +1,13 @@
-"""Checks a whole config and loads its inputs, before any simulation."""
+"""A study that is ready to run: its stages, with their models, parameters and targets loaded.
+
+`planner.py` makes a plan from a config.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from calib.config.components import ChosenModel
 from calib.config.parameters.building import carried_over
 from calib.config.study import StageConfig, StudyConfig
 from calib.config.targets.likelihood import LikelihoodSettings
@@ -11,7 +15,7 @@ from calib.errors import InputError, suggest
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space
-from calib.problem.blueprint import Blueprint, ModelSettings
+from calib.problem.blueprint import Blueprint
 from calib.problem.model import Model, UserModel
 from calib.problem.problem import Problem
 from calib.problem.search import Strategy
@@ -20,89 +24,117 @@ from calib.targets.penalties import with_smoothness
 from calib.targets.targets import Targets
 
 MODEL_FUNCTION = "the model function, or data that it refers to"
-"""Stands among the inputs for a function that was passed from Python."""
+"""The key, among a plan's inputs, of a model function that was passed from Python."""
 
 
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """A stage that is ready to run. A study without stages has one, whose name is empty."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StageInputs:
+    """A stage's model, parameters and targets, without anything that concerns its search.
 
-    name: str
-    main: bool
-    strategy_name: str
-    strategy: Strategy
+    This is all that a prediction needs of a study's config.
+    """
+
+    config: StageConfig
+    chosen_model: ChosenModel
     blueprint: Blueprint
     model: Model
     parameters: tuple[Parameter, ...]
     declared: frozenset[str]
     """The parameters whose value this stage sets itself, whatever earlier ones found."""
     free: frozenset[str]
+    """The parameters that this stage calibrates."""
     constraints: tuple[Expression, ...]
     targets: Targets
+    """The targets that this stage fits."""
+    declared_targets: Targets
+    """All of its targets, with those that `fit` leaves out."""
     own_targets: bool
-    """Whether the study declares them. Otherwise they come with a shipped model."""
+    """Whether the study declares the targets. Otherwise they come with a shipped model."""
+    likelihood: LikelihoodSettings
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stage(StageInputs):
+    """A stage that is ready to run. A study without stages has one, whose name is empty."""
+
+    name: str
+    main: bool
+    strategy_name: str
+    strategy: Strategy
     distance: Distance
+    """What ranks the evaluations. Under a stated likelihood, it is the deviance."""
     given_distance: Distance | None
+    """A distance that the study names beside its likelihood, for a strategy that simulates data."""
     pilot: int | None
+    """How many draws from the prior the distance learns its scale from, if the study says."""
     budget: int | None
     time_limit: float | None
-    declared_targets: Targets
-    """With those that it does not fit."""
-    likelihood: LikelihoodSettings
-    config: StageConfig
-    model_settings: tuple[dict[str, Any], ModelSettings]
-    """As written, and as parsed."""
     repeats: int
+    """How many runs each evaluation is the mean of."""
 
-    def problem(self, found: Mapping[str, Parameter], derived: Mapping[str, str]) -> Problem:
-        """The stage's problem, given what earlier stages found."""
-        parameters = carried_over(self.parameters, self.declared, found, derived)
-        space = Space(parameters, self.free, self.constraints)
-        blueprint = self.blueprint
+    def problem(
+        self, found: Mapping[str, Parameter] | None = None, derived: Mapping[str, str] | None = None
+    ) -> Problem:
+        """The stage's problem, given any values that earlier stages `found` or `derived`."""
+        parameters = carried_over(self.parameters, self.declared, found or {}, derived or {})
         return Problem(
-            self.model,
-            space,
-            self.targets,
-            self.distance,
-            with_smoothness(blueprint.penalty, parameters, self.free),
-            blueprint.structure,
-            self.given_distance,
-            self.pilot,
-            self.repeats,
+            model=self.model,
+            space=Space(parameters, self.free, self.constraints),
+            targets=self.targets,
+            distance=self.distance,
+            penalty=with_smoothness(self.blueprint.penalty, parameters, self.free),
+            structure=self.blueprint.structure,
+            given_distance=self.given_distance,
+            pilot=self.pilot,
+            repeats=self.repeats,
         )
 
 
 @dataclass(frozen=True)
 class StageGroup:
-    """Stages that run in turn, up to `repeat` times."""
+    """Stages that run in turn, up to `repeat` times. A lone stage is a group of one."""
 
     name: str
     stages: tuple[Stage, ...]
     repeat: int = 1
     tolerance: float = 0.0
+    """The rounds end when the last stage's distance changes by no more than this share."""
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """A validated config, with all that it names loaded."""
+
     config: StudyConfig
     written: dict[str, Any]
     """The content of config.yaml."""
     groups: tuple[StageGroup, ...]
     inputs: dict[str, str]
-    """The SHA-256 of every file that was read."""
+    """A hash of every file that was read, and of every function that was passed from Python."""
     notices: tuple[str, ...]
+    """Warnings about the config."""
 
     @property
     def stages(self) -> Iterator[Stage]:
+        """Every stage, in order."""
         return (stage for group in self.groups for stage in group.stages)
 
     @property
     def main(self) -> Stage:
+        """The stage that takes the study's strategy and budget, and gives its result."""
         return next(stage for stage in self.stages if stage.main)
+
+    def main_budget(self) -> int:
+        """The main stage's budget over all its rounds: the study's, or its strategy's default."""
+        main = self.main
+        if main.budget is not None:
+            return main.budget
+        rounds = next(group.repeat for group in self.groups if main in group.stages)
+        return rounds * main.strategy.default_budget(main.problem())
 
 
 def sized(model: Model, parameters: list[Parameter]) -> Model:
-    """A user's model with the size that its size parameter holds."""
+    """Give a user's model the size that the parameter named by `model.size` holds."""
     if not isinstance(model, UserModel) or not model.size_parameter:
         return model
     sizes = {each.name: each for each in parameters if each.integer and each.value}

@@ -1,4 +1,9 @@
-"""TODO."""
+"""Checks a whole config and loads its inputs, so that mistakes show before any simulation.
+
+`_Loader` reads each stage's model, parameters and targets. `_Planner` adds what a search needs:
+the strategy, the distance and the limits. Both write what they resolve into `written`, which
+becomes config.yaml.
+"""
 
 import json
 from collections.abc import Mapping
@@ -9,28 +14,22 @@ from typing import Any
 import numpy as np
 
 from calib import catalog
-from calib.config.components import changed_model, dump, parse_model, parse_strategy
+from calib.config import suitability
+from calib.config.components import ChosenModel, changed_model, dump, parse_model, parse_strategy
 from calib.config.earlier_stage import earlier_result
 from calib.config.parameters.building import build_parameters, free_names, matching
-from calib.config.plan import MODEL_FUNCTION, Plan, Stage, StageGroup, sized
+from calib.config.plan import MODEL_FUNCTION, Plan, Stage, StageGroup, StageInputs, sized
 from calib.config.prediction import written_prediction
 from calib.config.study import StageConfig, StudyConfig, every_stage, scales_in
-from calib.config.suitability import (
-    about_errors,
-    about_names,
-    about_repeats,
-    about_smoothness,
-    check_suits,
-    check_timing,
-)
 from calib.config.targets.declarations import load_targets, written_targets
 from calib.config.targets.distance import DistanceSettings
 from calib.config.targets.likelihood import LikelihoodSettings
 from calib.errors import InputError, listed, suggest
 from calib.files import file_hash
 from calib.priors.expressions import Expression
-from calib.problem.blueprint import Blueprint, ModelSettings
+from calib.problem.blueprint import Blueprint
 from calib.problem.model import Model, UserModel
+from calib.problem.search import Strategy
 from calib.settings import Locate, parse, portable_path
 from calib.strategies.auto import Auto
 from calib.targets.distances import deviance_of
@@ -42,203 +41,263 @@ from calib.user_models import sources
 from calib.user_models.fingerprints import fingerprint
 from calib.user_models.settings import code_files
 
+_DEFAULT_STRATEGY = "smc"
+
 
 def make_plan(given: Mapping[str, Any], locate: Locate | None = None) -> Plan:
+    """Validate a config and load all that it names. `locate` resolves its relative paths."""
     return _Planner(parse(StudyConfig, given, locate=locate), locate).plan()
 
 
-class _Planner:
+def load_main_stage(config: StudyConfig) -> tuple[StageInputs, dict[str, str]]:
+    """Load the main stage's model, parameters and targets, and hash the files that they read."""
+    loader = _Loader(config, None)
+    stage = next((each for each in every_stage(config.stages) if each.main), _only_stage())
+    inputs = loader.stage_inputs(stage, {})
+    loader.watch_likelihood(inputs)
+    return inputs, loader.hashes()
+
+
+def _only_stage() -> StageConfig:
+    """The stage of a study that declares none, which takes everything from the top level."""
+    return StageConfig.model_construct(name="", main=True)
+
+
+class _Loader:
+    """Loads the inputs of stages, and keeps account of the files and functions that they use.
+
+    In its methods, `stage` is a stage's own config, and `written` that stage's part of config.yaml.
+    """
+
     def __init__(self, config: StudyConfig, locate: Locate | None) -> None:
         if config.model is None:
             raise InputError("There is no model. Choose experiment=NAME; `calib list` names them.")
         self._config, self._locate = config, locate
-        self._written = dump(config)
-        self._written["model"], self._model = parse_model(config.model, "model", locate)
-        chosen = config.strategy or "smc"
-        chosen = named_strategy(chosen) if isinstance(chosen, Mapping) else chosen
-        self._written["strategy"], self._strategy = parse_strategy(chosen, "strategy", locate)
-        self._blueprints: dict[str, Blueprint] = {}
-        self._files: list[Path] = []
+        self._model = parse_model(config.model, "model", locate)
+        self.written: dict[str, Any] = dump(config) | {"model": self._model.written}
+        self.blueprints: dict[str, Blueprint] = {}
+        """By the model's settings, so that stages with the same ones load the model once."""
+        self.files: list[Path] = []
+        self.notices: list[str] = []
         self._functions: dict[str, str] = {}
-        self._notices: list[str] = []
 
-    def plan(self) -> Plan:
-        config = self._config
-        self._written["stages"] = [dump(each, defaults=False) for each in config.stages]
-        groups = [
-            group
-            for stage, written in zip(config.stages, self._written["stages"], strict=True)
-            if (group := self._group(stage, written))
-        ]
-        if not config.stages:
-            only = StageConfig.model_construct(name="", main=True)
-            groups = [StageGroup("", (self._stage(only, {}),))]
-        if not any(stage.main for group in groups for stage in group.stages):
-            raise InputError("stages: the main stage cannot be switched off.")
-        if config.predict:
-            main = next(stage for group in groups for stage in group.stages if stage.main)
-            written = written_prediction(config.predict, *main.model_settings, self._locate)
-            self._written["predict"] = written
-        blueprints = self._blueprints.values()
-        files = [*(file for each in blueprints for file in each.inputs), *self._files]
-        inputs = {portable_path(file.resolve()): file_hash(file) for file in files}
-        inputs |= self._functions
-        if function := next((each.fingerprint for each in blueprints if each.fingerprint), ""):
-            inputs[MODEL_FUNCTION] = function
-        notices = [*(notice for each in blueprints for notice in each.notices), *self._notices]
-        notices += about_errors([stage for group in groups for stage in group.stages])
-        return Plan(
-            config, self._written, _holding_known(groups), inputs, tuple(dict.fromkeys(notices))
-        )
-
-    def _group(self, config: StageConfig, written: dict[str, Any]) -> StageGroup | None:
-        members = zip(config.stages or [config], written.get("stages") or [written], strict=True)
-        stages = tuple(
-            self._stage(each, record)
-            for each, record in members
-            if self._runs(config) and self._runs(each) and self._has_data(each, record)
-        )
-        return StageGroup(config.name, stages, config.repeat, config.tolerance) if stages else None
-
-    def _runs(self, stage: StageConfig) -> bool:
-        return stage.enabled and self._written["strategy"]["name"] not in stage.skip_for
-
-    def _has_data(self, stage: StageConfig, written: dict[str, Any]) -> bool:
-        if stage.main or not (reason := self._blueprint(stage, written).unavailable):
-            return True
-        self._notices.append(f"Stage {stage.name} was left out: {reason}")
-        return False
-
-    def _stage(self, own: StageConfig, written: dict[str, Any]) -> Stage:
-        top, where = self._config, f"stages.{own.name}"
-        blueprint = self._blueprint(own, written)
+    def stage_inputs(self, stage: StageConfig, written: dict[str, Any]) -> StageInputs:
+        top, blueprint = self._config, self.blueprint(stage, written)
         if blueprint.unavailable:
             raise InputError(blueprint.unavailable)
-        said = own.likelihood or top.likelihood or LikelihoodSettings()
-        built = build_parameters(blueprint, top.parameters, own.parameters, scales=scales_in(top))
-        parameters = built.parameters
-        self._files += built.files
-        self._notices += built.notices
-        self._notices += about_names(blueprint.model, parameters)
-        declared = self._targets(own, blueprint, written if own.targets else self._written)
-        targets = _fitted(declared, own.fit or top.fit, blueprint.model)
-        named = own.distance or top.distance
-        distance = named or DistanceSettings(name=blueprint.distance)
-        if isinstance(distance.covariance, Path):
-            self._files.append(distance.covariance)
-        self._watch(distance.function, f"the distance function{own.name and f' of {own.name}'}")
-        self._files += said.files
-        self._watch(said.function, f"the likelihood function{own.name and f' of {own.name}'}")
-        likelihood = said.build(targets, parameters)
-        self._notices += unused_details(likelihood)
-        if distance.name == "rmse" and len(set(targets.weights) - {0}) > 1:
-            self._notices.append(
-                "distance=rmse ignores the targets' weights; weighted_rmse uses them."
-            )
-        free = free_names(own.free or top.free, parameters, blueprint.groups)
-        if own.main and (default := default_auto(top, blueprint.model, likelihood, named)):
-            self._written["strategy"], self._strategy = parse_strategy(default, "strategy", None)
-        name, strategy = self._written["strategy"]["name"], self._strategy
-        if not own.main:
-            written["strategy"], strategy = parse_strategy(
-                own.strategy, f"{where}.strategy", self._locate
-            )
-            name = written["strategy"]["name"]
-        if own.source:
-            strategy, files, notices = earlier_result(
-                own.source, own.name, parameters, free, blueprint
-            )
-            name = "earlier"
-            self._files += files
-            self._notices += notices
-        stage = Stage(
-            own.name,
-            own.main,
-            name,
-            strategy,
-            blueprint,
-            sized(blueprint.model, parameters),
-            tuple(parameters),
-            built.declared,
-            free,
-            tuple(map(Expression, top.constraints)),
-            targets,
-            (own.targets or top.targets) is not None,
-            deviance_of(likelihood) if likelihood.stated else distance.build(targets),
-            distance.build(targets) if likelihood.stated and named else None,
-            distance.pilot,
-            top.budget if own.main else own.budget,
-            own.time_limit or (top.time_limit if own.main else None),
-            Targets.join([declared, blueprint.unfitted])
-            if blueprint.unfitted and declared is blueprint.targets
-            else declared,
-            said,
-            own,
-            self._model_of(own, written),
-            (own.repeats or top.repeats or 1) if blueprint.model.noisy else 1,
+        built = build_parameters(blueprint, top.parameters, stage.parameters, scales=scales_in(top))
+        self.files += built.files
+        self.notices += built.notices
+        self.notices += suitability.name_warnings(blueprint.model, built.parameters)
+        declared = self._targets(stage, blueprint, written if stage.targets else self.written)
+        fitted = _fitted_targets(declared, stage.fit or top.fit, blueprint.model)
+        if blueprint.unfitted and declared is blueprint.targets:
+            declared = Targets.join([declared, blueprint.unfitted])
+        return StageInputs(
+            config=stage,
+            chosen_model=self._model_of(stage, written),
+            blueprint=blueprint,
+            model=sized(blueprint.model, built.parameters),
+            parameters=tuple(built.parameters),
+            declared=built.declared,
+            free=free_names(stage.free or top.free, built.parameters, blueprint.groups),
+            constraints=tuple(map(Expression, top.constraints)),
+            targets=fitted,
+            declared_targets=declared,
+            own_targets=(stage.targets or top.targets) is not None,
+            likelihood=stage.likelihood or top.likelihood or LikelihoodSettings(),
         )
-        self._notices += about_repeats(stage, own.repeats or top.repeats or 1)
-        self._notices += about_smoothness(stage)
-        check_timing(stage)
-        check_suits(stage)
-        by_likelihood = likelihood.stated and not strategy.simulates_data
-        if (
-            named
-            and (by_likelihood or strategy.ignores_distance(stage.problem({}, {})))
-            and not own.source
-        ):
-            self._notices += unused_distance(named.build(targets).name, name)
-        return stage
 
-    def _watch(self, function: Any, title: str) -> None:
-        """Let a resume notice that a user's function has changed."""
+    def blueprint(self, stage: StageConfig, written: dict[str, Any]) -> Blueprint:
+        model = self._model_of(stage, written)
+        key = json.dumps(model.written, sort_keys=True)
+        if key not in self.blueprints:
+            self.blueprints[key] = model.settings.load(self._config.seed)
+        return self.blueprints[key]
+
+    def watch_distance(self, distance: DistanceSettings, stage: StageConfig) -> None:
+        if isinstance(distance.covariance, Path):
+            self.files.append(distance.covariance)
+        self._watch(distance.function, "distance", stage)
+
+    def watch_likelihood(self, inputs: StageInputs) -> None:
+        self.files += inputs.likelihood.files
+        self._watch(inputs.likelihood.function, "likelihood", inputs.config)
+
+    def hashes(self) -> dict[str, str]:
+        """Hash all that was read or watched, so that a resume can tell whether it has changed."""
+        blueprints = self.blueprints.values()
+        files = [*(file for each in blueprints for file in each.inputs), *self.files]
+        hashes = {portable_path(file.resolve()): file_hash(file) for file in files}
+        hashes |= self._functions
+        if function := next((each.fingerprint for each in blueprints if each.fingerprint), ""):
+            hashes[MODEL_FUNCTION] = function
+        return hashes
+
+    def _watch(self, function: Any, role: str, stage: StageConfig) -> None:
+        """Note a user's function: by its files, or by its fingerprint if it lives in a script."""
         if callable(function) and sources.reference_to(function).startswith("<"):
+            title = f"the {role} function" + (f" of {stage.name}" if stage.name else "")
             self._functions[title] = fingerprint(function)
         elif function:
-            self._files += code_files(function).values()
+            self.files += code_files(function).values()
 
-    def _model_of(
-        self, own: StageConfig, written: dict[str, Any]
-    ) -> tuple[dict[str, Any], ModelSettings]:
-        record, settings = self._written["model"], self._model
-        if own.model:
-            where = f"stages.{own.name}.model"
-            if not isinstance(own.model, Mapping):
-                raise InputError(f"{where} must hold the model settings that the stage changes.")
-            record, settings = changed_model(record, settings, own.model, where, self._locate)
-            written["model"] = {key: record[key] for key in own.model}
-        return record, settings
+    def _model_of(self, stage: StageConfig, written: dict[str, Any]) -> ChosenModel:
+        if not stage.model:
+            return self._model
+        where = f"stages.{stage.name}.model"
+        if not isinstance(stage.model, Mapping):
+            raise InputError(f"{where} must hold the model settings that the stage changes.")
+        model = changed_model(self._model, stage.model, where, self._locate)
+        written["model"] = {key: model.written[key] for key in stage.model}
+        return model
 
-    def _blueprint(self, own: StageConfig, written: dict[str, Any]) -> Blueprint:
-        record, settings = self._model_of(own, written)
-        key = json.dumps(record, sort_keys=True)
-        if key not in self._blueprints:
-            self._blueprints[key] = settings.load(self._config.seed)
-        return self._blueprints[key]
-
-    def _targets(self, own: StageConfig, blueprint: Blueprint, written: dict[str, Any]) -> Targets:
+    def _targets(
+        self, stage: StageConfig, blueprint: Blueprint, written: dict[str, Any]
+    ) -> Targets:
         top = self._config
-        sources, align = own.targets or top.targets, own.align or top.align
+        given, align = stage.targets or top.targets, stage.align or top.align
         if align not in (None, "exact") and not isinstance(blueprint.model, UserModel):
             raise InputError(
                 "align is for your own model. A shipped one aligns its outputs itself."
             )
-        if sources is None:
+        if given is None:
             if blueprint.targets is None:
                 raise InputError(
                     "There are no targets. Give `targets`: values by name, or a table."
                 )
             return blueprint.targets
-        loaded = load_targets(sources, top.keys if own.keys is None else own.keys)
-        written["targets"] = written_targets(sources, loaded.parts)
-        self._files += [each for each in sources if isinstance(each, Path)]
+        loaded = load_targets(given, top.keys if stage.keys is None else stage.keys)
+        written["targets"] = written_targets(given, loaded.parts)
+        self.files += [each for each in given if isinstance(each, Path)]
         # A stage with targets of its own need not have every series that the top level aligns.
-        targets, notices = aligned(loaded.targets, align, strict=bool(own.align or not own.targets))
-        self._notices += [*loaded.notices, *notices]
+        strict = bool(stage.align or not stage.targets)
+        targets, notices = aligned(loaded.targets, align, strict=strict)
+        self.notices += [*loaded.notices, *notices]
         return targets
 
 
-def _fitted(targets: Targets, patterns: list[str] | None, model: Model) -> Targets:
+class _Planner:
+    """Decides which stages run, and gives each its strategy, distance and limits."""
+
+    def __init__(self, config: StudyConfig, locate: Locate | None) -> None:
+        self._config, self._locate = config, locate
+        self._loader = _Loader(config, locate)
+        self._written = self._loader.written
+        chosen = config.strategy or _DEFAULT_STRATEGY
+        if isinstance(chosen, Mapping):
+            chosen = _with_strategy_name(chosen)
+        self._written["strategy"], self._strategy = parse_strategy(chosen, "strategy", locate)
+
+    def plan(self) -> Plan:
+        config, loader = self._config, self._loader
+        groups = self._groups()
+        stages = [stage for group in groups for stage in group.stages]
+        main = next((stage for stage in stages if stage.main), None)
+        if main is None:
+            raise InputError("stages: the main stage cannot be switched off.")
+        if config.predict:
+            written = written_prediction(config.predict, main.chosen_model, self._locate)
+            self._written["predict"] = written
+        notices = [
+            *(notice for each in loader.blueprints.values() for notice in each.notices),
+            *loader.notices,
+            *suitability.unused_error_warnings(stages),
+        ]
+        return Plan(
+            config=config,
+            written=self._written,
+            groups=_with_known_values(groups),
+            inputs=loader.hashes(),
+            notices=tuple(dict.fromkeys(notices)),
+        )
+
+    def _groups(self) -> list[StageGroup]:
+        entries = self._config.stages
+        self._written["stages"] = [dump(entry, defaults=False) for entry in entries]
+        if not entries:
+            return [StageGroup("", (self._stage(_only_stage(), {}),))]
+        groups = []
+        for entry, written in zip(entries, self._written["stages"], strict=True):
+            members = zip(entry.stages or [entry], written.get("stages") or [written], strict=True)
+            stages = tuple(
+                self._stage(member, record)
+                for member, record in members
+                if self._is_wanted(entry) and self._is_wanted(member)
+                if self._has_data(member, record)
+            )
+            if stages:
+                groups.append(StageGroup(entry.name, stages, entry.repeat, entry.tolerance))
+        return groups
+
+    def _is_wanted(self, stage: StageConfig) -> bool:
+        return stage.enabled and self._written["strategy"]["name"] not in stage.skip_for
+
+    def _has_data(self, stage: StageConfig, written: dict[str, Any]) -> bool:
+        """Whether a shipped model's data support a stage. If not, the user is told why."""
+        if stage.main or not (reason := self._loader.blueprint(stage, written).unavailable):
+            return True
+        self._loader.notices.append(f"Stage {stage.name} was left out: {reason}")
+        return False
+
+    def _stage(self, config: StageConfig, written: dict[str, Any]) -> Stage:
+        top, loader = self._config, self._loader
+        inputs = loader.stage_inputs(config, written)
+        targets, blueprint = inputs.targets, inputs.blueprint
+        named = config.distance or top.distance
+        distance = named or DistanceSettings(name=blueprint.distance)
+        loader.watch_distance(distance, config)
+        loader.watch_likelihood(inputs)
+        likelihood = inputs.likelihood.build(targets, list(inputs.parameters))
+        loader.notices += unused_details(likelihood)
+        if distance.name == "rmse" and len(set(targets.weights) - {0}) > 1:
+            loader.notices.append(
+                "distance=rmse ignores the targets' weights; weighted_rmse uses them."
+            )
+        if config.main and (auto := _auto_as_default(top, blueprint.model, likelihood, named)):
+            self._written["strategy"], self._strategy = parse_strategy(auto, "strategy", None)
+        strategy_name, strategy = self._strategy_of(inputs, written)
+        repeats = config.repeats or top.repeats or 1
+        stage = Stage(
+            **vars(inputs),
+            name=config.name,
+            main=config.main,
+            strategy_name=strategy_name,
+            strategy=strategy,
+            distance=deviance_of(likelihood) if likelihood.stated else distance.build(targets),
+            given_distance=distance.build(targets) if likelihood.stated and named else None,
+            pilot=distance.pilot,
+            budget=top.budget if config.main else config.budget,
+            time_limit=config.time_limit or (top.time_limit if config.main else None),
+            repeats=repeats if blueprint.model.noisy else 1,
+        )
+        loader.notices += suitability.repeat_warnings(stage, repeats)
+        loader.notices += suitability.smoothness_warnings(stage)
+        suitability.require_valid_timing(stage)
+        suitability.require_suited(stage)
+        if named and not config.source:
+            by_likelihood = likelihood.stated and not strategy.simulates_data
+            if by_likelihood or strategy.ignores_distance(stage.problem()):
+                loader.notices += unused_distance(named.build(targets).name, strategy_name)
+        return stage
+
+    def _strategy_of(self, inputs: StageInputs, written: dict[str, Any]) -> tuple[str, Strategy]:
+        """A stage's strategy, and its name."""
+        config = inputs.config
+        if config.main:
+            return self._written["strategy"]["name"], self._strategy
+        where = f"stages.{config.name}.strategy"
+        written["strategy"], strategy = parse_strategy(config.strategy, where, self._locate)
+        if not config.source:
+            return written["strategy"]["name"], strategy
+        earlier, files, notices = earlier_result(config.source, inputs)
+        self._loader.files += files
+        self._loader.notices += notices
+        return "earlier", earlier
+
+
+def _fitted_targets(targets: Targets, patterns: list[str] | None, model: Model) -> Targets:
+    """The targets that `fit` selects. A shipped model must have an output for each."""
     if patterns:
         chosen = matching("fit", patterns, targets.names, {})
         targets = targets.where(np.array([name in chosen for name in targets.names]))
@@ -252,8 +311,8 @@ def _fitted(targets: Targets, patterns: list[str] | None, model: Model) -> Targe
     return targets
 
 
-def _holding_known(groups: list[StageGroup]) -> tuple[StageGroup, ...]:
-    """The stages, with its known value given to each parameter that none of them frees."""
+def _with_known_values(groups: list[StageGroup]) -> tuple[StageGroup, ...]:
+    """Set each parameter that no stage frees to its known value, if a shipped model has one."""
     freed = {name for group in groups for stage in group.stages for name in stage.free}
 
     def held(stage: Stage) -> Stage:
@@ -266,26 +325,34 @@ def _holding_known(groups: list[StageGroup]) -> tuple[StageGroup, ...]:
     return tuple(replace(group, stages=tuple(map(held, group.stages))) for group in groups)
 
 
-def named_strategy(settings: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Settings that are given to no strategy, or that `auto` does not have, are those of smc."""
+def _with_strategy_name(settings: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Give settings to smc if they name no strategy, or if they name `auto` and are not its own.
+
+    smc was the only default in release 1, so a config of that time may set smc's keys this way.
+    """
     if settings.get("name") != "auto":
-        return settings if "_target_" in settings else {"name": "smc", **settings}
-    others = {*settings} - {"name", "_target_", *catalog.REMARKS, *Auto.model_fields}
-    return {"name": "smc", **{key: settings[key] for key in sorted(others)}} if others else settings
+        return settings if "_target_" in settings else {"name": _DEFAULT_STRATEGY, **settings}
+    others = set(settings) - {"name", "_target_", *catalog.REMARKS, *Auto.model_fields}
+    if not others:
+        return settings
+    return {"name": _DEFAULT_STRATEGY, **{key: settings[key] for key in sorted(others)}}
 
 
-def default_auto(
+def _auto_as_default(
     config: StudyConfig, model: Model, likelihood: Likelihood, distance: DistanceSettings | None
 ) -> dict[str, str] | None:
-    """The settings of `auto`, if a study names no strategy and smc would not do."""
-    # Which stages run was settled under the name smc.
+    """The settings of `auto`, for a study that names no strategy and whose targets have errors.
+
+    None means that the study keeps the strategy that it has.
+    """
+    # Which stages run has been decided under the name smc, and another name must not change that.
     skips = {name for stage in every_stage(config.stages) for name in stage.skip_for}
-    if config.strategy or skips & {"smc", "auto"}:
+    if config.strategy or skips & {_DEFAULT_STRATEGY, "auto"}:
         return None
     if likelihood.stated:
         return {"name": "auto"}
     if likelihood.lacking or (distance and distance.name != "standard_error"):
         return None
-    # Only a run can show that a user's model has noise.
-    unknown = isinstance(model, UserModel) or not model.noisy
-    return {"name": "auto", "if_noisy": "smc"} if unknown else None
+    # A user's model counts as noisy until runs show otherwise, so `auto` has to try it.
+    may_be_exact = isinstance(model, UserModel) or not model.noisy
+    return {"name": "auto", "if_noisy": _DEFAULT_STRATEGY} if may_be_exact else None

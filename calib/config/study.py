@@ -1,4 +1,7 @@
-"""A study's config, as typed objects. docs/reference/config.md describes every key."""
+"""The keys of a study's config, as typed settings. docs/reference/config.md describes them.
+
+A field's docstring is what an editor shows for that key, through `schema.py`.
+"""
 
 from collections.abc import Iterator, Mapping
 from os import PathLike
@@ -10,52 +13,67 @@ import pydantic
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from calib.config.parameters.declarations import DeclaredParameters
+from calib.config.parameters.shorthands import is_result
 from calib.config.prediction import PredictSettings
 from calib.config.targets.declarations import DeclaredTargets
 from calib.config.targets.distance import DistanceSettings
 from calib.config.targets.likelihood import LikelihoodSettings
-from calib.settings import InputPath, Settings, portable_path, resolve_path
+from calib.settings import InputPath, Locate, Settings, portable_path, resolve_path
 from calib.targets.targets import Alignment
 from calib.tracking.settings import Tracking
 
 _Names = Annotated[
     list[str], pydantic.BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
 ]
+"""A list of names, or one name alone."""
 
 
-def _sources(given: Any, info: pydantic.ValidationInfo) -> list[Any]:
-    sources = []
-    for each in given if isinstance(given, list | tuple) else [] if given is None else [given]:
-        # What lived in Python stands in a stored config as "<...>"; its runs are in the folder.
-        if isinstance(each, PathLike) or (isinstance(each, str) and not each.startswith("<")):
-            each = resolve_path(str(each), info.context)
-        elif not (isinstance(each, str | pd.DataFrame) or hasattr(each, "_origin")):
-            raise ValueError(
-                "expected an output folder, a Result, a table or a DataFrame, but found a "
-                + type(each).__name__
-            )
-        sources.append(getattr(each, "out", None) or each if hasattr(each, "_origin") else each)
-    return sources
+def _read_reuse(given: Any, info: pydantic.ValidationInfo) -> list[Any]:
+    if given is None:
+        return []
+    several = given if isinstance(given, list | tuple) else [given]
+    return [_read_source(each, info.context) for each in several]
 
 
-def _written(sources: list[Any]) -> list[str]:
-    return [
-        portable_path(each)
-        if isinstance(each, Path)
-        else (each if isinstance(each, str) else f"<a {type(each).__name__}>")
-        for each in sources
-    ]
+def _read_source(given: Any, locate: Locate | None) -> Any:
+    """One source of earlier runs: a path, a DataFrame, or a Result that has no folder."""
+    if isinstance(given, str) and given.startswith("<"):
+        # A stored config has this in place of an object. The study's folder has a copy of its runs.
+        return given
+    if isinstance(given, str | PathLike):
+        return resolve_path(str(given), locate)
+    if isinstance(given, pd.DataFrame):
+        return given
+    if is_result(given):
+        return given.out or given
+    raise ValueError(
+        "expected an output folder, a Result, a table or a DataFrame, but found a "
+        + type(given).__name__
+    )
+
+
+def _write_source(source: Any) -> str:
+    if isinstance(source, Path):
+        return portable_path(source)
+    return source if isinstance(source, str) else f"<a {type(source).__name__}>"
 
 
 Reusable = Annotated[
-    list[Any], pydantic.PlainValidator(_sources), pydantic.PlainSerializer(_written)
+    list[Any],
+    pydantic.PlainValidator(_read_reuse),
+    pydantic.PlainSerializer(lambda sources: [_write_source(each) for each in sources]),
 ]
 
 
 class BackendSettings(Settings):
+    """Where simulations run. The name alone will do."""
+
     name: Literal["local", "ray"] = "local"
+    """`local` uses this machine's cores, and `ray` a Ray cluster."""
     workers: NonNegativeInt | None = None
+    """How many simulations run at once. 0 runs the model in calib's own process."""
     address: str | None = None
+    """The Ray cluster to join."""
 
     @pydantic.model_validator(mode="wrap")
     @classmethod
@@ -72,10 +90,11 @@ class Resources(Settings):
     """What one simulation needs."""
 
     cores: PositiveInt = 1
+    """Processor cores."""
     memory: PositiveFloat | None = None
-    """In gigabytes."""
+    """Memory, in gigabytes."""
     gpus: NonNegativeFloat = 0.0
-    """A whole number, or a share of one that several simulations use."""
+    """A whole number of GPUs, or a share of one that several simulations use."""
 
     @pydantic.field_validator("gpus")
     @classmethod
@@ -86,34 +105,55 @@ class Resources(Settings):
 
 
 class _Fitting(Settings):
-    """What a stage takes from the top level unless it gives its own."""
+    """The keys that both the top level and a stage may have."""
 
     model: Any = None
+    """A function such as model.py:simulate, a command, or a shipped model, with its settings."""
     parameters: DeclaredParameters = Field(default_factory=dict)
+    """Each parameter's prior, range, choices, fixed value or expression, by its name."""
     targets: DeclaredTargets | None = None
+    """The observed data: values by name, the path of a table, or a list of those."""
     keys: _Names | None = None
+    """The columns by which the targets are joined to the model's outputs."""
     align: Alignment | dict[str, Any] | None = None
+    """How an output with finer time steps meets its targets, for all series or by name."""
     repeats: PositiveInt | None = None
+    """Makes each evaluation the mean of this many runs."""
     distance: DistanceSettings | None = None
+    """How far outputs are from the targets: a name, a function, or a name with settings."""
     likelihood: LikelihoodSettings | None = None
+    """How the targets were observed: a family, families by series, or a function."""
     free: _Names | None = None
+    """The parameters to calibrate, by name, pattern or group. By default, all with a prior."""
     fit: _Names | None = None
+    """The targets to fit, by name or pattern. The others are only predicted."""
     strategy: Any = None
+    """The method of search, from `calib list`: its name, or its settings with a `name`."""
     budget: NonNegativeInt | None = None
+    """The most new simulations allowed. Each strategy has a default."""
     time_limit: PositiveFloat | None = None
+    """The most seconds of search."""
 
 
 class StageConfig(_Fitting):
-    """One stage, or a group of `stages` that repeats."""
+    """One stage, or a group of stages that repeats."""
 
     name: str = Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]*$", max_length=60)
+    """The stage's name, which is also that of its folder."""
     main: bool = False
+    """Marks the one stage that takes the study's strategy and budget, and gives its result."""
     enabled: bool = True
+    """False leaves the stage out."""
     skip_for: _Names = Field(default_factory=list)
+    """The stage is left out if the study's strategy is one of these."""
     source: InputPath | None = Field(None, alias="from")
+    """An earlier study's output folder, whose result this stage takes without searching."""
     stages: list["StageConfig"] = Field(default_factory=list)
+    """The members of a group."""
     repeat: PositiveInt = 1
+    """The most rounds that a group runs."""
     tolerance: PositiveFloat = 0.01
+    """A group's rounds end when the distance changes by no more than this share."""
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> "StageConfig":
@@ -134,26 +174,44 @@ class StageConfig(_Fitting):
 
 
 class StudyConfig(_Fitting):
+    """A calib study: a model, its parameters and targets, and a strategy to fit them."""
+
     experiment: str = Field("study", min_length=1, max_length=200)
+    """The study's name, in the report and in MLflow."""
     about: str = ""
+    """A sentence on the study, for `calib list` and the report."""
     constraints: _Names = Field(default_factory=list)
+    """Conditions on the parameters, such as "a < b"."""
     stages: list[StageConfig] = Field(default_factory=list)
+    """Searches that run in turn, each from the results of those before it."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    """One seed gives one result on any backend, with one kind of processor."""
     reuse: Reusable = Field(default_factory=list)
+    """Earlier runs to take in: output folders, or tables of parameters and outputs."""
     trust_model: bool = False
+    """Takes stored runs even if they seem to come from another model."""
     parallel: PositiveInt = 1
+    """How many workers the strategy should keep busy."""
     give_up_after: PositiveInt = 50
+    """The study ends if this many simulations fail before any succeeds."""
     resources: Resources = Field(default_factory=Resources)
+    """What one simulation needs."""
     out: InputPath | None = None
+    """A new folder for the ledger, the tables and the report."""
     report: bool = True
+    """Whether the report is drawn. `calib report` can draw it later."""
     backend: BackendSettings = Field(default_factory=BackendSettings)
+    """Where simulations run: `local` or `ray`."""
     tracking: Tracking = Field(default_factory=Tracking)
+    """Where the study is logged: `mlflow`, `off` or a URI."""
     predict: PredictSettings | None = None
+    """The scenarios that `calib predict` runs over the calibrated sets."""
 
     @pydantic.model_validator(mode="after")
     def _check_stages(self) -> "StudyConfig":
         if self.budget == 0 and not self.reuse:
             raise ValueError("budget: Input should be greater than 0, unless `reuse` gives runs")
+        # Names become folders, and some file systems ignore letter case.
         names = [stage.name.lower() for stage in every_stage(self.stages)]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"stages: the name {repeated[0]!r} is used twice")
@@ -163,19 +221,23 @@ class StudyConfig(_Fitting):
 
 
 def every_stage(stages: list[StageConfig]) -> Iterator[StageConfig]:
+    """Each stage and each group, with a group's members after it."""
     for stage in stages:
         yield stage
         yield from stage.stages
 
 
 def scales_in(config: StudyConfig) -> set[str]:
-    """The parameters that a likelihood names, which the model itself need not know."""
+    """Name the parameters that a likelihood uses as scales, which the model need not know."""
     likelihoods = (each.likelihood for each in (config, *every_stage(config.stages)))
     return {name for each in likelihoods if each for name in each.scales}
 
 
 def with_replacements(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """A stored config with entries from Python. A bare function keeps the model's settings."""
+    """Replace entries of a stored config by those from Python that are not None.
+
+    A bare function replaces only the model's function, and the model's other settings stay.
+    """
     config = {**stored, **{key: value for key, value in given.items() if value is not None}}
     if callable(config["model"]):
         config["model"] = stored["model"] | {"function": config["model"]}

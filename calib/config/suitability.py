@@ -1,12 +1,15 @@
-"""What a planned stage is refused for, or warned of, before any simulation."""
+"""What a planned stage is refused for, or warned of, before any simulation.
+
+A function named `require_…` raises an InputError. One named `…_warnings` returns sentences.
+"""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from calib import catalog
 from calib.config.earlier_stage import EarlierResult
+from calib.config.plan import Stage
 from calib.errors import InputError, listed, suggest
 from calib.priors.parameters import Parameter
 from calib.problem.model import Model, UserModel, is_external
@@ -14,41 +17,12 @@ from calib.problem.problem import Problem
 from calib.targets.likelihood.unused import unused_errors
 from calib.user_models.command import CommandModel
 
-if TYPE_CHECKING:
-    from calib.config.plan import Stage
 
-
-def about_errors(stages: list["Stage"]) -> list[str]:
-    """A warning if a user's own targets have standard errors that no stage uses."""
-    fits = [each for each in stages if not isinstance(each.strategy, EarlierResult)]
-    if any(each.strategy.uses_errors or each.strategy.advises for each in fits):
-        return []
-    unused = [
-        unused_errors(each.distance, each.strategy_name)
-        for each in fits
-        if each.own_targets and not np.isnan(each.targets.standard_errors).all()
-    ]
-    return unused[-1] if unused and all(unused) else []
-
-
-def about_names(model: Model, parameters: Sequence[Parameter]) -> list[str]:
-    """Warnings about names that a user's model would take in another sense than was meant."""
-    if not isinstance(model, UserModel):
-        return []
-    names = [each.name for each in parameters]
-    notices = model.unfilled(names) if isinstance(model, CommandModel) else []
-    if "seed" in names:
-        notices.append(
-            "A parameter is named 'seed'. If the model seeds its random numbers with it, "
-            "simulations share their noise; and for a command it replaces calib's own seed in "
-            "{seed} and input.csv. calib gives each simulation a seed, so rename or remove it."
-        )
-    return notices
-
-
-def check_suits(stage: "Stage") -> None:
-    problem = stage.problem({}, {})
+def require_suited(stage: Stage) -> None:
+    """Refuse a stage whose strategy cannot run on its problem, and name those that can."""
+    problem = stage.problem()
     if not isinstance(stage.strategy, EarlierResult) and problem.space.constraints:
+        # Drawing raises an error if the constraints allow next to nothing.
         problem.space.sample(np.random.default_rng(0), 1)
     if reason := stage.strategy.unsuited(problem):
         raise InputError(
@@ -58,49 +32,94 @@ def check_suits(stage: "Stage") -> None:
 
 
 def suitable_strategies(problem: Problem) -> list[str]:
-    """The shipped strategies that accept a problem with their default settings."""
+    """Name the shipped strategies that accept a problem with their default settings."""
     names = catalog.entries("strategy")
     return [name for name in names if not catalog.class_of("strategy", name)().unsuited(problem)]
 
 
-def about_repeats(stage: "Stage", asked: int) -> list[str]:
-    if asked == 1:
-        return []
-    if is_external(stage.model):
-        raise InputError("repeats: calib does not run an external model. Tell it your runs' means.")
-    if not stage.model.noisy:
-        return ["repeats is not used, since the model has no noise."]
-    problem = stage.problem({}, {})
-    by_noise = stage.strategy.simulates_data or stage.strategy.reuses in ("weights", "training")
-    return [
-        f"Each evaluation is the mean of {asked} runs. That suits noise which only comes from a "
-        "small simulated population. If the data are one realisation of the model, as one outbreak "
-        "is, the posterior is too narrow: leave `repeats` out."
-    ] * (by_noise and not problem.distance.likelihood)
-
-
-def about_smoothness(stage: "Stage") -> list[str]:
-    smooth = {e.vector.name for e in stage.parameters if e.vector and e.vector.smooth}
-    return [
-        f"Under {stage.strategy_name}, the smoothness of {listed(sorted(smooth))} is only added to "
-        "the distance, and is no prior. For that, use bayes, emulator or neural."
-    ] * bool(smooth and stage.strategy.simulates_data)
-
-
-def check_timing(stage: "Stage") -> None:
+def require_valid_timing(stage: Stage) -> None:
+    """Refuse an `align` whose shift or stretch is no plain number, or whose stretch can be 0."""
     parameters = {each.name: each for each in stage.parameters}
     timings = {row.timing for row in stage.targets.every_row if row.timing}
     if timings and is_external(stage.model):
         raise InputError("align: calib cannot shift or stretch the runs of an external model.")
     for name in stage.targets.timed:
-        if (each := parameters.get(name)) is None:
+        if (parameter := parameters.get(name)) is None:
             raise InputError(f"align: there is no parameter {name!r}. {suggest(name, parameters)}")
-        if each.choices or each.vector:
+        if parameter.choices or parameter.vector:
             raise InputError(
                 f"align: {name} must be one number, and no choice or part of a vector."
             )
-    for stretch in (each.stretch for each in timings):
-        own = parameters.get(str(stretch))
-        least = (own.prior.low if own.prior else own.start) if own else float(stretch)
-        if least < 0 or (least == 0 and not (own and own.prior)):
-            raise InputError(f"align: a stretch must be above 0, but {stretch} can be {least:g}.")
+    for timing in timings:
+        parameter = parameters.get(str(timing.stretch))
+        if parameter and parameter.prior:
+            # A prior may start at 0, since no draw lies exactly on its bound.
+            least, valid = parameter.prior.low, parameter.prior.low >= 0
+        else:
+            least = parameter.start if parameter else float(timing.stretch)
+            valid = not least <= 0
+        if not valid:
+            raise InputError(
+                f"align: a stretch must be above 0, but {timing.stretch} can be {least:g}."
+            )
+
+
+def unused_error_warnings(stages: list[Stage]) -> list[str]:
+    """Warn if a user's own targets have standard errors that no stage uses."""
+    searches = [each for each in stages if not isinstance(each.strategy, EarlierResult)]
+    if any(each.strategy.uses_errors or each.strategy.advises for each in searches):
+        return []
+    by_stage = [
+        unused_errors(each.distance, each.strategy_name)
+        for each in searches
+        if each.own_targets and not np.isnan(each.targets.standard_errors).all()
+    ]
+    return by_stage[-1] if by_stage and all(by_stage) else []
+
+
+def name_warnings(model: Model, parameters: Sequence[Parameter]) -> list[str]:
+    """Warn of names that a user's model would take in another sense than was meant."""
+    if not isinstance(model, UserModel):
+        return []
+    names = [each.name for each in parameters]
+    warnings = model.unfilled(names) if isinstance(model, CommandModel) else []
+    if "seed" in names:
+        warnings.append(
+            "A parameter is named 'seed'. If the model seeds its random numbers with it, "
+            "simulations share their noise; and for a command it replaces calib's own seed in "
+            "{seed} and input.csv. calib gives each simulation a seed, so rename or remove it."
+        )
+    return warnings
+
+
+def repeat_warnings(stage: Stage, repeats: int) -> list[str]:
+    """Warn if averaging `repeats` runs is useless, or may narrow the posterior.
+
+    For an external model it is impossible, and is refused.
+    """
+    if repeats == 1:
+        return []
+    if is_external(stage.model):
+        raise InputError("repeats: calib does not run an external model. Tell it your runs' means.")
+    if not stage.model.noisy:
+        return ["repeats is not used, since the model has no noise."]
+    samples = stage.strategy.simulates_data or stage.strategy.reuses in ("weights", "training")
+    # Without a likelihood, a posterior owes its width to the model's own noise.
+    if samples and not stage.distance.likelihood:
+        return [
+            f"Each evaluation is the mean of {repeats} runs. That suits noise which only comes "
+            "from a small simulated population. If the data are one realisation of the model, as "
+            "one outbreak is, the posterior is too narrow: leave `repeats` out."
+        ]
+    return []
+
+
+def smoothness_warnings(stage: Stage) -> list[str]:
+    """Warn if a vector's smoothness can only be a penalty on the distance, and not a prior."""
+    smooth = {each.vector.name for each in stage.parameters if each.vector and each.vector.smooth}
+    if smooth and stage.strategy.simulates_data:
+        return [
+            f"Under {stage.strategy_name}, the smoothness of {listed(sorted(smooth))} is only "
+            "added to the distance, and is no prior. For that, use bayes, emulator or neural."
+        ]
+    return []

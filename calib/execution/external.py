@@ -1,9 +1,14 @@
-"""Hands an external model's runs to the user, and takes the results back."""
+"""Hands out the runs of a model that the user runs, and takes back the results.
 
+`hand_out` lists the runs in to_run.csv. `take_results` stores what the user tells in the ledger,
+ahead of the search, which finds the results there when it is replayed.
+"""
+
+import shlex
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,112 +27,171 @@ from calib.targets.keyed.join import Joiner
 from calib.targets.keyed.series import series_of
 from calib.targets.targets import Targets
 
-TO_RUN, _ASKED = "to_run.csv", "_to_run.parquet"
-_SAME, _SAME_INPUT = 1e-6, 1e-3
-"""A spreadsheet may round an output, and a job script its parameters, by this share."""
-_UNFINISHED = 5
-"""So many empty rows at the end of a table have not been run, where a few would have failed."""
+TO_RUN = "to_run.csv"
+_PENDING = "_to_run.parquet"
+"""calib's own copy of to_run.csv, which the user is free to edit or move."""
+_OUTPUT_TOLERANCE = 1e-6
+"""Results that differ by no more than this share agree, since a spreadsheet may round."""
+_INPUT_TOLERANCE = 1e-3
+"""The same for a parameter, which a job script may print with few digits."""
+_FEWEST_UNRUN = 5
+"""This many empty rows at the end of a table count as not yet run, and fewer count as failed."""
 
 
-def hand_out(out: Path, problem: Problem, asked: Sequence[Rows], offset: int) -> int:
-    """Write these runs to to_run.csv, numbered on from earlier stages; give how many they are."""
+class NumberedLedger(NamedTuple):
+    """A stage's or a scenario's ledger. Runs are numbered on from one to the next."""
+
+    folder: str
+    """Its folder, relative to the output folder."""
+    first: int
+    """The number that its first run has in to_run.csv."""
+    problem: Problem
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """What `take_results` made of some tables."""
+
+    left: int
+    """How many of the runs that were handed out have yet to be told."""
+    headline: str
+    warnings: list[str]
+
+
+def hand_out(out: Path, problem: Problem, asked: Sequence[Rows], first: int) -> int:
+    """Write runs to to_run.csv, and count them. Their ledger's numbering starts at `first`."""
     space = problem.space
     values = space.complete(np.concatenate([rows.points for rows in asked]))
     table = pd.DataFrame(values, columns=[parameter_heading(name) for name in space.all_names])
     table.insert(0, "seed", np.concatenate([rows.seeds for rows in asked]))
-    table.index = pd.Index(np.concatenate([np.arange(r.start, r.stop) for r in asked]) + offset)
-    return _write(out, problem, table)
-
-
-def _write(out: Path, problem: Problem, asked: pd.DataFrame) -> int:
-    """The user may edit or move the CSV, so calib keeps a copy of its own."""
-    table = asked.rename_axis("evaluation").reset_index()
-    headings = {parameter_heading(each.name): each for each in problem.space.parameters}
-    shown = {name: each.decode(table[name].to_numpy()) for name, each in headings.items()}
-    write_files(out, {_ASKED: table, TO_RUN: table.assign(**shown)})
+    table.index = pd.Index(np.concatenate([np.arange(r.start, r.stop) for r in asked]) + first)
+    _write_pending(out, problem, table)
     return len(table)
 
 
-def nothing_to_run(out: Path) -> None:
-    for name in (TO_RUN, _ASKED):
+def how_to_tell(out: Path, count: int, scenario: str = "") -> str:
+    """Tell the user what to do with to_run.csv."""
+    file, folder = shlex.quote(str(out / TO_RUN)), shlex.quote(str(out))
+    purpose = f", for {scenario}" if scenario else ""
+    return f"Run the {count:,} rows of {file}{purpose}. Then: calib tell {folder} RESULTS.csv"
+
+
+def remove_to_run(out: Path) -> None:
+    """Remove to_run.csv, once nothing is left to run."""
+    for name in (TO_RUN, _PENDING):
         (out / name).unlink(missing_ok=True)
 
 
-def take_results(
-    out: Path, stages: Sequence[tuple[str, int, Problem]], tables: Sequence[Source]
-) -> tuple[int, list[str]]:
-    """Store what these tables say, or nothing if any is refused; give the runs left, and remarks.
+def take_results(out: Path, ledgers: Sequence[NumberedLedger], tables: Sequence[Source]) -> Receipt:
+    """Store the results in these tables, or none of them if any is refused.
 
-    `stages` have a folder's name, the number of its first evaluation and its problem.
+    The last of the `ledgers` is the one that waits. A result that an earlier one holds may be told
+    again, so that a user can keep all results in one growing file.
     """
-    name, offset, problem = stages[-1]
-    ledger, targets = Ledger(out / name / "evaluations", Layout.of(problem)), problem.targets
-    asked = pd.DataFrame(columns=["evaluation"])
-    asked = (pd.read_parquet(out / _ASKED) if (out / _ASKED).exists() else asked).set_index(
-        "evaluation"
-    )
-    intake = Intake(targets, ledger.stored_extras, True)
-    waiting = {
-        at: rows.between(at, at + 1) for rows in ledger.ahead for at in range(rows.start, rows.stop)
-    }
-    remarks, new, again = list[str](), 0, 0
+    batch = _PendingBatch(out, ledgers)
     for source in tables:
-        numbers, lines, runs, table = _read(source, problem, remarks)
-        intake.learn_extras(runs, 0)
-        outputs, errors, _ = intake.arrange(runs, 0)
-        earlier = _earlier(out, stages, numbers)
+        batch.read(source)
+    return batch.store()
+
+
+def _write_pending(out: Path, problem: Problem, pending: pd.DataFrame) -> None:
+    table = pending.rename_axis("evaluation").reset_index()
+    parameters = {parameter_heading(each.name): each for each in problem.space.parameters}
+    decoded = {name: each.decode(table[name].to_numpy()) for name, each in parameters.items()}
+    write_files(out, {_PENDING: table, TO_RUN: table.assign(**decoded)})
+
+
+class _PendingBatch:
+    """The runs that were handed out last, and the results that have been told of them."""
+
+    def __init__(self, out: Path, ledgers: Sequence[NumberedLedger]) -> None:
+        self._out, self._ledgers = out, ledgers
+        folder, self._first, self._problem = ledgers[-1]
+        self._ledger = Ledger(out / folder / "evaluations", Layout.of(self._problem))
+        self._intake = Intake(self._problem.targets, self._ledger.stored_extras, True)
+        pending = pd.DataFrame(columns=["evaluation"])
+        if (out / _PENDING).exists():
+            pending = pd.read_parquet(out / _PENDING)
+        self._pending = pending.set_index("evaluation")
+        self._told = {
+            index: rows.between(index, index + 1)
+            for rows in self._ledger.ahead
+            for index in range(rows.start, rows.stop)
+        }
+        """Results that the search has not yet used, by their row in the ledger."""
+        self._warnings: list[str] = []
+        self._new = self._repeated = 0
+
+    def read(self, source: Source) -> None:
+        """Take in one table of results, without storing anything yet."""
+        targets = self._problem.targets
+        runs, table = _read_results(source, self._problem, self._warnings)
+        self._intake.learn_extras(runs, 0)
+        outputs, errors, _ = self._intake.arrange(runs, 0)
+        numbers = table["evaluation"].tolist()
+        used = _used_results(self._out, self._ledgers, numbers)
         for row, number in enumerate(numbers):
-            where, at = (
-                f"{source_name(source)}, row {lines[row]}: evaluation {number}",
-                number - offset,
-            )
-            told, failed = outputs[row, : len(targets)], row in errors
-            if number in earlier:
-                _require_same(where, targets, earlier[number], None if failed else told)
-            elif at in waiting and not (waiting[at].errors and not failed):
-                # A job that failed and was run again has both rows, in any order.
+            where = f"{source_name(source)}, row {table.index[row]}: evaluation {number}"
+            index, failed = number - self._first, row in errors
+            before = self._told.get(index)
+            # A job that failed and was run again has both rows, in any order. Its success counts.
+            mends_failure = before is not None and bool(before.errors) and not failed
+            if number in used:
                 if not failed:
-                    _require_same(where, targets, waiting[at].outputs[0, : len(targets)], told)
-            elif number in asked.index or at in waiting:
-                if number in asked.index:
-                    _require_inputs(where, table.iloc[row], asked.loc[number], problem)
-                    point = asked.loc[number, [parameter_heading(n) for n in problem.space.names]]
-                    seed = np.array([asked.loc[number, "seed"]], dtype=np.int64)
-                    waiting[at] = Rows.asked(at, point.to_numpy(float)[None], seed, None)
-                causes = {at: errors[row]} if failed else {}
-                waiting[at] = replace(waiting[at], outputs=outputs[[row]], errors=causes)
-                new += 1
-                continue
+                    _require_same(where, targets, used[number], outputs[row, : len(targets)])
+                self._repeated += 1
+            elif before is not None and not mends_failure:
+                if not failed:
+                    held = before.outputs[0, : len(targets)]
+                    _require_same(where, targets, held, outputs[row, : len(targets)])
+                self._repeated += 1
             else:
-                raise InputError(f"{where} is not one that {out} asked for. Nothing was stored.")
-            again += 1
-    if new:
-        if intake.extras != ledger.stored_extras:
-            ledger.add_extras(intake.extras)
-        ledger.save([waiting[at] for at in sorted(waiting)])
-    failures = sum(bool(rows.errors) for rows in waiting.values())
-    said = f"Took {new:,} results" + (f"; {again:,} had been told before" if again else "")
-    said += f". {failures:,} of this batch have failed." if failures else "."
-    told = asked.index.isin([at + offset for at in waiting]) | (
-        asked.index < ledger.stored + offset
-    )
-    left = asked[~told]
-    return _write(out, problem, left) if len(left) else 0, [said, *remarks]
+                if number in self._pending.index:
+                    before = self._as_handed_out(where, number, table.iloc[row])
+                if before is None:
+                    raise InputError(
+                        f"{where} is not one that {self._out} asked for. Nothing was stored."
+                    )
+                causes = {index: errors[row]} if failed else {}
+                self._told[index] = replace(before, outputs=outputs[[row]], errors=causes)
+                self._new += 1
+
+    def store(self) -> Receipt:
+        """Save what was read, and cut to_run.csv down to the runs that are left."""
+        ledger, numbers = self._ledger, self._pending.index
+        if self._new:
+            if self._intake.extras != ledger.stored_extras:
+                ledger.add_extras(self._intake.extras)
+            ledger.save([self._told[index] for index in sorted(self._told)])
+        is_told = numbers.isin([index + self._first for index in self._told])
+        left = self._pending[~(is_told | (numbers < ledger.stored + self._first))]
+        if len(left):
+            _write_pending(self._out, self._problem, left)
+        headline = f"Took {self._new:,} results"
+        headline += f"; {self._repeated:,} had been told before." if self._repeated else "."
+        if failures := sum(bool(rows.errors) for rows in self._told.values()):
+            headline += f" {failures:,} of this batch have failed."
+        return Receipt(len(left), headline, self._warnings)
+
+    def _as_handed_out(self, where: str, number: int, told: pd.Series) -> Rows:
+        """The ledger's row for a pending run, as yet without outputs."""
+        _require_same_inputs(where, told, self._pending.loc[number], self._problem)
+        headings = [parameter_heading(name) for name in self._problem.space.names]
+        point = self._pending.loc[number, headings].to_numpy(float)
+        seeds = np.array([self._pending.loc[number, "seed"]], dtype=np.int64)
+        return Rows.asked(number - self._first, point[np.newaxis], seeds, None)
 
 
-def _read(
-    source: Source, problem: Problem, remarks: list[str]
-) -> tuple[list[int], list[Any], Simulated, pd.DataFrame]:
-    """Each run's number, its row in the file, its outputs, and the row's other cells."""
+def _read_results(
+    source: Source, problem: Problem, warnings: list[str]
+) -> tuple[Simulated, pd.DataFrame]:
+    """Read the runs' outputs, and a row of the table for each run, indexed by its line."""
     targets, name = problem.targets, source_name(source)
     inputs = ["seed", *map(parameter_heading, problem.space.all_names)]
     inputs = [heading for heading in inputs if heading not in targets.names]
     table = read_runs(source, {"evaluation": "integer"}, dict.fromkeys(inputs, "auto"), targets)
-    wide = any(each in table for each in targets.named(targets.weights > 0) if "[" in each)
-    keyed = [each for each in series_of(targets.every_row) if each.rows[0].labels]
-    long = bool(keyed) and not wide and not any(f"{e.name}[" in str(list(table)) for e in keyed)
-    if long if len(targets) else table["evaluation"].duplicated().any():
-        runs, table = _by_run(table, inputs, targets, name)
+    if _is_long(table, targets):
+        runs, table = _from_long_table(table, inputs, targets, name)
     else:
         runs = outputs_in(table, ["evaluation", *inputs])
         if len(runs.errors) < len(table):
@@ -135,35 +199,45 @@ def _read(
     outputs = runs.values[:, np.isin(runs.names, targets.names or runs.names)]
     filled = np.isfinite(outputs).any(axis=1) | np.isin(np.arange(len(table)), list(runs.errors))
     count = int(np.flatnonzero(filled).max(initial=-1)) + 1
-    if len(table) - count < _UNFINISHED:
-        count = len(table)
-    else:
-        remarks.append(
-            f"The last {len(table) - count:,} rows of {name} are empty, and count as not yet run. "
-            "If they failed, say so in a column `error`."
-        )
-    runs = replace(runs, values=runs.values[:count])
-    return table["evaluation"].tolist()[:count], list(table.index), runs, table
+    if len(table) - count < _FEWEST_UNRUN:
+        return runs, table
+    warnings.append(
+        f"The last {len(table) - count:,} rows of {name} are empty, and count as not yet run. "
+        "If they failed, say so in a column `error`."
+    )
+    return replace(runs, values=runs.values[:count]), table.iloc[:count]
 
 
-def _by_run(
+def _is_long(table: pd.DataFrame, targets: Targets) -> bool:
+    """Whether a table has several rows for each run, and not a column such as cases[3]."""
+    if not len(targets):
+        # A prediction has no targets to go by.
+        return bool(table["evaluation"].duplicated().any())
+    if any(name in table for name in targets.named(targets.weights > 0) if "[" in name):
+        return False
+    keyed = [series.name for series in series_of(targets.every_row) if series.rows[0].labels]
+    return bool(keyed) and not any(f"{name}[" in str(column) for name in keyed for column in table)
+
+
+def _from_long_table(
     table: pd.DataFrame, inputs: list[str], targets: Targets, name: str
 ) -> tuple[Simulated, pd.DataFrame]:
-    """From a table with several rows for each run, joined by key like any model's result."""
+    """Join each run's rows to the targets by their keys, as for any model that returns a table."""
     join, causes = Joiner(targets), pd.Series(table.attrs.pop("errors"), table.index)
-    results, errors, faults = list[dict[str, float]](), {}, {}
-    for row, (_, rows) in enumerate(table.groupby("evaluation", sort=False)):
-        results.append({})
+    results: list[dict[str, float]] = []
+    errors, faults = {}, {}
+    for run, (_, rows) in enumerate(table.groupby("evaluation", sort=False)):
         if cause := next(filter(None, causes[rows.index]), ""):
-            errors[row] = cause
+            errors[run] = cause
+            results.append({})
             continue
-        own = rows.drop(columns=["evaluation", *inputs], errors="ignore").drop_duplicates()
-        heading, values = join(own.reset_index(drop=True))
+        outputs = rows.drop(columns=["evaluation", *inputs], errors="ignore").drop_duplicates()
+        heading, values = join(outputs.reset_index(drop=True))
         if heading.fault and heading.fault.kind == "wrong":
             raise InputError(f"{name}, row {rows.index[0]}: {heading.fault.message}")
         if heading.fault:
-            faults[row] = heading.fault
-        results[-1] = dict(zip(heading.names, values[0].tolist(), strict=True))
+            faults[run] = heading.fault
+        results.append(dict(zip(heading.names, values[0].tolist(), strict=True)))
     if len(faults) == len(results):
         raise InputError(
             f"{name}: {faults[0].message} If the runs failed, say so in a column `error`."
@@ -173,51 +247,50 @@ def _by_run(
     return runs, table.drop_duplicates("evaluation")
 
 
-def _earlier(
-    out: Path, stages: Sequence[tuple[str, int, Problem]], numbers: list[int]
+def _used_results(
+    out: Path, ledgers: Sequence[NumberedLedger], numbers: list[int]
 ) -> dict[int, Floats | None]:
-    """The targets' outputs of those that a ledger holds; None for one that failed."""
+    """Look up those of these runs that a search has used: their outputs, or None if they failed."""
     found: dict[int, Floats | None] = {}
-    names = stages[-1][2].targets.names
-    for name, offset, problem in stages:
+    names = ledgers[-1].problem.targets.names
+    for folder, first, problem in ledgers:
         headings = dict(zip(problem.targets.names, Layout.of(problem).targets, strict=True))
-        for part in tables_in(out / name / "evaluations"):
-            index = part["evaluation"].to_numpy() + offset
-            frame = part.filter(kept := np.isin(index, numbers)).to_pandas()
-            values = frame.reindex(columns=[headings.get(each, each) for each in names]).to_numpy(
-                float
-            )
-            for number, row, failed in zip(
-                index[kept].tolist(), values, frame["error"].notna(), strict=True
-            ):
-                found[number] = None if failed and not np.isfinite(row).all() else row
+        columns = [headings.get(name, name) for name in names]
+        for part in tables_in(out / folder / "evaluations"):
+            held = part["evaluation"].to_numpy() + first
+            wanted = np.isin(held, numbers)
+            frame = part.filter(wanted).to_pandas()
+            outputs = frame.reindex(columns=columns).to_numpy(float)
+            failed = frame["error"].notna().to_numpy() & ~np.isfinite(outputs).all(axis=1)
+            for row, number in enumerate(held[wanted].tolist()):
+                found[number] = None if failed[row] else outputs[row]
     return found
 
 
-def _require_same(where: str, targets: Targets, held: Floats | None, told: Floats | None) -> None:
-    if told is None:
-        return
+def _require_same(where: str, targets: Targets, held: Floats | None, told: Floats) -> None:
+    """Refuse outputs that conflict with those told before. `held` is None for a failed run."""
     if held is None:
         raise InputError(
             f"{where} was told as failed, and the search has gone on. Nothing was stored."
         )
-    if (differs := ~np.isclose(told, held, rtol=_SAME, atol=0) & ~np.isnan(held)).any():
-        at = int(differs.argmax())
+    differs = ~np.isclose(told, held, rtol=_OUTPUT_TOLERANCE, atol=0) & ~np.isnan(held)
+    if differs.any():
+        column = int(differs.argmax())
         raise InputError(
-            f"{where} has {targets.names[at]} = {told[at]:.10g}, which conflicts with the "
-            f"{held[at]:.10g} told before. Nothing was stored."
+            f"{where} has {targets.names[column]} = {told[column]:.10g}, which conflicts with the "
+            f"{held[column]:.10g} told before. Nothing was stored."
         )
 
 
-def _require_inputs(where: str, told: pd.Series, asked: pd.Series, problem: Problem) -> None:
-    """A table that repeats its inputs shows whether it belongs to this study and these numbers."""
-    names = [each.name for each in problem.space.free if not each.choices]
-    for heading in (parameter_heading(name) for name in names if name not in problem.targets.names):
-        value = told.get(heading)
-        if isinstance(value, float | int) and abs(value - asked[heading]) > _SAME_INPUT * abs(
-            asked[heading]
-        ):
+def _require_same_inputs(where: str, told: pd.Series, asked: pd.Series, problem: Problem) -> None:
+    """Refuse a row whose parameters, if it repeats them, are not those that were handed out."""
+    for parameter in problem.space.free:
+        if parameter.choices or parameter.name in problem.targets.names:
+            continue
+        heading = parameter_heading(parameter.name)
+        value, wanted = told.get(heading), asked[heading]
+        if isinstance(value, float | int) and abs(value - wanted) > _INPUT_TOLERANCE * abs(wanted):
             raise InputError(
-                f"{where} has {heading} = {value:.7g}, but was to run at {asked[heading]:.7g}. "
+                f"{where} has {heading} = {value:.7g}, but was to run at {wanted:.7g}. "
                 "Check that the table belongs to this study, with every digit. Nothing was stored."
             )

@@ -1,6 +1,9 @@
-"""Reads tables that have a row for each run of a model, and finds the targets among its outputs."""
+"""Reads tables that have a row for each run of a model, and finds the targets among the outputs.
 
-from collections.abc import Mapping, Sequence
+Such tables come from `reuse`, and from `tell` for an external model.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,65 +18,83 @@ from calib.targets.keyed.join import Joiner
 from calib.targets.keyed.series import series_of
 from calib.targets.targets import Row, Targets
 
-_NO_ERROR = MISSING | {"0", "false", "no", "ok", "none"}
-_MARKS = ("error", "failed")
+_FAILURE_COLUMNS = ("error", "failed")
+"""Columns that mark a run as failed, by a message or by a flag."""
+_NOT_FAILED = MISSING | {"0", "0.0", "false", "no", "ok", "none"}
+_FAILED = ("1", "1.0", "true", "yes")
 
 
 def read_runs(
     source: Source, columns: Mapping[str, str], optional: Mapping[str, str], targets: Targets
 ) -> pd.DataFrame:
-    """These columns, any marks of failure as `error`, and every other column as it comes."""
+    """Read a table of runs. `attrs["errors"]` has each row's cause of failure, or "".
+
+    `columns` and `optional` are as for `read_table`. A column that is named after a target must
+    hold numbers, and any other is kept as it comes.
+    """
     if isinstance(source, pd.DataFrame):
         source = source.replace([np.inf, -np.inf], np.nan)
-    own = {*columns, *optional, *_MARKS} - set(targets.names)
-    wanted = dict.fromkeys(targets.names, "number") | dict.fromkeys(own & {*_MARKS}, "text")
-    wanted = {name: kind for name, kind in (wanted | dict(optional)).items() if name not in columns}
+    marks = [name for name in _FAILURE_COLUMNS if name not in targets.names]
+    kinds = dict.fromkeys(targets.names, "number") | dict.fromkeys(marks, "text") | dict(optional)
+    wanted = {name: kind for name, kind in kinds.items() if name not in columns}
     table = read_table(source, columns, optional=wanted, others="auto")
     causes = pd.Series("", index=table.index, dtype=object)
-    for mark in (each for each in _MARKS if each in own and each in table):
-        cells = table.pop(mark).astype(str)
-        said = cells.mask(cells.str.lower().isin(["1", "1.0", "true", "yes"]), "Marked as failed")
-        causes = causes.mask(~cells.str.lower().isin(_NO_ERROR | {"0.0"}) & (causes == ""), said)
+    for mark in marks:
+        if mark in table:
+            cells = table.pop(mark).astype(str)
+            messages = cells.mask(cells.str.lower().isin(_FAILED), "Marked as failed")
+            causes = causes.mask(~cells.str.lower().isin(_NOT_FAILED) & (causes == ""), messages)
     table.attrs["errors"] = causes.tolist()
     return table
 
 
-def outputs_in(table: pd.DataFrame, apart: Sequence[str]) -> Simulated:
-    """The columns of numbers, but for those set `apart`."""
-    names = [name for name in table if name not in apart and table[name].dtype.kind in "fiub"]
+def outputs_in(table: pd.DataFrame, inputs: Collection[str]) -> Simulated:
+    """Take every column of numbers as an output, except the `inputs`."""
+    names = [name for name in table if name not in inputs and table[name].dtype.kind in "fiub"]
     errors = {row: cause for row, cause in enumerate(table.attrs["errors"]) if cause}
     return Simulated(tuple(names), table[names].to_numpy(dtype=float, copy=True), errors=errors)
 
 
-def with_targets(runs: Simulated, targets: Targets, where: str, afresh: bool = False) -> Simulated:
-    """The runs with a column for each target, summed or interpolated where it asks for that.
+def with_targets(
+    runs: Simulated, targets: Targets, where: str, from_study: bool = False
+) -> Simulated:
+    """Give the runs a column for each target, summed or interpolated where `align` says so.
 
-    `afresh` distrusts such columns of an earlier study, whose periods may have been others.
+    Args:
+        runs: Outputs by name, such as cases[3].
+        targets: The present study's targets.
+        where: Names the table in an error.
+        from_study: Whether the runs are an earlier study's. Its periods may have been others, so
+            its aligned columns are computed again.
     """
     names, values = list(runs.names), runs.values
     for series in series_of(targets.every_row):
         wanted = [row.name for row in series.rows if row.name in targets.names]
-        if series.timing and wanted and not afresh:
+        if series.timing and wanted and not from_study:
             raise InputError(f"{where}: the runs of a table cannot be moved by `align`.")
         if series.timing:
             continue
-        stem = f"{series.name} unaligned"
-        fine = [at for at, name in enumerate(names) if Row.named(name).series == stem]
-        if not fine and series.align != "exact":
-            fine = [at for at, name in enumerate(names) if Row.named(name).series == series.name]
-            # Outputs at just the targets' own keys were aligned by whoever made the table.
-            fine = [] if not afresh and {names[at] for at in fine} <= {*wanted} else fine
-        if not (fine and wanted and series.is_keyed):
+        # A ledger keeps the model's own time steps under this name.
+        unaligned = f"{series.name} unaligned"
+        steps = _columns_of(unaligned, names)
+        if not steps and series.align != "exact":
+            steps = _columns_of(series.name, names)
+            if not from_study and {names[column] for column in steps} <= set(wanted):
+                # Outputs at just the targets' own keys were aligned by whoever made the table.
+                steps = []
+        if not (steps and wanted and series.is_keyed):
             continue
-        labels = [Row.named(names[at]).labels for at in fine]
-        joined = _joined(values[:, fine], labels, targets, series.rows, wanted, where)
-        kept = [at for at, name in enumerate(names) if Row.named(name).series != series.name]
+        labels = [Row.named(names[column]).labels for column in steps]
+        aligned = _aligned(values[:, steps], labels, targets, series.rows, wanted, where)
+        kept = set(range(len(names))) - set(_columns_of(series.name, names))
         if series.align != "exact":
-            kept = sorted({*kept, *fine})
-            names = [stem + n[n.rindex("[") :] if at in fine else n for at, n in enumerate(names)]
-        names, values = [*(names[at] for at in kept), *wanted], np.hstack([values[:, kept], joined])
-    needed = targets.named(targets.weights > 0)
-    if missing := [name for name in needed if name not in set(names)]:
+            kept.update(steps)
+            for column in steps:
+                names[column] = unaligned + names[column][names[column].rindex("[") :]
+        names = [*(names[column] for column in sorted(kept)), *wanted]
+        values = np.hstack([values[:, sorted(kept)], aligned])
+    present = set(names)
+    if missing := [name for name in targets.named(targets.weights > 0) if name not in present]:
         raise InputError(
             f"{where} has no output for the target {listed(map(repr, missing), 4)}. It needs a "
             f"column of numbers with that name. Its outputs are: {listed(names, 6) or 'none'}."
@@ -81,7 +102,11 @@ def with_targets(runs: Simulated, targets: Targets, where: str, afresh: bool = F
     return replace(runs, names=tuple(names), values=values)
 
 
-def _joined(
+def _columns_of(series: str, names: list[str]) -> list[int]:
+    return [column for column, name in enumerate(names) if Row.named(name).series == series]
+
+
+def _aligned(
     values: Floats,
     labels: list[tuple[str, ...]],
     targets: Targets,
@@ -89,7 +114,11 @@ def _joined(
     wanted: list[str],
     where: str,
 ) -> Floats:
-    """A join is linear, so one pass over each fine value gives it for all runs."""
+    """Align one series with its targets. Axes of `values`: run, the model's own step.
+
+    Sums and interpolation are linear. So joining each unit vector once gives a matrix of weights,
+    which serves for all runs.
+    """
     keys = [key or f"key {place}" for place, key in enumerate(rows[0].columns or ())]
     if any(len(each) != len(keys) for each in labels):
         raise InputError(f"{where}: {rows[0].series} does not have the keys {listed(keys)}.")

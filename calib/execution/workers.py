@@ -1,4 +1,4 @@
-"""What a stage's workers are sent."""
+"""Where simulations run, what their workers are sent, and who hears of their progress."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -13,37 +13,55 @@ from calib.user_models.settings import code_files
 from calib.user_models.sources import definitions_in
 
 
-def job_of(problem: Problem, resources: Resources) -> Job:
-    """With the user's modules behind any objects among the parameters, such as choices."""
-    modules: dict[str, Path] = {}
-    for definition in definitions_in((problem.space.parameters, type(problem.model))):
-        modules |= code_files(definition)
-    return Job.of(problem, modules=modules, **resources.model_dump())
+class Observer(Protocol):
+    """Follows a study or a prediction as it runs. `report.terminal.ProgressBars` is one."""
+
+    def begin(self, stage: str, strategy: str, budget: int) -> None:
+        """A stage or a scenario starts, and may run `budget` simulations."""
+
+    def advance(self, used: int, best_distance: float) -> None:
+        """So many simulations are done. The distance is NaN while there is none."""
+
+    def end(self, result: StageResult, replayed: int) -> None:
+        """A stage has ended. It took `replayed` of its evaluations from its ledger."""
+
+    def done(self, count: int, note: str = "") -> None:
+        """A scenario has ended, after `count` simulations."""
+
+    def notice(self, text: str) -> None:
+        """Something has happened that the user should hear of at once."""
+
+    def close(self) -> None:
+        """Nothing more will run, perhaps because of an error."""
 
 
-def make_backend(settings: BackendSettings, tell: Callable[[str], None]) -> Backend:
+class Unobserved:
+    """An `Observer` that does nothing."""
+
+    def begin(self, stage: str, strategy: str, budget: int) -> None: ...
+    def advance(self, used: int, best_distance: float) -> None: ...
+    def end(self, result: StageResult, replayed: int) -> None: ...
+    def done(self, count: int, note: str = "") -> None: ...
+    def notice(self, text: str) -> None: ...
+    def close(self) -> None: ...
+
+
+def make_backend(settings: BackendSettings, notice: Callable[[str], None]) -> Backend:
+    """Make the backend that the settings name. Ray is imported only if it is asked for."""
     if settings.name == "local":
         return LocalBackend(settings.workers)
     from calib.engine.cluster import RayBackend
 
-    return RayBackend(settings.address, settings.workers, tell)
+    return RayBackend(settings.address, settings.workers, notice)
 
 
-class Observer(Protocol):
-    """Follows a study as it runs."""
+def job_of(problem: Problem, resources: Resources) -> Job:
+    """Pack what a worker needs to simulate a problem.
 
-    def begin(self, stage: str, strategy: str, budget: int) -> None: ...
-    def advance(self, used: int, best_distance: float) -> None: ...
-    def end(self, result: StageResult, replayed: int) -> None: ...
-    def done(self, count: int, note: str = "") -> None: ...
-    def notice(self, text: str) -> None: ...
-    def close(self) -> None: ...
-
-
-class Unobserved:
-    def begin(self, stage: str, strategy: str, budget: int) -> None: ...
-    def advance(self, used: int, best_distance: float) -> None: ...
-    def end(self, result: StageResult, replayed: int) -> None: ...
-    def done(self, count: int, note: str = "") -> None: ...
-    def notice(self, text: str) -> None: ...
-    def close(self) -> None: ...
+    A parameter's choices may be a user's own objects. A worker can unpickle them only if it has
+    the modules that define them, so those go along.
+    """
+    modules: dict[str, Path] = {}
+    for definition in definitions_in((problem.space.parameters, type(problem.model))):
+        modules |= code_files(definition)
+    return Job.of(problem, modules=modules, **resources.model_dump())

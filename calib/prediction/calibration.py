@@ -1,39 +1,55 @@
-"""A finished study, as far as a prediction needs it."""
+"""What a prediction takes from a finished study: its model, its parameters and what it found.
+
+A study that ran in this process still has its plan. For one that is opened from a folder, only the
+main stage's model, parameters and targets are loaded again. Its strategy, its distance and its
+priors have done their work, so it does not matter if those lived in a script.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from os import PathLike
 from typing import Any
 
-from calib.config.plan import Plan
-from calib.config.planner import make_plan
+import numpy as np
+
+from calib.config.components import FROM_PYTHON
+from calib.config.parameters.declarations import EVERYTHING
+from calib.config.plan import StageInputs
+from calib.config.planner import load_main_stage
+from calib.config.study import StudyConfig
+from calib.engine.rows import parameter_heading
 from calib.errors import InputError, listed
 from calib.files import file_hash
-from calib.records import read_config, relocated, stages_in
-from calib.settings import resolve_path
-from calib.study import record as folders
-from calib.study.result import Result, load
+from calib.records import read_relocated_config, stages_in, stages_of
+from calib.settings import parse, resolve_path
+from calib.study.record import changed_inputs
+from calib.study.result import Result, internals_of
 
-_FROM_PYTHON = "<"
-"""Begins what a stored config has in place of an object that lived in a script."""
+_ONLY_FOR_SEARCHING = ("strategy", "distance", "budget", "reuse", "skip_for", "predict")
+"""The keys of a stored config, or of its main stage, that a prediction does not read."""
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
+    """A finished study, as far as a prediction needs it."""
+
     result: Result
-    plan: Plan
-    """Only its main stage counts."""
+    config: StudyConfig
+    main: StageInputs
     values: Mapping[str, float]
     """Every parameter, as the stages left it."""
     derived: Mapping[str, str]
+    """The expressions that stages before the main one found for some parameters."""
     notices: list[str]
+    """Warnings for the prediction's report."""
 
 
-def finished(source: Any) -> Result:
-    if not isinstance(source, Result | str | Path) and not hasattr(source, "__fspath__"):
+def finished_study(source: Result | str | PathLike[str]) -> Result:
+    """Take a `Result` or open its folder, and refuse one that cannot be predicted from."""
+    if not isinstance(source, Result | str | PathLike):
         kind = type(source).__name__
         raise InputError(f"A prediction starts from a Result or an output folder, not a {kind}.")
-    result = source if isinstance(source, Result) else load(source)
+    result = source if isinstance(source, Result) else Result.load(source)
     if result.summary.get("waiting"):
         raise InputError(f"The study has not finished. {result.summary['reason']}")
     if result.summary["advice"]:
@@ -41,59 +57,71 @@ def finished(source: Any) -> Result:
             f"The strategy {result.summary['strategy']} fits nothing, so it has no sets to predict "
             "from."
         )
-    if not (result.out or result._study):
+    if not (result.out or internals_of(result).plan):
         raise InputError("This Result was pickled without its study. Give its output folder.")
     return result
 
 
-def config_of(result: Result) -> dict[str, Any]:
-    """As it was written."""
-    if result._study:
-        return dict(result._study[0].written)
+def written_config(result: Result) -> dict[str, Any]:
+    """A study's config, as config.yaml has it."""
+    if plan := internals_of(result).plan:
+        return dict(plan.written)
     assert result.out
-    config = read_config(result.out / "config.yaml")
-    return dict(relocated(config, result.out))
+    return read_relocated_config(result.out)
 
 
-def calibration_of(result: Result, model: Any, given: Collection[str]) -> Calibration:
-    """`model` is any that replaces the study's own, and `given` are parameters declared anew."""
-    config, notices = config_of(result), []
-    if result._study:
-        plan, stages = result._study
+def calibration_of(result: Result, model: Any, redeclared: Collection[str]) -> Calibration:
+    """Load what a prediction needs of a study.
+
+    Args:
+        result: The study.
+        model: Any model that the prediction gives in place of the study's.
+        redeclared: The parameters that the prediction declares anew.
+    """
+    written, internals = written_config(result), internals_of(result)
+    main: StageInputs
+    if plan := internals.plan:
+        config, main, records = plan.config, plan.main, list(internals.stages)
         hashes = ((resolve_path(path), digest) for path, digest in plan.inputs.items())
         changed = [file.name for file, then in hashes if file.is_file() and file_hash(file) != then]
     else:
         assert result.out
-        stages = stages_in(result.out, result.summary)
-        plan = make_plan(_for_predicting(config, result, model, given))
-        changed = folders.changed_inputs(result.out, plan)
+        config = parse(StudyConfig, _needed_keys(written, result, model, redeclared))
+        main, inputs = load_main_stage(config)
+        records = stages_in(result.out, result.summary)
+        changed = changed_inputs(result.out, inputs, main.chosen_model.written)
+    notices = []
     if changed and model is None:
         notices.append(
             f"{listed(changed)} changed after the calibration. The prediction is sound only if "
             "what is there now would have given the same fit."
         )
-    values, derived = _found(config, stages, notices)
+    values, derived = _found_by_stages(written, records, notices)
     if not result.summary["converged"]:
         notices.append(f"The calibration did not converge. {result.summary['reason']}")
-    return Calibration(result, plan, values, derived, notices)
+    return Calibration(
+        result=result, config=config, main=main, values=values, derived=derived, notices=notices
+    )
 
 
-def _stages(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    groups = config.get("stages") or []
-    return {each["name"]: each for group in groups for each in group.get("stages") or [group]}
-
-
-def _found(
+def _found_by_stages(
     config: Mapping[str, Any], records: list[dict[str, Any]], notices: list[str]
 ) -> tuple[dict[str, float], dict[str, str]]:
-    """What the main stage left, and then each later one that ran the same model."""
-    stages = _stages(config)
-    own = [stages.get(e["name"]) or stages.get(e["name"].rpartition("_")[0], {}) for e in records]
-    last = max(place for place, each in enumerate(own) if each.get("main") or not stages)
-    values = dict(records[last]["values"])
-    derived = {name: text for each in records[:last] for name, text in each["derived"].items()}
-    for stage, record in zip(own[last + 1 :], records[last + 1 :], strict=True):
-        if stage.get("model") == own[last].get("model"):
+    """The values and the expressions that the stages left.
+
+    A stage after the main one counts only if it ran the same model.
+    """
+    by_name = {stage["name"]: stage for stage in stages_of(config)}
+    # The record of a stage that repeats has the number of its round after its name.
+    stages = [
+        by_name.get(record["name"]) or by_name.get(record["name"].rpartition("_")[0], {})
+        for record in records
+    ]
+    main = max(place for place, stage in enumerate(stages) if stage.get("main") or not by_name)
+    values = dict(records[main]["values"])
+    derived = {name: text for each in records[:main] for name, text in each["derived"].items()}
+    for stage, record in zip(stages[main + 1 :], records[main + 1 :], strict=True):
+        if stage.get("model") == stages[main].get("model"):
             values |= record["values"]
         elif any(values.get(name, value) != value for name, value in record["values"].items()):
             notices.append(
@@ -103,60 +131,83 @@ def _found(
     return values, derived
 
 
-def _for_predicting(
-    config: dict[str, Any], result: Result, model: Any, given: Collection[str]
+def _needed_keys(
+    written: Mapping[str, Any], result: Result, model: Any, redeclared: Collection[str]
 ) -> dict[str, Any]:
-    """Without what only a search needs, which may have lived in a script or have moved."""
-    config = config | {"strategy": "random", "budget": None, "reuse": [], "predict": None}
-    config["stages"] = [dict(each) for each in _stages(config).values() if each.get("main")]
-    stored = config["model"]
-    if callable(model) and "function" in stored:
-        config["model"] = stored | {"function": model}
-    elif model is not None and not isinstance(model, Mapping) and "name" not in stored:
-        config["model"] = model
-    elif str(stored.get("function")).startswith(_FROM_PYTHON):
+    """Cut a stored config down to its top level and its main stage, without objects from Python."""
+
+    def needed(level: Mapping[str, Any]) -> dict[str, Any]:
+        kept = {key: value for key, value in level.items() if key not in _ONLY_FOR_SEARCHING}
+        # No new observations can be drawn from a likelihood function in any case.
+        if str((kept.get("likelihood") or {}).get("function")).startswith(FROM_PYTHON):
+            del kept["likelihood"]
+        kept["parameters"] = {}
+        for name, declared in (level.get("parameters") or {}).items():
+            if FROM_PYTHON not in repr(declared):
+                kept["parameters"][name] = declared
+            elif name not in redeclared:
+                kept["parameters"] |= _declared_by_range(name, declared, result)
+        return kept
+
+    chosen = _model_to_load(written["model"], model)
+    stages = [needed(stage) for stage in stages_of(written) if stage.get("main")]
+    return needed(written) | {"model": chosen, "stages": stages}
+
+
+def _model_to_load(stored: dict[str, Any], given: Any) -> Any:
+    """The study's model, or the one that was passed again in its place."""
+    if callable(given) and "function" in stored:
+        return stored | {"function": given}
+    if given is not None and not isinstance(given, Mapping) and "name" not in stored:
+        return given
+    if str(stored.get("function")).startswith(FROM_PYTHON):
         raise InputError(
             "The model lived in a script or notebook. Pass it again from Python, as in "
             "calib.predict(out, model)."
         )
-    for level in (config, *config["stages"]):
-        level.pop("distance", None)
-        level.pop("skip_for", None)
-        if str((level.get("likelihood") or {}).get("function")).startswith(_FROM_PYTHON):
-            level["likelihood"] = None
-        declared = (level.get("parameters") or {}).items()
-        pairs = (pair for name, each in declared for pair in _stand_ins(name, each, result, given))
-        level["parameters"] = dict(pairs)
-    return config
+    return stored
 
 
-def _stand_ins(
-    name: str, declared: Any, result: Result, given: Collection[str]
-) -> list[tuple[str, Any]]:
-    """The draws take the place of a prior, so any will do for one that was an object in Python."""
-    if "<python " not in repr(declared):
-        return [(name, declared)]
-    if name in given:
-        return []
-    known = {
-        key: value for key, value in result.best.items() if name in ("from", key.partition("[")[0])
-    }
-    if not known or any(isinstance(each, str) for each in known.values()):
+def _declared_by_range(name: str, declared: Any, result: Result) -> dict[str, dict[str, Any]]:
+    """Declare a parameter whose prior was not stored, by the range of its calibrated values.
+
+    Nothing is drawn from that range, since the values come from the study. It only says that the
+    parameter was calibrated, and what sign it has. The name `EVERYTHING` gives all parameters.
+    """
+    elements: dict[str, dict[str, Any]] = {}
+    for key, value in result.best.items():
+        if name in (EVERYTHING, stem := key.partition("[")[0]):
+            elements.setdefault(stem, {})[key] = value
+    if not elements or any(isinstance(v, str) for own in elements.values() for v in own.values()):
         raise InputError(
             f"The parameter {name} held a Python object, which is not stored. Pass it again, as in "
             f"calib.predict(out, model, parameters={{{name!r}: ...}})."
         )
-    stand_ins: dict[str, dict[str, Any]] = {}
-    for key, value in known.items():
-        stem, _, label = key.removesuffix("]").partition("[")
-        # A scale of the likelihood must have a prior without negative values.
-        prior = "expon()" if value > 0 else "norm()"
-        own = stand_ins.setdefault(stem, {"prior": prior, "integer": isinstance(value, int)})
-        if label:
-            own["index"] = [*own.get("index", []), label]
-    for own in stand_ins.values():
-        if isinstance(declared, dict) and declared.get("index"):
-            own["index"] = declared["index"]
-        elif "index" in own and own["index"] == [*map(str, range(len(own["index"])))]:
-            own["size"] = len(own.pop("index"))
-    return list(stand_ins.items())
+    index = declared.get("index") if isinstance(declared, dict) else None
+    return {
+        stem: _calibrated_range(best, result) | _vector_shape(best, index)
+        for stem, best in elements.items()
+    }
+
+
+def _calibrated_range(best: Mapping[str, float], result: Result) -> dict[str, Any]:
+    """The keys `low`, `high` and `integer` for one parameter, or for all of a vector's elements."""
+    values = list(best.values())
+    integer = isinstance(values[0], int)
+    if (table := result.region if result.posterior is None else result.posterior) is not None:
+        values += table.filter([parameter_heading(key) for key in best]).to_numpy().ravel().tolist()
+    low, high = min(values), max(values)
+    if low == high:
+        # A range cannot be empty.
+        high = high + 1 if integer else float(np.nextafter(high, np.inf))
+    return {"low": low, "high": high, "integer": integer}
+
+
+def _vector_shape(elements: Collection[str], index: list[Any] | None) -> dict[str, Any]:
+    """The key `index` or `size` that gives these names to a vector's elements."""
+    labels = [name.removesuffix("]").partition("[")[2] for name in elements if "[" in name]
+    if index or not labels:
+        return {"index": index} if index else {}
+    if labels == [str(position) for position in range(len(labels))]:
+        return {"size": len(labels)}
+    return {"index": labels}

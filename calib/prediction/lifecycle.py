@@ -1,15 +1,18 @@
-"""Starts and resumes predictions."""
+"""Starts and resumes predictions, and writes their folders.
 
-import hashlib
+Starting and resuming are one operation. A folder is known by hashes of all that decides its runs,
+so asking for the same prediction again goes on from the ledgers that the folder holds.
+"""
+
 import itertools
 import os
 import shlex
 import shutil
-import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -23,21 +26,32 @@ from calib.config.prediction import PredictSettings, written_prediction
 from calib.config.study import BackendSettings, Resources
 from calib.engine.shelf import Shelf
 from calib.engine.supply import Awaiting
-from calib.errors import CalibError, InputError, listed
-from calib.execution import external
-from calib.execution.folder import locked, require_unused, terminate_as_interrupt
+from calib.errors import InputError, listed
+from calib.execution.external import NumberedLedger, Receipt, hand_out, how_to_tell, take_results
+from calib.execution.folder import (
+    RunFolder,
+    Waiting,
+    require_unused,
+    safe_name,
+    terminate_as_interrupt,
+)
 from calib.execution.workers import Observer, make_backend
-from calib.files import file_hash, replacing, write_json
-from calib.prediction import runs
-from calib.prediction.calibration import Calibration, calibration_of, config_of, finished
+from calib.files import file_hash, replacing, short_hash, write_json
+from calib.prediction.calibration import Calibration, calibration_of, finished_study, written_config
 from calib.prediction.conclusion import conclude, economic_outputs
 from calib.prediction.parameter_draws import ParameterDraws
-from calib.prediction.result import TABLES, TYPED, Prediction, read_record, tables_among
-from calib.prediction.runs import PairedRuns, draw_tables
+from calib.prediction.result import (
+    TABLES,
+    TYPED,
+    Prediction,
+    PredictionReport,
+    tables_among,
+    with_draws,
+)
+from calib.prediction.runs import PairedRuns, ScenarioRuns, draw_tables, problem_of, simulate
 from calib.prediction.scenarios import Scenario, plan_scenarios
 from calib.problem.findings import Findings
 from calib.problem.model import is_external
-from calib.problem.problem import Problem
 from calib.records import (
     FORMAT_VERSION,
     PREDICTION,
@@ -46,23 +60,27 @@ from calib.records import (
     is_prediction,
     logged_at,
     read_config,
+    read_record,
     relocated,
     write_config,
     write_files,
 )
 from calib.report.page import Page, publish, store
 from calib.settings import InputPath, Locate, Settings, parse
-from calib.study.result import Result
+from calib.study.result import Result, internals_of
 from calib.study.reuse.sources import without_folders
 from calib.tables.grid import Source
 from calib.tracking.settings import Tracking
-from calib.tracking.tracker import Tracker
 from calib.user_models.fingerprints import fingerprint
 from calib.user_models.sources import reference_to
 
+_HASHED_DRAWS = 1000
+_MOST_CELLS_AS_TEXT = 2_000_000
+"""A larger table of draws is written only as Parquet."""
+
 
 class Request(Settings):
-    """What to predict, and how to run it."""
+    """What to predict, and how to run it. The keys mean what they do in a study's config."""
 
     predict: PredictSettings = Field(default_factory=PredictSettings)
     backend: BackendSettings = Field(default_factory=BackendSettings)
@@ -72,44 +90,34 @@ class Request(Settings):
     out: InputPath | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class _Plan:
-    calibration: Calibration
-    request: Request
-    sets: ParameterDraws
-    usual: Scenario
-    scenarios: list[Scenario]
-    written: dict[str, Any]
-    """The key `predict`."""
-
-    @property
-    def problems(self) -> list[tuple[str, int, Problem]]:
-        """Each scenario's folder, the number of its first run, and what is simulated."""
-        settings, targets = self.request.predict, self.calibration.plan.main.declared_targets
-        count = settings.draws * settings.repeats
-        return [
-            (runs.folder_name(number, each), number * count, runs.problem_of(each, targets))
-            for number, each in enumerate(self.scenarios)
-        ]
-
-
 def request_of(result: Result) -> dict[str, Any]:
-    """A study's own `predict` key, to be run and tracked as the study was."""
-    config = config_of(result)
-    request = {
-        key: config[key]
-        for key in Request.model_fields
-        if key != "out" and config.get(key) is not None
-    }
-    if result._study and (own := result._study[0].config.predict):
-        given = {key: getattr(own, key) for key in own.model_fields_set}
-        request["predict"] = given if "<" in repr(request["predict"]) else request["predict"]
+    """The request that a study's own config makes: its `predict` key, run as the study was."""
+    written, plan = written_config(result), internals_of(result).plan
+    keys = [key for key in Request.model_fields if key != "out" and written.get(key) is not None]
+    request: dict[str, Any] = {"predict": {}} | {key: written[key] for key in keys}
+    if plan and (own := plan.config.predict) and "<" in repr(request["predict"]):
+        # The written form has only the names of objects from Python, which the plan still holds.
+        request["predict"] = {key: getattr(own, key) for key in own.model_fields_set}
     if result.out and (uri := logged_at(result.out).get("uri")):
         request["tracking"] = {"name": "mlflow", "uri": relocated(uri, result.out)}
-    if result._study and (uri := result._study[0].config.tracking.uri):
-        # What is written lacks any credentials.
+    if plan and (uri := plan.config.tracking.uri):
+        # The written form lacks any credentials.
         request["tracking"] = request["tracking"] | {"uri": uri}
-    return {"predict": {}} | request
+    return request
+
+
+def stored_request(folder: Path) -> tuple[Result, dict[str, Any]]:
+    """The study and the request from which the prediction in a folder was begun."""
+    read_record(folder, PREDICTION)
+    config = read_config(folder / "config.yaml")
+    if (study := config["study"]) is None:
+        raise InputError(
+            f"The prediction in {folder} is of a study that has no folder. To go on, call "
+            "calib.predict again with the same Result, settings and `out`."
+        )
+    result = finished_study(folder / study)
+    request = {key: value for key, value in config.items() if key in Request.model_fields}
+    return result, relocated(request, folder / study) | {"out": str(folder)}
 
 
 def start(
@@ -117,267 +125,290 @@ def start(
     given: Mapping[str, Any],
     observer: Observer,
     locate: Locate | None = None,
+    *,
     inside: bool = False,
     told: Sequence[Source] = (),
 ) -> Prediction:
-    """Run a prediction, or go on with it. Without `out`, it may go `inside` the study's folder."""
-    request = parse(Request, given, locate=locate)
+    """Run a prediction, or go on with it.
+
+    Args:
+        result: The finished study.
+        given: The keys of a `Request`.
+        observer: Hears of the progress.
+        locate: Resolves the request's relative paths.
+        inside: Whether a prediction without `out` goes into the study's own folder.
+        told: Tables with the results of an external model.
+    """
+    plan = _make_plan(result, parse(Request, given, locate=locate), locate)
+    out = plan.request.out
+    if out is None and inside and result.out:
+        out = _place_within(result.out, plan.identity)
+    if plan.is_external and not (out and result.out):
+        raise InputError("out: an external model needs a folder for the study, and one for this.")
+    if out is not None:
+        return _run_in(RunFolder(out, PREDICTION, observer.notice), plan, observer, told)
+    if not plan.request.tracking.enabled:
+        with terminate_as_interrupt():
+            return _execute(plan, None, observer)
+    folder = RunFolder.temporary(PREDICTION, observer.notice)
+    prediction = _run_in(folder, plan, observer, told)
+    if folder.run_id is None:
+        return prediction
+    draws = Shelf(_stored_draws(folder.path))
+    folder.discard()
+    return with_draws(replace(prediction, out=None), draws.frame)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _PredictionPlan:
+    calibration: Calibration
+    request: Request
+    draws: ParameterDraws
+    unchanged: Scenario
+    """The model and the parameters before any scenario's changes."""
+    scenarios: list[Scenario]
+    written: dict[str, Any]
+    """The key `predict` for config.yaml."""
+
+    @property
+    def is_external(self) -> bool:
+        return any(is_external(scenario.model) for scenario in self.scenarios)
+
+    @cached_property
+    def ledgers(self) -> list[NumberedLedger]:
+        """Each scenario's ledger."""
+        settings, targets = self.request.predict, self.calibration.main.declared_targets
+        return [
+            NumberedLedger(
+                folder=f"scenarios/{position + 1}_{safe_name(scenario.name)}",
+                first=position * settings.draws * settings.repeats,
+                problem=problem_of(scenario, targets),
+            )
+            for position, scenario in enumerate(self.scenarios)
+        ]
+
+    @cached_property
+    def identity(self) -> dict[str, str]:
+        """Hashes that are equal for predictions that make the same runs.
+
+        An error quotes the keys. Stored folders hold both keys and hashes, so neither can change.
+        """
+        settings = dump(self.request.predict) | self.written
+        drawn = pd.DataFrame(self.draws.columns).head(_HASHED_DRAWS).to_csv(float_format="%.8g")
+        fixed = [
+            (parameter.name, parameter.value, parameter.expression)
+            for scenario in self.scenarios
+            for parameter in scenario.parameters
+            if not parameter.prior
+        ]
+        files = {file_hash(file) for each in self.scenarios for file in each.blueprint.inputs}
+        models = [_model_identity(scenario) for scenario in self.scenarios]
+        of_runs = ("scenarios", "draws", "repeats", "seed")
+        parts = {key: without_folders(settings.get(key)) for key in of_runs} | {
+            "the calibrated sets or the priors": drawn,
+            "parameters": [fixed, settings.get("parameters")],
+            "the model or its files": [sorted(files), models],
+        }
+        return {key: short_hash(repr(part)) for key, part in parts.items()}
+
+    def require_usable(self, folder: Path) -> None:
+        """Refuse a folder unless it is unused, or holds this same prediction."""
+        if not is_prediction(folder):
+            require_unused(folder)
+            return
+        stored = read_record(folder, PREDICTION)["identity"]
+        if changed := [key for key, digest in stored.items() if self.identity.get(key) != digest]:
+            raise InputError(
+                f"out: {shlex.quote(str(folder))} holds a prediction that differs in "
+                f"{listed(changed)}, and is left as it is. Undo the change to go on with it, or "
+                "name another folder."
+            )
+
+
+def _make_plan(result: Result, request: Request, locate: Locate | None) -> _PredictionPlan:
     settings = request.predict
     if (settings.cost or settings.effect or settings.thresholds) and len(settings.scenarios) < 2:
         raise InputError("predict: cost-effectiveness needs two or more scenarios to compare.")
     calibration = calibration_of(result, settings.model, settings.parameters)
-    written = written_prediction(settings, *calibration.plan.main.model_settings, locate)
-    plan = _Plan(calibration, request, *plan_scenarios(calibration, settings, locate), written)
-    whole = dump(settings) | written
-    identity = identity_of(whole, plan.sets, plan.scenarios)
-    out = request.out or (place_in(result.out, identity) if inside and result.out else None)
-    if not (out and result.out) and any(is_external(each.model) for each in plan.scenarios):
-        raise InputError("out: an external model needs a folder for the study, and one for this.")
-    if out is None and not request.tracking.enabled:
-        return _execute(plan, None, observer)
-    if out is not None:
-        return _in_folder(plan, out, identity, observer, told)
-    # MLflow copies a folder. That is kept for as long as it holds the only copy of the runs.
-    scratch = Path(tempfile.mkdtemp(prefix="calib-prediction-"))
-    prediction = _in_folder(plan, scratch, identity, observer, told)
-    if prediction.report["mlflow_run_id"] is None:
-        return prediction
-    draws = Shelf(stored_draws(scratch))
-    shutil.rmtree(scratch, ignore_errors=True)
-    return replace(prediction, out=None, _read_draws=draws.frame)
-
-
-def stored_request(folder: Path) -> tuple[Result, dict[str, Any]]:
-    """The study and the request from which the prediction in a folder was begun."""
-    read_record(folder)
-    config = read_config(folder / "config.yaml")
-    if (study := config["study"]) is None:
-        raise InputError(
-            f"The prediction in {folder} is of a study that has no folder. To go on, call "
-            "calib.predict again with the same Result, settings and `out`."
-        )
-    result = finished(folder / study)
-    request = {key: value for key, value in config.items() if key in Request.model_fields}
-    return result, relocated(request, folder / study) | {"out": str(folder)}
-
-
-def _in_folder(
-    plan: _Plan, out: Path, identity: dict[str, str], observer: Observer, told: Sequence[Source]
-) -> Prediction:
-    result, request = plan.calibration.result, plan.request
-    require_free(out, identity)
-    new = not is_prediction(out)
-    with locked(out):
-        require_free(out, identity)
-        place = result.out and os.path.relpath(result.out, out)
-        config = {"experiment": result.summary["experiment"], "study": place}
-        config |= {key: each for key, each in dump(request).items() if key != "out"}
-        remarks = []
-        if told:
-            reached = read_record(out).get("reached")
-            if reached is None:
-                raise InputError(f"The prediction in {out} has no runs to be told.")
-            remarks = external.take_results(out, plan.problems[: reached + 1], told)[1]
-        begin(out, config | {"predict": plan.written}, identity, result.summary["mlflow_run_id"])
-        try:
-            prediction = _tracked(plan, out, observer)
-        except InputError:
-            if new and not any(out.rglob("part-*.parquet")):
-                # The same `out` can then be used again once the input is put right.
-                shutil.rmtree(out)
-            raise
-    prediction.report["headlines"][:0] = remarks[:1]
-    prediction.report["warnings"] += remarks[1:]
-    return prediction
-
-
-def _tracked(plan: _Plan, out: Path, observer: Observer) -> Prediction:
-    tracking = plan.request.tracking
-    tracker = Tracker(out, tracking, observer.notice) if tracking.enabled else None
-    try:
-        prediction = _execute(plan, out, observer)
-    except BaseException as error:
-        interrupted = isinstance(error, KeyboardInterrupt)
-        with suppress(CalibError):
-            update(out, status="interrupted" if interrupted else "failed")
-        if interrupted:
-            observer.notice(
-                "What was done is saved. To go on, ask for the same prediction again, with "
-                f"out={shlex.quote(str(out))}"
-            )
-        if tracker:
-            tracker.cancel() if isinstance(error, InputError) else tracker.finish()
-        raise
-    if tracker and prediction.report.get("waiting"):
-        tracker.cancel()
-    elif tracker:
-        prediction.report["mlflow_run_id"] = tracker.finish()
-    return prediction
-
-
-def _execute(plan: _Plan, out: Path | None, observer: Observer) -> Prediction:
-    request, settings, done = plan.request, plan.request.predict, list[runs.ScenarioRuns]()
-    backend = make_backend(request.backend, observer.notice)
-    with terminate_as_interrupt(), closing(backend), closing(observer):
-        for scenario, (name, offset, problem) in zip(plan.scenarios, plan.problems, strict=True):
-            try:
-                folder = out and out / name
-                done.append(
-                    runs.simulate(
-                        scenario, problem, settings, backend, request.resources, folder, observer
-                    )
-                )
-            except Awaiting as awaited:
-                assert out
-                update(out, status="waiting", reached=len(done))
-                return _waiting(
-                    out, scenario, external.hand_out(out, problem, awaited.asked, offset)
-                )
-            # A slip in a name shows before the other scenarios have run.
-            economic_outputs(settings, done)
-    findings, paired = conclude(plan.calibration, settings, plan.sets, plan.usual, done)
-    report = {
-        "metrics": {name: finite_or_none(value) for name, value in findings.metrics.items()},
-        "headlines": list(findings.headlines),
-        "warnings": list(dict.fromkeys(findings.warnings)),
-        "mlflow_run_id": None,
-    }
-    tables = tables_among(findings.files)
-    if out is None:
-        return Prediction(report, None, lambda: Shelf(draw_tables(paired)).frame(), **tables)
-    write_tables(out, findings.files, paired)
-    (out / "report.html").unlink(missing_ok=True)
-    (publish if request.report else store)(_page(plan, findings, report["warnings"]), out)
-    update(out, status="finished", report=report)
-    external.nothing_to_run(out)
-    return Prediction(report, out, lambda: pd.read_parquet(out / "draws.parquet"), **tables)
-
-
-def _waiting(out: Path, scenario: Scenario, count: int) -> Prediction:
-    file, folder = (shlex.quote(str(each)) for each in (out / external.TO_RUN, out))
-    step = (
-        f"Run the {count:,} rows of {file}, for {scenario.name}. Then: calib tell {folder} "
-        "RESULTS.csv"
+    written = written_prediction(settings, calibration.main.chosen_model, locate)
+    draws, unchanged, scenarios = plan_scenarios(calibration, settings, locate)
+    return _PredictionPlan(
+        calibration=calibration,
+        request=request,
+        draws=draws,
+        unchanged=unchanged,
+        scenarios=scenarios,
+        written=written,
     )
-    report = {
-        "waiting": count,
-        "metrics": {},
-        "headlines": [step],
-        "warnings": [],
-        "mlflow_run_id": None,
-    }
-    return Prediction(report, out, pd.DataFrame)
 
 
-def _page(plan: _Plan, findings: Findings, warnings: Any) -> Page:
-    settings, summary = plan.request.predict, plan.calibration.result.summary
-    facts = {
-        "Calibrated by": summary["strategy"],
-        "Scenarios": str(len(plan.scenarios)),
-        "Draws": f"{findings.metrics['draws']:,}"
-        + f" × {settings.repeats:,} repeats" * (settings.repeats > 1),
-        "Distinct sets": f"{findings.metrics['distinct_sets']:,}",
-        "Effective sets": f"{findings.metrics['effective_sets']:,.0f}",
-        "Seed": str(settings.seed),
-    }
-    title = f"{summary['experiment']}: prediction"
-    return Page(title, "", facts, findings.headlines, warnings, findings.sections)
-
-
-_OF_RUNS = ("scenarios", "draws", "repeats", "seed")
-_MOST_CELLS_AS_TEXT = 2_000_000
-
-
-def identity_of(
-    written: Mapping[str, Any], sets: ParameterDraws, scenarios: list[Scenario]
-) -> dict[str, str]:
-    """Hashes that are equal for predictions that make the same runs, under names for a user."""
-    drawn = pd.DataFrame(sets.columns).head(1000).to_csv(float_format="%.8g")
-    fixed = [
-        (e.name, e.value, e.expression) for s in scenarios for e in s.parameters if not e.prior
-    ]
-    code = sorted({file_hash(file) for each in scenarios for file in each.blueprint.inputs})
-    parts = {key: without_folders(written.get(key)) for key in _OF_RUNS} | {
-        "the calibrated sets or the priors": drawn,
-        "parameters": [fixed, written.get("parameters")],
-        "the model or its files": [code, [*map(_model_of, scenarios)]],
-    }
-    return {
-        key: hashlib.sha256(repr(each).encode()).hexdigest()[:16] for key, each in parts.items()
-    }
-
-
-def _model_of(scenario: Scenario) -> list[Any]:
+def _model_identity(scenario: Scenario) -> list[Any]:
     """A function that lies in a file is the same whether it was passed or named."""
     function = getattr(scenario.model, "function", None)
-    nameless = callable(function) and reference_to(function).startswith("<")
+    in_script = callable(function) and reference_to(function).startswith("<")
     settings = {
         key: each for key, each in scenario.written.items() if key not in ("timeout", "folder")
     }
-    return [without_folders(settings), fingerprint(function) if nameless else ""]
+    return [without_folders(settings), fingerprint(function) if in_script else ""]
 
 
-def place_in(study: Path, identity: Mapping[str, str]) -> Path:
-    """The folder of this very prediction, if it has begun, or else the first that is free."""
-    names = itertools.chain(["prediction"], (f"prediction_{each}" for each in itertools.count(2)))
-    return next(
-        folder
-        for folder in (study / name for name in names)
-        if not folder.exists()
-        or (is_prediction(folder) and read_record(folder)["identity"] == identity)
-    )
+def _place_within(study: Path, identity: Mapping[str, str]) -> Path:
+    """The subfolder that holds this prediction, if it has begun, or else the first that is free."""
+    folder, numbers = study / "prediction", itertools.count(2)
+    while folder.exists():
+        if is_prediction(folder) and read_record(folder, PREDICTION)["identity"] == identity:
+            break
+        folder = study / f"prediction_{next(numbers)}"
+    return folder
 
 
-def require_free(folder: Path, identity: Mapping[str, str]) -> None:
-    """It must be unused, or hold the same prediction."""
-    if not is_prediction(folder):
-        require_unused(folder)
-    elif changed := [
-        k for k, each in read_record(folder)["identity"].items() if identity.get(k) != each
-    ]:
-        raise InputError(
-            f"out: {shlex.quote(str(folder))} holds a prediction that differs in "
-            f"{listed(changed)}, and is left as it is. Undo the change to go on with it, or name "
-            "another folder."
-        )
+def _run_in(
+    folder: RunFolder, plan: _PredictionPlan, observer: Observer, told: Sequence[Source]
+) -> Prediction:
+    out = folder.path
+    hint = f"To go on, ask for the same prediction again, with out={shlex.quote(str(out))}"
+    with folder.claimed(plan.require_usable):
+        receipt = _take_results(folder, plan, told) if told else None
+        _write_record(folder, plan)
+        try:
+            with folder.running(plan.request.tracking, hint, external=plan.is_external):
+                prediction = _execute(plan, folder, observer)
+            prediction.report["mlflow_run_id"] = folder.run_id
+        except Waiting as waiting:
+            scenario = plan.scenarios[waiting.position["reached"]]
+            report = PredictionReport(
+                waiting=waiting.count,
+                metrics={},
+                headlines=[how_to_tell(out, waiting.count, scenario.name)],
+                warnings=[],
+                mlflow_run_id=None,
+            )
+            prediction = Prediction(report, out)
+    if receipt:
+        prediction.report["headlines"].insert(0, receipt.headline)
+        prediction.report["warnings"] += receipt.warnings
+    return prediction
 
 
-def begin(
-    folder: Path, config: Mapping[str, Any], identity: Mapping[str, str], parent: str | None
-) -> None:
-    earlier = read_record(folder) if is_prediction(folder) else {"started": time.time()}
-    write_config(folder, config)
-    record = {"format_version": FORMAT_VERSION, "identity": identity, "parent": parent}
-    write_json(folder / PREDICTION, earlier | record | {"status": "running"})
+def _take_results(folder: RunFolder, plan: _PredictionPlan, told: Sequence[Source]) -> Receipt:
+    if (reached := folder.read().get("reached")) is None:
+        raise InputError(f"The prediction in {folder.path} has no runs to be told.")
+    return take_results(folder.path, plan.ledgers[: reached + 1], told)
 
 
-def update(folder: Path, **changes: Any) -> None:
-    write_json(folder / PREDICTION, read_record(folder) | changes)
-
-
-def write_tables(folder: Path, files: Mapping[str, Any], paired: PairedRuns) -> None:
-    # The same runs may be summarised again with another cost or effect.
-    for name in TABLES:
-        (folder / f"{name}.csv").unlink(missing_ok=True)
-    for name in (TYPED, "plots"):
-        shutil.rmtree(folder / name, ignore_errors=True)
-    copies = {
-        f"{TYPED}/{name}.parquet": for_parquet(each) for name, each in tables_among(files).items()
+def _write_record(folder: RunFolder, plan: _PredictionPlan) -> None:
+    """Write config.yaml and prediction.json. The study is named by a relative path."""
+    out, study = folder.path, plan.calibration.result
+    config = {
+        "experiment": study.summary["experiment"],
+        "study": study.out and os.path.relpath(study.out, out),
+        **{key: value for key, value in dump(plan.request).items() if key != "out"},
+        "predict": plan.written,
     }
-    write_files(folder, {**files, **copies})
+    record = folder.read() if is_prediction(out) else {"started": time.time()}
+    record |= {
+        "format_version": FORMAT_VERSION,
+        "identity": plan.identity,
+        "parent": study.summary["mlflow_run_id"],
+        "status": "running",
+    }
+    write_config(out, config)
+    write_json(out / PREDICTION, record)
+
+
+def _execute(plan: _PredictionPlan, folder: RunFolder | None, observer: Observer) -> Prediction:
+    """Simulate and summarise the scenarios, and write the results to any folder."""
+    runs = _simulate_all(plan, folder.path if folder else None, observer)
+    settings = plan.request.predict
+    findings, paired = conclude(plan.calibration, settings, plan.draws, plan.unchanged, runs)
+    report = PredictionReport(
+        metrics={name: finite_or_none(value) for name, value in findings.metrics.items()},
+        headlines=list(findings.headlines),
+        warnings=list(dict.fromkeys(findings.warnings)),
+        mlflow_run_id=None,
+    )
+    tables = tables_among(findings.files)
+    if folder is None:
+        prediction = Prediction(report, None, **tables)
+        return with_draws(prediction, lambda: Shelf(draw_tables(paired)).frame())
+    _write_tables(folder.path, findings.files, paired)
+    (folder.path / "report.html").unlink(missing_ok=True)
+    page = _page(plan, findings, report["warnings"])
+    if plan.request.report:
+        publish(page, folder.path)
+    else:
+        store(page, folder.path)
+    folder.update(report=report)
+    return Prediction(report, folder.path, **tables)
+
+
+def _simulate_all(
+    plan: _PredictionPlan, out: Path | None, observer: Observer
+) -> list[ScenarioRuns]:
+    request, done = plan.request, list[ScenarioRuns]()
+    with closing(make_backend(request.backend, observer.notice)) as backend, closing(observer):
+        for scenario, ledger in zip(plan.scenarios, plan.ledgers, strict=True):
+            try:
+                runs = simulate(
+                    scenario,
+                    ledger.problem,
+                    request.predict,
+                    backend=backend,
+                    resources=request.resources,
+                    folder=out / ledger.folder if out else None,
+                    observer=observer,
+                )
+            except Awaiting as awaited:
+                assert out
+                count = hand_out(out, ledger.problem, awaited.asked, ledger.first)
+                raise Waiting(count, reached=len(done)) from None
+            done.append(runs)
+            # A misspelt cost or effect is refused before the other scenarios have run.
+            economic_outputs(request.predict, done)
+    return done
+
+
+def _write_tables(out: Path, files: Mapping[str, Any], paired: PairedRuns) -> None:
+    # The same runs may have been summarised before, with another cost or effect.
+    for name in TABLES:
+        (out / f"{name}.csv").unlink(missing_ok=True)
+    for name in (TYPED, "plots"):
+        shutil.rmtree(out / name, ignore_errors=True)
+    typed = {f"{TYPED}/{name}.parquet": for_parquet(t) for name, t in tables_among(files).items()}
+    write_files(out, {**files, **typed})
     parts, cells = draw_tables(paired), 0
     first = next(parts)
     with (
-        replacing(folder / "draws.parquet") as scratch,
+        replacing(out / "draws.parquet") as scratch,
         pq.ParquetWriter(scratch, first.schema) as writer,
     ):
         for part in itertools.chain([first], parts):
             writer.write_table(part)
             cells += part.num_rows * part.num_columns
     if cells <= _MOST_CELLS_AS_TEXT:
-        write_files(folder, {"draws.csv": pd.read_parquet(folder / "draws.parquet")})
+        write_files(out, {"draws.csv": pd.read_parquet(out / "draws.parquet")})
 
 
-def stored_draws(folder: Path) -> Iterator[pa.Table]:
-    with pq.ParquetFile(folder / "draws.parquet") as file:
+def _stored_draws(out: Path) -> Iterator[pa.Table]:
+    with pq.ParquetFile(out / "draws.parquet") as file:
         yield from map(file.read_row_group, range(file.num_row_groups))
+
+
+def _page(plan: _PredictionPlan, findings: Findings, warnings: list[str]) -> Page:
+    settings, summary = plan.request.predict, plan.calibration.result.summary
+    repeats = f" × {settings.repeats:,} repeats" if settings.repeats > 1 else ""
+    return Page(
+        title=f"{summary['experiment']}: prediction",
+        about="",
+        facts={
+            "Calibrated by": summary["strategy"],
+            "Scenarios": str(len(plan.scenarios)),
+            "Draws": f"{findings.metrics['draws']:,}{repeats}",
+            "Distinct sets": f"{findings.metrics['distinct_sets']:,}",
+            "Effective sets": f"{findings.metrics['effective_sets']:,.0f}",
+            "Seed": str(settings.seed),
+        },
+        headlines=findings.headlines,
+        warnings=warnings,
+        sections=findings.sections,
+    )

@@ -1,4 +1,8 @@
-"""The parameter sets of a prediction: whole rows of a posterior, and draws of what is uncertain."""
+"""Draws a prediction's parameter sets.
+
+Calibrated parameters are resampled as whole rows of the posterior, which keeps their correlations.
+Parameters that were not calibrated, but are uncertain, are drawn from their priors.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -13,13 +17,15 @@ from calib.errors import InputError, listed
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space
-from calib.priors.univariate import Uniform, integers
+from calib.priors.univariate import Prior, Uniform, integers
 from calib.problem.findings import Findings
 from calib.stats.resampling import systematic_resample
 from calib.stats.weighted import effective_sample_size
 from calib.study.result import Result
 
-ONE_SET = (
+ROWS_AT_ONCE = 10_000
+"""How many draws have all their parameters computed together, which bounds the memory."""
+_ONE_SET = (
     "The study gave one best set and no posterior, so these intervals hold no uncertainty about "
     "the calibrated parameters."
 )
@@ -28,42 +34,45 @@ _REGION = (
     "what is not ruled out, and the probabilities are only shares of those sets."
 )
 _FEW_SETS = 100
+"""The effective sample size below which a study also warns of its own posterior."""
 _MOST_TRIES = 1000
-ROWS_AT_ONCE = 10_000
+"""How often a draw that breaks a constraint is made again, before the priors are refused."""
 
 
 @dataclass(frozen=True, eq=False)
 class ParameterDraws:
+    """The parameter sets that every scenario starts from."""
+
     columns: dict[str, Floats]
-    """Each parameter that varies between the draws."""
+    """The values of each parameter that varies between the draws."""
     uncertain: list[str]
-    """Those of them that were not calibrated."""
+    """Those of them that were not calibrated, and come from their priors."""
     rows: Ints
-    """Each draw's row among the study's sets."""
+    """Each draw's row in the study's posterior or region."""
     held: list[str]
-    """The parameters that have a prior, and yet one value."""
+    """The parameters that have a prior, and yet one value in all draws."""
 
     def describe(self, result: Result, kept: Ints) -> Findings:
-        """What stands behind these of the draws."""
-        calibrated = [each[kept] for n, each in self.columns.items() if n not in self.uncertain]
-        draws, more = f"{len(kept):,} draw{'s' * (len(kept) > 1)}", ""
-        if self.uncertain:
-            more = f", each with new values of {listed(self.uncertain, 4)}"
+        """Say how many independent calibrated sets stand behind the draws that were `kept`."""
+        calibrated = [v[kept] for name, v in self.columns.items() if name not in self.uncertain]
+        draws = f"{len(kept):,} draws" if len(kept) > 1 else "1 draw"
+        more = f", each with new values of {listed(self.uncertain, 4)}" if self.uncertain else ""
         if not calibrated:
-            metrics = {"draws": len(kept), "distinct_sets": 1, "effective_sets": 1}
             return Findings(
-                metrics, [f"One calibrated set stands behind the {draws}{more}."], [ONE_SET]
+                metrics={"draws": len(kept), "distinct_sets": 1, "effective_sets": 1},
+                headlines=[f"One calibrated set stands behind the {draws}{more}."],
+                warnings=[_ONE_SET],
             )
         counts = np.unique(np.column_stack(calibrated), axis=0, return_counts=True)[1]
-        # Whole numbers recur however well they were sampled.
+        # Sets of whole numbers coincide by chance, so only a row that is drawn again is a copy.
         copies = counts if np.any(np.mod(calibrated, 1)) else np.bincount(self.rows[kept])
         effective = effective_sample_size(copies.astype(float))
         effective = min(effective, result.summary["metrics"].get("effective_sample_size") or np.inf)
-        headline = (
+        headlines = [
             f"Behind the {draws}: {len(counts):,} distinct calibrated sets, worth {effective:,.0f} "
             f"independent ones{more}."
-        )
-        headlines, warnings = [headline], [_REGION] * (result.posterior is None)
+        ]
+        warnings = [_REGION] if result.posterior is None else []
         if effective < min(_FEW_SETS, len(kept) / 2):
             warnings.append(
                 f"The calibrated sets are worth only {effective:,.0f} independent ones, which more "
@@ -77,19 +86,21 @@ class ParameterDraws:
             )
         if others := [name for name in self.held if name not in result.best]:
             headlines.append(f"Not calibrated, and held at one value: {listed(others, 4)}.")
-        figures = {"draws": len(kept), "distinct_sets": len(counts), "effective_sets": effective}
-        return Findings(figures, headlines, warnings)
+        metrics = {"draws": len(kept), "distinct_sets": len(counts), "effective_sets": effective}
+        return Findings(metrics, headlines, warnings)
 
 
 def draw_parameters(
     result: Result,
     parameters: Sequence[Parameter],
+    *,
     uncertain: Collection[str],
     constraints: Sequence[Expression],
     count: int,
     rng: np.random.Generator,
 ) -> ParameterDraws:
-    # Adding a prior must not change which calibrated sets are drawn.
+    """Draw `count` sets: rows of a study's posterior or region, and the `uncertain` parameters."""
+    # Adding a prior must not change which calibrated sets are drawn, so each has its own stream.
     for_rows, for_priors = rng.spawn(2)
     table = result.region if result.posterior is None else result.posterior
     rows, columns = np.zeros(count, dtype=np.int64), {}
@@ -103,32 +114,66 @@ def draw_parameters(
     names = [each.name for each in parameters if each.name in uncertain]
     if names:
         columns |= {name: np.empty(count) for name in names}
-        _draw_uncertain(parameters, columns, names, constraints, for_priors)
-    held = [e.name for e in parameters if e.prior and not e.expression and e.name not in columns]
+        _fill_from_priors(columns, names, parameters, constraints, for_priors)
+    held = [
+        each.name
+        for each in parameters
+        if each.prior and not each.expression and each.name not in columns
+    ]
     return ParameterDraws(columns, names, rows, held)
 
 
-def _draw_uncertain(
-    parameters: Sequence[Parameter],
+def unconstrained_space(parameters: Sequence[Parameter], varying: Collection[str]) -> Space:
+    """A space without bounds or constraints, since a scenario may leave the priors' support."""
+    return Space([_unbounded(each, each.name in varying) for each in parameters], varying)
+
+
+def _unbounded(parameter: Parameter, varies: bool) -> Parameter:
+    prior: Prior | None = None
+    if varies and parameter.choices:
+        prior = integers(0, len(parameter.choices) - 1)
+    elif varies:
+        prior = Uniform(-math.inf, math.inf)
+    return Parameter(
+        parameter.name,
+        prior=prior,
+        value=None if parameter.expression else parameter.start,
+        choices=parameter.choices,
+        expression=parameter.expression,
+        integer=parameter.discrete and not parameter.choices,
+        vector=parameter.vector and replace(parameter.vector, shares=False),
+    )
+
+
+def _fill_from_priors(
     columns: Mapping[str, Floats],
     names: list[str],
+    parameters: Sequence[Parameter],
     constraints: Sequence[Expression],
     rng: np.random.Generator,
 ) -> None:
-    """Fill their columns. Where that breaks a constraint of the study, they are drawn again."""
-    space = Space(parameters, names)
-    reach = {*names, *(each.name for each in parameters if each.expression)}
-    rules = [each for each in constraints if {name.replace("'", "") for name in each.names} & reach]
-    whole, rows = unconstrained_space(parameters, columns.keys()), np.arange(len(columns[names[0]]))
+    """Fill the columns of these `names`, and draw again in each row that breaks a constraint.
+
+    The calibrated values in a row stay, so that the posterior is not reweighted.
+    """
+    priors, whole = Space(parameters, names), unconstrained_space(parameters, columns.keys())
+    affected = {*names, *(each.name for each in parameters if each.expression)}
+    rules = [
+        constraint
+        for constraint in constraints
+        if any(name.replace("'", "") in affected for name in constraint.names)
+    ]
+    rows = np.arange(len(columns[names[0]]))
     for _ in range(_MOST_TRIES):
         for part in np.array_split(rows, math.ceil(len(rows) / ROWS_AT_ONCE)):
-            values = space.complete(space.sample(rng, len(part)))
+            values = priors.complete(priors.sample(rng, len(part)))
             for name in names:
-                columns[name][part] = values[:, space.all_names.index(name)]
+                columns[name][part] = values[:, priors.all_names.index(name)]
         if not rules:
             return
         values = whole.complete(np.column_stack([columns[name][rows] for name in whole.names]))
-        if not len(rows := rows[~np.all([whole.compute(each, values) for each in rules], axis=0)]):
+        rows = rows[~np.all([whole.compute(rule, values) for rule in rules], axis=0)]
+        if not len(rows):
             return
     raise InputError(
         f"predict.parameters: for some calibrated sets, none of {_MOST_TRIES:,} draws meets the "
@@ -137,29 +182,10 @@ def _draw_uncertain(
 
 
 def _columns(table: pd.DataFrame, parameters: Sequence[Parameter]) -> dict[str, Floats]:
+    """The values of those of the parameters that the table has, with choices by position."""
     headings = [(each, parameter_heading(each.name)) for each in parameters if not each.expression]
     return {
         each.name: each.encode(table[heading].map(str if each.choices else float).tolist())
         for each, heading in headings
         if heading in table
     }
-
-
-_ANYWHERE = Uniform(-math.inf, math.inf)
-
-
-def unconstrained_space(parameters: Sequence[Parameter], varying: Collection[str]) -> Space:
-    return Space([_loosened(each, each.name in varying) for each in parameters], varying)
-
-
-def _loosened(parameter: Parameter, varies: bool) -> Parameter:
-    prior = integers(0, len(parameter.choices) - 1) if varies and parameter.choices else _ANYWHERE
-    return Parameter(
-        parameter.name,
-        prior if varies else None,
-        None if parameter.expression else parameter.start,
-        choices=parameter.choices,
-        expression=parameter.expression,
-        integer=parameter.discrete and not parameter.choices,
-        vector=parameter.vector and replace(parameter.vector, shares=False),
-    )

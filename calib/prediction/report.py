@@ -1,7 +1,10 @@
-"""What a prediction's report shows of its outputs: fans, differences and their drivers."""
+"""What a prediction's report shows of its outputs: fan charts, differences, and their drivers.
+
+An output such as cases[3] belongs to a series, and is drawn as part of a fan. Any other is single.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,9 +25,14 @@ from calib.report.page import as_text
 from calib.targets.likelihood.observations import Observations
 from calib.targets.targets import Row, Targets
 
-_MOST_SAID, _MOST_BARS, _MOST_ROWS, _MOST_DRIVEN = 4, 6, 300, 12
+_MOST_HEADLINES = 4
+_MOST_BARS = 6
+_MOST_ROWS = 300
+_MOST_DRIVER_PANELS = 12
 _LEAST_SIGNED = 0.1
-"""A smaller correlation is within three standard errors of 0, at 1,000 draws."""
+"""A driver's sign is shown from this correlation, which is 3 standard errors at 1,000 draws."""
+_UNALIGNED = " unaligned"
+"""Ends the name of a series that has the model's own time steps, and not the targets'."""
 _HEADINGS = {
     "scenario": "Scenario",
     "output": "Output",
@@ -42,134 +50,156 @@ _HEADINGS = {
 
 
 def number(value: float) -> str:
+    """Write a number as the report's tables do."""
     return as_text(float(value))
+
+
+@dataclass(frozen=True)
+class _Outputs:
+    """A prediction's outputs, as the report arranges them."""
+
+    names: list[str]
+    series: list[SeriesLayout]
+    single: list[str]
+    leading: list[str]
+    """The single outputs, and one to stand for each series, for the headlines and the drivers."""
 
 
 def describe_outputs(
     tables: Mapping[str, pd.DataFrame],
     declared: Targets,
     scenarios: Sequence[str],
-    observer: Observations,
+    observations: Observations,
 ) -> Findings:
+    """Describe the `tables` of a `Summaries`, beside the study's `declared` targets."""
     summary, differences = tables["summary"], tables["differences"]
-    names = list(dict.fromkeys(summary["output"]))
-    strips = _strips(names, declared)
-    in_series = {place for each in strips for place in each.places}
-    single = [name for place, name in enumerate(names) if place not in in_series]
-    # A series is spoken for by the last value that the most draws have.
-    counts = summary.groupby("output")["draws"].sum()
-    chief = single + [
-        max((names[at] for at in e.places[::-1]), key=counts.__getitem__) for e in strips
+    outputs = _arrange(summary, declared)
+    # The charts are on the model's scale, which is a share where the data are counts out of n.
+    shares = declared.values / observations.trials(declared.names)
+    observed = dict(zip(declared.names, shares, strict=True))
+    trials = dict(zip(outputs.names, observations.trials(outputs.names), strict=True))
+    of_new_data = [column for column in summary if column.startswith("observation")]
+    scaled = summary.assign(**{c: summary[c] / summary["output"].map(trials) for c in of_new_data})
+    charts = _charts("predictions", "Predictions", scaled, outputs, scenarios, observed=observed)
+    sections = [
+        Section("Predictions by scenario", [*charts, *_tables("summary", summary, outputs.single)])
     ]
-    # The charts are on the model's scale: a share, where the data are counts out of so many.
-    observed = dict(
-        zip(declared.names, declared.values / observer.trials(declared.names), strict=True)
-    )
-    trials = summary["output"].map(dict(zip(names, observer.trials(names), strict=True)))
-    scaled = summary.assign(
-        **{k: summary[k] / trials for k in summary if k.startswith("observation")}
-    )
-    content: list[str | Chart | Table] = [
-        *_charts("predictions", "Predictions", scaled, names, strips, single, scenarios, observed),
-        *_tables("summary", summary, single),
-    ]
-    sections = [Section("Predictions by scenario", content)]
-    said = differences if len(differences) else summary
     if len(differences):
+        title = f"Differences from {scenarios[0]}"
         text = (
             f"Each is a scenario less {scenarios[0]}, within a draw, where both had the same "
             "parameter set and seed."
         )
-        title = f"Differences from {scenarios[0]}"
-        charts = _charts("differences", title, differences, names, strips, single, scenarios, None)
-        sections.append(
-            Section(title, [text, *charts, *_tables("differences", differences, single)])
-        )
-    moved = said[(said["low"] != 0) | (said["high"] != 0) | (said["mean"] != 0)]
-    rows = moved.set_index("output", drop=False).loc[[n for n in chief if n in {*moved["output"]}]]
-    # Every output gets a turn before any gets a second.
-    turns = rows.groupby(level=0).cumcount().to_numpy().argsort(kind="stable")[:_MOST_SAID]
-    headlines = [_sentence(row, scenarios) for row in rows.iloc[np.sort(turns)].itertuples()]
-    if longer := [each for each in names if Row.named(each).series.endswith(" unaligned")]:
-        headlines.append(
-            f"{Row.named(longer[0]).series} has the model's own steps. To sum or interpolate "
-            "further periods like the targets, add rows without a value to those."
-        )
-    sections += _drivers(tables["drivers"], chief, scenarios)
+        charts = _charts("differences", title, differences, outputs, scenarios, observed=None)
+        figures = _tables("differences", differences, outputs.single)
+        sections.append(Section(title, [text, *charts, *figures]))
+    sections += _driver_sections(tables["drivers"], outputs.leading, scenarios)
     metrics = {
         f"{kind}/{row.scenario}/{row.output}": row.mean
         for kind, table in (("mean", summary), ("difference", differences))
-        for row in table[table["output"].isin(single[:MOST_PANELS])].itertuples()
+        for row in table[table["output"].isin(outputs.single[:MOST_PANELS])].itertuples()
     }
+    headlines = _headlines(differences if len(differences) else summary, outputs, scenarios)
     return Findings(metrics, headlines, sections=sections)
 
 
 def driver_panel(title: str, rows: pd.DataFrame) -> Panel:
+    """Draw one output's rows of the table of drivers as bars."""
     rows = rows[:_MOST_BARS]
-    partial = rows["partial_correlation"].to_numpy(dtype=float)
-    signs = np.where(np.abs(partial) > _LEAST_SIGNED, np.sign(partial), 0)
-    ticks = [
-        name + ("", " (+)", " (−)")[int(at)]
-        for name, at in zip(rows["parameter"], signs, strict=True)
-    ]
+    ticks = []
+    for name, correlation in zip(rows["parameter"], rows["partial_correlation"], strict=True):
+        sign = " (+)" if correlation > 0 else " (−)"
+        ticks.append(name + sign if abs(correlation) > _LEAST_SIGNED else name)
     bars = Mark("bars", np.arange(len(rows)), 100 * rows["share"].to_numpy(dtype=float))
     return Panel([bars], title, y_label="% of the variance", x_ticks=ticks, from_zero=True)
 
 
-def _sentence(row: Any, scenarios: Sequence[str]) -> str:
-    low, high = number(row.low), number(row.high)
-    interval = f" (95% interval {low} to {high})" * (low != high)
-    if len(scenarios) == 1:
-        return f"{row.output} is {number(row.mean)}{interval}."
-    side, chance = ("higher", row.p_positive) if row.mean > 0 else ("lower", row.p_negative)
-    sure = f", and is {side} in {chance:.1%} of the draws" * (low != high)
-    change = f"differs from {scenarios[0]} by {number(row.mean)}"
-    return f"{row.scenario}: {row.output} {change}{interval}{sure}."
-
-
-def _strips(names: list[str], declared: Targets) -> list[SeriesLayout]:
-    """With the keys' names, for the series that have targets."""
+def _arrange(summary: pd.DataFrame, declared: Targets) -> _Outputs:
+    names = list(dict.fromkeys(summary["output"]))
+    # An output's name has the labels of its keys, but only the targets know what those are called.
     keys = {row.series: row.columns for row in declared.every_row if row.columns}
     rows = []
     for row in map(Row.named, names):
-        columns = keys.get(row.series.removesuffix(" unaligned"), ())
-        fitting = len(columns) == len(row.labels)
-        rows.append(row._replace(columns=columns if fitting else ("",) * len(row.labels)))
-    return series_layouts(replace(Targets.of(names, 1.0), rows=tuple(rows)))
+        columns = keys.get(row.series.removesuffix(_UNALIGNED), ())
+        if len(columns) != len(row.labels):
+            columns = ("",) * len(row.labels)
+        rows.append(row._replace(columns=columns))
+    series = series_layouts(replace(Targets.of(names, 1.0), rows=tuple(rows)))
+    in_series = {place for each in series for place in each.places}
+    single = [name for place, name in enumerate(names) if place not in in_series]
+    # A series is represented by its last value, among those that the most draws have.
+    counts = summary.groupby("output")["draws"].sum()
+    last = [
+        max((names[place] for place in each.places[::-1]), key=lambda name: counts[name])
+        for each in series
+    ]
+    return _Outputs(names, series, single, single + last)
+
+
+def _headlines(table: pd.DataFrame, outputs: _Outputs, scenarios: Sequence[str]) -> list[str]:
+    """A sentence on each of a few leading outputs, or differences, that are not 0 throughout."""
+    nonzero = table[(table["low"] != 0) | (table["high"] != 0) | (table["mean"] != 0)]
+    present = set(nonzero["output"])
+    rows = nonzero.set_index("output", drop=False).loc[[n for n in outputs.leading if n in present]]
+    # Every output gets one sentence before any gets a second.
+    turns = rows.groupby(level=0).cumcount().to_numpy()
+    chosen = np.sort(turns.argsort(kind="stable")[:_MOST_HEADLINES])
+    headlines = [_sentence(row, scenarios) for row in rows.iloc[chosen].itertuples()]
+    series = (Row.named(name).series for name in outputs.names)
+    if unaligned := next((each for each in series if each.endswith(_UNALIGNED)), None):
+        headlines.append(
+            f"{unaligned} has the model's own steps. To sum or interpolate further periods like "
+            "the targets, add rows without a value to those."
+        )
+    return headlines
+
+
+def _sentence(row: Any, scenarios: Sequence[str]) -> str:
+    low, high = number(row.low), number(row.high)
+    interval = f" (95% interval {low} to {high})" if low != high else ""
+    if len(scenarios) == 1:
+        return f"{row.output} is {number(row.mean)}{interval}."
+    side, chance = ("higher", row.p_positive) if row.mean > 0 else ("lower", row.p_negative)
+    certainty = f", and is {side} in {chance:.1%} of the draws" if interval else ""
+    change = f"differs from {scenarios[0]} by {number(row.mean)}"
+    return f"{row.scenario}: {row.output} {change}{interval}{certainty}."
 
 
 def _charts(
     stem: str,
     title: str,
     table: pd.DataFrame,
-    names: list[str],
-    strips: list[SeriesLayout],
-    single: list[str],
+    outputs: _Outputs,
     scenarios: Sequence[str],
+    *,
     observed: Mapping[str, float] | None,
 ) -> list[Chart]:
-    """Without anything `observed`, they are differences."""
-    own = {
-        scenarios.index(name): rows.set_index("output").reindex(names)
+    """A chart of the series and one of the single outputs. Differences have nothing `observed`."""
+    # A scenario's position is also its colour.
+    by_position = {
+        scenarios.index(name): rows.set_index("output").reindex(outputs.names)
         for name, rows in table.groupby("scenario", sort=False)
     }
+    guides = [Mark("hline", y=[0], colour="guide", dashed=True)] if observed is None else []
     fans = []
-    for strip in strips[:MOST_PANELS]:
-        estimates = [_fan(strip, rows, scenarios[at], at) for at, rows in own.items()]
+    for layout in outputs.series[:MOST_PANELS]:
+        estimates = [
+            _fan(layout, rows, scenarios[position], position)
+            for position, rows in by_position.items()
+        ]
         if observed is None:
-            zero = Mark("hline", y=[0], colour="guide", dashed=True)
-            fans.append(series_panel(strip, estimates, guides=[zero]))
-        else:
-            values = np.array([observed.get(names[place], np.nan) for place in strip.places])
-            seen = ~np.isnan(values)
-            guides = _new_data(strip, next(iter(own.values()))) if seen.any() else []
-            data = Observed(values, where=seen)
-            fans.append(series_panel(strip, estimates, [data], guides=guides))
-    caption = f"Lines are medians, with 50% and 95% intervals. {caption_for(strips)}".strip()
-    shown = [name for name in single if name in {*table["output"]}][:MOST_PANELS]
-    panels = [_intervals(name, own, scenarios, observed is None) for name in shown]
+            fans.append(series_panel(layout, estimates, guides=guides))
+            continue
+        values = np.array([observed.get(outputs.names[place], np.nan) for place in layout.places])
+        seen = ~np.isnan(values)
+        outline = _new_data(layout, next(iter(by_position.values()))) if seen.any() else []
+        fans.append(series_panel(layout, estimates, [Observed(values, where=seen)], guides=outline))
+    present = set(table["output"])
+    shown = [name for name in outputs.single if name in present][:MOST_PANELS]
+    panels = [_intervals(name, by_position, scenarios, guides) for name in shown]
+    caption = f"Lines are medians, with 50% and 95% intervals. {caption_for(outputs.series)}"
     charts = [
-        Chart(f"{stem}_series", title, fans, caption, 2 if len(fans) <= 4 else 3),
+        Chart(f"{stem}_series", title, fans, caption.strip(), 2 if len(fans) <= 4 else 3),
         Chart(
             stem, title, panels, "Means, with 50% and 95% intervals.", 4 if len(panels) > 3 else 3
         ),
@@ -199,45 +229,53 @@ def _new_data(layout: SeriesLayout, rows: pd.DataFrame) -> list[Mark]:
 
 
 def _intervals(
-    name: str, own: Mapping[int, pd.DataFrame], scenarios: Sequence[str], zero: bool
+    name: str, by_position: Mapping[int, pd.DataFrame], scenarios: Sequence[str], guides: list[Mark]
 ) -> Panel:
-    marks = [Mark("hline", y=[0], colour="guide", dashed=True)] * zero
-    for x, (at, rows) in enumerate(own.items()):
-        row = rows.loc[name]
+    """Draw one single output as a box plot for each scenario, with its mean as a point."""
+    marks = list(guides)
+    for x, (position, rows) in enumerate(by_position.items()):
+        row, box = rows.loc[name], [x - 0.12, x + 0.12]
         marks += [
-            Mark("ranges", [x], [row["low"]], [row["high"]], colour=at),
-            Mark("band", [x - 0.12, x + 0.12], [row["q25"]] * 2, [row["q75"]] * 2, colour=at),
-            Mark("points", [x], [row["mean"]], colour=at),
+            Mark("ranges", [x], [row["low"]], [row["high"]], colour=position),
+            Mark("band", box, [row["q25"]] * 2, [row["q75"]] * 2, colour=position),
+            Mark("points", [x], [row["mean"]], colour=position),
         ]
-    return Panel(marks, name, x_ticks=[scenarios[at] for at in own])
+    return Panel(marks, name, x_ticks=[scenarios[position] for position in by_position])
 
 
 def _tables(stem: str, table: pd.DataFrame, single: list[str]) -> list[Table]:
-    alone, tables = table["output"].isin(single), []
-    for title, rows in (("Single outputs", table[alone]), ("Series", table[~alone])):
-        given = {heading: rows[key] for key, heading in _HEADINGS.items() if key in rows}
+    """Split the table that is stored as `stem`.csv into one of single outputs and one of series."""
+    is_single, tables = table["output"].isin(single), []
+    for title, rows in (("Single outputs", table[is_single]), ("Series", table[~is_single])):
         columns: dict[str, Any] = {
-            h: e.to_numpy()[:_MOST_ROWS] for h, e in given.items() if e.notna().any()
+            heading: rows[key].to_numpy()[:_MOST_ROWS]
+            for key, heading in _HEADINGS.items()
+            if key in rows and rows[key].notna().any()
         }
-        title += f"; {stem}.csv has all" * (len(rows) > _MOST_ROWS)
-        tables += [Table(title, columns)] * bool(len(rows))
+        if len(rows) > _MOST_ROWS:
+            title += f"; {stem}.csv has all"
+        if len(rows):
+            tables.append(Table(title, columns))
     return tables
 
 
-def _drivers(table: pd.DataFrame, chief: list[str], scenarios: Sequence[str]) -> list[Section]:
-    groups = dict(iter(table[table["output"].isin(chief)].groupby(["output", "scenario"])))
-    shown = [key for name in chief for each in scenarios if (key := (name, each)) in groups]
-    if not (shown := shown[:_MOST_DRIVEN]):
+def _driver_sections(
+    table: pd.DataFrame, leading: list[str], scenarios: Sequence[str]
+) -> list[Section]:
+    """The section on what drives the leading outputs, unless nothing does."""
+    groups = dict(iter(table[table["output"].isin(leading)].groupby(["output", "scenario"])))
+    pairs = [(name, each) for name in leading for each in scenarios if (name, each) in groups]
+    several = len(scenarios) > 1
+    panels = [
+        driver_panel(f"{scenario}: {name}" if several else name, groups[name, scenario])
+        for name, scenario in pairs[:_MOST_DRIVER_PANELS]
+    ]
+    if not panels:
         return []
-    what = "differences" if len(scenarios) > 1 else "predictions"
+    title = "What drives the differences" if several else "What drives the predictions"
     text = (
         "A bar is the share of the variance that one parameter explains, alone or through those "
         "that it is correlated with. The sign is that of its partial rank correlation. drivers.csv "
         "has both, for every output."
     )
-    panels = [
-        driver_panel(": ".join(key[::-1]) if len(scenarios) > 1 else key[0], groups[key])
-        for key in shown
-    ]
-    chart = Chart("drivers", f"What drives the {what}", panels, columns=3)
-    return [Section(f"What drives the {what}", [text, chart])]
+    return [Section(title, [text, Chart("drivers", title, panels, columns=3)])]

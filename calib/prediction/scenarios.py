@@ -1,6 +1,9 @@
-"""Each scenario as something to simulate: a model, and its parameters in every draw."""
+"""Makes each scenario ready to simulate: its model, and its parameters in every draw.
 
-import difflib
+The first half of this file builds the scenarios. The second reads what a config says that one
+changes: it sets a parameter to a value, or computes it by an expression such as "0.8 * beta".
+"""
+
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +20,7 @@ from calib.config.parameters.shorthands import as_number, is_number, unpacked
 from calib.config.plan import sized
 from calib.config.prediction import MODEL, PredictSettings, names_a_model
 from calib.config.study import scales_in
-from calib.errors import InputError, listed, suggest
+from calib.errors import InputError, listed, nearest_name, suggest
 from calib.prediction.calibration import Calibration
 from calib.prediction.parameter_draws import (
     ROWS_AT_ONCE,
@@ -33,150 +36,189 @@ from calib.problem.model import Model, UserModel
 from calib.settings import Locate
 
 Change = Parameter | Expression
+"""A parameter at its new fixed value, or the expression that gives its value in each draw."""
+_SIMILAR = 0.8
+"""The likeness, by difflib's ratio, from which an unknown name counts as a misspelt one."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Scenario:
+    """A model, and the values of its parameters in each draw."""
+
     name: str
     model: Model
     written: Mapping[str, Any]
-    """The model's settings."""
+    """The model's settings, as config.yaml records them."""
     blueprint: Blueprint
     declared: Sequence[Parameter]
-    """With their priors, as a likelihood checks them. New ones follow them in `parameters`."""
+    """The parameters before the scenario's changes, with the priors that a likelihood checks."""
     parameters: Sequence[Parameter]
+    """The same after the changes, in the same order, followed by any new ones."""
     columns: Mapping[str, Floats]
-    """Those that vary between the draws."""
+    """The values of the parameters that vary between the draws."""
     changed: Sequence[str] = ()
-    """Parameters, and settings of the model."""
+    """The names of the parameters, and of the model's settings, that it changes."""
 
     @cached_property
     def space(self) -> Space:
+        """The space whose free parameters are those that vary."""
         return unconstrained_space(self.parameters, self.columns.keys())
 
     def points(self, draws: Ints) -> Floats:
+        """The parameters that vary, with a row for each of these draws."""
         columns = [self.columns[name][draws] for name in self.space.names]
         return np.column_stack([np.empty((len(draws), 0)), *columns])
 
     def values(self, draws: Ints) -> Floats:
-        """Of every parameter."""
+        """All parameters, with a row for each of these draws."""
         return self.space.complete(self.points(draws))
 
 
 def plan_scenarios(
     calibration: Calibration, settings: PredictSettings, locate: Locate | None
 ) -> tuple[ParameterDraws, Scenario, list[Scenario]]:
-    """The sets, what runs without any change, and each scenario."""
-    main, seed = calibration.plan.main, calibration.plan.config.seed
-    model, blueprint = main.model_settings, main.blueprint
+    """Give the parameter draws, a scenario without any change, and the user's scenarios."""
+    main, seed = calibration.main, calibration.config.seed
+    model, blueprint = main.chosen_model, main.blueprint
     if settings.model is not None:
-        model = changed_model(*model, settings.model, "predict.model", locate)
-        blueprint = model[1].load(seed)
+        model = changed_model(model, settings.model, "predict.model", locate)
+        blueprint = model.settings.load(seed)
     parameters, uncertain = _parameters(calibration, settings, blueprint)
-    rng = np.random.default_rng([settings.seed, 1])
-    sets = draw_parameters(
-        calibration.result, parameters, uncertain, main.constraints, settings.draws, rng
+    draws = draw_parameters(
+        calibration.result,
+        parameters,
+        uncertain=uncertain,
+        constraints=main.constraints,
+        count=settings.draws,
+        rng=np.random.default_rng([settings.seed, 1]),
     )
-    usual = Scenario("", blueprint.model, model[0], blueprint, parameters, parameters, sets.columns)
+    unchanged = Scenario(
+        name="",
+        model=blueprint.model,
+        written=model.written,
+        blueprint=blueprint,
+        declared=parameters,
+        parameters=parameters,
+        columns=draws.columns,
+    )
     scenarios = []
     for name, given in settings.scenarios.items():
-        where, own, changes = f"predict.scenarios.{name}", replace(usual, name=name), dict(given)
+        where = f"predict.scenarios.{name}"
+        scenario, changes = replace(unchanged, name=name), dict(given)
         if names_a_model(changes.get(MODEL)):
             other = changes.pop(MODEL)
-            written, changed = changed_model(*model, other, f"{where}.model", locate)
-            loaded = changed.load(seed)
-            parameters = _parameters(calibration, settings, loaded)[0]
+            own = changed_model(model, other, f"{where}.model", locate)
+            blueprint = own.settings.load(seed)
+            parameters = _parameters(calibration, settings, blueprint)[0]
             keys = [f"{MODEL}.{key}" for key in other] if isinstance(other, Mapping) else [MODEL]
-            own = Scenario(
-                name, loaded.model, written, loaded, parameters, parameters, sets.columns, keys
+            scenario = replace(
+                scenario,
+                model=blueprint.model,
+                written=own.written,
+                blueprint=blueprint,
+                declared=parameters,
+                parameters=parameters,
+                changed=keys,
             )
         try:
-            scenarios.append(_changed(own, changes, settings.draws))
+            scenarios.append(_with_changes(scenario, changes, settings.draws))
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
-    return sets, usual, scenarios
+    return draws, unchanged, scenarios
 
 
 def _parameters(
     calibration: Calibration, settings: PredictSettings, blueprint: Blueprint
 ) -> tuple[list[Parameter], set[str]]:
-    """All, at the values that the study left; and the names of those that are drawn afresh."""
-    plan, best = calibration.plan, calibration.result.best
+    """All parameters, at the values that the study left, and the names of the uncertain ones."""
+    config, main, best = calibration.config, calibration.main, calibration.result.best
     if blueprint.unavailable:
         raise InputError(f"The model cannot run with these settings: {blueprint.unavailable}")
     if not blueprint.parameters:
-        blueprint = replace(blueprint, parameters=plan.main.blueprint.parameters)
-    levels, scales = (plan.config.parameters, plan.main.config.parameters), scales_in(plan.config)
-    # What only a scenario's expression uses is no mistake, even for a shipped model.
-    used = scales | {name for name in settings.parameters if name in repr(settings.scenarios)}
-    before = {e.name: e for e in build_parameters(blueprint, *levels, scales=scales).parameters}
-    built = build_parameters(blueprint, *levels, settings.parameters, scales=used).parameters
-    anew = {
-        each.name
-        for each in built
-        if {each.name, each.vector and each.vector.name} & {*settings.parameters}
-        or each.name not in before
+        # A user's function may take the place of a shipped model, and then gets its parameters.
+        blueprint = replace(blueprint, parameters=main.blueprint.parameters)
+    levels, scales = (config.parameters, main.config.parameters), scales_in(config)
+    of_study = build_parameters(blueprint, *levels, scales=scales).parameters
+    before = {each.name: each for each in of_study}
+    # A parameter that only a scenario's expression uses is no mistake, even for a shipped model.
+    in_expressions = {name for name in settings.parameters if name in repr(settings.scenarios)}
+    built = build_parameters(
+        blueprint, *levels, settings.parameters, scales=scales | in_expressions
+    )
+    after = {each.name: each for each in built.parameters}
+    redeclared = {
+        name
+        for name, each in after.items()
+        if name in settings.parameters
+        or (each.vector and each.vector.name in settings.parameters)
+        or name not in before
     }
-    if fitted := sorted(name for name in anew & best.keys() if before.get(name, built[0]).prior):
+    fitted = [name for name in redeclared & best.keys() if name not in before or before[name].prior]
+    if fitted:
         raise InputError(
-            f"predict.parameters: {listed(fitted)} was calibrated, and its draws come from the "
-            "study. To set or scale it, do so in a scenario."
+            f"predict.parameters: {listed(sorted(fitted))} was calibrated, and its draws come from "
+            "the study. To set or scale it, do so in a scenario."
         )
-    if lost := [name for name in plan.main.free if name not in {each.name for each in built}]:
+    if lost := [name for name in main.free if name not in after]:
         raise InputError(f"With these settings the model has no {listed(lost)}, which was fitted.")
-    usual = [name for name, each in before.items() if name not in anew and name not in best]
-    for name in sorted(anew - before.keys()):
-        if like := resembles(name, usual):
+    untouched = [name for name in before if name not in redeclared and name not in best]
+    for name in sorted(redeclared - before.keys()):
+        if similar := nearest_name(name, untouched, _SIMILAR):
             calibration.notices.append(
-                f"predict.parameters adds {name!r}, and leaves the study's {like!r} as it is. "
+                f"predict.parameters adds {name!r}, and leaves the study's {similar!r} as it is. "
                 "Check that this is no slip."
             )
-    parameters = [each if each.name in anew else _as_left(each, calibration) for each in built]
-    return parameters, {each.name for each in built if each.name in anew and each.prior}
+    parameters = [
+        each if name in redeclared else _as_calibrated(each, calibration)
+        for name, each in after.items()
+    ]
+    return parameters, {name for name in redeclared if after[name].prior}
 
 
-def _as_left(parameter: Parameter, calibration: Calibration) -> Parameter:
+def _as_calibrated(parameter: Parameter, calibration: Calibration) -> Parameter:
+    """A parameter with the value or the expression that the study's stages found for it."""
     name, best = parameter.name, calibration.result.best
-    if name in calibration.derived and name not in calibration.plan.main.declared:
+    if name in calibration.derived and name not in calibration.main.declared:
         return replace(parameter, expression=Expression(calibration.derived[name]))
     if parameter.is_constant:
         return replace(parameter, choices=(best[name],)) if name in best else parameter
-    if (
-        name in calibration.values
-        and not parameter.expression
-        and (parameter.prior or name in best)
-    ):
+    could_be_fitted = not parameter.expression and (parameter.prior or name in best)
+    if could_be_fitted and name in calibration.values:
         return replace(parameter, value=calibration.values[name])
     return parameter
 
 
-def _changed(usual: Scenario, given: Mapping[str, Any], count: int) -> Scenario:
-    is_users = isinstance(usual.model, UserModel)
-    changes = changes_of(given, usual.parameters, usual.blueprint.groups, is_users)
-    parameters, columns = {each.name: each for each in usual.parameters}, dict(usual.columns)
-    computed = _computed(usual, changes, count)
+def _with_changes(before: Scenario, given: Mapping[str, Any], count: int) -> Scenario:
+    """Apply what a config says of a scenario's parameters to each of `count` draws."""
+    allows_new = isinstance(before.model, UserModel)
+    changes = _read_changes(given, before.parameters, before.blueprint.groups, allows_new)
+    parameters, columns = {each.name: each for each in before.parameters}, dict(before.columns)
+    computed = _computed(before, changes, count)
     for name, change in changes.items():
         columns.pop(name, None)
         if isinstance(change, Parameter):
             parameters[name] = change
             continue
         values, old = computed[name], parameters.get(name, Parameter(name))
-        values = np.rint(values) if old.prior and old.discrete and not old.choices else values
-        whole = old.discrete and not (values % 1).any()
-        parameters[name] = Parameter(name, value=float(values[0]), integer=whole, vector=old.vector)
+        if old.prior and old.discrete and not old.choices:
+            values = np.rint(values)
+        first = float(values[0])
         if old.choices and isinstance(old.choices[0], bool):
-            parameters[name] = Parameter(name, value=float(values[0]), choices=(False, True))
+            parameters[name] = Parameter(name, value=first, choices=(False, True))
+        else:
+            integer = old.discrete and not (values % 1).any()
+            parameters[name] = Parameter(name, value=first, integer=integer, vector=old.vector)
         if np.ptp(values):
             columns[name] = values
-    listing = list(parameters.values())
+    after = list(parameters.values())
     scenario = replace(
-        usual,
-        model=sized(usual.model, listing),
-        parameters=listing,
+        before,
+        model=sized(before.model, after),
+        parameters=after,
         columns=columns,
-        changed=[*usual.changed, *changes],
+        changed=[*before.changed, *changes],
     )
-    _check(scenario, count)
+    _require_valid_values(scenario, count)
     return scenario
 
 
@@ -184,15 +226,15 @@ def _blocks(count: int) -> list[Ints]:
     return np.array_split(np.arange(count), math.ceil(count / ROWS_AT_ONCE))
 
 
-def _computed(usual: Scenario, changes: Mapping[str, Change], count: int) -> dict[str, Floats]:
-    """Every expression sees the values from before the scenario."""
+def _computed(before: Scenario, changes: Mapping[str, Change], count: int) -> dict[str, Floats]:
+    """Evaluate the expressions. Each sees the values from `before`, whatever their order."""
     formulas = {name: each for name, each in changes.items() if isinstance(each, Expression)}
     found = {name: np.empty(count) for name in formulas}
     for draws in _blocks(count) if formulas else ():
-        values = usual.values(draws)
+        values = before.values(draws)
         for name, formula in formulas.items():
             try:
-                found[name][draws] = usual.space.compute(formula, values)
+                found[name][draws] = before.space.compute(formula, values)
             except ValueError:
                 raise InputError(f"{name}: {formula.text!r} must give a number.") from None
             if not np.isfinite(found[name][draws]).all():
@@ -200,119 +242,130 @@ def _computed(usual: Scenario, changes: Mapping[str, Change], count: int) -> dic
     return found
 
 
-def _check(scenario: Scenario, count: int) -> None:
-    shares = {v.name: at for v, at in vectors_of(scenario.declared).items() if v.shares}
+def _require_valid_values(scenario: Scenario, count: int) -> None:
+    """Refuse values that are not finite, and shares that do not sum to 1."""
+    vectors = vectors_of(scenario.declared)
     for draws in _blocks(count):
         values = scenario.values(draws)
-        for column in np.flatnonzero(~np.isfinite(values).all(axis=0)):
-            raise InputError(f"{scenario.space.all_names[column]} is not finite in every draw.")
-        for name, columns in shares.items():
-            if not np.allclose(values[:, columns].sum(axis=1), 1):
-                raise InputError(f"the shares of {name} no longer sum to 1. Change the others too.")
+        if not (finite := np.isfinite(values).all(axis=0)).all():
+            name = scenario.space.all_names[int(finite.argmin())]
+            raise InputError(f"{name} is not finite in every draw.")
+        for vector, columns in vectors.items():
+            if vector.shares and not np.allclose(values[:, columns].sum(axis=1), 1):
+                raise InputError(
+                    f"the shares of {vector.name} no longer sum to 1. Change the others too."
+                )
 
 
-def changes_of(
+def _read_changes(
     given: Mapping[str, Any],
     parameters: Sequence[Parameter],
     groups: Mapping[str, Sequence[str]],
-    open_to_new: bool,
+    allows_new: bool,
 ) -> dict[str, Change]:
-    """By parameter. `open_to_new` is a user's model, which may read one that was never declared."""
+    """Read a scenario's changes, by parameter. A key may also name a vector or a group.
+
+    `allows_new` is true for a user's model, which may read a parameter that was never declared.
+    """
     known = {each.name: each for each in parameters}
-    vectors = {each.name: each.names for each in vectors_of(parameters)}
-    wholes = {
-        name: list(members) for name, members in groups.items() if name not in known
-    } | vectors
+    members = {name: list(names) for name, names in groups.items() if name not in known}
+    members |= {vector.name: vector.names for vector in vectors_of(parameters)}
     changes: dict[str, Change] = {}
-    for key, whole in given.items():
-        for name, value in _by_element(key, whole, wholes):
+    for key, entry in given.items():
+        for name, value in _by_element(key, entry, members):
             if name not in known:
-                _refuse_unknown(name, [*known, *wholes], open_to_new)
+                _require_plausible_name(name, [*known, *members], allows_new)
             try:
-                changes[name] = change = _change(known.get(name), name, value, known)
+                change = _read_change(known.get(name), name, value, known)
+                # A shipped model needs a number where it had one, and text where it had text.
                 if (
-                    not open_to_new
+                    not allows_new
                     and isinstance(change, Parameter)
                     and change.is_constant != known[name].is_constant
                 ):
                     raise InputError(f"the model cannot take {value!r:.60}.")
             except InputError as error:
                 raise InputError(f"{name}: {error}") from None
+            changes[name] = change
     return changes
 
 
-def resembles(name: str, known: Sequence[str]) -> str | None:
-    """The known name of which this may be a slip."""
-    folded = {each.lower(): each for each in known}
-    return next(
-        (folded[each] for each in difflib.get_close_matches(name.lower(), folded, 1, 0.8)), None
-    )
+def _require_plausible_name(name: str, known: list[str], allows_new: bool) -> None:
+    """Refuse an unknown name, unless the model takes new ones and it does not look misspelt."""
+    if nearest_name(name, known, _SIMILAR) or not allows_new or "[" in name:
+        advice = " If it is a new one, give its usual value in `parameters`." if allows_new else ""
+        raise InputError(f"there is no parameter {name!r}. {suggest(name, known)}{advice}")
 
 
-def _by_element(key: str, value: Any, wholes: Mapping[str, list[str]]) -> Iterator[tuple[str, Any]]:
-    if (members := wholes.get(key)) is None:
-        yield key, value
+def _by_element(
+    key: str, entry: Any, members: Mapping[str, list[str]]
+) -> Iterator[tuple[str, Any]]:
+    """Spread an entry for a vector or a group over its members. Any other passes as it is."""
+    if (names := members.get(key)) is None:
+        yield key, entry
         return
-    if isinstance(value := unpacked(value), Mapping):
-        values = {f"{key}[{label}]": each for label, each in value.items()}
-    elif not isinstance(value, list):
-        values = dict.fromkeys(members, value)
-    elif len(value) == len(members):
-        values = dict(zip(members, value, strict=True))
+    entry = unpacked(entry)
+    if isinstance(entry, Mapping):
+        values = {f"{key}[{label}]": each for label, each in entry.items()}
+    elif not isinstance(entry, list):
+        values = dict.fromkeys(names, entry)
+    elif len(entry) == len(names):
+        values = dict(zip(names, entry, strict=True))
     else:
-        raise InputError(f"{key} has {len(members)} elements, but {len(value)} values are given.")
-    for name, each in values.items():
-        if isinstance(each, str) and name in members:
-            formula = Expression(each)
-            own = {stem: _fellow(name, key, stem, wholes) for stem in formula.names & wholes.keys()}
-            each = formula.renamed(own).text
-        yield name, each
+        raise InputError(f"{key} has {len(names)} elements, but {len(entry)} values are given.")
+    for name, value in values.items():
+        if isinstance(value, str) and name in names:
+            # In "0.8 * rate" for the vector rate, each element refers to itself.
+            formula = Expression(value)
+            vectors = formula.names & members.keys()
+            renamed = {other: _counterpart(name, key, other, members) for other in vectors}
+            value = formula.renamed(renamed).text
+        yield name, value
 
 
-def _fellow(element: str, whole: str, other: str, wholes: Mapping[str, list[str]]) -> str:
-    """The element of another vector or group that has the same label."""
-    if (name := other + element.removeprefix(whole)) in wholes[other]:
+def _counterpart(element: str, vector: str, other: str, members: Mapping[str, list[str]]) -> str:
+    """The element of the `other` vector or group that has the same label as this one."""
+    if (name := other + element.removeprefix(vector)) in members[other]:
         return name
-    if other == whole:
+    if other == vector:
         return element
     raise InputError(f"{element} has no element of {other} with its label to go with.")
 
 
-def _refuse_unknown(name: str, known: list[str], open_to_new: bool) -> None:
-    if resembles(name, known) or not open_to_new or "[" in name:
-        new = " If it is a new one, give its usual value in `parameters`." * open_to_new
-        raise InputError(f"there is no parameter {name!r}. {suggest(name, known)}{new}")
-
-
-def _change(usual: Parameter | None, name: str, value: Any, known: Mapping[str, Any]) -> Change:
+def _read_change(old: Parameter | None, name: str, value: Any, known: Mapping[str, Any]) -> Change:
+    """Read one parameter's new value, in the light of what kind of parameter it was, if any."""
     if hasattr(value, "rvs") or (isinstance(value, Mapping) and "prior" in value):
         raise InputError(
             "a scenario takes no prior. Declare an uncertain parameter in `parameters`, and use it "
             "here in an expression."
         )
-    chosen = usual is not None and bool(usual.choices) and not usual.is_constant
-    if usual and chosen and not np.isnan(place := usual.encode([value])[0]):
-        return replace(usual, prior=None, value=float(place))
-    numeric = usual is not None and all(map(is_number, usual.choices)) and not usual.is_constant
-    if usual and chosen and not numeric:
-        raise InputError(f"{value!r} is not among its choices, {listed(map(repr, usual.choices))}.")
+    has_choices = old is not None and bool(old.choices) and not old.is_constant
+    is_numeric = old is not None and all(map(is_number, old.choices)) and not old.is_constant
+    if old and has_choices:
+        if not np.isnan(position := old.encode([value])[0]):
+            return replace(old, prior=None, value=float(position))
+        if not is_numeric:
+            choices = listed(map(repr, old.choices))
+            raise InputError(f"{value!r} is not among its choices, {choices}.")
     if isinstance(value := as_number(value), str):
-        return _formula(value, known) if numeric else _from_text(usual, name, value, known)
-    value = int(value) if numeric and isinstance(value, bool) else value
-    vector, calibrated = (usual.vector, usual.prior) if usual else (None, None)
-    if not is_number(value) or (np.isinf(value) and not (vector or calibrated)):
-        if numeric and not is_number(value):
-            raise InputError(f"give a number or an expression, not {value!r:.60}.")
+        return _formula(value, known) if is_numeric else _read_text(old, name, value, known)
+    if is_numeric and isinstance(value, bool):
+        value = int(value)
+    if is_numeric and not is_number(value):
+        raise InputError(f"give a number or an expression, not {value!r:.60}.")
+    vector, prior = (old.vector, old.prior) if old else (None, None)
+    if not is_number(value) or (np.isinf(value) and not (vector or prior)):
+        # What is not a finite number reaches the model as a parameter's only choice.
         return Parameter(name, value=0.0, choices=(value,))
-    integer = usual.discrete if usual and numeric else isinstance(value, int)
-    if not np.isfinite(value) or (calibrated and integer and not chosen and value % 1):
+    integer = old.discrete if old and is_numeric else isinstance(value, int)
+    if not np.isfinite(value) or (prior and integer and not has_choices and value % 1):
         raise InputError(f"it cannot take the value {value!r}.")
     return Parameter(name, value=float(value), integer=integer and not value % 1, vector=vector)
 
 
-def _from_text(usual: Parameter | None, name: str, text: str, known: Mapping[str, Any]) -> Change:
-    """For a parameter that is new, or whose usual value is no number."""
-    held = usual.choices[0] if usual else None
+def _read_text(old: Parameter | None, name: str, text: str, known: Mapping[str, Any]) -> Change:
+    """Read text for a parameter that is new, or whose old value is no number."""
+    held = old.choices[0] if old else None
     if isinstance(held, bool):
         if text.lower() in ("true", "false"):
             return Parameter(name, value=0.0, choices=(text.lower() == "true",))
@@ -326,8 +379,9 @@ def _from_text(usual: Parameter | None, name: str, text: str, known: Mapping[str
             f"it holds a {type(held).__name__}, which an expression cannot change. Give the new "
             "value, or declare it as a vector, with `size` or `index`."
         )
+    # For a new parameter, text is an expression if it names a parameter or has an operator.
     try:
-        names = Expression(text).names if usual is None else set()
+        names = Expression(text).names if old is None else set()
     except InputError:
         names = set()
     if names & known.keys() or (names and re.search(r"[*/+(<>]", text)):

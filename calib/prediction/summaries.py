@@ -1,4 +1,4 @@
-"""Intervals for every output and every paired difference."""
+"""Summarises each output and each paired difference, and finds the parameters that drive them."""
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -9,187 +9,236 @@ import pandas as pd
 
 from calib.arrays import Floats
 from calib.diagnostics.validation import REPLICATES, filled, validation_table
-from calib.prediction.runs import OutputChunk, PairedRuns, mean_of_repeats
+from calib.prediction.runs import PairedRuns, mean_of_repeats
 from calib.targets.likelihood.observations import Observations
 
 _QUANTILES = {"low": 0.025, "high": 0.975, "median": 0.5, "q25": 0.25, "q75": 0.75}
-
-
-@dataclass(eq=False)
-class Summaries:
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    """`summary`, `differences` and `drivers`, and any `validation`."""
-    kept: dict[str, Floats] = field(default_factory=dict)
-    """The outputs that were asked for. Axes: scenario, draw."""
-    lacking: dict[str, int] = field(default_factory=dict)
-    """The outputs that some runs lack, and how many."""
-
-
-def summarise(
-    paired: PairedRuns,
-    observers: list[Observations],
-    drivers: "Drivers",
-    unfitted: Mapping[str, float],
-    validated: str | None,
-    keep: Collection[str | None],
-    rng: np.random.Generator,
-) -> Summaries:
-    """`observers` go with the scenarios, and `unfitted` has the data for the one `validated`."""
-    found, scenarios = Summaries(), [each.scenario for each in paired.runs]
-    parts: dict[str, list[pd.DataFrame]] = {
-        name: [] for name in ("summary", "differences", "drivers", "validation")
-    }
-    draws, repeats = np.nonzero(~paired.failed[paired.kept])
-    runs = np.resize(rng.permutation(len(draws)), max(REPLICATES, min(len(draws), 4 * REPLICATES)))
-    draws, repeats = draws[runs], repeats[runs]
-    for chunk in paired.chunks():
-        means, names = mean_of_repeats(chunk.values), np.array(chunk.names, dtype=object)
-        found.kept |= {n: means[:, :, at].copy() for at, n in enumerate(chunk.names) if n in keep}
-        found.lacking |= {n: int(k) for n, k in zip(chunk.names, chunk.lacking, strict=True) if k}
-        for number, (scenario, observer) in enumerate(zip(scenarios, observers, strict=True)):
-            outputs, values = (
-                chunk.values[number, draws, repeats],
-                scenario.values(paired.kept[draws]),
-            )
-            drawn, noisy = observer.draw(rng, chunk.names, outputs, values)
-            table = _described(chunk, chunk.values[number], scenario.name)
-            if noisy.any():
-                ends = np.quantile(filled(drawn.copy()), [0.025, 0.975], axis=0)
-                table["observation_low"], table["observation_high"] = np.where(noisy, ends, np.nan)
-            parts["summary"].append(table[chunk.present[number]])
-            held = np.isin(names, list(unfitted)) & chunk.present[number]
-            if scenario.name == validated and held.any():
-                observed = np.array([unfitted[name] for name in names[held]])
-                table = validation_table(names[held], observed, drawn[:, held], noisy[held])
-                parts["validation"].append(table)
-            if number:
-                table = _described(
-                    chunk, chunk.values[number] - chunk.values[0], scenario.name, True
-                )
-                parts["differences"].append(table[chunk.present[number] & chunk.present[0]])
-            if number or len(scenarios) == 1:
-                table = drivers.of(chunk.names, means[number] - (means[0] if number else 0))
-                table.insert(0, "scenario", scenario.name)
-                parts["drivers"].append(table)
-    parts["differences"] = parts["differences"] or [
-        _described(chunk, chunk.values[0], "", True)[:0]
-    ]
-    places = {
-        "scenario": [each.name for each in scenarios],
-        "output": paired.names,
-        "name": list(unfitted),
-    }
-    found.tables = {name: _in_order(each, places) for name, each in parts.items() if each}
-    return found
-
-
-def _described(
-    chunk: OutputChunk, values: Floats, scenario: str, signs: bool = False
-) -> pd.DataFrame:
-    """Axes of `values`: draw, repeat, output."""
-    means = mean_of_repeats(values)
-    counts = (~np.isnan(means)).sum(axis=0)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        # An output that a scenario does not have is all NaN.
-        warnings.simplefilter("ignore", RuntimeWarning)
-        quantiles = np.quantile(means, list(_QUANTILES.values()), axis=0)
-        if (gaps := (counts > 0) & (counts < len(means))).any():
-            quantiles[:, gaps] = np.nanquantile(means[:, gaps], list(_QUANTILES.values()), axis=0)
-        # Measured from the median, a constant output has a spread of exactly 0.
-        deviations = means - quantiles[2]
-        spread = np.nanstd(deviations, axis=0, ddof=1)
-        columns = {"scenario": scenario, "output": chunk.names}
-        table = pd.DataFrame(columns).assign(mean=quantiles[2] + np.nanmean(deviations, axis=0))
-        table = table.assign(**dict(zip(_QUANTILES, quantiles, strict=True)), sd=spread)
-        table = table.assign(mc_error=spread / np.sqrt(counts), draws=counts)
-        if signs:
-            table["p_positive"], table["p_negative"] = (
-                (s * means > 0).sum(0) / counts for s in (1, -1)
-            )
-        if values.shape[1] > 1:
-            noise = np.nanmean(np.nanvar(values - means[:, None], axis=1, ddof=1), axis=0)
-            repeats = (~np.isnan(values)).sum(axis=1)
-            left = noise * np.nanmean(np.where(repeats > 0, 1 / repeats, np.nan), axis=0)
-            table["parameter_sd"] = np.sqrt(np.maximum(spread**2 - left, 0))
-            table["noise_sd"] = np.sqrt(noise)
-    return table
-
-
-def _in_order(parts: list[pd.DataFrame], places: Mapping[str, list[str]]) -> pd.DataFrame:
-    table = pd.concat([each for each in parts if len(each)] or parts[:1], ignore_index=True)
-    ranks = {key: {name: at for at, name in enumerate(names)} for key, names in places.items()}
-    keys = [key for key in places if key in table]
-    ordered = table.sort_values(
-        keys, key=lambda column: column.map(ranks[column.name]), kind="stable"
-    )
-    return ordered.reset_index(drop=True)
-
-
-COLUMNS = ["output", "parameter", "share", "partial_correlation"]
-MOST_DRAWS = 5000
-_DEGREE = 3
-_MOST_LISTED = 10
+_DRIVER_COLUMNS = ["output", "parameter", "share", "partial_correlation"]
+_MOST_DRAWS = 5000
+"""The most draws that drivers are found from. A correlation is then known to about 0.014."""
 _FEWEST_DRAWS = 20
+_DEGREE = 3
+"""Of the polynomial in a parameter's rank. A cubic can follow a U or an S."""
+_MOST_DRIVERS = 10
+"""How many parameters are listed for each output."""
 
 
 class Drivers:
-    """`share` is of the variance, and what a cubic in the parameter's rank explains.
+    """Measures how much each parameter matters to an output, in two ways.
 
-    A parameter shares in the effects of those that it is correlated with. Its partial rank
-    correlation is free of that, but sees only what rises or falls throughout.
+    `share` estimates the first-order Sobol index: it is the adjusted R² of a cubic in the
+    parameter's rank. It includes the effects of any parameters that this one is correlated with.
+
+    `partial_correlation` is the partial rank correlation coefficient (Marino, Hogue, Ray and
+    Kirschner 2008, Journal of Theoretical Biology). It is free of those effects, but sees only a
+    monotonic relation.
     """
 
     def __init__(self, columns: Mapping[str, Floats]) -> None:
-        varying = {name: each[:MOST_DRAWS] for name, each in columns.items()}
+        """Prepare what all outputs share, from each parameter's values in the draws."""
         varying = {
-            n: each for n, each in varying.items() if len(each) >= _FEWEST_DRAWS and np.ptp(each)
+            name: values[:_MOST_DRAWS]
+            for name, values in columns.items()
+            if len(values) >= _FEWEST_DRAWS and np.ptp(values[:_MOST_DRAWS])
         }
         self._names = np.array(list(varying), dtype=object)
         if not varying:
             return
-        self._ranks = ranks = _unit(_ranked(np.column_stack(list(varying.values()))))
-        powers = ranks.T[:, :, None] ** np.arange(1, _DEGREE + 1)
-        bases, sizes, _ = np.linalg.svd(_unit(powers, axis=1), full_matrices=False)
-        # A parameter with two or three values has fewer shapes than a cubic.
-        self._bases, self._freedom = bases * (sizes > 1e-8)[:, None], (sizes > 1e-8).sum(axis=1)
-        self._inverse = np.linalg.pinv(ranks.T @ ranks, 1e-10, hermitian=True)
+        self._ranks = _standardised(_ranked(np.column_stack(list(varying.values()))))
+        # Axes: parameter, draw, power.
+        powers = self._ranks.T[:, :, None] ** np.arange(1, _DEGREE + 1)
+        bases, singular_values, _ = np.linalg.svd(
+            _standardised(powers, axis=1), full_matrices=False
+        )
+        # A parameter with only two or three values has fewer degrees of freedom than a cubic.
+        spanned = singular_values > 1e-8
+        self._bases, self._freedom = bases * spanned[:, None], spanned.sum(axis=1)
+        self._precision = np.linalg.pinv(self._ranks.T @ self._ranks, 1e-10, hermitian=True)
 
     def of(self, names: Sequence[str], values: Floats) -> pd.DataFrame:
-        """The strongest few for each output. Axes of `values`: draw, output."""
-        values = values[:MOST_DRAWS]
+        """List each output's strongest parameters. Axes of `values`: draw, output."""
+        values = values[:_MOST_DRAWS]
         known = ~np.isnan(values)
         means = values.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
         values = np.where(known, values, means)
         varies = np.ptp(values, axis=0) > 1e-10 * np.abs(means)
         if not len(self._names) or not varies.any():
-            return pd.DataFrame(columns=COLUMNS)
-        values, count = values[:, varies], len(values)
-        explained = np.square(self._bases.mT @ _unit(values)).sum(axis=1)
-        freedom = self._freedom[:, None]
-        shares = np.maximum(1 - (1 - explained) * (count - 1) / (count - 1 - freedom), 0)
-        along = self._ranks.T @ _unit(_ranked(values))
-        slopes = self._inverse @ along
-        left = np.maximum(1 - (slopes * along).sum(axis=0), 1e-12)
-        partial = slopes / np.sqrt(slopes**2 + left * self._inverse.diagonal()[:, None])
-        partial = partial if count > 2 * len(self._names) else np.full(partial.shape, np.nan)
-        order = np.argsort(-shares, axis=0, kind="stable")[:_MOST_LISTED]
+            return pd.DataFrame(columns=_DRIVER_COLUMNS)
+        shares, partial = self._shares(values[:, varies]), self._partial(values[:, varies])
+        order = np.argsort(-shares, axis=0, kind="stable")[:_MOST_DRIVERS]
         columns = [
             np.repeat(np.array(names, dtype=object)[varies], len(order)),
             self._names[order.T.ravel()],
-            *(np.take_along_axis(each, order, axis=0).T.ravel() for each in (shares, partial)),
+            np.take_along_axis(shares, order, axis=0).T.ravel(),
+            np.take_along_axis(partial, order, axis=0).T.ravel(),
         ]
-        return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+        return pd.DataFrame(dict(zip(_DRIVER_COLUMNS, columns, strict=True)))
+
+    def _shares(self, values: Floats) -> Floats:
+        """The adjusted R². Axes: parameter, output."""
+        count, freedom = len(values), self._freedom[:, None]
+        explained = np.square(self._bases.mT @ _standardised(values)).sum(axis=1)
+        return np.asarray(np.maximum(1 - (1 - explained) * (count - 1) / (count - 1 - freedom), 0))
+
+    def _partial(self, values: Floats) -> Floats:
+        """The partial rank correlations, from one regression on all parameters. Axes as above."""
+        if len(values) <= 2 * len(self._names):
+            return np.full((len(self._names), values.shape[1]), np.nan)
+        correlations = self._ranks.T @ _standardised(_ranked(values))
+        slopes = self._precision @ correlations
+        residual = np.maximum(1 - (slopes * correlations).sum(axis=0), 1e-12)
+        variances = residual * self._precision.diagonal()[:, None]
+        return np.asarray(slopes / np.sqrt(slopes**2 + variances))
 
 
 def _ranked(values: Floats) -> Floats:
+    """Rank each column, with ties at their mean rank."""
     return np.asarray(pd.DataFrame(values).rank().to_numpy())
 
 
-def _unit(values: Floats, axis: int = 0) -> Floats:
-    """Centred, and of length 1."""
+def _standardised(values: Floats, axis: int = 0) -> Floats:
+    """Centre the values along an axis, and scale them to length 1. A constant becomes 0."""
     centred = values - values.mean(axis=axis, keepdims=True)
     lengths = np.linalg.norm(centred, axis=axis, keepdims=True)
-    return np.asarray(
-        centred
-        / np.where(lengths > 1e-12 * np.abs(values).max(axis, keepdims=True), lengths, np.inf)
+    varies = lengths > 1e-12 * np.abs(values).max(axis, keepdims=True)
+    return np.asarray(centred / np.where(varies, lengths, np.inf))
+
+
+@dataclass(eq=False)
+class Summaries:
+    """What one pass through a prediction's outputs gives."""
+
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """`summary`, `differences` and `drivers`, and any `validation`."""
+    kept: dict[str, Floats] = field(default_factory=dict)
+    """The values of the outputs that were asked to be kept. Axes: scenario, draw."""
+    lacking: dict[str, int] = field(default_factory=dict)
+    """How many runs lack each output, for those that some do."""
+
+
+def summarise(
+    paired: PairedRuns,
+    *,
+    observations: list[Observations],
+    drivers: Drivers,
+    unfitted: Mapping[str, float],
+    validated: str | None,
+    keep: Collection[str],
+    rng: np.random.Generator,
+) -> Summaries:
+    """Summarise every output, a chunk at a time.
+
+    Args:
+        paired: The runs.
+        observations: For each scenario, how new data would scatter about its outputs.
+        drivers: The parameters' draws.
+        unfitted: The observed values of the targets that the study did not fit.
+        validated: The scenario that is set against those, if any.
+        keep: The outputs whose every draw is needed later.
+        rng: For the new data.
+    """
+    found, scenarios = Summaries(), [each.scenario for each in paired.runs]
+    parts: dict[str, list[pd.DataFrame]] = {
+        name: [] for name in ("summary", "differences", "drivers", "validation")
+    }
+    # New data are drawn about a sample of the runs, in which a run recurs if there are few.
+    draws, repeats = np.nonzero(~paired.failed[paired.kept])
+    size = max(REPLICATES, min(len(draws), 4 * REPLICATES))
+    sample = np.resize(rng.permutation(len(draws)), size)
+    draws, repeats = draws[sample], repeats[sample]
+    for chunk in paired.chunks():
+        means, names = mean_of_repeats(chunk.values), np.array(chunk.names, dtype=object)
+        for column, name in enumerate(chunk.names):
+            if name in keep:
+                found.kept[name] = means[:, :, column].copy()
+            if chunk.lacking[column]:
+                found.lacking[name] = int(chunk.lacking[column])
+        for position, scenario in enumerate(scenarios):
+            values, present = chunk.values[position], chunk.present[position]
+            parameters = scenario.values(paired.kept[draws])
+            new_data, noisy = observations[position].draw(
+                rng, chunk.names, values[draws, repeats], parameters
+            )
+            table = _statistics(scenario.name, chunk.names, values)
+            if noisy.any():
+                ends = np.quantile(filled(new_data.copy()), [0.025, 0.975], axis=0)
+                table["observation_low"], table["observation_high"] = np.where(noisy, ends, np.nan)
+            parts["summary"].append(table[present])
+            held_out = np.isin(names, list(unfitted)) & present
+            if scenario.name == validated and held_out.any():
+                observed = np.array([unfitted[name] for name in names[held_out]])
+                parts["validation"].append(
+                    validation_table(
+                        names[held_out], observed, new_data[:, held_out], noisy[held_out]
+                    )
+                )
+            if position:
+                table = _statistics(
+                    scenario.name, chunk.names, values - chunk.values[0], signs=True
+                )
+                parts["differences"].append(table[present & chunk.present[0]])
+            # With several scenarios, it is the differences whose drivers matter.
+            if position or len(scenarios) == 1:
+                table = drivers.of(chunk.names, means[position] - (means[0] if position else 0))
+                table.insert(0, "scenario", scenario.name)
+                parts["drivers"].append(table)
+    if not parts["differences"]:
+        # A lone scenario still has the table, with its columns and no rows.
+        parts["differences"] = [_statistics("", chunk.names, chunk.values[0], signs=True)[:0]]
+    orders = {
+        "scenario": [each.name for each in scenarios],
+        "output": paired.names,
+        "name": list(unfitted),
+    }
+    found.tables = {name: _in_order(each, orders) for name, each in parts.items() if each}
+    return found
+
+
+def _statistics(
+    scenario: str, names: list[str], values: Floats, signs: bool = False
+) -> pd.DataFrame:
+    """A row for each output, on the draws' means. Axes of `values`: draw, repeat, output."""
+    means = mean_of_repeats(values)
+    counts, levels = (~np.isnan(means)).sum(axis=0), list(_QUANTILES.values())
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        # An output that a scenario does not have is all NaN.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        quantiles = np.quantile(means, levels, axis=0)
+        # nanquantile is slow, and is kept for the outputs that need it.
+        if (has_gaps := (counts > 0) & (counts < len(means))).any():
+            quantiles[:, has_gaps] = np.nanquantile(means[:, has_gaps], levels, axis=0)
+        by_name = dict(zip(_QUANTILES, quantiles, strict=True))
+        # Measured from the median, a constant output has a spread of exactly 0.
+        deviations = means - by_name["median"]
+        sd = np.nanstd(deviations, axis=0, ddof=1)
+        columns = {
+            "scenario": scenario,
+            "output": names,
+            "mean": by_name["median"] + np.nanmean(deviations, axis=0),
+            **by_name,
+            "sd": sd,
+            "mc_error": sd / np.sqrt(counts),
+            "draws": counts,
+        }
+        if signs:
+            columns["p_positive"] = (means > 0).sum(axis=0) / counts
+            columns["p_negative"] = (means < 0).sum(axis=0) / counts
+        if values.shape[1] > 1:
+            # A one-way analysis of variance: the noise within draws is taken out of that between.
+            within = np.nanmean(np.nanvar(values - means[:, None], axis=1, ddof=1), axis=0)
+            repeats = (~np.isnan(values)).sum(axis=1)
+            in_means = within * np.nanmean(np.where(repeats > 0, 1 / repeats, np.nan), axis=0)
+            columns["parameter_sd"] = np.sqrt(np.maximum(sd**2 - in_means, 0))
+            columns["noise_sd"] = np.sqrt(within)
+    return pd.DataFrame(columns)
+
+
+def _in_order(parts: list[pd.DataFrame], orders: Mapping[str, list[str]]) -> pd.DataFrame:
+    """Join the chunks' tables, and sort them by those columns of `orders` that they have."""
+    table = pd.concat([each for each in parts if len(each)] or parts[:1], ignore_index=True)
+    ranks = {key: {name: rank for rank, name in enumerate(own)} for key, own in orders.items()}
+    keys = [key for key in orders if key in table]
+    ordered = table.sort_values(
+        keys, key=lambda column: column.map(ranks[column.name]), kind="stable"
     )
+    return ordered.reset_index(drop=True)

@@ -1,4 +1,8 @@
-"""The tables of an output folder."""
+"""The tables of a study and of its stages, and how they are laid out in the output folder.
+
+A study without stages keeps everything at the top of its folder. Otherwise each stage has a
+subfolder, and the main stage's ledger and tables appear at the top as well.
+"""
 
 import os
 import shutil
@@ -11,13 +15,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from calib.arrays import Floats
 from calib.config.parameters.posterior_as_prior import DESCRIPTION, describe
 from calib.engine.history import PROGRESS, TRACE, write_progress
 from calib.engine.ledger import parts_in
 from calib.engine.rows import parameter_heading
 from calib.files import replacing, write_json
 from calib.problem.blueprint import StageResult
-from calib.records import finite_or_none, write_files
+from calib.records import StageSummary, check_records, finite_or_none, for_parquet, write_files
+from calib.study.result import TABLES, Result
+
+Progress = list[tuple[int, float, float]]
+"""Rows of the evaluations so far, the seconds so far and the best distance so far."""
 
 
 def best_values(stages: Sequence[StageResult]) -> dict[str, Any]:
@@ -30,11 +39,8 @@ def best_values(stages: Sequence[StageResult]) -> dict[str, Any]:
     return best
 
 
-def best_table(best: Mapping[str, Any]) -> pd.DataFrame:
-    return pd.DataFrame({"name": list(best), "value": pd.Series(list(best.values()), dtype=object)})
-
-
 def fit_table(stage: StageResult) -> pd.DataFrame:
+    """Each target's observed and simulated value, and any emulated one."""
     targets = stage.problem.targets
     columns = {"name": targets.names, "observed": targets.values, "simulated": stage.simulated}
     emulated = stage.outcome.emulated
@@ -42,12 +48,13 @@ def fit_table(stage: StageResult) -> pd.DataFrame:
 
 
 def posterior_table(stage: StageResult, offset: int = 0) -> pd.DataFrame | None:
-    """`offset` counts the evaluations of earlier rounds, which share its ledger."""
+    """The posterior's draws, if there is one. `offset` counts the evaluations of earlier rounds."""
     if (posterior := stage.outcome.posterior) is None:
         return None
-    table = _sets(stage, posterior.points).assign(weight=posterior.weights)
+    table = _parameter_table(stage, posterior.points).assign(weight=posterior.weights)
     if (index := posterior.index) is not None and (index >= 0).any():
         numbers = pd.Series(index + offset)
+        # A reused run has a negative index, and no row in this study's ledger.
         table["evaluation"] = (
             numbers if index.min() >= 0 else numbers.astype("Int64").mask(index < 0)
         )
@@ -55,35 +62,23 @@ def posterior_table(stage: StageResult, offset: int = 0) -> pd.DataFrame | None:
     return table
 
 
-def _sets(stage: StageResult, points: Any) -> pd.DataFrame:
-    columns = stage.problem.space.columns(points)
-    return pd.DataFrame({parameter_heading(name): values for name, values in columns.items()})
+def stage_summary(stage: StageResult) -> StageSummary:
+    """How a stage ended, for summary.json and for its own stage.json."""
+    return StageSummary(
+        name=stage.name,
+        strategy=stage.strategy,
+        evaluations=stage.evaluations,
+        failed=stage.failed,
+        best_distance=finite_or_none(stage.distance),
+        converged=bool(stage.outcome.converged),
+        reason=stage.outcome.reason,
+        checks=check_records(stage.outcome.checks),
+        search_seconds=round(stage.seconds, 4),
+    )
 
 
-def stage_record(stage: StageResult) -> dict[str, Any]:
-    return {
-        "name": stage.name,
-        "strategy": stage.strategy,
-        "evaluations": stage.evaluations,
-        "failed": stage.failed,
-        "best_distance": finite_or_none(stage.distance),
-        "converged": bool(stage.outcome.converged),
-        "reason": stage.outcome.reason,
-        "search_seconds": round(stage.seconds, 4),
-    }
-
-
-def write_stage(folder: Path, stage: StageResult, details: Mapping[str, Any]) -> None:
-    write_files(folder, {**stage_tables(stage), "best.csv": best_table(best_values([stage]))})
-    metrics = {
-        name: finite_or_none(value) for name, value in stage.outcome.findings.metrics.items()
-    }
-    record = stage_record(stage) | dict(details) | found_by(stage)
-    write_json(folder / "stage.json", record | {"metrics": metrics})
-
-
-def found_by(stage: StageResult) -> dict[str, Any]:
-    """What later stages, and predictions, take from it."""
+def handed_on(stage: StageResult) -> dict[str, Any]:
+    """What later stages, and predictions, take from a stage."""
     return {
         "name": stage.name,
         "derived": dict(stage.outcome.derived),
@@ -91,19 +86,46 @@ def found_by(stage: StageResult) -> dict[str, Any]:
     }
 
 
-def stage_tables(stage: StageResult) -> dict[str, Any]:
-    tables = {"fit.csv": fit_table(stage), "posterior.csv": posterior_table(stage)}
-    if (trials := stage.outcome.trials) is not None:
-        sets = _sets(stage, trials.points)
-        tables["trials.csv"] = sets.assign(evaluation=trials.index, distance=trials.distances)
-    return {**tables, **stage.outcome.findings.files}
+def write_stage(folder: Path, stage: StageResult, details: Mapping[str, Any]) -> None:
+    """Write a stage's tables, and then its stage.json with these further `details`."""
+    write_files(folder, {**_stage_tables(stage), "best.csv": _best_table(best_values([stage]))})
+    metrics = {name: finite_or_none(each) for name, each in stage.outcome.findings.metrics.items()}
+    record = {**stage_summary(stage), **details, **handed_on(stage), "metrics": metrics}
+    write_json(folder / "stage.json", record)
 
 
-def join_progress(
-    rounds: Iterable[Sequence[tuple[int, float, float]]],
-) -> list[tuple[int, float, float]]:
-    """The progress of a repeated stage, as if it were one search."""
-    joined: list[tuple[int, float, float]] = []
+def write_study(
+    out: Path,
+    result: Result,
+    rounds: Sequence[StageResult],
+    chains: list[int] | None,
+    findings: Mapping[str, Any],
+) -> None:
+    """Write the tables at the top of the output folder.
+
+    Args:
+        out: The output folder.
+        result: The study's result.
+        rounds: The results of the main stage.
+        chains: Each posterior draw's Markov chain, if it has one.
+        findings: Further files, by their relative paths.
+    """
+    files = {**findings, "best.csv": _best_table(result.best)}
+    if rounds[-1].name:
+        _copy_main_stage_to_top(out, rounds)
+        files = _stage_tables(rounds[-1]) | {"posterior.csv": result.posterior} | files
+    # A CSV is for people. `Result.load` reads these copies, which keep their types.
+    for name in ("posterior", *TABLES):
+        if (table := getattr(result, name)) is not None:
+            files[f"{name}.parquet"] = for_parquet(table)
+    if result.posterior is not None:
+        files["posterior.parquet"].attrs["chains"] = chains
+    write_files(out, files)
+
+
+def join_progress(rounds: Iterable[Sequence[tuple[int, float, float]]]) -> Progress:
+    """Join the progress of a stage's rounds, as if they were one search."""
+    joined: Progress = []
     for progress in rounds:
         count, seconds, _ = joined[-1] if joined else (0, 0.0, 0.0)
         joined += [(count + row[0], seconds + row[1], row[2]) for row in progress]
@@ -111,27 +133,48 @@ def join_progress(
 
 
 def renumbered(table: pa.Table, offset: int) -> pa.Table:
+    """A part of a ledger, with `offset` added to the number of each evaluation."""
     return table.set_column(0, "evaluation", [table["evaluation"].to_numpy() + offset])
 
 
-def lift_main_stage(
-    out: Path, rounds: Sequence[tuple[Path, int]], progress: list[tuple[int, float, float]]
-) -> None:
-    """Show the main stage's ledger and progress at the top of a folder with stages."""
+def _best_table(best: Mapping[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame({"name": list(best), "value": pd.Series(list(best.values()), dtype=object)})
+
+
+def _parameter_table(stage: StageResult, points: Floats) -> pd.DataFrame:
+    columns = stage.problem.space.columns(points)
+    return pd.DataFrame({parameter_heading(name): values for name, values in columns.items()})
+
+
+def _stage_tables(stage: StageResult) -> dict[str, Any]:
+    tables = {"fit.csv": fit_table(stage), "posterior.csv": posterior_table(stage)}
+    if (trials := stage.outcome.trials) is not None:
+        sets = _parameter_table(stage, trials.points)
+        tables["trials.csv"] = sets.assign(evaluation=trials.index, distance=trials.distances)
+    return {**tables, **stage.outcome.findings.files}
+
+
+def _copy_main_stage_to_top(out: Path, rounds: Sequence[StageResult]) -> None:
+    """Put the main stage's ledger, progress, trace and record at the top of the output folder."""
     shutil.rmtree(out / "evaluations", ignore_errors=True)
     offset = 0
-    for folder, count in rounds:
-        for part in parts_in(folder / "evaluations"):
+    for result in rounds:
+        for part in parts_in(out / result.name / "evaluations"):
             name = f"part-{int(part.stem.removeprefix('part-')) + offset:010d}.parquet"
             with replacing(out / "evaluations" / name) as scratch:
                 if offset:
                     pq.write_table(renumbered(pq.read_table(part), offset), scratch)
-                    continue
-                try:
-                    os.link(part, scratch)
-                except OSError:
-                    shutil.copyfile(part, scratch)
-        offset += count
-    write_progress(out / PROGRESS, progress)
-    last = (rounds[-1][0] / name for name in (TRACE, "stage.json"))
-    write_files(out, {file.name: file.read_bytes() for file in last if file.exists()})
+                else:
+                    _link_or_copy(part, scratch)
+        offset += result.evaluations
+    write_progress(out / PROGRESS, join_progress(result.progress for result in rounds))
+    files = (out / rounds[-1].name / name for name in (TRACE, "stage.json"))
+    write_files(out, {file.name: file.read_bytes() for file in files if file.exists()})
+
+
+def _link_or_copy(source: Path, destination: Path) -> None:
+    """A hard link takes no room, but not every file system has them."""
+    try:
+        os.link(source, destination)
+    except OSError:
+        shutil.copyfile(source, destination)

@@ -1,6 +1,9 @@
-"""An output folder's lock and its record, study.json, which guards a resume."""
+"""Writes study.json, and by it refuses a resume that would mix the runs of two different studies.
 
-import hashlib
+The record holds hashes of the config and of every input. A user's model may also read files that
+calib does not know of, so one stored evaluation is run again as well.
+"""
+
 import importlib.metadata
 import json
 import platform
@@ -11,37 +14,52 @@ from pathlib import Path
 from typing import Any
 
 from calib.config.plan import MODEL_FUNCTION, Plan
+from calib.engine.ledger import tables_in, verify
+from calib.engine.recheck import changed_output
+from calib.engine.rows import Layout
+from calib.engine.work import Backend
 from calib.errors import InputError, listed
-from calib.files import write_json
-from calib.records import FORMAT_VERSION, read_study_record, write_config
+from calib.execution.workers import job_of
+from calib.files import read_json, short_hash, write_json
+from calib.problem.model import UserModel, is_external
+from calib.records import (
+    FORMAT_VERSION,
+    STUDY,
+    ledgers_in,
+    read_study_record,
+    stage_folder,
+    write_config,
+)
+from calib.study.reuse.copying import HOW_TO_TRUST
 from calib.study.reuse.sources import keys_of
 from calib.user_models.fingerprints import fingerprint
 from calib.user_models.sources import load_function
 
 CHANGEABLE = (
-    *("budget", "time_limit", "give_up_after", "trust_model"),
-    *("resources", "backend", "tracking", "report", "out", "predict"),
+    "budget",
+    "time_limit",
+    "give_up_after",
+    "trust_model",
+    "resources",
+    "backend",
+    "tracking",
+    "report",
+    "out",
+    "predict",
 )
 """The keys that a resumed study may change."""
 _PACKAGES = ("calib", "numpy", "scipy", "pandas", "numba", "pyarrow", "optuna", "ray", "mlflow")
+"""The packages whose versions are recorded."""
 
 
-def digests(config: Mapping[str, Any]) -> dict[str, str]:
-    """A hash for each key that defines the study."""
-    return {
-        key: hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:16]
-        for key, value in config.items()
-        if key not in CHANGEABLE
-    }
-
-
-def start_record(folder: Path, plan: Plan, budget: int, label: str) -> None:
+def write_record(folder: Path, plan: Plan, budget: int, label: str) -> None:
+    """Write config.yaml and study.json for a new study. `label` names its run in a sweep."""
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
         with suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
-    first = ("experiment", "about", "model", "strategy", "budget", "seed")
-    config = {key: plan.written[key] for key in first} | plan.written | {"budget": budget}
+    leading = ("experiment", "about", "model", "strategy", "budget", "seed")
+    config = {key: plan.written[key] for key in leading} | plan.written | {"budget": budget}
     # Without `out`, running this config again cannot collide with this folder.
     del config["out"]
     write_config(folder, config)
@@ -52,50 +70,93 @@ def start_record(folder: Path, plan: Plan, budget: int, label: str) -> None:
         "folder": str(folder),
         "started": time.time(),
         "budgets": [budget],
-        "config": digests(config),
+        "config": _config_hashes(config),
         "inputs": plan.inputs,
         "keys": keys_of(plan.main.targets),
         "versions": versions,
     }
-    write_json(folder / "study.json", record)
+    write_json(folder / STUDY, record)
 
 
-def update_record(folder: Path, **changes: Any) -> None:
-    write_json(folder / "study.json", read_study_record(folder) | changes)
+def require_same_config(folder: Path, config: Mapping[str, Any], subject: str) -> None:
+    """Refuse a config that differs from the study's in any key that is not `CHANGEABLE`."""
+    _require_same(subject, read_study_record(folder)["config"], _config_hashes(config), folder)
 
 
 def require_same_inputs(folder: Path, plan: Plan) -> None:
-    require_same("An input or model file", *_inputs(folder, plan), folder)
+    """Refuse a plan whose files or functions are not those that the study began with."""
+    then, now = _input_hashes(folder, plan.inputs, plan.written["model"])
+    _require_same("An input or model file", then, now, folder)
 
 
-def changed_inputs(folder: Path, plan: Plan) -> list[str]:
-    """Of those that this plan reads, which may be fewer than the study did."""
-    then, now = _inputs(folder, plan)
+def changed_inputs(folder: Path, inputs: Mapping[str, str], model: Mapping[str, Any]) -> list[str]:
+    """Name those of these inputs that have changed. The study may have read more."""
+    then, now = _input_hashes(folder, inputs, model)
     return [name for name, digest in now.items() if digest not in then.get(name, digest)]
 
 
-def _inputs(folder: Path, plan: Plan) -> tuple[dict[str, str], dict[str, str]]:
-    """Hashes, then and now. Files are known by name and content, so that a project may move."""
+def require_resumable(folder: Path, plan: Plan, backend: Backend, finished: bool) -> None:
+    """Refuse damaged ledgers, and a user's model that no longer gives its stored outputs.
 
-    def by_name(inputs: Mapping[str, str]) -> dict[str, str]:
-        digests: dict[str, str] = {}
-        for path, digest in inputs.items():
-            digests[Path(path).name] = digests.get(Path(path).name, "") + digest
-        return digests
+    A study that has `finished` under the present budget runs nothing new, so its model is not
+    tried, unless it was stopped by its time limit.
+    """
+    for ledger in ledgers_in(folder):
+        verify(ledger)
+    top_stage = folder / "stage.json"
+    if finished and not (top_stage.exists() and read_json(top_stage).get("out_of_time")):
+        return
+    group = plan.groups[0]
+    stage = group.stages[0]
+    # A shipped model reads only files whose hashes are known.
+    can_change_unseen = isinstance(stage.model, UserModel) and not is_external(stage.model)
+    if plan.config.trust_model or not can_change_unseen:
+        return
+    problem = stage.problem()
+    parts = tables_in(folder / stage_folder(stage.name, 1, group.repeat) / "evaluations")
+    stored = (rows for table in parts for rows in Layout.of(problem).rows(table))
+    if change := changed_output(problem, stored, backend, job_of(problem, plan.config.resources)):
+        raise InputError(
+            f"The model or its data has changed since the study in {folder} began: at a stored "
+            f"evaluation's parameters and seed, {change}. Results from before and after would not "
+            f"agree, so nothing was done. Undo the change, or start a new study. {HOW_TO_TRUST}"
+        )
 
-    then, now = read_study_record(folder)["inputs"], dict(plan.inputs)
+
+def _config_hashes(config: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        key: short_hash(json.dumps(value, default=str))
+        for key, value in config.items()
+        if key not in CHANGEABLE
+    }
+
+
+def _input_hashes(
+    folder: Path, inputs: Mapping[str, str], model: Mapping[str, Any]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The hashes then and now. Files are known by name and content, so that a project may move."""
+
+    def by_file_name(hashes: Mapping[str, str]) -> dict[str, str]:
+        joined: dict[str, str] = {}
+        for path, digest in hashes.items():
+            joined[Path(path).name] = joined.get(Path(path).name, "") + digest
+        return joined
+
+    then, now = read_study_record(folder)["inputs"], dict(inputs)
     if MODEL_FUNCTION not in then:
         now.pop(MODEL_FUNCTION, None)
     elif MODEL_FUNCTION not in now:
         # The file is the same, but the script that began the study may have changed its module.
-        now[MODEL_FUNCTION] = fingerprint(load_function(plan.written["model"]["function"]))
-    return by_name(then), by_name(now)
+        now[MODEL_FUNCTION] = fingerprint(load_function(model["function"]))
+    return by_file_name(then), by_file_name(now)
 
 
-def require_same(what: str, then: Mapping[str, str], now: Mapping[str, str], folder: Path) -> None:
+def _require_same(
+    subject: str, then: Mapping[str, str], now: Mapping[str, str], folder: Path
+) -> None:
     if changed := sorted(key for key in {*then, *now} if then.get(key) != now.get(key)):
         raise InputError(
-            f"{what} changed since the study in {folder} began: {listed(changed)}. Results from "
+            f"{subject} changed since the study in {folder} began: {listed(changed)}. Results from "
             "before and after would not agree, so nothing was done. Undo the change, or start a "
             "new study."
         )

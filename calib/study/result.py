@@ -1,76 +1,104 @@
 """What a finished study gives back."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from calib.errors import InputError
-from calib.files import read_json
 from calib.problem.findings import Chart
-from calib.records import read_study_record
+from calib.records import Summary, read_posterior, read_summary
 from calib.report import notebook
 from calib.report.page import stored
 from calib.tables import read_table
 
+if TYPE_CHECKING:
+    from calib.config.plan import Plan
+    from calib.study.reuse.sources import RunSource
+
 TABLES = ("region", "matching_runs", "validation")
-"""Tables of the findings that a `Result` holds."""
+"""The tables among a study's findings that a `Result` has as attributes."""
+
+
+@dataclass(frozen=True)
+class Internals:
+    """What calib keeps with a `Result` for its own use."""
+
+    chains: list[int] | None = None
+    """Each posterior draw's Markov chain, if it has one."""
+    plan: "Plan | None" = None
+    """For `predict`, in the process that ran the study. It holds the user's own functions."""
+    stages: Sequence[dict[str, Any]] = ()
+    """What each stage found, which goes with the `plan`."""
+    read_evaluations: Callable[[], pd.DataFrame] | None = None
+    """Gives the ledger of a study that has no folder."""
+    runs: Sequence["RunSource"] = ()
+    """The runs of a study that has no folder, for `reuse`."""
+    charts: Sequence[Chart] = ()
+    """The main plots of a study that has no folder."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Printing it gives a short summary, and a notebook also shows its main plots."""
+    """A finished study, as `calibrate` and `load` return it.
+
+    Printing it gives a short summary, and a notebook also shows its main plots.
+    """
 
     best: dict[str, Any]
-    """Every calibrated or derived parameter."""
-    summary: dict[str, Any]
-    """The content of summary.json."""
+    """The best set: every calibrated or derived parameter, by name."""
+    summary: Summary
+    """The verdict with its checks, the counts, the metrics and any warnings."""
     fit: pd.DataFrame
     """`name`, `observed` and `simulated` for every target, and any `emulated` value."""
     posterior: pd.DataFrame | None
-    """A column per parameter, `weight`, and any `evaluation`; None if the strategy gives none."""
+    """A column per parameter, `weight`, and any `evaluation`. None if the strategy gives none."""
     out: Path | None
-    _read_evaluations: Callable[[], pd.DataFrame]
-    _chains: list[int] | None = None
-    _origin: Any = None
-    """Without a folder: the runs and their `Origin`, for `reuse`."""
-    _study: Any = None
-    """In the process that ran it: the `Plan`, and what each stage found, for `predict`."""
+    """The output folder, if the study has one."""
     region: pd.DataFrame | None = None
-    """From `history_matching`: draws of the sets that are not ruled out."""
+    """After `history_matching`, draws of the parameter sets that are not ruled out."""
     matching_runs: pd.DataFrame | None = None
-    """From `history_matching`: the real runs that meet every target."""
+    """After `history_matching`, the real runs that meet every target."""
     validation: pd.DataFrame | None = None
-    """Predictions of the targets that `fit` left out."""
-    _charts: list[Chart] | None = None
-    """Without a folder: the main plots."""
+    """Predictions of any targets that the key `fit` left out."""
+    _internals: Internals = field(default=Internals(), init=False)
 
-    def __repr__(self) -> str:
-        if self.summary.get("waiting"):
-            return str(self.summary["reason"])
-        return notebook.as_summary(self.summary, notebook.estimates(self.best, self.posterior))
-
-    def _repr_html_(self) -> str | None:
-        if self.summary.get("waiting"):
-            return None
-        charts = self._charts or []
-        if self.out and (self.out / "report.json").is_file():
-            charts = notebook.main_charts(stored(self.out).sections)
-        table = notebook.estimates(self.best, self.posterior)
-        return notebook.as_html(self.summary, table, charts)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A plan holds the user's functions, which need not pickle.
-        return vars(self) | {"_study": None}
+    @classmethod
+    def load(cls, out: str | PathLike[str]) -> "Result":
+        """Open the output folder of a finished study."""
+        folder = Path(out).resolve()
+        summary = read_summary(folder)
+        fit = read_table(
+            folder / "fit.csv",
+            {"name": "text", "observed": "number", "simulated": "number"},
+            optional={"emulated": "number"},
+            blanks=["simulated"],
+        )
+        posterior, chains = read_posterior(folder)
+        files = {name: folder / f"{name}.parquet" for name in TABLES}
+        tables = {name: pd.read_parquet(file) for name, file in files.items() if file.is_file()}
+        result = cls(
+            best=summary["best"],
+            summary=summary,
+            fit=fit.reset_index(drop=True),
+            posterior=posterior,
+            out=folder,
+            **tables,
+        )
+        return with_internals(result, Internals(chains=chains))
 
     @cached_property
     def evaluations(self) -> pd.DataFrame:
-        """The main stage's ledger, read on first use."""
-        return self._read_evaluations()
+        """The main stage's ledger, with a row for each evaluation. It is read on first use."""
+        if self._internals.read_evaluations:
+            return self._internals.read_evaluations()
+        if self.out is None or self.summary.get("waiting"):
+            return pd.DataFrame()
+        return pd.read_parquet(self.out / "evaluations")
 
     def to_arviz(self) -> Any:
         """The posterior in ArviZ's form. Weighted draws are resampled, as ArviZ has no weights."""
@@ -78,30 +106,33 @@ class Result:
 
         if self.posterior is None:
             raise InputError(f"The strategy {self.summary['strategy']} gives no posterior.")
-        return to_arviz(self.posterior, self._chains, self.fit, self.summary["seed"])
+        return to_arviz(self.posterior, self._internals.chains, self.fit, self.summary["seed"])
+
+    def __repr__(self) -> str:
+        if self.summary.get("waiting"):
+            return self.summary["reason"]
+        return notebook.as_summary(self.summary, notebook.estimates(self.best, self.posterior))
+
+    def _repr_html_(self) -> str | None:
+        if self.summary.get("waiting"):
+            return None
+        charts = self._internals.charts
+        if self.out and (self.out / "report.json").is_file():
+            charts = notebook.main_charts(stored(self.out).sections)
+        table = notebook.estimates(self.best, self.posterior)
+        return notebook.as_html(self.summary, table, charts)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A plan holds the user's functions, which may not pickle.
+        return vars(self) | {"_internals": replace(self._internals, plan=None)}
 
 
-def load(out: str | PathLike[str]) -> Result:
-    """The result in the output folder of a finished study."""
-    folder = Path(out).resolve()
-    read_study_record(folder)
-    if not (folder / "summary.json").is_file():
-        raise InputError(
-            f"The study in {folder} has not finished. Go on with: calib resume {folder}"
-        )
-    summary = read_json(folder / "summary.json")
-    fit = read_table(
-        folder / "fit.csv",
-        {"name": "text", "observed": "number", "simulated": "number"},
-        optional={"emulated": "number"},
-        blanks=["simulated"],
-    )
-    posterior = chains = None
-    if (folder / "posterior.parquet").is_file():
-        posterior = pd.read_parquet(folder / "posterior.parquet")
-        chains = posterior.attrs.pop("chains", None)
-    evaluations = partial(pd.read_parquet, folder / "evaluations")
-    fit = fit.reset_index(drop=True)
-    files = {name: folder / f"{name}.parquet" for name in TABLES}
-    tables = {name: pd.read_parquet(file) for name, file in files.items() if file.is_file()}
-    return Result(summary["best"], summary, fit, posterior, folder, evaluations, chains, **tables)
+def internals_of(result: Result) -> Internals:
+    """What calib has kept with a result."""
+    return result._internals
+
+
+def with_internals(result: Result, internals: Internals) -> Result:
+    """Attach internals to a result that has just been made, and return it."""
+    object.__setattr__(result, "_internals", internals)
+    return result

@@ -2,6 +2,9 @@
 
 import itertools
 import json
+import math
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -9,167 +12,209 @@ from typing import Any
 import numpy as np
 
 from calib.config.plan import Plan, Stage, StageGroup
-from calib.engine.evaluator import Evaluator
 from calib.engine.ledger import Ledger
 from calib.engine.supply import Awaiting
 from calib.engine.work import Backend
 from calib.errors import InputError
 from calib.execution.external import hand_out
+from calib.execution.folder import Waiting
 from calib.execution.workers import Observer
 from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Fit, StageResult
+from calib.problem.checks import Check
 from calib.problem.problem import Problem
+from calib.records import stage_folder
 from calib.study.record import CHANGEABLE
 from calib.study.reuse.copying import Reused
-from calib.study.reuse.sources import Origin, RunSource, keys_of, of_study
-from calib.study.stage_search import StageSearch, prepare
+from calib.study.reuse.sources import Origin, RunSource, keys_of, study_source
+from calib.study.stage_search import StageSearch, prepare_folder
 
+_LEAST_SCALE = 1e-4
+"""A round's change is measured against at least this share of the first round's distance.
 
-class Waiting(Exception):
-    """The study cannot go on until it is told the results of an external model."""
-
-    def __init__(self, count: int, stages: list[tuple[str, int]]) -> None:
-        self.count, self.stages = count, stages
+A distance that falls steadily towards 0 would never settle relative to itself.
+"""
 
 
 @dataclass(eq=False)
 class Runner:
+    """One pass through a study's stages. After `run`, it holds what `conclude` needs."""
+
     plan: Plan
     backend: Backend
     budgets: tuple[int, ...]
-    """The main stage's."""
+    """The main stage's first budget, and each one that it has been raised to."""
     out: Path | None
     observer: Observer
     shared: dict[str, Path] = field(default_factory=dict)
-    """Finished stages that other runs of a sweep may reuse."""
-    ran: dict[StageResult, Stage] = field(default_factory=dict)
-    ledgers: list[Ledger] = field(default_factory=list)
-    """Of the main stage's rounds."""
-    reused: Reused | None = None
-    warnings: list[str] = field(default_factory=list)
-    settled: bool = True
-    stood: bool = False
+    """The folders of finished stages that the runs of a sweep have in common, by `_sharing_key`."""
+    ran: dict[StageResult, Stage] = field(default_factory=dict, init=False)
+    """Each result in order, with its stage. A stage that repeats has one for each round."""
+    ledgers: list[Ledger] = field(default_factory=list, init=False)
+    """The ledger of each round of the main stage."""
+    reused: Reused | None = field(default=None, init=False)
+    warnings: list[str] = field(default_factory=list, init=False)
+    group_checks: list[Check] = field(default_factory=list, init=False)
+    """For each group that repeats, whether its rounds settled."""
+    took_stored_result: bool = field(default=False, init=False)
     """Whether a finished stage could not be replayed, so that its stored result was taken."""
-    simulated: bool = False
-    _found: dict[str, Parameter] = field(default_factory=dict)
-    _derived: dict[str, str] = field(default_factory=dict)
-    _checked: bool = False
-    """Whether this run has seen that one seed gives one result."""
+    simulated: bool = field(default=False, init=False)
+    """Whether any evaluation was new."""
+    _found: dict[str, Parameter] = field(default_factory=dict, init=False)
+    _derived: dict[str, str] = field(default_factory=dict, init=False)
+    _seeds_checked: bool = field(default=False, init=False)
+    """Whether a stage has already tested that one seed gives one result."""
+
+    def run(self) -> Fit:
+        """Run every stage. The backend and the observer are closed afterwards."""
+        with closing(self.backend), closing(self.observer):
+            space = next(self.plan.stages).problem().space
+            start = space.complete(space.start[np.newaxis])[0].tolist()
+            for group in self.plan.groups:
+                self._run_group(group)
+        return Fit(
+            initial=dict(zip(space.all_names, start, strict=True)),
+            stages=list(self.ran),
+            main=self.main_rounds[-1],
+            seed=self.plan.config.seed,
+            out=self.out,
+        )
 
     @property
     def main_rounds(self) -> list[StageResult]:
+        """The main stage's results, of which there are several if its group repeats."""
         return [result for result, stage in self.ran.items() if stage.main]
 
     @property
     def last_rounds(self) -> list[StageResult]:
-        """Each stage's result, but for those that a later round has repeated."""
+        """Each stage's last result."""
         return list({stage: result for result, stage in self.ran.items()}.values())
 
-    @property
-    def numbering(self) -> list[tuple[str, int]]:
-        """Each stage's folder, and how many evaluations came before it."""
-        firsts = itertools.accumulate((each.evaluations for each in self.ran), initial=0)
-        return [(each.name, first) for each, first in zip(self.ran, firsts, strict=False)]
-
-    def origin(self) -> list[RunSource]:
-        """The main stage's runs, for another study's `reuse`."""
-        plan, sources = self.plan, []
-        rounds: list[tuple[Ledger, Any]] = [(e, [None] * len(e.drawn)) for e in self.ledgers]
-        parts = list(zip(rounds, self.main_rounds, strict=True))
+    def run_sources(self) -> list[RunSource]:
+        """The main stage's runs, and any that it reused, for another study's `reuse`."""
+        plan, rounds = self.plan, self.main_rounds
+        parts: list[tuple[Ledger, Sequence[dict[str, Any] | None], StageResult]] = [
+            (ledger, [None] * len(ledger.drawn), result)
+            for ledger, result in zip(self.ledgers, rounds, strict=True)
+        ]
         if self.reused:
-            parts.append(((self.reused.ledger, self.reused.priors), self.main_rounds[0]))
-        for (ledger, priors), result in parts:
+            parts.append((self.reused.ledger, self.reused.priors, rounds[0]))
+        sources = []
+        for ledger, priors, result in parts:
             origin = Origin(plan.written, plan.inputs, result.values, keys_of(plan.main.targets))
-            drawn = [replace(each, space=None) for each in ledger.drawn]
-            sources.append(of_study("a Result", ledger.shelf.tables, origin, drawn, priors))
+            draws = [replace(each, space=None) for each in ledger.drawn]
+            sources.append(study_source("a Result", ledger.shelf.tables, origin, draws, priors))
         return sources
 
-    def run(self) -> Fit:
-        space = next(self.plan.stages).problem({}, {}).space
-        initial = dict(
-            zip(space.all_names, space.complete(space.start[None])[0].tolist(), strict=True)
-        )
-        for group in self.plan.groups:
-            self._run_group(group)
-        return Fit(initial, list(self.ran), self.main_rounds[-1], self.plan.config.seed, self.out)
-
     def _run_group(self, group: StageGroup) -> None:
-        previous = first = np.inf
-        for round_number in range(1, group.repeat + 1):
-            if (
-                self.main_rounds
-                and self.plan.main in group.stages
-                and self._spent >= self.budgets[-1]
-            ):
+        """Run rounds until the last stage's distance settles, or the rounds or the budget end."""
+        distances: list[float] = []
+        change, settled = math.inf, False
+        for turn in range(1, group.repeat + 1):
+            is_spent = self.main_rounds and self._main_evaluations >= self.budgets[-1]
+            if is_spent and self.plan.main in group.stages:
                 break
             for stage in group.stages:
-                self._run_stage(
-                    stage, f"{stage.name}_{round_number}" if group.repeat > 1 else stage.name
-                )
-            distance = list(self.ran)[-1].distance
-            first = distance if round_number == 1 else first
-            # A distance that falls steadily to 0 would never settle by its own measure.
-            scale = max(distance, 1e-4 * first)
-            if group.repeat == 1 or abs(previous - distance) <= group.tolerance * scale:
-                return
-            previous = distance
-        self.settled = False
-        self.warnings.append(
-            f"The stages of {group.name} had not settled when their rounds or the budget ran out."
-        )
-
-    @property
-    def _spent(self) -> int:
-        return sum(each.evaluations for each in self.main_rounds)
+                self._run_stage(stage, stage_folder(stage.name, turn, group.repeat))
+            distances.append(list(self.ran)[-1].distance)
+            if turn > 1:
+                step = abs(distances[-1] - distances[-2])
+                scale = max(distances[-1], _LEAST_SCALE * distances[0])
+                change = step / scale if scale > 0 else math.inf if step else 0.0
+                if settled := step <= group.tolerance * scale:
+                    break
+        if group.repeat > 1:
+            self.group_checks.append(check := _settling_check(group, settled, change))
+            if not check.passed:
+                self.warnings.append(check.message)
 
     def _run_stage(self, stage: Stage, name: str) -> None:
-        problem, folder = stage.problem(self._found, self._derived), self.out and self.out / name
-        key, record = "" if stage.main else self._key(name), {}
+        problem = stage.problem(self._found, self._derived)
+        folder, key = self.out / name if self.out else None, self._sharing_key(stage, name)
+        record = {}
         if folder:
-            record = prepare(folder, problem, self.shared.get(key), self.observer.notice)
-        search = StageSearch(self.plan, stage, name, problem, folder, record, self.backend)
-        limits = search.limits(self._budgets(stage, problem), checks_seeds=not self._checked)
+            record = prepare_folder(folder, problem, self.shared.get(key), self.observer.notice)
+        search = StageSearch(
+            plan=self.plan,
+            stage=stage,
+            name=name,
+            problem=problem,
+            folder=folder,
+            record=record,
+            backend=self.backend,
+            observer=self.observer,
+        )
+        limits = search.limits(self._budgets(stage, problem), checks_seeds=not self._seeds_checked)
         reused = None
         if stage.main and self.plan.config.reuse and not self.main_rounds:
             self.reused = reused = search.take_in(limits)
         self.observer.begin(name, stage.strategy_name, limits.budgets[-1])
         try:
-            result = search.run(limits, reused, self._advance, self.observer.notice)
+            result = search.run(limits, reused)
         except Awaiting as awaited:
-            if self.out is None:
-                raise InputError("out: an external model needs a folder, for to_run.csv.") from None
-            offset = sum(each.evaluations for each in self.ran)
-            count = hand_out(self.out, problem, awaited.asked, offset)
-            raise Waiting(count, [*self.numbering, (name, offset)]) from None
-        self.ran[result], stored = stage, search.ledger.stored
-        self.ledgers += [search.ledger] * stage.main
-        self.warnings += search.warnings
-        self._checked |= not stored
-        self.stood |= search.stood
-        self.simulated |= result.evaluations > stored
-        for each in problem.space.parameters:
-            if each.prior or each.name not in self._found:
-                self._found[each.name] = replace(each, value=result.values[each.name])
-        self._derived.update(result.outcome.derived)
+            raise self._hand_out(name, problem, awaited) from None
+        self._keep(stage, search, result)
         if folder and key and not record.get("out_of_time"):
             self.shared.setdefault(key, folder)
-        self.observer.end(result, stored)
+        self.observer.end(result, search.ledger.stored)
+
+    def _keep(self, stage: Stage, search: StageSearch, result: StageResult) -> None:
+        """Note a stage's result, and what it hands to the stages after it."""
+        replayed = search.ledger.stored
+        self.ran[result] = stage
+        if stage.main:
+            self.ledgers.append(search.ledger)
+        self.warnings += search.warnings
+        self._seeds_checked |= not replayed
+        self.took_stored_result |= search.took_stored_result
+        self.simulated |= result.evaluations > replayed
+        for parameter in search.problem.space.parameters:
+            if parameter.prior or parameter.name not in self._found:
+                value = result.values[parameter.name]
+                self._found[parameter.name] = replace(parameter, value=value)
+        self._derived.update(result.outcome.derived)
+
+    def _hand_out(self, name: str, problem: Problem, awaited: Awaiting) -> Waiting:
+        """List the runs that a stage awaits, numbered on from those of the stages before it."""
+        if self.out is None:
+            raise InputError("out: an external model needs a folder, for to_run.csv.") from None
+        names = [*(result.name for result in self.ran), name]
+        firsts = list(itertools.accumulate((each.evaluations for each in self.ran), initial=0))
+        count = hand_out(self.out, problem, awaited.asked, firsts[-1])
+        return Waiting(count, numbering=list(zip(names, firsts, strict=True)))
+
+    @property
+    def _main_evaluations(self) -> int:
+        return sum(each.evaluations for each in self.main_rounds)
 
     def _budgets(self, stage: Stage, problem: Problem) -> tuple[int, ...]:
+        """A stage's budgets. The rounds of the main stage share the study's."""
         if not stage.main:
             return (stage.budget or stage.strategy.default_budget(problem),)
-        spent = self._spent
+        spent = self._main_evaluations
         return tuple(each - spent for each in self.budgets if each > spent or not spent)
 
-    def _advance(self, evaluator: Evaluator) -> None:
-        best = evaluator.best.distances
-        self.observer.advance(evaluator.supply.done, float(best[0]) if len(best) else np.nan)
+    def _sharing_key(self, stage: Stage, name: str) -> str:
+        """A key that is equal for the same stage in runs that differ only in their main stage.
 
-    def _key(self, name: str) -> str:
-        """Equal for the same stage of runs that differ only in their main stage; else empty."""
-        if self.main_rounds:
+        It is empty for the main stage and all after it, which cannot be shared.
+        """
+        if stage.main or self.main_rounds:
             return ""
-        apart = ("strategy", "reuse", *CHANGEABLE)
-        config = {key: value for key, value in self.plan.written.items() if key not in apart}
-        before = [each.name for each in self.ran]
+        of_main_stage = ("strategy", "reuse", *CHANGEABLE)
+        config = {key: each for key, each in self.plan.written.items() if key not in of_main_stage}
+        before = [result.name for result in self.ran]
         return json.dumps([name, before, config, self.plan.inputs], sort_keys=True)
+
+
+def _settling_check(group: StageGroup, settled: bool, change: float) -> Check:
+    """`change` is that of the distance in the last round, as a share."""
+    ending = "settled" if settled else "had not settled when their rounds or the budget ran out"
+    return Check(
+        "rounds_settled",
+        settled,
+        f"The stages of {group.name} {ending}.",
+        value=change,
+        limit=group.tolerance,
+        remedy="Raise the group's `repeat` or `tolerance`, or the budget if that was spent.",
+    )

@@ -26,66 +26,78 @@ from calib.targets.likelihood.whole import Likelihood
 from calib.targets.targets import Targets
 
 _MOST_CELLS = 4_000_000
+"""The most replicates times targets that are drawn, which is 32 MB of floats."""
+_FEWEST_REPLICATES = 200
+"""The fewest replicates, however many targets there are, so that an interval's ends are known."""
 
 
-def sampling_of(
-    targets: Targets, said: LikelihoodSettings, parameters: Sequence[Parameter]
+def observation_model(
+    targets: Targets, settings: LikelihoodSettings, parameters: Sequence[Parameter]
 ) -> Likelihood:
-    """How new observations of these targets would scatter, for those of which that is known.
+    """The distribution of new observations, for each series whose errors are known.
 
-    A weight tempers a fit, and says nothing of that.
+    The targets' weights are ignored: a weight tempers a fit, and says nothing of the scatter. A
+    user's own likelihood function cannot be drawn from, so any standard errors stand in for it.
     """
 
-    def built(weights: Floats | Bools) -> Likelihood:
-        own = replace(targets, weights=weights.astype(float))
-        return build_likelihood(own, parameters) if said.function else said.build(own, parameters)
+    def built_for(included: Floats | Bools) -> Likelihood:
+        own = replace(targets, weights=included.astype(float))
+        if settings.function:
+            return build_likelihood(own, parameters)
+        return settings.build(own, parameters)
 
     with suppress(InputError):
-        return built(np.ones(len(targets)))
-    known = np.zeros(len(targets), dtype=bool)
+        return built_for(np.ones(len(targets)))
+    # A series that was never fitted may lack what its family needs, such as the number of trials.
+    usable = np.zeros(len(targets), dtype=bool)
     for series in series_of(targets.every_row):
         members = np.isin(targets.names, [row.name for row in series.rows])
         with suppress(InputError):
-            built(members)
-            known |= members
+            built_for(members)
+            usable |= members
     with suppress(InputError):
-        return built(known)
-    return built(np.zeros(len(targets)))
+        return built_for(usable)
+    return built_for(np.zeros(len(targets)))
 
 
-def validate(
+def predict_unfitted(
     stage: Stage, evaluator: Evaluator, best: Evaluations, posterior: Posterior | None
 ) -> pd.DataFrame | None:
+    """Tabulate predictive intervals for the targets that a stage did not fit.
+
+    The result is None if it fitted them all, or if its draws have no runs in the ledger.
+    """
     declared, space = stage.declared_targets, evaluator.problem.space
     if len(declared) == len(stage.targets):
         return None
-    alone = Posterior(best.points, np.ones(1), best.outputs, best.distances, index=best.index)
-    runs = posterior.runs if posterior else alone
+    if posterior:
+        runs = posterior.runs
+    else:
+        runs = Posterior(best.points, np.ones(1), best.outputs, best.distances, index=best.index)
     if runs.index is None or (runs.index == -1).any():
         return None
-    targets = declared.where(~np.isin(declared.names, stage.targets.names))
-    observations = Observations(sampling_of(declared, stage.likelihood, space.parameters))
-    # Counts that are observed together need their fitted fellows too.
-    fellows = (
-        name for each in observations.together if {*each} & {*targets.names} for name in each
-    )
-    names, rng = tuple(dict.fromkeys([*targets.names, *fellows])), np.random.default_rng(0)
-    rows = systematic_resample(
-        runs.weights, min(REPLICATES, max(_MOST_CELLS // len(names), 200)), rng
-    )
+    unfitted = declared.where(~np.isin(declared.names, stage.targets.names))
+    observations = Observations(observation_model(declared, stage.likelihood, space.parameters))
+    # Targets that are observed jointly, as a multinomial's counts are, must be drawn together.
+    groups = [group for group in observations.together if set(group) & set(unfitted.names)]
+    names = tuple(dict.fromkeys([*unfitted.names, *(name for group in groups for name in group)]))
+    rng = np.random.default_rng(0)
+    count = min(REPLICATES, max(_MOST_CELLS // len(names), _FEWEST_REPLICATES))
+    rows = systematic_resample(runs.weights, count, rng)
     outputs = evaluator.further(runs.index[rows], names)[1]
     drawn, noisy = observations.draw(rng, names, outputs, space.complete(runs.points[rows]))
-    own = slice(len(targets))
-    return validation_table(targets.names, targets.values, drawn[:, own], noisy[own])
+    own = slice(len(unfitted))
+    return validation_table(unfitted.names, unfitted.values, drawn[:, own], noisy[own])
 
 
-def validation_of(ran: Mapping[StageResult, Stage]) -> Findings:
-    """By the last stage that could predict the targets which no stage fitted."""
+def describe_unfitted(ran: Mapping[StageResult, Stage]) -> Findings:
+    """Report on the targets that no stage fitted, by the last stage that could predict them."""
     fitted = {name for result in ran for name in result.problem.targets.names}
-    for result in reversed(list(ran)):
-        if (table := result.validation) is None or ran[result].strategy.advises:
+    for result, stage in reversed(list(ran.items())):
+        if result.validation is None or stage.strategy.advises:
             continue
-        if (table := table[~table["name"].isin(fitted)]).empty:
+        table = result.validation[~result.validation["name"].isin(fitted)]
+        if table.empty:
             continue
         posterior = result.outcome.posterior
         basis = ONE_SET if posterior is None else "They rest on the posterior's own runs."
@@ -94,5 +106,5 @@ def validation_of(ran: Mapping[StageResult, Stage]) -> Findings:
                 f"They rest on the {len(posterior.runs.weights)} real runs at posterior draws, and "
                 "are too narrow if those are few; `calib predict` makes more."
             )
-        return describe_validation(table, ran[result].declared_targets, basis)
+        return describe_validation(table, stage.declared_targets, basis)
     return Findings()

@@ -1,56 +1,155 @@
-"""The verdict on a finished study in plain words, and what to do next."""
+"""A study's verdict: its checks, and the words and the next step that follow from them.
+
+The checks are those of the main stage, then one on the other stages, and one on each group that
+repeats. The study has converged if all of them passed. Everything here goes by a check's `code`
+and `more_runs_help`, and never by its wording.
+"""
 
 import shlex
-from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from calib.problem.blueprint import Fit
-from calib.problem.search import Strategy
+from calib.errors import listed
+from calib.problem.checks import Check, explain, failed
+from calib.problem.findings import Section, Table
+from calib.study.far_targets import FAR_TARGETS
+from calib.study.stages import Runner
+
+_NEARLY_SPENT = 0.9
+"""A search that used this share of its budget was probably stopped by it, between two batches."""
+_LEAST_ADVISED_BUDGET = 100
 
 
-def verdict_of(fit: Fit, summary: Mapping[str, Any]) -> str:
-    metrics, has_posterior = summary["metrics"], fit.main.outcome.posterior is not None
-    if summary["advice"]:
-        whole = "" if summary["converged"] else " It had too few simulations for a full answer."
-        return f"This study is a diagnostic, and fits nothing.{whole}"
-    subject = "posterior" if has_posterior else "fit"
-    if not summary["converged"]:
-        far = "The model is far from some targets" if _far(metrics) else "It did not converge"
-        return f"Do not rely on this {subject} yet. {far}."
-    count = len(summary["warnings"])
-    heed = f", but read the warning{'s' * (count > 1)} below" if count else ""
-    return f"The {subject} passed its checks{heed}."
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a finished study can be relied on."""
 
+    runner: Runner
+    """The study, after `far_targets` has checked its stages."""
 
-def next_step(fit: Fit, strategy: Strategy, summary: Mapping[str, Any], out: Path | None) -> str:
-    folder = shlex.quote(str(out))
-    if summary["advice"]:
-        return "Run the calibration itself, with the advice below."
-    if _far(summary["metrics"]):
-        return (
-            "Check the units of the targets that are named below, and the ranges of the "
-            "parameters. If those are right, try other starts or a larger budget, and then "
-            "another model."
-        )
-    if not summary["converged"]:
-        spent = summary["evaluations"] >= 0.9 * summary["budget"]
-        if fit.main.outcome.converged or not (spent or "time limit" in summary["reason"]):
+    @property
+    def checks(self) -> list[Check]:
+        """Every check of the study."""
+        return [*self.runner.main_rounds[-1].outcome.checks, *self._checks_across_stages()]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every check passed."""
+        return not failed(self.checks)
+
+    @property
+    def reason(self) -> str:
+        """Why the main stage ended, with the message and the remedy of each failed check."""
+        return explain(self.runner.main_rounds[-1].outcome.reason, self._checks_across_stages())
+
+    def in_words(self, warnings: int) -> str:
+        """Say whether to rely on the result. `warnings` counts those that the study gave."""
+        if self.runner.plan.main.strategy.advises:
+            caveat = "" if self.converged else " It had too few simulations for a full answer."
+            return f"This study is a diagnostic, and fits nothing.{caveat}"
+        subject = "posterior" if self._has_posterior else "fit"
+        if self._is_far:
+            return f"Do not rely on this {subject} yet. The model is far from some targets."
+        if not self.converged:
+            return f"Do not rely on this {subject} yet. It did not converge."
+        if not warnings:
+            return f"The {subject} passed its checks."
+        noun = "warnings" if warnings > 1 else "warning"
+        return f"The {subject} passed its checks, but read the {noun} below."
+
+    def next_step(self, proposed: str, out: Path | None) -> str:
+        """Say what to do next.
+
+        Args:
+            proposed: Any step that the model or the strategy gives for a study that converged.
+            out: The output folder, if a command can name it.
+        """
+        if self.converged and proposed:
+            return proposed
+        if self.runner.plan.main.strategy.advises:
+            return "Run the calibration itself, with the advice below."
+        if self._is_far:
+            return (
+                "Check the units of the targets that are named below, and the ranges of the "
+                "parameters. If those are right, try other starts or a larger budget, and then "
+                "another model."
+            )
+        if not self.converged:
+            return self._step_towards_convergence(out)
+        if not self._has_posterior:
+            return (
+                "One best set has no uncertainty. For a posterior, give the targets errors or a "
+                "likelihood, and use strategy=auto."
+            )
+        step = "Look at the posterior predictive check, and then run your scenarios"
+        if out is None:
+            return f"{step}, with calib.predict."
+        return f"{step}: python -m calib predict {shlex.quote(str(out))}"
+
+    def section(self) -> Section:
+        """The report's table of every stage's checks."""
+        rows = [
+            (result.name, check)
+            for result in self.runner.last_rounds
+            for check in result.outcome.checks
+        ]
+        rows += [("", check) for check in self.runner.group_checks]
+        columns: dict[str, list[Any]] = {
+            "Stage": [stage for stage, _ in rows],
+            "Check": [check.code for _, check in rows],
+            "Passed": [check.passed for _, check in rows],
+            "Value": [check.value for _, check in rows],
+            "Limit": [check.limit for _, check in rows],
+            "Finding": [check.message for _, check in rows],
+            "Remedy": ["" if check.passed else check.remedy for _, check in rows],
+        }
+        filled = {
+            heading: cells
+            for heading, cells in columns.items()
+            if any(cell not in (None, "") for cell in cells)
+        }
+        text = "The study has converged if every one of these checks passed."
+        return Section("Checks", [text, Table("What the result was held to", filled)])
+
+    def _checks_across_stages(self) -> list[Check]:
+        runner = self.runner
+        others = [result for result in runner.last_rounds if not runner.ran[result].main]
+        if not others:
+            return runner.group_checks
+        failing = [result.name for result in others if not result.outcome.converged]
+        message = "Every other stage converged."
+        if failing:
+            message = f"Not converged: stage {listed(failing)}."
+        check = Check("other_stages", not failing, message, value=len(failing), limit=0)
+        return [check, *runner.group_checks]
+
+    @property
+    def _has_posterior(self) -> bool:
+        return self.runner.main_rounds[-1].outcome.posterior is not None
+
+    @property
+    def _is_far(self) -> bool:
+        outcomes = (result.outcome for result in self.runner.last_rounds)
+        return any(check.code == FAR_TARGETS for each in outcomes for check in failed(each.checks))
+
+    def _step_towards_convergence(self, out: Path | None) -> str:
+        """Advise more runs or more time, if the main stage was stopped for want of them."""
+        runner = self.runner
+        failures = failed(runner.main_rounds[-1].outcome.checks)
+        budget = runner.budgets[-1]
+        is_spent = sum(each.evaluations for each in runner.main_rounds) >= _NEARLY_SPENT * budget
+        is_out_of_time = any(check.code == "time_limit" for check in failures)
+        wants_runs = is_spent and any(check.more_runs_help for check in failures)
+        if not (wants_runs or is_out_of_time):
+            remedies = (each.remedy for each in failed(self.checks) if not each.more_runs_help)
+            if remedy := next(filter(None, remedies), ""):
+                return f"A larger budget alone would not help. {remedy}"
             return "See the reason below: a larger budget alone would not help."
-        more = max(2 * summary["budget"], 100) if spent else summary["budget"]
-        if not (out and strategy.extendable):
-            return f"Run it again with {f'budget={more}' if spent else 'more time'}."
-        return f"Go on from these runs: python -m calib resume {folder} budget={more}"
-    if fit.main.outcome.posterior is None:
-        if "region.csv" in fit.main.outcome.findings.files:
-            return "The region is no posterior. For one, run emulator, and reuse these runs."
+        advised = max(2 * budget, _LEAST_ADVISED_BUDGET) if is_spent else budget
+        if out and runner.plan.main.strategy.extendable:
+            folder = shlex.quote(str(out))
+            return f"Go on from these runs: python -m calib resume {folder} budget={advised}"
         return (
-            "One best set has no uncertainty. For a posterior, give the targets errors or a "
-            "likelihood, and use strategy=auto."
+            f"Run it again with budget={advised}." if is_spent else "Run it again with more time."
         )
-    how = f": python -m calib predict {folder}" if out else ", with calib.predict."
-    return f"Look at the posterior predictive check, and then run your scenarios{how}"
-
-
-def _far(metrics: Mapping[str, float]) -> bool:
-    return any(name.rpartition("/")[2] == "search_converged" for name in metrics)

@@ -1,4 +1,8 @@
-"""What an output folder gives MLflow, in the forms that MLflow accepts."""
+"""Puts an output folder's content into the forms that MLflow accepts, and its UI can show.
+
+The limits here cut only what is logged as parameters, metrics and tables. The folder's own files
+are logged whole.
+"""
 
 import hashlib
 import json
@@ -15,6 +19,9 @@ import pyarrow.parquet as pq
 from calib.engine.history import PROGRESS, TRACE, read_rows
 from calib.engine.ledger import parts_in
 
+Point = tuple[str, int, float]
+"""A metric's name, a step, and its value there."""
+
 _LONGEST_VALUE = 500
 _MOST_PARAMETERS = 1000
 _MOST_COLUMNS = 200
@@ -24,7 +31,7 @@ _BEST_SETS = 1000
 
 
 def key(name: str) -> str:
-    """A name as MLflow allows it. Different names stay different.
+    """Make a name one that MLflow allows. A hash keeps different names different.
 
     >>> key("strategy.match"), key("beta[0]"), key("../<b>")[:-7]
     ('strategy.match', 'beta_0_16b1cc', '_b')
@@ -37,12 +44,13 @@ def key(name: str) -> str:
 
 
 def text(value: Any) -> str:
+    """Write a value as text that is short enough for a parameter or a tag."""
     written = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
     return written if len(written) <= _LONGEST_VALUE else f"{written[: _LONGEST_VALUE - 1]}…"
 
 
 def parameters(config: Mapping[str, Any]) -> dict[str, str]:
-    """The config with dotted keys. Shallow keys come first, in case there are too many."""
+    """Flatten a config. `parameters` and `targets` come last, and so are the first to be cut."""
     ordered = sorted(
         leaves(config), key=lambda leaf: leaf[0].startswith(("parameters.", "targets."))
     )
@@ -50,7 +58,7 @@ def parameters(config: Mapping[str, Any]) -> dict[str, str]:
 
 
 def leaves(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Every value that is set, by its dotted key."""
+    """Go through every value that a config sets, with its dotted key. Stages go by their names."""
     for name, value in config.items():
         if name == "stages" and isinstance(value, list):
             value = {stage["name"]: stage for stage in value}
@@ -60,8 +68,8 @@ def leaves(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield f"{prefix}{name}", value
 
 
-def series(folder: Path) -> list[tuple[str, int, float]]:
-    """Metrics by step. `best_distance` and `elapsed_seconds` step by simulations in every run."""
+def series(folder: Path) -> list[Point]:
+    """Read a stage's progress and trace. The steps of the progress are counts of simulations."""
     points = []
     for row in read_rows(folder / PROGRESS):
         step = int(row["evaluations"])
@@ -80,22 +88,24 @@ def series(folder: Path) -> list[tuple[str, int, float]]:
 
 
 def for_the_ui(table: pd.DataFrame) -> pd.DataFrame:
-    """A table cut to what a browser can show, evenly over its rows. The files hold it whole."""
+    """Cut a table down to what a browser can show, with rows taken evenly from all of it."""
     first = [name for name in ("distance", "weight") if name in table]
     columns = [*first, *(name for name in table if name not in first)][:_SHOWN_COLUMNS]
     return table[columns].iloc[:: math.ceil(len(table) / _SHOWN_ROWS) or 1]
 
 
 def best_sets(folder: Path) -> pd.DataFrame:
-    """The ledger's rows of smallest distance, read one part at a time."""
+    """Find the ledger's rows of smallest distance, reading one part at a time."""
     best = pd.DataFrame()
     for part in parts_in(folder / "evaluations"):
         with pq.ParquetFile(part) as file:
             names = [name for name in file.schema_arrow.names if name != "error"]
-            last = names[names.index("distance") :]
-            table = file.read([*names[: -len(last)][:_MOST_COLUMNS], *last])
+            # The parameters and outputs, which may be thousands, come before the distance.
+            distance = names.index("distance")
+            table = file.read([*names[:distance][:_MOST_COLUMNS], *names[distance:]])
         closest = np.argsort(table["distance"].to_numpy(), kind="stable")[:_BEST_SETS]
         best = pd.concat([best, table.take(closest).to_pandas()]).nsmallest(_BEST_SETS, "distance")
     if "size" in best:
+        # A run of a smaller population is noisier, and may be close only by luck.
         best = best.sort_values("size", ascending=False, kind="stable")
     return best.dropna(subset="distance") if len(best) else best

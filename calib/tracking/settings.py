@@ -1,4 +1,4 @@
-"""Where runs are logged."""
+"""The `tracking` key, and where the store that it names is to be found."""
 
 import os
 import sqlite3
@@ -6,7 +6,6 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import urlsplit
-from urllib.request import url2pathname
 
 import pydantic
 
@@ -16,10 +15,12 @@ from calib.settings import Settings, resolve_path
 
 
 class Tracking(Settings):
-    """Written in short as true, false, a name or a URI."""
+    """Where runs are logged. True, false, a name or a URI alone will do."""
 
     name: Literal["mlflow", "off"] = "mlflow"
+    """Whether the study is logged to MLflow."""
     uri: str | None = pydantic.Field(None, repr=False)
+    """A server, or a database such as sqlite:///mlflow.db. By default, mlruns/mlflow.db."""
 
     @pydantic.model_validator(mode="wrap")
     @classmethod
@@ -48,13 +49,19 @@ class Tracking(Settings):
 
     @property
     def enabled(self) -> bool:
+        """Whether anything is logged."""
         return self.name == "mlflow"
 
     def address(self, earlier: str | None = None) -> str:
-        """The URI to use, credentials included. `earlier` is where the study was logged before."""
+        """Choose the URI to use, with its credentials. `earlier` is where the study was logged
+        before.
+
+        The config's own URI comes first. Then come an `earlier` store that still exists, the
+        variable MLFLOW_TRACKING_URI, and the default.
+        """
         variable = os.environ.get("MLFLOW_TRACKING_URI", "")
-        was = database_file(earlier or "")
-        chosen = self.uri or (None if was and not was.exists() else earlier)
+        earlier_file = database_file(earlier or "")
+        chosen = self.uri or (None if earlier_file and not earlier_file.exists() else earlier)
         # Stored URIs lack their credentials, which the environment can supply again.
         if variable and (not chosen or without_credentials(variable) == chosen):
             chosen = variable
@@ -63,29 +70,35 @@ class Tracking(Settings):
 
 
 def database_file(uri: str) -> Path | None:
+    """The file of an SQLite store, or None for any other kind."""
     return Path(uri.removeprefix(SQLITE)).resolve() if uri.startswith(SQLITE) else None
 
 
-def follow_artifacts(database: Path) -> None:
-    """Point experiments and runs to the folder `artifacts` beside the database, if it is theirs."""
+def relink_artifacts(database: Path) -> None:
+    """Mend a store whose project has moved. MLflow records where artifacts are by absolute paths.
+
+    An experiment is pointed to the folder `artifacts` beside the database, if that holds its files.
+    """
+    # This module is loaded by every study, and urllib.request is slow to import.
+    from urllib.request import url2pathname
+
     if not database.exists():
         return
     # A store that is read-only, or has no tables yet, is left as it is.
     with suppress(sqlite3.Error), closing(sqlite3.connect(database, timeout=30)) as store, store:
-        for key, then in store.execute(
-            "SELECT experiment_id, artifact_location FROM experiments"
-        ).fetchall():
-            old = Path(url2pathname(urlsplit(then or "").path))
+        query = "SELECT experiment_id, artifact_location FROM experiments"
+        for experiment, old_uri in store.execute(query).fetchall():
+            old = Path(url2pathname(urlsplit(old_uri or "").path))
             new = database.parent / "artifacts" / old.name
-            ours = str(then).startswith("file:") and old.parent.name == "artifacts"
-            if ours and old != new and new.is_dir():
-                now = new.as_uri()
-                store.execute(
-                    "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
-                    (now, key),
-                )
-                store.execute(
-                    "UPDATE runs SET artifact_uri = ? || substr(artifact_uri, ?) "
-                    "WHERE experiment_id = ? AND substr(artifact_uri, 1, ?) = ?",
-                    (now, len(then) + 1, key, len(then), then),
-                )
+            made_by_calib = str(old_uri).startswith("file:") and old.parent.name == "artifacts"
+            if not (made_by_calib and old != new and new.is_dir()):
+                continue
+            store.execute(
+                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
+                (new.as_uri(), experiment),
+            )
+            store.execute(
+                "UPDATE runs SET artifact_uri = ? || substr(artifact_uri, ?) "
+                "WHERE experiment_id = ? AND substr(artifact_uri, 1, ?) = ?",
+                (new.as_uri(), len(old_uri) + 1, experiment, len(old_uri), old_uri),
+            )

@@ -1,4 +1,4 @@
-"""Opens an MLflow store. Import MLflow through this module only."""
+"""Opens an MLflow store. Only this module imports MLflow, after setting its environment."""
 
 import logging
 import os
@@ -13,7 +13,7 @@ import filelock
 from calib.errors import without_credentials
 from calib.files import write_json
 from calib.records import LINK
-from calib.tracking.settings import database_file, follow_artifacts
+from calib.tracking.settings import database_file, relink_artifacts
 from calib.tracking.tracker import VIEW, VIEW_TAG
 
 # MLflow reports its use to its makers unless told not to, before it is imported.
@@ -44,6 +44,8 @@ logging.getLogger("mlflow").setLevel(logging.ERROR)
 
 
 class Store:
+    """A client of one MLflow store, which may be an SQLite file or a server."""
+
     def __init__(self, uri: str) -> None:
         self.public_uri = without_credentials(uri)
         self._database = database_file(uri)
@@ -59,24 +61,26 @@ class Store:
         with self.writing():
             self.client: Any = MlflowClient(uri)
             if self._database:
+                # The first query creates the tables, which must happen under the lock.
                 self.client.get_experiment_by_name("Default")
-                follow_artifacts(self._database)
+                relink_artifacts(self._database)
 
     def writing(self) -> AbstractContextManager[Any]:
-        """Take turns at an SQLite file: parallel first runs would race to create its tables."""
+        """Lock an SQLite store for a block. Parallel first runs would race to create its tables."""
         return filelock.FileLock(f"{self._database}.lock") if self._database else nullcontext()
 
     def link(self, folder: Path, info: Any) -> str:
-        """Note in a folder which run holds it; give that run's id."""
+        """Note in a folder which run holds it, from that run's RunInfo, and give the run's id."""
         ids = {"run": info.run_id, "experiment": info.experiment_id}
         write_json(folder / LINK, {"uri": self.public_uri, **ids})
         return str(info.run_id)
 
     def experiment(self, name: str) -> str:
-        """The id of the experiment of this name, made if need be."""
+        """Give the id of the experiment with this name, which is made if need be."""
         found = self.client.get_experiment_by_name(name)
         if found is not None and found.lifecycle_stage == "deleted":
-            # It still holds the name, and to restore it for good would bring back all its runs.
+            # A deleted experiment keeps its name, and only an active one can be renamed. To leave
+            # it restored would bring back all its runs.
             self.client.restore_experiment(key := found.experiment_id)
             try:
                 self.client.rename_experiment(key, f"{name} (deleted, {key})")
@@ -91,6 +95,7 @@ class Store:
             try:
                 return str(self.client.create_experiment(name, artifacts, kind))
             except MlflowException:
+                # Another study may have made it on the server in the meantime.
                 if (found := self.client.get_experiment_by_name(name)) is None:
                     raise
         if VIEW_TAG not in found.tags:

@@ -14,17 +14,18 @@ from contextlib import contextmanager, suppress
 import psutil
 
 from calib.errors import CalibError, InputError
-from calib.tracking.settings import database_file, follow_artifacts
+from calib.tracking.settings import database_file, relink_artifacts
 from calib.tracking.tracker import USUAL_PORT, VIEW_TAG, table_link
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 120
 _MOST_LINKS = 20
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+"""Opens addresses without any proxy that the environment names, since the server is local."""
 
 
 def free_port(wanted: int | None) -> int:
-    """The wanted port, or by default the first free one from 5000."""
+    """Give the wanted port if it is free, or by default the first free one from 5000."""
     for port in [wanted] if wanted else range(USUAL_PORT, USUAL_PORT + 100):
         with socket.socket() as probe, suppress(OSError, OverflowError):
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -35,7 +36,7 @@ def free_port(wanted: int | None) -> int:
 
 @contextmanager
 def serving(uri: str, port: int) -> Iterator[tuple[str, psutil.Popen]]:
-    """Run a server for a database until the block ends; give its address and its process."""
+    """Run a server for a database until the block ends, and give its address and its process."""
     if (database := database_file(uri)) and not database.exists():
         raise InputError(f"There is no {database} yet. Run a study first, or give --uri.")
     environment = {
@@ -51,7 +52,7 @@ def serving(uri: str, port: int) -> Iterator[tuple[str, psutil.Popen]]:
     }
     options = ["--host", _HOST, "--port", str(port), "--workers", "1"]
     if database:
-        follow_artifacts(database)
+        relink_artifacts(database)
         # Artifacts stay plain files, so that the store also works without this server.
         artifacts = (database.parent / "artifacts").as_uri()
         options += ["--no-serve-artifacts", "--default-artifact-root", artifacts]
@@ -78,7 +79,7 @@ def serving(uri: str, port: int) -> Iterator[tuple[str, psutil.Popen]]:
 
 
 def table_links(address: str) -> dict[str, str]:
-    """By experiment, the latest first: a link to its runs, side by side."""
+    """Ask a server for a link to each of calib's experiments, with the latest first."""
     query = f"max_results={_MOST_LINKS}&order_by=last_update_time+DESC"
     with _DIRECT.open(f"{address}/api/2.0/mlflow/experiments/search?{query}", timeout=60) as reply:
         found = json.load(reply).get("experiments", [])
@@ -90,6 +91,7 @@ def table_links(address: str) -> dict[str, str]:
 
 
 def _answers(address: str, server: psutil.Popen) -> bool:
+    """Wait until the server answers, and say whether it did before it ended or the time was up."""
     deadline = time.monotonic() + _START_SECONDS
     while server.poll() is None and time.monotonic() < deadline:
         with suppress(OSError), _DIRECT.open(f"{address}/health", timeout=2):

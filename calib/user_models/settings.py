@@ -4,7 +4,7 @@ import os
 import shlex
 import shutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,6 +22,10 @@ from calib.user_models.function import FunctionModel
 from calib.user_models.resident import R_WORKER, ResidentModel, sourced_files
 
 _SUFFIXES = (".py", ".R", ".r")
+
+
+_BLOCK = 2000
+_COMMAND_SECONDS = 3600.0
 
 
 def _is_r(function: Any) -> bool:
@@ -100,6 +104,7 @@ class _UserSettings(ModelSettings):
     files: list[str] = pydantic.Field(default_factory=list)
     """Data that the model reads: files, folders or patterns, from the model's folder."""
     noisy: bool = True
+    """Whether the outputs depend on the seed."""
     size: str | None = None
     """The fixed parameter that trades noise for time, such as the number of people."""
 
@@ -133,18 +138,47 @@ class Function(_UserSettings):
     """
 
     function: UserFunction
+    """The function, or a reference to it such as model.py:simulate or model.R:simulate."""
     folder: InputPath | None = None
     """Where it runs and finds its `files`; by default, the folder of its own file."""
     vectorized: bool = False
+    """Whether it takes and gives arrays, with an element for each parameter set."""
     matrix: bool = False
-    block: PositiveInt = 2000
+    """Whether it takes and gives one two-dimensional array."""
+    block: PositiveInt = _BLOCK
     """The most parameter sets in one vectorised call."""
     timeout: PositiveFloat | None = None
+    """The most seconds that one call may take."""
     jacobian: UserFunction | None = None
     """Takes one set, and gives derivatives by output and then by parameter, or as a matrix."""
 
-    def __init__(self, function: Callable[..., Any] | str | None = None, /, **settings: Any):
-        super().__init__(**({"function": function} if function else {}), **settings)
+    def __init__(
+        self,
+        function: Callable[..., Any] | str,
+        *,
+        folder: str | os.PathLike[str] | None = None,
+        files: Sequence[str] = (),
+        noisy: bool = True,
+        size: str | None = None,
+        vectorized: bool = False,
+        matrix: bool = False,
+        block: int = _BLOCK,
+        timeout: float | None = None,
+        jacobian: Callable[..., Any] | str | None = None,
+    ) -> None:
+        settings: dict[str, Any] = {
+            "function": function,
+            "folder": folder,
+            "files": files,
+            "noisy": noisy,
+            "size": size,
+            "vectorized": vectorized,
+            "matrix": matrix,
+            "block": block,
+            "timeout": timeout,
+            "jacobian": jacobian,
+        }
+        super().__init__(**settings)
 
     # Validation goes on without this constructor, which would drop the origin of paths.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
@@ -204,14 +238,36 @@ class Command(_UserSettings):
     """A program as a model. It runs without a shell, in a scratch folder of its own."""
 
     command: list[str] = pydantic.Field(min_length=1)
+    """The program and its arguments, as a list of words or as one line."""
     folder: InputPath = pydantic.Field(default_factory=Path.cwd)
     """Where its files are; by default, the folder of the first file that the command names."""
-    timeout: PositiveFloat = 3600.0
+    timeout: PositiveFloat = _COMMAND_SECONDS
+    """The most seconds that one run may take."""
     resident: bool = False
     """Whether it starts once, in `folder`, and then speaks docs/reference/protocol.md."""
 
-    def __init__(self, command: list[str] | str | None = None, /, **settings: Any):
-        super().__init__(**({"command": command} if command else {}), **settings)
+    def __init__(
+        self,
+        command: Sequence[str | os.PathLike[str]] | str,
+        *,
+        folder: str | os.PathLike[str] | None = None,
+        files: Sequence[str] = (),
+        noisy: bool = True,
+        size: str | None = None,
+        timeout: float = _COMMAND_SECONDS,
+        resident: bool = False,
+    ) -> None:
+        settings: dict[str, Any] = {
+            "command": command,
+            "files": files,
+            "noisy": noisy,
+            "size": size,
+            "timeout": timeout,
+            "resident": resident,
+        }
+        if folder is not None:
+            settings["folder"] = folder
+        super().__init__(**settings)
 
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 

@@ -22,6 +22,7 @@ from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter, Vector
 from calib.priors.smoothing import Smoothed
 from calib.priors.space import Space
+from calib.records import read_config, read_posterior, read_summary
 from calib.settings import parse
 from calib.stats.weighted import effective_sample_size, weighted_quantile
 
@@ -218,18 +219,18 @@ class EarlierPosterior:
 
 def open_posterior(source: Any) -> EarlierPosterior:
     """From a `Result`, or the path of an output folder."""
-    # A result is made by a study, whose plan is made here.
-    from calib.study.result import load
-
     folder = folder_of(source)
-    result = load(source) if isinstance(source, Path) else source
+    if isinstance(source, Path):
+        summary, posterior = read_summary(source), read_posterior(source)[0]
+    else:
+        summary, posterior = source.summary, source.posterior
     title = f"the study in {folder}" if folder else "the earlier study"
-    if result.posterior is None:
+    if posterior is None:
         raise InputError(
             f"parameters: {title} has no posterior to take a prior from, as its strategy "
-            f"{result.summary['strategy']} gives none. Run it with one that does, such as smc."
+            f"{summary['strategy']} gives none. Run it with one that does, such as smc."
         )
-    table = result.posterior.drop(columns="evaluation", errors="ignore")
+    table = posterior.drop(columns="evaluation", errors="ignore")
     if DESCRIPTION in table.attrs:
         described = json.loads(table.attrs[DESCRIPTION])
     else:
@@ -243,15 +244,13 @@ def open_posterior(source: Any) -> EarlierPosterior:
             for name, each in described["vectors"].items()
         },
         [Expression(text) for text in described["constraints"]],
-        result.summary["converged"],
+        summary["converged"],
         [folder / STORED_POSTERIOR] if folder else [],
     )
 
 
 def _reconstructed(table: pd.DataFrame, folder: Path | None) -> dict[str, Any]:
     """The description of a posterior that has none, from its config and its columns."""
-    from calib.records import read_config
-
     config = read_config(folder / "config.yaml") if folder else {}
     parameters = []
     for name, written in config.get("parameters", {}).items():

@@ -1,148 +1,158 @@
-"""Takes earlier runs into a study: each once, with its sampling density where that is known.
+"""Copies earlier runs into a study: each once, with its sampling density where that is known.
 
-They are copied to a ledger of their own, so the study needs its sources no more.
+The copy is a ledger of its own in the stage's folder, so a resumed study does not need its sources.
+A run with a known density can be weighted into a posterior. Any other can only guide the search.
 """
 
 import shutil
 from collections import Counter
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from calib.arrays import Bools, Floats
+from calib.arrays import Bools, Floats, Ints
 from calib.config.plan import Plan
 from calib.engine.intake import Intake
 from calib.engine.ledger import Ledger
 from calib.engine.rows import Layout, Rows
 from calib.errors import InputError, listed
+from calib.execution.folder import REUSED
 from calib.files import read_json, write_json
+from calib.priors.space import Space
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
-from calib.study.reuse.prior_test import resembles_prior
+from calib.study.reuse.prior_resemblance import resembles_prior
 from calib.study.reuse.sources import (
     RECORD,
-    REUSED,
+    EarlierRuns,
     RunSource,
     UnknownPriors,
+    earlier_space,
     keys_of,
     model_difference,
+    read_source,
     sources_of,
-    space_of,
-    unpacked,
 )
 
-INSIST = "If the model is the same in all that matters, give trust_model=true."
+HOW_TO_TRUST = "If the model is the same in all that matters, give trust_model=true."
 _OUTSIDE = "lie outside the priors or constraints"
-_AGAIN = "were given twice"
+_DUPLICATE = "were given twice"
+_HASHED_OUTPUTS = 8
+"""Runs at one point that agree in this many outputs count as the same run."""
+_HASHED_BITS = 36
+"""A number is known by about 11 digits, which survive a trip through a spreadsheet's 15."""
+_Hashes = NDArray[np.uint64]
 
 
 @dataclass(eq=False)
 class Reused:
+    """The runs that a study has taken in. The fields after `ledger` are the keys of reused.json."""
+
     ledger: Ledger
     priors: list[dict[str, Any] | None] = field(default_factory=list)
-    """For each of the ledger's `drawn`: the priors then, if they were not the present ones."""
+    """For each of the ledger's proposal records, the priors then. None stands for the present."""
     counts: dict[str, int] = field(default_factory=dict)
-    """By source."""
+    """How many runs each source gave."""
     left_out: dict[str, int] = field(default_factory=dict)
-    """By the reason."""
+    """How many runs were left out, by a clause that says why."""
     resembling: int = 0
-    """How many count as draws from the prior only because they look like that."""
+    """How many count as draws from the prior only because they pass `resembles_prior`."""
     seeded: int = 0
-    """The first so many come from studies, so their seeds give them again."""
+    """How many, from the first, come from studies, so that their seeds reproduce them."""
     relabelled: bool = False
     """Whether a series may have been named by other keys then than it is now."""
 
 
-def take_in(plan: Plan, problem: Problem, folder: Path | None) -> Reused:
-    """The runs of the plan's `reuse`, from their sources or from the stage's own copy."""
-    home, layout = folder and folder / REUSED, Layout.of(problem)
-    if home and (home / RECORD).exists():
-        return _with_spaces(
-            Reused(Ledger(home and home / "evaluations", layout), **read_json(home / RECORD)),
-            plan,
-            problem,
-        )
+def take_in(plan: Plan, problem: Problem, stage_folder: Path | None) -> Reused:
+    """Copy the runs of the plan's `reuse`, or open the copy that the stage already has."""
+    folder = stage_folder / REUSED if stage_folder else None
+    ledger_folder, layout = folder / "evaluations" if folder else None, Layout.of(problem)
+    if folder and (folder / RECORD).exists():
+        reused = Reused(Ledger(ledger_folder, layout), **read_json(folder / RECORD))
+        return _with_earlier_spaces(reused, plan, problem)
     sources = [source for given in plan.config.reuse for source in sources_of(given)]
     for source in sources:
-        unlike = source.origin and model_difference(source.origin, plan)
-        if unlike and not plan.config.trust_model:
-            raise InputError(f"reuse: {source.name} ran a different model: {unlike}. {INSIST}")
-    if home:
-        shutil.rmtree(home, ignore_errors=True)
-    copier = _Copier(plan, problem, Reused(Ledger(home and home / "evaluations", layout)))
-    # A run that is given twice keeps the density that one source knows for it.
+        difference = source.origin and model_difference(source.origin, plan)
+        if difference and not plan.config.trust_model:
+            raise InputError(
+                f"reuse: {source.name} ran a different model: {difference}. {HOW_TO_TRUST}"
+            )
+    if folder:
+        # A copy without its record was interrupted.
+        shutil.rmtree(folder, ignore_errors=True)
+    copier = _Copier(plan, problem, Reused(Ledger(ledger_folder, layout)))
+    # Of a run that is given twice, the first copy is kept. So sources that know most go first.
     for source in sorted(sources, key=lambda s: (not s.origin, -sum(d.count for d in s.draws))):
         copier.add(source)
-    reused = copier.finished()
-    if home:
+    reused = copier.finish()
+    if folder:
         record = {key: value for key, value in vars(reused).items() if key != "ledger"}
-        write_json(home / RECORD, record)
-    return _with_spaces(reused, plan, problem)
+        write_json(folder / RECORD, record)
+    return _with_earlier_spaces(reused, plan, problem)
 
 
-def _with_spaces(reused: Reused, plan: Plan, problem: Problem) -> Reused:
-    spaces: dict[str, Any] = {"None": None}
-    drawn, priors = [], []
-    for draws, then in zip(reused.ledger.drawn, reused.priors, strict=False):
+def _with_earlier_spaces(reused: Reused, plan: Plan, problem: Problem) -> Reused:
+    """Give each proposal record the priors that it was drawn under, or drop it if they are lost."""
+    spaces: dict[str, Space | None] = {repr(None): None}
+    kept, kept_priors = [], []
+    for draws, priors in zip(reused.ledger.drawn, reused.priors, strict=False):
         try:
-            if then and repr(then) not in spaces:
-                spaces[repr(then)] = space_of(then, plan, problem.space)
+            if priors and repr(priors) not in spaces:
+                spaces[repr(priors)] = earlier_space(priors, plan, problem.space)
         except UnknownPriors:
             continue
-        drawn.append(replace(draws, space=spaces[repr(then)]))
-        priors.append(then)
-    reused.ledger.drawn, reused.priors = drawn, priors
+        kept.append(replace(draws, space=spaces[repr(priors)]))
+        kept_priors.append(priors)
+    reused.ledger.drawn, reused.priors = kept, kept_priors
     return reused
 
 
+class _Copied(NamedTuple):
+    """What became of a source's rows. Each array has an entry for every row, kept or not."""
+
+    kept: Bools
+    outside: Bools
+    """Whether the row was left out only for lying outside the present priors."""
+    hashes: _Hashes
+    points: Floats
+
+
 class _Copier:
+    """Appends the usable runs of one source after another to a `Reused`."""
+
     def __init__(self, plan: Plan, problem: Problem, reused: Reused) -> None:
         self._plan, self._problem, self._reused = plan, problem, reused
         self._intake = Intake(problem.targets, (), problem.distance.function is not None)
         self._drawn: list[ProposalRecord] = []
-        self._seen = np.empty(0, dtype=np.uint64)
+        self._seen: _Hashes = np.empty(0, dtype=np.uint64)
         self._left_out: Counter[str] = Counter()
         self._count = 0
 
     def add(self, source: RunSource) -> None:
-        first, parts = self._count, list(self._copied(source))
+        reused, first = self._reused, self._count
+        occurrences: Counter[int] = Counter()
+        parts = [
+            self._copy(source, runs, occurrences) for runs in read_source(source, self._problem)
+        ]
         if not parts:
             return
-        kept, outside, keys, points = map(np.concatenate, zip(*parts, strict=True))
-        self._seen = np.union1d(self._seen, keys)
+        copied = _Copied(*map(np.concatenate, zip(*parts, strict=True)))
+        self._seen = np.union1d(self._seen, copied.hashes)
+        reused.counts[source.name] = reused.counts.get(source.name, 0) + self._count - first
         if source.origin:
-            self._reused.seeded = self._count
-            self._reused.relabelled |= any(
+            reused.seeded = self._count
+            reused.relabelled |= any(
                 source.origin.keys.get(series, ()) != keys
                 for series, keys in keys_of(self._problem.targets).items()
             )
-        counts = self._reused.counts
-        counts[source.name] = counts.get(source.name, 0) + int(kept.sum())
-        before, placed = np.append(0, np.cumsum(kept)), False
-        for draws, priors in zip(source.draws, source.priors, strict=True):
-            rows = slice(draws.first, draws.stop)
-            if not (count := int(kept[rows].sum())):
-                continue
-            try:
-                same = space_of(priors, self._plan, self._problem.space) is None
-            except UnknownPriors:
-                continue
-            # Runs outside the present priors were drawn all the same.
-            per_run = draws.per_run * (count + outside[rows].sum()) / count
-            logs = draws.log_corrections
-            logs = None if logs is None else logs[: len(kept[rows])][kept[rows]]
-            start, placed = first + int(before[draws.first]), True
-            draws = replace(draws, first=start, count=count, per_run=per_run, log_corrections=logs)
-            self._drawn.append(replace(draws, space=None))
-            self._reused.priors.append(None if same else priors)
-        if not placed:
-            self._recognise(points[kept], first)
+        if not self._carry_over_densities(source, copied, first):
+            self._accept_if_from_prior(copied.points[copied.kept], first)
 
-    def finished(self) -> Reused:
+    def finish(self) -> Reused:
         reused = self._reused
         reused.left_out = {reason: int(count) for reason, count in self._left_out.items() if count}
         if not self._count:
@@ -152,65 +162,99 @@ class _Copier:
         reused.ledger.stored, reused.ledger.stored_extras = self._count, self._intake.extras
         return reused
 
-    def _copied(self, source: RunSource) -> Iterator[tuple[Bools, Bools, Any, Floats]]:
-        """For each part: the rows kept, those outside the priors, all keys and all points."""
-        space, ledger, met = self._problem.space, self._reused.ledger, Counter[int]()
-        for points, seeds, runs, unlike in unpacked(source, self._problem):
-            fitting = np.ones(len(points), dtype=bool)
-            for reason, others in unlike.items():
-                self._left_out[reason] += int((others & fitting).sum())
-                fitting &= ~others
-            allowed = space.allowed(points) & (space.snap(points) == points).all(axis=1)
-            if self._intake.learn_extras(runs, self._count):
-                ledger.add_extras(self._intake.extras)
-            outputs, errors, _ = self._intake.arrange(runs, 0)
-            keys = self._keys(source, points, seeds, outputs, met)
-            new = ~np.isin(keys, self._seen)
-            if not source.origin:
-                new &= ~pd.Series(keys).duplicated().to_numpy()
-            self._left_out[_OUTSIDE] += int((fitting & ~allowed).sum())
-            self._left_out[_AGAIN] += int((fitting & allowed & ~new).sum())
-            if len(rows := np.flatnonzero(kept := fitting & allowed & new)):
-                asked = Rows.asked(self._count, points[rows], seeds[rows], self._problem.model.size)
-                places = enumerate(rows.tolist(), self._count)
-                causes = {at: errors[row] for at, row in places if row in errors}
-                ledger.append(replace(asked, outputs=outputs[rows], errors=causes))
-                self._count += len(rows)
-            if ledger.full:
-                ledger.save()
-            yield kept, fitting & ~allowed, keys, points
+    def _copy(self, source: RunSource, runs: EarlierRuns, occurrences: Counter[int]) -> _Copied:
+        """Append one part's runs that are of this model, within the priors and not yet copied."""
+        space, ledger, points = self._problem.space, self._reused.ledger, runs.points
+        usable = np.ones(len(points), dtype=bool)
+        for reason, rows in runs.unusable.items():
+            self._left_out[reason] += int((rows & usable).sum())
+            usable &= ~rows
+        allowed = space.allowed(points) & (space.snap(points) == points).all(axis=1)
+        if self._intake.learn_extras(runs.outputs, self._count):
+            ledger.add_extras(self._intake.extras)
+        outputs, errors, _ = self._intake.arrange(runs.outputs, 0)
+        hashes = self._run_hashes(points, runs.seeds, outputs, occurrences)
+        new = ~np.isin(hashes, self._seen)
+        if not source.origin:
+            # A study may rightly have run one point twice, but a table's equal rows are copies.
+            new &= ~pd.Series(hashes).duplicated().to_numpy()
+        self._left_out[_OUTSIDE] += int((usable & ~allowed).sum())
+        self._left_out[_DUPLICATE] += int((usable & allowed & ~new).sum())
+        kept = usable & allowed & new
+        if kept.any():
+            size = self._problem.model.size
+            asked = Rows.asked(self._count, points[kept], runs.seeds[kept], size)
+            numbered = enumerate(np.flatnonzero(kept).tolist(), self._count)
+            causes = {index: errors[row] for index, row in numbered if row in errors}
+            ledger.append(replace(asked, outputs=outputs[kept], errors=causes))
+            self._count += int(kept.sum())
+        if ledger.full:
+            ledger.save()
+        return _Copied(kept, usable & ~allowed, hashes, points)
 
-    def _keys(
-        self, source: RunSource, points: Floats, seeds: Any, outputs: Floats, met: Counter[int]
-    ) -> Any:
-        """Equal for one run, also after a trip through a spreadsheet."""
-        numbers = np.hstack([points, outputs[:, : min(len(self._problem.targets), 8)]])
-        fractions, powers = np.frexp(np.nan_to_num(numbers))
-        keys = _hashed(np.ldexp(np.rint(np.ldexp(fractions, 36)), powers - 36) + 0.0)
+    def _run_hashes(
+        self, points: Floats, seeds: Ints, outputs: Floats, occurrences: Counter[int]
+    ) -> _Hashes:
+        """Hash runs so that copies are equal. `occurrences` counts each hash in this source."""
+        columns = min(len(self._problem.targets), _HASHED_OUTPUTS)
+        fractions, powers = np.frexp(np.nan_to_num(np.hstack([points, outputs[:, :columns]])))
+        rounded = np.ldexp(np.rint(np.ldexp(fractions, _HASHED_BITS)), powers - _HASHED_BITS)
+        # Adding 0 turns -0.0 into 0.0.
+        hashes = _row_hashes(rounded + 0.0)
         if not self._problem.space.discrete.all():
-            return keys
-        # Separate runs of whole numbers agree by chance, and only their seeds tell them apart.
-        labels = np.where(seeds < 0, int(keys.sum()) % 2**52, seeds)
-        keys, repeats = _hashed(np.column_stack([keys % 2**52, labels])), []
-        for key in keys.tolist():
-            met[key] += 1
-            repeats.append(met[key])
-        return keys + np.array(repeats, dtype=np.uint64)
+            return hashes
+        # With only whole numbers, separate runs agree by chance. Their seeds tell them apart, or
+        # failing that the table that they are in, and their count within it.
+        labels = np.where(seeds < 0, int(hashes.sum()) % 2**52, seeds)
+        hashes, counts = _row_hashes(np.column_stack([hashes % 2**52, labels])), []
+        for each in hashes.tolist():
+            occurrences[each] += 1
+            counts.append(occurrences[each])
+        return hashes + np.array(counts, dtype=np.uint64)
 
-    def _recognise(self, points: Floats, first: int) -> None:
-        """Runs of unknown density count as draws from the prior, if no test can tell otherwise."""
-        space, count = self._problem.space, len(points)
-        # A second run at a point is no second draw.
-        distinct = ~pd.Series(_hashed(points)).duplicated().to_numpy() | space.discrete.all()
-        if resembles_prior(space, points[distinct]):
-            logs = None if distinct.all() else np.where(distinct, 0, -np.inf)
-            share = float(distinct.mean())
-            self._drawn.append(
-                ProposalRecord(per_run=share, log_corrections=logs, first=first, count=count)
+    def _carry_over_densities(self, source: RunSource, copied: _Copied, first: int) -> bool:
+        """Renumber a study's proposal records for the copy, and say whether any could be kept."""
+        kept_before, records_before = np.append(0, np.cumsum(copied.kept)), len(self._drawn)
+        for draws, priors in zip(source.draws, source.priors, strict=True):
+            rows = slice(draws.first, draws.stop)
+            kept = copied.kept[rows]
+            if not (count := int(kept.sum())):
+                continue
+            try:
+                same_priors = earlier_space(priors, self._plan, self._problem.space) is None
+            except UnknownPriors:
+                continue
+            corrections = draws.log_corrections
+            renumbered = replace(
+                draws,
+                first=first + int(kept_before[draws.first]),
+                count=count,
+                # Runs outside the present priors were drawn all the same, and count as draws.
+                per_run=draws.per_run * (count + copied.outside[rows].sum()) / count,
+                log_corrections=None if corrections is None else corrections[: len(kept)][kept],
+                space=None,
             )
-            self._reused.priors.append(None)
-            self._reused.resembling += int(distinct.sum())
+            self._drawn.append(renumbered)
+            self._reused.priors.append(None if same_priors else priors)
+        return len(self._drawn) > records_before
+
+    def _accept_if_from_prior(self, points: Floats, first: int) -> None:
+        """Count runs of unknown density as draws from the prior, if no test can tell otherwise."""
+        space = self._problem.space
+        # A replicate at a point is no second draw, unless points can coincide by chance.
+        distinct = ~pd.Series(_row_hashes(points)).duplicated().to_numpy() | space.discrete.all()
+        if not resembles_prior(space, points[distinct]):
+            return
+        draws = ProposalRecord(
+            per_run=float(distinct.mean()),
+            log_corrections=None if distinct.all() else np.where(distinct, 0, -np.inf),
+            first=first,
+            count=len(points),
+        )
+        self._drawn.append(draws)
+        self._reused.priors.append(None)
+        self._reused.resembling += int(distinct.sum())
 
 
-def _hashed(rows: Sequence[Any] | Floats) -> Any:
-    return pd.util.hash_pandas_object(pd.DataFrame(rows), index=False).to_numpy()
+def _row_hashes(rows: NDArray[Any]) -> _Hashes:
+    return np.asarray(pd.util.hash_pandas_object(pd.DataFrame(rows), index=False).to_numpy())
