@@ -3,6 +3,30 @@ theme:
   name: readthedocs
   # The highlighter would be loaded from another machine.
   highlightjs: false
+exclude_docs: |
+  griffe_settings.py
+  __pycache__/
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/griffe_settings.py]
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            show_labels: false
+            show_if_no_docstring: true
+            members_order: source
+            inherited_members: true
+            filters: ["!^_"]
+            merge_init_into_class: true
+            separate_signature: true
+            show_signature_annotations: true
+            docstring_section_style: list
 validation:
   omitted_files: warn
   anchors: warn
@@ -19,6 +43,7 @@ nav:
       - guides/cluster.md
   - Reference:
       - reference/config.md
+      - reference/api.md
       - reference/models.md
       - reference/priors.md
       - reference/targets.md
