@@ -85,7 +85,7 @@ def test_the_outputs_that_the_manual_shows_are_found():
 def run_briefly(cli, words):
     if words[0] == "ui" or ({*IN_R} & {*words} and not shutil.which("Rscript")):
         return
-    if words[0] not in ("init", "list"):
+    if words[0] not in ("init", "list", "schema"):
         words += ["tracking=off"]
     if any(word.startswith("experiment=") for word in words):
         words += ["time_limit=0.3", "backend.workers=0"]

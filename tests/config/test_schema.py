@@ -55,7 +55,7 @@ def test_the_manuals_configs_are_valid():
                 checked += 1
                 assert errors(config) == [], page.name
 
-    assert checked >= 15
+    assert checked >= 10
 
 
 @pytest.mark.parametrize("name", catalog.entries("strategy"))

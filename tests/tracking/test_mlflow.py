@@ -99,6 +99,9 @@ def test_four_studies_at_once_are_all_logged_alike(project, client):
         assert (run.info.status, run.info.run_name) == ("FINISHED", f"{name}, seed 0")
         assert run.data.metrics.keys() >= CORE
         assert run.data.metrics["best_distance"] == summary["best_distance"]
+        failed = [check["code"] for check in summary["checks"] if not check["passed"]]
+        assert run.data.tags["calib.failed_checks"] == (" ".join(failed) or "none")
+        assert run.data.metrics["check/far_targets"] == summary["metrics"]["far_targets"]
         assert max(each.step for each in curve) == summary["evaluations"]
         assert (run.data.params["strategy.name"], run.data.params["budget"]) == (name, "1500")
         assert len(run.data.tags["input.waning.py"]) == 64 and run.data.tags["version.numpy"]

@@ -66,19 +66,19 @@ class Curves(Strategy):
     """Whether to fit each change from one age group to the next, or each level. By default vectors
     are fitted to levels, and listed steps to changes.
     """
-    low: float | None = Field(None, gt=0)
+    low: float | None = Field(default=None, gt=0)
     """The lower end of a net. By default it is a vector's own bound, or 0.01 for listed steps."""
-    high: float | None = Field(None, gt=0)
+    high: float | None = Field(default=None, gt=0)
     """The upper end of a net. By default it is a vector's own bound, or 10 for listed steps."""
-    points: int = Field(14, ge=_FEWEST_POINTS)
+    points: int = Field(default=14, ge=_FEWEST_POINTS)
     """The number of simulations in one net."""
-    sweeps: int = Field(30, ge=1)
+    sweeps: int = Field(default=30, ge=1)
     """The most passes through the steps."""
-    tolerance: float = Field(0.001, gt=0)
+    tolerance: float = Field(default=0.001, gt=0)
     """Errors have settled when all are this small, but for unreachable ones that stay put."""
     steps: tuple[Step, ...] | None = None
     """The steps, for multipliers that are not vectors, of a model that brings none of its own."""
-    pairs: dict[str, str] | None = Field(None, min_length=1)
+    pairs: dict[str, str] | None = Field(default=None, min_length=1)
     """The series that each vector steers. Within one age, they are set in this order."""
 
     @field_validator("pairs", mode="before")

@@ -68,7 +68,7 @@ class Line(Strategy):
     """The parameter that it is derived from."""
     below: PositiveFloat | None = None
     """If it is given, the line goes through the draws whose distance is below this."""
-    keep: int = Field(50, ge=_FEWEST_DRAWS)
+    keep: int = Field(default=50, ge=_FEWEST_DRAWS)
     """Without `below`, the line goes through this many of the closest draws."""
 
     def default_budget(self, problem: Problem) -> int:

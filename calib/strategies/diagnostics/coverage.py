@@ -124,9 +124,9 @@ class Coverage(Strategy):
     """The strategy to test: its name or, from Python, an instance."""
     options: dict[str, Any] = Field(default_factory=dict)
     """The settings of that strategy."""
-    datasets: int | None = Field(None, ge=_FEWEST_DATASETS)
+    datasets: int | None = Field(default=None, ge=_FEWEST_DATASETS)
     """How many data sets to simulate. The default is 100, or fewer on a small budget."""
-    level: float = Field(0.9, gt=0, lt=1)
+    level: float = Field(default=0.9, gt=0, lt=1)
     """The probability that the intervals claim to cover."""
     measurement_error: bool | None = None
     """Whether to add normal errors of the targets' `se`. By default they are added if the model has

@@ -39,9 +39,9 @@ class SimulationSize(Strategy):
 
     advises: ClassVar[bool] = True
 
-    sizes: list[PositiveInt] | None = Field(None, min_length=1)
+    sizes: list[PositiveInt] | None = Field(default=None, min_length=1)
     """The sizes to try. By default they run from a quarter of the model's size to four times it."""
-    repeats: list[PositiveInt] = Field([1, 2, 5, 10], min_length=1)
+    repeats: list[PositiveInt] = Field(default=[1, 2, 5, 10], min_length=1)
     """The numbers of simulations to average."""
     at: dict[str, Any] | None = None
     """The values to simulate, by name. Other parameters keep their starting values. By default, the

@@ -107,7 +107,7 @@ class Documented(_Solver):
 
     learning_rate: PositiveFloat | None = None
     """The first rate of the momentum rule, which falls linearly over `max_iter` updates."""
-    momentum_weight: float | None = Field(None, ge=0, lt=1)
+    momentum_weight: float | None = Field(default=None, ge=0, lt=1)
     """The share of the last step that the momentum rule keeps."""
 
 

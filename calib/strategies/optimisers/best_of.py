@@ -64,7 +64,7 @@ class BestOf(Optimiser):
     """Gives several optimisers the same start and a share of the budget. The lowest loss wins."""
 
     optimisers: tuple[Nested, ...] = Field(
-        ("least_squares", "lbfgsb", "cg", "adam"),
+        default=("least_squares", "lbfgsb", "cg", "adam"),
         min_length=1,
         validate_default=True,
     )

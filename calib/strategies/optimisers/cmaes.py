@@ -37,7 +37,7 @@ class Cmaes(Optimiser):
     Hansen 2005, IEEE Congress on Evolutionary Computation).
     """
 
-    population: int | None = Field(None, ge=4)
+    population: int | None = Field(default=None, ge=4)
     """Trials per generation, and so the most that run in parallel. The default is 4 + 3 ln(n)."""
     keep: PositiveInt = 20
     """How many of the best trials to report."""

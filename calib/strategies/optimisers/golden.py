@@ -42,7 +42,7 @@ class Golden(Optimiser):
     parameter: str | None = None
     """The parameter to search. It is needed if several are free, unless one is the shift or the
     stretch of `align`."""
-    refit: Nested = Field("least_squares", validate_default=True)
+    refit: Nested = Field(default="least_squares", validate_default=True)
     """The optimiser that fits the other free parameters at each probe."""
     scan: bool = False
     """Whether to try every integer, as a loss with several minima needs."""

@@ -39,7 +39,7 @@ _ADAM_MEAN_DECAY, _ADAM_SQUARE_DECAY = 0.9, 0.95
 class LocalOptimiser(Optimiser):
     """A numerical method that is run from each start. A subclass supplies `minimise`."""
 
-    tolerance: float | None = Field(None, gt=0, lt=1)
+    tolerance: float | None = Field(default=None, gt=0, lt=1)
     """A descent ends once the loss falls by less than this share of itself. The default is 1e-6,
     or 1e-4 under an absolute distance, along whose kinks the last digits take most of the work."""
 

@@ -64,7 +64,7 @@ class HistoryMatching(Strategy):
     uses_errors: ClassVar[bool] = True
     reuses: ClassVar[Use] = "training"
 
-    cutoff: float = Field(3.0, gt=0)
+    cutoff: float = Field(default=3.0, gt=0)
     """The implausibility above which a set is ruled out."""
     candidates: InputPath | None = None
     """A table of parameter sets, each of which is then judged, at no cost in runs."""

@@ -25,7 +25,7 @@ class Tune(Strategy):
 
     rungs: PositiveInt = 3
     """How many sizes a trial passes through, of which the last is the model's. 1 turns ASHA off."""
-    reduction: int = Field(4, ge=2)
+    reduction: int = Field(default=4, ge=2)
     """Each size is this many times the last, and one trial in this many goes on to it."""
 
     def default_budget(self, problem: Problem) -> int:
