@@ -45,7 +45,7 @@ def test_a_distance_of_shapes_does_not_mind_a_level():
 def test_a_distance_of_means_does_not_mind_a_shape():
     # The residuals cancel once they are cut down to size, so only a shift shows what is allowed.
     observed = np.full(30, 100.5)
-    simulated = observed + np.where(DAYS < 15, 90, -85)
+    simulated = observed + 3 + 88 * np.where(DAYS < 15, ALTERNATING, -ALTERNATING)
 
     assert far({"y": simulated}, {"y": observed})
     assert not far({"y": simulated}, {"y": observed}, distance=means)

@@ -106,3 +106,18 @@ def test_smoothness_is_a_random_walk_prior(log):
 def test_only_a_vector_can_be_smooth():
     with pytest.raises(calib.InputError, match="needs a size or an index"):
         fit({"force": {"low": 0, "high": 1, "smooth": 1}}, TRUTH)
+
+
+def test_acceleration_settles_multipliers_that_pull_against_each_other():
+    def model(params):
+        return {"a": params["u"] * params["v"] ** 0.9, "b": params["v"] * params["u"] ** 0.9}
+
+    truth = {"u": 2, "v": 0.7}
+    steps = [{"parameter": "u", "target": "a"}, {"parameter": "v", "target": "b"}]
+    ranges = dict.fromkeys(truth, (0.01, 10))
+    result = calib.calibrate(
+        model, ranges, model(truth), strategy="curves", steps=steps, match="level", workers=0
+    )
+
+    # Plain sweeps take 21.
+    assert result.best == pytest.approx(truth) and result.summary["metrics"]["sweeps"] <= 6

@@ -128,3 +128,24 @@ def test_the_budget_holds_and_a_replay_repeats(tmp_path):
     assert calib.resume(tmp_path, exact).best == result.best
     with pytest.raises(calib.InputError, match="has 8 for 4"):
         fit(exact, BY_YEAR, TOTALS[["year", "smokers"]])
+
+
+def test_differences_widen_until_a_whole_count_moves():
+    def model(params):
+        return {"n": round(300 * expit(params["x"]))}
+
+    result = calib.calibrate(model, {"x": (-4, 4)}, {"n": 60}, strategy="newton", workers=0)
+
+    # Slopes that rounding has spoilt take 25 runs.
+    assert result.summary["converged"] and result.summary["evaluations"] <= 16
+
+
+def test_noise_that_is_absent_at_the_start_is_averaged_at_the_end():
+    def model(params, rng):
+        return {"n": 100 * params["x"] + max(params["x"] - 6, 0) * rng.normal(0, 20)}
+
+    result = calib.calibrate(
+        model, {"x": (0, 10)}, {"n": 800}, strategy="newton", workers=0, seed=1
+    )
+
+    assert result.best["x"] == pytest.approx(8, abs=0.15)

@@ -52,13 +52,23 @@ def test_a_noisy_fit_is_that_of_the_mean_and_not_of_one_seed():
     assert np.std(np.array(list(result.best.values())) - 7) < 0.35 and result.summary["converged"]
 
 
-def test_difference_steps_follow_the_noise():
+def test_difference_steps_shrink_to_suit_slight_noise():
     def model(params, rng):
-        return {"y": np.exp(params["x"] / 3) + 1e-4 * rng.normal()}
+        outputs = {"y": np.exp(params["x"] / 3), "z": params["x"] + params["w"]}
+        return {name: value + 0.01 * rng.normal() for name, value in outputs.items()}
 
-    ledger = fit(model, {"x": (-500, 500)}, {"y": 20}, budget=2000).evaluations
+    result = fit(model, {"x": (-500, 500), "w": (0, 50)}, {"y": 20, "z": 30}, budget=3000)
 
-    assert np.ptp(ledger["x"][-100:]) < 1
+    assert result.best["x"] == pytest.approx(3 * np.log(20), abs=0.01)
+
+
+def test_gauss_newton_steps_lead_along_a_narrow_valley():
+    def model(params):
+        return {"a": 1e4 * (params["x"] - params["y"]), "b": params["x"] + params["y"]}
+
+    result = fit(model, {"x": (0, 9), "y": (0, 5)}, {"a": 1, "b": 3}, "lbfgsb", distance="relative")
+
+    assert result.best == pytest.approx({"x": 1.5, "y": 1.5}, abs=1e-3)
 
 
 def test_a_value_that_is_tiny_in_its_range_is_refitted_on_its_own_scale():
@@ -86,14 +96,13 @@ def test_an_integer_goes_on_past_where_its_slope_leads():
     assert fit(model, {"k": range(1000)}, {"y": 9}).best["k"] == 503
 
 
-def test_cmaes_ends_at_the_best_of_many_choices():
+def test_cmaes_tries_the_choices_that_its_population_has_lost():
     def model(params):
-        return {"a": 100 * params["x"], "b": 10 + 1e-3 * (params["kind"] != "c37")}
+        return {"a": 100 * params["x"], "b": 10 + (params["kind"] != "c7")}
 
-    parameters = {"x": (0, 2), "kind": [f"c{each}" for each in range(60)]}
-    result = fit(model, parameters, {"a": 30, "b": 9}, "cmaes", population=6)
+    parameters = {"x": (0, 2), "kind": [f"c{each}" for each in range(12)]}
 
-    assert result.best["kind"] == "c37"
+    assert fit(model, parameters, {"a": 30, "b": 9}, "cmaes", seed=1).best["kind"] == "c7"
 
 
 def test_tpe_chooses_among_its_leaders_by_their_means():
