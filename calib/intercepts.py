@@ -1,12 +1,13 @@
 """Shift the intercept of your own logit or regression until its expected total meets a target.
 
 Each function takes `utilities`, the linear predictor η of everyone eligible, intercept included,
-and gives a `Solution` whose `shift` is to be added to the intercept.
+and gives a `Solution` whose `shift` is to be added to the intercept. A calibration that misses its
+tolerance issues a warning. All take these options:
 
-`method` is "newton", or "documented" for the rule that DEMOS uses on that kind of total.
-`tolerance` is in the target's unit. It defaults to 0.00001 of a person for Newton; the documented
-rules need it, apart from the kids' rule. `max_iter` defaults to 50 for Newton, and else to
-DEMOS's value. A calibration that misses its tolerance issues a warning.
+- `method` is "newton", or "documented" for the rule that DEMOS uses on that kind of total.
+- `tolerance` is in the target's unit. It defaults to 0.00001 of a person for Newton. The
+  documented rules need it, apart from that of `calibrate_kids`.
+- `max_iter` defaults to 50 for Newton, and otherwise to DEMOS's value.
 
 >>> solution = calibrate_logit([0.0] * 100, target=20)
 >>> round(solution.shift, 6), solution.converged
@@ -53,6 +54,8 @@ class _Options(Settings):
 
 
 class _Momentum(Settings):
+    """The step size and the momentum of DEMOS's gradient rules."""
+
     learning_rate: PositiveFloat = 2.5
     momentum_weight: float = Field(0.3, ge=0, lt=1)
 
@@ -206,6 +209,7 @@ def _solve(
     tolerance: float | None,
     max_iter: int | None,
 ) -> Solution:
+    """Solve from a shift of 0. A `documented` rule whose tolerance is NaN needs the user's."""
     options = parse(_Options, {"method": method, "tolerance": tolerance, "max_iter": max_iter})
     task = Equations(totals, targets, np.zeros(len(targets)))
     given: dict[str, Any] = options.model_dump(exclude={"method"}, exclude_none=True)
@@ -219,6 +223,7 @@ def _solve(
 
 
 def _array(name: str, given: ArrayLike, axes: int) -> Floats:
+    """Validate an argument as finite numbers with this many axes."""
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
@@ -234,6 +239,7 @@ def _array(name: str, given: ArrayLike, axes: int) -> Floats:
 
 
 def _codes(name: str, given: ArrayLike, count: int, most: int) -> Floats:
+    """Validate `count` whole numbers from 0 to `most`. One number stands for all of them."""
     values = _array(name, given if np.ndim(given) else np.full(count, given), 1)
     if len(values) != count or not np.isin(values, range(most + 1)).all():
         raise InputError(f"{name} needs {count} whole numbers, each from 0 to {most}.")
@@ -241,6 +247,7 @@ def _codes(name: str, given: ArrayLike, count: int, most: int) -> Floats:
 
 
 def _targets(given: ArrayLike, count: int, shares: bool = False, name: str = "target") -> Floats:
+    """Validate `count` totals, which may have to be `shares`."""
     values = _array(name, np.ravel(given), 1)
     if len(values) != count:
         raise InputError(f"{name}: {count} needed, one for each total, but {len(values)} given.")

@@ -34,6 +34,7 @@ def test_load_and_report(project, cli):
 
 
 @pytest.mark.usefixtures("undrawn")
+@pytest.mark.slow
 def test_resume_and_compare(project, cli):
     stored = pd.read_parquet(project / "interrupted" / "second" / "evaluations")
     best = calib.load(project / "finished").best

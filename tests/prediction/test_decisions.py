@@ -58,6 +58,7 @@ def by_quadrature():
     return cost, effect, np.exp(logs - logs.max())
 
 
+@pytest.mark.slow
 def test_sick_sickers_decision_agrees_with_quadrature(study, cli):
     study("experiment=sick_sicker_python", "budget=2500", "backend.workers=0", "out=a")
     done = cli("predict", "a", "draws=1500")
@@ -93,6 +94,7 @@ def test_the_decision_is_the_same_in_r(study, rscript):
     pd.testing.assert_frame_equal(in_r, in_python)
 
 
+@pytest.mark.slow
 def test_a_forecast_sees_nothing_after_its_cut_off(study, tmp_path):
     season = pd.read_csv(SHIPPED / "flu" / "season_2024_25.csv")
     season[season["week_ending"] <= "2024-12-14"].to_csv(tmp_path / "so_far.csv", index=False)

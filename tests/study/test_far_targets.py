@@ -1,6 +1,7 @@
 """A fit that is far from its targets says which, and an honest one gets no alarm."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,15 @@ from scipy import integrate
 
 import calib
 from benchmarks import verdicts
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
+from calib.priors.univariate import Uniform
+from calib.problem.blueprint import StageResult
+from calib.problem.problem import Problem
+from calib.problem.search import Evaluations, Outcome, Posterior, Strategy
+from calib.study.far_targets import with_target_checks
+from calib.targets.distances import make_distance
+from calib.targets.targets import Targets
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
@@ -203,3 +213,52 @@ def test_heavy_tails_allow_an_outlier():
     )
     assert robust.summary["converged"] and not plain.summary["converged"]
     assert robust.best["mean"] == pytest.approx(1.01, abs=0.01)
+
+
+def is_far(simulate, observed, posterior=False):
+    """Judges a stage whose best set is x = 0.5, after runs at 41 points from 0 to 1."""
+    targets = Targets.of([f"y[{k}]" for k in range(len(observed))], np.array(observed, float))
+    space = Space([Parameter("x", Uniform(0, 1))])
+    model = SimpleNamespace(noisy=not posterior)
+    problem = Problem(model, space, targets, make_distance("euclidean", targets))
+    points = np.linspace(0, 1, 41)[:, None]
+    outputs = np.array([simulate(x) for x in points[:, 0]], dtype=float)
+    distances = np.linalg.norm(outputs - targets.values, axis=1)
+    runs = Evaluations(np.arange(41), points, outputs, distances)
+    sample = Posterior(points, np.full(41, 1 / 41), outputs, distances) if posterior else None
+    result = StageResult(
+        name="",
+        strategy="",
+        problem=problem,
+        outcome=Outcome(True, "", posterior=sample),
+        values={"x": 0.5},
+        simulated=outputs.mean(axis=0) if posterior else outputs[20],
+        distance=distances[20],
+        evaluations=41,
+        failed=0,
+        seconds=0,
+        scan=lambda: [runs],
+    )
+    (checked,) = with_target_checks({result: SimpleNamespace(strategy=Strategy())})
+    return not checked.outcome.converged
+
+
+def test_a_cliff_beside_the_best_set_is_no_noise():
+    assert is_far(lambda x: [1.5 if x < 0.56 else 1000.5], [60])
+
+
+def test_exponential_growth_is_no_noise():
+    assert is_far(lambda x: [np.exp(30 * (x - 0.5))], [3.2])
+
+
+def test_the_best_sets_own_unlucky_run_is_excused_by_its_neighbours():
+    assert not is_far(lambda x: [0.5 if x == 0.5 else 10.5], [10.5])
+
+
+def test_a_posterior_must_meet_a_series_in_one_draw_or_in_its_mean():
+    series = 10 + np.arange(8.0)
+    halves = np.where(np.arange(8) < 4, 1, 0)
+    rng = np.random.default_rng(0)
+
+    assert is_far(lambda x: series * (halves if x < 0.5 else 1 - halves), series, posterior=True)
+    assert not is_far(lambda x: series * (1 + 0.9 * rng.permutation(2 * halves - 1)), series, True)

@@ -71,6 +71,7 @@ def start_slowly(folder, *words):
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_result(folder, cli, blow, monkeypatch):
     process = start_slowly(folder)
     assert "in use by another calib process" in cli("resume", "cut").stderr
@@ -90,6 +91,7 @@ def test_a_killed_study_resumes_to_the_same_result(folder, cli, blow, monkeypatc
     pd.testing.assert_frame_equal(calib.load("cut").evaluations, calib.load("whole").evaluations)
 
 
+@pytest.mark.slow
 def test_results_behind_a_slow_evaluation_are_kept(tmp_path, undrawn, monkeypatch):
     monkeypatch.setattr("calib.engine.evaluator._FIRST_RESULT_SECONDS", 0)
 

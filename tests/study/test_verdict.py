@@ -142,6 +142,18 @@ def test_a_group_that_repeats_must_settle(strategy, settles):
     assert passed(summary)["rounds_settled"] == summary["converged"] == settles
 
 
+def test_a_distance_that_falls_steadily_towards_0_settles():
+    class Closer(Strategy):
+        def run(self, search):
+            search.evaluate(1 + (search.problem.space.start[np.newaxis] - 1) / 10)
+            return Outcome(True, "It ended.")
+
+    group = {"name": "turns", "repeat": 12, "stages": [{"name": "only", "main": True}]}
+    config = {"stages": [group], "parameters": {"x": {"low": 0, "high": 2, "start": 2}}}
+
+    assert passed(fit(Closer(), budget=12, config=config).summary)["rounds_settled"]
+
+
 def test_a_study_that_waits_has_a_failed_check(tmp_path):
     summary = calib.calibrate(
         calib.External(), {"x": (0, 2)}, {"y": 1}, strategy="lhs", budget=7, out=tmp_path

@@ -105,6 +105,7 @@ def test_narrower_priors_are_not_taken_for_the_whole():
     assert moments(more) == pytest.approx((1, 0.5), abs=0.07)
 
 
+@pytest.mark.slow
 def test_integers_and_constraints():
     def counted(params, rng):
         return {"y": params["k"] + params["mu"] + rng.standard_normal(len(params["k"]))}
