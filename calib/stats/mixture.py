@@ -17,8 +17,6 @@ NARROWEST = 1e-12
 """The least standard deviation of a component. Rounding error takes over below it."""
 PRIOR_SHARE = 0.03
 """The usual share of a proposal that is the prior. No weight can then exceed its inverse."""
-_WIDE_SHARE = 0.2
-"""The share of a covering proposal that goes to wider copies of the components."""
 _POINTS_AT_ONCE = 4096
 """Densities are computed in blocks of this many points, so that memory stays level."""
 _LEAST_LOG_RESPONSIBILITY = -60
@@ -150,7 +148,7 @@ class Mixture:
         if len(scores) > _POINTS_AT_ONCE:
             blocks = np.split(scores, range(_POINTS_AT_ONCE, len(scores), _POINTS_AT_ONCE))
             return np.concatenate([self.log_density(block) for block in blocks])
-        logs = _softmax(self._log_terms(self.squared_distances(scores)))[1]
+        logs = _softmax(self.log_terms(self.squared_distances(scores)))[1]
         if not self.prior_share:
             return logs
         from_prior = math.log(self.prior_share) + log_prior(scores)
@@ -178,6 +176,15 @@ class Mixture:
         squares = np.einsum("kdn,kdn->kn", standardised, standardised)
         return _softmax(self._log_heights[:, None] - self._decay(squares))
 
+    def log_terms(self, squares: Floats) -> Floats:
+        """The log of each component's share times its density, at these `squared_distances`."""
+        dimension, freedom = self.dimension, self.freedom
+        constant = -dimension / 2 * math.log(2 * math.pi)
+        if math.isfinite(freedom):
+            constant = math.lgamma((freedom + dimension) / 2) - math.lgamma(freedom / 2)
+            constant -= dimension / 2 * math.log(freedom * math.pi)
+        return np.asarray((constant + self._log_heights)[:, None] - self._decay(squares))
+
     def moment_matched(self) -> "Mixture":
         """One normal distribution with the mean and covariance of these normal components."""
         mean = self.shares @ self.means
@@ -199,6 +206,17 @@ class Mixture:
         spreads = np.minimum(factor * spreads, np.maximum(spreads, 1) * factor**0.25)
         return replace(self, roots=axes * spreads[:, None, :])
 
+    def tempered(self, power: float) -> "Mixture":
+        """Raise each normal component to this power, times the prior to the rest of 1.
+
+        That widens it and shifts it towards the prior, in the directions that the data inform.
+        """
+        axes, spreads, _ = np.linalg.svd(self.roots)
+        variances = 1 / (power + (1 - power) * spreads**2)
+        along = power * variances * np.einsum("kij,ki->kj", axes, self.means)
+        roots = axes * (spreads * np.sqrt(variances))[:, None, :]
+        return replace(self, means=np.einsum("kij,kj->ki", axes, along), roots=roots)
+
     def heavy_tailed(self, prior_share: float = PRIOR_SHARE, shrink: bool = False) -> "Mixture":
         """A safe proposal: Student components in place of normal ones, and some of the prior.
 
@@ -211,15 +229,6 @@ class Mixture:
         roots = self.roots * math.sqrt(1 - 1 / freedom) if shrink else self.roots
         return Mixture(self.shares, self.means, roots, freedom, prior_share)
 
-    def covering(self, prior_share: float = PRIOR_SHARE) -> "Mixture":
-        """An importance proposal for the distribution that these normal components were fitted to.
-
-        It has flatter shares, wider copies and heavy tails, to reach what the fit has not seen.
-        """
-        body = self.flattened()
-        parts = [(1 - _WIDE_SHARE, body), (_WIDE_SHARE, body.widened())]
-        return Mixture.blend(parts).heavy_tailed(prior_share, shrink=True)
-
     @cached_property
     def _log_heights(self) -> Floats:
         with np.errstate(divide="ignore"):
@@ -230,15 +239,6 @@ class Mixture:
         if math.isinf(self.freedom):
             return squares / 2
         return np.asarray((self.freedom + self.dimension) / 2 * np.log1p(squares / self.freedom))
-
-    def _log_terms(self, squares: Floats) -> Floats:
-        """The log of each component's share times its density. Axes: component, point."""
-        dimension, freedom = self.dimension, self.freedom
-        constant = -dimension / 2 * math.log(2 * math.pi)
-        if math.isfinite(freedom):
-            constant = math.lgamma((freedom + dimension) / 2) - math.lgamma(freedom / 2)
-            constant -= dimension / 2 * math.log(freedom * math.pi)
-        return np.asarray((constant + self._log_heights)[:, None] - self._decay(squares))
 
 
 def _softmax(logs: Floats) -> tuple[Floats, Floats]:

@@ -37,9 +37,7 @@ def fit_mixture(rng: np.random.Generator, scores: Floats, weights: Floats | None
 
     The weights sum to 1, and are equal by default. Fewer than three points give the prior.
     """
-    if weights is None:
-        weights = np.full(len(scores), 1 / max(len(scores), 1))
-    scores, weights = _truncated(rng, scores, weights)
+    scores, weights = fitting_sample(rng, scores, weights)
     dimension, size = scores.shape[1], effective_sample_size(weights)
     if len(scores) < 3:
         return Mixture.prior(dimension)
@@ -129,6 +127,20 @@ def split_components(
     return Mixture.blend(parts)
 
 
+def fitting_sample(
+    rng: np.random.Generator, scores: Floats, weights: Floats | None
+) -> tuple[Floats, Floats]:
+    """Few enough points to fit quickly, with weights truncated as by Ionides (2008, JCGS)."""
+    if weights is None:
+        weights = np.full(len(scores), 1 / len(scores))
+    weights = np.minimum(weights, weights.mean() * math.sqrt(len(weights)))
+    most = max(_MOST_POINTS, 100 * scores.shape[1])
+    if len(scores) > most:
+        weights = np.bincount(resample(rng, weights, most), minlength=len(scores)).astype(float)
+    kept = weights > 0
+    return scores[kept], weights[kept] / weights.sum()
+
+
 def _fit_two(rng: np.random.Generator, scores: Floats, weights: Floats) -> tuple[Mixture, float]:
     """Two components for these points, and the mean log density that they gain on one."""
     mean, covariance = weighted_mean(scores, weights), weighted_covariance(scores, weights)
@@ -174,16 +186,6 @@ def _run_em(
 
 def _expect(mixture: Mixture, scores: Floats) -> tuple[Floats, Floats]:
     return mixture.responsibilities(mixture.standardised(scores))
-
-
-def _truncated(rng: np.random.Generator, scores: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Few enough points to fit quickly, with weights truncated as by Ionides (2008, JCGS)."""
-    weights = np.minimum(weights, weights.mean() * math.sqrt(len(weights)))
-    most = max(_MOST_POINTS, 100 * scores.shape[1])
-    if len(scores) > most:
-        weights = np.bincount(resample(rng, weights, most), minlength=len(scores)).astype(float)
-    kept = weights > 0
-    return scores[kept], weights[kept] / weights.sum()
 
 
 def _seed_clusters(rng: np.random.Generator, scores: Floats, weights: Floats, count: int) -> Floats:

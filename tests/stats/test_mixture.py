@@ -13,6 +13,7 @@ from calib.stats.mixture_fitting import (
     update_mixture,
 )
 from calib.stats.weighted import normalised
+from calib.strategies.abc.proposal import fit_proposal
 
 SEEDS = st.integers(0, 10**6)
 
@@ -58,7 +59,7 @@ def test_a_blend_has_the_weighted_density_of_its_parts(seed):
 def test_a_proposal_draws_from_the_density_that_it_reports(dimension, count, seed):
     rng = np.random.default_rng(seed)
     scores = rng.normal(rng.choice([-1, 1], (count, 1)), 0.7, (count, dimension))
-    proposal = fit_mixture(rng, scores, normalised(rng.normal(size=count))).covering()
+    proposal = fit_proposal(rng, scores, normalised(rng.normal(size=count)))
     draws = proposal.sample(rng, 100_000)
     weights = np.exp(log_prior(draws) - proposal.log_density(draws))
     assert abs(weights.mean() - 1) <= 5 * weights.std() / np.sqrt(len(draws))

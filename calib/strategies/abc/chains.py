@@ -18,6 +18,7 @@ from calib.stats.mixture_fitting import fit_mixture
 from calib.stats.resampling import resample
 from calib.stats.weighted import effective_sample_size, normalised
 from calib.strategies.abc.moves import AdaptiveMove, FixedRandomWalk, LogKernel
+from calib.strategies.abc.proposal import fit_proposal
 
 _BLOCK = 50
 """The number of steps whose proposals are drawn together, and between two adaptations."""
@@ -92,7 +93,7 @@ class Chains:
         self._pilot_weights = weights
         self._move: AdaptiveMove | FixedRandomWalk
         if scales is None:
-            proposal = fit_mixture(search.rng, pilot.scores, weights).covering()
+            proposal = fit_proposal(search.rng, pilot.scores, weights)
             self._move = AdaptiveMove(search, proposal)
         else:
             self._move = FixedRandomWalk(search, scales)
@@ -174,8 +175,7 @@ class Chains:
         own = counts / counts.sum() * effective_sample_size(counts.astype(float)) / 2
         pilot = self._pilot_weights * effective_sample_size(self._pilot_weights)
         scores, weights = np.concatenate([scores, self.pilot.scores]), np.append(own, pilot)
-        fitted = fit_mixture(self._search.rng, scores, weights / weights.sum())
-        self._move.shape_like(fitted.covering())
+        self._move.shape_like(fit_proposal(self._search.rng, scores, weights / weights.sum()))
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,8 @@ LogDensity = Callable[[Floats], Floats]
 
 _PRIOR_SHARE = 0.015
 """The share of the simulations that are drawn from the prior. It bounds every weight."""
+_WIDE_SHARE = 0.2
+"""The share of a screen's draws that come from wider copies of its components."""
 _MOST_STEPS = 10
 _SURVIVING_SHARE = 0.1
 """Each tempered step of a mixture leaves an effective sample size of this share of its draws."""
@@ -125,7 +127,7 @@ def adapted(rng: np.random.Generator, mixture: Mixture, surrogate: LogDensity) -
     """Carry a mixture to the surrogate's posterior, in tempered steps that need no simulation."""
     count, power = _trial_draws(mixture.dimension), _flattening_power(mixture.dimension)
     for step in range(_MOST_STEPS):
-        proposal = mixture.covering(_PRIOR_SHARE)
+        proposal = _covering(mixture)
         scores = proposal.sample(rng, count)
         log_weights = power * surrogate(scores) - proposal.log_density(scores)
         if (possible := np.isfinite(log_weights)).sum() < 2:
@@ -153,7 +155,7 @@ def make_screen(
 
     Up to `defensive_share` of the accepted draws get through whatever the surrogate says.
     """
-    proposal = mixture.covering(_PRIOR_SHARE)
+    proposal = _covering(mixture)
     scores = proposal.sample(rng, _trial_draws(mixture.dimension))
     logs = surrogate(scores) - proposal.log_density(scores)
     if not len(logs := logs[np.isfinite(logs)]):
@@ -172,6 +174,14 @@ def make_screen(
         acceptance_rate=float(np.maximum(chances, floor).mean()),
         outline=replace(mixture, roots=narrower).heavy_tailed(_PRIOR_SHARE, shrink=True),
     )
+
+
+def _covering(mixture: Mixture) -> Mixture:
+    """Flatter shares, wider copies and heavy tails, to reach what the mixture's fit has
+    not seen."""
+    body = mixture.flattened()
+    parts = [(1 - _WIDE_SHARE, body), (_WIDE_SHARE, body.widened())]
+    return Mixture.blend(parts).heavy_tailed(_PRIOR_SHARE, shrink=True)
 
 
 def _trial_draws(dimension: int) -> int:

@@ -26,10 +26,10 @@ from calib.inference.proposals import Batch, Proposal, ProposalQueue, queue_leng
 from calib.priors.scores import unit_to_scores
 from calib.problem.search import Evaluations, Search
 from calib.stats.mixture import NARROWEST, Mixture
-from calib.stats.mixture_fitting import fit_mixture
 from calib.stats.replicates import Replicates
 from calib.stats.weighted import running_effective_size
 from calib.strategies.abc.imabc.intervals import Intervals
+from calib.strategies.abc.proposal import fit_proposal
 from calib.strategies.abc.tolerance import FEWEST_DRAWS, beneath_plateau, rows_to_keep
 
 Ending = Literal["reached", "limit", "iterations", "empty", "full"]
@@ -160,10 +160,10 @@ class IMABCSampler:
                 distances, other.weights, math.ceil(sizes.centres / 2), finished
             )
             local = normals_around(other.scores, centres, max(2, sizes.neighbours // 2))
-            broad = fit_mixture(rng, other.scores, other.weights).covering()
+            broad = fit_proposal(rng, other.scores, other.weights)
             from_broad = int(share * (_BROAD_AT_THE_END if finished else _BROAD_AT_FIRST))
             if len(self._guides) > 2 and len(self.history) <= _GUIDED_ITERATIONS:
-                guided = fit_mixture(rng, self._guides.scores).covering()
+                guided = fit_proposal(rng, self._guides.scores)
                 broad = Mixture.blend([(1 - GUIDED, broad), (GUIDED, guided)])
                 from_broad = int(share * _BROAD_AT_THE_END)
             plans += [(half, local, share - from_broad), (half, broad, from_broad)]

@@ -21,9 +21,9 @@ from calib.inference.particles import Particles, most_draws
 from calib.inference.proposals import Batch, Proposal, ProposalQueue, queue_length
 from calib.problem.search import Search
 from calib.stats.mixture import Mixture
-from calib.stats.mixture_fitting import fit_mixture
 from calib.stats.weighted import running_effective_size
 from calib.strategies.abc.checks.verdict import negative_distance
+from calib.strategies.abc.proposal import fit_proposal
 from calib.strategies.abc.sequential.mode_recovery import ModeRecovery
 from calib.strategies.abc.sequential.schedule import (
     Ending,
@@ -169,9 +169,9 @@ class PopulationSampler:
         count = self._generation_size(schedule, population, left)
         if len(population) <= 2:
             return prior, count
-        proposal = fit_mixture(rng, population.scores, population.weights).covering()
+        proposal = fit_proposal(rng, population.scores, population.weights)
         if self._guides and len(guide := self._guides.pop(0).within(self.epsilon)) > 2:
-            guided = fit_mixture(rng, guide.scores).covering()
+            guided = fit_proposal(rng, guide.scores)
             proposal = Mixture.blend([(1 - GUIDED, proposal), (GUIDED, guided)])
         return self.mode_recovery.added_to(proposal, self.particles), count
 
