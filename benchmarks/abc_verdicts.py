@@ -9,18 +9,27 @@ models, so sbibm is the independent check here.
 Each posterior is scored by C2ST, as under sbibm, so that a small sample also counts against it.
 The five folds end early once their mean is two standard errors from 0.6 and, for a study that
 converged, from 0.8. One that did not is not scored if a quadratic discriminant puts it above 0.65.
+
+Six detectors can each find a posterior too wide. The last rows judge the same studies again with
+one of them switched off, and count those that would then pass in error.
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
+import calib
 from benchmarks import sbibm
 from benchmarks.abc_models import MODELS
 from benchmarks.harness import Figure
 from calib.arrays import Floats
+from calib.strategies.abc.checks import verdict
 
 _OBSERVATION = 3
 _RIGHT, _WRONG, _PLAINLY_OFF = 0.6, 0.8, 0.65
@@ -34,10 +43,50 @@ _METHODS = [
 ]
 
 
+_ABC = "calib.strategies.abc"
+_DETECTORS = {
+    "moments": f"{_ABC}.checks.dependence._by_moments",
+    "nearest neighbours": f"{_ABC}.checks.dependence._by_neighbours",
+    "single outputs": f"{_ABC}.checks.dependence._by_output",
+    "off-centre targets": f"{_ABC}.checks.dependence._off_centre",
+    "fresh scatter": f"{_ABC}.checks.verdict._wider_than_noise",
+    "unexplained outputs": None,
+}
+"""The function that each detector is. The last one's value is a field of the adjustment."""
+
+
 class Study(NamedTuple):
     name: str
     converged: bool
     score: float
+    failed_only_by: list[str]
+    """The detectors without any one of which it would have converged."""
+
+
+def fit_and_ablate(fit: Callable[[], calib.Result]) -> tuple[calib.Result, list[str]]:
+    """A study, and the detectors without any one of which it would have converged."""
+    with (
+        patch.object(verdict, "check_tolerance", wraps=verdict.check_tolerance) as tolerance,
+        patch.object(verdict, "check_adjustment", wraps=verdict.check_adjustment) as adjustment,
+    ):
+        result = fit()
+    failed = [each["code"] for each in result.summary["checks"] if not each["passed"]]
+    decisive = []
+    for name, function in _DETECTORS.items():
+        code = "tolerance_width" if ".dependence." in (function or "") else "adjustment"
+        if failed != [code]:
+            continue
+        with patch(function, return_value=0) if function else nullcontext():
+            if code == "tolerance_width":
+                call = tolerance.call_args
+                checks = verdict.check_tolerance(*call.args, **call.kwargs)[0]
+            else:
+                problem, adjusted, fresh = adjustment.call_args.args
+                adjusted = adjusted if function else replace(adjusted, unexplained=0)
+                checks = [verdict.check_adjustment(problem, adjusted, fresh)]
+        if all(each.passed for each in checks):
+            decisive.append(name)
+    return result, decisive
 
 
 def _score(exact: Floats, draws: Floats, converged: bool) -> float:
@@ -75,10 +124,12 @@ def studies_of(name: str) -> list[Study]:
         for strategy, adjust in _METHODS:
             if strategy == "mcmc" and budget > 10_000:
                 continue
-            result = task.fit(observed, strategy=strategy, adjust=adjust, budget=budget, seed=3)
+            settings = {"strategy": strategy, "adjust": adjust, "budget": budget, "seed": 3}
+            result, decisive = fit_and_ablate(partial(task.fit, observed, **settings))
             converged = result.summary["converged"]
-            score = _score(exact, sbibm.resampled(result), converged)
-            studies.append(Study(f"{name}, {strategy}, {adjust}, {budget:,}", converged, score))
+            score = _score(exact, sbibm.resampled(result), converged or bool(decisive))
+            label = f"{name}, {strategy}, {adjust}, {budget:,}"
+            studies.append(Study(label, converged, score, decisive))
             print(*studies[-1], file=sys.stderr)
     return studies
 
@@ -86,9 +137,11 @@ def studies_of(name: str) -> list[Study]:
 def measure() -> Iterator[Figure]:
     from joblib import Parallel, delayed
 
+    every: list[Study] = []
     for title, names in (("sbibm", sbibm.TASKS), ("Small models", MODELS)):
         parts = Parallel(n_jobs=-1)(delayed(studies_of)(name) for name in names)
         studies = [study for part in parts for study in part]
+        every += studies
         passed = [each for each in studies if each.converged]
         right = [not each.converged for each in studies if each.score < _RIGHT]
         worst = max(passed, key=lambda each: each.score)
@@ -105,4 +158,12 @@ def measure() -> Iterator[Figure]:
             "%",
             at_most=10,
             beside=f"{sum(right)} of {len(right)}, in {len(studies)} studies",
+        )
+    for detector in _DETECTORS:
+        scores = [each.score for each in every if detector in each.failed_only_by]
+        yield Figure(
+            f"Without the detector of {detector}: would pass above a C2ST of {_RIGHT}",
+            sum(score > _RIGHT for score in scores),
+            "studies",
+            beside=f"of {len(scores)} that would pass; at worst {max(scores, default=0.5):.2f}",
         )

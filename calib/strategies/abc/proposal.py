@@ -1,9 +1,9 @@
 """ABC's proposal: a mixture that is fitted to the particles, and tuned to waste few simulations.
 
-The precision per simulation is highest where the posterior mean of prior / proposal is least
-(Alsing, Wandelt and Feeney 2018). Under noise, such a proposal is wider than the posterior, since
-simulations in the tails are seldom accepted. calib gives the tails extra weight in that mean, since
-intervals depend on them.
+Importance weights are most even where the posterior mean of prior / proposal is least. Under noise,
+such a proposal is wider than the posterior, since simulations in the tails are seldom accepted.
+calib gives the tails extra weight in that mean, since intervals depend on them. For the theory of
+such proposals, see Alsing, Wandelt and Feeney (2018, arXiv).
 """
 
 import math
