@@ -1,4 +1,7 @@
-"""Where a strategy meets the engine."""
+"""The contract between a strategy and the engine.
+
+A `Strategy` is given a `Search`, asks it for `Evaluations`, and returns an `Outcome`.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,7 +17,9 @@ from calib.problem.proposal_record import ProposalRecord
 from calib.settings import Settings
 
 Use = Literal["weights", "training", "start", "nothing"]
+"""What a strategy makes of known runs: a part of its sample, data to learn from, or a start."""
 _FEWEST_FOR_A_SCALE, _MOST_FOR_A_SCALE = 20, 1000
+"""Limits on the number of known runs from which a distance learns its scale."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +30,10 @@ class Evaluations:
     """The row in the ledger, or -1 for a point that was not allowed, and so not simulated."""
     points: Floats
     outputs: Floats
-    """One column per target, on the scale of its observed value; NaN where there is no result."""
+    """There is a column for each target, on the scale of its observed value. NaN means no result.
+    """
     distances: Floats
-    """With any penalty; infinity where there is no result."""
+    """They include any penalty, and are infinite where there is no result."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -39,22 +45,24 @@ class Evaluations:
 
     @property
     def succeeded(self) -> Bools:
+        """Which rows have a result."""
         return np.isfinite(self.distances)
 
     def fill(self, rows: Ints, found: "Evaluations") -> None:
-        """Put results in these rows."""
+        """Put the results of `found` in these rows, in place. The points stay as they are."""
         self.index[rows], self.outputs[rows] = found.index, found.outputs
         self.distances[rows] = found.distances
 
     @staticmethod
     def none(points: Floats, targets: int) -> "Evaluations":
-        """No result for any of these points."""
+        """Rows for these points that have no result, and so many targets."""
         count = len(points)
         outputs = np.full((count, targets), np.nan)
         return Evaluations(np.full(count, -1), points, outputs, np.full(count, np.inf))
 
     @staticmethod
     def join(parts: Sequence["Evaluations"]) -> "Evaluations":
+        """The rows of all these, in order."""
         return Evaluations(
             np.concatenate([part.index for part in parts]),
             np.concatenate([part.points for part in parts]),
@@ -72,17 +80,17 @@ class Known:
 
     count: int = 0
     scan: Callable[[], Iterable[Evaluations]] = tuple
-    """Gives them piece by piece, scored against the present targets."""
+    """Yields the runs piece by piece, scored against the present targets."""
     draws: Sequence[ProposalRecord] = ()
-    """How some of them were drawn. The others can only guide a search."""
+    """The proposals that some of the runs were drawn from. The others can only guide a search."""
     reused: int = 0
-    """How many of them the budget does not count."""
+    """How many of the runs came from other studies, and so do not count against the budget."""
 
 
 def pilot_from(known: Known, count: int) -> Floats | None:
     """Outputs of known runs for a distance to learn its scale from, in place of `count` new ones.
 
-    They are draws from the prior. Any will do if there is no budget for a pilot.
+    They must be draws from the prior, unless there is no budget for a pilot. None if too few are.
     """
     spans = [(d.first, d.stop) for d in known.draws if d.is_prior and d.space is None]
     enough = sum(stop - first for first, stop in spans) >= max(count, _FEWEST_FOR_A_SCALE)
@@ -110,9 +118,9 @@ class Posterior:
     chains: Ints | None = None
     """For Markov chains: each draw's chain. A chain's draws are in order."""
     effective_size: float | None = None
-    """Given by a method whose draws are more alike than their weights and chains show."""
+    """The effective sample size, if the draws are more alike than their weights and chains show."""
     simulations: "Posterior | None" = None
-    """If the outputs and distances are emulated, or absent: real runs at some of the draws."""
+    """Real runs at some of the draws, if the outputs and distances are emulated or absent."""
     index: Ints | None = None
     """Each draw's row in the ledger, as in `Evaluations`."""
 
@@ -123,7 +131,8 @@ class Posterior:
 
     @property
     def with_outputs(self) -> "Posterior":
-        """Itself; or its real runs, if its draws have no outputs, not even emulated ones."""
+        """The posterior itself; or its real runs, if its draws have no outputs, even
+        emulated ones."""
         return self if self.outputs.shape[1] else self.runs
 
 
@@ -139,18 +148,19 @@ class Outcome:
     reason: str
     """A sentence on why the search ended."""
     best: Evaluations | None = None
-    """One row. By default, the smallest distance of the search. One that was only proposed has
-    `emulated` values, and no outputs."""
+    """The best run, as one row. By default it is the search's run of smallest distance. A set that
+    was only proposed has `emulated` values, and no outputs.
+    """
     posterior: Posterior | None = None
     findings: Findings = field(default_factory=Findings)
     derived: Mapping[str, str] = field(default_factory=dict)
     """Expressions from which later stages derive these parameters."""
     trials: Evaluations | None = None
-    """Shown as child runs in MLflow."""
+    """Runs to show as child runs in MLflow."""
     strategy: str = ""
     """The strategy that ran, if this one only chose it. The summary then names that one."""
     emulated: Floats | None = None
-    """Per target: what an emulator expects at the best set, or over the posterior."""
+    """What an emulator expects of each target, at the best set or over the posterior."""
     checks: Sequence[Check] = ()
     """What the result was held to. `converged` is true exactly if all of these passed."""
 
@@ -183,6 +193,7 @@ class Outcome:
         return emulated and self.best is not None and bool(self.best.index[0] == -1)
 
     def with_findings(self, more: Findings) -> "Outcome":
+        """The same outcome, with more for the report."""
         return replace(self, findings=self.findings + more)
 
 
@@ -195,10 +206,12 @@ class Search(Protocol):
     """
 
     @property
-    def problem(self) -> Problem: ...
+    def problem(self) -> Problem:
+        """The parameters, the targets and the model."""
 
     @property
-    def rng(self) -> np.random.Generator: ...
+    def rng(self) -> np.random.Generator:
+        """The strategy's only source of random numbers."""
 
     @property
     def budget(self) -> int:
@@ -212,7 +225,8 @@ class Search(Protocol):
         """
 
     @property
-    def used(self) -> int: ...
+    def used(self) -> int:
+        """The simulations asked for so far, with those still queued."""
 
     @property
     def remaining(self) -> int:
@@ -224,7 +238,7 @@ class Search(Protocol):
 
     @property
     def replaying(self) -> bool:
-        """Whether the next evaluation comes from the ledger. Only for reporting times."""
+        """Whether the next evaluation comes from the ledger. Use it only to report times."""
 
     @property
     def batch_limit(self) -> int:
@@ -270,14 +284,16 @@ class Search(Protocol):
         """Count and store evaluations that the strategy computed itself, within the limits."""
 
     def further(self, index: Ints) -> tuple[tuple[str, ...], Floats]:
-        """The names of the outputs beyond the targets, and their values in these evaluations."""
+        """The names of the model's outputs that are no targets, and their values in these rows."""
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         """Record figures by generation or iteration, for trace.csv and MLflow's charts."""
 
 
 class Strategy(Settings):
-    """A method and its settings. conf/strategy/<name>.yaml points to the subclass."""
+    """A method and its settings, which are its fields. conf/strategy/<name>.yaml names the
+    subclass.
+    """
 
     extendable: ClassVar[bool] = False
     """Whether a larger budget repeats the same points first, so that a study can go on."""
@@ -311,4 +327,5 @@ class Strategy(Settings):
         return None
 
     def run(self, search: Search) -> Outcome:
+        """Carry out the search, and say what came of it."""
         raise NotImplementedError

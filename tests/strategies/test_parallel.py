@@ -97,7 +97,12 @@ def on_paper(monkeypatch):
 
 @pytest.mark.parametrize(
     ("strategy", "workers"),
-    [*((each, 32) for each in SAMPLERS), ("smc", 128), ("bayes", 32)],
+    [
+        *((each, 32) for each in SAMPLERS),
+        ("smc", 128),
+        ("bayes", 32),
+        pytest.param("bayes", 128, marks=pytest.mark.slow),
+    ],
 )
 def test_workers_are_busy_and_who_finishes_first_does_not_matter(on_paper, strategy, workers):
     share, result = on_paper(strategy, workers, parallel=workers)

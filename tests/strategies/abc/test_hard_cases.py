@@ -162,7 +162,7 @@ def test_a_small_mode_survives_a_long_descent():
         assert draws["weight"][draws["mu"] < 0].sum() == pytest.approx(0.05, abs=0.03)
 
 
-def test_chains_that_cannot_cross_between_modes_say_so(monkeypatch):
+def test_chains_that_cannot_cross_between_modes_say_so(failed_codes, monkeypatch):
     def walk_only(mover):
         mover._chances = np.array([0.5, 0.5, 0, 0, 0, 0, 0])
 
@@ -175,10 +175,10 @@ def test_chains_that_cannot_cross_between_modes_say_so(monkeypatch):
 
     monkeypatch.setattr(AdaptiveMove, "shape_like", shape_like)
     monkeypatch.setattr(AdaptiveMove, "tune", walk_only)
-    for chains, words in ((1, "lost a mode"), (8, "disagree on mu")):
+    for chains, code in ((1, "lost_mode"), (8, "r_hat")):
         result = fit(square, targets={"y": 9.0}, strategy="mcmc", h=0.2, steps=400, chains=chains)
         assert not result.summary["converged"]
-        assert words in result.summary["reason"]
+        assert code in failed_codes(result.summary)
 
 
 def test_stuck_chains_are_not_converged():

@@ -110,12 +110,12 @@ def noisy_copies(params, rng):
     return {f"y{name}": rng.normal(values, 0.3) for name, values in params.items()}
 
 
-def test_centres_do_not_narrow_the_posterior_in_five_dimensions():
+def test_centres_do_not_narrow_the_posterior_in_five_dimensions(failed_codes):
     names, ratios = list("abcde"), []
     for seed in range(5):
         priors, targets = dict.fromkeys(names, (-5, 5)), {f"y{name}": 1.0 for name in names}
         result = fit(noisy_copies, priors, targets, epsilon=0.4, budget=30_000, seed=seed)
-        assert "not reached" not in result.summary["reason"]
+        assert "tolerance_reached" not in failed_codes(result.summary)
         variances = result.posterior["weight"] @ (result.posterior[names] - 1) ** 2
         ratios.append(variances.mean() / (0.3**2 + 0.4**2 / 3))
     assert np.mean(ratios) == pytest.approx(1, abs=0.12)
@@ -233,11 +233,11 @@ def test_an_interval_out_of_reach():
     assert len(result.posterior) > 10 and result.posterior["mu"].abs().max() < 0.1
 
 
-def test_other_endings_say_why():
+def test_other_endings_say_why(failed_codes):
     empty = fit(start={"y": (0.999999, 1.000001)})
     assert empty.posterior is None and "Widen strategy.start" in empty.summary["reason"]
     short = fit(epsilon=0.001, max_iterations=2)
-    assert not short.summary["converged"] and "limit of 2 iterations" in short.summary["reason"]
+    assert not short.summary["converged"] and "iteration_limit" in failed_codes(short.summary)
     assert short.summary["metrics"]["iterations"] == 2
 
 

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import calib
-from benchmarks import sbibm
+from benchmarks import abc_coverage, sbibm
+from calib.problem.findings import Findings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -134,6 +135,31 @@ def test_smc_moves_by_itself_with_dozens_of_parameters():
     assert len(draws.drop_duplicates()) == len(draws) > 350
     assert np.linalg.norm(draws - 0.1, axis=1).max() < 0.8
     assert draws.var().mean() == pytest.approx(0.8**2 / 32, rel=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"strategy": "rejection", "budget": 4000, "adjust": "linear"},
+        {"strategy": "smc", "budget": 1000},
+        {"strategy": "mcmc", "budget": 1000, "chains": 24},
+        {"strategy": "imabc", "budget": 1500, "batch": 700},
+    ],
+    ids=lambda settings: settings["strategy"],
+)
+def test_intervals_cover_the_truth_over_200_data_sets(settings, monkeypatch):
+    monkeypatch.setattr("calib.study.conclusion.describe_posterior", lambda *_: Findings())
+    assert 0.85 <= abc_coverage.coverage(fresh=0, **settings).mean() <= 0.95
+
+
+@pytest.mark.slow
+def test_a_classifier_cannot_tell_the_sbibm_mixture_from_its_reference(reference):
+    task, scores = "gaussian_mixture", []
+    for observation in (1, 2, 3):
+        result = sbibm.fit(task, observation, budget=100_000, adjust="linear")
+        scores.append(sbibm.c2st(sbibm.exact_draws(task, observation), sbibm.resampled(result)))
+    assert np.mean(scores) <= 0.56
 
 
 @pytest.mark.parametrize("task", ["two_moons", "gaussian_linear"])

@@ -94,12 +94,12 @@ def test_each_mode_is_adjusted_by_itself(strategy, adjust):
         (lambda a, b: a**2, 0.25, {"adjust": "nonlinear"}),
     ],
 )
-def test_an_adjustment_that_fails_says_so(first, target, settings):
+def test_an_adjustment_that_fails_says_so(failed_codes, first, target, settings):
     model = two_outputs(first, lambda a, b: b)
     result = fit(model, SQUARE, {"y": [target, 0]}, "rejection", 1000, **settings)
 
     assert error(result, first(result.posterior["a"], 0) - target) > 3 * 0.02
-    assert not result.summary["converged"] and "adjustment" in result.summary["reason"]
+    assert not result.summary["converged"] and "adjustment" in failed_codes(result.summary)
 
 
 def normal(params, rng):
@@ -115,7 +115,7 @@ def signed(simulated, observed):
 
 
 @pytest.mark.parametrize("strategy", ["rejection", "smc"])
-def test_a_method_that_ranks_takes_a_shifted_distance_but_not_a_signed_one(strategy):
+def test_a_method_that_ranks_takes_a_shifted_distance_but_not_a_signed_one(failed_codes, strategy):
     right, wrong = (
         fit(normal, {"mu": (-5, 5)}, {"y": 1.0}, strategy, 4000, distance=each)
         for each in (shifted, signed)
@@ -123,7 +123,7 @@ def test_a_method_that_ranks_takes_a_shifted_distance_but_not_a_signed_one(strat
 
     assert error(right, right.posterior["mu"] - 1) == pytest.approx(0.5, abs=0.08)
     assert right.summary["converged"] and "negative" in " ".join(right.summary["warnings"])
-    assert not wrong.summary["converged"] and "negative" in wrong.summary["reason"]
+    assert not wrong.summary["converged"] and "distance_sign" in failed_codes(wrong.summary)
 
 
 def test_a_kernel_refuses_a_negative_distance_that_an_optimiser_minimises():

@@ -35,16 +35,16 @@ def spread(result, name="mu"):
 @pytest.mark.parametrize(
     "settings", [{}, {"declared": False}, {"fresh": 0}, {"adjust": "linear"}], ids=str
 )
-def test_a_model_without_noise_has_no_posterior(strategy, settings):
+def test_a_model_without_noise_has_no_posterior(failed_codes, strategy, settings):
     summary = fit(exact, strategy=strategy, **settings).summary
 
     assert not summary["converged"]
-    assert "no noise" in summary["reason"] and "`likelihood`" in summary["reason"]
+    assert "uncertainty_stated" in failed_codes(summary) and "`likelihood`" in summary["reason"]
 
 
-def test_exact_matches_of_a_rounded_output_are_no_posterior_either():
+def test_exact_matches_of_a_rounded_output_are_no_posterior_either(failed_codes):
     summary = fit(lambda params: {"y": np.round(params["mu"])}, strategy="smc").summary
-    assert not summary["converged"] and "no noise" in summary["reason"]
+    assert not summary["converged"] and "uncertainty_stated" in failed_codes(summary)
 
 
 def test_a_given_tolerance_stands_for_the_uncertainty_unless_adjusted_away():
@@ -103,9 +103,9 @@ def test_no_adjustment_passes_for_a_posterior_that_lies_in_the_noise_itself(adju
 
 
 @pytest.mark.parametrize(("budget", "enough"), [(5000, False), (60_000, True)])
-def test_ten_parameters_need_more_draws_than_one(budget, enough):
+def test_ten_parameters_need_more_draws_than_one(failed_codes, budget, enough):
     settings = {"strategy": "rejection", "adjust": "linear", "budget": budget, "seed": 1}
     summary = TASKS["gaussian_linear"].fit(np.full(10, 0.2), **settings).summary
 
     assert summary["converged"] == enough
-    assert ("10 parameters need" in summary["reason"]) != enough
+    assert ("joint_size" in failed_codes(summary)) != enough

@@ -206,13 +206,13 @@ def test_runs_that_were_spent_before_it_began():
     assert_evidence(result, np.log(0.1))
 
 
-def test_a_raised_budget_mends_a_study_that_fell_short(tmp_path):
+def test_a_raised_budget_mends_a_study_that_fell_short(failed_codes, tmp_path):
     priors = dict.fromkeys("abcd", (-100, 100))
     short = fit(itself, priors, dict.fromkeys(priors, measured(1, 0.01)), budget=60, out=tmp_path)
     first, model = short.evaluations, calib.Function(itself, vectorized=True, noisy=False)
     longer = calib.resume(tmp_path, model, budget=2500)
 
-    assert not short.summary["converged"] and "Raise the budget" in short.summary["reason"]
+    assert not short.summary["converged"] and "effective_size" in failed_codes(short.summary)
     pd.testing.assert_frame_equal(longer.evaluations[:60], first)
     assert_follows(longer, "d", stats.norm(1, 0.01).cdf)
     assert_evidence(longer, -4 * np.log(200))

@@ -27,8 +27,13 @@ def test_known_answers(case):
     assert mean < 0.12 and sd < 10 and evidence < 0.1
 
 
-def test_a_lesser_mode_keeps_its_mass():
-    result = bayes_exact.two_modes(3).fit(seed=1, budget=5000)
+@pytest.mark.parametrize(
+    ("dimension", "seed"),
+    [(3, 1), *(pytest.param(5, seed, marks=pytest.mark.slow) for seed in (1, 2, 3, 4))],
+)
+def test_a_lesser_mode_keeps_its_mass(dimension, seed):
+    """In five dimensions, tempering loses it without the mode search."""
+    result = bayes_exact.two_modes(dimension).fit(seed=seed, budget=5000)
 
     assert result.summary["converged"]
     assert bayes_exact.lesser_mass(result) == pytest.approx(0.05, abs=0.012)
@@ -48,14 +53,14 @@ def test_a_funnel_that_no_polynomial_follows():
 
 @pytest.mark.parametrize("budget", [40, 120, 300])
 @pytest.mark.parametrize("seed", [1, 2])
-def test_a_wrong_answer_from_a_small_budget_is_never_converged(budget, seed):
+def test_a_wrong_answer_from_a_small_budget_is_never_converged(failed_codes, budget, seed):
     case = bayes_exact.linear(6)
     result = case.fit(seed=seed, budget=budget)
 
     if result.summary["converged"]:
         assert np.less(case.errors(result), [0.3, 25, 0.3]).all()
     else:
-        assert "Raise the budget" in result.summary["reason"]
+        assert failed_codes(result.summary) <= {"effective_size", "pareto_k", "rounds_agree"}
     assert not result.summary["converged"] or budget > 100
 
 
@@ -71,9 +76,9 @@ def test_noise_that_swamps_the_errors_is_named_as_the_fault():
     assert not summary["converged"] and "noise makes the weights uneven" in summary["reason"]
 
 
-def test_data_beyond_the_reach_of_a_prior_are_named():
+def test_data_beyond_the_reach_of_a_prior_are_named(failed_codes):
     priors = {"a": stats.multivariate_normal([0, 0], [[1, 0.1], [0.1, 1]])}
     targets = {"y": {"value": [12, 0], "se": 0.1}}
     summary = fit(lambda points: points, priors, targets, budget=600).summary
 
-    assert not summary["converged"] and "Check the units" in summary["reason"]
+    assert not summary["converged"] and failed_codes(summary) == {"prior_tail"}

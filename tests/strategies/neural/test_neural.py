@@ -56,11 +56,11 @@ def test_auto_learns_the_posterior_and_ends_with_real_runs_at_its_draws(first):
     assert last["a"].std() == pytest.approx(EXACT["a"][1], rel=0.3)
 
 
-def test_reused_runs_serve_other_data_and_confirm_nothing(first):
+def test_reused_runs_serve_other_data_and_confirm_nothing(failed_codes, first):
     result = fit(noisy, {"y": [1, 0, 1]}, budget=0, reuse=first)
 
     assert result.posterior["b"].mean() == pytest.approx(0, abs=0.25)
-    assert not result.summary["converged"] and "No real run" in result.summary["reason"]
+    assert not result.summary["converged"] and "confirmed" in failed_codes(result.summary)
 
 
 def test_the_targets_errors_add_to_the_models_noise():
@@ -81,20 +81,20 @@ def test_data_that_the_model_cannot_give_are_noticed(factors):
     assert "unlike anything that the model gives" in " ".join(summary["warnings"])
 
 
-def test_a_likelihood_that_is_too_sharp_fails_on_held_out_runs(monkeypatch):
+def test_a_likelihood_that_is_too_sharp_fails_on_held_out_runs(failed_codes, monkeypatch):
     from calib.strategies.neural.likelihood import LearnedLikelihood
 
     honest = LearnedLikelihood.of_runs
     monkeypatch.setattr(LearnedLikelihood, "of_runs", lambda *given: 9 * honest(*given))
     summary = fit(noisy, {"y": [1, -1, 2]}).summary
 
-    assert not summary["converged"] and "On held-out runs" in summary["reason"]
+    assert not summary["converged"] and "held_out_coverage" in failed_codes(summary)
 
 
-def test_a_model_without_noise_has_no_posterior():
+def test_a_model_without_noise_has_no_posterior(failed_codes):
     summary = fit(lambda params, rng: means(params), {"y": [1, -1, 1]}).summary
 
-    assert not summary["converged"] and "no noise" in summary["reason"]
+    assert not summary["converged"] and "uncertainty_stated" in failed_codes(summary)
     assert summary["evaluations"] < 100
     with pytest.raises(calib.InputError, match="no noise and the targets no errors"):
         fit(calib.Function(means, noisy=False), {"y": [1, -1, 1]})
@@ -123,6 +123,15 @@ def test_an_outbreak_that_died_out():
     exact = zip(model.priors, np.transpose(model.exact(observed, 10_000)), strict=True)
 
     assert_near(model.fit(observed, strategy="neural", budget=1500), dict(exact))
+
+
+@pytest.mark.slow
+def test_a_long_series():
+    model = SOLVED["An autoregression of 200 points"]
+    observed = model.truth(2)[1]
+    exact = zip(model.priors, np.transpose(model.exact(observed, 100_000)), strict=True)
+
+    assert_near(model.fit(observed, strategy="neural", budget=600), dict(exact), 0.6, 0.3)
 
 
 def test_without_the_extra_it_says_how_to_install_it(monkeypatch):

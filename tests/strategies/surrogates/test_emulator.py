@@ -130,17 +130,17 @@ def test_both_of_two_modes_are_found_and_choices_are_weighed():
     ],
     ids=["steps", "ripples"],
 )
-def test_a_model_that_is_not_smooth_does_not_converge(model):
+def test_a_model_that_is_not_smooth_does_not_converge(failed_codes, model):
     summary = fit(model).summary
 
     assert not summary["converged"]
-    assert "misjudged the log-likelihood" in summary["reason"] and "budget" in summary["reason"]
+    assert "held_out_error" in failed_codes(summary) and "budget" in summary["reason"]
 
 
-def test_too_few_noisy_runs_do_not_converge():
+def test_too_few_noisy_runs_do_not_converge(failed_codes):
     summary = fit(lambda params, rng: {"y": rng.normal(decay(params)["y"], 5)}).summary
 
-    assert not summary["converged"] and "own error could move" in summary["reason"]
+    assert not summary["converged"] and "surrogate_error" in failed_codes(summary)
 
 
 def test_it_stops_early_ends_with_real_runs_and_keeps_them_apart(tmp_path):
@@ -160,7 +160,7 @@ def test_it_stops_early_ends_with_real_runs_and_keeps_them_apart(tmp_path):
 
 
 @pytest.mark.parametrize("targets", [NORMAL, {"y": SEEN.tolist()}], ids=["posterior", "distance"])
-def test_without_a_budget_the_best_set_is_a_proposal(targets, tmp_path):
+def test_without_a_budget_the_best_set_is_a_proposal(failed_codes, targets, tmp_path):
     runs = fit(strategy="lhs", budget=60).evaluations
     result = fit(calib.External(), targets, budget=0, reuse=runs, out=tmp_path)
     summary, table = result.summary, calib.load(tmp_path).fit
@@ -171,7 +171,7 @@ def test_without_a_budget_the_best_set_is_a_proposal(targets, tmp_path):
     assert table["emulated"].tolist() == pytest.approx(decay(result.best)["y"], rel=0.03)
     misses = runs[table["name"]].to_numpy() - SEEN
     assert summary["best_distance"] == pytest.approx(np.linalg.norm(misses, axis=1).min())
-    assert not summary["converged"] and "No real run has confirmed" in summary["reason"]
+    assert not summary["converged"] and "confirmed" in failed_codes(summary)
 
 
 def test_a_proposal_is_confirmed_by_a_resume(tmp_path):
@@ -182,13 +182,13 @@ def test_a_proposal_is_confirmed_by_a_resume(tmp_path):
     assert_posterior(result, LOGS)
 
 
-def test_roughness_in_reused_runs_is_not_taken_for_noise():
+def test_roughness_in_reused_runs_is_not_taken_for_noise(failed_codes):
     def rough(params):
         return {"y": decay(params)["y"] + 0.5 * np.sin(900 * params["a"] + 7000 * params["k"])}
 
     summary = fit(rough, budget=6, reuse=fit(rough, strategy="bayes", budget=150)).summary
 
-    assert not summary["converged"] and "misjudged the log-likelihood" in summary["reason"]
+    assert not summary["converged"] and "held_out_error" in failed_codes(summary)
 
 
 def test_a_distance_gives_the_best_set_and_no_posterior():

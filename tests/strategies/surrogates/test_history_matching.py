@@ -81,12 +81,12 @@ def test_the_targets_in_conflict_are_named(more, sentence):
     assert result.region.empty and result.matching_runs.empty
 
 
-def test_it_needs_something_to_say_how_close_a_match_is():
+def test_it_needs_something_to_say_how_close_a_match_is(failed_codes):
     with pytest.raises(calib.InputError, match="no `se` or interval for sum"):
         match(calib.Function(exact, noisy=False), {"sum": 1.1})
     summary = match(targets={"sum": 1.1}, budget=20).summary
 
-    assert not summary["converged"] and "no `se` or interval for sum" in summary["reason"]
+    assert not summary["converged"] and failed_codes(summary) == {"uncertainty_stated"}
 
 
 def test_candidates_are_checked_before_any_run(tmp_path):
