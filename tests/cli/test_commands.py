@@ -26,6 +26,7 @@ def resolved(cli, *words):
     return yaml.safe_load(done.stdout)
 
 
+@pytest.mark.slow
 def test_the_starter_runs_as_it_is_and_fills_its_folder(cli, tmp_path, monkeypatch):
     cli("init", "my folder")
     monkeypatch.chdir(tmp_path / "my folder")

@@ -75,6 +75,7 @@ def test_evidence_of_other_data_is_not_compared(tmp_path, change, message):
         calib.compare(tmp_path)
 
 
+@pytest.mark.slow
 def test_best_fits_of_different_models_are_ranked_with_a_caution(tmp_path):
     for model in (pooled, separate):
         run(model, tmp_path / model.__name__, strategy="least_squares")

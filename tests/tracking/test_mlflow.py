@@ -21,7 +21,11 @@ from calib.tracking.store import Store
 from calib.tracking.tracker import table_link
 from calib.tracking.ui import free_port, serving
 
-pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.xdist_group("mlflow")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.xdist_group("mlflow"),
+    pytest.mark.slow,
+]
 
 CORE = {
     "best_distance",
