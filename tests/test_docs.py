@@ -127,3 +127,11 @@ def test_the_page_on_choosing_groups_the_strategies_as_the_list_does(cli):
         title, *lines = group.splitlines()
         assert row.startswith(title)
         assert all(f"`{name}`" in row for name in re.findall(r"^  (\w+)", "\n".join(lines), re.M))
+
+
+def test_the_manual_lists_the_code_of_every_check():
+    source = "".join(path.read_text() for path in (ROOT / "calib").rglob("*.py"))
+    made = set(re.findall(r'(?:Check|Check\.either|budget_check)\(\s*"(\w+)"', source))
+    listed = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs/reference/results.md").read_text(), re.M)
+
+    assert len(made) > 40 and made <= set(re.findall(r"\w+", " ".join(listed)))

@@ -131,8 +131,7 @@ class Posterior:
 
     @property
     def with_outputs(self) -> "Posterior":
-        """The posterior itself; or its real runs, if its draws have no outputs, even
-        emulated ones."""
+        """The posterior, or its real runs if its draws have no outputs, not even emulated ones."""
         return self if self.outputs.shape[1] else self.runs
 
 
