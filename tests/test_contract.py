@@ -165,7 +165,7 @@ def test_the_budget_is_never_exceeded(strategy, tmp_path_factory):
 
 
 @pytest.mark.parametrize("strategy", GENERAL)
-def test_a_time_limit_takes_effect_in_mid_round(strategy, monkeypatch):
+def test_a_time_limit_takes_effect_in_mid_round(strategy, monkeypatch, failed_codes):
     calls = []
 
     def counted(params, rng):
@@ -178,7 +178,7 @@ def test_a_time_limit_takes_effect_in_mid_round(strategy, monkeypatch):
     summary = run(strategy, counted, budget=5000, time_limit=10.5).summary
 
     assert summary["evaluations"] + REPEAT == len(calls) == 11
-    assert not summary["converged"] and "time limit" in summary["reason"]
+    assert not summary["converged"] and "time_limit" in failed_codes(summary)
 
 
 class Clock:
@@ -318,10 +318,10 @@ def test_resume_gives_the_uninterrupted_result(strategy, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("strategy", [TUNE])
-def test_an_asynchronous_search_keeps_to_a_time_limit(strategy):
+def test_an_asynchronous_search_keeps_to_a_time_limit(strategy, failed_codes):
     summary = run(strategy, budget=5000, time_limit=0.1).summary
 
-    assert not summary["converged"] and "time limit" in summary["reason"]
+    assert not summary["converged"] and "time_limit" in failed_codes(summary)
     assert 0 < summary["evaluations"] < 5000
 
 
@@ -376,13 +376,13 @@ def test_a_flat_loss_is_no_convergence(strategy):
 
 
 @pytest.mark.parametrize(("strategy", "samples"), [("rejection", 150), ("smc", 400)])
-def test_keeping_most_of_the_successes_is_no_posterior(strategy, samples):
+def test_keeping_most_of_the_successes_is_no_posterior(strategy, samples, failed_codes):
     def model(params, rng):
         return healthy(params, rng) if strategy == "smc" or rng.random() < 0.4 else None
 
     summary = run(strategy, model, samples=samples).summary
 
-    assert not summary["converged"] and "little more than the prior" in summary["reason"]
+    assert not summary["converged"] and "share_kept" in failed_codes(summary)
 
 
 @pytest.mark.parametrize("strategy", GENERAL)

@@ -27,6 +27,7 @@ SHOWN_OUTPUT = re.compile(
 NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 # Files that stand for the reader's own. A command must get as far as missing one.
 READERS_OWN = ("demos_config.toml", "persons.parquet", "totals.csv", "area.yaml", "time-series.csv")
+SLOW_PAGES = ("tutorial.md", "targets.md")
 IN_R = ("experiment=example_r", "experiment=sick_sicker", "out=runs/r", "runs/r")
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
@@ -37,7 +38,12 @@ def blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=pytest.mark.slow if page.name in SLOW_PAGES else ())
+        for page in PAGES
+        if blocks(page)
+    ],
 )
 def test_commands_and_examples_run(page, cli, monkeypatch, untrained):
     shutil.copytree(SHIPPED / "cervical" / "usa", "my_country")

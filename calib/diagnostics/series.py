@@ -52,7 +52,7 @@ class Band:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class EstimatedSeries:
     """A simulated or predicted series, with its intervals from the widest to the narrowest."""
 
     centre: Floats
@@ -64,7 +64,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Observed:
+class ObservedSeries:
     """Data to draw as points."""
 
     values: Floats
@@ -76,8 +76,8 @@ class Observed:
 
 def series_panel(
     layout: SeriesLayout,
-    estimates: Sequence[Estimate],
-    observed: Sequence[Observed] = (),
+    estimates: Sequence[EstimatedSeries],
+    observed: Sequence[ObservedSeries] = (),
     *,
     guides: Sequence[Mark] = (),
     from_zero: bool = False,
@@ -88,8 +88,8 @@ def series_panel(
     `guides` are drawn over the estimates, and under the data.
 
     >>> layout, values = SeriesLayout("cases", np.arange(3.0)), np.array([1.0, 4, 2])
-    >>> estimate = Estimate(values, "mean", [Band(values - 1, values + 1)])
-    >>> [mark.kind for mark in series_panel(layout, [estimate], [Observed(values)]).marks]
+    >>> estimate = EstimatedSeries(values, "mean", [Band(values - 1, values + 1)])
+    >>> [mark.kind for mark in series_panel(layout, [estimate], [ObservedSeries(values)]).marks]
     ['band', 'line', 'points']
     """
     marks = []
@@ -136,7 +136,7 @@ def _rows(layout: SeriesLayout, where: Bools | None) -> Ints:
     return np.arange(len(layout.x)) if where is None else np.flatnonzero(where)
 
 
-def _estimate_marks(layout: SeriesLayout, estimate: Estimate, dodge: float) -> list[Mark]:
+def _estimate_marks(layout: SeriesLayout, estimate: EstimatedSeries, dodge: float) -> list[Mark]:
     rows = _rows(layout, estimate.where)
     joined = layout.ordered and len(rows) > 1 and bool((np.diff(rows) == 1).all())
     x = layout.x[rows] if joined else layout.x[rows] + dodge

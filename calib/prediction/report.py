@@ -13,8 +13,8 @@ import pandas as pd
 from calib.diagnostics.series import (
     MOST_PANELS,
     Band,
-    Estimate,
-    Observed,
+    EstimatedSeries,
+    ObservedSeries,
     SeriesLayout,
     caption_for,
     series_layouts,
@@ -193,7 +193,9 @@ def _charts(
         values = np.array([observed.get(outputs.names[place], np.nan) for place in layout.places])
         seen = ~np.isnan(values)
         outline = _new_data(layout, next(iter(by_position.values()))) if seen.any() else []
-        fans.append(series_panel(layout, estimates, [Observed(values, where=seen)], guides=outline))
+        fans.append(
+            series_panel(layout, estimates, [ObservedSeries(values, where=seen)], guides=outline)
+        )
     present = set(table["output"])
     shown = [name for name in outputs.single if name in present][:MOST_PANELS]
     panels = [_intervals(name, by_position, scenarios, guides) for name in shown]
@@ -207,11 +209,11 @@ def _charts(
     return [each for each in charts if each.panels]
 
 
-def _fan(layout: SeriesLayout, rows: pd.DataFrame, label: str, colour: int) -> Estimate:
+def _fan(layout: SeriesLayout, rows: pd.DataFrame, label: str, colour: int) -> EstimatedSeries:
     """Return one scenario's median, with its 95% and 50% intervals."""
     quantiles = rows.iloc[list(layout.places)][["low", "q25", "median", "q75", "high"]]
     low, q25, median, q75, high = quantiles.to_numpy(dtype=float).T
-    return Estimate(median, label, [Band(low, high), Band(q25, q75)], colour)
+    return EstimatedSeries(median, label, [Band(low, high), Band(q25, q75)], colour)
 
 
 def _new_data(layout: SeriesLayout, rows: pd.DataFrame) -> list[Mark]:

@@ -8,8 +8,8 @@ import numpy as np
 from calib.arrays import Floats
 from calib.diagnostics.series import (
     MOST_PANELS,
-    Estimate,
-    Observed,
+    EstimatedSeries,
+    ObservedSeries,
     SeriesLayout,
     caption_for,
     series_layouts,
@@ -89,8 +89,8 @@ def _series(layout: SeriesLayout, targets: Targets, values: Floats, label: str) 
     low = np.where(np.isnan(targets.low[places]), observed - margin, targets.low[places])
     high = np.where(np.isnan(targets.high[places]), observed + margin, targets.high[places])
     bars = Mark("ranges", layout.x, low, high, colour="guide")
-    estimate = Estimate(values[places], label)
-    return series_panel(layout, [estimate], [Observed(observed)], guides=[bars])
+    estimate = EstimatedSeries(values[places], label)
+    return series_panel(layout, [estimate], [ObservedSeries(observed)], guides=[bars])
 
 
 def _search(fit: Fit, progress: Sequence[tuple[int, float, float]]) -> Section:

@@ -9,8 +9,8 @@ from calib.diagnostics.predictive import beyond
 from calib.diagnostics.series import (
     MOST_PANELS,
     Band,
-    Estimate,
-    Observed,
+    EstimatedSeries,
+    ObservedSeries,
     SeriesLayout,
     caption_for,
     series_layouts,
@@ -111,7 +111,7 @@ def _panel(layout: SeriesLayout, rows: pd.DataFrame, declared: Targets) -> Panel
     unfitted, observed = ~np.isnan(median), declared.values[places]
     bands = [Band(low, high, "95% interval", "guide"), Band(q25, q75, "50% interval")]
     data = [
-        Observed(observed, "not fitted", "before", where=unfitted),
-        Observed(observed, "fitted", where=~unfitted),
+        ObservedSeries(observed, "not fitted", "before", where=unfitted),
+        ObservedSeries(observed, "fitted", where=~unfitted),
     ]
-    return series_panel(layout, [Estimate(median, "predicted", bands, where=unfitted)], data)
+    return series_panel(layout, [EstimatedSeries(median, "predicted", bands, where=unfitted)], data)

@@ -11,7 +11,7 @@ import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 
-Function = Callable[[Floats], Floats]
+BatchFunction = Callable[[Floats], Floats]
 """Maps points (axes: point, input) to values (axes: point, output). A failed point has no finite
 value."""
 
@@ -52,7 +52,7 @@ class FiniteDifferences:
 
 
 def jacobian(
-    function: Function,
+    function: BatchFunction,
     point: Floats,
     steps: Floats | float,
     *,
@@ -72,7 +72,7 @@ def jacobian(
 
 
 def finite_differences(
-    function: Function,
+    function: BatchFunction,
     point: Floats,
     steps: Floats | float,
     *,

@@ -1,5 +1,5 @@
 name: cg
 _target_: calib.strategies.optimisers.ConjugateGradient
-about: Conjugate gradients. A second opinion on a smooth model.
+about: Conjugate gradients. Frozen, so prefer least_squares or lbfgsb.
 _purpose_: One best fit
 _method_: conjugate gradients

@@ -1,6 +1,12 @@
 import numpy as np
 
-from calib.diagnostics.series import Band, Estimate, Observed, SeriesLayout, series_panel
+from calib.diagnostics.series import (
+    Band,
+    EstimatedSeries,
+    ObservedSeries,
+    SeriesLayout,
+    series_panel,
+)
 
 X = np.arange(4.0)
 VALUES = np.array([1.0, 4, 2, 3])
@@ -13,7 +19,7 @@ def kinds(panel):
 
 def test_a_series_with_a_gap_is_not_joined_across_it():
     whole, broken = (
-        series_panel(SeriesLayout("y", X), [Estimate(VALUES, "mean", BANDS, where=where)])
+        series_panel(SeriesLayout("y", X), [EstimatedSeries(VALUES, "mean", BANDS, where=where)])
         for where in (X > 0, X != 1)
     )
 
@@ -22,7 +28,7 @@ def test_a_series_with_a_gap_is_not_joined_across_it():
 
 
 def test_estimates_of_categories_stand_either_side_of_their_place():
-    estimates = [Estimate(VALUES, name, BANDS, colour) for colour, name in enumerate("ab")]
+    estimates = [EstimatedSeries(VALUES, name, BANDS, colour) for colour, name in enumerate("ab")]
 
     marks = series_panel(SeriesLayout("y", X, ordered=False), estimates).marks
 
@@ -31,7 +37,11 @@ def test_estimates_of_categories_stand_either_side_of_their_place():
 
 
 def test_data_without_a_value_stay_out_of_the_legend():
-    data = [Observed(VALUES), Observed(VALUES, "none", where=X < 0), Observed(X * np.nan, "nan")]
+    data = [
+        ObservedSeries(VALUES),
+        ObservedSeries(VALUES, "none", where=X < 0),
+        ObservedSeries(X * np.nan, "nan"),
+    ]
 
     assert [mark.label for mark in series_panel(SeriesLayout("y", X), [], data).marks] == [
         "observed"

@@ -3,7 +3,13 @@
 import numpy as np
 
 from calib.arrays import Floats
-from calib.diagnostics.series import Band, Estimate, Observed, SeriesLayout, series_panel
+from calib.diagnostics.series import (
+    Band,
+    EstimatedSeries,
+    ObservedSeries,
+    SeriesLayout,
+    series_panel,
+)
 from calib.models.metapop.curves import Curves, r_squared
 from calib.models.metapop.inputs import Area
 from calib.models.metapop.series import Series
@@ -85,12 +91,12 @@ def _panel(
         x_label=f"Days from {series.start_date}" if series.start_date else "Day",
         y_label=f"Admissions per {series.unit}",
     )
-    estimate = Estimate(simulated, "Model")
+    estimate = EstimatedSeries(simulated, "Model")
     if bands is not None:
         wide = Band(bands[0], bands[3], "50% and 95% predictive bands")
-        estimate = Estimate(simulated, "Posterior mean", [wide, Band(bands[1], bands[2])])
+        estimate = EstimatedSeries(simulated, "Posterior mean", [wide, Band(bands[1], bands[2])])
     data = [
-        Observed(observed, label, where=fitted),
-        Observed(observed, "Held out", "flag", where=~fitted),
+        ObservedSeries(observed, label, where=fitted),
+        ObservedSeries(observed, "Held out", "flag", where=~fitted),
     ]
     return series_panel(layout, [estimate], data, from_zero=True)

@@ -11,8 +11,8 @@ from calib.diagnostics.predictive import Predictive, beyond, predictive_of
 from calib.diagnostics.series import (
     MOST_PANELS,
     Band,
-    Estimate,
-    Observed,
+    EstimatedSeries,
+    ObservedSeries,
     SeriesLayout,
     caption_for,
     series_layouts,
@@ -207,11 +207,14 @@ def _series(
     if len(places) > _MOST_RANGES:
         layout = replace(layout, ordered=True)
     data = _observed(observed[places], outside[places])
-    return series_panel(layout, [Estimate(mean, "mean", bands)], data)
+    return series_panel(layout, [EstimatedSeries(mean, "mean", bands)], data)
 
 
-def _observed(values: Floats, outside: Bools) -> list[Observed]:
-    return [Observed(values), Observed(values, "outside its interval", "flag", where=outside)]
+def _observed(values: Floats, outside: Bools) -> list[ObservedSeries]:
+    return [
+        ObservedSeries(values),
+        ObservedSeries(values, "outside its interval", "flag", where=outside),
+    ]
 
 
 def _histogram(targets: Targets, check: Predictive, place: int, outside: bool) -> Panel:

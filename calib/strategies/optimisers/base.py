@@ -97,7 +97,7 @@ class Optimiser(Strategy):
         try:
             verdict = self._search(objective)
         except BudgetSpent:
-            return conclude_at_limit(objective)
+            return conclude_at_limit(objective, "minimum")
         neighbourhood = survey_neighbourhood(objective) if verdict.passed else None
         return conclude(objective, verdict.message, [verdict], neighbourhood)
 
@@ -180,10 +180,10 @@ class Optimiser(Strategy):
                 yield width
 
 
-def conclude_at_limit(objective: Objective, bound_margin: float = ON_A_BOUND) -> Outcome:
-    """Make the outcome of a search that ran out of budget or time."""
+def conclude_at_limit(objective: Objective, code: str, bound_margin: float = ON_A_BOUND) -> Outcome:
+    """Make the outcome of a search that ran out of budget or time, and so fails check `code`."""
     message = "The search had not yet reached a minimum."
-    checks = [Check("minimum", False, message, more_runs_help=True), *cut_short(objective.search)]
+    checks = [Check(code, False, message, more_runs_help=True), *cut_short(objective.search)]
     return conclude(objective, objective.limit_reached, checks, bound_margin=bound_margin)
 
 

@@ -102,7 +102,8 @@ def test_a_short_budget_ends_with_a_simulated_set_and_says_so(budget):
     outcome, used = run(Ages.expected(TRUTH), budget=budget)
     assert used <= budget
     assert not outcome.converged
-    assert "budget" in outcome.reason
+    (check,) = outcome.checks
+    assert check.code == "errors_settled" and check.more_runs_help
     np.testing.assert_array_equal(outcome.best.outputs, Ages.expected(outcome.best.points))
 
 

@@ -54,7 +54,8 @@ def test_log_parameters_with_awkward_names_follow_a_power_law():
 def test_a_cut_that_too_few_draws_meet_is_said():
     summary = run(ridge, {"a": (-5, 5), "b": (-1, 1)}, strategy="line", below=1e-9).summary
     assert not summary["converged"]
-    assert "Only 0 had a distance below" in summary["reason"]
+    (check,) = (each for each in summary["checks"] if not each["passed"])
+    assert (check["code"], check["value"]) == ("close_draws", 0)
 
 
 def test_parameters_that_do_not_trade_off_get_a_warning():

@@ -49,4 +49,6 @@ def test_a_grid_is_every_combination_once():
 def test_a_grid_beyond_the_budget_says_so():
     summary = run("grid", {"a": (0, 1), "b": (0, 1)}, points={"a": 10, "b": 5}, budget=20).summary
 
-    assert not summary["converged"] and "grid has 50 points" in summary["reason"]
+    (check,) = (each for each in summary["checks"] if not each["passed"])
+    assert not summary["converged"]
+    assert (check["code"], check["value"], check["limit"]) == ("whole_grid", 50, 20)

@@ -8,8 +8,8 @@ from calib.study import conclusion
 
 
 @pytest.fixture
-def aid(monkeypatch):
-    """Runs an aid on a vectorised function; gives its summary and tables, and draws nothing."""
+def diagnose(monkeypatch):
+    """Runs a diagnostic on a vectorised function, and gives its summary and tables undrawn."""
     found, gather = [], conclusion._findings
 
     def noted(runner, fit, *rest):

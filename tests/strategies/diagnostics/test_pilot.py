@@ -13,8 +13,10 @@ def toy(params, rng):
     return {"y": rng.normal(params["mu"], 0.5)}
 
 
-def test_rates_and_costs_are_the_closed_form_ones(aid):
-    result = aid("pilot", toy, PRIOR, OBSERVED, budget=40_000, epsilon=[0.25, 1], h=0.5, samples=50)
+def test_rates_and_costs_are_the_closed_form_ones(diagnose):
+    result = diagnose(
+        "pilot", toy, PRIOR, OBSERVED, budget=40_000, epsilon=[0.25, 1], h=0.5, samples=50
+    )
     # Near 1, y has a density of 1/10.
     table = result.files["pilot.csv"].set_index("epsilon").loc[[0.25, 1]]
     assert table["acceptance"].tolist() == approx([0.05, 0.2], rel=0.07)
@@ -26,22 +28,24 @@ def test_rates_and_costs_are_the_closed_form_ones(aid):
     assert f"epsilon={result.metrics['epsilon']:g}" in result.headlines[0]
 
 
-def test_the_advised_tolerance_costs_what_it_says(aid):
-    advice = aid("pilot", toy, PRIOR, OBSERVED, budget=30_000, samples=300).metrics
-    spent = aid("rejection", toy, PRIOR, OBSERVED, epsilon=advice["epsilon"], samples=300, seed=1)
+def test_the_advised_tolerance_costs_what_it_says(diagnose):
+    advice = diagnose("pilot", toy, PRIOR, OBSERVED, budget=30_000, samples=300).metrics
+    spent = diagnose(
+        "rejection", toy, PRIOR, OBSERVED, epsilon=advice["epsilon"], samples=300, seed=1
+    )
     assert spent.evaluations == approx(advice["simulations_needed"], rel=0.25)
 
 
-def test_repeats_of_the_closest_set_measure_the_noise(aid):
-    result = aid("pilot", toy, {"mu": (0.99, 1.01)}, OBSERVED)
+def test_repeats_of_the_closest_set_measure_the_noise(diagnose):
+    result = diagnose("pilot", toy, {"mu": (0.99, 1.01)}, OBSERVED)
     assert result.metrics["repeat_distance"] == approx(0.5 * stats.norm.ppf(0.75), rel=0.15)
 
 
-def test_failures_count_as_refusals_and_a_hopeless_tolerance_is_said(aid):
+def test_failures_count_as_refusals_and_a_hopeless_tolerance_is_said(diagnose):
     def half(params, rng):
         return {"y": np.where(params["mu"] < 0, np.nan, 2 + params["mu"] ** 2)}
 
-    result = aid("pilot", half, PRIOR, OBSERVED, noisy=False, epsilon=[0.5, 100])
+    result = diagnose("pilot", half, PRIOR, OBSERVED, noisy=False, epsilon=[0.5, 100])
     table = result.files["pilot.csv"].set_index("epsilon")
     assert table.loc[100, "acceptance"] == approx(0.5, abs=0.03)
     assert np.isnan(table.loc[0.5, "simulations"])

@@ -13,9 +13,9 @@ def survey(params, rng):
     return {"y": rng.normal(params["mu"], params.get("people", 1) ** -0.5)}
 
 
-def test_spread_noise_and_divergence_are_the_closed_form_ones(aid):
+def test_spread_noise_and_divergence_are_the_closed_form_ones(diagnose):
     settings = {"sizes": [25, 400], "repeats": [1, 4], "at": {"mu": 2}, "budget": 20_000}
-    result = aid("simulation_size", survey, SIZED, {"y": 1.0}, size="people", **settings)
+    result = diagnose("simulation_size", survey, SIZED, {"y": 1.0}, size="people", **settings)
     table, by_target = (result.files[f"simulation_size{end}.csv"] for end in ("", "_targets"))
     work = (table["size"] * table["repeats"]).to_numpy()
     assert work.tolist() == [25, 100, 400, 1600]
@@ -27,25 +27,27 @@ def test_spread_noise_and_divergence_are_the_closed_form_ones(aid):
     assert (table["seconds"] > 0).all()
 
 
-def test_it_advises_the_least_work_that_is_quiet_beside_the_standard_errors(aid):
+def test_it_advises_the_least_work_that_is_quiet_beside_the_standard_errors(diagnose):
     # A third of 0.15 is the mean noise of 255 people.
     targets = pd.DataFrame({"name": ["y"], "value": [1.0], "se": [0.15]})
-    result = aid("simulation_size", survey, SIZED, targets, size="people", repeats=[1, 2])
+    result = diagnose("simulation_size", survey, SIZED, targets, size="people", repeats=[1, 2])
     assert (result.metrics["size"], result.metrics["repeats"]) == (400, 1)
     assert result.headlines[0].startswith("Use a single run of size 400.")
 
 
-def test_a_bias_of_small_sizes_is_not_averaged_away(aid):
+def test_a_bias_of_small_sizes_is_not_averaged_away(diagnose):
     def biased(params, rng):
         return {"y": survey(params, rng)["y"] + (params["people"] < 100)}
 
     settings = {"sizes": [50, 1000], "epsilon": 0.1}
-    result = aid("simulation_size", biased, SIZED, {"y": 1.0}, size="people", **settings)
+    result = diagnose("simulation_size", biased, SIZED, {"y": 1.0}, size="people", **settings)
     assert result.metrics["size"] == 1000
 
 
-def test_without_a_size_it_varies_repeats_and_says_when_none_is_enough(aid):
-    result = aid("simulation_size", survey, {"mu": (-5, 5)}, {"y": 1.0}, epsilon=0.08, budget=9000)
+def test_without_a_size_it_varies_repeats_and_says_when_none_is_enough(diagnose):
+    result = diagnose(
+        "simulation_size", survey, {"mu": (-5, 5)}, {"y": 1.0}, epsilon=0.08, budget=9000
+    )
     assert result.files["simulation_size.csv"]["repeats"].tolist() == [1, 2, 5, 10]
     assert "size" not in result.metrics
     assert not result.metrics["sufficient"]
@@ -64,6 +66,6 @@ def test_without_a_size_it_varies_repeats_and_says_when_none_is_enough(aid):
         ({"budget": 3}, "at least 5"),
     ],
 )
-def test_refusals(aid, settings, message):
+def test_refusals(diagnose, settings, message):
     with pytest.raises(InputError, match=message):
-        aid("simulation_size", survey, {"mu": (-5, 5)}, {"y": 1.0}, **settings)
+        diagnose("simulation_size", survey, {"mu": (-5, 5)}, {"y": 1.0}, **settings)

@@ -115,7 +115,8 @@ def test_a_total_out_of_reach_is_no_convergence(noise):
 
     summary = fit(capped, {"x": (-9, 9)}, {"n": 102}).summary
 
-    assert not summary["converged"] and "did not meet n" in summary["reason"]
+    (check,) = (each for each in summary["checks"] if each["code"] == "totals_met")
+    assert not summary["converged"] and not check["passed"] and check["value"] == check["limit"] - 1
 
 
 @pytest.mark.usefixtures("undrawn")

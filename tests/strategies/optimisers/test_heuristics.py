@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import optimize
 
 import calib
 
@@ -113,3 +114,26 @@ def test_tpe_chooses_among_its_leaders_by_their_means():
 
     assert (ledger["x"].value_counts() >= 5).sum() >= 4
     assert ledger["seed"][:160].nunique() > 15
+
+
+def test_rounding_off_the_kinks_lets_gradients_reach_an_absolute_minimum():
+    matrix = np.random.default_rng(2).normal(size=(9, 4))
+    observed = 20 + 3 * np.random.default_rng(11).normal(size=9)
+    # The least mean relative error is a linear programme in the slopes and the absolute errors.
+    exact = optimize.linprog(
+        np.append(np.zeros(4), 1 / (9 * observed)),
+        A_ub=np.block([[matrix, -np.eye(9)], [-matrix, -np.eye(9)]]),
+        b_ub=np.append(observed - 20, 20 - observed),
+        bounds=[(-5, 5)] * 4 + [(0, None)] * 9,
+    )
+
+    result = fit(
+        lambda params: {"y": matrix @ params["b"] + 20},
+        {"b": {"low": -5, "high": 5, "size": 4}},
+        {"y": observed},
+        "cg",
+        distance="relative",
+        budget=4000,
+    )
+
+    assert result.summary["best_distance"] == pytest.approx(exact.fun, rel=1e-4)

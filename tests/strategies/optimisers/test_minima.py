@@ -169,8 +169,13 @@ def test_a_turning_point_is_not_called_uninformed():
 
 @pytest.mark.parametrize("strategy", QUICK)
 def test_level_ground_and_a_short_budget_are_not_convergence(strategy):
-    assert not fit(strategy, lambda p: decay({"height": 1, "rate": 1})).summary["converged"]
-    assert not fit(strategy, budget=12).summary["converged"]
+    level = fit(strategy, lambda p: decay({"height": 1, "rate": 1})).summary
+    short = fit(strategy, budget=12).summary
+
+    for summary, more_runs_help in ((level, False), (short, True)):
+        (check,) = (each for each in summary["checks"] if each["code"] == "minimum")
+        assert not summary["converged"] and not check["passed"]
+        assert check["more_runs_help"] == more_runs_help
 
 
 def two_wells(params):

@@ -49,7 +49,7 @@ class Tpe(Strategy):
         try:
             outcome = self._search(objective, best_trials)
         except BudgetSpent:
-            outcome = conclude_at_limit(objective, _RESOLUTION)
+            outcome = conclude_at_limit(objective, "levelled_off", _RESOLUTION)
         return replace(outcome, trials=best_trials.runs())
 
     def _search(self, objective: Objective, best_trials: BestTrials) -> Outcome:
