@@ -214,6 +214,7 @@ def test_a_package_travels_whole_and_before_its_objects(backend, tmp_path, monke
 
 
 @pytest.mark.parametrize("strategy", ["lhs", "tune"])
+@pytest.mark.slow
 def test_work_that_no_node_can_do_is_pending_until_one_joins(cluster, backend, strategy):
     def on_a_gpu(params):
         return {"y": [params["a"]] * 3, "gpu": float(os.environ["CUDA_VISIBLE_DEVICES"])}
@@ -285,6 +286,7 @@ def test_a_killed_driver_resumes_on_the_cluster(model, backend, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_losing_a_worker_or_a_node_changes_nothing_and_a_new_node_gets_work(
     model, cluster, backend, tmp_path
 ):
