@@ -7,9 +7,12 @@ must resolve for ever. Importing one gives the module that now holds the code.
 import importlib
 import sys
 from collections.abc import Sequence
-from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import TYPE_CHECKING, cast
+
+if TYPE_CHECKING:
+    from importlib.abc import Loader
 
 MOVED = {
     "calib.strategies.aids": "calib.strategies.diagnostics",
@@ -28,13 +31,19 @@ MOVED = {
 """The present path of each module, by its released path."""
 
 
-class MovedModules(MetaPathFinder, Loader):
-    """An import hook that answers for the paths in `MOVED`, and for no others."""
+class MovedModules:
+    """An import hook, both finder and loader, that answers for the paths in `MOVED` and no others.
+
+    It does not inherit from importlib.abc, which is slow to import.
+    """
 
     def find_spec(
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        return ModuleSpec(fullname, self) if fullname in MOVED else None
+        return ModuleSpec(fullname, cast("Loader", self)) if fullname in MOVED else None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Let Python make an empty module, which `exec_module` then replaces."""
 
     def exec_module(self, module: ModuleType) -> None:
         # Python returns whatever stands in sys.modules once the loader is done.

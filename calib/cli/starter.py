@@ -4,7 +4,6 @@
 """
 
 import itertools
-import json
 import os
 import shlex
 import shutil
@@ -16,7 +15,6 @@ import yaml
 
 from calib import catalog
 from calib.errors import InputError, suggest
-from calib.files import write_text
 from calib.locations import SHIPPED
 
 SCHEMA_FILE = "calib.schema.json"
@@ -57,6 +55,8 @@ def list_names(config_dir: Path | None) -> None:
 
 def init(folder: Path, example: str = "starter") -> None:
     """Write an example's files into a folder, with the schema that its configs link to."""
+    from calib.files import write_text
+
     if example not in _EXAMPLES:
         raise InputError(f"--example: there is no {example!r}. {suggest(example, _EXAMPLES)}")
     if folder.is_file():
@@ -80,7 +80,10 @@ def init(folder: Path, example: str = "starter") -> None:
 
 def schema(out: Path | None) -> None:
     """Write the config's JSON Schema to a file, or print it."""
+    import json
+
     from calib.config.schema import config_schema
+    from calib.files import write_text
 
     text = json.dumps(config_schema(), indent=1) + "\n"
     if out is None:
