@@ -34,8 +34,8 @@ from calib.settings import Locate, parse, portable_path
 from calib.strategies.auto import Auto
 from calib.targets.distances import deviance_of
 from calib.targets.keyed.periods import aligned
+from calib.targets.likelihood.likelihood import Likelihood
 from calib.targets.likelihood.unused import unused_details, unused_distance
-from calib.targets.likelihood.whole import Likelihood
 from calib.targets.targets import Targets
 from calib.user_models import sources
 from calib.user_models.fingerprints import fingerprint

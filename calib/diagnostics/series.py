@@ -13,7 +13,7 @@ import numpy as np
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.findings import Colour, Mark, Panel
 from calib.targets.keyed.labels import is_age, is_time, lower_end
-from calib.targets.keyed.series import Series, series_of
+from calib.targets.keyed.series import TargetSeries, series_of
 from calib.targets.targets import Targets
 
 MOST_PANELS = 24
@@ -161,7 +161,7 @@ def _by_lower_end(label: str) -> float:
     return np.inf if end is None else end
 
 
-def _layouts(series: Series, places: dict[str, int]) -> list[SeriesLayout]:
+def _layouts(series: TargetSeries, places: dict[str, int]) -> list[SeriesLayout]:
     """Choose the key that runs along x, and make a layout for each group of the other keys."""
 
     def suitability(column: int) -> tuple[bool, ...]:

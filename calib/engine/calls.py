@@ -19,9 +19,9 @@ from calib.priors.arguments import arguments
 from calib.priors.parameters import Parameter
 from calib.problem.findings import Notice
 from calib.problem.model import Batch, CallFailed, UserModel
-from calib.targets.keyed.join import Heading, Joiner
+from calib.targets.keyed.join import Joiner, ResultLayout
 from calib.targets.keyed.timing import retime
-from calib.targets.keyed.whole import RETURNED_NAN
+from calib.targets.named_outputs import RETURNED_NAN
 from calib.targets.outputs import has_names
 
 _PACKAGE = str(Path(__file__).parent.parent)
@@ -36,7 +36,7 @@ class Failure(NamedTuple):
 
 
 class Returned(NamedTuple):
-    heading: Heading | None
+    heading: ResultLayout | None
     """None if it is the last record's."""
     packed: bytes
     rewritten: tuple[str, ...] = ()
@@ -58,7 +58,7 @@ class Caller:
         notice = getattr(self._call, "notice", "")
         self._vectorised = job.model.block is not None
         self._join = Joiner(job.targets, [Notice("call", "", notice)] if notice else [])
-        self._scalars, self._timed = Heading(()), job.targets.timed
+        self._scalars, self._timed = ResultLayout(()), job.targets.timed
 
     def records(self, chunk: Batch) -> Iterator[Record]:
         """A record for each call, or for the first ones if they take long."""
@@ -108,7 +108,7 @@ class Caller:
 
     def _derivatives(
         self, chunk: Batch, params: dict[str, Any], seed: int
-    ) -> tuple[Heading, bytes]:
+    ) -> tuple[ResultLayout, bytes]:
         if self._join.last is None:
             # Only a result shows which of the Jacobian's numbers belong to which target.
             one = next(self._arguments(replace(chunk[:1], block=1, derivatives=False)))
@@ -139,7 +139,7 @@ class Caller:
             return self._call_seeded(params, seed)
         return result
 
-    def _pack(self, result: Any, rows: int) -> tuple[Heading, bytes]:
+    def _pack(self, result: Any, rows: int) -> tuple[ResultLayout, bytes]:
         if type(result) is dict and result and tuple(result) == self._scalars.names:
             try:
                 return self._scalars, array("d", result.values()).tobytes()
@@ -222,7 +222,7 @@ def gather(records: list[Record], chunk: Batch, started: float) -> Simulated:
     """One array from the records of a chunk's calls."""
     count = min(len(chunk), len(records) * chunk.block)
     result = Simulated((), np.empty((count, 0)))
-    groups: dict[Heading, tuple[list[int], list[bytes]]] = {}
+    groups: dict[ResultLayout, tuple[list[int], list[bytes]]] = {}
     for start, record in zip(range(0, count, chunk.block), records, strict=True):
         rows = range(start, min(start + chunk.block, count))
         if isinstance(record, Failure):

@@ -9,7 +9,7 @@ from calib.arrays import Floats
 from calib.engine.work import Simulated
 from calib.errors import CalibError, InputError, ModelError
 from calib.targets.distances import FUNCTION_FAILED, LIKELIHOOD_FAILED
-from calib.targets.keyed.join import Fault
+from calib.targets.keyed.join import JoinFault
 from calib.targets.targets import Targets
 
 # Outputs that only later simulations have are kept too, up to this many.
@@ -32,8 +32,8 @@ class Intake:
         self._first_seen = {name: (-1, place) for place, name in enumerate(extras)}
         self._room: int | None = len(extras) + _MOST_LATE_EXTRAS if extras else None
         self._learnt: tuple[tuple[str, ...], int] = ((), 0)
-        self._faults: dict[int, Fault] = {}
-        self._early: list[Fault | None] = []
+        self._faults: dict[int, JoinFault] = {}
+        self._early: list[JoinFault | None] = []
         self._traceback = ""
         self._source: tuple[str, ...] = ()
         self._wanted: tuple[str, ...] = ()

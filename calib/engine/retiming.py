@@ -12,7 +12,7 @@ from calib.engine.dispatch import Dispatcher
 from calib.engine.repeats import Repeater
 from calib.engine.work import Simulated, Workers
 from calib.problem.model import Batch
-from calib.targets.keyed.timing import Course, retime
+from calib.targets.keyed.timing import TimeCourse, retime
 
 _MOST_CELLS, _FEWEST_KEPT = 4_000_000, 16
 
@@ -20,7 +20,7 @@ _MOST_CELLS, _FEWEST_KEPT = 4_000_000, 16
 class _Run(NamedTuple):
     names: tuple[str, ...]
     values: Floats
-    courses: tuple[Course, ...]
+    courses: tuple[TimeCourse, ...]
 
 
 class Retiming(Dispatcher):

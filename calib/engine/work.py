@@ -11,8 +11,8 @@ from calib.priors.parameters import Parameter
 from calib.problem.findings import Notice
 from calib.problem.model import Batch, Model
 from calib.problem.problem import Problem
-from calib.targets.keyed.join import Fault
-from calib.targets.keyed.timing import Course
+from calib.targets.keyed.join import JoinFault
+from calib.targets.keyed.timing import TimeCourse
 from calib.targets.targets import Targets
 
 
@@ -52,7 +52,7 @@ class Simulated:
     """Why these rows have no outputs."""
     traceback: str = ""
     """That of the first error."""
-    faults: dict[int, Fault] = field(default_factory=dict)
+    faults: dict[int, JoinFault] = field(default_factory=dict)
     """Why these rows' outputs do not serve the targets."""
     notices: dict[Notice, int] = field(default_factory=dict)
     """Each with the first row that gave cause for it."""
@@ -60,7 +60,7 @@ class Simulated:
     """For each output, the first row that has it; empty if every row has all."""
     rewritten: set[str] = field(default_factory=set)
     """Files that the model writes anew in each call."""
-    courses: dict[int, tuple[Course, ...]] = field(default_factory=dict)
+    courses: dict[int, tuple[TimeCourse, ...]] = field(default_factory=dict)
     """How these rows' targets can be read off again, at another timing."""
     drew: bool = False
     """Whether any of those may have used its seed."""

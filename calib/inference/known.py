@@ -82,7 +82,7 @@ class KnownRuns:
         """The log of the share of draws from this prior that its constraints allow."""
         if space not in self._log_shares:
             rng, drawn, allowed = np.random.default_rng(0), 0, 0
-            while space.ruled.any() and allowed < _ENOUGH_ALLOWED and drawn < _MOST_DRAWS:
+            while space.constrained.any() and allowed < _ENOUGH_ALLOWED and drawn < _MOST_DRAWS:
                 points = space.from_unit(rng.random((_DRAWS_PER_BATCH, len(space))))
                 drawn, allowed = drawn + len(points), allowed + int(space.allowed(points).sum())
             self._log_shares[space] = math.log(max(allowed, 1) / max(drawn, 1))

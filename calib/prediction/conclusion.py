@@ -18,7 +18,7 @@ from calib.prediction.summaries import Drivers, Summaries, summarise
 from calib.problem.findings import Findings, Section, Table
 from calib.report.validation import describe_validation
 from calib.study.validation import observation_model
-from calib.targets.likelihood.observations import Observations
+from calib.targets.likelihood.observations import ObservationModel
 
 _MOST_CAUSES = 20
 """How many causes of failure the report lists."""
@@ -36,7 +36,8 @@ def conclude(
     scenarios = [each.scenario for each in runs]
     names = [each.name for each in scenarios]
     observations = [
-        Observations(observation_model(targets, likelihood, each.declared)) for each in scenarios
+        ObservationModel(observation_model(targets, likelihood, each.declared))
+        for each in scenarios
     ]
     paired = PairedRuns(runs, settings.draws, settings.repeats, observations[0].together)
     if not len(paired.kept):

@@ -22,7 +22,7 @@ from calib.diagnostics.series import (
 )
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.report.page import as_text
-from calib.targets.likelihood.observations import Observations
+from calib.targets.likelihood.observations import ObservationModel
 from calib.targets.targets import Row, Targets
 
 _MOST_HEADLINES = 4
@@ -69,7 +69,7 @@ def describe_outputs(
     tables: Mapping[str, pd.DataFrame],
     declared: Targets,
     scenarios: Sequence[str],
-    observations: Observations,
+    observations: ObservationModel,
 ) -> Findings:
     """Describe the `tables` of a `Summaries`, beside the study's `declared` targets."""
     summary, differences = tables["summary"], tables["differences"]

@@ -10,7 +10,7 @@ import pandas as pd
 from calib.arrays import Floats
 from calib.diagnostics.validation import REPLICATES, filled, validation_table
 from calib.prediction.runs import PairedRuns, mean_of_repeats
-from calib.targets.likelihood.observations import Observations
+from calib.targets.likelihood.observations import ObservationModel
 
 _QUANTILES = {"low": 0.025, "high": 0.975, "median": 0.5, "q25": 0.25, "q75": 0.75}
 _DRIVER_COLUMNS = ["output", "parameter", "share", "partial_correlation"]
@@ -119,7 +119,7 @@ class Summaries:
 def summarise(
     paired: PairedRuns,
     *,
-    observations: list[Observations],
+    observations: list[ObservationModel],
     drivers: Drivers,
     unfitted: Mapping[str, float],
     validated: str | None,

@@ -10,7 +10,7 @@ from calib.arrays import Bools, Floats, Ints
 _TINY = float(np.finfo(float).tiny)
 
 
-class Room:
+class ConstraintTransform:
     """Maps ordered values and shares to a box, one column after another.
 
     A column's *place* is its fraction of the way between its two limits, or its offset from its
@@ -30,11 +30,11 @@ class Room:
         self._totals = {int(each): total for total in totals for each in total[0]}
         involved = np.unique(np.array(self._given[3], dtype=np.int64))
         self.tied: Bools = np.isin(np.arange(len(low)), [*involved, *self._totals])
-        self._slot = dict(zip(involved.tolist(), range(len(involved)), strict=True))
+        self._position = dict(zip(involved.tolist(), range(len(involved)), strict=True))
         self._involved = involved
         below = np.eye(len(involved), dtype=bool)
         for lower, upper in self._given[3]:
-            below[self._slot[lower], self._slot[upper]] = True
+            below[self._position[lower], self._position[upper]] = True
         for middle in range(len(involved)):
             below |= below[:, [middle]] & below[middle]
         self._steps = below.astype(float) @ below.astype(float) - 1
@@ -48,7 +48,7 @@ class Room:
             self.high[column] = min(self.high[column], total)
         self.log: Bools = log & (self.low >= 0) & ~np.isin(np.arange(len(low)), [*self._totals])
 
-    def turned(self, order: Sequence[int]) -> Self:
+    def reordered(self, order: Sequence[int]) -> Self:
         """The room of these columns alone, in this order."""
         low, high, log, pairs, totals = self._given
         new = {old: place for place, old in enumerate(order)}
@@ -67,7 +67,7 @@ class Room:
     def limits(self, values: Floats, column: int, known: Bools) -> tuple[Floats, Floats]:
         """The least and most that a column can be in each row, given the `known` columns."""
         low, high = (np.full(len(values), bound[column]) for bound in (self.low, self.high))
-        if column in self._slot:
+        if column in self._position:
             low = np.maximum(low, self._nearest(values, column, known, -1))
             high = np.minimum(high, self._nearest(values, column, known, 1))
         if column in self._totals:
@@ -77,7 +77,9 @@ class Room:
 
     def span(self, column: int, known: Bools) -> tuple[float, float]:
         """The ends of a column's place: (0, 1), or with infinity where it has no limit."""
-        low, high = self._bent(column, *self.limits(np.ones((1, len(known))), column, known))
+        low, high = self._to_log_scale(
+            column, *self.limits(np.ones((1, len(known))), column, known)
+        )
         if np.isfinite(low[0]):
             return 0.0, 1.0 if np.isfinite(high[0]) else np.inf
         return -np.inf, 0.0 if np.isfinite(high[0]) else np.inf
@@ -85,21 +87,21 @@ class Room:
     def place(self, values: Floats, column: int, known: Bools) -> tuple[Floats, Floats]:
         """A column's place in each row, and the logarithm of its slope against the value."""
         value = values[:, column]
-        low, high, bent = self._bent(column, *self.limits(values, column, known), value)
+        low, high, scaled = self._to_log_scale(column, *self.limits(values, column, known), value)
         origin, width = _origin_and_width(low, high)
         with np.errstate(divide="ignore", invalid="ignore"):
-            place = np.where(width > 0, (bent - origin) / width, 0.5)
-            return place, -np.log(width) - (bent if self.log[column] else 0)
+            place = np.where(width > 0, (scaled - origin) / width, 0.5)
+            return place, -np.log(width) - (scaled if self.log[column] else 0)
 
     def value(self, values: Floats, column: int, known: Bools, place: Floats) -> Floats:
         """The inverse of `place`."""
         low, high = self.limits(values, column, known)
-        origin, width = _origin_and_width(*self._bent(column, low, high))
+        origin, width = _origin_and_width(*self._to_log_scale(column, low, high))
         with np.errstate(over="ignore"):
             value = np.exp(origin + place * width) if self.log[column] else origin + place * width
         return np.clip(value, low, high)
 
-    def _bent(self, column: int, *arrays: Floats) -> list[Floats]:
+    def _to_log_scale(self, column: int, *arrays: Floats) -> list[Floats]:
         if not self.log[column]:
             return list(arrays)
         with np.errstate(divide="ignore"):
@@ -107,8 +109,8 @@ class Room:
 
     def _nearest(self, values: Floats, column: int, known: Bools, side: int) -> Floats:
         """The limit from above (1) or below (-1), with digits to spare for those in between."""
-        slot = self._slot[column]
-        steps = self._steps[slot] if side > 0 else self._steps[:, slot]
+        position = self._position[column]
+        steps = self._steps[position] if side > 0 else self._steps[:, position]
         beyond = (steps >= 0) & known[self._involved]
         others = side * values[:, self._involved[beyond]]
         spacing = np.spacing(np.abs(np.where(np.isfinite(others), others, 0)))

@@ -10,7 +10,7 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.errors import InputError
 from calib.priors.joint import Block, Joint
-from calib.priors.ordering import Chain, Pairs, chain_of, paths
+from calib.priors.ordering import OrderedBlock, Pairs, ordered_block, paths
 from calib.priors.parameters import Parameter, vectors_of
 from calib.priors.univariate import Prior, Truncated
 
@@ -22,7 +22,7 @@ ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Shares:
+class FreeShares:
     """The free shares of a vector. `last` is what the `others` leave of the `total`."""
 
     others: Ints
@@ -30,21 +30,23 @@ class Shares:
     total: float
 
 
-def free_shares(parameters: Sequence[Parameter], free: set[int], values: Floats) -> list[Shares]:
+def free_shares(
+    parameters: Sequence[Parameter], free: set[int], values: Floats
+) -> list[FreeShares]:
     """Shares by their positions in `parameters`. Their `values` are brought to a sum of 1."""
     found = []
     for vector, columns in vectors_of(parameters).items():
         if not vector.shares:
             continue
-        loose = [each for each in columns if parameters[each].prior]
+        adjustable = [each for each in columns if parameters[each].prior]
         excess = values[columns].sum() - 1
         if abs(excess) > ROUNDING:
-            if excess >= values[loose].sum() or not values[loose].any():
+            if excess >= values[adjustable].sum() or not values[adjustable].any():
                 raise InputError(
                     f"The shares of {vector.name} must sum to 1, but those that are fixed sum to "
-                    f"{excess + 1 - values[loose].sum():g}."
+                    f"{excess + 1 - values[adjustable].sum():g}."
                 )
-            values[loose] *= 1 - excess / values[loose].sum()
+            values[adjustable] *= 1 - excess / values[adjustable].sum()
         chosen = [each for each in columns if each in free]
         total = 1 - sum(values[each] for each in columns if each not in free)
         if len(chosen) == 1 or (chosen and total <= 0):
@@ -53,7 +55,7 @@ def free_shares(parameters: Sequence[Parameter], free: set[int], values: Floats)
                 f"they sum to 1. Free two or more of {vector.name}."
             )
         if chosen:
-            found.append(Shares(np.array(chosen[:-1]), chosen[-1], float(total)))
+            found.append(FreeShares(np.array(chosen[:-1]), chosen[-1], float(total)))
     return found
 
 
@@ -72,13 +74,13 @@ def joint_blocks(
     return blocks
 
 
-def chains(
+def ordered_blocks(
     parameters: Sequence[Parameter],
     free: Iterable[int],
     held: Mapping[int, float],
     pairs: Pairs,
     declared: Pairs,
-) -> list[tuple[list[int], Chain]]:
+) -> list[tuple[list[int], OrderedBlock]]:
     """Ordered runs of independent priors that are worth drawing in order.
 
     Those are the runs of an ordered vector (`declared`), and any that few draws would meet by
@@ -106,8 +108,8 @@ def chains(
             continue
         cut = [_between_held(priors[at], at, pairs, held) for at in path]
         possible = all(each.mass > 0 for each in cut if isinstance(each, Truncated))
-        if possible and (chain := chain_of(cut, strict)):
-            found.append((path, chain))
+        if possible and (block := ordered_block(cut, strict)):
+            found.append((path, block))
     return found
 
 

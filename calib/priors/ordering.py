@@ -19,7 +19,7 @@ Pairs = Mapping[tuple[int, int], bool]
 """Columns, of which the first must be the lower; true if the two may not be equal."""
 
 
-class Chain:
+class OrderedBlock:
     """Implements `Block`. The priors may differ, but all are integers or none is.
 
     Sorting independent draws would be right only for identical priors. Here each value has its
@@ -51,7 +51,7 @@ class Chain:
     def from_unit(self, unit: Floats) -> Floats:
         points = np.empty(unit.shape)
         for column, (prior, tail) in enumerate(zip(self._priors, self._tails, strict=True)):
-            floor, reach = self._room(points, column)
+            floor, reach = self._lower_limit(points, column)
             value = np.interp(-reach * (1 - unit[:, column]), -tail, self._knots)
             value = np.floor(value + 0.5) if self._whole else value
             points[:, column] = np.clip(np.maximum(value, floor), prior.low, prior.high)
@@ -64,7 +64,7 @@ class Chain:
     def to_unit(self, points: Floats) -> Floats:
         unit = np.empty(points.shape)
         for column, tail in enumerate(self._tails):
-            reach = np.maximum(self._room(points, column)[1], np.finfo(float).tiny)
+            reach = np.maximum(self._lower_limit(points, column)[1], np.finfo(float).tiny)
             unit[:, column] = 1 - np.interp(points[:, column], self._knots, tail) / reach
         return np.clip(unit, 0, 1)
 
@@ -80,7 +80,7 @@ class Chain:
         draws = self.from_unit(np.random.default_rng(0).random((1001, len(self._priors))))
         return np.asarray(np.median(draws, axis=0))
 
-    def _room(self, points: Floats, column: int) -> tuple[Floats, Floats]:
+    def _lower_limit(self, points: Floats, column: int) -> tuple[Floats, Floats]:
         """The least value that the one before allows, and the tail from there."""
         if not column:
             return np.full(len(points), -np.inf), np.ones(len(points))
@@ -93,7 +93,7 @@ class Chain:
         return np.nextafter(values, side * np.inf)
 
 
-def chain_of(priors: Sequence[Prior], strict: Sequence[bool]) -> Chain | None:
+def ordered_block(priors: Sequence[Prior], strict: Sequence[bool]) -> OrderedBlock | None:
     """None if the order is impossible under these priors, or too unlikely to resolve."""
     from scipy.special import ndtr
 
@@ -110,14 +110,14 @@ def chain_of(priors: Sequence[Prior], strict: Sequence[bool]) -> Chain | None:
             [[each.low, *each.quantile(levels), each.high] for each in distinct], dtype=float
         )
         knots = np.unique(knots[np.isfinite(knots)])
-    chain = Chain(priors, strict, knots)
-    if math.isinf(chain.log_share):
+    block = OrderedBlock(priors, strict, knots)
+    if math.isinf(block.log_share):
         return None
-    for prior, value in zip(priors, chain.centre, strict=True):
+    for prior, value in zip(priors, block.centre, strict=True):
         under, upto = prior.cumulative(np.array([value - prior.discrete, value]))
         if upto < _LEAST_RESOLVED or under > 1 - _LEAST_RESOLVED:
             return None
-    return chain
+    return block
 
 
 def paths(pairs: Pairs) -> Iterator[list[int]]:

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
-from calib.priors.constraint_transform import Room
+from calib.priors.constraint_transform import ConstraintTransform
 from calib.priors.joint import Block
-from calib.priors.mixture import Bend, Mixture, Normals, Scores
+from calib.priors.mixture_prior import MixtureBlock, NormalComponents, ScoreMap, YeoJohnson
 from calib.stats.resampling import systematic_resample
 from calib.stats.weighted import (
     effective_sample_size,
@@ -30,7 +30,7 @@ _FLOOR = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Smoothed:
+class SmoothedSample:
     """Implements `Joint` for a weighted sample.
 
     Draws that differ in a `listed` column, such as a choice, are smoothed apart. Other `whole`
@@ -39,23 +39,27 @@ class Smoothed:
 
     draws: Floats
     weights: Floats
-    room: Room
+    transform: ConstraintTransform
     listed: Bools
     whole: Bools
-    _fits: dict[tuple[int, ...], Mixture] = field(default_factory=dict)
+    _fits: dict[tuple[int, ...], MixtureBlock] = field(default_factory=dict)
 
     def given(self, free: Sequence[int], held: Mapping[int, float]) -> Block:
         # Integers come first, so that moving a real's coordinate leaves them as they are.
         rank = np.argsort(~(self.listed | self.whole)[list(free)], kind="stable")
         order = [*held, *(free[each] for each in rank)]
-        room, listed, whole = self.room.turned(order), self.listed[order], self.whole[order]
+        transform, listed, whole = (
+            self.transform.reordered(order),
+            self.listed[order],
+            self.whole[order],
+        )
         if (key := tuple(order)) not in self._fits:
-            self._fits[key] = _fitted(self.draws[:, order], self.weights, room, listed, whole)
-        return _Turned(replace(self._fits[key], held=np.array(list(held.values()))), rank)
+            self._fits[key] = _fitted(self.draws[:, order], self.weights, transform, listed, whole)
+        return _Reordered(replace(self._fits[key], held=np.array(list(held.values()))), rank)
 
 
 @dataclass(frozen=True, eq=False)
-class _Turned:
+class _Reordered:
     """A block that takes its columns in another order."""
 
     block: Block
@@ -71,14 +75,16 @@ class _Turned:
         return self.block.log_density(points[:, self.order])
 
 
-def _fitted(draws: Floats, weights: Floats, room: Room, listed: Bools, whole: Bools) -> Mixture:
+def _fitted(
+    draws: Floats, weights: Floats, transform: ConstraintTransform, listed: Bools, whole: Bools
+) -> MixtureBlock:
     """With or without unskewing each column, whichever fits better: that also curves a ridge."""
     spread = draws + whole * np.random.default_rng(0).uniform(-0.5, 0.5, draws.shape)
     smooth, size = np.flatnonzero(~listed).tolist(), effective_sample_size(weights, draws)
     scores, inside = np.empty((len(draws), len(smooth))), np.ones(len(draws), dtype=bool)
     for place, column in enumerate(smooth):
-        score = Scores(room).of(spread, column)[0]
-        low, high = room.limits(spread, column, np.arange(len(listed)) < column)
+        score = ScoreMap(transform).of(spread, column)[0]
+        low, high = transform.limits(spread, column, np.arange(len(listed)) < column)
         # A draw that lies on a limit has no score of its own.
         inner = (spread[:, column] > low) & (spread[:, column] < high)
         scores[:, place] = (
@@ -86,41 +92,48 @@ def _fitted(draws: Floats, weights: Floats, room: Room, listed: Bools, whole: Bo
         )
         inside &= inner
     found = {
-        column: _bend(each, weights, size) for column, each in zip(smooth, scores.T, strict=True)
+        column: _power_transform(each, weights, size)
+        for column, each in zip(smooth, scores.T, strict=True)
     }
-    bends = {column: bend for column, bend in found.items() if bend}
+    power_transforms = {column: bend for column, bend in found.items() if bend}
     candidates = []
-    for own in [{}, bends] if bends else [{}]:
-        bent = scores.copy()
+    for own in [{}, power_transforms] if power_transforms else [{}]:
+        unskewed = scores.copy()
         for column, bend in own.items():
-            bent[:, smooth.index(column)] = bend.forward(scores[:, smooth.index(column)])[0]
-        normals = _normals(draws, bent, weights, listed)
-        candidates.append(Mixture(normals, Scores(room, own), listed, whole, np.empty(0)))
+            unskewed[:, smooth.index(column)] = bend.forward(scores[:, smooth.index(column)])[0]
+        components = _normals(draws, unskewed, weights, listed)
+        candidates.append(
+            MixtureBlock(components, ScoreMap(transform, own), listed, whole, np.empty(0))
+        )
 
-    def criterion(mixture: Mixture) -> float:
+    def criterion(mixture: MixtureBlock) -> float:
         logs = np.maximum(mixture.log_density(draws[inside]), -1e3)
         each = (len(smooth) + 1) * (len(smooth) + 2) / 2
-        count = each * len(mixture.normals.weights) + len(mixture.scores.bends)
+        count = each * len(mixture.components.weights) + len(mixture.scores.power_transforms)
         return float(count - size * (weights[inside] @ logs) / weights.sum())
 
     return min(candidates, key=criterion)
 
 
-def _bend(scores: Floats, weights: Floats, size: float) -> Bend | None:
+def _power_transform(scores: Floats, weights: Floats, size: float) -> YeoJohnson | None:
     """The transform that makes a column most nearly normal, if chance cannot explain the gain."""
     centre, spread = float(weighted_mean(scores, weights)), float(weighted_sd(scores, weights))
 
     def fit(power: float) -> float:
-        bent, slopes = Bend(centre, spread, power).forward(scores)
-        return float(weighted_mean(slopes, weights) - np.log(weighted_sd(bent, weights)))
+        unskewed, slopes = YeoJohnson(centre, spread, power).forward(scores)
+        return float(weighted_mean(slopes, weights) - np.log(weighted_sd(unskewed, weights)))
 
     if not spread > 0:
         return None
     best = max(_POWERS.tolist(), key=fit)
-    return Bend(centre, spread, best) if 2 * size * (fit(best) - fit(1)) > math.log(size) else None
+    return (
+        YeoJohnson(centre, spread, best)
+        if 2 * size * (fit(best) - fit(1)) > math.log(size)
+        else None
+    )
 
 
-def _normals(draws: Floats, scores: Floats, weights: Floats, listed: Bools) -> Normals:
+def _normals(draws: Floats, scores: Floats, weights: Floats, listed: Bools) -> NormalComponents:
     """Components for each combination of listed values, which they hold as their means."""
     smooth = np.flatnonzero(~listed)
     combinations, group = np.unique(draws[:, listed], axis=0, return_inverse=True)
@@ -134,17 +147,20 @@ def _normals(draws: Floats, scores: Floats, weights: Floats, listed: Bools) -> N
     shares, means, covariances = [], [], []
     for combination, rows in zip(combinations, members, strict=True):
         size = effective_sample_size(weights[rows], draws[rows])
-        for stakes in _memberships(scores[rows], weights[rows], size).T * weights[rows]:
-            own = weighted_covariance(scores[rows], stakes)
+        for memberships in _memberships(scores[rows], weights[rows], size).T * weights[rows]:
+            own = weighted_covariance(scores[rows], memberships)
             # A combination with few draws borrows the spread of the others.
             trust = size / (size + len(smooth) + 1)
             own = own if trust > 0.9 else trust * own + (1 - trust) * pooled
-            shares.append(stakes.sum())
+            shares.append(memberships.sum())
             means.append(np.empty(len(listed)))
-            means[-1][listed], means[-1][smooth] = combination, weighted_mean(scores[rows], stakes)
+            means[-1][listed], means[-1][smooth] = (
+                combination,
+                weighted_mean(scores[rows], memberships),
+            )
             covariances.append(np.eye(len(listed)))
             covariances[-1][np.ix_(smooth, smooth)] = own + floor
-    return Normals(np.array(shares) / sum(shares), np.array(means), np.array(covariances))
+    return NormalComponents(np.array(shares) / sum(shares), np.array(means), np.array(covariances))
 
 
 def _memberships(scores: Floats, weights: Floats, size: float) -> Floats:

@@ -9,8 +9,8 @@ import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 from calib.errors import InputError, listed, suggest
-from calib.priors.constraint_transform import Room
-from calib.priors.dependence import ROUNDING, chains, free_shares, held_limits, joint_blocks
+from calib.priors.constraint_transform import ConstraintTransform
+from calib.priors.dependence import ROUNDING, free_shares, held_limits, joint_blocks, ordered_blocks
 from calib.priors.expressions import Expression
 from calib.priors.joint import Block
 from calib.priors.ordering import Pairs
@@ -74,19 +74,19 @@ class Space:
             if column not in varying and not each.expression
         }
         self._pairs, declared = self._rising(self.constraints), self._rising(self._conditions)
-        self._chains = chains(parameters, columns, self._fixed, self._pairs, declared)
+        self._ordered = ordered_blocks(parameters, columns, self._fixed, self._pairs, declared)
         self.blocks: list[tuple[Ints, Block]] = [
             (self._places(members), block)
-            for members, block in (*joint_blocks(parameters, columns, self._fixed), *self._chains)
+            for members, block in (*joint_blocks(parameters, columns, self._fixed), *self._ordered)
         ]
         """Columns of a point that `from_unit` maps together, and their distribution."""
         self.dependent: Bools = np.zeros(len(columns), dtype=bool)
         for places, _ in self.blocks:
             self.dependent[places] = True
         self._alone = [(at, self.priors[at]) for at in np.flatnonzero(~self.dependent)]
-        for members, chain in self._chains:
+        for members, ordered in self._ordered:
             if not self._starts_in_order(members):
-                self._held[members] = chain.centre
+                self._held[members] = ordered.centre
         self.start: Floats = self._held[self._free_columns]
 
     def __len__(self) -> int:
@@ -117,11 +117,11 @@ class Space:
         return unit
 
     @cached_property
-    def room(self) -> Room:
+    def constraint_transform(self) -> ConstraintTransform:
         """What shares and ordered reals leave each other, for searches that ignore the prior."""
         real = set(self._free_columns[~self.discrete].tolist())
         real -= {column for each in self._shares for column in each.others.tolist()}
-        drawn = {column for members, _ in self._chains for column in members}
+        drawn = {column for members, _ in self._ordered for column in members}
         pairs = [
             pair
             for pair in (*self._rising(self._conditions), *filter(drawn.issuperset, self._pairs))
@@ -132,7 +132,7 @@ class Space:
             least, most = held_limits(column, False, self._pairs, self._fixed)
             at = self._places([column])
             low[at], high[at] = np.maximum(low[at], least), np.minimum(high[at], most)
-        return Room(
+        return ConstraintTransform(
             low,
             high,
             self.log,
@@ -141,12 +141,22 @@ class Space:
         )
 
     @cached_property
-    def ruled(self) -> Bools:
+    def constrained(self) -> Bools:
         """The free parameters that can make a point not allowed, though within their bounds."""
         rules = [*self.constraints, *(each.expression for each in self._derivations)]
         named = {self._column[name] for rule in rules if rule for name in rule.names}
         named.update(column for each in self._shares for column in each.others.tolist())
         return np.isin(self._free_columns, list(named))
+
+    @property
+    def room(self) -> ConstraintTransform:
+        """The released name of `constraint_transform`."""
+        return self.constraint_transform
+
+    @property
+    def ruled(self) -> Bools:
+        """The released name of `constrained`."""
+        return self.constrained
 
     def snap(self, points: Floats) -> Floats:
         """The points with integers and choices rounded."""

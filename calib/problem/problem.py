@@ -12,7 +12,7 @@ from calib.problem.model import Batch, Model, Penalty
 from calib.problem.structure import Structure
 from calib.targets.distances import Distance, make_distance
 from calib.targets.likelihood.building import build_likelihood
-from calib.targets.likelihood.whole import Likelihood
+from calib.targets.likelihood.likelihood import Likelihood
 from calib.targets.targets import Targets
 
 

@@ -21,8 +21,8 @@ from calib.report.validation import ONE_SET, describe_validation
 from calib.stats.resampling import systematic_resample
 from calib.targets.keyed.series import series_of
 from calib.targets.likelihood.building import build_likelihood
-from calib.targets.likelihood.observations import Observations
-from calib.targets.likelihood.whole import Likelihood
+from calib.targets.likelihood.likelihood import Likelihood
+from calib.targets.likelihood.observations import ObservationModel
 from calib.targets.targets import Targets
 
 _MOST_CELLS = 4_000_000
@@ -77,7 +77,7 @@ def predict_unfitted(
     if runs.index is None or (runs.index == -1).any():
         return None
     unfitted = declared.where(~np.isin(declared.names, stage.targets.names))
-    observations = Observations(observation_model(declared, stage.likelihood, space.parameters))
+    observations = ObservationModel(observation_model(declared, stage.likelihood, space.parameters))
     # Targets that are observed jointly, as a multinomial's counts are, must be drawn together.
     groups = [group for group in observations.together if set(group) & set(unfitted.names)]
     names = tuple(dict.fromkeys([*unfitted.names, *(name for group in groups for name in group)]))

@@ -27,7 +27,7 @@ class Cells(NamedTuple):
     numbers: Floats | None
 
 
-class Table(NamedTuple):
+class ForeignTable(NamedTuple):
     """Columns of one length, as another program gave them."""
 
     columns: Pairs
@@ -35,7 +35,7 @@ class Table(NamedTuple):
     """The rows' own names, if they are more than a count."""
 
 
-class Key(NamedTuple):
+class AxisLabels(NamedTuple):
     """Labels along one axis of an array, or along none for a label of the whole."""
 
     name: str
@@ -47,7 +47,7 @@ class Labelled(NamedTuple):
     """An array with keys, as another program gave it."""
 
     values: Any
-    keys: tuple[Key, ...]
+    keys: tuple[AxisLabels, ...]
 
 
 @dataclass(slots=True, eq=False)
@@ -63,7 +63,7 @@ class Leaf:
     """As they were given, to serve as the keys of their neighbours."""
     index: Any = None
     """The labels that name the elements: a pandas index, or a dict's keys."""
-    keys: tuple[Key, ...] = ()
+    keys: tuple[AxisLabels, ...] = ()
     """Further labels, such as xarray's coordinates."""
     in_table: bool = False
     title: Any = None
@@ -113,7 +113,7 @@ def leaves(result: Any, rows: int | None = None) -> list[Leaf]:
 def has_names(value: Any) -> bool:
     """Whether the value's parts have names, as a bare list's or array's do not."""
     return (
-        isinstance(value, Table | Labelled)
+        isinstance(value, ForeignTable | Labelled)
         or as_mapping(value) is not None
         or _are_records(value)
         or _is_foreign_table(value)
@@ -138,8 +138,8 @@ def _leaves(path: tuple[Any, ...], value: Any, rows: int | None) -> Iterator[Lea
         yield _leaf(path, value, rows)
     elif isinstance(value, Labelled):
         yield _labelled(path, value, rows)
-    elif isinstance(value, Table):
-        keys = () if value.rows is None or rows else (Key("", 0, value.rows),)
+    elif isinstance(value, ForeignTable):
+        keys = () if value.rows is None or rows else (AxisLabels("", 0, value.rows),)
         yield from _columns(path, value.columns, rows, None, keys)
     elif hasattr(value, "iloc"):
         yield from _pandas(path, value, rows)
@@ -207,7 +207,7 @@ def _columns(
     columns: Iterable[tuple[Any, Any]],
     rows: int | None,
     index: Any,
-    keys: tuple[Key, ...] = (),
+    keys: tuple[AxisLabels, ...] = (),
 ) -> Iterator[Leaf]:
     for name, column in columns:
         leaf = _leaf((*path, name), column, rows)
@@ -225,9 +225,11 @@ def _labelled(path: tuple[Any, ...], array: Labelled, rows: int | None, title: A
     return leaf
 
 
-def _coordinates(array: Any) -> tuple[Key, ...]:
+def _coordinates(array: Any) -> tuple[AxisLabels, ...]:
     return tuple(
-        Key(str(name), array.dims.index(each.dims[0]) if each.dims else None, each.values.ravel())
+        AxisLabels(
+            str(name), array.dims.index(each.dims[0]) if each.dims else None, each.values.ravel()
+        )
         for name, each in array.coords.variables.items()
         # A stacked dimension's levels are coordinates too.
         if each.ndim < 2 and not (each.size and isinstance(each.values.flat[0], tuple))
@@ -242,11 +244,11 @@ def _are_records(value: Any) -> bool:
     )
 
 
-def _from_records(records: Sequence[Any]) -> Table:
+def _from_records(records: Sequence[Any]) -> ForeignTable:
     """A row may leave out a value that it lacks, as R's jsonlite does."""
     rows = [dict(each.items()) for each in records]
     names = dict.fromkeys(name for row in rows for name in row)
-    return Table(Pairs((name, [row.get(name) for row in rows]) for name in names))
+    return ForeignTable(Pairs((name, [row.get(name) for row in rows]) for name in names))
 
 
 def _is_foreign_table(value: Any) -> bool:

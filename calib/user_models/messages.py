@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from calib.targets.keyed.labels import texts
-from calib.targets.outputs import Cells, Key, Labelled, Pairs, Table
+from calib.targets.outputs import AxisLabels, Cells, ForeignTable, Labelled, Pairs
 
 NOTHING, NUMBERS, TEXTS, LOGICALS, DATES, LIST, NAMED, TABLE, ARRAY, ERROR = range(10)
 _HEAD = struct.Struct("<ii")
@@ -124,11 +124,11 @@ def _labels(column: Any) -> Any:
     return column.labels if isinstance(column, Cells) else column
 
 
-def _table(columns: Pairs) -> Table:
+def _table(columns: Pairs) -> ForeignTable:
     """A first column without a name holds the rows' names."""
     if columns and not columns[0][0]:
-        return Table(Pairs(columns[1:]), _labels(columns[0][1]))
-    return Table(columns)
+        return ForeignTable(Pairs(columns[1:]), _labels(columns[0][1]))
+    return ForeignTable(columns)
 
 
 def _labelled(values: Any, shape: list[int], names: list[str], axes: list[Any]) -> Any:
@@ -136,7 +136,7 @@ def _labelled(values: Any, shape: list[int], names: list[str], axes: list[Any]) 
         return values
     array = values.reshape(shape, order="F")
     keys = tuple(
-        Key(name, axis, _labels(labels))
+        AxisLabels(name, axis, _labels(labels))
         for axis, (name, labels) in enumerate(zip(names, axes, strict=True))
         if labels is not None
     )

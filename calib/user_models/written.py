@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from calib.targets.keyed.labels import heading, is_number, is_usual_key
-from calib.targets.outputs import Cells, Pairs, Table
+from calib.targets.outputs import Cells, ForeignTable, Pairs
 
 _MOST_LINES_ABOVE = 100
 _WORDS = {"": math.nan, "na": math.nan, "<na>": math.nan, "null": math.nan, "none": math.nan}
@@ -44,14 +44,14 @@ def _tidied(value: Any) -> Any:
     return value
 
 
-def _as_table(pairs: Pairs) -> Table | None:
+def _as_table(pairs: Pairs) -> ForeignTable | None:
     """A DataFrame in one of pandas' layouts: by column, which is its default, by row, or split."""
     named = dict(pairs)
     if named.keys() - {"index"} == {"columns", "data"} and isinstance(named["data"], list):
         columns = Pairs(
             zip(named["columns"], map(list, zip(*named["data"], strict=True)), strict=False)
         )
-        return Table(columns, _row_names([*map(str, named.get("index", ()))]))
+        return ForeignTable(columns, _row_names([*map(str, named.get("index", ()))]))
     if not pairs or not all(isinstance(each, Pairs) for _, each in pairs):
         return None
     inner = {tuple(key for key, _ in each) for _, each in pairs}
@@ -61,9 +61,9 @@ def _as_table(pairs: Pairs) -> Table | None:
     keys, names = [*inner.pop()], [name for name, _ in pairs]
     counted = [[*map(str, range(len(each)))] == each for each in (keys, names)]
     if counted[1] and not counted[0] and not any(map(is_number, keys)):
-        return Table(Pairs(zip(keys, map(list, zip(*cells, strict=True)), strict=True)))
+        return ForeignTable(Pairs(zip(keys, map(list, zip(*cells, strict=True)), strict=True)))
     if counted[0] or any(map(is_usual_key, names)) or any(str in map(type, each) for each in cells):
-        return Table(Pairs(zip(names, cells, strict=True)), _row_names(keys))
+        return ForeignTable(Pairs(zip(names, cells, strict=True)), _row_names(keys))
     return None
 
 
@@ -95,10 +95,10 @@ def from_csv(text: str) -> Any:
         )
         if not is_long or (len(set(names)) == len(names) and any("[" in each for each in names)):
             return _by_name(names, columns[places["value"]])
-        return Table(Pairs((header[place], each) for place, each in columns.items()))
+        return ForeignTable(Pairs((header[place], each) for place, each in columns.items()))
     if len(rows) == 1 and not (names and names[0][:1].isdigit()):
         return Pairs(_by_name([header[place]], each)[0] for place, each in columns.items())
-    return Table(Pairs((header[place], each) for place, each in columns.items()), names)
+    return ForeignTable(Pairs((header[place], each) for place, each in columns.items()), names)
 
 
 def _by_name(names: list[str], column: Cells) -> Pairs:

@@ -17,10 +17,10 @@ from calib.config.parameters.shorthands import STORED_POSTERIOR, folder_of
 from calib.engine.rows import parameter_heading
 from calib.errors import InputError, listed, suggest
 from calib.priors import univariate as priors
-from calib.priors.constraint_transform import Room
+from calib.priors.constraint_transform import ConstraintTransform
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter, Vector
-from calib.priors.smoothing import Smoothed
+from calib.priors.smoothing import SmoothedSample
 from calib.priors.space import Space
 from calib.records import read_config, read_posterior, read_summary
 from calib.settings import parse
@@ -152,14 +152,14 @@ class EarlierPosterior:
             if each.shares
         ]
         shares = {at for group in groups for at in group.tolist()}
-        room = Room(
+        room = ConstraintTransform(
             low - 0.5 * discrete,
             high + 0.5 * discrete,
             np.array([each.get("log", False) for each in records], dtype=bool),
             [(place[a], place[b]) for a, b in rising if not shares & {place[a], place[b]}],
             [(group, 1.0) for group in groups],
         )
-        joint = Smoothed(draws, weights, room, apart, discrete & ~apart)
+        joint = SmoothedSample(draws, weights, room, apart, discrete & ~apart)
         lasts = {
             place[each.names[-1]]: [place[name] for name in each.names[:-1]]
             for each in self.vectors.values()
@@ -288,7 +288,7 @@ def _bounds(record: dict[str, Any], draws: Floats) -> tuple[float, float]:
     return max(low - margin, floor), min(high + margin, ceiling)
 
 
-def _smoothed(joint: Smoothed, lasts: dict[int, list[int]]) -> tuple[Floats, Floats]:
+def _smoothed(joint: SmoothedSample, lasts: dict[int, list[int]]) -> tuple[Floats, Floats]:
     """Draws from the smooth prior, and a typical point. `lasts` are what other shares leave."""
     from scipy.stats import qmc
 

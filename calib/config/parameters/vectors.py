@@ -15,7 +15,7 @@ from calib.priors import univariate as priors
 from calib.priors.dependence import ROUNDING
 from calib.priors.expressions import Expression
 from calib.priors.joint import Dirichlet, Elliptical, Joint
-from calib.priors.mixture import Kernels, Normals
+from calib.priors.mixture_prior import KernelDensity, NormalComponents
 from calib.priors.parameters import Parameter, Vector
 
 _MOST_ELEMENTS = 100_000
@@ -130,7 +130,7 @@ def _joint(source: Any) -> tuple[Joint | None, list[Any]]:
         return joint, [stats.norm(*each) if normal else stats.t(source.df, *each) for each in pairs]
     if type(source).__name__ == "gaussian_kde" and source.d > 1:
         covariances = np.broadcast_to(source.covariance, (source.n, source.d, source.d))
-        kernels = Kernels(Normals(source.weights, source.dataset.T, covariances))
+        kernels = KernelDensity(NormalComponents(source.weights, source.dataset.T, covariances))
         return kernels, [
             stats.gaussian_kde(row, source.factor, source.weights) for row in source.dataset
         ]

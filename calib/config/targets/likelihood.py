@@ -13,7 +13,7 @@ from calib.priors.parameters import Parameter
 from calib.settings import Settings
 from calib.tables import read_table
 from calib.targets.likelihood.building import build_likelihood, family_name
-from calib.targets.likelihood.whole import Likelihood
+from calib.targets.likelihood.likelihood import Likelihood
 from calib.targets.targets import Statement, Targets
 from calib.user_models.settings import UserFunction
 from calib.user_models.sources import load_function

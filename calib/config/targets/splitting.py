@@ -13,7 +13,7 @@ from calib.arrays import Floats, Ints
 from calib.config.targets.table import read_targets
 from calib.errors import InputError, listed, suggest
 from calib.tables import read_table
-from calib.targets.groups import ratios
+from calib.targets.distances import ratios
 from calib.targets.keyed.labels import coded, heading, on_a_line
 
 _Source: TypeAlias = pd.DataFrame | str | PathLike[str]

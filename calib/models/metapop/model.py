@@ -9,7 +9,7 @@ from calib.arrays import Bools, Floats
 from calib.models.metapop.layout import Layout
 from calib.models.metapop.series import Series
 from calib.problem.model import Batch
-from calib.targets.groups import Groups
+from calib.targets.distances import TargetGroups
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +42,11 @@ class FluModel:
         return present
 
     @cached_property
-    def groups(self) -> Groups:
+    def groups(self) -> TargetGroups:
         """The regions, in which each age is a series."""
         regions, ages, _ = np.nonzero(self.present)
         series = regions * self.present.shape[1] + ages
-        return Groups("region", tuple(self.layout.area.regions), regions, series)
+        return TargetGroups("region", tuple(self.layout.area.regions), regions, series)
 
     @cached_property
     def outputs(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from calib.arrays import Bools, Floats, Ints
 from calib.errors import InputError, listed
 from calib.models.metapop.inputs import Area
 from calib.models.metapop.records import Quantity, Records, read_records
-from calib.targets.groups import ratios
+from calib.targets.distances import ratios
 
 WEEK = 7
 _EPOCH = datetime.date(1970, 1, 1)

@@ -38,9 +38,9 @@ class Coordinates:
         self.scale: Floats = _or_one(np.diff(self._to_log_scale(deciles), axis=0)[0])
         self.low = self._to_log_scale(space.low) / self.scale
         self.high = self._to_log_scale(space.high) / self.scale
-        self.tied = space.room.tied
+        self.tied = space.constraint_transform.tied
         """Which parameters are shares or ordered values."""
-        self._constrained = space.ruled
+        self._constrained = space.constrained
         self._interior = space.start[None]
         if self._constrained.any():
             self._interior = self._interior_points(rng)
@@ -49,7 +49,7 @@ class Coordinates:
 
     def lead_with(self, first: int | None) -> None:
         """Measure this parameter before those that it is tied to, so that none of them moves it."""
-        transform, earlier = self.space.room, np.zeros(len(self.space), dtype=bool)
+        transform, earlier = self.space.constraint_transform, np.zeros(len(self.space), dtype=bool)
         self._tied_in_order = []
         for column in sorted(np.flatnonzero(self.tied).tolist(), key=lambda each: each != first):
             places = transform.place(self._interior, column, earlier)[0]
@@ -62,7 +62,7 @@ class Coordinates:
         """Return the coordinates of one point, or of several."""
         places = self._to_log_scale(points) / self.scale
         for column, earlier, unit in self._tied_in_order:
-            place = self.space.room.place(np.atleast_2d(points), column, earlier)[0]
+            place = self.space.constraint_transform.place(np.atleast_2d(points), column, earlier)[0]
             places[..., column] = place.reshape(points.shape[:-1]) / unit
         return places
 
@@ -108,7 +108,7 @@ class Coordinates:
         self, point: Floats, points: Floats, moves: Floats, tied: list[_TiedParameter]
     ) -> Floats:
         """Set each tied parameter of `points` in turn, by its move between its new limits."""
-        transform = self.space.room
+        transform = self.space.constraint_transform
         for column, earlier, unit in tied:
             place = transform.place(point[None], column, earlier)[0] + moves[:, column] * unit
             value = transform.value(points, column, earlier, place)

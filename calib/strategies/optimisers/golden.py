@@ -127,7 +127,10 @@ class _Profile:
         coordinates.lead_with(column)
         self._objective, self._column, self._start, self._refit = objective, column, start, refit
         self._integer, self._log = space.discrete[column], coordinates.log[column]
-        self._low, self._high = float(space.room.low[column]), float(space.room.high[column])
+        self._low, self._high = (
+            float(space.constraint_transform.low[column]),
+            float(space.constraint_transform.high[column]),
+        )
         self._scale = float(coordinates.scale[column])
         self._others = np.delete(np.arange(len(space)), column)
         self._probes: dict[float, Trial] = {}

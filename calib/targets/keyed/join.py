@@ -15,12 +15,11 @@ from calib.errors import listed, suggest
 from calib.priors.parameters import Parameter
 from calib.problem.findings import Notice
 from calib.targets.jacobians import derivatives_in
-from calib.targets.keyed.lookup import Found, Lookup
+from calib.targets.keyed.lookup import FoundOutput, Lookup, name_by_keys, name_series
 from calib.targets.keyed.matching import Match, Unjoinable, by_key
-from calib.targets.keyed.naming import name_by_keys, name_series
 from calib.targets.keyed.periods import periods_of
-from calib.targets.keyed.series import Series, series_of
-from calib.targets.keyed.timing import Course, beyond_name
+from calib.targets.keyed.series import TargetSeries, series_of
+from calib.targets.keyed.timing import TimeCourse, beyond_name
 from calib.targets.outputs import Leaf, leaves
 from calib.targets.targets import Targets
 
@@ -31,7 +30,7 @@ _REMEDY = (
 )
 
 
-class Fault(NamedTuple):
+class JoinFault(NamedTuple):
     """Why a result does not serve the targets."""
 
     message: str
@@ -39,19 +38,19 @@ class Fault(NamedTuple):
     """`wrong` is a mistake for certain. An output that is `absent` or `short` may be luck."""
 
 
-class Heading(NamedTuple):
+class ResultLayout(NamedTuple):
     """What goes with a call's numbers, and seldom changes from one call to the next."""
 
     names: tuple[str, ...]
-    fault: Fault | None = None
+    fault: JoinFault | None = None
     notices: tuple[Notice, ...] = ()
-    courses: tuple[Course, ...] = ()
+    courses: tuple[TimeCourse, ...] = ()
     """For the targets whose values still have to be moved in time."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Join:
-    heading: Heading
+    heading: ResultLayout
     kept: Ints | None
     """The elements that are passed on as they are; None for all."""
     blends: tuple[Ints, Floats, Ints] | None
@@ -81,7 +80,7 @@ class Joiner:
         self._joins: dict[tuple[Any, ...], _Join] = {}
         self.last: tuple[list[Leaf], _Join] | None = None
 
-    def __call__(self, result: Any, rows: int | None = None) -> tuple[Heading, Floats]:
+    def __call__(self, result: Any, rows: int | None = None) -> tuple[ResultLayout, Floats]:
         """The numbers (axes: simulation, name). Those that serve a target bear its name."""
         parts = leaves(result, rows)
         form = tuple(map(_form, parts))
@@ -95,7 +94,9 @@ class Joiner:
         self.last = parts, join
         return join.heading, join.of(values)
 
-    def derivatives(self, given: Any, parameters: Sequence[Parameter]) -> tuple[Heading, Floats]:
+    def derivatives(
+        self, given: Any, parameters: Sequence[Parameter]
+    ) -> tuple[ResultLayout, Floats]:
         """A Jacobian of the last result, joined as that was. Axes: parameter, name."""
         assert self.last
         parts, join = self.last
@@ -155,13 +156,13 @@ class _Resolver:
     def join(self) -> _Join:
         single: dict[str, int] = {}
         blends: dict[str, tuple[Ints, Floats]] = {}
-        faults, moved = [], list[tuple[Series, Ints, Floats, list[int]]]()
+        faults, moved = [], list[tuple[TargetSeries, Ints, Floats, list[int]]]()
         for series in self._series:
             needed = [row.name for row in series.rows if row.name in self._needed]
             try:
                 match = self._match(series)
             except Unjoinable as error:
-                faults += [Fault(str(error), "wrong")] * bool(needed)
+                faults += [JoinFault(str(error), "wrong")] * bool(needed)
                 continue
             observed = {row.name for row in series.rows if not row.is_gap}
             served = match or Match()
@@ -182,7 +183,7 @@ class _Resolver:
         parts = self._lookup.leaves
         read = [place for place, part in enumerate(parts) if part in self._lookup.read]
         return _Join(
-            Heading((*names, *blends), fault, tuple(self._notices), tuple(courses)),
+            ResultLayout((*names, *blends), fault, tuple(self._notices), tuple(courses)),
             None if kept == list(range(len(self._given))) else np.array(kept, dtype=np.int64),
             _packed(list(blends.values())) if blends else None,
             read,
@@ -210,7 +211,7 @@ class _Resolver:
         further = {name: element for name, element in single.items() if serving[element] != name}
         return [*kept, *further.values()], [*names, *further]
 
-    def _match(self, series: Series) -> Match | None:
+    def _match(self, series: TargetSeries) -> Match | None:
         """None if the result has no such output."""
         if not series.is_keyed and series.align == "exact":
             return self._by_name(series)
@@ -239,15 +240,15 @@ class _Resolver:
         match.single |= {name: direct.single[name] for name in blank if name in direct.single}
         return match
 
-    def _joined(self, series: Series, found: Found) -> Match:
+    def _joined(self, series: TargetSeries, found: FoundOutput) -> Match:
         if found.has_bare_axis or not found.columns:
             return self._without_keys(series, found)
         return self._by_key(series, found)
 
-    def _find(self, series: Series) -> Found | None:
+    def _find(self, series: TargetSeries) -> FoundOutput | None:
         return self._lookup.find(series.name, len({each.name for each in self._series}) == 1)
 
-    def _by_key(self, series: Series, found: Found) -> Match:
+    def _by_key(self, series: TargetSeries, found: FoundOutput) -> Match:
         match = by_key(series, found)
         # Elements that already bear their targets' names stay as they are named.
         spelled = all(self._given[element] == name for name, element in match.single.items())
@@ -255,7 +256,7 @@ class _Resolver:
             name_series(series, found, match.paired, self._names)
         return match
 
-    def _direct(self, series: Series) -> Match:
+    def _direct(self, series: TargetSeries) -> Match:
         """The elements whose names are the targets' own."""
         for row in series.rows:
             if row.name in self._twice:
@@ -265,7 +266,7 @@ class _Resolver:
         places = self._places
         return Match({row.name: places[row.name] for row in series.rows if row.name in places})
 
-    def _by_name(self, series: Series) -> Match | None:
+    def _by_name(self, series: TargetSeries) -> Match | None:
         match, leaf = self._direct(series), self._leaves.get(series.name)
         whole = len(match.single) == len(series.rows)
         if not series.columns:
@@ -289,7 +290,7 @@ class _Resolver:
             return match
         return self._by_key(series, found)
 
-    def _scalar(self, series: Series) -> Match | None:
+    def _scalar(self, series: TargetSeries) -> Match | None:
         """A vector of one value, or one row of a table, may serve a plain target."""
         leaf = self._leaves.get(series.name)
         if leaf is not None and math.prod(leaf.shape) == 1:
@@ -307,7 +308,7 @@ class _Resolver:
         )
 
     def _note_positions(
-        self, series: Series, shape: tuple[int, ...], leaf: Leaf, by_position: bool
+        self, series: TargetSeries, shape: tuple[int, ...], leaf: Leaf, by_position: bool
     ) -> None:
         name, keys = series.name, self._lookup.key_names(leaf)
         if keys and shape and (by_position or series.shape):
@@ -327,7 +328,7 @@ class _Resolver:
             )
             self._notices.append(Notice("length", name, text))
 
-    def _without_keys(self, series: Series, found: Found) -> Match:
+    def _without_keys(self, series: TargetSeries, found: FoundOutput) -> Match:
         """Targets with keys against an output that has only positions."""
         name, key = series.name, series.columns[0] or "key"
         line, count = series.line, len(series.rows)
@@ -335,7 +336,7 @@ class _Resolver:
         is_vector &= all(len(set(labels)) == 1 for _, labels in found.columns)
         if is_vector and (found.leaf.is_counted or series.timing) and line and not line.dated:
             counted = ("", [str(place) for place in range(len(found))])
-            match = self._by_key(series, Found(found.elements, [counted], found.leaf))
+            match = self._by_key(series, FoundOutput(found.elements, [counted], found.leaf))
             has = "only pandas' own index" if found.leaf.is_counted else "no keys"
             match.notices += [
                 f"The output {name} has {has}, so its first value is taken for {key} 0. "
@@ -362,11 +363,11 @@ class _Resolver:
         names = (row.name for row in series.rows)
         return Match(dict(zip(names, found.elements.tolist(), strict=True)), notices=[text])
 
-    def _lacking(self, series: Series, unmet: list[str], match: Match | None) -> Fault:
+    def _lacking(self, series: TargetSeries, unmet: list[str], match: Match | None) -> JoinFault:
         said = f"The model does not return the target {listed(map(repr, unmet), 4)}."
         if match is not None:
             some = match.single or match.blends or not series.is_keyed
-            return Fault(f"{said} {match.hint}".strip(), "short" if some else "absent")
+            return JoinFault(f"{said} {match.hint}".strip(), "short" if some else "absent")
         sought = {each.name for each in self._series}
         names = (name for leaf in self._lookup.numeric for name in self._lookup.names_in(leaf))
         offered = list(dict.fromkeys(names))
@@ -378,16 +379,16 @@ class _Resolver:
             advice += " To leave a column of the targets out, name the others in `fit`."
         # A long table that ends early may have no row of a name.
         by_luck = not self._given or any(map(self._lookup.is_long, self._lookup.numeric))
-        return Fault(f"{said} {advice}", "absent" if by_luck and not slip else "wrong")
+        return JoinFault(f"{said} {advice}", "absent" if by_luck and not slip else "wrong")
 
 
 def _course(
-    names: dict[int, str], series: Series, elements: Ints, times: Floats, rows: list[int]
-) -> Course:
+    names: dict[int, str], series: TargetSeries, elements: Ints, times: Floats, rows: list[int]
+) -> TimeCourse:
     assert series.line and series.timing
     rows, ends = [at for at in rows if not series.rows[at].is_gap], series.line.places
     starts = ends if series.align == "interpolate" else periods_of(series).starts
-    return Course(
+    return TimeCourse(
         tuple(names[each] for each in elements.tolist()),
         tuple(times.tolist()),
         tuple(series.rows[at].name for at in rows),

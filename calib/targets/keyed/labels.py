@@ -150,7 +150,7 @@ def on_a_line(labels: Sequence[str], dated: bool | None = None) -> tuple[Floats,
     return None if found is None else (found, True)
 
 
-def slack(line: Floats) -> float:
+def time_tolerance(line: Floats) -> float:
     """How far apart two of these times may be, and still be one."""
     reach = float(np.abs(line).max(initial=0))
     steps = np.diff(np.unique(line))
@@ -175,7 +175,7 @@ def coded(given: Sequence[str], sought: Sequence[str]) -> tuple[Ints, Ints]:
     found = {}
     if filled:
         order = np.argsort(lines[0], kind="stable")
-        line, tolerance = lines[0][order], slack(lines[0])
+        line, tolerance = lines[0][order], time_tolerance(lines[0])
         for at in np.flatnonzero(np.diff(line) <= 1e-12 * np.abs(line[1:])).tolist():
             codes[filled[order[at + 1]]] = codes[filled[order[at]]]
         nearest = np.searchsorted((line[1:] + line[:-1]) / 2, lines[1])
@@ -187,9 +187,9 @@ def coded(given: Sequence[str], sought: Sequence[str]) -> tuple[Ints, Ints]:
     if unmet := [text for text in theirs if text not in found]:
         loose: dict[str, set[int]] = {}
         for text, code in codes.items():
-            loose.setdefault(_loose(text), set()).add(code)
+            loose.setdefault(_folded(text), set()).add(code)
         for text in unmet:
-            alike = loose.get(_loose(text), set())
+            alike = loose.get(_folded(text), set())
             found[text] = min(alike) if len(alike) == 1 else -1
     return (
         np.array([codes[text] for text in given], dtype=np.int64),
@@ -205,6 +205,6 @@ def _on_one_line(given: list[str], sought: list[str]) -> tuple[Floats, Floats] |
     return None if ours is None or theirs is None else (ours, theirs)
 
 
-def _loose(text: str) -> str:
+def _folded(text: str) -> str:
     plain = unicodedata.normalize("NFKC", text).casefold()
     return " ".join(re.sub(r"[\u2010-\u2015\u2212]", "-", plain).split())

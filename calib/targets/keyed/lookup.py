@@ -1,30 +1,31 @@
 """Finds an output by its name, wherever a result holds it, with all the keys of its values."""
 
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from calib.arrays import Ints
-from calib.targets.keyed.labels import heading, is_usual_key, label, texts
+from calib.targets.keyed.labels import heading, is_number, is_remark, is_usual_key, label, texts
+from calib.targets.keyed.series import TargetSeries
 from calib.targets.outputs import Leaf
 
 NAME_COLUMNS = ("name", "variable", "output", "outcome", "measure", "indicator", "target", "series")
 """What the column of names in a long table may be called."""
 
-Column = tuple[str, list[str]]
+KeyColumn = tuple[str, list[str]]
 """A key's name, which may be empty, and a label for each value."""
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class FoundOutput:
     """The values of one output."""
 
     elements: Ints
     """Their places among all the result's numbers."""
-    columns: list[Column]
+    columns: list[KeyColumn]
     leaf: Leaf
     """The first that holds any of them."""
     has_bare_axis: bool = False
@@ -47,9 +48,9 @@ class Lookup:
         }
         self.read: dict[Leaf, list[str]] = {}
         """The leaves whose cells have served as keys."""
-        self._columns: dict[Leaf, list[Column]] = {}
+        self._columns: dict[Leaf, list[KeyColumn]] = {}
 
-    def find(self, name: str, only: bool = False) -> Found | None:
+    def find(self, name: str, only: bool = False) -> FoundOutput | None:
         """The output of this name. If it is the `only` one sought, it need not bear the name."""
         for spell in (str, heading):
             if parts := self._named(spell(name), spell) or list(self._in_long(spell(name), spell)):
@@ -57,7 +58,7 @@ class Lookup:
         bare = [leaf for leaf in self._values if not leaf.path and leaf.title is None]
         return self.whole(bare[0]) if only and bare else None
 
-    def whole(self, leaf: Leaf, further: Collection[str] = ()) -> Found:
+    def whole(self, leaf: Leaf, further: Collection[str] = ()) -> FoundOutput:
         """One leaf, with `further` labels that hold for all of it."""
         elements = self.elements[leaf]
         columns = [("", [each] * len(elements)) for each in further] + self.columns(leaf)
@@ -65,7 +66,7 @@ class Lookup:
         if self._neighbours(leaf) or (leaf.index is not None and not leaf.is_counted):
             keyed.add(0)
         bare = any(size > 1 and axis not in keyed for axis, size in enumerate(leaf.shape))
-        return Found(elements, columns, leaf, bare)
+        return FoundOutput(elements, columns, leaf, bare)
 
     def names_in(self, leaf: Leaf) -> list[str]:
         """What a target could call the values of a leaf."""
@@ -85,7 +86,7 @@ class Lookup:
             names += [str(each or "its index") for each in getattr(leaf.index, "names", [""])]
         return names
 
-    def columns(self, leaf: Leaf) -> list[Column]:
+    def columns(self, leaf: Leaf) -> list[KeyColumn]:
         if leaf not in self._columns:
             columns = [(label(each.path[-1]), self._cells(each)) for each in self._neighbours(leaf)]
             own = [] if leaf.is_counted else leaf.levels()
@@ -170,7 +171,7 @@ class Lookup:
             for leaf in self._values
         }
 
-    def _named(self, name: str, spell: Callable[[str], str]) -> list[Found]:
+    def _named(self, name: str, spell: Callable[[str], str]) -> list[FoundOutput]:
         hits = {
             leaf: [*map(spell, steps)].index(name)
             for leaf, steps in self._steps.items()
@@ -191,7 +192,7 @@ class Lookup:
             parts.append(self.whole(leaf, steps[:depth] + steps[depth + 1 : -1 if meant else None]))
         return parts
 
-    def _in_long(self, name: str, spell: Callable[[str], str]) -> Iterator[Found]:
+    def _in_long(self, name: str, spell: Callable[[str], str]) -> Iterator[FoundOutput]:
         for leaf in self._values:
             if leaf.path and not self.is_the_value(leaf):
                 continue
@@ -202,15 +203,15 @@ class Lookup:
                     rows = [row for row, each in enumerate(labels) if each in alike]
                     others = whole.columns[:place] + whole.columns[place + 1 :]
                     columns = [(key, [cells[row] for row in rows]) for key, cells in others]
-                    yield Found(whole.elements[rows], columns, leaf, whole.has_bare_axis)
+                    yield FoundOutput(whole.elements[rows], columns, leaf, whole.has_bare_axis)
                     break
 
 
-def _stacked(parts: list[Found]) -> Found:
+def _stacked(parts: list[FoundOutput]) -> FoundOutput:
     """Several leaves as one output. A key that one of them lacks is empty there."""
     if len(parts) == 1:
         return parts[0]
-    columns: dict[tuple[str, int], Column] = {}
+    columns: dict[tuple[str, int], KeyColumn] = {}
     count, start = sum(map(len, parts)), 0
     for part in parts:
         names = [heading(name) for name, _ in part.columns]
@@ -222,4 +223,73 @@ def _stacked(parts: list[Found]) -> Found:
         start += len(part)
     elements = np.concatenate([part.elements for part in parts])
     bare = any(part.has_bare_axis for part in parts)
-    return Found(elements, list(columns.values()), parts[0].leaf, bare)
+    return FoundOutput(elements, list(columns.values()), parts[0].leaf, bare)
+
+
+def name_by_keys(
+    lookup: Lookup, keys: Sequence[str], names: list[str | None], only_long: bool
+) -> None:
+    """Name the elements of every output that has keys by those, with `keys` first."""
+    order = list(dict.fromkeys(map(heading, filter(None, keys))))
+    used = set()
+    for leaf in lookup.numeric:
+        if only_long and not lookup.is_long(leaf):
+            continue
+        if lookup.is_key(leaf) or (found := lookup.whole(leaf)).has_bare_axis:
+            continue
+        stems, columns = [leaf.name or label(leaf.title or "output")] * len(found), []
+        is_long = lookup.is_long(leaf)
+        for name, labels in found.columns:
+            if is_long and heading(name) in NAME_COLUMNS and heading(name) not in order:
+                stems, is_long = labels, False
+            else:
+                columns.append((name, labels))
+        if not found.columns or not all(map(_is_steady, columns)):
+            continue
+        asked = {heading(name): (name, labels) for name, labels in columns}
+        first = [asked[name] for name in order if name in asked]
+        _rename(found, stems, first, [each for each in columns if each not in first], names)
+        used.add((leaf.path[:-1], leaf.shape))
+    for leaf in lookup.read:
+        if leaf in lookup.elements and (leaf.path[:-1], leaf.shape) in used:
+            for element in lookup.elements[leaf].tolist():
+                names[element] = None
+
+
+def name_series(
+    series: TargetSeries, found: FoundOutput, paired: list[int], names: list[str | None]
+) -> None:
+    """Name an output's elements as its targets are named."""
+    stem = series.name if series.align == "exact" else f"{series.name} unaligned"
+    first = [found.columns[place] for place in paired]
+    others = [column for place, column in enumerate(found.columns) if place not in paired]
+    if not all(map(_is_steady, first)):
+        stem, first, others = f"{series.name} by row", [("", [*map(str, range(len(found)))])], []
+    _rename(found, [stem] * len(found), first, others, names)
+
+
+def _rename(
+    found: FoundOutput,
+    stems: list[str],
+    first: list[KeyColumn],
+    others: list[KeyColumn],
+    names: list[str | None],
+) -> None:
+    """Use the `first` columns, and as many of the `others` as tell the elements apart."""
+    keys = list(zip(stems, *(labels for _, labels in first), strict=True))
+    for _, labels in sorted(others, key=lambda column: is_remark(column[0])):
+        longer = [(*key, text) for key, text in zip(keys, labels, strict=True)]
+        if len(set(longer)) > len(set(keys)):
+            keys = longer
+    for element, (stem, *labels) in zip(found.elements.tolist(), keys, strict=True):
+        names[element] = f"{stem}[{', '.join(filter(None, labels))}]" if any(labels) else stem
+
+
+def _is_steady(column: KeyColumn) -> bool:
+    """False for the times of events or of a solver's own steps, which no two runs share."""
+    labels = set(column[1]) - {""}
+    if len(labels) < 3 or not all(map(is_number, labels)):
+        return True
+    times = np.sort(np.array(list(labels), dtype=float))
+    steps = np.diff(times)
+    return bool(np.ptp(steps) <= 1e-3 * steps.min() or np.allclose(times, times.round(3), 0, 1e-9))

@@ -8,10 +8,18 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.errors import listed
-from calib.targets.keyed.labels import coded, days, heading, is_remark, is_time, on_a_line, slack
-from calib.targets.keyed.lookup import Found
+from calib.targets.keyed.labels import (
+    coded,
+    days,
+    heading,
+    is_remark,
+    is_time,
+    on_a_line,
+    time_tolerance,
+)
+from calib.targets.keyed.lookup import FoundOutput
 from calib.targets.keyed.periods import periods_of
-from calib.targets.keyed.series import Series
+from calib.targets.keyed.series import TargetSeries
 
 _ANY_TIME = ("t", "time", "times")
 _MOST_PAIRINGS = 120
@@ -36,7 +44,7 @@ class Match:
     """What to say if a target was not served."""
 
 
-def by_key(series: Series, found: Found) -> Match:
+def by_key(series: TargetSeries, found: FoundOutput) -> Match:
     match = Match()
     pairs = _pair_columns(series, found, match.notices)
     match.paired = list(pairs.values())
@@ -65,7 +73,7 @@ def by_key(series: Series, found: Found) -> Match:
     return match
 
 
-def _pair_columns(series: Series, found: Found, notices: list[str]) -> dict[int, int]:
+def _pair_columns(series: TargetSeries, found: FoundOutput, notices: list[str]) -> dict[int, int]:
     """The output's column for each of the targets' columns that has one."""
     theirs = [heading(name) for name, _ in found.columns]
     pairs = {
@@ -105,7 +113,7 @@ def _pair_columns(series: Series, found: Found, notices: list[str]) -> dict[int,
     return dict(sorted(pairs.items()))
 
 
-def _share_met(series: Series, found: Found, mine: int, other: int) -> float:
+def _share_met(series: TargetSeries, found: FoundOutput, mine: int, other: int) -> float:
     """How well two columns of different names agree; 0 if they cannot be one key."""
     name, (their_name, labels) = series.columns[mine], found.columns[other]
     sought = list(dict.fromkeys(series.labels(mine)))
@@ -121,7 +129,7 @@ def _share_met(series: Series, found: Found, mine: int, other: int) -> float:
     return share + 0.01 * bool(theirs or not (line or is_remark(name) or len(sought) == 1))
 
 
-def _lacks_key(series: Series, found: Found, column: int) -> str:
+def _lacks_key(series: TargetSeries, found: FoundOutput, column: int) -> str:
     name = series.columns[column]
     has = listed(repr(key) if key else _span(key, labels) for key, labels in found.columns)
     return (
@@ -138,7 +146,7 @@ def _span(name: str, labels: Sequence[str]) -> str:
 
 
 def _rows_by_key(
-    series: Series, found: Found, paired: list[int], codes: list[Ints]
+    series: TargetSeries, found: FoundOutput, paired: list[int], codes: list[Ints]
 ) -> dict[tuple[int, ...], int]:
     rows: dict[tuple[int, ...], list[int]] = {}
     labels = [found.columns[each][1] for each in paired]
@@ -166,7 +174,11 @@ def _rows_by_key(
 
 
 def _blend(
-    series: Series, found: Found, labels: list[str], members: list[list[int]], match: Match
+    series: TargetSeries,
+    found: FoundOutput,
+    labels: list[str],
+    members: list[list[int]],
+    match: Match,
 ) -> None:
     """Interpolate, sum or average the elements of each target's own group."""
     line = series.line
@@ -180,7 +192,7 @@ def _blend(
         )
     times = np.full(len(labels), np.nan)
     times[filled] = theirs[0]
-    tolerance = slack(theirs[0])
+    tolerance = time_tolerance(theirs[0])
     starts = line.places if series.align == "interpolate" else periods_of(series).starts
     ordered: dict[int, tuple[Ints, Floats, list[int]]] = {}
     for at, (row, places) in enumerate(zip(series.rows, members, strict=True)):

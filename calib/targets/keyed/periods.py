@@ -9,8 +9,8 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.errors import InputError, listed, suggest
-from calib.targets.keyed.labels import heading, is_time, slack
-from calib.targets.keyed.series import Series, series_of
+from calib.targets.keyed.labels import heading, is_time, time_tolerance
+from calib.targets.keyed.series import TargetSeries, series_of
 from calib.targets.targets import Alignment, Targets, Timing
 
 # With this share of steps alike, and the others multiples of them, rows have been left out.
@@ -81,7 +81,7 @@ def aligned(targets: Targets, align: Any, strict: bool = True) -> tuple[Targets,
     ]
 
 
-def _runs_in_time(series: Series) -> bool:
+def _runs_in_time(series: TargetSeries) -> bool:
     name = series.columns[series.line.column] if series.line else ""
     return bool(series.line and (series.line.dated or is_time(name) or not name))
 
@@ -100,7 +100,7 @@ def _way(given: Mapping[str, Any], where: str) -> _Way:
     return _Way(method, Timing(**moves) if moves and method != "exact" else None)
 
 
-def periods_of(series: Series) -> Periods:
+def periods_of(series: TargetSeries) -> Periods:
     """Each period begins after the row before it, which may be a gap, or one left out.
 
     All groups share their periods if those are of one length, since a group may lack some rows.
@@ -122,7 +122,7 @@ def periods_of(series: Series) -> Periods:
     return Periods(starts, notice)
 
 
-def _starts(ends: Floats, dated: bool, series: Series) -> tuple[Floats, str]:
+def _starts(ends: Floats, dated: bool, series: TargetSeries) -> tuple[Floats, str]:
     times, back = np.unique(ends, return_inverse=True)
     subject = f"The {series.align} for {series.name}"
     if len(times) == 1:
@@ -133,7 +133,7 @@ def _starts(ends: Floats, dated: bool, series: Series) -> tuple[Floats, str]:
     months = _months(times) if dated else None
     line = times if months is None else months.astype(float)
     steps = np.diff(line)
-    step, tolerance = steps.min(), 4 * slack(line)
+    step, tolerance = steps.min(), 4 * time_tolerance(line)
     alike = steps <= step + tolerance
     multiples = np.abs(steps - np.rint(steps / step) * step) <= tolerance * steps / step
     if alike.mean() < _REGULAR_SHARE or not multiples.all():

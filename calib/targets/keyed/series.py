@@ -11,7 +11,7 @@ from calib.targets.keyed.labels import is_age, is_time, on_a_line
 from calib.targets.targets import Alignment, Row, Timing
 
 
-class Line(NamedTuple):
+class Axis(NamedTuple):
     """The key along which a series runs."""
 
     column: int
@@ -21,7 +21,7 @@ class Line(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class TargetSeries:
     rows: tuple[Row, ...]
 
     @property
@@ -57,15 +57,15 @@ class Series:
         return shape if shape and math.prod(shape) == len(self.rows) else None
 
     @cached_property
-    def line(self) -> Line | None:
+    def line(self) -> Axis | None:
         """Its time, or else its age, or else another key of numbers."""
         lines = [
-            Line(column, *found)
+            Axis(column, *found)
             for column in range(len(self.columns))
             if (found := on_a_line(self.labels(column)))
         ]
 
-        def merit(line: Line) -> tuple[bool, bool, bool, int]:
+        def merit(line: Axis) -> tuple[bool, bool, bool, int]:
             name, count = self.columns[line.column], len(set(line.places.tolist()))
             return count > 1, line.dated or is_time(name), is_age(name), count
 
@@ -79,8 +79,8 @@ class Series:
         return found
 
 
-def series_of(rows: Iterable[Row]) -> list[Series]:
+def series_of(rows: Iterable[Row]) -> list[TargetSeries]:
     found: dict[tuple[object, ...], list[Row]] = {}
     for row in rows:
         found.setdefault((row.series, row.columns, len(row.labels), row.inline), []).append(row)
-    return [Series(tuple(each)) for each in found.values()]
+    return [TargetSeries(tuple(each)) for each in found.values()]

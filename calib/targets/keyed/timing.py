@@ -13,7 +13,7 @@ _STILL_MATTERS = 0.05
 """Of an output's peak. If it begins or ends below this, what lies beyond hardly counts."""
 
 
-class Course(NamedTuple):
+class TimeCourse(NamedTuple):
     """One group of a series of outputs, and the targets that are read off from it."""
 
     outputs: tuple[str, ...]
@@ -33,7 +33,9 @@ def beyond_name(series: str) -> str:
     return f"{series} beyond the output"
 
 
-def retime(courses: Sequence[Course], names: Sequence[str], values: Floats, sets: Batch) -> None:
+def retime(
+    courses: Sequence[TimeCourse], names: Sequence[str], values: Floats, sets: Batch
+) -> None:
     """Fill in the targets' columns. Axes of `values`: one of `sets`, name."""
     places = {name: place for place, name in enumerate(names)}
     values[:, [places[each.beyond] for each in courses if each.beyond in places]] = 0
@@ -51,7 +53,7 @@ def retime(courses: Sequence[Course], names: Sequence[str], values: Floats, sets
 
 
 def read_off(
-    course: Course, outputs: Floats, shift: Floats, stretch: Floats
+    course: TimeCourse, outputs: Floats, shift: Floats, stretch: Floats
 ) -> tuple[Floats, Ints]:
     """The targets' values, and how many rest on an end of the output that is held.
 

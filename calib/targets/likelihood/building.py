@@ -12,8 +12,8 @@ from calib.errors import InputError, listed, suggest
 from calib.priors.parameters import Parameter
 from calib.targets.keyed.labels import heading, is_time
 from calib.targets.likelihood.families import FAMILIES
-from calib.targets.likelihood.terms import Scale, Term, family_of
-from calib.targets.likelihood.whole import Likelihood
+from calib.targets.likelihood.likelihood import Likelihood
+from calib.targets.likelihood.terms import ErrorScale, Term, family_of
 from calib.targets.targets import Row, Statement, Targets
 
 _DEFAULT_DF = 4.0
@@ -199,7 +199,7 @@ class _Builder:
         if FAMILIES[name].size and round(value) > trials:
             raise self._error(place, f"is a count of {value:g}, above its n of {trials:g}")
 
-    def _resolved(self, places: list[int], detail: str, given: list[Any]) -> Scale:
+    def _resolved(self, places: list[int], detail: str, given: list[Any]) -> ErrorScale:
         columns = np.full(len(places), -1)
         for at, (place, each) in enumerate(zip(places, given, strict=True)):
             if not isinstance(each, str):
@@ -215,9 +215,9 @@ class _Builder:
             if parameter.choices or (least < 0 and not parameter.expression):
                 problem = f"has {each} as its {detail}, which must be a number above 0"
                 raise self._error(place, f"{problem}. Give it a prior without negative values")
-        return Scale(np.array([np.nan if isinstance(e, str) else e for e in given]), columns)
+        return ErrorScale(np.array([np.nan if isinstance(e, str) else e for e in given]), columns)
 
-    def _root(self, name: str, places: list[int], discrepancy: Scale) -> Floats:
+    def _root(self, name: str, places: list[int], discrepancy: ErrorScale) -> Floats:
         if name != "normal" or discrepancy.is_fitted:
             raise self._error(
                 places[0], "has a covariance, so it must be normal, with no fitted error"

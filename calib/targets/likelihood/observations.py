@@ -7,12 +7,12 @@ import numpy as np
 
 from calib.arrays import Bools, Floats
 from calib.targets.likelihood.families import Binomial, Multinomial
+from calib.targets.likelihood.likelihood import Likelihood
 from calib.targets.likelihood.terms import Term
-from calib.targets.likelihood.whole import Likelihood
 from calib.targets.targets import Row
 
 
-class Observations:
+class ObservationModel:
     """An output that is no target is observed as its series is, if that is the same throughout."""
 
     def __init__(self, likelihood: Likelihood) -> None:

@@ -27,7 +27,7 @@ _LEAST_SCALE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
+class ErrorScale:
     """A number for each target, or else a parameter."""
 
     numbers: Floats
@@ -38,8 +38,8 @@ class Scale:
     def is_fitted(self) -> bool:
         return bool((self.parameters >= 0).any())
 
-    def __getitem__(self, places: Ints) -> "Scale":
-        return Scale(self.numbers[places], self.parameters[places])
+    def __getitem__(self, places: Ints) -> "ErrorScale":
+        return ErrorScale(self.numbers[places], self.parameters[places])
 
     def at(self, values: Floats) -> Floats:
         if not self.is_fitted:
@@ -56,9 +56,9 @@ class Term:
     columns: Ints
     observed: Floats
     weights: Floats
-    scale: Scale
+    scale: ErrorScale
     size: Floats
-    discrepancy: Scale | None = None
+    discrepancy: ErrorScale | None = None
     root: Floats | None = None
     """For correlated normal errors, the Cholesky factor of their covariance."""
     partial: bool = False

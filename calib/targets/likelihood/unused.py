@@ -7,7 +7,7 @@ import numpy as np
 from calib.errors import listed
 from calib.targets.distances import Distance
 from calib.targets.likelihood.families import FAMILIES
-from calib.targets.likelihood.whole import Likelihood
+from calib.targets.likelihood.likelihood import Likelihood
 
 
 def unused_errors(distance: Distance, strategy: str) -> list[str]:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import calib
-from calib.targets.keyed.timing import Course, read_off
+from calib.targets.keyed.timing import TimeCourse, read_off
 from calib.targets.targets import Timing
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
@@ -44,7 +44,7 @@ def fit(model, parameters, targets, align, strategy="golden", **options):
 def test_against_a_fine_grid(values, shift, stretch, align):
     times, ends = 2010 + 2.0 * np.arange(len(values)), np.array([2009.0, 2014, 2019, 2024])
     starts = ends - 5 * (align != "interpolate")
-    course = Course((), tuple(times), (), tuple(starts), tuple(ends), align, Timing(), "")
+    course = TimeCourse((), tuple(times), (), tuple(starts), tuple(ends), align, Timing(), "")
     found = read_off(course, np.array([values]), np.array([[shift]]), np.array([[stretch]]))[0][0]
     fine = 2010 + (ends[:, None] - 5 * (np.arange(4000) + 0.5) / 4000 - 2010 - shift) / stretch
     held = np.array(values)[np.minimum(np.searchsorted(times, fine), len(values) - 1)]

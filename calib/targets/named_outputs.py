@@ -19,21 +19,21 @@ class Incomplete(Exception):
     """A function read a target for which the simulation has no value."""
 
 
-class _Layout(NamedTuple):
+class _ColumnLayout(NamedTuple):
     columns: Ints
     places: tuple[Ints, ...] | None
     """For an array: each column's position along each axis."""
     index: Any
 
 
-class Wholes:
+class OutputGatherer:
     """Gathers named columns, the targets and then any further outputs, into whole outputs."""
 
     def __init__(self, targets: Targets, further: Sequence[str] = ()) -> None:
         self.targets = targets
         self._columns = {name: column for column, name in enumerate((*targets.names, *further))}
         self._rows = {row.name: row for row in targets.every_row}
-        self._layouts: dict[str, _Layout | None] = {}
+        self._layouts: dict[str, _ColumnLayout | None] = {}
 
     def columns_of(self, name: Any) -> Ints | None:
         if name in self._columns:
@@ -62,12 +62,12 @@ class Wholes:
         array[places] = held[given]
         return array
 
-    def _layout(self, name: Any) -> _Layout | None:
+    def _layout(self, name: Any) -> _ColumnLayout | None:
         if name not in self._layouts:
             self._layouts[name] = self._lay_out(name) if isinstance(name, str) else None
         return self._layouts[name]
 
-    def _lay_out(self, name: str) -> _Layout | None:
+    def _lay_out(self, name: str) -> _ColumnLayout | None:
         members = [each for each in self._columns if each.startswith(f"{name}[")]
         if not members:
             return None
@@ -84,7 +84,7 @@ class Wholes:
             if all(axis.min() == 0 for axis in places) or any(
                 row.series == name and set(row.labels) == {"0"} for row in self._rows.values()
             ):
-                return _Layout(columns, places, None)
+                return _ColumnLayout(columns, places, None)
         return _labelled(columns, levels, keyed[0].columns if keyed else None)
 
     def _labels(self, name: str, member: str, like: Row | None) -> tuple[str, ...]:
@@ -97,7 +97,7 @@ class Wholes:
         return tuple(text for part in parts for text in part.split(comma))
 
 
-def _labelled(columns: Ints, levels: list[list[str]], names: Sequence[str] | None) -> _Layout:
+def _labelled(columns: Ints, levels: list[list[str]], names: Sequence[str] | None) -> _ColumnLayout:
     import pandas as pd
 
     typed, ranks = [], []
@@ -113,13 +113,15 @@ def _labelled(columns: Ints, levels: list[list[str]], names: Sequence[str] | Non
     order = np.lexsort(ranks[::-1])
     titles = [each or None for each in names] if names and len(names) == len(levels) else None
     index = pd.MultiIndex.from_arrays(typed, names=titles)[order]
-    return _Layout(columns[order], None, index if len(levels) > 1 else index.get_level_values(0))
+    return _ColumnLayout(
+        columns[order], None, index if len(levels) > 1 else index.get_level_values(0)
+    )
 
 
 class Outputs(dict[str, Any]):
     """A number for each target. Any other output, or a whole series, is found by its name."""
 
-    def __init__(self, wholes: Wholes, values: Floats, declared: bool = False) -> None:
+    def __init__(self, wholes: OutputGatherer, values: Floats, declared: bool = False) -> None:
         super().__init__(zip(wholes.targets.names, values.tolist(), strict=False))
         self._wholes, self._values, self._declared = wholes, values, declared
         self.looked_up: dict[str, Ints] = {}
@@ -145,7 +147,7 @@ class Outputs(dict[str, Any]):
 class ShortOutputs(Outputs):
     """Those of a simulation that lacks some targets, and so can serve only as whole series."""
 
-    def __init__(self, wholes: Wholes, values: Floats, lacking: Bools) -> None:
+    def __init__(self, wholes: OutputGatherer, values: Floats, lacking: Bools) -> None:
         super().__init__(wholes, values)
         self._lacking = set(wholes.targets.named(lacking))
 

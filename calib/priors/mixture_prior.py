@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from calib.arrays import Bools, Floats
-from calib.priors.constraint_transform import Room
+from calib.priors.constraint_transform import ConstraintTransform
 from calib.priors.joint import Block
 
 _CELLS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Normals:
+class NormalComponents:
     """A mixture. The first axis of each array is the component."""
 
     weights: Floats
@@ -23,7 +23,7 @@ class Normals:
 
 
 @dataclass(frozen=True)
-class Bend:
+class YeoJohnson:
     """Yeo and Johnson's (2000) power transform, which takes the skew out of a score."""
 
     centre: float
@@ -34,32 +34,32 @@ class Bend:
         """The bent score, and the logarithm of the slope."""
         offset = (score - self.centre) / self.spread
         power, logs = np.where(offset < 0, 2 - self.power, self.power), np.log1p(np.abs(offset))
-        bent = np.sign(offset) * np.expm1(power * logs) / power
-        return bent, (power - 1) * logs - math.log(self.spread)
+        unskewed = np.sign(offset) * np.expm1(power * logs) / power
+        return unskewed, (power - 1) * logs - math.log(self.spread)
 
-    def back(self, bent: Floats) -> Floats:
-        power = np.where(bent < 0, 2 - self.power, self.power)
-        offset = np.sign(bent) * np.expm1(np.log1p(power * np.abs(bent)) / power)
+    def back(self, unskewed: Floats) -> Floats:
+        power = np.where(unskewed < 0, 2 - self.power, self.power)
+        offset = np.sign(unskewed) * np.expm1(np.log1p(power * np.abs(unskewed)) / power)
         return np.asarray(self.centre + self.spread * offset)
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class ScoreMap:
     """Puts each column on the whole line, given those before it.
 
     Between two limits it is the probit, under which an uninformed uniform prior is exactly normal.
     """
 
-    room: Room
-    bends: Mapping[int, Bend] = field(default_factory=dict)
+    transform: ConstraintTransform
+    power_transforms: Mapping[int, YeoJohnson] = field(default_factory=dict)
 
     def of(self, values: Floats, column: int) -> tuple[Floats, Floats]:
         """A column's score, and the logarithm of its slope against the value."""
         from scipy.special import ndtri
 
         known, tiny = np.arange(values.shape[1]) < column, np.finfo(float).tiny
-        score, slope = self.room.place(values, column, known)
-        first, last = self.room.span(column, known)
+        score, slope = self.transform.place(values, column, known)
+        first, last = self.transform.span(column, known)
         if last == 1:
             score = ndtri(np.clip(score, tiny, 1 - 2.0**-53))
             slope = slope + (score**2 + math.log(2 * math.pi)) / 2
@@ -67,33 +67,35 @@ class Scores:
             side = 1 if first == 0 else -1
             logs = np.log(np.maximum(side * score, tiny))
             score, slope = side * logs, slope - logs
-        if column not in self.bends:
+        if column not in self.power_transforms:
             return score, slope
-        bent, steeper = self.bends[column].forward(score)
-        return bent, slope + steeper
+        unskewed, steeper = self.power_transforms[column].forward(score)
+        return unskewed, slope + steeper
 
     def value(self, values: Floats, column: int, score: Floats) -> Floats:
         from scipy.special import ndtr
 
         known = np.arange(values.shape[1]) < column
-        first, last = self.room.span(column, known)
-        place = self.bends[column].back(score) if column in self.bends else score
+        first, last = self.transform.span(column, known)
+        place = (
+            self.power_transforms[column].back(score) if column in self.power_transforms else score
+        )
         if last == 1:
             place = ndtr(place)
         elif first == 0 or last == 0:
             place = np.exp(place) if first == 0 else -np.exp(-place)
-        return self.room.value(values, column, known, place)
+        return self.transform.value(values, column, known, place)
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class MixtureBlock:
     """Implements `Block`, for the columns that follow the `held` ones.
 
     A component has one value of each `listed` column, and is normal in the scores of the others.
     """
 
-    normals: Normals
-    scores: Scores
+    components: NormalComponents
+    scores: ScoreMap
     listed: Bools
     whole: Bools
     held: Floats
@@ -108,7 +110,7 @@ class Mixture:
         return np.asarray(self._in_parts(points, drawing=False)[2].sum(axis=1))
 
     def _in_parts(self, given: Floats, drawing: bool) -> Floats:
-        parts = np.array_split(given, 1 + len(given) * self.normals.means.size // _CELLS)
+        parts = np.array_split(given, 1 + len(given) * self.components.means.size // _CELLS)
         with np.errstate(divide="ignore", invalid="ignore"):
             walked = np.concatenate([self._walk(part, drawing) for part in parts], axis=1)
         return walked[:, :, len(self.held) :]
@@ -117,12 +119,12 @@ class Mixture:
         """Values, quantiles and log densities. Each column reweights the components."""
         from scipy.special import ndtr
 
-        count, means = len(given), self.normals.means
+        count, means = len(given), self.components.means
         given = np.column_stack([np.tile(self.held, (count, 1)), given])
         walked = np.stack([given, given, np.zeros(given.shape)])
         points, unit, logs = walked
-        factors = np.asarray(np.linalg.cholesky(self.normals.covariances), dtype=float)
-        weights = np.tile(self.normals.weights, (count, 1))
+        factors = np.asarray(np.linalg.cholesky(self.components.covariances), dtype=float)
+        weights = np.tile(self.components.weights, (count, 1))
         residuals = np.zeros((count, *means.shape))
         for column in range(given.shape[1]):
             drawn = drawing and column >= len(self.held)
@@ -144,8 +146,8 @@ class Mixture:
                     score = _quantile(weights, centres, spreads, unit[:, column])
                     points[:, column] = self.scores.value(points, column, score)
                     if self.whole[column]:
-                        room = self.scores.room
-                        inner = room.low[column] + 0.5, room.high[column] - 0.5
+                        transform = self.scores.transform
+                        inner = transform.low[column] + 0.5, transform.high[column] - 0.5
                         points[:, column] = np.clip(np.rint(points[:, column]), *inner)
                 score, slope = self.scores.of(points, column)
                 residuals[..., column] = (score[:, None] - centres) / spreads
@@ -161,27 +163,27 @@ class Mixture:
                     unit[:, column] = (weights * ndtr(residuals[..., column])).sum(axis=1)
                     total = np.logaddexp.reduce(np.log(weights) + likelihoods, axis=1)
                     logs[:, column] = total + slope - math.log(2 * math.pi) / 2
-            stakes = np.log(weights) + likelihoods
-            stakes = np.exp(stakes - stakes.max(axis=1, keepdims=True))
-            stakes /= stakes.sum(axis=1, keepdims=True)
+            memberships = np.log(weights) + likelihoods
+            memberships = np.exp(memberships - memberships.max(axis=1, keepdims=True))
+            memberships /= memberships.sum(axis=1, keepdims=True)
             # A value that no component has says nothing about the others.
-            weights = np.where(np.isnan(stakes), weights, stakes)
+            weights = np.where(np.isnan(memberships), weights, memberships)
         return walked
 
 
 @dataclass(frozen=True, eq=False)
-class Kernels:
+class KernelDensity:
     """Implements `Joint` for a mixture that is given in full, as a kernel density estimate is."""
 
-    normals: Normals
+    components: NormalComponents
 
     def given(self, free: Sequence[int], held: Mapping[int, float]) -> Block:
-        order, normals = [*held, *free], self.normals
-        covariances = normals.covariances[:, order][:, :, order]
+        order, components = [*held, *free], self.components
+        covariances = components.covariances[:, order][:, :, order]
         endless, none = np.full(len(order), np.inf), np.zeros(len(order), dtype=bool)
-        return Mixture(
-            Normals(normals.weights, normals.means[:, order], covariances),
-            Scores(Room(-endless, endless, none)),
+        return MixtureBlock(
+            NormalComponents(components.weights, components.means[:, order], covariances),
+            ScoreMap(ConstraintTransform(-endless, endless, none)),
             none,
             none,
             np.array(list(held.values())),
