@@ -12,7 +12,7 @@ from calib.cli import main
 from calib.cli.compare import _Options
 from calib.config import study as config
 from calib.config.parameters import declarations
-from calib.config.targets import distance as observations
+from calib.config.targets.distance import DistanceSettings
 from calib.targets import distances
 
 PINNED = Path(__file__).parent / "fixtures" / "public_names.txt"
@@ -24,7 +24,7 @@ SECTIONS = {
     "config resources": config.Resources,
     "config tracking": config.Tracking,
     "config parameter": declarations.Declaration,
-    "config distance": observations.DistanceSettings,
+    "config distance": DistanceSettings,
     "compare": _Options,
 }
 # What a user's own strategy or model is written against.

@@ -1,1 +1,10 @@
-"""Targets, likelihoods and distances, as users declare them."""
+"""Reads targets, likelihoods and distances as users declare them. Start with `declarations.py`.
+
+| File | Job |
+|---|---|
+| `declarations.py` | The `targets` key: inline values, and their record in config.yaml |
+| `table.py` | Works out what each column of a table of targets is |
+| `likelihood.py`, `distance.py` | The keys of those names |
+| `covariance.py` | A covariance matrix, wherever one may be given |
+| `splitting.py` | `calib.split`, which prepares targets by splitting totals into parts |
+"""

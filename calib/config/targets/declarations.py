@@ -1,4 +1,9 @@
-"""Targets as a config or a Python call declares them, and as config.yaml records them."""
+"""The `targets` key: reads targets as they are declared, and records them for config.yaml.
+
+A source of targets is a table, which `table.py` reads, or a mapping of names to *inline* values. An
+inline value is a number, an array, a Series or nested mappings of those. It may stand under
+`value`, beside *details* such as its standard error.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -11,7 +16,7 @@ import pandas as pd
 import pydantic
 
 from calib.arrays import Floats
-from calib.config.targets.likelihood import covariance_rows
+from calib.config.targets.covariance import inline_covariance_rows
 from calib.config.targets.table import read_targets
 from calib.errors import InputError, listed, suggest
 from calib.settings import portable_path, resolve_path
@@ -19,19 +24,21 @@ from calib.targets.keyed.labels import heading, is_usual_key, label, texts
 from calib.targets.outputs import Leaf, as_mapping, leaves
 from calib.targets.targets import DETAILS, STATED, Row, Statement, Targets
 
-Source: TypeAlias = Path | pd.DataFrame | Mapping[Any, Any]
-# How config.yaml says where a target belongs, once its table or Series is gone.
-_PLACE = ("at", "output", "index")
-_KNOWN = ("value", *DETAILS, *STATED, "over", "covariance")
+TargetSource: TypeAlias = Path | pd.DataFrame | Mapping[Any, Any]
+# config.yaml records each target alone, so these keys say where it stood in its table or Series.
+_PLACEMENT_KEYS = ("at", "output", "index")
+_DECLARED_KEYS = ("value", *DETAILS, *STATED, "over", "covariance")
 
 
-def _validate(given: Any, info: pydantic.ValidationInfo) -> tuple[Source, ...]:
+def _validate_sources(given: Any, info: pydantic.ValidationInfo) -> tuple[TargetSource, ...]:
+    """Make a tuple of paths, data frames and mappings of whatever a user gave as targets."""
     several = given if isinstance(given, list | tuple) else [given]
-    if several and all(
+    are_records = all(
         isinstance(each, Mapping) and {"name", "value"} <= {*each} for each in several
-    ):
-        several = [pd.DataFrame(several)] if several is given else several
-    sources: list[Source] = []
+    )
+    if several and several is given and are_records:
+        several = [pd.DataFrame(several)]
+    sources: list[TargetSource] = []
     for each in several or [given]:
         if isinstance(each, str | Path):
             sources.append(resolve_path(each, info.context))
@@ -39,7 +46,7 @@ def _validate(given: Any, info: pydantic.ValidationInfo) -> tuple[Source, ...]:
             sources.append(each.to_dataframe())
         elif hasattr(each, "to_pandas") and hasattr(each, "schema"):
             sources.append(each.to_pandas())
-        elif isinstance(each, pd.Series) and each.name is not None and _runs_along(each.index):
+        elif isinstance(each, pd.Series) and each.name is not None and _is_key_index(each.index):
             sources.append({each.name: each})
         elif hasattr(each, "items"):
             sources.append(each)
@@ -50,32 +57,39 @@ def _validate(given: Any, info: pydantic.ValidationInfo) -> tuple[Source, ...]:
     return tuple(sources)
 
 
-def _runs_along(index: pd.Index) -> bool:
+def _is_key_index(index: pd.Index) -> bool:
     """Whether an index holds times or groups, and not the targets' names."""
     return index.dtype.kind == "M" or any(is_usual_key(str(name)) for name in index.names)
 
 
 DeclaredTargets = Annotated[
     tuple[Any, ...],
-    pydantic.PlainValidator(_validate),
-    # What is not in a file is written once it has been read, which takes `keys`.
+    pydantic.PlainValidator(_validate_sources),
+    # Only files are recorded here. `written_targets` records the rest, which cannot be read without
+    # the setting `keys`.
     pydantic.PlainSerializer(
         lambda sources: [portable_path(each) for each in sources if isinstance(each, Path)]
     ),
 ]
+"""The type of the `targets` setting, which holds a `TargetSource` for each source."""
 
 
 @dataclass(frozen=True)
-class Loaded:
+class LoadedTargets:
+    """The targets of all sources together, with notices for the user."""
+
     targets: Targets
     parts: list[Targets]
-    """Those of each source."""
+    """The targets of each source."""
     notices: list[str]
 
 
-def load_targets(sources: Sequence[Source], keys: Sequence[str] | None) -> Loaded:
+def load_targets(sources: Sequence[TargetSource], keys: Sequence[str] | None) -> LoadedTargets:
+    """Read and join the sources. `keys` names the key columns of tables, or None infers them."""
     parts = [
-        read_targets(each, keys) if isinstance(each, Path | pd.DataFrame) else _inline(each, keys)
+        read_targets(each, keys)
+        if isinstance(each, Path | pd.DataFrame)
+        else _inline_targets(each, keys)
         for each in sources
     ]
     targets = Targets.join(parts)
@@ -89,52 +103,57 @@ def load_targets(sources: Sequence[Source], keys: Sequence[str] | None) -> Loade
     if gaps := Counter(row.series for row in targets.rows if row.is_gap):
         counts = listed(f"{count:,} in {name}" for name, count in gaps.items())
         total = gaps.total()
-        notices.append(
-            f"The targets have {total:,} gap{'s' * (total > 1)} (empty values), skipped: {counts}."
-        )
-    return Loaded(targets, parts, notices)
+        noun = "gap" if total == 1 else "gaps"
+        notices.append(f"The targets have {total:,} {noun} (empty values), skipped: {counts}.")
+    return LoadedTargets(targets, parts, notices)
 
 
-def _inline(given: Mapping[Any, Any], keys: Sequence[str] | None) -> Targets:
+def _inline_targets(given: Mapping[Any, Any], keys: Sequence[str] | None) -> Targets:
+    """Read a mapping of names to values. If it holds a key, it is a table's columns."""
     if {*map(heading, keys or ())} & {heading(str(name)) for name, _ in given.items()}:
         try:
             return read_targets(pd.DataFrame(given), keys)
         except ValueError as error:
             raise InputError(f"targets: {error}") from None
-    parts = [_entry(name, entry, keys) for name, entry in given.items()]
+    parts = [_read_entry(name, entry, keys) for name, entry in given.items()]
     return Targets.join(parts, checked=False)
 
 
-def _entry(name: Any, entry: Any, keys: Sequence[str] | None) -> Targets:
+def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None) -> Targets:
+    """Read the targets that stand under one name."""
     if isinstance(entry, pd.DataFrame) and _is_table(entry, keys):
         return read_targets(entry, keys, label(name))
     details = entry if isinstance(entry, Mapping) and "value" in entry else {"value": entry}
-    for key in details.keys() - {*_KNOWN, *_PLACE}:
-        raise InputError(f"targets.{name}: unknown key {key!r}. {suggest(str(key), _KNOWN)}")
-    rows, values = _rows(name, details["value"])
+    for key in details:
+        if key not in (*_DECLARED_KEYS, *_PLACEMENT_KEYS):
+            advice = suggest(str(key), _DECLARED_KEYS)
+            raise InputError(f"targets.{name}: unknown key {key!r}. {advice}")
+    rows, values = _flatten(name, details["value"])
     if "at" in details:
-        rows = [_placed(label(name), details)]
+        rows = [_recorded_row(label(name), details)]
     given = {
-        key: _for_each(name, key, details[key], rows, values)
+        key: _detail_by_row(name, key, details[key], rows, values)
         for key in (*DETAILS, *STATED, "over")
         if details.get(key) is not None
     }
+    # Numbers among the `DETAILS` become arrays. All else is a statement for the likelihood.
     statements: dict[str, dict[str, Any]] = {row.name: {} for row in rows}
     for key, cells in given.items():
         for place, (row, cell) in enumerate(zip(rows, cells, strict=True)):
             if key not in DETAILS or isinstance(cell, str):
-                statements[row.name] |= {key: cell} if cell == cell else {}
+                if not (isinstance(cell, float | np.floating) and np.isnan(cell)):
+                    statements[row.name][key] = cell
                 cells[place] = np.nan
     if (covariance := details.get("covariance")) is not None:
-        for target, pairs in _covariance(covariance, [*statements]).items():
+        for target, pairs in inline_covariance_rows(covariance, [*statements]).items():
             statements[target]["covariance"] = pairs
     columns = [given.get(key, default) for key, default in DETAILS.items()]
-    said = {target: each for target, each in statements.items() if each}
-    return replace(Targets.observed(rows, values, *columns), statements=said)
+    stated = {target: each for target, each in statements.items() if each}
+    return replace(Targets.observed(rows, values, *columns), statements=stated)
 
 
-def _for_each(name: Any, key: str, detail: Any, rows: list[Row], values: Floats) -> list[Any]:
-    """One detail for each row. Text names a family, a key or a parameter."""
+def _detail_by_row(name: Any, key: str, detail: Any, rows: list[Row], values: Floats) -> list[Any]:
+    """Spread a detail over the rows. Text in it names a family, a key or a parameter."""
     if key not in ("weight", "low", "high", "n", "df"):
         cells = [*detail] if isinstance(detail, list | tuple) else [detail]
         if any(isinstance(cell, str) for cell in cells) and len(cells) in (1, len(rows)):
@@ -144,7 +163,7 @@ def _for_each(name: Any, key: str, detail: Any, rows: list[Row], values: Floats)
             f"targets.{name}.{key} must be one name, but is {detail!r:.60}. A function of your own "
             "is given for the whole study, as `likelihood`."
         )
-    labels, numbers = _rows(name, detail)
+    labels, numbers = _flatten(name, detail)
     by_name = dict(zip((row.name for row in labels), numbers.tolist(), strict=True))
     labelled = as_mapping(detail) is not None
     wanted = {row.name for row, value in zip(rows, values, strict=False) if not np.isnan(value)}
@@ -155,26 +174,8 @@ def _for_each(name: Any, key: str, detail: Any, rows: list[Row], values: Floats)
     return [*np.broadcast_to(numbers, len(values)).tolist()]
 
 
-def _covariance(given: Any, names: list[str]) -> dict[str, dict[str, float]]:
-    if isinstance(given, Mapping) and len(names) == 1:
-        # As config.yaml has it: one target's row, by the others' names.
-        return {names[0]: dict(given)}
-    if isinstance(given, pd.DataFrame):
-        series = names[0].partition("[")[0]
-        rows, columns = ([f"{series}[{label(key)}]" for key in axis] for axis in given.axes)
-        if {*names} <= {*rows} & {*columns}:
-            given = given.set_axis(rows).set_axis(columns, axis=1).loc[names, names]
-    try:
-        matrix = np.atleast_2d(np.asarray(given, dtype=float))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"targets: the covariance of {names[0]} must be rows of numbers."
-        ) from None
-    return covariance_rows(matrix, names)
-
-
 def _is_table(frame: pd.DataFrame, keys: Sequence[str] | None) -> bool:
-    """Whether a frame has columns of keys or details, and not only one for each group."""
+    """Whether a frame has columns of keys or details, rather than one column for each group."""
     known = {"value", *map(heading, keys or ())}
     names = [str(column) for column in frame.columns]
     return any(heading(name) in known or is_usual_key(name) for name in names) or any(
@@ -182,7 +183,8 @@ def _is_table(frame: pd.DataFrame, keys: Sequence[str] | None) -> bool:
     )
 
 
-def _rows(name: Any, value: Any) -> tuple[list[Row], Floats]:
+def _flatten(name: Any, value: Any) -> tuple[list[Row], Floats]:
+    """Give a row and a number for each element of an inline value."""
     rows: list[Row] = []
     values = [np.empty(0)]
     for leaf in leaves({name: value}):
@@ -191,13 +193,13 @@ def _rows(name: Any, value: Any) -> tuple[list[Row], Floats]:
             raise InputError(
                 f"targets: {leaf.name}: expected numbers, but found {leaf.cells!r:.60}"
             )
-        rows += _rows_of(leaf)
+        rows += _leaf_rows(leaf)
         values.append(leaf.values[0])
     return rows, np.concatenate(values)
 
 
-def _rows_of(leaf: Leaf) -> list[Row]:
-    """Labels make keys, unless positions are mixed in with them."""
+def _leaf_rows(leaf: Leaf) -> list[Row]:
+    """Make the rows of one array or Series. Its labels become keys if every axis has labels."""
     series, names = label(leaf.path[0]), leaf.element_names
     steps = [
         text for step in leaf.path[1:] for text in texts(step if type(step) is tuple else [step])
@@ -222,7 +224,8 @@ def _rows_of(leaf: Leaf) -> list[Row]:
     ]
 
 
-def _placed(name: str, details: Mapping[str, Any]) -> Row:
+def _recorded_row(name: str, details: Mapping[str, Any]) -> Row:
+    """Rebuild a row from the `_PLACEMENT_KEYS` that `_as_entries` wrote."""
     at, series = details["at"], str(details.get("output", name.partition("[")[0]))
     if isinstance(at, Mapping):
         return Row(name, series, tuple(texts(at.values())), tuple(map(str, at)))
@@ -230,16 +233,17 @@ def _placed(name: str, details: Mapping[str, Any]) -> Row:
     return Row(name, series, labels, tuple(details.get("index", [""] * len(labels))), inline=True)
 
 
-def written_targets(sources: Sequence[Source], parts: Sequence[Targets]) -> Any:
-    """A path for each file, and otherwise an entry for each target, which reads back alike."""
+def written_targets(sources: Sequence[TargetSource], parts: Sequence[Targets]) -> Any:
+    """Record the targets for config.yaml: a file by its path, and any other as inline entries."""
     written = [
-        portable_path(source) if isinstance(source, Path) else _written(part)
+        portable_path(source) if isinstance(source, Path) else _as_entries(part)
         for source, part in zip(sources, parts, strict=True)
     ]
     return written if len(written) > 1 else written[0]
 
 
-def _plain(statement: Statement) -> dict[str, Any]:
+def _plain_statement(statement: Statement) -> dict[str, Any]:
+    """Keep what YAML can hold of a statement."""
     return {
         key: value.item() if isinstance(value, np.generic) else value
         for key, value in statement.items()
@@ -247,7 +251,8 @@ def _plain(statement: Statement) -> dict[str, Any]:
     }
 
 
-def _written(targets: Targets) -> dict[str, Any]:
+def _as_entries(targets: Targets) -> dict[str, Any]:
+    """Write an inline entry for each target, which `_read_entry` reads back as the same target."""
     columns = np.column_stack(
         [targets.values, targets.weights, targets.se, targets.low, targets.high]
     )
@@ -261,7 +266,7 @@ def _written(targets: Targets) -> dict[str, Any]:
             for (key, default), number in zip(DETAILS.items(), rest, strict=True)
             if number != default and not np.isnan(number)
         }
-        details |= _plain(targets.statements.get(row.name, {}))
+        details |= _plain_statement(targets.statements.get(row.name, {}))
         if row.columns is not None:
             details["at"] = (
                 [*row.labels] if row.inline else dict(zip(row.columns, row.labels, strict=True))

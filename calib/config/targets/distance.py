@@ -1,52 +1,33 @@
-"""Distances as a config or a Python call declares them."""
+"""The `distance` key, which says how far a model's outputs lie from the targets."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import pydantic
 
-from calib.arrays import Floats
-from calib.errors import InputError, listed
-from calib.settings import Settings, portable_path, resolve_path
-from calib.tables import read_table
+from calib.config.targets.covariance import Covariance, covariance_matrix
+from calib.settings import Settings
 from calib.targets.distances import Distance, make_distance
 from calib.targets.targets import Targets
 from calib.user_models.settings import UserFunction
 from calib.user_models.sources import load_function
 
 
-def _validate_covariance(given: Any, info: pydantic.ValidationInfo) -> Any:
-    if isinstance(given, str | Path):
-        return resolve_path(given, info.context)
-    if hasattr(given, "columns") and all(isinstance(name, str) for name in given.columns):
-        given = (
-            given.set_index("name")
-            if "name" in given
-            else given.set_axis(given.index if given.index.dtype.kind == "O" else given.columns)
-        )
-        return given.astype(float).to_dict("index")
-    return given if isinstance(given, dict) else np.asarray(given, dtype=float).tolist()
-
-
-Covariance = Annotated[
-    Any,
-    pydantic.PlainValidator(_validate_covariance),
-    pydantic.PlainSerializer(lambda c: portable_path(c) if isinstance(c, Path) else c),
-]
-
-
 class DistanceSettings(Settings):
-    """Written in short as a name, or as a function."""
+    """How a run is compared with the targets. Its short forms are a name and a function."""
 
     name: str = "function"
+    """The name of one of calib's distances, such as `sum_of_squares`."""
     function: UserFunction | None = None
+    """A distance of your own. It gets two dicts, simulated and observed, and returns one number."""
     covariance: Covariance | None = None
-    """Rows of numbers in the targets' order, or a table with `name` and a column per target."""
+    """For `mahalanobis`: rows of numbers in the targets' order, or a table with a `name` column and
+    a column for each target.
+    """
     pilot: Annotated[int, pydantic.Field(ge=2)] | None = None
+    """The number of draws from the prior from which `mad` or `mahalanobis` learns its scale."""
     by: str | None = None
-    """A key of the targets, whose groups are to count alike."""
+    """A key of the targets, such as region. Each of its groups then counts equally."""
 
     @pydantic.model_validator(mode="wrap")
     @classmethod
@@ -58,20 +39,10 @@ class DistanceSettings(Settings):
         return validate({"name": given} if isinstance(given, str) else given)
 
     def build(self, targets: Targets) -> Distance:
+        """Make the distance to these targets."""
         function = load_function(self.function) if isinstance(self.function, str) else self.function
-        distance = make_distance(function or self.name, targets, self._matrix(targets))
+        covariance = None
+        if self.covariance is not None:
+            covariance = covariance_matrix(self.covariance, targets.names)
+        distance = make_distance(function or self.name, targets, covariance)
         return distance.by(self.by) if self.by else distance
-
-    def _matrix(self, targets: Targets) -> Floats | None:
-        if isinstance(rows := self.covariance, dict):
-            try:
-                return np.array([[rows[a][b] for b in targets.names] for a in targets.names], float)
-            except KeyError as absent:
-                raise InputError(f"distance.covariance lacks the target {absent}.") from None
-        if not isinstance(self.covariance, Path):
-            return None if self.covariance is None else np.array(self.covariance, dtype=float)
-        columns = {"name": "text"} | dict.fromkeys(targets.names, "number")
-        table = read_table(self.covariance, columns).set_index("name")
-        if missing := [name for name in targets.names if name not in table.index]:
-            raise InputError(f"{self.covariance}: no row for the target {listed(missing)}.")
-        return np.asarray(table.loc[list(targets.names), list(targets.names)], dtype=float)

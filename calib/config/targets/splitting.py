@@ -1,4 +1,4 @@
-"""Splits totals into parts, by the shares of another table that has those parts."""
+"""Splits totals into parts, in proportion to another table that has those parts."""
 
 import warnings
 from collections.abc import Sequence
@@ -17,14 +17,17 @@ from calib.targets.distances import ratios
 from calib.targets.keyed.labels import coded, heading, on_a_line
 
 _Source: TypeAlias = pd.DataFrame | str | PathLike[str]
-_VISITS = "number of visits"
+_VISITS_ALIAS = "number of visits"
+"""Stands in for a column `visits`, which a table of targets would take for a key."""
 
 
-class _Long(NamedTuple):
+class _LongTable(NamedTuple):
+    """A table with one value in each row, beside its series and its label for each key."""
+
     keys: dict[str, list[str]]
     series: list[str]
     values: Floats
-    """NaN for a gap."""
+    """The values, with NaN for a gap."""
 
 
 def split(
@@ -56,7 +59,7 @@ def split(
     2     1    adults       8.0
     3     2    adults      30.0
     """
-    whole, parts = _read(totals, keys), _read(proxy, keys)
+    whole, parts = _read_long(totals, keys), _read_long(proxy, keys)
     if len(set(parts.series)) > 1:
         parts.keys["group"] = parts.series
     if (parts.values < 0).any():
@@ -72,21 +75,27 @@ def split(
         if heading(name) not in map(heading, whole.keys):
             raise InputError(f"over: the totals have no key {name!r}. {suggest(name, whole.keys)}")
     codes = {
-        heading(name): _codes(theirs[heading(name)], labels) for name, labels in whole.keys.items()
+        heading(name): _label_codes(theirs[heading(name)], labels)
+        for name, labels in whole.keys.items()
     }
+    # Each array of codes has the proxy's `count` rows first, and then the totals' rows. A cell is
+    # a combination of all the totals' keys, and a pool is a set of cells that share one ratio.
     count, rows = len(parts.values), len(parts.values) + len(whole.values)
-    cells = _numbered(list(codes.values()), rows)
-    pools = _numbered([e for key, e in codes.items() if key not in map(heading, pooled)], rows)
+    cells = _combination_codes(list(codes.values()), rows)
+    pools = _combination_codes(
+        [e for key, e in codes.items() if key not in map(heading, pooled)], rows
+    )
     # A gap in one part leaves the others' shares unknown.
     sums = np.asarray(np.bincount(cells[:count], parts.values, cells.max() + 1), dtype=float)
     sums[np.bincount(cells[:count], minlength=len(sums)) == 0] = np.nan
-    table = pd.DataFrame({name: _typed(labels) for name, labels in parts.keys.items()})
+    table = pd.DataFrame({name: _typed_labels(labels) for name, labels in parts.keys.items()})
     for name in dict.fromkeys(whole.series):
         own = np.flatnonzero(np.array(whole.series) == name)
         values, pool = whole.values[own], pools[count + own]
         found = ratios(values, sums[cells[count + own]], pool, pools.max() + 1)
-        # Nothing is split into nothing, whatever the shares.
-        found[pool[(values == 0) & np.isnan(found[pool]) & (not pooled)]] = 0
+        # A total of zero has parts of zero, whatever the shares.
+        if not pooled:
+            found[pool[(values == 0) & np.isnan(found[pool])]] = 0
         table[name] = parts.values * found[pools[:count]]
         unsplit = np.isfinite(values) & np.isnan(found[pool])
         if unsplit.sum() == np.isfinite(values).sum():
@@ -100,38 +109,41 @@ def split(
     return table
 
 
-def _read(source: _Source, keys: Sequence[str] | None) -> _Long:
+def _read_long(source: _Source, keys: Sequence[str] | None) -> _LongTable:
+    """Read a table by the rules for targets, in long form."""
     table = source if isinstance(source, pd.DataFrame) else Path(source)
-    # Among targets, a column of this name would number a study's rounds.
     if keys is None and "visits" in map(heading, read_table(table, {}, others="text")):
         table = read_table(table, {"visits": "number"}, others="text", blanks=["visits"])
-        table = table.rename(columns={"visits": _VISITS})
+        table = table.rename(columns={"visits": _VISITS_ALIAS})
     targets = read_targets(table, keys)
     values, rows = dict(zip(targets.names, targets.values, strict=True)), targets.every_row
     cells = [dict(zip(row.columns or (), row.labels, strict=False)) for row in rows]
     names = dict.fromkeys(name for each in cells for name in each)
-    return _Long(
+    return _LongTable(
         {name: [each.get(name, "") for each in cells] for name in names},
-        ["visits" if row.series == _VISITS else row.series for row in rows],
+        ["visits" if row.series == _VISITS_ALIAS else row.series for row in rows],
         np.array([values.get(row.name, np.nan) for row in rows]),
     )
 
 
-def _codes(parts: list[str], totals: list[str]) -> Ints:
-    """Of the proxy's labels and then the totals', equal for those that are one key."""
+def _label_codes(parts: list[str], totals: list[str]) -> Ints:
+    """Number the proxy's labels and then the totals', so that labels of one key share a code."""
     ours, theirs = coded(parts, totals)
     apart = ours.max() + 1 + np.unique(totals, return_inverse=True)[1]
     return np.concatenate([ours, np.where(theirs < 0, apart, theirs)])
 
 
-def _numbered(columns: list[Ints], rows: int) -> Ints:
+def _combination_codes(columns: list[Ints], rows: int) -> Ints:
+    """Number the distinct combinations of these columns of codes."""
     table = np.column_stack([np.zeros(rows, dtype=np.int64), *columns])
     return np.unique(table, axis=0, return_inverse=True)[1].ravel()
 
 
-def _typed(labels: list[str]) -> Any:
+def _typed_labels(labels: list[str]) -> Any:
+    """Turn labels back into numbers or dates, if all are such."""
     if (line := on_a_line(labels)) is None:
         return labels
-    if line[1]:
-        return pd.to_datetime(line[0], unit="D")
-    return line[0] if (line[0] % 1).any() else line[0].astype(np.int64)
+    positions, are_dates = line
+    if are_dates:
+        return pd.to_datetime(positions, unit="D")
+    return positions if (positions % 1).any() else positions.astype(np.int64)

@@ -1,15 +1,25 @@
-"""Reads a table of targets: named, long or wide. docs/reference/targets.md gives the rules."""
+"""Reads a table of targets, by the rules in docs/reference/targets.md.
+
+A table has one of three layouts:
+
+- *named*: columns `name` and `value`, with each name once;
+- *long*: a column of names, a column `value`, and *keys* such as year and region;
+- *wide*: keys, and a column of values for each output.
+
+Any layout may have columns of *details*, such as a standard error or a weight. The table is first
+read as text to find each column's role, and then again with the types that those roles need.
+"""
 
 import datetime
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calib.config.targets.details import KINDS, with_details
 from calib.errors import InputError, listed
 from calib.tables import cell_error, dates, numbers, read_table
 from calib.tables.grid import MISSING, source_name
@@ -24,17 +34,27 @@ _SPELLINGS = {
     "low": ("low", "lower", "lo", "lb", "lci", "lcl", "ci_low", "ci_lower", "lower_ci"),
     "high": ("high", "upper", "hi", "ub", "uci", "ucl", "ci_high", "ci_upper", "upper_ci"),
     **{detail: (detail,) for detail in STATED},
-    # The spread of individuals says more about a value, and so is neither a value nor a key.
+    # A standard deviation describes individuals and is no standard error. It is listed so that it
+    # is taken for neither a value nor a key.
     "": ("sd",),
 }
-_DETAIL = {spelling: detail for detail, spellings in _SPELLINGS.items() for spelling in spellings}
-_UNNAMED = "(index)"
-_ASK = "Name the columns that say which value is which in `keys`."
+"""The headings that each detail may have."""
+_DETAIL_BY_SPELLING = {
+    spelling: detail for detail, spellings in _SPELLINGS.items() for spelling in spellings
+}
+_UNNAMED_INDEX = "(index)"
+_ASK_FOR_KEYS = "Name the columns that say which value is which in `keys`."
+_DETAIL_KINDS = (
+    dict.fromkeys([*DETAILS, *STATED], "number")
+    | dict.fromkeys(["se", "log_sd", "dispersion", "discrepancy"], "number or name")
+    | {"likelihood": "text"}
+)
+"""The type as which each detail's column is read."""
 
 
 @dataclass
-class _Roles:
-    """What each column of a table is."""
+class _ColumnRoles:
+    """The role of each column of a table."""
 
     keys: list[str]
     names: str | None = None
@@ -46,20 +66,26 @@ class _Roles:
 def read_targets(
     source: Path | pd.DataFrame, keys: Sequence[str] | None, series: str | None = None
 ) -> Targets:
-    """With `series`, the table stands under that name, which its values then bear."""
+    """Read a table of targets in any layout.
+
+    Args:
+        source: A file or a data frame.
+        keys: The key columns, or None to infer them from their names and contents.
+        series: The name under which an inline table stands, which its values then bear.
+    """
     where = str(source) if isinstance(source, Path) else "targets"
-    named = None if series else _named(source)
+    named = None if series else _read_names_and_values(source)
     if named is not None and not keys and named["name"].is_unique:
         remark = f"{_title(source)}: each name stands once, so no column is a key."
-        return replace(_as_named(source, named), remarks=(remark,))
-    source = _with_index(source)
+        return replace(_named_targets(source, named), remarks=(remark,))
+    source = _with_index_named(source)
     required = {} if named is None else {"name": "text", "value": "text"}
     cells = read_table(source, required, others="text", blanks=["value"])
-    roles = _roles(source, cells, keys)
-    table = _typed(source, cells, roles)
-    labels = [_labels(table[key]) for key in roles.keys]
+    roles = _assign_roles(source, cells, keys)
+    table = _read_typed(source, cells, roles)
+    labels = [_key_labels(table[key]) for key in roles.keys]
     by_row = list(zip(*labels, strict=True)) if labels else [()] * len(table)
-    titles = ["" if key == _UNNAMED else key for key in roles.keys]
+    titles = ["" if key == _UNNAMED_INDEX else key for key in roles.keys]
     parts = []
     for column, details in roles.values.items():
         names = list(table[roles.names]) if roles.names else [series or column] * len(table)
@@ -69,14 +95,15 @@ def read_targets(
             rows = [Row.named(f"{name}[{place}]") for place, name in enumerate(names)]
         else:
             rows = [Row.keyed(name, titles, each) for name, each in zip(names, by_row, strict=True)]
-        _refuse_repeats(source, cells, roles, rows)
-        parts.append(with_details(source, table, rows, column, details))
+        _refuse_duplicates(source, cells, roles, rows)
+        parts.append(_with_details(source, table, rows, column, details))
     joined = Targets.join(parts, where, checked=False)
-    return replace(joined, remarks=(_remark(source, cells, roles),))
+    return replace(joined, remarks=(_describe_roles(source, cells, roles),))
 
 
-def _named(source: Path | pd.DataFrame) -> pd.DataFrame | None:
-    optional = {key: KINDS[key] for key in DETAILS}
+def _read_names_and_values(source: Path | pd.DataFrame) -> pd.DataFrame | None:
+    """Read the columns `name` and `value` with their details, or give None if either is absent."""
+    optional = {key: _DETAIL_KINDS[key] for key in DETAILS}
     try:
         return read_table(
             source, {"name": "text", "value": "number"}, optional=optional, blanks=["value"]
@@ -85,62 +112,79 @@ def _named(source: Path | pd.DataFrame) -> pd.DataFrame | None:
         return None
 
 
-def _as_named(source: Path | pd.DataFrame, table: pd.DataFrame) -> Targets:
-    details = {key: key for key in KINDS if key in table or key in STATED}
-    return with_details(source, table, [*map(Row.named, table["name"])], "value", details)
+def _named_targets(source: Path | pd.DataFrame, table: pd.DataFrame) -> Targets:
+    details = {key: key for key in _DETAIL_KINDS if key in table or key in STATED}
+    return _with_details(source, table, [*map(Row.named, table["name"])], "value", details)
 
 
 def _title(source: Path | pd.DataFrame) -> str:
     return source.name if isinstance(source, Path) else "The table of targets"
 
 
-def _with_index(source: Path | pd.DataFrame) -> Path | pd.DataFrame:
-    """An index without a name is a key too, unless it only numbers the rows."""
+def _with_index_named(source: Path | pd.DataFrame) -> Path | pd.DataFrame:
+    """Name a frame's unnamed index so that it becomes a key, unless it only numbers the rows."""
     if isinstance(source, Path) or source.index.nlevels > 1 or source.index.name is not None:
         return source
     has_keys = any(is_usual_key(str(name)) or name == "name" for name in source.columns)
     counts = source.index.equals(pd.RangeIndex(len(source)))
     if source.index.dtype.kind in "iu" and (counts or has_keys):
         return source
-    return source.rename_axis(_UNNAMED)
+    return source.rename_axis(_UNNAMED_INDEX)
 
 
-def _roles(source: Path | pd.DataFrame, cells: pd.DataFrame, keys: Sequence[str] | None) -> _Roles:
-    kinds = {column: _kind(cells[column]) for column in cells.columns}
-    spelled = {heading(column): column for column in reversed(cells.columns)}
+def _assign_roles(
+    source: Path | pd.DataFrame, cells: pd.DataFrame, keys: Sequence[str] | None
+) -> _ColumnRoles:
+    """Find the column of names, then the keys, then the values, and last their details."""
+    kinds = {column: _column_kind(cells[column]) for column in cells.columns}
+    by_heading = {heading(column): column for column in reversed(cells.columns)}
+    details = {column for column in cells.columns if _parse_detail(column, by_heading)}
     index = [] if isinstance(source, Path) else [heading(str(n)) for n in source.index.names if n]
-    value = spelled.get("value")
-    names = next((spelled[each] for each in NAME_COLUMNS if value and each in spelled), None)
-    names = names if names and (kinds[names] == "text" or heading(names) == "name") else None
+
+    value = by_heading.get("value")
+    names = next((by_heading[each] for each in NAME_COLUMNS if value and each in by_heading), None)
+    if names and kinds[names] != "text" and heading(names) != "name":
+        names = None
     rest = [column for column in cells.columns if column not in (names, value)]
+
     if keys is None:
-        chosen = [
+        candidates = [
             column
             for column in rest
-            if kinds[column] != "empty" and _stem(column, spelled) is None
+            if kinds[column] != "empty" and column not in details
             if heading(column) in index or is_usual_key(column) or kinds[column] in ("text", "date")
         ]
     else:
-        chosen = [column for column in rest if heading(column) in map(heading, keys)]
-    roles = _Roles([each for each in chosen if keys or not is_remark(each)], names)
-    # Two surveys of one year are told apart by their source.
-    for remark in [each for each in chosen if each not in roles.keys]:
-        held = [*filter(None, [names]), *roles.keys]
+        candidates = [column for column in rest if heading(column) in map(heading, keys)]
+    roles = _ColumnRoles([each for each in candidates if keys or not is_remark(each)], names)
+    # A column of remarks is a key if it tells rows apart, as a source does two surveys of one year.
+    for remark in [each for each in candidates if each not in roles.keys]:
+        held = [names, *roles.keys] if names else roles.keys
         if held and cells.duplicated([*held, remark]).sum() < cells.duplicated(held).sum():
             roles.keys.append(remark)
-    rest = [column for column in rest if column not in chosen and not is_remark(column)]
-    measured = [each for each in rest if kinds[each] in ("number", "empty")]
-    values = [value] if value else [each for each in measured if _stem(each, spelled) is None]
-    values = [each for each in values if kinds[each] != "empty" or each == value]
-    # Alone, a column such as `n` or `weight` is what was observed.
-    roles.values = {each: {} for each in values or measured[:1] * (len(measured) == 1)}
-    _attach_details(source, roles, rest, spelled)
-    _refuse_doubt(source, cells, roles, keys)
+    rest = [column for column in rest if column not in candidates and not is_remark(column)]
+
+    numeric = [each for each in rest if kinds[each] in ("number", "empty")]
+    if value:
+        values = [value]
+    else:
+        values = [each for each in numeric if each not in details and kinds[each] != "empty"]
+    if not values and len(numeric) == 1:
+        # A column such as `n` or `weight` is what was observed, if it is the only numeric one.
+        values = numeric
+    roles.values = {each: {} for each in values}
+
+    _attach_details(source, roles, rest, by_heading)
+    _refuse_ambiguous(source, cells, roles, keys)
     return roles
 
 
-def _kind(column: pd.Series) -> str:
-    """A column of numbers with a slip in it is still one, and the slip is then refused by row."""
+def _column_kind(column: pd.Series) -> str:
+    """Classify a column of text as "empty", "date", "number" or "text", by most of its cells.
+
+    So a column of numbers with a typing error is still numeric, and the error is reported by its
+    row.
+    """
     cells = [cell for cell in column.unique().tolist() if cell.lower() not in MISSING]
     if not cells:
         return "empty"
@@ -154,23 +198,27 @@ def _kind(column: pd.Series) -> str:
     return "number" if figures >= len(cells) / 2 else "text"
 
 
-def _stem(column: str, spelled: dict[str, str]) -> tuple[str, str | None] | None:
-    """For a column of details: which detail, and of which column if it says so."""
+def _parse_detail(column: str, by_heading: dict[str, str]) -> tuple[str, str | None] | None:
+    """Read a heading such as `se` or `cases_se` as a detail and the column that it belongs to.
+
+    The column is None if the heading names none. The result is None if the heading is no detail.
+    """
     name = heading(column)
-    for spelling, detail in _DETAIL.items():
+    for spelling, detail in _DETAIL_BY_SPELLING.items():
         if name == spelling:
             return detail, None
         for stem in (name.removesuffix(f"_{spelling}"), name.removeprefix(f"{spelling}_")):
-            if stem != name and stem in spelled and not is_usual_key(stem):
-                return detail, spelled[stem]
+            if stem != name and stem in by_heading and not is_usual_key(stem):
+                return detail, by_heading[stem]
     return None
 
 
 def _attach_details(
-    source: Path | pd.DataFrame, roles: _Roles, columns: list[str], spelled: dict[str, str]
+    source: Path | pd.DataFrame, roles: _ColumnRoles, columns: list[str], by_heading: dict[str, str]
 ) -> None:
+    """Assign each column of details to its column of values."""
     for column in columns:
-        detail, owner = _stem(column, spelled) or ("", None)
+        detail, owner = _parse_detail(column, by_heading) or ("", None)
         if not detail or column in roles.values:
             continue
         if owner is None and detail in STATED:
@@ -195,14 +243,18 @@ def _attach_details(
             )
 
 
-def _refuse_doubt(
-    source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _Roles, keys: Sequence[str] | None
+def _refuse_ambiguous(
+    source: Path | pd.DataFrame,
+    cells: pd.DataFrame,
+    roles: _ColumnRoles,
+    keys: Sequence[str] | None,
 ) -> None:
+    """Refuse a table whose values or keys could not be found, and say how to name them."""
     subject = f"{source_name(source)} has the columns {listed(map(repr, cells.columns), 20)}"
     if not roles.values:
         raise InputError(
             f"{subject}, and none was taken for observed values. It needs `name` and `value`, or "
-            f"a column of numbers for each output. {_ASK}"
+            f"a column of numbers for each output. {_ASK_FOR_KEYS}"
         )
     if keys is None and not roles.names and "name" in map(heading, roles.keys):
         raise InputError(
@@ -211,26 +263,29 @@ def _refuse_doubt(
         )
     if keys != [] and not roles.keys and not roles.names and len(cells) > 1:
         raise InputError(
-            f"{subject}, and none was taken for a time or a group. {_ASK} To match the rows by "
-            "position, set `keys` to an empty list."
+            f"{subject}, and none was taken for a time or a group. {_ASK_FOR_KEYS} To match the "
+            "rows by position, set `keys` to an empty list."
         )
 
 
-def _typed(source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _Roles) -> pd.DataFrame:
-    kinds = dict.fromkeys(roles.values, "number") | dict.fromkeys(
-        filter(None, [roles.names]), "text"
-    )
+def _read_typed(
+    source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _ColumnRoles
+) -> pd.DataFrame:
+    """Read the table again, with the type that each column's role needs."""
+    kinds = dict.fromkeys(roles.values, "number")
+    if roles.names:
+        kinds[roles.names] = "text"
     for details in roles.values.values():
-        kinds |= {column: KINDS[key] for key, column in details.items() if key in DETAILS}
+        kinds |= {column: _DETAIL_KINDS[key] for key, column in details.items() if key in DETAILS}
     for key in roles.keys:
-        kinds[key] = "date" if _kind(cells[key]) == "date" else "auto"
+        kinds[key] = "date" if _column_kind(cells[key]) == "date" else "auto"
         if kinds[key] == "date" and _has_hours(cells[key]):
             kinds[key] = "text"
     return read_table(source, kinds, blanks=[each for each in kinds if each != roles.names])
 
 
 def _has_hours(column: pd.Series) -> bool:
-    """Whether several of these moments lie on one day, which the time must then tell apart."""
+    """Whether several of these timestamps lie on one day, so that the time of day matters."""
     try:
         moments = {datetime.datetime.fromisoformat(cell) for cell in column if cell}
     except ValueError:
@@ -238,26 +293,32 @@ def _has_hours(column: pd.Series) -> bool:
     return len({each.date() for each in moments}) < len(moments)
 
 
-def _labels(column: pd.Series) -> list[str]:
+def _key_labels(column: pd.Series) -> list[str]:
+    """Give a key's cells as labels, with "" for a missing one."""
     found = texts(column.to_numpy())
     # NA is Namibia among countries, but no value among ages or where there is nothing else.
     numbered = all(any(map(str.isdigit, text)) or text.lower() in MISSING for text in set(found))
     return ["" if numbered and text.lower() in MISSING else text for text in found]
 
 
-def _refuse_repeats(
-    source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _Roles, rows: list[Row]
+def _refuse_duplicates(
+    source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _ColumnRoles, rows: list[Row]
 ) -> None:
+    """Refuse two rows for one target, and name the columns that might tell them apart."""
     names = [row.name for row in rows]
-    for name in (name for name, count in Counter(names).items() if count > 1):
+    for name, count in Counter(names).items():
+        if count == 1:
+            continue
         first, second = np.flatnonzero(np.array(names, dtype=object) == name)[:2].tolist()
         apart = [
             column
             for column in cells.columns
             if cells[column].iloc[first] != cells[column].iloc[second]
-            if column not in (*roles.keys, "value") and heading(column) not in _DETAIL
+            if column not in (*roles.keys, "value") and heading(column) not in _DETAIL_BY_SPELLING
         ]
-        advice = f"They differ in {listed(map(repr, apart))}. {_ASK}" if apart else "Delete one."
+        advice = "Delete one."
+        if apart:
+            advice = f"They differ in {listed(map(repr, apart))}. {_ASK_FOR_KEYS}"
         raise cell_error(
             source,
             int(cells.index[second]),
@@ -266,16 +327,71 @@ def _refuse_repeats(
         )
 
 
-def _remark(source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _Roles) -> str:
+def _describe_roles(source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _ColumnRoles) -> str:
+    """Tell the user in a sentence how the table was read."""
     details = {column: key for each in roles.values.values() for key, column in each.items()}
     used = {*roles.keys, roles.names, *roles.values, *details}
     parts = {
         "names": [*filter(None, [roles.names])],
-        "keys": ["the index" if key == _UNNAMED else key for key in roles.keys] or ["none"],
+        "keys": ["the index" if key == _UNNAMED_INDEX else key for key in roles.keys] or ["none"],
         "values": [*roles.values],
-        **{key: [column for column in details if details[column] == key] for key in KINDS},
+        **{key: [column for column in details if details[column] == key] for key in _DETAIL_KINDS},
         "not used": [column for column in cells.columns if column not in used],
     }
     said = (f"{role}: {listed(columns, 20)}" for role, columns in parts.items() if columns)
     form = "long" if roles.names else "wide"
     return f"{_title(source)} was read as a {form} table, with {'; '.join(said)}."
+
+
+def _with_details(
+    source: Path | pd.DataFrame,
+    table: pd.DataFrame,
+    rows: Sequence[Row],
+    values: str,
+    columns: Mapping[str, str],
+) -> Targets:
+    """Make targets of the column `values`. `columns` gives the column of each of its details."""
+    stated = _likelihood_cells(
+        source, table, values, {k: v for k, v in columns.items() if k in STATED}
+    )
+    given = {key: table[columns[key]] for key in DETAILS if key in columns}
+    if "se" in given and given["se"].dtype.kind != "f":
+        stated["se"] = [cell if isinstance(cell, str) else None for cell in given["se"]]
+        given["se"] = given["se"].mask(pd.notna(stated["se"])).astype(float)
+    numbers = [given[key].fillna(each) if key in given else each for key, each in DETAILS.items()]
+    where = str(source) if isinstance(source, Path) else "targets"
+    statements = {
+        row.name: {"origin": f"{source_name(source)}, row {line}"}
+        | {key: cells[place] for key, cells in stated.items() if _is_filled(cells[place])}
+        for place, (row, line) in enumerate(zip(rows, table.index, strict=True))
+    }
+    targets = Targets.observed(rows, table[values], *numbers, source=where)
+    return replace(targets, statements=statements)
+
+
+def _likelihood_cells(
+    source: Path | pd.DataFrame, table: pd.DataFrame, values: str, columns: Mapping[str, str]
+) -> dict[str, list[Any]]:
+    """Read the cells of each detail that only a likelihood uses.
+
+    A study without a likelihood may have anything in such a column. So a column that cannot be read
+    gives its error in place of each cell, to be raised only if the cell is needed.
+    """
+    if not columns:
+        return {}
+    try:
+        optional = {column: _DETAIL_KINDS[key] for key, column in columns.items()}
+        read = read_table(source, {values: "number"}, optional=optional, blanks=[values])
+    except InputError as error:
+        if len(columns) == 1:
+            return {key: [error] * len(table) for key in columns}
+        apart = (_likelihood_cells(source, table, values, dict([each])) for each in columns.items())
+        return {key: cells for each in apart for key, cells in each.items()}
+    read = read.reindex(table.index)
+    return {key: read[column].tolist() for key, column in columns.items() if column in read}
+
+
+def _is_filled(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return cell.lower() not in MISSING
+    return cell is not None and not (isinstance(cell, float) and np.isnan(cell))
