@@ -11,7 +11,7 @@ from calib.arrays import Floats
 from calib.locations import SHIPPED
 from calib.models.dementia import Dementia
 from calib.models.dementia.cohort import draw_cohort
-from calib.models.dementia.model import PARAMETERS, UNCALIBRATED, DementiaModel
+from calib.models.dementia.microsim import PARAMETERS, UNCALIBRATED, DementiaModel
 from calib.problem.model import Batch
 
 # The predictive mean, 5% and 95%, and about three Monte Carlo errors of two samples of 100.

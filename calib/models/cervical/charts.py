@@ -8,28 +8,34 @@ import pandas as pd
 
 from calib.arrays import Floats
 from calib.models.cervical.country import AGES
-from calib.models.cervical.layout import (
+from calib.models.cervical.model import CervicalModel
+from calib.models.cervical.natural_history import (
     CANCER,
     CIN1,
     CIN23,
+    CURVE_KINDS,
     HPV,
-    KINDS,
     NORMAL,
     PER_MONTH,
     STRAINS,
     YEARS,
+    fill_transition_matrices,
+    multiplier_products,
 )
-from calib.models.cervical.model import CervicalModel
-from calib.models.cervical.series import Series, order_of, series_of
-from calib.models.cervical.transitions import fill_year, scale_factors
+from calib.models.cervical.targets import AgeSeries, age_series, fitting_order
 from calib.problem.findings import Chart, Colour, Mark, Panel
 from calib.problem.search import Posterior
 from calib.stats.weighted import weighted_quantile
 
-_WHAT = {"hpv": "HPV", "cin23": "CIN2/3", "incidence": "Cancer incidence", "cancer": "Cancer"}
-_STRAINS = {"lr": "low risk", "hr": "other high risk", "16": "strain 16", "18": "strain 18"}
-_STATUSES = {"negative": "HIV−", "positive": "HIV+"}
-_RATES = {
+_MEASURE_TITLES = {
+    "hpv": "HPV",
+    "cin23": "CIN2/3",
+    "incidence": "Cancer incidence",
+    "cancer": "Cancer",
+}
+_STRAIN_TITLES = {"lr": "low risk", "hr": "other high risk", "16": "strain 16", "18": "strain 18"}
+_HIV_TITLES = {"negative": "HIV−", "positive": "HIV+"}
+_CHARTED_TRANSITIONS = {
     "Infection": (NORMAL, HPV),
     "Clearance": (HPV, NORMAL),
     "CIN1 to CIN2/3": (CIN1, CIN23),
@@ -40,7 +46,7 @@ _BAND = "95% predictive band"
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class BeforeAndAfter:
     """Arrays over the targets that `rows` describes, in its order."""
 
     rows: pd.DataFrame
@@ -49,7 +55,7 @@ class Comparison:
     after: Floats
     posterior: Posterior | None
 
-    def positions(self, series: Series) -> list[int]:
+    def positions(self, series: AgeSeries) -> list[int]:
         names = list(self.rows["name"])
         return [names.index(name) for name in series.names]
 
@@ -76,7 +82,9 @@ class Comparison:
 
 
 def _title(what: str, strain: str, hiv: str) -> str:
-    return ", ".join(filter(None, (_WHAT[what], _STRAINS.get(strain), _STATUSES.get(hiv))))
+    return ", ".join(
+        filter(None, (_MEASURE_TITLES[what], _STRAIN_TITLES.get(strain), _HIV_TITLES.get(hiv)))
+    )
 
 
 def _pick(positions: list[int]) -> Callable[[Floats], Floats]:
@@ -92,9 +100,9 @@ def _ratio(positions: list[int]) -> Callable[[Floats], Floats]:
     return measure
 
 
-def levels(view: Comparison) -> Chart:
+def levels_chart(view: BeforeAndAfter) -> Chart:
     panels = []
-    for series in series_of(view.rows):
+    for series in age_series(view.rows):
         at = view.positions(series)
         # A start far above the targets would flatten the fit against a linear axis.
         far = view.posterior is None and view.before[at].max() > 3 * view.observed[at].max()
@@ -117,7 +125,7 @@ def levels(view: Comparison) -> Chart:
     return Chart("series_levels", "Each series as levels", panels, caption)
 
 
-def changes(view: Comparison) -> Chart:
+def changes_chart(view: BeforeAndAfter) -> Chart:
     panels = [
         Panel(
             [
@@ -130,17 +138,17 @@ def changes(view: Comparison) -> Chart:
             y_log=True,
             x_ticks=series.ages[1:],
         )
-        for series in series_of(view.rows)
+        for series in age_series(view.rows)
         if len(series.names) > 1
     ]
     caption = "Curve multipliers steer these ratios. A ratio of 0.5 is a fall of 50%."
     return Chart("series_changes", "Each series as changes", panels, caption)
 
 
-def multipliers(curves: pd.DataFrame, values: Mapping[str, float]) -> Chart:
+def multipliers_chart(curves: pd.DataFrame, values: Mapping[str, float]) -> Chart:
     groups = dict(iter(curves.sort_values("age_from").groupby(["kind", "strain", "hiv"])))
     panels = []
-    for key in sorted(groups, key=lambda key: (KINDS.index(key[0]), order_of(*key))):
+    for key in sorted(groups, key=lambda key: (CURVE_KINDS.index(key[0]), fitting_order(*key))):
         rows = groups[key]
         ages = np.column_stack([rows["age_from"], rows["age_to"] + 1]).ravel()
         marks = [Mark("hline", y=[1], colour="guide")]
@@ -159,24 +167,26 @@ def multipliers(curves: pd.DataFrame, values: Mapping[str, float]) -> Chart:
     return Chart("curve_multipliers", "The multiplier curves", panels, caption)
 
 
-def _rates(model: CervicalModel, values: Mapping[str, float]) -> Floats:
+def _annual_rates(model: CervicalModel, values: Mapping[str, float]) -> Floats:
     """Axes: year, HIV status, state, next state, strain; for women who are not immune."""
     given = np.array([values[name] for name in model.parameters], np.float64)
-    standard, curves = scale_factors(given, model.wiring)
-    moves = np.empty((YEARS, 2, 2, 4, 5, 4))
+    standard, curves = multiplier_products(given, model.transitions)
+    matrices = np.empty((YEARS, 2, 2, 4, 5, 4))
     for year in range(YEARS):
-        fill_year(model.wiring.base, standard, curves, year, moves[year])
-    return moves[:, :, 0] * PER_MONTH
+        fill_transition_matrices(model.transitions.base, standard, curves, year, matrices[year])
+    return matrices[:, :, 0] * PER_MONTH
 
 
-def rates(model: CervicalModel, initial: Mapping[str, float], final: Mapping[str, float]) -> Chart:
+def rates_chart(
+    model: CervicalModel, initial: Mapping[str, float], final: Mapping[str, float]
+) -> Chart:
     moments: dict[Colour, Floats] = {
-        "before": _rates(model, initial),
-        "after": _rates(model, final),
+        "before": _annual_rates(model, initial),
+        "after": _annual_rates(model, final),
     }
-    statuses = [", HIV−", ", HIV+"] if model.vitals.hiv.any() else [""]
+    statuses = [", HIV−", ", HIV+"] if model.vital_rates.hiv.any() else [""]
     panels = []
-    for name, (state, to) in _RATES.items():
+    for name, (state, to) in _CHARTED_TRANSITIONS.items():
         for strain, label in enumerate(STRAINS):
             marks = [
                 Mark(
@@ -191,18 +201,18 @@ def rates(model: CervicalModel, initial: Mapping[str, float], final: Mapping[str
                 for status, suffix in enumerate(statuses)
                 if (line := table[:, status, state, to, strain]).any()
             ]
-            title = f"{name}, {_STRAINS[label]}"
+            title = f"{name}, {_STRAIN_TITLES[label]}"
             panels.append(Panel(marks, title, "Age", "Per 1,000 woman-years", y_log=True))
     caption = "The rates that the model runs on, with every multiplier, before any immunity."
     return Chart("rates", "Transition rates before and after", panels, caption)
 
 
-def causes_and_hiv(view: Comparison) -> Chart:
+def causes_and_hiv_chart(view: BeforeAndAfter) -> Chart:
     rows, panels = view.rows, []
     causes = rows[rows["measure"] == "cause"].sort_values(["hiv", "strain"])
     if len(causes):
         labels = [
-            ", ".join(filter(None, (_STRAINS[row.strain], _STATUSES.get(row.hiv))))
+            ", ".join(filter(None, (_STRAIN_TITLES[row.strain], _HIV_TITLES.get(row.hiv))))
             for row in causes.itertuples()
         ]
         marks = _bars(view, list(causes.index))
@@ -218,7 +228,7 @@ def causes_and_hiv(view: Comparison) -> Chart:
     return Chart("cause_shares", title[:1].upper() + title[1:], panels, columns=2)
 
 
-def _bars(view: Comparison, positions: list[int]) -> list[Mark]:
+def _bars(view: BeforeAndAfter, positions: list[int]) -> list[Mark]:
     x = np.arange(len(positions))
     # The fit is the middle bar, so that its band is drawn over it.
     marks = [

@@ -10,13 +10,12 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.compiled import kernel
-from calib.models.cervical.fours import Four, load, pack, store, unpack
-from calib.models.cervical.layout import (
+from calib.models.cervical.natural_history import (
     CANCER,
+    CENSUS_COLUMNS,
     CENSUS_MONTH,
     CIN1,
     CIN23,
-    COLUMNS,
     DISTANT,
     HPV,
     LIVING,
@@ -31,85 +30,104 @@ from calib.models.cervical.layout import (
     WITH_CIN23,
     WITH_HPV,
     YEARS,
-    Readout,
-    Vitals,
-    Wiring,
+    OutputDefinitions,
+    Transitions,
+    VitalRates,
+    fill_transition_matrices,
     inlined,
+    multiplier_products,
+    read_outputs,
 )
-from calib.models.cervical.outputs import read_outputs
-from calib.models.cervical.transitions import fill_year, scale_factors
+from calib.models.cervical.simd import Float4, load, pack, store, unpack
 
 _LONGEST_GAP = 13  # months from one census to the next
 
 
 @kernel
-def solve_cohort(sets: Floats, wiring: Wiring, vitals: Vitals, how: Readout, out: Floats) -> None:
+def solve_cohort(
+    sets: Floats,
+    transitions: Transitions,
+    vital_rates: VitalRates,
+    definitions: OutputDefinitions,
+    out: Floats,
+) -> None:
     """Fill `out` (set, output) from `sets` (set, parameter)."""
     for row in range(len(sets)):
-        census, causes = _follow(sets[row], wiring, vitals)
-        read_outputs(census, causes, 1.0, how, out[row])
+        census, causes = _follow_cohort(sets[row], transitions, vital_rates)
+        read_outputs(census, causes, 1.0, definitions, out[row])
 
 
 @kernel
-def _follow(values: Floats, wiring: Wiring, vitals: Vitals) -> tuple[Floats, Floats]:
-    death, hiv, stages = vitals
+def _follow_cohort(
+    values: Floats, transitions: Transitions, vital_rates: VitalRates
+) -> tuple[Floats, Floats]:
+    death, hiv, stages = vital_rates
     statuses = 2 if hiv.max() > 0 else 1
-    standard, curves = scale_factors(values, wiring)
-    moves = np.empty((statuses, 2, 4, 5, 4))
-    free = np.zeros(2)  # living women without cancer, by HIV status
-    free[0] = 1.0
-    chains = np.zeros((2, 2, 4, 4))  # (HIV status, immune, state, strain), as shares of `free`
+    standard, curves = multiplier_products(values, transitions)
+    matrices = np.empty((statuses, 2, 4, 5, 4))
+    cancer_free = np.zeros(2)  # living women without cancer, by HIV status
+    cancer_free[0] = 1.0
+    chains = np.zeros(
+        (2, 2, 4, 4)
+    )  # (HIV status, immune, state, strain), as shares of `cancer_free`
     for status in range(2):
         store(chains, (status, 0, NORMAL), pack(1, 1, 1, 1))
     # Living women with cancer: (group, HIV status, column). The first groups are the stages at the
     # last census, and the others are the women whose cancer began in each month since.
-    ill = np.zeros((STAGES + _LONGEST_GAP, 2, COLUMNS))
-    outlook = np.empty((len(ill), STAGES + 1))
-    census = np.zeros((YEARS, 2, COLUMNS))
+    with_cancer = np.zeros((STAGES + _LONGEST_GAP, 2, CENSUS_COLUMNS))
+    survival = np.empty((len(with_cancer), STAGES + 1))
+    census = np.zeros((YEARS, 2, CENSUS_COLUMNS))
     causes = np.zeros((2, 4))
 
-    observed, groups = 0, STAGES
+    censuses_taken, groups = 0, STAGES
     for month in range(MONTHS):
         year = month // 12
         if month % 12 == 0:
-            fill_year(wiring.base, standard, curves, year, moves)
+            fill_transition_matrices(transitions.base, standard, curves, year, matrices)
         for status in range(statuses):
-            _step_strains(moves, status, free, chains, ill, groups)
+            _step_strains(matrices, status, cancer_free, chains, with_cancer, groups)
             store(
-                causes, (status,), load(causes, (status,)) + load(ill, (groups, status, NEW_CANCER))
+                causes,
+                (status,),
+                load(causes, (status,)) + load(with_cancer, (groups, status, NEW_CANCER)),
             )
         groups += 1
         if hiv[year] > 0:
-            _infect_with_hiv(hiv[year], free, chains)
+            _infect_with_hiv(hiv[year], cancer_free, chains)
         for status in range(statuses):
-            free[status] *= 1 - death[status, year]
-        if observed < YEARS and month == CENSUS_MONTH[observed]:
-            _count_free(free, chains, census, observed)
-            _fill_outlook(hiv, stages, month, groups, outlook)
-            _count_ill(ill, outlook, groups, census, observed)
-            observed, groups = observed + 1, STAGES
+            cancer_free[status] *= 1 - death[status, year]
+        if censuses_taken < YEARS and month == CENSUS_MONTH[censuses_taken]:
+            _count_cancer_free(cancer_free, chains, census, censuses_taken)
+            _fill_survival(hiv, stages, month, groups, survival)
+            _count_with_cancer(with_cancer, survival, groups, census, censuses_taken)
+            censuses_taken, groups = censuses_taken + 1, STAGES
     return census, causes
 
 
 @inlined
 def _step_strains(
-    moves: Floats, status: int, free: Floats, chains: Floats, ill: Floats, group: int
+    matrices: Floats,
+    status: int,
+    cancer_free: Floats,
+    chains: Floats,
+    with_cancer: Floats,
+    group: int,
 ) -> None:
-    hpv_before, cin23_before = _share(chains, status, HPV), _share(chains, status, CIN23)
-    risk = _flow(moves, chains, status, 0, CIN23, CANCER) + _flow(
-        moves, chains, status, 1, CIN23, CANCER
+    hpv_before, cin23_before = _prevalence(chains, status, HPV), _prevalence(chains, status, CIN23)
+    risk = _flow(matrices, chains, status, 0, CIN23, CANCER) + _flow(
+        matrices, chains, status, 1, CIN23, CANCER
     )
     scale = 1 / (1 - risk)
     # Whoever clears a strain is immune to it from then on.
-    cleared = _arrivals(moves, chains, status, 0, NORMAL) + _arrivals(
-        moves, chains, status, 1, NORMAL
+    cleared = _arrivals(matrices, chains, status, 0, NORMAL) + _arrivals(
+        matrices, chains, status, 1, NORMAL
     )
     for immune in range(2):
-        normal = _flow(moves, chains, status, immune, NORMAL, NORMAL)
-        infected = _flow(moves, chains, status, immune, NORMAL, HPV)
-        hpv = _arrivals(moves, chains, status, immune, HPV) + infected
-        cin1 = _arrivals(moves, chains, status, immune, CIN1)
-        cin23 = _arrivals(moves, chains, status, immune, CIN23)
+        normal = _flow(matrices, chains, status, immune, NORMAL, NORMAL)
+        infected = _flow(matrices, chains, status, immune, NORMAL, HPV)
+        hpv = _arrivals(matrices, chains, status, immune, HPV) + infected
+        cin1 = _arrivals(matrices, chains, status, immune, CIN1)
+        cin23 = _arrivals(matrices, chains, status, immune, CIN23)
         store(chains, (status, immune, NORMAL), (normal + cleared if immune else normal) * scale)
         store(chains, (status, immune, HPV), hpv * scale)
         store(chains, (status, immune, CIN1), cin1 * scale)
@@ -117,44 +135,46 @@ def _step_strains(
 
     # The strains take turns, and each meets only the women whom the earlier ones spared.
     first, second, third, fourth = unpack(1 - risk)
-    start = free[status]
+    start = cancer_free[status]
     met = start * pack(1, first, first * second, first * second * third)
-    free[status] = end = start * (first * second * third * fourth)
+    cancer_free[status] = end = start * (first * second * third * fourth)
     caused = met * risk
     # Another strain's cancer freezes a chain before its move or after it, as their turns fall.
     earlier, later = start - met, met - caused - end
-    hpv_after, cin23_after = _share(chains, status, HPV), _share(chains, status, CIN23)
-    store(ill, (group, status, WITH_HPV), earlier * hpv_before + later * hpv_after)
-    store(ill, (group, status, WITH_CIN23), earlier * cin23_before + later * cin23_after)
-    store(ill, (group, status, NEW_CANCER), caused)
-    store(ill, (group, status, LIVING), pack(start - end, 0, 0, 0))
+    hpv_after, cin23_after = _prevalence(chains, status, HPV), _prevalence(chains, status, CIN23)
+    store(with_cancer, (group, status, WITH_HPV), earlier * hpv_before + later * hpv_after)
+    store(with_cancer, (group, status, WITH_CIN23), earlier * cin23_before + later * cin23_after)
+    store(with_cancer, (group, status, NEW_CANCER), caused)
+    store(with_cancer, (group, status, LIVING), pack(start - end, 0, 0, 0))
 
 
 @inlined
-def _share(chains: Floats, status: int, state: int) -> Four:
+def _prevalence(chains: Floats, status: int, state: int) -> Float4:
     return load(chains, (status, 0, state)) + load(chains, (status, 1, state))
 
 
 @inlined
-def _flow(moves: Floats, chains: Floats, status: int, immune: int, state: int, to: int) -> Four:
-    return load(chains, (status, immune, state)) * load(moves, (status, immune, state, to))
+def _flow(
+    matrices: Floats, chains: Floats, status: int, immune: int, state: int, to: int
+) -> Float4:
+    return load(chains, (status, immune, state)) * load(matrices, (status, immune, state, to))
 
 
 @inlined
-def _arrivals(moves: Floats, chains: Floats, status: int, immune: int, to: int) -> Four:
+def _arrivals(matrices: Floats, chains: Floats, status: int, immune: int, to: int) -> Float4:
     """The flow into a state from the three infected ones."""
-    total = _flow(moves, chains, status, immune, HPV, to)
+    total = _flow(matrices, chains, status, immune, HPV, to)
     for state in range(CIN1, CIN23 + 1):
-        total = total + _flow(moves, chains, status, immune, state, to)
+        total = total + _flow(matrices, chains, status, immune, state, to)
     return total
 
 
 @inlined
-def _infect_with_hiv(risk: float, free: Floats, chains: Floats) -> None:
-    infected = free[0] * risk
-    free[0] -= infected
-    free[1] += infected
-    newcomers = infected / free[1] if infected > 0 else 0.0
+def _infect_with_hiv(risk: float, cancer_free: Floats, chains: Floats) -> None:
+    infected = cancer_free[0] * risk
+    cancer_free[0] -= infected
+    cancer_free[1] += infected
+    newcomers = infected / cancer_free[1] if infected > 0 else 0.0
     for immune in range(2):
         for state in range(4):
             negative, positive = load(chains, (0, immune, state)), load(chains, (1, immune, state))
@@ -162,15 +182,21 @@ def _infect_with_hiv(risk: float, free: Floats, chains: Floats) -> None:
 
 
 @inlined
-def _count_free(free: Floats, chains: Floats, census: Floats, year: int) -> None:
+def _count_cancer_free(cancer_free: Floats, chains: Floats, census: Floats, year: int) -> None:
     for status in range(2):
-        census[year, status, LIVING] = free[status]
-        store(census, (year, status, WITH_HPV), free[status] * _share(chains, status, HPV))
-        store(census, (year, status, WITH_CIN23), free[status] * _share(chains, status, CIN23))
+        census[year, status, LIVING] = cancer_free[status]
+        store(
+            census, (year, status, WITH_HPV), cancer_free[status] * _prevalence(chains, status, HPV)
+        )
+        store(
+            census,
+            (year, status, WITH_CIN23),
+            cancer_free[status] * _prevalence(chains, status, CIN23),
+        )
 
 
 @inlined
-def _fill_outlook(hiv: Floats, stages: Floats, month: int, groups: int, outlook: Floats) -> None:
+def _fill_survival(hiv: Floats, stages: Floats, month: int, groups: int, survival: Floats) -> None:
     """Each group's chance of being alive in each stage after `month`, then of escaping HIV.
 
     With cancer, stage and HIV status change independently, so the groups can leap to a census.
@@ -178,40 +204,42 @@ def _fill_outlook(hiv: Floats, stages: Floats, month: int, groups: int, outlook:
     escaping = 1.0
     for months in range(1, groups - STAGES + 1):
         escaping *= 1 - hiv[(month + 1 - months) // 12]
-        outlook[groups - months, STAGES] = escaping
+        survival[groups - months, STAGES] = escaping
         for to in range(STAGES):
-            outlook[groups - months, to] = stages[months, LOCAL, to]
+            survival[groups - months, to] = stages[months, LOCAL, to]
     for stage in range(STAGES):
-        outlook[stage, STAGES] = escaping
+        survival[stage, STAGES] = escaping
         for to in range(STAGES):
-            outlook[stage, to] = stages[groups - STAGES, stage, to]
+            survival[stage, to] = stages[groups - STAGES, stage, to]
 
 
 @inlined
-def _count_ill(ill: Floats, outlook: Floats, groups: int, census: Floats, year: int) -> None:
+def _count_with_cancer(
+    with_cancer: Floats, survival: Floats, groups: int, census: Floats, year: int
+) -> None:
     """Gather the groups into stages, and add them to the census."""
     nobody = pack(0, 0, 0, 0)
-    for column in range(0, COLUMNS, 4):
+    for column in range(0, CENSUS_COLUMNS, 4):
         for group in range(groups):
-            negative = load(ill, (group, 0, column))
-            infected = negative * (1 - outlook[group, STAGES])
-            store(ill, (group, 0, column), negative - infected)
-            store(ill, (group, 1, column), load(ill, (group, 1, column)) + infected)
+            negative = load(with_cancer, (group, 0, column))
+            infected = negative * (1 - survival[group, STAGES])
+            store(with_cancer, (group, 0, column), negative - infected)
+            store(with_cancer, (group, 1, column), load(with_cancer, (group, 1, column)) + infected)
         for status in range(2):
             local = local_detected = regional = regional_detected = distant = nobody
             for group in range(groups):
-                women = load(ill, (group, status, column))
-                local = local + women * outlook[group, LOCAL]
-                local_detected = local_detected + women * outlook[group, LOCAL_DETECTED]
-                regional = regional + women * outlook[group, REGIONAL]
-                regional_detected = regional_detected + women * outlook[group, REGIONAL_DETECTED]
-                distant = distant + women * outlook[group, DISTANT]
+                women = load(with_cancer, (group, status, column))
+                local = local + women * survival[group, LOCAL]
+                local_detected = local_detected + women * survival[group, LOCAL_DETECTED]
+                regional = regional + women * survival[group, REGIONAL]
+                regional_detected = regional_detected + women * survival[group, REGIONAL_DETECTED]
+                distant = distant + women * survival[group, DISTANT]
             by_stage = (local, local_detected, regional, regional_detected, distant)
             for stage in range(STAGES):
                 at = (year, status, column)
                 store(census, at, load(census, at) + by_stage[stage])
                 store(
-                    ill,
+                    with_cancer,
                     (stage, status, column),
                     nobody if column == NEW_CANCER else by_stage[stage],
                 )

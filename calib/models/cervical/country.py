@@ -10,16 +10,16 @@ import pandas as pd
 
 from calib.errors import InputError, listed, suggest
 from calib.locations import SHIPPED
-from calib.models.cervical.layout import (
+from calib.models.cervical.natural_history import (
+    CURVE_KINDS,
     FIRST_AGE,
-    KINDS,
+    HIV_STATUSES,
     LAST_AGE,
     MEASURES,
+    NEXT_STATES,
     PER_MONTH,
     STATES,
-    STATUSES,
     STRAINS,
-    TRANSITIONS,
 )
 from calib.tables import cell_error, find_table, has_table, read_table
 
@@ -57,11 +57,11 @@ def read_country(folder: Path) -> Country:
     names = ("population", "constants", "targets", "multipliers", "curves")
     files = {name: find_table(folder, name) for name in names}
     files["rates"] = _find_rates(folder)
-    population = _population(files["population"])
-    targets = _targets(files["targets"], has_hiv=bool(population["hiv_incidence"].any()))
-    multipliers = _multipliers(files["multipliers"], targets)
-    curves = _curves(files["curves"], targets, multipliers)
-    rates, constants = _rates(files["rates"]), _constants(files["constants"])
+    population = _read_population(files["population"])
+    targets = _read_targets(files["targets"], has_hiv=bool(population["hiv_incidence"].any()))
+    multipliers = _read_multipliers(files["multipliers"], targets)
+    curves = _read_curves(files["curves"], targets, multipliers)
+    rates, constants = _read_rates(files["rates"]), _read_constants(files["constants"])
     return Country(rates, population, constants, targets, multipliers, curves, files)
 
 
@@ -73,7 +73,7 @@ def _find_rates(folder: Path) -> Path:
     return SHIPPED / "cervical" / "rates.csv"
 
 
-class _Table:
+class _CheckedTable:
     """A table with the checks that its rows must pass."""
 
     def __init__(self, path: Path, columns: dict[str, Any], **optional: Any) -> None:
@@ -103,8 +103,8 @@ class _Table:
         self.require("age_to", ordered, "It must be at least age_from.")
 
 
-def _by_age(path: Path, columns: Collection[str]) -> pd.DataFrame:
-    table = _Table(path, {"age": "integer"} | dict.fromkeys(columns, "number"))
+def _read_by_age(path: Path, columns: Collection[str]) -> pd.DataFrame:
+    table = _CheckedTable(path, {"age": "integer"} | dict.fromkeys(columns, "number"))
     table.unique("age")
     for column in columns:
         advice = f"Give a rate per 1,000 woman-years, from 0 to {PER_MONTH:,}."
@@ -121,17 +121,17 @@ def _at_ages(path: Path, rows: pd.DataFrame, ages: Collection[int]) -> pd.DataFr
     return rows.loc[ages].set_axis(AGES)
 
 
-def _rates(path: Path) -> pd.DataFrame:
-    rows = _by_age(path, RATES)
+def _read_rates(path: Path) -> pd.DataFrame:
+    rows = _read_by_age(path, RATES)
     return _at_ages(path, rows, AGES.clip(rows.index.min(), rows.index.max()))
 
 
-def _population(path: Path) -> pd.DataFrame:
-    return _at_ages(path, _by_age(path, VITAL_RATES), AGES)
+def _read_population(path: Path) -> pd.DataFrame:
+    return _at_ages(path, _read_by_age(path, VITAL_RATES), AGES)
 
 
-def _constants(path: Path) -> dict[str, float]:
-    table = _Table(path, {"name": "label", "value": "number"})
+def _read_constants(path: Path) -> dict[str, float]:
+    table = _CheckedTable(path, {"name": "label", "value": "number"})
     name, value = table.rows["name"], table.rows["value"]
     table.one_of("name", CONSTANTS)
     table.unique("name")
@@ -143,8 +143,8 @@ def _constants(path: Path) -> dict[str, float]:
     return dict(zip(name, map(float, value), strict=True))
 
 
-def _targets(path: Path, has_hiv: bool) -> pd.DataFrame:
-    table = _Table(
+def _read_targets(path: Path, has_hiv: bool) -> pd.DataFrame:
+    table = _CheckedTable(
         path,
         {"name": "text", "measure": "label", "strain": "label", "hiv": "label"}
         | {"age_from": "integer", "age_to": "integer", "value": "number", "weight": "number"},
@@ -154,7 +154,7 @@ def _targets(path: Path, has_hiv: bool) -> pd.DataFrame:
     table.unique("name")
     table.one_of("measure", MEASURES)
     table.one_of("strain", (*STRAINS, "all"))
-    table.one_of("hiv", (*STATUSES, "all"))
+    table.one_of("hiv", (*HIV_STATUSES, "all"))
     table.age_ranges()
     named = measure.isin(("incidence", "hiv")) | (strain != "all")
     table.require("strain", named, f"This measure needs one strain: {listed(STRAINS)}.")
@@ -177,8 +177,8 @@ def _targets(path: Path, has_hiv: bool) -> pd.DataFrame:
     return rows
 
 
-def _multipliers(path: Path, targets: pd.DataFrame) -> pd.DataFrame:
-    table = _Table(
+def _read_multipliers(path: Path, targets: pd.DataFrame) -> pd.DataFrame:
+    table = _CheckedTable(
         path,
         {"name": "text", "strain": "label", "from": "label", "to": "label", "applies": "label"}
         | {"low": "number", "mode": "number", "high": "number"},
@@ -187,9 +187,9 @@ def _multipliers(path: Path, targets: pd.DataFrame) -> pd.DataFrame:
     table.unique("name")
     table.require("name", ~rows["name"].isin(targets["name"]), "A target has it too; rename one.")
     table.one_of("strain", (*STRAINS, "all"))
-    table.one_of("from", TRANSITIONS)
+    table.one_of("from", NEXT_STATES)
     table.one_of("to", STATES)
-    for state, ends in TRANSITIONS.items():
+    for state, ends in NEXT_STATES.items():
         possible = (rows["from"] != state) | rows["to"].isin(ends)
         table.require("to", possible, f"From {state}, a chain moves only to {listed(ends)}.")
     table.one_of("applies", ("all", "hiv", "immune"))
@@ -201,8 +201,8 @@ def _multipliers(path: Path, targets: pd.DataFrame) -> pd.DataFrame:
     return rows
 
 
-def _curves(path: Path, targets: pd.DataFrame, multipliers: pd.DataFrame) -> pd.DataFrame:
-    table = _Table(
+def _read_curves(path: Path, targets: pd.DataFrame, multipliers: pd.DataFrame) -> pd.DataFrame:
+    table = _CheckedTable(
         path,
         {"name": "text", "kind": "label", "strain": "label", "hiv": "label"}
         | {"age_from": "integer", "age_to": "integer", "target": "text"},
@@ -212,9 +212,9 @@ def _curves(path: Path, targets: pd.DataFrame, multipliers: pd.DataFrame) -> pd.
     table.unique("name")
     taken = rows["name"].isin([*multipliers["name"], *targets["name"]])
     table.require("name", ~taken, "A standard multiplier or a target has it too; rename one.")
-    table.one_of("kind", KINDS)
+    table.one_of("kind", CURVE_KINDS)
     table.one_of("strain", (*STRAINS, "all"))
-    table.one_of("hiv", (*STATUSES, "all"))
+    table.one_of("hiv", (*HIV_STATUSES, "all"))
     table.age_ranges()
     table.one_of("target", list(targets["name"]), "The targets table has no such name. ")
     table.unique("target", "An earlier curve steers this target; each needs its own.")

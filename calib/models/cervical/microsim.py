@@ -11,10 +11,10 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.compiled import kernel
-from calib.models.cervical.layout import (
+from calib.models.cervical.natural_history import (
     CANCER,
+    CENSUS_COLUMNS,
     CENSUS_MONTH,
-    COLUMNS,
     LIVING,
     LOCAL,
     MONTHS,
@@ -24,24 +24,27 @@ from calib.models.cervical.layout import (
     WITH_CIN23,
     WITH_HPV,
     YEARS,
-    Readout,
-    Vitals,
-    Wiring,
+    OutputDefinitions,
+    Transitions,
+    VitalRates,
+    fill_transition_matrices,
     inlined,
+    multiplier_products,
+    read_outputs,
 )
-from calib.models.cervical.outputs import read_outputs
-from calib.models.cervical.transitions import fill_year, scale_factors
 from calib.models.streams import bits_at
 
 # The first census that sees an event of each month. "Never" is the month MONTHS.
 NEXT_CENSUS: Ints = np.searchsorted(CENSUS_MONTH, np.arange(MONTHS + 1))
 # States that no census counts go to spare columns, which is quicker than a branch.
-STATE_COLUMN: Ints = np.array([COLUMNS, WITH_HPV, COLUMNS, WITH_CIN23, COLUMNS])
+STATE_COLUMN: Ints = np.array(
+    [CENSUS_COLUMNS, WITH_HPV, CENSUS_COLUMNS, WITH_CIN23, CENSUS_COLUMNS]
+)
 
 # A clock has a row for each year: the hazard summed over earlier years, the monthly hazard, its
 # inverse, and for a chain the cumulative shares of its first four destinations.
 SUMMED, MONTHLY, INVERSE, SHARES = range(4)
-CLOCK_WIDTH = SHARES + 4
+HAZARD_COLUMNS = SHARES + 4
 LARGEST_HAZARD = 50.0  # stands for certainty
 
 
@@ -55,42 +58,48 @@ def _draw(stream: np.uint64, index: int) -> tuple[float, float]:
 
 @kernel
 def solve_microsim(
-    sets: Floats, seeds: Ints, women: int, wiring: Wiring, vitals: Vitals, how: Readout, out: Floats
+    sets: Floats,
+    seeds: Ints,
+    women: int,
+    transitions: Transitions,
+    vital_rates: VitalRates,
+    definitions: OutputDefinitions,
+    out: Floats,
 ) -> None:
     """Fill `out` (set, output) from `sets` (set, parameter), with a seed for each set."""
-    vital_clocks = np.zeros((3, YEARS + 1, CLOCK_WIDTH))  # death by HIV status, then HIV
+    vital_hazards = np.zeros((3, YEARS + 1, HAZARD_COLUMNS))  # death by HIV status, then HIV
     for year in range(YEARS):
-        _wind(vital_clocks[0], year, vitals.death[0, year])
-        _wind(vital_clocks[1], year, vitals.death[1, year])
-        _wind(vital_clocks[2], year, vitals.hiv[year])
-    cancer_hazard = _cancer_hazard(vitals.stages)
+        _set_hazard(vital_hazards[0], year, vital_rates.death[0, year])
+        _set_hazard(vital_hazards[1], year, vital_rates.death[1, year])
+        _set_hazard(vital_hazards[2], year, vital_rates.hiv[year])
+    cancer_hazard = _cancer_hazard(vital_rates.stages)
     for row in range(len(sets)):
-        clocks = _chain_clocks(sets[row], wiring)
-        census, causes = _follow(clocks, vital_clocks, cancer_hazard, seeds[row], women)
-        read_outputs(census, causes, float(women), how, out[row])
+        hazards = _chain_hazards(sets[row], transitions)
+        census, causes = _follow_women(hazards, vital_hazards, cancer_hazard, seeds[row], women)
+        read_outputs(census, causes, float(women), definitions, out[row])
 
 
 @kernel
-def _wind(clock: Floats, year: int, probability: float) -> None:
+def _set_hazard(table: Floats, year: int, probability: float) -> None:
     hazard = -math.log1p(-probability) if probability < 1 else LARGEST_HAZARD
-    clock[year, MONTHLY] = hazard
-    clock[year, INVERSE] = 1 / hazard
-    clock[year + 1, SUMMED] = clock[year, SUMMED] + 12 * hazard
+    table[year, MONTHLY] = hazard
+    table[year, INVERSE] = 1 / hazard
+    table[year + 1, SUMMED] = table[year, SUMMED] + 12 * hazard
 
 
 @inlined
-def _chain(status: int, strain: int, immune: int, state: int) -> int:
+def _chain_index(status: int, strain: int, immune: int, state: int) -> int:
     return ((status * 2 + immune) * 4 + state) * 4 + strain
 
 
 @kernel
-def _chain_clocks(values: Floats, wiring: Wiring) -> Floats:
-    standard, curves = scale_factors(values, wiring)
-    moves = np.empty((2, 2, 4, 5, 4))
-    rows = moves.reshape(16, 5, 4)
-    clocks = np.zeros((64, YEARS + 1, CLOCK_WIDTH))
+def _chain_hazards(values: Floats, transitions: Transitions) -> Floats:
+    standard, curves = multiplier_products(values, transitions)
+    matrices = np.empty((2, 2, 4, 5, 4))
+    rows = matrices.reshape(16, 5, 4)
+    hazards = np.zeros((64, YEARS + 1, HAZARD_COLUMNS))
     for year in range(YEARS):
-        fill_year(wiring.base, standard, curves, year, moves)
+        fill_transition_matrices(transitions.base, standard, curves, year, matrices)
         for chain in range(64):
             row, strain = divmod(chain, 4)
             leaving = 0.0
@@ -98,11 +107,11 @@ def _chain_clocks(values: Floats, wiring: Wiring) -> Floats:
                 if to != row % 4:
                     leaving += rows[row, to, strain]
                 if to < CANCER:
-                    clocks[chain, year, SHARES + to] = leaving
+                    hazards[chain, year, SHARES + to] = leaving
             for to in range(CANCER):
-                clocks[chain, year, SHARES + to] /= leaving
-            _wind(clocks[chain], year, leaving)
-    return clocks
+                hazards[chain, year, SHARES + to] /= leaving
+            _set_hazard(hazards[chain], year, leaving)
+    return hazards
 
 
 @kernel
@@ -120,39 +129,39 @@ def _cancer_hazard(stages: Floats) -> Floats:
 
 
 @inlined
-def _next_event(clocks: Floats, clock: int, start: int, wait: float) -> int:
+def _next_event(hazards: Floats, table: int, start: int, wait: float) -> int:
     """The month, from `start` on, in which a clock's hazard adds up to `wait`."""
     year = start // 12
-    due = clocks[clock, year, SUMMED] + (start - 12 * year) * clocks[clock, year, MONTHLY] + wait
-    if not due < clocks[clock, YEARS, SUMMED]:
+    due = hazards[table, year, SUMMED] + (start - 12 * year) * hazards[table, year, MONTHLY] + wait
+    if not due < hazards[table, YEARS, SUMMED]:
         return MONTHS
-    while clocks[clock, year + 1, SUMMED] <= due:
+    while hazards[table, year + 1, SUMMED] <= due:
         year += 1
-    months = int((due - clocks[clock, year, SUMMED]) * clocks[clock, year, INVERSE])
+    months = int((due - hazards[table, year, SUMMED]) * hazards[table, year, INVERSE])
     return max(start, 12 * year + min(months, 11))
 
 
 @kernel
-def _follow(
-    clocks: Floats, vital_clocks: Floats, cancer_hazard: Floats, seed: int, women: int
+def _follow_women(
+    hazards: Floats, vital_hazards: Floats, cancer_hazard: Floats, seed: int, women: int
 ) -> tuple[Floats, Floats]:
-    changes = np.zeros((YEARS + 1, 2, COLUMNS + 4))  # each census less the one before
+    changes = np.zeros((YEARS + 1, 2, CENSUS_COLUMNS + 4))  # each census less the one before
     causes = np.zeros((2, 4))
     history = np.empty((4, MONTHS + 1, 2), np.int64)  # (strain, event, month and new state)
     events = np.empty(4, np.int64)
     run = bits_at(np.uint64(seed), 1)
     for woman in range(women):
         life = bits_at(run, 5 * woman + 4)
-        hiv = _next_event(vital_clocks, 2, 0, _draw(life, 0)[0])
-        death = _next_event(vital_clocks, 0, 0, _draw(life, 1)[0])
+        hiv = _next_event(vital_hazards, 2, 0, _draw(life, 0)[0])
+        death = _next_event(vital_hazards, 0, 0, _draw(life, 1)[0])
         if hiv <= death:
-            death = _next_event(vital_clocks, 1, hiv, _draw(life, 2)[0])
+            death = _next_event(vital_hazards, 1, hiv, _draw(life, 2)[0])
 
         # Strains move before death does, so the month of death still counts for them.
         stop, cause = min(death + 1, MONTHS), -1
         for strain in range(4):
             stream = bits_at(run, 5 * woman + strain)
-            count = events[strain] = _run_chain(clocks, strain, stream, hiv, stop, history)
+            count = events[strain] = _run_chain(hazards, strain, stream, hiv, stop, history)
             if count and history[strain, count - 1, 1] == CANCER:
                 stop, cause = history[strain, count - 1, 0], strain
 
@@ -162,30 +171,30 @@ def _follow(
             causes[int(hiv < stop), cause] += 1
             if NEXT_CENSUS[stop] < YEARS:
                 until = min(death, CENSUS_MONTH[NEXT_CENSUS[stop]] + 1)
-                _tally(changes, NEW_CANCER + cause, stop, until, hiv)
+                _count_in_censuses(changes, NEW_CANCER + cause, stop, until, hiv)
             for strain in range(4):
                 frozen_from = stop + (strain <= cause)
                 while events[strain] and history[strain, events[strain] - 1, 0] >= frozen_from:
                     events[strain] -= 1
 
-        _tally(changes, LIVING, 0, death, hiv)
+        _count_in_censuses(changes, LIVING, 0, death, hiv)
         for strain in range(4):
             until = death
             for event in range(events[strain] - 1, -1, -1):
                 month, state = history[strain, event, 0], history[strain, event, 1]
-                _tally(changes, STATE_COLUMN[state] + strain, month, until, hiv)
+                _count_in_censuses(changes, STATE_COLUMN[state] + strain, month, until, hiv)
                 until = month
 
     for year in range(1, YEARS):
         for status in range(2):
-            for column in range(COLUMNS):
+            for column in range(CENSUS_COLUMNS):
                 changes[year, status, column] += changes[year - 1, status, column]
-    return changes[:YEARS, :, :COLUMNS].copy(), causes
+    return changes[:YEARS, :, :CENSUS_COLUMNS].copy(), causes
 
 
 @inlined
 def _run_chain(
-    clocks: Floats, strain: int, stream: np.uint64, hiv: int, stop: int, history: Ints
+    hazards: Floats, strain: int, stream: np.uint64, hiv: int, stop: int, history: Ints
 ) -> int:
     """Record one chain's events before the month `stop`, and return their number."""
     state, immune, start, count, draws = NORMAL, 0, 0, 0, 0
@@ -194,17 +203,17 @@ def _run_chain(
         # HIV comes after the strains in its month, and so changes their rates from the next.
         end = stop if status else min(stop, hiv + 1)
         while start < end:
-            chain = _chain(status, strain, immune, state)
+            chain = _chain_index(status, strain, immune, state)
             # Drawing one event ahead lets the logarithm overlap with the search.
             wait, choice = following
             draws += 1
             following = _draw(stream, draws)
-            month = _next_event(clocks, chain, start, wait)
+            month = _next_event(hazards, chain, start, wait)
             if month >= end:
                 break
             state = 0
             for to in range(CANCER):
-                state += choice >= clocks[chain, month // 12, SHARES + to]
+                state += choice >= hazards[chain, month // 12, SHARES + to]
             immune |= state == NORMAL
             history[strain, count, 0], history[strain, count, 1] = month, state
             count += 1
@@ -216,7 +225,7 @@ def _run_chain(
 
 
 @inlined
-def _tally(changes: Floats, column: int, start: int, end: int, hiv: int) -> None:
+def _count_in_censuses(changes: Floats, column: int, start: int, end: int, hiv: int) -> None:
     """Count a woman in every census taken after a month from `start` up to, but not, `end`."""
     split = NEXT_CENSUS[min(max(hiv, start), end)]
     changes[NEXT_CENSUS[start], 0, column] += 1

@@ -11,20 +11,25 @@ from calib.arrays import Floats
 from calib.models.cervical import charts
 from calib.models.cervical.country import Country
 from calib.models.cervical.model import CervicalModel
-from calib.models.cervical.scores import CHECK_LIMIT, passing, scores
-from calib.models.cervical.series import roughness_of
+from calib.models.cervical.targets import CHECK_LIMIT, fit_metrics, passes_checks, roughness_penalty
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Section, Table
 from calib.problem.model import Batch
 from calib.settings import portable_path
 from calib.targets.penalties import Roughness
 
-Scores = Mapping[str, float]
+Metrics = Mapping[str, float]
+_DEFINITIONS = (
+    "A shape error compares the simulated change from one age group to the next with the observed "
+    "one. The weighted error averages |simulated / observed − 1| over the targets. The incidence "
+    "check averages that over the incidence targets, and the cause check averages the absolute "
+    f"differences of the shares; each passes below {CHECK_LIMIT:.2f}."
+)
 
 
 def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
     """Metrics and sections for the last stage that used the main stage's solver."""
-    ours = [each for each in fit.stages if _solves(each, model)]
+    ours = [each for each in fit.stages if _has_same_outputs(each, model)]
     stage = [each for each in ours if each.problem.model.size == model.size][-1]
     targets = stage.problem.targets
     rows = country.targets.set_index("name", drop=False).loc[list(targets.names)]
@@ -37,46 +42,48 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
         return np.asarray(cohort.simulate(Batch.of([given]))[0, columns])
 
     before = expected(fit.initial)
-    after = scores(rows, targets, stage.simulated)
+    after = fit_metrics(rows, targets, stage.simulated)
     metrics, notes = dict(after), []
-    compared = {"Before": scores(rows, targets, before), _label(stage, "After"): after}
+    compared = {"Before": fit_metrics(rows, targets, before), _row_label(stage, "After"): after}
     if model.noisy and stage.outcome.posterior is None:
-        compared["After, without noise"] = exact = scores(rows, targets, expected(stage.values))
+        compared["After, without noise"] = exact = fit_metrics(
+            rows, targets, expected(stage.values)
+        )
         metrics |= {f"cohort_{name}": value for name, value in exact.items()}
     if ours[-1] is not stage and ours[-1].problem.targets.names == targets.names:
-        compared[_label(ours[-1], "Confirmation")] = again = scores(
+        compared[_row_label(ours[-1], "Confirmation")] = again = fit_metrics(
             rows, targets, ours[-1].simulated
         )
         metrics |= {f"confirmed_{name}": value for name, value in again.items()}
         notes.append(_confirmation(ours[-1], again))
-    if published := _published(country):
+    if published := _published_curves(country):
         label = "Published curves, with the starting standard multipliers"
-        compared[label] = scores(rows, targets, expected({**fit.initial, **published}))
+        compared[label] = fit_metrics(rows, targets, expected({**fit.initial, **published}))
 
     freed = {name for each in fit.stages for name in each.problem.space.names}
     levels_fitted = not freed.isdisjoint(country.multipliers["name"])
     scope = _scope(levels_fitted, len(freed), int((targets.weights > 0).sum()))
     if not set(fit.main.problem.space.names).isdisjoint(country.multipliers["name"]):
-        counted = _passes(rows, fit)
+        counted = _passing_counts(rows, fit)
         metrics |= counted.metrics
         notes += counted.headlines
-    roughness = roughness_of(country)
+    roughness = roughness_penalty(country)
     metrics["roughness"] = roughness.at(stage.values)
     smoothness = _smoothness(roughness, fit, stage, published)
     runs = stage.outcome.posterior and stage.outcome.posterior.runs
-    view = charts.Comparison(rows, targets.values, before, stage.simulated, runs)
+    view = charts.BeforeAndAfter(rows, targets.values, before, stage.simulated, runs)
     sections: dict[str, list[str | Chart | Table]] = {
-        "Fit of the cervical model": [scope, _table(compared), *notes, _DEFINITIONS],
-        "Series by age": [charts.changes(view), charts.levels(view)],
+        "Fit of the cervical model": [scope, _metrics_table(compared), *notes, _DEFINITIONS],
+        "Series by age": [charts.changes_chart(view), charts.levels_chart(view)],
         "Multipliers and rates": [
             smoothness,
-            charts.multipliers(country.curves, stage.values),
-            charts.rates(model, fit.initial, stage.values),
+            charts.multipliers_chart(country.curves, stage.values),
+            charts.rates_chart(model, fit.initial, stage.values),
         ],
-        "Other targets": [charts.causes_and_hiv(view)],
+        "Other targets": [charts.causes_and_hiv_chart(view)],
     }
-    first = _first_stage(country, fit, compared["Before"], after)
-    headlines = _levels(after) if levels_fitted else first
+    first = _stage1_headlines(country, fit, compared["Before"], after)
+    headlines = _level_headlines(after) if levels_fitted else first
     step = "" if levels_fitted else first[-1]
     return Findings(
         metrics,
@@ -90,31 +97,31 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
     )
 
 
-def _solves(stage: StageResult, model: CervicalModel) -> bool:
+def _has_same_outputs(stage: StageResult, model: CervicalModel) -> bool:
     other = stage.problem.model
     return isinstance(other, CervicalModel) and other.outputs == model.outputs
 
 
-def _label(stage: StageResult, role: str) -> str:
+def _row_label(stage: StageResult, role: str) -> str:
     women = stage.problem.model.size
     mean = ", posterior mean" if stage.outcome.posterior is not None else ""
     return role + mean + (f" ({women:,} simulated women)" if women else "")
 
 
-def _published(country: Country) -> dict[str, float]:
+def _published_curves(country: Country) -> dict[str, float]:
     if "published" not in country.curves:
         return {}
     return dict(country.curves.set_index("name")["published"].dropna())
 
 
-def _confirmation(stage: StageResult, found: Scores) -> str:
+def _confirmation(stage: StageResult, metrics: Metrics) -> str:
     women = stage.problem.model.size
     solver = f"A microsimulation of {women:,} women" if women else "The cohort solver"
     noise = ", sampling noise included" if women else ""
-    return f"{solver} gives a weighted error of {found['weighted_error']:.3f}{noise}."
+    return f"{solver} gives a weighted error of {metrics['weighted_error']:.3f}{noise}."
 
 
-def _passes(rows: pd.DataFrame, fit: Fit) -> Findings:
+def _passing_counts(rows: pd.DataFrame, fit: Fit) -> Findings:
     """How many of the main stage's simulations, and of a posterior's sets, pass the checks."""
     targets = fit.main.problem.targets
     rows = rows.set_index("name").reindex(list(targets.names))
@@ -122,7 +129,7 @@ def _passes(rows: pd.DataFrame, fit: Fit) -> Findings:
     if not checks:
         return Findings()
     what = "both checks" if len(checks) == 2 else f"the {checks[0]} check"
-    count = sum(int(passing(rows, targets, each.outputs).sum()) for each in fit.main.scan())
+    count = sum(int(passes_checks(rows, targets, each.outputs).sum()) for each in fit.main.scan())
     metrics: dict[str, float] = {"passing_both_checks": count}
     lines = [f"{count:,} of the search's {fit.main.evaluations:,} simulations pass {what}."]
     if (posterior := fit.main.outcome.posterior) is not None:
@@ -130,7 +137,7 @@ def _passes(rows: pd.DataFrame, fit: Fit) -> Findings:
         posterior = posterior.runs
         errors = np.abs(posterior.outputs / targets.values - 1) @ targets.weights
         largest = float(errors.max() / targets.weights.sum())
-        share = min(1.0, float(posterior.weights @ passing(rows, targets, posterior.outputs)))
+        share = min(1.0, float(posterior.weights @ passes_checks(rows, targets, posterior.outputs)))
         sets = len(np.unique(posterior.points, axis=0))
         metrics |= {
             "ensemble_sets": sets,
@@ -173,51 +180,45 @@ def _scope(levels_fitted: bool, parameters: int, targets: int) -> str:
     return text
 
 
-_DEFINITIONS = (
-    "A shape error compares the simulated change from one age group to the next with the observed "
-    "one. The weighted error averages |simulated / observed − 1| over the targets. The incidence "
-    "check averages that over the incidence targets, and the cause check averages the absolute "
-    f"differences of the shares; each passes below {CHECK_LIMIT:.2f}."
-)
+def _shapes_within(metrics: Metrics) -> str:
+    return f"{metrics['shape_errors_within_2_percent']} of {metrics['shape_errors']}"
 
 
-def _within(found: Scores) -> str:
-    return f"{found['shape_errors_within_2_percent']} of {found['shape_errors']}"
-
-
-def _check(found: Scores, name: str) -> str:
+def _check_result(metrics: Metrics, name: str) -> str:
     return f"{'passes' if found[f'{name}_check'] else 'fails'} ({found[f'{name}_error']:.3f})"
 
 
-def _median(found: Scores) -> str:
-    median = found["shape_error_median"]
+def _median_shape_error(metrics: Metrics) -> str:
+    median = metrics["shape_error_median"]
     return "under 0.01%" if median < 1e-4 else f"{median:.2%}"
 
 
-def _shapes(found: Scores) -> list[str]:
-    if "shape_errors" not in found:
+def _shape_headlines(metrics: Metrics) -> list[str]:
+    if "shape_errors" not in metrics:
         return []
-    return [f"{_within(found)} shape errors are within 2%; the median is {_median(found)}."]
+    return [
+        f"{_shapes_within(metrics)} shape errors are within 2%; the median is {_median_shape_error(metrics)}."
+    ]
 
 
-def _levels(found: Scores) -> list[str]:
+def _level_headlines(metrics: Metrics) -> list[str]:
     checks = [
-        f"; the {name} check {_check(found, name)}"
+        f"; the {name} check {_check_result(metrics, name)}"
         for name in ("incidence", "cause")
-        if f"{name}_check" in found
+        if f"{name}_check" in metrics
     ]
     return [
-        f"The weighted error is {found['weighted_error']:.3f}{''.join(checks)}.",
-        *_shapes(found),
+        f"The weighted error is {metrics['weighted_error']:.3f}{''.join(checks)}.",
+        *_shape_headlines(metrics),
     ]
 
 
-def _first_stage(country: Country, fit: Fit, before: Scores, after: Scores) -> list[str]:
+def _stage1_headlines(country: Country, fit: Fit, before: Metrics, after: Metrics) -> list[str]:
     """What the curves achieved, and the command that goes on from them."""
     lines = [
         f"Stage 1 fitted the changes from one age group to the next. {each} At the start, "
-        f"{_within(before)} were."
-        for each in _shapes(after)
+        f"{_shapes_within(before)} were."
+        for each in _shape_headlines(after)
     ]
     words = ["python", "-m", "calib", "experiment=zambia_stage2"]
     if (inputs := portable_path(country.files["targets"].parent)) != "shipped:cervical/zambia":
@@ -226,16 +227,16 @@ def _first_stage(country: Country, fit: Fit, before: Scores, after: Scores) -> l
     return [*lines, f"Levels are stage 2's job. To fit them: {shlex.join(words)}"]
 
 
-def _table(compared: Mapping[str, Scores]) -> Table:
+def _metrics_table(compared: Mapping[str, Metrics]) -> Table:
     rows = []
-    for label, found in compared.items():
+    for label, metrics in compared.items():
         row = {"Multipliers": label}
-        if "shape_errors" in found:
-            row["Shape errors within 2%"] = _within(found)
-            row["Median shape error"] = _median(found)
-        row["Weighted error"] = f"{found['weighted_error']:.3f}"
+        if "shape_errors" in metrics:
+            row["Shape errors within 2%"] = _shapes_within(metrics)
+            row["Median shape error"] = _median_shape_error(metrics)
+        row["Weighted error"] = f"{metrics['weighted_error']:.3f}"
         for name in ("incidence", "cause"):
-            if f"{name}_check" in found:
-                row[f"{name.capitalize()} check"] = _check(found, name)
+            if f"{name}_check" in metrics:
+                row[f"{name.capitalize()} check"] = _check_result(metrics, name)
         rows.append(row)
     return Table("Errors and checks", pd.DataFrame(rows).to_dict("list"))

@@ -6,10 +6,10 @@ from typing import Literal
 from pydantic import Field
 
 from calib.models.cervical.country import Country, read_country
-from calib.models.cervical.layout import PER_MONTH
 from calib.models.cervical.model import CervicalModel
+from calib.models.cervical.natural_history import PER_MONTH
 from calib.models.cervical.report import describe
-from calib.models.cervical.series import roughness_of, steps_of
+from calib.models.cervical.targets import curve_steps, roughness_penalty
 from calib.priors.parameters import Parameter
 from calib.priors.univariate import Triangular, Uniform
 from calib.problem.blueprint import Blueprint, ModelSettings
@@ -56,8 +56,8 @@ class Cervical(ModelSettings):
                 "standard": tuple(country.multipliers["name"]),
                 "to_cancer": tuple(country.multipliers.query("to == 'cancer'")["name"]),
             },
-            penalty=roughness_of(country, self.smoothing) if self.smoothing else None,
-            structure=steps_of(country),
+            penalty=roughness_penalty(country, self.smoothing) if self.smoothing else None,
+            structure=curve_steps(country),
             inputs=tuple(country.files.values()),
             notices=notices,
             describe=partial(describe, country, model),

@@ -1,25 +1,32 @@
 """The people of a study. They are drawn once, and a smaller cohort is the start of a larger one."""
 
+from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.errors import suggest
+from calib.tables import cell_error, read_table
+from calib.targets.targets import Targets
 
 RACES = ("white", "black", "other")
 SEXES = ("male", "female")
 
 _ONSET_AGES = (71.0, 94.0)
-_WOMEN = 0.65
+_SHARE_OF_WOMEN = 0.65
 _RACE_SHARES = (0.85, 0.09, 0.06)
 # Months from onset at age 83, by race, after Mayeda et al. 2017.
 _MEDIAN_SURVIVAL = 12 * np.array([3.1, 3.7, 4.2])
-_DEATH_PER_YEAR_OF_AGE = 0.05
+_LOG_HAZARD_RATIO_PER_YEAR = 0.05
 _IRRATIONAL_STEPS = np.array([2**0.5, (1 + 5**0.5) / 2, 3**0.5, 7**0.5]) % 1
+_LAST_MONTH = 1200
+_PUBLISHED = ("uncalibrated", "rejection", "mcmc")
 
 
-class Stratum(NamedTuple):
+class DeathStratum(NamedTuple):
     """People of one race and sex who die in a range of months, both ends included."""
 
     race: str
@@ -40,28 +47,32 @@ class Cohort(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def draw_cohort(strata: tuple[Stratum, ...], people: int, seed: int) -> Cohort:
+def draw_cohort(strata: tuple[DeathStratum, ...], people: int, seed: int) -> Cohort:
     """`people` in each stratum or, without strata, in one sample of the whole population."""
     covariates = np.empty((len(strata) or 1, people, 4))
     death = np.empty(covariates.shape[:2], np.int64)
     if not strata:
-        for_age, for_death, for_sex, for_race = _spread(people, [seed])
+        for_age, for_death, for_sex, for_race = _kronecker_uniforms(people, [seed])
         age, race = _onset_age(for_age), np.searchsorted(np.cumsum(_RACE_SHARES[:2]), for_race)
-        rate = np.log(2) / _MEDIAN_SURVIVAL[race] * np.exp(_DEATH_PER_YEAR_OF_AGE * (age - 83))
-        covariates[0] = np.column_stack([age, for_sex < _WOMEN, race == 1, race == 2])
+        rate = np.log(2) / _MEDIAN_SURVIVAL[race] * np.exp(_LOG_HAZARD_RATIO_PER_YEAR * (age - 83))
+        covariates[0] = np.column_stack([age, for_sex < _SHARE_OF_WOMEN, race == 1, race == 2])
         death[0] = 1 + np.floor(-np.log1p(-for_death) / rate)
-    for place, each in enumerate(strata):
+    for position, stratum in enumerate(strata):
         # Keyed by the stratum itself, so that the order of a table's rows does not matter.
-        key = [seed, RACES.index(each.race), SEXES.index(each.sex), each.months_from]
-        for_age, for_death = _spread(people, [*key, each.months_to])[:2]
-        covariates[place, :, 0] = _onset_age(for_age)
-        covariates[place, :, 1:] = each.sex == "female", each.race == "black", each.race == "other"
-        months = each.months_to - each.months_from + 1
-        death[place] = each.months_from + np.floor(for_death * months)
+        key = [seed, RACES.index(stratum.race), SEXES.index(stratum.sex), stratum.months_from]
+        for_age, for_death = _kronecker_uniforms(people, [*key, stratum.months_to])[:2]
+        covariates[position, :, 0] = _onset_age(for_age)
+        covariates[position, :, 1:] = (
+            stratum.sex == "female",
+            stratum.race == "black",
+            stratum.race == "other",
+        )
+        months = stratum.months_to - stratum.months_from + 1
+        death[position] = stratum.months_from + np.floor(for_death * months)
     return Cohort(covariates, death)
 
 
-def _spread(people: int, key: list[int]) -> Floats:
+def _kronecker_uniforms(people: int, key: list[int]) -> Floats:
     """Four uniform numbers per person (axes: number, person), from a Kronecker sequence.
 
     Its random shift makes each person a fair draw, while even 100 people cover the range evenly.
@@ -73,3 +84,74 @@ def _spread(people: int, key: list[int]) -> Floats:
 def _onset_age(uniform: Floats) -> Floats:
     youngest, oldest = _ONSET_AGES
     return youngest + uniform * (oldest - youngest)
+
+
+@dataclass(frozen=True, eq=False)
+class StrataTable:
+    strata: tuple[DeathStratum, ...]
+    targets: Targets
+    published: dict[str, Floats]
+    """The paper's predictions by method, for the report alone."""
+
+
+def read_strata(path: Path) -> StrataTable:
+    """Read and check the table. Its rows are put in a fixed order."""
+    columns = {"race": "label", "sex": "label", "months_from": "integer", "months_to": "integer"}
+    optional = ["weight", "se", "low", "high", *(f"paper_{method}" for method in _PUBLISHED)]
+    table = read_table(
+        path,
+        columns | {"target": "number"},
+        optional=dict.fromkeys(optional, "number"),
+        aliases={"target": ["value"]},
+    )
+    rows: dict[DeathStratum, int] = {}
+    for row, race, sex, first, last, target in table[[*columns, "target"]].itertuples():
+        stratum = DeathStratum(race, sex, int(first), int(last))
+        _check_row(path, row, stratum, target)
+        if stratum in rows:
+            problem = f"{stratum.name} is also in row {rows[stratum]}. Delete one of them."
+            raise cell_error(path, row, "race", problem)
+        rows[stratum] = row
+    strata = sorted(rows, key=_sort_key)
+    table = table.loc[[rows[stratum] for stratum in strata]]
+    targets = Targets.of(
+        [stratum.name for stratum in strata],
+        table["target"],
+        table["weight"].fillna(1.0) if "weight" in table else 1.0,
+        **{column: table[column] for column in ("se", "low", "high") if column in table},
+        source=str(path),
+    )
+    published = {
+        method: table[column].to_numpy(float)
+        for method in _PUBLISHED
+        if (column := f"paper_{method}") in table and table[column].notna().all()
+    }
+    return StrataTable(tuple(strata), targets, published)
+
+
+def _sort_key(stratum: DeathStratum) -> tuple[int, ...]:
+    return (
+        RACES.index(stratum.race),
+        SEXES.index(stratum.sex),
+        stratum.months_from,
+        stratum.months_to,
+    )
+
+
+def _check_row(path: Path, row: int, stratum: DeathStratum, target: float) -> None:
+    for column, found, known in (("race", stratum.race, RACES), ("sex", stratum.sex, SEXES)):
+        if found not in known:
+            raise cell_error(path, row, column, f"{found!r} is unknown. {suggest(found, known)}")
+    first, last = stratum.months_from, stratum.months_to
+    if first < 1:
+        problem = f"found {first}, but months count from 1. Correct it."
+        raise cell_error(path, row, "months_from", problem)
+    if not first <= last <= _LAST_MONTH:
+        problem = f"found {last}. Give a month from months_from ({first}) to {_LAST_MONTH}."
+        raise cell_error(path, row, "months_to", problem)
+    if not 0 <= target < last:
+        problem = (
+            f"found {target:g}, but people who die by month {last} spend 0 to {last - 1} months "
+            "in the home. Give the mean in months."
+        )
+        raise cell_error(path, row, "target", problem)

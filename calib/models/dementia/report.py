@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from calib.arrays import Floats
-from calib.models.dementia.model import DementiaModel
-from calib.models.dementia.strata import StrataTable
+from calib.models.dementia.cohort import StrataTable
+from calib.models.dementia.microsim import DementiaModel
 from calib.problem.blueprint import Fit
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.model import Batch
@@ -26,7 +26,7 @@ _CAVEAT = (
 )
 
 
-def _runs_of(posterior: Posterior) -> str:
+def _name_of_runs(posterior: Posterior) -> str:
     return "runs at posterior draws" if posterior.simulations else "accepted simulations"
 
 
@@ -39,12 +39,12 @@ def describe_place_of_death(model: DementiaModel, fit: Fit) -> Findings:
     observed, mean = float(targets.values[column]), float(fit.main.simulated[column])
     shares = posterior.runs.outputs[:, [column]]
     low, high = weighted_quantile(shares, posterior.runs.weights, [0.05, 0.95])[:, 0].tolist()
-    before = float(_before(model, fit)[model.outputs.index("died_in_home")])
+    before = float(_uncalibrated_outputs(model, fit)[model.outputs.index("died_in_home")])
     rows = {f"this study: {fit.main.strategy}": (mean, low, high)}
     if observed == _PAPERS_SHARE:
         rows |= {f"paper: {method}": each for method, each in _PAPERS_PREDICTIONS.items()}
     means, lows, highs = np.array(list(rows.values())).T
-    places, runs = np.arange(len(rows)), _runs_of(posterior)
+    places, runs = np.arange(len(rows)), _name_of_runs(posterior)
     marks = [
         Mark("hline", y=[observed], label="target", colour="observed", dashed=True),
         Mark("ranges", places, lows, highs, label=f"90% of the {runs}"),
@@ -79,7 +79,7 @@ def describe_time_in_home(model: DementiaModel, table: StrataTable, fit: Fit) ->
     """Months in the home by stratum, before and after."""
     targets, after = fit.main.problem.targets, fit.main.simulated
     rows = [model.outputs.index(name) for name in targets.names]
-    series = {"before": _before(model, fit)[rows], "after": after}
+    series = {"before": _uncalibrated_outputs(model, fit)[rows], "after": after}
     if np.array_equal(targets.values, table.targets.values[rows]):
         for method, predictions in table.published.items():
             series[f"the paper, {_PAPERS_METHODS[method]}"] = predictions[rows]
@@ -89,7 +89,7 @@ def describe_time_in_home(model: DementiaModel, table: StrataTable, fit: Fit) ->
         for label, values in series.items()
     }
     posterior = fit.main.outcome.posterior
-    what = f"mean of the {_runs_of(posterior)}" if posterior else "best simulation"
+    what = f"mean of the {_name_of_runs(posterior)}" if posterior else "best simulation"
     headline = (
         f"The {what} has an RMSE of {errors['after']:.2f} months, "
         f"against {errors['before']:.2f} before calibration."
@@ -103,7 +103,7 @@ def describe_time_in_home(model: DementiaModel, table: StrataTable, fit: Fit) ->
         chosen = chosen[np.argsort(months[chosen])]
         x = months[chosen]
         marks = [
-            Mark("line", x, values[chosen], label=label, dots=True, **_style(label))
+            Mark("line", x, values[chosen], label=label, dots=True, **_line_style(label))
             for label, values in series.items()
         ]
         marks.append(Mark("points", x, targets.values[chosen], label="target", colour="observed"))
@@ -124,14 +124,14 @@ def describe_time_in_home(model: DementiaModel, table: StrataTable, fit: Fit) ->
     )
 
 
-def _style(label: str) -> dict[str, Any]:
+def _line_style(label: str) -> dict[str, Any]:
     if label in ("before", "after"):
         return {"colour": label}
     colour = 2 if "rejection" in label else 3 if "MCMC" in label else "guide"
     return {"colour": colour, "dashed": True}
 
 
-def _before(model: DementiaModel, fit: Fit) -> Floats:
+def _uncalibrated_outputs(model: DementiaModel, fit: Fit) -> Floats:
     """The outputs at the starting values, averaged over up to 20 simulations."""
     count = int(np.clip(20_000 // (model.size * model.repeats), 1, 20))
     return np.asarray(model.simulate(Batch.of([fit.initial] * count, fit.seed % 2**31)).mean(0))

@@ -4,9 +4,9 @@ from functools import partial
 
 from pydantic import Field
 
-from calib.models.dementia.model import PARAMETERS, UNCALIBRATED, DementiaModel
+from calib.models.dementia.cohort import read_strata
+from calib.models.dementia.microsim import PARAMETERS, UNCALIBRATED, DementiaModel
 from calib.models.dementia.report import describe_place_of_death, describe_time_in_home
-from calib.models.dementia.strata import read_strata
 from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.problem.model import Batch

@@ -11,8 +11,8 @@ from calib.config.suitability import suitable_strategies
 from calib.errors import InputError
 from calib.locations import SHIPPED
 from calib.models.dementia import Dementia
-from calib.models.dementia.model import PARAMETERS, UNCALIBRATED
-from calib.models.dementia.strata import read_strata
+from calib.models.dementia.cohort import read_strata
+from calib.models.dementia.microsim import PARAMETERS, UNCALIBRATED
 from calib.problem.model import Batch
 
 TABLE = SHIPPED / "dementia" / "nursing_home_months.csv"

@@ -1,6 +1,6 @@
 """Four floats as one value inside a kernel, so that one instruction serves all four strains.
 
-Numba does not vectorise loops this short. Arithmetic on a `Four` rounds exactly as it does on
+Numba does not vectorise loops this short. Arithmetic on a `Float4` rounds exactly as it does on
 each float, on any processor.
 """
 
@@ -12,23 +12,23 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-Four: TypeAlias = Any
+Float4: TypeAlias = Any
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _LANES = [ir.Constant(ir.IntType(32), lane) for lane in range(4)]
 
 
-class _FourType(types.Type):  # type: ignore[misc]
+class _Float4Type(types.Type):  # type: ignore[misc]
     def __init__(self) -> None:
         super().__init__("Four")
 
 
-class _FourModel(models.PrimitiveModel):  # type: ignore[misc]
+class _Float4Model(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
 
 
-register_model(_FourType)(_FourModel)
-_FOUR = _FourType()
+register_model(_Float4Type)(_Float4Model)
+_FLOAT4 = _Float4Type()
 
 
 def _vector(builder: Any, floats: Any) -> Any:
@@ -48,7 +48,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(first, _VECTOR.as_pointer())
 
 
-def _is_plain(array: Any) -> bool:
+def _is_contiguous_float(array: Any) -> bool:
     return bool(array.dtype == types.float64 and array.layout == "C")
 
 
@@ -58,7 +58,7 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
-    return (_FOUR(array, index), generate) if _is_plain(array) else None
+    return (_FLOAT4(array, index), generate) if _is_contiguous_float(array) else None
 
 
 def _store(_: Any, array: Any, index: Any, four: Any) -> Any:
@@ -68,16 +68,16 @@ def _store(_: Any, array: Any, index: Any, four: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
         return context.get_dummy_value()
 
-    return (types.none(array, index, _FOUR), generate) if _is_plain(array) else None
+    return (types.none(array, index, _FLOAT4), generate) if _is_contiguous_float(array) else None
 
 
 def _pack(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
-    """`pack(a, b, c, d)`: a `Four` from floats."""
+    """`pack(a, b, c, d)`: a `Float4` from floats."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _vector(builder, arguments)
 
-    return _FOUR(*[types.float64] * 4), generate
+    return _FLOAT4(*[types.float64] * 4), generate
 
 
 def _unpack(_: Any, four: Any) -> Any:
@@ -87,7 +87,7 @@ def _unpack(_: Any, four: Any) -> Any:
         floats = [builder.extract_element(arguments[0], lane) for lane in _LANES]
         return context.make_tuple(builder, signature.return_type, floats)
 
-    return types.UniTuple(types.float64, 4)(_FOUR), generate
+    return types.UniTuple(types.float64, 4)(_FLOAT4), generate
 
 
 load: Any = intrinsic(_load)
@@ -96,8 +96,8 @@ pack: Any = intrinsic(_pack)
 unpack: Any = intrinsic(_unpack)
 
 
-def _define(operation: Any, instruction: str) -> None:
-    """Let an operator take a `Four` on either side, and a number on the other."""
+def _define_operator(operation: Any, instruction: str) -> None:
+    """Let an operator take a `Float4` on either side, and a number on the other."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sides = [
@@ -106,19 +106,19 @@ def _define(operation: Any, instruction: str) -> None:
         return getattr(builder, instruction)(*sides)
 
     def typed(_: Any, left: Any, right: Any) -> Any:
-        return _FOUR(
-            *(each if each == _FOUR else types.float64 for each in (left, right))
+        return _FLOAT4(
+            *(each if each == _FLOAT4 else types.float64 for each in (left, right))
         ), generate
 
     compute = intrinsic(typed)
 
     def implement(left, right):  # type: ignore[no-untyped-def]
-        return (lambda left, right: compute(left, right)) if _FOUR in (left, right) else None
+        return (lambda left, right: compute(left, right)) if _FLOAT4 in (left, right) else None
 
     overload(operation)(implement)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

@@ -9,9 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from calib.models.dementia.cohort import Stratum, draw_cohort
-from calib.models.dementia.model import PARAMETERS, UNCALIBRATED, DementiaModel
-from calib.models.dementia.trajectories import follow
+from calib.models.dementia.cohort import DeathStratum, draw_cohort
+from calib.models.dementia.microsim import PARAMETERS, UNCALIBRATED, DementiaModel, simulate_cohort
 from calib.problem.model import Batch
 
 START = dict(zip(PARAMETERS, UNCALIBRATED, strict=True))
@@ -55,7 +54,7 @@ def exactly(terms, death):
 def by_kernel(terms, death, runs, repeats):
     coefficients = np.tile(np.array(terms, dtype=float), (runs, 1, 1))
     cohort = np.array([[PERSON]]), np.array([[death]])
-    return follow(coefficients, np.arange(runs), *cohort, repeats)[:, 0]
+    return simulate_cohort(coefficients, np.arange(runs), *cohort, repeats)[:, 0]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -104,7 +103,7 @@ def test_the_population_has_the_stated_make_up_and_survival():
 
 
 def test_deaths_fill_a_stratum_evenly():
-    death = draw_cohort((Stratum("black", "male", 25, 36),), 1200, 0).death[0]
+    death = draw_cohort((DeathStratum("black", "male", 25, 36),), 1200, 0).death[0]
     months, counts = np.unique(death, return_counts=True)
     assert months.tolist() == list(range(25, 37))
     assert counts == approx(100, abs=3)
@@ -120,7 +119,7 @@ def test_a_batchs_size_is_the_number_of_people():
 @settings(max_examples=30)
 @given(st.lists(st.tuples(st.floats(-10, -2), st.floats(-0.2, 1.6)), min_size=1, max_size=5))
 def test_a_row_depends_on_its_own_values_and_seed_alone(pairs):
-    strata = (Stratum("white", "male", 1, 12), Stratum("other", "female", 61, 72))
+    strata = (DeathStratum("white", "male", 1, 12), DeathStratum("other", "female", 61, 72))
     model = DementiaModel(strata, 130, 5, 0)
     batch = Batch.of([START | {"intercept": a, "shape": b} for a, b in pairs], seed=9)
     together, copy = model.simulate(batch), pickle.loads(pickle.dumps(model))

@@ -1,31 +1,61 @@
-"""The microsimulation: from each move straight to the next, in place of monthly dice.
-
-A move happens in the first month by whose end its cumulative hazard has grown by a unit
-exponential draw. That gives each month exactly the probability 1 − exp(−(H(t) − H(t−1))).
-
-Each trajectory has its own random stream, fixed by the seed and the numbers of the stratum, person
-and repeat. Parameter sets that share a seed therefore share their random numbers.
-"""
+"""The dementia model as the engine sees it."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calib.arrays import Floats, Ints
 from calib.compiled import kernel, kernel_with
+from calib.models.dementia.cohort import DeathStratum, draw_cohort
 from calib.models.streams import bits_at, exponential_at
+from calib.problem.model import Batch
 
+_TERMS = ("intercept", "shape", "age", "female", "black", "other")
+PARAMETERS = (*_TERMS, *(f"discharge_{term}" for term in _TERMS))
+UNCALIBRATED = (
+    *(-9.337, 1.362, 0.02, 0.101, -0.712, -0.556),
+    *(-3.0, 0.7, 0.0, 0.0, 0.0, 0.0),
+)
 ADMISSION, DISCHARGE = range(2)
 INTERCEPT, SHAPE, FIRST_COVARIATE = range(3)
 MONTHS_IN_HOME, DIED_IN_HOME = range(2)
-
 _BLOCK = 512  # trajectories that advance together
+
+
+@dataclass(frozen=True)
+class DementiaModel:
+    """`size` people in each stratum, or in the whole population, each followed `repeats` times."""
+
+    strata: tuple[DeathStratum, ...]
+    size: int
+    repeats: int
+    cohort_seed: int
+    noisy = True
+
+    @cached_property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(trajectory.name for trajectory in self.strata) or (
+            "months_in_home",
+            "died_in_home",
+        )
+
+    def simulate(self, batch: Batch) -> Floats:
+        cohort = draw_cohort(self.strata, int(batch.size or self.size), self.cohort_seed)
+        coefficients = np.array(batch.columns(PARAMETERS), np.float64).reshape(-1, 2, len(_TERMS))
+        means = simulate_cohort(
+            coefficients, np.array(batch.seeds, np.int64), *cohort, self.repeats
+        )
+        return means[:, :, MONTHS_IN_HOME] if self.strata else means[:, 0]
+
+
 _Unsigned = NDArray[np.uint64]
 
 
 @kernel
-def follow(
+def simulate_cohort(
     coefficients: Floats, seeds: Ints, covariates: Floats, death: Ints, repeats: int
 ) -> Floats:
     """Means over each stratum's trajectories. Axes: set, stratum, outcome.
@@ -52,27 +82,27 @@ def follow(
                 for month in range(last_month):
                     baseline[move, month] = float(month) ** shapes[move]
         for stratum in range(strata):
-            of_stratum = bits_at(bits_at(np.uint64(seeds[row]), 1), stratum)
+            stratum_stream = bits_at(bits_at(np.uint64(seeds[row]), 1), stratum)
             sums, count = means[row, stratum], 0
             for person in range(people):
-                of_person = bits_at(of_stratum, person)
-                admission = _scale(terms, ADMISSION, covariates, stratum, person)
-                discharge = _scale(terms, DISCHARGE, covariates, stratum, person)
+                person_stream = bits_at(stratum_stream, person)
+                admission = _hazard_scale(terms, ADMISSION, covariates, stratum, person)
+                discharge = _hazard_scale(terms, DISCHARGE, covariates, stratum, person)
                 for repeat in range(repeats):
-                    streams[count] = bits_at(of_person, repeat)
+                    streams[count] = bits_at(person_stream, repeat)
                     scales[ADMISSION, count], scales[DISCHARGE, count] = admission, discharge
                     last[count] = death[stratum, person] - 1
                     count += 1
                     if count == _BLOCK:
-                        _advance(baseline, streams, scales, last, count, sums)
+                        _simulate_block(baseline, streams, scales, last, count, sums)
                         count = 0
-            _advance(baseline, streams, scales, last, count, sums)
+            _simulate_block(baseline, streams, scales, last, count, sums)
     means /= people * repeats
     return means
 
 
 @kernel_with(inline="always")
-def _scale(terms: Floats, move: int, covariates: Floats, stratum: int, person: int) -> float:
+def _hazard_scale(terms: Floats, move: int, covariates: Floats, stratum: int, person: int) -> float:
     """The growth of tᵃ that adds 1 to a person's cumulative hazard."""
     score = terms[move, INTERCEPT]
     for column in range(4):
@@ -81,7 +111,7 @@ def _scale(terms: Floats, move: int, covariates: Floats, stratum: int, person: i
 
 
 @kernel
-def _advance(
+def _simulate_block(
     baseline: Floats, streams: _Unsigned, scales: Floats, last: _Unsigned, count: int, sums: Floats
 ) -> None:
     """Take a block of trajectories to their `last` months, and add their outcomes to `sums`.
@@ -91,32 +121,32 @@ def _advance(
     """
     # Unsigned indices spare numba the check for negative ones.
     active, now = np.arange(count).astype(np.uint64), np.zeros(count, np.uint64)
-    month, due = np.empty(count, np.uint64), np.empty(count)
+    month, thresholds = np.empty(count, np.uint64), np.empty(count)
     horizon = int(last[:count].max()) if count else 0
     months, died, draws = np.int64(0), 0, 0
     while count:
-        _draw_waits(streams, draws, scales[ADMISSION], active, count, due)
-        left = 0
+        _draw_waits(streams, draws, scales[ADMISSION], active, count, thresholds)
+        remaining = 0
         for place in range(count):
-            each, kept = active[place], np.uint64(left)
-            reached = baseline[ADMISSION, now[each]] + due[place]
-            active[kept], due[kept] = each, reached
-            left += reached < baseline[ADMISSION, last[each]]
-        count = left
-        _first_beyond(baseline[ADMISSION], horizon, due, count, month)
+            trajectory, kept = active[place], np.uint64(remaining)
+            reached = baseline[ADMISSION, now[trajectory]] + thresholds[place]
+            active[kept], thresholds[kept] = trajectory, reached
+            remaining += reached < baseline[ADMISSION, last[trajectory]]
+        count = remaining
+        _first_month_beyond(baseline[ADMISSION], horizon, thresholds, count, month)
 
-        _draw_waits(streams, draws + 1, scales[DISCHARGE], active, count, due)
-        left = 0
+        _draw_waits(streams, draws + 1, scales[DISCHARGE], active, count, thresholds)
+        remaining = 0
         for place in range(count):
-            each, kept, wait = active[place], np.uint64(left), due[place]
-            now[each], to_live = month[place], last[each] - month[place]
-            active[kept], due[kept] = each, wait
+            trajectory, kept, wait = active[place], np.uint64(remaining), thresholds[place]
+            now[trajectory], to_live = month[place], last[trajectory] - month[place]
+            active[kept], thresholds[kept] = trajectory, wait
             leaves = wait < baseline[DISCHARGE, to_live]
             months += (1 - leaves) * (np.int64(to_live) + 1)
-            left += leaves
-        died += count - left
-        count = left
-        _first_beyond(baseline[DISCHARGE], horizon, due, count, month)
+            remaining += leaves
+        died += count - remaining
+        count = remaining
+        _first_month_beyond(baseline[DISCHARGE], horizon, thresholds, count, month)
         for place in range(count):
             months += np.int64(month[place])
             now[active[place]] += month[place]
@@ -138,8 +168,10 @@ def _draw_waits(
 
 
 @kernel
-def _first_beyond(rising: Floats, horizon: int, due: Floats, count: int, month: _Unsigned) -> None:
-    """For each of `due`, the first month in which `rising` exceeds it: at most `horizon`."""
+def _first_month_beyond(
+    cumulative: Floats, horizon: int, thresholds: Floats, count: int, month: _Unsigned
+) -> None:
+    """For each of `thresholds`, the first month in which `cumulative` exceeds it: at most `horizon`."""
     step = 1
     while 2 * step < horizon:
         step *= 2
@@ -147,5 +179,5 @@ def _first_beyond(rising: Floats, horizon: int, due: Floats, count: int, month: 
     while step:
         jump, ahead = np.uint64(step), np.uint64(step - 1)
         for place in range(count):
-            month[place] += jump * np.uint64(rising[month[place] + ahead] <= due[place])
+            month[place] += jump * np.uint64(cumulative[month[place] + ahead] <= thresholds[place])
         step //= 2
