@@ -1,4 +1,4 @@
-"""The cervical report's charts, as data."""
+"""The charts of a cervical study's report."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ _BAND = "95% predictive band"
 
 @dataclass(frozen=True, eq=False)
 class BeforeAndAfter:
-    """Arrays over the targets that `rows` describes, in its order."""
+    """The targets beside the outputs before and after the fit, all in the order of `rows`."""
 
     rows: pd.DataFrame
     observed: Floats
@@ -56,11 +56,12 @@ class BeforeAndAfter:
     posterior: Posterior | None
 
     def positions(self, series: AgeSeries) -> list[int]:
+        """Return the positions of a series' targets."""
         names = list(self.rows["name"])
         return [names.index(name) for name in series.names]
 
     def band(self, measure: Callable[[Floats], Floats]) -> Floats | None:
-        """The posterior's 2.5% and 97.5% points of a function of the outputs."""
+        """Return the posterior's 2.5% and 97.5% quantiles of a function of the outputs."""
         if self.posterior is None:
             return None
         runs = self.posterior.with_outputs
@@ -68,10 +69,11 @@ class BeforeAndAfter:
         return weighted_quantile(draws, weights, [0.025, 0.975])
 
     def lines(self, measure: Callable[[Floats], Floats]) -> list[Mark]:
-        """`measure` turns outputs, on the last axis, into one value for each age group."""
+        """Return a panel's marks. `measure` turns outputs into one value for each age group."""
         x = np.arange(len(measure(self.observed)))
         band = self.band(measure)
-        # The start is often so far off that a band on the same axis would be too thin to see.
+        # A band replaces the starting line, which is often so far off that the band would be too
+        # thin to see beside it.
         return [
             Mark("line", x, measure(self.before), label="Before", colour="before", dots=True)
             if band is None
@@ -88,10 +90,13 @@ def _title(what: str, strain: str, hiv: str) -> str:
 
 
 def _pick(positions: list[int]) -> Callable[[Floats], Floats]:
+    """Make a function that selects these outputs."""
     return lambda outputs: outputs[..., positions]
 
 
 def _ratio(positions: list[int]) -> Callable[[Floats], Floats]:
+    """Make a function that gives each of these outputs over the one before it."""
+
     def measure(outputs: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = outputs[..., positions[1:]] / outputs[..., positions[:-1]]
@@ -101,6 +106,7 @@ def _ratio(positions: list[int]) -> Callable[[Floats], Floats]:
 
 
 def levels_chart(view: BeforeAndAfter) -> Chart:
+    """Chart each series by age, against its targets."""
     panels = []
     for series in age_series(view.rows):
         at = view.positions(series)
@@ -126,6 +132,7 @@ def levels_chart(view: BeforeAndAfter) -> Chart:
 
 
 def changes_chart(view: BeforeAndAfter) -> Chart:
+    """Chart each series as ratios from one age group to the next, which is what curves fit."""
     panels = [
         Panel(
             [
@@ -146,6 +153,7 @@ def changes_chart(view: BeforeAndAfter) -> Chart:
 
 
 def multipliers_chart(curves: pd.DataFrame, values: Mapping[str, float]) -> Chart:
+    """Chart the fitted curve multipliers, beside the published ones."""
     groups = dict(iter(curves.sort_values("age_from").groupby(["kind", "strain", "hiv"])))
     panels = []
     for key in sorted(groups, key=lambda key: (CURVE_KINDS.index(key[0]), fitting_order(*key))):
@@ -168,7 +176,10 @@ def multipliers_chart(curves: pd.DataFrame, values: Mapping[str, float]) -> Char
 
 
 def _annual_rates(model: CervicalModel, values: Mapping[str, float]) -> Floats:
-    """Axes: year, HIV status, state, next state, strain; for women who are not immune."""
+    """Return the rates per 1,000 woman-years of women who are not immune.
+
+    Axes: year, HIV status, state, next state, strain.
+    """
     given = np.array([values[name] for name in model.parameters], np.float64)
     standard, curves = multiplier_products(given, model.transitions)
     matrices = np.empty((YEARS, 2, 2, 4, 5, 4))
@@ -180,6 +191,7 @@ def _annual_rates(model: CervicalModel, values: Mapping[str, float]) -> Floats:
 def rates_chart(
     model: CervicalModel, initial: Mapping[str, float], final: Mapping[str, float]
 ) -> Chart:
+    """Chart the main transition rates by age, before and after the fit."""
     moments: dict[Colour, Floats] = {
         "before": _annual_rates(model, initial),
         "after": _annual_rates(model, final),
@@ -208,6 +220,7 @@ def rates_chart(
 
 
 def causes_and_hiv_chart(view: BeforeAndAfter) -> Chart:
+    """Chart the targets that form no series: the causes of cancer, and the prevalence of HIV."""
     rows, panels = view.rows, []
     causes = rows[rows["measure"] == "cause"].sort_values(["hiv", "strain"])
     if len(causes):

@@ -1,9 +1,12 @@
-"""The cohort solver: expected values, without noise.
+"""The cohort solver, a Markov cohort model that gives expected values without noise.
 
-It carries the mass of living, cancer-free women by HIV status, and each strain's distribution
-given that status. That treats a woman's strains as independent given her status, although they
-also share the date of her HIV infection. Prevalences are hardly affected, since the strains
-meet only in the rare event of cancer.
+The original model is a microsimulation. calib adds this solver, since a deterministic model is far
+easier to calibrate.
+
+It carries the share of women who are alive and free of cancer, by HIV status, and each strain's
+distribution over states given that status. That treats a woman's strains as independent given her
+status, although they also share the date of her HIV infection. Prevalences are hardly affected,
+since the strains meet only in the rare event of cancer.
 """
 
 import numpy as np
@@ -61,6 +64,7 @@ def solve_cohort(
 def _follow_cohort(
     values: Floats, transitions: Transitions, vital_rates: VitalRates
 ) -> tuple[Floats, Floats]:
+    """Return the censuses and the cancers by cause, as shares of the starting cohort."""
     death, hiv, stages = vital_rates
     statuses = 2 if hiv.max() > 0 else 1
     standard, curves = multiplier_products(values, transitions)
@@ -72,8 +76,9 @@ def _follow_cohort(
     )  # (HIV status, immune, state, strain), as shares of `cancer_free`
     for status in range(2):
         store(chains, (status, 0, NORMAL), pack(1, 1, 1, 1))
-    # Living women with cancer: (group, HIV status, column). The first groups are the stages at the
-    # last census, and the others are the women whose cancer began in each month since.
+    # This holds the living women with cancer. Axes: group, HIV status, census column. The first
+    # groups are the stages at the last census, and the others are the women whose cancer began in
+    # each month since.
     with_cancer = np.zeros((STAGES + _LONGEST_GAP, 2, CENSUS_COLUMNS))
     survival = np.empty((len(with_cancer), STAGES + 1))
     census = np.zeros((YEARS, 2, CENSUS_COLUMNS))
@@ -113,6 +118,10 @@ def _step_strains(
     with_cancer: Floats,
     group: int,
 ) -> None:
+    """Move the four chains of one HIV status on by a month, and put new cancers in `group`.
+
+    The chains are left conditional on the woman's being still free of cancer.
+    """
     hpv_before, cin23_before = _prevalence(chains, status, HPV), _prevalence(chains, status, CIN23)
     risk = _flow(matrices, chains, status, 0, CIN23, CANCER) + _flow(
         matrices, chains, status, 1, CIN23, CANCER
@@ -133,14 +142,14 @@ def _step_strains(
         store(chains, (status, immune, CIN1), cin1 * scale)
         store(chains, (status, immune, CIN23), cin23 * scale)
 
-    # The strains take turns, and each meets only the women whom the earlier ones spared.
+    # The strains move in turn, so each acts only on the women to whom no earlier one gave cancer.
     first, second, third, fourth = unpack(1 - risk)
     start = cancer_free[status]
-    met = start * pack(1, first, first * second, first * second * third)
+    at_risk = start * pack(1, first, first * second, first * second * third)
     cancer_free[status] = end = start * (first * second * third * fourth)
-    caused = met * risk
-    # Another strain's cancer freezes a chain before its move or after it, as their turns fall.
-    earlier, later = start - met, met - caused - end
+    caused = at_risk * risk
+    # A cancer stops the other chains: before their move if its strain came earlier, else after it.
+    earlier, later = start - at_risk, at_risk - caused - end
     hpv_after, cin23_after = _prevalence(chains, status, HPV), _prevalence(chains, status, CIN23)
     store(with_cancer, (group, status, WITH_HPV), earlier * hpv_before + later * hpv_after)
     store(with_cancer, (group, status, WITH_CIN23), earlier * cin23_before + later * cin23_after)
@@ -150,6 +159,7 @@ def _step_strains(
 
 @inlined
 def _prevalence(chains: Floats, status: int, state: int) -> Float4:
+    """Return each strain's share in a state, whether immune or not."""
     return load(chains, (status, 0, state)) + load(chains, (status, 1, state))
 
 
@@ -157,12 +167,13 @@ def _prevalence(chains: Floats, status: int, state: int) -> Float4:
 def _flow(
     matrices: Floats, chains: Floats, status: int, immune: int, state: int, to: int
 ) -> Float4:
+    """Return each strain's share that moves from one state to another in a month."""
     return load(chains, (status, immune, state)) * load(matrices, (status, immune, state, to))
 
 
 @inlined
 def _arrivals(matrices: Floats, chains: Floats, status: int, immune: int, to: int) -> Float4:
-    """The flow into a state from the three infected ones."""
+    """Return the flow into a state from the three infected states."""
     total = _flow(matrices, chains, status, immune, HPV, to)
     for state in range(CIN1, CIN23 + 1):
         total = total + _flow(matrices, chains, status, immune, state, to)
@@ -171,6 +182,7 @@ def _arrivals(matrices: Floats, chains: Floats, status: int, immune: int, to: in
 
 @inlined
 def _infect_with_hiv(risk: float, cancer_free: Floats, chains: Floats) -> None:
+    """Move a month's new HIV infections to the positive group, whose chains become a mixture."""
     infected = cancer_free[0] * risk
     cancer_free[0] -= infected
     cancer_free[1] += infected
@@ -183,6 +195,7 @@ def _infect_with_hiv(risk: float, cancer_free: Floats, chains: Floats) -> None:
 
 @inlined
 def _count_cancer_free(cancer_free: Floats, chains: Floats, census: Floats, year: int) -> None:
+    """Enter the women without cancer in a year's census."""
     for status in range(2):
         census[year, status, LIVING] = cancer_free[status]
         store(
@@ -197,9 +210,10 @@ def _count_cancer_free(cancer_free: Floats, chains: Floats, census: Floats, year
 
 @inlined
 def _fill_survival(hiv: Floats, stages: Floats, month: int, groups: int, survival: Floats) -> None:
-    """Each group's chance of being alive in each stage after `month`, then of escaping HIV.
+    """Fill in each group's probability of being alive in each stage after `month`.
 
-    With cancer, stage and HIV status change independently, so the groups can leap to a census.
+    The last column is its probability of escaping HIV. With cancer, stage and HIV status change
+    independently, so the groups can jump straight to a census.
     """
     escaping = 1.0
     for months in range(1, groups - STAGES + 1):
@@ -217,7 +231,8 @@ def _fill_survival(hiv: Floats, stages: Floats, month: int, groups: int, surviva
 def _count_with_cancer(
     with_cancer: Floats, survival: Floats, groups: int, census: Floats, year: int
 ) -> None:
-    """Gather the groups into stages, and add them to the census."""
+    """Merge the groups of women with cancer into their present stages, and add them to
+    the census."""
     nobody = pack(0, 0, 0, 0)
     for column in range(0, CENSUS_COLUMNS, 4):
         for group in range(groups):

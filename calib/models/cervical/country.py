@@ -1,4 +1,5 @@
-"""A country's folder of tables, read and checked."""
+"""Reads and checks a country's folder of tables. docs/studies/cervical.md describes
+their columns."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -32,11 +33,12 @@ VITAL_RATES = ("death", "death_hiv", "hiv_incidence")
 SURVIVALS = ("survival_local", "survival_regional", "survival_distant")
 CONSTANTS = (*SURVIVALS, "cancer_ratio_16", "cancer_ratio_18")
 SERIES_MEASURES = ("hpv", "cin23", "incidence")
+"""The measures whose targets form series by age, which curve multipliers can steer."""
 
 
 @dataclass(frozen=True)
 class Country:
-    """The checked tables. `rates` and `population` have one row for each of `AGES`."""
+    """A country's checked tables. `rates` and `population` have one row for each of `AGES`."""
 
     rates: pd.DataFrame
     population: pd.DataFrame
@@ -45,6 +47,7 @@ class Country:
     multipliers: pd.DataFrame
     curves: pd.DataFrame
     files: dict[str, Path]
+    """The file of each table, by the table's name."""
 
 
 def read_country(folder: Path) -> Country:
@@ -62,10 +65,19 @@ def read_country(folder: Path) -> Country:
     multipliers = _read_multipliers(files["multipliers"], targets)
     curves = _read_curves(files["curves"], targets, multipliers)
     rates, constants = _read_rates(files["rates"]), _read_constants(files["constants"])
-    return Country(rates, population, constants, targets, multipliers, curves, files)
+    return Country(
+        rates=rates,
+        population=population,
+        constants=constants,
+        targets=targets,
+        multipliers=multipliers,
+        curves=curves,
+        files=files,
+    )
 
 
 def _find_rates(folder: Path) -> Path:
+    """Find the rates in the country's folder, else in its parent, else among the shipped inputs."""
     for place in (folder, folder.resolve().parent):
         # Any other fault, such as two rates tables in one folder, must not be passed over.
         if has_table(place, "rates"):
@@ -74,13 +86,14 @@ def _find_rates(folder: Path) -> Path:
 
 
 class _CheckedTable:
-    """A table with the checks that its rows must pass."""
+    """A table's rows, with checks that raise an error which names the first faulty cell."""
 
     def __init__(self, path: Path, columns: dict[str, Any], **optional: Any) -> None:
         self.path = path
         self.rows = read_table(path, columns, optional=optional)
 
     def require(self, column: str, good: pd.Series, advice: str) -> None:
+        """Require that `good` holds in every row."""
         if not good.all():
             row = good.index[~good][0]
             found = self.rows.at[row, column]
@@ -88,14 +101,17 @@ class _CheckedTable:
             raise cell_error(self.path, row, column, f"found {shown}. {advice}")
 
     def one_of(self, column: str, valid: Collection[str], fault: str = "") -> None:
+        """Require that every cell of a column is one of the `valid` labels."""
         good = self.rows[column].isin(valid)
         if not good.all():
             self.require(column, good, fault + suggest(self.rows[column][~good].iloc[0], valid))
 
     def unique(self, column: str, advice: str = "An earlier row has it too; keep one.") -> None:
+        """Require that no two rows have the same value in a column."""
         self.require(column, ~self.rows[column].duplicated(), advice)
 
     def age_ranges(self) -> None:
+        """Require that `age_from` and `age_to` are in order, and within the model's ages."""
         for column in ("age_from", "age_to"):
             within = self.rows[column].between(FIRST_AGE, LAST_AGE)
             self.require(column, within, f"Ages run from {FIRST_AGE} to {LAST_AGE}.")
@@ -104,6 +120,7 @@ class _CheckedTable:
 
 
 def _read_by_age(path: Path, columns: Collection[str]) -> pd.DataFrame:
+    """Read a table of rates per 1,000 woman-years, indexed by age."""
     table = _CheckedTable(path, {"age": "integer"} | dict.fromkeys(columns, "number"))
     table.unique("age")
     for column in columns:
@@ -113,6 +130,7 @@ def _read_by_age(path: Path, columns: Collection[str]) -> pd.DataFrame:
 
 
 def _at_ages(path: Path, rows: pd.DataFrame, ages: Collection[int]) -> pd.DataFrame:
+    """Return a row for each of `AGES`, taken from the table's row at the matching one of `ages`."""
     if missing := sorted(set(ages) - set(rows.index)):
         raise InputError(
             f"{path} has no row for age {listed(map(str, missing))}. "
@@ -122,6 +140,7 @@ def _at_ages(path: Path, rows: pd.DataFrame, ages: Collection[int]) -> pd.DataFr
 
 
 def _read_rates(path: Path) -> pd.DataFrame:
+    """Read the transition rates. Ages beyond the table take its first or its last row."""
     rows = _read_by_age(path, RATES)
     return _at_ages(path, rows, AGES.clip(rows.index.min(), rows.index.max()))
 

@@ -1,8 +1,11 @@
-"""The microsimulation: one woman at a time, from each event straight to the next.
+"""The microsimulation, which follows one woman at a time.
 
-Every woman has a random stream for each strain and one for HIV and death, all fixed by the
-seed and her number. Two parameter sets with one seed therefore share each chain's history up to
-the first age at which its rates differ, and a smaller run is the start of a larger one.
+The original draws every chain's move in every month. calib goes from each event straight to the
+next, by inverting the cumulative hazard, which gives the same distribution with far fewer draws.
+
+Every woman has a random stream for each strain and one for HIV and death, all fixed by the seed and
+her number. Two parameter sets with one seed therefore share each chain's history up to the first
+age at which its rates differ, and a smaller run is the start of a larger one.
 """
 
 import math
@@ -34,23 +37,28 @@ from calib.models.cervical.natural_history import (
 )
 from calib.models.streams import bits_at
 
-# The first census that sees an event of each month. "Never" is the month MONTHS.
+# This is the first census that sees an event of each month. The month `MONTHS` stands for never.
 NEXT_CENSUS: Ints = np.searchsorted(CENSUS_MONTH, np.arange(MONTHS + 1))
-# States that no census counts go to spare columns, which is quicker than a branch.
+# This is each state's first census column. States that no census counts go to spare columns, which
+# is quicker than a branch.
 STATE_COLUMN: Ints = np.array(
     [CENSUS_COLUMNS, WITH_HPV, CENSUS_COLUMNS, WITH_CIN23, CENSUS_COLUMNS]
 )
 
-# A clock has a row for each year: the hazard summed over earlier years, the monthly hazard, its
-# inverse, and for a chain the cumulative shares of its first four destinations.
+# A hazard table has a row for each year. Its columns are the hazard summed over earlier years, the
+# monthly hazard, its inverse, and for a chain the cumulative shares of its first four destinations.
 SUMMED, MONTHLY, INVERSE, SHARES = range(4)
 HAZARD_COLUMNS = SHARES + 4
-LARGEST_HAZARD = 50.0  # stands for certainty
+LARGEST_HAZARD = 50.0
+"""A finite hazard for an event that is certain: 1 − exp(−50) rounds to 1."""
+DEATH_WITHOUT_HIV, DEATH_WITH_HIV, HIV_INFECTION = range(3)
+"""The positions of the hazard tables that are not those of a chain."""
 
 
 @inlined
 def _draw(stream: np.uint64, index: int) -> tuple[float, float]:
-    """A stream's unit exponential and uniform at `index`."""
+    """Return a unit exponential and a uniform number, from 36 and 28 of a stream's bits
+    at `index`."""
     bits = bits_at(stream, index)
     high, low = np.int64(bits >> np.uint64(28)), np.int64(bits & np.uint64(2**28 - 1))
     return -math.log((high + 0.5) * 2.0**-36), float((low + 0.5) * 2.0**-28)
@@ -67,11 +75,11 @@ def solve_microsim(
     out: Floats,
 ) -> None:
     """Fill `out` (set, output) from `sets` (set, parameter), with a seed for each set."""
-    vital_hazards = np.zeros((3, YEARS + 1, HAZARD_COLUMNS))  # death by HIV status, then HIV
+    vital_hazards = np.zeros((3, YEARS + 1, HAZARD_COLUMNS))
     for year in range(YEARS):
-        _set_hazard(vital_hazards[0], year, vital_rates.death[0, year])
-        _set_hazard(vital_hazards[1], year, vital_rates.death[1, year])
-        _set_hazard(vital_hazards[2], year, vital_rates.hiv[year])
+        _set_hazard(vital_hazards[DEATH_WITHOUT_HIV], year, vital_rates.death[0, year])
+        _set_hazard(vital_hazards[DEATH_WITH_HIV], year, vital_rates.death[1, year])
+        _set_hazard(vital_hazards[HIV_INFECTION], year, vital_rates.hiv[year])
     cancer_hazard = _cancer_hazard(vital_rates.stages)
     for row in range(len(sets)):
         hazards = _chain_hazards(sets[row], transitions)
@@ -81,6 +89,7 @@ def solve_microsim(
 
 @kernel
 def _set_hazard(table: Floats, year: int, probability: float) -> None:
+    """Fill a year's row of a hazard table from a monthly probability. Years must come in order."""
     hazard = -math.log1p(-probability) if probability < 1 else LARGEST_HAZARD
     table[year, MONTHLY] = hazard
     table[year, INVERSE] = 1 / hazard
@@ -89,11 +98,13 @@ def _set_hazard(table: Floats, year: int, probability: float) -> None:
 
 @inlined
 def _chain_index(status: int, strain: int, immune: int, state: int) -> int:
+    """Return the position of a chain's hazard table, among the 64."""
     return ((status * 2 + immune) * 4 + state) * 4 + strain
 
 
 @kernel
 def _chain_hazards(values: Floats, transitions: Transitions) -> Floats:
+    """Return a table of the hazard of leaving for each HIV status, immunity, state and strain."""
     standard, curves = multiplier_products(values, transitions)
     matrices = np.empty((2, 2, 4, 5, 4))
     rows = matrices.reshape(16, 5, 4)
@@ -116,7 +127,7 @@ def _chain_hazards(values: Floats, transitions: Transitions) -> Floats:
 
 @kernel
 def _cancer_hazard(stages: Floats) -> Floats:
-    """The hazard of death summed over the month of onset and each number of months after it.
+    """Return the cumulative hazard of death, over the month of onset and each month after it.
 
     A cancer's stage affects nothing but death, so the stages need not be drawn one by one.
     """
@@ -130,7 +141,7 @@ def _cancer_hazard(stages: Floats) -> Floats:
 
 @inlined
 def _next_event(hazards: Floats, table: int, start: int, wait: float) -> int:
-    """The month, from `start` on, in which a clock's hazard adds up to `wait`."""
+    """Return the month in which a table's hazard, counted from `start`, adds up to `wait`."""
     year = start // 12
     due = hazards[table, year, SUMMED] + (start - 12 * year) * hazards[table, year, MONTHLY] + wait
     if not due < hazards[table, YEARS, SUMMED]:
@@ -145,6 +156,7 @@ def _next_event(hazards: Floats, table: int, start: int, wait: float) -> int:
 def _follow_women(
     hazards: Floats, vital_hazards: Floats, cancer_hazard: Floats, seed: int, women: int
 ) -> tuple[Floats, Floats]:
+    """Simulate every woman's life, and return the censuses and the counts of cancers by cause."""
     changes = np.zeros((YEARS + 1, 2, CENSUS_COLUMNS + 4))  # each census less the one before
     causes = np.zeros((2, 4))
     history = np.empty((4, MONTHS + 1, 2), np.int64)  # (strain, event, month and new state)
@@ -152,10 +164,10 @@ def _follow_women(
     run = bits_at(np.uint64(seed), 1)
     for woman in range(women):
         life = bits_at(run, 5 * woman + 4)
-        hiv = _next_event(vital_hazards, 2, 0, _draw(life, 0)[0])
-        death = _next_event(vital_hazards, 0, 0, _draw(life, 1)[0])
+        hiv = _next_event(vital_hazards, HIV_INFECTION, 0, _draw(life, 0)[0])
+        death = _next_event(vital_hazards, DEATH_WITHOUT_HIV, 0, _draw(life, 1)[0])
         if hiv <= death:
-            death = _next_event(vital_hazards, 1, hiv, _draw(life, 2)[0])
+            death = _next_event(vital_hazards, DEATH_WITH_HIV, hiv, _draw(life, 2)[0])
 
         # Strains move before death does, so the month of death still counts for them.
         stop, cause = min(death + 1, MONTHS), -1
@@ -226,7 +238,11 @@ def _run_chain(
 
 @inlined
 def _count_in_censuses(changes: Floats, column: int, start: int, end: int, hiv: int) -> None:
-    """Count a woman in every census taken after a month from `start` up to, but not, `end`."""
+    """Count a woman in every census that follows a month from `start` up to, but not including,
+    `end`.
+
+    She counts as HIV-positive from the month `hiv` on.
+    """
     split = NEXT_CENSUS[min(max(hiv, start), end)]
     changes[NEXT_CENSUS[start], 0, column] += 1
     changes[split, 0, column] -= 1

@@ -1,4 +1,4 @@
-"""The cervical model as the engine sees it."""
+"""The cervical model's kernel, and the arrays that it makes of a country's tables."""
 
 from dataclasses import dataclass
 from itertools import accumulate
@@ -36,7 +36,7 @@ from calib.models.cervical.natural_history import (
 )
 from calib.problem.model import Batch
 
-# Rates per 1,000 woman-years that hold at every age (Goldhaber-Fiebert et al. 2007).
+# These rates, per 1,000 woman-years, hold at every age (Goldhaber-Fiebert et al. 2007).
 CLEARANCE = 371.7
 LOCAL_TO_REGIONAL = 242.3
 REGIONAL_TO_DISTANT = 303.8
@@ -45,7 +45,7 @@ REGIONAL_DETECTION = 916.1
 
 @dataclass(frozen=True, eq=False)
 class CervicalModel:
-    """A microsimulation of `size` women, or the cohort solver when `size` is None."""
+    """The kernel: a microsimulation of `size` women, or the cohort solver when `size` is None."""
 
     parameters: tuple[str, ...]
     outputs: tuple[str, ...]
@@ -58,20 +58,23 @@ class CervicalModel:
     def of(
         cls, country: Country, women: int | None = None, local_detection: float = 0.0
     ) -> "CervicalModel":
+        """Build a country's model. Without a number of `women`, it uses the cohort solver."""
         return cls(
-            (*country.curves["name"], *country.multipliers["name"]),
-            tuple(country.targets["name"]),
-            _transitions(country),
-            _vital_rates(country, local_detection),
-            _output_definitions(country),
-            women,
+            parameters=(*country.curves["name"], *country.multipliers["name"]),
+            outputs=tuple(country.targets["name"]),
+            transitions=_transitions(country),
+            vital_rates=_vital_rates(country, local_detection),
+            definitions=_output_definitions(country),
+            size=women,
         )
 
     @property
     def noisy(self) -> bool:
+        """Whether the outputs depend on the seed, as only the microsimulation's do."""
         return self.size is not None
 
     def simulate(self, batch: Batch) -> Floats:
+        """Run every parameter set of a batch. Axes: simulation, output."""
         sets = np.array(batch.columns(self.parameters), np.float64)
         out = np.empty((len(batch), len(self.outputs)))
         if self.size is None:
@@ -85,13 +88,14 @@ class CervicalModel:
         return out
 
     def _meaningful(self, sets: Floats) -> Bools:
-        """A config may widen a multiplier's bounds until it makes a probability negative."""
+        """Say which sets keep every probability at 0 or more, as wider bounds in a
+        config may not."""
         immune = self.transitions.standard[self.transitions.standard[:, 5] == 1, 0]
         return np.asarray((sets >= 0).all(axis=1) & (sets[:, immune] <= 1).all(axis=1))
 
 
 def _transitions(country: Country) -> Transitions:
-    """A parameter set's columns are the curves, then the standard multipliers, in table order."""
+    """Map the parameters to transitions. The curves come first, then the standard multipliers."""
     curves = [
         (
             column,
@@ -125,11 +129,14 @@ def _transitions(country: Country) -> Transitions:
 
 
 def _positions(label: str, labels: tuple[str, ...]) -> list[int]:
-    """The positions among `labels` that a table's label stands for."""
+    """Return the positions among `labels` that a table's label stands for, which may be `all`."""
     return [index for index, each in enumerate(labels) if label in (each, "all")]
 
 
 def _base_probabilities(country: Country) -> Floats:
+    """Return the monthly probabilities before any multiplier. Axes: year, state, next state,
+    strain.
+    """
     rates = country.rates
     ratios = (0.0, 1.0, country.constants["cancer_ratio_16"], country.constants["cancer_ratio_18"])
     base = np.zeros((YEARS, 4, 4, 5))
@@ -140,6 +147,7 @@ def _base_probabilities(country: Country) -> Floats:
         rows[:, HPV, NORMAL] = CLEARANCE
         rows[:, HPV, CIN1] = rates[f"cin1_{risk}"]
         rows[:, HPV, CIN23] = rows[:, CIN1, CIN23] = rates[f"cin23_{risk}"]
+        # Of the lesions that regress, 70% clear the infection too.
         rows[:, CIN1, [NORMAL, HPV]] = 0.7 * CLEARANCE, 0.3 * CLEARANCE
         rows[:, CIN23, [NORMAL, HPV, CIN1]] = np.outer(rates["regression"], (0.7, 0.15, 0.15))
         rows[:, CIN23, CANCER] = rates["cancer"] * ratios[index]
@@ -157,7 +165,10 @@ def _base_probabilities(country: Country) -> Floats:
 
 
 def _vital_rates(country: Country, local_detection: float) -> VitalRates:
-    """`local_detection` is a rate per 1,000 woman-years."""
+    """Return the probabilities of death, HIV and cancer's stages.
+
+    `local_detection` is the rate at which local cancer is detected, per 1,000 woman-years.
+    """
     advance = _stage_matrix(
         {(LOCAL, REGIONAL): LOCAL_TO_REGIONAL, (REGIONAL, DISTANT): REGIONAL_TO_DISTANT}
     )
@@ -167,19 +178,20 @@ def _vital_rates(country: Country, local_detection: float) -> VitalRates:
             (REGIONAL, REGIONAL_DETECTED): REGIONAL_DETECTION,
         }
     )
+    # The table gives survival over five years, which are 60 months.
     local, regional, distant = (country.constants[name] ** (1 / 60) for name in SURVIVALS)
     survive = np.diag([local, local, regional, regional, distant])
     monthly = country.population / PER_MONTH
+    powers = accumulate([advance @ detect @ survive] * MONTHS, np.dot, initial=np.eye(5))
     return VitalRates(
-        np.array([monthly["death"], monthly["death_hiv"]], np.float64),
-        np.array(monthly["hiv_incidence"], np.float64),
-        np.array(
-            list(accumulate([advance @ detect @ survive] * MONTHS, np.dot, initial=np.eye(5)))
-        ),
+        death=np.array([monthly["death"], monthly["death_hiv"]], np.float64),
+        hiv=np.array(monthly["hiv_incidence"], np.float64),
+        stages=np.array(list(powers)),
     )
 
 
 def _stage_matrix(rates: dict[tuple[int, int], float]) -> Floats:
+    """Return the monthly transition matrix of cancer's stages, from rates per 1,000 woman-years."""
     moves = np.eye(5)
     for (stage, to), rate in rates.items():
         moves[stage, to] = rate / PER_MONTH
@@ -188,7 +200,7 @@ def _stage_matrix(rates: dict[tuple[int, int], float]) -> Floats:
 
 
 def _output_definitions(country: Country) -> OutputDefinitions:
-    """The outputs are the targets, in table order."""
+    """Define one output for each target, in the table's order."""
     targets = country.targets
     return OutputDefinitions(
         np.array([MEASURES.index(measure) for measure in targets["measure"]], np.int64),

@@ -1,4 +1,13 @@
-"""The axes of the cervical model, and the arrays that its kernels read."""
+"""What the two solvers share: the states, the monthly transitions and the outputs.
+
+A woman has one Markov chain for each of four groups of HPV strains: low risk, other high risk, 16
+and 18. Each moves monthly between normal, infected, the lesions CIN1 and CIN2/3, and cancer. Its
+probabilities depend on her age, on her HIV status, and on whether she is immune from having cleared
+the strain. The first cancer stops all four chains, and then advances through its own stages.
+
+A solver counts the living women once for each year of age, in a *census*. `read_outputs` turns the
+censuses into the measures that the targets use.
+"""
 
 from typing import NamedTuple, cast
 
@@ -8,7 +17,7 @@ from calib.arrays import Bools, Floats, Ints
 from calib.compiled import kernel, kernel_with
 from calib.models.cervical.simd import Float4, load, store
 
-# For helpers in inner loops. They allocate nothing, so numba need not count references to arrays.
+# This decorates helpers of inner loops. They allocate nothing, so numba need not count references.
 inlined = kernel_with(_nrt=False, forceinline=True)
 
 FIRST_AGE, LAST_AGE = 9, 99
@@ -19,7 +28,7 @@ PER_MONTH = 12_000  # a rate per 1,000 woman-years, divided by this, is a monthl
 STRAINS = ("lr", "hr", "16", "18")
 HIV_STATUSES = ("negative", "positive")
 STATES = ("normal", "hpv", "cin1", "cin23", "cancer")
-# NumPy integers, because numba compiles a helper again for each Python integer passed to it.
+# These are NumPy integers, because numba compiles a helper again for each Python integer constant.
 NORMAL, HPV, CIN1, CIN23, CANCER = cast(list[int], np.arange(5))
 NEXT_STATES = {
     "normal": ("hpv",),
@@ -27,15 +36,19 @@ NEXT_STATES = {
     "cin1": ("normal", "hpv", "cin23"),
     "cin23": ("normal", "hpv", "cin1", "cancer"),
 }
+"""The states to which a chain can move from each state."""
+# A curve multiplier raises infection, progression to CIN2/3, or progression to cancer.
 CURVE_KINDS = ("hpv", "cin23", "cancer")
 HPV_CURVE, CIN23_CURVE, CANCER_CURVE = range(3)
 MEASURES = ("hpv", "cin23", "incidence", "hiv", "cause")
 HPV_PERCENT, CIN23_PERCENT, INCIDENCE, HIV_PERCENT, CAUSE = range(5)
+# The stages of a cancer.
 STAGES = 5
 LOCAL, LOCAL_DETECTED, REGIONAL, REGIONAL_DETECTED, DISTANT = range(STAGES)
 
-# A census counts living women at one age and HIV status. Its columns: with HPV, with CIN2/3 and
-# with a cancer begun since the last census, each by strain; then all of them.
+# A census counts the living women of one age and HIV status. It has four columns, one for each
+# strain, for those with HPV, four for those with CIN2/3, and four for those whose cancer began
+# since the last census. The next column counts all living women.
 WITH_HPV, WITH_CIN23, NEW_CANCER, LIVING = 0, 4, 8, 12
 CENSUS_COLUMNS = 16  # three are spare, so that columns can be handled four at a time
 
@@ -45,36 +58,47 @@ CENSUS_MONTH: Ints = 12 * np.arange(YEARS) + 6 - np.arange(YEARS) % 2
 
 
 class VitalRates(NamedTuple):
-    """Monthly probabilities that no multiplier touches."""
+    """The monthly probabilities that no multiplier changes."""
 
-    death: Floats  # (HIV status, year), without cancer
-    hiv: Floats  # (year,)
-    stages: Floats  # (months, stage, later stage), of being alive there after so many months
+    death: Floats
+    """The probability of death without cancer. Axes: HIV status, year."""
+    hiv: Floats
+    """The probability of HIV infection, by year."""
+    stages: Floats
+    """The probability of being alive in a later stage of cancer. Axes: months, stage,
+    later stage."""
 
 
 class Transitions(NamedTuple):
-    """The published transitions, and where each column of a parameter set acts on them."""
+    """The published transition probabilities, and where each multiplier acts on them."""
 
-    base: Floats  # (year, state, next state, strain), monthly probabilities
-    standard: Ints  # rows of: column, strain, state, next state, HIV only, immune only
-    curves: Ints  # rows of: column, kind, strain, HIV status, first year, last year
+    base: Floats
+    """The monthly probabilities. Axes: year, state, next state, strain."""
+    standard: Ints
+    """Rows of: the parameter's column, strain, state, next state, HIV only, immune only."""
+    curves: Ints
+    """Rows of: the parameter's column, kind, strain, HIV status, first year, last year."""
 
 
 class OutputDefinitions(NamedTuple):
-    """How each output is read from the censuses."""
+    """What each output counts in the censuses."""
 
-    measure: Ints  # (output,)
-    strains: Bools  # (output, strain)
-    statuses: Bools  # (output, HIV status)
-    years: Ints  # (output, 2), the first and the last
+    measure: Ints
+    """Each output's position in `MEASURES`."""
+    strains: Bools
+    """Whether a strain counts. Axes: output, strain."""
+    statuses: Bools
+    """Whether women of an HIV status count. Axes: output, HIV status."""
+    years: Ints
+    """Each output's first and last year, counted from `FIRST_AGE`."""
 
 
 @kernel
 def multiplier_products(values: Floats, transitions: Transitions) -> tuple[Floats, Floats]:
-    """The products of the standard multipliers, and of the curve multipliers.
+    """Return the product of the standard multipliers, and that of the curve multipliers.
 
-    Their axes are (HIV status, immune, state, next state, strain) and
-    (year, HIV status, kind, strain).
+    The first has the axes HIV status, immune, state, next state and strain. The second has year,
+    HIV status, kind of curve and strain.
     """
     standard = np.ones((2, 2, 4, 5, 4))
     for row in range(len(transitions.standard)):
@@ -95,7 +119,11 @@ def multiplier_products(values: Floats, transitions: Transitions) -> tuple[Float
 def fill_transition_matrices(
     base: Floats, standard: Floats, curves: Floats, year: int, matrices: Floats
 ) -> None:
-    """Fill `matrices` (HIV status, immune, state, next state, strain) for one year of age."""
+    """Fill `matrices` with the monthly transition probabilities of one year of age.
+
+    A curve multiplies the moves into its state, and divides the main moves back out of it. Each row
+    is then scaled to sum to 1. Axes: HIV status, immune, state, next state, strain.
+    """
     for status in range(len(matrices)):
         hpv = load(curves, (year, status, HPV_CURVE))
         cin23 = load(curves, (year, status, CIN23_CURVE))
@@ -132,8 +160,9 @@ def read_outputs(
 ) -> None:
     """Fill `out` from `census` (year, HIV status, column) and `causes` (HIV status, strain).
 
-    A small microsimulation may have nobody to count in some years. Those are left out of the
-    mean, and an output with no year left is NaN.
+    Each output is the mean over its years of age: a percentage, or for incidence a rate per
+    100,000. A small microsimulation may have nobody to count in some years. Those are left out of
+    the mean, and an output with no year left is NaN.
     """
     for output in range(len(out)):
         if definitions.measure[output] == CAUSE:
@@ -150,6 +179,7 @@ def read_outputs(
 
 @inlined
 def _cause_share(causes: Floats, definitions: OutputDefinitions, output: int) -> float:
+    """Return the share of all cancers that an output's strains caused."""
     caused = every = 0.0
     for status in range(2):
         if definitions.statuses[output, status]:
@@ -163,6 +193,10 @@ def _cause_share(causes: Floats, definitions: OutputDefinitions, output: int) ->
 def _cases_and_population(
     census: Floats, women: float, definitions: OutputDefinitions, output: int, year: int
 ) -> tuple[float, float]:
+    """Return an output's numerator and denominator in one year.
+
+    Incidence is divided by the mean of the women alive at this census and at the one before.
+    """
     measure = definitions.measure[output]
     if measure == HIV_PERCENT:
         return census[year, 1, LIVING], census[year, 0, LIVING] + census[year, 1, LIVING]

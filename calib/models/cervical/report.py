@@ -1,4 +1,8 @@
-"""What a cervical study's report says, whichever strategies made the fit."""
+"""The metrics and report sections of a cervical study, whichever strategies made the fit.
+
+A study usually has two stages. Stage 1 fits the curve multipliers to the changes from one age group
+to the next, and stage 2 fits the standard multipliers to the levels.
+"""
 
 import shlex
 from collections.abc import Mapping
@@ -28,7 +32,10 @@ _DEFINITIONS = (
 
 
 def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
-    """Metrics and sections for the last stage that used the main stage's solver."""
+    """Describe the last stage that used the main stage's solver.
+
+    A later stage with another solver or size is reported as its confirmation.
+    """
     ours = [each for each in fit.stages if _has_same_outputs(each, model)]
     stage = [each for each in ours if each.problem.model.size == model.size][-1]
     targets = stage.problem.targets
@@ -46,14 +53,12 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
     metrics, notes = dict(after), []
     compared = {"Before": fit_metrics(rows, targets, before), _row_label(stage, "After"): after}
     if model.noisy and stage.outcome.posterior is None:
-        compared["After, without noise"] = exact = fit_metrics(
-            rows, targets, expected(stage.values)
-        )
+        exact = fit_metrics(rows, targets, expected(stage.values))
+        compared["After, without noise"] = exact
         metrics |= {f"cohort_{name}": value for name, value in exact.items()}
     if ours[-1] is not stage and ours[-1].problem.targets.names == targets.names:
-        compared[_row_label(ours[-1], "Confirmation")] = again = fit_metrics(
-            rows, targets, ours[-1].simulated
-        )
+        again = fit_metrics(rows, targets, ours[-1].simulated)
+        compared[_row_label(ours[-1], "Confirmation")] = again
         metrics |= {f"confirmed_{name}": value for name, value in again.items()}
         notes.append(_confirmation(ours[-1], again))
     if published := _published_curves(country):
@@ -103,12 +108,14 @@ def _has_same_outputs(stage: StageResult, model: CervicalModel) -> bool:
 
 
 def _row_label(stage: StageResult, role: str) -> str:
+    """Name a stage's row in the table of errors."""
     women = stage.problem.model.size
     mean = ", posterior mean" if stage.outcome.posterior is not None else ""
     return role + mean + (f" ({women:,} simulated women)" if women else "")
 
 
 def _published_curves(country: Country) -> dict[str, float]:
+    """Return the published value of each curve multiplier that has one."""
     if "published" not in country.curves:
         return {}
     return dict(country.curves.set_index("name")["published"].dropna())
@@ -122,7 +129,7 @@ def _confirmation(stage: StageResult, metrics: Metrics) -> str:
 
 
 def _passing_counts(rows: pd.DataFrame, fit: Fit) -> Findings:
-    """How many of the main stage's simulations, and of a posterior's sets, pass the checks."""
+    """Count the main stage's simulations, and the posterior's sets, that pass the checks."""
     targets = fit.main.problem.targets
     rows = rows.set_index("name").reindex(list(targets.names))
     checks = [name for name in ("incidence", "cause") if (rows["measure"] == name).any()]
@@ -154,6 +161,7 @@ def _passing_counts(rows: pd.DataFrame, fit: Fit) -> Findings:
 def _smoothness(
     roughness: Roughness, fit: Fit, stage: StageResult, published: Mapping[str, float]
 ) -> str:
+    """Say how rough the fitted curves are, and what penalty held them."""
     text = (
         f"The curves' roughness is {roughness.at(stage.values):.2f}: the root mean square step in "
         "a multiplier's logarithm from one age group to the next."
@@ -169,6 +177,7 @@ def _smoothness(
 
 
 def _scope(levels_fitted: bool, parameters: int, targets: int) -> str:
+    """Say what the study fitted, and warn if it had as many multipliers as targets."""
     if not levels_fitted:
         return "Levels are stage 2's job: this study did not fit the standard multipliers."
     text = f"This study fitted up to {parameters} multipliers to {targets} weighted targets."
@@ -185,7 +194,8 @@ def _shapes_within(metrics: Metrics) -> str:
 
 
 def _check_result(metrics: Metrics, name: str) -> str:
-    return f"{'passes' if found[f'{name}_check'] else 'fails'} ({found[f'{name}_error']:.3f})"
+    verdict = "passes" if metrics[f"{name}_check"] else "fails"
+    return f"{verdict} ({metrics[f'{name}_error']:.3f})"
 
 
 def _median_shape_error(metrics: Metrics) -> str:
@@ -196,9 +206,8 @@ def _median_shape_error(metrics: Metrics) -> str:
 def _shape_headlines(metrics: Metrics) -> list[str]:
     if "shape_errors" not in metrics:
         return []
-    return [
-        f"{_shapes_within(metrics)} shape errors are within 2%; the median is {_median_shape_error(metrics)}."
-    ]
+    within, median = _shapes_within(metrics), _median_shape_error(metrics)
+    return [f"{within} shape errors are within 2%; the median is {median}."]
 
 
 def _level_headlines(metrics: Metrics) -> list[str]:
@@ -214,7 +223,7 @@ def _level_headlines(metrics: Metrics) -> list[str]:
 
 
 def _stage1_headlines(country: Country, fit: Fit, before: Metrics, after: Metrics) -> list[str]:
-    """What the curves achieved, and the command that goes on from them."""
+    """Say what the curves achieved, and last the command that goes on from them."""
     lines = [
         f"Stage 1 fitted the changes from one age group to the next. {each} At the start, "
         f"{_shapes_within(before)} were."

@@ -17,23 +17,26 @@ from calib.settings import InputPath
 from calib.targets.targets import Targets
 
 _CURVE_PRIOR = Uniform(0.01, 10.0, log=True)
+"""The prior of every curve multiplier. The standard multipliers' priors are in their table."""
 _WOMEN = 100_000
 
 
 class Cervical(ModelSettings):
-    """A country, and how to solve the model for it."""
+    """The cervical cancer model: a country, and how to solve the model for it."""
 
     inputs: InputPath
     """The folder of the country's tables."""
     solver: Literal["cohort", "microsim"] = "cohort"
+    """`cohort` gives expected values without noise, and `microsim` simulates single women."""
     women: int = Field(_WOMEN, ge=1, le=10**12)
-    """The size of a microsimulation."""
+    """The number of women in a microsimulation."""
     local_detection: float = Field(0.0, ge=0, le=PER_MONTH)
     """The rate at which local cancer is detected, per 1,000 woman-years."""
     smoothing: float = Field(0.0, ge=0, allow_inf_nan=False)
-    """This times the square of the curves' roughness is added to the distance."""
+    """The weight with which the square of the curves' roughness is added to the distance."""
 
     def load(self, seed: int) -> Blueprint:
+        """Read the country's tables. The seed is not used."""
         country = read_country(self.inputs)
         women = self.women if self.solver == "microsim" else None
         model = CervicalModel.of(country, women, self.local_detection)
@@ -65,6 +68,8 @@ class Cervical(ModelSettings):
 
 
 def _parameters(country: Country) -> list[Parameter]:
+    """Curves start at 1. Standard multipliers start at their modes, and are fixed
+    without a range."""
     curves = [Parameter(name, _CURVE_PRIOR, 1.0, log=True) for name in country.curves["name"]]
     columns = country.multipliers[["name", "low", "mode", "high"]]
     return curves + [

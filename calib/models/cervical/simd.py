@@ -1,7 +1,11 @@
-"""Four floats as one value inside a kernel, so that one instruction serves all four strains.
+"""A SIMD vector of four floats for kernels, so that one instruction serves all four strains.
 
-Numba does not vectorise loops this short. Arithmetic on a `Float4` rounds exactly as it does on
-each float, on any processor.
+Numba does not vectorise loops this short, so this module adds the type through its extension API.
+Arithmetic on a `Float4` rounds exactly as it does on each float, on any processor.
+
+Kernels use `load`, `store`, `pack`, `unpack` and the four arithmetic operators. Each is an
+intrinsic: a function that takes the arguments' types, and returns a signature with a function that
+generates the LLVM code.
 """
 
 import operator
@@ -13,16 +17,21 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 Float4: TypeAlias = Any
+"""The vector, for annotations. It exists only inside compiled code."""
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _LANES = [ir.Constant(ir.IntType(32), lane) for lane in range(4)]
 
 
 class _Float4Type(types.Type):  # type: ignore[misc]
+    """The vector's type in numba."""
+
     def __init__(self) -> None:
         super().__init__("Four")
 
 
 class _Float4Model(models.PrimitiveModel):  # type: ignore[misc]
+    """Tells numba to hold the type as an LLVM vector."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
 
@@ -32,6 +41,7 @@ _FLOAT4 = _Float4Type()
 
 
 def _vector(builder: Any, floats: Any) -> Any:
+    """Generate a vector from four floats."""
     vector = ir.Constant(_VECTOR, ir.Undefined)
     for lane, value in zip(_LANES, floats, strict=True):
         vector = builder.insert_element(vector, value, lane)
@@ -39,6 +49,7 @@ def _vector(builder: Any, floats: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Generate a pointer to the four floats that begin at an index of an array."""
     kind, index_kinds = signature.args[:2]
     array = context.make_array(kind)(context, builder, arguments[0])
     given = zip(cgutils.unpack_tuple(builder, arguments[1]), index_kinds, strict=True)
@@ -53,7 +64,7 @@ def _is_contiguous_float(array: Any) -> bool:
 
 
 def _load(_: Any, array: Any, index: Any) -> Any:
-    """`load(array, index)`: four floats from a tuple index on. Its last 0 may be left out."""
+    """`load(array, index)` reads four floats from a tuple index on. A last 0 may be left out."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
@@ -62,7 +73,7 @@ def _load(_: Any, array: Any, index: Any) -> Any:
 
 
 def _store(_: Any, array: Any, index: Any, four: Any) -> Any:
-    """`store(array, index, four)`: the reverse of `load`."""
+    """`store(array, index, four)` writes the floats where `load` would read them."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
@@ -72,7 +83,7 @@ def _store(_: Any, array: Any, index: Any, four: Any) -> Any:
 
 
 def _pack(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
-    """`pack(a, b, c, d)`: a `Float4` from floats."""
+    """`pack(a, b, c, d)` makes a `Float4`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _vector(builder, arguments)
@@ -81,7 +92,7 @@ def _pack(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
 
 
 def _unpack(_: Any, four: Any) -> Any:
-    """`unpack(four)`: a tuple of its floats."""
+    """`unpack(four)` gives a tuple of the floats."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         floats = [builder.extract_element(arguments[0], lane) for lane in _LANES]
@@ -97,7 +108,7 @@ unpack: Any = intrinsic(_unpack)
 
 
 def _define_operator(operation: Any, instruction: str) -> None:
-    """Let an operator take a `Float4` on either side, and a number on the other."""
+    """Let an operator take two `Float4`, or one and a number on either side."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sides = [
@@ -106,9 +117,8 @@ def _define_operator(operation: Any, instruction: str) -> None:
         return getattr(builder, instruction)(*sides)
 
     def typed(_: Any, left: Any, right: Any) -> Any:
-        return _FLOAT4(
-            *(each if each == _FLOAT4 else types.float64 for each in (left, right))
-        ), generate
+        sides = [each if each == _FLOAT4 else types.float64 for each in (left, right)]
+        return _FLOAT4(*sides), generate
 
     compute = intrinsic(typed)
 

@@ -1,4 +1,8 @@
-"""The targets as series by age, and the order in which their curves are fitted."""
+"""The targets as series by age: the order in which curves are fitted, and the scores of a fit.
+
+A *shape error* compares the simulated change from one age group to the next with the observed one.
+The *incidence check* and the *cause check* are pass marks for the cancer targets.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,14 +17,16 @@ from calib.problem.structure import Curve, Steps, shape_errors
 from calib.targets.penalties import Roughness
 from calib.targets.targets import Targets
 
+# Within one age group, curves are fitted in this order of strains and of HIV statuses.
 _STRAIN_ORDER = ("16", "hr", "18", "lr", "all")
 _HIV_ORDER = ("negative", "positive", "all")
 CHECK_LIMIT = 0.10
+"""The incidence check and the cause check each pass when their mean error is below this."""
 
 
 @dataclass(frozen=True)
 class AgeSeries:
-    """The targets that share measure, strain and HIV status, from young to old."""
+    """The targets that share a measure, a strain and an HIV status, from young to old."""
 
     measure: str
     strain: str
@@ -30,13 +36,16 @@ class AgeSeries:
 
 
 def fitting_order(what: str, strain: str, hiv: str) -> tuple[bool, int, bool, int]:
-    """The place of a curve's kind, or a series' measure, within one age group."""
+    """Return a sort key for curves or series within one age group, by their kind or measure.
+
+    Cancer comes last, since it depends on all the rest. Within a strain, HPV comes before CIN2/3.
+    """
     last = what in ("cancer", "incidence")
     return last, _STRAIN_ORDER.index(strain), what == "cin23", _HIV_ORDER.index(hiv)
 
 
 def age_series(targets: pd.DataFrame) -> list[AgeSeries]:
-    """Every series, whatever the order of the table's rows."""
+    """Return every series, in an order that does not depend on that of the table's rows."""
     rows = targets[targets["measure"].isin(SERIES_MEASURES)]
     rows = rows.sort_values(["age_from", "age_to", "name"])
     series = [
@@ -59,15 +68,15 @@ def age_series(targets: pd.DataFrame) -> list[AgeSeries]:
 
 
 def neighbouring_targets(targets: pd.DataFrame) -> list[tuple[str, str]]:
-    """Every pair of targets that follow each other in a series."""
+    """Return every pair of targets that follow each other in a series."""
     return [pair for series in age_series(targets) for pair in pairwise(series.names)]
 
 
 def curve_steps(country: Country) -> Steps:
-    """One step for each curve.
+    """Return the steps of the `curves` strategy, one for each curve multiplier.
 
-    Series may group ages differently. Groups are taken by their first age, but a cancer curve
-    waits for every group that begins within its target's ages, since those feed it.
+    Series may group ages differently. Groups are taken by their first age, but a cancer curve waits
+    for every group that begins within its target's ages, since those feed it.
     """
     ages = country.targets.set_index("name")
     curves = [
@@ -82,25 +91,28 @@ def curve_steps(country: Country) -> Steps:
 
 
 def roughness_penalty(country: Country, strength: float = 1.0) -> Roughness:
-    """A penalty of `strength` times the mean squared step in the curves' logarithms.
+    """Return a penalty of `strength` times the mean squared step in the curves' logarithms.
 
-    A curve whose targets all have weight 0 is left out: nothing would resist flattening.
+    A curve whose targets all have weight 0 is left out, since nothing would resist its flattening.
     """
     weighted = country.targets["name"][country.targets["weight"] > 0]
     curves = [
-        list(e["name"]) for _, e in _rows_by_curve(country) if e["target"].isin(weighted).any()
+        list(rows["name"])
+        for _, rows in _rows_by_curve(country)
+        if rows["target"].isin(weighted).any()
     ]
     steps = max(sum(len(each) - 1 for each in curves), 1)
     return Roughness.of(curves, math.sqrt(strength / steps), log=True)
 
 
 def _rows_by_curve(country: Country) -> list[tuple[tuple[str, str, str], pd.DataFrame]]:
+    """Group the curve multipliers by kind, strain and HIV status, each from young to old."""
     rows = country.curves.sort_values(["age_from", "age_to", "name"])
     return list(rows.groupby(["kind", "strain", "hiv"]))
 
 
 def fit_metrics(rows: pd.DataFrame, targets: Targets, simulated: Floats) -> dict[str, float]:
-    """The model's metrics. `rows` describes `targets`, in their order.
+    """Score one simulation. `rows` are the table's rows for `targets`, in their order.
 
     A metric is left out when the country has no target for it.
     """
@@ -119,7 +131,10 @@ def fit_metrics(rows: pd.DataFrame, targets: Targets, simulated: Floats) -> dict
 
 
 def check_errors(rows: pd.DataFrame, targets: Targets, simulated: Floats) -> dict[str, Floats]:
-    """The error of each check that has targets. The last axis of `simulated` is the target."""
+    """Return the error of each check that has targets. The last axis of `simulated` is the target.
+
+    The error is relative for incidence, and absolute for the shares of causes.
+    """
     gaps = np.abs(simulated - targets.values)
     return {
         measure: errors[..., chosen].mean(axis=-1)
@@ -129,7 +144,7 @@ def check_errors(rows: pd.DataFrame, targets: Targets, simulated: Floats) -> dic
 
 
 def passes_checks(rows: pd.DataFrame, targets: Targets, simulated: Floats) -> Bools:
-    """Which simulations pass every check that has targets. A failed one passes none."""
+    """Say which simulations pass every check that has targets. A failed simulation passes none."""
     errors = check_errors(rows, targets, simulated).values()
     succeeded = np.isfinite(simulated).all(axis=-1)
     return np.asarray(np.all([succeeded, *(each < CHECK_LIMIT for each in errors)], axis=0))

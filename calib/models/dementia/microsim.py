@@ -1,4 +1,13 @@
-"""The dementia model as the engine sees it."""
+"""The microsimulation of moves between the community and a nursing home.
+
+Admission and discharge each have a Weibull cumulative hazard, H(t) = exp(xβ)·tᵃ, and the paper
+draws a Bernoulli variable in every month. calib goes from one move straight to the next, which is
+faster: a move happens in the first month by whose end H has grown by a unit exponential draw. That
+gives each month exactly the same probability, 1 − exp(−(H(t) − H(t−1))).
+
+Each trajectory has its own random stream, fixed by the seed and the numbers of the stratum, person
+and repeat. Parameter sets that share a seed therefore have common random numbers.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,15 +28,21 @@ UNCALIBRATED = (
     *(-9.337, 1.362, 0.02, 0.101, -0.712, -0.556),
     *(-3.0, 0.7, 0.0, 0.0, 0.0, 0.0),
 )
+"""The starting value of each of `PARAMETERS`: first those of admission, then those of discharge."""
+# Positions on the axes of moves, of a move's terms, and of outcomes.
 ADMISSION, DISCHARGE = range(2)
 INTERCEPT, SHAPE, FIRST_COVARIATE = range(3)
 MONTHS_IN_HOME, DIED_IN_HOME = range(2)
-_BLOCK = 512  # trajectories that advance together
+_BLOCK = 512
+"""The number of trajectories that advance together, in loops that can be vectorised."""
 
 
 @dataclass(frozen=True)
 class DementiaModel:
-    """`size` people in each stratum, or in the whole population, each followed `repeats` times."""
+    """The kernel. It follows `size` people in each stratum, `repeats` times each.
+
+    Without strata, it follows `size` people from the whole population.
+    """
 
     strata: tuple[DeathStratum, ...]
     size: int
@@ -37,12 +52,11 @@ class DementiaModel:
 
     @cached_property
     def outputs(self) -> tuple[str, ...]:
-        return tuple(trajectory.name for trajectory in self.strata) or (
-            "months_in_home",
-            "died_in_home",
-        )
+        """The mean months in the home for each stratum, or two outcomes of the whole population."""
+        return tuple(stratum.name for stratum in self.strata) or ("months_in_home", "died_in_home")
 
     def simulate(self, batch: Batch) -> Floats:
+        """Run every parameter set of a batch. Axes: simulation, output."""
         cohort = draw_cohort(self.strata, int(batch.size or self.size), self.cohort_seed)
         coefficients = np.array(batch.columns(PARAMETERS), np.float64).reshape(-1, 2, len(_TERMS))
         means = simulate_cohort(
@@ -58,21 +72,23 @@ _Unsigned = NDArray[np.uint64]
 def simulate_cohort(
     coefficients: Floats, seeds: Ints, covariates: Floats, death: Ints, repeats: int
 ) -> Floats:
-    """Means over each stratum's trajectories. Axes: set, stratum, outcome.
+    """Return the mean outcomes of each stratum's trajectories. Axes: set, stratum, outcome.
 
-    `coefficients` has the axes set, move and term. The others are those of a `Cohort`.
+    `coefficients` has the axes set, move and term. `covariates` and `death` are those of a
+    `Cohort`.
     """
     strata, people = death.shape
     means = np.zeros((len(seeds), strata, 2))
     last_month = death.max()
-    # Axes: move, month. The padding lets a binary search do without a bounds check.
+    # The baseline cumulative hazard tᵃ. Axes: move, month. It is padded with infinity, so that the
+    # binary search needs no bounds check.
     baseline = np.full((2, 2 * last_month + 2), np.inf)
     shapes = np.full(2, np.nan)
     streams = np.empty(_BLOCK, np.uint64)
     scales, last = np.empty((2, _BLOCK)), np.empty(_BLOCK, np.uint64)
     for row in range(len(seeds)):
         terms = coefficients[row]
-        # A cumulative hazard must rise from 0.
+        # A cumulative hazard must rise from 0, so a shape of 0 or less fails the simulation.
         if not (terms[:, SHAPE].min() > 0 and np.isfinite(terms.sum())):
             means[row] = np.nan
             continue
@@ -103,7 +119,7 @@ def simulate_cohort(
 
 @kernel_with(inline="always")
 def _hazard_scale(terms: Floats, move: int, covariates: Floats, stratum: int, person: int) -> float:
-    """The growth of tᵃ that adds 1 to a person's cumulative hazard."""
+    """Return exp(−xβ), which is the growth in tᵃ that adds 1 to a person's cumulative hazard."""
     score = terms[move, INTERCEPT]
     for column in range(4):
         score += terms[move, FIRST_COVARIATE + column] * covariates[stratum, person, column]
@@ -116,8 +132,9 @@ def _simulate_block(
 ) -> None:
     """Take a block of trajectories to their `last` months, and add their outcomes to `sums`.
 
-    They all make their first move, then those that are left their second, and so on. Unlike a
-    loop over one trajectory's moves, this has no branch that the processor cannot foresee.
+    All make their first move, then those that remain make their second, and so on. Unlike a loop
+    over one trajectory's moves, this has no branch that the processor cannot predict. For the same
+    reason, the loops below add a comparison's 0 or 1 where an `if` would be usual.
     """
     # Unsigned indices spare numba the check for negative ones.
     active, now = np.arange(count).astype(np.uint64), np.zeros(count, np.uint64)
@@ -125,6 +142,7 @@ def _simulate_block(
     horizon = int(last[:count].max()) if count else 0
     months, died, draws = np.int64(0), 0, 0
     while count:
+        # Admission: keep the trajectories that reach their threshold before death.
         _draw_waits(streams, draws, scales[ADMISSION], active, count, thresholds)
         remaining = 0
         for place in range(count):
@@ -135,10 +153,12 @@ def _simulate_block(
         count = remaining
         _first_month_beyond(baseline[ADMISSION], horizon, thresholds, count, month)
 
+        # Discharge: those who never leave die in the home, and the others go round again.
         _draw_waits(streams, draws + 1, scales[DISCHARGE], active, count, thresholds)
         remaining = 0
         for place in range(count):
-            trajectory, kept, wait = active[place], np.uint64(remaining), thresholds[place]
+            trajectory, kept = active[place], np.uint64(remaining)
+            wait = thresholds[place]
             now[trajectory], to_live = month[place], last[trajectory] - month[place]
             active[kept], thresholds[kept] = trajectory, wait
             leaves = wait < baseline[DISCHARGE, to_live]
@@ -159,7 +179,11 @@ def _simulate_block(
 def _draw_waits(
     streams: _Unsigned, draw: int, scales: Floats, active: _Unsigned, count: int, waits: Floats
 ) -> None:
-    """Gathering first leaves a loop over neighbours, which can be vectorised."""
+    """Fill `waits` with the growth in tᵃ until each active trajectory's next move.
+
+    The streams are gathered first, so that the loop that draws runs over contiguous memory and can
+    be vectorised.
+    """
     gathered = np.empty(count, np.uint64)
     for place in range(count):
         gathered[place], waits[place] = streams[active[place]], scales[active[place]]
@@ -171,7 +195,10 @@ def _draw_waits(
 def _first_month_beyond(
     cumulative: Floats, horizon: int, thresholds: Floats, count: int, month: _Unsigned
 ) -> None:
-    """For each of `thresholds`, the first month in which `cumulative` exceeds it: at most `horizon`."""
+    """Fill `month` with the first month in which `cumulative` exceeds each threshold.
+
+    This is a binary search without branches. No answer is later than `horizon`.
+    """
     step = 1
     while 2 * step < horizon:
         step *= 2

@@ -1,4 +1,4 @@
-"""What a dementia study adds to its report: the fit, beside the paper's."""
+"""The report sections of the paper's two examples, which set this study's fit beside its own."""
 
 from typing import Any
 
@@ -13,13 +13,16 @@ from calib.problem.model import Batch
 from calib.problem.search import Posterior
 from calib.stats.weighted import weighted_quantile
 
-# Shewmaker et al. 2022: the target, and by method the predictive mean and its 90% interval.
+# From Shewmaker et al. (2022): the share of deaths in a nursing home, and each method's predictive
+# mean with its 90% interval.
 _PAPERS_SHARE = 0.488
 _PAPERS_PREDICTIONS = {
     "rejection, ε 0.005": (0.488, 0.484, 0.492),
     "MCMC, h 0.01": (0.489, 0.469, 0.505),
 }
 _PAPERS_METHODS = {"uncalibrated": "uncalibrated", "rejection": "rejection", "mcmc": "MCMC"}
+_BASELINE_TRAJECTORIES, _MOST_BASELINE_RUNS = 20_000, 20
+"""The uncalibrated outputs average about this many trajectories, in at most this many runs."""
 _CAVEAT = (
     "The paper's own coefficients were not available, so those of this model are in part fitted "
     "to the paper's uncalibrated predictions and in part assumed."
@@ -31,7 +34,7 @@ def _name_of_runs(posterior: Posterior) -> str:
 
 
 def describe_place_of_death(model: DementiaModel, fit: Fit) -> Findings:
-    """The share of deaths in the home, over the accepted simulations."""
+    """Report the share of deaths in the home, over the posterior's simulations."""
     targets, posterior = fit.main.problem.targets, fit.main.outcome.posterior
     if "died_in_home" not in targets.names or posterior is None:
         return Findings()
@@ -58,10 +61,12 @@ def describe_place_of_death(model: DementiaModel, fit: Fit) -> Findings:
     table = Table(
         runs.capitalize(), {"Source": list(rows), "Mean": means, "5%": lows, "95%": highs}
     )
-    text = (
-        "These intervals describe the simulations that were accepted. Fresh simulations at the "
-        "accepted parameters spread wider. "
-    ) * (posterior.simulations is None) + _CAVEAT
+    text = _CAVEAT
+    if posterior.simulations is None:
+        text = (
+            "These intervals describe the simulations that were accepted. Fresh simulations at the "
+            f"accepted parameters spread wider. {_CAVEAT}"
+        )
     chart = Chart("place_of_death", "Deaths in the nursing home", [panel])
     return Findings(
         {
@@ -76,7 +81,7 @@ def describe_place_of_death(model: DementiaModel, fit: Fit) -> Findings:
 
 
 def describe_time_in_home(model: DementiaModel, table: StrataTable, fit: Fit) -> Findings:
-    """Months in the home by stratum, before and after."""
+    """Report each stratum's months in the home, before and after calibration."""
     targets, after = fit.main.problem.targets, fit.main.simulated
     rows = [model.outputs.index(name) for name in targets.names]
     series = {"before": _uncalibrated_outputs(model, fit)[rows], "after": after}
@@ -125,13 +130,16 @@ def describe_time_in_home(model: DementiaModel, table: StrataTable, fit: Fit) ->
 
 
 def _line_style(label: str) -> dict[str, Any]:
+    """This study's lines are solid, and the paper's are dashed."""
     if label in ("before", "after"):
         return {"colour": label}
-    colour = 2 if "rejection" in label else 3 if "MCMC" in label else "guide"
-    return {"colour": colour, "dashed": True}
+    if "rejection" in label:
+        return {"colour": 2, "dashed": True}
+    return {"colour": 3 if "MCMC" in label else "guide", "dashed": True}
 
 
 def _uncalibrated_outputs(model: DementiaModel, fit: Fit) -> Floats:
-    """The outputs at the starting values, averaged over up to 20 simulations."""
-    count = int(np.clip(20_000 // (model.size * model.repeats), 1, 20))
+    """Return the outputs at the starting values, averaged over enough runs to be steady."""
+    runs = _BASELINE_TRAJECTORIES // (model.size * model.repeats)
+    count = int(np.clip(runs, 1, _MOST_BASELINE_RUNS))
     return np.asarray(model.simulate(Batch.of([fit.initial] * count, fit.seed % 2**31)).mean(0))

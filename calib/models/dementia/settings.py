@@ -14,31 +14,40 @@ from calib.settings import InputPath
 
 
 class Dementia(ModelSettings):
-    """A cohort, and how often each of its people is followed."""
+    """The dementia model: its cohort, and how often each person is simulated."""
 
     strata: InputPath | None = None
-    """A table of strata and their months in the home. Without it, the whole population."""
+    """A table of strata and their months in a nursing home. Without one, the whole population is
+    simulated.
+    """
     people: int = Field(100, ge=1, le=1_000_000)
-    """In each stratum."""
+    """The number of people in each stratum, or in the whole population."""
     repeats: int = Field(1, ge=1, le=1_000_000)
-    """Trajectories per person in one simulation."""
+    """The number of trajectories for each person in one simulation."""
     cohort_seed: int | None = Field(None, ge=0)
-    """Keeps the same people from study to study. By default, the study's seed."""
+    """A seed that keeps the same people from study to study. The default is the study's seed."""
 
     def load(self, seed: int) -> Blueprint:
+        """Read the strata, if there are any, and compile the kernel."""
         table = read_strata(self.strata) if self.strata else None
-        cohort_seed = seed if self.cohort_seed is None else self.cohort_seed
-        model = DementiaModel(table.strata if table else (), self.people, self.repeats, cohort_seed)
+        model = DementiaModel(
+            strata=table.strata if table else (),
+            size=self.people,
+            repeats=self.repeats,
+            cohort_seed=seed if self.cohort_seed is None else self.cohort_seed,
+        )
         values = dict(zip(PARAMETERS, UNCALIBRATED, strict=True))
-        # Compiles the kernel, so that a search's time and its time limit go to simulating.
-        DementiaModel((), 1, 1, 0).simulate(Batch.of([values]))
+        # One tiny run compiles the kernel, so that none of a search's time limit goes on that.
+        DementiaModel(strata=(), size=1, repeats=1, cohort_seed=0).simulate(Batch.of([values]))
+        if table:
+            describe = partial(describe_time_in_home, model, table)
+        else:
+            describe = partial(describe_place_of_death, model)
         return Blueprint(
             model,
             [Parameter(name, value=value) for name, value in values.items()],
             table.targets if table else None,
             distance="rmse",
             inputs=[self.strata] if self.strata else [],
-            describe=partial(describe_time_in_home, model, table)
-            if table
-            else partial(describe_place_of_death, model),
+            describe=describe,
         )
