@@ -25,10 +25,10 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 from calib.arrays import Floats
 from calib.errors import InputError
 from calib.models.demography.totals import (
-    Binary,
-    Exponential,
-    Marital,
-    Multinomial,
+    BinaryTotals,
+    ExponentialTotals,
+    MaritalTotals,
+    MultinomialTotals,
     log_odds_of_last,
 )
 from calib.problem.structure import Method, Rule, Totals
@@ -74,7 +74,7 @@ def calibrate_logit(
     The documented rule adds ln(target / expected).
     """
     values = _array("utilities", utilities, 1)
-    totals = Binary(values, max(len(values), 1) if relative else 1)
+    totals = BinaryTotals(values, max(len(values), 1) if relative else 1)
     return _solve(totals, _targets(target, 1, relative), Rule(np.nan), method, tolerance, max_iter)
 
 
@@ -92,7 +92,9 @@ def calibrate_multinomial(
     `utilities` has a row for each chooser and a column for each target. See `Solution.shifts`.
     """
     values = _array("utilities", utilities, 2)
-    totals = Multinomial(np.ascontiguousarray(values.T), max(len(values), 1) if relative else 1)
+    totals = MultinomialTotals(
+        np.ascontiguousarray(values.T), max(len(values), 1) if relative else 1
+    )
     wanted = _targets(targets, values.shape[1], relative)
     return _solve(totals, wanted, Rule(np.nan), method, tolerance, max_iter)
 
@@ -106,8 +108,8 @@ def calibrate_regression(
     max_iter: int | None = None,
 ) -> Solution:
     """Meet the sum of exp(η), for a regression on the logarithm of a quantity such as income."""
-    totals = Exponential(_array("utilities", utilities, 1))
-    if totals.utilities.max(initial=0) > Exponential.LARGEST:
+    totals = ExponentialTotals(_array("utilities", utilities, 1))
+    if totals.utilities.max(initial=0) > ExponentialTotals.LARGEST:
         raise InputError("utilities are too large to be logarithms. Give η, not exp(η).")
     return _solve(totals, _targets(target, 1), Rule(np.nan), method, tolerance, max_iter)
 
@@ -130,7 +132,7 @@ def calibrate_employment(
     both = np.concatenate([_array("staying_out", staying_out, 1), _array("leaving", leaving, 1)])
     rule = Rule(np.nan, weight=0.5, **dict(parse(_Momentum, momentum)))
     return _solve(
-        Binary(both, direction=-1), _targets(target, 1), rule, method, tolerance, max_iter
+        BinaryTotals(both, direction=-1), _targets(target, 1), rule, method, tolerance, max_iter
     )
 
 
@@ -166,7 +168,7 @@ def calibrate_marital(
     if alone.shape[1] != 2 or together.shape[1] != 2:
         raise InputError("singles and cohabiting each need two columns, with marrying second.")
     married, divorced = _targets(current, 2, name="current")
-    totals = Marital(
+    totals = MaritalTotals(
         log_odds_of_last(alone.T),
         _codes("female", female, len(alone), 1) == 1,
         _codes("single_divorced", single_divorced, len(alone), 1) == 1,
@@ -197,7 +199,7 @@ def calibrate_kids(
     values = _array("utilities", utilities, 1)
     if not max(len(values), 1) <= adults < np.inf:
         raise InputError(f"adults is {adults}, but must count the {len(values)} eligible as well.")
-    totals = Binary(values, adults, direction=-1)
+    totals = BinaryTotals(values, adults, direction=-1)
     return _solve(totals, _targets(target, 1, True), Rule(0.001, 100), method, tolerance, max_iter)
 
 

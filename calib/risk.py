@@ -11,6 +11,8 @@ shift its mean. The constant c cancels the shift.
 """
 
 from calib.models.risk.constants import (
+    LogLinear,
+    Tabulated,
     adjusted_rate,
     categorical_constant,
     continuous_constant,
@@ -19,7 +21,6 @@ from calib.models.risk.constants import (
     to_probability,
     union,
 )
-from calib.models.risk.curves import LogLinear, Tabulated
 from calib.models.risk.settings import constants_by_stratum
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Fitted logits and regressions, from DEMOS's YAML files or from one long table."""
+"""Reads fitted logits and regressions, from DEMOS's YAML files or from one long table."""
 
 import copy
 from collections.abc import Collection, Mapping
@@ -13,13 +13,14 @@ from calib.arrays import Floats
 from calib.errors import InputError, listed, suggest
 from calib.tables import cell_error, read_table, read_text
 
+# DEMOS calls the kind of a model its template.
 BINARY, MULTINOMIAL, REGRESSION = "BinaryLogitStep", "MultinomialLogitStep", "RegressionStep"
 _TEMPLATES = (BINARY, MULTINOMIAL, REGRESSION)
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """One model."""
+    """One fitted logit or regression."""
 
     name: str
     template: str
@@ -27,14 +28,14 @@ class Coefficients:
     """A multinomial logit's outcomes other than the base. Other models have one, unnamed."""
     terms: tuple[str, ...]
     values: Floats
-    """Axes: outcome; the intercept and then each term."""
+    """Axes: outcome, term. The intercept comes before the other terms."""
     source: Path
     file_name: str
     document: Mapping[str, Any]
     """The YAML as it was read, so that a calibrated copy keeps every other key."""
 
     def shifted(self, shifts: Floats) -> str:
-        """The model's YAML file with these shifts, one for each outcome, on its intercepts."""
+        """Return the model's YAML file, with these shifts added to its outcomes' intercepts."""
         document = copy.deepcopy(dict(self.document))
         values = self.values.copy()
         values[:, 0] += shifts
@@ -47,7 +48,7 @@ class Coefficients:
 
 
 def read_coefficients(source: Path, names: Collection[str]) -> dict[str, Coefficients]:
-    """The named models, from a folder of YAML files or from a table."""
+    """Read the named models from a folder of YAML files, or from a table."""
     documents = _in_folder(source) if source.is_dir() else _in_table(source)
     models: dict[str, Coefficients] = {}
     for path, file_name, document in documents:
@@ -68,6 +69,7 @@ def read_coefficients(source: Path, names: Collection[str]) -> dict[str, Coeffic
 
 
 _Document = tuple[Path, str, dict[str, Any]]
+"""A model as DEMOS stores it: its source, the name of its YAML file, and that file's content."""
 
 
 def _in_folder(folder: Path) -> list[_Document]:
@@ -85,6 +87,7 @@ def _in_folder(folder: Path) -> list[_Document]:
 
 
 def _in_table(path: Path) -> list[_Document]:
+    """Turn a table of model, outcome, term and value into the YAML documents that DEMOS has."""
     table = read_table(
         path,
         {"model": "text", "term": "text", "value": "number"},
@@ -103,7 +106,9 @@ def _in_table(path: Path) -> list[_Document]:
         if "" in values and len(values) > 1:
             row = rows.index[rows["outcome"] == ""][0]
             raise cell_error(path, row, "outcome", f"other rows of {name} have one. Fill it in.")
-        usual = MULTINOMIAL if "" not in values else REGRESSION if name == "income" else BINARY
+        usual = MULTINOMIAL
+        if "" in values:
+            usual = REGRESSION if name == "income" else BINARY
         saved = {"name": name, "template": max(rows["template"]) or usual}
         if "" in values:
             expression = f"{name} ~ {' + '.join([*terms[1:], '1'])}"
@@ -115,6 +120,7 @@ def _in_table(path: Path) -> list[_Document]:
 
 
 def _parse(path: Path, file_name: str, document: dict[str, Any]) -> Coefficients:
+    """Check one model's document, and take its coefficients."""
     saved = document["saved_object"]
 
     def field(key: str, kind: type, what: str) -> Any:
@@ -144,11 +150,19 @@ def _parse(path: Path, file_name: str, document: dict[str, Any]) -> Coefficients
             )
     values = np.array([_numbers(path, key, each, len(terms)) for key, each in lists.values()])
     return Coefficients(
-        str(saved["name"]), template, tuple(lists), tuple(terms), values, path, file_name, document
+        name=str(saved["name"]),
+        template=template,
+        outcomes=tuple(lists),
+        terms=tuple(terms),
+        values=values,
+        source=path,
+        file_name=file_name,
+        document=document,
     )
 
 
 def _numbers(path: Path, key: str, given: Any, terms: int) -> list[float]:
+    """Check that a key holds an intercept and one finite coefficient for each term."""
     if not isinstance(given, list) or len(given) != terms + 1:
         found = f"has {len(given)}" if isinstance(given, list) else f"is {given!r:.80}"
         raise InputError(

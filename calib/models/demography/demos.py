@@ -1,4 +1,4 @@
-"""DEMOS's TOML config, with its defaults and its validation."""
+"""Reads DEMOS's TOML config. The keys, their defaults and their validation are DEMOS's own."""
 
 import difflib
 import tomllib
@@ -12,26 +12,37 @@ import pydantic
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from calib.errors import InputError, listed, suggest
-from calib.models.demography.observed import read_marital, read_series
-from calib.models.demography.scenario import Goal
-from calib.models.demography.sources import Source
+from calib.models.demography.inputs import TableSource, read_marital, read_series
+from calib.models.demography.specification import Goal
 from calib.problem.structure import Rule
 from calib.settings import Settings, parse
 from calib.tables import read_text
 
 UNSUPPORTED_MODULES = ("education", "household_rebalancing", "income_adjustment")
+"""The modules of DEMOS that calib skips, with a notice."""
 _Year = Annotated[int, Field(ge=0, le=9999)]
 _UNSUPPORTED_KEYS = ("geoid_col", "output_*", "aging_*", "education_*", "income_adjustment_*")
+"""Keys of DEMOS that calib does not use, and must not take for misspellings of those that it does.
+"""
 
 
 class TableEntry(Settings):
+    """An entry of `[[tables]]`, which says where a table is stored."""
+
     file_type: Literal["csv", "h5", "parquet"]
+    """The format of the file."""
     table_name: str
+    """The name by which the rest of the config refers to the table."""
     filepath: str
+    """The file's path, relative to the config."""
     index_col: str | None = None
+    """The column that identifies a row of a CSV file."""
     delimiter: str | None = None
+    """The separator of a CSV file's cells."""
     custom_dtype_casting: dict[str, str] | None = None
+    """Types by column. calib heeds only those that keep a column as text."""
     h5_key: str | None = None
+    """The table's key in an HDF5 file."""
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> "TableEntry":
@@ -42,34 +53,58 @@ class TableEntry(Settings):
 
 
 class Procedure(Settings):
+    """The calibration of one model on its own, by the log-ratio rule."""
+
     procedure_type: Literal["rmse_error"]
+    """DEMOS's name for the rule."""
     tolerance: NonNegativeFloat
+    """The error at which the rule stops, in the target's unit."""
     tolerance_type: Literal["absolute", "relative"] = "absolute"
+    """`absolute` reads observed counts, and `relative` reads shares of the eligible."""
     max_iter: NonNegativeInt = 20
+    """The most iterations in one year."""
     observed_values_table: TableEntry | str
+    """The table of observed totals by year, or its name."""
 
 
 class Simultaneous(Settings):
+    """The calibration of several models together, by gradient steps with momentum."""
+
     tolerance: NonNegativeFloat
+    """The error at which the rule stops, in people."""
     max_iter: NonNegativeInt = 20
+    """The most iterations in one year."""
     learning_rate: PositiveFloat = 2.5
+    """The size of a step."""
     momentum_weight: float = Field(0.3, ge=0, lt=1)
+    """The weight of the earlier steps in the next one."""
 
     def rule(self, weight: float) -> Rule:
+        """Return these settings as a rule that gives the log ratio this weight."""
         return Rule(self.tolerance, self.max_iter, self.learning_rate, self.momentum_weight, weight)
 
 
 class SingleModule(Settings):
+    """The settings of a module that has one model."""
+
     calibration_procedure: Procedure | None = None
+    """How the model is calibrated, if it is."""
 
 
 class ReorganisationModule(Settings):
+    """The settings of the module that forms and ends couples."""
+
     simultaneous_calibration_config: Simultaneous | None = None
+    """How the module's models are calibrated together, if they are."""
 
 
 class EmploymentModule(ReorganisationModule):
+    """The settings of employment, whose two models are calibrated either together or apart."""
+
     enter_model_calibration_procedure: Procedure | None = None
+    """How the model of entering work is calibrated on its own."""
     exit_model_calibration_procedure: Procedure | None = None
+    """How the model of leaving work is calibrated on its own."""
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> "EmploymentModule":
@@ -84,27 +119,46 @@ class EmploymentModule(ReorganisationModule):
 
 
 class KidsModule(Settings):
+    """The settings of the module in which children leave home, which is always calibrated."""
+
     calibration_target_share: float = Field(0.12, ge=0, le=1)
+    """The share of all adults who live with their parents."""
     calibration_tolerance: NonNegativeFloat = 0.001
+    """The error in that share at which the rule stops."""
     max_iter: NonNegativeInt = 100
+    """The most iterations in one year."""
 
 
-class Config(Settings):
+class DemosConfig(Settings):
+    """The keys of a DEMOS config that calib uses."""
+
     random_seed: NonNegativeInt
+    """This seeds the draws, together with the study's seed."""
     base_year: _Year
+    """The year of the starting population."""
     forecast_year: _Year = 2020
+    """The last year that is simulated."""
     calibrated_models_dir: str | None = None
+    """The folder of the models' YAML files."""
     modules: list[str] | None = None
+    """The modules to run in each year, in order."""
     tables: list[TableEntry] = Field(default_factory=list)
+    """The tables of people, households and observed totals."""
     employment_module_config: EmploymentModule = Field(default_factory=EmploymentModule)
+    """The calibration of employment."""
     hh_reorg_module_config: ReorganisationModule = Field(default_factory=ReorganisationModule)
+    """The calibration of marriage and divorce."""
     kids_moving_module_config: KidsModule = Field(default_factory=KidsModule)
+    """The calibration of leaving home."""
     mortality_module_config: SingleModule = Field(default_factory=SingleModule)
+    """The calibration of deaths."""
     birth_module_config: SingleModule = Field(default_factory=SingleModule)
+    """The calibration of births."""
     income_module_config: SingleModule = Field(default_factory=SingleModule)
+    """The calibration of income."""
 
     @pydantic.model_validator(mode="after")
-    def _check(self) -> "Config":
+    def _check(self) -> "DemosConfig":
         if self.forecast_year <= self.base_year:
             raise ValueError(
                 f"forecast_year {self.forecast_year} must be after base_year {self.base_year}"
@@ -127,7 +181,9 @@ class DemosFile:
             raise InputError(f"{path} is not valid TOML: {error}.") from None
         ignored: list[str] = []
         try:
-            self.config = parse(Config, _known(Config, written, "", ignored))
+            self.config = parse(
+                DemosConfig, _without_unused_keys(DemosConfig, written, "", ignored)
+            )
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         if ignored:
@@ -140,17 +196,20 @@ class DemosFile:
                 self._tables.setdefault(entry.table_name, entry)
 
     def resolve(self, written: str) -> Path:
-        """A path relative to the config, which may have been written on Windows."""
+        """Resolve a path that is relative to the config, and may have been written on Windows."""
         return (self.path.parent / Path(written.replace("\\", "/")).expanduser()).resolve()
 
     def has(self, table: str) -> bool:
+        """Say whether the config lists a table of this name."""
         return table in self._tables
 
     @property
     def unused_tables(self) -> list[str]:
+        """The names of the listed tables that nothing has asked for."""
         return [each.table_name for each in self.config.tables if each.table_name not in self._used]
 
-    def source(self, table: TableEntry | str, purpose: str) -> Source:
+    def source(self, table: TableEntry | str, purpose: str) -> TableSource:
+        """Return where a table is, and record that it is used. `purpose` goes into any error."""
         if isinstance(table, str):
             if table not in self._tables:
                 raise InputError(
@@ -161,17 +220,17 @@ class DemosFile:
         self._used.add(table.table_name)
         self.files.append(self.resolve(table.filepath))
         casts = table.custom_dtype_casting or {}
-        return Source(
-            self.files[-1],
-            table.table_name,
-            table.h5_key if table.file_type == "h5" else None,
-            table.index_col,
-            table.delimiter,
-            [name for name, kind in casts.items() if kind in ("object", "str", "string")],
+        return TableSource(
+            path=self.files[-1],
+            table=table.table_name,
+            key=table.h5_key if table.file_type == "h5" else None,
+            index=table.index_col,
+            delimiter=table.delimiter,
+            text=[name for name, kind in casts.items() if kind in ("object", "str", "string")],
         )
 
     def goals(self, modules: tuple[str, ...]) -> dict[str, Goal]:
-        """The calibrations of the modules that run, with their observed totals."""
+        """Return the calibrations of the modules that run, with their observed totals."""
         config, years, goals = self.config, self.years, []
 
         def runs(module: str) -> bool:
@@ -181,16 +240,19 @@ class DemosFile:
                 )
             return module in modules
 
-        both = config.employment_module_config.simultaneous_calibration_config
-        if both and runs("employment"):
+        simultaneous = config.employment_module_config.simultaneous_calibration_config
+        if simultaneous and runs("employment"):
             source = self._observed("observed_employment", "simultaneous calibration of employment")
             goals.append(
-                Goal.of("employment", read_series(source, ["count"], years), both.rule(0.5))
+                Goal.of("employment", read_series(source, ["count"], years), simultaneous.rule(0.5))
             )
-        both = config.hh_reorg_module_config.simultaneous_calibration_config
-        if both and runs("household_reorg"):
+        simultaneous = config.hh_reorg_module_config.simultaneous_calibration_config
+        if simultaneous and runs("household_reorg"):
+            # The table's name is spelled as DEMOS spells it.
             source = self._observed("observed_marrital_data", "calibration of household_reorg")
-            goals.append(Goal.of("household_reorg", read_marital(source, years), both.rule(1.0)))
+            goals.append(
+                Goal.of("household_reorg", read_marital(source, years), simultaneous.rule(1.0))
+            )
         for module, model, procedure in self._procedures():
             if runs(module):
                 shares = procedure.tolerance_type == "relative"
@@ -202,7 +264,7 @@ class DemosFile:
             goals.append(kids_goal(config.kids_moving_module_config, years))
         return {each.name: each for each in goals}
 
-    def _observed(self, table: TableEntry | str, purpose: str) -> Source:
+    def _observed(self, table: TableEntry | str, purpose: str) -> TableSource:
         source = self.source(table, purpose)
         if source.key is None and (source.index or "year").strip().lower() != "year":
             raise InputError(
@@ -212,7 +274,7 @@ class DemosFile:
         return source
 
     def _procedures(self) -> Iterator[tuple[str, str, Procedure]]:
-        """Each model that is calibrated on its own, after its module."""
+        """Yield the module, name and procedure of each model that is calibrated on its own."""
         config, employment = self.config, self.config.employment_module_config
         for module, model, procedure in (
             ("employment", "enter_labor_force", employment.enter_model_calibration_procedure),
@@ -226,15 +288,16 @@ class DemosFile:
 
 
 def kids_goal(settings: KidsModule, years: range) -> Goal:
+    """Return the calibration of leaving home, whose target is the same share in every year."""
     observed = {year: np.array([settings.calibration_target_share]) for year in years}
     rule = Rule(settings.calibration_tolerance, settings.max_iter)
     return Goal.of("kids_move", observed, rule, shares=True)
 
 
-def _known(kind: type[Settings], given: Any, where: str, ignored: list[str]) -> Any:
-    """`given` without the keys that calib has no use for. A likely misspelling is refused."""
+def _without_unused_keys(kind: type[Settings], given: Any, where: str, ignored: list[str]) -> Any:
+    """Drop the keys that calib has no use for into `ignored`, but refuse a likely misspelling."""
     if isinstance(given, list):
-        return [_known(kind, each, where, ignored) for each in given]
+        return [_without_unused_keys(kind, each, where, ignored) for each in given]
     if not isinstance(given, Mapping):
         return given
     kept = {}
@@ -242,7 +305,9 @@ def _known(kind: type[Settings], given: Any, where: str, ignored: list[str]) -> 
         if key in kind.model_fields:
             hint: Any = kind.model_fields[key].annotation
             parts = [each for each in (hint, *get_args(hint)) if _is_settings(each)]
-            kept[key] = _known(parts[0], value, f"{where}{key}.", ignored) if parts else value
+            kept[key] = (
+                _without_unused_keys(parts[0], value, f"{where}{key}.", ignored) if parts else value
+            )
             continue
         near = difflib.get_close_matches(key.lower(), kind.model_fields, n=1, cutoff=0.85)
         if near and not any(fnmatch(key, pattern) for pattern in _UNSUPPORTED_KEYS):

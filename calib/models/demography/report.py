@@ -1,4 +1,4 @@
-"""The demography study's own files and charts, whatever strategy found the shifts."""
+"""The files and charts of a demography study, whichever strategy found the shifts."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -8,18 +8,20 @@ import numpy as np
 import pandas as pd
 
 from calib.models.demography.model import Microsimulation
-from calib.models.demography.scenario import Intercept, Scenario
-from calib.models.demography.year import Run
+from calib.models.demography.specification import Intercept, Specification
+from calib.models.demography.steps import Projection
 from calib.problem.blueprint import Fit
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section
 
 _VISIBLE_GAP = 0.01
+"""The chart flags a calibrated total whose relative error is above this."""
 
 
 def describe(model: Microsimulation, fit: Fit) -> Findings:
-    scenario, run = model.scenario, model.run_with(fit.values)
+    """Run the fitted shifts once more, for the totals, the final population and the intercepts."""
+    specification, run = model.specification, model.run_with(fit.values)
     totals = pd.DataFrame(_totals(model, fit, run))
-    intercepts, coefficient_files = _calibrated(scenario, fit.values)
+    intercepts, coefficient_files = _calibrated(specification, fit.values)
     persons, households = run.population.frames()
     files = {
         "totals.csv": totals,
@@ -28,23 +30,24 @@ def describe(model: Microsimulation, fit: Fit) -> Findings:
         "households.parquet": households,
         **coefficient_files,
     }
-    start = len(scenario.population.people)
+    start = len(specification.population.people)
     metrics = {"people_at_start": start, "people_at_end": len(persons)}
     headline = (
-        f"The population went from {start:,} in {scenario.years[0] - 1} "
-        f"to {len(persons):,} in {scenario.years[-1]}."
+        f"The population went from {start:,} in {specification.years[0] - 1} "
+        f"to {len(persons):,} in {specification.years[-1]}."
     )
     section = Section(
-        "Totals by year", [_totals_chart(totals), _shifts_chart(scenario, fit.values)]
+        "Totals by year", [_totals_chart(totals), _shifts_chart(specification, fit.values)]
     )
-    return Findings(metrics, [headline], [], [section], files)
+    return Findings(metrics, [headline], sections=[section], files=files)
 
 
-def _totals(model: Microsimulation, fit: Fit, run: Run) -> Iterator[dict[str, Any]]:
+def _totals(model: Microsimulation, fit: Fit, run: Projection) -> Iterator[dict[str, Any]]:
+    """Yield the rows of totals.csv."""
     targets = fit.main.problem.targets
     fitted = dict(zip(targets.names, targets.values, strict=True))
     for each in model.calibrations:
-        goal = model.scenario.goals[each.name]
+        goal = model.specification.goals[each.name]
         for total, name, given in zip(
             goal.totals, each.targets, goal.observed[each.year], strict=True
         ):
@@ -59,18 +62,18 @@ def _totals(model: Microsimulation, fit: Fit, run: Run) -> Iterator[dict[str, An
 
 
 def _calibrated(
-    scenario: Scenario, values: Mapping[str, float]
+    specification: Specification, values: Mapping[str, float]
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Every intercept in every year, and each year's coefficient files."""
+    """Return the table of every intercept in every year, and each year's coefficient files."""
     rows, files = [], {}
-    for year in scenario.years:
+    for year in specification.years:
         moved: dict[Intercept, float] = defaultdict(float)
-        for goal in scenario.goals.values():
+        for goal in specification.goals.values():
             for name, steered in zip(
                 goal.in_year(year).parameters, goal.shifts.values(), strict=True
             ):
                 moved.update(dict.fromkeys(steered, values[name]))
-        for name, model in scenario.models.items():
+        for name, model in specification.models.items():
             shifts = np.array([moved[name, outcome] for outcome in model.outcomes])
             files[f"coefficients/{year}/{model.file_name}"] = model.shifted(shifts)
             rows += [
@@ -88,22 +91,31 @@ def _totals_chart(totals: pd.DataFrame) -> Chart:
     for total, rows in totals.groupby("total", sort=False):
         years = rows["year"]
         marks = [
-            Mark("line", years, rows["uncalibrated"], (), "uncalibrated", "before", dots=True),
-            Mark("line", years, rows["calibrated"], (), "calibrated", "after", dots=True),
-            Mark("points", years, rows["observed"], (), "observed", "observed"),
+            Mark(
+                "line",
+                years,
+                rows["uncalibrated"],
+                label="uncalibrated",
+                colour="before",
+                dots=True,
+            ),
+            Mark("line", years, rows["calibrated"], label="calibrated", dots=True),
+            Mark("points", years, rows["observed"], label="observed", colour="observed"),
         ]
         off = rows[(rows["calibrated"] - rows["observed"]).abs() > _VISIBLE_GAP * rows["observed"]]
         if len(off):
-            marks.append(Mark("points", off["year"], off["calibrated"], (), "over 1% off", "flag"))
+            marks.append(
+                Mark("points", off["year"], off["calibrated"], label="over 1% off", colour="flag")
+            )
         name = total.replace("_", " ")
         panels.append(Panel(marks, name, "year", "share" if total.endswith("_share") else "total"))
     caption = "Expected totals. The uncalibrated ones come from a whole run without any shift."
     return Chart("totals", "Observed, uncalibrated and calibrated totals", panels, caption, 3)
 
 
-def _shifts_chart(scenario: Scenario, values: Mapping[str, float]) -> Chart:
-    panels, years = [], list(scenario.years)
-    for goal in scenario.goals.values():
+def _shifts_chart(specification: Specification, values: Mapping[str, float]) -> Chart:
+    panels, years = [], list(specification.years)
+    for goal in specification.goals.values():
         for place, name in enumerate(goal.shifts):
             shifts = [values[goal.in_year(year).parameters[place]] for year in years]
             marks = [Mark("hline", y=[0], colour="guide"), Mark("line", years, shifts, dots=True)]

@@ -1,6 +1,7 @@
 """Expected totals of logits and regressions, as functions of their intercept shifts.
 
-Each class implements `calib.problem.structure.Totals`.
+Each class implements `calib.problem.structure.Totals`, whose docstrings describe the methods. A
+*utility* is a model's linear predictor, with its unshifted intercept.
 """
 
 from dataclasses import dataclass
@@ -13,18 +14,23 @@ from calib.problem.structure import LARGEST_SHIFT
 
 
 def logistic(utilities: Floats) -> Floats:
+    """Return the probability of a binary logit's outcome."""
     with np.errstate(over="ignore"):
         return np.asarray(1 / (1 + np.exp(-utilities)))
 
 
 def softmax(utilities: Floats) -> Floats:
-    """The chance of each outcome but the base, whose utility is 0. Axes: outcome, chooser."""
+    """Return the probability of each outcome but the base, whose utility is 0.
+
+    Axes: outcome, chooser.
+    """
     top = utilities.max(axis=0, initial=0.0)
     odds = np.exp(utilities - top)
     return np.asarray(odds / (np.exp(-top) + odds.sum(axis=0)))
 
 
-def _outside(target: float, most: float) -> str | None:
+def _out_of_range(target: float, most: float) -> str | None:
+    """Say why no finite shift gives a target, or return None if it lies between 0 and `most`."""
     if not most:
         return "nobody is eligible" if target else None
     if target <= 0:
@@ -33,8 +39,8 @@ def _outside(target: float, most: float) -> str | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Binary:
-    """How many have a binary logit's outcome or, with a direction of -1, do not have it."""
+class BinaryTotals:
+    """The number who have a binary logit's outcome or, with a direction of -1, who do not."""
 
     utilities: Floats
     denominator: float = 1.0
@@ -44,23 +50,25 @@ class Binary:
     def empty(self) -> bool:
         return not len(self.utilities)
 
-    def _chances(self, shifts: Floats) -> Floats:
+    def _probabilities(self, shifts: Floats) -> Floats:
         return logistic(self.direction * (self.utilities + shifts[0]))
 
     def expected(self, shifts: Floats) -> Floats:
-        return np.array([self._chances(shifts).sum() / self.denominator])
+        return np.array([self._probabilities(shifts).sum() / self.denominator])
 
     def slopes(self, shifts: Floats) -> Floats:
-        chances = self._chances(shifts)
-        return np.array([[self.direction * (chances * (1 - chances)).sum() / self.denominator]])
+        probabilities = self._probabilities(shifts)
+        return np.array(
+            [[self.direction * (probabilities * (1 - probabilities)).sum() / self.denominator]]
+        )
 
     def obstacle(self, targets: Floats) -> str | None:
-        return _outside(targets[0], len(self.utilities) / self.denominator)
+        return _out_of_range(targets[0], len(self.utilities) / self.denominator)
 
 
 @dataclass(frozen=True, eq=False)
-class Multinomial:
-    """How many choose each outcome but the base."""
+class MultinomialTotals:
+    """The number who choose each outcome of a multinomial logit, other than the base."""
 
     utilities: Floats
     """Axes: outcome, chooser."""
@@ -75,24 +83,26 @@ class Multinomial:
         return np.asarray(softmax(self.utilities + shifts[:, None]).sum(axis=1) / self.denominator)
 
     def slopes(self, shifts: Floats) -> Floats:
-        chances = softmax(self.utilities + shifts[:, None])
-        slopes = np.diag(chances.sum(axis=1)) - np.einsum("ai,bi->ab", chances, chances)
+        probabilities = softmax(self.utilities + shifts[:, None])
+        slopes = np.diag(probabilities.sum(axis=1)) - np.einsum(
+            "ai,bi->ab", probabilities, probabilities
+        )
         return np.asarray(slopes / self.denominator)
 
     def obstacle(self, targets: Floats) -> str | None:
         most = self.utilities.shape[1] / self.denominator
-        return _outside(targets.sum(), most) or _outside(targets.min(), most)
+        return _out_of_range(targets.sum(), most) or _out_of_range(targets.min(), most)
 
 
 @dataclass(frozen=True, eq=False)
-class Exponential:
+class ExponentialTotals:
     """The sum of a quantity, such as income, whose logarithm a regression predicts."""
 
     utilities: Floats
     denominator: float = 1.0
     direction: ClassVar[int] = 1
     LARGEST: ClassVar[float] = 200.0
-    """A larger utility is no logarithm, and its squared error would overflow."""
+    """A larger utility cannot be a logarithm, and its squared error would overflow."""
 
     @property
     def empty(self) -> bool:
@@ -105,11 +115,11 @@ class Exponential:
         return self.expected(shifts)[None]
 
     def obstacle(self, targets: Floats) -> str | None:
-        return _outside(targets[0], 0 if self.empty else np.inf)
+        return _out_of_range(targets[0], 0 if self.empty else np.inf)
 
 
 def log_odds_of_last(utilities: Floats) -> Floats:
-    """The last outcome of a multinomial logit against all the others, as a binary logit."""
+    """Return the log odds of a multinomial logit's last outcome against all the others."""
     others = np.zeros(utilities.shape[1])
     for row in utilities[:-1]:
         others = np.logaddexp(others, row)
@@ -117,7 +127,7 @@ def log_odds_of_last(utilities: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Marital:
+class MaritalTotals:
     """The married and the divorced after a year's weddings and divorces.
 
     The first shift is added to the log odds of marrying, and the second to those of divorcing.
@@ -130,11 +140,13 @@ class Marital:
     cohabiting: Floats
     """Each cohabiting couple's log odds of marrying."""
     cohabiting_divorced: Floats
-    """How many of each couple are divorced."""
+    """The number of divorced people in each cohabiting couple."""
     couples: Floats
     """Each married couple's log odds of divorcing."""
     married: float
+    """The number of married people before this year's step."""
     divorced: float
+    """The number of divorced people before this year's step."""
     denominator: ClassVar[float] = 1.0
     direction: ClassVar[int] = 1
 
@@ -151,7 +163,7 @@ class Marital:
 
     def slopes(self, shifts: Floats) -> Floats:
         weddings, remarried = self._weddings(shifts[0])[1]
-        divorces = Binary(self.couples).slopes(shifts[1:]).item()
+        divorces = BinaryTotals(self.couples).slopes(shifts[1:]).item()
         return np.array([[2 * weddings, -2 * divorces], [-remarried, 2 * divorces]])
 
     def obstacle(self, targets: Floats) -> str | None:
@@ -180,11 +192,15 @@ class Marital:
         return None
 
     def _weddings(self, shift: float) -> Floats:
-        """Axes: value then slope; weddings then the divorced people who marry in them."""
+        """Return the expected weddings, and the divorced people who marry in them.
+
+        Singles marry only as far as the less willing sex allows. Axes: the value and then its
+        derivative by the shift; weddings and then remarried people.
+        """
 
         def with_slope(utilities: Floats) -> tuple[Floats, Floats]:
-            chances = logistic(utilities + shift)
-            return chances, chances * (1 - chances)
+            probabilities = logistic(utilities + shift)
+            return probabilities, probabilities * (1 - probabilities)
 
         def by_value(pair: Floats) -> float:
             return float(pair[0])
@@ -197,7 +213,8 @@ class Marital:
         cohabiting = np.array(with_slope(self.cohabiting))
         remarried = (cohabiting * self.cohabiting_divorced).sum(axis=1)
         for sex in (0, 1):
-            # Halfway between the fewest and the most divorced people that the matched can hold.
+            # The estimate is halfway between the fewest and the most divorced people who could be
+            # matched.
             fewest = max(np.zeros(2), divorced[sex] - willing[sex] + matched, key=by_value)
             remarried = remarried + (fewest + min(divorced[sex], matched, key=by_value)) / 2
         return np.column_stack([matched + cohabiting.sum(axis=1), remarried])

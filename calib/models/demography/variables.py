@@ -1,4 +1,7 @@
-"""The variables of the models: built in, defined by the user, or columns of the tables."""
+"""Computes the models' covariates, which are built in, defined by the user, or columns.
+
+The built-in names are those of DEMOS's coefficient files. docs/studies/demography.md lists them.
+"""
 
 import operator
 import re
@@ -75,20 +78,25 @@ _UNLESS_GIVEN = {
     },
 }
 _OF_HOUSEHOLDS = ("job_industry", "job_occupation", "state_quart")
+"""These columns are taken from the household table even if the person table has them too."""
 _AGES = re.compile(r"(?:(\w+)_(?=age_km_))?age_(?:emp_|mort_|km_)?(\d+)(?:_(\d+)|plus)")
+"""This matches the name of an age band, such as `age_emp_20_40` or `age_70plus`."""
 _OF_MEMBERS = re.compile(r"(head|hh_sum|hh_mean|hh_min|hh_max)_(\w+)")
+"""This matches the name of a summary of a household's members, such as `hh_sum_earning`."""
 
 _parsed = cache(Expression)
 
 
 @dataclass(frozen=True, eq=False)
 class _Values:
+    """A variable's values, for each person or for each household."""
+
     values: Column
     of_households: bool
 
 
 class Variables:
-    """The variables of a population as it now is. Make new ones after any change to it."""
+    """Computes and caches the variables of a population. Make a new one after any change to it."""
 
     def __init__(self, population: Population, defined: Mapping[str, Expression]) -> None:
         self._population, self._defined = population, defined
@@ -96,7 +104,7 @@ class Variables:
         self._pending: list[str] = []
 
     def utilities(self, model: Coefficients, rows: Ints, households: bool) -> Floats:
-        """The linear predictor of these people or households. Axes: outcome, row."""
+        """Return the linear predictor of these people or households. Axes: outcome, row."""
         utilities = np.repeat(model.values[:, :1], len(rows), axis=1)
         for term, slopes in zip(model.terms, model.values.T[1:], strict=True):
             try:
@@ -113,15 +121,17 @@ class Variables:
         return utilities
 
     def where(self, condition: Expression, households: bool) -> Ints:
-        """The rows of the people or households that meet a condition."""
+        """Return the rows of the people or households that meet a condition."""
         return np.flatnonzero(self._at_level(self._evaluate(condition), households))
 
     @cached_property
     def heads(self) -> Ints:
+        """The row of each household's head."""
         return self._population.heads()
 
     def _at_level(self, found: _Values, households: bool) -> Column:
-        """A household has its head's values, and a person their household's."""
+        """Convert between levels: a household has its head's value, and a person their
+        household's."""
         if found.of_households == households:
             return found.values
         return found.values[self.heads if households else self._population.home]
@@ -146,6 +156,8 @@ class Variables:
         return self._known[name]
 
     def _compute(self, name: str) -> _Values:
+        """Find what a name means. The user's definitions come first, and may replace
+        built-in ones."""
         people, households = self._population.people, self._population.households
         if name in self._defined:
             return self._evaluate(self._defined[name])
@@ -196,7 +208,7 @@ class Variables:
         return sums if how == "hh_sum" else sums / self._get("true_hh_size").values
 
     def _extreme(self, pick: np.ufunc, values: Column, rows: Ints | slice) -> Column:
-        """The least or greatest value in each household, among these rows and the head."""
+        """Return the least or greatest value in each household, among these rows and the head."""
         extreme = values[self.heads]
         pick.at(extreme, self._population.home[rows], values[rows])
         return extreme
@@ -222,10 +234,11 @@ class Variables:
     def _couple_works(self) -> Column:
         people = self._population.people
         works = people["worker"] == 1
-        spouse_works = self._population.member(works & (people["relate"] == SPOUSE)) >= 0
+        spouse_works = self._population.first_member(works & (people["relate"] == SPOUSE)) >= 0
         return np.asarray(works[self.heads] & spouse_works)
 
     def _birth_age(self) -> Column:
+        """Return the age of the youngest woman in each household's couple, or else of its head."""
         people, rows = self._population.people, self._related(HEAD, SPOUSE, PARTNER)
         women = rows[people["sex"][rows] == FEMALE]
         youngest = np.full(len(self.heads), np.inf)
@@ -241,3 +254,4 @@ _SUMMARIES: Mapping[str, Callable[[Variables], Column]] = {
     "hh_fam_work2": Variables._couple_works,
     "hh_birth_age": Variables._birth_age,
 }
+"""The built-in variables of households that no expression can give."""

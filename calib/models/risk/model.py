@@ -1,4 +1,4 @@
-"""A rate in each stratum, and what risks and constants make of it among people."""
+"""Each stratum's constants and mean rates, and the kernel that a strategy calibrates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,77 +10,93 @@ import pandas as pd
 from calib.arrays import Floats
 from calib.errors import InputError
 from calib.models.risk.constants import adjusted_rate, exact_constant, union
-from calib.models.risk.factors import Factor
-from calib.models.risk.people import Group
+from calib.models.risk.exposures import People, RiskFactor
 from calib.problem.model import Batch
+
+_LARGEST_DEPARTURE = 0.01
+"""A notice is given if the people's mean relative risk is further than this from the tables'."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
+    """One combination of sex, age and year, with its rate, its people and its constants."""
+
     label: str
     bounds: Mapping[str, object]
-    """Its sex, age_start and so on."""
+    """The stratum's sex, age_start and so on."""
     rate: float
-    people: Group
+    people: People
     relative_risks: Mapping[str, Floats]
-    """Each person's, by risk."""
+    """Each person's relative risk, by the name of the risk."""
     constants: Mapping[str, float]
-    """By risk, computed or supplied. All are 0 where the rate is."""
+    """Each risk's own constant, computed or supplied. All are 0 where the rate is 0."""
     exact: float
+    """The constant for all risks together among these people, which allows for their correlation.
+    """
 
     @classmethod
     def of(
         cls,
-        place: int,
+        position: int,
+        *,
         label: str,
         bounds: Mapping[str, object],
         rate: float,
-        people: Group,
-        factors: Mapping[str, Factor],
+        people: People,
+        factors: Mapping[str, RiskFactor],
         supplied: Mapping[str, float],
     ) -> "Stratum":
+        """Compute the constants of the stratum at `position`, other than those `supplied`."""
         risks = {
-            name: factor.relative_risk(place, people.exposures[name])
+            name: factor.relative_risk(position, people.exposures[name])
             for name, factor in factors.items()
         }
+
+        def constant_of(name: str) -> float:
+            known = supplied[name] if name in supplied else factors[name].constant(position)
+            return exact_constant([risks[name]], people.weights) if known is None else known
+
         constants, subject = dict.fromkeys([*factors, *supplied], 0.0), ""
         try:
-            for subject in constants if rate else ():
-                known = (
-                    supplied[subject] if subject in supplied else factors[subject].constant(place)
-                )
-                constants[subject] = (
-                    exact_constant([risks[subject]], people.weights) if known is None else known
-                )
+            if rate:
+                for subject in constants:
+                    constants[subject] = constant_of(subject)
             subject = "all risks together"
             exact = exact_constant(list(risks.values()), people.weights, rate)
         except InputError as error:
             raise InputError(f"Stratum {label!r}, {subject}: {error}") from None
-        return cls(label, bounds, rate, people, risks, constants, exact)
+        return cls(
+            label, bounds, rate, people, relative_risks=risks, constants=constants, exact=exact
+        )
 
     @property
     def union(self) -> float:
+        """The constant for all risks together, if their exposures were independent."""
         return float(union(*self.constants.values()))
 
     def departs(self, risk: str) -> bool:
-        """Whether the people's mean relative risk is over 1% from what its constant cancels."""
+        """Say whether the people's mean relative risk differs from the one that its constant
+        cancels.
+        """
         kept = self.mean(self.relative_risks[risk]) * (1 - self.constants[risk])
-        return bool(self.rate) and abs(kept - 1) > 0.01
+        return bool(self.rate) and abs(kept - 1) > _LARGEST_DEPARTURE
 
     def rates(self, constant: float) -> Floats:
-        """Each person's rate under one joint constant."""
+        """Return each person's rate under one constant for all risks."""
         everyone = np.full(len(self.people.weights), self.rate)
         return np.asarray(adjusted_rate(everyone, [constant], list(self.relative_risks.values())))
 
     def mean(self, values: Floats) -> float:
+        """Return the weighted mean of a value over the people."""
         return float(np.average(values, weights=self.people.weights))
 
     def mean_rate(self, constant: float) -> float:
+        """Return the people's mean rate under one constant for all risks."""
         return self.mean(self.rates(constant))
 
 
 def constants_table(strata: list[Stratum]) -> pd.DataFrame:
-    """Each stratum's constants, and its people's mean rate under each."""
+    """Tabulate each stratum's constants, and its people's mean rate under each."""
     table = pd.DataFrame(
         {
             **each.bounds,
@@ -99,7 +115,7 @@ def constants_table(strata: list[Stratum]) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False)
 class MeanRates:
-    """A `Kernel` from the constant of each stratum with a rate, to every stratum's mean rate."""
+    """The kernel. It takes a constant for each stratum with a rate, and gives all mean rates."""
 
     labels: tuple[str, ...]
     rates: Floats
@@ -110,15 +126,17 @@ class MeanRates:
 
     @cached_property
     def outputs(self) -> tuple[str, ...]:
+        """The name of each stratum's mean rate."""
         return tuple(f"rate[{label}]" for label in self.labels)
 
     @cached_property
     def scaled(self) -> dict[str, str]:
-        """The output of each parameter."""
+        """The output that each constant scales, by the constant's name."""
         named = zip(self.labels, self.outputs, self.rates, strict=True)
         return {f"constant[{label}]": output for label, output, rate in named if rate}
 
     def simulate(self, batch: Batch) -> Floats:
+        """Run every set of constants in a batch. A constant of 1 or more fails its simulation."""
         constants = np.zeros((len(batch), len(self.labels)))
         constants[:, self.rates > 0] = batch.columns(tuple(self.scaled))
         return np.where(constants < 1, self.uncorrected * (1 - constants), np.nan)

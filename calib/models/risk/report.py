@@ -1,4 +1,4 @@
-"""The risk study's own files and charts."""
+"""The files and charts of a risk study."""
 
 import warnings
 from collections.abc import Mapping
@@ -7,26 +7,28 @@ import numpy as np
 import pandas as pd
 
 from calib.models.risk.constants import Conversion, to_probability
-from calib.models.risk.factors import Categorical, Factor
+from calib.models.risk.exposures import CategoricalRisk, RiskFactor
 from calib.models.risk.model import Stratum, constants_table
 from calib.problem.blueprint import Fit
 from calib.problem.findings import Chart, Colour, Findings, Mark, Panel, Section, Table
 
-_WAYS: Mapping[str, tuple[str, Colour]] = {
+_CORRECTIONS: Mapping[str, tuple[str, Colour]] = {
     "uncorrected": ("uncorrected", "before"),
     "union": ("by union", 2),
     "exact": ("exact", "after"),
 }
+"""The label and colour of each way to correct a rate: not at all, by the union, and exactly."""
 _MOST_BARS, _MOST_ROWS = 24, 500
 
 
 def describe(
     strata: list[Stratum],
-    factors: Mapping[str, Factor],
+    factors: Mapping[str, RiskFactor],
     days: float,
     conversion: Conversion,
     fit: Fit,
 ) -> Findings:
+    """Compare the people's mean rates under each correction with the input rates."""
     table, people = constants_table(strata), [_people(each, factors) for each in strata]
     with warnings.catch_warnings(record=True) as clipped:
         warnings.simplefilter("always")
@@ -36,9 +38,14 @@ def describe(
         each.mean(rows["probability"].to_numpy()) for each, rows in zip(strata, people, strict=True)
     ]
     sizes = [each.people.weights.sum() for each in strata]
-    means = {way: float(np.average(table[f"mean_{way}"], weights=sizes)) for way in _WAYS}
+    means = {
+        correction: float(np.average(table[f"mean_{correction}"], weights=sizes))
+        for correction in _CORRECTIONS
+    }
     rate = float(np.average(table["rate"], weights=sizes))
-    metrics = {"input_rate": rate} | {f"mean_rate_{way}": mean for way, mean in means.items()}
+    metrics = {"input_rate": rate} | {
+        f"mean_rate_{correction}": mean for correction, mean in means.items()
+    }
     metrics["union_ratio"] = means["union"] / rate
     headline = (
         f"The people's mean rate is {means['uncorrected'] / rate:.3f} times the input rate without "
@@ -54,18 +61,21 @@ def describe(
     columns = {"stratum": labels[:_MOST_ROWS], **shown.to_dict("list")}
     section = Section("Mean rates", [_chart(table, labels), Table("Constants", columns)])
     files = {"constants.csv": table, "people.parquet": pd.concat(people, ignore_index=True)}
-    return Findings(metrics, [headline], [warning] if clipped else [], [section], files)
+    return Findings(
+        metrics, [headline], warnings=[warning] if clipped else [], sections=[section], files=files
+    )
 
 
-def _people(stratum: Stratum, factors: Mapping[str, Factor]) -> pd.DataFrame:
+def _people(stratum: Stratum, factors: Mapping[str, RiskFactor]) -> pd.DataFrame:
+    """Return one stratum's rows of people.parquet."""
     columns: dict[str, object] = {"stratum": stratum.label, "weight": stratum.people.weights}
     for name, exposures in stratum.people.exposures.items():
         columns[name] = exposures
-        if isinstance(factor := factors[name], Categorical):
+        if isinstance(factor := factors[name], CategoricalRisk):
             columns[name] = np.array(factor.categories)[exposures.astype(int)]
         columns[f"relative_risk_{name}"] = stratum.relative_risks[name]
-    for way, constant in zip(_WAYS, (0.0, stratum.union, stratum.exact), strict=True):
-        columns[f"rate_{way}"] = stratum.rates(constant)
+    for correction, constant in zip(_CORRECTIONS, (0.0, stratum.union, stratum.exact), strict=True):
+        columns[f"rate_{correction}"] = stratum.rates(constant)
     return pd.DataFrame(columns)
 
 
@@ -75,13 +85,19 @@ def _chart(table: pd.DataFrame, labels: list[str]) -> Chart:
 
     def marks(divisor: pd.Series | float) -> list[Mark]:
         return [
-            Mark("bars" if few else "points", places, table[f"mean_{way}"] / divisor, (), *look)
-            for way, look in _WAYS.items()
+            Mark(
+                "bars" if few else "points",
+                places,
+                table[f"mean_{correction}"] / divisor,
+                (),
+                *look,
+            )
+            for correction, look in _CORRECTIONS.items()
         ]
 
     inputs = Mark("points", places, rates, label="input rate", colour="observed")
     level = Mark("hline", y=[1], colour="observed", dashed=True)
-    # What every stratum shares, such as a single year, only takes up room.
+    # A year that every stratum shares would only lengthen the labels.
     years = table.get("year_start")
     if years is not None and years.nunique() == 1:
         labels = [label.partition("year")[0].strip() or label for label in labels]

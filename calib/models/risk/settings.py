@@ -12,14 +12,28 @@ from pydantic import Field, PositiveFloat
 
 from calib.arrays import Floats
 from calib.errors import InputError, listed
-from calib.models.risk.checks import CONSTANT, FINITE, NOT_NEGATIVE, POSITIVE, SHARE, Range
-from calib.models.risk.constants import Conversion
-from calib.models.risk.curves import Curve, LogLinear, Tabulated
-from calib.models.risk.factors import Categorical, Continuous, Factor
+from calib.models.risk.constants import (
+    CONSTANT,
+    FINITE,
+    NOT_NEGATIVE,
+    POSITIVE,
+    SHARE,
+    Conversion,
+    LogLinear,
+    RiskCurve,
+    Tabulated,
+    ValidRange,
+)
+from calib.models.risk.exposures import (
+    CategoricalRisk,
+    ContinuousRisk,
+    RiskFactor,
+    read_people,
+    simulate_people,
+)
 from calib.models.risk.model import MeanRates, Stratum, constants_table
-from calib.models.risk.people import read_people, simulate_people
 from calib.models.risk.report import describe
-from calib.models.risk.strata import Data, Lookup, Strata, read_lookup, shared_strata
+from calib.models.risk.strata import Data, Strata, StratifiedTable, read_stratified, shared_strata
 from calib.priors.parameters import Parameter
 from calib.priors.univariate import Distribution
 from calib.problem.blueprint import Blueprint, ModelSettings
@@ -29,6 +43,7 @@ from calib.targets.targets import Targets
 
 
 def _data(given: Any, info: pydantic.ValidationInfo) -> Data:
+    """Validate a setting that may be a number, a table's path or a DataFrame."""
     if isinstance(given, pd.DataFrame):
         return given
     if isinstance(given, str | Path):
@@ -44,31 +59,41 @@ def _written(data: Data) -> Any:
 
 _Data = Annotated[Any, pydantic.PlainValidator(_data), pydantic.PlainSerializer(_written)]
 _RESERVED = ("sex", "age", "year", "weight", "stratum")
+"""The columns of a table of people, which no risk may have as its name."""
 
 
 class Tmred(Settings):
-    """The range of exposures with the least risk."""
+    """The theoretical minimum-risk exposure distribution: the range with the least risk."""
 
     min: float
+    """The lower end of the range."""
     max: float
+    """The upper end of the range."""
 
 
 class Risk(Settings):
-    """One risk. `sd` or `tmred` makes it continuous; each value is a number or a table."""
+    """One risk factor. `sd` or `tmred` makes it continuous. Each value is a number or a table."""
 
     exposure: _Data | None = None
-    """Shares by category, the share exposed, or a continuous exposure's mean."""
+    """The shares by category, the share exposed, or the mean of a continuous exposure."""
     relative_risk: _Data | None = None
+    """The relative risk by category, by level, or for `relative_risk_scalar` units of exposure."""
     constant: _Data | None = None
-    """Used in place of the computed one."""
+    """A constant to use in place of the computed one."""
     sd: _Data | None = None
+    """The standard deviation of a continuous exposure."""
     distribution: Literal["normal", "lognormal"] = "normal"
+    """The distribution of a continuous exposure."""
     tmred: Tmred | None = None
+    """The range of exposures with the least risk. The relative risk is 1 at its middle."""
     relative_risk_scalar: PositiveFloat = 1.0
+    """The units of exposure to which a log-linear relative risk refers."""
     floor: bool = True
+    """Whether a continuous risk's relative risk is at least 1."""
 
     @property
     def continuous(self) -> bool:
+        """Whether the exposure is a measurement, and not a category."""
         return self.sd is not None or self.tmred is not None
 
     @pydantic.model_validator(mode="after")
@@ -82,40 +107,47 @@ class Risk(Settings):
             raise ValueError("distribution, relative_risk_scalar and floor need sd and tmred")
         return self
 
-    def read(self, key: str, affected: Mapping[str, str]) -> dict[str, Lookup]:
+    def read(self, key: str, affected: Mapping[str, str]) -> dict[str, StratifiedTable]:
+        """Read each setting that is given as a table by stratum. `key` names the risk in errors."""
         mean = POSITIVE if self.distribution == "lognormal" else FINITE
-        ranges: dict[str, Range] = {
+        ranges: dict[str, ValidRange] = {
             "exposure": mean if self.continuous else SHARE,
             "relative_risk": NOT_NEGATIVE,
             "constant": CONSTANT,
             "sd": POSITIVE,
         }
         return {
-            name: read_lookup(getattr(self, name), f"{key}.{name}", allowed, affected)
+            name: read_stratified(getattr(self, name), f"{key}.{name}", allowed, affected)
             for name, allowed in ranges.items()
             if getattr(self, name) is not None
         }
 
-    def factor(self, tables: Mapping[str, Lookup], strata: Strata) -> Factor:
+    def factor(self, tables: Mapping[str, StratifiedTable], strata: Strata) -> RiskFactor:
+        """Build the risk factor from its tables, on the strata that all tables share."""
         from scipy import stats
 
         risks = tables["relative_risk"]
         if not self.continuous:
-            return Categorical.of(strata, risks, tables.get("exposure"))
+            return CategoricalRisk.of(strata, risks, tables.get("exposure"))
         try:
             curves = [self._curve(risks.parameters, values) for values in risks.on(strata)]
         except InputError as error:
             raise InputError(f"{risks.name}: {error}") from None
         if "exposure" not in tables:
-            return Continuous(curves, None)
-        means, sds = _single(tables["exposure"], strata), _single(tables["sd"], strata)
+            return ContinuousRisk(curves, None)
+        means, sds = (
+            _single_values(tables["exposure"], strata),
+            _single_values(tables["sd"], strata),
+        )
         if self.distribution == "normal":
-            return Continuous(curves, list(map(stats.norm, means, sds)))
+            return ContinuousRisk(curves, list(map(stats.norm, means, sds)))
+        # These give a lognormal distribution the stated mean and standard deviation.
         spread = 1 + (sds / means) ** 2
         shapes, medians = np.sqrt(np.log(spread)), means / np.sqrt(spread)
-        return Continuous(curves, list(map(stats.lognorm, shapes, 0 * shapes, medians)))
+        pairs = zip(shapes, medians, strict=True)
+        return ContinuousRisk(curves, [stats.lognorm(shape, 0.0, scale) for shape, scale in pairs])
 
-    def _curve(self, levels: tuple[str, ...], values: Floats) -> Curve:
+    def _curve(self, levels: tuple[str, ...], values: Floats) -> RiskCurve:
         tmred = (self.tmred.min, self.tmred.max) if self.tmred else None
         if len(levels) > 1:
             return Tabulated(FINITE.checked("parameter", levels), values, tmred, self.floor)
@@ -125,22 +157,29 @@ class Risk(Settings):
 
 
 class RiskModel(ModelSettings):
-    """One annual rate, and the risks that multiply it."""
+    """The risk model: one annual rate, and the risks that multiply it."""
 
     rate: _Data
+    """The annual rate, as a number or as a table by sex, age and year."""
     risks: dict[str, Risk | None] = Field(default_factory=dict)
-    """A risk that is set to null is left out."""
+    """The risk factors by name. One that is set to null is left out."""
     affected_entity: str | None = None
+    """The cause whose rows are read, from tables that hold several."""
     affected_measure: str | None = None
+    """The measure whose rows are read, from tables that hold several."""
     population: _Data | None = None
-    """People with their exposures, in place of simulated ones."""
+    """A table of people with their exposures, in place of simulated ones."""
     people: int = Field(200_000, ge=1, le=10_000_000)
+    """The number of simulated people, over all strata."""
     correlation: float = Field(0.0, ge=-1, le=1)
-    """Between the normal scores of any two exposures of a simulated person."""
+    """The correlation between the normal scores of any two exposures of a simulated person."""
     days: PositiveFloat = 365.0
+    """The length of the time step for which rates are converted to probabilities."""
     conversion: Conversion = "linear"
+    """How a rate becomes a probability: `linear` or `exponential`."""
 
     def load(self, seed: int) -> Blueprint:
+        """Read the tables, and simulate the people unless a table gives them."""
         from scipy import stats
 
         strata, factors, notices = self.stratify(seed)
@@ -164,14 +203,15 @@ class RiskModel(ModelSettings):
             describe=partial(describe, strata, factors, self.days, self.conversion),
         )
 
-    def stratify(self, seed: int) -> tuple[list[Stratum], dict[str, Factor], list[str]]:
-        """The strata that have people, the risks that have relative risks, and any notices."""
+    def stratify(self, seed: int) -> tuple[list[Stratum], dict[str, RiskFactor], list[str]]:
+        """Return the strata that have people, the risks that have relative risks, and
+        any notices."""
         risks = {name: risk for name, risk in self.risks.items() if risk}
         for name in risks.keys() & _RESERVED:
             raise InputError(f"risks: {name!r} names a column of people. Give the risk another.")
         named = {"affected_entity": self.affected_entity, "affected_measure": self.affected_measure}
         affected = {key: value for key, value in named.items() if value}
-        rate = read_lookup(self.rate, "rate", NOT_NEGATIVE, affected)
+        rate = read_stratified(self.rate, "rate", NOT_NEGATIVE, affected)
         tables = {name: risk.read(f"risks.{name}", affected) for name, risk in risks.items()}
         strata = shared_strata(rate, [each for own in tables.values() for each in own.values()])
         factors = {
@@ -180,7 +220,7 @@ class RiskModel(ModelSettings):
             if "relative_risk" in own
         }
         supplied = {
-            name: _single(own["constant"], strata)
+            name: _single_values(own["constant"], strata)
             for name, own in tables.items()
             if "constant" in own
         }
@@ -195,16 +235,16 @@ class RiskModel(ModelSettings):
         notices = (
             [f"These strata have no people, and are left out: {listed(empty)}."] if empty else []
         )
-        rates, bounds = _single(rate, strata), strata.table.to_dict("index")
+        rates, bounds = _single_values(rate, strata), strata.table.to_dict("index")
         built = [
             Stratum.of(
                 place,
-                strata.labels[place],
-                bounds[place],
-                rates[place],
-                people,
-                factors,
-                {name: values[place] for name, values in supplied.items()},
+                label=strata.labels[place],
+                bounds=bounds[place],
+                rate=rates[place],
+                people=people,
+                factors=factors,
+                supplied={name: values[place] for name, values in supplied.items()},
             )
             for place, people in groups.items()
         ]
@@ -221,7 +261,7 @@ class RiskModel(ModelSettings):
 def constants_by_stratum(
     rate: Data | str, risks: Mapping[str, Mapping[str, Any]], *, seed: int = 0, **settings: Any
 ) -> pd.DataFrame:
-    """Each risk's constant, their union and the exact constant, with a row for each stratum.
+    """Tabulate each risk's constant, their union and the exact constant, by stratum.
 
     The arguments are the `risk` model's settings, and a table may be a DataFrame.
 
@@ -233,7 +273,8 @@ def constants_by_stratum(
     return constants_table(model.stratify(seed)[0])
 
 
-def _single(table: Lookup, strata: Strata) -> Floats:
+def _single_values(table: StratifiedTable, strata: Strata) -> Floats:
+    """Return a table's value in each stratum, and refuse one that has several categories."""
     if len(table.parameters) > 1:
         raise InputError(
             f"{table.name} has the parameters {listed(table.parameters)}, but only one value "

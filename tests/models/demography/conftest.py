@@ -6,8 +6,8 @@ import pytest
 
 from calib.locations import SHIPPED
 from calib.models.demography.coefficients import read_coefficients
-from calib.models.demography.scenario import MODELS_OF
-from calib.models.demography.synthetic import synthesise
+from calib.models.demography.population import synthesise
+from calib.models.demography.specification import MODULE_MODELS
 
 CONFIG = """
 random_seed = 1
@@ -70,7 +70,7 @@ class Project:
 
 @pytest.fixture(scope="session")
 def shipped_models():
-    names = [name for each in MODELS_OF.values() for name in each]
+    names = [name for each in MODULE_MODELS.values() for name in each]
     return read_coefficients(SHIPPED / "demography" / "coefficients.csv", names)
 
 

@@ -10,9 +10,14 @@ import pytest
 from calib.locations import SHIPPED
 from calib.models.demography.coefficients import read_coefficients
 from calib.models.demography.demos import DemosFile
+from calib.models.demography.inputs import population_of
 from calib.models.demography.model import Microsimulation
-from calib.models.demography.persons import population_of
-from calib.models.demography.scenario import MODELS_OF, TEMPLATE_OF, Goal, Scenario
+from calib.models.demography.specification import (
+    MODEL_TEMPLATES,
+    MODULE_MODELS,
+    Goal,
+    Specification,
+)
 from calib.models.demography.totals import logistic, softmax
 from calib.models.demography.variables import Variables
 from calib.problem.structure import Rule
@@ -35,7 +40,7 @@ CALIBRATIONS = {
 
 @pytest.fixture(scope="module")
 def models(reference):
-    return read_coefficients(reference / COEFFICIENTS, TEMPLATE_OF)
+    return read_coefficients(reference / COEFFICIENTS, MODEL_TEMPLATES)
 
 
 @pytest.fixture(scope="module")
@@ -57,8 +62,10 @@ def tasks(repeated, models):
     population = population_of(repeated)
     for name, (module, *_) in CALIBRATIONS.items():
         goals = {name: Goal.of(name, {}, Rule(0))}
-        scenario = Scenario(population, range(1, 2), (module,), models, goals, "newton", (0,))
-        Microsimulation(scenario).run(choose)
+        specification = Specification(
+            population, range(1, 2), (module,), models, goals, "newton", (0,)
+        )
+        Microsimulation(specification).run(choose)
     return found
 
 
@@ -91,8 +98,10 @@ def test_check_values(census, models, monkeypatch, module, expected):
         return values
 
     monkeypatch.setattr(Variables, "utilities", spy)
-    scenario = Scenario(population_of(census), range(1, 2), (module,), models, {}, "newton", (0,))
-    Microsimulation(scenario).run_with({})
+    specification = Specification(
+        population_of(census), range(1, 2), (module,), models, {}, "newton", (0,)
+    )
+    Microsimulation(specification).run_with({})
     assert expected == seen
 
 
@@ -173,7 +182,7 @@ def test_income_variables(census, models):
 
 
 def test_shipped_coefficients_are_those_of_demos(models, shipped_models):
-    for name in (name for names in MODELS_OF.values() for name in names):
+    for name in (name for names in MODULE_MODELS.values() for name in names):
         ours, theirs = shipped_models[name], models[name]
         order = [0, *(1 + ours.terms.index(term) for term in theirs.terms)]
         assert ours.outcomes == theirs.outcomes
@@ -191,7 +200,7 @@ def test_the_example_config_runs_as_it_is(reference, census, tmp_path, study):
     homes = pd.DataFrame(index=pd.Index(census["household_id"].unique(), name="household_id"))
     homes.assign(lcm_county_id="06041").to_hdf(store, key="households")
     config = folder / "configuration/demos_config_small_example.toml"
-    goals = DemosFile(config).goals(tuple(MODELS_OF))
+    goals = DemosFile(config).goals(tuple(MODULE_MODELS))
     assert goals["employment"].rule == Rule(100, 20, 2, 0.3, 0.5)
     assert goals["household_reorg"].observed[2011].tolist() == [157251, 31066]
     assert goals["mortality"].observed[2019] == [1352]

@@ -11,7 +11,7 @@ import yaml
 
 import calib
 from calib.engine.evaluator import Evaluator
-from calib.models.demography import Demography, sources
+from calib.models.demography import Demography, inputs
 from calib.problem.model import Batch
 
 EXITS = """
@@ -302,6 +302,6 @@ def test_bad_input_is_refused_before_any_simulation(project, file, old, new, mes
 
 
 def test_hdf5_without_its_extra_says_what_to_install(project, monkeypatch):
-    monkeypatch.setattr(sources, "find_spec", lambda name: None)
+    monkeypatch.setattr(inputs, "find_spec", lambda name: None)
     with pytest.raises(calib.InputError, match=r"calib\[hdf5\]"):
-        sources.Source(project.folder / "persons.csv", key="persons").read({}, "person_id")
+        inputs.TableSource(project.folder / "persons.csv", key="persons").read({}, "person_id")

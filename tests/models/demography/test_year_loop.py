@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from calib.models.demography.inputs import population_of
 from calib.models.demography.model import Microsimulation
-from calib.models.demography.persons import population_of
-from calib.models.demography.scenario import MODELS_OF, Goal, Scenario
-from calib.models.demography.synthetic import synthesise
+from calib.models.demography.population import synthesise
+from calib.models.demography.specification import MODULE_MODELS, Goal, Specification
 from calib.problem.structure import Rule
 
 NAMES = ("employment", "household_reorg", "kids_move", "mortality", "birth")
@@ -18,10 +18,10 @@ USUAL = {"sex": 1, "worker": 0, "earning": 0, "edu": 16, "race_id": 1, "MAR": 5}
 
 
 def simulate(table, models, modules, choose, years=1, seed=0):
-    scenario = Scenario(
+    specification = Specification(
         population_of(table), range(years), modules, models, GOALS, "newton", (seed,)
     )
-    run = Microsimulation(scenario).run(choose)
+    run = Microsimulation(specification).run(choose)
     return run, *run.population.frames()
 
 
@@ -48,7 +48,7 @@ def person(household, relate, age, **others):
 @given(
     st.integers(0, 10**6),
     st.integers(1, 120),
-    st.permutations(list(MODELS_OF)),
+    st.permutations(list(MODULE_MODELS)),
     st.floats(0, 6),
     st.integers(1, 3),
 )
@@ -93,7 +93,7 @@ def test_draws_follow_the_expected_totals(shipped_models):
     table = synthesise(60_000, np.random.default_rng(2))
     shifts = np.array([0.7, -0.4])
     run, *_ = simulate(
-        table, shipped_models, tuple(MODELS_OF), lambda each, _: shifts[: len(each.targets)]
+        table, shipped_models, tuple(MODULE_MODELS), lambda each, _: shifts[: len(each.targets)]
     )
     noise = {
         "workers": 80,

@@ -1,4 +1,8 @@
-"""Everything that a run of the population needs, checked and typed."""
+"""The checked inputs of a demography study: its people, modules, models and calibrations.
+
+As in DEMOS, a *module* is one step of the year, and a *model* is a logit or regression from which
+it draws.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +14,7 @@ from calib.models.demography.population import Population
 from calib.priors.expressions import Expression
 from calib.problem.structure import Calibration, Method, Rule
 
-MODELS_OF: Mapping[str, tuple[str, ...]] = {
+MODULE_MODELS: Mapping[str, tuple[str, ...]] = {
     "aging": (),
     "employment": ("enter_labor_force", "exit_labor_force"),
     "household_reorg": ("marriage", "cohabitation", "divorce"),
@@ -20,18 +24,20 @@ MODELS_OF: Mapping[str, tuple[str, ...]] = {
 }
 """The built-in modules in their usual order, with the models that each one draws from."""
 
-OUTCOMES_OF = {"marriage": ("cohabitate", "married"), "cohabitation": ("breakup", "marriage")}
-TEMPLATE_OF = {
-    **{name: BINARY for names in MODELS_OF.values() for name in names},
-    **dict.fromkeys(OUTCOMES_OF, MULTINOMIAL),
+MODEL_OUTCOMES = {"marriage": ("cohabitate", "married"), "cohabitation": ("breakup", "marriage")}
+"""The outcomes of each built-in multinomial logit, other than its base. Marrying comes last."""
+MODEL_TEMPLATES = {
+    **{name: BINARY for names in MODULE_MODELS.values() for name in names},
+    **dict.fromkeys(MODEL_OUTCOMES, MULTINOMIAL),
     "income": REGRESSION,
 }
+"""The kind of model that each built-in name must be."""
 
 Intercept = tuple[str, str]
 """A model's name, and its outcome if it is multinomial."""
 
-# For each built-in calibration: its totals, and the intercepts that each of its shifts moves.
-_STEERING: Mapping[str, tuple[tuple[str, ...], Mapping[str, tuple[Intercept, ...]]]] = {
+# This gives each built-in calibration's totals, and the intercepts that each of its shifts moves.
+_BUILT_IN_GOALS: Mapping[str, tuple[tuple[str, ...], Mapping[str, tuple[Intercept, ...]]]] = {
     "employment": (
         ("workers",),
         {"employment": (("enter_labor_force", ""), ("exit_labor_force", ""))},
@@ -58,14 +64,18 @@ _STEERING: Mapping[str, tuple[tuple[str, ...], Mapping[str, tuple[Intercept, ...
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """One calibration, repeated every year."""
+    """A calibration that is repeated every year: the totals to meet, and the shifts
+    that meet them."""
 
     name: str
     totals: tuple[str, ...]
     shifts: Mapping[str, tuple[Intercept, ...]]
+    """The intercepts to which each shift is added, by the shift's name."""
     observed: Mapping[int, Floats]
+    """The observed totals, by year."""
     rule: Rule
     shares: bool
+    """Whether the totals are shares of the eligible, and not counts."""
 
     @classmethod
     def of(
@@ -76,20 +86,21 @@ class Goal:
         shares: bool = False,
         outcomes: Sequence[str] = ("",),
     ) -> "Goal":
-        """A built-in calibration, or that of the outcomes of the user's model `name`."""
+        """Make a built-in calibration, or that of the outcomes of the user's model `name`."""
         own = {f"{name}_{each}" if each else name: ((name, each),) for each in outcomes}
-        totals, shifts = _STEERING.get(name, (tuple(own), own))
+        totals, shifts = _BUILT_IN_GOALS.get(name, (tuple(own), own))
         totals = tuple(f"{each}_share" if shares else each for each in totals)
         return cls(name, totals, shifts, observed, rule, shares)
 
     def in_year(self, year: int) -> Calibration:
+        """Return one year's calibration, with the names of its parameters and targets."""
         parameters = tuple(f"{each}_shift[{year}]" for each in self.shifts)
         targets = tuple(f"{each}[{year}]" for each in self.totals)
         return Calibration(self.name, year, parameters, targets, self.rule)
 
 
 @dataclass(frozen=True)
-class Attribute:
+class AttributeModule:
     """A module that writes one model's outcome to the column of the model's name."""
 
     households: bool = False
@@ -97,7 +108,9 @@ class Attribute:
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
+class Specification:
+    """Everything that a run of the population needs."""
+
     population: Population
     years: range
     modules: tuple[str, ...]
@@ -105,7 +118,10 @@ class Scenario:
     goals: Mapping[str, Goal]
     method: Method
     seeds: tuple[int, ...]
-    attributes: Mapping[str, Attribute] = field(default_factory=dict)
+    """The study's seed, and that of a DEMOS config if there is one."""
+    attributes: Mapping[str, AttributeModule] = field(default_factory=dict)
     variables: Mapping[str, Expression] = field(default_factory=dict)
+    """The user's own variables, by name."""
     files: Sequence[Path] = ()
+    """The files that were read, other than the models'."""
     notices: Sequence[str] = ()
