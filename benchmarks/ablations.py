@@ -62,20 +62,6 @@ def _funnel_draws(seed: int) -> float:
     return float(result.summary["metrics"]["effective_draws"])
 
 
-def _noisy_draws(seed: int) -> float:
-    def curve(params: dict[str, Floats], rng: np.random.Generator) -> dict[str, Floats]:
-        means = np.column_stack([params["a"], params["b"] + params["a"] ** 2, params["c"]])
-        return {"y": rng.normal(means, 0.25)}
-
-    model, targets = (
-        calib.Function(curve, vectorized=True),
-        {"y": {"value": [0.5, 1, 0], "se": 0.1}},
-    )
-    settings = {"strategy": "bayes", "budget": 3000, "seed": seed, "workers": 0}
-    result = calib.calibrate(model, dict.fromkeys("abc", (-3, 3)), targets, **settings)
-    return float(result.summary["metrics"]["effective_draws"])
-
-
 def _separable(params: dict[str, float]) -> dict[str, list[float]]:
     a, b, c, d, e, f = (params[name] for name in "abcdef")
     first = [np.sin(3 * a) + 2 * b**2, np.sin(3 * a) * np.exp(b)]
@@ -132,12 +118,6 @@ ABLATIONS = {
         _funnel_draws,
         partial(patch, f"{_BAYES}.guide._RUNS_FOR_NETWORKS", 10**9),
         seeds=3,
-    ),
-    "damping": Ablation(
-        "bayes's choice of damping: effective draws from 3,000 noisy runs, 5 seeds",
-        _noisy_draws,
-        partial(patch, f"{_BAYES}.guide._FEWEST_DRAWS", 10**9),
-        seeds=5,
     ),
     "output groups": Ablation(
         "emulator's output groups: error of the log-likelihood after 80 runs, 3 seeds",

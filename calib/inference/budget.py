@@ -54,7 +54,7 @@ def cut_short(search: Search, limit: int | None = None) -> list[Check]:
     """
     if not search.stopped or search.used >= (search.budget if limit is None else limit):
         return []
-    if getattr(search, "out_of_time", True):
+    if search.out_of_time:
         remedy = "Allow more time."
         return [Check("time_limit", False, search.stopped, remedy=remedy, more_runs_help=True)]
     remedy = "Check that the bounds and constraints leave some parameter sets allowed."

@@ -40,7 +40,7 @@ class Proposal(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class ProposalBatch:
     """Finished runs from one proposal."""
 
     proposal: Proposal
@@ -62,12 +62,14 @@ class PendingBatch:
     def __len__(self) -> int:
         return len(self.scores)
 
-    def wait(self) -> Batch:
+    def wait(self) -> ProposalBatch:
         """Wait for the runs. If a limit cuts them short, only the draws until then count."""
         runs = self.results()
         none_came = len(self) > 0 and not len(runs)
         drawn = 0 if none_came else int(self.draws_before[len(runs)])
-        return Batch(self.proposal, Particles.unweighted(self.scores[: len(runs)], runs), drawn)
+        return ProposalBatch(
+            self.proposal, Particles.unweighted(self.scores[: len(runs)], runs), drawn
+        )
 
 
 def submit_draws(
@@ -171,7 +173,7 @@ class ProposalQueue:
         length = queue_length(self._search)
         return length + self._search.parallel - min(self.queued, length) if length else 0
 
-    def run(self, proposal: Mixture, count: int, leave: int = 0) -> Iterator[Batch]:
+    def run(self, proposal: Mixture, count: int, leave: int = 0) -> Iterator[ProposalBatch]:
         """Submit `count` runs, and yield the earliest batches while `leave` runs stay queued."""
         search = self._search
         size = search.parallel if search.parallel > 1 else None
@@ -181,7 +183,7 @@ class ProposalQueue:
             yield from self.collect(leave)
         yield from self.collect(leave)
 
-    def collect(self, leave: int = 0) -> Iterator[Batch]:
+    def collect(self, leave: int = 0) -> Iterator[ProposalBatch]:
         """Yield the earliest batches while `leave` runs stay queued."""
         while self._pending and self.queued - len(self._pending[0]) >= leave:
             pending = self._pending.popleft()

@@ -31,6 +31,10 @@ class SearchView:
         return self._outer.stopped
 
     @property
+    def out_of_time(self) -> bool:
+        return self._outer.out_of_time
+
+    @property
     def replaying(self) -> bool:
         return self._outer.replaying
 

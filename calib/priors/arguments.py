@@ -1,4 +1,4 @@
-"""Parameter sets, as a user's function gets them."""
+"""Turns arrays of parameter values into the dicts that a user's function is called with."""
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +17,15 @@ def arguments(
     block: int | None = None,
     labelled: bool = True,
 ) -> Iterator[dict[str, Any]]:
-    """The parameters of each call: one set, or a `block` of them. Axes: set, parameter."""
+    """Yield the parameters of each call.
+
+    Args:
+        parameters: All of the model's parameters.
+        sets: Their values. Axes: set, parameter.
+        replaced: Values by name that take the place of those in `sets`.
+        block: The number of sets in each call of a vectorised function. By default, each has one.
+        labelled: Whether a vector with labels becomes a pandas object, or stays an array.
+    """
     constants = {each.name: each.choices[0] for each in parameters if each.is_constant}
     constants |= replaced or {}
     columns = {
@@ -45,7 +53,7 @@ def arguments(
 def _with_vectors(
     columns: dict[str, Any], parameters: Sequence[Parameter], labelled: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The columns with each vector's side by side, and the index of each vector that has one."""
+    """Stack each vector's columns into one array, and give the index of each that has labels."""
     owners = {name: vector for vector in vectors_of(parameters) for name in vector.names}
     gathered, indexes = {}, {}
     for name, values in columns.items():
@@ -61,7 +69,7 @@ def _with_vectors(
 
 
 def _labelled(params: dict[str, Any], indexes: dict[str, Any]) -> dict[str, Any]:
-    """One set's vector becomes a Series, and a block's a DataFrame with a column per label."""
+    """Make each labelled vector a Series for one set, or a DataFrame for a block of them."""
     for name, index in indexes.items():
         import pandas as pd
 
@@ -73,7 +81,9 @@ def _labelled(params: dict[str, Any], indexes: dict[str, Any]) -> dict[str, Any]
 
 
 def _copies(constants: dict[str, Any]) -> dict[str, Any]:
-    """A model that changes a fixed list or array must not change it for the next call."""
+    """Copy the constants, so that a model which changes a list does not change it for the next
+    call.
+    """
     return constants and {
         name: list(value)
         if type(value) is list and set(map(type, value)) <= {int, float, str}

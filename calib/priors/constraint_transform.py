@@ -1,4 +1,7 @@
-"""The room that bounds, orderings and fixed totals leave a parameter, given some of the others."""
+"""A transform of ordered values and shares to a box, in which a search needs no constraints.
+
+It is like the stick-breaking and ordered transforms of Stan, but allows for bounds too.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Self
@@ -11,10 +14,17 @@ _TINY = float(np.finfo(float).tiny)
 
 
 class ConstraintTransform:
-    """Maps ordered values and shares to a box, one column after another.
+    """Maps one column after another, each within the limits that the columns before it leave.
 
     A column's *place* is its fraction of the way between its two limits, or its offset from its
-    only finite one. Any places within `span` give values that are in order and within totals.
+    only finite one. Any places within `span` give values that are in order and within their totals.
+
+    Args:
+        low: Each column's lower bound.
+        high: Each column's upper bound.
+        log: Which columns are mapped on a log scale.
+        pairs: Pairs of columns, of which the first must be the lower.
+        totals: Sets of columns, each with an upper limit on their sum.
     """
 
     def __init__(
@@ -25,7 +35,6 @@ class ConstraintTransform:
         pairs: Iterable[tuple[int, int]] = (),
         totals: Sequence[tuple[Ints, float]] = (),
     ) -> None:
-        """In each of `pairs` the first column is the lower. Each of `totals` is an upper limit."""
         self._given = low, high, log, tuple(pairs), tuple(totals)
         self._totals = {int(each): total for total in totals for each in total[0]}
         involved = np.unique(np.array(self._given[3], dtype=np.int64))
@@ -35,10 +44,11 @@ class ConstraintTransform:
         below = np.eye(len(involved), dtype=bool)
         for lower, upper in self._given[3]:
             below[self._position[lower], self._position[upper]] = True
+        # This is the transitive closure, by Warshall's algorithm.
         for middle in range(len(involved)):
             below |= below[:, [middle]] & below[middle]
         self._steps = below.astype(float) @ below.astype(float) - 1
-        """From one column up to another, at most; -1 if it is not below that one."""
+        """The most steps from one column up to another, or -1 if it is not below that one."""
         self.low, self.high = low.astype(float), high.astype(float)
         for column in involved:
             every = np.ones(len(low), dtype=bool)
@@ -49,7 +59,7 @@ class ConstraintTransform:
         self.log: Bools = log & (self.low >= 0) & ~np.isin(np.arange(len(low)), [*self._totals])
 
     def reordered(self, order: Sequence[int]) -> Self:
-        """The room of these columns alone, in this order."""
+        """The transform of these columns alone, in this order."""
         low, high, log, pairs, totals = self._given
         new = {old: place for place, old in enumerate(order)}
         rows = list(order)
@@ -108,7 +118,8 @@ class ConstraintTransform:
             return [np.log(np.where(each > 1e3 * _TINY, each, 0)) for each in arrays]
 
     def _nearest(self, values: Floats, column: int, known: Bools, side: int) -> Floats:
-        """The limit from above (1) or below (-1), with digits to spare for those in between."""
+        """The limit from above (1) or below (-1), leaving distinct floats for the
+        columns between."""
         position = self._position[column]
         steps = self._steps[position] if side > 0 else self._steps[:, position]
         beyond = (steps >= 0) & known[self._involved]

@@ -1,4 +1,4 @@
-"""How the free parameters of one stage depend on each other under the prior."""
+"""Finds which free parameters of one stage depend on each other under the prior."""
 
 import itertools
 import math
@@ -15,7 +15,7 @@ from calib.priors.parameters import Parameter, vectors_of
 from calib.priors.univariate import Prior, Truncated
 
 _RARE = 0.02
-"""Constraints that this share of draws or more meet are cheap to enforce by refusing the rest."""
+"""An order that at least this share of draws meet by chance is cheap to enforce by refusal."""
 _TRIAL_DRAWS = 2000
 ROUNDING = 1e-9
 """How far from 1 the sum of shares may be."""
@@ -33,7 +33,7 @@ class FreeShares:
 def free_shares(
     parameters: Sequence[Parameter], free: set[int], values: Floats
 ) -> list[FreeShares]:
-    """Shares by their positions in `parameters`. Their `values` are brought to a sum of 1."""
+    """Find each vector's free shares, by their positions, and scale its `values` to a sum of 1."""
     found = []
     for vector, columns in vectors_of(parameters).items():
         if not vector.shares:
@@ -81,9 +81,9 @@ def ordered_blocks(
     pairs: Pairs,
     declared: Pairs,
 ) -> list[tuple[list[int], OrderedBlock]]:
-    """Ordered runs of independent priors that are worth drawing in order.
+    """The rising sequences of independent priors that are worth drawing in order.
 
-    Those are the runs of an ordered vector (`declared`), and any that few draws would meet by
+    Those are the ones of an ordered vector (`declared`), and any that few draws would meet by
     chance. Whatever they leave of the `pairs` still holds as a constraint.
     """
     priors = {at: prior for at in free if (prior := parameters[at].prior)}
@@ -122,7 +122,8 @@ def _share_in_order(priors: Sequence[Prior], strict: Sequence[bool]) -> float:
 def held_limits(
     column: int, whole: bool, pairs: Pairs, held: Mapping[int, float]
 ) -> tuple[float, float]:
-    """The least and most that a parameter's held neighbours allow it."""
+    """The least and most that a parameter's held neighbours allow it. It is an integer
+    if `whole`."""
     low, high = -math.inf, math.inf
     for (one, other), strict in pairs.items():
         if other == column and one in held:

@@ -35,7 +35,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.NotEq: operator.ne,
 }
 
-# Each function, with its least and most arguments.
+# Each function, with the fewest and the most arguments that it takes.
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     **{
         name: (getattr(np, name), 1, 1)
@@ -47,14 +47,14 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     "max": (lambda *terms: reduce(np.maximum, terms), 2, 100),
 }
 
-# Quoted text, a name in backquotes, or an element such as rate[65+].
+# This matches quoted text, a name in backquotes, or an element such as rate[65+].
 _NAME = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|((?<![\w.])[^\W\d]\w*)\s*\[([^\[\]]+)\]""")
 
 _Term = Callable[[Mapping[str, Any]], Any]
 
 
 def _counted(term: Any) -> Any:
-    """A comparison as 0 or 1. NumPy would add two of them as `or`."""
+    """Turn a comparison into 0 or 1, since NumPy would add two booleans as `or`."""
     return np.asarray(term, float) if np.asarray(term).dtype == bool else term
 
 
@@ -89,7 +89,7 @@ class Expression:
             isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.Not)
         )
         self.rising = list(self._rising(tree))
-        """Each lower and higher name that the condition demands, and whether they must differ."""
+        """The orderings that it demands: a lower name, a higher one, and whether it is strict."""
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         try:
@@ -99,7 +99,7 @@ class Expression:
             raise InputError(f"The expression {self.text!r} does arithmetic on text.") from None
 
     def renamed(self, names: Mapping[str, str]) -> "Expression":
-        """The same formula, over other names for some of its own."""
+        """The same formula, with these of its names replaced."""
 
         def replaced(match: re.Match[str]) -> str:
             name = _written_name(match) or match[0]
@@ -114,6 +114,7 @@ class Expression:
         return f"Expression({self.text!r})"
 
     def _stand_in(self, match: re.Match[str]) -> str:
+        """A Python identifier to parse in place of a name that is none."""
         if not (name := _written_name(match)):
             return match[0]
         key = f"_quoted_{len(self._quoted)}_"
@@ -140,6 +141,7 @@ class Expression:
                     yield self._name(left), self._name(right), isinstance(test, ast.Lt | ast.Gt)
 
     def _compile(self, node: ast.expr) -> _Term:
+        """Turn a node into a function of the values, or refuse it if it is not allowed."""
         match node:
             case ast.Constant(value=str() as word):
                 return lambda _: word

@@ -1,6 +1,7 @@
-"""Priors of several parameters together, as maps from independent unit coordinates.
+"""Priors of several parameters together, as maps from independent uniform coordinates.
 
-Each map is Rosenblatt's (1952): a coordinate is one parameter's quantile, given those before it.
+Each map is that of Rosenblatt (1952, Annals of Mathematical Statistics): a coordinate is one
+parameter's quantile, given those before it.
 """
 
 import math
@@ -19,9 +20,14 @@ _ALMOST_ONE = 1 - 2.0**-53
 class Block(Protocol):
     """The distribution of some free parameters. Arrays have the axes point and parameter."""
 
-    def from_unit(self, unit: Floats) -> Floats: ...
-    def to_unit(self, points: Floats) -> Floats: ...
-    def log_density(self, points: Floats) -> Floats: ...
+    def from_unit(self, unit: Floats) -> Floats:
+        """The points at these coordinates, each of which is between 0 and 1."""
+
+    def to_unit(self, points: Floats) -> Floats:
+        """The inverse of `from_unit`."""
+
+    def log_density(self, points: Floats) -> Floats:
+        """The log density of each point."""
 
 
 class Joint(Protocol):
@@ -33,7 +39,10 @@ class Joint(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet:
-    """Shares of a `total`. As a block it has one column fewer: the last share is what is left."""
+    """The Dirichlet distribution of shares of a `total`, drawn by stick-breaking.
+
+    As a `Block` it has one column fewer, since the last share is what the others leave.
+    """
 
     concentrations: Floats
     total: float = 1.0
@@ -77,7 +86,7 @@ class Elliptical:
 
     centre: Floats
     shape: Floats
-    """The covariance, for a normal distribution."""
+    """The scale matrix, which for a normal distribution is the covariance."""
     freedom: float = math.inf
 
     def given(self, free: Sequence[int], held: Mapping[int, float]) -> Block:

@@ -1,4 +1,8 @@
-"""A mixture of normal distributions within a room, as a map from unit coordinates."""
+"""A mixture of normal distributions as a joint prior, within bounds and constraints.
+
+Unlike the samplers' `Mixture`, it is a map from uniform coordinates, as every prior must be. Each
+column is drawn from its distribution given those before it, which is again a mixture.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,11 +15,12 @@ from calib.priors.constraint_transform import ConstraintTransform
 from calib.priors.joint import Block
 
 _CELLS = 2_000_000
+"""The most values to hold at once, over points, components and columns."""
 
 
 @dataclass(frozen=True, eq=False)
 class NormalComponents:
-    """A mixture. The first axis of each array is the component."""
+    """The components of a mixture. The first axis of each array is the component."""
 
     weights: Floats
     means: Floats
@@ -24,20 +29,21 @@ class NormalComponents:
 
 @dataclass(frozen=True)
 class YeoJohnson:
-    """Yeo and Johnson's (2000) power transform, which takes the skew out of a score."""
+    """The power transform of Yeo and Johnson (2000, Biometrika), which takes out a score's skew."""
 
     centre: float
     spread: float
     power: float
 
     def forward(self, score: Floats) -> tuple[Floats, Floats]:
-        """The bent score, and the logarithm of the slope."""
+        """The transformed score, and the logarithm of the transform's slope."""
         offset = (score - self.centre) / self.spread
         power, logs = np.where(offset < 0, 2 - self.power, self.power), np.log1p(np.abs(offset))
         unskewed = np.sign(offset) * np.expm1(power * logs) / power
         return unskewed, (power - 1) * logs - math.log(self.spread)
 
     def back(self, unskewed: Floats) -> Floats:
+        """The inverse of `forward`."""
         power = np.where(unskewed < 0, 2 - self.power, self.power)
         offset = np.sign(unskewed) * np.expm1(np.log1p(power * np.abs(unskewed)) / power)
         return np.asarray(self.centre + self.spread * offset)
@@ -45,9 +51,10 @@ class YeoJohnson:
 
 @dataclass(frozen=True, eq=False)
 class ScoreMap:
-    """Puts each column on the whole line, given those before it.
+    """Maps each column to the whole real line, given the columns before it.
 
-    Between two limits it is the probit, under which an uninformed uniform prior is exactly normal.
+    Between two limits the map is the probit, under which a uniform prior is exactly normal. With
+    one limit it is the logarithm.
     """
 
     transform: ConstraintTransform
@@ -73,6 +80,7 @@ class ScoreMap:
         return unskewed, slope + steeper
 
     def value(self, values: Floats, column: int, score: Floats) -> Floats:
+        """The inverse of `of`."""
         from scipy.special import ndtr
 
         known = np.arange(values.shape[1]) < column
@@ -91,7 +99,8 @@ class ScoreMap:
 class MixtureBlock:
     """Implements `Block`, for the columns that follow the `held` ones.
 
-    A component has one value of each `listed` column, and is normal in the scores of the others.
+    A component has a single value of each `listed` column, such as a choice, and is normal in the
+    scores of the others. Those of them that are `whole` are rounded to integers.
     """
 
     components: NormalComponents
@@ -116,7 +125,11 @@ class MixtureBlock:
         return walked[:, :, len(self.held) :]
 
     def _walk(self, given: Floats, drawing: bool) -> Floats:
-        """Values, quantiles and log densities. Each column reweights the components."""
+        """Go through the columns, reweighting the components by each, and give three arrays.
+
+        They are the values, the quantiles and the log densities. `given` has the quantiles if
+        `drawing`, and otherwise the values.
+        """
         from scipy.special import ndtr
 
         count, means = len(given), self.components.means
@@ -191,7 +204,7 @@ class KernelDensity:
 
 
 def _quantile(weights: Floats, centres: Floats, spreads: Floats, unit: Floats) -> Floats:
-    """Of each row's mixture on a line, by Newton's method within a bracket."""
+    """The quantile of each row's univariate mixture, by Newton's method within a bracket."""
     from scipy.special import ndtr, ndtri
 
     # The upper half is mirrored, as small probabilities have more digits.

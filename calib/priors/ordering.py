@@ -1,4 +1,4 @@
-"""Independent priors restricted to rising values, drawn without refusing any draw."""
+"""Independent priors that are restricted to rising values, and drawn without any refusal."""
 
 import graphlib
 import math
@@ -10,13 +10,15 @@ from calib.arrays import Floats
 from calib.priors.univariate import Prior
 
 _KNOTS = 16_384
+"""About how many points the integrals over the reals are computed at."""
 _MOST_INTEGERS = 200_000
+"""An order among more integers than these is left to be enforced by refusal."""
 _TAIL = 1e-15
 _LEAST_RESOLVED = 1e-11
 """A cumulative probability this near to 0 or 1 has few digits left."""
 
 Pairs = Mapping[tuple[int, int], bool]
-"""Columns, of which the first must be the lower; true if the two may not be equal."""
+"""Pairs of columns, of which the first must be the lower. The value says if they must differ."""
 
 
 class OrderedBlock:
@@ -33,7 +35,7 @@ class OrderedBlock:
         self._tails: list[Floats] = []
         """For each value: the chance that it is above a knot, and later ones follow in order."""
         self.log_share = 0.0
-        """Of the independent draws that are in order."""
+        """The log of the share of independent draws that would be in order."""
         later = np.ones(len(knots) - 1)
         masses = {
             id(prior): np.maximum(np.diff(prior.cumulative(knots - 0.5 * self._whole)), 0)
@@ -81,20 +83,22 @@ class OrderedBlock:
         return np.asarray(np.median(draws, axis=0))
 
     def _lower_limit(self, points: Floats, column: int) -> tuple[Floats, Floats]:
-        """The least value that the one before allows, and the tail from there."""
+        """The least value that the one before allows, and the probability in the tail
+        from there."""
         if not column:
             return np.full(len(points), -np.inf), np.ones(len(points))
         floor = self._beside(points[:, column - 1], column, 1)
         return floor, np.interp(floor - 0.5 * self._whole, self._knots, self._tails[column])
 
     def _beside(self, values: Floats, column: int, side: int) -> Floats:
+        """The nearest values above (1) or below (-1) these that the order allows."""
         if self._whole:
             return values + side * self._gaps[column]
         return np.nextafter(values, side * np.inf)
 
 
 def ordered_block(priors: Sequence[Prior], strict: Sequence[bool]) -> OrderedBlock | None:
-    """None if the order is impossible under these priors, or too unlikely to resolve."""
+    """The ordered prior, or None if the order is impossible, or too unlikely to compute."""
     from scipy.special import ndtr
 
     distinct = list({id(each): each for each in priors}.values())
@@ -121,7 +125,7 @@ def ordered_block(priors: Sequence[Prior], strict: Sequence[bool]) -> OrderedBlo
 
 
 def paths(pairs: Pairs) -> Iterator[list[int]]:
-    """Rising paths that share no column, the longest first; none if the pairs go in a circle."""
+    """Split the pairs into rising paths that share no column, longest first. A cycle gives none."""
     left = sorted(pairs)
     while left:
         lower: dict[int, list[int]] = {}

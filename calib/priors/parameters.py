@@ -1,4 +1,4 @@
-"""One input of a model."""
+"""The inputs of a model: single parameters, and vectors of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,10 +22,11 @@ class Vector:
     shares: bool = False
     """Whether the elements sum to 1."""
     smooth: float | None = None
-    """The sd of a step from one element to the next."""
+    """The standard deviation of a step from one element to the next, under a roughness penalty."""
 
     @property
     def names(self) -> list[str]:
+        """The names of its elements."""
         return [f"{self.name}[{label}]" for label in self.labels]
 
 
@@ -45,19 +46,22 @@ class Parameter:
     choices: tuple[Any, ...] = ()
     expression: Expression | None = None
     integer: bool = False
-    """Set for a fixed or derived integer. A discrete prior implies it."""
+    """Whether a fixed or derived value is an integer. A discrete prior implies it."""
     known: float | None = None
-    """Replaces `value` if no stage frees the parameter, so that a fit need not start from it."""
+    """It replaces `value` if no stage frees the parameter, so that a fit need not start from it."""
     vector: Vector | None = None
-    """What it is an element of."""
+    """The vector that it is an element of."""
     joint: Joint | None = None
-    """A prior that it shares with others, in which it has this `place`. `prior` is its margin."""
+    """A prior that it shares with others. Its position there is `place`, and `prior` is its
+    marginal.
+    """
     place: int = 0
     conditions: tuple[Expression, ...] = ()
     """Constraints that are part of its prior, such as the order of a vector."""
 
     @property
     def discrete(self) -> bool:
+        """Whether it is an integer or a choice."""
         return self.integer or bool(self.choices) or bool(self.prior and self.prior.discrete)
 
     @property
@@ -67,12 +71,15 @@ class Parameter:
 
     @property
     def start(self) -> float:
+        """Its `value`, or else its prior's median."""
         if self.value is not None:
             return self.value
         return float(self.prior.quantile(np.array([0.5]))[0]) if self.prior else np.nan
 
     def encode(self, cells: Sequence[Any]) -> Floats:
-        """The inverse of `decode`, for a table's cells. NaN for a choice that is not one."""
+        """Turn a table's cells into numbers, as the inverse of `decode`. An unknown choice gives
+        NaN.
+        """
         if not self.choices:
             return np.array(cells, dtype=float)
         places: dict[Any, int] = {}

@@ -1,4 +1,8 @@
-"""A weighted sample as a smooth joint prior: a mixture of normal distributions within its room."""
+"""Smooths a weighted sample, such as an earlier posterior, into a joint prior.
+
+The prior is a mixture of normal distributions in transformed coordinates, so that it keeps the
+sample's bounds and constraints. The Bayesian information criterion (BIC) chooses its size.
+"""
 
 import math
 import warnings
@@ -24,17 +28,19 @@ _MOST_FITTED_DRAWS = 4000
 _PATIENCE = 3
 """The search ends after this many further components that do not lower the BIC."""
 _POWERS = np.linspace(0.25, 1.75, 31)
-"""Beyond these, a power transform would give one side a tail that the draws cannot vouch for."""
+"""The powers that the Yeo-Johnson transform may take. Beyond these, one side would get a tail that
+the draws cannot vouch for.
+"""
 _FLOOR = 1e-7
-"""Added to each variance, as a share of the sample's, so that a perfect ridge has a width."""
+"""This share of the sample's variance is added to each, so that a perfect ridge has a width."""
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothedSample:
     """Implements `Joint` for a weighted sample.
 
-    Draws that differ in a `listed` column, such as a choice, are smoothed apart. Other `whole`
-    numbers are smoothed as reals and rounded, so their room reaches half a unit further.
+    Draws that differ in a `listed` column, such as a choice, are smoothed separately. Other `whole`
+    numbers are smoothed as reals and rounded, so their bounds reach half a unit further.
     """
 
     draws: Floats
@@ -78,7 +84,7 @@ class _Reordered:
 def _fitted(
     draws: Floats, weights: Floats, transform: ConstraintTransform, listed: Bools, whole: Bools
 ) -> MixtureBlock:
-    """With or without unskewing each column, whichever fits better: that also curves a ridge."""
+    """Fit with and without power transforms, and keep the better, as they also curve a ridge."""
     spread = draws + whole * np.random.default_rng(0).uniform(-0.5, 0.5, draws.shape)
     smooth, size = np.flatnonzero(~listed).tolist(), effective_sample_size(weights, draws)
     scores, inside = np.empty((len(draws), len(smooth))), np.ones(len(draws), dtype=bool)
@@ -134,7 +140,7 @@ def _power_transform(scores: Floats, weights: Floats, size: float) -> YeoJohnson
 
 
 def _normals(draws: Floats, scores: Floats, weights: Floats, listed: Bools) -> NormalComponents:
-    """Components for each combination of listed values, which they hold as their means."""
+    """Fit components for each combination of listed values, which they hold as their means."""
     smooth = np.flatnonzero(~listed)
     combinations, group = np.unique(draws[:, listed], axis=0, return_inverse=True)
     members = [group.ravel() == each for each in range(len(combinations))]
@@ -164,7 +170,7 @@ def _normals(draws: Floats, scores: Floats, weights: Floats, listed: Bools) -> N
 
 
 def _memberships(scores: Floats, weights: Floats, size: float) -> Floats:
-    """Each draw's part in each component, of as many as the BIC supports at this effective size."""
+    """Each draw's responsibilities, for as many components as the BIC supports at this size."""
     dimension = scores.shape[1]
     fewest = 2 * dimension + 4
     if not dimension or size < 4 * fewest:

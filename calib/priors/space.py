@@ -1,4 +1,4 @@
-"""The region that one stage searches."""
+"""The space of parameters that one stage searches, with its prior and its constraints."""
 
 import graphlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -23,6 +23,7 @@ _SCARCE = 1e-3
 """When constraints allow less than this share of the draws, they are handed over as they come."""
 
 Until = Callable[[], bool] | None
+"""Says when to give up drawing, while constraints refuse the draws."""
 
 
 class Space:
@@ -79,7 +80,7 @@ class Space:
             (self._places(members), block)
             for members, block in (*joint_blocks(parameters, columns, self._fixed), *self._ordered)
         ]
-        """Columns of a point that `from_unit` maps together, and their distribution."""
+        """Each set of columns that `from_unit` maps together, with its distribution."""
         self.dependent: Bools = np.zeros(len(columns), dtype=bool)
         for places, _ in self.blocks:
             self.dependent[places] = True
@@ -118,7 +119,7 @@ class Space:
 
     @cached_property
     def constraint_transform(self) -> ConstraintTransform:
-        """What shares and ordered reals leave each other, for searches that ignore the prior."""
+        """The map of shares and ordered reals to a box, for searches that ignore the prior."""
         real = set(self._free_columns[~self.discrete].tolist())
         real -= {column for each in self._shares for column in each.others.tolist()}
         drawn = {column for members, _ in self._ordered for column in members}
@@ -142,7 +143,8 @@ class Space:
 
     @cached_property
     def constrained(self) -> Bools:
-        """The free parameters that can make a point not allowed, though within their bounds."""
+        """Which free parameters can make a point not allowed, though they are within
+        their bounds."""
         rules = [*self.constraints, *(each.expression for each in self._derivations)]
         named = {self._column[name] for rule in rules if rule for name in rule.names}
         named.update(column for each in self._shares for column in each.others.tolist())
@@ -217,7 +219,7 @@ class Space:
             yield np.concatenate(kept)
 
     def complete(self, points: Floats) -> Floats:
-        """Every parameter at each point, in the order of `all_names`."""
+        """The value of every parameter at each point, in the order of `all_names`."""
         values = np.empty((len(points), len(self.parameters)))
         values[:] = self._held
         values[:, self._free_columns] = points
@@ -255,6 +257,7 @@ class Space:
         return np.searchsorted(self._free_columns, list(columns))
 
     def _rising(self, rules: Iterable[Expression]) -> Pairs:
+        """The pairs of parameters that these rules put in order."""
         pairs: dict[tuple[int, int], bool] = {}
         for lower, higher, strict in (each for rule in rules for each in rule.rising):
             pair = self._column[lower], self._column[higher]
@@ -272,7 +275,7 @@ class Space:
         )
 
     def compute(self, expression: Expression, values: Floats) -> np.ndarray[Any, Any]:
-        """At each row of every parameter's values."""
+        """Evaluate an expression at each row of `values`, which has every parameter."""
         named = {}
         for name in expression.names:
             parameter, numbers = self.parameters[self._column[name]], values[:, self._column[name]]

@@ -19,14 +19,19 @@ class Prior(Protocol):
     def high(self) -> float: ...
     @property
     def discrete(self) -> bool: ...
-    def quantile(self, probability: Floats) -> Floats: ...
-    def cumulative(self, value: Floats) -> Floats: ...
-    def log_density(self, value: Floats) -> Floats: ...
+    def quantile(self, probability: Floats) -> Floats:
+        """The inverse of `cumulative`."""
+
+    def cumulative(self, value: Floats) -> Floats:
+        """The probability of this value or a lower one."""
+
+    def log_density(self, value: Floats) -> Floats:
+        """The log density, or for integers the log probability."""
 
 
 @dataclass(frozen=True)
 class Uniform:
-    """Uniform between two bounds, or uniform in the logarithm. Far quicker than scipy's."""
+    """Uniform between two bounds, or in the logarithm. It is far quicker than scipy's."""
 
     low: float
     high: float
@@ -75,6 +80,7 @@ class Distribution:
 
 
 def is_discrete(source: Any) -> bool:
+    """Whether a scipy.stats distribution, of the old style or the new, is on the integers."""
     if hasattr(source, "ppf"):
         return hasattr(getattr(source, "dist", source), "pmf")
     # In scipy's new style every distribution has a `pmf`, and only its class tells.
@@ -83,7 +89,7 @@ def is_discrete(source: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Interpolated:
-    """A continuous prior from its cumulative probability at many rising `knots`."""
+    """A continuous prior that is given by its cumulative probability at many rising `knots`."""
 
     knots: Floats
     levels: Floats
@@ -105,7 +111,7 @@ class Interpolated:
 
 @dataclass(frozen=True, eq=False)
 class Masses:
-    """The integers from `low` upwards, each with its probability."""
+    """A prior on the integers from `low` upwards, each with its probability."""
 
     low: float
     masses: Floats
@@ -190,19 +196,20 @@ class Rounded:
 
 
 def log_mass(prior: Prior, value: Floats) -> Floats:
+    """The log probability of each value under a discrete prior, from its cumulative one."""
     mass = prior.cumulative(value) - prior.cumulative(value - 1)
     with np.errstate(divide="ignore"):
         return np.where(value == np.floor(value), np.log(mass), -np.inf)
 
 
 def integers(low: float, high: float, log: bool = False) -> Prior:
-    """The integers from `low` to `high`, both included."""
+    """A uniform or log-uniform prior on the integers from `low` to `high`, both included."""
     return Rounded(Uniform(low - 0.5, high + 0.5, log))
 
 
 @dataclass(frozen=True)
 class Triangular:
-    """scipy has it, but takes longer to import than a whole study of the cervical model."""
+    """The triangular distribution. scipy.stats takes longer to import than a quick study to run."""
 
     low: float
     mode: float

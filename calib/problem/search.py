@@ -236,6 +236,10 @@ class Search(Protocol):
         """A sentence on which limit was reached, or None while simulations remain."""
 
     @property
+    def out_of_time(self) -> bool:
+        """Whether the study's time limit has passed."""
+
+    @property
     def replaying(self) -> bool:
         """Whether the next evaluation comes from the ledger. Use it only to report times."""
 

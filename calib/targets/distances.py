@@ -1,4 +1,4 @@
-"""How far simulated outputs are from the targets."""
+"""Distances between simulated outputs and the targets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -17,11 +17,28 @@ from calib.targets.targets import Targets
 
 _BY_SERIES = "name"
 _FLAT = 0.1
-"""Of a group's size. One that varies by less is scaled as if it varied by this much."""
+"""A group that varies by less than this share of its size is scaled as if it varied by this much.
+"""
+FUNCTION_FAILED = "The distance function"
+LIKELIHOOD_FAILED = "The likelihood function"
+IMPOSSIBLE = "The likelihood is 0"
+"""This stands among the causes of failure, though the run did not fail."""
+NAMES = (
+    "euclidean",
+    "rmse",
+    "weighted_rmse",
+    "sum_of_squares",
+    "relative",
+    "standard_error",
+    "mad",
+    "mahalanobis",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class TargetGroups:
+    """The targets in groups, such as regions, each of which is to count alike in a distance."""
+
     key: str
     labels: tuple[str, ...]
     members: Ints
@@ -31,7 +48,7 @@ class TargetGroups:
 
     @classmethod
     def by(cls, key: str, targets: Targets) -> "TargetGroups":
-        """A series that lacks the key is a group of its own, as each is under the key `name`."""
+        """Group by a key. A series that lacks it is a group of its own, as all are by `name`."""
         rows = {row.name: row for row in targets.every_row}
         keyed = [
             dict(zip(map(heading, rows[name].columns or ()), rows[name].labels, strict=False))
@@ -49,6 +66,7 @@ class TargetGroups:
         return cls(key, tuple(labels), members, numbers)
 
     def total(self, values: Floats) -> Floats:
+        """Add up these values of the targets within each group."""
         return np.asarray(np.bincount(self.members, values, len(self.labels)), dtype=float)
 
     def spread(self, values: Floats, weights: Floats, power: int = 2) -> Floats:
@@ -70,7 +88,9 @@ class TargetGroups:
 
 
 def ratios(above: Floats, below: Floats, pools: Ints, count: int = 0) -> Floats:
-    """By pool, of at least `count`: the sum of one over that of the other, where both are known.
+    """The sum of `above` over the sum of `below` within each pool, from the rows that have both.
+
+    There are at least `count` pools.
 
     >>> ratios(np.array([1, 3, 5, 7.0]), np.array([2, 6, np.nan, 0]), np.array([0, 0, 0, 1]))
     array([0.5, nan])
@@ -81,22 +101,6 @@ def ratios(above: Floats, below: Floats, pools: Ints, count: int = 0) -> Floats:
 
 
 Norm = Literal["euclidean", "squares", "absolute"]
-
-FUNCTION_FAILED = "The distance function"
-LIKELIHOOD_FAILED = "The likelihood function"
-IMPOSSIBLE = "The likelihood is 0"
-"""Stands among the causes, though it is no failure."""
-
-NAMES = (
-    "euclidean",
-    "rmse",
-    "weighted_rmse",
-    "sum_of_squares",
-    "relative",
-    "standard_error",
-    "mad",
-    "mahalanobis",
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,28 +114,30 @@ class Distance:
     name: str
     targets: Targets
     factors: Floats
-    """Multiplies each target's difference."""
+    """The factor on each target's difference."""
     norm: Norm = "euclidean"
     whitening: Floats | None = None
+    """For a Mahalanobis distance, the matrix that decorrelates the scaled differences."""
     function: Callable[..., float] | None = None
     learns: bool = False
     """Whether the scale comes from simulations, through `fitted`."""
     ready: bool = True
+    """Whether it has its scale. One that `learns` has none until it is `fitted`."""
     constant: tuple[str, ...] = ()
     """Targets left out because the simulations given to `fitted` never varied in them."""
     further: set[str] = field(default_factory=set)
-    """The outputs in which a user's function has so far read more than the targets."""
+    """The outputs beyond the targets that a user's function has so far been seen to read."""
     likelihood: Likelihood | None = None
     groups: TargetGroups | None = None
-    """Those that `factors` make count alike."""
+    """The groups that the `factors` make count alike."""
 
     @property
     def power(self) -> int:
-        """To which the residuals are raised before they are summed."""
+        """The power to which the residuals are raised before they are summed."""
         return 1 if self.norm == "absolute" else 2
 
     def by(self, key: str) -> "Distance":
-        """With each group's part scaled to 1 where the model gives the group's own means."""
+        """Scale each group's part to 1 where the model gives the group's own means."""
         if self.function or self.learns or self.whitening is not None:
             raise InputError(
                 f"distance.by needs a sum over the targets, which {self.name} is not. Use "
@@ -158,7 +164,8 @@ class Distance:
         return squares if self.norm == "squares" else np.sqrt(squares)
 
     def residuals(self, outputs: Floats, values: Floats | None = None) -> Floats:
-        """The vectors whose `norm` is the distance. Plain differences under a user's function."""
+        """The vectors whose `norm` is the distance, or plain differences under a user's
+        function."""
         if self.likelihood and not self.function:
             return self.likelihood.residuals(outputs, values)
         # C order fixes the order of summation, and so the last digit, for any batch.
@@ -181,7 +188,7 @@ class Distance:
                 sizes = np.nan_to_num(
                     np.abs(self.targets.values) / self.likelihood.errors, posinf=0
                 )
-            return np.append(sizes, [0.0] * self.likelihood.is_fitted)
+            return np.append(sizes, 0.0) if self.likelihood.is_fitted else np.asarray(sizes)
         return np.asarray(np.abs(self.residuals(np.zeros((1, len(self.targets)))))[0])
 
     def fitted(self, outputs: Floats) -> "Distance":
@@ -217,7 +224,10 @@ class Distance:
     def by_function(
         self, outputs: Floats, further: tuple[str, ...] = (), values: Floats | None = None
     ) -> tuple[Floats, dict[int, str]]:
-        """The user's function of the targets and then `further` outputs, and why rows failed."""
+        """Call the user's function on each row, and give its values and why any rows failed.
+
+        The columns of `outputs` are the targets, and then the outputs that `further` names.
+        """
         assert self.function
         count, distances, causes = len(self.targets), np.full(len(outputs), np.nan), {}
         wholes = _wholes(self.targets, further[: outputs.shape[1] - count])
@@ -256,11 +266,14 @@ def _wholes(targets: Targets, further: tuple[str, ...]) -> OutputGatherer:
 
 
 def deviance_of(likelihood: Likelihood) -> Distance:
-    """The distance whose least is the greatest likelihood."""
-    name = "-2 log-likelihood" if likelihood.function else "deviance"
-    targets, ones = likelihood.targets, np.ones(len(likelihood.targets))
+    """The distance that is least where the likelihood is greatest."""
     return Distance(
-        name, targets, ones, "squares", None, likelihood.function, likelihood=likelihood
+        name="-2 log-likelihood" if likelihood.function else "deviance",
+        targets=likelihood.targets,
+        factors=np.ones(len(likelihood.targets)),
+        norm="squares",
+        function=likelihood.function,
+        likelihood=likelihood,
     )
 
 

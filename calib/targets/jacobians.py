@@ -1,4 +1,4 @@
-"""A model's own derivatives, from the forms in which JAX, PyTorch and people give them."""
+"""Reads a model's own derivatives, in the forms in which JAX, PyTorch and people give them."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,14 +21,18 @@ class Differentiable(Protocol):
     """A search that can ask its model for derivatives."""
 
     def jacobian(self, point: Floats, noise: int) -> Floats:
-        """Axes: each of the space's parameters, target. NaN for one that the model does not give.
+        """The model's derivatives at a point, which cost no evaluation. Axes: parameter, target.
 
-        It is no evaluation. `noise` is as in `evaluate`. Raises `CallFailed`.
+        There is a row for each of the space's parameters, which is NaN if the model does not give
+        it. `noise` is as in `evaluate`. It raises `CallFailed` if the model's function does.
         """
 
 
 def derivatives_in(given: Any, parts: Sequence[Leaf], parameters: Sequence[Parameter]) -> Floats:
-    """Axes: parameter, number of the result whose `parts` these are. NaN where none is given."""
+    """The Jacobian that a user `given`, as a matrix, with NaN wherever none is given.
+
+    Its axes are the parameter, and the element of the result whose `parts` these are.
+    """
     spans = _spans(parts)
     rows = {each.name: [place] for place, each in enumerate(parameters)}
     rows |= {vector.name: places for vector, places in vectors_of(parameters).items()}
@@ -69,6 +73,7 @@ def _spans(parts: Sequence[Leaf]) -> dict[_Path, range]:
 
 
 def _innermost(path: _Path, tree: Mapping[Any, Any]) -> Iterator[tuple[_Path, Mapping[Any, Any]]]:
+    """Yield the innermost dicts of a tree, which are by parameter, each with its path."""
     inner = {key: each for key, each in tree.items() if isinstance(each, Mapping)}
     if not inner:
         yield path, tree
@@ -77,6 +82,7 @@ def _innermost(path: _Path, tree: Mapping[Any, Any]) -> Iterator[tuple[_Path, Ma
 
 
 def _shaped(given: Any, outputs: int, parameters: int, what: str) -> Floats:
+    """One block of the Jacobian, checked. Axes: parameter, element."""
     values = np.asarray(given.detach() if hasattr(given, "detach") else given, dtype=float)
     if not values.ndim and parameters == 1:
         values = np.full(outputs, values)

@@ -1,4 +1,4 @@
-"""The dicts that a user's function gets, in which whole outputs can be looked up by name."""
+"""The dicts that a user's distance or likelihood gets, in which whole outputs are found by name."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ from calib.targets.keyed.labels import on_a_line
 from calib.targets.targets import Row, Targets
 
 RETURNED_NAN = np.copysign(np.nan, -1)
-"""Tells a NaN that the model returned from one that pads a shorter output, in the ledger too."""
+"""Its sign tells a NaN that the model returned from one that pads a shorter output."""
 _BRACKETS = re.compile(r"\[(.*?)\](?=\[|$)", re.DOTALL)
 
 
@@ -27,7 +27,7 @@ class _ColumnLayout(NamedTuple):
 
 
 class OutputGatherer:
-    """Gathers named columns, the targets and then any further outputs, into whole outputs."""
+    """Gathers named columns, the targets and then any `further` outputs, into arrays or Series."""
 
     def __init__(self, targets: Targets, further: Sequence[str] = ()) -> None:
         self.targets = targets
@@ -36,6 +36,7 @@ class OutputGatherer:
         self._layouts: dict[str, _ColumnLayout | None] = {}
 
     def columns_of(self, name: Any) -> Ints | None:
+        """The columns that make up the output of this name, or None if there is no such output."""
         if name in self._columns:
             return np.array([self._columns[name]])
         layout = self._layout(name)
@@ -145,7 +146,8 @@ class Outputs(dict[str, Any]):
 
 
 class ShortOutputs(Outputs):
-    """Those of a simulation that lacks some targets, and so can serve only as whole series."""
+    """The outputs of a simulation that lacks some targets, which can be read only as
+    whole series."""
 
     def __init__(self, wholes: OutputGatherer, values: Floats, lacking: Bools) -> None:
         super().__init__(wholes, values)

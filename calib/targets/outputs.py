@@ -1,4 +1,7 @@
-"""Takes what a model returns apart into arrays, each with the labels that came with it."""
+"""Takes a model's result apart into *leaves*: arrays, each with the labels that came with it.
+
+A result may nest dicts, tables, Series and arrays, from Python or from another program.
+"""
 
 import dataclasses
 import numbers
@@ -14,7 +17,7 @@ from calib.targets.keyed.labels import label, texts
 
 
 class Pairs(list[tuple[Any, Any]]):
-    """Values by name, as another program gave them: a name may stand twice."""
+    """Values by name, as another program gave them, so that a name may stand twice."""
 
     def items(self) -> "Pairs":
         return self
@@ -58,9 +61,9 @@ class Leaf:
     """The names under which it was found, from the outermost."""
     shape: tuple[int, ...]
     values: Floats | None
-    """Axes: simulation, element. None if these are not numbers."""
+    """Axes: simulation, element. It is None if the cells are not numbers."""
     cells: Any = None
-    """As they were given, to serve as the keys of their neighbours."""
+    """The cells as they were given, which may serve as the keys of their neighbours."""
     index: Any = None
     """The labels that name the elements: a pandas index, or a dict's keys."""
     keys: tuple[AxisLabels, ...] = ()
@@ -71,12 +74,14 @@ class Leaf:
 
     @property
     def name(self) -> str:
+        """Its path as a name, such as cases[male]."""
         first, *inner = map(label, self.path or ("",))
         return first + "".join(f"[{each}]" for each in inner)
 
     @property
     def element_names(self) -> Sequence[str]:
-        """
+        """The name of each of its numbers.
+
         >>> [list(each.element_names) for each in leaves({"a": [1, 2], "by": {"male": 0.5}})]
         [['a[0]', 'a[1]'], ['by[male]']]
         """
@@ -121,7 +126,7 @@ def has_names(value: Any) -> bool:
 
 
 def as_mapping(value: Any) -> Any:
-    """Something with `items`, if the value's parts have names; otherwise None."""
+    """Something with `items`, if the value's parts have names, or else None."""
     if hasattr(value, "items"):
         return value
     if hasattr(value, "_asdict"):
@@ -245,13 +250,14 @@ def _are_records(value: Any) -> bool:
 
 
 def _from_records(records: Sequence[Any]) -> ForeignTable:
-    """A row may leave out a value that it lacks, as R's jsonlite does."""
+    """A table from a list of rows. A row may leave out what it lacks, as R's jsonlite does."""
     rows = [dict(each.items()) for each in records]
     names = dict.fromkeys(name for row in rows for name in row)
     return ForeignTable(Pairs((name, [row.get(name) for row in rows]) for name in names))
 
 
 def _is_foreign_table(value: Any) -> bool:
+    """Whether it is a table of Polars or Arrow."""
     return hasattr(value, "to_pandas") and hasattr(value, "schema")
 
 

@@ -25,8 +25,10 @@ _ELEMENT = re.compile(r"(.+)\[([^\[\]]+)\]", re.DOTALL)
 
 
 class Timing(NamedTuple):
-    """Numbers, or parameters' names. A time t after an output's first is seen shift + stretch × t
-    after it."""
+    """How an output is moved in time. Each field is a number or the name of a parameter.
+
+    A time that is t after the output's first is observed at shift + stretch × t after it.
+    """
 
     shift: str | float = 0.0
     stretch: str | float = 1.0
@@ -37,18 +39,21 @@ class Row(NamedTuple):
 
     name: str
     series: str
+    """The name of the output."""
     labels: tuple[str, ...] = ()
     columns: tuple[str, ...] | None = None
     """The keys' names, each of which may be empty. None for a target known only by its name."""
     inline: bool = False
     """Whether its labels come from a dict or a Series, and so may also be positions."""
     is_gap: bool = False
+    """Whether the row was declared without a value."""
     align: Alignment = "exact"
     timing: Timing | None = None
 
     @classmethod
     def named(cls, name: str) -> "Row":
-        """
+        """The row of a target that is known only by its name.
+
         >>> Row.named("by[male][2,0]")[1:3]
         ('by[male]', ('2', '0'))
         """
@@ -77,11 +82,13 @@ class Targets:
     low: Floats
     high: Floats
     rows: tuple[Row, ...] = ()
-    """All that were declared, in order: also gaps, and targets that a stage does not fit."""
+    """All the rows that were declared, in order, with gaps and with targets that a stage does not
+    fit.
+    """
     remarks: tuple[str, ...] = ()
-    """For each table, which columns were taken as what."""
+    """A sentence for each table of targets, on which columns were taken as what."""
     statements: Mapping[str, Statement] = field(default_factory=dict)
-    """By name, for the targets that have one."""
+    """What is said of each target's likelihood, for those of which anything is."""
 
     @classmethod
     def of(
@@ -103,7 +110,8 @@ class Targets:
     def observed(
         cls, rows: Sequence[Row], *columns: ArrayLike, source: str = "targets"
     ) -> "Targets":
-        """Targets from values and their `DETAILS`, to be joined. A value of NaN is a gap."""
+        """Targets from their values and `DETAILS`, to be passed to `join`. A value of
+        NaN is a gap."""
         every = cls._unchecked([row.name for row in rows], *columns)
         gaps = np.isnan(every.values)
         marked = (row._replace(is_gap=gap) for row, gap in zip(rows, gaps.tolist(), strict=True))
@@ -115,7 +123,9 @@ class Targets:
     def join(
         cls, parts: Sequence["Targets"], source: str = "targets", checked: bool = True
     ) -> "Targets":
-        """All in one. Unless it is `checked`, the result may yet be empty or without weight."""
+        """All these targets as one. Unless it is `checked`, the result may be empty or without
+        weight.
+        """
         columns = zip(*(each._columns for each in parts), strict=True) if parts else [[()]] * 5
         names = [name for each in parts for name in each.names]
         targets = replace(
@@ -149,6 +159,7 @@ class Targets:
 
     @property
     def every_row(self) -> tuple[Row, ...]:
+        """The `rows`, or rows made from the names if none was declared."""
         return self.rows or tuple(map(Row.named, self.names))
 
     @property
@@ -158,6 +169,7 @@ class Targets:
         return tuple(dict.fromkeys(e for each in timings for e in each if isinstance(e, str)))
 
     def named(self, mask: Bools) -> list[str]:
+        """The names of the targets that a mask selects."""
         return [self.names[position] for position in np.flatnonzero(mask)]
 
     @property

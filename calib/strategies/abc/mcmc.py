@@ -28,7 +28,7 @@ from calib.strategies.abc.chains import Chains, assess_mixing
 from calib.strategies.abc.checks.verdict import NEVER_NEGATIVE, negative_distance, no_draws
 from calib.strategies.abc.moves import log_kernel
 from calib.strategies.abc.sequential.sampler import SequentialSampler
-from calib.strategies.abc.sequential.schedule import Schedule
+from calib.strategies.abc.sequential.schedule import ToleranceSchedule
 from calib.strategies.abc.tolerance import FEWEST_DRAWS, below
 
 _CHAINS, _MOST_CHAINS = 4, 256
@@ -138,7 +138,7 @@ class MCMC(ABCStrategy):
             return self._width_of(search, particles) <= (self.h or 0)
 
         end = search.used + max(count, min(left, 4))
-        schedule = Schedule(size, end, close_enough=close_enough if self.h else None)
+        schedule = ToleranceSchedule(size, end, close_enough=close_enough if self.h else None)
         pilot.advance(schedule)
         if left and search.known.count and not self.h:
             # Known runs fill a tolerance that new steps would seldom meet.
@@ -147,7 +147,7 @@ class MCMC(ABCStrategy):
         bounded = self.h and self.kernel != "gaussian"
         if not len(start) or (bounded and start.distances.min() >= (self.h or 0)):
             # No chain could start yet, so the pilot may use all the budget to get within h.
-            schedule = Schedule(min(size, FEWEST_DRAWS), limit, (below(self.h or 0),))
+            schedule = ToleranceSchedule(min(size, FEWEST_DRAWS), limit, (below(self.h or 0),))
             pilot.advance(schedule)
             arrived = len(pilot.population.particles.within(schedule.goal)) > 0
             start = pilot.result(schedule, 1 if arrived else size)[0]

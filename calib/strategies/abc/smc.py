@@ -19,7 +19,7 @@ from calib.problem.search import Outcome, Search
 from calib.strategies.abc.base import ABCStrategy
 from calib.strategies.abc.checks.verdict import check_selective, no_draws
 from calib.strategies.abc.sequential.sampler import Method, SequentialSampler
-from calib.strategies.abc.sequential.schedule import Ending, Generation, Schedule
+from calib.strategies.abc.sequential.schedule import Ending, Generation, ToleranceSchedule
 from calib.strategies.abc.tolerance import FEWEST_DRAWS, below
 
 _GROWTH = 0.7
@@ -99,7 +99,7 @@ class SMC(ABCStrategy):
         def sampling(budget: int, limit: int) -> Outcome:
             runs = weighted_runs(search, budget)
             size = self._given_size or self._size_for(search, runs, sampler.starts_with_moves)
-            schedule = Schedule(size, limit, tolerances, self.min_acceptance)
+            schedule = ToleranceSchedule(size, limit, tolerances, self.min_acceptance)
             return self._outcome(search, sampler, schedule, sampler.advance(schedule), budget)
 
         return self.through_budgets(search, sampling)
@@ -123,7 +123,7 @@ class SMC(ABCStrategy):
         self,
         search: Search,
         sampler: SequentialSampler,
-        schedule: Schedule,
+        schedule: ToleranceSchedule,
         ending: Ending,
         budget: int,
     ) -> Outcome:
@@ -171,7 +171,9 @@ class SMC(ABCStrategy):
             more_runs_help=ending == "limit",
         )
 
-    def _check_size(self, count: int, size: float, schedule: Schedule, moved: bool) -> Check:
+    def _check_size(
+        self, count: int, size: float, schedule: ToleranceSchedule, moved: bool
+    ) -> Check:
         share = _ENOUGH_OF_GIVEN if self._given_size else 0.0
         needed = max((_ENOUGH_OF_MOVED if moved else share) * schedule.samples, FEWEST_DRAWS)
         return Check.either(

@@ -10,7 +10,7 @@ A surrogate decides only where to simulate. Its errors cost precision, and never
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -50,10 +50,8 @@ _GROWTH = 0.4
 """The largest round at the full likelihood, as a share of the simulations before it."""
 _MODE_SEARCH_SHARE = 0.08
 """The share of the budget that the mode search may spend."""
-_DAMPINGS = (1.0, 0.9, 0.8, 0.65, 0.5, 0.35)
-_DEFENSIVE_SHARES = (0.06, 0.12, 0.25, 0.5, 0.8)
-_FEWEST_DRAWS = 8
-"""A round with a smaller effective sample size cannot tell proposals apart."""
+_LEAST_DEFENSIVE, _MOST_DEFENSIVE = 0.06, 0.4
+"""Limits on the share of the simulations that ignore a surrogate which has been validated."""
 _MOST_VALIDATED = 4000
 
 
@@ -122,11 +120,9 @@ class Guide:
         proposal = RoundProposal.of(Mixture.blend([defensive, *ascents]), self._screen, unscreened)
         return proposal, math.ceil(total)
 
-    def learn(self, proposal: RoundProposal, new: LikelihoodParticles) -> None:
+    def learn(self, new: LikelihoodParticles) -> None:
         """Validate the surrogates on the round that they guided, before it joins the pool."""
-        self._validations = [
-            validate(each, self.power, proposal.defensive, new) for each in self._surrogates
-        ]
+        self._validations = [validate(each, self.power, new) for each in self._surrogates]
 
     def _refit(
         self,
@@ -155,40 +151,23 @@ class Guide:
         return chosen
 
 
-def validate(
-    surrogate: Surrogate, power: float, defensive: Mixture, new: LikelihoodParticles
-) -> Validation:
-    """Compare a surrogate with a round's runs. `defensive` is the proposal's unscreened part."""
+def validate(surrogate: Surrogate, power: float, new: LikelihoodParticles) -> Validation:
+    """Compare a surrogate with a round's runs, under this power of the likelihood."""
     new = new[:: math.ceil(len(new) / _MOST_VALIDATED)]
     if not new.possible.any():
         return Validation()
     real, predicted = power * new.log_likelihoods, surrogate(new.cells, power)
-    log_volumes = new.log_weights - new.log_proposals
-    weights = normalised(new.log_priors + real + log_volumes)
+    weights = normalised(new.log_priors + real + new.log_weights - new.log_proposals)
     floor = weighted_quantile(real, weights, 0.5) - 5 - 2 * math.sqrt(new.scores.shape[1])
     errors = np.abs(np.maximum(predicted, floor) - np.maximum(real, floor))[new.possible]
     matter = np.maximum(predicted, real)[new.possible] > floor
     error = max(float(np.minimum(errors[matter], 20).mean()), 1e-6)
-    # Runs can show only what the proposal reached, so an error alone calls for some caution.
-    cautious = Validation(
+    return Validation(
         error=error,
         damping=max(1 / (1 + error**2), 0.5),
-        defensive_share=min(_DEFENSIVE_SHARES[0] + error**2 / 4, 0.4),
+        defensive_share=min(_LEAST_DEFENSIVE + error**2 / 4, _MOST_DEFENSIVE),
         efficiency=effective_sample_size(weights) / len(new),
     )
-    if effective_sample_size(weights) < _FEWEST_DRAWS:
-        return cautious
-    unguided = normalised(defensive.log_density(new.scores) + log_volumes) + 1e-300
-    options = []
-    for damping in _DAMPINGS:
-        guided = normalised(new.log_priors + damping * predicted + log_volumes)
-        for share in _DEFENSIVE_SHARES:
-            # The simulations that each effective draw would have cost under this proposal.
-            cost = weights**2 @ (1 / ((1 - share) * guided + share * unguided))
-            options.append((cost, damping, share))
-    _, damping, share = min(options)
-    damping, share = min(damping, cautious.damping), max(share, cautious.defensive_share)
-    return replace(cautious, damping=damping, defensive_share=share)
 
 
 def _log_posterior(space: Space, surrogate: Surrogate, power: float, scores: Floats) -> Floats:

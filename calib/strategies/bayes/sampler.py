@@ -129,7 +129,7 @@ class Sampler:
                 parts.append(self._thinned(new, size))
             if current.simulated:
                 new = LikelihoodParticles.join(parts)
-                self.guide.learn(proposal, new)
+                self.guide.learn(new)
                 self._pool.add(new, {proposal: current.drawn})
                 self._end_round(current)
         return len(self.rounds) > count

@@ -1,4 +1,7 @@
-"""Names every number of a result, so that each target finds its own. Resolved once, then reused."""
+"""Names every number of a model's result, so that each target finds its own.
+
+Working out a join is slow, so it is done once for each form of result, and then reused.
+"""
 
 import copy
 import difflib
@@ -24,6 +27,7 @@ from calib.targets.outputs import Leaf, leaves
 from calib.targets.targets import Targets
 
 _MOST_JOINS = 64
+"""The most forms of result whose joins are remembered."""
 _REMEDY = (
     "Give both sides a key: a table of targets with a column such as `day`, and an output with "
     "the same column or index."
@@ -35,29 +39,34 @@ class JoinFault(NamedTuple):
 
     message: str
     kind: Literal["wrong", "absent", "short"]
-    """`wrong` is a mistake for certain. An output that is `absent` or `short` may be luck."""
+    """A `wrong` output is a mistake for certain. One that is `absent` or `short` may be bad luck.
+    """
 
 
 class ResultLayout(NamedTuple):
-    """What goes with a call's numbers, and seldom changes from one call to the next."""
+    """The names and notices that go with a call's numbers, and seldom change between calls."""
 
     names: tuple[str, ...]
     fault: JoinFault | None = None
     notices: tuple[Notice, ...] = ()
     courses: tuple[TimeCourse, ...] = ()
-    """For the targets whose values still have to be moved in time."""
+    """The time courses from which some targets' values have still to be read off."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Join:
+    """How to turn the elements of one form of result into named numbers."""
+
     heading: ResultLayout
     kept: Ints | None
-    """The elements that are passed on as they are; None for all."""
+    """The elements that are passed on as they are, or None for all of them."""
     blends: tuple[Ints, Floats, Ints] | None
-    """Elements, their weights, and where each target's begin."""
+    """For targets that are weighted sums: the elements, their weights, and where each sum begins.
+    """
     read: list[int]
     """The leaves whose cells were keys."""
     labels: list[Any]
+    """The labels that the join was worked out for."""
 
     def of(self, values: Floats) -> Floats:
         passed = values if self.kept is None else values[:, self.kept]
@@ -70,7 +79,7 @@ class _Join:
 
 
 class Joiner:
-    """Reads the results of one model."""
+    """Joins the results of one model to these targets."""
 
     def __init__(self, targets: Targets, notices: Sequence[Notice] = ()) -> None:
         self.notices = notices
@@ -81,7 +90,8 @@ class Joiner:
         self.last: tuple[list[Leaf], _Join] | None = None
 
     def __call__(self, result: Any, rows: int | None = None) -> tuple[ResultLayout, Floats]:
-        """The numbers (axes: simulation, name). Those that serve a target bear its name."""
+        """A result's names and numbers. Axes: simulation, name. A target's number bears
+        its name."""
         parts = leaves(result, rows)
         form = tuple(map(_form, parts))
         join = self._joins.get(form)
@@ -97,13 +107,14 @@ class Joiner:
     def derivatives(
         self, given: Any, parameters: Sequence[Parameter]
     ) -> tuple[ResultLayout, Floats]:
-        """A Jacobian of the last result, joined as that was. Axes: parameter, name."""
+        """Join a Jacobian of the last result as that result was joined. Axes: parameter, name."""
         assert self.last
         parts, join = self.last
         return join.heading, join.of(derivatives_in(given, parts, parameters))
 
 
 def _form(leaf: Leaf) -> tuple[Any, ...]:
+    """All that describes a leaf but its values and labels, as a key for the remembered joins."""
     names = tuple(getattr(leaf.index, "names", ())), [key[:2] for key in leaf.keys]
     kinds = leaf.values is None, leaf.cells is None, leaf.in_table, type(leaf.index)
     return leaf.path, leaf.shape, leaf.title, kinds, names[0], *names[1]
@@ -121,6 +132,7 @@ def _labels(parts: list[Leaf], read: list[int]) -> list[Any]:
 
 
 def _same(then: Any, now: Any) -> bool:
+    """Whether two sets of labels are equal, by the quickest test that their type allows."""
     if type(then) is not type(now) or getattr(then, "dtype", 0) != getattr(now, "dtype", 0):
         return False
     if hasattr(then, "__arrow_array__") and then.dtype.kind in "OU":
@@ -162,7 +174,8 @@ class _Resolver:
             try:
                 match = self._match(series)
             except Unjoinable as error:
-                faults += [JoinFault(str(error), "wrong")] * bool(needed)
+                if needed:
+                    faults.append(JoinFault(str(error), "wrong"))
                 continue
             observed = {row.name for row in series.rows if not row.is_gap}
             served = match or Match()
@@ -193,7 +206,7 @@ class _Resolver:
     def _passed_on(
         self, single: dict[str, int], blends: dict[str, Any]
     ) -> tuple[list[int], list[str]]:
-        """Each element once, under a target's name if it serves one, and again for any other."""
+        """The elements to pass on, and their names. One that serves several targets is repeated."""
         serving = {element: name for name, element in reversed(single.items())}
         taken = {*single, *blends, *self._needed}
         kept, names = [], []
@@ -212,7 +225,7 @@ class _Resolver:
         return [*kept, *further.values()], [*names, *further]
 
     def _match(self, series: TargetSeries) -> Match | None:
-        """None if the result has no such output."""
+        """Match a series with its output, or give None if the result has no such output."""
         if not series.is_keyed and series.align == "exact":
             return self._by_name(series)
         found = self._find(series)
@@ -257,7 +270,7 @@ class _Resolver:
         return match
 
     def _direct(self, series: TargetSeries) -> Match:
-        """The elements whose names are the targets' own."""
+        """Match the elements whose names are already the targets' own."""
         for row in series.rows:
             if row.name in self._twice:
                 raise Unjoinable(
@@ -267,6 +280,7 @@ class _Resolver:
         return Match({row.name: places[row.name] for row in series.rows if row.name in places})
 
     def _by_name(self, series: TargetSeries) -> Match | None:
+        """Match targets that have no keys, by their names or else by their positions."""
         match, leaf = self._direct(series), self._leaves.get(series.name)
         whole = len(match.single) == len(series.rows)
         if not series.columns:
@@ -310,6 +324,7 @@ class _Resolver:
     def _note_positions(
         self, series: TargetSeries, shape: tuple[int, ...], leaf: Leaf, by_position: bool
     ) -> None:
+        """Warn where a match by position may have been a mistake."""
         name, keys = series.name, self._lookup.key_names(leaf)
         if keys and shape and (by_position or series.shape):
             how = "by position" if by_position else "to the labels 0, 1, 2 and so on"
@@ -329,7 +344,7 @@ class _Resolver:
             self._notices.append(Notice("length", name, text))
 
     def _without_keys(self, series: TargetSeries, found: FoundOutput) -> Match:
-        """Targets with keys against an output that has only positions."""
+        """Match targets that have keys with an output that has only positions."""
         name, key = series.name, series.columns[0] or "key"
         line, count = series.line, len(series.rows)
         is_vector = len(series.columns) == 1 and len(found.leaf.shape) < 2
@@ -338,10 +353,11 @@ class _Resolver:
             counted = ("", [str(place) for place in range(len(found))])
             match = self._by_key(series, FoundOutput(found.elements, [counted], found.leaf))
             has = "only pandas' own index" if found.leaf.is_counted else "no keys"
-            match.notices += [
-                f"The output {name} has {has}, so its first value is taken for {key} 0. "
-                f"{'Name the' if found.leaf.is_counted else 'Give it an'} index to confirm it."
-            ] * (not series.shape)
+            if not series.shape:
+                match.notices.append(
+                    f"The output {name} has {has}, so its first value is taken for {key} 0. "
+                    f"{'Name the' if found.leaf.is_counted else 'Give it an'} index to confirm it."
+                )
             return match
         in_order = line is None or bool((np.diff(line.places) > 0).all())
         if not (is_vector and in_order and series.align == "exact"):
@@ -364,6 +380,7 @@ class _Resolver:
         return Match(dict(zip(names, found.elements.tolist(), strict=True)), notices=[text])
 
     def _lacking(self, series: TargetSeries, unmet: list[str], match: Match | None) -> JoinFault:
+        """Say which targets were not served, and whether another run might serve them."""
         said = f"The model does not return the target {listed(map(repr, unmet), 4)}."
         if match is not None:
             some = match.single or match.blends or not series.is_keyed
@@ -389,14 +406,14 @@ def _course(
     rows, ends = [at for at in rows if not series.rows[at].is_gap], series.line.places
     starts = ends if series.align == "interpolate" else periods_of(series).starts
     return TimeCourse(
-        tuple(names[each] for each in elements.tolist()),
-        tuple(times.tolist()),
-        tuple(series.rows[at].name for at in rows),
-        tuple(starts[rows].tolist()),
-        tuple(ends[rows].tolist()),
-        series.align,
-        series.timing,
-        beyond_name(series.name),
+        outputs=tuple(names[each] for each in elements.tolist()),
+        times=tuple(times.tolist()),
+        targets=tuple(series.rows[at].name for at in rows),
+        starts=tuple(starts[rows].tolist()),
+        ends=tuple(ends[rows].tolist()),
+        align=series.align,
+        timing=series.timing,
+        beyond=beyond_name(series.name),
     )
 
 

@@ -51,10 +51,12 @@ def heading(name: str) -> str:
 
 
 def is_time(name: str) -> bool:
+    """Whether a column is named as times usually are."""
     return bool(_TIME.fullmatch(heading(name)))
 
 
 def is_age(name: str) -> bool:
+    """Whether a column is named as ages usually are."""
     return bool(_AGE.fullmatch(heading(name)))
 
 
@@ -73,7 +75,7 @@ def is_remark(name: str) -> bool:
 
 
 def label(key: Any) -> str:
-    """A key as it stands in a name."""
+    """A key as it is written within a name."""
     if isinstance(key, datetime.datetime) and key == key and key.time() == datetime.time():
         return key.date().isoformat()
     if isinstance(key, float) and key.is_integer():
@@ -101,6 +103,7 @@ def _text(key: Any) -> str:
 
 
 def is_number(text: str) -> bool:
+    """Whether a label is a plain decimal number."""
     return bool(_NUMBER.fullmatch(text))
 
 
@@ -151,7 +154,7 @@ def on_a_line(labels: Sequence[str], dated: bool | None = None) -> tuple[Floats,
 
 
 def time_tolerance(line: Floats) -> float:
-    """How far apart two of these times may be, and still be one."""
+    """How far apart two of these times may be, and still count as the same."""
     reach = float(np.abs(line).max(initial=0))
     steps = np.diff(np.unique(line))
     steps = steps[steps > 1e-12 * reach]
@@ -198,6 +201,7 @@ def coded(given: Sequence[str], sought: Sequence[str]) -> tuple[Ints, Ints]:
 
 
 def _on_one_line(given: list[str], sought: list[str]) -> tuple[Floats, Floats] | None:
+    """Both sets of labels as days, if both are dates."""
     if all(map(is_number, given)) and all(map(is_number, sought)):
         return None
     theirs = days(sought)
@@ -206,5 +210,6 @@ def _on_one_line(given: list[str], sought: list[str]) -> tuple[Floats, Floats] |
 
 
 def _folded(text: str) -> str:
+    """A label without its case, and with one kind of dash and of space."""
     plain = unicodedata.normalize("NFKC", text).casefold()
     return " ".join(re.sub(r"[\u2010-\u2015\u2212]", "-", plain).split())

@@ -1,4 +1,8 @@
-"""Finds an output by its name, wherever a result holds it, with all the keys of its values."""
+"""Finds an output by its name, wherever a result holds it, with all the keys of its values.
+
+A *long* table has one column of values, and a column that says which output each row is of. This
+module also names the values that no target takes, since the ledger keeps those too.
+"""
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -24,10 +28,10 @@ class FoundOutput:
     """The values of one output."""
 
     elements: Ints
-    """Their places among all the result's numbers."""
+    """Their positions among all the result's numbers."""
     columns: list[KeyColumn]
     leaf: Leaf
-    """The first that holds any of them."""
+    """The first leaf that holds any of them."""
     has_bare_axis: bool = False
     """Whether some values differ only in their position."""
 
@@ -36,7 +40,7 @@ class FoundOutput:
 
 
 class Lookup:
-    """A result, seen in the light of the names that the targets use."""
+    """Searches the leaves of one result, given the names of the targets' `outputs` and `keys`."""
 
     def __init__(self, leaves: list[Leaf], outputs: Collection[str], keys: Collection[str]) -> None:
         self.leaves = leaves
@@ -59,7 +63,7 @@ class Lookup:
         return self.whole(bare[0]) if only and bare else None
 
     def whole(self, leaf: Leaf, further: Collection[str] = ()) -> FoundOutput:
-        """One leaf, with `further` labels that hold for all of it."""
+        """All of one leaf as an output, with `further` labels that hold for all its values."""
         elements = self.elements[leaf]
         columns = [("", [each] * len(elements)) for each in further] + self.columns(leaf)
         keyed = {key.axis for key in leaf.keys}
@@ -79,7 +83,7 @@ class Lookup:
         return [label(leaf.path[-1])] if leaf.in_table else [leaf.name]
 
     def key_names(self, leaf: Leaf) -> list[str]:
-        """The names of a leaf's keys, for which no cell is read."""
+        """The names of a leaf's keys. No cell is read for this."""
         names = [label(each.path[-1]) for each in self._neighbours(leaf)]
         names += [key.name or "its labels" for key in leaf.keys if key.axis is not None]
         if leaf.index is not None and not leaf.is_counted:
@@ -87,6 +91,7 @@ class Lookup:
         return names
 
     def columns(self, leaf: Leaf) -> list[KeyColumn]:
+        """A leaf's keys: those of its own index and axes, and the key columns beside it."""
         if leaf not in self._columns:
             columns = [(label(each.path[-1]), self._cells(each)) for each in self._neighbours(leaf)]
             own = [] if leaf.is_counted else leaf.levels()
@@ -105,6 +110,7 @@ class Lookup:
         return self._columns[leaf]
 
     def is_key(self, leaf: Leaf) -> bool:
+        """Whether a leaf is a column of keys, and so no output."""
         name = label(leaf.path[-1]) if leaf.path else ""
         if leaf.cells is None or len(leaf.shape) > 1 or heading(name) in self._outputs:
             return False
@@ -172,6 +178,7 @@ class Lookup:
         }
 
     def _named(self, name: str, spell: Callable[[str], str]) -> list[FoundOutput]:
+        """The leaves that have this name in their path, once both are spelled by `spell`."""
         hits = {
             leaf: [*map(spell, steps)].index(name)
             for leaf, steps in self._steps.items()
@@ -193,6 +200,7 @@ class Lookup:
         return parts
 
     def _in_long(self, name: str, spell: Callable[[str], str]) -> Iterator[FoundOutput]:
+        """The rows of each long table that have this name in a column."""
         for leaf in self._values:
             if leaf.path and not self.is_the_value(leaf):
                 continue
@@ -286,7 +294,7 @@ def _rename(
 
 
 def _is_steady(column: KeyColumn) -> bool:
-    """False for the times of events or of a solver's own steps, which no two runs share."""
+    """Whether every run has these labels. The times of events, or a solver's own steps, differ."""
     labels = set(column[1]) - {""}
     if len(labels) < 3 or not all(map(is_number, labels)):
         return True

@@ -23,6 +23,7 @@ from calib.targets.keyed.series import TargetSeries
 
 _ANY_TIME = ("t", "time", "times")
 _MOST_PAIRINGS = 120
+"""The most ways to try of pairing the key columns whose names differ."""
 
 
 class Unjoinable(Exception):
@@ -31,10 +32,12 @@ class Unjoinable(Exception):
 
 @dataclass
 class Match:
+    """Which elements of an output serve which targets."""
+
     single: dict[str, int] = field(default_factory=dict)
-    """By target: the element that serves it."""
+    """For each target that one element serves, that element."""
     blends: dict[str, tuple[Ints, Floats]] = field(default_factory=dict)
-    """By target: elements and their weights."""
+    """For each target that is a weighted sum, the elements and their weights."""
     moved: list[tuple[Ints, Floats, list[int]]] = field(default_factory=list)
     """For each group of a series with a timing: its elements, their times, and its rows."""
     paired: list[int] = field(default_factory=list)
@@ -45,6 +48,7 @@ class Match:
 
 
 def by_key(series: TargetSeries, found: FoundOutput) -> Match:
+    """Match a series with its output, row by row, or by aligning them in time."""
     match = Match()
     pairs = _pair_columns(series, found, match.notices)
     match.paired = list(pairs.values())
@@ -126,7 +130,8 @@ def _share_met(series: TargetSeries, found: FoundOutput, mine: int, other: int) 
             return 0.0
     share = float((coded(labels, sought)[1] >= 0).mean())
     # An output that ends early, or lies between the targets, meets no label and is still the key.
-    return share + 0.01 * bool(theirs or not (line or is_remark(name) or len(sought) == 1))
+    plausible = theirs or not (line or is_remark(name) or len(sought) == 1)
+    return share + 0.01 if plausible else share
 
 
 def _lacks_key(series: TargetSeries, found: FoundOutput, column: int) -> str:
@@ -148,6 +153,7 @@ def _span(name: str, labels: Sequence[str]) -> str:
 def _rows_by_key(
     series: TargetSeries, found: FoundOutput, paired: list[int], codes: list[Ints]
 ) -> dict[tuple[int, ...], int]:
+    """The output's row for each combination of the paired keys."""
     rows: dict[tuple[int, ...], list[int]] = {}
     labels = [found.columns[each][1] for each in paired]
     for place, key in enumerate(zip(*(each.tolist() for each in codes), strict=True)):
@@ -222,6 +228,7 @@ def _blend(
 
 
 def _between(times: Floats, at: float, tolerance: float) -> tuple[int, Floats]:
+    """The first position, and the weights, that interpolate linearly at this time."""
     after = int(np.searchsorted(times, at - tolerance))
     if after < len(times) and times[after] <= at + tolerance:
         return after, np.ones(1)
@@ -232,7 +239,10 @@ def _between(times: Floats, at: float, tolerance: float) -> tuple[int, Floats]:
 
 
 def _within(times: Floats, start: float, end: float, tolerance: float) -> tuple[int, Floats]:
-    """The period is covered if one more step of the output, at either end, would fall outside."""
+    """The first position, and a weight of 1, for the times within a period that is covered.
+
+    It is covered if one more step of the output, at either end, would fall outside it.
+    """
     first, stop = np.searchsorted(times, [start + tolerance, end + tolerance]).tolist()
     steps = np.diff(times) if len(times) > 1 else np.zeros(1)
     # Months differ in length, so the longest of the steps near each end counts.

@@ -12,16 +12,18 @@ from calib.targets.targets import Alignment, Row, Timing
 
 
 class Axis(NamedTuple):
-    """The key along which a series runs."""
+    """The key of numbers or dates along which a series runs."""
 
     column: int
     places: Floats
-    """One for each row."""
+    """Each row's value of that key."""
     dated: bool
 
 
 @dataclass(frozen=True, eq=False)
 class TargetSeries:
+    """The rows of targets that belong to one output."""
+
     rows: tuple[Row, ...]
 
     @property
@@ -30,6 +32,7 @@ class TargetSeries:
 
     @property
     def is_keyed(self) -> bool:
+        """Whether its rows have named keys, and are not known by their names alone."""
         return self.rows[0].columns is not None
 
     @property
@@ -45,6 +48,7 @@ class TargetSeries:
         return self.rows[0].timing
 
     def labels(self, column: int) -> list[str]:
+        """Each row's label in one key column."""
         return [row.labels[column] for row in self.rows]
 
     @cached_property
@@ -58,7 +62,8 @@ class TargetSeries:
 
     @cached_property
     def line(self) -> Axis | None:
-        """Its time, or else its age, or else another key of numbers."""
+        """The axis that it runs along: its time, or else its age, or else another key
+        of numbers."""
         lines = [
             Axis(column, *found)
             for column in range(len(self.columns))
@@ -80,6 +85,7 @@ class TargetSeries:
 
 
 def series_of(rows: Iterable[Row]) -> list[TargetSeries]:
+    """Group rows into series, in the order in which each first appears."""
     found: dict[tuple[object, ...], list[Row]] = {}
     for row in rows:
         found.setdefault((row.series, row.columns, len(row.labels), row.inline), []).append(row)

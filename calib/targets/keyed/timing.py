@@ -1,4 +1,4 @@
-"""Moves and stretches an output in time, and reads it off at its targets."""
+"""Shifts and stretches an output in time, and reads it off at its targets' times."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from calib.problem.model import Batch
 from calib.targets.targets import Alignment, Timing
 
 _STILL_MATTERS = 0.05
-"""Of an output's peak. If it begins or ends below this, what lies beyond hardly counts."""
+"""If an output begins or ends below this share of its peak, what lies beyond hardly counts."""
 
 
 class TimeCourse(NamedTuple):
@@ -18,11 +18,11 @@ class TimeCourse(NamedTuple):
 
     outputs: tuple[str, ...]
     times: tuple[float, ...]
-    """Rising."""
+    """The outputs' times, in rising order."""
     targets: tuple[str, ...]
     starts: tuple[float, ...]
     ends: tuple[float, ...]
-    """Of the targets' periods."""
+    """`starts` and `ends` are those of the targets' periods."""
     align: Alignment
     timing: Timing
     beyond: str
@@ -30,13 +30,14 @@ class TimeCourse(NamedTuple):
 
 
 def beyond_name(series: str) -> str:
+    """The name of the output that counts a series' targets beyond the model's times."""
     return f"{series} beyond the output"
 
 
 def retime(
     courses: Sequence[TimeCourse], names: Sequence[str], values: Floats, sets: Batch
 ) -> None:
-    """Fill in the targets' columns. Axes of `values`: one of `sets`, name."""
+    """Fill in the targets' columns of `values`, which has a row for each of the `sets`."""
     places = {name: place for place, name in enumerate(names)}
     values[:, [places[each.beyond] for each in courses if each.beyond in places]] = 0
     for course in courses:
@@ -55,7 +56,7 @@ def retime(
 def read_off(
     course: TimeCourse, outputs: Floats, shift: Floats, stretch: Floats
 ) -> tuple[Floats, Ints]:
-    """The targets' values, and how many rest on an end of the output that is held.
+    """The targets' values, and how many of them lie beyond an end of the output, which is held.
 
     For a sum or a mean, each output is spread over the step that ends at it.
     """
@@ -91,7 +92,7 @@ def _step_and_share(passed: Floats, count: int) -> tuple[Ints, Floats]:
 
 
 def _between(outputs: Floats, first: Floats, last: Floats) -> Floats:
-    """The sum over a stretch of steps, of which the first and last repeat beyond the ends."""
+    """The sum over a stretch of steps. The first and last steps repeat beyond the ends."""
     (one, begun), (other, ended) = (_step_and_share(e, outputs.shape[1]) for e in (first, last))
     sums = np.cumsum(outputs, axis=1)
     at_one, at_other = (np.take_along_axis(outputs, each, 1) for each in (one, other))

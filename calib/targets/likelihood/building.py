@@ -35,7 +35,8 @@ _NEEDS = {
 
 
 def family_name(given: Any) -> str:
-    """
+    """The name of a family, however a user has spelled it.
+
     >>> family_name("Negative binomial")
     'negative_binomial'
     """
@@ -56,7 +57,8 @@ def build_likelihood(
     parameters: Sequence[Parameter] = (),
     defaults: Mapping[str, Statement] | None = None,
 ) -> Likelihood:
-    """`defaults` has, by target, what the study says where the target itself does not."""
+    """Build the likelihood. `defaults` has, by target, what holds unless the target
+    says otherwise."""
     said = {
         name: {**(defaults or {}).get(name, {}), **targets.statements.get(name, {})}
         for name in targets.names
@@ -72,6 +74,8 @@ def build_likelihood(
 
 
 class _Builder:
+    """Reads the details of single targets, each of which is known by its `place` among them."""
+
     def __init__(
         self, targets: Targets, parameters: Sequence[Parameter], said: dict[str, dict[str, Any]]
     ) -> None:
@@ -85,7 +89,7 @@ class _Builder:
         }
 
     def group_of(self, place: int, stated: bool) -> tuple[Any, ...] | None:
-        """Equal for the targets of one term, and led by its family."""
+        """A key that is equal for the targets of one term, and begins with its family's name."""
         name = self._family(place, stated)
         if name == "multinomial":
             return name, self._counted_with(self._rows[self._targets.names[place]], place)
@@ -97,6 +101,7 @@ class _Builder:
         return name, bool(discrepancy), isinstance(scale, str) or isinstance(discrepancy, str)
 
     def term(self, name: str, places: list[int]) -> Term:
+        """The term of this family for these targets."""
         targets, first = self._targets, places[0]
         observed, weights = targets.values[places], targets.weights[places]
         discrepancies = [self._get(place, "discrepancy") or 0.0 for place in places]
@@ -200,6 +205,7 @@ class _Builder:
             raise self._error(place, f"is a count of {value:g}, above its n of {trials:g}")
 
     def _resolved(self, places: list[int], detail: str, given: list[Any]) -> ErrorScale:
+        """Check these numbers or names of parameters, and find the parameters' columns."""
         columns = np.full(len(places), -1)
         for at, (place, each) in enumerate(zip(places, given, strict=True)):
             if not isinstance(each, str):
@@ -218,6 +224,7 @@ class _Builder:
         return ErrorScale(np.array([np.nan if isinstance(e, str) else e for e in given]), columns)
 
     def _root(self, name: str, places: list[int], discrepancy: ErrorScale) -> Floats:
+        """The Cholesky factor of these targets' covariance, with any discrepancy added."""
         if name != "normal" or discrepancy.is_fitted:
             raise self._error(
                 places[0], "has a covariance, so it must be normal, with no fitted error"
@@ -239,7 +246,7 @@ class _Builder:
             raise self._error(places[0], problem) from None
 
     def _counted_with(self, row: Row, place: int) -> tuple[Any, ...]:
-        """Equal for the categories of one multinomial."""
+        """A key that is equal for the categories of one multinomial."""
         over, keys = self._get(place, "over"), [heading(each) for each in row.columns or ()]
         if not row.labels or over == "name":
             return "", row.labels
@@ -260,5 +267,5 @@ class _Builder:
 
 
 def _counts(value: float) -> bool:
-    """Whether it is a count, but for what a spreadsheet's arithmetic leaves."""
+    """Whether a value is a count, but for a spreadsheet's rounding error."""
     return bool(0 <= value < np.inf and abs(value - round(value)) <= 1e-9 * max(value, 1))

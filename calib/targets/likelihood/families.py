@@ -13,18 +13,21 @@ import numpy as np
 from calib.arrays import Floats
 
 TINY = 1e-300
-"""Stands for an expected value of 0, so that an all but impossible fit can still be ranked."""
+"""This stands for an expected value of 0, so that an all but impossible fit can still be ranked."""
 _HALF_LOG_TAU = math.log(2 * math.pi) / 2
 _BISECTIONS = 50
 
 
 class Family:
+    """A family of distributions, described by its deviance as in a generalised linear model."""
+
     scale: ClassVar[str | None] = None
-    """The detail that gives its scale."""
+    """The name of the target's detail that gives its scale."""
     size: ClassVar[str | None] = None
+    """The name of the detail that gives its size."""
     counts: ClassVar[bool] = False
     returns: ClassVar[str]
-    """What the model gives, for messages."""
+    """What the model must return for it, as a phrase for messages."""
 
     def deviance(self, observed: Floats, expected: Floats, scale: Floats, size: Floats) -> Floats:
         """Twice the log density that is lost against `peak`."""
@@ -37,6 +40,7 @@ class Family:
     def draw(
         self, rng: np.random.Generator, expected: Floats, scale: Floats, size: Floats
     ) -> Floats:
+        """Draw an observation for each expected value."""
         raise NotImplementedError
 
     def spread(self, expected: Floats, scale: Floats, size: Floats) -> Floats:
@@ -44,11 +48,13 @@ class Family:
         return scale
 
     def centre(self, observed: Floats, scale: Floats, size: Floats) -> Floats:
+        """The expected value under which the observed one is most probable."""
         return observed
 
     def log_density(
         self, observed: Floats, expected: Floats, scale: Floats, size: Floats
     ) -> Floats:
+        """The log density, or log probability, of the observed values."""
         return self.peak(observed, scale, size) - self.deviance(observed, expected, scale, size) / 2
 
     def widened(self, observed: Floats, scale: Floats, size: Floats, discrepancy: Floats) -> Floats:
@@ -56,7 +62,8 @@ class Family:
         return np.hypot(scale, discrepancy)
 
     def possible(self, observed: Floats, expected: Floats, size: Floats) -> Floats:
-        """The expected values, cleared of a solver's error; NaN where they are beyond that."""
+        """The expected values, cleared of a solver's small errors. An impossible one
+        becomes NaN."""
         return expected
 
 
@@ -140,6 +147,8 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Poisson):
+    """The variance is m + m² / dispersion, for a mean of m."""
+
     scale = "dispersion"
 
     def deviance(self, observed: Floats, expected: Floats, scale: Floats, size: Floats) -> Floats:
@@ -241,7 +250,7 @@ class BetaBinomial(Binomial):
 
 
 class Multinomial(Poisson):
-    """All the targets are one group of counts."""
+    """All of a term's targets are the counts of one multinomial's categories."""
 
     returns = "shares that sum to 1"
 

@@ -1,7 +1,7 @@
-"""The likelihood of all the targets.
+"""The likelihood of all the targets together.
 
-`outputs` have the axes (simulation, target) and, but for `expected`'s argument, are on the scale of
-the observed values. `values` have every parameter, and default to the starting ones.
+`outputs` have the axes (simulation, target). They are on the scale of the observed values, to which
+`expected` brings the model's own. `values` have every parameter, and default to the starting ones.
 """
 
 from collections.abc import Callable
@@ -21,13 +21,15 @@ from calib.targets.targets import Targets
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
+    """A product of terms, or else a user's own function."""
+
     targets: Targets
     terms: tuple[Term, ...]
     stated: bool
     """Whether the user named it. Otherwise it is what any `se` or interval implies."""
     parameters: tuple[Parameter, ...] = ()
     function: Callable[[dict[str, Any], dict[str, Any], dict[str, Any]], float] | None = None
-    """The user's own, in place of terms. Only `Distance.by_function` calls it."""
+    """The user's own log-likelihood, in place of terms. Only `Distance.by_function` calls it."""
 
     @cached_property
     def lacking(self) -> tuple[str, ...]:
@@ -97,7 +99,8 @@ class Likelihood:
         return total
 
     def residuals(self, outputs: Floats, values: Floats | None = None) -> Floats:
-        """Their squares sum to the deviance: one for each target, and one for any fitted scales."""
+        """Residuals whose squares sum to the deviance: one per target, and one for
+        fitted scales."""
         values = self._or_start(values, len(outputs))
         found = np.zeros((len(outputs), len(self.targets) + self.is_fitted))
         with np.errstate(all="ignore"):
@@ -109,7 +112,7 @@ class Likelihood:
         return found
 
     def draw(self, rng: np.random.Generator, outputs: Floats, values: Floats | None) -> Floats:
-        """New observations. A target without a likelihood keeps its output."""
+        """Draw new observations. A target without a likelihood keeps its output."""
         drawn, values = outputs.copy(), self._or_start(values, len(outputs))
         with np.errstate(all="ignore"):
             for term in self.terms:
@@ -125,7 +128,8 @@ class Likelihood:
         return found
 
     def errors_towards(self, outputs: Floats, values: Floats | None) -> Floats:
-        """For one simulation: each miss over its deviance residual; NaN without a likelihood."""
+        """For one simulation, each difference over its deviance residual. NaN without a
+        likelihood."""
         found, values = np.full(len(outputs), np.nan), self._or_start(values, 1)
         with np.errstate(all="ignore"):
             for term in self.terms:
@@ -133,7 +137,7 @@ class Likelihood:
         return found
 
     def fingerprint(self) -> list[Any]:
-        """Equal for likelihoods of one form, whatever their order and their parameters' names."""
+        """A value that is equal for likelihoods of one form, whatever their order and names."""
         parts = []
         for term in self.terms:
             names = [self.targets.names[column] for column in term.columns]
@@ -166,12 +170,13 @@ class Likelihood:
         return None
 
     def with_targets(self, targets: Targets) -> "Likelihood":
-        """The same for other observed values."""
+        """The same likelihood for other observed values."""
         terms = (replace(term, observed=targets.values[term.columns]) for term in self.terms)
         return replace(self, targets=targets, terms=tuple(terms))
 
     @cached_property
     def start(self) -> Floats:
+        """Every parameter's starting value."""
         return np.array([each.start for each in self.parameters], dtype=float)
 
     def _or_start(self, values: Floats | None, count: int) -> Floats:

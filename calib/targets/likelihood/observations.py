@@ -1,4 +1,4 @@
-"""New observations of predicted outputs, by the likelihood of the targets."""
+"""Draws new observations of predicted outputs, by the likelihood of the targets."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,7 +13,10 @@ from calib.targets.targets import Row
 
 
 class ObservationModel:
-    """An output that is no target is observed as its series is, if that is the same throughout."""
+    """Says how any output would be observed.
+
+    One that is no target is observed as its series is, if that is the same throughout.
+    """
 
     def __init__(self, likelihood: Likelihood) -> None:
         names, self._terms = likelihood.targets.names, likelihood.terms
@@ -38,7 +41,7 @@ class ObservationModel:
     def draw(
         self, rng: np.random.Generator, names: Sequence[str], outputs: Floats, values: Floats
     ) -> tuple[Floats, Bools]:
-        """The outputs with noise, on the scale of the data; and which of them have any."""
+        """The outputs with noise, on the scale of the data, and which of them got any."""
         drawn, noisy = outputs.copy(), np.zeros(len(names), dtype=bool)
         given = np.asarray(~np.isnan(outputs).all(axis=0))
         for term in self._terms_of(names, given):

@@ -21,18 +21,18 @@ from calib.targets.likelihood.families import (
 )
 
 _SUMS_TO_ONE = 0.02
-"""Shares that were rounded to two places still do."""
+"""Shares may miss a sum of 1 by this much, as they do when rounded to two places."""
 _LEAST_SCALE = 1e-9
-"""Of the data's size. No fitted error is smaller, so this bounds the density."""
+"""No fitted error is less than this share of the data's size, which bounds the density."""
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorScale:
-    """A number for each target, or else a parameter."""
+    """A scale for each target, which is either a number or a parameter."""
 
     numbers: Floats
     parameters: Ints
-    """Columns of `values`; -1 for a number."""
+    """Each target's column of `values`, or -1 if its scale is a number."""
 
     @cached_property
     def is_fitted(self) -> bool:
@@ -42,6 +42,7 @@ class ErrorScale:
         return ErrorScale(self.numbers[places], self.parameters[places])
 
     def at(self, values: Floats) -> Floats:
+        """The scales under these values of the parameters."""
         if not self.is_fitted:
             return self.numbers
         return np.where(self.parameters >= 0, values[:, self.parameters], self.numbers)
@@ -49,10 +50,12 @@ class ErrorScale:
 
 @dataclass(frozen=True, eq=False)
 class Term:
+    """The likelihood of the targets in these `columns`."""
+
     name: str
-    """The family as it was stated."""
+    """The name of the family that was stated."""
     family: Family
-    """As it is used: a discrepancy makes counts overdispersed."""
+    """The family that is used, which differs where a discrepancy makes counts overdispersed."""
     columns: Ints
     observed: Floats
     weights: Floats
@@ -66,6 +69,7 @@ class Term:
 
     @property
     def is_fitted(self) -> bool:
+        """Whether any of its scales is a parameter."""
         return self.scale.is_fitted or bool(self.discrepancy and self.discrepancy.is_fitted)
 
     @property
@@ -85,7 +89,7 @@ class Term:
         return all(len(np.unique(each[places])) == 1 for each in details)
 
     def moved(self, places: Ints, columns: Ints) -> "Term":
-        """For other outputs, in these columns, each of which is observed as one of its targets."""
+        """The term for other outputs in these `columns`, each observed as one of its targets is."""
         return replace(
             self,
             columns=columns,
@@ -105,6 +109,7 @@ class Term:
         return self.size * outputs if isinstance(self.family, Binomial) else outputs
 
     def scales(self, values: Floats) -> Floats:
+        """The scales under these values of the parameters, with any discrepancy added."""
         scale = self.scale.at(values)
         if self.discrepancy is None:
             return scale
@@ -134,7 +139,7 @@ class Term:
         return np.asarray(2 * (self.ceiling - densities.sum(axis=1)))
 
     def residuals(self, expected: Floats, values: Floats) -> Floats:
-        """Signed deviance residuals."""
+        """The signed deviance residuals."""
         if self.root is not None:
             # Unlike BLAS, einsum gives a row the same digits whatever rows come with it.
             misses = np.ascontiguousarray(expected - self.observed)
@@ -150,7 +155,7 @@ class Term:
         return np.asarray(2 * (self.ceiling - (self.weights * peaks).sum(axis=-1)))
 
     def draw(self, rng: np.random.Generator, expected: Floats, values: Floats) -> Floats:
-        """Observations. A row that has no expected values has none."""
+        """Draw observations. A row that has no expected values gets NaN."""
         if self.root is not None:
             return np.asarray(expected + rng.standard_normal(expected.shape) @ self.root.T)
         expected, scale = self.possible(expected), self.scales(values)
@@ -163,13 +168,15 @@ class Term:
         return drawn
 
     def spread(self, expected: Floats, values: Floats) -> Floats:
+        """About the standard deviation of each observation."""
         if self.root is not None:
             return np.broadcast_to(np.linalg.norm(self.root, axis=1), expected.shape)
         spread = self.family.spread(self.possible(expected), self.scales(values), self.size)
         return np.broadcast_to(spread, expected.shape)
 
     def errors_towards(self, expected: Floats, values: Floats) -> Floats:
-        """The standard errors under which a normal miss would be as surprising as each one is."""
+        """The standard errors under which a normal residual would be as surprising as
+        each one is."""
         spread = self.spread(self.observed[None], values)
         if self.root is not None:
             return spread
@@ -186,5 +193,6 @@ class Term:
 
 
 def family_of(name: str, has_discrepancy: bool) -> Family:
+    """The family of this name, or its overdispersed form if counts have a discrepancy."""
     overdispersed = {"poisson": "negative_binomial", "binomial": "beta_binomial"}
     return FAMILIES[overdispersed.get(name, name) if has_discrepancy else name]

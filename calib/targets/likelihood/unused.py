@@ -11,7 +11,7 @@ from calib.targets.likelihood.likelihood import Likelihood
 
 
 def unused_errors(distance: Distance, strategy: str) -> list[str]:
-    """For a strategy that goes by this distance alone."""
+    """Warn of errors or intervals that a strategy ignores, since it goes by this distance alone."""
     targets = distance.targets
     given = (targets.weights > 0) & ~np.isnan(targets.standard_errors)
     if distance.likelihood or distance.name == "standard_error" or not given.any():
@@ -25,7 +25,7 @@ def unused_errors(distance: Distance, strategy: str) -> list[str]:
 
 
 def unused_distance(name: str, strategy: str) -> list[str]:
-    """For a strategy that goes by the likelihood, though this distance was named."""
+    """Warn of a named distance that a strategy ignores, since it goes by the likelihood."""
     text = f"distance={name} is not used: {strategy} fits by the likelihood."
     return [] if name == "standard_error" else [text]
 

@@ -22,7 +22,7 @@ from calib.inference.importance import ImportancePool
 from calib.inference.known import GUIDED, KnownRuns
 from calib.inference.observing import may_be_noisy
 from calib.inference.particles import Particles
-from calib.inference.proposals import Batch, Proposal, ProposalQueue, queue_length
+from calib.inference.proposals import Proposal, ProposalBatch, ProposalQueue, queue_length
 from calib.priors.scores import unit_to_scores
 from calib.problem.search import Evaluations, Search
 from calib.stats.mixture import NARROWEST, Mixture
@@ -169,7 +169,7 @@ class IMABCSampler:
             plans += [(half, local, share - from_broad), (half, broad, from_broad)]
         return plans
 
-    def _add(self, batches: Iterable[Batch]) -> None:
+    def _add(self, batches: Iterable[ProposalBatch]) -> None:
         """Add the accepted ones of these simulations to the pool."""
         for proposal, own in groupby(batches, key=lambda batch: batch.proposal):
             accepted, drawn = [], 0

@@ -18,7 +18,7 @@ from calib.inference.budget import remaining_budget
 from calib.inference.importance import ImportancePool, OutputStore
 from calib.inference.known import GUIDED, KnownRuns, closest
 from calib.inference.particles import Particles, most_draws
-from calib.inference.proposals import Batch, Proposal, ProposalQueue, queue_length
+from calib.inference.proposals import Proposal, ProposalBatch, ProposalQueue, queue_length
 from calib.problem.search import Search
 from calib.stats.mixture import Mixture
 from calib.stats.weighted import running_effective_size
@@ -29,7 +29,7 @@ from calib.strategies.abc.sequential.schedule import (
     Ending,
     Generation,
     Generations,
-    Schedule,
+    ToleranceSchedule,
     cannot_shrink,
     rounding_error,
 )
@@ -78,7 +78,7 @@ class PopulationSampler:
         """Every run within the cut, closest first. The `store` may hold their outputs."""
         return self._pool.particles
 
-    def advance(self, schedule: Schedule) -> Ending:
+    def advance(self, schedule: ToleranceSchedule) -> Ending:
         """Run generations until there is a reason to stop."""
         self._read_known(schedule)
         ending = self._descend(schedule)
@@ -87,7 +87,7 @@ class PopulationSampler:
             self._lower_tolerance(schedule)
         return ending
 
-    def draw_from_prior(self, schedule: Schedule) -> None:
+    def draw_from_prior(self, schedule: ToleranceSchedule) -> None:
         """Fill the pool from the prior alone, until enough simulations have succeeded."""
         self._read_known(schedule)
         prior, wanted = Mixture.prior(len(self.search.problem.space)), max(schedule.samples, 3)
@@ -112,7 +112,7 @@ class PopulationSampler:
         rows = np.searchsorted(latest, share * len(self._latest)) + 1
         return round(self.particles[:rows].effective_size)
 
-    def leave_plateau(self, population: Particles, schedule: Schedule) -> bool:
+    def leave_plateau(self, population: Particles, schedule: ToleranceSchedule) -> bool:
         """Give up for good a plateau that holds the tolerance up, however few lie beneath it."""
         beneath = beneath_plateau(population.scores, population.distances)
         if beneath is None or population.distances.max() <= schedule.goal:
@@ -121,7 +121,7 @@ class PopulationSampler:
         self._cut_at(max(beneath, schedule.goal))
         return True
 
-    def _descend(self, schedule: Schedule) -> Ending:
+    def _descend(self, schedule: ToleranceSchedule) -> Ending:
         search, queue = self.search, self._queue
         while not self._has_reached(schedule):
             if not (left := remaining_budget(search, schedule.limit)):
@@ -138,14 +138,14 @@ class PopulationSampler:
             self._lower_tolerance(schedule)
         return "reached"
 
-    def _has_reached(self, schedule: Schedule) -> bool:
+    def _has_reached(self, schedule: ToleranceSchedule) -> bool:
         if schedule.close_enough and len(self._pool):
             population = self.closest(schedule.samples)
             enough = population.effective_size >= schedule.samples / 2
             return enough and schedule.close_enough(population)
         return self.particles.within(schedule.goal).effective_size >= schedule.samples
 
-    def _obstacle(self, schedule: Schedule, population: Particles) -> Ending | None:
+    def _obstacle(self, schedule: ToleranceSchedule, population: Particles) -> Ending | None:
         if self.generations[-1].acceptance < schedule.min_acceptance:
             return "acceptance"
         if self._may_give_way and self._collapses >= _MOST_COLLAPSES:
@@ -157,7 +157,7 @@ class PopulationSampler:
         return "floor" if self._at_floor and population.effective_size >= schedule.samples else None
 
     def _next_generation(
-        self, schedule: Schedule, population: Particles, left: int
+        self, schedule: ToleranceSchedule, population: Particles, left: int
     ) -> tuple[Mixture, int]:
         """The next proposal, and its number of simulations."""
         rng, prior = self.search.rng, Mixture.prior(len(self.search.problem.space))
@@ -175,7 +175,9 @@ class PopulationSampler:
             proposal = Mixture.blend([(1 - GUIDED, proposal), (GUIDED, guided)])
         return self.mode_recovery.added_to(proposal, self.particles), count
 
-    def _generation_size(self, schedule: Schedule, population: Particles, left: int) -> int:
+    def _generation_size(
+        self, schedule: ToleranceSchedule, population: Particles, left: int
+    ) -> int:
         """Enough runs to add 60% to the population, but no more than half of those so far."""
         working, size = self._working_size(schedule), population.effective_size
         rate = self._yield(population)
@@ -185,16 +187,16 @@ class PopulationSampler:
             count = min(count, max(1.1 * (schedule.samples - size) / rate, working / 2))
         return left if left < _LAST_GENERATION * count else math.ceil(count)
 
-    def _working_size(self, schedule: Schedule) -> float:
+    def _working_size(self, schedule: ToleranceSchedule) -> float:
         """The effective size that fits a proposal. It is small, so that the tolerance
         falls fast."""
         wanted = max(schedule.samples / 8, 25 + 8 * len(self.search.problem.space))
         return min(schedule.samples, wanted)
 
-    def _largest_pool(self, schedule: Schedule) -> int:
+    def _largest_pool(self, schedule: ToleranceSchedule) -> int:
         return 10 * max(schedule.samples, min(most_draws(self.search), 2000))
 
-    def _read_known(self, schedule: Schedule) -> None:
+    def _read_known(self, schedule: ToleranceSchedule) -> None:
         """Take runs of known density for a generation. Other runs guide the first proposals."""
         search, known = self.search, self._known
         if self._has_read_known or not search.known.count:
@@ -215,7 +217,9 @@ class PopulationSampler:
         self._latest = range(-search.known.reused - 1, search.used)
         self._lower_tolerance(schedule)
 
-    def _add_generation(self, batches: Iterable[Batch], schedule: Schedule) -> None:
+    def _add_generation(
+        self, batches: Iterable[ProposalBatch], schedule: ToleranceSchedule
+    ) -> None:
         first = stop = self._queue.collected
         parts, drawn, most = [self.particles[:0]], Counter[Proposal](), self._largest_pool(schedule)
         for batch in batches:
@@ -246,7 +250,7 @@ class PopulationSampler:
         latest = population[population.runs.index >= self._latest.start]
         return max(latest.effective_size, 1) / len(self._latest)
 
-    def _lower_tolerance(self, schedule: Schedule) -> None:
+    def _lower_tolerance(self, schedule: ToleranceSchedule) -> None:
         """Choose the tolerance after a generation, record it, and drop what it will never need."""
         if not (len(self._pool) and self._latest):
             return
@@ -274,7 +278,7 @@ class PopulationSampler:
         if max(kept, len(population)) < len(distances):
             self._cut_at(max(float(distances[kept - 1]), epsilon))
 
-    def _rows_affordable(self, schedule: Schedule, sizes: Floats) -> int:
+    def _rows_affordable(self, schedule: ToleranceSchedule, sizes: Floats) -> int:
         """The fewest rows that can fit a proposal, and whose tolerance the budget can fill."""
         particles, working = self.particles, self._working_size(schedule)
         # For a tolerance at each row: the effective draws that one more generation would add.

@@ -21,7 +21,7 @@ from calib.strategies.abc.sequential.schedule import (
     Ending,
     Generation,
     Generations,
-    Schedule,
+    ToleranceSchedule,
     cannot_shrink,
     rounding_error,
 )
@@ -60,7 +60,7 @@ class ResampleMoveSampler:
         self._cost = 0.0
         """The simulations that the latest generation took to move most of the particles."""
 
-    def advance(self, schedule: Schedule) -> Ending:
+    def advance(self, schedule: ToleranceSchedule) -> Ending:
         """Run generations until there is a reason to stop."""
         while self._move.can_step(schedule.limit):
             arrived = self.epsilon <= schedule.goal or bool(
@@ -107,7 +107,7 @@ class ResampleMoveSampler:
         particles = self.particles
         return fit_mixture(self.search.rng, particles.scores, particles.weights).heavy_tailed()
 
-    def _lower_tolerance(self, schedule: Schedule) -> None:
+    def _lower_tolerance(self, schedule: ToleranceSchedule) -> None:
         distances = np.sort(self.particles.distances)
         counts = np.arange(1.0, len(distances) + 1)
         rows = rows_to_keep(distances, counts, max(_SURVIVING_SHARE * len(distances), 2))
@@ -128,7 +128,7 @@ class ResampleMoveSampler:
         self.particles = self.particles[rows].reweighted(np.zeros(count))
         self._ancestors = [*(each[rows] for each in self._ancestors[-_MOST_ANCESTORS:]), rows]
 
-    def _move_apart(self, schedule: Schedule) -> bool:
+    def _move_apart(self, schedule: ToleranceSchedule) -> bool:
         """Step until the particles have left where they were, and say whether any was simulated."""
         search, particles, move = self.search, self.particles, self._move
         if len(np.unique(particles.runs.index)) >= min(_FEWEST_FOR_A_SHAPE, len(particles)):

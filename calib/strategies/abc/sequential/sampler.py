@@ -9,7 +9,7 @@ from calib.problem.checks import Check
 from calib.problem.search import Search
 from calib.strategies.abc.sequential.population import PopulationSampler
 from calib.strategies.abc.sequential.resample_move import ResampleMoveSampler
-from calib.strategies.abc.sequential.schedule import Ending, Generations, Schedule
+from calib.strategies.abc.sequential.schedule import Ending, Generations, ToleranceSchedule
 
 Method = Literal["auto", "importance", "moves"]
 _MOST_PARAMETERS_FOR_WEIGHTS = 20
@@ -28,7 +28,7 @@ class SequentialSampler:
         self.population = PopulationSampler(search, self.generations, may_give_way=method == "auto")
         self.moves: ResampleMoveSampler | None = None
 
-    def advance(self, schedule: Schedule) -> Ending:
+    def advance(self, schedule: ToleranceSchedule) -> Ending:
         """Go on from where the sampler was, and say why it stopped."""
         search, population = self._search, self.population
         if self.moves is None:
@@ -47,7 +47,7 @@ class SequentialSampler:
             self.moves = ResampleMoveSampler(search, start, count, self.generations)
         return self.moves.advance(schedule)
 
-    def result(self, schedule: Schedule, fewest: float) -> tuple[Particles, float]:
+    def result(self, schedule: ToleranceSchedule, fewest: float) -> tuple[Particles, float]:
         """The particles and their effective size: those at the goal, if they are worth `fewest`."""
         if self.moves:
             return self.moves.particles, self.moves.effective_size

@@ -18,7 +18,7 @@ importance weights are too uneven to go on with."""
 
 
 @dataclass(frozen=True)
-class Schedule:
+class ToleranceSchedule:
     """Where a sequential sampler is going."""
 
     samples: int
