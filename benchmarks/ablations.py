@@ -1,8 +1,7 @@
 """What is lost when one heuristic is switched off, on a small problem that calls for it.
 
 Each figure is a mean over the seeds given. The detectors of a wide ABC posterior are measured under
-abc_verdicts. The tests run the cases that show a clear loss, so that each fails without its
-heuristic.
+abc_verdicts. The Wasserstein error is that of normal marginals, in exact standard deviations.
 """
 
 import warnings
@@ -21,6 +20,7 @@ from benchmarks import bayes_exact
 from benchmarks.harness import Figure
 from benchmarks.stochastic_models import SOLVED
 from calib.arrays import Floats
+from calib.stats.weighted import normalised, weighted_mean, weighted_sd
 
 _ABC, _BAYES, _NEURAL = (f"calib.strategies.{each}" for each in ("abc", "bayes", "neural"))
 
@@ -77,15 +77,23 @@ def _emulator_error(seed: int) -> float:
     return float(result.summary["metrics"]["held_out_error"])
 
 
-def _error_with_derived_outputs(seed: int) -> float:
-    def derived(params: dict[str, float], rng: np.random.Generator) -> dict[str, list[float]]:
-        a, b = rng.normal([params["a"], params["b"]], 0.5)
-        return {"y": [a, b, a + b, np.exp(a)]}
+def _error_with_running_totals(seed: int) -> float:
+    times = np.linspace(-1, 1, 10)
+    design, rng = np.array([np.ones(10), times, times**2]), np.random.default_rng
 
-    settings = {"strategy": "neural", "budget": 400, "seed": seed, "workers": 0}
-    priors, targets = dict.fromkeys("ab", (-4, 4)), {"y": [1, -1, 0, np.e]}
-    draws = calib.calibrate(derived, priors, targets, **settings).posterior[["a", "b"]]
-    return _error(draws.to_numpy(), np.array([1, -1]), np.full(2, 0.5))
+    def outputs(counts: Floats) -> dict[str, list[float]]:
+        return {"new": counts.tolist(), "total": np.cumsum(counts).tolist()}
+
+    def model(params: dict[str, float], rng: np.random.Generator) -> dict[str, list[float]]:
+        return outputs(rng.poisson(np.exp([params[name] for name in "abc"] @ design)))
+
+    counts = rng(0).poisson(np.exp([2.5, 1, -0.5] @ design))
+    prior = rng(0).uniform([1, -2, -2], [4, 2, 2], (2_000_000, 3))
+    weights = normalised(prior @ design @ counts - np.exp(prior @ design).sum(axis=1))
+    settings = {"strategy": "neural", "budget": 600, "seed": seed, "workers": 0}
+    priors = {"a": (1, 4), "b": (-2, 2), "c": (-2, 2)}
+    draws = calib.calibrate(model, priors, outputs(counts), **settings).posterior[list(priors)]
+    return _error(draws.to_numpy(), weighted_mean(prior, weights), weighted_sd(prior, weights))
 
 
 def _error_on_solved_model(seed: int) -> float:
@@ -126,10 +134,10 @@ ABLATIONS = {
         seeds=3,
     ),
     "redundancy": Ablation(
-        "neural's test for derived outputs: Wasserstein error in sds, 2 seeds",
-        _error_with_derived_outputs,
+        "neural's test for derived outputs: Wasserstein error in sds, on running totals, 3 seeds",
+        _error_with_running_totals,
         partial(patch, f"{_NEURAL}.encoding._MOST_COMPARED", 0),
-        seeds=2,
+        seeds=3,
     ),
     "pooling": Ablation(
         "neural's pooled ensembles: Wasserstein error in sds, on the 4 solved models",

@@ -27,7 +27,7 @@ from calib.stats.replicates import Replicates
 from calib.strategies.intercept import report
 from calib.strategies.intercept.rules import (
     Equations,
-    InterceptIteration,
+    Iteration,
     Solution,
     Status,
     plain_step,
@@ -447,7 +447,7 @@ class _BlockSolver:
         search.trace(search.used, {"error": iterations[-1].error})
         return calibration, totals.places, equations
 
-    def _is_near(self, totals: _SimulatedTotals, now: InterceptIteration) -> bool:
+    def _is_near(self, totals: _SimulatedTotals, now: Iteration) -> bool:
         """Whether every total is met or, for a noisy model, they are within the noise together."""
         noise = _NEAR * _noise(totals.runs_at(now.shifts))[totals.places]
         gaps = np.abs(now.totals - self._observed[totals.places])
@@ -456,12 +456,12 @@ class _BlockSolver:
 
     def _robbins_monro(
         self, equations: Equations, totals: _SimulatedTotals, shifts: Floats, most: int
-    ) -> list[InterceptIteration]:
+    ) -> list[Iteration]:
         """Step on batches of new runs, each weighted by its share of all the new runs so far."""
         before = self._search.used
         totals.frozen_slopes = totals.slopes(shifts)
         scale = min((most - self._search.used + before) / sum(_AVERAGING_BATCHES), 1)
-        iterations: list[InterceptIteration] = []
+        iterations: list[Iteration] = []
         counted = 0
         for size in _AVERAGING_BATCHES:
             if (count := math.floor(scale * size)) <= 0:

@@ -28,7 +28,7 @@ Status = Literal["met", "unreachable", "max_iter", "stalled", "stopped"]
 
 
 @dataclass(frozen=True, eq=False)
-class InterceptIteration:
+class Iteration:
     """The shifts after one update, and the expected totals that they give."""
 
     shifts: Floats
@@ -45,7 +45,7 @@ class Solution:
     """The update that was used: newton, log_ratio or momentum."""
     targets: Floats
     tolerance: float
-    iterations: tuple[InterceptIteration, ...]
+    iterations: tuple[Iteration, ...]
     status: Status
     obstacle: str | None
     """Why no finite shifts give exactly the targets. They may still be within tolerance."""
@@ -121,15 +121,15 @@ class Equations:
     halvings: int = _HALVINGS
     """How many ever shorter forms of a Newton step are tried."""
 
-    def at(self, shifts: Floats) -> InterceptIteration:
+    def at(self, shifts: Floats) -> Iteration:
         """Evaluate the totals at these shifts, once they are clipped to the bounds."""
         shifts = np.clip(shifts, self.low, self.high)
         return self.given(shifts, self.totals.expected(shifts))
 
-    def given(self, shifts: Floats, totals: Floats) -> InterceptIteration:
+    def given(self, shifts: Floats, totals: Floats) -> Iteration:
         """Make an iteration of totals that are already known."""
         error = float(np.sqrt(np.mean(((totals - self.targets) / self.units) ** 2)))
-        return InterceptIteration(shifts, totals, np.inf if np.isnan(error) else error)
+        return Iteration(shifts, totals, np.inf if np.isnan(error) else error)
 
 
 def newton_rule(
@@ -144,7 +144,7 @@ def solve(
     equations: Equations,
     method: Method,
     rule: Rule,
-    record: Callable[[InterceptIteration], bool] = lambda _: True,
+    record: Callable[[Iteration], bool] = lambda _: True,
 ) -> Solution:
     """Evaluate, then update while the error exceeds the tolerance and `max_iter` allows.
 
@@ -176,18 +176,18 @@ def solve(
     return Solution(name, equations.targets, rule.tolerance, tuple(iterations), status, obstacle)
 
 
-def plain_step(equations: Equations, method: Method, now: InterceptIteration) -> Floats:
+def plain_step(equations: Equations, method: Method, now: Iteration) -> Floats:
     """Return one update's step, with neither momentum nor a line search."""
     return _newton_step(equations, now) if method == "newton" else _ratio(equations, now)
 
 
-def _ratio(equations: Equations, now: InterceptIteration) -> Floats:
+def _ratio(equations: Equations, now: Iteration) -> Floats:
     """Return ln(target / total), signed to move each total to its target, and finite at 0."""
     logs = np.log(np.maximum(equations.targets, _TINY)) - np.log(np.maximum(now.totals, _TINY))
     return np.asarray(equations.totals.direction * logs)
 
 
-def _log_ratio(equations: Equations, now: InterceptIteration) -> Iterator[InterceptIteration]:
+def _log_ratio(equations: Equations, now: Iteration) -> Iterator[Iteration]:
     """Add the log ratio to the shifts, until they no longer change."""
     while True:
         following = equations.at(now.shifts + _ratio(equations, now))
@@ -198,8 +198,8 @@ def _log_ratio(equations: Equations, now: InterceptIteration) -> Iterator[Interc
 
 
 def _momentum(
-    equations: Equations, now: InterceptIteration, rule: Rule, learning_rate: float
-) -> Iterator[InterceptIteration]:
+    equations: Equations, now: Iteration, rule: Rule, learning_rate: float
+) -> Iterator[Iteration]:
     """Take steps that blend the log ratio with the last step, at a rate that falls linearly."""
     sizes = np.maximum(equations.targets, _TINY)
     weights = rule.weight * sizes / sizes.sum()
@@ -213,9 +213,7 @@ def _momentum(
         yield now
 
 
-def _newton(
-    equations: Equations, now: InterceptIteration, unreachable: bool
-) -> Iterator[InterceptIteration]:
+def _newton(equations: Equations, now: Iteration, unreachable: bool) -> Iterator[Iteration]:
     """Take capped Newton steps, each halved until the error does not grow."""
     last_gain = 0.0
     while True:
@@ -235,7 +233,7 @@ def _newton(
         last_gain = gain
 
 
-def _newton_step(equations: Equations, now: InterceptIteration) -> Floats:
+def _newton_step(equations: Equations, now: Iteration) -> Floats:
     """Solve the linearised equations, within the bounds and the cap on a step."""
     slopes, wanted = equations.totals.slopes(now.shifts), equations.targets - now.totals
     low = np.maximum(equations.low - now.shifts, -equations.largest_step)

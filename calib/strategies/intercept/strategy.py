@@ -22,7 +22,7 @@ from calib.strategies.intercept.rules import (
     NEWTON_TOLERANCE,
     NEWTON_UPDATES,
     Equations,
-    InterceptIteration,
+    Iteration,
     Solution,
     newton_rule,
     solve,
@@ -220,7 +220,7 @@ class _ScheduleSolver:
         self.ran_out = self.ran_out or self._search.remaining <= 1
         return not self.ran_out
 
-    def _record(self, calibration: Calibration, iteration: InterceptIteration) -> bool:
+    def _record(self, calibration: Calibration, iteration: Iteration) -> bool:
         """Enter an iteration in the ledger and the trace. Return whether another may follow."""
         self._shifts.update(zip(calibration.parameters, iteration.shifts, strict=True))
         self._totals.update(zip(calibration.targets, iteration.totals, strict=True))

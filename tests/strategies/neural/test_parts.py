@@ -1,12 +1,14 @@
 """What prepares outputs for the networks, and the networks' density."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from calib.strategies.neural.encoding import independent_columns
-from calib.strategies.neural.likelihood import like_the_data
+from calib.strategies.neural.encoding import Representation, encode, independent_columns
+from calib.strategies.neural.likelihood import Expert, _pooled, like_the_data
 from calib.strategies.neural.scales import scale_of
 from calib.strategies.neural.summaries import summarise
 from calib.strategies.neural.validation import disagreement
@@ -44,6 +46,32 @@ def test_only_outputs_that_others_determine_are_left_out(seed):
     values = np.column_stack(columns)
 
     assert independent_columns(values, values.std(axis=0)) == [0, 1, 7]
+
+
+def test_running_totals_do_not_force_a_short_series_into_summaries():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(400, 1))
+    counts = rng.poisson(20 * np.exp(0.3 * np.vstack([inputs, [0]])), (401, 10)).astype(float)
+    data = np.hstack([counts, counts.cumsum(axis=1)])
+    encoded = encode(rng, inputs, data, np.ones(400), [np.arange(10)], widest=12)
+
+    assert encoded.redundant.tolist() == list(range(10, 20)) and not encoded.views[0].summarised
+
+
+def test_the_expert_that_tells_the_parameters_gets_the_largest_share():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(500, 1))
+
+    def normal(rows):
+        return -0.5 * np.square((rows.values - rows.inputs) / 0.3)[..., 0]
+
+    experts = []
+    for values in (rng.normal(inputs, 0.3), rng.normal(size=inputs.shape)):
+        view = Representation(np.stack([values, 0 * values, 0 * values]), np.ones(1, bool), False)
+        experts.append(Expert(view, SimpleNamespace(log_density=normal)))
+    pooled = _pooled(rng, experts, inputs, np.ones(500), np.arange(500) % 5)
+
+    assert pooled[0].view is experts[0].view and pooled[0].share > 0.9
 
 
 @pytest.mark.parametrize(("observed", "large"), [(400, True), (2, False)])

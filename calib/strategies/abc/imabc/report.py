@@ -8,7 +8,7 @@ from calib.arrays import Floats
 from calib.inference.history import history_content
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.strategies.abc.imabc.intervals import Intervals
-from calib.strategies.abc.imabc.sampler import Iteration
+from calib.strategies.abc.imabc.sampler import IMABCIteration
 from calib.targets.targets import Targets
 
 _MOST_PANELS = 12
@@ -22,7 +22,7 @@ def relative_widths(intervals: Intervals, bounds: Floats) -> Floats:
     return np.asarray(after[counted] / before[counted]) if counted.any() else np.ones(1)
 
 
-def traced(intervals: Intervals, iteration: Iteration) -> dict[str, float]:
+def traced(intervals: Intervals, iteration: IMABCIteration) -> dict[str, float]:
     """The figures of one iteration, for trace.csv."""
     return {
         "interval_width": float(np.median(relative_widths(intervals, iteration.bounds))),
@@ -33,7 +33,7 @@ def traced(intervals: Intervals, iteration: Iteration) -> dict[str, float]:
 
 
 def describe_search(
-    targets: Targets, intervals: Intervals, history: Sequence[Iteration]
+    targets: Targets, intervals: Intervals, history: Sequence[IMABCIteration]
 ) -> Findings:
     """The report's section on the intervals and the iterations, and target_intervals.csv."""
     import pandas as pd
@@ -83,7 +83,9 @@ def describe_search(
     )
 
 
-def _narrowing(name: str, place: int, intervals: Intervals, history: Sequence[Iteration]) -> Panel:
+def _narrowing(
+    name: str, place: int, intervals: Intervals, history: Sequence[IMABCIteration]
+) -> Panel:
     low, high = np.array([each.bounds[:, place] for each in history]).T
     # Each iteration is a step, so that even a single one shows.
     x = np.repeat(np.arange(len(history) + 1) + 0.5, 2)[1:-1]

@@ -69,7 +69,7 @@ class Sizes:
 
 
 @dataclass(frozen=True, eq=False)
-class Iteration:
+class IMABCIteration:
     """The figures of one iteration, for the trace and the report."""
 
     simulations: int
@@ -93,7 +93,7 @@ class IMABCSampler:
 
     def __init__(self, search: Search, intervals: Intervals, relative: bool) -> None:
         self._search, self.intervals, self._relative = search, intervals, relative
-        self.history: list[Iteration] = []
+        self.history: list[IMABCIteration] = []
         self._known, self._queue = KnownRuns(search), ProposalQueue(search)
         self._pool = ImportancePool(Particles.empty(search), self._known, groups=2)
         self._half_of: dict[Proposal, int] = {}
@@ -188,7 +188,7 @@ class IMABCSampler:
         used, size = self._queue.collected, self.particles.effective_size
         acceptance = np.count_nonzero(self.particles.runs.index >= first) / (used - first)
         self.history.append(
-            Iteration(used, acceptance, len(self._pool), size, self.intervals.current)
+            IMABCIteration(used, acceptance, len(self._pool), size, self.intervals.current)
         )
         settled = np.array_equal(before, self.intervals.current) or not self.intervals.derived.any()
         if self.intervals.finished and settled and size >= sizes.enough and self._has_explored:
