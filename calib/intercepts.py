@@ -33,12 +33,7 @@ from calib.models.demography.totals import (
 )
 from calib.problem.structure import Method, Rule, Totals
 from calib.settings import Settings, parse
-from calib.strategies.intercept.rules import (
-    Equations,
-    Solution,
-    newton_rule,
-    solve,
-)
+from calib.strategies.intercept.rules import Equations, Iteration, Solution, newton_rule, solve
 
 __all__ = [
     "Iteration",
