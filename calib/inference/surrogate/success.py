@@ -69,7 +69,11 @@ def fit_success(
 
 
 def _fit(features: Floats, succeeded: Bools, penalty: float, weights: Floats) -> Floats:
-    """Fit a ridge logistic regression by damped Newton steps, starting from these weights."""
+    """Fit a ridge logistic regression by damped Newton steps, starting from these weights.
+
+    Each classifier takes some sixty small fits, for which scikit-learn's solver is three times as
+    slow.
+    """
     from scipy.special import expit
 
     signs = np.where(succeeded, -1, 1)

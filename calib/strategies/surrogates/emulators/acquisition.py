@@ -3,6 +3,7 @@
 import numpy as np
 
 from calib.arrays import Floats
+from calib.stats.derivatives import finite_differences
 from calib.strategies.surrogates.emulators.fitted import FittedEmulator
 
 _CANDIDATES_PER_RUN = 8
@@ -88,19 +89,23 @@ def predicted_best(rng: np.random.Generator, emulator: FittedEmulator, starts: F
     # Steps are measured in the spread of the starts, which is small where the data are strong.
     spread = np.maximum(space.to_unit(starts)[:, real].std(axis=0), 1e-9)
 
+    low, high = _EDGE / spread, (1 - _EDGE) / spread
+
     def with_slope(scaled: Floats) -> tuple[float, Floats]:
-        steps = np.where(scaled * spread > 0.5, -_STEP, _STEP)
-        found = loss(at(spread * np.vstack([scaled, scaled + np.diag(steps)])))
-        if not np.isfinite(found[0]):
+        differences = finite_differences(
+            lambda rows: loss(at(spread * rows))[:, None], scaled, _STEP, low=low, high=high
+        )
+        if not np.isfinite(value := float(differences.centre[0])):
+            # A flat, high value sends the line search back.
             return least + 10, np.zeros(len(real))
-        return float(found[0]), np.where(np.isfinite(found[1:]), found[1:] - found[0], 0) / steps
+        return value, differences.jacobian[0]
 
     found = minimize(
         with_slope,
         np.clip(unit[0, real], _EDGE, 1 - _EDGE) / spread,
         jac=True,
         method="L-BFGS-B",
-        bounds=np.column_stack([_EDGE / spread, (1 - _EDGE) / spread]),
+        bounds=np.column_stack([low, high]),
         options={"maxfun": _MOST_STEPS, "ftol": 1e-6},
     )
     return at(spread * found.x[None]) if found.fun < least else start
