@@ -13,7 +13,7 @@ from calib.errors import InputError, listed, suggest
 from calib.tables.grid import SPACES, shown
 from calib.tables.writing import unguard
 
-KINDS = ("text", "label", "number", "number or name", "integer", "date", "auto")
+KINDS = ("text", "label", "number", "number or name", "integer", "count", "date", "auto")
 
 _GAP = re.compile(r"[\s_\-\u2010-\u2015\u2212]+")
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?")

@@ -4,6 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,16 +18,7 @@ from calib.tables.dates import Dates
 from calib.tables.delimited import read_delimited
 from calib.tables.files import read_bytes
 from calib.tables.frames import read_frame, read_parquet
-from calib.tables.grid import (
-    MISSING,
-    TEXT,
-    Column,
-    Grid,
-    Source,
-    distinct,
-    shown,
-    source_name,
-)
+from calib.tables.grid import MISSING, TEXT, Column, Grid, Source, distinct, shown, source_name
 from calib.tables.headers import Request, match
 from calib.tables.numbers import NotNumbersError, Numbers
 from calib.tables.rows import data_rows, refuse_totals
@@ -55,8 +47,9 @@ def read_table(
     Args:
         source: The file's path, or a DataFrame.
         columns: The required columns, each with its kind: "text" (trimmed), "label" (also
-            in lower case), "number" (finite), "integer", "date" or "number or name". Headers
-            match whatever their case and gaps; the result has the spelling given here.
+            in lower case), "number" (finite), "integer", "count", "date" or "number or name".
+            A count may be a fraction, but an ambiguous 1,234 among whole counts is whole.
+            Headers match whatever their case and gaps; the result has the spelling given here.
         optional: Columns that may be absent, and then are absent from the result.
         others: A kind for all remaining columns, or "auto" for numbers where every cell is
             one and text elsewhere. None drops them.
@@ -74,7 +67,13 @@ def read_table(
     >>> read_table(frame, {"name": "text", "value": "number"}).to_dict("index")
     {1: {'name': 'peak', 'value': 1234.5}, 2: {'name': 'size', 'value': 7.0}}
     """
-    request = Request(columns, optional or {}, others, aliases or {}, blanks)
+    request = Request(
+        required=columns,
+        optional=optional or {},
+        others=others,
+        aliases=aliases or {},
+        blanks=blanks,
+    )
     grid = _load(source, request)
     positions = match(grid.name, [column.header for column in grid.columns], request)
     if not any(column.header for column in grid.columns):
@@ -82,6 +81,25 @@ def read_table(
     grid = data_rows(grid)
 
     kinds = {name: request.kinds.get(name, others or "auto") for name in positions}
+    if "count" not in kinds.values():
+        return _typed_frame(grid, request, positions, kinds)
+
+    def with_counts_as(kind: str) -> pd.DataFrame:
+        resolved = {name: kind if each == "count" else each for name, each in kinds.items()}
+        return _typed_frame(grid, request, positions, resolved)
+
+    try:
+        return with_counts_as("number")
+    except InputError:
+        with suppress(InputError):
+            return with_counts_as("integer")
+        raise
+
+
+def _typed_frame(
+    grid: Grid, request: Request, positions: Mapping[str, int], kinds: Mapping[str, str]
+) -> pd.DataFrame:
+    """Convert the columns at `positions` to their kinds, and refuse any faulty cell."""
     read = set(positions.values())
     numeric = [name for name, kind in kinds.items() if kind in ("number", "integer", "auto")]
     mixed = [name for name, kind in kinds.items() if kind == "number or name"]

@@ -24,6 +24,7 @@ from calib.errors import InputError, listed
 from calib.tables import cell_error, dates, numbers, read_table
 from calib.tables.grid import MISSING, source_name
 from calib.tables.headers import MissingColumnError
+from calib.tables.layouts import UntypedTable
 from calib.targets.keyed.labels import heading, is_remark, is_usual_key, texts
 from calib.targets.keyed.lookup import NAME_COLUMNS
 from calib.targets.targets import DETAILS, STATED, Row, Targets
@@ -79,10 +80,10 @@ def read_targets(
         remark = f"{_title(source)}: each name stands once, so no column is a key."
         return replace(_named_targets(source, named), remarks=(remark,))
     source = _with_index_named(source)
-    required = {} if named is None else {"name": "text", "value": "text"}
-    cells = read_table(source, required, others="text", blanks=["value"])
-    roles = _assign_roles(source, cells, keys)
-    table = _read_typed(source, cells, roles)
+    required = [] if named is None else ["name", "value"]
+    untyped = UntypedTable.open(source, required=required, blanks=["value"])
+    cells, roles = untyped.cells, _assign_roles(source, untyped, keys)
+    table = _read_typed(untyped, roles)
     labels = [_key_labels(table[key]) for key in roles.keys]
     by_row = list(zip(*labels, strict=True)) if labels else [()] * len(table)
     titles = ["" if key == _UNNAMED_INDEX else key for key in roles.keys]
@@ -133,16 +134,17 @@ def _with_index_named(source: Path | pd.DataFrame) -> Path | pd.DataFrame:
 
 
 def _assign_roles(
-    source: Path | pd.DataFrame, cells: pd.DataFrame, keys: Sequence[str] | None
+    source: Path | pd.DataFrame, untyped: UntypedTable, keys: Sequence[str] | None
 ) -> _ColumnRoles:
     """Find the column of names, then the keys, then the values, and last their details."""
+    cells = untyped.cells
     kinds = {column: _column_kind(cells[column]) for column in cells.columns}
     by_heading = {heading(column): column for column in reversed(cells.columns)}
     details = {column for column in cells.columns if _parse_detail(column, by_heading)}
     index = [] if isinstance(source, Path) else [heading(str(n)) for n in source.index.names if n]
 
-    value = by_heading.get("value")
-    names = next((by_heading[each] for each in NAME_COLUMNS if value and each in by_heading), None)
+    value = untyped.first_of(["value"], heading)
+    names = untyped.first_of(NAME_COLUMNS, heading) if value else None
     if names and kinds[names] != "text" and heading(names) != "name":
         names = None
     rest = [column for column in cells.columns if column not in (names, value)]
@@ -268,11 +270,9 @@ def _refuse_ambiguous(
         )
 
 
-def _read_typed(
-    source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _ColumnRoles
-) -> pd.DataFrame:
+def _read_typed(untyped: UntypedTable, roles: _ColumnRoles) -> pd.DataFrame:
     """Read the table again, with the type that each column's role needs."""
-    kinds = dict.fromkeys(roles.values, "number")
+    cells, kinds = untyped.cells, dict.fromkeys(roles.values, "number")
     if roles.names:
         kinds[roles.names] = "text"
     for details in roles.values.values():
@@ -281,7 +281,7 @@ def _read_typed(
         kinds[key] = "date" if _column_kind(cells[key]) == "date" else "auto"
         if kinds[key] == "date" and _has_hours(cells[key]):
             kinds[key] = "text"
-    return read_table(source, kinds, blanks=[each for each in kinds if each != roles.names])
+    return untyped.typed(kinds, filled=[roles.names] if roles.names else [])
 
 
 def _has_hours(column: pd.Series) -> bool:

@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -133,21 +132,12 @@ def read_totals(
     shares: bool = False,
     optional: bool = False,
 ) -> pd.DataFrame:
-    """A table of totals. Counts may be fractions, but an ambiguous 157,251 is a whole number."""
-
-    def read(kind: str) -> pd.DataFrame:
-        required, totals = dict.fromkeys(keys, "integer"), dict.fromkeys(columns, kind)
-        if optional:
-            return source.read(required, "year", optional=totals)
-        return source.read(required | totals, "year", blanks=columns)
-
-    try:
-        return read("number")
-    except InputError:
-        if not shares:
-            with suppress(InputError):
-                return read("integer")
-        raise
+    """Read a table of counts or shares by integer keys. `optional` columns may be absent."""
+    required = dict.fromkeys(keys, "integer")
+    totals = dict.fromkeys(columns, "number" if shares else "count")
+    if optional:
+        return source.read(required, "year", optional=totals)
+    return source.read(required | totals, "year", blanks=columns)
 
 
 def by_year(

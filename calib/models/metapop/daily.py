@@ -8,12 +8,12 @@ import numpy as np
 
 from calib.arrays import Bools, Floats
 from calib.models.metapop.fields import Fields
+from calib.targets.spacing import SATURDAY
 
 DAILY = {"q": 0.0, "school": 1.0, "work": 1.0, "m": 1.0, "v": 0.0}
 """Each input and its default."""
 _BY_AGE = ("m", "v")
 _CALENDAR = ("weekdays", "weekends", "holidays")
-_SATURDAY = 5
 
 
 def read_daily(
@@ -63,7 +63,7 @@ def _by_day(
 
 def _days_off(fields: Fields, key: str, holidays: Any, dates: list[datetime.date]) -> Bools:
     """Weekends and holidays. A holiday is a month and day, or a first and a last, in every year."""
-    off = np.array([date.weekday() >= _SATURDAY for date in dates])
+    off = np.array([date.weekday() >= SATURDAY for date in dates])
     today = np.array([100 * date.month + date.day for date in dates])
     for holiday in holidays if isinstance(holidays, list) else [holidays]:
         ends = holiday if isinstance(holiday, list) else [holiday, holiday]

@@ -8,9 +8,10 @@ from calib.arrays import Floats
 from calib.diagnostics.validation import REPLICATES, validation_table
 from calib.errors import InputError
 from calib.models.metapop.model import FluModel
-from calib.models.metapop.series import WEEK, Series
+from calib.models.metapop.series import Series
 from calib.problem.blueprint import Fit
 from calib.problem.findings import Findings, Section, Table
+from calib.targets.spacing import WEEK
 from calib.targets.targets import Targets
 
 _KNOT_DAYS = 2 * WEEK

@@ -5,8 +5,7 @@ By age: a row per region and time, and a column per age group.
 """
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -17,7 +16,8 @@ import pandas as pd
 from calib.arrays import Floats, Ints
 from calib.errors import InputError, listed, suggest
 from calib.models.metapop.labels import NATION, age_key, find_age, find_region, is_state, state_key
-from calib.tables import cell_error, read_table
+from calib.tables import cell_error
+from calib.tables.layouts import UntypedTable
 
 Quantity = Literal["admissions", "ed", "population"]
 
@@ -90,32 +90,28 @@ class Records:
 def read_records(
     path: Path, regions: tuple[str, ...], ages: tuple[str, ...], quantity: Quantity
 ) -> Records:
+    """Find a table's layout, and read the values that belong to the model's regions."""
     records = Records(path, regions, ages)
-    keys = [*_REGIONS] if quantity == "population" else [*_TIMES]
-    known = [*keys, *_REGIONS, *_AGES, *_VALUES[quantity], *_FILTERS[quantity]]
-    headers = list(
-        read_table(
-            path, {}, optional=dict.fromkeys(known, "text"), others="text", aliases=_TIMES
-        ).columns
-    )
+    times = [] if quantity == "population" else [*_TIMES]
+    known = [*times, *_REGIONS, *_AGES, *_VALUES[quantity], *_FILTERS[quantity]]
+    untyped = UntypedTable.open(path, known=known, aliases=_TIMES)
+    headers = list(untyped.cells.columns)
     others = [each for each in headers if each not in known]
 
-    def first_of(names: Sequence[str]) -> str:
-        return next((name for name in names if name in headers), "")
-
-    columns = {}
-    if quantity != "population":
-        if not (clock := first_of(keys)):
+    keys = {}
+    if times:
+        if not (clock := untyped.first_of(times)):
             raise InputError(
                 f"{path} has no column of times. Name one day, date, week_ending or "
                 f"week_starting. The headers are: {listed(headers, 20)}."
             )
-        records.clock, columns[clock] = clock, "integer" if clock == "day" else "date"
+        records.clock, keys[clock] = clock, "integer" if clock == "day" else "date"
     places = [name for name in _REGIONS if name in headers]
-    age, value = first_of(_AGES), first_of(_VALUES[quantity])
+    age, value = untyped.first_of(_AGES), untyped.first_of(_VALUES[quantity])
     by_age = {each: at for each in others if (at := find_age(each, ages)) is not None}
-    if set(by_age.values()) - {len(ages)} and quantity != "ed":
-        value = value if age else ""
+    # Columns that are named for age groups win over a column of values, which is then their total.
+    if set(by_age.values()) - {len(ages)} and quantity != "ed" and not age:
+        value = None
     wide = {} if places or value else dict(_wide_columns(records, others, by_age))
     numbers = [value] if value else list(wide or by_age)
     if not numbers:
@@ -124,50 +120,51 @@ def read_records(
             f"give each series a column such as {regions[0]}:{ages[0]}. "
             f"The headers are: {listed(headers, 20)}."
         )
+
     filters = {name: words for name, words in _FILTERS[quantity].items() if name in headers}
-    labels = dict.fromkeys([*places, *filters, *([age] if age and value else [])], "text")
-    table = _typed(path, columns | labels, numbers, places[1:])
-    for header, (region, group) in wide.items():
-        records.add(table, header, region, group)
+    keys |= dict.fromkeys([*places, *filters, *([age] if age and value else [])], "text")
+    # Of several columns that name the region, only the first must be filled.
+    filled = [column for column in keys if column not in places[1:]]
+    table = untyped.typed(keys | dict.fromkeys(numbers, "count"), filled)
     if wide:
+        for header, (region, group) in wide.items():
+            records.add(table, header, region, group)
         return records
-    for name, words in filters.items():
-        wanted = table[name].str.contains(words, case=False)
+    table = _with_regions(
+        records, _influenza_rows(path, table, filters, quantity), places, quantity
+    )
+    if value:
+        records.long = True
+        table = _with_ages(records, table, age, value in _SHARES)
+        records.add(table, value, table["_region"].to_numpy(), table["_age"].to_numpy())
+        return records
+    _refuse_other_ages(records, [header for header in others if header not in by_age])
+    for header, group in by_age.items():
+        records.add(table, header, table["_region"].to_numpy(), group)
+    return records
+
+
+def _influenza_rows(
+    path: Path, table: pd.DataFrame, filters: Mapping[str, str], quantity: Quantity
+) -> pd.DataFrame:
+    """Keep the rows whose labels match each column's pattern in `filters`."""
+    for name, pattern in filters.items():
+        wanted = table[name].str.contains(pattern, case=False)
         if not wanted.any():
             found = listed(map(repr, table[name].unique()))
             raise InputError(f"{path}: no row's {name} is for flu {quantity}. It has {found}.")
         table = table[wanted]
-    table = _with_regions(records, table, places, quantity)
-    if not value:
-        for header in others:
-            if header not in by_age and re.fullmatch(r"<\d+|\d+(-\d+|\+)", age_key(header)):
-                raise InputError(
-                    f"{path}: the column {header!r} is not an age group of the model, which has "
-                    f"{listed(ages, 30)}. Regroup or delete it."
-                )
-        for header, group in by_age.items():
-            records.add(table, header, table["_region"].to_numpy(), group)
-        return records
-    records.long = True
-    table = _with_ages(records, table, age, value in _SHARES)
-    records.add(table, value, table["_region"].to_numpy(), table["_age"].to_numpy())
-    return records
+    return table
 
 
-def _typed(
-    path: Path, keys: dict[str, str], numbers: Sequence[str], spare: Sequence[str]
-) -> pd.DataFrame:
-    def read(kind: str) -> pd.DataFrame:
-        columns = keys | dict.fromkeys(numbers, kind)
-        return read_table(path, columns, aliases=_TIMES, blanks=[*numbers, *spare])
-
-    try:
-        return read("number")
-    except InputError:
-        # Among nothing but whole counts, 1,234 is not ambiguous.
-        with suppress(InputError):
-            return read("integer")
-        raise
+def _refuse_other_ages(records: Records, unused: Sequence[str]) -> None:
+    """Refuse to skip a column that looks like an age group, since its counts would be lost."""
+    for header in unused:
+        if re.fullmatch(r"<\d+|\d+(-\d+|\+)", age_key(header)):
+            raise InputError(
+                f"{records.path}: the column {header!r} is not an age group of the model, which "
+                f"has {listed(records.ages, 30)}. Regroup or delete it."
+            )
 
 
 def _wide_columns(
@@ -234,7 +231,9 @@ def _with_regions(
     return table.assign(_region=position).dropna(subset="_region").astype({"_region": np.int64})
 
 
-def _with_ages(records: Records, table: pd.DataFrame, column: str, shares: bool) -> pd.DataFrame:
+def _with_ages(
+    records: Records, table: pd.DataFrame, column: str | None, shares: bool
+) -> pd.DataFrame:
     """The rows with each one's age group in `_age`."""
     ages = records.ages
     if not column:

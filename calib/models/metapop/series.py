@@ -12,10 +12,9 @@ from calib.errors import InputError, listed
 from calib.models.metapop.inputs import Area
 from calib.models.metapop.records import Quantity, Records, read_records
 from calib.targets.distances import ratios
+from calib.targets.spacing import WEEK, are_multiples, daily_or_weekly
 
-WEEK = 7
 _EPOCH = datetime.date(1970, 1, 1)
-_SATURDAY = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,40 +100,31 @@ def read_series(path: Path, area: Area, quantity: Quantity) -> tuple[Series, lis
 
 
 def _periods(records: Records, days: Ints, area: Area) -> tuple[Ints, int]:
-    gaps = np.diff(days)
-    named = records.clock in ("week_ending", "week_starting")
-    # One slip among weekly dates must not turn weekly counts into daily ones.
-    if not named and 2 * (gaps % WEEK == 0).sum() <= len(gaps):
-        if len(gaps) and gaps.min() > 1:
-            records.notices.append(
-                f"{records.path.name} has no two days in a row, yet each value is read as one "
-                "day's count. Give daily or weekly counts."
-            )
-        return days, 1
-    if (gaps % WEEK).any():
-        place = int((gaps % WEEK != 0).argmax())
-        first = days[place : place + 2].astype("timedelta64[D]")
-        pair = days[place : place + 2] if records.clock == "day" else first + _day(area)
+    """Return each row's last day and the days in a period, with a notice of any assumption."""
+    start, gaps = area.start_date, np.diff(days)
+    periods = daily_or_weekly(days, records.clock, start.weekday() if start else None)
+    if periods.length == 1 and len(gaps) and gaps.min() > 1:
+        records.notices.append(
+            f"{records.path.name} has no two days in a row, yet each value is read as one "
+            "day's count. Give daily or weekly counts."
+        )
+    if (stray := ~are_multiples(gaps, periods.length)).any():
+        place = int(stray.argmax())
+        first, second = (
+            day if records.clock == "day" or start is None else start + datetime.timedelta(day)
+            for day in days[place : place + 2].tolist()
+        )
         raise InputError(
-            f"{records.path}: the rows look weekly, but {pair[0]} and {pair[1]} are {gaps[place]} "
+            f"{records.path}: the rows look weekly, but {first} and {second} are {gaps[place]} "
             "days apart. Correct the times. For daily data, list the missing days with empty cells."
         )
-    if named:
-        return days + (WEEK - 1) * (records.clock == "week_starting"), WEEK
-    start = area.start_date
-    if start and (start.weekday() + days[0]) % WEEK == _SATURDAY:
-        return days, WEEK
-    begins = days[0] == 0
-    records.notices.append(
-        f"{records.path.name} is weekly, and each {records.clock} is read as the "
-        f"{'first' if begins else 'last'} day of its week. To be sure, give dates in a column "
-        "week_ending or week_starting."
-    )
-    return days + (WEEK - 1) * begins, WEEK
-
-
-def _day(area: Area) -> np.datetime64:
-    return np.datetime64(area.start_date, "D")
+    if periods.guessed:
+        which = "last" if periods.ends[0] == days[0] else "first"
+        records.notices.append(
+            f"{records.path.name} is weekly, and each {records.clock} is read as the {which} day "
+            "of its week. To be sure, give dates in a column week_ending or week_starting."
+        )
+    return periods.ends, periods.length
 
 
 def _check_values(records: Records, values: Floats, quantity: Quantity) -> None:

@@ -10,10 +10,11 @@ import numpy as np
 from calib.arrays import Floats
 from calib.models.metapop.inputs import Area, by_region
 from calib.models.metapop.layout import Layout
-from calib.models.metapop.series import WEEK, Series
+from calib.models.metapop.series import Series
 from calib.models.metapop.solver import MV, M, R, S
 from calib.priors.parameters import Parameter
 from calib.priors.univariate import Distribution, Prior, Uniform, integers
+from calib.targets.spacing import WEEK
 
 _REPRODUCTION = (0.1, 100.0)
 _IHR = Uniform(1e-4, 0.5, log=True)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -84,15 +85,10 @@ def _chart(table: pd.DataFrame, labels: list[str]) -> Chart:
     few = len(table) <= _MOST_BARS
 
     def marks(divisor: pd.Series | float) -> list[Mark]:
+        kind: Literal["bars", "points"] = "bars" if few else "points"
         return [
-            Mark(
-                "bars" if few else "points",
-                places,
-                table[f"mean_{correction}"] / divisor,
-                (),
-                *look,
-            )
-            for correction, look in _CORRECTIONS.items()
+            Mark(kind, places, table[f"mean_{correction}"] / divisor, label=label, colour=colour)
+            for correction, (label, colour) in _CORRECTIONS.items()
         ]
 
     inputs = Mark("points", places, rates, label="input rate", colour="observed")

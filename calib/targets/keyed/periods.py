@@ -1,6 +1,5 @@
 """Which series are aligned, and the period that each observation sums or averages over."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, get_args
@@ -11,12 +10,10 @@ from calib.arrays import Floats
 from calib.errors import InputError, listed, suggest
 from calib.targets.keyed.labels import heading, is_time, time_tolerance
 from calib.targets.keyed.series import TargetSeries, series_of
+from calib.targets.spacing import names_a_start, regular_step
 from calib.targets.targets import Alignment, Targets, Timing
 
-# With this share of steps alike, and the others multiples of them, rows have been left out.
-_REGULAR_SHARE = 2 / 3
 _METHOD, _METHODS = "method", get_args(Alignment)
-_A_START = re.compile("start|begin|commenc|from")
 
 
 class Periods(NamedTuple):
@@ -113,7 +110,7 @@ def periods_of(series: TargetSeries) -> Periods:
             starts[places], said = _starts(line.places[places], line.dated, series)
             notice = said or notice
     firsts = line.dated and _end_months(line.places - 1)
-    if firsts or _A_START.search(heading(series.columns[line.column])):
+    if firsts or names_a_start(heading(series.columns[line.column])):
         notice = (
             f"The {series.align} for {series.name} covers the period that ends at each row, but "
             f"its rows, such as {series.rows[0].name}, seem to name the start of a period. If so, "
@@ -133,15 +130,15 @@ def _starts(ends: Floats, dated: bool, series: TargetSeries) -> tuple[Floats, st
     months = _months(times) if dated else None
     line = times if months is None else months.astype(float)
     steps = np.diff(line)
-    step, tolerance = steps.min(), 4 * time_tolerance(line)
-    alike = steps <= step + tolerance
-    multiples = np.abs(steps - np.rint(steps / step) * step) <= tolerance * steps / step
-    if alike.mean() < _REGULAR_SHARE or not multiples.all():
+    tolerance = 4 * time_tolerance(line)
+    step = regular_step(steps, tolerance)
+    if step is None:
         return np.append(-np.inf, times[:-1])[back], (
             f"{subject} covers the time since the row before, and the first one runs from the "
             "start of the output, as its rows are unevenly spaced. For a period that was not "
             "observed, add a row with an empty value."
         )
+    alike = steps <= step + tolerance
     starts = times - step if months is None else _months_before(times, months, int(step))
     starts[1:][alike] = times[:-1][alike]
     unit = " month(s)" if months is not None else " day(s)" if dated else ""
