@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks.harness import ROOT, Figure
 from benchmarks.loopback import loopback_cluster
 from calib.config.planner import make_plan
-from calib.engine.cluster import RayBackend
+from calib.engine.backends.ray_backend import RayBackend
 from calib.engine.evaluator import Evaluator, Limits
 from calib.engine.seeds import Seeds
 

@@ -3,7 +3,7 @@
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from calib.engine import ray_session
+from calib.engine.backends import ray_session
 
 
 @contextmanager

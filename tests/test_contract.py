@@ -400,7 +400,7 @@ def test_a_replay_that_diverges_goes_on_within_the_budget(strategy, tmp_path, mo
         run(strategy, model, out=tmp_path)
     stored = pd.read_parquet(tmp_path / "evaluations")
     monkeypatch.setenv("STOP_AT", "-1")
-    monkeypatch.setattr("calib.engine.rows.Rows.repeats", lambda *_: False)
+    monkeypatch.setattr("calib.engine.ledger.rows.LedgerRows.repeats", lambda *_: False)
     calls.clear()
     resumed = calib.resume(tmp_path, model)
 

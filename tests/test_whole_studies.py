@@ -73,7 +73,7 @@ def test_an_optimiser_fits_a_table(tmp_path, strategy, file):
 
 
 def test_a_ledger_that_is_too_large_for_memory(monkeypatch):
-    monkeypatch.setattr("calib.engine.shelf._MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr("calib.engine.ledger.temporary._MOST_BYTES_IN_MEMORY", 0)
     runs = calib.calibrate(growth, {"rate": (0, 9)}, growth({"rate": 4}), budget=200).evaluations
 
     assert runs["cases[2020]"].equals(2 * runs["rate"])

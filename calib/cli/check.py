@@ -14,8 +14,8 @@ from calib.arrays import Floats
 from calib.cli.compose import parse_overrides
 from calib.cli.run import plan_from, print_config
 from calib.config.plan import Plan, Stage
+from calib.engine.backends.local import LocalBackend
 from calib.engine.evaluator import Evaluator, Limits
-from calib.engine.local import LocalBackend
 from calib.engine.seeds import Seeds
 from calib.errors import InputError, listed
 from calib.execution.folder import require_unused
@@ -117,8 +117,8 @@ def _try_model(plan: Plan, stage: Stage) -> _ModelTrial:
         remarks = [_check_jacobian(search)] if has_jacobian(stage.model) else []
         search.finish()
         warnings = list(search.notices)
-        if failed := search.tally.failed:
-            cause = search.intake.causes.most_common(1)[0][0]
+        if failed := search.status.failed:
+            cause = search.failures.causes.most_common(1)[0][0]
             warnings.append(f"{failed} of {search.used} trial simulations failed: {cause}")
     return _ModelTrial(spent / count, remarks, warnings)
 

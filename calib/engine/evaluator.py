@@ -1,13 +1,16 @@
-"""Gives a strategy its simulations, within the limits.
+"""Gives a strategy its simulations, within the study's limits.
 
-`submit` numbers the allowed points and gives each a seed. `Supply` turns them into finished
-`Rows`, and stores those in the `Ledger`. `_collect` hands them back as `Evaluations`.
+`Evaluator.submit` numbers the allowed points and gives each a seed. The `RunQueue` turns them into
+finished `LedgerRows`, and stores those in the `Ledger`. `Evaluator._collect` hands them back to the
+strategy as `Evaluations`.
 """
 
+import hashlib
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,58 +19,83 @@ from typing import TypeVar
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.engine import derivatives
-from calib.engine.further import Source, further_outputs
-from calib.engine.history import History
-from calib.engine.intake import Intake
-from calib.engine.ledger import Ledger
-from calib.engine.notices import Notices
-from calib.engine.repeats import Repeater
-from calib.engine.rows import Layout, Rows
+from calib.engine.backends.contract import Backend, Job, Simulated, Workers
+from calib.engine.ledger.rows import LedgerColumns, LedgerRows
+from calib.engine.ledger.storage import Ledger
+from calib.engine.progress import NoticeLog, SearchHistory, SearchStatus
+from calib.engine.reproducibility import SeedCheck
+from calib.engine.run_queue import Diverged, RunQueue
+from calib.engine.scoring import FailureLog, OutputAligner
 from calib.engine.seeds import Seeds
-from calib.engine.store import Store
-from calib.engine.supply import Diverged, Supply
-from calib.engine.tally import Tally
-from calib.engine.work import Backend, Job, Simulated
-from calib.problem.model import UserModel
+from calib.files import replacing
+from calib.problem.model import CallFailed, UserModel
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Known
 
 _FLUSH_SECONDS = 2.0
+"""The shortest time between two saves, which is about the work that a crash loses."""
 _FIRST_RESULT_SECONDS = 20.0
+"""How far a time limit is extended while there is no result, as a model loads or compiles."""
 _BATCH_CELLS = 4_000_000
+"""The most parameter values and outputs in one batch, which is 32 MB of floats."""
 _MOST_REFUSED = 1_000_000
 _MOST_REFUSED_CALLS = 2000
+"""A search stops after this many points, or requests, in a row that held no allowed point. Those
+cost no budget, so nothing else would stop it."""
+_FEWEST_BLOCKS, _SMALLEST_BLOCK = 8, 16
+"""A batch for a vectorised model is cut into at least 8 blocks, so that workers can share it, but
+not into blocks of fewer than 16 rows. Neither depends on the number of workers, since blocks
+decide seeds."""
 
 W = TypeVar("W")
 
 
 @dataclass(frozen=True)
 class Limits:
+    """How far a search may go."""
+
     budgets: tuple[int, ...]
+    """Each budget that the study has had, in order. The last is in force."""
     seconds: float | None = None
     give_up_after: int = 50
     """The study ends if this many evaluations fail before any succeeds."""
     checks_seeds: bool = False
     """Whether to run an evaluation twice, to see that one seed gives one result."""
     parallel: int = 1
+    """The number of simulations that a strategy should try to keep running at once."""
 
 
 @dataclass(eq=False)
 class _Request:
+    """The points of one call of `submit`, which become the evaluations `first` to `stop`."""
+
     points: Floats
     places: Ints
-    """Where the points that need a run stand among all, though a limit may cut them short."""
+    """The rows of `points` that need a simulation. A limit may leave the last ones without."""
     first: int
     stop: int
     block: int
-    served: tuple[Ints, Evaluations] | None
+    cached: tuple[Ints, Evaluations] | None
+    """The rows of `points` that known runs answer, and those runs."""
     result: Evaluations | None = None
 
 
 class Evaluator:
-    """Implements `calib.problem.search.Search`. Use it in a `with` block."""
+    """Implements `calib.problem.search.Search`, whose docstrings explain the methods that it names.
+
+    Use it in a `with` block, which saves the ledger and stops the workers.
+
+    Args:
+        problem: What to simulate and score.
+        backend: Where to simulate it.
+        seeds: The source of all seeds.
+        limits: The budget and the time limit.
+        folder: Where to store the ledger, and to resume from. None keeps a temporary ledger.
+        job: What workers need, if that is more than the problem says.
+        watch: Called often with this evaluator, to show progress.
+        tell: Called with each new notice for the user.
+    """
 
     def __init__(
         self,
@@ -84,16 +112,27 @@ class Evaluator:
         self.job, self.rng = job or Job.of(problem), seeds.strategy_rng()
         self.budgets, self.budget = limits.budgets, limits.budgets[-1]
         self.parallel, self.known, self.used = limits.parallel, Known(), 0
-        self.ledger = Ledger(folder and folder / "evaluations", Layout.of(problem))
-        self.history, self.notices = History(folder), Notices(folder, tell)
-        self.intake = Intake(problem.targets, self.ledger.stored_extras, self.job.whole_outputs)
-        self.tally = Tally(problem, self.intake, self.history, limits.give_up_after)
-        repeater = Repeater() if limits.checks_seeds and not self.ledger.stored else None
-        opener = partial(self.open_workers, backend.open)
-        self.supply = Supply(problem, self.ledger, self.intake, self.notices, opener, repeater)
-        self.store: Store | None = None
+        self.ledger = Ledger(folder and folder / "evaluations", LedgerColumns.of(problem))
+        self.history, self.notices = SearchHistory(folder), NoticeLog(folder, tell)
+        self.failures = FailureLog()
+        self.aligner = OutputAligner(
+            problem.targets, self.ledger.stored_auxiliary, self.job.whole_outputs
+        )
+        self.status = SearchStatus(problem, self.failures, self.history, limits.give_up_after)
+        seed_check = SeedCheck() if limits.checks_seeds and not self.ledger.stored else None
+        self.queue = RunQueue(
+            problem,
+            self.ledger,
+            aligner=self.aligner,
+            failures=self.failures,
+            notices=self.notices,
+            open_workers=partial(self.open_workers, backend.open),
+            seed_check=seed_check,
+        )
+        self.cache: RunCache | None = None
         self._folder = folder
-        self.reused: Callable[[], Source] = lambda: ((), ())
+        self.reused: Callable[[], NamedRuns] = lambda: ((), ())
+        """Reads the reused runs. `warm_start` sets this, with `cache` and `known`."""
         self._requests: deque[_Request] = deque()
         self._block = problem.model.block if isinstance(problem.model, UserModel) else None
         self._deadline = time.monotonic() + (limits.seconds or math.inf)
@@ -107,26 +146,27 @@ class Evaluator:
         try:
             self._flush()
             if raised[0] is None and not self.out_of_time:
-                self.ledger.finish(self.intake.extras, self.intake.extras_in_order)
+                self.ledger.finish(self.aligner.auxiliary, self.aligner.auxiliary_in_order)
         finally:
-            self.supply.close()
+            self.queue.close()
 
     @property
     def problem(self) -> Problem:
-        return self.supply.problem
+        return self.queue.problem
 
     @property
     def best(self) -> Evaluations:
-        return self.tally.best
+        return self.status.best
 
     @property
     def replaying(self) -> bool:
-        return self.supply.done < self.ledger.stored
+        """Whether the strategy is still retracing evaluations that were stored."""
+        return self.queue.done < self.ledger.stored
 
     @property
     def out_of_time(self) -> bool:
-        # Loading or compiling a model should not leave a short search with no result at all.
-        done = self.supply.done
+        """Whether the time limit has cut the search short. It never cuts a replay."""
+        done = self.queue.done
         deadline = self._deadline + (0 if done else _FIRST_RESULT_SECONDS)
         return time.monotonic() > deadline and done < self.budget and not self.replaying
 
@@ -148,7 +188,8 @@ class Evaluator:
 
     @property
     def batch_limit(self) -> int:
-        # It sets the edges of blocks, so it must not depend on what the model has returned.
+        # This limit decides the edges of blocks, and so seeds. So it must not depend on how many
+        # outputs the model has returned.
         width = len(self.problem.targets) + len(self.problem.space.parameters)
         return min(65_536, max(64, _BATCH_CELLS // width))
 
@@ -168,7 +209,7 @@ class Evaluator:
         request = self._ask(points, None if noise is None else self.seeds.shared(noise), size)
         if draws and request.stop > request.first:
             numbered = replace(draws, first=request.first, count=len(request.places))
-            self.ledger.draws.add(numbered.before(request.stop))
+            self.ledger.proposal_log.add(numbered.before(request.stop))
         return partial(self._collect, request)
 
     def enter(self, points: Floats, outputs: Floats) -> Evaluations:
@@ -180,39 +221,42 @@ class Evaluator:
     def admit(
         self, points: Floats, seeds: Ints | None, size: int | None, given: Simulated
     ) -> Evaluations:
-        """Count and store simulations that ran elsewhere."""
+        """Count and store simulations that ran elsewhere, as Ray Tune's trials do."""
         return self._collect(self._ask(points, seeds, size, given))
 
     def further(self, index: Ints, names: tuple[str, ...] = ()) -> tuple[tuple[str, ...], Floats]:
         self._flush()
-        sources = [self.reused(), (self.intake.extras, self.ledger.rows())]
-        names = names or tuple(dict.fromkeys((*sources[0][0], *self.intake.extras_in_order)))
-        return names, further_outputs(sources, names, index, self.problem.targets.names)
+        sources = [self.reused(), (self.aligner.auxiliary, self.ledger.rows())]
+        names = names or tuple(dict.fromkeys((*sources[0][0], *self.aligner.auxiliary_in_order)))
+        return names, _look_up_outputs(sources, names, index, self.problem.targets.names)
 
     def jacobian(self, point: Floats, noise: int) -> Floats:
         seed = int(self.seeds.shared(np.array([noise]))[0])
-        return derivatives.jacobian(self.problem, point, seed, self.supply.workers, self._folder)
+        return _model_jacobian(self.problem, point, seed, self.queue.workers, self._folder)
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         self.history.trace(step, values)
 
-    def take_stored(self, stop: int) -> Iterator[Rows]:
-        """Count the ledger's evaluations up to an index, without the strategy asking for them."""
-        for rows in self.supply.take_stored(stop):
+    def take_stored(self, stop: int) -> Iterator[LedgerRows]:
+        """Count the ledger's evaluations before index `stop`, though no strategy asked for them."""
+        for rows in self.queue.take_stored(stop):
             self.used = rows.stop
-            self.tally.add(self.problem, rows, 1)
+            self.status.add(self.problem, rows, 1)
             yield rows
 
     def finish(self) -> None:
-        """Wait for what the strategy left in the queue, and see that it retraced the ledger."""
+        """Wait for what the strategy left in the queue, and check that it retraced the whole
+        ledger.
+        """
         while self._requests:
             self._collect(self._requests[-1])
-        if self.replaying or (self.supply.unclaimed and not self.out_of_time):
+        if self.replaying or (self.queue.has_unclaimed and not self.out_of_time):
             raise Diverged
-        self.tally.require_a_success()
+        self.status.require_a_success()
 
     def open_workers(self, opener: Callable[[Job], W]) -> W:
-        """Starting a cluster counts neither as search time nor against a time limit."""
+        """Open workers. Starting a cluster counts neither as search time nor against a
+        time limit."""
         began = time.monotonic()
         workers = opener(self.job)
         self._deadline += time.monotonic() - began
@@ -228,63 +272,170 @@ class Evaluator:
     def _ask(
         self, points: Floats, seeds: Ints | None, size: int | None, given: Simulated | None = None
     ) -> _Request:
-        space, first, block = self.problem.space, self.used, 1
-        full = size or self.problem.model.size
+        """Number and queue the points that are allowed, not cached, and within the budget."""
+        space, first = self.problem.space, self.used
+        actual_size = size or self.problem.model.size
         points = space.snap(np.array(points, dtype=float, order="C"))
         places = np.flatnonzero(space.allowed(points))
         self._refused = 0 if len(places) else self._refused + len(points)
         self._refused_calls = 0 if len(places) else self._refused_calls + 1
-        served = None
-        if self.store and seeds is not None and given is None:
-            rows, found = self.store.find(points[places], seeds[places], full)
-            served, places = (places[rows], found), np.delete(places, rows)
+
+        cached = None
+        if self.cache and seeds is not None and given is None:
+            rows, found = self.cache.find(points[places], seeds[places], actual_size)
+            cached, places = (places[rows], found), np.delete(places, rows)
+
         taken = places[: self.remaining]
-        if seeds is not None:
-            seeds = seeds[taken]
+        if seeds is None:
+            seeds, block = self._new_seeds(len(taken), len(places))
         else:
-            seeds = self.seeds.of(index := np.arange(first, first + len(taken)))
-            if self._block and self._block > 1:
-                # Eight blocks or more let workers share a batch, however many there are.
-                block = min(self._block, max(16, math.ceil(len(places) / max(8, self.parallel))))
-                # A block has its first row's seed. An earlier budget has cut one block in two.
-                leads = ((index - first) % block == 0) | np.isin(index, self.budgets)
-                seeds = seeds[leads][np.cumsum(leads) - 1]
+            seeds, block = seeds[taken], 1
         self.used += len(taken)
-        self._requests.append(request := _Request(points, places, first, self.used, block, served))
+        request = _Request(points, places, first=first, stop=self.used, block=block, cached=cached)
+        self._requests.append(request)
         if len(taken):
-            self.supply.ask(Rows.asked(first, points[taken], seeds, full), size, block, given)
+            asked = LedgerRows.asked(first, points[taken], seeds, actual_size)
+            self.queue.ask(asked, size, block, given)
         return request
 
+    def _new_seeds(self, count: int, wanted: int) -> tuple[Ints, int]:
+        """The seeds of the next `count` evaluations, and the number of rows in each call.
+
+        The blocks depend on how many points were `wanted`, so that a budget does not move them.
+        """
+        index = np.arange(self.used, self.used + count)
+        seeds = self.seeds.of(index)
+        if not self._block or self._block <= 1:
+            return seeds, 1
+        even_share = math.ceil(wanted / max(_FEWEST_BLOCKS, self.parallel))
+        block = min(self._block, max(_SMALLEST_BLOCK, even_share))
+        # A block has the seed of its first row. Where an earlier budget ended, a new block began.
+        starts_block = ((index - self.used) % block == 0) | np.isin(index, self.budgets)
+        return seeds[starts_block][np.cumsum(starts_block) - 1], block
+
     def _collect(self, request: _Request) -> Evaluations:
+        """Wait for a request, and for all earlier ones first."""
         while request.result is None:
             earliest = self._requests.popleft()
             earliest.result = self._wait_for(earliest)
         return request.result
 
     def _wait_for(self, request: _Request) -> Evaluations:
+        """Gather the earliest request's results. At a limit, they end before the first
+        missing one."""
         result, first = Evaluations.none(request.points, len(self.problem.targets)), request.first
-        if request.served:
-            result.fill(*request.served)
-        for rows in self.supply.take(min(request.stop, self.used)):
+        if request.cached:
+            result.fill(*request.cached)
+        for rows in self.queue.take(min(request.stop, self.used)):
             if rows is not None:
-                self.tally.add(self.problem, rows, request.block)
+                self.status.add(self.problem, rows, request.block)
                 places = request.places[rows.start - first : rows.stop - first]
                 result.fill(places, rows.evaluations(self.problem))
                 continue
             self.tick()
             if self.out_of_time:
-                self.supply.close()
-                self.used = self.supply.done
+                self.queue.close()
+                self.used = self.queue.done
                 break
         self.tick()
-        done = max(min(self.supply.done, request.stop) - first, 0)
+        done = max(min(self.queue.done, request.stop) - first, 0)
         if done < len(request.places):
             return result[: request.places[done] if done else 0]
         return result[:0] if not done and self.stopped else result
 
     def _flush(self) -> None:
         began = time.monotonic()
-        self.ledger.save(self.supply.ahead, self.ledger.draws.before(self.supply.done, self.used))
-        self.history.save(self.supply.done)
+        proposals = self.ledger.proposal_log.before(self.queue.done, self.used)
+        self.ledger.save(self.queue.ahead, proposals)
+        self.history.save(self.queue.done)
         self.notices.save()
+        # On a slow disk, saving takes at most a fifth of the time.
         self._next_flush = time.monotonic() + max(_FLUSH_SECONDS, 4 * (time.monotonic() - began))
+
+
+class RunCache:
+    """Answers a repeated point and seed from the known runs, at no cost to the budget.
+
+    It holds only the `most` closest runs, so that memory stays level. A search seldom repeats a far
+    one.
+    """
+
+    def __init__(self, problem: Problem, most: int) -> None:
+        self._problem, self._most = problem, most
+        self._held = Evaluations.none(np.empty((0, len(problem.space))), len(problem.targets))
+        self._labels = np.empty((0, 2))
+        """The seed and the size of each run that is held."""
+        self._rows: dict[bytes, int] | None = None
+        self.served: set[int] = set()
+        """The indices of the runs that have answered a request."""
+
+    def add(self, rows: LedgerRows) -> None:
+        """Take in known runs, and drop the farthest of all if there are too many."""
+        held = Evaluations.join([self._held, rows.evaluations(self._problem)])
+        labels = np.vstack([self._labels, np.column_stack([rows.seeds, rows.sizes])])
+        kept = np.argsort(held.distances, kind="stable")[: self._most]
+        self._held, self._labels, self._rows = held[kept], labels[kept], None
+
+    def find(self, points: Floats, seeds: Ints, size: int | None) -> tuple[Ints, Evaluations]:
+        """Find which of these runs are known, and give their rows and their results."""
+        if self._rows is None:
+            keys = self._keys(self._held.points, self._labels)
+            self._rows = {key: row for row, key in reversed(list(enumerate(keys)))}
+        labels = np.column_stack([seeds, np.full(len(seeds), size or 0)])
+        rows = np.array([self._rows.get(key, -1) for key in self._keys(points, labels)], dtype=int)
+        found = self._held[rows[rows >= 0]]
+        self.served.update(found.index.tolist())
+        return np.flatnonzero(rows >= 0), found
+
+    def _keys(self, points: Floats, labels: Floats) -> list[bytes]:
+        # Any seed will do for a model without noise. Adding 0 makes -0.0 and 0.0 alike.
+        table = np.column_stack([points, labels if self._problem.model.noisy else labels[:, 1]]) + 0
+        return [row.tobytes() for row in table]
+
+
+NamedRuns = tuple[Sequence[str], Iterable[LedgerRows]]
+"""The names of some runs' auxiliary outputs, and those runs."""
+
+
+def _look_up_outputs(
+    sources: Sequence[NamedRuns], names: Sequence[str], index: Ints, targets: Sequence[str]
+) -> Floats:
+    """Read outputs by name for the evaluations at `index`, with NaN for any that a run lacks.
+
+    The result's axes are evaluation and name.
+    """
+    found = np.full((len(index), len(names)), np.nan)
+    places = {name: place for place, name in enumerate(names)}
+    for own, parts in sources:
+        wanted = np.array([places.get(name, -1) for name in (*targets, *own)], dtype=np.int64)
+        for rows in parts:
+            here = np.flatnonzero((rows.start <= index) & (index < rows.stop))
+            held = np.flatnonzero(wanted[: rows.outputs.shape[1]] >= 0)
+            values = rows.outputs[np.ix_(index[here] - rows.start, held)]
+            found[np.ix_(here, wanted[held])] = values
+    return found
+
+
+def _model_jacobian(
+    problem: Problem, point: Floats, seed: int, workers: Callable[[], Workers], folder: Path | None
+) -> Floats:
+    """Ask a model for the Jacobian of its own outputs. Axes: parameter, target.
+
+    Each answer is stored beside the ledger, so that a resumed study need not ask again.
+    """
+    effective_seed = seed if problem.model.noisy else 0
+    key = hashlib.sha256(point.tobytes() + str(effective_seed).encode()).hexdigest()
+    file = folder and folder / "jacobians" / f"{key[:20]}.npy"
+    if file:
+        with suppress(OSError, ValueError, EOFError):
+            return np.asarray(np.load(file, allow_pickle=False))
+    count = len(problem.space.parameters)
+    batch = problem.batch(np.tile(point, (count, 1)), np.full(count, seed), block=count)
+    result = workers().submit(replace(batch, derivatives=True), brief=False).result()
+    if result.errors:
+        raise CallFailed(next(iter(result.errors.values())))
+    found = OutputAligner(problem.targets, (), keeps_all=False).align(result, 0)[0]
+    if file:
+        with replacing(file) as scratch, scratch.open("wb") as stream:
+            np.save(stream, found)
+    return found

@@ -1,4 +1,7 @@
-"""Seeds that depend only on the study's seed, the stage and the evaluation's index."""
+"""Seeds that depend only on the study's seed, the stage and the evaluation's index.
+
+So neither the number of workers nor the order in which they finish can change a result.
+"""
 
 import copy
 import zlib
@@ -21,9 +24,10 @@ class Seeds:
         self._entropy = root.entropy
 
     def renewed(self, salt: int) -> "Seeds":
-        """For a search that must repeat neither the draws nor the noise of earlier runs.
+        """Make the seeds of a search that must repeat neither the draws nor the noise of earlier
+        runs.
 
-        Common random numbers stay, so that it can compare its points with theirs.
+        The common random numbers stay the same, so that it can compare its points with theirs.
         """
         other = copy.copy(self)
         root = np.random.SeedSequence(self._entropy, spawn_key=[2, salt])
@@ -32,19 +36,21 @@ class Seeds:
         return other
 
     def strategy_rng(self) -> np.random.Generator:
+        """Make the generator for the strategy's own choices."""
         return np.random.default_rng(self._for_strategy)
 
     def of(self, index: Ints) -> Ints:
-        """The seeds of these evaluations."""
+        """The seeds of the evaluations with these indices."""
         return _permuted(index, self._keys)
 
     def shared(self, noise: Ints) -> Ints:
-        """Seeds for common random numbers, counted from the far end of the indices."""
+        """The seeds of common random numbers, which are counted down from the last
+        possible index."""
         return _permuted(_MASK - noise, self._shared_keys)
 
 
 def seeds_of_repeat(seeds: Ints, repeat: int) -> Ints:
-    """For a further run of the evaluations that have these seeds."""
+    """Derive the seeds of another run of the same evaluations, for a mean over runs."""
     return _permuted(seeds, _keys(np.random.SeedSequence(repeat)))
 
 

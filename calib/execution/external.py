@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Floats
-from calib.engine.intake import Intake
-from calib.engine.ledger import Ledger, tables_in
-from calib.engine.rows import Layout, Rows, parameter_heading
-from calib.engine.work import Simulated
+from calib.engine.backends.contract import Simulated
+from calib.engine.ledger.rows import LedgerColumns, LedgerRows, parameter_heading
+from calib.engine.ledger.storage import Ledger, tables_in
+from calib.engine.scoring import OutputAligner
 from calib.errors import InputError
 from calib.execution.run_tables import outputs_in, read_runs, with_targets
 from calib.problem.problem import Problem
@@ -58,7 +58,7 @@ class Receipt:
     warnings: list[str]
 
 
-def hand_out(out: Path, problem: Problem, asked: Sequence[Rows], first: int) -> int:
+def hand_out(out: Path, problem: Problem, asked: Sequence[LedgerRows], first: int) -> int:
     """Write runs to to_run.csv, and count them. Their ledger's numbering starts at `first`."""
     space = problem.space
     values = space.complete(np.concatenate([rows.points for rows in asked]))
@@ -107,8 +107,8 @@ class _PendingBatch:
     def __init__(self, out: Path, ledgers: Sequence[NumberedLedger]) -> None:
         self._out, self._ledgers = out, ledgers
         folder, self._first, self._problem = ledgers[-1]
-        self._ledger = Ledger(out / folder / "evaluations", Layout.of(self._problem))
-        self._intake = Intake(self._problem.targets, self._ledger.stored_extras, True)
+        self._ledger = Ledger(out / folder / "evaluations", LedgerColumns.of(self._problem))
+        self._aligner = OutputAligner(self._problem.targets, self._ledger.stored_auxiliary, True)
         pending = pd.DataFrame(columns=["evaluation"])
         if (out / _PENDING).exists():
             pending = pd.read_parquet(out / _PENDING)
@@ -126,8 +126,8 @@ class _PendingBatch:
         """Take in one table of results, without storing anything yet."""
         targets = self._problem.targets
         runs, table = _read_results(source, self._problem, self._warnings)
-        self._intake.learn_extras(runs, 0)
-        outputs, errors, _ = self._intake.arrange(runs, 0)
+        self._aligner.learn_auxiliary(runs, 0)
+        outputs, errors, _ = self._aligner.align(runs, 0)
         numbers = table["evaluation"].tolist()
         used = _used_results(self._out, self._ledgers, numbers)
         for row, number in enumerate(numbers):
@@ -160,8 +160,8 @@ class _PendingBatch:
         """Save what was read, and cut to_run.csv down to the runs that are left."""
         ledger, numbers = self._ledger, self._pending.index
         if self._new:
-            if self._intake.extras != ledger.stored_extras:
-                ledger.add_extras(self._intake.extras)
+            if self._aligner.auxiliary != ledger.stored_auxiliary:
+                ledger.add_auxiliary(self._aligner.auxiliary)
             ledger.save([self._told[index] for index in sorted(self._told)])
         is_told = numbers.isin([index + self._first for index in self._told])
         left = self._pending[~(is_told | (numbers < ledger.stored + self._first))]
@@ -173,13 +173,13 @@ class _PendingBatch:
             headline += f" {failures:,} of this batch have failed."
         return Receipt(len(left), headline, self._warnings)
 
-    def _as_handed_out(self, where: str, number: int, told: pd.Series) -> Rows:
+    def _as_handed_out(self, where: str, number: int, told: pd.Series) -> LedgerRows:
         """The ledger's row for a pending run, as yet without outputs."""
         _require_same_inputs(where, told, self._pending.loc[number], self._problem)
         headings = [parameter_heading(name) for name in self._problem.space.names]
         point = self._pending.loc[number, headings].to_numpy(float)
         seeds = np.array([self._pending.loc[number, "seed"]], dtype=np.int64)
-        return Rows.asked(number - self._first, point[np.newaxis], seeds, None)
+        return LedgerRows.asked(number - self._first, point[np.newaxis], seeds, None)
 
 
 def _read_results(
@@ -254,7 +254,7 @@ def _used_results(
     found: dict[int, Floats | None] = {}
     names = ledgers[-1].problem.targets.names
     for folder, first, problem in ledgers:
-        headings = dict(zip(problem.targets.names, Layout.of(problem).targets, strict=True))
+        headings = dict(zip(problem.targets.names, LedgerColumns.of(problem).targets, strict=True))
         columns = [headings.get(name, name) for name in names]
         for part in tables_in(out / folder / "evaluations"):
             held = part["evaluation"].to_numpy() + first

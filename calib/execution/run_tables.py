@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Floats
-from calib.engine.work import Simulated
+from calib.engine.backends.contract import Simulated
 from calib.errors import InputError, listed
 from calib.tables import read_table
 from calib.tables.grid import MISSING, Source

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Protocol
 
 from calib.config.study import BackendSettings, Resources
-from calib.engine.local import LocalBackend
-from calib.engine.work import Backend, Job
+from calib.engine.backends.contract import Backend, Job
+from calib.engine.backends.local import LocalBackend
 from calib.problem.blueprint import StageResult
 from calib.problem.problem import Problem
 from calib.user_models.settings import code_files
@@ -50,7 +50,7 @@ def make_backend(settings: BackendSettings, notice: Callable[[str], None]) -> Ba
     """Make the backend that the settings name. Ray is imported only if it is asked for."""
     if settings.name == "local":
         return LocalBackend(settings.workers)
-    from calib.engine.cluster import RayBackend
+    from calib.engine.backends.ray_backend import RayBackend
 
     return RayBackend(settings.address, settings.workers, notice)
 

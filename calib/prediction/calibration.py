@@ -17,7 +17,7 @@ from calib.config.parameters.declarations import EVERYTHING
 from calib.config.plan import StageInputs
 from calib.config.planner import load_main_stage
 from calib.config.study import StudyConfig
-from calib.engine.rows import parameter_heading
+from calib.engine.ledger.rows import parameter_heading
 from calib.errors import InputError, listed
 from calib.files import file_hash
 from calib.records import read_relocated_config, stages_in, stages_of

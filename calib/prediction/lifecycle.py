@@ -24,8 +24,8 @@ from pydantic import Field
 from calib.config.components import dump
 from calib.config.prediction import PredictSettings, written_prediction
 from calib.config.study import BackendSettings, Resources
-from calib.engine.shelf import Shelf
-from calib.engine.supply import Awaiting
+from calib.engine.ledger.temporary import TemporaryLedger
+from calib.engine.run_queue import Awaiting
 from calib.errors import InputError, listed
 from calib.execution.external import NumberedLedger, Receipt, hand_out, how_to_tell, take_results
 from calib.execution.folder import (
@@ -154,7 +154,7 @@ def start(
     prediction = _run_in(folder, plan, observer, told)
     if folder.run_id is None:
         return prediction
-    draws = Shelf(_stored_draws(folder.path))
+    draws = TemporaryLedger(_stored_draws(folder.path))
     folder.discard()
     return with_draws(replace(prediction, out=None), draws.frame)
 
@@ -330,7 +330,7 @@ def _execute(plan: _PredictionPlan, folder: RunFolder | None, observer: Observer
     tables = tables_among(findings.files)
     if folder is None:
         prediction = Prediction(report, None, **tables)
-        return with_draws(prediction, lambda: Shelf(draw_tables(paired)).frame())
+        return with_draws(prediction, lambda: TemporaryLedger(draw_tables(paired)).frame())
     _write_tables(folder.path, findings.files, paired)
     (folder.path / "report.html").unlink(missing_ok=True)
     page = _page(plan, findings, report["warnings"])

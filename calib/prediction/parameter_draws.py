@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Floats, Ints
-from calib.engine.rows import parameter_heading
+from calib.engine.ledger.rows import parameter_heading
 from calib.errors import InputError, listed
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter

@@ -16,11 +16,11 @@ import pyarrow as pa
 from calib.arrays import Bools, Floats, Ints
 from calib.config.prediction import PredictSettings
 from calib.config.study import Resources
+from calib.engine.backends.contract import Backend
 from calib.engine.evaluator import Evaluator, Limits
-from calib.engine.ledger import Ledger
+from calib.engine.ledger.storage import Ledger
+from calib.engine.run_queue import Diverged
 from calib.engine.seeds import Seeds
-from calib.engine.supply import Diverged
-from calib.engine.work import Backend
 from calib.errors import CalibError, InputError
 from calib.execution.workers import Observer, job_of
 from calib.prediction.scenarios import Scenario
@@ -95,7 +95,7 @@ def simulate(
             Limits((total,)),
             folder=folder,
             job=job,
-            watch=lambda evaluator: observer.advance(evaluator.supply.done, np.nan),
+            watch=lambda evaluator: observer.advance(evaluator.queue.done, np.nan),
             tell=observer.notice,
         ) as evaluator:
             wait_for_previous: Callable[[], object] | None = None
@@ -109,8 +109,8 @@ def simulate(
                     wait_for_previous()
                 wait_for_previous = wait
             evaluator.finish()
-            if evaluator.tally.untried:
-                raise evaluator.intake.gave_nothing()
+            if evaluator.status.never_succeeded:
+                raise evaluator.failures.no_success_error()
     except Diverged:
         raise InputError(
             f"The runs in {folder} are of other parameter sets than are now drawn, as can happen "
@@ -122,8 +122,8 @@ def simulate(
     return ScenarioRuns(
         scenario=scenario,
         ledger=evaluator.ledger,
-        stored=evaluator.intake.extras,
-        names=evaluator.intake.extras_in_order,
+        stored=evaluator.aligner.auxiliary,
+        names=evaluator.aligner.auxiliary_in_order,
         notices=[*evaluator.ledger.notices, *evaluator.notices],
     )
 

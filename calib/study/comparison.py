@@ -18,11 +18,11 @@ from calib.arrays import Floats
 from calib.config.plan import Stage
 from calib.config.planner import make_plan
 from calib.config.study import BackendSettings, Resources, with_replacements
+from calib.engine.backends.contract import Backend
 from calib.engine.evaluator import Evaluator, Limits
-from calib.engine.head_start import head_start
-from calib.engine.history import PROGRESS
+from calib.engine.progress import PROGRESS
 from calib.engine.seeds import Seeds
-from calib.engine.work import Backend
+from calib.engine.warm_start import warm_start
 from calib.errors import CalibError, InputError, listed
 from calib.execution.workers import job_of, make_backend
 from calib.files import read_json
@@ -228,7 +228,7 @@ def _learn_distance(stage: Stage, backend: Backend, seeds: Seeds, resources: Res
         count = max(count, 2 * len(stage.targets) + 2)
     job = job_of(problem, resources)
     with Evaluator(problem, backend, seeds, Limits((count,)), job=job) as search:
-        head_start(search, count)
+        warm_start(search, count)
         return search.problem.distance
 
 

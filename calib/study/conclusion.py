@@ -9,8 +9,8 @@ import numpy as np
 
 from calib.config.plan import Stage
 from calib.config.study import StudyConfig
-from calib.engine.ledger import Ledger
-from calib.engine.shelf import Shelf
+from calib.engine.ledger.storage import Ledger
+from calib.engine.ledger.temporary import TemporaryLedger
 from calib.files import read_json, short_hash, write_json
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Findings, Section
@@ -99,12 +99,12 @@ def _with_target_checks(runner: Runner, fit: Fit) -> Fit:
     return replace(fit, stages=results, main=runner.main_rounds[-1])
 
 
-def _joined_ledgers(ledgers: list[Ledger], rounds: list[StageResult]) -> Shelf:
+def _joined_ledgers(ledgers: list[Ledger], rounds: list[StageResult]) -> TemporaryLedger:
     """The ledgers of the main stage's rounds as one, numbered in sequence."""
     if len(ledgers) == 1:
-        return ledgers[0].shelf
+        return ledgers[0].temporary
     offsets = np.cumsum([0, *(each.evaluations for each in rounds[:-1])])
-    return Shelf(
+    return TemporaryLedger(
         outputs.renumbered(table, offset)
         for ledger, offset in zip(ledgers, offsets, strict=True)
         for table in ledger.tables()

@@ -17,8 +17,8 @@ import pandas as pd
 from calib.config.components import FROM_PYTHON
 from calib.config.plan import Plan
 from calib.config.planner import make_plan
-from calib.engine.ledger import tables_in
-from calib.engine.shelf import Shelf
+from calib.engine.ledger.storage import tables_in
+from calib.engine.ledger.temporary import TemporaryLedger
 from calib.errors import InputError
 from calib.execution.external import NumberedLedger, how_to_tell, take_results
 from calib.execution.folder import RunFolder, Waiting, require_unused, terminate_as_interrupt
@@ -203,12 +203,12 @@ def _stored_result(out: Path, plan: Plan) -> Result:
 def _moved_into_memory(result: Result, out: Path) -> Result:
     """Copy into a result all that it would read from its folder, which is about to be deleted."""
     runs = [
-        replace(source, name="a Result", parts=Shelf(source.parts()).tables)
+        replace(source, name="a Result", parts=TemporaryLedger(source.parts()).tables)
         for source in sources_of(out)
     ]
     internals = replace(
         internals_of(result),
-        read_evaluations=Shelf(tables_in(out / "evaluations")).frame,
+        read_evaluations=TemporaryLedger(tables_in(out / "evaluations")).frame,
         runs=runs,
         charts=main_charts(page.stored(out).sections),
     )

@@ -17,9 +17,9 @@ import pyarrow.parquet as pq
 
 from calib.arrays import Floats
 from calib.config.parameters.posterior_as_prior import DESCRIPTION, describe
-from calib.engine.history import PROGRESS, TRACE, write_progress
-from calib.engine.ledger import parts_in
-from calib.engine.rows import parameter_heading
+from calib.engine.ledger.rows import parameter_heading
+from calib.engine.ledger.storage import parts_in
+from calib.engine.progress import PROGRESS, TRACE, write_progress
 from calib.files import replacing, write_json
 from calib.problem.blueprint import StageResult
 from calib.records import StageSummary, check_records, finite_or_none, for_parquet, write_files

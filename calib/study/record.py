@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from calib.config.plan import MODEL_FUNCTION, Plan
-from calib.engine.ledger import tables_in, verify
-from calib.engine.recheck import changed_output
-from calib.engine.rows import Layout
-from calib.engine.work import Backend
+from calib.engine.backends.contract import Backend
+from calib.engine.ledger.rows import LedgerColumns
+from calib.engine.ledger.storage import tables_in, verify
+from calib.engine.reproducibility import changed_output
 from calib.errors import InputError, listed
 from calib.execution.workers import job_of
 from calib.files import read_json, short_hash, write_json
@@ -114,7 +114,7 @@ def require_resumable(folder: Path, plan: Plan, backend: Backend, finished: bool
         return
     problem = stage.problem()
     parts = tables_in(folder / stage_folder(stage.name, 1, group.repeat) / "evaluations")
-    stored = (rows for table in parts for rows in Layout.of(problem).rows(table))
+    stored = (rows for table in parts for rows in LedgerColumns.of(problem).rows(table))
     if change := changed_output(problem, stored, backend, job_of(problem, plan.config.resources)):
         raise InputError(
             f"The model or its data has changed since the study in {folder} began: at a stored "

@@ -21,14 +21,14 @@ import pandas as pd
 
 from calib.arrays import Floats
 from calib.config.plan import Plan, Stage
+from calib.engine.backends.contract import Backend, Job
 from calib.engine.evaluator import Evaluator, Limits
-from calib.engine.head_start import head_start
-from calib.engine.ledger import Ledger
-from calib.engine.recheck import changed_output
-from calib.engine.rows import Layout, parameter_heading
+from calib.engine.ledger.rows import LedgerColumns, parameter_heading
+from calib.engine.ledger.storage import Ledger
+from calib.engine.reproducibility import changed_output
+from calib.engine.run_queue import Diverged
 from calib.engine.seeds import Seeds
-from calib.engine.supply import Diverged
-from calib.engine.work import Backend, Job
+from calib.engine.warm_start import warm_start
 from calib.errors import CalibError, InputError, listed
 from calib.execution.workers import Observer, job_of
 from calib.files import read_json, short_hash, write_json
@@ -152,7 +152,7 @@ class StageSearch:
             return self._attempt(limits, reused, self.record.get("diverged_at", 0))
         except Diverged:
             assert self.folder
-        count = Ledger(self.folder / "evaluations", Layout.of(self.problem)).close_gaps()
+        count = Ledger(self.folder / "evaluations", LedgerColumns.of(self.problem)).close_gaps()
         had_finished = self._was_cut_short or self._had_finished(limits.budgets)
         self.took_stored_result = had_finished and self.record["evaluations"] == count
         if not self.took_stored_result:
@@ -210,7 +210,7 @@ class StageSearch:
                 self.observer.notice(notice)
                 self.warnings.append(notice)
             own = min(diverged_at, self.ledger.stored)
-            head_start(evaluator, pilot, own, reused.ledger if reused else None)
+            warm_start(evaluator, pilot, own, reused.ledger if reused else None)
             if self.took_stored_result and self.folder:
                 outcome = _stored_outcome(self.folder, self.record, evaluator)
             else:
@@ -233,7 +233,7 @@ class StageSearch:
 
     def _show_progress(self, evaluator: Evaluator) -> None:
         best = evaluator.best.distances
-        self.observer.advance(evaluator.supply.done, float(best[0]) if len(best) else np.nan)
+        self.observer.advance(evaluator.queue.done, float(best[0]) if len(best) else np.nan)
 
     def _search(self, evaluator: Evaluator) -> Outcome:
         try:
@@ -241,7 +241,7 @@ class StageSearch:
         except CalibError:
             # If every simulation failed, the model's own error says more than the strategy's.
             if evaluator.stopped:
-                evaluator.tally.require_a_success()
+                evaluator.status.require_a_success()
             raise
         evaluator.finish()
         self._warn_of_constants(evaluator)
@@ -251,9 +251,9 @@ class StageSearch:
         return outcome
 
     def _warn_of_constants(self, evaluator: Evaluator) -> None:
-        tally = evaluator.tally
-        succeeded = tally.count - tally.failed
-        is_flat = not tally.varied and succeeded >= _FEWEST_FOR_CONSTANT
+        status = evaluator.status
+        succeeded = status.count - status.failed
+        is_flat = not status.varied and succeeded >= _FEWEST_FOR_CONSTANT
         if is_flat and not self.stage.strategy.advises:
             self.warnings.append(
                 f"All {succeeded:,} simulations had the same distance, so the result means "
@@ -266,7 +266,7 @@ class StageSearch:
             )
 
     def _warn_of_idle_workers(self, evaluator: Evaluator) -> None:
-        config, dispatcher = self.plan.config, evaluator.supply.dispatcher
+        config, dispatcher = self.plan.config, evaluator.queue.dispatcher
         matters = config.backend.workers or evaluator.history.seconds > _LONG_SECONDS
         if not (dispatcher and matters):
             return
@@ -303,11 +303,11 @@ class StageSearch:
             simulated=simulated,
             distance=float(best.distances[0]),
             evaluations=evaluator.used,
-            failed=evaluator.tally.failed,
+            failed=evaluator.status.failed,
             seconds=evaluator.history.seconds,
             scan=partial(_scan, evaluator.ledger, problem, evaluator.known),
             progress=evaluator.history.progress(evaluator.used),
-            causes=dict(evaluator.intake.causes),
+            causes=dict(evaluator.failures.causes),
             validation=predict_unfitted(self.stage, evaluator, best, posterior),
         )
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from calib.config.plan import Plan, Stage, StageGroup
-from calib.engine.ledger import Ledger
-from calib.engine.supply import Awaiting
-from calib.engine.work import Backend
+from calib.engine.backends.contract import Backend
+from calib.engine.ledger.storage import Ledger
+from calib.engine.run_queue import Awaiting
 from calib.errors import InputError
 from calib.execution.external import hand_out
 from calib.execution.folder import Waiting
@@ -94,7 +94,7 @@ class Runner:
         """The main stage's runs, and any that it reused, for another study's `reuse`."""
         plan, rounds = self.plan, self.main_rounds
         parts: list[tuple[Ledger, Sequence[dict[str, Any] | None], StageResult]] = [
-            (ledger, [None] * len(ledger.drawn), result)
+            (ledger, [None] * len(ledger.proposals), result)
             for ledger, result in zip(self.ledgers, rounds, strict=True)
         ]
         if self.reused:
@@ -102,8 +102,8 @@ class Runner:
         sources = []
         for ledger, priors, result in parts:
             origin = Origin(plan.written, plan.inputs, result.values, keys_of(plan.main.targets))
-            draws = [replace(each, space=None) for each in ledger.drawn]
-            sources.append(study_source("a Result", ledger.shelf.tables, origin, draws, priors))
+            draws = [replace(each, space=None) for each in ledger.proposals]
+            sources.append(study_source("a Result", ledger.temporary.tables, origin, draws, priors))
         return sources
 
     def _run_group(self, group: StageGroup) -> None:

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
-from calib.engine.history import PROGRESS, TRACE, read_rows
-from calib.engine.ledger import parts_in
+from calib.engine.ledger.storage import parts_in
+from calib.engine.progress import PROGRESS, TRACE, read_rows
 
 Point = tuple[str, int, float]
 """A metric's name, a step, and its value there."""

@@ -168,7 +168,7 @@ def test_vectors_series_and_nested_outputs_are_named_by_element():
 
 def test_further_outputs_reach_the_ledger_even_after_early_failures(tmp_path, monkeypatch):
     monkeypatch.setattr("calib.engine.evaluator._FLUSH_SECONDS", 0)
-    monkeypatch.setattr("calib.engine.ledger._SMALL_CELLS", 0)
+    monkeypatch.setattr("calib.engine.ledger.storage._SMALL_CELLS", 0)
     calls = []
 
     def model(params):

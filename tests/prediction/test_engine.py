@@ -33,8 +33,8 @@ def test_workers_folders_and_the_size_of_parts_change_nothing(
     plain = calib.predict(result, **NOISY)
     fitted(out=tmp_path / "study")
     monkeypatch.setattr("calib.prediction.runs._RUNS_AT_ONCE", 7)
-    monkeypatch.setattr("calib.engine.ledger._SMALL_CELLS", 1)
-    monkeypatch.setattr("calib.engine.ledger._LARGE_CELLS", 1)
+    monkeypatch.setattr("calib.engine.ledger.storage._SMALL_CELLS", 1)
+    monkeypatch.setattr("calib.engine.ledger.storage._LARGE_CELLS", 1)
     other = calib.predict(tmp_path / "study", **NOISY, workers=2, out=tmp_path / "p")
 
     assert len([*tmp_path.glob("p/scenarios/1_usual/evaluations/*")]) > 5

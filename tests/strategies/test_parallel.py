@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import calib
-from calib.engine import dispatch, local
+from calib.engine import dispatch
+from calib.engine.backends import local
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
@@ -121,7 +122,7 @@ def test_workers_that_cannot_be_used_are_mentioned(on_paper):
 def test_a_time_limit_drops_the_queue_and_a_resume_makes_it_good(strategy, tmp_path, monkeypatch):
     whole, options = run(strategy, budget=1500, parallel=16), {"budget": 1500, "parallel": 16}
     with monkeypatch.context() as patch:
-        late = property(lambda search: search.supply.done >= 700)
+        late = property(lambda search: search.queue.done >= 700)
         patch.setattr("calib.engine.evaluator.Evaluator.out_of_time", late)
         cut = run(strategy, out=tmp_path, time_limit=99, **options)
 

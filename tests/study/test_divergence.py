@@ -53,7 +53,7 @@ def elsewhere(monkeypatch):
 def interrupted(monkeypatch):
     def until(count, *given, **options):
         def tick(self):
-            if self.supply.done >= count and self.budget > count:
+            if self.queue.done >= count and self.budget > count:
                 raise KeyboardInterrupt
 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

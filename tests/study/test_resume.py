@@ -120,8 +120,8 @@ def test_results_behind_a_slow_evaluation_are_kept(tmp_path, undrawn, monkeypatc
 
 
 def test_a_truncated_last_part_is_set_aside(folder, cli, monkeypatch):
-    monkeypatch.setattr("calib.engine.ledger._LARGE_CELLS", 1500)
-    monkeypatch.setattr("calib.engine.ledger._SMALL_CELLS", 1500)
+    monkeypatch.setattr("calib.engine.ledger.storage._LARGE_CELLS", 1500)
+    monkeypatch.setattr("calib.engine.ledger.storage._SMALL_CELLS", 1500)
     cli("experiment=toy", "out=a")
     whole = calib.load("a").evaluations
     *earlier, last = sorted(folder.glob("a/evaluations/*"))

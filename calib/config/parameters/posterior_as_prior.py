@@ -14,7 +14,7 @@ import pandas as pd
 from calib.arrays import Floats
 from calib.config.parameters.declarations import Declaration
 from calib.config.parameters.shorthands import STORED_POSTERIOR, folder_of
-from calib.engine.rows import parameter_heading
+from calib.engine.ledger.rows import parameter_heading
 from calib.errors import InputError, listed, suggest
 from calib.priors import univariate as priors
 from calib.priors.constraint_transform import ConstraintTransform

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from calib.arrays import Bools, Floats, Ints
 from calib.config.plan import Plan
-from calib.engine.intake import Intake
-from calib.engine.ledger import Ledger
-from calib.engine.rows import Layout, Rows
+from calib.engine.ledger.rows import LedgerColumns, LedgerRows
+from calib.engine.ledger.storage import Ledger
+from calib.engine.scoring import OutputAligner
 from calib.errors import InputError, listed
 from calib.execution.folder import REUSED
 from calib.files import read_json, write_json
@@ -70,7 +70,7 @@ class Reused:
 def take_in(plan: Plan, problem: Problem, stage_folder: Path | None) -> Reused:
     """Copy the runs of the plan's `reuse`, or open the copy that the stage already has."""
     folder = stage_folder / REUSED if stage_folder else None
-    ledger_folder, layout = folder / "evaluations" if folder else None, Layout.of(problem)
+    ledger_folder, layout = folder / "evaluations" if folder else None, LedgerColumns.of(problem)
     if folder and (folder / RECORD).exists():
         reused = Reused(Ledger(ledger_folder, layout), **read_json(folder / RECORD))
         return _with_earlier_spaces(reused, plan, problem)
@@ -99,7 +99,7 @@ def _with_earlier_spaces(reused: Reused, plan: Plan, problem: Problem) -> Reused
     """Give each proposal record the priors that it was drawn under, or drop it if they are lost."""
     spaces: dict[str, Space | None] = {repr(None): None}
     kept, kept_priors = [], []
-    for draws, priors in zip(reused.ledger.drawn, reused.priors, strict=False):
+    for draws, priors in zip(reused.ledger.proposals, reused.priors, strict=False):
         try:
             if priors and repr(priors) not in spaces:
                 spaces[repr(priors)] = earlier_space(priors, plan, problem.space)
@@ -107,7 +107,7 @@ def _with_earlier_spaces(reused: Reused, plan: Plan, problem: Problem) -> Reused
             continue
         kept.append(replace(draws, space=spaces[repr(priors)]))
         kept_priors.append(priors)
-    reused.ledger.drawn, reused.priors = kept, kept_priors
+    reused.ledger.proposals, reused.priors = kept, kept_priors
     return reused
 
 
@@ -126,7 +126,7 @@ class _Copier:
 
     def __init__(self, plan: Plan, problem: Problem, reused: Reused) -> None:
         self._plan, self._problem, self._reused = plan, problem, reused
-        self._intake = Intake(problem.targets, (), problem.distance.function is not None)
+        self._aligner = OutputAligner(problem.targets, (), problem.distance.function is not None)
         self._drawn: list[ProposalRecord] = []
         self._seen: _Hashes = np.empty(0, dtype=np.uint64)
         self._left_out: Counter[str] = Counter()
@@ -158,8 +158,8 @@ class _Copier:
         if not self._count:
             reasons = [f"{count:,} {reason}" for reason, count in reused.left_out.items()]
             raise InputError(f"reuse: no run can be used: {listed(reasons) or 'there are none'}.")
-        reused.ledger.save(drawn=self._drawn)
-        reused.ledger.stored, reused.ledger.stored_extras = self._count, self._intake.extras
+        reused.ledger.save(proposals=self._drawn)
+        reused.ledger.stored, reused.ledger.stored_auxiliary = self._count, self._aligner.auxiliary
         return reused
 
     def _copy(self, source: RunSource, runs: EarlierRuns, occurrences: Counter[int]) -> _Copied:
@@ -170,9 +170,9 @@ class _Copier:
             self._left_out[reason] += int((rows & usable).sum())
             usable &= ~rows
         allowed = space.allowed(points) & (space.snap(points) == points).all(axis=1)
-        if self._intake.learn_extras(runs.outputs, self._count):
-            ledger.add_extras(self._intake.extras)
-        outputs, errors, _ = self._intake.arrange(runs.outputs, 0)
+        if self._aligner.learn_auxiliary(runs.outputs, self._count):
+            ledger.add_auxiliary(self._aligner.auxiliary)
+        outputs, errors, _ = self._aligner.align(runs.outputs, 0)
         hashes = self._run_hashes(points, runs.seeds, outputs, occurrences)
         new = ~np.isin(hashes, self._seen)
         if not source.origin:
@@ -183,7 +183,7 @@ class _Copier:
         kept = usable & allowed & new
         if kept.any():
             size = self._problem.model.size
-            asked = Rows.asked(self._count, points[kept], runs.seeds[kept], size)
+            asked = LedgerRows.asked(self._count, points[kept], runs.seeds[kept], size)
             numbered = enumerate(np.flatnonzero(kept).tolist(), self._count)
             causes = {index: errors[row] for index, row in numbered if row in errors}
             ledger.append(replace(asked, outputs=outputs[kept], errors=causes))

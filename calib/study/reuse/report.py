@@ -78,7 +78,7 @@ def _describe_reused(search: Evaluator, reused: Reused, use: str) -> Findings:
     count = reused.ledger.stored
     weighted = sum(
         each.count if each.log_corrections is None else int(np.isfinite(each.log_corrections).sum())
-        for each in reused.ledger.drawn
+        for each in reused.ledger.proposals
     )
     if use == "weights":
         tested = reused.resembling
@@ -88,7 +88,7 @@ def _describe_reused(search: Evaluator, reused: Reused, use: str) -> Findings:
             "only guided the search, since their density is unknown": count - weighted,
         }
     else:
-        answered = sum(index < 0 for index in search.store.served) if search.store else 0
+        answered = sum(index < 0 for index in search.cache.served) if search.cache else 0
         others = {"start": "gave the search its start", "training": "taught the emulator"}
         roles = {
             "answered a repeated point and seed": answered,

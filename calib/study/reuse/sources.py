@@ -18,9 +18,9 @@ from calib.arrays import Bools, Floats, Ints
 from calib.config.parameters.building import build_parameters, free_names
 from calib.config.plan import MODEL_FUNCTION, Plan
 from calib.config.study import StageConfig, StudyConfig, scales_in
-from calib.engine.ledger import drawn_in, tables_in
-from calib.engine.rows import RESERVED, parameter_heading
-from calib.engine.work import Simulated
+from calib.engine.backends.contract import Simulated
+from calib.engine.ledger.rows import RESERVED, parameter_heading
+from calib.engine.ledger.storage import proposals_in, tables_in
 from calib.errors import CalibError, InputError, listed
 from calib.execution.folder import REUSED
 from calib.execution.run_tables import outputs_in, read_runs, with_targets
@@ -124,7 +124,7 @@ def sources_of(given: Path | pd.DataFrame | Result | str) -> list[RunSource]:
         values = stage.get("values") or stage.get("held", {})
         origin = Origin(config, record["inputs"], values, record.get("keys", {}))
         for folder in (given / name / REUSED, given / name):
-            draws, file = drawn_in(folder / "evaluations"), folder / RECORD
+            draws, file = proposals_in(folder / "evaluations"), folder / RECORD
             priors = read_json(file)["priors"] if file.exists() else [None] * len(draws)
             parts = partial(tables_in, folder / "evaluations")
             sources.append(study_source(str(given), parts, origin, draws, priors))

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from calib.engine.backends.local import LocalBackend
 from calib.engine.evaluator import Evaluator, Limits
-from calib.engine.local import LocalBackend
 from calib.engine.seeds import Seeds
 from calib.priors.space import Space
 from calib.problem.blueprint import Fit, StageResult

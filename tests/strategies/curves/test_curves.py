@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from calib.engine.backends.local import LocalBackend
 from calib.engine.evaluator import Evaluator, Limits
-from calib.engine.local import LocalBackend
 from calib.engine.seeds import Seeds
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space

@@ -112,7 +112,7 @@ def test_workers_change_nothing_and_a_resume_asks_for_no_jacobian_again(tmp_path
     fit(nested, budget=6, out=tmp_path)
     function = calib.Function(model, jacobian=nested)
     assert calib.resume(tmp_path, function, budget=5000).best == whole.best
-    monkeypatch.setattr("calib.engine.calls.Caller._derivatives", None)
+    monkeypatch.setattr("calib.engine.backends.calls.ModelCaller._derivatives", None)
 
     assert not calib.resume(tmp_path, function).summary["warnings"]
 

@@ -42,7 +42,7 @@ class Tune(Strategy):
         return [*sorted({max(1, full // self.reduction**step) for step in steps})]
 
     def run(self, search: Search) -> Outcome:
-        from calib.engine.ray_session import import_ray
+        from calib.engine.backends.ray_session import import_ray
 
         import_ray()
         from calib.strategies.optimisers.tuning.tune_trials import run_trials

@@ -18,11 +18,9 @@ from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search.optuna import OptunaSearch
 
 from calib.arrays import Floats
-from calib.engine import outside
-from calib.engine.cluster import RayWorkers
+from calib.engine.backends.ray_backend import RayWorkers, on_ray, run_chunk, unload
+from calib.engine.backends.ray_session import environment
 from calib.engine.evaluator import Evaluator
-from calib.engine.ray_session import environment
-from calib.engine.remote import run_chunk, unload
 from calib.engine.seeds import Seeds
 from calib.errors import CalibError
 from calib.inference.budget import cut_short
@@ -100,14 +98,15 @@ def run_trials(search: Search, sizes: list[int | None], reduction: int) -> Outco
             state.note(evaluations[[row]], size or None)
     if search.remaining >= len(sizes):
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        with (
-            outside.ray_workers(search) as workers,
-            tempfile.TemporaryDirectory(prefix="calib-") as scratch,
-            environment(_TUNE_SETTINGS),
-            warnings.catch_warnings(),
-        ):
-            warnings.simplefilter("ignore")
-            _fit(state, workers, reduction, scratch)
+        with on_ray(search.backend) as backend:
+            workers = search.open_workers(backend.open)
+            with (
+                tempfile.TemporaryDirectory(prefix="calib-") as scratch,
+                environment(_TUNE_SETTINGS),
+                warnings.catch_warnings(),
+            ):
+                warnings.simplefilter("ignore")
+                _fit(state, workers, reduction, scratch)
     if state.error:
         raise state.error
     return _outcome(state)

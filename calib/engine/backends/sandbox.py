@@ -1,4 +1,11 @@
-"""A process that runs a user's model, so that a crash or a hang costs one call."""
+"""Runs a user's model in a process of its own, so that a crash or a hang costs one call.
+
+This is the driver's side, and `worker.py` is the process's. They share three things:
+
+- a *connection*, for chunks one way and for "done" or an error the other way;
+- a *journal*, a file to which each call's record is appended as it ends;
+- a *lifeline*, a pipe whose closing tells the process that its driver has died.
+"""
 
 import io
 import os
@@ -17,10 +24,9 @@ from pathlib import Path
 
 import cloudpickle
 
-from calib.engine.averaging import averaged
-from calib.engine.calls import Failure, Record, gather
-from calib.engine.work import Job, Simulated
-from calib.engine.worker import kill_family
+from calib.engine.backends.calls import CallFailure, CallRecord, gather
+from calib.engine.backends.contract import Job, Simulated, run_averaged
+from calib.engine.backends.worker import kill_family
 from calib.errors import InputError
 from calib.files import StorageError
 from calib.problem.model import Batch
@@ -33,10 +39,12 @@ THREAD_LIMITS = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+"""The variables that keep numerical libraries to a worker's own share of the cores."""
 _POLL_SECONDS = 0.05
 
 
 def serialise(job: Job) -> bytes:
+    """Pickle a job, with any function that the user defined in a script or a notebook."""
     try:
         return bytes(cloudpickle.dumps(job))
     except Exception as error:
@@ -47,7 +55,7 @@ def serialise(job: Job) -> bytes:
 
 
 class _Process:
-    """One life of a sandbox."""
+    """One process of a sandbox, from its start to its death."""
 
     def __init__(self, environment: Mapping[str, str]) -> None:
         self.scratch = tempfile.mkdtemp(prefix="calib-")
@@ -58,7 +66,7 @@ class _Process:
         lifeline, self._lifeline = os.pipe()
         shared = (theirs.fileno(), self.journal, lifeline)
         self.popen = subprocess.Popen(
-            [*python_command("calib.engine.worker"), *map(str, shared)],
+            [*python_command("calib.engine.backends.worker"), *map(str, shared)],
             stdin=subprocess.DEVNULL,
             pass_fds=shared,
             env={**environment, "TMPDIR": self.scratch},
@@ -68,7 +76,11 @@ class _Process:
         os.close(lifeline)
 
     def reply(self, timeout: float | None, cancelled: threading.Event) -> str | None:
-        """The next message. TimeoutError if a call outlasts `timeout`; EOFError on death."""
+        """Wait for the next message, which is None for success, or else an error's text.
+
+        This raises TimeoutError if the journal does not grow for `timeout` seconds, and EOFError if
+        the process dies.
+        """
         written, since = 0, time.monotonic()
         while not self.connection.poll(_POLL_SECONDS):
             if cancelled.is_set():
@@ -82,7 +94,8 @@ class _Process:
         message: str | None = self.connection.recv()
         return message
 
-    def take_records(self) -> list[Record]:
+    def take_records(self) -> list[CallRecord]:
+        """Read and empty the journal. A last record that a crash cut short is dropped."""
         with open(self.journal, "rb", closefd=False) as file:
             file.seek(0)
             journal = io.BytesIO(file.read())
@@ -95,11 +108,12 @@ class _Process:
             return records
 
     def kill(self) -> int:
-        """End the process and all that it started; give its exit status."""
+        """End the process and all that it started, and give its exit status."""
         kill_family(self.popen.pid)
         return self.popen.wait()
 
     def release(self) -> None:
+        """Close the files that were shared with the process, and delete its scratch folder."""
         self.connection.close()
         os.close(self.journal)
         os.close(self._lifeline)
@@ -107,13 +121,23 @@ class _Process:
 
 
 class Sandbox:
-    """Runs chunks one at a time, and starts a new process after each death."""
+    """Runs chunks one at a time, and starts a new process after each death.
+
+    Args:
+        serialised: The job, from `serialise`.
+        cores: The number of threads that numerical libraries may use.
+        timeout: The most seconds that one call may take.
+        cancelled: An event that abandons the running chunk when it is set.
+        copies: The folder with copies of the user's files, on a node that lacks the originals.
+        environment: Variables to set for the model, beyond this process's own.
+    """
 
     def __init__(
         self,
         serialised: bytes,
         cores: int,
         timeout: float | None,
+        *,
         cancelled: threading.Event | None = None,
         copies: Path | None = None,
         environment: Mapping[str, str] | None = None,
@@ -133,13 +157,15 @@ class Sandbox:
         self._process: _Process | None = None
 
     def run(self, chunk: Batch) -> Simulated:
+        """Simulate a chunk, or its first rows."""
         try:
-            return averaged(self._once, chunk)
+            return run_averaged(self._once, chunk)
         except BaseException:
             self.close()
             raise
 
     def close(self) -> None:
+        """End the process, if there is one."""
         if process := self._process:
             self._process = None
             process.kill()
@@ -150,8 +176,9 @@ class Sandbox:
         started = time.perf_counter()
         return gather(self._records(chunk), chunk, started)
 
-    def _records(self, chunk: Batch) -> list[Record]:
-        records: list[Record] = []
+    def _records(self, chunk: Batch) -> list[CallRecord]:
+        """Run a chunk up to its first crash or timeout, which becomes the last record."""
+        records: list[CallRecord] = []
         retried = -1
         while (done := len(records) * chunk.block) < len(chunk):
             process = self._running()
@@ -167,15 +194,17 @@ class Sandbox:
                 if len(records) * chunk.block >= len(chunk):
                     break
                 if isinstance(error, TimeoutError):
-                    return [*records, Failure(f"Timed out: no result in {self._timeout:g} s")]
+                    return [*records, CallFailure(f"Timed out: no result in {self._timeout:g} s")]
                 if -status in (signal.SIGKILL, signal.SIGTERM) and retried != len(records):
                     # These signals mostly come from outside, and are then no fault of the model.
                     retried = len(records)
                 else:
-                    return [*records, Failure(f"Crashed: the model's process {ending(status)}")]
+                    return [*records, CallFailure(f"Crashed: the model's process {ending(status)}")]
         return records
 
     def _running(self) -> _Process:
+        """Give the live process. If there is none, start one and load the model, with
+        one more try."""
         for last_try in (False, True):
             if self._process:
                 break

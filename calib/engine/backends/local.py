@@ -1,4 +1,7 @@
-"""The local backend: threads for kernels, and processes for users' models."""
+"""The local backend: threads for calib's own kernels, and processes for users' models.
+
+A kernel releases the GIL. A user's model may crash, hang or use global generators.
+"""
 
 import os
 import random
@@ -9,40 +12,46 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.engine.averaging import averaged
-from calib.engine.calls import Caller, gather
-from calib.engine.sandbox import Sandbox, serialise
-from calib.engine.shared_files import sharing
-from calib.engine.work import Job, Simulated, Workers
+from calib.engine.backends.calls import ModelCaller, gather
+from calib.engine.backends.contract import Job, Simulated, Workers, run_averaged
+from calib.engine.backends.sandbox import Sandbox, serialise
+from calib.engine.backends.shared_files import shared_files_notice
 from calib.problem.model import Batch, Kernel, UserModel
 from calib.processes import available_cores
 
 _SLOTS = 4
-"""Chunks for each worker, which it goes on with while the strategy is busy."""
+"""The number of chunks that are queued for each worker, to go on with while the strategy thinks."""
 
 
 def run_kernel(model: Kernel, chunk: Batch) -> Simulated:
+    """Simulate a chunk on the calling thread, and time it."""
+
     def once(batch: Batch) -> Simulated:
         started = time.perf_counter()
         values = model.simulate(batch)
         return Simulated(model.outputs, values, time.perf_counter() - started)
 
-    return averaged(once, chunk)
+    return run_averaged(once, chunk)
 
 
 @dataclass(frozen=True)
 class LocalBackend:
+    """Runs simulations on this machine."""
+
     workers: int | None = None
-    """None uses every core, and 0 runs the model in this process, as a debugger needs."""
+    """The number of workers. None uses every core, and 0 runs the model in this process, as a
+    debugger needs.
+    """
 
     def open(self, job: Job) -> Workers:
+        """Provide the kind of workers that suits the job's model."""
         count = self.workers or max(1, available_cores() // job.cores)
         if not isinstance(job.model, UserModel):
             return _Threads(job.model, 1 if self.workers == 0 else count)
         return _InProcess(job) if self.workers == 0 else _Processes(job, count)
 
     def close(self) -> None:
-        pass
+        """Do nothing, since the workers hold all that there is to release."""
 
 
 def _finished(result: Simulated) -> Future[Simulated]:
@@ -52,6 +61,8 @@ def _finished(result: Simulated) -> Future[Simulated]:
 
 
 class _Threads:
+    """`Workers` for a kernel."""
+
     overhead = 1e-4
 
     def __init__(self, model: Kernel, count: int) -> None:
@@ -68,17 +79,23 @@ class _Threads:
 
 
 class _Processes:
+    """`Workers` for a user's model: sandboxes, each of which a thread waits on while it runs."""
+
     overhead = 3e-4
 
     def __init__(self, job: Job, count: int) -> None:
         self.count, self.slots = count, _SLOTS * count
         self._cancelled = threading.Event()
         assert isinstance(job.model, UserModel)
-        given = serialise(job), job.cores, job.model.timeout
-        self._all = [Sandbox(*given, self._cancelled) for _ in range(count)]
-        # A stack, so that a search of one point at a time starts only one process.
+        serialised = serialise(job)
+        self._all = [
+            Sandbox(serialised, job.cores, job.model.timeout, cancelled=self._cancelled)
+            for _ in range(count)
+        ]
+        # This is a stack, so that a search of one point at a time starts only one process.
         self._idle = list(self._all)
         self._writers: dict[str, Sandbox] = {}
+        """For each file that the model rewrites, the first sandbox that was seen to do so."""
         self._pool = ThreadPoolExecutor(count, "calib")
 
     def submit(self, chunk: Batch, brief: bool) -> Future[Simulated]:
@@ -92,7 +109,7 @@ class _Processes:
             self._idle.append(sandbox)
         writers = {path: self._writers.setdefault(path, sandbox) for path in result.rewritten}
         if shared := [path for path, writer in writers.items() if writer is not sandbox]:
-            result.notices[sharing(shared)] = 0
+            result.notices[shared_files_notice(shared)] = 0
         return result
 
     def close(self) -> None:
@@ -103,21 +120,25 @@ class _Processes:
 
 
 class _InProcess:
+    """`Workers` that call a user's model here, and then restore the folder and global
+    generators."""
+
     overhead = 1e-4
     count = slots = 1
 
     def __init__(self, job: Job) -> None:
-        self._before = os.getcwd(), np.random.get_state(), random.getstate()
+        self._folder = os.getcwd()
+        self._numpy_state, self._python_state = np.random.get_state(), random.getstate()
         try:
-            self._caller = Caller(job)
+            self._caller = ModelCaller(job)
         finally:
-            os.chdir(self._before[0])
+            os.chdir(self._folder)
 
     def submit(self, chunk: Batch, brief: bool) -> Future[Simulated]:
         try:
-            return _finished(averaged(self._once, chunk))
+            return _finished(run_averaged(self._once, chunk))
         finally:
-            os.chdir(self._before[0])
+            os.chdir(self._folder)
 
     def _once(self, chunk: Batch) -> Simulated:
         started = time.perf_counter()
@@ -125,5 +146,5 @@ class _InProcess:
 
     def close(self) -> None:
         self._caller.close()
-        np.random.set_state(self._before[1])
-        random.setstate(self._before[2])
+        np.random.set_state(self._numpy_state)
+        random.setstate(self._python_state)

@@ -15,7 +15,7 @@ from typing import Any
 
 import psutil
 
-from calib.engine.sandbox import THREAD_LIMITS
+from calib.engine.backends.sandbox import THREAD_LIMITS
 from calib.errors import CalibError, InputError
 
 _QUIET = {
@@ -32,6 +32,7 @@ _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 @contextmanager
 def environment(values: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables for the length of a block."""
     before = {name: os.environ.get(name) for name in values}
     os.environ.update(values)
     try:
@@ -45,6 +46,7 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
 
 
 def import_ray() -> Any:
+    """Import Ray with its usage reports switched off, which must be done before the import."""
     for name, value in _QUIET.items():
         os.environ.setdefault(name, value)
     import ray
@@ -54,7 +56,7 @@ def import_ray() -> Any:
 
 @contextmanager
 def on_loopback() -> Iterator[None]:
-    """Otherwise Ray finds its own address by opening a socket towards a public one."""
+    """Keep Ray on 127.0.0.1. It would otherwise find its address by a socket to a public one."""
     constants = import_ray()._private.ray_constants
     before, constants.ENABLE_RAY_CLUSTER = constants.ENABLE_RAY_CLUSTER, False
     try:
@@ -66,7 +68,7 @@ def on_loopback() -> Iterator[None]:
 
 @contextmanager
 def private_head(scratch: Path) -> Iterator[None]:
-    """The environment in which to start a head node. `scratch` must outlive that node."""
+    """Set the environment in which to start a head node. `scratch` must outlive that node."""
     # Without this file in its home, a head asks cloud metadata addresses who hosts it.
     (scratch / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
     _keep_one_token()
@@ -89,6 +91,7 @@ def _keep_one_token() -> None:
 
 
 def scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """Make a temporary folder for a head node's files."""
     # Ray's sockets lie within, and a socket's path may have only about 100 characters.
     parent = None if len(tempfile.gettempdir()) < 20 else "/tmp"
     return tempfile.TemporaryDirectory(prefix="calib-", dir=parent, ignore_cleanup_errors=True)
@@ -96,7 +99,12 @@ def scratch_folder() -> tempfile.TemporaryDirectory[str]:
 
 @contextmanager
 def session(address: str | None, cores: int) -> Iterator[dict[str, str]]:
-    """Be connected within the block. Gives the variables that users' models must get back."""
+    """Be connected to Ray within the block, and yield the variables that users' models must get
+    back.
+
+    A connection that exists already is used. Otherwise this joins the cluster at `address`, or, if
+    that is None, starts a private one with `cores` cores.
+    """
     ray = import_ray()
     if ray.is_initialized():
         yield {}
@@ -124,6 +132,7 @@ def session(address: str | None, cores: int) -> Iterator[dict[str, str]]:
 
 
 def _join(ray: Any, address: str, options: dict[str, Any], stack: ExitStack) -> None:
+    """Connect to a user's cluster, and put the disconnection on `stack`."""
     try:
         if address == "auto":
             address = ray._private.services.get_ray_address_from_environment(address, None)
@@ -159,7 +168,7 @@ def _is_loopback(host: str) -> bool:
 
 @contextmanager
 def _keeping_sigterm() -> Iterator[None]:
-    """Ray installs a handler of its own, which would exit before the ledger is saved."""
+    """Restore the SIGTERM handler afterwards, since Ray's would exit before the ledger is saved."""
     handler = signal.getsignal(signal.SIGTERM)
     try:
         yield
@@ -169,7 +178,7 @@ def _keeping_sigterm() -> Iterator[None]:
 
 
 def _shut_down(ray: Any, scratch: Path) -> None:
-    """Ray's own shutdown leaves its workers and agents to notice in their own time."""
+    """Shut Ray down and kill the processes that it started here, which would otherwise linger."""
     started = []
     for child in psutil.Process().children():
         with suppress(psutil.Error):

@@ -1,4 +1,7 @@
-"""Notices files that a model rewrites in every call, and that workers would therefore share."""
+"""Finds files that a model rewrites in every call, and that its workers would therefore share.
+
+A model that reads such a file back gets another simulation's results, and no error shows it.
+"""
 
 import contextlib
 import itertools
@@ -15,16 +18,21 @@ from calib.errors import listed
 from calib.problem.findings import Notice
 
 _WATCHED_CALLS = 3
+"""Only a worker's first calls are watched, since listing a folder takes time."""
 _MOST_ENTRIES = 2000
-# A file's clock may lag the system's by a tick.
+"""The most files of the working folder that are looked at."""
 _TICK_NANOSECONDS = 20_000_000
-# Another worker's own file, with its process or seed in the name, changes during our calls too.
+"""A file's clock may lag the system's by this much."""
 _NUMBERED = re.compile(r"\d{3}")
+"""A name with a process or a seed in it is one worker's own, though it changes as others run."""
 
 
 class FileWatch:
-    """Follows a worker's first calls: the files that Python opens, and the working folder, in
-    which another language or a library may write unseen."""
+    """Watches a worker's first calls for files that they rewrite.
+
+    An audit hook sees the files that Python opens. A listing of the working folder shows those that
+    another language or a compiled library writes.
+    """
 
     def __init__(self) -> None:
         self._calls = 0
@@ -35,12 +43,13 @@ class FileWatch:
         sys.addaudithook(self._hear)
 
     def begin(self) -> None:
+        """Start to watch a call, if it is one of the first."""
         if self._calls < _WATCHED_CALLS:
             self._before, self._began = _listing(), time.time_ns() - _TICK_NANOSECONDS
             self._opened = {}
 
     def end(self) -> tuple[str, ...]:
-        """The files that this call and an earlier one both rewrote."""
+        """Stop watching, and give the files that this call and an earlier one both rewrote."""
         if self._opened is None:
             return ()
         opened, self._opened = self._opened, None
@@ -69,6 +78,7 @@ class FileWatch:
 
 
 def _listing() -> dict[str, tuple[int, int]]:
+    """The time of last change and the size of each file in the working folder."""
     found = {}
     with contextlib.suppress(OSError), os.scandir(os.getcwd()) as entries:
         for entry in itertools.islice(entries, _MOST_ENTRIES):
@@ -85,7 +95,8 @@ def _changed_since(path: str, moment: int) -> bool:
         return False
 
 
-def sharing(paths: Iterable[str]) -> Notice:
+def shared_files_notice(paths: Iterable[str]) -> Notice:
+    """Warn that several workers write these files."""
     return Notice(
         "shared files",
         "",

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 import calib
-from calib.engine.shelf import Shelf
+from calib.engine.ledger.temporary import TemporaryLedger
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 
@@ -32,8 +32,8 @@ def study(**options):
 @pytest.fixture
 def scratch(monkeypatch, tmp_path):
     """The folder for temporary files, to which all but the first few evaluations go."""
-    monkeypatch.setattr("calib.engine.shelf._MOST_BYTES_IN_MEMORY", 150_000)
-    monkeypatch.setattr("calib.engine.ledger._LARGE_CELLS", 10_000)
+    monkeypatch.setattr("calib.engine.ledger.temporary._MOST_BYTES_IN_MEMORY", 150_000)
+    monkeypatch.setattr("calib.engine.ledger.storage._LARGE_CELLS", 10_000)
     (folder := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     monkeypatch.chdir(folder)
@@ -64,12 +64,14 @@ def test_the_file_goes_with_the_result(scratch):
     assert psutil.Process().num_fds() == before
 
 
-def test_a_shelf_holds_no_more_than_its_share_of_memory(scratch):
+def test_a_temporary_ledger_holds_no_more_than_its_share_of_memory(scratch):
     before = pa.total_allocated_bytes()
-    shelf = Shelf(pa.table({"x": pa.array([float(part)] * 10_000)}) for part in range(50))
+    ledger = TemporaryLedger(
+        pa.table({"x": pa.array([float(part)] * 10_000)}) for part in range(50)
+    )
 
     assert pa.total_allocated_bytes() - before <= 150_000
-    assert np.array_equal(shelf.frame()["x"], np.repeat(np.arange(50.0), 10_000))
+    assert np.array_equal(ledger.frame()["x"], np.repeat(np.arange(50.0), 10_000))
 
 
 def test_only_a_large_study_needs_room_on_disk(monkeypatch, tmp_path):
@@ -78,7 +80,7 @@ def test_only_a_large_study_needs_room_on_disk(monkeypatch, tmp_path):
 
     monkeypatch.setattr("calib.spool.tempfile", type("Full", (), {"TemporaryFile": full}))
     assert len(study().evaluations) == 400
-    monkeypatch.setattr("calib.engine.shelf._MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr("calib.engine.ledger.temporary._MOST_BYTES_IN_MEMORY", 0)
     with pytest.raises(calib.CalibError, match=r"No space left.*TMPDIR"):
         study()
 

@@ -1,4 +1,4 @@
-"""The tables of a ledger that has no folder."""
+"""Holds the ledger of a study that has no output folder: in memory, or else in a temporary file."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -12,11 +12,11 @@ import pyarrow as pa
 from calib.spool import Spool
 
 _MOST_BYTES_IN_MEMORY = 32_000_000
-"""Holds half a million evaluations of a small model, and is little beside Python's own needs."""
+"""This holds half a million evaluations of a small model, and is little beside Python's needs."""
 
 
-class Shelf:
-    """Tables by name, in order of arrival. The first stay in memory, and the rest are spooled."""
+class TemporaryLedger:
+    """Tables by name, in order of arrival. The first stay in memory, and the rest go to a file."""
 
     def __init__(self, tables: Iterable[pa.Table] = ()) -> None:
         self._held: dict[str, pa.Table | slice] = {}
@@ -46,14 +46,17 @@ class Shelf:
         return held
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # One table at a time, since the spool cannot travel.
-        return Shelf, (), None, None, ((name, self[name]) for name in self)
+        # The temporary file cannot be pickled, so a copy is filled one table at a time.
+        return TemporaryLedger, (), None, None, ((name, self[name]) for name in self)
 
     def tables(self) -> Iterator[pa.Table]:
+        """Yield each table in turn."""
         return (self[name] for name in self)
 
     def frame(self) -> pd.DataFrame:
-        """The tables as one. If any was spooled, the numbers stay on disk until they are used."""
+        """Join the tables into one frame. If any is on disk, the floats stay there until they are
+        used.
+        """
         if self._spool is None:
             return pa.concat_tables(self.tables(), promote_options="default").to_pandas()
         schema = pa.unify_schemas([table.schema for table in self.tables()])

@@ -14,73 +14,90 @@ from calib.problem.problem import Problem
 from calib.problem.search import Evaluations
 
 RESERVED = ("evaluation", "distance", "seed", "size", "error", "weight")
+"""Headings that the ledger and posterior.csv use. A parameter or output so named gets a prefix."""
 
 
 @dataclass(eq=False)
-class Rows:
-    """Consecutive evaluations."""
+class LedgerRows:
+    """Consecutive evaluations, the first of which has the index `start`."""
 
     start: int
     points: Floats
     seeds: Ints
     sizes: Ints
-    """0 for a model that has no size."""
+    """The size at which each was run, or 0 for a model that has no size."""
     outputs: Floats
-    """The model's own: the targets, then any further outputs."""
+    """The model's own outputs: the targets, then any auxiliary ones. Axes: row, output."""
     distances: Floats
     errors: dict[int, str] = field(default_factory=dict)
-    """By evaluation index."""
+    """The cause of each failure, by evaluation index."""
 
     @classmethod
-    def asked(cls, start: int, points: Floats, seeds: Ints, size: int | None) -> "Rows":
-        """Evaluations that have yet to run."""
+    def asked(cls, start: int, points: Floats, seeds: Ints, size: int | None) -> "LedgerRows":
+        """Make evaluations that have yet to run."""
         count = len(points)
-        sizes, none = np.full(count, size or 0), np.empty((count, 0))
-        return cls(start, points, seeds, sizes, none, np.full(count, np.inf))
+        return cls(
+            start,
+            points,
+            seeds,
+            sizes=np.full(count, size or 0),
+            outputs=np.empty((count, 0)),
+            distances=np.full(count, np.inf),
+        )
 
     def __len__(self) -> int:
         return len(self.seeds)
 
     @property
     def stop(self) -> int:
+        """The index after the last of these evaluations."""
         return self.start + len(self)
 
-    def between(self, start: int, stop: int) -> "Rows":
-        """Those with these indices."""
+    def between(self, start: int, stop: int) -> "LedgerRows":
+        """Select the evaluations whose indices lie from `start` to just before `stop`."""
         start, stop = max(start, self.start), min(stop, self.stop)
         if (start, stop) == (self.start, self.stop):
             return self
         here, causes = slice(start - self.start, stop - self.start), self.errors
         errors = {at: causes[at] for at in range(start, stop) if at in causes} if causes else {}
-        given = self.points[here], self.seeds[here], self.sizes[here]
-        return Rows(start, *given, self.outputs[here], self.distances[here], errors)
+        return LedgerRows(
+            start=start,
+            points=self.points[here],
+            seeds=self.seeds[here],
+            sizes=self.sizes[here],
+            outputs=self.outputs[here],
+            distances=self.distances[here],
+            errors=errors,
+        )
 
-    def moved_to(self, start: int) -> "Rows":
+    def moved_to(self, start: int) -> "LedgerRows":
+        """Renumber these evaluations from `start`."""
         errors = {at + start - self.start: cause for at, cause in self.errors.items()}
         return replace(self, start=start, errors=errors)
 
     def evaluations(self, problem: Problem) -> Evaluations:
-        """As a strategy sees them."""
+        """Convert to the form that a strategy sees, which has no auxiliary outputs."""
         outputs = problem.expected(self.outputs[:, : len(problem.targets)])
         return Evaluations(np.arange(self.start, self.stop), self.points, outputs, self.distances)
 
-    def repeats(self, other: "Rows") -> bool:
-        """Whether they are the same runs. Another processor may round the last digits otherwise."""
+    def repeats(self, other: "LedgerRows") -> bool:
+        """Whether these are the same runs as `other`, but for another processor's rounding."""
         sizes = np.abs(other.points)
         close = np.abs(self.points - other.points) <= 1e-9 * sizes + 1e-12 * sizes.max(axis=0)
         return bool(close.all() and (self.seeds == other.seeds).all())
 
 
 def parameter_heading(name: str) -> str:
-    """A parameter's column in the ledger and in posterior.csv."""
+    """The heading of a parameter's column, in the ledger and in posterior.csv."""
     return f"parameter.{name}" if name in RESERVED else name
 
 
-class Layout:
-    """The ledger's columns."""
+class LedgerColumns:
+    """The ledger's columns, by which `LedgerRows` are turned into a table and back."""
 
     @classmethod
-    def of(cls, problem: Problem) -> "Layout":
+    def of(cls, problem: Problem) -> "LedgerColumns":
+        """The columns of a problem's ledger, before any auxiliary output is known."""
         return cls(problem.space, problem.targets.names, problem.model.size is not None)
 
     def __init__(self, space: Space, targets: Sequence[str], sized: bool) -> None:
@@ -88,22 +105,24 @@ class Layout:
         self._parameters = [parameter_heading(each.name) for each in space.free + space.derived]
         self._taken = {*RESERVED, *self._parameters}
         self.targets = [self._output_heading(name) for name in targets]
-        self.extras: list[str] = []
+        self.auxiliary: list[str] = []
 
-    def add_extras(self, names: Sequence[str]) -> None:
-        self.extras = [self._output_heading(name) for name in names]
+    def add_auxiliary(self, names: Sequence[str]) -> None:
+        """Set the auxiliary outputs. `names` includes those that were known before."""
+        self.auxiliary = [self._output_heading(name) for name in names]
 
-    def read_extras(self, schema: pa.Schema) -> tuple[str, ...]:
-        """Take the further outputs from a stored table; give their names."""
+    def read_auxiliary(self, schema: pa.Schema) -> tuple[str, ...]:
+        """Set the auxiliary outputs from a stored table's schema, and give their names."""
         known = self._taken.union(self.targets)
-        self.extras = [heading for heading in schema.names if heading not in known]
-        plain = (heading.removeprefix("output.") for heading in self.extras)
+        self.auxiliary = [heading for heading in schema.names if heading not in known]
+        plain = (heading.removeprefix("output.") for heading in self.auxiliary)
         return tuple(
             name if name in self._taken else heading
-            for name, heading in zip(plain, self.extras, strict=True)
+            for name, heading in zip(plain, self.auxiliary, strict=True)
         )
 
     def parameters(self, points: Floats) -> dict[str, np.ndarray[Any, Any]]:
+        """The columns of the free and the derived parameters, by heading."""
         return {
             parameter_heading(name): np.array([str(each) for each in values], dtype=object)
             if values.dtype == object
@@ -111,12 +130,16 @@ class Layout:
             for name, values in self._space.columns(points).items()
         }
 
-    def no_rows(self) -> Rows:
-        return Rows.asked(0, np.empty((0, len(self._space))), np.empty(0, dtype=np.int64), None)
+    def no_rows(self) -> LedgerRows:
+        """Make an empty set of evaluations, for a table that has only headings."""
+        return LedgerRows.asked(
+            0, np.empty((0, len(self._space))), np.empty(0, dtype=np.int64), None
+        )
 
-    def table(self, rows: Sequence[Rows]) -> pa.Table:
+    def table(self, rows: Sequence[LedgerRows]) -> pa.Table:
+        """Make one table of these evaluations. A failed run's distance is stored as NaN."""
         index = np.concatenate([np.arange(each.start, each.stop) for each in rows])
-        headings = self.targets + self.extras
+        headings = self.targets + self.auxiliary
         outputs = np.full((len(index), len(headings)), np.nan, order="F")
         filled = 0
         for each in rows:
@@ -140,8 +163,8 @@ class Layout:
         )
         return pa.table(columns)
 
-    def rows(self, table: pa.Table) -> list[Rows]:
-        """The inverse of `table`."""
+    def rows(self, table: pa.Table) -> list[LedgerRows]:
+        """Read a table back, as one `LedgerRows` for each stretch of consecutive indices."""
         index, present = table["evaluation"].to_numpy(), set(table.column_names)
         points = np.empty((len(table), len(self._space)))
         for column, parameter in enumerate(self._space.free):
@@ -153,17 +176,17 @@ class Layout:
                 points[:, column] = list(map(parameter.choices.index, values.to_pylist()))
             else:
                 points[:, column] = values.to_numpy()
-        # Parts from before the further outputs were known lack their columns.
-        headings = self.targets + [each for each in self.extras if each in present]
+        # Parts from before the auxiliary outputs were known lack their columns.
+        headings = self.targets + [each for each in self.auxiliary if each in present]
         causes = table["error"].to_pylist() if table["error"].null_count < len(table) else []
-        whole = Rows(
-            0,
-            points,
-            table["seed"].to_numpy(),
-            table["size"].to_numpy() if self._sized else np.zeros(len(table), dtype=np.int64),
-            np.column_stack([table[each].to_numpy() for each in headings]),
-            np.nan_to_num(table["distance"].to_numpy(), nan=np.inf),
-            {row: cause for row, cause in enumerate(causes) if cause is not None},
+        whole = LedgerRows(
+            start=0,
+            points=points,
+            seeds=table["seed"].to_numpy(),
+            sizes=table["size"].to_numpy() if self._sized else np.zeros(len(table), dtype=np.int64),
+            outputs=np.column_stack([table[each].to_numpy() for each in headings]),
+            distances=np.nan_to_num(table["distance"].to_numpy(), nan=np.inf),
+            errors={row: cause for row, cause in enumerate(causes) if cause is not None},
         )
         edges = [0, *(np.flatnonzero(np.diff(index) != 1) + 1).tolist(), len(index)]
         return [whole.between(a, b).moved_to(int(index[a])) for a, b in pairwise(edges) if a < b]

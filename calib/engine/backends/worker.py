@@ -1,4 +1,7 @@
-"""The inside of a sandbox: loads a user's model, and runs the chunks that it is sent."""
+"""The program inside a sandbox: it loads a user's model, and runs the chunks that it is sent.
+
+`sandbox.py` starts it by this module's name, and explains the connection, journal and lifeline.
+"""
 
 import contextlib
 import os
@@ -12,8 +15,8 @@ from multiprocessing.connection import Connection
 
 import psutil
 
-from calib.engine.calls import Caller
-from calib.engine.shared_files import FileWatch
+from calib.engine.backends.calls import ModelCaller
+from calib.engine.backends.shared_files import FileWatch
 from calib.errors import InputError
 
 
@@ -35,17 +38,21 @@ def kill_family(leader: int) -> None:
 
 
 def _end(folders: list[str]) -> None:
+    """Delete the scratch folders, and kill this process with all that it started."""
     for folder in folders:
         shutil.rmtree(folder, ignore_errors=True)
     kill_family(os.getpid())
 
 
 def _end_with_driver(lifeline: int, folders: list[str]) -> None:
+    """Block until the driver's end of the lifeline closes, and then end."""
     os.read(lifeline, 1)
     _end(folders)
 
 
 def main() -> None:
+    """Serve the driver. The arguments are the descriptors of the connection, journal
+    and lifeline."""
     channel, journal, lifeline = map(int, sys.argv[1:4])
     for descriptor in (channel, journal, lifeline):
         os.set_inheritable(descriptor, False)
@@ -59,12 +66,13 @@ def main() -> None:
 
 
 def _serve(connection: Connection, journal: int, folders: list[str]) -> None:
+    """Load the model and run chunks. Each reply is None for success, or else an error's text."""
     sys.path[:], job, copies = connection.recv()
     if copies:
         folders.append(copies)
         sys.path.insert(0, str(copies))
     try:
-        caller = Caller(pickle.loads(job), copies, None if copies else FileWatch())
+        caller = ModelCaller(pickle.loads(job), copies, None if copies else FileWatch())
     except InputError as error:
         connection.send(str(error))
         return
@@ -74,7 +82,7 @@ def _serve(connection: Connection, journal: int, folders: list[str]) -> None:
     connection.send(None)
     while True:
         for record in caller.records(connection.recv()):
-            # Written call by call, so that a crash loses only the call that caused it.
+            # Each record is written at once, so that a crash loses only the call that caused it.
             unwritten = pickle.dumps(record)
             try:
                 while unwritten:

@@ -1,4 +1,7 @@
-"""What comes before the strategy: runs that are known already, and a distance's pilot."""
+"""Prepares an evaluator before its strategy starts: with known runs, and with a distance's scale.
+
+Reused runs have negative indices, so that a study's own evaluations still count from 0.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,25 +9,31 @@ from dataclasses import replace
 import numpy as np
 
 from calib.arrays import Floats
-from calib.engine.densities import cut_at
-from calib.engine.evaluator import Evaluator
-from calib.engine.ledger import Ledger
-from calib.engine.rows import Rows
+from calib.engine.evaluator import Evaluator, RunCache
+from calib.engine.ledger.rows import LedgerRows
+from calib.engine.ledger.storage import Ledger, proposals_before
 from calib.engine.scoring import score
-from calib.engine.store import Store
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Known, pilot_from
 
 
-def head_start(
+def warm_start(
     evaluator: Evaluator, pilot: int, own: int = 0, reused: Ledger | None = None
 ) -> None:
-    """`own` evaluations of the ledger are taken as they are, since their replay diverged."""
+    """Fit the distance if it needs a pilot, and offer the known runs to the strategy.
+
+    Args:
+        evaluator: An evaluator that has not been used yet.
+        pilot: The number of draws from the prior that the distance needs to learn its scale.
+        own: The number of the ledger's own evaluations that count as known runs, because a resumed
+            strategy did not retrace them.
+        reused: The runs that were copied from other studies.
+    """
     # Reused runs end at the index -2, as -1 stands for a point that was not simulated.
     shift = -1 - reused.stored if reused else 0
-    draws = [replace(each, first=each.first + shift) for each in reused.drawn] if reused else []
+    draws = [replace(each, first=each.first + shift) for each in reused.proposals] if reused else []
 
-    def moved() -> Iterator[Rows]:
+    def moved() -> Iterator[LedgerRows]:
         return (rows.moved_to(rows.start + shift) for rows in (reused.rows() if reused else ()))
 
     def unscored() -> Iterator[Evaluations]:
@@ -33,16 +42,17 @@ def head_start(
     if not evaluator.problem.distance.ready:
         earlier = pilot_from(Known(-1 - shift if reused else 0, unscored, draws), pilot)
         _learn_scale(evaluator, earlier, pilot, own)
+    # Taking the stored runs counts them against the budget.
     for _ in evaluator.take_stored(own):
         pass
     if not (own or reused):
         return
-    evaluator.store = store = Store(evaluator.problem, evaluator.batch_limit)
+    evaluator.cache = cache = RunCache(evaluator.problem, evaluator.batch_limit)
     if reused:
-        evaluator.reused = lambda: (reused.stored_extras, moved())
-        reused.rescore(np.concatenate([_scored(evaluator, each, reused) for each in moved()]))
+        evaluator.reused = lambda: (reused.stored_auxiliary, moved())
+        reused.rescore(np.concatenate([_score_reused(evaluator, each, reused) for each in moved()]))
 
-    def rows() -> Iterator[Rows]:
+    def rows() -> Iterator[LedgerRows]:
         yield from moved()
         yield from evaluator.ledger.rows(before=own)
 
@@ -51,17 +61,18 @@ def head_start(
         return (each.evaluations(evaluator.problem)[each.sizes >= full] for each in rows())
 
     for each in rows():
-        store.add(each)
-    draws += cut_at(evaluator.ledger.drawn, own)
+        cache.add(each)
+    draws += proposals_before(evaluator.ledger.proposals, own)
     count = reused.stored if reused else 0
     evaluator.known = Known(count + own, scan, draws, count)
 
 
-def _scored(evaluator: Evaluator, rows: Rows, ledger: Ledger) -> Floats:
-    short = [at - rows.start for at in rows.errors]
-    short = [row for row in short if np.isfinite(rows.outputs[row]).any()]
-    rows = score(evaluator.problem, rows, ledger.stored_extras, short)
-    evaluator.tally.compare(evaluator.problem, rows)
+def _score_reused(evaluator: Evaluator, rows: LedgerRows, ledger: Ledger) -> Floats:
+    """Score reused runs against the present targets, and let them count towards the best."""
+    failed = [index - rows.start for index in rows.errors]
+    incomplete = [row for row in failed if np.isfinite(rows.outputs[row]).any()]
+    rows = score(evaluator.problem, rows, ledger.stored_auxiliary, incomplete)
+    evaluator.status.update_best(evaluator.problem, rows)
     return rows.distances
 
 
@@ -75,12 +86,15 @@ def _learn_scale(evaluator: Evaluator, earlier: Floats | None, count: int, own: 
             evaluator.rng, count, until=lambda: evaluator.out_of_time
         ):
             parts.append(evaluator.submit(points, draws=ProposalRecord())())
-        evaluator.tally.require_a_success()
+        evaluator.status.require_a_success()
         pilot = Evaluations.join([pilot, *parts])
     distance = problem.distance.fitted(pilot.outputs if earlier is None else earlier)
-    evaluator.supply.problem = problem = replace(problem, distance=distance)
+    evaluator.queue.problem = problem = replace(problem, distance=distance)
     if len(pilot):
+        # The pilot's runs were stored without distances, which only its end makes possible.
         scores = problem.score(pilot.points, pilot.outputs)
-        rows = Rows.asked(0, pilot.points, pilot.index, problem.model.size)
-        evaluator.tally.compare(problem, replace(rows, outputs=pilot.outputs, distances=scores))
+        rows = LedgerRows.asked(0, pilot.points, pilot.index, problem.model.size)
+        evaluator.status.update_best(
+            problem, replace(rows, outputs=pilot.outputs, distances=scores)
+        )
         evaluator.ledger.rescore(scores)
