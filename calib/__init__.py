@@ -18,8 +18,7 @@ if TYPE_CHECKING:
     from calib.prediction.result import Prediction
     from calib.records import Summary
     from calib.study.result import Result
-    from calib.user_models.external import External
-    from calib.user_models.settings import Command, Function
+    from calib.user_models.settings import Command, External, Function
 
 moved.install()
 
@@ -32,7 +31,7 @@ _MODULE_OF = {
     "resume": "calib.api",
     "tell": "calib.api",
     "split": "calib.config.targets.splitting",
-    "External": "calib.user_models.external",
+    "External": "calib.user_models.settings",
     "Command": "calib.user_models.settings",
     "Function": "calib.user_models.settings",
     "Result": "calib.study.result",

@@ -12,10 +12,8 @@ from calib.errors import InputError
 from calib.problem.blueprint import ModelSettings
 from calib.problem.search import Strategy
 from calib.settings import Locate, Settings, parse, resolve_path
-from calib.user_models.external import External
-from calib.user_models.fingerprints import fingerprint
-from calib.user_models.settings import Command, Function
-from calib.user_models.sources import load_function
+from calib.user_models.settings import Command, External, Function
+from calib.user_models.sources import fingerprint, load_function
 
 S = TypeVar("S", bound=Settings)
 

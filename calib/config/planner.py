@@ -38,8 +38,8 @@ from calib.targets.likelihood.likelihood import Likelihood
 from calib.targets.likelihood.unused import unused_details, unused_distance
 from calib.targets.targets import Targets
 from calib.user_models import sources
-from calib.user_models.fingerprints import fingerprint
 from calib.user_models.settings import code_files
+from calib.user_models.sources import fingerprint
 
 _DEFAULT_STRATEGY = "smc"
 

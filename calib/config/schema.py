@@ -30,8 +30,7 @@ from calib.config.targets.likelihood import LikelihoodSettings
 from calib.settings import Settings
 from calib.targets import distances
 from calib.tracking.settings import Tracking
-from calib.user_models.external import External
-from calib.user_models.settings import Command, Function
+from calib.user_models.settings import Command, External, Function
 
 Schema = dict[str, Any]
 

@@ -71,8 +71,7 @@ from calib.study.result import Result, internals_of
 from calib.study.reuse.sources import without_folders
 from calib.tables.grid import Source
 from calib.tracking.settings import Tracking
-from calib.user_models.fingerprints import fingerprint
-from calib.user_models.sources import reference_to
+from calib.user_models.sources import fingerprint, reference_to
 
 _HASHED_DRAWS = 1000
 _MOST_CELLS_AS_TEXT = 2_000_000

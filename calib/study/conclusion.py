@@ -32,7 +32,7 @@ from calib.study.result import TABLES, Internals, Result, with_internals
 from calib.study.stages import Runner
 from calib.study.validation import describe_unfitted
 from calib.study.verdict import Verdict
-from calib.user_models.fingerprints import fingerprint
+from calib.user_models.sources import fingerprint
 
 
 def conclude(runner: Runner, fit: Fit, out: Path | None, out_will_stay: bool = True) -> Result:

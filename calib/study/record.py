@@ -32,8 +32,7 @@ from calib.records import (
 )
 from calib.study.reuse.copying import HOW_TO_TRUST
 from calib.study.reuse.sources import keys_of
-from calib.user_models.fingerprints import fingerprint
-from calib.user_models.sources import load_function
+from calib.user_models.sources import fingerprint, load_function
 
 CHANGEABLE = (
     "budget",

@@ -1,4 +1,8 @@
-"""Runs an external program once for each parameter set."""
+"""Runs a user's program once for each parameter set, in a scratch folder of its own.
+
+The program gets its parameters in input.json and input.csv, as JSON on its standard input, and in
+place of each `{name}` among its arguments. It writes output.json or output.csv, or prints either.
+"""
 
 import contextlib
 import csv
@@ -18,19 +22,19 @@ from typing import Any
 from calib.errors import InputError, suggest
 from calib.problem.model import Call, CallFailed
 from calib.targets.keyed.labels import label
-from calib.user_models.written import from_csv, from_json
+from calib.user_models.program_output import from_csv, from_json
 
 EXCHANGED = ("input.csv", "input.json", "output.csv", "output.json")
 """The files through which calib and the program talk."""
 _MOST_OUTPUT_BYTES = 100_000_000
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
-# Braces also hold code, as in awk and R, and a shell's variables.
-_MEANT = re.compile(r"(?<!\$)\{( *[^\W\d][\w.-]*(?:\[[^\]]*\])?(?::[\w.]+)? *)\}")
+_LIKELY_PLACEHOLDER = re.compile(r"(?<!\$)\{( *[^\W\d][\w.-]*(?:\[[^\]]*\])?(?::[\w.]+)? *)\}")
+"""Braces around what looks like a parameter's name, rather than around code or a shell variable."""
 
 
 @dataclass(frozen=True, eq=False)
 class CommandModel:
-    """Implements `UserModel`."""
+    """Implements `UserModel` for a program that is started for each call."""
 
     arguments: tuple[str, ...]
     folder: Path
@@ -43,25 +47,29 @@ class CommandModel:
     size: int | None
     size_parameter: str | None
     seconds: float
+    """The time limit of one run."""
     block = None
 
     @property
     def timeout(self) -> float:
-        # The command's own limit comes first, and spares the worker.
+        """The sandbox's time limit. The program's own comes first, and spares the worker."""
         return self.seconds + 30
 
     def unfilled(self, parameters: Collection[str]) -> list[str]:
-        """A warning for each placeholder that no parameter fills."""
+        """Make a warning for each placeholder that none of these parameters fills."""
         known = ["seed", *parameters, *(name.partition("[")[0] for name in parameters)]
         words = [each for place, each in enumerate(self.arguments) if place not in self.linked]
         return [
             f"model.command has {{{name}}}, which is no parameter, so the program gets those very "
             f"characters. {suggest(name, dict.fromkeys(known))}"
-            for name in dict.fromkeys(name for each in words for name in _MEANT.findall(each))
+            for name in dict.fromkeys(
+                name for each in words for name in _LIKELY_PLACEHOLDER.findall(each)
+            )
             if name not in known
         ]
 
     def prepare(self, copies: Path | None) -> Call:
+        """Check that the program exists, and give the function that runs it."""
         folder = copies or self.folder
         arguments = [
             str(folder / self.linked[place]) if place in self.linked else argument
@@ -95,6 +103,7 @@ class CommandModel:
             return _read_outputs(scratch)
 
     def _run(self, arguments: list[str], scratch: Path, seed: int) -> None:
+        """Run the program to its end, and then kill whatever it left running."""
         with (
             (scratch / "input.json").open("rb") as given,
             (scratch / ".stdout").open("wb") as printed,
@@ -132,7 +141,7 @@ def _elements(vector: Any) -> dict[str, Any]:
 
 
 def _one_row(params: dict[str, Any], seed: int) -> dict[str, Any]:
-    """A vector has a column for each element, such as rate[young]."""
+    """Flatten the parameters, with a column for each element of a vector, such as rate[young]."""
     row = {"seed": seed}
     for name, value in params.items():
         if _is_vector(value):
@@ -143,9 +152,12 @@ def _one_row(params: dict[str, Any], seed: int) -> dict[str, Any]:
 
 
 def _as_json(value: Any) -> Any:
+    """Convert what `json` cannot write: a data frame, a Series, an array or any other object."""
     if hasattr(value, "columns"):
         return value.to_dict("list")
-    return _elements(value) if hasattr(value, "iloc") else getattr(value, "tolist", value.__str__)()
+    if hasattr(value, "iloc"):
+        return _elements(value)
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def _write_inputs(scratch: Path, params: dict[str, Any], seed: int) -> None:
@@ -157,12 +169,14 @@ def _write_inputs(scratch: Path, params: dict[str, Any], seed: int) -> None:
 
 
 def _tail(path: Path) -> str:
+    """Read the end of a file, for an error message."""
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 800))
         return file.read().decode(errors="replace").strip()
 
 
 def _read_outputs(scratch: Path) -> Any:
+    """Read the first that exists of output.json, output.csv and what the program printed."""
     from calib.tables import read_text
 
     candidates = [scratch / name for name in ("output.json", "output.csv", ".stdout")]

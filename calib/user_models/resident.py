@@ -19,20 +19,21 @@ import psutil
 from calib.errors import InputError
 from calib.problem.model import Call, CallFailed
 from calib.processes import ending
-from calib.user_models import messages
+from calib.user_models import protocol
 
 R_WORKER = "<R worker>"
-"""Stands among the arguments for calib's own script, whose path differs between machines."""
+"""Stands in the arguments for the path of worker.R, which differs between machines."""
 _SIZE = struct.Struct("<i")
+"""Each message begins with its length in bytes."""
 _POLL_SECONDS = 0.05
-# A worker outlasts the program's own time limit by enough to load the model again.
 _LOADING_SECONDS = 600.0
+"""The time allowed for loading the model again after a crash, within the sandbox's time limit."""
 _SOURCED = re.compile(r"""^[^#\n]*?\bsource\(\s*(?:file\s*=\s*)?["']([^"'\n]+)["']""", re.MULTILINE)
 
 
 @dataclass(frozen=True, eq=False)
 class ResidentModel:
-    """Implements `UserModel`."""
+    """Implements `UserModel` for a program that speaks the protocol of `protocol.py`."""
 
     arguments: tuple[str, ...]
     folder: Path
@@ -42,12 +43,16 @@ class ResidentModel:
     size_parameter: str | None
     block: int | None
     seconds: float | None
+    """The time limit of one call."""
 
     @property
     def timeout(self) -> float | None:
+        """The sandbox's time limit, which allows for a call, a restart and the call once more."""
         return self.seconds and 2 * self.seconds + _LOADING_SECONDS
 
     def prepare(self, copies: Path | None) -> Call:
+        """Start the program in its folder, or in that of the `copies`, and wait until
+        it is ready."""
         os.chdir(copies or self.folder)
         is_r = R_WORKER in self.arguments
         if not shutil.which(self.arguments[0]):
@@ -57,11 +62,14 @@ class ResidentModel:
             )
         script = str(Path(__file__).with_name("worker.R"))
         arguments = [script if each == R_WORKER else each for each in self.arguments]
-        return _Resident(arguments, arguments[-2] if is_r else arguments[0], self.seconds)
+        # Error messages name the user's R script, and not Rscript.
+        title = arguments[-2] if is_r else arguments[0]
+        return _ResidentProcess(arguments, title, self.seconds)
 
 
 def sourced_files(script: Path, folder: Path) -> dict[str, Path]:
-    """An R script and those that it sources by a literal path, by their paths from `folder`."""
+    """Find an R script and those that it sources by a literal path, by their paths from
+    `folder`."""
     found: dict[str, Path] = {}
     waiting = [script]
     while waiting:
@@ -73,8 +81,8 @@ def sourced_files(script: Path, folder: Path) -> dict[str, Path]:
     return found
 
 
-class _Resident:
-    """Starts the program again after each crash or hang."""
+class _ResidentProcess:
+    """Calls the program through a pair of pipes, and starts it again after a crash or a hang."""
 
     def __init__(self, arguments: list[str], title: str, seconds: float | None) -> None:
         self._arguments, self._title, self._seconds = arguments, title, seconds
@@ -83,7 +91,7 @@ class _Resident:
         self._start()
 
     def __call__(self, params: dict[str, Any], seed: int) -> Any:
-        request = messages.encode({"seed": seed, "parameters": params})
+        request = protocol.encode({"seed": seed, "parameters": params})
         for last_try in (False, True):
             if self._process is None:
                 self._start()
@@ -104,12 +112,15 @@ class _Resident:
             except BaseException:
                 self.close()
                 raise
-        if isinstance(reply, messages.Complaint):
+        if isinstance(reply, protocol.Complaint):
             raise CallFailed(reply)
         return reply
 
     def close(self, patience: float = 0) -> int:
-        """End the program and all that it started; give its exit status."""
+        """End the program and all that it started, and give its exit status.
+
+        It has `patience` seconds, or a moment at least, to leave by itself.
+        """
         process, self._process = self._process, None
         if process is None:
             return 0
@@ -127,6 +138,7 @@ class _Resident:
         return process.wait()
 
     def _start(self) -> None:
+        """Start the program. Its first message is None once it is ready, or else an error."""
         (asked, self._requests), (self._replies, answered) = os.pipe(), os.pipe()
         pipes = {"CALIB_REQUESTS": f"/dev/fd/{asked}", "CALIB_REPLIES": f"/dev/fd/{answered}"}
         try:
@@ -154,9 +166,12 @@ class _Resident:
     def _reply(self, seconds: float | None) -> Any:
         deadline = time.monotonic() + (seconds or float("inf"))
         (size,) = _SIZE.unpack(self._read(_SIZE.size, deadline))
-        return messages.decode(self._read(size, deadline))
+        return protocol.decode(self._read(size, deadline))
 
     def _read(self, count: int, deadline: float) -> bytes:
+        """Read `count` bytes. This raises EOFError if the program dies, and TimeoutError if it is
+        late.
+        """
         assert self._process
         pieces, pipe = [], select.poll()
         pipe.register(self._replies, select.POLLIN)
@@ -175,7 +190,7 @@ class _Resident:
 
 
 def _unicode_locale() -> dict[str, str]:
-    """In a bare container, R could not read a name with an accent."""
+    """Ask for UTF-8 if no locale is set, since R could not otherwise read a name with an accent."""
     chosen = next(filter(None, map(os.environ.get, ("LC_ALL", "LC_CTYPE", "LANG"))), "C")
     if chosen not in ("C", "POSIX"):
         return {}

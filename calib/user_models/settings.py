@@ -1,12 +1,16 @@
-"""How a config or a Python call describes a user's model."""
+"""The settings by which a config or a Python call describes a user's model.
+
+Each class's `load` finds the model's files, and gives a `Blueprint` whose model a worker can run.
+"""
 
 import os
 import shlex
 import shutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import pydantic
 from pydantic import PositiveFloat, PositiveInt
@@ -14,18 +18,22 @@ from pydantic import PositiveFloat, PositiveInt
 from calib.errors import InputError
 from calib.files import files_in
 from calib.problem.blueprint import Blueprint, ModelSettings
+from calib.problem.model import Call
 from calib.settings import InputPath, portable_path, resolve_path
 from calib.user_models import sources
 from calib.user_models.command import EXCHANGED, CommandModel
-from calib.user_models.fingerprints import fingerprint
 from calib.user_models.function import FunctionModel
 from calib.user_models.resident import R_WORKER, ResidentModel, sourced_files
+from calib.user_models.sources import fingerprint
 
 _SUFFIXES = (".py", ".R", ".r")
 
 
 _BLOCK = 2000
+"""The default limit on the parameter sets in one vectorised call."""
 _COMMAND_SECONDS = 3600.0
+"""A command's default time limit, so that one which waits for input cannot hang a study for ever.
+"""
 
 
 def _is_r(function: Any) -> bool:
@@ -33,6 +41,7 @@ def _is_r(function: Any) -> bool:
 
 
 def _validate_function(given: Any, info: pydantic.ValidationInfo) -> Any:
+    """Accept a function, or a reference to one, whose path is made absolute."""
     if callable(given):
         return given
     if isinstance(given, str) and given.startswith("<"):
@@ -55,6 +64,7 @@ def _validate_function(given: Any, info: pydantic.ValidationInfo) -> Any:
 
 
 def _serialise_function(function: Callable[..., Any] | str) -> str:
+    """Write the reference that config.yaml records for a function."""
     reference = function if isinstance(function, str) else sources.reference_to(function)
     place, _, name = reference.rpartition(":")
     return f"{portable_path(Path(place))}:{name}" if place.endswith(_SUFFIXES) else reference
@@ -69,7 +79,7 @@ UserFunction = Annotated[
 
 
 def code_files(function: Callable[..., Any] | str) -> dict[str, Path]:
-    """The file that holds a function and the user's files that it imports, by import path."""
+    """Find the file that holds a function, and the user's files that it imports, by import path."""
     if _is_r(function):
         raise InputError(f"{function}: only the model can be an R function. Write this in Python.")
     if isinstance(function, str):
@@ -89,7 +99,8 @@ def code_files(function: Callable[..., Any] | str) -> dict[str, Path]:
 def _located(
     function: Callable[..., Any] | str, folder: Path | None
 ) -> tuple[Callable[..., Any] | str, Path | None, dict[str, Path]]:
-    """The function and its files as they are found from a folder, which is by default its own."""
+    """Make a function's reference and its files relative to a folder, which is by
+    default its own."""
     code = code_files(function)
     if not (isinstance(function, str) and function.rpartition(":")[0].endswith(".py")):
         return function, folder, code
@@ -101,6 +112,8 @@ def _located(
 
 
 class _UserSettings(ModelSettings):
+    """The settings that functions and commands share."""
+
     files: list[str] = pydantic.Field(default_factory=list)
     """Data that the model reads: files, folders or patterns, from the model's folder."""
     noisy: bool = True
@@ -109,6 +122,7 @@ class _UserSettings(ModelSettings):
     """The fixed parameter that trades noise for time, such as the number of people."""
 
     def _data_files(self, folder: Path) -> dict[str, Path]:
+        """Find the files that `files` names, by their paths from `folder`."""
         found: dict[str, Path] = {}
         for pattern in self.files:
             if Path(pattern).is_absolute() or ".." in Path(pattern).parts:
@@ -150,7 +164,9 @@ class Function(_UserSettings):
     timeout: PositiveFloat | None = None
     """The most seconds that one call may take."""
     jacobian: UserFunction | None = None
-    """Takes one set, and gives derivatives by output and then by parameter, or as a matrix."""
+    """A function of one parameter set that gives the outputs' derivatives: by output and then by
+    parameter, or as a matrix.
+    """
 
     def __init__(
         self,
@@ -184,32 +200,34 @@ class Function(_UserSettings):
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     def load(self, seed: int) -> Blueprint:
+        """Find the function's files, and describe the model to a study."""
         if self.jacobian and (_is_r(self.function) or _is_r(self.jacobian)):
             raise InputError("model.jacobian is for a model and a Jacobian in Python.")
         if _is_r(self.function):
             return self._load_r()
         function, folder, code = _located(self.function, self.folder)
-        jacobian, more = None, dict[str, Path]()
+        jacobian, jacobian_code = None, dict[str, Path]()
         if self.jacobian:
-            jacobian, folder, more = _located(self.jacobian, folder)
+            jacobian, folder, jacobian_code = _located(self.jacobian, folder)
         data = self._data_files(folder or Path.cwd())
         model = FunctionModel(
-            function,
-            folder,
-            code | more | data,
-            self.noisy,
-            None,
-            self.size,
-            self.block if self.vectorized or self.matrix else None,
-            self.timeout,
-            self.matrix,
-            jacobian,
+            function=function,
+            folder=folder,
+            files=code | jacobian_code | data,
+            noisy=self.noisy,
+            size=None,
+            size_parameter=self.size,
+            block=self.block if self.vectorized or self.matrix else None,
+            timeout=self.timeout,
+            matrix=self.matrix,
+            jacobian=jacobian,
         )
         if not callable(function):
             return Blueprint(model, inputs=[*code.values(), *data.values()])
-        # A script itself is no input: it has to be edited to resume the study.
-        in_script = sources.reference_to(function).startswith("<")
-        inputs = [*list(code.values())[in_script:], *data.values()]
+        inputs = [*code.values(), *data.values()]
+        if code and sources.reference_to(function).startswith("<"):
+            # The script that holds the function is no input, since it is edited to resume a study.
+            del inputs[0]
         return Blueprint(model, inputs=inputs, fingerprint=fingerprint(function))
 
     def _load_r(self) -> Blueprint:
@@ -222,14 +240,14 @@ class Function(_UserSettings):
             raise InputError("model.matrix is for Python. An R function can be `vectorized`.")
         read = sourced_files(script, folder) | self._data_files(folder)
         model = ResidentModel(
-            ("Rscript", R_WORKER, f"./{script.relative_to(folder)}", name),
-            folder,
-            {name: file for name, file in read.items() if file.is_relative_to(folder)},
-            self.noisy,
-            None,
-            self.size,
-            self.block if self.vectorized else None,
-            self.timeout,
+            arguments=("Rscript", R_WORKER, f"./{script.relative_to(folder)}", name),
+            folder=folder,
+            files={name: file for name, file in read.items() if file.is_relative_to(folder)},
+            noisy=self.noisy,
+            size=None,
+            size_parameter=self.size,
+            block=self.block if self.vectorized else None,
+            seconds=self.timeout,
         )
         return Blueprint(model, inputs=[*read.values()])
 
@@ -274,6 +292,8 @@ class Command(_UserSettings):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _split_and_locate(cls, given: Any, info: pydantic.ValidationInfo) -> Any:
+        """Split a command into words. Without a `folder`, use that of the first file
+        that it names."""
         if not isinstance(given, dict) or not (command := given.get("command")):
             return given
         if not isinstance(command, str | list | tuple):
@@ -286,10 +306,12 @@ class Command(_UserSettings):
         scripts = _scripts(words, base)
         folder = next(iter(scripts.values())).parent if scripts else base
         for place, path in scripts.items():
+            # Without "./", the program itself would be looked for on the PATH.
             words[place] = ("" if place else "./") + os.path.relpath(path, folder)
         return {**given, "folder": folder, "command": words}
 
     def load(self, seed: int) -> Blueprint:
+        """Find the command's files, and describe the model to a study."""
         scripts = _scripts(self.command, self.folder)
         linked = {
             place: path.relative_to(self.folder).as_posix()
@@ -307,29 +329,70 @@ class Command(_UserSettings):
                 f"./{linked[at]}" if at in linked else each for at, each in enumerate(arguments)
             )
             resident = ResidentModel(
-                tuple(words), self.folder, files, self.noisy, None, self.size, None, self.timeout
+                arguments=tuple(words),
+                folder=self.folder,
+                files=files,
+                noisy=self.noisy,
+                size=None,
+                size_parameter=self.size,
+                block=None,
+                seconds=self.timeout,
             )
             return Blueprint(resident, inputs=inputs)
         model = CommandModel(
-            tuple(arguments),
-            self.folder,
-            linked,
-            tuple(data),
-            files,
-            self.noisy,
-            None,
-            self.size,
-            self.timeout,
+            arguments=tuple(arguments),
+            folder=self.folder,
+            linked=linked,
+            copied=tuple(data),
+            files=files,
+            noisy=self.noisy,
+            size=None,
+            size_parameter=self.size,
+            seconds=self.timeout,
         )
         return Blueprint(model, inputs=inputs)
 
 
 def _scripts(words: list[str], folder: Path) -> dict[int, Path]:
-    """The arguments that name a file, by position. An installed program is none of them."""
+    """Find the words of a command that name a file of the user's, by position."""
+    program = words[0] if words else ""
+    is_installed = os.path.isabs(program) or (os.sep not in program and shutil.which(program))
     return {
         place: (folder / word).resolve()
         for place, word in enumerate(words)
         if os.path.isfile(folder / word)
         and os.path.normpath(word) not in EXCHANGED
-        and (place or not (os.path.isabs(word) or (os.sep not in word and shutil.which(word))))
+        and not (place == 0 and is_installed)
     }
+
+
+class External(ModelSettings):
+    """A model that the user runs, as under a job array or in licensed software.
+
+    The study lists the runs that it needs in to_run.csv, and `calib tell` takes their results.
+    """
+
+    external: Literal[True] = True
+    """Marks the model as one that calib does not run."""
+    noisy: bool = True
+    """Whether the outputs depend on the seed."""
+
+    def load(self, seed: int) -> Blueprint:
+        """Describe the model to a study."""
+        return Blueprint(_ExternalModel(self.noisy))
+
+
+@dataclass(frozen=True)
+class _ExternalModel:
+    """Implements `UserModel`, for a model that calib cannot call."""
+
+    noisy: bool
+    external: bool = True
+    size: None = None
+    size_parameter: None = None
+    block: None = None
+    timeout: None = None
+    files: Mapping[str, Path] = field(default_factory=dict)
+
+    def prepare(self, copies: Path | None) -> Call:
+        raise InputError("The model is external, so calib cannot run it.")

@@ -1,8 +1,17 @@
-"""Finds, loads and pickles the code of a user's function."""
+"""Finds, loads, pickles and hashes the code of a user's function.
+
+The user's code is whatever lies outside the standard library, the installed packages and calib.
+Workers need it as files or as a pickle. A resume needs its `fingerprint`, to refuse a model that
+has changed.
+"""
 
 import ast
+import functools
+import hashlib
 import importlib
+import inspect
 import io
+import numbers
 import random
 import site
 import sys
@@ -10,16 +19,18 @@ import sysconfig
 import traceback
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from calib.errors import InputError, suggest
+
+_SIMPLE = (bytes, numbers.Number, str, PurePath, range, type(None))
 
 
 @cache
@@ -36,7 +47,7 @@ def is_users(file: str | None, in_memory: bool = False) -> bool:
 
 
 def load_function(reference: str, folder: Path | None = None) -> Callable[..., Any]:
-    """The function that `path/file.py:name` or `package.module:name` refers to."""
+    """Load the function that `path/file.py:name` or `package.module:name` refers to."""
     place, _, name = reference.rpartition(":")
     try:
         if place.endswith(".py"):
@@ -54,6 +65,7 @@ def load_function(reference: str, folder: Path | None = None) -> Callable[..., A
 
 
 def _run_file(path: Path) -> types.ModuleType:
+    """Run a file as a module, whose own folder it can import from."""
     if str(path.parent) not in sys.path:
         sys.path.insert(0, str(path.parent))
     # A module of that name that was imported in the usual way is left as it is.
@@ -74,7 +86,8 @@ def source_file(function: Callable[..., Any]) -> Path | None:
 
 
 def reference_to(function: Callable[..., Any]) -> str:
-    """How config.yaml names a function: in angle brackets if it cannot be found again."""
+    """Name a function for config.yaml. The name is in angle brackets if it cannot be
+    loaded again."""
     name = getattr(function, "__qualname__", type(function).__name__)
     module = sys.modules.get(getattr(function, "__module__", ""))
     if module is None or module.__name__ == "__main__" or getattr(module, name, 0) is not function:
@@ -84,7 +97,8 @@ def reference_to(function: Callable[..., Any]) -> str:
 
 
 def imported_files(start: Path, roots: list[Path]) -> dict[str, Path]:
-    """The user's own files that `start` imports, directly or not, by path from their root."""
+    """Find the user's files that `start` imports, directly or not, by their paths from
+    their roots."""
     found: dict[str, Path] = {}
     waiting = [start]
     while waiting:
@@ -102,6 +116,7 @@ def imported_files(start: Path, roots: list[Path]) -> dict[str, Path]:
 
 
 def _imports(file: Path, roots: list[Path]) -> list[str]:
+    """List every dotted name that a file's imports might load, with the packages above each."""
     try:
         tree = ast.parse(file.read_bytes())
     except (SyntaxError, ValueError):
@@ -120,7 +135,9 @@ def _imports(file: Path, roots: list[Path]) -> list[str]:
 
 
 def pickled(function: Callable[..., Any]) -> bytes:
-    """A function and the user's modules as they are in memory, with any changes since import."""
+    """Pickle a function with the user's modules as they are in memory, changes since import
+    included.
+    """
     modules = [
         module
         for name, module in list(sys.modules.items())
@@ -148,11 +165,13 @@ def pickled(function: Callable[..., Any]) -> bytes:
 
 
 def global_generator(place: int) -> Any:
-    """NumPy's global generator, or Python's."""
+    """NumPy's global generator if `place` is 0, or Python's if it is 1."""
     return (np.random.mtrand._rand, vars(random)["_inst"])[place]
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Pickles the global generators by reference."""
+
     def reducer_override(self, value: Any) -> Any:
         # `from numpy.random import normal` holds the generator. A copy would escape seeding.
         for place in (0, 1):
@@ -162,7 +181,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def definitions_in(value: Any) -> list[Any]:
-    """One class or function from each of the user's modules that a pickle of this would name."""
+    """Find one class or function from each of the user's modules that a pickle of this
+    would name."""
     found: dict[str, Any] = {}
 
     class Watcher(_Pickler):
@@ -180,3 +200,103 @@ def definitions_in(value: Any) -> list[Any]:
 def _dumps(function: Callable[..., Any]) -> bytes:
     _Pickler(file := io.BytesIO()).dump(function)
     return file.getvalue()
+
+
+def fingerprint(value: Any) -> str:
+    """Hash data, or a function's code with the data and the user's code that it refers to.
+
+    The hash is the same in every process. Objects of installed packages count only by their type.
+    Studies store it, so a change to what is hashed would stop them from resuming.
+
+    >>> def times(factors): return lambda x: sum(x * each for each in factors)
+    >>> fingerprint(times([1, 2])) == fingerprint(times([1, 2])) != fingerprint(times([1, 3]))
+    True
+    """
+    digest = hashlib.sha256()
+    for each in reachable(value):
+        if isinstance(each, bytes):
+            digest.update(each)
+        elif isinstance(each, _SIMPLE):
+            digest.update(f"{each!r};".encode(errors="replace"))
+        elif isinstance(each, np.ndarray) and not each.dtype.hasobject:
+            digest.update(each.tobytes())
+        elif type(each).__module__.startswith("pandas") and hasattr(each, "to_csv"):
+            digest.update(each.to_csv().encode(errors="replace"))
+    return digest.hexdigest()
+
+
+def reachable(value: Any) -> Iterator[Any]:
+    """Yield a value and all that it refers to within the user's code, in a fixed order."""
+    # Holding each object keeps its id from passing to another.
+    seen: dict[int, Any] = {}
+    waiting = [value]
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, _SIMPLE):
+            yield value
+        elif id(value) not in seen:
+            seen[id(value)] = value
+            yield value
+            waiting += _referents(value)
+
+
+def _referents(value: Any) -> list[Any]:
+    """List what a value consists of, or refers to, as far as that can change a model's results."""
+    if isinstance(value, Mapping):
+        return list(value.items())
+    if isinstance(value, tuple | list):
+        return [len(value), *value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
+    if isinstance(value, np.ndarray):
+        return [value.tolist()] if value.dtype.hasobject else [value.shape]
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    owner = getattr(value, "__self__", None) if inspect.isroutine(value) else None
+    if isinstance(owner, np.random.Generator | np.random.RandomState):
+        return [value.__name__, owner]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, types.FunctionType):
+        own = is_users(value.__code__.co_filename, in_memory=True)
+        return _function_referents(value) if own else [value.__qualname__]
+    kind = value if isinstance(value, type) else type(value)
+    package = kind.__module__.partition(".")[0]
+    if package == "numba" and hasattr(value, "py_func"):
+        return [value.py_func]
+    if package == "scipy" and hasattr(value, "dist"):
+        return [value.dist.name, value.args, value.kwds, value.random_state]
+    methods = [
+        each
+        for ancestor in kind.__mro__
+        for each in vars(ancestor).values()
+        if isinstance(each, types.FunctionType)
+        and is_users(each.__code__.co_filename, in_memory=True)
+    ]
+    has_state = (methods or package == "types") and not isinstance(value, type)
+    return [kind.__qualname__, *methods, getattr(value, "__dict__", None) if has_state else None]
+
+
+def _function_referents(function: types.FunctionType) -> list[Any]:
+    """List a function's code, its defaults, and the globals and closed-over values that
+    it names."""
+    names = sorted(set(_names_in(function.__code__)))
+    outer = [function.__globals__[name] for name in names if name in function.__globals__]
+    for cell in function.__closure__ or ():
+        try:
+            outer.append(cell.cell_contents)
+        except ValueError:
+            continue
+    for module in [each for each in outer if isinstance(each, types.ModuleType)]:
+        if is_users(getattr(module, "__file__", None)):
+            outer += [vars(module).get(name) for name in names]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, *outer]
+
+
+def _names_in(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _names_in(inner)

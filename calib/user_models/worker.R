@@ -1,13 +1,19 @@
-# Serves an R function to calib, in the protocol of docs/reference/protocol.md: Rscript worker.R FILE FUNCTION
-# It sees base R alone, so a model may clear the global environment or redefine any name in it.
+# Serves an R function to calib, in the protocol of docs/reference/protocol.md.
+#
+#   Rscript worker.R FILE FUNCTION
+#
+# resident.py starts this script, and protocol.py is the other side of its messages. Its code sees
+# only base R, so a model may clear the global environment or redefine any name in it.
 local(envir = new.env(parent = baseenv()), {
+  # The kinds of value, numbered as in protocol.py.
   NOTHING <- 0L; NUMBERS <- 1L; TEXTS <- 2L; LOGICALS <- 3L; DATES <- 4L
   LIST <- 5L; NAMED <- 6L; TABLE <- 7L; ARRAY <- 8L; ERROR <- 9L
   MOST_WARNINGS <- 50L
 
   # Messages ------------------------------------------------------------------------------------
 
-  # A reply is gathered in pieces, since R joins raw vectors a byte at a time.
+  # A reply is gathered in pieces, since R is slow to join raw vectors. Each put_ function adds
+  # one value to them.
   pieces <- list()
   add <- function(kind, count, body = NULL) {
     pieces[length(pieces) + 1:2] <<- list(c(kind, count), body)
@@ -59,6 +65,7 @@ local(envir = new.env(parent = baseenv()), {
     put_vector(x)
   }
 
+  # Adds any value that a model may return. One of an unknown type is sent as NOTHING.
   put <- function(x) {
     if (is.data.frame(x)) return(put_table(unclass(x), attr(x, "row.names")))
     if (is.list(x) && !inherits(x, "POSIXt")) {
@@ -81,6 +88,7 @@ local(envir = new.env(parent = baseenv()), {
     put_vector(x)
   }
 
+  # Reads one value from a connection.
   take <- function(from) {
     head <- readBin(from, "integer", 2L, endian = "little")
     kind <- head[1L]
@@ -102,7 +110,7 @@ local(envir = new.env(parent = baseenv()), {
     }
     if (kind == ARRAY) {
       shape <- take(from)
-      take(from)
+      take(from)  # The names of the axes are not needed.
       labels <- several()
       values <- take(from)
       return(if (count == 1L) structure(values, names = labels[[1L]]) else array(values, shape))
@@ -111,7 +119,8 @@ local(envir = new.env(parent = baseenv()), {
     if (kind == LOGICALS) values != 0 else if (kind == DATES) .Date(values) else values
   }
 
-  # A model may close all connections, and its own may then take their numbers.
+  # Gives a function that returns the connection to `path`, and opens it again if need be. A model
+  # may close all connections, and its own may then take their numbers.
   kept_open <- function(path, mode) {
     pipe <- NULL
     function() {
@@ -124,6 +133,7 @@ local(envir = new.env(parent = baseenv()), {
   requests <- kept_open(Sys.getenv("CALIB_REQUESTS"), "rb")
   replies <- kept_open(Sys.getenv("CALIB_REPLIES"), "wb")
 
+  # Writes a reply: its length in bytes, and then a value or an error.
   send <- function(x) {
     pieces <<- list()
     if (!failed(x)) x <- attempt({ put(x); NULL })
@@ -138,6 +148,7 @@ local(envir = new.env(parent = baseenv()), {
     flush(to)
   }
 
+  # Reads a request, or quits if calib has closed the pipe.
   receive <- function() {
     from <- requests()
     if (!length(readBin(from, "integer", 1L, endian = "little"))) quit("no")
@@ -146,6 +157,7 @@ local(envir = new.env(parent = baseenv()), {
 
   # The model -----------------------------------------------------------------------------------
 
+  # Each distinct warning is printed once, since a study makes thousands of calls.
   warned <- character()
   warn_once <- function(warning) {
     if (getOption("warn") >= 2L) return()
@@ -157,6 +169,7 @@ local(envir = new.env(parent = baseenv()), {
     tryInvokeRestart("muffleWarning")
   }
 
+  # Gives the value of `work`, or else its error's message, which `failed` recognises.
   attempt <- function(work) {
     tryCatch(withCallingHandlers(work, warning = warn_once), error = function(error) {
       call <- conditionCall(error)
@@ -178,12 +191,14 @@ local(envir = new.env(parent = baseenv()), {
 
   given <- commandArgs(trailingOnly = TRUE)
   simulate <- attempt(load_model(given[1L], given[2L]))
+  # The first message is NULL once the model is ready, or else the error.
   send(if (failed(simulate)) simulate)
   if (failed(simulate)) quit("no")
   folder <- getwd()
   generator <- RNGkind()
   takes_seed <- "seed" %in% names(formals(simulate))[-1L]
 
+  # Each call starts in the same folder and with the same kind of generator, whatever the last did.
   run <- function(params, seed) {
     setwd(folder)
     if (!identical(RNGkind(), generator)) suppressWarnings(do.call(RNGkind, as.list(generator)))
@@ -191,8 +206,9 @@ local(envir = new.env(parent = baseenv()), {
     attempt(if (takes_seed) simulate(params, seed = seed) else simulate(params))
   }
 
-  # A function may be written for a named vector, as in params["beta"] * 2, which fails on a list.
-  # Both are tried until one has worked, unless the function's own text shows that it takes a list.
+  # The function gets a named list. If that raises an error, as params["beta"] * 2 does, it is tried
+  # with a named vector, and whichever form works first is kept. A function whose text has params$
+  # or with(params, ...) only ever gets a list.
   first <- names(formals(simulate))[1L]
   as_list <- c(paste0(first, "$"), paste0("with(", first, ","))
   code <- paste(deparse(simulate), collapse = "")
@@ -209,6 +225,7 @@ local(envir = new.env(parent = baseenv()), {
     }
     again <- run(unlist(params), seed)
     if (!failed(again)) form <<- "vector"
+    # If both forms fail, the list's error is reported, unless the list itself caused it.
     if (!failed(again) || grepl("non-numeric|list", result)) again else result
   }
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from calib.config.targets.declarations import load_targets
 from calib.targets.keyed.join import Joiner
-from calib.user_models.written import from_csv, from_json
+from calib.user_models.program_output import from_csv, from_json
 
 
 def read(text, targets):

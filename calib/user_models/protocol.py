@@ -1,4 +1,8 @@
-"""Values as they pass to and from a resident program. See docs/reference/protocol.md."""
+"""Encodes and decodes the values that pass to and from a resident program.
+
+docs/reference/protocol.md defines the format, and worker.R is its other side. Each value begins
+with its kind and a count, as little-endian 32-bit integers.
+"""
 
 import numbers
 import struct
@@ -15,12 +19,12 @@ NOTHING, NUMBERS, TEXTS, LOGICALS, DATES, LIST, NAMED, TABLE, ARRAY, ERROR = ran
 _HEAD = struct.Struct("<ii")
 
 
-class Complaint(str):
-    """An error, in the program's own words."""
+class ProgramError(str):
+    """An error that the program reported, in its own words."""
 
 
 def encode(value: Any) -> bytes:
-    """
+    """Encode a value. An object of an unknown type is sent as its text.
     >>> decode(encode({"rate": 0.1, "by": ["a", "é"]}))
     [('rate', 0.1), ('by', ['a', 'é'])]
     """
@@ -56,6 +60,7 @@ def encode(value: Any) -> bytes:
 
 
 def _texts(words: Sequence[str]) -> bytes:
+    """Encode strings as UTF-8, with a zero byte after each."""
     joined = "".join(word.replace("\0", "") + "\0" for word in words).encode(errors="replace")
     return _HEAD.pack(TEXTS, len(joined)) + joined
 
@@ -66,6 +71,8 @@ def _named(kind: int, pairs: list[tuple[Any, Any]]) -> bytes:
 
 
 def _array(values: Any, labels: Any) -> bytes:
+    """Encode an array: its shape, its axes' names and labels, and its values in R's
+    column order."""
     axes = _texts([""] * values.ndim) + b"".join(
         encode(None) if labels is None else _texts(texts(labels)) for _ in range(values.ndim)
     )
@@ -74,15 +81,20 @@ def _array(values: Any, labels: Any) -> bytes:
 
 
 def decode(message: bytes) -> Any:
+    """Decode a message into the forms that `calib.targets.outputs` reads."""
     return _Reader(message).value()
 
 
 class _Reader:
+    """Reads one value after another from a message."""
+
     def __init__(self, message: bytes) -> None:
         self._message, self._at = message, 0
 
     def value(self, as_vector: bool = False) -> Any:
-        """R has no scalars, so a vector of one is taken for one, unless it is a column."""
+        """Read the next value. R has no scalars, so one number or word is a scalar unless
+        `as_vector`.
+        """
         kind, count = _HEAD.unpack_from(self._message, self._at)
         self._at += _HEAD.size
         if kind in (NUMBERS, LOGICALS, DATES):
@@ -95,20 +107,23 @@ class _Reader:
             self._at += count
             words = _words(self._message[self._at - count : self._at])
             if kind == ERROR:
-                return Complaint("".join(words))
+                return ProgramError("".join(words))
             if as_vector:
                 return Cells(list(words), None)
             return words[0] if len(words) == 1 else list(words)
         if kind == LIST:
             return [self.value() for _ in range(count)]
         if kind in (NAMED, TABLE):
-            names = self.value(True).labels
-            pairs = Pairs((name, self.value(kind == TABLE)) for name in names)
+            names = self.value(as_vector=True).labels
+            pairs = Pairs((name, self.value(as_vector=kind == TABLE)) for name in names)
             return pairs if kind == NAMED else _table(pairs)
         if kind == ARRAY:
-            shape, names = self.value(True).astype(int).tolist(), self.value(True).labels
-            axes = [self.value(True) for _ in range(count)]
-            return _labelled(self.value(True), shape, names, axes)
+            shape, names = (
+                self.value(as_vector=True).astype(int).tolist(),
+                self.value(as_vector=True).labels,
+            )
+            axes = [self.value(as_vector=True) for _ in range(count)]
+            return _labelled(self.value(as_vector=True), shape, names, axes)
         if kind != NOTHING:
             raise ValueError(f"{kind} is not a kind of value")
         return None
@@ -116,7 +131,8 @@ class _Reader:
 
 @lru_cache(maxsize=32)
 def _words(joined: bytes) -> tuple[str, ...]:
-    """A key column comes again in every call, and is quickest to compare as the same strings."""
+    """Split texts. A key column recurs in every call, and the same strings are quickest
+    to compare."""
     return tuple(joined.decode(errors="replace").split("\0")[:-1])
 
 
@@ -125,13 +141,14 @@ def _labels(column: Any) -> Any:
 
 
 def _table(columns: Pairs) -> ForeignTable:
-    """A first column without a name holds the rows' names."""
+    """Make a table of columns. A first column without a name holds the names of the rows."""
     if columns and not columns[0][0]:
         return ForeignTable(Pairs(columns[1:]), _labels(columns[0][1]))
     return ForeignTable(columns)
 
 
 def _labelled(values: Any, shape: list[int], names: list[str], axes: list[Any]) -> Any:
+    """Shape an array's values, and attach the labels of those axes that have any."""
     if isinstance(values, Cells):
         return values
     array = values.reshape(shape, order="F")
