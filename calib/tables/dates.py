@@ -1,4 +1,8 @@
-"""Read a column as calendar dates, however they are spelled."""
+"""Reads a column as calendar dates, however they are spelled.
+
+A date such as 03/04/24 has a *reading* under each order of day, month and year. A column must keep
+to one order, so each cell can rule some out.
+"""
 
 import datetime
 import re
@@ -9,11 +13,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from calib.tables.grid import MISSING, Column, Grid, distinct, shown
+from calib.tables.grid import MISSING, CellGrid, Column, distinct, shown
 
 _ORDERS = ("dmy", "mdy", "ymd")
 _EVIDENCE_ROWS = 10_000
-_SERIALS = (10_000, 80_000)  # 1927 to 2119; a smaller number may be a year or a day of a study
+"""Other columns are searched this far down for evidence of the file's order."""
+_SERIALS = (10_000, 80_000)
+"""A spreadsheet's day numbers for 1927 to 2119. A smaller one may be a year, or a study's day."""
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
@@ -44,6 +50,7 @@ _NAMED = [
 
 
 def _date(year: str, month: str | int, day: str) -> datetime.date | None:
+    """Return the date, or None if there is no such day or its century is unclear."""
     number = int(year)
     if len(year) == 2 and not 50 <= number < 70:  # in between, either century is plausible
         number += 2000 if number < 50 else 1900
@@ -56,7 +63,7 @@ def _date(year: str, month: str | int, day: str) -> datetime.date | None:
 
 
 def readings(cell: str) -> dict[str, datetime.date]:
-    """The cell's date under each order of day, month and year that it allows.
+    """Return the cell's date under each order of day, month and year that it allows.
 
     >>> {order: str(day) for order, day in readings("03/04/2024").items()}
     {'dmy': '2024-04-03', 'mdy': '2024-03-04'}
@@ -85,7 +92,7 @@ def readings(cell: str) -> dict[str, datetime.date]:
 
 
 def _proven_orders(column: Column) -> set[str]:
-    """The orders that a column's first rows allow; all of them if it does not hold dates."""
+    """Return the orders that a column's first rows allow, or all if it does not hold dates."""
     orders = set(_ORDERS)
     for cell in () if column.is_numeric else column.text[:_EVIDENCE_ROWS].unique().to_pylist():
         if cell.lower() not in MISSING:
@@ -96,17 +103,20 @@ def _proven_orders(column: Column) -> set[str]:
 
 
 @dataclass
-class Dates:
-    """Reads a grid's columns as dates. One that cannot tell day from month asks the others."""
+class DateReader:
+    """Reads a grid's columns as dates.
 
-    grid: Grid
+    If a column does not show whether the day or the month comes first, the other columns decide.
+    """
+
+    grid: CellGrid
 
     @cached_property
     def _orders_of_file(self) -> set[str]:
         return set(_ORDERS).intersection(*map(_proven_orders, self.grid.columns))
 
     def read(self, column: Column) -> NDArray[np.datetime64]:
-        """Midnight of each cell's date, or NaT where it is missing."""
+        """Return the midnight of each cell's date, or NaT where it is missing."""
         cells, codes = distinct(column.text)
         positions = np.unique(codes, return_index=True)[1].tolist()
         options: dict[int, dict[str, datetime.date]] = {}  # by position of first appearance
@@ -133,7 +143,9 @@ class Dates:
     def _choose(
         self, column: Column, options: dict[int, dict[str, datetime.date]], orders: set[str]
     ) -> str:
-        def doubtful() -> list[int]:
+        """Choose among the orders that every cell allows, or refuse a date that stays ambiguous."""
+
+        def ambiguous() -> list[int]:
             return [
                 at for at, found in options.items() if len({found[each] for each in orders}) > 1
             ]
@@ -143,13 +155,13 @@ class Dates:
             return max(days) - min(days)
 
         # Read year first, 09/11/24 and 16/11/24 would be years apart, with a day that never moves.
-        if "ymd" in orders and doubtful() and span("ymd") > min(map(span, orders)):
+        if "ymd" in orders and ambiguous() and span("ymd") > min(map(span, orders)):
             orders = orders - {"ymd"}
-        if doubtful():
+        if ambiguous():
             orders = orders & self._orders_of_file or orders
-        if "dmy" in orders and all(re.match(r"\d+\.", column.cell(at)) for at in doubtful()):
+        if "dmy" in orders and all(re.match(r"\d+\.", column.cell(at)) for at in ambiguous()):
             return "dmy"  # wherever dates are written with points, the day comes first
-        for position in doubtful():
+        for position in ambiguous():
             meanings = " or ".join(sorted({str(options[position][each]) for each in orders}))
             raise self.grid.error(
                 column,
@@ -160,7 +172,7 @@ class Dates:
         return min(orders)
 
     def _serial(self, column: Column, position: int) -> dict[str, datetime.date]:
-        """A spreadsheet's count of days, which means something only beside its day zero."""
+        """Read a cell as a spreadsheet's count of days, which needs the workbook's day zero."""
         cell = column.cell(position)
         problem = "is not a date. Write it as year-month-day, like 2024-03-31."
         if re.fullmatch(r"\d{5}(?:[.,]\d+)?", cell) and _SERIALS[0] <= int(cell[:5]) <= _SERIALS[1]:

@@ -1,4 +1,8 @@
-"""Split CSV and TSV text into cells."""
+"""Splits CSV and TSV text into cells.
+
+pyarrow's parser splits a large file that is well formed. Any other goes through Python's `csv`,
+which is slower but lets an error name the faulty row.
+"""
 
 import csv
 import io
@@ -13,21 +17,23 @@ import pyarrow.compute as pc
 from calib.errors import InputError
 from calib.tables import limits
 from calib.tables.files import decode
-from calib.tables.grid import SPACES, TEXT, Cells, Column, Grid, shown
-from calib.tables.headers import Request, find_header, refuse_data_above, tidy, width
-from calib.tables.rows import NOTE
+from calib.tables.grid import SPACES, TEXT, CellGrid, Cells, Column, shown
+from calib.tables.headers import NOTE, ColumnRequest, find_header, refuse_data_above, tidy, width
 
 _DELIMITERS = ",;\t|"
 _DECLARED = re.compile(r'"?sep=([,;\t|:~^ ])"?[,;\t ]*', re.IGNORECASE)
+"""This matches Excel's first line that declares the delimiter, such as `sep=;`."""
 _HEAD_BYTES = 4_000_000
+"""The header is looked for within this many bytes."""
 _LARGE_BYTES = 100_000  # below this, pyarrow's parser saves nothing
 _BLOCK_CELLS = 20_000
+"""Rows are converted to arrays in blocks of about this many cells, which bounds the memory."""
 _SPLIT_NUMBER = re.compile(r"(?:^|,) *[+-]?\d+,\d")
 _SPLIT_THOUSANDS = re.compile(r"(?:^|,) *[+-]?\d{1,3},\d{3}(?:[.,]|$)")
 
 
-def read_delimited(data: bytes, name: str, request: Request) -> Grid:
-    """The cells of a text file, whose encoding, delimiter and header row are found here."""
+def read_delimited(data: bytes, name: str, request: ColumnRequest) -> CellGrid:
+    """Load a text file's cells, after finding its encoding, its delimiter and its header row."""
     if not data.isascii() or b"\0" in data[:4096]:
         data = decode(data, name).encode()
     if re.search(rb"[\x01-\x08]|\0{64}", data[:4096]):
@@ -44,7 +50,7 @@ def read_delimited(data: bytes, name: str, request: Request) -> Grid:
     first_row = position + 2
     if not request.names_in(header) >= set(request.required):
         # The missing column is the fault to report, not what follows from it in the rows.
-        return Grid(name, [Column(each, pa.array([], TEXT)) for each in header], np.arange(0))
+        return CellGrid(name, [Column(each, pa.array([], TEXT)) for each in header], np.arange(0))
     refuse_data_above(name, head, position)
 
     start = ends[position]
@@ -52,13 +58,16 @@ def read_delimited(data: bytes, name: str, request: Request) -> Grid:
     if cells is None:
         cells = _split_any(data[start:], delimiter, header, name, first_row, request)
     columns = [Column(*each) for each in zip(header, cells, strict=False)]
-    return Grid(name, columns, np.arange(len(cells[0])) + first_row, delimiter)
+    return CellGrid(name, columns, np.arange(len(cells[0])) + first_row, delimiter)
 
 
 def _layout(
-    data: bytes, name: str, request: Request
+    data: bytes, name: str, request: ColumnRequest
 ) -> tuple[str, list[list[str]], list[int], int]:
-    """The delimiter, the first rows, the byte at which each ends, and which is the header."""
+    """Return the delimiter, the first rows, the byte at which each ends, and the header's position.
+
+    Each delimiter is tried, and the one that gives the best header wins.
+    """
     lines = []
     for line in io.TextIOWrapper(io.BytesIO(data[:_HEAD_BYTES]), "latin-1", newline=""):
         lines.append(line.encode("latin-1"))
@@ -95,10 +104,10 @@ def _layout(
 def _split_regular(
     data: bytes, start: int, delimiter: str, header: Sequence[str]
 ) -> list[Cells] | None:
-    """The columns of a well-formed file, quickly; None if it needs a closer look."""
+    """Split a well-formed file quickly into columns, or return None if it needs a closer look."""
     import pyarrow.csv
 
-    # Memory of pyarrow's own, which its threads can release without Python's lock.
+    # The bytes are copied to pyarrow's own memory, which its threads can release without the GIL.
     body = pa.allocate_buffer(len(data) - start)
     memoryview(body).cast("B")[:] = memoryview(data)[start:]
     quoted = data.find(b'"', start) >= 0
@@ -130,10 +139,15 @@ def _split_regular(
 
 
 def _split_any(
-    body: bytes, delimiter: str, header: Sequence[str], name: str, first_row: int, request: Request
+    body: bytes,
+    delimiter: str,
+    header: Sequence[str],
+    name: str,
+    first_row: int,
+    request: ColumnRequest,
 ) -> list[Cells]:
-    """The named columns of any file, or an error about its first row that does not fit."""
-    rows = _Rows(name, delimiter, header, request)
+    """Split any file into its named columns, or refuse the first row that does not fit."""
+    rows = _RowChecker(name, delimiter, header, request)
     blocks: list[list[Cells]] = [[pa.array([], TEXT)] for _ in range(rows.named)]
     fitted = (rows.fit(*each) for each in _records(body, delimiter, name, first_row))
     count = 0
@@ -149,6 +163,7 @@ def _split_any(
 def _records(
     body: bytes, delimiter: str, name: str, number: int
 ) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's cells with its number in the file, which starts at `number`."""
     if b'" ' in body:
         # The strict parser, which alone notices an unclosed quote, refuses spaces after a quote.
         stop = re.escape(delimiter.encode()) + rb"\r\n"
@@ -175,10 +190,15 @@ def _malformed(name: str, row: int, error: csv.Error) -> InputError:
     )
 
 
-class _Rows:
-    """Checks that each row's cells line up with the header."""
+class _RowChecker:
+    """Checks that each row's cells line up with the header.
 
-    def __init__(self, name: str, delimiter: str, header: Sequence[str], request: Request) -> None:
+    The main danger is an unquoted 1,234, which a comma splits into two cells.
+    """
+
+    def __init__(
+        self, name: str, delimiter: str, header: Sequence[str], request: ColumnRequest
+    ) -> None:
         self.name, self.delimiter, self.header = name, delimiter, header
         self.named = width(header)
         # The first column may have no name: R and pandas put row labels there.
@@ -192,7 +212,7 @@ class _Rows:
         self.all_look_split = True
 
     def fit(self, number: int, row: list[str]) -> list[str]:
-        """The row with at least one cell for each named column."""
+        """Return the row with at least one cell for each named column, or refuse it."""
         length = len(row)
         if length != self.named or self.unnamed:
             filled = width(row)

@@ -1,4 +1,4 @@
-"""Find input files, and turn their bytes into text."""
+"""Finds input files, and turns their bytes into text."""
 
 import codecs
 import gzip
@@ -12,11 +12,11 @@ from pathlib import Path
 from calib.errors import InputError, listed
 from calib.tables import limits
 
-# In groups: a later group is looked for only when the earlier one has no file.
+# A later group of suffixes is looked for only when the earlier ones find no file.
 _SUFFIXES = ((".csv", ".tsv", ".xlsx"), (".parquet", ".csv.gz", ".tsv.gz"), (".txt",))
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -32,13 +32,14 @@ _OTHER_SCRIPT = re.compile(
 
 
 def has_table(folder: Path, name: str) -> bool:
-    """Whether `find_table` has any file to consider."""
+    """Say whether `find_table` has any file to consider."""
     accepted = {name.casefold() + suffix for suffixes in _SUFFIXES for suffix in suffixes}
     return any(path.name.casefold() in accepted for path in folder.glob("*"))
 
 
 def find_table(folder: str | os.PathLike[str], name: str) -> Path:
-    """The one file in `folder` that holds the table `name`, in any letter case and format."""
+    """Return the one file in `folder` that holds the table `name`, in any letter case
+    and format."""
     try:
         paths = sorted(path for path in Path(folder).iterdir() if not path.is_dir())
     except OSError as error:
@@ -50,8 +51,8 @@ def find_table(folder: str | os.PathLike[str], name: str) -> Path:
         accepted = {name.casefold() + suffix for suffix in suffixes}
         found = [path for path in paths if path.name.casefold() in accepted]
         if len(found) > 1:
-            rivals = " and ".join(path.name for path in found)
-            raise InputError(f"{folder} has the table {name!r} as {rivals}. Keep only one.")
+            names = " and ".join(path.name for path in found)
+            raise InputError(f"{folder} has the table {name!r} as {names}. Keep only one.")
         if found:
             return found[0]
     raise InputError(
@@ -61,13 +62,13 @@ def find_table(folder: str | os.PathLike[str], name: str) -> Path:
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """The text of a file in UTF-8, UTF-16 or Windows-1252, with every line end as a line feed."""
+    """Read a file in UTF-8, UTF-16 or Windows-1252, and make every line end a line feed."""
     text = decode(read_bytes(path, limits.TEXT_BYTES), path)
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
-    """The bytes of a file, expanded if it is gzipped, and no more than `most`."""
+    """Read a file, and expand it if it is gzipped. Refuse it if it has more than `most` bytes."""
     try:
         status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
@@ -86,6 +87,7 @@ def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
 
 
 def _expand(data: bytes, name: object, most: int) -> bytes:
+    """Expand gzipped bytes, and stop as soon as they exceed `most`."""
     declared = int.from_bytes(data[-4:], "little")
     if declared <= 1032 * len(data):  # deflate's best ratio; more means a damaged trailer
         limits.check(name, declared, most, "bytes after expansion")
@@ -103,8 +105,8 @@ def _expand(data: bytes, name: object, most: int) -> bytes:
 
 
 def decode(data: bytes, name: object) -> str:
-    """Text from bytes, by their byte-order mark, else as UTF-8, else as Windows-1252."""
-    encoding = next((each for mark, each in _MARKS if data.startswith(mark)), None)
+    """Decode bytes by their byte-order mark, else as UTF-8, else as Windows-1252."""
+    encoding = next((each for mark, each in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     encoding = encoding or _unmarked_utf16(data[:4096])
     try:
         text = data.decode(encoding or "utf-8")
@@ -116,6 +118,7 @@ def decode(data: bytes, name: object) -> str:
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
+    """Recognise UTF-16 without a byte-order mark, by a zero in every other byte."""
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -123,6 +126,7 @@ def _unmarked_utf16(start: bytes) -> str | None:
 
 
 def _windows_1252(data: bytes, name: object, first_fault: int) -> str:
+    """Decode bytes that are not UTF-8, unless they seem to be in another script or mixed."""
     if other := _OTHER_SCRIPT.search(data):
         first_fault = max(first_fault, other.start())
     elif not _UTF8_LETTER.search(data):

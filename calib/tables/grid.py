@@ -20,18 +20,19 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Cells: TypeAlias = Any  # a pyarrow array; pyarrow has no type annotations
 
 TEXT = pa.large_string()
-# White space, and the invisible characters that pasting and old exports leave.
+# These are white space, and the invisible characters that pasting and old exports leave.
 SPACES = " \t\r\n\v\f\0\x1a\xa0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null"})
+"""The spellings of a missing value, in lower case."""
 
 
 def source_name(source: Source) -> str:
-    """What messages call a table."""
+    """Return what messages call a table."""
     return "the DataFrame" if isinstance(source, pd.DataFrame) else str(source)
 
 
 def cell_error(source: Source, row: int, column: str, problem: str) -> InputError:
-    """An error about one cell; `row` is a label from the index that `read_table` returns.
+    """Make an error about one cell. `row` is a label from the index that `read_table` returns.
 
     >>> print(cell_error("targets.csv", 3, "weight", "-1 is negative. Give 0 or more."))
     targets.csv, row 3, column 'weight': -1 is negative. Give 0 or more.
@@ -40,12 +41,12 @@ def cell_error(source: Source, row: int, column: str, problem: str) -> InputErro
 
 
 def shown(cell: str) -> str:
-    """A cell quoted for a message, cut short when it is long."""
+    """Quote a cell for a message, and cut it short if it is long."""
     return repr(cell if len(cell) <= 60 else cell[:57] + "...")
 
 
 def spell(value: object) -> str:
-    """A stored value as text that reads back exactly.
+    """Write a stored value as text that reads back exactly.
 
     >>> [spell(each) for each in (16.0, 0.1, None, datetime.datetime(2024, 3, 4))]
     ['16', '0.1', '', '2024-03-04']
@@ -62,31 +63,31 @@ def spell(value: object) -> str:
 
 
 def distinct(cells: Cells) -> tuple[list[Any], Ints]:
-    """The different values in order of appearance, and each cell's place among them."""
+    """Return the distinct values in order of appearance, and each cell's position among them."""
     encoded = pc.dictionary_encode(cells, null_encoding="encode")
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
 
 def flags(booleans: Cells) -> Bools:
-    """A pyarrow mask as a NumPy one."""
+    """Convert a pyarrow mask to a NumPy one."""
     return np.asarray(booleans.to_numpy(zero_copy_only=False), dtype=bool)
 
 
 @dataclass
 class Column:
-    """The cells under one header: strings without nulls, or all stored numbers."""
+    """The cells under one header. They are either strings without nulls, or all stored numbers."""
 
     header: str
     cells: Cells
-    # Among strings, those that the source stored as a number or a date, so free of any locale.
+    # These mark the strings that the source stored as numbers or dates, which no locale affects.
     stored_numbers: Bools | None = None
     stored_dates: Bools | None = None
-    # What is wrong with a cell, by row number. It matters only if the column is read.
+    # This says what is wrong with a cell, by row number. It matters only if the column is read.
     faults: dict[int, str] = field(default_factory=dict)
 
     @classmethod
     def from_values(cls, header: str, values: Sequence[object]) -> "Column":
-        """A column from Python values of any mix of types."""
+        """Make a column from Python values of any mix of types."""
         numeric = (int, float, Decimal, np.integer, np.floating)
         return cls(
             header,
@@ -100,6 +101,7 @@ class Column:
 
     @property
     def is_numeric(self) -> bool:
+        """Whether the source stored the whole column as numbers."""
         return bool(self.cells.type != TEXT)
 
     @cached_property
@@ -112,15 +114,17 @@ class Column:
 
     @cached_property
     def empty(self) -> Bools:
+        """Which cells hold nothing."""
         if self.is_numeric:
             return flags(self.cells.is_null(nan_is_null=True))
         return np.asarray(pc.binary_length(self.text).to_numpy() == 0)
 
     def cell(self, position: int | np.integer[Any]) -> str:
-        """One cell as trimmed text."""
+        """Return one cell as trimmed text."""
         return spell(self.cells[int(position)].as_py()).strip(SPACES)
 
     def take(self, positions: Ints) -> "Column":
+        """Return the column with only the cells at these positions."""
         numbers, dates = (
             None if mask is None else mask[positions]
             for mask in (self.stored_numbers, self.stored_dates)
@@ -129,14 +133,19 @@ class Column:
 
 
 @dataclass
-class Grid:
+class CellGrid:
     """The columns below a header row."""
 
     name: str
+    """What messages call the table."""
     columns: list[Column]
-    rows: Ints  # the source's own row numbers
-    delimiter: str | None = None  # of a text file
-    epoch: datetime.date | None = None  # a workbook's day zero
+    rows: Ints
+    """The source's own number for each row."""
+    delimiter: str | None = None
+    """The delimiter, if the source is a text file."""
+    epoch: datetime.date | None = None
+    """The day zero of serial dates, if the source is a workbook."""
 
     def error(self, column: Column, position: int | np.integer[Any], problem: str) -> InputError:
+        """Make an error that names the cell at this position of a column."""
         return cell_error(self.name, int(self.rows[position]), column.header, problem)

@@ -1,16 +1,23 @@
-"""Find the header row, and the columns that a caller asks for."""
+"""Finds a table within its file: the header row, the wanted columns and the rows of data.
+
+Titles may stand above the header, and empty rows, notes and totals around the data.
+"""
 
 import logging
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
 
 from calib.errors import InputError, listed, suggest
-from calib.tables.grid import SPACES, shown
+from calib.tables.grid import SPACES, CellGrid, shown
 from calib.tables.writing import unguard
 
 KINDS = ("text", "label", "number", "number or name", "integer", "count", "date", "auto")
@@ -19,6 +26,16 @@ _GAP = re.compile(r"[\s_\-\u2010-\u2015\u2212]+")
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?")
 
 logger = logging.getLogger(__name__)
+_CREDIT = re.compile(r"(?:data )?(?:sources?|notes?|footnotes?) ?:", re.IGNORECASE)
+NOTE = re.compile(rf"[#*]+(?: |$)|[†‡]|```|{_CREDIT.pattern}", re.IGNORECASE)
+"""This matches the start of a row that is marked as a note, and is skipped."""
+_TOTAL = re.compile(
+    r"(?:grand |sub-?)?(?:totals?|totale|totaal|sum|summe|gesamt|insgesamt)(?:\W.*)?", re.IGNORECASE
+)
+
+
+_TOTAL_ROUNDING = 0.01
+"""A total may differ by this share from the sum of its parts, which may have been rounded."""
 
 
 class MissingColumnError(InputError):
@@ -26,12 +43,12 @@ class MissingColumnError(InputError):
 
 
 def tidy(header: str) -> str:
-    """A header as its author meant it: trimmed, with accents composed."""
+    """Return a header as its author meant it: trimmed, and with its accents composed."""
     return unguard(unicodedata.normalize("NFC", header.strip(SPACES)))
 
 
 def key(header: str) -> str:
-    """What is left of a header when case and the spelling of gaps are ignored.
+    """Return what is left of a header when case and the spelling of gaps are ignored.
 
     >>> key(" Age  From"), key("age-from")
     ('age_from', 'age_from')
@@ -40,7 +57,7 @@ def key(header: str) -> str:
 
 
 def width(row: Sequence[str]) -> int:
-    """The number of cells up to the last that holds anything."""
+    """Count a row's cells up to the last that holds anything."""
     count = len(row)
     while count and not row[count - 1].strip(SPACES):
         count -= 1
@@ -48,8 +65,8 @@ def width(row: Sequence[str]) -> int:
 
 
 @dataclass(frozen=True)
-class Request:
-    """The columns that a caller wants; the arguments of `read_table`."""
+class ColumnRequest:
+    """The columns that a caller wants. The fields are the arguments of `read_table`."""
 
     required: Mapping[str, str]
     optional: Mapping[str, str]
@@ -64,6 +81,7 @@ class Request:
 
     @cached_property
     def kinds(self) -> dict[str, str]:
+        """The kind of each wanted column. Required columns come first, and their kind wins."""
         return {**self.required, **self.optional, **self.required}
 
     @cached_property
@@ -77,35 +95,43 @@ class Request:
         return accepted
 
     def must_be_filled(self, name: str) -> bool:
+        """Say whether an empty cell in this column is an error."""
         return name in self.required and name not in self.blanks
 
     def names_in(self, row: Sequence[str]) -> set[str]:
-        """The wanted names that a row holds."""
+        """Return the wanted names that a row holds."""
         present = {key(cell) for cell in row if cell}
         return {name for name, keys in self.keys.items() if not present.isdisjoint(keys)}
 
 
 @dataclass(frozen=True)
-class Header:
+class HeaderRow:
     """The row of a file that is most like the header."""
 
     position: int
-    complete: bool  # it has every required column
+    complete: bool
+    """Whether it has every required column."""
     matches: int
+    """The number of wanted columns that it has."""
     width: int
 
     @property
     def merit(self) -> tuple[bool, int, int]:
+        """A key by which the best of several candidates sorts last."""
         return self.complete, self.matches, self.width
 
 
-def find_header(rows: Sequence[Sequence[str]], request: Request) -> Header | None:
-    """The first row with every required name, or the nearest thing; None if all are empty."""
+def find_header(rows: Sequence[Sequence[str]], request: ColumnRequest) -> HeaderRow | None:
+    """Find the first row with every required name, or else the row that comes nearest.
+
+    The result is None if all rows are empty.
+    """
     best = None
     for position, row in enumerate(rows if request.kinds else ()):
         names = request.names_in(row)
-        if len(names) > (best.matches if best else 0) or names >= set(request.required) > set():
-            best = Header(position, names >= set(request.required), len(names), width(row))
+        complete = names >= set(request.required)
+        if len(names) > (best.matches if best else 0) or (complete and request.required):
+            best = HeaderRow(position, complete, len(names), width(row))
             if best.complete:
                 break
     if best:
@@ -120,7 +146,7 @@ def find_header(rows: Sequence[Sequence[str]], request: Request) -> Header | Non
     after_gap = [i for i in range(position + 1, len(rows)) if widths[i] and not widths[i - 1]]
     if widths[position] < usual and after_gap and max(widths[: after_gap[0]]) < usual:
         position = after_gap[0]
-    return Header(position, not request.required, 0, widths[position])
+    return HeaderRow(position, not request.required, 0, widths[position])
 
 
 def refuse_data_above(name: str, rows: Sequence[Sequence[str]], position: int) -> None:
@@ -140,8 +166,8 @@ def refuse_data_above(name: str, rows: Sequence[Sequence[str]], position: int) -
         )
 
 
-def match(name: str, headers: Sequence[str], request: Request) -> dict[str, int]:
-    """The position of each column to be read, by its name in the result."""
+def match(name: str, headers: Sequence[str], request: ColumnRequest) -> dict[str, int]:
+    """Return the position of each column that is to be read, by its name in the result."""
     by_key: dict[str, list[int]] = {}
     for position, header in enumerate(headers):
         if header:
@@ -184,9 +210,10 @@ def _check_absent(
     name: str,
     headers: Sequence[str],
     spare: Sequence[str],
-    request: Request,
+    request: ColumnRequest,
     found: Collection[str],
 ) -> None:
+    """Refuse a missing required column, and warn of a header that may misspell an optional one."""
     absent = [wanted for wanted in request.kinds if wanted not in found]
     by_key = {key(header): header for header in spare} if absent else {}
     if missing := [wanted for wanted in absent if wanted in request.required]:
@@ -210,3 +237,66 @@ def _check_absent(
                 by_key[near],
                 wanted,
             )
+
+
+def data_rows(grid: CellGrid) -> CellGrid:
+    """Drop the empty rows and the marked notes, and refuse a last row that looks like a note."""
+    # A sheet's table need not start in its first column.
+    columns = [each for each in grid.columns if each.header or not each.empty.all()]
+    first, *rest = columns
+    lone = np.ones(len(grid.rows), dtype=bool)  # nothing beyond the first column
+    for column in rest:
+        lone &= column.empty
+        if not lone.any():
+            break
+    if not rest and first.is_numeric:
+        lone[:] = False  # NaN in a lone column of numbers is a missing value, not an empty row
+    skipped = lone & first.empty if lone.any() else lone.copy()
+    if rest:
+        for position in np.flatnonzero(lone & ~skipped):
+            skipped[position] = bool(NOTE.match(first.cell(position)))
+    kept = np.flatnonzero(~skipped)
+    if not len(kept):
+        raise InputError(f"{grid.name} has a header but no data. Add at least one row.")
+
+    last = kept[-1]
+    words = first.cell(last)
+    stands_out = bool(rest) and lone[last] and not lone[kept].all()
+    if (rest and _CREDIT.match(words)) or (
+        stands_out and (words.count(" ") > 1 or skipped[last - 1])
+    ):
+        raise grid.error(
+            first,
+            last,
+            f"{shown(words)} looks like a note, not data. Delete the row, or fill in its cells.",
+        )
+    if len(kept) == len(skipped):
+        return grid
+    return replace(grid, columns=[each.take(kept) for each in grid.columns], rows=grid.rows[kept])
+
+
+def refuse_totals(grid: CellGrid, values: Mapping[str, Any], name_column: int | None) -> None:
+    """Refuse a first or last row that is called a total and holds the sum of the others.
+
+    The column of names is exempt: a target may well be a total, and callers check names.
+    """
+    if len(grid.rows) < 3:
+        return
+    for position in (len(grid.rows) - 1, 0):
+        for index, column in enumerate(grid.columns[:3]):
+            word = column.cell(position)
+            if index == name_column or not _TOTAL.fullmatch(word):
+                continue
+            if pc.sum(pc.equal(column.text, word)).as_py() > 1:
+                continue  # a category, like the others in its column
+            for name, numbers in values.items():
+                if isinstance(numbers, np.ndarray) and numbers.dtype.kind in "if":
+                    total = float(numbers[position])
+                    others = float(np.nansum(np.delete(numbers, position), dtype=float))
+                    if total and abs(total - others) <= _TOTAL_ROUNDING * abs(total):
+                        raise grid.error(
+                            column,
+                            position,
+                            f"{shown(word)} is a totals row: its {name!r} is the sum of the other "
+                            "rows. Delete it, or, if it is data, give it another label.",
+                        )

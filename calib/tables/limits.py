@@ -1,4 +1,4 @@
-"""How large an input may be."""
+"""The limits on the size of an input, which stop a wrong file before it fills the memory."""
 
 from calib.errors import InputError
 
@@ -10,6 +10,7 @@ ROWS = 20_000_000
 COLUMNS = 16_384  # a spreadsheet's own limit
 CELLS = 200_000_000
 TITLE_ROWS = 100
+"""The most rows that may stand above a header."""
 
 
 def check(name: object, found: int, most: int, unit: str, fix: str = "") -> None:

@@ -1,4 +1,8 @@
-"""Read a column as numbers, whichever decimal mark and thousands separator it uses."""
+"""Reads a column as numbers, whichever decimal mark and thousands separator it uses.
+
+A cell such as 1,234 has a *reading* under each decimal mark. A cell with only one, such as 1,5,
+proves the mark for its column, and is evidence for the rest of the file.
+"""
 
 import math
 import re
@@ -12,9 +16,10 @@ import pyarrow.compute as pc
 
 from calib.arrays import Bools, Floats, Ints
 from calib.errors import InputError
-from calib.tables.grid import MISSING, TEXT, Cells, Column, Grid, distinct, flags, shown
+from calib.tables.grid import MISSING, TEXT, CellGrid, Cells, Column, distinct, flags, shown
 
 _EVIDENCE_ROWS = 10_000
+"""Other columns are searched this far down for evidence of the file's decimal mark."""
 _EXACT_INTEGERS = 2**53
 _PERCENT_HEADER = re.compile(r"%|(?<![a-z])(?:per ?cent(?:age)?s?|pct)(?![a-z])", re.IGNORECASE)
 _INFINITY = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE)
@@ -27,6 +32,7 @@ _PLAIN_SIGNS = str.maketrans(
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Return a pattern for numbers with this decimal mark and this thousands separator."""
     grouped = (
         rf"[1-9]\d{{0,2}}(?P<gap>[{thousands} '])\d{{3}}(?:(?P=gap)\d{{3}})*"
         rf"|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"  # lakhs and crores
@@ -35,7 +41,7 @@ def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
     return re.compile(rf"[+-]?(?:{ungrouped}|(?:{grouped})(?:[{decimal}]\d*)?)", re.ASCII)
 
 
-# By decimal mark.
+# Both of these are keyed by the decimal mark.
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
@@ -45,7 +51,7 @@ class NotNumbersError(InputError):
 
 
 def readings(cell: str) -> dict[str, str]:
-    """The cell in Python's spelling, for each decimal mark under which it is a number.
+    """Return the cell in Python's spelling, for each decimal mark under which it is a number.
 
     >>> readings("1,234"), readings("1,5"), readings("1,2,3")
     ({'.': '1234', ',': '1.234'}, {',': '1.5'}, {})
@@ -59,7 +65,7 @@ def readings(cell: str) -> dict[str, str]:
 
 
 def _proven_marks(column: Column) -> set[str]:
-    """The decimal marks that a column's first rows prove, if they are all numbers."""
+    """Return the decimal marks that a column's first rows prove, if they are all numbers."""
     if column.is_numeric:
         return set()
     cells = column.text[:_EVIDENCE_ROWS]
@@ -76,15 +82,20 @@ def _proven_marks(column: Column) -> set[str]:
 
 
 @dataclass
-class Numbers:
-    """Reads a grid's columns as numbers. One that cannot tell its decimal mark asks the others."""
+class NumberReader:
+    """Reads a grid's columns as numbers.
 
-    grid: Grid
-    numeric: Sequence[Column]  # those that the caller reads as numbers
+    If a column does not prove its own decimal mark, the other columns decide.
+    """
+
+    grid: CellGrid
+    numeric: Sequence[Column]
+    """The columns that the caller reads as numbers."""
     unread: Sequence[Column]
+    """The columns that the caller does not read, whose evidence is weaker."""
 
     def read(self, column: Column, kind: str) -> Floats | Ints:
-        """Floats with NaN for missing cells; int64 for an integer column that misses none."""
+        """Return floats with NaN for missing cells, or int64 for an integer column without any."""
         if kind == "integer" and (exact := _plain_integers(column)) is not None:
             return exact
         values = _plain_floats(column)
@@ -109,7 +120,8 @@ class Numbers:
         return values if missing.any() else values.astype(np.int64)
 
     def _parse(self, column: Column, kind: str) -> Floats:
-        """The careful way, through each different spelling in the column."""
+        """Read a column that the quick ways could not, by parsing each of its distinct
+        spellings."""
         values = np.full(len(column.cells), np.nan)
         typed = np.arange(len(values))
         percent = bool(_PERCENT_HEADER.search(column.header))
@@ -145,6 +157,9 @@ class Numbers:
     def _refuse_some_percents(
         self, column: Column, stored: Bools, cells: Sequence[str], positions: Sequence[int]
     ) -> None:
+        """Refuse a column in which only some cells have a percent sign, since their unit is
+        unclear.
+        """
         filled = [
             p for cell, p in zip(cells, positions, strict=True) if cell.lower() not in MISSING
         ]
@@ -157,13 +172,16 @@ class Numbers:
     def _decimal_mark(
         self, column: Column, kind: str, options: Sequence[dict[str, str]], positions: Sequence[int]
     ) -> str:
+        """Find a column's decimal mark from its cells' readings, or refuse a cell that is
+        ambiguous.
+        """
         proofs: dict[str, int] = {}
-        doubtful = []
+        ambiguous = []
         for found, position in zip(options, positions, strict=True):
             if len(found) == 1:
                 proofs.setdefault(next(iter(found)), position)
             elif found["."] != found[","]:
-                doubtful.append((found, position))
+                ambiguous.append((found, position))
         if len(proofs) > 1:
             earlier, later = sorted(proofs.values())
             raise self.grid.error(
@@ -172,11 +190,11 @@ class Numbers:
                 f"{shown(column.cell(later))} and {shown(column.cell(earlier))} in row "
                 f"{self.grid.rows[earlier]} use different decimal marks. Write all like 1234.5.",
             )
-        if proofs or not doubtful:
+        if proofs or not ambiguous:
             return next(iter(proofs), ".")
-        if mark := self._mark_of_file(column, kind, [found for found, _ in doubtful]):
+        if mark := self._mark_of_file(column, kind, [found for found, _ in ambiguous]):
             return mark
-        found, position = next((each for each in doubtful if "." in each[0][","]), doubtful[0])
+        found, position = next((each for each in ambiguous if "." in each[0][","]), ambiguous[0])
         whole, fraction = sorted(found.values(), key=len)
         raise self.grid.error(
             column,
@@ -188,39 +206,45 @@ class Numbers:
 
     @cached_property
     def _evidence(self) -> tuple[set[str], set[str]]:
+        """The marks that the numeric columns prove, and those that the unread columns do."""
         return (
             {mark for column in self.numeric for mark in _proven_marks(column)},
             {mark for column in self.unread for mark in _proven_marks(column)},
         )
 
     def _mark_of_file(
-        self, column: Column, kind: str, doubtful: Sequence[dict[str, str]]
+        self, column: Column, kind: str, ambiguous: Sequence[dict[str, str]]
     ) -> str | None:
-        """The decimal mark for numbers such as 1,234 or 1.234, if anything proves it."""
+        """Return the decimal mark for numbers such as 1,234 or 1.234, if the file shows it."""
         delimiter = self.grid.delimiter
-        usual, unusual = ",." if delimiter == ";" else ".,"
-        only_points = all("." in found["."] for found in doubtful)
-        firm, weak = self._evidence
-        if firm == {","} and only_points and delimiter not in (";", "\t"):
-            return None  # as likely a file that two people have edited
-        if len(firm) == 1:
-            return next(iter(firm))
+        # Spreadsheets separate cells with semicolons where the decimal mark is a comma.
+        usual, unusual = (",", ".") if delimiter == ";" else (".", ",")
+        only_points = all("." in found["."] for found in ambiguous)
+        from_read, from_unread = self._evidence
+        if from_read == {","} and only_points and delimiter not in (";", "\t"):
+            return None  # two people may have edited the file, each in their own locale
+        if len(from_read) == 1:
+            return next(iter(from_read))
         # An unread column may only look numeric, as the list 1,2 does, so it overturns nothing.
-        if not firm and weak in ({"."}, {usual}):
-            return next(iter(weak))
-        if kind == "integer" and not firm:
-            fits = {mark: all(float(each[mark]).is_integer() for each in doubtful) for mark in ".,"}
+        if not from_read and from_unread in ({"."}, {usual}):
+            return next(iter(from_unread))
+        if kind == "integer" and not from_read:
+            fits = {
+                mark: all(float(each[mark]).is_integer() for each in ambiguous) for mark in ".,"
+            }
             if fits[usual] and not fits[unusual]:
                 return usual
         if self.grid.epoch and column.stored_numbers is not None and column.stored_numbers.any():
             return None  # had the spreadsheet seen a decimal, it would have stored a number
-        if only_points and (delimiter == "," or (usual == "." and "," not in firm | weak)):
+        if only_points and (
+            delimiter == "," or (usual == "." and "," not in from_read | from_unread)
+        ):
             return "."
         return None
 
 
 def _plain_integers(column: Column) -> Ints | None:
-    """The column exactly, even beyond a float's digits, if it holds nothing but plain integers."""
+    """Read a column of nothing but plain integers exactly, even beyond a float's digits."""
     cells = column.cells
     if column.is_numeric:
         if cells.null_count or not pa.types.is_integer(cells.type):
@@ -234,7 +258,7 @@ def _plain_integers(column: Column) -> Ints | None:
 
 
 def _plain_floats(column: Column) -> Floats | None:
-    """The column at pyarrow's speed, if it has no separators and leaves no doubt."""
+    """Read a column at pyarrow's speed, if it has no separators and leaves no doubt."""
     if column.is_numeric:
         return np.array(column.cells.cast(pa.float64(), safe=False), dtype=float)
     cells = column.text
@@ -258,12 +282,13 @@ def _plain_floats(column: Column) -> Floats | None:
 
 
 def _holds(cells: Cells, character: str) -> bool:
-    """Whether the character is anywhere in the cells' storage, which is quicker than by cell."""
+    """Say whether a character is anywhere in the cells' storage, which is quicker than by cell."""
     storage = cells.buffers()[2]
     return storage is not None and bool((np.frombuffer(storage, np.uint8) == ord(character)).any())
 
 
 def _not_a_number(cell: str) -> str:
+    """Say why a cell is no number, and how to mend it."""
     if cell.endswith(("%", "％")) and (found := readings(cell[:-1].rstrip())):
         number = float(next(iter(found.values())))
         return (

@@ -1,4 +1,4 @@
-"""Read a table from any source into checked, typed columns."""
+"""Reads a table from any source into checked, typed columns."""
 
 import os
 import re
@@ -14,14 +14,23 @@ import pyarrow as pa
 
 from calib.errors import InputError
 from calib.tables import limits
-from calib.tables.dates import Dates
+from calib.tables.dates import DateReader
 from calib.tables.delimited import read_delimited
 from calib.tables.files import read_bytes
-from calib.tables.frames import read_frame, read_parquet
-from calib.tables.grid import MISSING, TEXT, Column, Grid, Source, distinct, shown, source_name
-from calib.tables.headers import Request, match
-from calib.tables.numbers import NotNumbersError, Numbers
-from calib.tables.rows import data_rows, refuse_totals
+from calib.tables.grid import (
+    MISSING,
+    TEXT,
+    CellGrid,
+    Cells,
+    Column,
+    Source,
+    distinct,
+    shown,
+    source_name,
+    spell,
+)
+from calib.tables.headers import ColumnRequest, data_rows, match, refuse_totals, tidy
+from calib.tables.numbers import NotNumbersError, NumberReader
 from calib.tables.workbook import read_workbook
 from calib.tables.writing import unguard
 
@@ -29,6 +38,7 @@ _SPREADSHEET_ERRORS = frozenset(
     {"#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!", "#CALC!"}
 )
 _NAME = re.compile(r"[^\W\d][\w.]*(?:\[[^\[\]]+\])?")
+"""This matches a parameter's name, which a column of the kind "number or name" may hold."""
 _NO_NAMES = MISSING | {"inf", "infinity", "true", "false"}
 _WHOLE_WITH_POINT = re.compile(r"(-?\d+)[.,]0{1,2}")
 
@@ -67,7 +77,7 @@ def read_table(
     >>> read_table(frame, {"name": "text", "value": "number"}).to_dict("index")
     {1: {'name': 'peak', 'value': 1234.5}, 2: {'name': 'size', 'value': 7.0}}
     """
-    request = Request(
+    request = ColumnRequest(
         required=columns,
         optional=optional or {},
         others=others,
@@ -97,20 +107,20 @@ def read_table(
 
 
 def _typed_frame(
-    grid: Grid, request: Request, positions: Mapping[str, int], kinds: Mapping[str, str]
+    grid: CellGrid, request: ColumnRequest, positions: Mapping[str, int], kinds: Mapping[str, str]
 ) -> pd.DataFrame:
     """Convert the columns at `positions` to their kinds, and refuse any faulty cell."""
     read = set(positions.values())
     numeric = [name for name, kind in kinds.items() if kind in ("number", "integer", "auto")]
     mixed = [name for name, kind in kinds.items() if kind == "number or name"]
-    named = {name: _names_apart(grid.columns[positions[name]]) for name in mixed}
-    numbers = Numbers(
+    named = {name: _split_names(grid.columns[positions[name]]) for name in mixed}
+    numbers = NumberReader(
         grid,
         numeric=[grid.columns[positions[name]] for name in numeric]
         + [rest for _, rest in named.values()],
         unread=[column for i, column in enumerate(grid.columns) if i not in read],
     )
-    dates = Dates(grid)
+    dates = DateReader(grid)
     values = {}
     for name, position in positions.items():
         column = grid.columns[position]
@@ -127,8 +137,8 @@ def _typed_frame(
     return pd.DataFrame(values, index=pd.Index(grid.rows), copy=False)
 
 
-def _load(source: Source, request: Request) -> Grid:
-    """The source's cells. A file's first bytes tell its format better than its name does."""
+def _load(source: Source, request: ColumnRequest) -> CellGrid:
+    """Load a source's cells. A file's first bytes tell its format better than its name does."""
     name = source_name(source)
     if isinstance(source, pd.DataFrame):
         return read_frame(source, name)
@@ -146,8 +156,9 @@ def _load(source: Source, request: Request) -> Grid:
     return read_delimited(data, name, request)
 
 
-def _names_apart(column: Column) -> tuple[dict[int, str], Column]:
-    """The cells that could be a parameter's name, by position, and the column without them."""
+def _split_names(column: Column) -> tuple[dict[int, str], Column]:
+    """Return the cells that could be a parameter's name, by position, and the column
+    without them."""
     if column.is_numeric:
         return {}, column
     cells = column.text.to_pylist()
@@ -157,7 +168,10 @@ def _names_apart(column: Column) -> tuple[dict[int, str], Column]:
     return names, replace(column, cells=rest) if names else column
 
 
-def _convert(grid: Grid, column: Column, kind: str, numbers: Numbers, dates: Dates) -> Any:
+def _convert(
+    grid: CellGrid, column: Column, kind: str, numbers: NumberReader, dates: DateReader
+) -> Any:
+    """Convert a column to its kind. An "auto" column is text unless every cell is a number."""
     if kind == "date":
         return dates.read(column)
     if kind not in ("text", "label"):
@@ -166,10 +180,11 @@ def _convert(grid: Grid, column: Column, kind: str, numbers: Numbers, dates: Dat
         except NotNumbersError as error:
             if kind != "auto":
                 raise InputError(*error.args) from None
-    return _words(grid, column, kind)
+    return _read_text_column(grid, column, kind)
 
 
-def _words(grid: Grid, column: Column, kind: str) -> Any:
+def _read_text_column(grid: CellGrid, column: Column, kind: str) -> Any:
+    """Read a column as text, and refuse cells that a spreadsheet has made into dates or errors."""
     dated = column.stored_dates
     if (
         grid.epoch
@@ -194,17 +209,18 @@ def _words(grid: Grid, column: Column, kind: str) -> Any:
 
 
 def _label(word: str) -> str:
+    """Fold a label's case and gaps, and write a whole number such as 16.0 as 16."""
     whole = _WHOLE_WITH_POINT.fullmatch(word)
     return whole[1] if whole else " ".join(unicodedata.normalize("NFKC", word).lower().split())
 
 
-def _refuse_faults(grid: Grid, column: Column) -> None:
+def _refuse_faults(grid: CellGrid, column: Column) -> None:
     if column.faults:
         for position in np.flatnonzero(np.isin(grid.rows, list(column.faults))):
             raise grid.error(column, position, column.faults[int(grid.rows[position])])
 
 
-def _refuse_blanks(grid: Grid, column: Column, values: Any) -> None:
+def _refuse_blanks(grid: CellGrid, column: Column, values: Any) -> None:
     blank = pd.isna(values) if isinstance(values, np.ndarray) else column.empty
     if blank.any():
         cell = column.cell(int(blank.argmax()))
@@ -212,3 +228,78 @@ def _refuse_blanks(grid: Grid, column: Column, values: Any) -> None:
         raise grid.error(
             column, blank.argmax(), f"{found}, but one is needed. Fill it in or delete the row."
         )
+
+
+def read_frame(frame: pd.DataFrame, name: str) -> CellGrid:
+    """Load a DataFrame's cells. A named index counts as a column."""
+    limits.check_shape(name, *frame.shape)
+    series = [
+        (label, frame.index.get_level_values(level))
+        for level, label in enumerate(frame.index.names)
+        if label is not None and label not in frame.columns
+    ]
+    columns = []
+    for label, values in [*series, *frame.items()]:
+        header = tidy(spell(label))
+        try:
+            if _needs_python(values):
+                columns.append(Column.from_values(header, values.tolist()))
+            else:
+                columns.append(_arrow_column(header, pa.array(values, from_pandas=True)))
+        except UnicodeError:
+            raise InputError(
+                f"{name}, column {header!r}: some text is not valid Unicode."
+            ) from None
+        except pa.ArrowException:
+            columns.append(Column.from_values(header, values.tolist()))
+    return CellGrid(name, columns, np.arange(len(frame)) + 1)
+
+
+def _needs_python(values: pd.Series) -> bool:
+    """Say whether pyarrow would coerce a mix of types, or give a type's storage for its meaning."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return _needs_python(values.dtype.categories)
+    if isinstance(values.dtype, pd.PeriodDtype | pd.IntervalDtype):
+        return True
+    return bool(values.dtype == object and pd.api.types.infer_dtype(values) != "string")
+
+
+def read_parquet(data: bytes, name: str) -> CellGrid:
+    """Load a Parquet file's cells."""
+    import pyarrow.parquet
+
+    try:
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data), pre_buffer=False)
+        about = file.metadata
+        limits.check_shape(name, about.num_rows, about.num_columns)
+        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        limits.check(name, size, limits.TABLE_BYTES, "bytes after expansion")
+        table = file.read(use_threads=False)
+        table.validate(full=True)
+        columns = [
+            _arrow_column(tidy(header), cells)
+            for header, cells in zip(table.column_names, table.columns, strict=True)
+            if not header.startswith("__index_level_")
+        ]
+    except (pa.ArrowException, OSError, UnicodeError, OverflowError) as error:
+        raise InputError(f"{name} is a damaged Parquet file ({error}). Write it again.") from None
+    return CellGrid(name, columns, np.arange(table.num_rows) + 1)
+
+
+def _arrow_column(header: str, cells: Cells) -> Column:
+    """Make a column from a pyarrow array of any type."""
+    if isinstance(cells, pa.ChunkedArray):
+        cells = cells.combine_chunks()
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    kind = cells.type
+    if pa.types.is_integer(kind):
+        return Column(header, cells)
+    if pa.types.is_floating(kind):
+        return Column(header, cells.cast(pa.float64()))
+    if kind in (pa.string(), TEXT):
+        return Column(header, cells.cast(TEXT).fill_null(""))
+    if pa.types.is_temporal(kind) or pa.types.is_boolean(kind):
+        values, codes = distinct(cells)
+        return Column.from_values(header, values).take(codes)
+    return Column.from_values(header, cells.to_pylist())

@@ -1,4 +1,4 @@
-"""Take the cells of a table from an xlsx workbook."""
+"""Loads a table's cells from an xlsx workbook. openpyxl is slow to import, so it loads late."""
 
 import io
 import re
@@ -15,8 +15,8 @@ import numpy as np
 
 from calib.errors import InputError, listed
 from calib.tables import limits
-from calib.tables.grid import Column, Grid, spell
-from calib.tables.headers import Header, Request, find_header, refuse_data_above, tidy
+from calib.tables.grid import CellGrid, Column, spell
+from calib.tables.headers import ColumnRequest, HeaderRow, find_header, refuse_data_above, tidy
 
 _SHEET_ROWS = 1_048_576
 _USE_CSV = "Save the table alone as CSV, which may be much larger."
@@ -27,21 +27,24 @@ _LITERAL_FORMAT = re.compile(r'"[^"]*"|[\\_*].')
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class _CandidateSheet:
+    """A visible sheet, with its first rows and the likeliest header among them."""
+
     sheet: Any
     head: list[list[str]]
-    header: Header
+    header: HeaderRow
 
 
-def read_workbook(data: bytes, name: str, request: Request) -> Grid:
-    """The cells of the one visible sheet that has the required columns."""
+def read_workbook(data: bytes, name: str, request: ColumnRequest) -> CellGrid:
+    """Load the cells of the one visible sheet that has the required columns."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
             size = sum(member.file_size for member in archive.infolist())
             limits.check(name, size, limits.WORKBOOK_BYTES, "bytes after expansion", _USE_CSV)
             with closing(_open(data, values=True)) as book:
-                return _read(data, archive, book, _choose(book, name, request), name, request)
+                chosen = _choose(book, name, request)
+                return _read(chosen, data, archive, book=book, name=name, request=request)
     except (InputError, MemoryError, ImportError):
         raise
     except Exception as error:  # a damaged workbook makes openpyxl raise almost anything
@@ -51,6 +54,7 @@ def read_workbook(data: bytes, name: str, request: Request) -> Grid:
 
 
 def _open(data: bytes, *, values: bool) -> Any:
+    """Open a workbook for streaming. Its formulas give their saved `values`, or their text."""
     import openpyxl
 
     return openpyxl.load_workbook(
@@ -68,14 +72,15 @@ def _rows(sheet: Any, name: str) -> Iterator[Any]:
         yield row
 
 
-def _choose(book: Any, name: str, request: Request) -> _Candidate:
+def _choose(book: Any, name: str, request: ColumnRequest) -> _CandidateSheet:
+    """Choose the sheet with the best header, and refuse a workbook in which several would do."""
     candidates = []
     for sheet in book.worksheets:
         if sheet.sheet_state == "visible":
             rows = islice(_rows(sheet, name), limits.TITLE_ROWS + 2)
             head = [[spell(cell.value) for cell in row] for row in rows]
             if header := find_header(head[: limits.TITLE_ROWS + 1], request):
-                candidates.append(_Candidate(sheet, head, header))
+                candidates.append(_CandidateSheet(sheet, head, header))
     if not candidates:
         raise InputError(f"{name} is empty. It needs a header row and data below it.")
     complete = [repr(each.sheet.title) for each in candidates if each.header.complete]
@@ -88,13 +93,15 @@ def _choose(book: Any, name: str, request: Request) -> _Candidate:
 
 
 def _read(
+    chosen: _CandidateSheet,
     data: bytes,
     archive: zipfile.ZipFile,
+    *,
     book: Any,
-    chosen: _Candidate,
     name: str,
-    request: Request,
-) -> Grid:
+    request: ColumnRequest,
+) -> CellGrid:
+    """Load a sheet's cells, and mark merged cells and uncalculated formulas as faults."""
     # openpyxl's streaming mode reports neither merged cells nor whether a sheet has formulas.
     markup = archive.read(chosen.sheet._worksheet_path)
     limits.check(name, markup.count(b"<c "), limits.WORKBOOK_CELLS, "cells in a sheet", _USE_CSV)
@@ -146,7 +153,7 @@ def _read(
     for (number, index), fault in faults.items():
         if index < count:
             columns[index].faults[number] = fault
-    grid = Grid(name, columns, np.array(numbers, dtype=np.int64), epoch=book.epoch.date())
+    grid = CellGrid(name, columns, np.array(numbers, dtype=np.int64), epoch=book.epoch.date())
     if request.others and chosen.header.complete:
         _refuse_unnamed(grid)
     return grid
@@ -156,18 +163,20 @@ def _value(cell: Any) -> object:
     value = cell.value
     percent = type(value) in (int, float) and "%" in cell.number_format
     if percent and "%" in _LITERAL_FORMAT.sub("", cell.number_format):
-        # As the sheet shows it, since 0.104 and 10.4 are both plausible meanings of 10.4%.
+        # It is kept as the sheet shows it, since 10.4% could be meant as 0.104 or as 10.4.
         return _Percent(f"{Decimal(repr(value)).scaleb(2):f}")
     return value
 
 
 class _Percent(Decimal):
+    """A number in percent format, which is written with its sign."""
+
     def __str__(self) -> str:
         return f"{self:f}%"
 
 
 def _formulas(data: bytes, title: str, name: str) -> dict[int, dict[int, str]]:
-    """Every formula of a sheet, by row number and column position."""
+    """Return every formula of a sheet, by row number and column position."""
     found: dict[int, dict[int, str]] = {}
     with closing(_open(data, values=False)) as book:
         for number, row in enumerate(_rows(book[title], name), 1):
@@ -180,7 +189,7 @@ def _formulas(data: bytes, title: str, name: str) -> dict[int, dict[int, str]]:
 
 
 def _merged_cells(markup: bytes, name: str, rows: int, columns: int) -> dict[tuple[int, int], str]:
-    """The cells that a merged one covers: they seem filled, but hold nothing."""
+    """Return a fault for each cell that a merged one covers: it seems filled, but holds nothing."""
     from openpyxl.utils import range_boundaries
 
     faults = {}
@@ -195,7 +204,8 @@ def _merged_cells(markup: bytes, name: str, rows: int, columns: int) -> dict[tup
     return faults
 
 
-def _refuse_unnamed(grid: Grid) -> None:
+def _refuse_unnamed(grid: CellGrid) -> None:
+    """Refuse values that have no header, when the caller has asked for every column."""
     from openpyxl.utils import get_column_letter
 
     named = False

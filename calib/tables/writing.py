@@ -1,4 +1,4 @@
-"""Write CSV that a spreadsheet opens without running any of its text as a formula."""
+"""Writes CSV that a spreadsheet opens without running any of its text as a formula."""
 
 import os
 import re
@@ -8,13 +8,13 @@ import pandas as pd
 
 # Text that already begins with apostrophes gets one more, so that reading can always remove one.
 _FORMULA = re.compile(r"['\s]*[=+\-@]")
-# Semicolons and tabs too, as a spreadsheet in another locale splits at them.
+# Semicolons and tabs are quoted too, since a spreadsheet in another locale splits at them.
 _NEEDS_QUOTES = re.compile(r'[",;\t|\r\n]')
 _BLOCK_CELLS = 500_000
 
 
 def guard(text: str) -> str:
-    """Text that a spreadsheet shows as text.
+    """Put an apostrophe before text that a spreadsheet would take for a formula.
 
     >>> guard("=1+1"), guard("beta[0]")
     ("'=1+1", 'beta[0]')
@@ -23,7 +23,7 @@ def guard(text: str) -> str:
 
 
 def unguard(text: str) -> str:
-    """The text that `guard` was given."""
+    """Remove the apostrophe that `guard` added."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from calib.arrays import Bools, Floats, Ints
 
-Column: TypeAlias = np.ndarray[Any, Any]
+ColumnArray: TypeAlias = np.ndarray[Any, Any]
 
 # The codes of the columns `sex`, `MAR` (marital status) and `relate` (relation to the head).
 MALE, FEMALE = 1, 2
@@ -40,21 +40,21 @@ class Roster:
     Columns that no step changes stay in the user's table, and are never copied.
     """
 
-    live: dict[str, Column]
+    live: dict[str, ColumnArray]
     """The columns that steps may change."""
     given: pd.DataFrame
     """The other columns of the starting rows."""
-    ids: Column
+    ids: ColumnArray
     """The ids of the starting rows."""
-    serial: Column
+    serial: ColumnArray
     """Each row's position among all the rows that there have ever been."""
-    origin: Column
+    origin: ColumnArray
     """The row of `given` that holds each row's other columns, or -1."""
     issued: int
     """The number of rows that there have ever been."""
 
     @classmethod
-    def of(cls, ids: Column, live: dict[str, Column], given: pd.DataFrame) -> "Roster":
+    def of(cls, ids: ColumnArray, live: dict[str, ColumnArray], given: pd.DataFrame) -> "Roster":
         """Make the roster of the starting rows."""
         rows = np.arange(len(ids), dtype=np.int32)
         given = given.reset_index(drop=True)
@@ -66,7 +66,7 @@ class Roster:
     def __contains__(self, name: str) -> bool:
         return name in self.live or name in self.given
 
-    def __getitem__(self, name: str) -> Column:
+    def __getitem__(self, name: str) -> ColumnArray:
         if name in self.live:
             return self.live[name]
         values = self.given[name].to_numpy()
@@ -82,7 +82,7 @@ class Roster:
         self.live = {name: values[kept] for name, values in self.live.items()}
         self.serial, self.origin = self.serial[kept], self.origin[kept]
 
-    def add(self, origin: Column, values: Mapping[str, Any]) -> Ints:
+    def add(self, origin: ColumnArray, values: Mapping[str, Any]) -> Ints:
         """Append rows, with 0 in the columns that `values` lacks, and return their positions."""
         count, before = len(origin), len(self)
         for name, held in self.live.items():
@@ -94,7 +94,7 @@ class Roster:
         self.issued += count
         return np.arange(before, before + count)
 
-    def identifiers(self) -> Column:
+    def identifiers(self) -> ColumnArray:
         """Return each row's id. The starting rows keep theirs, and later ones get unused ids."""
         later = np.arange(1, self.issued - len(self.ids) + 1)
         if self.ids.dtype == object:
@@ -106,7 +106,7 @@ class Roster:
             later += self.ids.max()
         return np.concatenate([self.ids, later])[self.serial]
 
-    def frame(self, ids: Mapping[str, Column]) -> pd.DataFrame:
+    def frame(self, ids: Mapping[str, ColumnArray]) -> pd.DataFrame:
         """Return all columns as a table, after these columns of ids."""
         others = self.given.drop(columns=list(self.live), errors="ignore").reindex(self.origin)
         columns = {

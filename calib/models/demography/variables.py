@@ -19,7 +19,7 @@ from calib.models.demography.population import (
     HEAD,
     PARTNER,
     SPOUSE,
-    Column,
+    ColumnArray,
     Population,
 )
 from calib.priors.expressions import Expression
@@ -91,7 +91,7 @@ _parsed = cache(Expression)
 class _Values:
     """A variable's values, for each person or for each household."""
 
-    values: Column
+    values: ColumnArray
     of_households: bool
 
 
@@ -129,7 +129,7 @@ class Variables:
         """The row of each household's head."""
         return self._population.heads()
 
-    def _at_level(self, found: _Values, households: bool) -> Column:
+    def _at_level(self, found: _Values, households: bool) -> ColumnArray:
         """Convert between levels: a household has its head's value, and a person their
         household's."""
         if found.of_households == households:
@@ -198,7 +198,7 @@ class Variables:
         size = len(self._population.households if households else self._population.people)
         return _Values(np.broadcast_to(expression(values), size), households)
 
-    def _of_members(self, how: str, name: str) -> Column:
+    def _of_members(self, how: str, name: str) -> ColumnArray:
         if how == "head":
             return self._at_level(self._get(name), True)
         values = self._at_level(self._numbers(name), False).astype(float)
@@ -207,7 +207,7 @@ class Variables:
         sums = np.bincount(self._population.home, values, len(self.heads))
         return sums if how == "hh_sum" else sums / self._get("true_hh_size").values
 
-    def _extreme(self, pick: np.ufunc, values: Column, rows: Ints | slice) -> Column:
+    def _extreme(self, pick: np.ufunc, values: ColumnArray, rows: Ints | slice) -> ColumnArray:
         """Return the least or greatest value in each household, among these rows and the head."""
         extreme = values[self.heads]
         pick.at(extreme, self._population.home[rows], values[rows])
@@ -217,27 +217,27 @@ class Variables:
         relate = self._population.people["relate"]
         return np.flatnonzero(reduce(operator.or_, (relate == code for code in codes)))
 
-    def _size(self) -> Column:
+    def _size(self) -> ColumnArray:
         return np.bincount(self._population.home, minlength=len(self.heads))
 
-    def _couple_mean_age(self) -> Column:
+    def _couple_mean_age(self) -> ColumnArray:
         rows, count = self._related(HEAD, SPOUSE), len(self.heads)
         homes, ages = self._population.home[rows], self._population.people["age"][rows]
         return np.asarray(np.bincount(homes, ages, count) / np.bincount(homes, minlength=count))
 
-    def _couple_least_age(self) -> Column:
+    def _couple_least_age(self) -> ColumnArray:
         return self._extreme(np.minimum, self._population.people["age"], self._related(SPOUSE))
 
-    def _couple_top_education(self) -> Column:
+    def _couple_top_education(self) -> ColumnArray:
         return self._extreme(np.maximum, self._population.people["edu"], self._related(SPOUSE))
 
-    def _couple_works(self) -> Column:
+    def _couple_works(self) -> ColumnArray:
         people = self._population.people
         works = people["worker"] == 1
         spouse_works = self._population.first_member(works & (people["relate"] == SPOUSE)) >= 0
         return np.asarray(works[self.heads] & spouse_works)
 
-    def _birth_age(self) -> Column:
+    def _birth_age(self) -> ColumnArray:
         """Return the age of the youngest woman in each household's couple, or else of its head."""
         people, rows = self._population.people, self._related(HEAD, SPOUSE, PARTNER)
         women = rows[people["sex"][rows] == FEMALE]
@@ -246,7 +246,7 @@ class Variables:
         return np.where(np.isinf(youngest), people["age"][self.heads], youngest)
 
 
-_SUMMARIES: Mapping[str, Callable[[Variables], Column]] = {
+_SUMMARIES: Mapping[str, Callable[[Variables], ColumnArray]] = {
     "true_hh_size": Variables._size,
     "hh_age_avg": Variables._couple_mean_age,
     "hh_age_min": Variables._couple_least_age,

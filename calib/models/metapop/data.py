@@ -1,4 +1,4 @@
-"""What a study fits: the user's tables, or counts that the model makes itself."""
+"""The data that a study fits: the user's tables, or synthetic counts that the model makes."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -7,34 +7,38 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.errors import InputError
-from calib.models.metapop.inputs import Area
-from calib.models.metapop.layout import Layout
-from calib.models.metapop.series import Series, read_series, scaled_visits
+from calib.models.metapop.area import Area
+from calib.models.metapop.model import ParameterLayout
+from calib.models.metapop.series import CountSeries, read_series, scaled_visits
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
-    admissions: Series
-    visits: Series | None = None
+class FluData:
+    """Hospital admissions and, if there are any, emergency visits."""
+
+    admissions: CountSeries
+    visits: CountSeries | None = None
     truth: dict[str, float] | None = None
     """For synthetic data, the parameters that made them."""
     notices: list[str] = field(default_factory=list)
-    derived: Series | None = None
-    """Visits times rho, if they are fitted in place of admissions."""
+    derived: CountSeries | None = None
+    """The visits times rho, if they are fitted in place of admissions."""
     rho: Floats | None = None
-    """Axes: region, age, with a last entry for all ages."""
+    """The ratio of admissions to visits. Axes: region, age, with a last entry for all ages."""
 
     @property
-    def fitted(self) -> Series:
+    def fitted(self) -> CountSeries:
+        """The series that gives the targets."""
         return self.derived or self.admissions
 
-    def until(self, day: int) -> "Data":
-        """Only the periods that have ended by then."""
+    def until(self, day: int) -> "FluData":
+        """Keep only the periods that have ended by this day."""
         known = self.fitted.where(self.fitted.ends <= day)
         return replace(self, derived=known) if self.derived else replace(self, admissions=known)
 
-    def from_visits(self, hold_out: int, source: str) -> "Data":
-        """Rho does not see the periods that are held out."""
+    def from_visits(self, hold_out: int, source: str) -> "FluData":
+        """Fit the scaled visits in place of admissions. Rho is estimated without
+        held-out periods."""
         assert self.visits
         until = int(self.visits.ends[max(0, len(self.visits.ends) - hold_out - 1)])
         derived, rho = scaled_visits(self.visits, self.admissions, until, source)
@@ -53,23 +57,24 @@ class Data:
         return replace(self, notices=notices, derived=derived, rho=rho)
 
 
-def observed_data(area: Area, admissions: Path, visits: Path | None) -> Data:
+def observed_data(area: Area, admissions: Path, visits: Path | None) -> FluData:
+    """Read the admissions and any visits, which may be in one file."""
     series, notices = read_series(admissions, area, "admissions")
     if visits is None:
-        return Data(series, notices=notices)
+        return FluData(series, notices=notices)
     other, more = read_series(visits, area, "ed")
     if visits == admissions and np.array_equal(other.totals, series.totals, equal_nan=True):
         raise InputError(
             f"{visits} holds admissions, but no column ed_visits or ed_share. "
             "Give the emergency visits as model.ed=FILE."
         )
-    return Data(series, other, notices=notices + more)
+    return FluData(series, other, notices=notices + more)
 
 
 def synthetic_data(
-    layout: Layout, offset: int, visits_per_admission: float | None, noise_seed: int | None
-) -> Data:
-    """Daily counts at the inputs' own values, with Poisson noise if there is a seed."""
+    layout: ParameterLayout, offset: int, visits_per_admission: float | None, noise_seed: int | None
+) -> FluData:
+    """Simulate daily counts at the inputs' own values, with Poisson noise if there is a seed."""
     area, given = layout.area, layout.given(offset)
     if "beta" not in given:
         raise InputError("model.inputs has no beta to make data with. Add it, or model.observed.")
@@ -79,9 +84,9 @@ def synthetic_data(
     # The extra number keeps this stream apart from those of the study's simulations.
     rng = None if noise_seed is None else np.random.default_rng([noise_seed, 0x666C75])
 
-    def counts(means: Floats) -> Series:
+    def counts(means: Floats) -> CountSeries:
         drawn = rng.poisson(means.clip(0)).astype(float) if rng else means
-        return Series(days, 1, drawn, drawn.sum(axis=2))
+        return CountSeries(days, 1, drawn, drawn.sum(axis=2))
 
     if not np.isfinite(expected).all() or not (admissions := counts(expected)).totals.any():
         raise InputError(
@@ -89,4 +94,4 @@ def synthetic_data(
             "initial.E or initial.IP, and check beta and ihr."
         )
     visits = counts(expected * visits_per_admission) if visits_per_admission else None
-    return Data(admissions, visits, dict(zip(layout.names, values.tolist(), strict=True)))
+    return FluData(admissions, visits, dict(zip(layout.names, values.tolist(), strict=True)))

@@ -1,4 +1,8 @@
-"""Forecasts from a cut-off date, and the baseline that they have to beat."""
+"""Forecasts from a cut-off date, and the flat baseline that they have to beat.
+
+Both are scored by the weighted interval score (Bracher, Ray, Gneiting and Reich 2021, PLOS
+Computational Biology), as at the FluSight hub.
+"""
 
 from typing import Any
 
@@ -8,32 +12,33 @@ from calib.arrays import Floats
 from calib.diagnostics.validation import REPLICATES, validation_table
 from calib.errors import InputError
 from calib.models.metapop.model import FluModel
-from calib.models.metapop.series import Series
+from calib.models.metapop.series import CountSeries
 from calib.problem.blueprint import Fit
 from calib.problem.findings import Findings, Section, Table
 from calib.targets.spacing import WEEK
 from calib.targets.targets import Targets
 
 _KNOT_DAYS = 2 * WEEK
+"""The number of days that each step of the drift in transmission takes."""
 
 
-def with_horizon(series: Series, last_day: int, horizon: int) -> Series:
-    """The periods up to a day, and then so many more, which may have no data."""
+def with_horizon(series: CountSeries, last_day: int, horizon: int) -> CountSeries:
+    """Return the periods up to `last_day`, and then `horizon` more, which may have no data."""
     if not len(known := series.ends[series.ends <= last_day]):
         raise InputError(f"model.cut_off comes before the first data, of {series.labels[0]}.")
     ends = np.append(known, known[-1] + series.length * np.arange(1, horizon + 1))
     return series.over(ends, series.length)
 
 
-def knots_of(seen: Series, whole: Series, days: int) -> tuple[int, ...]:
-    """Days a fortnight apart, counted from the last data, that span the data and any forecast."""
+def drift_knots(seen: CountSeries, whole: CountSeries, days: int) -> tuple[int, ...]:
+    """Return days a fortnight apart that span the data and any forecast. The last data are one."""
     last = int(seen.ends[-1])
     first = last - (last - int(seen.days[0, 0])) // _KNOT_DAYS * _KNOT_DAYS
     return tuple(range(first, min(int(whole.ends[-1]), days) + _KNOT_DAYS, _KNOT_DAYS))
 
 
 def forecast_targets(model: FluModel) -> Targets | None:
-    """The forecast periods that have data."""
+    """Return the forecast periods that have data, as targets for validation."""
     ahead = np.nonzero(model.present)[2] >= model.observed.shape[2] - model.ahead
     values = model.observed[model.present]
     known = np.flatnonzero(ahead & np.isfinite(values))
@@ -41,7 +46,7 @@ def forecast_targets(model: FluModel) -> Targets | None:
 
 
 def baseline(history: Floats, horizon: int, rng: np.random.Generator) -> Floats:
-    """Paths that stay at the last value on average, as the FluSight hub's baseline does.
+    """Draw paths that stay at the last value on average, as the FluSight hub's baseline does.
 
     Each step is one of the past changes, with either sign. Axes: path, period.
 
@@ -54,7 +59,7 @@ def baseline(history: Floats, horizon: int, rng: np.random.Generator) -> Floats:
 
 
 def describe_forecast(model: FluModel, fit: Fit) -> Findings:
-    """Beside the baseline. The general validation shows the forecast itself."""
+    """Compare the forecast with the baseline. The report's validation shows the forecast itself."""
     last = model.series.labels[-model.ahead - 1]
     if (own := fit.main.validation) is None:
         return Findings(

@@ -1,4 +1,4 @@
-"""What an influenza study's report says, whichever strategies made the fit."""
+"""The metrics and report sections of an influenza study, whichever strategies made the fit."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -7,50 +7,67 @@ import numpy as np
 import pandas as pd
 
 from calib.errors import listed
-from calib.models.metapop import charts
-from calib.models.metapop.curves import Curves, curves_at, curves_of, overall, r_squared
-from calib.models.metapop.data import Data
-from calib.models.metapop.model import FluModel
-from calib.models.metapop.recovery import recovery
+from calib.models.metapop.charts import (
+    FittedAdmissions,
+    admissions_at,
+    admissions_of,
+    age_chart,
+    hold_out_chart,
+    overall_totals,
+    r_squared,
+    regional_chart,
+)
+from calib.models.metapop.data import FluData
+from calib.models.metapop.model import INFECTED, FluModel, ParameterLayout
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Chart, Findings, Section, Table
+from calib.stats.weighted import weighted_mean, weighted_quantile
 
 # Beta 10% out can still score 0.99, so a high R² proves little. A low one does show a misfit.
-_POOR = 0.5
+_POOR_R_SQUARED = 0.5
 _LOW_COVERAGE = 0.8
+"""A warning is given if the 95% predictive band holds less than this share of the data."""
+_SHARE_BEYOND_INPUTS = 0.05
+"""A warning is given if more than this share of the admissions falls after the daily inputs."""
+_SEEDS = (
+    "Seeds are compared in people, as most are truly 0. Admissions say far more about the size of "
+    "the seeding than about its age group or compartment: with noise, do not read single cells."
+)
 
 
-def describe(model: FluModel, data: Data, fit: Fit) -> Findings:
-    """Totals come from the main stage, as fit.csv does, and ages from the last stage."""
+def describe(model: FluModel, data: FluData, fit: Fit) -> Findings:
+    """Describe the fit. Totals are the main stage's, as in fit.csv, and ages the last stage's."""
     freed = {name for stage in fit.stages for name in stage.problem.space.names}
-    main = curves_of(fit.main, data.fitted, fit.seed)
+    main = admissions_of(fit.main, data.fitted, fit.seed)
     alike = [each for each in fit.stages if _same_cells(each, model)]
-    last = main if alike[-1] is fit.main else curves_of(alike[-1], data.fitted, fit.seed)
+    last = main if alike[-1] is fit.main else admissions_of(alike[-1], data.fitted, fit.seed)
     values = {name: value for stage in alike for name, value in stage.values.items()}
     label = "Emergency visits × rho" if data.derived else "Observed"
-    findings = _totals(model, data, fit.main, main, label)
+    findings = _describe_regions(model, data, fit.main, main, label)
     if data.truth:
-        findings += recovery(model.layout, data.truth, values, fit.main, freed)
-    findings += _ages(model, data, values, last, label)
+        findings += describe_recovery(model.layout, data.truth, values, fit.main, freed)
+    findings += _describe_ages(model, data, values, last, label)
     held = [each for each in fit.stages if getattr(each.problem.model, "hold_out", 0)]
     if held:
-        findings += _hold_out(held[-1], fit, label)
+        findings += _describe_hold_out(held[-1], fit, label)
     return findings + Findings(warnings=_cautions(model, values, fit.main, freed))
 
 
 def _same_cells(stage: StageResult, model: FluModel) -> bool:
+    """Say whether a stage's model has the same regions and ages as this one."""
     other = stage.problem.model
     return isinstance(other, FluModel) and other.layout.groups["ihr"] == model.layout.groups["ihr"]
 
 
-def _totals(
-    model: FluModel, data: Data, stage: StageResult, curves: Curves, label: str
+def _describe_regions(
+    model: FluModel, data: FluData, stage: StageResult, curves: FittedAdmissions, label: str
 ) -> Findings:
+    """Report the fit of each region's total, and its share of the loss."""
     area, series, problem = model.layout.area, data.fitted, stage.problem
     fitted = slice(len(series.ends) - model.hold_out)
     observed, simulated = series.totals[fitted], curves.totals[fitted]
     scores = list(map(r_squared, observed.T, simulated.T))
-    total = r_squared(*overall(observed, simulated))
+    total = r_squared(*overall_totals(observed, simulated))
     squares = problem.targets.weights * np.square(stage.simulated - problem.targets.values)
     fitted_squares = pd.Series(squares, problem.targets.names).reindex(model.outputs, fill_value=0)
     losses = model.groups.total(fitted_squares.to_numpy())
@@ -79,7 +96,7 @@ def _totals(
         f"Penalties add {penalty:.3g}. A high R² alone does not show that the parameters are right."
     )
     content: list[str | Chart | Table] = [
-        charts.regional(area, series, curves, label, model.hold_out),
+        regional_chart(area, series, curves, label, model.hold_out),
         Table("The loss by region", columns),
         text,
     ]
@@ -94,18 +111,28 @@ def _totals(
         )
         if inside.mean() < _LOW_COVERAGE:
             warnings.append(f"{content[-1]} The posterior is too narrow for these data.")
-    poor = [region for region, score in zip(area.regions, scores, strict=True) if score < _POOR]
+    poor = [
+        region
+        for region, score in zip(area.regions, scores, strict=True)
+        if score < _POOR_R_SQUARED
+    ]
     warning = (
-        f"The fit is poor, with R² below {_POOR}, in {listed(poor)}. Unless the counts are very "
-        "small, check the start date, the seeds and ihr, or free the offset or severity."
+        f"The fit is poor, with R² below {_POOR_R_SQUARED}, in {listed(poor)}. Unless the counts "
+        "are very small, check the start date, the seeds and ihr, or free the offset or severity."
     )
-    warnings += [warning] * bool(poor)
+    if poor:
+        warnings.append(warning)
     return Findings(metrics, [headline + "."], warnings, [Section("Fit by region", content)])
 
 
-def _ages(
-    model: FluModel, data: Data, values: Mapping[str, float], curves: Curves, label: str
+def _describe_ages(
+    model: FluModel,
+    data: FluData,
+    values: Mapping[str, float],
+    curves: FittedAdmissions,
+    label: str,
 ) -> Findings:
+    """Report the fit and the IHR of each region and age, and write admissions.csv."""
     layout, series = model.layout, data.fitted
     area = layout.area
     cells = pd.MultiIndex.from_product([area.regions, area.ages], names=["region", "age"])
@@ -121,7 +148,7 @@ def _ages(
         columns["R²"] = scores = list(map(r_squared, observed[fitted].T, simulated[fitted].T))
         if np.isfinite(scores).any():
             metrics["r_squared_by_age_median"] = float(np.nanmedian(scores))
-    content: list[str | Chart | Table] = [charts.grid(area, series, curves, label, model.hold_out)]
+    content: list[str | Chart | Table] = [age_chart(area, series, curves, label, model.hold_out)]
     if data.rho is not None:
         columns["rho"] = np.where(np.isnan(data.rho), data.rho[:, -1:], data.rho)[:, :-1].ravel()
         content.append(
@@ -144,12 +171,13 @@ def _ages(
     return Findings(metrics, sections=sections, files={"admissions.csv": table})
 
 
-def _hold_out(stage: StageResult, fit: Fit, label: str) -> Findings:
+def _describe_hold_out(stage: StageResult, fit: Fit, label: str) -> Findings:
+    """Score a stage's predictions of the periods that it did not fit."""
     model = stage.problem.model
     assert isinstance(model, FluModel)
     series, count = model.series, model.hold_out
-    curves = curves_at(model, stage.values, series)
-    observed, simulated = overall(series.totals, curves.totals)
+    curves = admissions_at(model, stage.values, series)
+    observed, simulated = overall_totals(series.totals, curves.totals)
     known = np.isfinite(observed[-count:])
     seen, forecast = observed[-count:][known], simulated[-count:][known]
     if not seen.any():
@@ -174,18 +202,20 @@ def _hold_out(stage: StageResult, fit: Fit, label: str) -> Findings:
     }
     content: list[str | Chart | Table] = [
         f"{text} An R² below 0 means that the held-out values' own mean would have been closer.",
-        charts.held_out(model.layout.area, series, curves, label, count),
+        hold_out_chart(model.layout.area, series, curves, label, count),
         Table("Held out", columns),
     ]
     earlier = fit.stages[: fit.stages.index(stage)]
     peeked = [each.name for each in earlier if getattr(each.problem.model, "hold_out", 0) < count]
     warning = f"Stage {listed(peeked)} saw the held-out data first, so their score may flatter."
-    return Findings(metrics, [text], [warning] * bool(peeked), [Section("Held-out data", content)])
+    warnings = [warning] if peeked else []
+    return Findings(metrics, [text], warnings, [Section("Held-out data", content)])
 
 
 def _cautions(
     model: FluModel, values: Mapping[str, float], main: StageResult, freed: Collection[str]
 ) -> list[str]:
+    """Warn of parameters that the data cannot tell apart, and of assumptions that may mislead."""
     layout, cautions = model.layout, []
     if "offset" in freed and any(name.startswith("seed_") for name in freed):
         cautions.append(
@@ -213,9 +243,81 @@ def _cautions(
     if beyond > 0:
         # An assumption about a few last days is no cause for alarm.
         share = np.nansum(model.series.totals[model.series.ends > model.series.ends[-1] - beyond])
-        if share > 0.05 * np.nansum(model.series.totals):
+        if share > _SHARE_BEYOND_INPUTS * np.nansum(model.series.totals):
             cautions.append(
                 f"At this offset the data run {beyond} days past the daily inputs, whose last week "
                 "was repeated. Lengthen the inputs."
             )
     return cautions
+
+
+def describe_recovery(
+    layout: ParameterLayout,
+    truth: Mapping[str, float],
+    values: Mapping[str, float],
+    main: StageResult,
+    freed: Collection[str],
+) -> Findings:
+    """For synthetic data, set the fitted values beside the ones that made the data.
+
+    A posterior is represented by its mean, since its best set is only the luckiest draw.
+    """
+    posterior = main.outcome.posterior
+    if posterior is not None:
+        means = weighted_mean(posterior.points, posterior.weights).tolist()
+        values = {**values, **dict(zip(main.problem.space.names, means, strict=True))}
+    names = [name for name in layout.names if name in freed]
+    table = pd.DataFrame(
+        {"true": [truth[name] for name in names], "recovered": [values[n] for n in names]},
+        names,
+    )
+    table["relative_error"] = table["recovered"] / table["true"].where(table["true"] > 0) - 1
+    metrics, phrases = {}, []
+    for group in ("beta", "stretch", "ihr", "severity", "seed_scale"):
+        errors = table["relative_error"].reindex(layout.groups[group]).dropna().abs()
+        if len(errors):
+            metrics[f"{group}_error"] = errors.max()
+            phrases.append(f"{group} within {_percent(errors.max())}")
+        if len(errors) and group == "ihr":
+            metrics["ihr_error_median"] = errors.median()
+            phrases[-1] += f" (median {_percent(errors.median())})"
+    if "offset" in names:
+        found, true = round(values["offset"]), round(truth["offset"])
+        table.loc["offset", "relative_error"] = np.nan
+        metrics["offset_error"] = abs(found - true)
+        phrases.append(f"offset {found} for a true {true}")
+    seeds = [n for each in layout.seeded for n in layout.groups[f"seed_{each}"] if n in names]
+    if seeds:
+        fitted, made = (layout.initial(layout.vector(each))[INFECTED] for each in (values, truth))
+        metrics["seed_error"] = float(np.abs(fitted - made).max())
+        metrics["seed_total_error"] = abs(fitted.sum() / made.sum() - 1)
+        phrases.append(
+            f"{fitted.sum():.3g} people seeded for a true {made.sum():.3g}, with no cell more than "
+            f"{metrics['seed_error']:.2g} out"
+        )
+    columns: dict[str, Any] = {
+        "Parameter": names,
+        "True": table["true"].tolist(),
+        "Recovered": table["recovered"].tolist(),
+        "Error, %": (100 * table["relative_error"]).round(3).tolist(),
+    }
+    if posterior is not None:
+        ends = weighted_quantile(posterior.points, posterior.weights, [0.025, 0.975])
+        for heading, end in zip(("2.5%", "97.5%"), ends, strict=True):
+            by_name = dict(zip(main.problem.space.names, end.tolist(), strict=True))
+            columns[f"Posterior {heading}"] = [by_name.get(name, np.nan) for name in names]
+    text = "The data are synthetic. Default starts, ranges and penalties do not use the truth."
+    content: list[str | Table] = [text, Table("Recovered against true values", columns)]
+    if seeds:
+        content.append(_SEEDS)
+    return Findings(
+        metrics,
+        [f"Recovered from synthetic data: {'; '.join(phrases)}."] if phrases else [],
+        sections=[Section("Recovery of the true values", content)],
+        files={"recovery.csv": table.reset_index(names="name")},
+    )
+
+
+def _percent(share: float) -> str:
+    """Write a share as a percentage with two significant digits."""
+    return "0.001%" if share < 1e-5 else f"{float(f'{100 * share:.2g}'):g}%"

@@ -16,26 +16,25 @@ from pydantic import (
 )
 
 from calib.errors import InputError
-from calib.models.metapop.data import Data, observed_data, synthetic_data
+from calib.models.metapop.area import Area, read_area
+from calib.models.metapop.data import FluData, observed_data, synthetic_data
 from calib.models.metapop.forecast import (
     describe_forecast,
+    drift_knots,
     forecast_targets,
-    knots_of,
     with_horizon,
 )
-from calib.models.metapop.inputs import Area, read_area
-from calib.models.metapop.layout import INFECTED, Layout
-from calib.models.metapop.model import FluModel
-from calib.models.metapop.penalties import SeedPenalty, penalty_of
+from calib.models.metapop.loss import SeedPenalty, Weighting, ridge_penalty, target_weights
+from calib.models.metapop.model import INFECTED, FluModel, ParameterLayout
 from calib.models.metapop.report import describe
-from calib.models.metapop.starts import parameters_of
-from calib.models.metapop.weights import Weighting, weights_of
+from calib.models.metapop.starts import default_parameters
 from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Blueprint, ModelSettings
 from calib.settings import InputPath
 from calib.targets.targets import Targets
 
 _FEWEST_PERIODS = 3
+"""A stage with fewer periods of data than this is left out."""
 
 
 def _as_list(given: Any) -> Any:
@@ -43,12 +42,14 @@ def _as_list(given: Any) -> Any:
 
 
 def _as_mapping(given: Any) -> Any:
+    """Let `seeds` be one compartment or a list of them, each then with the default penalty."""
     given = _as_list(given or {})
     pairs = given.items() if isinstance(given, dict) else ((name, None) for name in given)
     return {name: {} if penalty is None else penalty for name, penalty in pairs}
 
 
 def _none_as_text(given: Any) -> Any:
+    """Accept the forms that YAML and the command line make of the word `none`."""
     return "none" if given in (None, False, "off", "None") else given
 
 
@@ -63,36 +64,58 @@ _OrNone = BeforeValidator(_none_as_text)
 
 
 class Metapop(ModelSettings):
-    """An area, its data, and how the two are compared. docs/studies/flu.md describes every key."""
+    """The influenza model: an area, its data, and how the two are compared."""
 
     inputs: InputPath
+    """The JSON or YAML file that describes the area."""
     overrides: dict[str, Any] = Field(default_factory=dict)
+    """Values that replace those of the area's file."""
     regions: Annotated[list[str] | None, BeforeValidator(_as_list)] = None
+    """The regions, in place of those in the area's file."""
     population: InputPath | None = None
+    """A table of people by region and age, which replaces `initial.S`."""
 
     observed: InputPath | None = None
+    """A table of hospital admissions. Without it, the data are synthetic."""
     ed: InputPath | None = None
+    """A table of emergency visits, as counts or shares."""
     signal: Literal["auto", "admissions", "ed"] = "auto"
+    """Whether to fit `admissions`, or `ed` scaled to them. `auto` takes visits if there are any."""
     hold_out: NonNegativeInt = 0
+    """The number of last days or weeks of the data to score but not fit."""
     cut_off: Annotated[NonNegativeInt | str | None, BeforeValidator(_as_day)] = None
+    """The last date or day to fit, for a forecast."""
     horizon: PositiveInt = 4
+    """The number of periods to forecast after `cut_off`."""
     drift: NonNegativeFloat = 0.0
+    """The standard deviation of each fortnight's step in the logarithm of transmission."""
 
     noise: Annotated[Literal["poisson", "none"], _OrNone] = "poisson"
+    """The noise of synthetic data."""
     true_offset: int = Field(0, ge=-366, le=366)
+    """The offset, in days, with which synthetic data are made."""
     ed_per_admission: PositiveFloat | None = None
+    """If it is given, synthetic data also have this many emergency visits for each admission."""
 
     loss: Literal["regional", "regional_shape", "location_age"] = "regional"
+    """Whether to compare regions' totals, only their shapes, or each region and age."""
     weights: Annotated[Weighting, _OrNone] = "normalised"
+    """How the squared errors are weighted. All but `none` give every region the same say."""
     stochastic: bool = False
+    """Whether simulated counts have Poisson noise."""
     start: Literal["data", "inputs"] = "data"
+    """Whether the search starts from values that the data suggest, or from the file's."""
     beta_by_age: bool = False
+    """Whether there is one beta for each region and age, and not one for each region."""
     beta_penalty: NonNegativeFloat = 1e-6
+    """The weight with which the sum of the squared betas is added to the loss."""
     seeds: Annotated[dict[_Compartment, SeedPenalty], BeforeValidator(_as_mapping)] = Field(
         default_factory=dict
     )
+    """The compartments whose initial numbers are parameters: a list, or a penalty for each."""
 
     def load(self, seed: int) -> Blueprint:
+        """Read the area and its data. The seed gives the noise of synthetic data."""
         overrides = self.overrides | ({"regions": self.regions} if self.regions else {})
         area = read_area(self.inputs, overrides, self.population)
         layout = self._layout(area)
@@ -102,24 +125,26 @@ class Metapop(ModelSettings):
             data = data.until(self._last_day(area))
             series, whole = data.fitted, with_horizon(whole, self._last_day(area), self.horizon)
         if self.drift:
-            layout = replace(layout, drift=self.drift, knots=knots_of(series, whole, area.days))
+            layout = replace(layout, drift=self.drift, knots=drift_knots(series, whole, area.days))
         model = FluModel(
             layout,
             series,
-            self.loss == "location_age",
-            self.hold_out,
-            self.loss == "regional_shape",
-            self.stochastic,
+            by_age=self.loss == "location_age",
+            hold_out=self.hold_out,
+            rescaled=self.loss == "regional_shape",
+            noisy=self.stochastic,
         )
         if reason := _unavailable(model):
             return Blueprint(model, unavailable=reason)
-        weights = weights_of(model, self.weights)
+        weights = target_weights(model, self.weights)
         seen = series.where(np.arange(len(series.ends)) < len(series.ends) - self.hold_out)
         given = layout.given(self.true_offset if data.truth else 0)
         groups = {name: own for name, own in layout.groups.items() if own != (name,)}
         if self.seeds:
             groups["seeds"] = tuple(n for each in self.seeds for n in groups[f"seed_{each}"])
-        parameters = parameters_of(layout, seen, given, self.start == "inputs", bool(data.truth))
+        parameters = default_parameters(
+            layout, seen, given, trusted=self.start == "inputs", synthetic=bool(data.truth)
+        )
         if model.by_age:
             # Here ihr itself is fitted, and must not be read through an earlier stage's multiplier.
             fixed = groups.pop("severity")
@@ -138,7 +163,9 @@ class Metapop(ModelSettings):
             targets,
             distance="sum_of_squares",
             groups=groups,
-            penalty=penalty_of(layout, self.beta_penalty, self.seeds.items(), float(weights.min())),
+            penalty=ridge_penalty(
+                layout, self.beta_penalty, self.seeds.items(), float(weights.min())
+            ),
             inputs=[file for file in files if file],
             notices=[*area.notices, *data.notices],
             describe=report,
@@ -146,6 +173,7 @@ class Metapop(ModelSettings):
         )
 
     def _last_day(self, area: Area) -> int:
+        """Return `cut_off` as a day number."""
         if self.hold_out or self.loss == "regional_shape":
             raise InputError("model.cut_off goes with neither hold_out nor loss=regional_shape.")
         if isinstance(self.cut_off, int):
@@ -154,16 +182,16 @@ class Metapop(ModelSettings):
             raise InputError("model.cut_off is a date, so model.inputs needs a start_date.")
         return (datetime.date.fromisoformat(self.cut_off) - area.start_date).days
 
-    def _layout(self, area: Area) -> Layout:
+    def _layout(self, area: Area) -> ParameterLayout:
         if not (self.seeds or area.initial[INFECTED].any()):
             raise InputError(
                 f"{self.inputs}: no one is infected at the start, so there can be no epidemic. "
                 "Put some people in initial.E, or fit them with model.seeds."
             )
         varies = area.beta is not None and bool(np.ptp(area.beta, axis=1).any())
-        return Layout(area, self.beta_by_age or varies, tuple(self.seeds))
+        return ParameterLayout(area, self.beta_by_age or varies, tuple(self.seeds))
 
-    def _data(self, layout: Layout, seed: int) -> Data:
+    def _data(self, layout: ParameterLayout, seed: int) -> FluData:
         visits = self.ed or (self.observed if self.signal == "ed" else None)
         if self.observed:
             data = observed_data(layout.area, self.observed, visits)
@@ -188,6 +216,7 @@ class Metapop(ModelSettings):
 
 
 def _unavailable(model: FluModel) -> str | None:
+    """Say why the data cannot support this model's loss, or return None if they can."""
     series = model.series
     if model.by_age and not series.has_ages:
         return (

@@ -1,7 +1,11 @@
-"""The compiled difference equations. docs/studies/flu.md states them.
+"""The compiled difference equations, which docs/studies/flu.md states.
 
-A *cell* is one age group of one region, numbered age × regions + region. Regions are the inner
-axis because travel, the only cost that grows with their square, then runs over adjacent numbers.
+People are susceptible (S), exposed (E), presymptomatic (IP), asymptomatic (IA), symptomatic and
+bound to recover (ISR) or for hospital (ISH), in hospital and bound to recover (HR) or to die (HD),
+recovered (R) or dead (D). M and MV are the population's immunity from infection and from vaccine.
+
+A *cell* is one age group of one region, numbered age × regions + region. Regions are the inner axis
+because travel, the only cost that grows with their square, then runs over adjacent numbers.
 """
 
 import math
@@ -15,49 +19,53 @@ from calib.compiled import kernel_with
 STATES = ("S", "E", "IP", "IA", "ISR", "ISH", "HR", "HD", "R", "D", "M", "MV")
 S, E, IP, IA, ISR, ISH, HR, HD, R, D, M, MV = range(len(STATES))
 EXITS = ("sigma", "sigma_P", "gamma_A", "gamma_S", "zeta", "gamma_H", "pi", "eta")
-"""The rates of leaving E to R, in the order of `STATES`."""
+"""The keys of the rates of leaving each state from E to R, in the order of `STATES`."""
 
 # Sums may be fused and reordered, but NaN still marks a failure.
 _kernel = kernel_with(fastmath={"contract", "reassoc"})
-# Without reference counts, which would be updated for every array in every sub-step.
+# Helpers do without reference counts, which would be updated for every array in every sub-step.
 _inner = kernel_with(fastmath={"contract", "reassoc"}, _nrt=False)
 # Below this, nine terms of the series for 1 − exp(−x) are exact to the last digit.
 _SMALL = 0.05
 
 
-class Constants(NamedTuple):
-    """All that no parameter of a study changes. Arrays are by cell unless they say otherwise."""
+class SolverInputs(NamedTuple):
+    """The inputs that are not parameters. Arrays are by cell unless they say otherwise."""
 
     steps_per_day: int
     exits: Floats
-    """Axes: rate, cell."""
+    """The rates of `EXITS`. Axes: rate, cell."""
     asymptomatic: Floats
+    """The share of infections that have no symptoms."""
     fatal: Floats
+    """The share of admissions that end in death, without immunity."""
     presymptomatic_weight: Floats
+    """The infectiousness of IP, relative to a symptomatic case."""
     asymptomatic_weight: Floats
+    """The infectiousness of IA, relative to a symptomatic case."""
     protection: Floats
-    """k / (1 − k). Axes: infection, admission or death; from infection or vaccine; cell."""
+    """Each efficacy k as k / (1 − k). Axes: infection, admission or death; M or MV; cell."""
     saturation: Floats
-    """Axes: from infection or vaccine, cell."""
+    """How much existing immunity limits its own growth. Axes: M or MV, cell."""
     waning: Floats
-    """Axes: from infection or vaccine, cell."""
+    """The rate at which immunity wanes. Axes: M or MV, cell."""
     travel: Floats
-    """Axes: home, destination. The diagonal is zero."""
+    """The share that travels. Axes: home, destination. The diagonal is zero."""
     contacts: Floats
-    """Axes: all, school or work; own age; contact's age."""
+    """Contacts per day. Axes: all, school or work; own age; contact's age."""
     closed: Floats
-    """Axes: day, school or work, region."""
+    """The share of schools or workplaces that is closed. Axes: day, school or work, region."""
     susceptibility: Floats
-    """With the effect of humidity. Axes: day, cell."""
+    """Relative susceptibility, with the effect of humidity. Axes: day, cell."""
     mobility: Floats
-    """Axes: day, cell."""
+    """The factor on travel. Axes: day, cell."""
     vaccination: Floats
-    """Axes: day, cell."""
+    """The share newly protected by vaccine. Axes: day, cell."""
 
 
 @_kernel
 def solve(
-    constants: Constants, state: Floats, beta: Floats, ihr: Floats, stretch: float, out: Floats
+    constants: SolverInputs, state: Floats, beta: Floats, ihr: Floats, stretch: float, out: Floats
 ) -> None:
     """Advance `state` (axes: state, cell), and fill `out` (axes: day, cell) with admissions.
 
@@ -68,6 +76,7 @@ def solve(
     known_days = len(c.mobility)
     week = min(7, known_days)
     h = 1.0 / c.steps_per_day
+    # The share that leaves each state in one sub-step of h days.
     leaving = -np.expm1(c.exits * (-h / stretch))
     people = state[:M].sum(axis=0)
     per_person = np.where(people > 0, 1 / people, 0.0)
@@ -92,14 +101,14 @@ def solve(
                 home[i] = max(0.0, 1 - away[i])
         out[day] = 0.0
         for _ in range(c.steps_per_day):
-            _mix(c, row, state, people, contacts, inward, work)
-            _attack(c, row, state, beta, h, force)
-            _step(c, row, state, force, leaving, ihr, per_person, h, out[day])
+            _infectious_contacts(c, row, state, people, contacts, inward, work)
+            _attack_rates(c, row, state, beta, h, force)
+            _advance_states(c, row, state, force, leaving, ihr, per_person, h, out[day])
 
 
 @_inner
-def _mix(
-    c: Constants,
+def _infectious_contacts(
+    c: SolverInputs,
     row: int,
     state: Floats,
     people: Floats,
@@ -107,7 +116,7 @@ def _mix(
     inward: Floats,
     work: Floats,
 ) -> None:
-    """Leave each cell's daily contacts with infectious people in `work[2]`."""
+    """Fill `work[2]` with each cell's daily contacts with infectious people, at home and away."""
     away, home, met, infectious, mobile, present, prevalence, local = (
         work[0], work[1], work[2], work[3], work[4], work[5], work[6], work[7],
     )  # fmt: skip
@@ -119,7 +128,8 @@ def _mix(
         infectious[i] = c.mobility[row, i] * weighted
         prevalence[i] = home[i] * weighted
         mobile[i] = people[i] - state[HR, i] - state[HD, i]
-    # Unsigned positions spare the test for a negative one, which would prevent vector loads.
+    # First comes the prevalence among all who are in each region, visitors included. Unsigned
+    # positions spare the test for a negative one, which would prevent vector loads.
     for a in range(ages):
         first = np.uint64(a * regions)
         for j in range(np.uint64(regions)):
@@ -132,6 +142,7 @@ def _mix(
     for i in range(cells):
         crowd = people[i] + c.mobility[row, i] * present[i] - away[i] * mobile[i]
         prevalence[i] = prevalence[i] / crowd if crowd > 0 else 0.0
+    # Then come the infectious contacts made in each region, averaged over where a cell's people go.
     for a in range(ages):
         first = np.uint64(a * regions)
         for j in range(np.uint64(regions)):
@@ -148,11 +159,13 @@ def _mix(
 
 
 @_inner
-def _attack(c: Constants, row: int, state: Floats, beta: Floats, h: float, met: Floats) -> None:
-    """Turn contacts with infectious people into the share infected in one sub-step."""
+def _attack_rates(
+    c: SolverInputs, row: int, state: Floats, beta: Floats, h: float, met: Floats
+) -> None:
+    """Turn contacts with infectious people, in place, into the share infected in one sub-step."""
     for i in range(len(met)):
-        shield = 1 + state[M, i] * c.protection[0, 0, i] + state[MV, i] * c.protection[0, 1, i]
-        x = met[i] * h * beta[i] * c.susceptibility[row, i] / shield
+        protection = 1 + state[M, i] * c.protection[0, 0, i] + state[MV, i] * c.protection[0, 1, i]
+        x = met[i] * h * beta[i] * c.susceptibility[row, i] / protection
         if x < _SMALL:
             tail = 1 / 720 - x * (1 / 5040 - x * (1 / 40320 - x * (1 / 362880)))
             met[i] = x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * tail)))))
@@ -161,8 +174,8 @@ def _attack(c: Constants, row: int, state: Floats, beta: Floats, h: float, met: 
 
 
 @_inner
-def _step(
-    c: Constants,
+def _advance_states(
+    c: SolverInputs,
     row: int,
     state: Floats,
     attack: Floats,
@@ -172,6 +185,7 @@ def _step(
     h: float,
     admissions: Floats,
 ) -> None:
+    """Move people between states for one sub-step, and add its admissions to `admissions`."""
     for i in range(len(attack)):
         natural, vaccine = state[M, i], state[MV, i]
         infected = state[S, i] * attack[i]
@@ -183,22 +197,22 @@ def _step(
         discharged = state[HR, i] * leaving[5, i]
         died = state[HD, i] * leaving[6, i]
         waned = state[R, i] * leaving[7, i]
-        silent = incubated * c.asymptomatic[i]
+        asymptomatic = incubated * c.asymptomatic[i]
         severe = onset * ihr[i]
         severe /= 1 + natural * c.protection[1, 0, i] + vaccine * c.protection[1, 1, i]
         dying = admitted * c.fatal[i]
         dying /= 1 + natural * c.protection[2, 0, i] + vaccine * c.protection[2, 1, i]
         state[S, i] += waned - infected
         state[E, i] += infected - incubated
-        state[IP, i] += incubated - silent - onset
-        state[IA, i] += silent - cleared
+        state[IP, i] += incubated - asymptomatic - onset
+        state[IA, i] += asymptomatic - cleared
         state[ISR, i] += onset - severe - recovered
         state[ISH, i] += severe - admitted
         state[HR, i] += admitted - dying - discharged
         state[HD, i] += dying - died
         state[R, i] += cleared + recovered + discharged - waned
         state[D, i] += died
-        room = 1 - c.saturation[0, i] * natural - c.saturation[1, i] * vaccine
-        state[M, i] += waned * per_person[i] * room - c.waning[0, i] * natural * h
+        unsaturated = 1 - c.saturation[0, i] * natural - c.saturation[1, i] * vaccine
+        state[M, i] += waned * per_person[i] * unsaturated - c.waning[0, i] * natural * h
         state[MV, i] += (c.vaccination[row, i] - c.waning[1, i] * vaccine) * h
         admissions[i] += admitted

@@ -1,6 +1,7 @@
-"""Ranges and starting values, in closed form from the data and the disease's natural history.
+"""Default priors and starting values, in closed form from the data and the disease's course.
 
-Nothing here reads the inputs' beta, stretch or seeds, nor their ihr when the data have ages.
+Nothing here reads the inputs' beta, stretch or seeds, nor their IHR when the data have ages. So a
+fit to synthetic data cannot start from the truth.
 """
 
 from collections.abc import Mapping
@@ -8,33 +9,46 @@ from collections.abc import Mapping
 import numpy as np
 
 from calib.arrays import Floats
-from calib.models.metapop.inputs import Area, by_region
-from calib.models.metapop.layout import Layout
-from calib.models.metapop.series import Series
+from calib.models.metapop.area import Area, by_region
+from calib.models.metapop.model import ParameterLayout
+from calib.models.metapop.series import CountSeries
 from calib.models.metapop.solver import MV, M, R, S
 from calib.priors.parameters import Parameter
 from calib.priors.univariate import Distribution, Prior, Uniform, integers
 from calib.targets.spacing import WEEK
 
-_REPRODUCTION = (0.1, 100.0)
-_IHR = Uniform(1e-4, 0.5, log=True)
+_REPRODUCTION_RANGE = (0.1, 100.0)
+"""The prior of beta spans these basic reproduction numbers."""
+_IHR_PRIOR = Uniform(1e-4, 0.5, log=True)
 _LARGEST_SEED = 0.02
-"""As a share of a cell's susceptible people."""
+"""The upper bound of a seed, as a share of its cell's susceptible people."""
 # A logistic epidemic's incidence takes 3.64 e-folding times to rise from a tenth of its peak.
-_RISE = 3.64
+_E_FOLDS_TO_PEAK = 3.64
 
 
-def parameters_of(
-    layout: Layout, series: Series, given: Mapping[str, Floats], trusted: bool, synthetic: bool
+def default_parameters(
+    layout: ParameterLayout,
+    series: CountSeries,
+    given: Mapping[str, Floats],
+    trusted: bool,
+    synthetic: bool,
 ) -> list[Parameter]:
-    """A study holds a parameter at its `given` value, and starts from that only if `trusted`."""
+    """Return every parameter with its prior and its starting value.
+
+    Args:
+        layout: The parameters' names.
+        series: The data that the fit may see.
+        given: The inputs' values by group. A parameter that no stage frees is held at these.
+        trusted: Whether the search starts from those values too.
+        synthetic: Whether the data are synthetic.
+    """
     area = layout.area
     regions, ages = len(area.regions), len(area.ages)
     repeats = ages if layout.beta_by_age else 1
-    threshold = np.repeat(_threshold(area), repeats)
-    reproduction = float(np.clip(_reproduction(area, _growth(series)), 1.1, 30))
+    threshold = np.repeat(_threshold_beta(area), repeats)
+    reproduction = float(np.clip(_reproduction_number(area, _growth_rate(series)), 1.1, 30))
     largest = np.maximum(_LARGEST_SEED * area.initial[S].ravel(), 2.0)
-    low, high = _REPRODUCTION
+    low, high = _REPRODUCTION_RANGE
     # The multipliers' truth in synthetic data is 1, so they must start elsewhere.
     neutral = 0.5 if synthetic else 1.0
     choices: dict[str, tuple[list[Prior], Floats | float]] = {
@@ -44,7 +58,7 @@ def parameters_of(
         ),
         "stretch": ([Uniform(0.5, 2.0, log=True)], 1.0),
         "offset": ([integers(-30, 15)], 0.0),
-        "ihr": ([_IHR] * (regions * ages), _ihr(area, series, reproduction).ravel()),
+        "ihr": ([_IHR_PRIOR] * (regions * ages), _starting_ihr(area, series, reproduction).ravel()),
         "severity": ([Uniform(0.02, 50.0, log=True)] * regions, neutral),
         "seed_scale": ([Uniform(1e-3, 1e3, log=True)] * regions, neutral),
     }
@@ -65,7 +79,7 @@ def parameters_of(
 
 
 def _infectiousness(area: Area, growth: float) -> Floats:
-    """A case's infectious days, discounted at a growth rate. Axes: region, age."""
+    """Return a case's infectious days, discounted at a growth rate. Axes: region, age."""
     rates = area.rates
 
     def days(rate: str) -> Floats:
@@ -77,28 +91,38 @@ def _infectiousness(area: Area, growth: float) -> Floats:
     return np.asarray(onset * (rates["p_A"] * silent + (1 - rates["p_A"]) * symptomatic))
 
 
-def _shield(area: Area, outcome: int) -> Floats:
+def _immune_protection(area: Area, outcome: int) -> Floats:
+    """Return the factor by which the initial immunity divides the risk of an outcome."""
     protection = by_region(area.constants.protection[outcome], len(area.regions))
     return np.asarray(1 + area.initial[M] * protection[0] + area.initial[MV] * protection[1])
 
 
-def _threshold(area: Area) -> Floats:
-    """The beta at which each region alone, on an average day, has a reproduction number of 1."""
+def _threshold_beta(area: Area) -> Floats:
+    """Return the beta at which each region alone, on an average day, has an R₀ of 1.
+
+    R₀ is the largest eigenvalue of the next-generation matrix (Diekmann, Heesterbeek and Metz 1990,
+    Journal of Mathematical Biology).
+    """
     constants = area.constants
     closed = np.einsum("kr,kab->rab", constants.closed.mean(axis=0), constants.contacts[1:])
     susceptible = by_region(constants.susceptibility.mean(axis=0), len(area.regions))
-    offspring = (susceptible / _shield(area, 0))[..., None] * (constants.contacts[0] - closed)
-    offspring *= _infectiousness(area, 0.0)[:, None]
-    return np.asarray(1 / np.maximum(np.abs(np.linalg.eigvals(offspring)).max(axis=1), 1e-6))
+    next_generation = (susceptible / _immune_protection(area, 0))[..., None] * (
+        constants.contacts[0] - closed
+    )
+    next_generation *= _infectiousness(area, 0.0)[:, None]
+    return np.asarray(1 / np.maximum(np.abs(np.linalg.eigvals(next_generation)).max(axis=1), 1e-6))
 
 
-def _reproduction(area: Area, growth: float) -> float:
-    """By the Euler–Lotka equation."""
+def _reproduction_number(area: Area, growth: float) -> float:
+    """Return the reproduction number that gives a growth rate, by the Euler–Lotka equation.
+
+    See Wallinga and Lipsitch (2007, Proceedings of the Royal Society B).
+    """
     return float(_infectiousness(area, 0.0).sum() / max(_infectiousness(area, growth).sum(), 1e-12))
 
 
-def _daily(series: Series, values: Floats) -> Floats:
-    """One series per day of the data's span, with gaps filled by straight lines."""
+def _daily_counts(series: CountSeries, values: Floats) -> Floats:
+    """Return a count for each day of the data's span, with gaps interpolated linearly."""
     days, known = np.arange(series.days[0, 0], series.ends[-1] + 1), np.isfinite(values)
     if not known.any():
         return np.zeros(len(days))
@@ -106,31 +130,32 @@ def _daily(series: Series, values: Floats) -> Floats:
     return np.asarray(np.interp(days, middles[known], values[known]) / series.length)
 
 
-def _growth(series: Series) -> float:
-    """The daily growth rate that the rise to the peak implies, as the median over regions."""
+def _growth_rate(series: CountSeries) -> float:
+    """Return the daily growth rate that the rise to the peak implies, as the median
+    over regions."""
     rates = []
     for totals in series.totals.T:
-        curve = np.convolve(_daily(series, totals), np.ones(WEEK // 2), "same")
+        curve = np.convolve(_daily_counts(series, totals), np.ones(WEEK // 2), "same")
         if curve.any():
             peak = int(curve.argmax())
             low = np.flatnonzero(curve[:peak] < curve[peak] / 10)
-            rates.append(_RISE / max(peak - (low[-1] if len(low) else -WEEK), 1))
+            rates.append(_E_FOLDS_TO_PEAK / max(peak - (low[-1] if len(low) else -WEEK), 1))
     return float(np.median(rates)) if rates else 0.1
 
 
-def _ihr(area: Area, series: Series, reproduction: float) -> Floats:
-    """Admissions over the symptomatic cases of an epidemic with this reproduction number."""
+def _starting_ihr(area: Area, series: CountSeries, reproduction: float) -> Floats:
+    """Return admissions over the symptomatic cases of an epidemic with this reproduction number."""
     if not series.has_ages:
         return area.rates["ihr"]
     admitted = np.array(
         [
-            [_daily(series, cell).sum() for cell in region]
+            [_daily_counts(series, cell).sum() for cell in region]
             for region in np.moveaxis(series.by_age, 0, -1)
         ]
     )
-    # Close to the root of the final size equation.
+    # This approximates the attack rate that solves the final size equation.
     attack = 1 - reproduction**-2
     cases = attack * (area.initial[S] + area.initial[R]) * (1 - area.rates["p_A"])
-    ihr = admitted * _shield(area, 1) / np.maximum(cases, 1)
-    usual = np.median(ihr[ihr > 0]) if ihr.any() else _IHR.low
+    ihr = admitted * _immune_protection(area, 1) / np.maximum(cases, 1)
+    usual = np.median(ihr[ihr > 0]) if ihr.any() else _IHR_PRIOR.low
     return np.asarray(np.where(np.isnan(series.by_age).all(axis=0), usual, ihr))

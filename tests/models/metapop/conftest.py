@@ -7,8 +7,8 @@ import yaml
 
 from calib.locations import SHIPPED
 from calib.models.metapop import Metapop
-from calib.models.metapop.inputs import area_of
-from calib.models.metapop.layout import Layout
+from calib.models.metapop.area import area_of
+from calib.models.metapop.model import ParameterLayout
 
 
 class Case:
@@ -24,7 +24,7 @@ class Case:
 
     def admissions(self, days=None, offset=0):
         """Axes: day, region, age."""
-        layout = Layout(self.area)
+        layout = ParameterLayout(self.area)
         given = layout.given(offset)
         values = np.concatenate([given[group] for group in layout.groups])
         return layout.admissions(values, np.arange(days or layout.area.days)[:, None])

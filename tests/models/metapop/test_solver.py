@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from calib.models.metapop import Metapop
-from calib.models.metapop.inputs import area_of, by_cell, by_region
+from calib.models.metapop.area import area_of, by_cell, by_region
 from calib.models.metapop.solver import EXITS, STATES, M, solve
 from calib.problem.model import Batch
 

@@ -6,7 +6,7 @@ import yaml
 
 from calib.errors import InputError
 from calib.locations import SHIPPED
-from calib.models.metapop.inputs import by_region, read_area
+from calib.models.metapop.area import by_region, read_area
 from calib.problem.model import Batch
 
 
