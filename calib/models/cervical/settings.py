@@ -28,11 +28,11 @@ class Cervical(ModelSettings):
     """The folder of the country's tables."""
     solver: Literal["cohort", "microsim"] = "cohort"
     """`cohort` gives expected values without noise, and `microsim` simulates single women."""
-    women: int = Field(_WOMEN, ge=1, le=10**12)
+    women: int = Field(default=_WOMEN, ge=1, le=10**12)
     """The number of women in a microsimulation."""
-    local_detection: float = Field(0.0, ge=0, le=PER_MONTH)
+    local_detection: float = Field(default=0.0, ge=0, le=PER_MONTH)
     """The rate at which local cancer is detected, per 1,000 woman-years."""
-    smoothing: float = Field(0.0, ge=0, allow_inf_nan=False)
+    smoothing: float = Field(default=0.0, ge=0, allow_inf_nan=False)
     """The weight with which the square of the curves' roughness is added to the distance."""
 
     def load(self, seed: int) -> Blueprint:

@@ -20,11 +20,11 @@ class Dementia(ModelSettings):
     """A table of strata and their months in a nursing home. Without one, the whole population is
     simulated.
     """
-    people: int = Field(100, ge=1, le=1_000_000)
+    people: int = Field(default=100, ge=1, le=1_000_000)
     """The number of people in each stratum, or in the whole population."""
-    repeats: int = Field(1, ge=1, le=1_000_000)
+    repeats: int = Field(default=1, ge=1, le=1_000_000)
     """The number of trajectories for each person in one simulation."""
-    cohort_seed: int | None = Field(None, ge=0)
+    cohort_seed: int | None = Field(default=None, ge=0)
     """A seed that keeps the same people from study to study. The default is the study's seed."""
 
     def load(self, seed: int) -> Blueprint:

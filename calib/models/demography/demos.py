@@ -76,7 +76,7 @@ class Simultaneous(Settings):
     """The most iterations in one year."""
     learning_rate: PositiveFloat = 2.5
     """The size of a step."""
-    momentum_weight: float = Field(0.3, ge=0, lt=1)
+    momentum_weight: float = Field(default=0.3, ge=0, lt=1)
     """The weight of the earlier steps in the next one."""
 
     def rule(self, weight: float) -> Rule:
@@ -121,7 +121,7 @@ class EmploymentModule(ReorganisationModule):
 class KidsModule(Settings):
     """The settings of the module in which children leave home, which is always calibrated."""
 
-    calibration_target_share: float = Field(0.12, ge=0, le=1)
+    calibration_target_share: float = Field(default=0.12, ge=0, le=1)
     """The share of all adults who live with their parents."""
     calibration_tolerance: NonNegativeFloat = 0.001
     """The error in that share at which the rule stops."""

@@ -110,11 +110,11 @@ class Demography(ModelSettings):
     """A folder of DEMOS's YAML files, or a table of coefficients."""
     totals: InputPath | None = None
     """A table of observed totals by year, for a study without a config."""
-    people: int = Field(_PEOPLE, ge=1, le=20_000_000)
+    people: int = Field(default=_PEOPLE, ge=1, le=20_000_000)
     """The size of the synthetic population."""
-    kids_share: float | None = Field(_KIDS_SHARE, ge=0, le=1)
+    kids_share: float | None = Field(default=_KIDS_SHARE, ge=0, le=1)
     """The share of adults who live with their parents. If it is null, that is not calibrated."""
-    marital_growth: float | None = Field(None, ge=-0.5, le=0.5)
+    marital_growth: float | None = Field(default=None, ge=-0.5, le=0.5)
     """If it is given, the shipped married and divorced totals grow from 2011 by this share a year.
     """
     variables: dict[_Name, str] = Field(default_factory=dict)

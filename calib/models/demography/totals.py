@@ -1,7 +1,7 @@
 """Expected totals of logits and regressions, as functions of their intercept shifts.
 
-Each class implements `calib.problem.structure.Totals`, whose docstrings describe the methods. A
-*utility* is a model's linear predictor, with its unshifted intercept.
+Each class implements `calib.problem.structure.Totals`. A *utility* is a model's linear predictor,
+with its unshifted intercept.
 """
 
 from dataclasses import dataclass
@@ -48,21 +48,25 @@ class BinaryTotals:
 
     @property
     def empty(self) -> bool:
+        """Whether nobody is eligible."""
         return not len(self.utilities)
 
     def _probabilities(self, shifts: Floats) -> Floats:
         return logistic(self.direction * (self.utilities + shifts[0]))
 
     def expected(self, shifts: Floats) -> Floats:
+        """Return the expected total at this shift."""
         return np.array([self._probabilities(shifts).sum() / self.denominator])
 
     def slopes(self, shifts: Floats) -> Floats:
+        """Return the derivative, Σ p(1 − p), with the sign of the direction."""
         probabilities = self._probabilities(shifts)
         return np.array(
             [[self.direction * (probabilities * (1 - probabilities)).sum() / self.denominator]]
         )
 
     def obstacle(self, targets: Floats) -> str | None:
+        """Say why no finite shifts give these targets, or return None if some do."""
         return _out_of_range(targets[0], len(self.utilities) / self.denominator)
 
 
@@ -77,12 +81,15 @@ class MultinomialTotals:
 
     @property
     def empty(self) -> bool:
+        """Whether nobody is eligible."""
         return not self.utilities.size
 
     def expected(self, shifts: Floats) -> Floats:
+        """Return each outcome's expected total at these shifts."""
         return np.asarray(softmax(self.utilities + shifts[:, None]).sum(axis=1) / self.denominator)
 
     def slopes(self, shifts: Floats) -> Floats:
+        """Return the derivative, diag(Σ p) − Σ p pᵀ."""
         probabilities = softmax(self.utilities + shifts[:, None])
         slopes = np.diag(probabilities.sum(axis=1)) - np.einsum(
             "ai,bi->ab", probabilities, probabilities
@@ -90,6 +97,7 @@ class MultinomialTotals:
         return np.asarray(slopes / self.denominator)
 
     def obstacle(self, targets: Floats) -> str | None:
+        """Say why no finite shifts give these targets, or return None if some do."""
         most = self.utilities.shape[1] / self.denominator
         return _out_of_range(targets.sum(), most) or _out_of_range(targets.min(), most)
 
@@ -106,15 +114,19 @@ class ExponentialTotals:
 
     @property
     def empty(self) -> bool:
+        """Whether nobody is eligible."""
         return not len(self.utilities)
 
     def expected(self, shifts: Floats) -> Floats:
+        """Return the expected total at this shift."""
         return np.array([np.exp(self.utilities + shifts[0]).sum() / self.denominator])
 
     def slopes(self, shifts: Floats) -> Floats:
+        """Return the derivative, which equals the total itself."""
         return self.expected(shifts)[None]
 
     def obstacle(self, targets: Floats) -> str | None:
+        """Say why no finite shifts give these targets, or return None if some do."""
         return _out_of_range(targets[0], 0 if self.empty else np.inf)
 
 
@@ -152,9 +164,11 @@ class MaritalTotals:
 
     @property
     def empty(self) -> bool:
+        """Whether nobody is eligible."""
         return not (len(self.singles) or len(self.cohabiting) or len(self.couples))
 
     def expected(self, shifts: Floats) -> Floats:
+        """Return the expected numbers of married and of divorced people."""
         weddings, remarried = self._weddings(shifts[0])[0]
         divorces = logistic(self.couples + shifts[1]).sum()
         return np.array(
@@ -162,11 +176,13 @@ class MaritalTotals:
         )
 
     def slopes(self, shifts: Floats) -> Floats:
+        """Return the derivatives. Axes: total, shift."""
         weddings, remarried = self._weddings(shifts[0])[1]
         divorces = BinaryTotals(self.couples).slopes(shifts[1:]).item()
         return np.array([[2 * weddings, -2 * divorces], [-remarried, 2 * divorces]])
 
     def obstacle(self, targets: Floats) -> str | None:
+        """Say why no finite shifts give these targets, or return None if some do."""
         from scipy.optimize import brentq
 
         stock = self.married + self.divorced

@@ -92,7 +92,7 @@ class Metapop(ModelSettings):
 
     noise: Annotated[Literal["poisson", "none"], _OrNone] = "poisson"
     """The noise of synthetic data."""
-    true_offset: int = Field(0, ge=-366, le=366)
+    true_offset: int = Field(default=0, ge=-366, le=366)
     """The offset, in days, with which synthetic data are made."""
     ed_per_admission: PositiveFloat | None = None
     """If it is given, synthetic data also have this many emergency visits for each admission."""

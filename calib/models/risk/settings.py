@@ -169,9 +169,9 @@ class RiskModel(ModelSettings):
     """The measure whose rows are read, from tables that hold several."""
     population: _Data | None = None
     """A table of people with their exposures, in place of simulated ones."""
-    people: int = Field(200_000, ge=1, le=10_000_000)
+    people: int = Field(default=200_000, ge=1, le=10_000_000)
     """The number of simulated people, over all strata."""
-    correlation: float = Field(0.0, ge=-1, le=1)
+    correlation: float = Field(default=0.0, ge=-1, le=1)
     """The correlation between the normal scores of any two exposures of a simulated person."""
     days: PositiveFloat = 365.0
     """The length of the time step for which rates are converted to probabilities."""
