@@ -112,7 +112,7 @@ class _ResidentProcess:
             except BaseException:
                 self.close()
                 raise
-        if isinstance(reply, protocol.Complaint):
+        if isinstance(reply, protocol.ProgramError):
             raise CallFailed(reply)
         return reply
 
