@@ -16,7 +16,7 @@ from hydra.errors import HydraException
 
 from calib import catalog
 from calib.cli.loading import Origins, load, load_file, resolved
-from calib.config.parameters.declarations import EVERYTHING
+from calib.config.parameters.declarations import FROM_KEY
 from calib.config.parameters.posterior_as_prior import open_posterior
 from calib.config.parameters.table import read_parameters
 from calib.config.study import StudyConfig
@@ -204,9 +204,9 @@ def _refuse_new_parameter(config: dict[str, Any], path: list[str], origins: Orig
     is_shipped = isinstance(model, dict) and "name" in model
     if not (path[0] == "parameters" and path[1:] and names) or is_shipped:
         return
-    if isinstance(names, str) or EVERYTHING in names:
+    if isinstance(names, str) or FROM_KEY in names:
         names = _names_from(names, origins)
-    if names and path[1] != EVERYTHING and {path[1], path[1].partition("[")[0]}.isdisjoint(names):
+    if names and path[1] != FROM_KEY and {path[1], path[1].partition("[")[0]}.isdisjoint(names):
         hint = suggest(path[1], map(str, names))
         raise InputError(
             f"There is no parameter {path[1]!r}. {hint} To add it, type +{'.'.join(path)}=…"
@@ -216,10 +216,10 @@ def _refuse_new_parameter(config: dict[str, Any], path: list[str], origins: Orig
 def _names_from(parameters: Any, origins: Origins) -> list[str]:
     """Name all parameters of a config that takes some from a table or an earlier study."""
     declared = parse(StudyConfig, {"parameters": parameters}, locate=origins).parameters
-    source = declared[EVERYTHING].source
+    source = declared[FROM_KEY].source
     if source is None:
         return list(declared)
-    rows = open_posterior(source).everything() if source.is_dir() else read_parameters(source)
+    rows = open_posterior(source).declarations() if source.is_dir() else read_parameters(source)
     return [*rows, *declared]
 
 
@@ -268,7 +268,7 @@ def _long_form(value: Any, key: str, parent: str) -> Any:
     if parent == "parameters" and isinstance(value, list) and len(value) == 2:
         return {"low": value[0], "high": value[1]}
     if key == "parameters" and isinstance(value, str):
-        return {EVERYTHING: value}
+        return {FROM_KEY: value}
     if isinstance(value, str) and key in ("distance", "likelihood", *_GROUPS):
         return {"function" if ":" in value else "name": value}
     return value if isinstance(value, dict | list) else {}

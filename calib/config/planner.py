@@ -17,7 +17,7 @@ from calib import catalog
 from calib.config import suitability
 from calib.config.components import ChosenModel, changed_model, dump, parse_model, parse_strategy
 from calib.config.earlier_stage import earlier_result
-from calib.config.parameters.building import build_parameters, free_names, matching
+from calib.config.parameters.building import build_parameters, free_names, matching_names
 from calib.config.plan import MODEL_FUNCTION, Plan, Stage, StageGroup, StageInputs, sized
 from calib.config.prediction import written_prediction
 from calib.config.study import StageConfig, StudyConfig, every_stage, scales_in
@@ -299,7 +299,7 @@ class _Planner:
 def _fitted_targets(targets: Targets, patterns: list[str] | None, model: Model) -> Targets:
     """The targets that `fit` selects. A shipped model must have an output for each."""
     if patterns:
-        chosen = matching("fit", patterns, targets.names, {})
+        chosen = matching_names("fit", patterns, targets.names, {})
         targets = targets.where(np.array([name in chosen for name in targets.names]))
     if not isinstance(model, UserModel):
         outputs = set(model.outputs)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from calib.config.components import FROM_PYTHON
-from calib.config.parameters.declarations import EVERYTHING
+from calib.config.parameters.declarations import FROM_KEY
 from calib.config.plan import StageInputs
 from calib.config.planner import load_main_stage
 from calib.config.study import StudyConfig
@@ -172,11 +172,11 @@ def _declared_by_range(name: str, declared: Any, result: Result) -> dict[str, di
     """Declare a parameter whose prior was not stored, by the range of its calibrated values.
 
     Nothing is drawn from that range, since the values come from the study. It only says that the
-    parameter was calibrated, and what sign it has. The name `EVERYTHING` gives all parameters.
+    parameter was calibrated, and what sign it has. The name `FROM_KEY` gives all parameters.
     """
     elements: dict[str, dict[str, Any]] = {}
     for key, value in result.best.items():
-        if name in (EVERYTHING, stem := key.partition("[")[0]):
+        if name in (FROM_KEY, stem := key.partition("[")[0]):
             elements.setdefault(stem, {})[key] = value
     if not elements or any(isinstance(v, str) for own in elements.values() for v in own.values()):
         raise InputError(

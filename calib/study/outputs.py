@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from calib.arrays import Floats
-from calib.config.parameters.posterior_as_prior import DESCRIPTION, describe
+from calib.config.parameters.posterior_as_prior import DESCRIPTION, describe_space
 from calib.engine.ledger.rows import parameter_heading
 from calib.engine.ledger.storage import parts_in
 from calib.engine.progress import PROGRESS, TRACE, write_progress
@@ -58,7 +58,7 @@ def posterior_table(stage: StageResult, offset: int = 0) -> pd.DataFrame | None:
         table["evaluation"] = (
             numbers if index.min() >= 0 else numbers.astype("Int64").mask(index < 0)
         )
-    table.attrs[DESCRIPTION] = describe(stage.problem.space)
+    table.attrs[DESCRIPTION] = describe_space(stage.problem.space)
     return table
 
 

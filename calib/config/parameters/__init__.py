@@ -1,1 +1,12 @@
-"""Parameters and priors, as users declare them."""
+"""Reads parameters and their priors as users declare them. Start with `declarations.py`.
+
+| File | Job |
+|---|---|
+| `declarations.py` | The keys of one parameter, and the `Parameter` that they make |
+| `shorthands.py`, `table.py` | Turn short forms and spreadsheets into those keys |
+| `distributions.py` | Makes a prior of a distribution, given as an object or as text |
+| `elicitation.py` | Finds the distribution that has a paper's mean and interval |
+| `vectors.py` | Expands one declaration into a vector's elements, with any joint prior |
+| `posterior_as_prior.py` | Makes a prior of an earlier study's posterior |
+| `building.py` | Applies all declarations to the model's own parameters, for one stage |
+"""

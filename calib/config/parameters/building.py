@@ -1,4 +1,4 @@
-"""A stage's parameters, from the model's, the config's and what earlier stages found."""
+"""Builds a stage's parameters from the model's own, the config's, and what earlier stages found."""
 
 import fnmatch
 from collections.abc import Collection, Mapping, Sequence
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calib.config.parameters.declarations import EVERYTHING, Declaration, DeclaredParameters
+from calib.config.parameters.declarations import FROM_KEY, Declaration, DeclaredParameters
 from calib.config.parameters.posterior_as_prior import EarlierPosterior, open_posterior
 from calib.config.parameters.shorthands import folder_of
 from calib.config.parameters.table import read_parameters
@@ -22,26 +22,33 @@ from calib.settings import parse
 
 
 @dataclass(frozen=True)
-class Built:
+class BuiltParameters:
+    """A stage's parameters, with what was read and noticed in building them."""
+
     parameters: list[Parameter]
     declared: frozenset[str]
-    """Those whose value the stage sets itself, whatever earlier ones found."""
+    """The names of those whose value the stage sets itself, whatever earlier stages found."""
     files: Sequence[Path] = ()
-    """What was read. Their hashes guard a resume."""
+    """The files that were read, whose hashes guard a resume."""
     notices: Sequence[str] = ()
 
 
 def build_parameters(
     blueprint: Blueprint, *levels: DeclaredParameters, scales: Collection[str] = ()
-) -> Built:
-    """The model's parameters, changed by the top level's and then by the stage's own.
+) -> BuiltParameters:
+    """Apply each level of declarations in turn to the model's own parameters.
 
-    `scales` are names that a likelihood uses.
+    Args:
+        blueprint: The model, with its default parameters.
+        levels: The config's top-level declarations, and then the stage's own.
+        scales: The names that a likelihood uses, which the model need not know.
     """
-    builder = _Builder(blueprint, {each.name: each for each in blueprint.parameters}, scales)
-    *_, set_here = map(builder.declare, levels)
+    builder = _ParameterBuilder(
+        blueprint, {each.name: each for each in blueprint.parameters}, scales
+    )
+    set_by_level = [builder.declare(level) for level in levels]
     parameters = _starting_in_order(list(builder.parameters.values()))
-    return Built(parameters, frozenset(set_here), builder.files, builder.notices)
+    return BuiltParameters(parameters, frozenset(set_by_level[-1]), builder.files, builder.notices)
 
 
 def carried_over(
@@ -50,19 +57,19 @@ def carried_over(
     found: Mapping[str, Parameter],
     derived: Mapping[str, str],
 ) -> list[Parameter]:
-    """The parameters with what earlier stages found or derived."""
+    """Give the parameters what earlier stages `found` or `derived`, except for those `declared`."""
     carried = []
     for each in parameters:
         if each.name in derived and each.name not in declared:
             each = replace(each, expression=Expression(derived[each.name]))
         elif each.name in found and each.name not in declared:
-            each = _handed_on(found[each.name], each)
+            each = _with_earlier_value(found[each.name], each)
         carried.append(each)
     return carried
 
 
-def _handed_on(earlier: Parameter, later: Parameter) -> Parameter:
-    """A parameter with the value from an earlier stage, which may have declared it otherwise."""
+def _with_earlier_value(earlier: Parameter, later: Parameter) -> Parameter:
+    """Give a parameter its value from an earlier stage, which may have declared it otherwise."""
     if later.expression or not (earlier.prior or later.prior):
         return later
     value = earlier.decode(np.array([earlier.start])).tolist()[0]
@@ -76,7 +83,9 @@ def _handed_on(earlier: Parameter, later: Parameter) -> Parameter:
 
 
 @dataclass(eq=False)
-class _Builder:
+class _ParameterBuilder:
+    """Holds the parameters by name while declarations change them."""
+
     blueprint: Blueprint
     parameters: dict[str, Parameter]
     scales: Collection[str]
@@ -88,10 +97,10 @@ class _Builder:
     def declare(self, declared: DeclaredParameters) -> set[str]:
         """Apply declarations, and give the names of those that they set to a value."""
         entries = self._entries(declared)
-        taken = self._taken(entries)
+        from_posteriors = self._from_posteriors(entries)
         valued = set()
         for name, declaration in entries:
-            members = taken[name] if declaration.source is not None else []
+            members = from_posteriors[name] if declaration.source is not None else []
             built = self._build(name, declaration, members)
             names = [each.name for each in built]
             if vector := built[0].vector:
@@ -106,13 +115,17 @@ class _Builder:
         return valued
 
     def _entries(self, declared: DeclaredParameters) -> list[tuple[str, Declaration]]:
-        """What a table or a study gives comes first, and a vector before its own elements."""
+        """List the declarations in the order in which they apply.
+
+        Those from a table or an earlier study come first, and a vector comes before its own
+        elements.
+        """
         ordered: dict[str, Declaration] = {}
         for name, each in declared.items():
             if (stem := name.partition("[")[0]) in declared:
                 ordered.setdefault(stem, declared[stem])
             ordered[name] = each
-        entries, source = list(ordered.items()), declared.get(EVERYTHING, Declaration()).source
+        entries, source = list(ordered.items()), declared.get(FROM_KEY, Declaration()).source
         if source is None:
             return entries
         if isinstance(source, Path) and not source.is_dir():
@@ -121,13 +134,13 @@ class _Builder:
         else:
             rows = {
                 name: own or {"from": source}
-                for name, own in self._posterior(source).everything().items()
+                for name, own in self._posterior(source).declarations().items()
                 if not (own and name in self.parameters)
             }
         first = [
             (name, parse(Declaration, row, f"parameters.{name}")) for name, row in rows.items()
         ]
-        return first + [entry for entry in entries if entry[0] != EVERYTHING]
+        return first + [entry for entry in entries if entry[0] != FROM_KEY]
 
     def _posterior(self, source: object) -> EarlierPosterior:
         key = folder_of(source) or id(source)
@@ -136,8 +149,13 @@ class _Builder:
             self.files += self._posteriors[key].files
         return self._posteriors[key]
 
-    def _taken(self, entries: list[tuple[str, Declaration]]) -> dict[str, list[Parameter]]:
-        """Parameters that come from one study share one prior, which keeps their correlations."""
+    def _from_posteriors(
+        self, entries: list[tuple[str, Declaration]]
+    ) -> dict[str, list[Parameter]]:
+        """Build the parameters that come from earlier studies.
+
+        Those from one study share one prior, which keeps their correlations.
+        """
         wanted: dict[EarlierPosterior, dict[str, str]] = {}
         for name, each in entries:
             if each.source is not None:
@@ -150,37 +168,44 @@ class _Builder:
             for name, members in posterior.members(names, self.notices).items()
         }
 
-    def _build(self, name: str, own: Declaration, taken: list[Parameter]) -> list[Parameter]:
-        base, earlier = self.parameters.get(name), taken[0].vector if taken else None
-        earlier = earlier or self._vectors.get(name)
-        if vector := declared_vector(name, own, earlier, self.parameters, self.notices, taken):
+    def _build(self, name: str, own: Declaration, members: list[Parameter]) -> list[Parameter]:
+        """Build a parameter or a vector's elements. `members` are those of an earlier posterior."""
+        base = self.parameters.get(name)
+        earlier = (members[0].vector if members else None) or self._vectors.get(name)
+        vector = declared_vector(
+            name, own, earlier=earlier, known=self.parameters, notices=self.notices, members=members
+        )
+        if vector:
             return vector
         if base and base.vector and base.vector.shares and own.stated != {"value"}:
             raise InputError(
                 f"parameters.{name}: one share can only be given a fixed value. Declare anything "
                 f"else for the whole of {base.vector.name}."
             )
-        if taken:
-            return [replace(narrowed(taken[0], own), vector=base.vector if base else None)]
+        if members:
+            return [replace(narrowed(members[0], own), vector=base.vector if base else None)]
         if not base and (whole := self._vectors.get(name.partition("[")[0])):
             raise InputError(f"parameters: there is no {name!r}. {suggest(name, whole.names)}")
         return [own.build(name, base, self.notices)]
 
     def _refuse_unknown(self) -> None:
+        """Refuse a parameter that a shipped model would ignore, and that nothing else uses."""
         if isinstance(self.blueprint.model, UserModel):
             return
-        # A shipped model ignores a name that it does not know, unless others derive from it.
         own = [each.name for each in self.blueprint.parameters]
         rules = (each.expression for each in self.parameters.values() if each.expression)
         used = {name for rule in rules for name in rule.names}.union(self.scales)
-        for name in sorted(self.parameters.keys() - own - used):
+        if unknown := self.parameters.keys() - own - used:
+            name = min(unknown)
             raise InputError(f"parameters: the model has no {name!r}. {suggest(name, own)}")
-        for name in sorted(set(own) - self.parameters.keys()):
-            raise InputError(f"parameters: the model's {name!r} is one number, not a vector.")
+        if replaced := set(own) - self.parameters.keys():
+            raise InputError(
+                f"parameters: the model's {min(replaced)!r} is one number, not a vector."
+            )
 
 
 def _starting_in_order(parameters: list[Parameter]) -> list[Parameter]:
-    """An ordered vector needs values that are in order, for the stages that hold it."""
+    """Give each ordered vector starting values that are in order, for the stages that hold it."""
     for columns in vectors_of(parameters).values():
         elements = [parameters[column] for column in columns]
         for each in elements:
@@ -198,17 +223,22 @@ def _starting_in_order(parameters: list[Parameter]) -> list[Parameter]:
 def free_names(
     patterns: list[str] | None, parameters: list[Parameter], groups: Mapping[str, Sequence[str]]
 ) -> frozenset[str]:
+    """Find the parameters to calibrate: those with a prior that match `free`, if that is given."""
     names = [each.name for each in parameters]
-    chosen = matching("free", patterns, names, groups) if patterns else set(names)
+    chosen = matching_names("free", patterns, names, groups) if patterns else set(names)
     free = frozenset(each.name for each in parameters if each.prior and each.name in chosen)
     if not free:
         raise InputError("There is nothing to calibrate. Give a parameter a range or a prior.")
     return free
 
 
-def matching(
+def matching_names(
     key: str, patterns: list[str], names: Sequence[str], groups: Mapping[str, Sequence[str]]
 ) -> set[str]:
+    """Find the names that match any pattern: a group, a name with wildcards, or a vector's name.
+
+    `key` is the setting that holds the patterns, for the error if one matches nothing.
+    """
     chosen: set[str] = set()
     for pattern in patterns:
         if pattern in groups:

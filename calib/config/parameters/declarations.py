@@ -1,7 +1,10 @@
-"""Parameters as a config or a Python call declares them."""
+"""The `parameters` key: how one parameter is declared, and the `Parameter` that this makes.
+
+A declaration changes the model's own parameter of that name, if there is one. So `{high: 2}` is
+complete for a shipped model, and not for a user's function.
+"""
 
 import hashlib
-import itertools
 import math
 import numbers
 import os
@@ -16,8 +19,7 @@ import pandas as pd
 import pydantic
 import yaml
 
-from calib.config.parameters import distributions
-from calib.config.parameters import elicitation as reported
+from calib.config.parameters import distributions, elicitation
 from calib.config.parameters.shorthands import (
     as_number,
     folder_of,
@@ -30,32 +32,33 @@ from calib.config.parameters.shorthands import (
 )
 from calib.config.parameters.table import read_parameters
 from calib.errors import InputError
-from calib.priors import univariate as priors
+from calib.priors import univariate
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.settings import Settings, portable_path, resolve_path
 
 _FIGURES = ("mean", "median", "mode", "sd", "interval")
+"""The keys that give a prior by the figures that a paper reports."""
 PER_ELEMENT = ("prior", "low", "high", "start", "value", *_FIGURES)
 """The keys that may have an entry for each element of a vector."""
-EVERYTHING = "from"
-"""Stands among the parameters' names for a table or an earlier study that gives them all."""
+FROM_KEY = "from"
+"""The key that, among the parameters' names, gives a table or an earlier study for them all."""
 _BASIC_KEYS = ("prior", "low", "high", "log", "integer", "choices", "start", "value", "derive")
 
 
-def _each(given: Any, validate: Any) -> Any:
-    """One number, or a list or dict of them."""
+def _validate_each(given: Any, validate: Any) -> Any:
+    """Validate one number, or each in a list or dict of them."""
     if isinstance(given, dict):
-        return {label: _each(each, validate) for label, each in given.items()}
+        return {label: _validate_each(each, validate) for label, each in given.items()}
     if isinstance(given, list):
-        return [_each(each, validate) for each in given]
+        return [_validate_each(each, validate) for each in given]
     return given if isinstance(given, float) and math.isinf(given) else validate(given)
 
 
-_Numbers = Annotated[float | None, pydantic.WrapValidator(_each)]
+_Numbers = Annotated[float | None, pydantic.WrapValidator(_validate_each)]
 
 
-def _source(given: Any, info: pydantic.ValidationInfo) -> Any:
+def _validate_source(given: Any, info: pydantic.ValidationInfo) -> Any:
     if isinstance(given, str | os.PathLike):
         return resolve_path(os.fspath(given), info.context)
     if not is_result(given):
@@ -64,6 +67,7 @@ def _source(given: Any, info: pydantic.ValidationInfo) -> Any:
 
 
 def _source_as_text(source: Any) -> str:
+    """Name an earlier study for config.yaml: by its folder, or else by a hash of its posterior."""
     if folder := folder_of(source):
         return portable_path(folder)
     content = b"" if source.posterior is None else source.posterior.to_csv().encode()
@@ -85,27 +89,54 @@ class Declaration(Settings):
     """
 
     prior: Any = None
+    """A scipy.stats distribution such as `gamma(2, scale=0.5)`, or a family's bare name such as
+    `beta` beside a paper's figures.
+    """
     low: _Numbers = None
+    """The lower end of a uniform range, or the point below which a prior is cut off."""
     high: _Numbers = None
+    """The upper end of a uniform range, or the point above which a prior is cut off."""
     log: bool = False
+    """Whether a range is uniform in the logarithm. Beside a prior, it sets only the search's scale.
+    """
     integer: bool = False
+    """Whether the values are whole numbers. A range then includes both ends."""
     choices: list[Any] | None = None
+    """The values of a categorical parameter, which are equally likely."""
     start: Any = None
+    """Where an optimiser begins, and the value in a stage that does not free the parameter."""
     value: Any = None
+    """A fixed value."""
     derive: str | None = None
+    """A formula in other parameters, such as `beta / gamma`."""
     size: pydantic.PositiveInt | None = None
+    """The number of elements of a vector."""
     index: list[Annotated[Any, pydantic.AfterValidator(label_of)]] | None = pydantic.Field(
-        None, min_length=1
+        default=None, min_length=1
     )
+    """The labels of a vector's elements."""
     ordered: Literal["increasing", "decreasing"] | None = None
+    """The order that a vector's elements must keep, without ties."""
     smooth: pydantic.PositiveFloat | None = None
+    """Ties each element of a vector to its neighbours. See docs/methods/curves.md."""
     mean: _Numbers = None
+    """The prior's mean, beside the bare name of a family."""
     median: _Numbers = None
+    """The prior's median, such as a hazard ratio's point estimate."""
     mode: _Numbers = None
+    """The most likely value of a `pert` or `triangular` prior."""
     sd: _Numbers = None
-    interval: Annotated[Any, pydantic.AfterValidator(lambda given: _each(given, float))] = None
-    level: float | None = pydantic.Field(None, gt=0, lt=1)
-    source: Annotated[Any, pydantic.AfterValidator(_source)] = pydantic.Field(None, alias="from")
+    """The prior's standard deviation."""
+    interval: Annotated[
+        Any, pydantic.AfterValidator(lambda given: _validate_each(given, float))
+    ] = None
+    """The two ends of the prior's equal-tailed interval."""
+    level: float | None = pydantic.Field(default=None, gt=0, lt=1)
+    """The probability within `interval`, which is 0.95 by default."""
+    source: Annotated[Any, pydantic.AfterValidator(_validate_source)] = pydantic.Field(
+        default=None, alias="from"
+    )
+    """An earlier study, whose posterior is the prior."""
     name: str | None = None
     """What the parameter was called in the study that it comes `from`."""
 
@@ -128,7 +159,8 @@ class Declaration(Settings):
             whole = key == "value" or (key == "start" and "choices" in keys)
             if not whole or keys.keys() & {"size", "index"}:
                 keys[key] = unpacked(keys[key])
-        # The model gets now what it will get from config.yaml.
+        # With plain values, the model gets the same objects as it will from config.yaml on a
+        # resume.
         return validate(plain(keys))
 
     @pydantic.model_serializer
@@ -142,12 +174,14 @@ class Declaration(Settings):
 
     @property
     def stated(self) -> set[str]:
-        """The keys that say something."""
+        """The keys that were given, other than as None or false."""
         unsaid = {key for key in ("log", "integer") if not getattr(self, key)}
         return {key for key in self.model_fields_set if getattr(self, key) is not None} - unsaid
 
     @property
     def replaces_prior(self) -> bool:
+        """Whether this gives the parameter a new prior, rather than adjusting the one
+        that it has."""
         return bool(
             self.stated & {"prior", "low", "high", "choices", "derive", "integer", "source"}
         )
@@ -155,19 +189,20 @@ class Declaration(Settings):
     @property
     def family(self) -> str | None:
         """The family that `prior` names, if it leaves the arguments to the other keys."""
-        return reported.family_of(self.prior.name if self._unfrozen else self.prior)
+        return elicitation.family_of(self.prior.name if self._unfrozen else self.prior)
 
     @property
     def _unfrozen(self) -> bool:
+        """Whether `prior` is a scipy family without its arguments, which figures stand in for."""
         return hasattr(self.prior, "shapes") and not self.stated.isdisjoint(_FIGURES)
 
     def build(
         self, name: str, base: Parameter | None, notices: list[str] | None = None
     ) -> Parameter:
-        """The parameter, as a change to the model's own `base` if there is one."""
+        """Make the parameter, as a change to `base` if there is one. Warnings go in `notices`."""
         base, remarks = base or Parameter(name), list[str]()
         try:
-            built = self._matched(remarks)._build(name, base)
+            built = self._with_figures_matched(remarks)._build(name, base)
         except InputError as error:
             raise InputError(f"parameters.{name}: {error}") from None
         if notices is not None:
@@ -177,8 +212,8 @@ class Declaration(Settings):
         kept = tuple(each for each in base.conditions if joint or each.names != {name})
         return replace(built, vector=base.vector, joint=joint, place=base.place, conditions=kept)
 
-    def _matched(self, remarks: list[str]) -> "Declaration":
-        """This declaration with a distribution in place of a family and its figures."""
+    def _with_figures_matched(self, remarks: list[str]) -> "Declaration":
+        """Copy this declaration, with a distribution in place of a family and its figures."""
         family, figures = self.family, {key: getattr(self, key) for key in _FIGURES}
         stated = sorted(self.stated & {*_FIGURES, "level"})
         if self.name is not None:
@@ -189,23 +224,23 @@ class Declaration(Settings):
                     f"{stated[0]} needs `prior` to be the bare name of a family: beta, gamma, "
                     "lognormal, normal, pert or triangular."
                 )
-            plainly = {"prior": None, "log": self.log or family == "loguniform"}
-            return self.model_copy(update=plainly) if family else self
+            as_range = {"prior": None, "log": self.log or family == "loguniform"}
+            return self.model_copy(update=as_range) if family else self
         assert family
         bounds: dict[str, Any] = {"low": self.low, "high": self.high}
         if self.interval is not None and not (
             isinstance(self.interval, list) and len(self.interval) == 2
         ):
             raise InputError(f"interval must be [low, high], but is {self.interval!r:.60}.")
-        spread = self.interval or self.sd is not None or family in reported.RANGED
-        if not spread and None not in bounds.values():
+        has_spread = self.interval or self.sd is not None or family in elicitation.BOUNDED_FAMILIES
+        if not has_spread and None not in bounds.values():
             figures["interval"], bounds = (self.low, self.high), dict.fromkeys(bounds)
             remarks.append(
                 f"low and high were taken as the {self.level or 0.95:.0%} interval of its {family} "
                 "prior, not as bounds. Give them as `interval` to say so."
             )
-        source, remark = reported.matched(
-            family, reported.Figures(**figures, **bounds, level=self.level or 0.95)
+        source, remark = elicitation.match_figures(
+            family, elicitation.ReportedFigures(**figures, **bounds, level=self.level or 0.95)
         )
         remarks += [remark] if remark else []
         return self.model_copy(update={"prior": source, **bounds})
@@ -222,16 +257,18 @@ class Declaration(Settings):
             return Parameter(name, expression=Expression(self.derive), integer=self.integer)
         if self.value is not None:
             return _fixed(base, self.value)
-        source = distributions.parsed(self.prior)
+        source = distributions.parse_distribution(self.prior)
         if weighted := distributions.weighted_choices(source):
             low, high = self._bounds(-math.inf, math.inf)
             if not (kept := {key: each for key, each in weighted.items() if low <= key <= high}):
                 raise InputError(f"the prior has no value between {low:g} and {high:g}.")
-            base = Parameter(name, priors.Masses(0, np.array([*kept.values()])), choices=(*kept,))
+            base = Parameter(
+                name, univariate.Masses(0, np.array([*kept.values()])), choices=(*kept,)
+            )
         elif self.choices is not None:
             if not self.choices or len(set(map(str, self.choices))) < len(self.choices):
                 raise InputError("choices must be one or more values, all different.")
-            prior = priors.integers(0, len(self.choices) - 1)
+            prior = univariate.integers(0, len(self.choices) - 1)
             base = Parameter(name, prior, choices=tuple(self.choices))
         elif base.joint and base.prior and self.log and not self.replaces_prior:
             base = replace(base, log=base.prior.low >= 0)
@@ -242,12 +279,14 @@ class Declaration(Settings):
             base = Parameter(name, prior, base.value if inside else None, log, known=base.known)
         elif not base.prior:
             raise InputError("give low and high, a prior, choices, a value or derive.")
-        return base if self.start is None else _started(base, self.start)
+        return base if self.start is None else _with_start(base, self.start)
 
     def _bounds(self, low: float, high: float) -> tuple[float, float]:
         return low if self.low is None else self.low, high if self.high is None else self.high
 
-    def _prior(self, source: Any, base: Parameter) -> priors.Prior:
+    def _prior(self, source: Any, base: Parameter) -> univariate.Prior:
+        """Make the prior: a range, or the distribution `source`, rounded and truncated
+        as declared."""
         whole = None if source is None else distributions.scalar_prior(source, self.high)
         outer = whole or base.prior
         low, high = self._bounds(*((outer.low, outer.high) if outer else (math.nan, math.nan)))
@@ -266,70 +305,82 @@ class Declaration(Settings):
             raise InputError("an integer's low and high must be whole numbers.")
         if whole is None:
             log = self.log or (base.log and low > 0)
-            return priors.integers(low, high, log) if discrete else priors.Uniform(low, high, log)
+            return (
+                univariate.integers(low, high, log)
+                if discrete
+                else univariate.Uniform(low, high, log)
+            )
         if self.integer and not whole.discrete:
-            whole = priors.Rounded(whole)
+            whole = univariate.Rounded(whole)
         if self.low is None and self.high is None:
             return whole
-        cut = priors.Truncated(whole, max(low, whole.low), min(high, whole.high))
+        cut = univariate.Truncated(whole, max(low, whole.low), min(high, whole.high))
         if not cut.mass > 1e-12:
             raise InputError(f"the prior has next to no mass between {low:g} and {high:g}.")
         return cut
 
 
-def _by_name(given: Any) -> Any:
-    """A table, a Series, a path or an earlier study serves as a dict."""
+def _as_declarations(given: Any) -> Any:
+    """Make declarations by name of a dict, a Series, a table, a path or an earlier study."""
     if hasattr(given, "columns"):
-        return _rows(given)
+        return _frame_rows(given)
     if isinstance(given, str | os.PathLike) or is_result(given):
-        return {EVERYTHING: {"from": given}}
+        return {FROM_KEY: {"from": given}}
     named = {} if given is None else getattr(given, "to_dict", lambda: given)()
-    source = named.get(EVERYTHING) if isinstance(named, Mapping) else None
+    source = named.get(FROM_KEY) if isinstance(named, Mapping) else None
     if isinstance(source, str):
+        # A parameter may itself be named "from", and be derived from the others.
         with suppress(InputError):
             if Expression(source).names <= named.keys():
                 return named
     if isinstance(source, str | os.PathLike) or is_result(source):
-        return {**named, EVERYTHING: {"from": source}}
+        return {**named, FROM_KEY: {"from": source}}
     return named
 
 
-def _rows(frame: pd.DataFrame) -> Any:
-    """A frame whose rows are declarations as they stand needs no reader, and may hold anything."""
+def _frame_rows(frame: pd.DataFrame) -> Any:
+    """Read a frame's rows. If they are valid declarations as they stand, they may hold anything."""
     table = frame.set_index("name") if "name" in frame else frame
     if set(table.columns) <= set(_BASIC_KEYS) and not table.index.has_duplicates:
         rows = {name: row.dropna().to_dict() for name, row in table.iterrows()}
         with suppress(ValueError):
             declared = [Declaration.model_validate(row) for row in rows.values()]
-            # A base case beside a range, and an empty text for a gap, are a spreadsheet's ways.
-            ranged = ({"value", key} for key in ("prior", "low", "high", "choices"))
-            clashes = itertools.product(ranged, declared)
-            if not any(keys <= each.stated or each.prior == "" for keys, each in clashes):
+            if not any(map(_is_spreadsheet_row, declared)):
                 return rows
     return read_parameters(frame)
 
 
+def _is_spreadsheet_row(row: Declaration) -> bool:
+    """Whether a row has a base case beside its range, or empty text for a gap."""
+    has_range = not row.stated.isdisjoint({"prior", "low", "high", "choices"})
+    return bool(("value" in row.stated and has_range) or row.prior == "")
+
+
 def _with_bare_source(declared: Any, write: Any) -> Any:
+    """Write `from: path` for config.yaml, as a user does, rather than `from: {from: path}`."""
     written = write(declared)
-    if source := written.get(EVERYTHING, {}).get("from"):
-        written[EVERYTHING] = source
+    if source := written.get(FROM_KEY, {}).get("from"):
+        written[FROM_KEY] = source
     return written
 
 
 DeclaredParameters = Annotated[
     dict[str, Declaration],
-    pydantic.BeforeValidator(_by_name),
+    pydantic.BeforeValidator(_as_declarations),
     pydantic.WrapSerializer(_with_bare_source),
 ]
+"""The type of the `parameters` setting."""
 
 
 def _fixed(base: Parameter, value: Any) -> Parameter:
+    """Fix a parameter. A value that is no number is held as its only choice."""
     if base.choices:
-        return replace(_started(base, value), prior=None)
-    if base.prior or base.value is not None or base.vector:
+        return replace(_with_start(base, value), prior=None)
+    is_numeric = bool(base.prior or base.value is not None or base.vector)
+    if is_numeric:
         value = as_number(value)
     if not is_number(value):
-        if base.prior or base.value is not None or base.vector:
+        if is_numeric:
             raise InputError(f"the model needs a number, but found {value!r:.60}.")
         return Parameter(base.name, value=0.0, choices=(value,))
     if not math.isfinite(value):
@@ -337,10 +388,11 @@ def _fixed(base: Parameter, value: Any) -> Parameter:
     return Parameter(base.name, value=float(value), integer=isinstance(value, numbers.Integral))
 
 
-def _started(parameter: Parameter, start: Any) -> Parameter:
+def _with_start(parameter: Parameter, start: Any) -> Parameter:
+    """Set a parameter's starting value, which must be one that its prior allows."""
     if parameter.choices:
         if start not in parameter.choices:
-            start = next((each for each in parameter.choices if _read_as(each, start)), start)
+            start = next((each for each in parameter.choices if _yaml_reads_as(each, start)), start)
         if start not in parameter.choices:
             raise InputError(f"{start!r} is not among the choices {list(parameter.choices)}.")
         return replace(parameter, value=float(parameter.choices.index(start)))
@@ -353,8 +405,8 @@ def _started(parameter: Parameter, start: Any) -> Parameter:
     return replace(parameter, value=float(start), known=None)
 
 
-def _read_as(choice: Any, value: Any) -> bool:
-    """Whether YAML 1.1 would make this value of a choice, as it makes true of `on`."""
+def _yaml_reads_as(choice: Any, value: Any) -> bool:
+    """Whether YAML 1.1 reads a choice's text as this value, as it reads `on` as true."""
     if not (isinstance(choice, str) and re.fullmatch(r"\w[\w:.]*", choice)):
         return False
     read = yaml.safe_load(f"[{choice} ]")[0]

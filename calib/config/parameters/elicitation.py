@@ -1,4 +1,9 @@
-"""Priors from the figures that papers report: a mean with an interval or a standard deviation."""
+"""Finds the prior that has the figures which a paper reports, such as a mean and an interval.
+
+A mean with a standard deviation is matched by the method of moments, as in Briggs, Claxton and
+Sculpher (2006, Decision Modelling for Health Economic Evaluation). An interval is matched by least
+squares on the normal scores of its ends, so that an error in either tail counts alike.
+"""
 
 import math
 import re
@@ -21,18 +26,24 @@ _FAMILIES = {
     "loguniform": (),
     "fixed": ("constant",),
 }
+"""The families, each with its other spellings."""
 _SPELLINGS = {each: name for name, others in _FAMILIES.items() for each in (name, *others)}
 _SUPPORTS = {"beta": (0, 1), "gamma": (0, math.inf), "lognormal": (0, math.inf)}
-RANGED = ("pert", "triangular")
+BOUNDED_FAMILIES = ("pert", "triangular")
 """The families whose `low` and `high` are their own ends."""
-_MISMATCH = 0.4
-"""In normal scores. A tail that should hold 2.5% then holds under 1% or over 6%."""
-_ROUNDED = 0.1
-"""The share of an interval's width by which rounded figures may miss."""
+_MOST_TAIL_ERROR = 0.4
+"""The error in an end's normal score that earns a warning. A tail that should hold 2.5% then holds
+under 1% or over 6%.
+"""
+_MOST_END_ERROR = 0.1
+"""The share of an interval's width by which an end may be missed, since papers round figures."""
 
 
 @dataclass(frozen=True)
-class Figures:
+class ReportedFigures:
+    """What is known of a prior. `interval` is equal-tailed, and `low` and `high` are
+    hard bounds."""
+
     mean: float | None = None
     median: float | None = None
     mode: float | None = None
@@ -44,6 +55,7 @@ class Figures:
 
     @property
     def tails(self) -> list[float]:
+        """The cumulative probabilities at the two ends of the interval."""
         return [(1 - self.level) / 2, (1 + self.level) / 2]
 
 
@@ -56,8 +68,8 @@ def family_of(prior: Any) -> str | None:
     return _SPELLINGS.get(re.sub(r"[\s_-]", "", prior.lower())) if isinstance(prior, str) else None
 
 
-def matched(family: str, figures: Figures) -> tuple[Any, str | None]:
-    """The scipy distribution with these figures, and a remark if it can only come near them.
+def match_figures(family: str, figures: ReportedFigures) -> tuple[Any, str | None]:
+    """Find the scipy distribution with these figures, with a warning if it only comes near them.
 
     A mean or median is met exactly, and an interval as closely as that leaves possible.
     """
@@ -85,11 +97,16 @@ def matched(family: str, figures: Figures) -> tuple[Any, str | None]:
                 f"a {family} prior lies strictly between {least:g} and {most:g}, so it cannot "
                 f"match {value:g}. Check the units, or choose another family."
             )
-    source = _ranged(family, figures) if family in RANGED else _two_parameter(family, figures)
-    return source, _mismatch(family, source, figures)
+    source = (
+        _match_bounded(family, figures)
+        if family in BOUNDED_FAMILIES
+        else _match_two_parameter(family, figures)
+    )
+    return source, _describe_mismatch(family, source, figures)
 
 
-def _two_parameter(family: str, figures: Figures) -> Any:
+def _match_two_parameter(family: str, figures: ReportedFigures) -> Any:
+    """Match a beta, gamma, lognormal or normal distribution."""
     from scipy import optimize
 
     mean, median, sd, interval = figures.mean, figures.median, figures.sd, figures.interval
@@ -105,44 +122,50 @@ def _two_parameter(family: str, figures: Figures) -> Any:
     assert interval
     middle, width = sum(interval) / 2, interval[1] - interval[0]
     if family == "normal":
-        reach = _scores(figures.tails)[1]
+        reach = _normal_scores(figures.tails)[1]
         centre = next(each for each in (mean, median, middle) if each is not None)
         return _with_moments(family, centre, width / (2 * reach))
 
     def member(centre: float, log_size: float) -> Any:
-        """The size is the squared mean over the variance, or for beta the sum of the shapes."""
+        """The family's member with this mean and concentration.
+
+        The concentration is the squared mean over the variance, or for beta the sum of the shapes.
+        """
         size = math.exp(log_size)
         variance = centre * (1 - centre) / (size + 1) if family == "beta" else centre**2 / size
         return _with_moments(family, centre, math.sqrt(variance))
 
     def errors(source: Any) -> Any:
-        return _scores(source.cdf(interval)) - _scores(figures.tails)
+        return _normal_scores(source.cdf(interval)) - _normal_scores(figures.tails)
 
     def best_size(centre: float) -> float:
-        return _least(lambda size: float(np.square(errors(member(centre, size))).sum()), -6, 30)
+        return _argmin(lambda size: float(np.square(errors(member(centre, size))).sum()), -6, 30)
 
     if mean is not None:
         return member(mean, best_size(mean))
     if family == "lognormal":
         from scipy import stats
 
-        spread = math.log(interval[1] / interval[0]) / (2 * _scores(figures.tails)[1])
+        spread = math.log(interval[1] / interval[0]) / (2 * _normal_scores(figures.tails)[1])
         return stats.lognorm(spread, scale=median or math.sqrt(interval[0] * interval[1]))
 
+    # Without a mean, a beta or gamma has two unknowns: the logit or log of its mean, and the log
+    # of its concentration. A median is weighted so heavily that it is met all but exactly.
     def free(unknowns: Any) -> Any:
         odds = math.exp(unknowns[0])
         return member(odds / (1 + odds) if family == "beta" else odds, unknowns[1])
 
-    def misses(unknowns: Any) -> Any:
+    def residuals(unknowns: Any) -> Any:
         source = free(unknowns)
-        return np.append(errors(source), 1e3 * _scores(source.cdf(median)) if median else 0)
+        return np.append(errors(source), 1e3 * _normal_scores(source.cdf(median)) if median else 0)
 
     first = math.log(middle / (1 - middle) if family == "beta" else middle), best_size(middle)
     bounds = np.array(first) - 10, np.array(first) + 10
-    return free(optimize.least_squares(misses, first, bounds=bounds, xtol=1e-13, ftol=1e-13).x)
+    return free(optimize.least_squares(residuals, first, bounds=bounds, xtol=1e-13, ftol=1e-13).x)
 
 
 def _with_moments(family: str, mean: float, sd: float) -> Any:
+    """Make the family's member with this mean and standard deviation."""
     from scipy import stats
 
     if family == "beta":
@@ -156,8 +179,11 @@ def _with_moments(family: str, mean: float, sd: float) -> Any:
     return stats.norm(mean, sd)
 
 
-def _ranged(family: str, figures: Figures) -> Any:
-    """These have a `peak`: the mode's fraction of the way from one end to the other."""
+def _match_bounded(family: str, figures: ReportedFigures) -> Any:
+    """Match a PERT or triangular distribution.
+
+    Its shape depends only on its `peak`, which is the mode's fraction of the way between its ends.
+    """
     from scipy import stats
 
     def shape(peak: float, low: float = 0.0, width: float = 1.0) -> Any:
@@ -177,12 +203,12 @@ def _ranged(family: str, figures: Figures) -> Any:
     if figures.interval:
         first, last = figures.interval
 
-        def miss(peak: float) -> float:
+        def squared_error(peak: float) -> float:
             ends = shape(peak).ppf(figures.tails)
             share = (centre_of(peak) - ends[0]) / (ends[1] - ends[0])
             return float(share - (centre - first) / (last - first)) ** 2
 
-        peak = _least(miss, 0, 1) if key else 0.5
+        peak = _argmin(squared_error, 0, 1) if key else 0.5
         width = (last - first) / float(np.diff(shape(peak).ppf(figures.tails))[0])
         middle = centre - width * centre_of(peak) if key else (first + last - width) / 2
         return shape(peak, middle, width)
@@ -198,16 +224,21 @@ def _ranged(family: str, figures: Figures) -> Any:
             f"{least:.4g} to {most:.4g}."
         )
     share = (centre - low) / (high - low)
-    peak = share if key == "mode" else _least(lambda peak: (centre_of(peak) - share) ** 2, 0, 1)
+    peak = share if key == "mode" else _argmin(lambda peak: (centre_of(peak) - share) ** 2, 0, 1)
     return shape(min(max(peak, 0), 1), low, high - low)
 
 
-def _mismatch(family: str, source: Any, figures: Figures) -> str | None:
+def _describe_mismatch(family: str, source: Any, figures: ReportedFigures) -> str | None:
+    """Make a warning if the distribution's interval is far from the reported one."""
     if not figures.interval:
         return None
     ends, (first, last) = source.ppf(figures.tails), figures.interval
-    in_tails = np.abs(_scores(source.cdf(figures.interval)) - _scores(figures.tails)).max()
-    if in_tails < _MISMATCH and np.abs(ends - figures.interval).max() < _ROUNDED * (last - first):
+    in_tails = np.abs(
+        _normal_scores(source.cdf(figures.interval)) - _normal_scores(figures.tails)
+    ).max()
+    if in_tails < _MOST_TAIL_ERROR and np.abs(ends - figures.interval).max() < _MOST_END_ERROR * (
+        last - first
+    ):
         return None
     advice = "choose another family, or give the interval alone"
     if family == "lognormal" and figures.mean is not None:
@@ -219,14 +250,15 @@ def _mismatch(family: str, source: Any, figures: Figures) -> str | None:
     )
 
 
-def _scores(probabilities: Any) -> Any:
+def _normal_scores(probabilities: Any) -> Any:
     from scipy.special import ndtri
 
     return ndtri(np.clip(probabilities, 1e-15, 1 - 1e-15))
 
 
-def _least(function: Callable[[float], float], low: float, high: float) -> float:
-    """Where a function is least. A scan comes first, as it may be level or have two dips."""
+def _argmin(function: Callable[[float], float], low: float, high: float) -> float:
+    """Find where a function is least. A scan comes first, since it may be flat or have
+    two minima."""
     from scipy import optimize
 
     places = np.linspace(low, high, 37)

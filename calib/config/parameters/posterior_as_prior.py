@@ -1,4 +1,9 @@
-"""An earlier study's posterior as the prior of a later one."""
+"""Makes an earlier study's posterior the prior of a later one.
+
+The weighted draws are smoothed into a joint prior by `SmoothedSample`. That needs the earlier
+bounds, kinds and constraints, which the draws do not show. So each study stores the result of
+`describe_space` with its posterior.
+"""
 
 import json
 import math
@@ -11,12 +16,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calib.arrays import Floats
+from calib.arrays import Floats, Ints
 from calib.config.parameters.declarations import Declaration
 from calib.config.parameters.shorthands import STORED_POSTERIOR, folder_of
 from calib.engine.ledger.rows import parameter_heading
 from calib.errors import InputError, listed, suggest
-from calib.priors import univariate as priors
+from calib.priors import univariate
 from calib.priors.constraint_transform import ConstraintTransform
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter, Vector
@@ -27,17 +32,22 @@ from calib.settings import parse
 from calib.stats.weighted import effective_sample_size, weighted_quantile
 
 DESCRIPTION = "calib.parameters"
-"""The entry in a posterior's `attrs` that `describe` fills."""
+"""The entry in a posterior's `attrs` that holds the result of `describe_space`."""
 _FEWEST_DRAWS, _FEW_DRAWS = 10, 100
+"""A posterior is refused below the first effective sample size, and warned of below the second."""
 _MOST_LISTED = 12
 """An integer with at most this many values in the posterior keeps exactly their probabilities."""
 _MARGIN_DRAWS = 4096
-_UNFAITHFUL = 0.03
-"""A gap between cumulative probabilities that is worth a notice, once chance is allowed for."""
+"""The number of quasi-random draws from which the smoothed prior's margins are estimated."""
+_MOST_KS_DISTANCE = 0.03
+"""The Kolmogorov-Smirnov distance, beyond chance, at which a smoothed margin earns a warning."""
+_KS_CRITICAL = 1.63
+"""Over the root of a sample's size, this is the distance that chance exceeds once in 100 times."""
 
 
-def describe(space: Space) -> str:
-    """What the draws alone do not tell of the parameters: their bounds, kinds and constraints."""
+def describe_space(space: Space) -> str:
+    """Write as JSON what draws do not show of the parameters: their bounds, kinds and
+    constraints."""
     records: dict[str, Any] = {}
     derived = {each.name for each in space.derived}
     for each in space.parameters:
@@ -65,16 +75,21 @@ def describe(space: Space) -> str:
 
 @dataclass(frozen=True, eq=False)
 class EarlierPosterior:
+    """A finished study's weighted draws, with the description of its parameters."""
+
     title: str
+    """How messages refer to the study."""
     table: pd.DataFrame
     records: dict[str, dict[str, Any]]
+    """What `describe_space` recorded of each parameter."""
     vectors: dict[str, Vector]
     constraints: list[Expression]
     converged: bool
     files: list[Path]
 
-    def everything(self) -> dict[str, dict[str, Any]]:
-        """Declarations of all its parameters, but for the source of those that it calibrated."""
+    def declarations(self) -> dict[str, dict[str, Any]]:
+        """Declare all the study's parameters. One that it calibrated is empty, and
+        needs a `from`."""
         declared: dict[str, dict[str, Any]] = {}
         for name, record in self.records.items():
             if "derive" in record:
@@ -83,7 +98,7 @@ class EarlierPosterior:
                 own = {"value": record["value"]} if "value" in record else {}
             if vector := self.vectors.get(record.get("vector", "")):
                 shape = {"index": vector.labels} if vector.indexed else {"size": len(vector.labels)}
-                whole = all(self._drawn(each) for each in vector.names)
+                whole = all(self._has_draws(each) for each in vector.names)
                 declared.setdefault(vector.name, {} if whole else shape)
                 if whole:
                     continue
@@ -91,7 +106,11 @@ class EarlierPosterior:
         return declared
 
     def members(self, wanted: Mapping[str, str], notices: list[str]) -> dict[str, list[Parameter]]:
-        """For each new name, the earlier parameter or vector that it takes, all in one prior."""
+        """Build parameters that share one joint prior.
+
+        `wanted` maps each new name to that of an earlier parameter or vector. The result has the
+        parameter, or the vector's elements, under each new name.
+        """
         pairs: dict[str, list[tuple[str, str]]] = {}
         vectors: dict[str, Vector] = {}
         for new, old in wanted.items():
@@ -100,8 +119,8 @@ class EarlierPosterior:
                 vectors[new] = replace(self.vectors[old], name=new)
                 pairs[new] = list(zip(vectors[new].names, self.vectors[old].names, strict=True))
             for _, name in pairs[new]:
-                if not self._drawn(name):
-                    known = [*self.vectors, *filter(self._drawn, self.records)]
+                if not self._has_draws(name):
+                    known = [*self.vectors, *filter(self._has_draws, self.records)]
                     raise InputError(
                         f"parameters.{new}: the posterior of {self.title} has no {name!r}. "
                         f"{suggest(name, known)} `name` gives a parameter's earlier name."
@@ -118,23 +137,21 @@ class EarlierPosterior:
             for new, each in pairs.items()
         }
 
-    def _drawn(self, name: str) -> bool:
+    def _has_draws(self, name: str) -> bool:
         return parameter_heading(name) in self.table
 
     def _joint(self, renamed: dict[str, str], notices: list[str]) -> dict[str, Parameter]:
+        """Smooth the draws of the parameters that `renamed` maps from their old names
+        to new ones."""
         table = self.table[self.table["weight"] > 0]
         weights = table["weight"].to_numpy(dtype=float) / table["weight"].sum()
         names, records = list(renamed), [self.records[name] for name in renamed]
         draws = np.column_stack([self._numbers(table, name) for name in names])
         discrete = np.array([each["integer"] for each in records], dtype=bool)
         size = effective_sample_size(weights, None if discrete.all() else draws)
-        self._require_enough(
-            size,
-            [names[at] for at in np.flatnonzero(~discrete & ~np.ptp(draws, axis=0).astype(bool))],
-            notices,
-        )
-        few = np.array([len(np.unique(column)) <= _MOST_LISTED for column in draws.T])
-        apart = discrete & (few | ["choices" in each for each in records])
+        constant = ~discrete & (np.ptp(draws, axis=0) == 0)
+        self._check_draws(size, [names[column] for column in np.flatnonzero(constant)], notices)
+
         low, high = np.array(list(map(_bounds, records, draws.T))).T
         if unknown := [name for name in names if not self.records[name].keys() & {"low", "derive"}]:
             notices.append(
@@ -142,55 +159,71 @@ class EarlierPosterior:
                 "keeps to the range of its draws."
             )
         rules = [each for each in self.constraints if each.names <= renamed.keys()]
-        place = {name: at for at, name in enumerate(names) if not discrete[at]}
-        rising = [
-            pair[:2] for rule in rules for pair in rule.rising if place.keys() >= set(pair[:2])
-        ]
-        groups = [
-            np.array([place[name] for name in each.names if name in place], dtype=np.int64)
+        continuous = {name: column for column, name in enumerate(names) if not discrete[column]}
+        pairs, totals = self._orders_and_totals(continuous, rules)
+        # An integer is smoothed as a real and rounded, so its bounds reach half a unit further.
+        slack = np.where(discrete, 0.5, 0.0)
+        log = np.array([each.get("log", False) for each in records], dtype=bool)
+        transform = ConstraintTransform(low - slack, high + slack, log, pairs=pairs, totals=totals)
+        has_few_values = np.array([len(np.unique(column)) <= _MOST_LISTED for column in draws.T])
+        exact = discrete & (has_few_values | ["choices" in each for each in records])
+        joint = SmoothedSample(draws, weights, transform, listed=exact, whole=discrete & ~exact)
+
+        last_shares = {
+            continuous[each.names[-1]]: [continuous[name] for name in each.names[:-1]]
             for each in self.vectors.values()
-            if each.shares
-        ]
-        shares = {at for group in groups for at in group.tolist()}
-        room = ConstraintTransform(
-            low - 0.5 * discrete,
-            high + 0.5 * discrete,
-            np.array([each.get("log", False) for each in records], dtype=bool),
-            [(place[a], place[b]) for a, b in rising if not shares & {place[a], place[b]}],
-            [(group, 1.0) for group in groups],
-        )
-        joint = SmoothedSample(draws, weights, room, apart, discrete & ~apart)
-        lasts = {
-            place[each.names[-1]]: [place[name] for name in each.names[:-1]]
-            for each in self.vectors.values()
-            if each.shares and place.keys() >= set(each.names)
+            if each.shares and continuous.keys() >= set(each.names)
         }
-        smoothed, start = _smoothed(joint, lasts)
-        if off := [
+        smoothed, start = _sample_smoothed(joint, last_shares)
+        limit = _MOST_KS_DISTANCE + _KS_CRITICAL / math.sqrt(size)
+        if distorted := [
             name
             for name, before, after in zip(names, draws.T, smoothed.T, strict=True)
-            if _gap(before, weights, after) > _UNFAITHFUL + 1.63 / math.sqrt(size)
+            if _ks_distance(before, weights, after) > limit
         ]:
             notices.append(
                 f"The smooth prior made from {self.title} follows its posterior only roughly in "
-                f"{listed(off)}. More draws there would help, or fit both sets of data at once."
+                f"{listed(distorted)}. More draws there would help, or fit both sets of data at "
+                "once."
             )
+        # The constraints need stating only once, so the first parameter carries them all.
         conditions = tuple(rule.renamed(renamed) for rule in rules)
         return {
             renamed[name]: Parameter(
                 renamed[name],
-                _margin(smoothed[:, at], low[at], high[at], discrete[at]),
-                float(start[at]),
-                log=bool(room.log[at]),
-                choices=tuple(records[at].get("choices", ())),
+                _marginal_prior(smoothed[:, column], low[column], high[column], discrete[column]),
+                float(start[column]),
+                log=bool(transform.log[column]),
+                choices=tuple(records[column].get("choices", ())),
                 joint=joint,
-                place=at,
-                conditions=() if at else conditions,
+                place=column,
+                conditions=() if column else conditions,
             )
-            for at, name in enumerate(names)
+            for column, name in enumerate(names)
         }
 
-    def _require_enough(self, size: float, constant: Sequence[str], notices: list[str]) -> None:
+    def _orders_and_totals(
+        self, columns: Mapping[str, int], rules: Sequence[Expression]
+    ) -> tuple[list[tuple[int, int]], list[tuple[Ints, float]]]:
+        """Among these columns, find the pairs that must rise and the shares that sum to 1."""
+        groups = [
+            np.array([columns[name] for name in each.names if name in columns], dtype=np.int64)
+            for each in self.vectors.values()
+            if each.shares
+        ]
+        shares = {column for group in groups for column in group.tolist()}
+        rising = [
+            (columns[pair[0]], columns[pair[1]])
+            for rule in rules
+            for pair in rule.rising
+            if columns.keys() >= set(pair[:2])
+        ]
+        return [pair for pair in rising if shares.isdisjoint(pair)], [
+            (each, 1.0) for each in groups
+        ]
+
+    def _check_draws(self, size: float, constant: Sequence[str], notices: list[str]) -> None:
+        """Refuse draws that are too few or `constant`, and warn of doubtful ones."""
         if size < _FEWEST_DRAWS or constant:
             cause = (
                 f"{listed(constant)} never varies" if constant else f"it is worth {size:.0f} draws"
@@ -205,6 +238,7 @@ class EarlierPosterior:
             notices.append(f"The prior comes from {self.title}, which did not converge.")
 
     def _numbers(self, table: pd.DataFrame, name: str) -> Floats:
+        """Read a parameter's draws as numbers. A choice is given by its position."""
         column, choices = table[parameter_heading(name)], self.records[name].get("choices")
         if choices is None:
             return np.asarray(column.to_numpy(dtype=float))
@@ -218,7 +252,7 @@ class EarlierPosterior:
 
 
 def open_posterior(source: Any) -> EarlierPosterior:
-    """From a `Result`, or the path of an output folder."""
+    """Read the posterior of a `Result`, or of the output folder at a path."""
     folder = folder_of(source)
     if isinstance(source, Path):
         summary, posterior = read_summary(source), read_posterior(source)[0]
@@ -234,23 +268,24 @@ def open_posterior(source: Any) -> EarlierPosterior:
     if DESCRIPTION in table.attrs:
         described = json.loads(table.attrs[DESCRIPTION])
     else:
-        described = _reconstructed(table, folder)
+        described = _reconstruct_description(table, folder)
     return EarlierPosterior(
-        title,
-        table,
-        described["parameters"],
-        {
+        title=title,
+        table=table,
+        records=described["parameters"],
+        vectors={
             name: Vector(**each | {"labels": tuple(each["labels"])})
             for name, each in described["vectors"].items()
         },
-        [Expression(text) for text in described["constraints"]],
-        summary["converged"],
-        [folder / STORED_POSTERIOR] if folder else [],
+        constraints=[Expression(text) for text in described["constraints"]],
+        converged=summary["converged"],
+        files=[folder / STORED_POSTERIOR] if folder else [],
     )
 
 
-def _reconstructed(table: pd.DataFrame, folder: Path | None) -> dict[str, Any]:
-    """The description of a posterior that has none, from its config and its columns."""
+def _reconstruct_description(table: pd.DataFrame, folder: Path | None) -> dict[str, Any]:
+    """Describe a posterior that was stored without a description, from its config and
+    its columns."""
     config = read_config(folder / "config.yaml") if folder else {}
     parameters = []
     for name, written in config.get("parameters", {}).items():
@@ -277,19 +312,23 @@ def _reconstructed(table: pd.DataFrame, folder: Path | None) -> dict[str, Any]:
 
 
 def _bounds(record: dict[str, Any], draws: Floats) -> tuple[float, float]:
+    """A parameter's recorded bounds, or else bounds just beyond its draws."""
     if "low" in record:
         return record["low"], record["high"]
     low, high = draws.min(), draws.max()
     if record["integer"]:
         return low, high
-    # A little beyond the draws, but a rate stays positive and a probability below 1.
+    # A rate stays positive, and a probability below 1.
     margin = (high - low) / len(draws)
     floor, ceiling = 0 if low >= 0 else -math.inf, 1 if high <= 1 else math.inf
     return max(low - margin, floor), min(high + margin, ceiling)
 
 
-def _smoothed(joint: SmoothedSample, lasts: dict[int, list[int]]) -> tuple[Floats, Floats]:
-    """Draws from the smooth prior, and a typical point. `lasts` are what other shares leave."""
+def _sample_smoothed(joint: SmoothedSample, lasts: dict[int, list[int]]) -> tuple[Floats, Floats]:
+    """Draw from the smoothed prior, and choose a typical point at which to start.
+
+    `lasts` maps the column of each vector's last share to those of the others, which determine it.
+    """
     from scipy.stats import qmc
 
     free = [at for at in range(joint.draws.shape[1]) if at not in lasts]
@@ -308,23 +347,24 @@ def _smoothed(joint: SmoothedSample, lasts: dict[int, list[int]]) -> tuple[Float
     return full[:-1], full[-1]
 
 
-def _gap(draws: Floats, weights: Floats, smoothed: Floats) -> float:
-    """The largest difference between two samples' cumulative probabilities."""
+def _ks_distance(draws: Floats, weights: Floats, smoothed: Floats) -> float:
+    """The largest gap between the cumulative distributions of weighted draws and smoothed ones."""
     order = np.argsort(draws)
     upto = np.cumsum(weights[order])[np.searchsorted(draws[order], draws, side="right") - 1]
     other = np.searchsorted(np.sort(smoothed), draws, side="right") / len(smoothed)
     return float(np.abs(upto - other).max())
 
 
-def _margin(draws: Floats, low: float, high: float, discrete: bool) -> priors.Prior:
-    """One parameter's own prior, for plots and the scale of a search. Draws come from the joint."""
+def _marginal_prior(draws: Floats, low: float, high: float, discrete: bool) -> univariate.Prior:
+    """Estimate one parameter's margin, for plots and a search's scale. Draws come from
+    the joint."""
     levels = np.linspace(0, 1, 65)
     if discrete and high - low < _MARGIN_DRAWS:
         counts = np.bincount((draws - low).astype(np.int64), minlength=int(high - low) + 1)
-        return priors.Masses(low, counts.astype(float))
+        return univariate.Masses(low, counts.astype(float))
     if discrete:
         blurred = draws + np.linspace(-0.5, 0.5, len(draws))
         knots = np.quantile(blurred, levels)
-        return priors.Rounded(priors.Interpolated(knots, levels, low - 0.5, high + 0.5))
+        return univariate.Rounded(univariate.Interpolated(knots, levels, low - 0.5, high + 0.5))
     knots, first = np.unique(np.quantile(draws, levels), return_index=True)
-    return priors.Interpolated(knots, levels[first], low, high)
+    return univariate.Interpolated(knots, levels[first], low, high)

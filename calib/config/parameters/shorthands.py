@@ -1,4 +1,5 @@
-"""The short forms and the Python objects that a parameter may be given as."""
+"""Turns the short forms of a parameter, and the Python objects in it, into plain keys
+and values."""
 
 import datetime
 import decimal
@@ -16,12 +17,12 @@ from calib.errors import InputError
 from calib.priors.expressions import Expression
 
 STORED_POSTERIOR = "posterior.parquet"
-# YAML 1.1 reads 1e-4 as text, for want of a decimal point.
 _EXPONENTIAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)[eE][+-]?\d+")
+"""A number such as 1e-4, which YAML 1.1 reads as text for want of a decimal point."""
 
 
 def plain(value: Any) -> Any:
-    """NumPy scalars and tuples as YAML can hold them."""
+    """Replace NumPy scalars and tuples, at any depth, with what YAML can hold."""
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, list | tuple):
@@ -32,11 +33,12 @@ def plain(value: Any) -> Any:
 
 
 def is_number(value: Any) -> bool:
+    """Whether a value is a real number, and not a boolean."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def as_number(value: Any) -> Any:
-    """A number in another guise as a float. Anything else is as given."""
+    """Convert a Decimal, an array of no axes, or text such as "1e-4" to a float. Others pass."""
     disguised = (
         isinstance(value, decimal.Decimal)
         or (isinstance(value, np.ndarray) and not value.ndim and value.dtype.kind in "iuf")
@@ -46,7 +48,7 @@ def as_number(value: Any) -> Any:
 
 
 def unpacked(value: Any) -> Any:
-    """An array as a list, and a Series as a dict if it has labels."""
+    """Convert an array or a range to a list, and a Series to a dict if it has labels."""
     if isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(value))):
         return dict(zip(map(label_of, value.index.tolist()), value.tolist(), strict=True))
     if isinstance(value, np.ndarray | pd.Series | pd.Index):
@@ -55,6 +57,7 @@ def unpacked(value: Any) -> Any:
 
 
 def label_of(given: Any) -> Any:
+    """Validate the label of a vector's element. A date or an interval becomes text."""
     if isinstance(given, datetime.date | pd.Interval | pd.Period | bool):
         return str(given).removesuffix(" 00:00:00")
     if not isinstance(given, str | int | float):
@@ -63,11 +66,13 @@ def label_of(given: Any) -> Any:
 
 
 def is_result(given: Any) -> bool:
+    """Whether this is a study's `Result`, whose class lies in a layer above this one."""
     return hasattr(given, "posterior") and isinstance(getattr(given, "summary", None), dict)
 
 
 def folder_of(source: Any) -> Path | None:
-    """Where an earlier study is stored, if it is."""
+    """The folder in which an earlier study's posterior is stored, or None if it is only
+    in memory."""
     if isinstance(source, Path):
         return source
     stored = source.out and (source.out / STORED_POSTERIOR).is_file()
@@ -75,7 +80,11 @@ def folder_of(source: Any) -> Path | None:
 
 
 def spelled_out(given: Any) -> dict[str, Any]:
-    """The keys that a short form stands for."""
+    """Expand a short form into the keys of a `Declaration`.
+
+    >>> spelled_out((0, 1)), spelled_out("a / b")
+    ({'low': 0, 'high': 1}, {'derive': 'a / b'})
+    """
     if isinstance(given, pd.Series) and any(map(distributions.looks_like_distribution, given)):
         return {"prior": given}
     if isinstance(given, np.ndarray) and given.ndim == 1:

@@ -1,4 +1,4 @@
-"""A spreadsheet of parameters, with a row for each."""
+"""Reads a spreadsheet of parameters, which has a row for each, into declarations."""
 
 import re
 from contextlib import suppress
@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calib.config.parameters import elicitation as reported
+from calib.config.parameters import elicitation
 from calib.errors import InputError, listed
 from calib.tables import cell_error, read_table
 from calib.tables.headers import key
 
 _NUMBERS = ("low", "high", "mean", "median", "mode", "sd", "interval_low", "interval_high", "level")
-_WORDS = ("prior", "index", "interval", "choices", "derive", "ordered", "log", "integer")
-_EITHER = ("value", "start")
+_TEXTS = ("prior", "index", "interval", "choices", "derive", "ordered", "log", "integer")
+_NUMBER_OR_TEXT = ("value", "start")
 _ALIASES = {
     "name": ("parameter", "param", "parameter_name", "variable"),
     "prior": ("distribution", "dist", "family"),
@@ -30,17 +30,20 @@ _ALIASES = {
     "interval_low": ("ci_low", "ci_lower", "lower_ci", "lower_95", "lcl", "2.5%"),
     "interval_high": ("ci_high", "ci_upper", "upper_ci", "upper_95", "ucl", "97.5%"),
 }
+"""The other headings that each column may have."""
 _TRUTHS = {
     **dict.fromkeys(("true", "yes", "y", "t", "x", "1", "wahr", "vrai"), True),
     **dict.fromkeys(("false", "no", "n", "f", "0", "falsch", "faux"), False),
 }
-_NOTHING = ("", "na", "n/a", "nan", "#n/a", "null", "none", "-", "–")
+_MISSING = ("", "na", "n/a", "nan", "#n/a", "null", "none", "-", "–")
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _PAIR = re.compile(rf"[(\[]?\s*({_NUMBER})\s*(?:[,;–-]|to)\s*({_NUMBER})\s*[)\]]?")
+"""An interval in one cell, such as "0.1 to 0.35" or "(0.1, 0.35)"."""
 
 
 def read_parameters(source: Path | pd.DataFrame) -> dict[str, dict[str, Any]]:
-    """The declaration of each row. Rows with an `index` are the elements of a vector."""
+    """Read the keys of each row's declaration. Rows with an `index` are the elements of
+    a vector."""
     objects: dict[tuple[int, str], Any] = {}
     if isinstance(source, pd.DataFrame):
         source, objects = _without_objects(source)
@@ -49,24 +52,26 @@ def read_parameters(source: Path | pd.DataFrame) -> dict[str, dict[str, Any]]:
     spellings: dict[str, str] = {}
     for row, cells in table.to_dict("index").items():
         own = {}
-        for column in cells.keys() & {*_NUMBERS, *_WORDS, *_EITHER}:
+        for column in cells.keys() & {*_NUMBERS, *_TEXTS, *_NUMBER_OR_TEXT}:
             try:
-                own[column] = _value(column, cells[column])
+                own[column] = _read_cell(column, cells[column])
             except ValueError as error:
                 raise cell_error(source, row, column, str(error)) from None
         own |= {column: value for (at, column), value in objects.items() if at == row}
         own = {column: own[column] for column in sorted(own) if own[column] is not None}
         name = cells["name"]
         if "index" in own:
-            if (first := spellings.setdefault(key(name).rstrip("."), name)) != name and (
-                own["index"] not in declared[first]["index"] and name not in declared
-            ):
+            # A name that differs only in case or spacing, and adds a new label, is a typing error.
+            first = spellings.setdefault(key(name).rstrip("."), name)
+            is_new = first != name and name not in declared
+            if is_new and own["index"] not in declared[first]["index"]:
                 raise cell_error(source, row, "name", f"{name!r} is spelled {first!r} above.")
             vector = declared.setdefault(name, {"index": []})
             if "index" not in vector:
                 raise cell_error(source, row, "name", f"{name!r} also has a row with no index.")
             vector["index"].append(own.pop("index"))
-            vector |= {"ordered": own.pop("ordered")} if "ordered" in own else {}
+            if "ordered" in own:
+                vector["ordered"] = own.pop("ordered")
             name = f"{name}[{vector['index'][-1]}]"
         if name in declared:
             raise cell_error(
@@ -81,21 +86,17 @@ def read_parameters(source: Path | pd.DataFrame) -> dict[str, dict[str, Any]]:
 
 
 def _read(source: Path | pd.DataFrame) -> pd.DataFrame:
-    kinds = dict.fromkeys(_NUMBERS, "number") | dict.fromkeys(_WORDS, "text")
+    """Read the table, and refuse a totals row or a heading that seems misspelt."""
+    kinds = dict.fromkeys(_NUMBERS, "number") | dict.fromkeys(_TEXTS, "text")
 
-    def read(either: str) -> pd.DataFrame:
-        optional = kinds | dict.fromkeys(_EITHER, either)
-        return read_table(
-            source, {"name": "text"}, optional=optional, others="text", aliases=_ALIASES
-        )
-
-    table = read("auto")
+    optional = kinds | dict.fromkeys(_NUMBER_OR_TEXT, "auto")
+    table = read_table(source, {"name": "text"}, optional=optional, others="text", aliases=_ALIASES)
     if len(table) > 2 and re.fullmatch(r"(?i)(grand )?total|sum", table["name"].iloc[-1]):
         numbers = table.select_dtypes("number")
         last = numbers.iloc[-1].dropna()
         if len(last) > 1 and np.allclose(last, numbers.iloc[:-1].sum()[last.index], rtol=0.01):
             raise cell_error(source, table.index[-1], "name", "this is a totals row. Delete it.")
-    known = ["name", *kinds, *_EITHER]
+    known = ["name", *kinds, *_NUMBER_OR_TEXT]
     for header in table.columns.difference(known):
         for column in known:
             spellings = [column, *_ALIASES.get(column, ())]
@@ -111,7 +112,7 @@ def _read(source: Path | pd.DataFrame) -> pd.DataFrame:
                     f"this column may mean {column!r}. Have one column of that name, and give "
                     "others quite different ones.",
                 )
-    if not set(table.columns) & {*kinds, *_EITHER}:
+    if not set(table.columns) & {*kinds, *_NUMBER_OR_TEXT}:
         raise InputError(
             f"A table of parameters needs columns such as low and high, or prior. It has "
             f"{listed(table.columns)}."
@@ -120,12 +121,16 @@ def _read(source: Path | pd.DataFrame) -> pd.DataFrame:
 
 
 def _without_objects(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[tuple[int, str], Any]]:
-    """A frame of plain cells, and the distributions and lists that it held, by row and column."""
+    """Take the distributions and lists out of a frame. They are returned by row and column."""
     headers = {key(str(each)) for each in (*frame.columns, *frame.index.names)}
     if headers.isdisjoint(("name", *_ALIASES["name"])):
         frame = frame.rename_axis("name")
     frame, objects = frame.copy(), {}
-    names = {each: name for name in (*_WORDS, *_EITHER) for each in (name, *_ALIASES.get(name, ()))}
+    names = {
+        each: name
+        for name in (*_TEXTS, *_NUMBER_OR_TEXT)
+        for each in (name, *_ALIASES.get(name, ()))
+    }
     for place, header in enumerate(frame.columns):
         for row, cell in enumerate(frame.iloc[:, place].tolist()):
             if key(str(header)) in names and not pd.api.types.is_scalar(cell):
@@ -134,11 +139,13 @@ def _without_objects(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[tuple[int,
     return frame, objects
 
 
-def _value(column: str, cell: Any) -> Any:
+def _read_cell(column: str, cell: Any) -> Any:
+    """Read a cell as its column's key needs it, or give None for an empty one."""
     if not isinstance(cell, str):
-        whole = column in _EITHER and float(cell).is_integer()
-        return None if pd.isna(cell) else int(cell) if whole else float(cell)
-    if not cell or (cell.lower() in _NOTHING and column not in ("index", *_EITHER)):
+        if pd.isna(cell):
+            return None
+        return int(cell) if column in _NUMBER_OR_TEXT and float(cell).is_integer() else float(cell)
+    if not cell or (cell.lower() in _MISSING and column not in ("index", *_NUMBER_OR_TEXT)):
         return None
     if column in ("log", "integer"):
         if (word := cell.lower().removesuffix(".0")) not in _TRUTHS:
@@ -154,18 +161,19 @@ def _value(column: str, cell: Any) -> Any:
     if column == "choices":
         separator = next((each for each in "|;" if each in cell), ",")
         return [_typed(each.strip(" '\"")) for each in cell.strip("[]").split(separator)]
-    spelled = re.fullmatch(r"(?!0\d+$)[+-]?[\d\s.,']*\d[\s%]*", cell) and _typed(cell) == cell
-    if column in _EITHER and spelled:
+    # A number with separators or a percent sign cannot be read safely among text.
+    is_formatted = re.fullmatch(r"(?!0\d+$)[+-]?[\d\s.,']*\d[\s%]*", cell) and _typed(cell) == cell
+    if column in _NUMBER_OR_TEXT and is_formatted:
         raise ValueError(f"{cell!r} is in a column with text. Write it plainly, as in 1234.5.")
     if column == "index":
         return _typed(cell) if re.fullmatch(r"-?\d+", cell) else cell
-    if column in _EITHER:
+    if column in _NUMBER_OR_TEXT:
         return None if cell in ("NA", "NaN", "nan", "#N/A") else _typed(cell)
     return cell.lower() if column == "ordered" else cell
 
 
 def _typed(text: str) -> Any:
-    """A number or a truth value if the text plainly is one. A code such as 007 stays text."""
+    """Read text as a number or a boolean if it plainly is one. A code such as 007 stays text."""
     if re.fullmatch(_NUMBER, text) and not re.match(r"0\d", text):
         with suppress(ValueError):
             return int(text)
@@ -174,18 +182,16 @@ def _typed(text: str) -> Any:
 
 
 def _declaration(own: dict[str, Any]) -> dict[str, Any]:
-    """A row's `value` is its base case: beside a prior it is the centre, or else the start."""
+    """Make a row's keys valid. Its `value` is a base case: a family's centre, or else the start."""
     if "interval_low" in own:
         own["interval"] = [own.pop("interval_low"), own.pop("interval_high")]
-    family = reported.family_of(own.get("prior"))
+    family = elicitation.family_of(own.get("prior"))
     if family == "fixed":
         return {"value": own.get("value", own.get("mean"))}
     if "value" in own and own.keys() & {"prior", "low", "high", "choices"}:
-        centred = family in (None, "uniform", "loguniform") or own.keys() & {
-            "mean",
-            "median",
-            "mode",
-        }
-        role = "start" if centred else "mode" if family in reported.RANGED else "mean"
+        if family in (None, "uniform", "loguniform") or own.keys() & {"mean", "median", "mode"}:
+            role = "start"
+        else:
+            role = "mode" if family in elicitation.BOUNDED_FAMILIES else "mean"
         own.setdefault(role, own.pop("value"))
     return own

@@ -1,4 +1,7 @@
-"""A declaration of several parameters at once, as the elements of a vector."""
+"""Expands one declaration into the elements of a vector, each of which is a `Parameter`.
+
+The elements may be independent, ordered, or members of a joint prior such as a Dirichlet.
+"""
 
 import itertools
 import math
@@ -11,7 +14,7 @@ import numpy as np
 from calib.config.parameters import distributions
 from calib.config.parameters.declarations import PER_ELEMENT, Declaration
 from calib.errors import InputError, listed
-from calib.priors import univariate as priors
+from calib.priors import univariate
 from calib.priors.dependence import ROUNDING
 from calib.priors.expressions import Expression
 from calib.priors.joint import Dirichlet, Elliptical, Joint
@@ -19,52 +22,61 @@ from calib.priors.mixture_prior import KernelDensity, NormalComponents
 from calib.priors.parameters import Parameter, Vector
 
 _MOST_ELEMENTS = 100_000
+"""A larger `size` is taken for a mistake, before it fills the memory."""
 
 
 def declared_vector(
     name: str,
     declaration: Declaration,
+    *,
     earlier: Vector | None,
     known: Mapping[str, Parameter],
     notices: list[str],
-    taken: Sequence[Parameter] = (),
+    members: Sequence[Parameter] = (),
 ) -> list[Parameter] | None:
-    """The elements, as changes to those already `known`; None if this is one parameter.
+    """Build a vector's elements, or give None if the declaration is of one parameter.
 
-    `earlier` is the vector as it was declared before, and `taken` are its elements if they come
-    from an earlier posterior.
+    Args:
+        name: The vector's name.
+        declaration: Its declaration.
+        earlier: The vector as it was declared before, if it was.
+        known: The parameters so far. An element among them is changed, and not replaced.
+        notices: Where to add warnings.
+        members: The elements, if they come from an earlier posterior.
     """
     try:
         source = (
-            declaration.prior if declaration.family else distributions.parsed(declaration.prior)
+            declaration.prior
+            if declaration.family
+            else distributions.parse_distribution(declaration.prior)
         )
-        joint, margins = _joint(source)
-        spread = _per_element(declaration, source, margins, earlier)
-        vector = _vector(name, declaration, spread, earlier)
+        joint, margins = _joint_prior(source)
+        per_element = _per_element(declaration, source, margins, earlier)
+        vector = _vector_shape(name, declaration, per_element, earlier)
         if vector is None:
             return None
         if joint:
             vector = replace(vector, shares=isinstance(joint, Dirichlet))
-            taken = [
+            members = [
                 Parameter(each, distributions.scalar_prior(margin), _centre(joint, place))
                 for place, (each, margin) in enumerate(zip(vector.names, margins, strict=True))
             ]
-            taken = [replace(each, joint=joint, place=at) for at, each in enumerate(taken)]
-        elif earlier and earlier.shares and (taken or not declaration.replaces_prior):
+            members = [replace(each, joint=joint, place=at) for at, each in enumerate(members)]
+        elif earlier and earlier.shares and (members or not declaration.replaces_prior):
             if earlier.labels != vector.labels:
                 raise InputError(f"the shares are {listed(earlier.names)}. Give no other index.")
             vector = earlier
-        if taken and len(taken) != len(vector.labels):
-            raise InputError(f"the earlier posterior has {len(taken)} elements of it.")
+        if members and len(members) != len(vector.labels):
+            raise InputError(f"the earlier posterior has {len(members)} elements of it.")
         vector = replace(vector, smooth=declaration.smooth or (earlier and earlier.smooth) or None)
-        own = _split(declaration, source, spread, vector)
+        own = _element_declarations(declaration, source, per_element, vector)
     except InputError as error:
         raise InputError(f"parameters.{name}: {error}") from None
     built = []
     for place, (each, part) in enumerate(zip(vector.names, own, strict=True)):
         base = known.get(each)
-        if taken:
-            element = narrowed(replace(taken[place], name=each), part)
+        if members:
+            element = narrowed(replace(members[place], name=each), part)
         elif not part.stated:
             element = base or Parameter(each)
         else:
@@ -76,11 +88,11 @@ def declared_vector(
     stated = declaration.start is not None or declaration.value is not None
     if starts and stated and abs(sum(starts) - 1) > 1e6 * ROUNDING:
         raise InputError(f"parameters.{name}: shares must sum to 1, but sum to {sum(starts):g}.")
-    return _ordered(name, built, declaration) if declaration.ordered else built
+    return _with_order(name, built, declaration) if declaration.ordered else built
 
 
 def narrowed(member: Parameter, declaration: Declaration) -> Parameter:
-    """A member of a joint prior with the declaration's bounds, start and scale."""
+    """Apply a declaration's bounds, start and scale to a member of a joint prior."""
     name, prior = member.name, member.prior
     assert prior
     if stray := declaration.stated - {"prior", "source", "name", "low", "high", "start", "log"}:
@@ -90,7 +102,7 @@ def narrowed(member: Parameter, declaration: Declaration) -> Parameter:
     if (low, high) != (prior.low, prior.high):
         if member.choices or (prior.discrete and (low % 1 > 0 or high % 1 > 0)):
             raise InputError(f"parameters.{name}: low and high must be among its values.")
-        cut = priors.Truncated(prior, low, high)
+        cut = univariate.Truncated(prior, low, high)
         if not cut.mass > 1e-6:
             raise InputError(
                 f"parameters.{name}: the prior has next to no mass between {low:g} and {high:g}."
@@ -109,8 +121,8 @@ def narrowed(member: Parameter, declaration: Declaration) -> Parameter:
     return Declaration(start=declaration.start).build(name, member)
 
 
-def _joint(source: Any) -> tuple[Joint | None, list[Any]]:
-    """A multivariate prior and its margins. For independent elements, only their distributions."""
+def _joint_prior(source: Any) -> tuple[Joint | None, list[Any]]:
+    """Make a joint prior and its margins. Independent elements have margins and no joint prior."""
     if source is None or isinstance(source, str | list | dict):
         return None, []
     from scipy import stats
@@ -138,6 +150,7 @@ def _joint(source: Any) -> tuple[Joint | None, list[Any]]:
 
 
 def _require_covariance(matrix: Any) -> None:
+    """Refuse a matrix that is not symmetric and positive definite, whatever its scales."""
     spreads = np.sqrt(np.abs(np.diag(matrix)))
     with np.errstate(all="ignore"):
         scaled = matrix / np.outer(spreads, spreads)
@@ -151,7 +164,8 @@ def _require_covariance(matrix: Any) -> None:
 
 
 def _centre(joint: Joint, place: int) -> float | None:
-    """Where a search starts. The medians of shares would not sum to 1."""
+    """Where a share starts: at its mean, since medians would not sum to 1. Others use
+    the default."""
     if isinstance(joint, Dirichlet):
         return float(joint.concentrations[place] / joint.concentrations.sum())
     return None
@@ -160,7 +174,7 @@ def _centre(joint: Joint, place: int) -> float | None:
 def _per_element(
     declaration: Declaration, source: Any, margins: list[Any], earlier: Vector | None
 ) -> dict[str, Any]:
-    """The keys that have an entry for each element: in a list, or in a dict by label."""
+    """Find the keys that have an entry for each element, in a list or in a dict by label."""
     given = {key: getattr(declaration, key) for key in PER_ELEMENT} | {"prior": margins or source}
     value = given["value"]
     if not (declaration.size or declaration.index or earlier):
@@ -174,11 +188,12 @@ def _per_element(
     return {key: each for key, each in given.items() if isinstance(each, list | dict)}
 
 
-def _vector(
-    name: str, declaration: Declaration, spread: dict[str, Any], earlier: Vector | None
+def _vector_shape(
+    name: str, declaration: Declaration, per_element: dict[str, Any], earlier: Vector | None
 ) -> Vector | None:
-    keyed = next((list(each) for each in spread.values() if isinstance(each, dict)), None)
-    length = next((len(each) for each in spread.values()), None)
+    """Work out the vector's labels and check each key against them, or give None for no vector."""
+    keyed = next((list(each) for each in per_element.values() if isinstance(each, dict)), None)
+    length = next((len(each) for each in per_element.values()), None)
     if declaration.index:
         vector = Vector(name, tuple(declaration.index), indexed=True)
     elif earlier and declaration.size in (None, len(earlier.labels)):
@@ -189,7 +204,7 @@ def _vector(
         if size > _MOST_ELEMENTS:
             raise InputError(f"a vector may have {_MOST_ELEMENTS:,} elements at most.")
         vector = Vector(name, tuple(range(size)))
-    elif declaration.ordered or declaration.smooth or spread:
+    elif declaration.ordered or declaration.smooth or per_element:
         raise InputError("a vector needs a size or an index.")
     else:
         return None
@@ -205,7 +220,7 @@ def _vector(
         raise InputError(
             f"derive gives one number. Derive each element, such as {vector.names[0]}."
         )
-    for key, entries in spread.items():
+    for key, entries in per_element.items():
         if isinstance(entries, dict) and set(map(str, entries)) != set(map(str, vector.labels)):
             raise InputError(
                 f"{key} has the labels {listed(map(str, entries))}, but the vector has "
@@ -218,24 +233,27 @@ def _vector(
     return vector
 
 
-def _split(
-    declaration: Declaration, source: Any, spread: dict[str, Any], vector: Vector
+def _element_declarations(
+    declaration: Declaration, source: Any, per_element: dict[str, Any], vector: Vector
 ) -> list[Declaration]:
-    """A declaration for each element."""
+    """Make a declaration for each element."""
     shared = {"size": None, "index": None, "ordered": None, "smooth": None, "prior": source}
     by_text = {
         key: {str(label): each for label, each in entries.items()}
         if isinstance(entries, dict)
         else dict(zip(map(str, vector.labels), entries, strict=True))
-        for key, entries in spread.items()
+        for key, entries in per_element.items()
     }
     return [
-        declaration.model_copy(update=shared | {key: by_text[key][str(label)] for key in spread})
+        declaration.model_copy(
+            update=shared | {key: by_text[key][str(label)] for key in per_element}
+        )
         for label in vector.labels
     ]
 
 
-def _ordered(name: str, elements: list[Parameter], declaration: Declaration) -> list[Parameter]:
+def _with_order(name: str, elements: list[Parameter], declaration: Declaration) -> list[Parameter]:
+    """Constrain each element to lie above, or below, the one before it."""
     if any(each.choices for each in elements):
         raise InputError(f"parameters.{name}: choices have no order. Give a range or a prior.")
     sign = 1 if declaration.ordered == "increasing" else -1
