@@ -213,6 +213,7 @@ class Evaluator:
         return partial(self._collect, request)
 
     def enter(self, points: Floats, outputs: Floats) -> Evaluations:
+        """Count and store outputs that the strategy computed itself."""
         if self.used + len(points) > self.ledger.stored:
             self.history.go_live()
         kept = outputs[self.problem.space.allowed(self.problem.space.snap(points))]
@@ -225,12 +226,14 @@ class Evaluator:
         return self._collect(self._ask(points, seeds, size, given))
 
     def further(self, index: Ints, names: tuple[str, ...] = ()) -> tuple[tuple[str, ...], Floats]:
+        """Read outputs by name from the ledger and the reused runs: all auxiliary ones by default."""
         self._flush()
         sources = [self.reused(), (self.aligner.auxiliary, self.ledger.rows())]
         names = names or tuple(dict.fromkeys((*sources[0][0], *self.aligner.auxiliary_in_order)))
         return names, _look_up_outputs(sources, names, index, self.problem.targets.names)
 
     def jacobian(self, point: Floats, noise: int) -> Floats:
+        """Ask the model for its Jacobian, with the seed of the common random numbers `noise`."""
         seed = int(self.seeds.shared(np.array([noise]))[0])
         return _model_jacobian(self.problem, point, seed, self.queue.workers, self._folder)
 

@@ -236,8 +236,8 @@ def _tabulated(source: Any, prior: univariate.Prior, most: float | None) -> univ
     masses = source.pmf(prior.low + np.arange(_MOST_TABULATED))
     if masses.sum() < 1 - 1e-4 and (most is None or most >= _MOST_TABULATED):
         raise InputError(
-            f"{1 - masses.sum():.2%} of the prior lies beyond {_MOST_TABULATED:,}, which is too far "
-            "to count. Give a `high` below that, or a continuous prior with `integer: true`."
+            f"{1 - masses.sum():.2%} of the prior lies beyond {_MOST_TABULATED:,}, which is too "
+            "far to count. Give a `high` below that, or a continuous prior with `integer: true`."
         )
     return univariate.Masses(prior.low, masses)
 
