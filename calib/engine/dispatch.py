@@ -144,8 +144,7 @@ class Dispatcher:
 
 
 class _CachedRun(NamedTuple):
-    """A run's outputs, with the time courses from which its targets can be read at
-    another timing."""
+    """A run's outputs, with the time courses that give its targets at another timing."""
 
     names: tuple[str, ...]
     values: Floats

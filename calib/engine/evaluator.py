@@ -226,7 +226,7 @@ class Evaluator:
         return self._collect(self._ask(points, seeds, size, given))
 
     def further(self, index: Ints, names: tuple[str, ...] = ()) -> tuple[tuple[str, ...], Floats]:
-        """Read outputs by name from the ledger and the reused runs: all auxiliary ones by default."""
+        """Read outputs by name from own and reused runs: all auxiliary ones by default."""
         self._flush()
         sources = [self.reused(), (self.aligner.auxiliary, self.ledger.rows())]
         names = names or tuple(dict.fromkeys((*sources[0][0], *self.aligner.auxiliary_in_order)))
@@ -258,8 +258,7 @@ class Evaluator:
         self.status.require_a_success()
 
     def open_workers(self, opener: Callable[[Job], W]) -> W:
-        """Open workers. Starting a cluster counts neither as search time nor against a
-        time limit."""
+        """Open workers. Starting a cluster is no search time, and extends a time limit."""
         began = time.monotonic()
         workers = opener(self.job)
         self._deadline += time.monotonic() - began
@@ -324,8 +323,7 @@ class Evaluator:
         return request.result
 
     def _wait_for(self, request: _Request) -> Evaluations:
-        """Gather the earliest request's results. At a limit, they end before the first
-        missing one."""
+        """Gather the earliest request's results. A limit may cut them short."""
         result, first = Evaluations.none(request.points, len(self.problem.targets)), request.first
         if request.cached:
             result.fill(*request.cached)

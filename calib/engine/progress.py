@@ -86,8 +86,7 @@ class SearchHistory:
         self.traced += [(name, int(step), float(value)) for name, value in values.items()]
 
     def progress(self, used: int) -> list[tuple[int, float, float]]:
-        """The rows of progress.csv: each improvement, and last the state after `used`
-        evaluations."""
+        """The rows of progress.csv: each improvement, and then the state after `used` runs."""
         best = self.improvements[-1][2] if self.improvements else math.nan
         return [*(row for row in self.improvements if row[0] < used), (used, self.seconds, best)]
 

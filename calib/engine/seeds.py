@@ -24,8 +24,7 @@ class Seeds:
         self._entropy = root.entropy
 
     def renewed(self, salt: int) -> "Seeds":
-        """Make the seeds of a search that must repeat neither the draws nor the noise of earlier
-        runs.
+        """Make seeds for a search that must not repeat the draws or noise of earlier runs.
 
         The common random numbers stay the same, so that it can compare its points with theirs.
         """
@@ -44,8 +43,7 @@ class Seeds:
         return _permuted(index, self._keys)
 
     def shared(self, noise: Ints) -> Ints:
-        """The seeds of common random numbers, which are counted down from the last
-        possible index."""
+        """The seeds of common random numbers, counted down from the last possible index."""
         return _permuted(_MASK - noise, self._shared_keys)
 
 

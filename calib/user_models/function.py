@@ -60,8 +60,7 @@ class FunctionModel:
         return FunctionModel, tuple(sent)
 
     def prepare(self, copies: Path | None) -> Call:
-        """Load the function, from `copies` of its files if there are any, and move to
-        its folder."""
+        """Load the function, from `copies` of its files if given, and move to its folder."""
         if folder := copies or self.folder:
             os.chdir(folder)
         call = _FunctionCall(_loaded(self.function, folder), self.matrix)
@@ -195,8 +194,7 @@ def _draws_from(function: Any, name: str) -> bool:
 
 
 def _used_to_draw(code: types.CodeType, name: str) -> bool:
-    """Search bytecode for `default_rng(name)`, `name.normal` or `random_state=name`,
-    and the like."""
+    """Search bytecode for `default_rng(name)`, `name.normal` or `random_state=name`."""
     steps = [step for step in dis.get_instructions(code) if step.opname != "PUSH_NULL"]
     for before, step, after in zip(steps, steps[1:], steps[2:], strict=False):
         if not step.opname.startswith("LOAD_") or step.argval != name:

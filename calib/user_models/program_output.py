@@ -143,8 +143,7 @@ def _find_table(lines: list[str]) -> tuple[list[str], list[list[str]], str]:
 
 
 def _number(cell: str) -> float | None:
-    """Read a cell as a number, with a point or a comma as its decimal mark, or give
-    None for text."""
+    """Read a cell as a number, with a decimal point or comma, or give None for text."""
     try:
         return float(cell.replace(",", ".")) if "_" not in cell else None
     except ValueError:

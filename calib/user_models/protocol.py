@@ -71,8 +71,7 @@ def _named(kind: int, pairs: list[tuple[Any, Any]]) -> bytes:
 
 
 def _array(values: Any, labels: Any) -> bytes:
-    """Encode an array: its shape, its axes' names and labels, and its values in R's
-    column order."""
+    """Encode an array: its shape, its axes' names and labels, and its values by column."""
     axes = _texts([""] * values.ndim) + b"".join(
         encode(None) if labels is None else _texts(texts(labels)) for _ in range(values.ndim)
     )
@@ -131,8 +130,7 @@ class _Reader:
 
 @lru_cache(maxsize=32)
 def _words(joined: bytes) -> tuple[str, ...]:
-    """Split texts. A key column recurs in every call, and the same strings are quickest
-    to compare."""
+    """Split texts. A key column recurs in every call, and the same strings compare fastest."""
     return tuple(joined.decode(errors="replace").split("\0")[:-1])
 
 

@@ -51,8 +51,7 @@ class ResidentModel:
         return self.seconds and 2 * self.seconds + _LOADING_SECONDS
 
     def prepare(self, copies: Path | None) -> Call:
-        """Start the program in its folder, or in that of the `copies`, and wait until
-        it is ready."""
+        """Start the program in its folder, or among the `copies`, and wait until it is ready."""
         os.chdir(copies or self.folder)
         is_r = R_WORKER in self.arguments
         if not shutil.which(self.arguments[0]):
@@ -68,8 +67,7 @@ class ResidentModel:
 
 
 def sourced_files(script: Path, folder: Path) -> dict[str, Path]:
-    """Find an R script and those that it sources by a literal path, by their paths from
-    `folder`."""
+    """Find an R script and those that it sources by a literal path, relative to `folder`."""
     found: dict[str, Path] = {}
     waiting = [script]
     while waiting:

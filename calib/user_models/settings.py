@@ -99,8 +99,7 @@ def code_files(function: Callable[..., Any] | str) -> dict[str, Path]:
 def _located(
     function: Callable[..., Any] | str, folder: Path | None
 ) -> tuple[Callable[..., Any] | str, Path | None, dict[str, Path]]:
-    """Make a function's reference and its files relative to a folder, which is by
-    default its own."""
+    """Make a function's reference and its files relative to a folder, by default its own."""
     code = code_files(function)
     if not (isinstance(function, str) and function.rpartition(":")[0].endswith(".py")):
         return function, folder, code
@@ -292,8 +291,7 @@ class Command(_UserSettings):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _split_and_locate(cls, given: Any, info: pydantic.ValidationInfo) -> Any:
-        """Split a command into words. Without a `folder`, use that of the first file
-        that it names."""
+        """Split a command into words. Without a `folder`, use that of its first file."""
         if not isinstance(given, dict) or not (command := given.get("command")):
             return given
         if not isinstance(command, str | list | tuple):

@@ -86,8 +86,7 @@ def source_file(function: Callable[..., Any]) -> Path | None:
 
 
 def reference_to(function: Callable[..., Any]) -> str:
-    """Name a function for config.yaml. The name is in angle brackets if it cannot be
-    loaded again."""
+    """Name a function for config.yaml. It is in angle brackets if it cannot be loaded again."""
     name = getattr(function, "__qualname__", type(function).__name__)
     module = sys.modules.get(getattr(function, "__module__", ""))
     if module is None or module.__name__ == "__main__" or getattr(module, name, 0) is not function:
@@ -97,8 +96,7 @@ def reference_to(function: Callable[..., Any]) -> str:
 
 
 def imported_files(start: Path, roots: list[Path]) -> dict[str, Path]:
-    """Find the user's files that `start` imports, directly or not, by their paths from
-    their roots."""
+    """Find the user's files that `start` imports, directly or not, relative to their roots."""
     found: dict[str, Path] = {}
     waiting = [start]
     while waiting:
@@ -181,8 +179,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def definitions_in(value: Any) -> list[Any]:
-    """Find one class or function from each of the user's modules that a pickle of this
-    would name."""
+    """Find one class or function from each user's module that a pickle of this would name."""
     found: dict[str, Any] = {}
 
     class Watcher(_Pickler):
@@ -280,8 +277,7 @@ def _referents(value: Any) -> list[Any]:
 
 
 def _function_referents(function: types.FunctionType) -> list[Any]:
-    """List a function's code, its defaults, and the globals and closed-over values that
-    it names."""
+    """List a function's code, its defaults, its closure and the globals that it names."""
     names = sorted(set(_names_in(function.__code__)))
     outer = [function.__globals__[name] for name in names if name in function.__globals__]
     for cell in function.__closure__ or ():

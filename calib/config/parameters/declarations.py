@@ -180,8 +180,7 @@ class Declaration(Settings):
 
     @property
     def replaces_prior(self) -> bool:
-        """Whether this gives the parameter a new prior, rather than adjusting the one
-        that it has."""
+        """Whether this gives the parameter a new prior, rather than adjusting its present one."""
         return bool(
             self.stated & {"prior", "low", "high", "choices", "derive", "integer", "source"}
         )
@@ -285,8 +284,7 @@ class Declaration(Settings):
         return low if self.low is None else self.low, high if self.high is None else self.high
 
     def _prior(self, source: Any, base: Parameter) -> univariate.Prior:
-        """Make the prior: a range, or the distribution `source`, rounded and truncated
-        as declared."""
+        """Make the prior: a range, or the distribution `source`, rounded and cut as declared."""
         whole = None if source is None else distributions.scalar_prior(source, self.high)
         outer = whole or base.prior
         low, high = self._bounds(*((outer.low, outer.high) if outer else (math.nan, math.nan)))

@@ -58,8 +58,7 @@ def names_a_distribution(text: str) -> bool:
 
 
 def parse_distribution(given: Any) -> Any:
-    """Make the distribution that a text such as `gamma(2, scale=1/7)` names. Objects
-    pass through."""
+    """Make the distribution that text like `gamma(2, scale=1/7)` names, or pass an object."""
     if not isinstance(given, str):
         return given
     try:
@@ -243,8 +242,7 @@ def _tabulated(source: Any, prior: univariate.Prior, most: float | None) -> univ
 
 
 def _kernel_density(source: Any) -> univariate.Prior:
-    """Interpolate the cumulative distribution of a `gaussian_kde`, which has no
-    quantile function."""
+    """Interpolate the cdf of a `gaussian_kde`, which has no quantile function."""
     from scipy.special import ndtr
 
     centres, spread = source.dataset[0], math.sqrt(source.covariance[0, 0])

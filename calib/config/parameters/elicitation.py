@@ -41,8 +41,7 @@ _MOST_END_ERROR = 0.1
 
 @dataclass(frozen=True)
 class ReportedFigures:
-    """What is known of a prior. `interval` is equal-tailed, and `low` and `high` are
-    hard bounds."""
+    """What is known of a prior. `interval` is equal-tailed, and `low` and `high` are bounds."""
 
     mean: float | None = None
     median: float | None = None
@@ -257,8 +256,7 @@ def _normal_scores(probabilities: Any) -> Any:
 
 
 def _argmin(function: Callable[[float], float], low: float, high: float) -> float:
-    """Find where a function is least. A scan comes first, since it may be flat or have
-    two minima."""
+    """Find where a function is least. A scan comes first, as it may be flat or have two minima."""
     from scipy import optimize
 
     places = np.linspace(low, high, 37)

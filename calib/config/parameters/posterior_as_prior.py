@@ -46,8 +46,7 @@ _KS_CRITICAL = 1.63
 
 
 def describe_space(space: Space) -> str:
-    """Write as JSON what draws do not show of the parameters: their bounds, kinds and
-    constraints."""
+    """Write as JSON what draws do not show: the parameters' bounds, kinds and constraints."""
     records: dict[str, Any] = {}
     derived = {each.name for each in space.derived}
     for each in space.parameters:
@@ -88,8 +87,7 @@ class EarlierPosterior:
     files: list[Path]
 
     def declarations(self) -> dict[str, dict[str, Any]]:
-        """Declare all the study's parameters. One that it calibrated is empty, and
-        needs a `from`."""
+        """Declare all the study's parameters. A calibrated one is empty, and needs a `from`."""
         declared: dict[str, dict[str, Any]] = {}
         for name, record in self.records.items():
             if "derive" in record:
@@ -141,8 +139,7 @@ class EarlierPosterior:
         return parameter_heading(name) in self.table
 
     def _joint(self, renamed: dict[str, str], notices: list[str]) -> dict[str, Parameter]:
-        """Smooth the draws of the parameters that `renamed` maps from their old names
-        to new ones."""
+        """Smooth the draws of the parameters that `renamed` maps from old names to new."""
         table = self.table[self.table["weight"] > 0]
         weights = table["weight"].to_numpy(dtype=float) / table["weight"].sum()
         names, records = list(renamed), [self.records[name] for name in renamed]
@@ -284,8 +281,7 @@ def open_posterior(source: Any) -> EarlierPosterior:
 
 
 def _reconstruct_description(table: pd.DataFrame, folder: Path | None) -> dict[str, Any]:
-    """Describe a posterior that was stored without a description, from its config and
-    its columns."""
+    """Describe a posterior that has no stored description, from its config and its columns."""
     config = read_config(folder / "config.yaml") if folder else {}
     parameters = []
     for name, written in config.get("parameters", {}).items():
@@ -356,8 +352,7 @@ def _ks_distance(draws: Floats, weights: Floats, smoothed: Floats) -> float:
 
 
 def _marginal_prior(draws: Floats, low: float, high: float, discrete: bool) -> univariate.Prior:
-    """Estimate one parameter's margin, for plots and a search's scale. Draws come from
-    the joint."""
+    """Estimate a parameter's margin, for plots and a search's scale. It is never drawn from."""
     levels = np.linspace(0, 1, 65)
     if discrete and high - low < _MARGIN_DRAWS:
         counts = np.bincount((draws - low).astype(np.int64), minlength=int(high - low) + 1)

@@ -1,5 +1,4 @@
-"""Turns the short forms of a parameter, and the Python objects in it, into plain keys
-and values."""
+"""Turns a parameter's short forms and Python objects into plain keys and values."""
 
 import datetime
 import decimal
@@ -71,8 +70,7 @@ def is_result(given: Any) -> bool:
 
 
 def folder_of(source: Any) -> Path | None:
-    """The folder in which an earlier study's posterior is stored, or None if it is only
-    in memory."""
+    """The folder that holds an earlier study's posterior, or None if it is only in memory."""
     if isinstance(source, Path):
         return source
     stored = source.out and (source.out / STORED_POSTERIOR).is_file()

@@ -42,8 +42,7 @@ _PAIR = re.compile(rf"[(\[]?\s*({_NUMBER})\s*(?:[,;–-]|to)\s*({_NUMBER})\s*[)\
 
 
 def read_parameters(source: Path | pd.DataFrame) -> dict[str, dict[str, Any]]:
-    """Read the keys of each row's declaration. Rows with an `index` are the elements of
-    a vector."""
+    """Read each row's declaration. Rows with an `index` are the elements of a vector."""
     objects: dict[tuple[int, str], Any] = {}
     if isinstance(source, pd.DataFrame):
         source, objects = _without_objects(source)

@@ -164,8 +164,7 @@ def _require_covariance(matrix: Any) -> None:
 
 
 def _centre(joint: Joint, place: int) -> float | None:
-    """Where a share starts: at its mean, since medians would not sum to 1. Others use
-    the default."""
+    """Start a share at its mean, since medians would not sum to 1. Others get None."""
     if isinstance(joint, Dirichlet):
         return float(joint.concentrations[place] / joint.concentrations.sum())
     return None

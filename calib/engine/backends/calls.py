@@ -113,8 +113,7 @@ class ModelCaller:
             close()
 
     def _arguments(self, chunk: Batch) -> Iterator[dict[str, Any]]:
-        """Yield the parameters by name for each call, without those that only move
-        outputs in time."""
+        """Yield each call's parameters by name, without those that only move outputs in time."""
         model = self._job.model
         assert isinstance(model, UserModel)
         size = {model.size_parameter: chunk.size} if model.size_parameter and chunk.size else {}

@@ -99,8 +99,7 @@ def scratch_folder() -> tempfile.TemporaryDirectory[str]:
 
 @contextmanager
 def session(address: str | None, cores: int) -> Iterator[dict[str, str]]:
-    """Be connected to Ray within the block, and yield the variables that users' models must get
-    back.
+    """Connect to Ray for a block, and yield the variables that users' models must get back.
 
     A connection that exists already is used. Otherwise this joins the cluster at `address`, or, if
     that is None, starts a private one with `cores` cores.

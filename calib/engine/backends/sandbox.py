@@ -203,8 +203,7 @@ class Sandbox:
         return records
 
     def _running(self) -> _Process:
-        """Give the live process. If there is none, start one and load the model, with
-        one more try."""
+        """Give the live process. If there is none, try twice to start one."""
         for last_try in (False, True):
             if self._process:
                 break

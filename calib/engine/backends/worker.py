@@ -51,8 +51,7 @@ def _end_with_driver(lifeline: int, folders: list[str]) -> None:
 
 
 def main() -> None:
-    """Serve the driver. The arguments are the descriptors of the connection, journal
-    and lifeline."""
+    """Serve the driver. The arguments are the connection, journal and lifeline."""
     channel, journal, lifeline = map(int, sys.argv[1:4])
     for descriptor in (channel, journal, lifeline):
         os.set_inheritable(descriptor, False)

@@ -106,8 +106,7 @@ class Ledger:
     def save(
         self, ahead: Sequence[LedgerRows] = (), proposals: Sequence[ProposalRecord] | None = None
     ) -> None:
-        """Write what was appended, what has finished `ahead` of its turn, and the
-        proposal records."""
+        """Write what was appended, what finished `ahead` of its turn, and the proposal records."""
         if proposals is not None and _extent(proposals) != _extent(self.proposals):
             self.proposals = list(proposals)
             if self.folder is not None:
@@ -119,8 +118,7 @@ class Ledger:
             self._saved_ahead = spans
 
     def finish(self, auxiliary: Sequence[str] = (), ordered: Sequence[str] = ()) -> None:
-        """Drop the file of waiting evaluations, and put the `auxiliary` columns in the `ordered`
-        order.
+        """Drop the file of waiting evaluations, and sort the `auxiliary` columns as `ordered`.
 
         Outputs that only some simulations have then stand in the same order for any number of
         workers.
@@ -183,8 +181,7 @@ class Ledger:
         self.amend(widen)
 
     def recall(self, start: int, stop: int) -> LedgerRows:
-        """Read stored evaluations from `start`, to `stop` or the part's end. Ask for
-        them in order."""
+        """Read stored evaluations from `start`, to `stop` or the part's end. Ask in order."""
         while self._reading is None or self._reading.stop <= start:
             (self._reading,) = self.columns.rows(_read(self._unread.pop(0)))
         return self._reading.between(start, stop)
