@@ -294,8 +294,9 @@ class Search(Protocol):
 
 
 class Strategy(Settings):
-    """A method and its settings, which are its fields. conf/strategy/<name>.yaml names the
-    subclass.
+    """A method and its settings, which are its fields.
+
+    conf/strategy/<name>.yaml names the subclass.
     """
 
     extendable: ClassVar[bool] = False

@@ -1,7 +1,7 @@
 """Mixtures of normal or Student distributions, from which every sampler makes its proposals.
 
 They are distributions over normal scores: coordinates in which the prior is the standard normal
-distribution (see `Space.to_scores`). Arrays of scores have the axes (point, parameter).
+distribution (see `priors/scores.py`). Arrays of scores have the axes (point, parameter).
 """
 
 import math

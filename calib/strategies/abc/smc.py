@@ -1,5 +1,7 @@
-"""Sequential Monte Carlo ABC (Sisson, Fan and Tanaka 2007, PNAS). See `sequential` for
-the method."""
+"""Sequential Monte Carlo ABC (Sisson, Fan and Tanaka 2007, PNAS).
+
+This module has the settings and the verdict. The samplers are in `sequential`.
+"""
 
 from dataclasses import replace
 from itertools import pairwise

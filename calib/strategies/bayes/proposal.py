@@ -79,8 +79,7 @@ class RoundProposal:
 
     @classmethod
     def of(cls, normals: Mixture, screen: Screen | None, defensive_share: float) -> "RoundProposal":
-        """Give these normal components heavy tails and some of the prior, for the
-        defensive part."""
+        """A proposal whose defensive part is `normals`, with heavy tails and some of the prior."""
         share = defensive_share if screen else 1.0
         return cls(normals.heavy_tailed(_PRIOR_SHARE / share, shrink=True), screen, share)
 
@@ -177,8 +176,7 @@ def make_screen(
 
 
 def _covering(mixture: Mixture) -> Mixture:
-    """Flatter shares, wider copies and heavy tails, to reach what the mixture's fit has
-    not seen."""
+    """Flatten the shares, and add wider copies and heavy tails, to reach beyond the fit."""
     body = mixture.flattened()
     parts = [(1 - _WIDE_SHARE, body), (_WIDE_SHARE, body.widened())]
     return Mixture.blend(parts).heavy_tailed(_PRIOR_SHARE, shrink=True)

@@ -26,8 +26,10 @@ _VAGUEST_MASS = 0.4
 
 
 class Bayes(Strategy):
-    """Gives the exact posterior under the targets' likelihood, and the evidence. It has no
-    settings."""
+    """Gives the exact posterior under the targets' likelihood, and the evidence.
+
+    It has no settings.
+    """
 
     extendable: ClassVar[bool] = True
     uses_errors: ClassVar[bool] = True

@@ -125,8 +125,7 @@ def _quadratic(columns: Floats) -> Floats:
 
 
 def _by_neighbours(draws: Floats, misses: Floats) -> float:
-    """The nearest-neighbour estimate of Kraskov, Stögbauer and Grassberger (2004, Physical Review
-    E).
+    """The nearest-neighbour estimate of Kraskov, Stögbauer and Grassberger (2004, Phys. Rev. E).
 
     It sees curves and peaks, in few dimensions.
     """

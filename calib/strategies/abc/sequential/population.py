@@ -52,7 +52,10 @@ _MOST_BENEFIT = 3
 
 
 class PopulationSampler:
-    """If it `may_give_way`, it stops when its weights collapse, so that moves can take over."""
+    """Runs the generations, and holds their weighted particles.
+
+    If it `may_give_way`, it stops when its weights collapse, so that moves can take over.
+    """
 
     def __init__(self, search: Search, generations: Generations, may_give_way: bool) -> None:
         self.search, self.generations, self._may_give_way = search, generations, may_give_way
@@ -188,8 +191,7 @@ class PopulationSampler:
         return left if left < _LAST_GENERATION * count else math.ceil(count)
 
     def _working_size(self, schedule: ToleranceSchedule) -> float:
-        """The effective size that fits a proposal. It is small, so that the tolerance
-        falls fast."""
+        """The effective size to fit a proposal to. A small one lets the tolerance fall fast."""
         wanted = max(schedule.samples / 8, 25 + 8 * len(self.search.problem.space))
         return min(schedule.samples, wanted)
 

@@ -17,8 +17,10 @@ _MOST_PARAMETERS_FOR_WEIGHTS = 20
 
 
 class SequentialSampler:
-    """Lowers the tolerance by `population` or by `moves`. If `traced`, it traces each
-    generation."""
+    """Lowers the tolerance by importance weights (`population`) or by Markov `moves`.
+
+    If `traced`, each generation's figures go to the study's trace.
+    """
 
     def __init__(self, search: Search, method: Method, traced: bool = False) -> None:
         self._search = search
