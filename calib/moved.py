@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from importlib.abc import Loader
 
 MOVED = {
+    "calib.problem.draws": "calib.problem.proposal_record",
+    "calib.problem.targets": "calib.targets.targets",
     "calib.strategies.aids": "calib.strategies.diagnostics",
     "calib.strategies.aids.coverage": "calib.strategies.diagnostics.coverage",
     "calib.strategies.aids.pilot": "calib.strategies.diagnostics.pilot",

@@ -127,7 +127,7 @@ def test_failures_cost_one_evaluation_and_workers_change_nothing(strategy):
         one = run(strategy, model, budget=60)
         assert one.summary["failed"] and len(one.evaluations) == 60
     else:
-        budget = min(budget_of(strategy), 200)
+        budget = budget_of(strategy)
         one, two = (run(strategy, model, workers=workers, budget=budget) for workers in (1, 2))
         assert_same(one, two)
         assert set(psutil.Process().children(recursive=True)) <= before

@@ -29,7 +29,8 @@ _GROWTH = 8
 """Batches grow by this factor until one takes `_ENOUGH_SECONDS`, so that none takes over 0.5 s."""
 _STEPS = (1e-3, 1e-2, 1e-4, 1e-5)
 """The steps to try, as shares of a prior's central 80%. Rounding spoils small steps, and curvature
-spoils large ones."""
+spoils large ones.
+"""
 _AGREEMENT = 0.03
 """A derivative is right if the difference at any step comes within this share of it."""
 _CONSISTENCY = 0.01

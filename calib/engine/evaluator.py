@@ -42,11 +42,13 @@ _BATCH_CELLS = 4_000_000
 _MOST_REFUSED = 1_000_000
 _MOST_REFUSED_CALLS = 2000
 """A search stops after this many points, or requests, in a row that held no allowed point. Those
-cost no budget, so nothing else would stop it."""
+cost no budget, so nothing else would stop it.
+"""
 _FEWEST_BLOCKS, _SMALLEST_BLOCK = 8, 16
 """A batch for a vectorised model is cut into at least 8 blocks, so that workers can share it, but
-not into blocks of fewer than 16 rows. Neither depends on the number of workers, since blocks
-decide seeds."""
+not into blocks of fewer than 16 rows. Neither depends on the number of workers, since blocks decide
+seeds.
+"""
 
 W = TypeVar("W")
 

@@ -26,7 +26,8 @@ _NOTICES = "notices.json"
 
 _EVALUATIONS_PER_CALL = 6
 """To give up on a vectorised model, one call must have failed for each this many evaluations that
-the limit names. One bad parameter set fails its whole block, so a few calls prove little."""
+the limit names. One bad parameter set fails its whole block, so a few calls prove little.
+"""
 
 
 def read_rows(path: Path) -> list[dict[str, str]]:

@@ -24,7 +24,8 @@ from calib.problem.problem import Problem
 
 _REPEAT_ROUNDING = 1e-6
 """The relative difference allowed on one machine, for sums in a varying order and for solvers that
-start from their last answer."""
+start from their last answer.
+"""
 _MOST_TRIES = 2
 """The most evaluations that the seed check repeats, if the first ones could agree by chance."""
 _STORED_ROUNDING = 1e-5

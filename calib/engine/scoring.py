@@ -26,7 +26,8 @@ _CHANCE_LABEL = re.compile(r"\.\d{7}")
 """A label with many decimals, such as an event's time, will not recur, so it gets no column."""
 _ABSENT_IN_A_ROW = 10
 """An output that has none of its targets' keys may come from a run that ended early. If that
-happens in this many first runs, it is taken for a mistake in the model."""
+happens in this many first runs, it is taken for a mistake in the model.
+"""
 _MOST_CAUSES = 100
 """Error messages that quote their parameters are all different, and must not fill the memory."""
 

@@ -31,7 +31,8 @@ def metropolis_step(
         log_ratios: Each walker's log acceptance ratio without the likelihood: the prior at the
             candidate over that at the walker, times the Hastings correction.
         evaluate: Gives the candidates of these walkers, with their log-likelihoods. At a limit it
-            may give only the first ones, and the rest are rejected.
+            may give only the first ones, and the rest are rejected. It is called even if no walker
+            is left, so that whatever else it does cannot depend on where the walkers are.
         power: The power to which the likelihood is raised.
         ceiling: The highest log-likelihood that there can be. It is 0 for an ABC kernel.
 
@@ -40,10 +41,10 @@ def metropolis_step(
     """
     needed = np.log(rng.random(len(walkers))) - log_ratios + power * walkers.log_likelihoods
     moved = np.zeros(len(walkers), dtype=bool)
-    if len(rows := np.flatnonzero(needed < ceiling * power)):
-        candidates = evaluate(rows)
-        rows = rows[: len(candidates)]
-        if (accepted := power * candidates.log_likelihoods > needed[rows]).any():
-            walkers.move(rows[accepted], candidates[accepted])
-            moved[rows[accepted]] = True
+    rows = np.flatnonzero(needed < ceiling * power)
+    candidates = evaluate(rows)
+    rows = rows[: len(candidates)]
+    if (accepted := power * candidates.log_likelihoods > needed[rows]).any():
+        walkers.move(rows[accepted], candidates[accepted])
+        moved[rows[accepted]] = True
     return moved

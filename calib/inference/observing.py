@@ -33,8 +33,7 @@ def observed(search: Search) -> Search:
 
 
 def may_be_noisy(search: Search) -> bool:
-    """Whether two runs at one parameter set can differ, by the model's noise or the
-    likelihood's."""
+    """Whether two runs at one set can differ, by the model's noise or the likelihood's."""
     return isinstance(search, ObservingSearch) or search.problem.model.noisy
 
 

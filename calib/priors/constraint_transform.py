@@ -118,8 +118,10 @@ class ConstraintTransform:
             return [np.log(np.where(each > 1e3 * _TINY, each, 0)) for each in arrays]
 
     def _nearest(self, values: Floats, column: int, known: Bools, side: int) -> Floats:
-        """The limit from above (1) or below (-1), leaving distinct floats for the
-        columns between."""
+        """The upper (`side` 1) or lower (-1) limit that the known columns set on this one.
+
+        It leaves a distinct float for each column that a strict inequality puts between them.
+        """
         position = self._position[column]
         steps = self._steps[position] if side > 0 else self._steps[:, position]
         beyond = (steps >= 0) & known[self._involved]

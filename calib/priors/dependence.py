@@ -122,8 +122,7 @@ def _share_in_order(priors: Sequence[Prior], strict: Sequence[bool]) -> float:
 def held_limits(
     column: int, whole: bool, pairs: Pairs, held: Mapping[int, float]
 ) -> tuple[float, float]:
-    """The least and most that a parameter's held neighbours allow it. It is an integer
-    if `whole`."""
+    """The limits that a parameter's held neighbours set on it. It is an integer if `whole`."""
     low, high = -math.inf, math.inf
     for (one, other), strict in pairs.items():
         if other == column and one in held:

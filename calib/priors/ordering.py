@@ -83,8 +83,7 @@ class OrderedBlock:
         return np.asarray(np.median(draws, axis=0))
 
     def _lower_limit(self, points: Floats, column: int) -> tuple[Floats, Floats]:
-        """The least value that the one before allows, and the probability in the tail
-        from there."""
+        """A column's lower limit, which the value before it sets, and the probability above it."""
         if not column:
             return np.full(len(points), -np.inf), np.ones(len(points))
         floor = self._beside(points[:, column - 1], column, 1)

@@ -143,8 +143,7 @@ class Space:
 
     @cached_property
     def constrained(self) -> Bools:
-        """Which free parameters can make a point not allowed, though they are within
-        their bounds."""
+        """Which free parameters can make a point disallowed while within their bounds."""
         rules = [*self.constraints, *(each.expression for each in self._derivations)]
         named = {self._column[name] for rule in rules if rule for name in rule.names}
         named.update(column for each in self._shares for column in each.others.tolist())

@@ -62,8 +62,7 @@ class ProposalRecord:
 
     def joined(self, later: "ProposalRecord") -> "ProposalRecord | None":
         """Both records as one, if the later runs follow these and have the same proposal."""
-        same = self.means is later.means or (self.is_prior and later.is_prior)
-        if not same or later.first != self.stop:
+        if later.first != self.stop or not self._has_proposal_of(later):
             return None
         count, corrections = self.count + later.count, self.log_corrections
         if corrections is not None and later.log_corrections is not None:
@@ -71,9 +70,24 @@ class ProposalRecord:
         per_run = (self.count * self.per_run + later.count * later.per_run) / count
         return replace(self, count=count, per_run=per_run, log_corrections=corrections)
 
+    def _has_proposal_of(self, other: "ProposalRecord") -> bool:
+        if self.is_prior and other.is_prior:
+            return True
+        return (
+            self.freedom == other.freedom
+            and np.array_equal(self.shares, other.shares)
+            and np.array_equal(self.means, other.means)
+            and np.array_equal(self.roots, other.roots)
+            and (self.log_corrections is None) == (other.log_corrections is None)
+        )
+
     def log_ratio(self, scores: Floats) -> Floats:
         """The log of the mixture's density over the prior's, before any constraint."""
         total = float(self.shares.sum())
         prior_share = max(round(1 - total, 12), 0)
         mixture = Mixture(self.shares / total, self.means, self.roots, self.freedom, prior_share)
         return mixture.log_density(scores) - log_prior(scores)
+
+
+Draws = ProposalRecord
+"""Release 2's name, which a user's strategy may import from `calib.problem.draws`."""

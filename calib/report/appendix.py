@@ -11,7 +11,7 @@ import pandas as pd
 
 from calib import catalog
 from calib.errors import listed
-from calib.priors import univariate as priors
+from calib.priors import univariate
 from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Findings, Section, Table
@@ -172,20 +172,20 @@ def _prior(parameter: Parameter) -> str:
     return "; ".join([_named(parameter.prior), *notes]) if parameter.prior else ""
 
 
-def _named(prior: priors.Prior) -> str:
+def _named(prior: univariate.Prior) -> str:
     """Describe a distribution in words and figures.
 
-    >>> _named(priors.integers(1, 6)), _named(priors.Triangular(0, 1, 4))
+    >>> _named(univariate.integers(1, 6)), _named(univariate.Triangular(0, 1, 4))
     ('whole numbers, uniform (1, 6)', 'triangular (0, 1, 4)')
     """
     ends = f"({prior.low:.4g}, {prior.high:.4g})"
-    if isinstance(prior, priors.Rounded) and isinstance(prior.continuous, priors.Uniform):
+    if isinstance(prior, univariate.Rounded) and isinstance(prior.continuous, univariate.Uniform):
         return f"whole numbers, {'log-uniform' if prior.continuous.log else 'uniform'} {ends}"
-    if isinstance(prior, priors.Uniform):
+    if isinstance(prior, univariate.Uniform):
         return f"{'log-uniform' if prior.log else 'uniform'} {ends}"
-    if isinstance(prior, priors.Triangular):
+    if isinstance(prior, univariate.Triangular):
         return f"triangular ({prior.low:.4g}, {prior.mode:.4g}, {prior.high:.4g})"
-    if isinstance(prior, priors.Truncated):
+    if isinstance(prior, univariate.Truncated):
         return f"{_named(prior.whole)}, truncated to {ends}"
     low, middle, high = prior.quantile(np.array([_ENDS[0], 0.5, _ENDS[1]]))
     spread = f"median {middle:.4g}, 95% from {low:.4g} to {high:.4g}"

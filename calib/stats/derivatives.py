@@ -13,7 +13,8 @@ from calib.arrays import Bools, Floats, Ints
 
 BatchFunction = Callable[[Floats], Floats]
 """Maps points (axes: point, input) to values (axes: point, output). A failed point has no finite
-value."""
+value.
+"""
 
 
 @dataclass(frozen=True, eq=False)

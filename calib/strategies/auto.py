@@ -83,8 +83,7 @@ class Auto(Strategy):
         return Choice("least_squares", LeastSquares(starts=_STARTS), reason)
 
     def _for_noise(self, search: Search, reason: str) -> Choice:
-        """Choose `neural` wherever it can run: it was the more accurate at every budget
-        measured."""
+        """Choose `neural` wherever it can run, as the more accurate at every budget measured."""
         problem, runs = search.problem, search.budgets[0] - search.used + search.known.count
         distance, weights = problem.distance, problem.targets.weights
         if self.if_noisy:

@@ -33,8 +33,9 @@ from calib.errors import CalibError, InputError, listed
 from calib.execution.workers import Observer, job_of
 from calib.files import read_json, short_hash, write_json
 from calib.inference.budget import pilot_size
+from calib.priors.space import Space
 from calib.problem.blueprint import StageResult
-from calib.problem.checks import failed
+from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings
 from calib.problem.model import UserModel, is_external
 from calib.problem.problem import Problem
@@ -53,7 +54,8 @@ _MANY_WORKERS = 8
 _WORKERS_PER_BUSY = 3
 _LONG_SECONDS = 30.0
 """Idle workers are worth a warning if there are `_MANY_WORKERS`, over `_WORKERS_PER_BUSY` for each
-busy one, and either the user chose their number or the search took this long."""
+busy one, and either the user chose their number or the search took this long.
+"""
 
 
 def prepare_folder(
@@ -244,6 +246,9 @@ class StageSearch:
                 evaluator.status.require_a_success()
             raise
         evaluator.finish()
+        outcome = outcome.with_checks(
+            *_disallowed_draws(evaluator.problem.space, outcome.posterior)
+        )
         self._warn_of_constants(evaluator)
         self._warn_of_idle_workers(evaluator)
         if evaluator.out_of_time and evaluator.used < evaluator.budget:
@@ -324,6 +329,21 @@ def _blaming_time_limit(outcome: Outcome) -> Outcome:
         for check in outcome.checks
     ]
     return replace(outcome, checks=tuple(checks))
+
+
+def _disallowed_draws(space: Space, posterior: Posterior | None) -> list[Check]:
+    """Fail a posterior that gives weight to sets which the prior rules out.
+
+    A user's own sampler can do so by keeping a point that `search.evaluate` refused.
+    """
+    if posterior is None:
+        return []
+    share = float(posterior.weights[~space.allowed(posterior.points)].sum())
+    if not share:
+        return []
+    message = f"{share:.2%} of the posterior lies outside the bounds, or breaks a constraint."
+    remedy = "The strategy must give no weight to a run that has not `succeeded`."
+    return [Check("allowed_draws", False, message, value=share, limit=0, remedy=remedy)]
 
 
 def _extrapolation_warnings(evaluator: Evaluator, best: Evaluations) -> list[str]:

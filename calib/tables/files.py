@@ -38,8 +38,7 @@ def has_table(folder: Path, name: str) -> bool:
 
 
 def find_table(folder: str | os.PathLike[str], name: str) -> Path:
-    """Return the one file in `folder` that holds the table `name`, in any letter case
-    and format."""
+    """Return the one file in `folder` that holds the table `name`, in any case and format."""
     try:
         paths = sorted(path for path in Path(folder).iterdir() if not path.is_dir())
     except OSError as error:

@@ -120,8 +120,7 @@ class NumberReader:
         return values if missing.any() else values.astype(np.int64)
 
     def _parse(self, column: Column, kind: str) -> Floats:
-        """Read a column that the quick ways could not, by parsing each of its distinct
-        spellings."""
+        """Read a column that the quick ways could not, by parsing each distinct spelling."""
         values = np.full(len(column.cells), np.nan)
         typed = np.arange(len(values))
         percent = bool(_PERCENT_HEADER.search(column.header))

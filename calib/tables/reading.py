@@ -157,8 +157,7 @@ def _load(source: Source, request: ColumnRequest) -> CellGrid:
 
 
 def _split_names(column: Column) -> tuple[dict[int, str], Column]:
-    """Return the cells that could be a parameter's name, by position, and the column
-    without them."""
+    """Return the cells that could name a parameter, by position, and the other cells."""
     if column.is_numeric:
         return {}, column
     cells = column.text.to_pylist()

@@ -164,8 +164,7 @@ class Distance:
         return squares if self.norm == "squares" else np.sqrt(squares)
 
     def residuals(self, outputs: Floats, values: Floats | None = None) -> Floats:
-        """The vectors whose `norm` is the distance, or plain differences under a user's
-        function."""
+        """The vectors whose `norm` is the distance, or differences under a user's function."""
         if self.likelihood and not self.function:
             return self.likelihood.residuals(outputs, values)
         # C order fixes the order of summation, and so the last digit, for any batch.

@@ -146,8 +146,7 @@ class Outputs(dict[str, Any]):
 
 
 class ShortOutputs(Outputs):
-    """The outputs of a simulation that lacks some targets, which can be read only as
-    whole series."""
+    """The outputs of a simulation that lacks some targets. Only whole series can be read."""
 
     def __init__(self, wholes: OutputGatherer, values: Floats, lacking: Bools) -> None:
         super().__init__(wholes, values)

@@ -17,9 +17,10 @@ DETAILS = {"weight": 1.0, "se": np.nan, "low": np.nan, "high": np.nan}
 STATED = ("likelihood", "n", "log_sd", "df", "dispersion", "discrepancy")
 """What may be said of a target's likelihood."""
 Statement = Mapping[str, Any]
-"""A target's `STATED` details; an `se` that names a parameter; its row of a `covariance`; the key
-that a multinomial is `over`; and its `origin`, for messages. A cell that could not be read is an
-InputError, to be raised if it is needed."""
+"""What is known of a target besides its value: its `STATED` details, an `se` that names a
+parameter, its row of a `covariance`, the key that a multinomial is `over`, and its `origin`, for
+messages. A cell that could not be read holds an InputError, which is raised if the cell is needed.
+"""
 Alignment = Literal["exact", "interpolate", "sum", "mean"]
 _ELEMENT = re.compile(r"(.+)\[([^\[\]]+)\]", re.DOTALL)
 
@@ -110,8 +111,7 @@ class Targets:
     def observed(
         cls, rows: Sequence[Row], *columns: ArrayLike, source: str = "targets"
     ) -> "Targets":
-        """Targets from their values and `DETAILS`, to be passed to `join`. A value of
-        NaN is a gap."""
+        """Make targets for `join` from their values and `DETAILS`. A value of NaN is a gap."""
         every = cls._unchecked([row.name for row in rows], *columns)
         gaps = np.isnan(every.values)
         marked = (row._replace(is_gap=gap) for row, gap in zip(rows, gaps.tolist(), strict=True))

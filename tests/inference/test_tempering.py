@@ -66,3 +66,16 @@ def test_early_rejection_spares_evaluations_and_changes_no_step():
     (early, asked), (late, all_asked) = step(0), step(np.inf)
     assert (early == late).all() and early.mean() == pytest.approx(np.exp(-1.5), abs=0.01)
     assert asked / all_asked == pytest.approx(np.exp(-0.8), abs=0.01)
+
+
+def test_evaluate_is_called_even_if_every_candidate_is_rejected_early():
+    scores, calls = np.zeros((3, 1)), []
+    walkers = Particles.unweighted(scores, Evaluations.none(scores.copy(), 0))
+
+    def evaluate(rows):
+        calls.append(len(rows))
+        return walkers[rows]
+
+    rng, hopeless = np.random.default_rng(0), np.full(3, -np.inf)
+    assert not metropolis_step(rng, walkers, hopeless, evaluate, ceiling=0).any()
+    assert calls == [0]

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.signal import lfilter
 
-from calib.priors import univariate as priors
+from calib.priors import univariate
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space
@@ -20,18 +20,18 @@ from calib.targets.distances import make_distance
 from calib.targets.targets import Targets
 
 MIXED = [
-    Parameter("real", priors.Distribution(stats.norm(0, 2))),
-    Parameter("rate", priors.Uniform(1e-12, 1e-3, log=True), log=True),
-    Parameter("count", priors.integers(1, 20)),
-    Parameter("people", priors.integers(1, 10**6, log=True), log=True),
-    Parameter("form", priors.integers(0, 2), choices=("flat", "=1+1", "$a$")),
-    Parameter("wild", priors.Distribution(stats.cauchy())),
+    Parameter("real", univariate.Distribution(stats.norm(0, 2))),
+    Parameter("rate", univariate.Uniform(1e-12, 1e-3, log=True), log=True),
+    Parameter("count", univariate.integers(1, 20)),
+    Parameter("people", univariate.integers(1, 10**6, log=True), log=True),
+    Parameter("form", univariate.integers(0, 2), choices=("flat", "=1+1", "$a$")),
+    Parameter("wild", univariate.Distribution(stats.cauchy())),
     Parameter("twice", expression=Expression("2 * real")),
 ]
 
 
 def unit(names):
-    return [Parameter(name, priors.Uniform(0, 1)) for name in names]
+    return [Parameter(name, univariate.Uniform(0, 1)) for name in names]
 
 
 def describe(parameters, points, weights=None, outputs=None, targets=None, rules=(), **rest):

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import calib
+from calib.inference.particles import as_posterior
 from calib.problem.checks import Check
 from calib.problem.findings import Findings
 from calib.problem.search import Outcome, Strategy
@@ -191,3 +192,21 @@ def test_a_summary_of_an_earlier_release_gets_one_check(folder, converged, tmp_p
     assert passed(summary) == {"stopping_rule": converged}
     assert summary["checks"][0]["message"] == summary["reason"]
     assert all(passed(stage) == {"stopping_rule": True} for stage in summary["stages"])
+
+
+class KeepsAll(Strategy):
+    """Gives these points as its posterior, whether or not they were allowed."""
+
+    points: list[float]
+
+    def run(self, search):
+        runs = search.evaluate(np.array(self.points)[:, None])
+        return Outcome(True, "It ended.", posterior=as_posterior(runs))
+
+
+def test_a_posterior_that_breaks_a_constraint_has_not_converged():
+    inside = fit(KeepsAll(points=[0.9, 1.0, 1.1, 1.2]), constraints=["x < 1.5"]).summary
+    outside = fit(KeepsAll(points=[0.9, 1.0, 1.1, 1.8]), constraints=["x < 1.5"]).summary
+    shares = [each["value"] for each in outside["checks"] if each["code"] == "allowed_draws"]
+
+    assert inside["converged"] and not outside["converged"] and shares == [0.25]

@@ -120,8 +120,7 @@ class _Processes:
 
 
 class _InProcess:
-    """`Workers` that call a user's model here, and then restore the folder and global
-    generators."""
+    """`Workers` that call a user's model here, then restore the folder and global generators."""
 
     overhead = 1e-4
     count = slots = 1

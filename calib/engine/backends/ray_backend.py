@@ -39,7 +39,8 @@ _RECOUNT_SECONDS = 1.0
 """The time for which a count of the cluster's nodes is trusted."""
 _BACKLOG, _BACKLOG_AFTER_SECONDS = 256, 2.0
 """An autoscaler adds nodes only for tasks that wait. So this many more are submitted to a user's
-cluster, once a search has lasted long enough to need more nodes."""
+cluster, once a search has lasted long enough to need more nodes.
+"""
 _MOST_BYTES, _MOST_PACKAGE_BYTES = 2**30, 2**27
 """The most bytes of the model's own files that are sent, and of the rest of its packages."""
 

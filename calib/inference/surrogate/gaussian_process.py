@@ -41,8 +41,9 @@ class MaternKernel:
     """A covariance function of `size` inputs."""
 
     hyperparameters: Floats
-    """Each input's log inverse length, each one's share of the second form, any tilts, and the
-    extras.
+    """In order: each input's log inverse length; for each input, the weight of its logarithm in a
+    blend with its plain value (see `InputScaling`); any off-diagonal tilts of the metric; and the
+    `_EXTRAS`.
     """
     size: int
 
@@ -78,8 +79,10 @@ class MaternKernel:
         return math.exp(self.hyperparameters[-3])
 
     def nuggets(self, misfits: Floats) -> Floats:
-        """Each run's nugget. A misfit is 0 for the best runs, and about 1 for one from
-        the prior."""
+        """Each run's nugget, which grows with its misfit.
+
+        A misfit is 0 for the best runs, and about 1 for a run drawn from the prior.
+        """
         return np.asarray(
             self.nugget + np.exp(self.hyperparameters[-2]) * misfits ** self.hyperparameters[-1]
         )
@@ -106,8 +109,9 @@ class MaternKernel:
         return np.asarray(2 + self.linear * np.square(coordinates).sum(axis=1))
 
     def fitted(self, inputs: Floats, values: Floats, misfits: Floats, steps: int) -> "MaternKernel":
-        """Maximise the hyperparameters' posterior from here, for so many steps. `values` are
-        centred.
+        """Maximise the hyperparameters' posterior by L-BFGS-B, starting from this kernel.
+
+        `values` must be centred, and `steps` limits the optimiser's iterations.
         """
         from scipy.optimize import minimize
 
@@ -218,8 +222,7 @@ def _scaled_distances(one: Floats, other: Floats, products: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Eigenbasis:
-    """A kernel's eigenvalues and vectors at some runs, in which any size of nugget is
-    quick to try."""
+    """A kernel's eigendecomposition at some runs, in which any nugget is quick to try."""
 
     kernel: MaternKernel
     coordinates: Floats

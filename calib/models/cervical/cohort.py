@@ -231,8 +231,7 @@ def _fill_survival(hiv: Floats, stages: Floats, month: int, groups: int, surviva
 def _count_with_cancer(
     with_cancer: Floats, survival: Floats, groups: int, census: Floats, year: int
 ) -> None:
-    """Merge the groups of women with cancer into their present stages, and add them to
-    the census."""
+    """Merge the groups of women with cancer into their present stages, in the census."""
     nobody = pack(0, 0, 0, 0)
     for column in range(0, CENSUS_COLUMNS, 4):
         for group in range(groups):

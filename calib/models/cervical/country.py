@@ -1,5 +1,4 @@
-"""Reads and checks a country's folder of tables. docs/studies/cervical.md describes
-their columns."""
+"""Reads and checks a country's tables, whose columns docs/studies/cervical.md describes."""
 
 from collections.abc import Collection
 from dataclasses import dataclass

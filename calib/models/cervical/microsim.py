@@ -57,8 +57,7 @@ DEATH_WITHOUT_HIV, DEATH_WITH_HIV, HIV_INFECTION = range(3)
 
 @inlined
 def _draw(stream: np.uint64, index: int) -> tuple[float, float]:
-    """Return a unit exponential and a uniform number, from 36 and 28 of a stream's bits
-    at `index`."""
+    """A unit exponential and a uniform number, from 36 and 28 of a stream's bits at `index`."""
     bits = bits_at(stream, index)
     high, low = np.int64(bits >> np.uint64(28)), np.int64(bits & np.uint64(2**28 - 1))
     return -math.log((high + 0.5) * 2.0**-36), float((low + 0.5) * 2.0**-28)

@@ -88,8 +88,7 @@ class CervicalModel:
         return out
 
     def _meaningful(self, sets: Floats) -> Bools:
-        """Say which sets keep every probability at 0 or more, as wider bounds in a
-        config may not."""
+        """Which sets keep every probability at 0 or more, as a config's bounds may not."""
         immune = self.transitions.standard[self.transitions.standard[:, 5] == 1, 0]
         return np.asarray((sets >= 0).all(axis=1) & (sets[:, immune] <= 1).all(axis=1))
 

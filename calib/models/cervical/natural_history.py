@@ -65,8 +65,7 @@ class VitalRates(NamedTuple):
     hiv: Floats
     """The probability of HIV infection, by year."""
     stages: Floats
-    """The probability of being alive in a later stage of cancer. Axes: months, stage,
-    later stage."""
+    """The probability of being alive in a later cancer stage. Axes: month, stage, later stage."""
 
 
 class Transitions(NamedTuple):

@@ -68,8 +68,10 @@ class Cervical(ModelSettings):
 
 
 def _parameters(country: Country) -> list[Parameter]:
-    """Curves start at 1. Standard multipliers start at their modes, and are fixed
-    without a range."""
+    """Curves start at 1, and standard multipliers at their modes.
+
+    A multiplier without a range is fixed.
+    """
     curves = [Parameter(name, _CURVE_PRIOR, 1.0, log=True) for name in country.curves["name"]]
     columns = country.multipliers[["name", "low", "mode", "high"]]
     return curves + [

@@ -55,8 +55,7 @@ class Microsimulation:
 
     @property
     def method(self) -> Method:
-        """The method that the inputs ask for: DEMOS's own rules with a DEMOS config,
-        else Newton's."""
+        """The inputs' method: DEMOS's own rules with a DEMOS config, or else Newton's."""
         return self.specification.method
 
     @cached_property
@@ -90,8 +89,7 @@ class Microsimulation:
         return self.run(lambda each, _: np.array([shifts[name] for name in each.parameters]))
 
     def run(self, choose: Choose) -> Projection:
-        """Simulate every year, and ask `choose` for each calibration's shifts when it
-        is reached."""
+        """Simulate every year, and ask `choose` for each calibration's shifts on reaching it."""
         specification = self.specification
         run = Projection(specification.population.copy(), {}, {})
         for name, attribute in specification.attributes.items():

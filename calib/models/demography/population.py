@@ -158,8 +158,7 @@ class Population:
         self.home = self.home[~gone]
 
     def restore_heads(self) -> None:
-        """Promote the spouse, partner or oldest member where a head is gone, and drop
-        empty homes."""
+        """Replace a lost head by the spouse, partner or oldest member, and drop empty homes."""
         relate = self.people["relate"]
         headed = self.heads() >= 0
         rows = np.flatnonzero(~headed[self.home])

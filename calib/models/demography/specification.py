@@ -64,8 +64,7 @@ _BUILT_IN_GOALS: Mapping[str, tuple[tuple[str, ...], Mapping[str, tuple[Intercep
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """A calibration that is repeated every year: the totals to meet, and the shifts
-    that meet them."""
+    """A yearly calibration: the totals to meet, and the shifts that meet them."""
 
     name: str
     totals: tuple[str, ...]

@@ -130,8 +130,7 @@ class Variables:
         return self._population.heads()
 
     def _at_level(self, found: _Values, households: bool) -> ColumnArray:
-        """Convert between levels: a household has its head's value, and a person their
-        household's."""
+        """Give a household its head's value, or a person their household's."""
         if found.of_households == households:
             return found.values
         return found.values[self.heads if households else self._population.home]
@@ -156,8 +155,7 @@ class Variables:
         return self._known[name]
 
     def _compute(self, name: str) -> _Values:
-        """Find what a name means. The user's definitions come first, and may replace
-        built-in ones."""
+        """Find what a name means. The user's definitions come before the built-in ones."""
         people, households = self._population.people, self._population.households
         if name in self._defined:
             return self._evaluate(self._defined[name])

@@ -83,8 +83,7 @@ class FieldChecker:
     def shaped(
         self, key: str, given: Any, forms: Mapping[Any, str], most: float | None = None
     ) -> Floats:
-        """Return an array of one of the shapes in `forms`, whose values describe them
-        for an error."""
+        """Return an array of a shape in `forms`, whose values describe them for an error."""
         values = self.numbers(key, given, most)
         if values.shape not in forms:
             options = " or ".join(f"{text} {shape or ''}".strip() for shape, text in forms.items())
@@ -92,8 +91,7 @@ class FieldChecker:
         return values
 
     def cells(self, key: str, given: Any, most: float | None = None) -> Floats:
-        """Return a value for each region and age, from one number, a row by age or a
-        whole table."""
+        """Return a value for each region and age, from a number, a row by age or a table."""
         forms = {(): "one number", self.shape[1:]: "[age]", self.shape: "[region][age]"}
         return np.array(np.broadcast_to(self.shaped(key, given, forms, most), self.shape))
 

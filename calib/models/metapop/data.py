@@ -37,8 +37,10 @@ class FluData:
         return replace(self, derived=known) if self.derived else replace(self, admissions=known)
 
     def from_visits(self, hold_out: int, source: str) -> "FluData":
-        """Fit the scaled visits in place of admissions. Rho is estimated without
-        held-out periods."""
+        """Fit the scaled visits in place of admissions.
+
+        Rho is estimated without the held-out periods.
+        """
         assert self.visits
         until = int(self.visits.ends[max(0, len(self.visits.ends) - hold_out - 1)])
         derived, rho = scaled_visits(self.visits, self.admissions, until, source)

@@ -162,8 +162,7 @@ class FluModel:
 
     @cached_property
     def present(self) -> Bools:
-        """Which cells of `observed` have an output: those with data, and those that are
-        forecast."""
+        """Which cells of `observed` have an output, because they have data or are forecast."""
         present = np.isfinite(self.observed)
         present[..., present.shape[2] - self.ahead :] = True
         return present

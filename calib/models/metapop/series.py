@@ -1,5 +1,4 @@
-"""Daily or weekly counts on the model's calendar, and admissions estimated from
-emergency visits."""
+"""Daily or weekly counts on the model's calendar, and admissions estimated from visits."""
 
 import datetime
 import math

@@ -131,8 +131,7 @@ def _daily_counts(series: CountSeries, values: Floats) -> Floats:
 
 
 def _growth_rate(series: CountSeries) -> float:
-    """Return the daily growth rate that the rise to the peak implies, as the median
-    over regions."""
+    """The daily growth rate that the rise to the peak implies, as the median over regions."""
     rates = []
     for totals in series.totals.T:
         curve = np.convolve(_daily_counts(series, totals), np.ones(WEEK // 2), "same")

@@ -204,8 +204,7 @@ class RiskModel(ModelSettings):
         )
 
     def stratify(self, seed: int) -> tuple[list[Stratum], dict[str, RiskFactor], list[str]]:
-        """Return the strata that have people, the risks that have relative risks, and
-        any notices."""
+        """Return the strata with people, the risks with relative risks, and any notices."""
         risks = {name: risk for name, risk in self.risks.items() if risk}
         for name in risks.keys() & _RESERVED:
             raise InputError(f"risks: {name!r} names a column of people. Give the risk another.")

@@ -96,8 +96,7 @@ class StratifiedTable:
     """Axes: stratum, parameter."""
 
     def on(self, strata: Strata) -> Floats:
-        """Return the values in strata that are split at least as finely. Axes: stratum,
-        parameter."""
+        """Return the values in strata that are at least as fine. Axes: stratum, parameter."""
         if self.strata.sexes and (missing := set(strata.sexes) - set(self.strata.sexes)):
             raise InputError(f"{self.name} has a gap: no rows for {min(missing)}. Add them.")
         return np.asarray(self.values[self.strata.locate(strata.table, "_start")])

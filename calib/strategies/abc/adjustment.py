@@ -36,7 +36,8 @@ _FLANKS = (5, 10, 20, 40)
 _SIGNIFICANCE = 0.01
 _WIDE_GAP = 0.5
 """The least gap between modes, in standard deviations of the wider side. A narrower one shows only
-where proposals were few."""
+where proposals were few.
+"""
 _LIGHTEST_MODE = 0.01
 """A lighter group is most often a tail that the sampler took a closer look at."""
 _MOST_AXES = 3

@@ -31,8 +31,9 @@ class ABCStrategy(Strategy):
     adjust: Literal["none", "linear", "nonlinear"] = "none"
     """The form of regression adjustment for the accepted draws."""
     fresh: NonNegativeInt | None = None
-    """How many new simulations to run at posterior draws. By default 4% of the budget,
-    up to 400."""
+    """How many new simulations to run at posterior draws. The default is 4% of the budget, up to
+    400.
+    """
     trust_tolerance: bool = False
     """Whether a given tolerance stands for the model's own error, and so may exceed its noise."""
 

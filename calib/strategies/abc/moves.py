@@ -26,7 +26,8 @@ LogKernel = Callable[[Floats], Floats]
 
 _OPTIMAL_SCALE = 2.38
 """Over the root of the dimension, this is the best step for a normal target, in its standard
-deviations (Roberts, Gelman and Gilks 1997, Annals of Applied Probability)."""
+deviations (Roberts, Gelman and Gilks 1997, Annals of Applied Probability).
+"""
 _STEP_SIZES = np.array([0.03, 0.1, 0.2, 0.4, 0.7, 1.0])
 """The random walk's steps, as multiples of that. A kind of proposal is a position here."""
 _JUMP = len(_STEP_SIZES)
@@ -38,7 +39,8 @@ _WALKERS_PER_WORKER = 8
 """So many walkers for each worker keep the workers busy, with no queue of jumps."""
 _LONGEST_COUNTED = 4
 """The most squared distance that one move is credited with. One leap between far modes must not
-outweigh all the other evidence."""
+outweigh all the other evidence.
+"""
 
 
 def log_kernel(name: str, width: float) -> LogKernel:

@@ -144,8 +144,10 @@ class _Sampler:
         self.search, self._most, self._known = search, most, KnownRuns(search)
         self._goal = -np.inf if epsilon is None else below(epsilon)
         self.closest = closest(search, most, self._known.counts, self._goal)
-        """Closest first. Those within the tolerance are in their own order, and so a
-        fair sample."""
+        """Order the draws, closest first.
+
+        Those within the tolerance keep their own order, so that the first few are a fair sample.
+        """
         self.drawn, self.failed = len(self._known), 0
 
     @property

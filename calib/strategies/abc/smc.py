@@ -27,7 +27,8 @@ from calib.strategies.abc.tolerance import FEWEST_DRAWS, below
 _GROWTH = 0.7
 """The power of the budget by which the sample grows. The rest goes to a smaller tolerance. If the
 bias grows with the tolerance squared, the best power for d outputs is 4 / (4 + d), so this suits
-about two (Barber, Voss and Webster 2015, Electronic Journal of Statistics)."""
+about two (Barber, Voss and Webster 2015, Electronic Journal of Statistics).
+"""
 _RUNS_PER_PARTICLE, _PARTICLES_PER_ROOT = 100, 1.5
 """With moves, each particle needs some steps in each of tens of generations."""
 _FEWEST_PARTICLES = 60

@@ -17,8 +17,9 @@ _JUST_BENEATH = (1 - 1e-12, 0.9)
 _WELL_BENEATH = (0.7, 0.5, 0.25)
 """Deeper cuts, for a plateau that noise has blurred."""
 _REMOTE = 2.0
-"""A run is remote beyond this many widths of the closer runs' region, divided by the cut. Where
-the distance has a steady slope, no run lies beyond 0.5."""
+"""A run is remote beyond this many widths of the closer runs' region, divided by the cut. Where the
+distance has a steady slope, no run lies beyond 0.5.
+"""
 _RARER = 0.1
 """The closer runs must be remote at most this many times as often as the others."""
 _SIGNIFICANCE = 1e-5

@@ -84,8 +84,7 @@ class Guide:
         self._screen: Screen | None = None
 
     def working_size(self, budget: int) -> float:
-        """The effective size that shapes a mixture. The smaller it is, the sooner
-        tempering ends."""
+        """The effective size that shapes a mixture. A smaller one ends tempering sooner."""
         return max(min(budget / 90, math.sqrt(budget), 1000), 6 + 3 * self._dimension)
 
     def propose(

@@ -35,7 +35,8 @@ _PATIENCE = 4
 """An ascent gives up after this many rounds without a gain."""
 _LEAST_PRECISION, _ARRIVED_PRECISION = 0.4, 4
 """Precisions in an ascent's own coordinates. The first bounds how fast it widens. It has arrived
-only once a step would narrow it by less than the second."""
+only once a step would narrow it by less than the second.
+"""
 
 
 @dataclass(eq=False)

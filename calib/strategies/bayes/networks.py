@@ -56,8 +56,7 @@ class Networks:
         power: float,
         last: "Networks | None",
     ) -> "Networks":
-        """Train on the runs `around` one component that matter under this power of the
-        likelihood."""
+        """Train on the runs `around` a component that matter at this power of the likelihood."""
         frame, dimension, weights = (
             _frame(rng, around),
             pool.cells.shape[1],

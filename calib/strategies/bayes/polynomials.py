@@ -88,8 +88,7 @@ class _Polynomial:
 
 @dataclass(frozen=True, eq=False)
 class LocalPolynomials:
-    """The regressions, blended by the components' responsibilities. It is called as a
-    `Surrogate`."""
+    """A `Surrogate` that blends the regressions by the components' responsibilities."""
 
     regions: Mixture
     regressions: list[_Polynomial]

@@ -48,8 +48,10 @@ class Screen:
     acceptance_rate: float
     """An estimate, which affects only how many draws are made."""
     outline: Mixture
-    """About where accepted draws lie. To err on the narrow side keeps a later study's
-    weights even."""
+    """A mixture that approximates where the accepted draws lie.
+
+    It errs on the narrow side, which keeps a later study's weights even.
+    """
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         """Draws, with a row of NaN for each one that is refused."""

@@ -6,7 +6,8 @@ from calib.arrays import Floats
 
 _FOCUS, _NOISY_FOCUS = 0.1, 0.7
 """How far a net stays dense from the last value, in natural logarithms of the multiplier. A noisy
-model needs a longer lever to show a slope."""
+model needs a longer lever to show a slope.
+"""
 _BANDWIDTHS = (0.3, 0.5, 0.8, 1.3, 2.0)
 """The widths of smoothing among which cross-validation chooses, in the same logarithms."""
 

@@ -109,7 +109,8 @@ class NestedSearch(SearchView):
 _USUAL_DATASETS, _FEWEST_DATASETS = 100, 2
 _USUAL_EACH, _MODEST_EACH, _SCANT_EACH, _FEWEST_EACH = 2000, 500, 100, 10
 """The simulations for one data set: by default, before data sets are given up, before there are too
-few of those for a verdict, and at the very least."""
+few of those for a verdict, and at the very least.
+"""
 _SHARE_WITH_POSTERIOR = 0.8
 """The verdict is not firm unless this share of the planned data sets gave a posterior."""
 

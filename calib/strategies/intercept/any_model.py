@@ -45,12 +45,14 @@ _LARGEST_STEP = 0.25
 """The cap on an update or a difference, as a share of the same."""
 _CLEAR_NOISE, _CLEAR_COUNT, _CLEAR_ROUNDING = 8.0, 20.0, 1e-6
 """A difference shows a slope once it is this many standard deviations of the noise, this many whole
-units of a count, and this share of the total."""
+units of a count, and this share of the total.
+"""
 _RECENT_POINTS = 20
 """A total counts as a whole number if it was one at this many of the latest points."""
 _SHARE_MET, _NOISY_SHARE_MET = 1e-6, 1e-3
 """Without a tolerance, a total is met within this share of itself. The second serves the totals of
-a noisy model that never vary."""
+a noisy model that never vary.
+"""
 _NEAR = 1.5
 """Within this many standard deviations of one run, averaging gains more than further slopes do."""
 _AVERAGING_BATCHES = (8, 16, 32, 64)

@@ -79,8 +79,10 @@ def encode(
     series: Sequence[Ints],
     widest: int,
 ) -> Encoded:
-    """Encode `data`, which ends with the observed row. Over `widest` outputs are only
-    summarised."""
+    """Encode `data`, whose last row is the observed one.
+
+    If there are more than `widest` outputs, only their summaries are kept.
+    """
     varying = np.flatnonzero(np.ptp(data[:-1], axis=0) > 0)
     main = np.argsort(-weights, kind="stable")[: max(min(round(weights.sum()), _MOST_SCALED), 20)]
     residual, columns = residual_of(inputs[main]), []
@@ -130,8 +132,7 @@ def independent_columns(values: Floats, noise: Floats) -> list[int]:
 
 
 def _follows(own: Floats, others: Floats, noise: float) -> bool:
-    """Whether an output is a monotone function of another, or a sum, product, ratio or
-    quadratic."""
+    """Whether an output is monotone in another, or is a sum, product, ratio or quadratic."""
     ranks, unusual = _ranks(own), np.count_nonzero(own != np.median(own))
     if unusual < _FEWEST_CHANGES:
         return False

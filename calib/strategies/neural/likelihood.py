@@ -22,14 +22,14 @@ from calib.strategies.neural.encoding import Encoded, Representation, encode, re
 from calib.strategies.neural.networks import MEMBERS, Ensemble, Form, train
 
 _ANY_PATTERN = 0.995
-"""A classifier counts if it leaves this share of the log loss, as even a weak trend moves a
-posterior.
+"""The classifier of failed runs is used if its log loss is at most this share of a constant's. The
+limit is lenient, because even a weak trend in failures moves a posterior.
 """
 _STEEPNESS = 10.0
 """How steeply the log-likelihood falls beyond the region, where the networks would extrapolate."""
 _MOST_SCORED, _CONTRASTS = 400, 16
-"""The most held-out runs of each member, and the parameter sets among which it must pick each
-one's.
+"""A network is scored by how well it tells a held-out run's own parameters from other runs'. These
+are the most runs that are scored, and the number of parameter sets that each is offered.
 """
 _LARGEST_LOSS = 10.0
 """The most nats by which a wrong parameter set can beat a run's own, so that no wild run decides.
@@ -41,13 +41,14 @@ _MARGIN = 1.3
 _ROUNDNESS = 1e-6
 """The least variance in any direction, where each input has 1. A choice's inputs sum to 1."""
 _APART = 0.85
-"""Two kinds must have this share of the variance between them. Halving an even spread gives 0.75.
+"""Runs are split into two kinds, such as outbreaks that took off and those that did not, if the
+split explains this share of a total's variance. Halving a uniform distribution explains 0.75.
 """
 _FEWEST_OF_A_KIND, _LEAST_SHARE = 20, 0.03
 """The fewest runs of the data's kind, and the least share of the other kind."""
 _FEWEST_EQUAL, _LEAST_EQUAL = 40, 0.05
-"""If this number and share of the runs give the very data, their probability is the whole
-likelihood.
+"""If at least this number and this share of the runs equal the data exactly, the likelihood is
+simply the probability of such a run.
 """
 _NEAR_THE_GAP = 0.02
 """The data must not be among this share of their kind that is closest to the other."""

@@ -26,12 +26,13 @@ from calib.strategies.neural.validation import LEVEL, HeldOut, Novelty, disagree
 
 _DRAWS, _STAND_INS = 3000, 200
 _CONFIRMING, _FEWEST_RESERVED, _MOST_RESERVED = 0.15, 20, 1000
-"""The last round is at draws from the posterior. It takes this share of the budget,
-within limits."""
+"""The last round is at draws from the posterior. It takes this share of the budget, within limits.
+"""
 _FEWEST_CONFIRMING = 10
 _LARGEST_MOVE = 1.25
 """The most by which the last round may move a mean, in posterior standard deviations. New summaries
-keep other details of the data, which moves it a little by itself."""
+keep other details of the data, which moves it a little by itself.
+"""
 _RELEVANT_SHARE = 1 / 8
 """The checks need this share of `usual_runs` near the posterior."""
 

@@ -148,8 +148,7 @@ class Rounds(TrainingRuns):
         return self.fit_within((_SHORT if narrowing else _LONG) * budget, available)
 
     def run(self, sample: TemperedSample, count: int) -> Evaluations:
-        """Run the model at these draws. If there are too few, some are run again, with
-        new noise."""
+        """Run the model at these draws. If they are too few, some are run more than once."""
         points = np.resize(self.rng.permutation(sample.points), (count, sample.points.shape[1]))
         limit, parts = self.search.batch_limit, list[Evaluations]()
         for start in range(0, count, limit):
@@ -198,8 +197,11 @@ class Rounds(TrainingRuns):
         return region, weights
 
     def _series(self) -> list[Ints]:
-        """The fitted targets of each series. Last come all single ones, whose order may
-        make one."""
+        """The positions of each series' fitted targets.
+
+        The targets that belong to no series come last as one group, since a user may have named
+        the points of a series one by one.
+        """
         targets = self.search.problem.targets
         places = {targets.names[at]: place for place, at in enumerate(self.fitted.tolist())}
         found = [

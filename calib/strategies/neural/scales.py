@@ -81,8 +81,7 @@ def scale_of(values: Floats, every: Floats, residual: Callable[[Floats], Floats]
 
 
 def _step(distinct: Floats) -> float:
-    """The step of counts, or of shares of a fixed number, even if they were rounded for
-    printing."""
+    """The step of counts, or of shares of a fixed number, even if they were rounded."""
     gaps = np.diff(distinct)
     gaps = gaps[gaps > 1e-9 * np.ptp(distinct)]
     if not (distinct % 1).any():

@@ -10,8 +10,7 @@ from calib.strategies.neural.sizes import INSTALL, is_installed, usual_runs
 
 
 class Neural(Strategy):
-    """Gives a posterior for a stochastic model, from a likelihood that networks learn from its
-    runs."""
+    """Gives a stochastic model's posterior, from a likelihood that networks learn from runs."""
 
     extendable: ClassVar[bool] = True
     uses_errors: ClassVar[bool] = True

@@ -62,7 +62,8 @@ class Optimiser(Strategy):
 
     starts: PositiveInt = 1
     """How many starts to make. The first has the parameters' own values, and the rest are spread
-    over the priors."""
+    over the priors.
+    """
     restarts: NonNegativeInt = 0
     """How many restarts follow each start, at each of the `restart_widths`."""
     restart_widths: tuple[Width, ...] = (0.75, 0.5, 0.25)

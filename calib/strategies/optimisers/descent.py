@@ -36,7 +36,8 @@ _MIDDLE_STEP = 1e-3
 _REVEALING_GAIN = 1e-4
 _REVEALING_GAP = 0.05
 """If wider differences save `_REVEALING_GAIN` of the loss, the finer ones were misleading for each
-parameter whose slopes differ by this share."""
+parameter whose slopes differ by this share.
+"""
 _CLEAR_OF_NOISE = 2
 """A change in the residuals counts once it is this many times the noise of their mean."""
 _LEAST_RELATIVE_MOVE = 1e-8

@@ -29,7 +29,8 @@ _USUAL_PROBES, _MOST_PROBES = 40, 300
 _LONGEST_SCAN = 100_000
 _NOISY_PRECISION, _REFITTED_PRECISION, _PRECISION = 1e-3, 1e-6, 1e-9
 """The share of the prior's spread to which the bracket closes. A loss that is noisy, or that comes
-from a refit, cannot support as many digits as an exact one."""
+from a refit, cannot support as many digits as an exact one.
+"""
 
 
 class Golden(Optimiser):
@@ -41,7 +42,8 @@ class Golden(Optimiser):
 
     parameter: str | None = None
     """The parameter to search. It is needed if several are free, unless one is the shift or the
-    stretch of `align`."""
+    stretch of `align`.
+    """
     refit: Nested = Field(default="least_squares", validate_default=True)
     """The optimiser that fits the other free parameters at each probe."""
     scan: bool = False

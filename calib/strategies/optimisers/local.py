@@ -40,8 +40,9 @@ class LocalOptimiser(Optimiser):
     """A numerical method that is run from each start. A subclass supplies `minimise`."""
 
     tolerance: float | None = Field(default=None, gt=0, lt=1)
-    """A descent ends once the loss falls by less than this share of itself. The default is 1e-6,
-    or 1e-4 under an absolute distance, along whose kinks the last digits take most of the work."""
+    """A descent ends once the loss falls by less than this share of itself. The default is 1e-6, or
+    1e-4 under an absolute distance, along whose kinks the last digits take most of the work.
+    """
 
     def minimise(self, subproblem: Subproblem) -> None:
         """Make one pass of the method. The subproblem keeps the best point that it is asked for."""

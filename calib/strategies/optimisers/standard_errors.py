@@ -20,7 +20,8 @@ from calib.strategies.optimisers.objective import Objective, Trial
 
 _RISE, _NOISY_RISE = 0.03, 4.0
 """The deviance that a step should add. It is small, so that the likelihood is still quadratic, but
-for a noisy model it must stand clear of the noise."""
+for a noisy model it must stand clear of the noise.
+"""
 _MOST_STEP_ROUNDS = 6
 _RUNS_PER_PARAMETER = 6
 """About what it takes to find a parameter's step: three rounds, to both sides."""

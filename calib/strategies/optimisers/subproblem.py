@@ -25,7 +25,8 @@ _MOST_IDLE_CALLS = 500
 _CHECKING_STEPS = (1e-3, 2e-2, 1e-5)
 _AGREEMENT = 0.02
 """A model's Jacobian is wrong if it misses by this share at every one of the checking steps.
-Rounding can spoil the small steps, and curvature the large ones."""
+Rounding can spoil the small steps, and curvature the large ones.
+"""
 _MOST_REWEIGHTINGS = 20
 _NEGLIGIBLE_REWEIGHTING = 0.02
 """Reweighting stops once a round adds less than this share to the expected gain."""

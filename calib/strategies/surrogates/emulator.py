@@ -23,7 +23,8 @@ class Emulator(Strategy):
 
     noise: Literal["sampling", "real"] = "sampling"
     """What a model's noise is. `sampling` noise, as from a small simulated population, is averaged
-    away. `real` noise is in the data too, as in one outbreak."""
+    away. `real` noise is in the data too, as in one outbreak.
+    """
 
     def default_budget(self, problem: Problem) -> int:
         return usual_budget(problem)

@@ -43,7 +43,8 @@ from calib.strategies.surrogates.region_report import describe_region
 _DRAWS = 3000
 _EARLY_WAVES, _TARGETS_PER_RANK, _LAST_RANK = 2, 10, 3
 """In the first two waves, the second or third largest implausibility counts if there are ten or
-twenty targets, lest one poor emulator rule out too much (Vernon, Goldstein and Bower 2010)."""
+twenty targets, lest one poor emulator rule out too much (Vernon, Goldstein and Bower 2010).
+"""
 _EMPTY_WAVES = 4
 """The search stops after this many consecutive waves with an empty region."""
 _EXPLORING_SHARE = 0.25
@@ -90,8 +91,7 @@ class HistoryMatching(Strategy):
 
 
 class _MatchingMethod:
-    """Implements `SurrogateMethod`. Every wave tests the emulator, so no runs are kept
-    to confirm."""
+    """Implements `SurrogateMethod`. Every wave tests the emulator, so none has to confirm it."""
 
     def __init__(self, waves: Waves, cutoff: float, candidates: Path | None) -> None:
         self.runs, self._cutoff, self._candidates = waves, cutoff, candidates
@@ -241,8 +241,7 @@ def _failing(validation: ValidationRuns) -> Bools:
 
 
 def _beyond_cutoff(cutoff: float, misfit: Misfit, outputs: Floats) -> Floats:
-    """The sum of the squared excesses over the cutoff. It is 0 for outputs that meet
-    every target."""
+    """The summed squared excesses over the cutoff, which are 0 where every target is met."""
     residuals = misfit.residuals(np.repeat(misfit.reference, len(outputs), axis=0), outputs)
     excess = np.maximum(np.abs(residuals[:, misfit.compared]) - cutoff, 0)
     return np.asarray(np.square(excess).sum(axis=1))

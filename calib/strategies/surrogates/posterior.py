@@ -33,7 +33,8 @@ from calib.strategies.surrogates.sequential_design import SequentialDesign
 _DRAWS = 3000
 _LARGEST_ERROR = 0.3
 """The largest standard deviation of the log-likelihood's error over the posterior, for up to four
-parameters. It bounds the error of any mean, in sds. With more parameters each bears less of it."""
+parameters. It bounds the error of any mean, in sds. With more parameters each bears less of it.
+"""
 _SETTLED = 0.15
 """Errors that are this share of the largest allowed are not worth more runs."""
 _LIKELIEST_ELSEWHERE = 0.1
@@ -42,8 +43,8 @@ _HEAVIEST_TAILS = 3.0
 """The excess kurtosis up to which a model's noise passes for normal."""
 _FEWEST_CONFIRMING = 4
 _MOST_SURPRISES = 0.2
-"""The share of the confirming runs that may fail beyond what the earlier runs lead one
-to expect."""
+"""The share of the confirming runs that may fail beyond what the earlier runs lead one to expect.
+"""
 _POINTS, _REALISATIONS = 300, 24
 """The posterior draws, and the draws of the emulator, from which its own error is estimated."""
 
@@ -57,8 +58,7 @@ class PosteriorMethod(SequentialDesign):
         self._errors: list[float] = []
         """The error of the log-likelihood over the better half of each wave."""
         self._confirmation: tuple[ValidationRuns, TemperedSample] | None = None
-        """The confirming runs and the posterior that they were drawn from, if no wave
-        came after."""
+        """The confirming runs and the posterior that they came from, if no wave followed."""
 
     def refit(self, budget: int, available: int) -> bool:
         self.update(self.runs.wave_size(budget, available))
@@ -277,8 +277,7 @@ def emulator_error(rng: np.random.Generator, emulator: FittedEmulator, points: F
 
 
 def _log_likelihood_error(real: Floats, predicted: Floats) -> float:
-    """The standard deviation of the error in a log-likelihood, from real and predicted
-    deviances."""
+    """The standard deviation of a log-likelihood's error, from real and predicted deviances."""
     if len(real) < 2 or not np.isfinite(real + predicted).all():
         return math.inf
     return float(np.std(real - predicted, ddof=1)) / 2

@@ -27,7 +27,8 @@ from calib.strategies.surrogates.emulators.waves import ValidationRuns, Waves
 
 _POWER, _POWER_IF_NOISY = 0.5, 0.3
 """The power of the likelihood that a wave is drawn from. Through noise, slopes show only over a
-distance."""
+distance.
+"""
 _POWER_IF_REAL = 1.0
 """Noise that the data share must be measured where the posterior is."""
 _OPTIMISM = 0.7

@@ -90,8 +90,10 @@ class Joiner:
         self.last: tuple[list[Leaf], _Join] | None = None
 
     def __call__(self, result: Any, rows: int | None = None) -> tuple[ResultLayout, Floats]:
-        """A result's names and numbers. Axes: simulation, name. A target's number bears
-        its name."""
+        """A result's names and numbers. Axes: simulation, name.
+
+        A number that matches a target bears that target's name.
+        """
         parts = leaves(result, rows)
         form = tuple(map(_form, parts))
         join = self._joins.get(form)

@@ -62,8 +62,7 @@ class TargetSeries:
 
     @cached_property
     def line(self) -> Axis | None:
-        """The axis that it runs along: its time, or else its age, or else another key
-        of numbers."""
+        """The series' axis: its time, or else its age, or else another key of numbers."""
         lines = [
             Axis(column, *found)
             for column in range(len(self.columns))

@@ -57,8 +57,7 @@ def build_likelihood(
     parameters: Sequence[Parameter] = (),
     defaults: Mapping[str, Statement] | None = None,
 ) -> Likelihood:
-    """Build the likelihood. `defaults` has, by target, what holds unless the target
-    says otherwise."""
+    """Build the likelihood. `defaults` has, by target, what holds unless the target says."""
     said = {
         name: {**(defaults or {}).get(name, {}), **targets.statements.get(name, {})}
         for name in targets.names

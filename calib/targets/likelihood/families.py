@@ -62,8 +62,7 @@ class Family:
         return np.hypot(scale, discrepancy)
 
     def possible(self, observed: Floats, expected: Floats, size: Floats) -> Floats:
-        """The expected values, cleared of a solver's small errors. An impossible one
-        becomes NaN."""
+        """The expected values, cleared of a solver's small errors. Impossible ones are NaN."""
         return expected
 
 

@@ -99,8 +99,10 @@ class Likelihood:
         return total
 
     def residuals(self, outputs: Floats, values: Floats | None = None) -> Floats:
-        """Residuals whose squares sum to the deviance: one per target, and one for
-        fitted scales."""
+        """Residuals whose squares sum to the deviance.
+
+        There is one for each target, and one for the fitted scales.
+        """
         values = self._or_start(values, len(outputs))
         found = np.zeros((len(outputs), len(self.targets) + self.is_fitted))
         with np.errstate(all="ignore"):
@@ -128,8 +130,10 @@ class Likelihood:
         return found
 
     def errors_towards(self, outputs: Floats, values: Floats | None) -> Floats:
-        """For one simulation, each difference over its deviance residual. NaN without a
-        likelihood."""
+        """Each difference of one simulation over its deviance residual.
+
+        It is NaN for a target without a likelihood.
+        """
         found, values = np.full(len(outputs), np.nan), self._or_start(values, 1)
         with np.errstate(all="ignore"):
             for term in self.terms:

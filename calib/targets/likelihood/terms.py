@@ -175,8 +175,7 @@ class Term:
         return np.broadcast_to(spread, expected.shape)
 
     def errors_towards(self, expected: Floats, values: Floats) -> Floats:
-        """The standard errors under which a normal residual would be as surprising as
-        each one is."""
+        """The standard errors under which normal residuals would be as surprising as these."""
         spread = self.spread(self.observed[None], values)
         if self.root is not None:
             return spread

@@ -45,8 +45,9 @@ _STATE_THE_UNCERTAINTY = (
     "stands for that uncertainty, or use an optimiser for the best fit alone."
 )
 _MOST_NATS = 0.5
-"""The most dependence that may be left. It is that of one parameter that is 1.65 times too wide,
-or of two that are 1.3 times."""
+"""The most dependence that may be left. It is that of one parameter that is 1.65 times too wide, or
+of two that are 1.3 times.
+"""
 _MOST_NATS_IF_ADJUSTED = 0.35
 """This is less, since a regression takes out first the dependence that is easiest to measure."""
 _LEAST_RESOLUTION = 20
@@ -60,7 +61,8 @@ _TOO_WIDE = 2.5
 """Draws that are twice as wide as is right give fresh runs this many times the right variance."""
 _LEFT_BY_TRIMMING = 0.75
 """The share of normal noise's mean square that is left without the largest tenth of the values. It
-is 0.62 for one target, and 0.74 for two."""
+is 0.62 for one target, and 0.74 for two.
+"""
 _SIGNIFICANCE = 0.01
 _NEARLY_ALL = 0.9
 _LIKE_THE_PRIOR, _CONFINED = 0.8, 0.4

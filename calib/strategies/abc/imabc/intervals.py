@@ -18,8 +18,8 @@ _STANDARD_ERRORS = 1.959964
 _OUTWARD = np.array([[-1.0], [1.0]])
 """The direction in which each side of an interval widens."""
 _FINEST = 1e-11
-"""The narrowest interval, over its target's value. A narrower one would select on
-rounding error."""
+"""The narrowest interval, over its target's value. A narrower one would select on rounding error.
+"""
 _NOISE_MARGIN = 1.5
 """No target's spread counts as less than this many standard deviations of its noise."""
 _CELLS_AT_ONCE = 500_000
@@ -87,8 +87,10 @@ class Intervals:
         return replace(self, current=np.where(self.derived, self.current, self.stop))
 
     def distances(self, outputs: Floats, relative: bool) -> Floats:
-        """Distances to rank draws by: the norm, over unfinished groups, of summed
-        squared misses."""
+        """Distances that rank draws.
+
+        Each is the norm, over unfinished groups, of the group's summed squared residuals.
+        """
         widths = np.diff(np.where(self.derived, self.current, self.stop), axis=0)[0] / 2
         widths = np.where(widths > 0, widths, np.diff(self.current, axis=0)[0] / 2)
         scales = np.where(relative & (self.values != 0), np.abs(self.values), widths)

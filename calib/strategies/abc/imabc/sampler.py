@@ -46,8 +46,9 @@ _PAIRS = 16
 _PEELED = 0.85
 """The share of the pool that each small cut of the derived intervals keeps."""
 _ALIKE, _CROWDED = 0.05, 0.3
-"""A plateau is suspected if 30% of the misses lie within 5% of their median. Misses that are spread
-evenly put only 5% there."""
+"""A plateau is suspected if 30% of the residuals lie within 5% of their median. Residuals that are
+spread evenly put only 5% there.
+"""
 _LOPSIDED = 10
 """Weights are lopsided if the heaviest is this many times the mean."""
 

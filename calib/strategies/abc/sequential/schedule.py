@@ -14,7 +14,8 @@ from calib.stats.weighted import weighted_covariance
 
 Ending = Literal["limit", "reached", "acceptance", "floor", "collapse"]
 """Why a sampler stopped. At the `floor`, the tolerance cannot fall further. After a `collapse`, the
-importance weights are too uneven to go on with."""
+importance weights are too uneven to go on with.
+"""
 
 
 @dataclass(frozen=True)

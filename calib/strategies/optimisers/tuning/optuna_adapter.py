@@ -81,7 +81,8 @@ def _uniform(prior: Prior) -> Uniform | None:
 _MOST_TRIALS = 150
 _BEST_KEPT, _RECENT_KEPT = 25, 75
 """Beyond `_MOST_TRIALS`, the sampler keeps only this many of the best and the latest trials.
-Optuna's good density never uses more than 25, and the time per trial then stays level."""
+Optuna's good density never uses more than 25, and the time per trial then stays level.
+"""
 _CANDIDATES = 16
 """The draws from the good density among which the sampler chooses each proposal."""
 

@@ -190,16 +190,17 @@ class FittedEmulator:
 
     @cached_property
     def slopes(self) -> Floats:
-        """Each link's slope, over one error from the observed value, as a logarithm is
-        steep at 0."""
+        """Each link's slope, over one error from the observed value.
+
+        The slope at the value itself would not do, since a logarithm is steep at 0.
+        """
         observed, errors = self.misfit.observed, self.misfit.typical_errors
         away = np.where(observed < self.links.centres, -errors, errors)
         return np.asarray((self.links(observed + away) - self._observed) / away)
 
     @cached_property
     def _factors(self) -> tuple[Floats, Floats]:
-        """A factor model of the errors' correlation: the loadings, and each output's
-        own variance."""
+        """A factor model of the errors' correlation: loadings, and each output's own variance."""
         scores = self.standardised_residuals[:, self.misfit.compared]
         lengths = np.linalg.norm(scores, axis=0)
         _, sizes, axes = np.linalg.svd(scores / np.where(lengths, lengths, 1), full_matrices=False)

@@ -20,7 +20,8 @@ from calib.strategies.surrogates.emulators.misfit import Misfit
 
 _MOST_LOCAL_RUNS, _MOST_GLOBAL_RUNS = 1200, 400
 """The most training points for the local Gaussian process, and for the global one. The cost grows
-with the cube of their number."""
+with the cube of their number.
+"""
 _MOST_HELD = 6000
 """The most training points times groups, which bounds the memory."""
 _TUNING_RUNS, _TUNING_RUNS_PER_INPUT = 150, 12
@@ -117,8 +118,7 @@ class EmulatorFitter:
         )
 
     def _rows(self, inputs: Floats, misfits: Floats, most: int) -> Ints:
-        """Choose up to `most` runs: two thirds from the better half, and the rest
-        spread over all."""
+        """Choose up to `most` runs: two thirds from the better half, and the rest from all."""
         if len(misfits) <= most:
             return np.arange(len(misfits))
         spread = _spread_out(inputs[0], most // 3)
@@ -130,8 +130,7 @@ class EmulatorFitter:
     def _links(
         self, inputs: Floats, misfits: Floats, outputs: Floats, varying: Ints, misfit: Misfit
     ) -> Links:
-        """Tune one kernel for all outputs, and give each the link of highest marginal
-        likelihood."""
+        """Tune one kernel for all outputs, and choose each one's link by marginal likelihood."""
         tops = np.where((outputs >= 0).all(axis=0) & (outputs <= 1).all(axis=0), 1, np.nan)
         tops = np.where(np.isnan(misfit.tops), tops, misfit.tops)
         candidates = candidate_links(outputs, misfit.observed, misfit.typical_errors, tops)
@@ -237,7 +236,6 @@ def _spread_out(places: Floats, count: int) -> Ints:
 
 
 def _log_residual_variance(process: GaussianProcess, misfits: Floats) -> Floats:
-    """The log of each output's mean squared leave-one-out residual, in the better half
-    of the runs."""
+    """The log of each output's mean squared leave-one-out residual, in the better runs."""
     near = misfits <= np.median(misfits)
     return np.asarray(np.log(np.square(process.residuals[near]).mean(axis=0) + 1e-300))

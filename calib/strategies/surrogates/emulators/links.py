@@ -22,8 +22,7 @@ ROOT = 2
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """The link sinh(power × asinh(t)) / power, for t = (output − centre) / width, of
-    each output."""
+    """Each output's link, sinh(power × asinh(t)) / power, for t = (output − centre) / width."""
 
     centres: Floats
     widths: Floats

@@ -75,8 +75,7 @@ class Misfit:
         return tops
 
     def score(self, points: Floats, outputs: Floats) -> Floats:
-        """-2 times the log-likelihood but for a constant, or else the distance; with
-        any penalty."""
+        """The deviance up to a constant, or else the distance. Either includes any penalty."""
         problem, values = self.problem, self.problem.space.complete(points)
         if self.kind == "noise":
             misses = ((outputs - self.observed) / self._errors)[:, self.compared]
@@ -109,8 +108,7 @@ class Misfit:
         return self.deviance(np.repeat(self.reference, len(outputs), axis=0), outputs)
 
     def errors(self, points: Floats) -> Floats:
-        """The residual of each output that gives a deviance of 1. One row may stand for
-        all points."""
+        """Each output's residual that gives a deviance of 1. One row may serve all points."""
         likelihood = self.problem.likelihood
         if not self.by_terms:
             return self._errors[None]

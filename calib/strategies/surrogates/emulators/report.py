@@ -1,5 +1,4 @@
-"""What the report shows of an emulator: its validation, the narrowing by wave, and its
-own error."""
+"""The report's sections on an emulator: its validation, its waves and its own error."""
 
 from collections.abc import Sequence
 from typing import Any

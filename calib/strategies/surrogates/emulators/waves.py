@@ -181,8 +181,10 @@ class Waves(TrainingRuns):
         return proposal
 
     def check_noise(self, validation: ValidationRuns) -> list[Check]:
-        """Check a noisy model's emulator, which cannot predict single runs, by its
-        residuals' size."""
+        """Check a noisy model's emulator by the size of its residuals.
+
+        No emulator can predict such a model's single runs.
+        """
         emulator, (first, again) = self.emulator(), self.repeats()
         compared = emulator.misfit.compared & (emulator.noise > 0)
         if not compared.any() or not len(validation.runs):
