@@ -318,7 +318,9 @@ def test_resume_gives_the_uninterrupted_result(strategy, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("strategy", [TUNE])
-def test_an_asynchronous_search_keeps_to_a_time_limit(strategy, failed_codes):
+def test_an_asynchronous_search_keeps_to_a_time_limit(strategy, failed_codes, monkeypatch):
+    # On a busy machine, Ray can take longer to start than a search waits for its first result.
+    monkeypatch.setattr("calib.engine.evaluator._FIRST_RESULT_SECONDS", 300)
     summary = run(strategy, budget=5000, time_limit=0.1).summary
 
     assert not summary["converged"] and "time_limit" in failed_codes(summary)

@@ -38,8 +38,11 @@ def spread(result, name="mu"):
 def test_a_model_without_noise_has_no_posterior(failed_codes, strategy, settings):
     summary = fit(exact, strategy=strategy, **settings).summary
 
+    # Without fresh runs, a lack of noise shows only once the draws have collapsed to a point.
+    unseen = "fresh" in settings and strategy != "smc"
     assert not summary["converged"]
-    assert "uncertainty_stated" in failed_codes(summary) and "`likelihood`" in summary["reason"]
+    assert ("tolerance_width" if unseen else "uncertainty_stated") in failed_codes(summary)
+    assert "no noise" in summary["reason"] and "`likelihood`" in summary["reason"]
 
 
 def test_exact_matches_of_a_rounded_output_are_no_posterior_either(failed_codes):

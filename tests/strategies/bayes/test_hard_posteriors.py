@@ -43,12 +43,17 @@ def test_a_funnel_that_no_polynomial_follows():
     def log_likelihood(points):
         return stats.norm.logpdf(points[:, 1], 0, np.exp(points[:, 0]))
 
-    result = fit_density(log_likelihood, {"v": (-4, 0), "x": (-6, 6)}, budget=2500, seed=1)
-    points, weights = draws_of(result)
+    means = []
+    for seed in (1, 2, 3):
+        result = fit_density(log_likelihood, {"v": (-4, 0), "x": (-6, 6)}, budget=2500, seed=seed)
+        points, weights = draws_of(result)
+        means.append(weighted_mean(points, weights)[0])
+        standardised = points[:, 1] / np.exp(points[:, 0])
 
-    assert result.summary["converged"] and result.summary["metrics"]["effective_draws"] > 1000
-    assert weighted_mean(points, weights)[0] == pytest.approx(-2, abs=0.1)
-    assert weighted_sd(points[:, 1] / np.exp(points[:, 0]), weights) == pytest.approx(1, abs=0.07)
+        assert result.summary["converged"] and result.summary["metrics"]["effective_draws"] > 1000
+        assert weighted_sd(standardised, weights) == pytest.approx(1, abs=0.07)
+    # One seed's mean has a standard error of 0.025, so this allows four of the average's.
+    assert np.mean(means) == pytest.approx(-2, abs=0.1 / np.sqrt(3))
 
 
 @pytest.mark.parametrize("budget", [40, 120, 300])
@@ -60,7 +65,9 @@ def test_a_wrong_answer_from_a_small_budget_is_never_converged(failed_codes, bud
     if result.summary["converged"]:
         assert np.less(case.errors(result), [0.3, 25, 0.3]).all()
     else:
-        assert failed_codes(result.summary) <= {"effective_size", "pareto_k", "rounds_agree"}
+        # Draws that have not reached the posterior may be far from the targets too.
+        failed = failed_codes(result.summary) - {"far_targets"}
+        assert failed and failed <= {"effective_size", "pareto_k", "rounds_agree"}
     assert not result.summary["converged"] or budget > 100
 
 
@@ -81,4 +88,4 @@ def test_data_beyond_the_reach_of_a_prior_are_named(failed_codes):
     targets = {"y": {"value": [12, 0], "se": 0.1}}
     summary = fit(lambda points: points, priors, targets, budget=600).summary
 
-    assert not summary["converged"] and failed_codes(summary) == {"prior_tail"}
+    assert not summary["converged"] and failed_codes(summary) == {"prior_tail", "far_targets"}
