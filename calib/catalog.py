@@ -6,6 +6,7 @@ that `calib list` is quick.
 
 import importlib
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +30,23 @@ def conf_folders(extra: Path | None = None) -> list[Path]:
 def entries(group: str, folders: Sequence[Path] = (CONF,)) -> dict[str, Path]:
     """Find a group's files, by name. An earlier folder hides a later one."""
     found = {
-        path.relative_to(folder / group).with_suffix("").as_posix(): path
+        name: path
         for folder in reversed(folders)
-        for path in (folder / group).rglob("*.yaml")
+        for name, path in (_shipped(group) if folder == CONF else _files(folder / group)).items()
     }
     return dict(sorted(found.items()))
+
+
+def _files(folder: Path) -> dict[str, Path]:
+    return {
+        path.relative_to(folder).with_suffix("").as_posix(): path for path in folder.rglob("*.yaml")
+    }
+
+
+@cache
+def _shipped(group: str) -> dict[str, Path]:
+    """The shipped files do not change while calib runs, and a user's may."""
+    return _files(CONF / group)
 
 
 def find(group: str, name: str, folders: Sequence[Path] = (CONF,)) -> Path:

@@ -133,9 +133,7 @@ def _imports(file: Path, roots: list[Path]) -> list[str]:
 
 
 def pickled(function: Callable[..., Any]) -> bytes:
-    """Pickle a function with the user's modules as they are in memory, changes since import
-    included.
-    """
+    """Pickle a function with the user's modules as they are in memory, with any changes."""
     modules = [
         module
         for name, module in list(sys.modules.items())

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -16,10 +16,13 @@ from calib.engine.seeds import seeds_of_repeat
 from calib.priors.parameters import Parameter
 from calib.problem.findings import Notice
 from calib.problem.model import Batch, Model
-from calib.problem.problem import Problem
 from calib.targets.keyed.join import JoinFault
 from calib.targets.keyed.timing import TimeCourse
 from calib.targets.targets import Targets
+
+if TYPE_CHECKING:
+    # Every worker process imports this module, and has no other need of pydantic.
+    from calib.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Job:
     """Whether the distance is a user's function, which may look at more than the targets."""
 
     @classmethod
-    def of(cls, problem: Problem, **more: Any) -> "Job":
+    def of(cls, problem: "Problem", **more: Any) -> "Job":
         """Make the job for a problem. `more` sets the other fields."""
         whole = problem.distance.function is not None
         return cls(

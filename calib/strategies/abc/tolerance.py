@@ -25,6 +25,8 @@ _RARER = 0.1
 _SIGNIFICANCE = 1e-5
 """The test's level. It is small, since a search tests again after every generation."""
 _FEWEST_BENEATH = 4
+_FEWEST_RUNS = 30
+"""Fewer runs cannot reach that level however they lie, so they are not tested."""
 
 
 def below(epsilon: float) -> float:
@@ -59,7 +61,7 @@ def beneath_plateau(scores: Floats, distances: Floats) -> float | None:
     """
     from scipy.special import ndtr
 
-    if len(distances) <= _FEWEST_BENEATH:
+    if len(distances) < _FEWEST_RUNS:
         return None
     # Quantiles show a region beside a bound to be small. Over a wider span of distances, they
     # would take a slope in a parameter's logarithm for a plateau, so deep cuts use scores.

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import calib
+from calib.strategies.abc import tolerance
 from calib.strategies.abc.adjustment import separate_modes
 from calib.strategies.abc.tolerance import beneath_plateau
 
@@ -45,6 +46,21 @@ def test_a_posterior_that_rests_on_a_plateau_has_not_converged(top, settings):
     result = fit(outbreak(0.5, 0.3), {"mean": (0, top)}, {"size": 6.0}, "smc", 5000, **settings)
 
     assert result.summary["converged"] == (error(result, result.posterior["mean"] - 6) < 3)
+
+
+def test_the_runs_that_are_too_few_to_test_could_not_have_shown_a_plateau(monkeypatch):
+    def found(count):
+        """Whether the plainest plateau shows, with any number of the runs beneath it."""
+        for closer in range(1, count):
+            distances = (np.arange(count) >= closer).astype(float)
+            scores = np.arange(count) * 1e-4 + distances
+            if beneath_plateau(scores[:, None], distances) is not None:
+                return True
+        return False
+
+    fewest = tolerance._FEWEST_RUNS
+    monkeypatch.setattr(tolerance, "_FEWEST_RUNS", 0)
+    assert not found(fewest - 1) and found(fewest + 4)
 
 
 def test_slopes_noise_and_counts_are_neither_plateaus_nor_modes():
