@@ -7,7 +7,7 @@ import re
 import subprocess
 import sys
 
-from benchmarks.harness import ROOT, Figure, Skip
+from benchmarks.harness import ROOT, Figure, Skip, number
 
 PAGE = ROOT / "docs" / "benchmarks.md"
 GROUPS = {
@@ -25,10 +25,6 @@ GROUPS = {
     "Many workers and long runs": ("busy", "cluster", "kills"),
 }
 TOPICS = [topic for group in GROUPS.values() for topic in group]
-
-
-def number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
 
 
 def row(figure: Figure) -> str:

@@ -17,7 +17,7 @@ from scipy import stats
 
 import calib
 from benchmarks import bayes_exact
-from benchmarks.harness import Figure
+from benchmarks.harness import Figure, number
 from benchmarks.stochastic_models import SOLVED
 from calib.arrays import Floats
 from calib.stats.weighted import normalised, weighted_mean, weighted_sd
@@ -152,4 +152,4 @@ def measure() -> Iterator[Figure]:
     for ablation in ABLATIONS.values():
         with ablation.switch_off():
             without = ablation.mean()
-        yield Figure(ablation.figure, ablation.mean(), beside=f"without it: {without:,.3g}")
+        yield Figure(ablation.figure, ablation.mean(), beside=f"without it: {number(without)}")

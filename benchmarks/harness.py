@@ -96,3 +96,7 @@ def run_words(*words: str) -> Any:
 
     plan = plan_from(parse_overrides(["tracking=off", "report=false", *words]), None, None)
     return lifecycle.start(plan, plan.config.out, Unobserved())
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
