@@ -27,17 +27,20 @@ STRUCTURED = {
     "newton": "demography",
     "constant": "risk_constant",
 }
-GENERAL = [name for name in catalog.entries("strategy") if name not in {*STRUCTURED, "tune"}]
+SLOW = {"emulator", "history_matching", "tpe"}
+GENERAL = [
+    pytest.param(name, marks=pytest.mark.slow if name in SLOW else ())
+    for name in catalog.entries("strategy")
+    if name not in {*STRUCTURED, "tune", "neural"}
+]
 # Its networks are then compiled in one process only.
-NEURAL = pytest.mark.xdist_group("neural")
-GENERAL.remove("neural")
+NEURAL = [pytest.mark.xdist_group("neural"), pytest.mark.slow]
 GENERAL += [
     pytest.param("neural", id="neural", marks=NEURAL),
-    pytest.param("neural", id="trained_neural", marks=[NEURAL, pytest.mark.slow]),
+    pytest.param("neural", id="trained_neural", marks=NEURAL),
 ]
 # Ray Tune is asynchronous, so it is spared what needs one exact order of results.
-TUNE = pytest.param("tune", marks=pytest.mark.xdist_group("ray"))
-SLOW_TUNE = pytest.param("tune", marks=[*TUNE.marks, pytest.mark.slow])
+TUNE = pytest.param("tune", marks=[pytest.mark.xdist_group("ray"), pytest.mark.slow])
 EVERY = [*GENERAL, TUNE]
 SETTINGS = {
     # It would otherwise repeat the tests of `neural`.
@@ -119,6 +122,7 @@ def assert_same(one, other):
         pd.testing.assert_frame_equal(one.posterior, other.posterior, check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", EVERY)
 def test_failures_cost_one_evaluation_and_workers_change_nothing(strategy):
     before = set(psutil.Process().children(recursive=True))
@@ -212,7 +216,7 @@ def test_a_missing_target_is_refused_at_the_first_call(strategy, tmp_path):
     assert len(calls) == 1
 
 
-@pytest.mark.parametrize("strategy", [*GENERAL, SLOW_TUNE])
+@pytest.mark.parametrize("strategy", EVERY)
 def test_a_value_that_no_weighted_target_needs_may_be_missing(strategy, tmp_path):
     def fit(spare, **options):
         return calib.calibrate(

@@ -27,7 +27,9 @@ SHOWN_OUTPUT = re.compile(
 NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 # Files that stand for the reader's own. A command must get as far as missing one.
 READERS_OWN = ("demos_config.toml", "persons.parquet", "totals.csv", "area.yaml", "time-series.csv")
-SLOW_PAGES = ("tutorial.md", "targets.md")
+SLOW_PAGES = {"tutorial", "targets", "likelihood", "models", "priors", "predictions", "results"}
+SLOW_PAGES |= {"abc", "imabc", "neural", "emulators", "optimisers", "curves"}
+SLOW_PAGES |= {"cervical", "dementia", "flu"}
 IN_R = ("experiment=example_r", "experiment=sick_sicker", "out=runs/r", "runs/r")
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
@@ -40,7 +42,7 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=pytest.mark.slow if page.name in SLOW_PAGES else ())
+        pytest.param(page, id=page.name, marks=pytest.mark.slow if page.stem in SLOW_PAGES else ())
         for page in PAGES
         if blocks(page)
     ],

@@ -23,8 +23,11 @@ SAME_PROBLEM |= {"demography_unreachable", "flu_posterior"}
 MOST_PARAMETERS = {"emulator": 3, "history_matching": 3, "neural": 0}
 
 
-# It takes up to half a minute with more, so there it runs only when its turn comes.
-MOST_FOR_IMABC = 12
+QUICK = {"example_vectorized", "dementia_place_of_death", "risk_constant"}
+EXPERIMENTS = [
+    pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
+    for name in sorted(catalog.entries("experiment").keys() - SAME_PROBLEM)
+]
 
 
 def shrink(stages):
@@ -37,9 +40,8 @@ def shrink(stages):
             stage["budget"] = 300
 
 
-@pytest.mark.parametrize("part", ["a_sixth", pytest.param("the_rest", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("experiment", sorted(catalog.entries("experiment").keys() - SAME_PROBLEM))
-def test_every_strategy(experiment, part, monkeypatch, tmp_path):
+@pytest.mark.parametrize("experiment", EXPERIMENTS)
+def test_every_strategy(experiment, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     # One year, where nine would take a minute.
     (tmp_path / "totals.csv").write_text("year,deaths,births,workers\n2011,1,2,190")
@@ -48,8 +50,7 @@ def test_every_strategy(experiment, part, monkeypatch, tmp_path):
     # A model's own report is slow, and is drawn for one strategy of each kind.
     described = {"random", "rejection"}
     planned, due, ran = set(), set(), set()
-    turn = sorted(catalog.entries("experiment")).index(experiment)
-    for place, strategy in enumerate(catalog.entries("strategy")):
+    for strategy in catalog.entries("strategy"):
         words = [f"experiment={experiment}", f"strategy={strategy}", f"budget={BUDGET}"]
         words += ["tracking=off", "backend.workers=0", *SMALL.get(experiment, [])]
         config, origins = compose(parse_overrides(words), catalog.conf_folders())
@@ -60,13 +61,7 @@ def test_every_strategy(experiment, part, monkeypatch, tmp_path):
             planned.add(strategy)
             if strategy == "tune":
                 continue  # Ray takes too long to start; tests/test_contract.py runs it.
-            # Both parts plan every pair. A model's experiments take turns in the quick one.
-            quick = strategy in described or not (place + turn) % 6
-            if quick != (part == "a_sixth"):
-                continue
             if len(plan.main.free) > MOST_PARAMETERS.get(strategy, np.inf):
-                continue
-            if not quick and strategy == "imabc" and len(plan.main.free) > MOST_FOR_IMABC:
                 continue
             due.add(strategy)
             if strategy not in described:
@@ -81,5 +76,4 @@ def test_every_strategy(experiment, part, monkeypatch, tmp_path):
         ran.add(strategy)
 
     always = {"random", "lhs", "sobol", "rejection", "smc", "least_squares", "cmaes", "tpe"}
-    assert planned >= always and ran >= due & always
-    assert ran >= described or part == "the_rest"
+    assert planned >= always and ran >= due & always >= described

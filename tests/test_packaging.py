@@ -3,9 +3,12 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
 
 
+@pytest.mark.slow
 def test_a_wheel_holds_all_that_a_study_needs(tmp_path):
     from hatchling.builders.wheel import WheelBuilder
 

@@ -54,6 +54,7 @@ def test_the_starter_runs_as_it_is_and_fills_its_folder(cli, tmp_path, monkeypat
     assert "exists already" in cli("init", ".").stderr
 
 
+@pytest.mark.slow
 def test_a_stored_config_repeats_the_study_from_anywhere(cli, starter, monkeypatch):
     cli("experiment=my_study", *QUICK, "seed=4", "out=a")
     (starter / "elsewhere").mkdir()
@@ -200,6 +201,7 @@ def test_list_has_a_line_for_everything_and_loads_nothing_heavy(starter):
     assert not {"numpy", "pandas", "hydra", "pydantic"} & set(printed.splitlines()[-1].split())
 
 
+@pytest.mark.slow
 def test_check_estimates_the_cost_and_notices_unseeded_noise(cli, starter):
     (starter / "loose.py").write_text("import os\ndef f(params): return list(os.urandom(3))")
     good, loose = (
@@ -211,6 +213,7 @@ def test_check_estimates_the_cost_and_notices_unseeded_noise(cli, starter):
     assert not (starter / "outputs").exists() and not (starter / "mlruns").exists()
 
 
+@pytest.mark.slow
 def test_a_model_that_always_fails_has_status_1_and_shows_its_line(cli, starter):
     (starter / "broken.py").write_text("def f(params, rng):\n    return params['betta']\n")
     done = cli("experiment=my_study", "tracking=off", "model.function=broken.py:f")
@@ -222,6 +225,7 @@ def test_a_model_that_always_fails_has_status_1_and_shows_its_line(cli, starter)
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("experiment", ["example_function", "example_vectorized", "example_numba"])
 def test_the_examples_find_the_least_squares_answer(study, experiment):
     from scipy.optimize import curve_fit

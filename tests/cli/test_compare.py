@@ -20,6 +20,7 @@ def run(out, bounds=(0, 1), targets=None, **options):
     return calib.calibrate(wild_beyond_five, {"x": bounds}, targets or {"y": 0}, out=out, **options)
 
 
+@pytest.mark.slow
 def test_a_lucky_draw_cannot_win(tmp_path):
     sound, lucky = run(tmp_path / "a"), run(tmp_path / "b", (5, 6), strategy="random")
     ranking = calib.compare([tmp_path])
@@ -58,6 +59,7 @@ def test_a_model_that_cannot_be_found_again_is_said(tmp_path):
     assert calib.compare([tmp_path], model)["distance"][0] < 0.2
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_past_a_failure_and_ends_with_a_comparison(cli, tmp_path):
     cli("init", ".")
     words = [

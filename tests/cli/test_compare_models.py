@@ -32,6 +32,7 @@ def run(model, out, targets=TARGETS, prior=(0, 1), **options):
     return calib.calibrate(model, dict.fromkeys(names, prior), targets, out=out, **options)
 
 
+@pytest.mark.slow
 def test_factors_and_probabilities_are_exact_and_seeds_are_pooled(cli):
     for seed in (1, 2):
         run(pooled, f"runs/one{seed}", seed=seed)

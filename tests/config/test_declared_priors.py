@@ -106,6 +106,7 @@ def test_data_are_still_constants():
 # Figures from papers.
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     st.sampled_from(["beta", "gamma", "lognormal", "normal", "PERT"]),

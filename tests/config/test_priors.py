@@ -92,6 +92,7 @@ def test_a_vectorised_model_gets_a_column_for_each_element(matrix):
     np.testing.assert_allclose(runs["y"], runs["rate[old]"] + runs["shares[2]"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "settings", "error"),
     [
@@ -176,6 +177,7 @@ def test_stages_free_whole_vectors_or_their_elements():
     assert result.best == pytest.approx(TRUTH, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stored_study_resumes_loads_and_compares(tmp_path):
     (tmp_path / "m.py").write_text(
         "def simulate(p, rng):\n"
@@ -254,6 +256,7 @@ def test_an_earlier_posterior_keeps_its_modes_weights_skew_and_bounds():
     assert not notices
 
 
+@pytest.mark.slow
 def test_an_earlier_posterior_keeps_integers_choices_and_order():
     rng = np.random.default_rng(1)
     kind, people = rng.choice(["u", "v"], 1000, p=[0.2, 0.8]), rng.binomial(1000, 0.4, 1000)

@@ -126,6 +126,7 @@ def test_a_series_is_drawn_against_its_time_with_a_panel_for_each_group(read):
     assert bands.ticks == ["<5", "5-9", "10-14"] and bands.places == [2, 1, 0]
 
 
+@pytest.mark.slow
 def test_check_and_the_report_say_how_the_table_was_read(cli, tmp_path):
     words = ["experiment=sick_sicker_python", "tracking=off", "backend.workers=0"]
     reading = "names: name; keys: year; values: value; se: se"

@@ -86,6 +86,7 @@ def test_calibs_own_ray_agrees_with_local_and_does_not_outlive_the_study(study, 
     ).read_text()
 
 
+@pytest.mark.slow
 def test_tune_on_the_local_backend_keeps_the_folder_and_the_home(model, tmp_path):
     run(model, "tune", tmp_path, budget=3, workers=1)
 
@@ -94,11 +95,13 @@ def test_tune_on_the_local_backend_keeps_the_folder_and_the_home(model, tmp_path
     }
 
 
+@pytest.mark.slow
 def test_what_calibs_own_ray_can_never_give_is_refused(model):
     with pytest.raises(calib.InputError, match=r"resources\.gpus"):
         run(model, "lhs", backend="ray", workers=1, config={"resources": {"gpus": 99}})
 
 
+@pytest.mark.slow
 def test_an_address_with_no_cluster_is_refused(model):
     with pytest.raises(calib.InputError, match="no Ray cluster answers"):
         run(model, "lhs", backend={"name": "ray", "address": "127.0.0.1:1"})
@@ -115,13 +118,14 @@ def backend(cluster):
     return {"name": "ray", "address": cluster.address}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "strategy",
     [
         "smc",
         "least_squares",
-        pytest.param("rejection", marks=pytest.mark.slow),
-        pytest.param("imabc", marks=pytest.mark.slow),
+        "rejection",
+        "imabc",
     ],
 )
 def test_results_are_those_of_one_local_core(model, backend, strategy):
@@ -139,6 +143,7 @@ def test_the_curve_search_gives_the_local_result(study, cluster):
     assert there.best == study(*words, "backend.workers=1").best
 
 
+@pytest.mark.slow
 def test_a_prediction_is_that_of_one_local_core(model, backend):
     result = run(model, "rejection", workers=0)
     options = {"scenarios": {"usual": {}, "steep": {"a": "1.8 * a"}}, "draws": 60}
@@ -148,6 +153,7 @@ def test_a_prediction_is_that_of_one_local_core(model, backend):
     pd.testing.assert_frame_equal(remote.draws, calib.predict(result, **options).draws)
 
 
+@pytest.mark.slow
 def test_a_function_from_an_imported_module_travels(model, backend, monkeypatch):
     folder = Path(model.function).parent
     monkeypatch.syspath_prepend(folder)
@@ -161,6 +167,7 @@ def test_a_function_from_an_imported_module_travels(model, backend, monkeypatch)
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("rscript")
 def test_an_r_function_travels_with_what_it_sources_and_fails_as_it_does_locally(backend, tmp_path):
     (tmp_path / "line.R").write_text("line <- function(a, b) a * 0:2 + b")
@@ -181,6 +188,7 @@ def test_an_r_function_travels_with_what_it_sources_and_fails_as_it_does_locally
     assert sorted(there["error"].dropna().str[:5]) == ["Crash", "Error", "Timed"]
 
 
+@pytest.mark.slow
 def test_a_job_finds_its_cluster_by_the_environment(model, cluster, tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_ADDRESS", cluster.address)
     run(model, "lhs", tmp_path, budget=20, backend="ray")
@@ -193,6 +201,7 @@ def test_a_job_finds_its_cluster_by_the_environment(model, cluster, tmp_path, mo
         run(model, "lhs", backend="ray")
 
 
+@pytest.mark.slow
 def test_a_package_travels_whole_and_before_its_objects(backend, tmp_path, monkeypatch):
     (package := tmp_path / "travelling").mkdir()
     (package / "__init__.py").touch()
@@ -264,6 +273,7 @@ def test_tune_stops_poor_trials_early_keeps_to_its_budget_and_resumes(model, bac
     assert 53 <= len(longer) <= 55 and not longer.duplicated(["a", "size"]).any()
 
 
+@pytest.mark.slow
 def test_a_killed_driver_resumes_on_the_cluster(model, backend, tmp_path):
     (tmp_path / "log").mkdir()
     code = (

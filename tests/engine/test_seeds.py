@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -6,6 +7,7 @@ from scipy import stats
 from calib.engine.seeds import Seeds
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**63 - 1), st.sampled_from(["", "a"]), st.integers(0, 2**29))
 def test_no_two_evaluations_share_a_seed(study_seed, stage, start):
     seeds = Seeds(study_seed, stage)

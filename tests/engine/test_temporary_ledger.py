@@ -40,6 +40,7 @@ def scratch(monkeypatch, tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_the_evaluations_are_those_of_a_folder_in_every_copy(scratch, tmp_path):
     expected, result = study(out=tmp_path / "out").evaluations, study()
     copies = [copy.copy(result), copy.deepcopy(result), pickle.loads(pickle.dumps(result))]
@@ -53,6 +54,7 @@ def test_the_evaluations_are_those_of_a_folder_in_every_copy(scratch, tmp_path):
         pd.testing.assert_frame_equal(each.evaluations, expected)
 
 
+@pytest.mark.slow
 def test_the_file_goes_with_the_result(scratch):
     gc.collect()
     before = psutil.Process().num_fds()

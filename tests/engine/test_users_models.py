@@ -31,6 +31,7 @@ def gone(pid):
         return True
 
 
+@pytest.mark.slow
 def test_each_kind_of_death_costs_one_evaluation_and_leaves_no_process(tmp_path):
     def model(params, rng):
         match int(params["x"] * 20):
@@ -70,6 +71,7 @@ def test_a_worker_killed_from_outside_costs_nothing(tmp_path):
     pd.testing.assert_frame_equal(disturbed.evaluations, run(model, workers=0).evaluations)
 
 
+@pytest.mark.slow
 def test_a_time_limit_abandons_a_call_that_hangs(tmp_path):
     def model(params, rng):
         if len(list(tmp_path.iterdir())) >= 3:
@@ -82,6 +84,7 @@ def test_a_time_limit_abandons_a_call_that_hangs(tmp_path):
     assert 1 <= summary["evaluations"] <= 3 and "time limit" in summary["reason"]
 
 
+@pytest.mark.slow
 def test_global_and_numba_generators_follow_the_evaluation():
     def model(params, rng):
         import numba
@@ -205,6 +208,7 @@ def test_a_model_that_cannot_travel_is_explained():
         run(lambda params: {"y": float(lock.locked())})
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_works_and_writes_nothing(tmp_path):
     (tmp_path / "script.py").write_text(
         "import calib\n"
@@ -222,6 +226,7 @@ def test_a_script_without_a_main_guard_works_and_writes_nothing(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["script.py"]
 
 
+@pytest.mark.slow
 def test_generators_that_the_model_holds_follow_the_evaluation():
     from random import gauss
 

@@ -45,6 +45,7 @@ def contents(out):
     return {each: each.read_bytes() for each in out.rglob("*.*") if each.name != ".lock"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "options"),
     [("smc", {}), ("smc", {"parallel": 20, "distance": "mad"}), ("imabc", {"parallel": 50})],

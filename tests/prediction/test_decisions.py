@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize, stats
 
 import calib
 from calib.locations import SHIPPED
@@ -84,6 +85,7 @@ def test_sick_sickers_decision_agrees_with_quadrature(study, cli):
     assert {len(each) for each in tables} == {1500}
 
 
+@pytest.mark.slow
 def test_the_decision_is_the_same_in_r(study, rscript):
     words = "strategy=lhs", "budget=3", "backend.workers=0"
     results = (
@@ -92,6 +94,19 @@ def test_the_decision_is_the_same_in_r(study, rscript):
     in_r, in_python = (calib.predict(each, draws=2).summary for each in results)
 
     pd.testing.assert_frame_equal(in_r, in_python)
+
+
+def exact_quantiles(result, names, level):
+    """The quantiles of the posterior's mixture of negative binomials, found by bisection."""
+    draws = result.posterior
+    means = result.evaluations.set_index("evaluation").loc[draws["evaluation"]]
+    size = draws["dispersion"].to_numpy()
+
+    def excess(count, name):
+        shares = stats.nbinom.cdf(count, size, size / (size + means[name].to_numpy()))
+        return np.average(shares, weights=draws["weight"]) - level
+
+    return [optimize.bisect(excess, 0, 1e5, args=(name,), xtol=0.5) for name in names]
 
 
 @pytest.mark.slow
@@ -105,7 +120,9 @@ def test_a_forecast_sees_nothing_after_its_cut_off(study, tmp_path):
 
     pd.testing.assert_frame_equal(scored.posterior, live.posterior)
     assert list(weeks.index[[0, -1]]) == ["Texas[2024-12-21]", "Texas[2025-01-11]"]
-    assert forecast["observation_low"].tolist() == pytest.approx(weeks["low"].tolist(), rel=0.15)
+    exact = exact_quantiles(scored, weeks.index, 0.025)
+    assert forecast["observation_low"].tolist() == pytest.approx(exact, rel=0.15)
+    assert (weeks["low"] / exact).mean() == pytest.approx(1, rel=0.075)
     won = metrics["validation_interval_score"] < metrics["baseline_interval_score"]
     assert ("the model wins" if won else "the baseline wins") in scored.summary["headlines"][0]
     longer = calib.predict(scored, scenarios={"4": {}, "6": {"model": {"horizon": 6}}}, draws=20)

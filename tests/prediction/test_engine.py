@@ -27,6 +27,7 @@ def assert_same(one, other):
         pd.testing.assert_frame_equal(getattr(one, name), getattr(other, name), check_dtype=False)
 
 
+@pytest.mark.slow
 def test_workers_folders_and_the_size_of_parts_change_nothing(
     fitted, result, tmp_path, monkeypatch
 ):
@@ -75,6 +76,7 @@ def test_an_interrupted_prediction_goes_on_and_another_is_refused(fitted, tmp_pa
     assert contents(out) == before and not calls
 
 
+@pytest.mark.slow
 def test_the_command_leaves_the_study_as_it_was(cli):
     Path("m.py").write_text(
         "def f(p):\n    return {'y': p['a'], 'cost': p['a'] * p['k'], 'effect': p['k'] ** 0.5}"

@@ -32,6 +32,7 @@ def test_chains_keep_their_order_and_any_name_or_choice_survives():
     assert data["observed"].shape == (3, 2)
 
 
+@pytest.mark.slow
 def test_the_export_leaves_no_stamp_in_the_users_cache(tmp_path):
     import matplotlib
 

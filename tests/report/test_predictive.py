@@ -79,6 +79,7 @@ def test_noise_that_cannot_be_drawn_is_left_out_and_named(details, settings, cau
     assert not summary["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("experiment", ["sick_sicker", "boarding_school"])
 def test_the_shipped_exact_posteriors_get_no_alarm(experiment, tmp_path):
     summary = run_words(f"experiment={experiment}", "budget=3000", f"out={tmp_path}/o").summary

@@ -23,6 +23,7 @@ def result(tmp_path_factory):
     return fit(likelihood="normal", budget=2000, out=tmp_path_factory.mktemp("summaries") / "a b")
 
 
+@pytest.mark.slow
 def test_the_report_opens_with_the_verdict_and_the_next_step(result):
     opening = (result.out / "report.html").read_text().partition("<nav>")[0]
 

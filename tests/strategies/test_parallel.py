@@ -31,6 +31,7 @@ def run(strategy, model=noisy, **options):
     return calib.calibrate(model, parameters, {"y": 1, "z": 0}, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [*({"strategy": each} for each in SAMPLERS), {"strategy": "smc", "method": "moves"}]
 )
@@ -96,6 +97,7 @@ def on_paper(monkeypatch):
     return busy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "workers"),
     [
@@ -113,11 +115,13 @@ def test_workers_are_busy_and_who_finishes_first_does_not_matter(on_paper, strat
     assert result.posterior.equals(alone.posterior) and result.evaluations.equals(alone.evaluations)
 
 
+@pytest.mark.slow
 def test_workers_that_cannot_be_used_are_mentioned(on_paper):
     share, result = on_paper("mcmc", 32)
     assert share < 0.3 and "parallel=32" in " ".join(result.summary["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", [*SAMPLERS, "bayes"])
 def test_a_time_limit_drops_the_queue_and_a_resume_makes_it_good(strategy, tmp_path, monkeypatch):
     whole, options = run(strategy, budget=1500, parallel=16), {"budget": 1500, "parallel": 16}

@@ -119,6 +119,7 @@ def test_results_behind_a_slow_evaluation_are_kept(tmp_path, undrawn, monkeypatc
     assert len((tmp_path / "calls").read_text().split()) == 33
 
 
+@pytest.mark.slow
 def test_a_truncated_last_part_is_set_aside(folder, cli, monkeypatch):
     monkeypatch.setattr("calib.engine.ledger.storage._LARGE_CELLS", 1500)
     monkeypatch.setattr("calib.engine.ledger.storage._SMALL_CELLS", 1500)
@@ -140,6 +141,7 @@ def test_a_truncated_last_part_is_set_aside(folder, cli, monkeypatch):
     assert contents(folder / "a") == stored
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_explained_and_harms_nothing(folder, cli, monkeypatch):
     cli("experiment=toy", "strategy=sobol", "out=a")
     stored = contents(folder / "a" / "evaluations")

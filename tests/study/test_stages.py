@@ -42,6 +42,7 @@ def test_each_stage_starts_from_the_earlier_ones(tmp_path):
     assert result.summary["evaluations"] == len(result.evaluations)
 
 
+@pytest.mark.slow
 def test_a_group_repeats_until_it_settles_within_one_budget(tmp_path):
     def group(repeat):
         return [

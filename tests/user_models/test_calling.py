@@ -111,6 +111,7 @@ def by_appending(name, text):
         print(text, file=file)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("write", "path", "shared"),
     [
@@ -153,6 +154,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_model_may_start_processes_of_its_own(tmp_path):
     (tmp_path / "helpers.py").write_text("def halve(x): return x / 2")
     (tmp_path / "study.py").write_text(POOLS)

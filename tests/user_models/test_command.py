@@ -63,6 +63,7 @@ def test_the_seed_and_parameters_arrive_every_way_and_stay_text(tmp_path):
     assert not (tmp_path / "made").exists() and (tmp_path / "data" / "a.txt").read_text() == "kept"
 
 
+@pytest.mark.slow
 def test_a_failure_or_hang_costs_one_evaluation_and_leaves_no_child(tmp_path):
     body = (
         "import subprocess\n"
@@ -96,6 +97,7 @@ def test_a_missing_program_is_bad_input():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("rscript")
 def test_the_r_example_simulates_the_same_model_as_the_python_one(study):
     ledger = study("experiment=example_r", "budget=8").evaluations

@@ -27,6 +27,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_sick_sicker_fits_alike_in_r_and_in_python(study):
     in_r, in_python = (
         study(f"experiment=sick_sicker{each}", "strategy=least_squares") for each in ("", "_python")
@@ -39,6 +40,7 @@ def test_sick_sicker_fits_alike_in_r_and_in_python(study):
     assert list(first) == pytest.approx([0.995, 0.15 / 0.995])
 
 
+@pytest.mark.slow
 def test_r_starts_once_loses_no_digits_and_follows_the_seed(run, tmp_path):
     code = """
     cat("x", file = "loads", append = TRUE)
@@ -64,6 +66,7 @@ def test_r_starts_once_loses_no_digits_and_follows_the_seed(run, tmp_path):
     assert not psutil.pid_exists(int(one["pid"][0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [0, 1])
 def test_each_kind_of_death_costs_one_evaluation_and_leaves_no_process(run, tmp_path, workers):
     code = """
@@ -197,6 +200,7 @@ def test_a_file_that_cannot_be_loaded_is_bad_input(run, code, message):
         run(code)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("undrawn")
 def test_a_sourced_file_guards_a_resume(run, tmp_path):
     (tmp_path / "k.R").write_text("k <- 2")

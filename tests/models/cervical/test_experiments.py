@@ -17,12 +17,14 @@ def roughness(folder, values):
     return np.sqrt((curves.groupby(["kind", "strain", "hiv"])["log"].diff() ** 2).mean())
 
 
+@pytest.mark.slow
 def test_stage2_beats_the_original(study, zambia):
     result = study("experiment=zambia_stage2")
     assert result.summary["converged"]
     assert weighted_errors(zambia, zambia.simulate(result.best))[0] <= 0.06
 
 
+@pytest.mark.slow
 def test_random_draws_are_counted_by_their_checks(study, usa):
     # Wide incidence errors would leave nothing to count, so ask for cause shares alone.
     words = ("experiment=zambia_stage2", f"model.inputs={usa.path}", "strategy=random")
@@ -32,6 +34,7 @@ def test_random_draws_are_counted_by_their_checks(study, usa):
     assert 0 < result.summary["metrics"]["passing_both_checks"] == count < 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("invented", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_full_fit_is_close_smooth_and_confirmed(study, zambia, tmp_path, invented):
     if invented:
@@ -66,6 +69,7 @@ def test_smoothing_ignores_levels_and_unweighted_curves(zambia):
     np.testing.assert_allclose((terms**2).sum(axis=1), expected)
 
 
+@pytest.mark.slow
 def test_every_set_of_an_ensemble_is_within_the_tolerance(study, usa):
     words = ("experiment=zambia_posterior", f"model.inputs={usa.path}")
     result = study(*words, "samples=60", "epsilon=0.2", "budget=6000")

@@ -16,6 +16,7 @@ def published(folder):
     return dict(folder.read("curves").set_index("name")["published"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("country", ["zambia", "usa"])
 def test_cohort_matches_the_original_runs(country, reference, request):
     folder = request.getfixturevalue(country)
@@ -131,6 +132,7 @@ def roll_dice_every_month(folder, values, women, last_age, local_detection):
     )
 
 
+@pytest.mark.slow
 def test_both_solvers_agree_with_rolling_dice_every_month(zambia):
     # Cancer and HIV are made common, so that frozen chains, stages and detection all matter.
     zambia.edit("population", lambda rows: rows.assign(hiv_incidence=60.0))
@@ -173,6 +175,7 @@ def test_a_multiplier_that_makes_a_rate_negative_fails_the_simulation(zambia):
     assert zambia.simulate({"normal_to_hpv_16_immune": 1.5}).isna().all(axis=None)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=20, deadline=None)
 @given(st.integers(0, 2**31 - 1))
 def test_outputs_stay_possible_across_the_whole_range(seed):

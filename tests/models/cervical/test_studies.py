@@ -95,6 +95,7 @@ def test_another_country_with_its_own_groups_and_few_series(usa):
     assert len(charts_of(findings)["series_levels"].panels) == 2
 
 
+@pytest.mark.slow
 def test_stage1_works_on_the_microsimulation(usa):
     for table, column in (("targets", "name"), ("curves", "target")):
         usa.edit(table, lambda rows, at=column: rows[rows[at].str.match("hpv_(lr|hr)")])

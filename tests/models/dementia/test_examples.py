@@ -23,6 +23,7 @@ def rmse(result):
     return np.sqrt(np.mean((result.fit["simulated"] - result.fit["observed"]) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "papers", "error"),
     [
@@ -55,6 +56,7 @@ def test_uncalibrated_months_are_near_the_papers():
     assert np.sqrt(np.mean((months - table.targets.values) ** 2)) == approx(6.17, abs=0.05)
 
 
+@pytest.mark.slow
 def test_time_in_home_by_rejection_beats_the_paper(study):
     result = study(TIME, "stages.line.budget=6000", "samples=200")
     assert result.summary["metrics"]["rmse"] == approx(rmse(result))
@@ -64,11 +66,13 @@ def test_time_in_home_by_rejection_beats_the_paper(study):
     assert best["intercept"] == approx(on_line)
 
 
+@pytest.mark.slow
 def test_time_in_home_by_mcmc_beats_the_paper(study):
     shorter = "stages.line.budget=6000", "chains=8", "steps=600", "burn_in=150", "thin=2"
     assert rmse(study(TIME, "strategy=mcmc", *shorter)) <= 0.91
 
 
+@pytest.mark.slow
 def test_smc_frees_all_five_parameters(study):
     result = study(TIME, "strategy=smc", "budget=10000", "samples=400")
     assert [each["name"] for each in result.summary["stages"]] == ["fit"]

@@ -189,6 +189,7 @@ def test_shipped_coefficients_are_those_of_demos(models, shipped_models):
         assert ours.values[:, order] == pytest.approx(theirs.values, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_example_config_runs_as_it_is(reference, census, tmp_path, study):
     pytest.importorskip("tables")
     folder = shutil.copytree(
@@ -215,6 +216,7 @@ def test_the_example_config_runs_as_it_is(reference, census, tmp_path, study):
         assert expected in warnings
 
 
+@pytest.mark.slow
 def test_nine_years(reference, repeated, tmp_path, study):
     totals = pd.read_csv(SHIPPED / "demography/totals.csv", index_col="year")
     totals = totals * [0.26, 0.26, 0.26, 43700 / 157251, 9400 / 31066]

@@ -44,6 +44,7 @@ def person(household, relate, age, **others):
     return {"household_id": household, "relate": relate, "age": age, **others}
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.integers(0, 10**6),

@@ -38,6 +38,7 @@ def model_file(name, template, **keys):
     return yaml.safe_dump({"saved_object": {"name": name, "template": template, **keys}})
 
 
+@pytest.mark.slow
 def test_the_examples_own_marital_totals_are_out_of_reach(study):
     summary = study("experiment=demography_unreachable", "model.people=20000").summary
 
@@ -45,6 +46,7 @@ def test_the_examples_own_marital_totals_are_out_of_reach(study):
     assert any("Year 2019" in each and "unreachable" in each for each in summary["warnings"])
 
 
+@pytest.mark.slow
 def test_the_synthetic_study_writes_its_files(cli, tmp_path, shipped_models):
     done = cli("experiment=demography", "model.people=20000", "tracking=off", "out=run")
     out = tmp_path / "run"
@@ -88,6 +90,7 @@ def test_a_config_gets_its_own_rules_unless_newton_is_named(project, study):
     assert gaps(newton).max() < 2e-5
 
 
+@pytest.mark.slow
 def test_calibrated_files_need_no_further_shift(project, study, tmp_path):
     project.edit("demos.toml", "forecast_year = 2012", "forecast_year = 2011")
     study(*project.words, "strategy=newton", f"out={tmp_path / 'run'}")
@@ -159,6 +162,7 @@ def test_free_and_bounds_are_respected(project, study):
         study(*project.words, "free=divorce_shift")
 
 
+@pytest.mark.slow
 def test_own_variables_and_models(project, study, tmp_path):
     formula = {
         "model_expression": "y ~ rich + hh_max_age + 1",

@@ -13,6 +13,7 @@ def flu(study):
     return lambda name, *words: study(f"experiment=flu_{name}", "backend.workers=0", *words)
 
 
+@pytest.mark.slow
 def test_beta_is_recovered_from_the_reference_files(flu, reference):
     inputs = reference / "metapop" / "seasonal_inputs.json"
     observed = reference / "metapop" / "seasonal_admissions.csv"
@@ -34,6 +35,7 @@ def test_a_parameter_that_is_not_fitted_keeps_the_files_value(flu):
     assert result.best == pytest.approx({"beta_A": 0.22, "beta_B": 0.28}, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_ihr_mode_recovers_everything_and_draws_its_plots(cli, tmp_path):
     words = ("model.noise=none", "model.overrides.days=50", "tracking=off", "out=o")
     assert cli("experiment=flu_ihr", *words).returncode == 0
@@ -46,6 +48,7 @@ def test_ihr_mode_recovers_everything_and_draws_its_plots(cli, tmp_path):
     assert json.loads((tmp_path / "o" / "summary.json").read_text())["converged"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scan", [False, True])
 def test_ihr_mode_fits_gappy_weeks_whatever_the_file_assumes(flu, case, scan):
     ihr = np.array(IHR) * [[1.6], [0.7]]
@@ -68,6 +71,7 @@ def test_noisy_fits_stay_near_the_truth_and_the_loss_is_split_by_region(flu):
         assert metrics["loss_A"] + metrics["loss_B"] == pytest.approx(summary["best_distance"])
 
 
+@pytest.mark.slow
 def test_seeds_are_recovered_on_the_seasonal_case(flu):
     best = flu("seeds").best
     true = {"seed_E_East_5-17": 2, "seed_E_East_18-49": 10, "seed_IP_West_18-49": 1}
@@ -114,6 +118,7 @@ def test_totals_without_ages_leave_out_the_stage_by_age(flu, reference):
     assert summary["metrics"]["r_squared"] >= 0.9
 
 
+@pytest.mark.slow
 def test_smc_gives_a_posterior_no_narrower_than_the_exact_one(flu, case):
     area = case("three_region", days=40)
     result = flu("beta", "strategy=smc", f"model.inputs={area.inputs}", "budget=5000")

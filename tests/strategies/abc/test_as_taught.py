@@ -82,6 +82,7 @@ def test_runs_with_other_repeats_are_not_reused():
         fit(budget=50, repeats=4, reuse=fit(budget=50))
 
 
+@pytest.mark.slow
 def test_a_random_walk_takes_the_given_steps_and_finds_the_posterior():
     prior, settings = stats.gamma(2), {"h": 0.5, "chains": 32, "steps": 600, "thin": 1}
     model = calib.Function(noisy, vectorized=True)

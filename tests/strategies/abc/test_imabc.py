@@ -110,6 +110,7 @@ def noisy_copies(params, rng):
     return {f"y{name}": rng.normal(values, 0.3) for name, values in params.items()}
 
 
+@pytest.mark.slow
 def test_centres_do_not_narrow_the_posterior_in_five_dimensions(failed_codes):
     names, ratios = list("abcde"), []
     for seed in range(5):
@@ -182,6 +183,7 @@ def test_constant_outputs_change_nothing_and_are_named():
     assert any("zero" in text and "flat" in text for text in result.summary["warnings"])
 
 
+@pytest.mark.slow
 def test_the_scale_of_a_prior_does_not_matter():
     def posterior(low, high):
         def model(params, rng):
@@ -206,6 +208,7 @@ def test_eight_parameters_with_ten_particles(few):
     assert result.posterior["weight"].sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_noiseless_ridge():
     priors = {"a": (0, 1), "b": (0, 1)}
     result = fit(lambda p, rng: {"y": p["a"] + p["b"]}, priors, {"y": 0.8}, epsilon=0.01)
@@ -247,6 +250,7 @@ def test_adjusting_away_the_datas_uncertainty_is_said():
     assert not fit(targets=targets, budget=1000).summary["warnings"]
 
 
+@pytest.mark.slow
 def test_a_raised_budget_goes_on_from_the_last(out):
     first = fit(budget=2000, out=out)
     before = first.evaluations

@@ -95,6 +95,7 @@ def test_a_choice_gets_its_posterior_probabilities(method):
     assert shares.to_numpy() == pytest.approx(exact / exact.sum(), abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "variance"), [("gaussian", 1), ("uniform", 1 / 3), ("epanechnikov", 1 / 5)]
 )
@@ -103,6 +104,7 @@ def test_a_kernel_adds_its_own_variance(kernel, variance):
     assert result.posterior["mu"].var() == pytest.approx(0.25 + 1.5**2 * variance, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_lone_chain_is_right_too():
     settings = {"strategy": "mcmc", "h": 0.5, "chains": 1, "steps": 4000, "burn_in": 500, "thin": 5}
     result = fit(shifted, {"mu": stats.norm(0, 0.5)}, {"y": 1.5}, **settings)
@@ -110,6 +112,7 @@ def test_a_lone_chain_is_right_too():
     assert_follows(result, "mu", stats.norm(0.5, np.sqrt(1 / 6)).cdf)
 
 
+@pytest.mark.slow
 def test_adapting_the_proposal_does_not_narrow_the_posterior():
     ratios = []
     for seed in range(15):
@@ -119,6 +122,7 @@ def test_adapting_the_proposal_does_not_narrow_the_posterior():
     assert np.mean(ratios) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_smc_moves_by_itself_with_dozens_of_parameters():
     names = [f"p{each}" for each in range(30)]
     result = fit(
@@ -162,6 +166,7 @@ def test_a_classifier_cannot_tell_the_sbibm_mixture_from_its_reference(reference
     assert np.mean(scores) <= 0.56
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["two_moons", "gaussian_linear"])
 def test_sbibm_reference_posteriors(reference, task):
     result = sbibm.fit(task, 1, budget=100_000, adjust="linear")

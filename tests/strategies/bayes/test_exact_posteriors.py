@@ -88,6 +88,7 @@ def test_heavy_tails():
     assert_evidence(result, np.log((exact.cdf(101) - exact.cdf(-99)) / 200))
 
 
+@pytest.mark.slow
 def test_integers_and_choices():
     shifts = {"none": 0, "some": 0.4, "much": 3}
 

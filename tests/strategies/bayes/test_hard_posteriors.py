@@ -21,12 +21,14 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_known_answers(case):
     mean, sd, evidence = case.errors(case.fit(seed=1, budget=2000))
     assert mean < 0.12 and sd < 10 and evidence < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "seed"),
     [(3, 1), *(pytest.param(5, seed, marks=pytest.mark.slow) for seed in (1, 2, 3, 4))],
@@ -39,6 +41,7 @@ def test_a_lesser_mode_keeps_its_mass(dimension, seed):
     assert bayes_exact.lesser_mass(result) == pytest.approx(0.05, abs=0.012)
 
 
+@pytest.mark.slow
 def test_a_funnel_that_no_polynomial_follows():
     def log_likelihood(points):
         return stats.norm.logpdf(points[:, 1], 0, np.exp(points[:, 0]))
@@ -71,6 +74,7 @@ def test_a_wrong_answer_from_a_small_budget_is_never_converged(failed_codes, bud
     assert not result.summary["converged"] or budget > 100
 
 
+@pytest.mark.slow
 def test_noise_that_swamps_the_errors_is_named_as_the_fault():
     def model(params, rng):
         return {"y": rng.normal(params["a"], 1, 5)}

@@ -74,6 +74,7 @@ def test_shapes_leave_the_level_alone():
     assert values(result, "onset") == pytest.approx(np.array(ONSET) / ONSET[0], rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log", [False, True])
 def test_smoothness_is_a_random_walk_prior(log):
     observed, se, sd = np.array([1.0, 2.2, 1.4, 2.6]), 0.4, 0.3

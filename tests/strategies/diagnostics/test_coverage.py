@@ -67,6 +67,7 @@ def test_every_method_follows_each_simulated_data_set_within_the_budget(diagnose
     assert [(each["code"], each["value"]) for each in result.checks] == [("datasets", 5)]
 
 
+@pytest.mark.slow
 def test_integers_failures_and_a_relative_distance_leave_it_fair(diagnose):
     def heads(params, rng):
         return {"y": np.where(params["n"] == 3, np.nan, rng.binomial(params["n"], 0.5))}
@@ -119,6 +120,7 @@ def exact(params):
     return {"y": params["mu"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rejection", "smc"])
 def test_data_are_drawn_from_a_stated_likelihood(diagnose, method):
     targets = {"y": {"value": 9, "n": 20, "likelihood": "binomial"}}
@@ -131,6 +133,7 @@ def test_data_are_drawn_from_a_stated_likelihood(diagnose, method):
     assert (trials["high"] - trials["low"]).mean() == approx(0.27, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bayes", "auto"])
 def test_a_bare_standard_error_is_drawn_for_a_method_that_assumes_it(diagnose, method):
     targets = {"y": {"value": 1.0, "se": 0.5}}

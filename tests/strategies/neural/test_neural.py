@@ -63,6 +63,7 @@ def test_reused_runs_serve_other_data_and_confirm_nothing(failed_codes, first):
     assert not result.summary["converged"] and "confirmed" in failed_codes(result.summary)
 
 
+@pytest.mark.slow
 def test_the_targets_errors_add_to_the_models_noise():
     def quieter(params, rng):
         return {"y": rng.normal(means(params)["y"], 0.6)}
@@ -70,6 +71,7 @@ def test_the_targets_errors_add_to_the_models_noise():
     assert_near(fit(quieter, {"y": {"value": [1, -1, 2], "se": 0.8}}), EXACT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", [[1, 1, 1], [1, 1, 0]])
 def test_data_that_the_model_cannot_give_are_noticed(factors):
     def model(params, rng):
@@ -81,6 +83,7 @@ def test_data_that_the_model_cannot_give_are_noticed(factors):
     assert "unlike anything that the model gives" in " ".join(summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_is_too_sharp_fails_on_held_out_runs(failed_codes, monkeypatch):
     from calib.strategies.neural.likelihood import LearnedLikelihood
 
@@ -100,6 +103,7 @@ def test_a_model_without_noise_has_no_posterior(failed_codes):
         fit(calib.Function(means, noisy=False), {"y": [1, -1, 1]})
 
 
+@pytest.mark.slow
 def test_counts_repeated_outputs_failures_and_an_integer():
     def survey(params, rng):
         if rng.random() < params["prevalence"]:
@@ -117,6 +121,7 @@ def test_counts_repeated_outputs_failures_and_an_integer():
     assert_near(result, {name: (each.mean(), each.std()) for name, each in exact.items()})
 
 
+@pytest.mark.slow
 def test_an_outbreak_that_died_out():
     whole, observed = SOLVED["Reed–Frost, 10 generations"], np.zeros(4)
     model = replace(whole, simulate=lambda theta, rng: whole.simulate(theta, rng)[:, :4])

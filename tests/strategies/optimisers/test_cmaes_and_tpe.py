@@ -92,6 +92,7 @@ def test_cmaes_starts_cross_rastrigins_local_minima():
     assert result.best == pytest.approx({"x": 0, "y": 0}, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_tpe_learns_from_every_batch():
     names = [f"x{column}" for column in range(10)]
     ranges, targets = dict.fromkeys(names, (0, 1)), dict.fromkeys(names, 0.3)

@@ -97,6 +97,7 @@ def test_an_integer_goes_on_past_where_its_slope_leads():
     assert fit(model, {"k": range(1000)}, {"y": 9}).best["k"] == 503
 
 
+@pytest.mark.slow
 def test_cmaes_tries_the_choices_that_its_population_has_lost():
     def model(params):
         return {"a": 100 * params["x"], "b": 10 + (params["kind"] != "c7")}
@@ -116,6 +117,7 @@ def test_tpe_chooses_among_its_leaders_by_their_means():
     assert ledger["seed"][:160].nunique() > 15
 
 
+@pytest.mark.slow
 def test_rounding_off_the_kinks_lets_gradients_reach_an_absolute_minimum():
     matrix = np.random.default_rng(2).normal(size=(9, 4))
     observed = 20 + 3 * np.random.default_rng(11).normal(size=9)

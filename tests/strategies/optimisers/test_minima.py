@@ -221,6 +221,7 @@ def test_a_raised_budget_retraces_its_points(strategy, options, noise, tmp_path,
     assert longer[list(TRUTH)][: len(first)].equals(first[list(TRUTH)])
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 2**32), st.sampled_from(["least_squares", "lbfgsb"]))
 def test_linear_models_reach_the_bounded_solution(seed, strategy):
@@ -237,6 +238,7 @@ def test_linear_models_reach_the_bounded_solution(seed, strategy):
     assert result.summary["metrics"]["parameters_on_bound"] == np.abs(expected.active_mask).sum()
 
 
+@pytest.mark.slow
 def test_zambia_standard_multipliers():
     stages = [
         {"name": "curves", "strategy": "curves", "free": "curves"},

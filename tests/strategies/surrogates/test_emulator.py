@@ -55,6 +55,7 @@ def test_families(target, logs):
     assert_posterior(fit(targets={"y": {"value": COUNTS.tolist(), **target}}), logs.sum(axis=1))
 
 
+@pytest.mark.slow
 def test_a_fitted_error():
     errors = np.linspace(0.1, 3, 30)[:, None]
     squares = np.square(SEEN - CURVES).sum(axis=1)
@@ -64,6 +65,7 @@ def test_a_fitted_error():
     assert_posterior(fit(targets=targets, priors=PRIORS | {"s": (0.05, 3.05)}, budget=50), logs)
 
 
+@pytest.mark.slow
 def test_a_users_likelihood_sees_emulated_outputs_beyond_the_targets(tmp_path):
     def likelihood(simulated, observed, params):
         misses = simulated["y"] - observed["y"]
@@ -84,6 +86,7 @@ def test_outputs_that_change_their_length_are_refused_by_name():
         fit(model, likelihood=lambda simulated, observed, params: -float(simulated["events"].sum()))
 
 
+@pytest.mark.slow
 def test_failures_cut_the_posterior_where_they_begin():
     def model(params):
         return decay(params) if params["a"] < 20 else 1 / 0
@@ -98,6 +101,7 @@ def noisy(params, rng):
     return {"y": rng.normal(decay(params)["y"], 1)}
 
 
+@pytest.mark.slow
 def test_noise_is_averaged_away_unless_the_data_share_it():
     averaged, shared = (fit(noisy, budget=150, noise=each) for each in ("sampling", "real"))
 
@@ -122,6 +126,7 @@ def test_both_of_two_modes_are_found_and_choices_are_weighed():
     assert ((draws["x"] > 0) == (draws["kind"] == "one")).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -137,6 +142,7 @@ def test_a_model_that_is_not_smooth_does_not_converge(failed_codes, model):
     assert "held_out_error" in failed_codes(summary) and "budget" in summary["reason"]
 
 
+@pytest.mark.slow
 def test_too_few_noisy_runs_do_not_converge(failed_codes):
     summary = fit(lambda params, rng: {"y": rng.normal(decay(params)["y"], 5)}).summary
 
@@ -174,6 +180,7 @@ def test_without_a_budget_the_best_set_is_a_proposal(failed_codes, targets, tmp_
     assert not summary["converged"] and "confirmed" in failed_codes(summary)
 
 
+@pytest.mark.slow
 def test_a_proposal_is_confirmed_by_a_resume(tmp_path):
     fit(budget=0, reuse=fit(strategy="lhs", budget=60), out=tmp_path)
     result = calib.resume(tmp_path, decay, budget=6)
@@ -201,6 +208,7 @@ def test_a_distance_gives_the_best_set_and_no_posterior():
     )
 
 
+@pytest.mark.slow
 def test_an_external_model_gets_whole_waves_and_the_same_result(tmp_path):
     options = {"budget": 32, "parallel": 8}
     result, sizes = fit(calib.External(noisy=False), out=tmp_path, **options), []
@@ -223,6 +231,7 @@ def test_auto_chooses_it_when_bayes_would_starve():
     assert "bayes would need about 600 runs" in " ".join(result.summary["headlines"])
 
 
+@pytest.mark.slow
 def test_the_shipped_experiment_runs_on_the_microsimulation(study):
     words = ["experiment=zambia_emulator", "budget=30", "model.women=20000"]
     result = study(*words, "stages.standard.free=[to_cancer]")

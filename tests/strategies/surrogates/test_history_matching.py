@@ -35,6 +35,7 @@ def match(model=exact, targets=TARGETS, **options):
     return calib.calibrate(model, PRIORS, targets, **options)
 
 
+@pytest.mark.slow
 def test_two_separate_pieces_are_left_and_candidates_are_judged(tmp_path):
     path, out = tmp_path / "sets.csv", tmp_path / "out"
     pd.concat([SETS, pd.DataFrame({"a": [2], "b": [0.1]})]).to_csv(path, index=False)
@@ -54,6 +55,7 @@ def test_two_separate_pieces_are_left_and_candidates_are_judged(tmp_path):
     assert not (out / "posterior.csv").exists()
 
 
+@pytest.mark.slow
 def test_noise_and_a_discrepancy_widen_the_region():
     wider = {name: each | {"discrepancy": 0.03} for name, each in TARGETS.items()}
     share = (implausibility(SETS, 0.03) <= 3).mean()
@@ -63,6 +65,7 @@ def test_noise_and_a_discrepancy_widen_the_region():
         assert result.summary["metrics"]["share_of_prior"] == pytest.approx(share, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "sentence"),
     [

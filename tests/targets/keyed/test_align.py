@@ -50,6 +50,7 @@ def test_uneven_periods_run_from_one_row_to_the_next(simulated, said):
     assert "unevenly" in said(DAILY, targets, align="sum")
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.lists(st.integers(0, 1000), min_size=1, max_size=5, unique=True), st.integers(0, 99))
 def test_interpolation_agrees_with_numpy_in_each_group(places, seed):

@@ -57,6 +57,7 @@ def test_against_a_fine_grid(values, shift, stretch, align):
     assert found == pytest.approx(expected[align], abs=0.6) and (found >= 0).all()
 
 
+@pytest.mark.slow
 def test_golden_finds_the_shift_and_refits_the_rest():
     result = fit(model, RANGES | {"size": (10, 300)}, seen(-6.5, 1.25), BOTH)
 
@@ -123,6 +124,7 @@ def test_a_new_timing_needs_no_simulation_unless_its_seed_counts(draw):
     assert len(result.evaluations) == 27 and len(calls) == (27 if draw else 3) + 1
 
 
+@pytest.mark.slow
 def test_workers_a_resume_and_a_prediction_agree(tmp_path):
     def noisy(params, rng):
         return model({"size": params["size"] + rng.normal()})
@@ -136,6 +138,7 @@ def test_workers_a_resume_and_a_prediction_agree(tmp_path):
     assert means[longer.fit["name"]].tolist() == pytest.approx(longer.fit["observed"], abs=1.5)
 
 
+@pytest.mark.slow
 def test_targets_beyond_an_output_that_has_not_died_down_are_pointed_out():
     def short(params):
         return model(params)[:48]
