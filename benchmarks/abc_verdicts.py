@@ -11,7 +11,12 @@ The five folds end early once their mean is two standard errors from 0.6 and, fo
 converged, from 0.8. One that did not is not scored if a quadratic discriminant puts it above 0.65.
 
 Six detectors can each find a posterior too wide. The last rows judge the same studies again with
-one of them switched off, and count those that would then pass in error.
+one of them switched off, and count those that would then pass in error. The last two decide no
+study here, but each alone stops a wrong adjustment in the tests.
+
+A sample of little more than 100 effective draws scores about 0.8 even if it is in the right place.
+For example, `imabc` with 1,000 simulations and the linear adjustment converges on `imperfect_test`
+on 5 seeds of 20, and then scores from 0.77 to 0.81, with means within 0.4 standard deviations.
 """
 
 import sys

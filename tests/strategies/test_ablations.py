@@ -1,7 +1,9 @@
-"""Each limit lies between the figures with and without a heuristic, in docs/benchmarks.md."""
+"""Cases from docs/benchmarks.md in which switching a heuristic off makes the result worse."""
 
 import pytest
 
+from benchmarks.abc_models import MODELS
+from benchmarks.abc_verdicts import fit_and_ablate
 from benchmarks.ablations import ABLATIONS
 
 
@@ -13,3 +15,22 @@ def test_networks_raise_the_effective_draws_in_a_funnel():
 @pytest.mark.slow
 def test_outputs_of_different_parameters_get_kernels_of_their_own():
     assert ABLATIONS["output groups"].measure(1) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("detector", "name", "strategy", "adjust"),
+    [
+        ("moments", "bystanders", "rejection", "linear"),
+        ("nearest neighbours", "ceiling", "rejection", "linear"),
+        ("single outputs", "bystanders", "mcmc", "linear"),
+        ("off-centre targets", "overdispersed", "smc", "none"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_each_detector_stops_a_poor_posterior_that_would_pass_without_it(
+    detector, name, strategy, adjust
+):
+    model, settings = MODELS[name], {"strategy": strategy, "adjust": adjust, "budget": 1000}
+    result, decisive = fit_and_ablate(lambda: model.task.fit(model.observed(3), seed=3, **settings))
+
+    assert not result.summary["converged"] and detector in decisive
