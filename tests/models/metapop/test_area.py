@@ -107,3 +107,24 @@ def test_penalties_follow_their_formulas(case):
     assert np.square(blueprint.penalty(batch)).sum() == pytest.approx(expected, rel=1e-12)
     with pytest.raises(InputError, match="a location for each of A, B"):
         case().load(seeds={"E": structure | {"location": [1]}})
+
+
+def test_an_override_of_a_daily_input_wins_wherever_the_file_gives_it(case):
+    for section in ("daily", "daily_mean"):
+        content = {"daily": {}} | {section: {"m": 0.2}}
+        for overrides in ({"m": 0.7}, {"daily_mean": {"m": 0.7}}):
+            area = read_area(case(**content).inputs, overrides)
+            assert set(area.constants.mobility.flat) == {0.7}
+
+
+def test_one_area_may_stand_under_a_name(case, tmp_path):
+    path = tmp_path / "named.yaml"
+    path.write_text(yaml.safe_dump({"county": case().content}))
+
+    assert read_area(path).regions == ("A", "B")
+
+
+def test_a_beta_that_differs_by_age_in_the_file_is_fitted_by_age(case):
+    assert (
+        len(case(beta=np.linspace(0.2, 0.3, 10).reshape(2, 5).tolist()).load().groups["beta"]) == 10
+    )

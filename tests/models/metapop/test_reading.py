@@ -160,3 +160,76 @@ def test_thousands_among_whole_counts_and_a_missing_column(case, tmp_path):
     blueprint = case().load(observed=tmp_path / "observed.csv")
     assert targets(blueprint) == {"A[0]": 900, "A[1]": 1234, "A[3]": 7}
     assert "no values for B 5-17" in blueprint.notices[0]
+
+
+def test_flat_counts_weigh_as_if_they_varied_by_chance(case):
+    area = case(days=10)
+    blueprint = area.load(observed=area.save(area.wide(np.full((10, 2, 5), 4))))
+
+    assert set(blueprint.targets.weights) == {1 / 200}
+
+
+def test_penalties_are_in_squared_admissions_whatever_the_weights(case):
+    plain, weighted = case().load(weights="none"), case().load()
+    batch = Batch.of([{each.name: each.start for each in plain.parameters}])
+    ratio = np.square(weighted.penalty(batch) / plain.penalty(batch))
+
+    np.testing.assert_allclose(ratio, weighted.targets.weights.min())
+
+
+def test_too_few_periods_leave_a_stage_out(case):
+    area = case()
+
+    def load(days):
+        return area.load(observed=area.save(area.wide(np.ones((days, 2, 5)))))
+
+    assert load(2).unavailable and not load(3).unavailable
+
+
+def test_a_week_may_begin_before_day_zero_but_not_in_a_lead_in(case, tmp_path):
+    path = tmp_path / "observed.csv"
+    path.write_text("day,A\n" + "".join(f"{day},5\n" for day in range(2, 40, 7)))
+
+    assert case().load(observed=path).targets.names[0] == "A[2]"
+    assert case(lead_in=5).load(observed=path).targets.names[0] == "A[16]"
+
+
+def test_days_that_never_adjoin_are_pointed_out(case, tmp_path):
+    (tmp_path / "observed.csv").write_text("day,A,B\n0,1,1\n3,2,2\n6,4,4\n")
+
+    assert "no two days in a row" in case().load(observed=tmp_path / "observed.csv").notices[0]
+
+
+def test_only_rows_for_influenza_are_read(case, tmp_path):
+    labels = {"inc flu hosp": 5, "inc covid hosp": 70, "inc rsv hosp": 80, "inc flu death": 90}
+    rows = [f"{day},A,{label},{n}\n" for day in range(3) for label, n in labels.items()]
+    (tmp_path / "observed.csv").write_text("day,region,target,value\n" + "".join(rows))
+
+    assert case().load(observed=tmp_path / "observed.csv").targets.values.tolist() == [5] * 3
+
+
+def test_columns_for_ages_win_over_a_column_of_their_total(case, tmp_path):
+    rows = "".join(f"{day},A,15,1,2,3,4,5\n" for day in range(3))
+    (tmp_path / "observed.csv").write_text("day,region,value,0-4,5-17,18-49,50-64,65+\n" + rows)
+    blueprint = case().load(observed=tmp_path / "observed.csv", loss="location_age")
+
+    assert targets(blueprint)["A:5-17[0]"] == 2
+
+
+def test_the_drift_has_a_knot_at_the_last_data_and_spans_the_forecast(case):
+    area = case()
+    observed = area.save(area.wide(area.admissions()))
+    layout = area.load(observed=observed, cut_off=45, horizon=20, drift=0.1).model.layout
+
+    assert layout.knots == (3, 17, 31, 45, 59, 73)
+
+
+def test_visits_after_a_cut_off_do_not_reach_rho(tmp_path):
+    table = pd.read_csv(SHIPPED / "flu" / "season_2024_25.csv")
+    table.loc[table["week_ending"] > "2025-01-04", "ed_share"] *= 50
+    table.to_csv(tmp_path / "changed.csv", index=False)
+    settings = {"cut_off": "2025-01-04", "signal": "ed"}
+
+    assert targets(state(**settings)) == targets(
+        state(**settings, observed=tmp_path / "changed.csv")
+    )
