@@ -109,6 +109,10 @@ def test_a_count_that_repeats_twice_by_chance_is_no_proof_of_a_change():
     assert changed(in_turn(1), [0] * 8)
 
 
+def test_a_count_that_agrees_once_by_chance_does_not_hide_a_change():
+    assert changed(lambda params: {"y": int(params["x"] != 1)}, [0] * 8)
+
+
 def test_an_unseeded_model_has_changed_only_if_it_is_far_off_at_eight_points():
     assert changed(in_turn(9.5, 10.5), [0.5] * 8)
     assert not changed(in_turn(9.5, 10.5), [0.5] * 7)

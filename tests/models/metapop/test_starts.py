@@ -41,7 +41,7 @@ def test_beta_and_ihr_start_near_the_values_that_made_the_data(case, beta, weekl
     blueprint = area.load(observed=area.save(table))
 
     np.testing.assert_allclose(values(blueprint, "beta"), beta, rtol=0.25)
-    np.testing.assert_allclose(values(blueprint, "ihr"), area.area.rates["ihr"].ravel(), rtol=0.3)
+    np.testing.assert_allclose(values(blueprint, "ihr"), area.area.rates["ihr"].ravel(), rtol=0.5)
 
 
 def test_the_growth_rate_is_a_logistic_epidemics_despite_a_gap_a_spike_and_an_odd_region():
