@@ -51,6 +51,7 @@ def test_a_state_takes_its_people_from_either_population_table(reference):
     ("changes", "message"),
     [
         ({"sigma_p": 1}, "unknown key 'sigma_p'. Did you mean 'sigma_P'"),
+        ({"strech": 2}, "unknown key 'strech'"),
         ({"ihr": [0.1, 0.2]}, r"ihr has shape \(2,\)"),
         ({"p_A": 30}, "p_A must be from 0 to 1, but is 30"),
         ({"zeta": [1, 1, -1, 1, 1]}, r"zeta\[2\] must be"),

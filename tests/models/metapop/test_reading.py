@@ -233,3 +233,30 @@ def test_visits_after_a_cut_off_do_not_reach_rho(tmp_path):
     assert targets(state(**settings)) == targets(
         state(**settings, observed=tmp_path / "changed.csv")
     )
+
+
+def test_values_below_one_are_taken_for_shares_only_in_the_long_layout(case, tmp_path):
+    path = tmp_path / "observed.csv"
+    path.write_text("day,A\n0,0.1\n1,0.2\n2,0.4\n")
+    assert len(case().load(observed=path).targets) == 3
+    path.write_text("day,region,value\n0,A,0.1\n1,A,0.2\n2,A,0.4\n")
+    with pytest.raises(InputError, match="shares"):
+        case().load(observed=path)
+
+
+def test_visits_without_ages_give_every_age_its_regions_curve(case):
+    area = case()
+    true = area.admissions()
+    totals = true.sum(axis=2)
+    visits = area.save(pd.DataFrame(7 * totals, columns=["A", "B"]).reset_index(names="day"), "v")
+    blueprint = area.load(observed=area.save(area.wide(true)), ed=visits, loss="location_age")
+    expected = totals[..., None] * true.sum(axis=0) / totals.sum(axis=0)[:, None]
+
+    np.testing.assert_allclose(blueprint.targets.values, np.moveaxis(expected, 0, -1).ravel())
+
+
+def test_other_states_rows_need_no_notice(case, tmp_path):
+    rows = "".join(f"{day},{name},3\n" for day in range(3) for name in ("TX", "AL", "Ohio", "US"))
+    (tmp_path / "observed.csv").write_text("day,region,value\n" + rows)
+
+    assert not case(regions=["Texas", "Alabama"]).load(observed=tmp_path / "observed.csv").notices

@@ -57,12 +57,34 @@ def test_data_that_begin_at_their_peak_are_taken_to_have_risen_for_a_week():
     assert starts._growth_rate(daily([90, 60, 40, 20, 10])) == pytest.approx(3.64 / 8)
 
 
-def test_beta_starts_above_the_threshold_however_slow_the_rise(case):
+@pytest.mark.parametrize(
+    ("counts", "reproduction"),
+    [(np.exp(np.arange(3000) / 2000), 1.1), (np.repeat([0, 1000, 0], [50, 1, 50]), 30)],
+    ids=["slow", "sudden"],
+)
+def test_beta_starts_at_a_plausible_value_however_odd_the_rise(case, counts, reproduction):
     area = case(days=3000)
-    counts = np.exp(np.arange(3000) / 2000)[:, None, None] * np.ones((2, 5))
-    beta = parameters(area.load(observed=area.save(area.wide(counts))), "beta")[0]
+    observed = area.save(area.wide(counts[:, None, None] * np.ones((2, 5))))
+    beta = parameters(area.load(observed=observed), "beta")[0]
 
-    assert beta.value == pytest.approx(1.1 * 10 * beta.prior.low)
+    assert beta.value == pytest.approx(reproduction * 10 * beta.prior.low)
+
+
+def test_ihr_starts_higher_where_immunity_keeps_people_out_of_hospital(case):
+    observed = case().save(case().wide(case().admissions()))
+    initial = case().content["initial"] | {"M": 0.5}
+    bare, protected = (
+        values(case(initial=initial, k_M_hosp=efficacy).load(observed=observed), "ihr")
+        for efficacy in (0, 0.5)
+    )
+
+    np.testing.assert_allclose(protected, 1.5 * bare)
+
+
+def test_severity_stays_at_one_where_ihr_itself_is_fitted(case):
+    severity = parameters(case().load(loss="location_age"), "severity")
+
+    assert [(each.prior, each.value) for each in severity] == [(None, 1)] * 2
 
 
 def test_an_age_group_without_data_starts_at_the_median_ihr(case):
