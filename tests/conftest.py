@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -114,3 +115,21 @@ def study():
 def failed_codes():
     """Gives the codes of the checks that a study's summary did not pass."""
     return lambda summary: {each["code"] for each in summary["checks"] if not each["passed"]}
+
+
+@pytest.fixture
+def search_of():
+    """Opens the `Search` that a strategy would get from `calibrate`, for testing its parts."""
+    from calib.config.planner import make_plan
+    from calib.engine.backends.local import LocalBackend
+    from calib.engine.evaluator import Evaluator, Limits
+    from calib.engine.seeds import Seeds
+
+    def open_search(model, parameters, targets, budget, parallel=1, **config):
+        given = {"model": model, "parameters": parameters, "targets": targets, "tracking": False}
+        problem = make_plan(given | {"strategy": {"name": "random"}} | config).main.problem()
+        limits = Limits((budget,), parallel=parallel)
+        return stack.enter_context(Evaluator(problem, LocalBackend(0), Seeds(0), limits))
+
+    with ExitStack() as stack:
+        yield open_search

@@ -1,11 +1,17 @@
 """The parts from which strategies are built, each written once.
 
-- `particles`: weighted particles, which every sampler holds its state in. - `proposals`: draws from
-a proposal, and queues the runs. - `importance`: the pool that weighs runs from many proposals as
-one sample. - `known`: lets reused runs join that pool. - `metropolis` and `tempering`: the
-Metropolis step, and tempered SMC with interchangeable moves. - `surrogate`: the loop of the
-strategies with a surrogate, and Gaussian processes. - `budget`, `designs`, `noise`, `prior` and
-`history`: spending runs, Latin hypercubes, detecting noise, the constrained prior, and the chart of
-a sampler's progress. - `view` and `observing`: views of a search, such as one whose runs are
-observed with noise.
+| File | Job |
+|---|---|
+| `particles.py` | Weighted particles, which every sampler holds its state in |
+| `proposals.py` | Draws from a proposal, and queues the runs |
+| `importance.py` | The pool that weighs runs from many proposals as one sample |
+| `known.py` | Lets reused runs join that pool |
+| `metropolis.py` | The Metropolis step |
+| `tempering.py` | Tempered SMC, with interchangeable moves |
+| `surrogate/` | The loop of the strategies with a surrogate, and Gaussian processes |
+| `budget.py`, `designs.py` | Spending runs, and Latin hypercubes |
+| `noise.py`, `median_run.py` | Whether a model has noise, and which run stands for its set |
+| `prior.py` | What constraints and penalties do to the prior |
+| `history.py` | The chart of a sampler's progress |
+| `view.py`, `observing.py` | Views of a search, such as one whose runs are observed with noise |
 """

@@ -6,8 +6,16 @@ from scipy import stats
 
 from calib.inference.metropolis import metropolis_step
 from calib.inference.particles import Particles
-from calib.inference.tempering import Infeasible, MixtureMove, starting_density, tempered_smc
+from calib.inference.tempering import (
+    Infeasible,
+    MixtureMove,
+    TemperedSample,
+    TemperedTarget,
+    starting_density,
+    tempered_smc,
+)
 from calib.priors.parameters import Parameter
+from calib.priors.scores import to_scores
 from calib.priors.space import Space
 from calib.priors.univariate import Uniform
 from calib.problem.search import Evaluations
@@ -79,3 +87,49 @@ def test_evaluate_is_called_even_if_every_candidate_is_rejected_early():
     rng, hopeless = np.random.default_rng(0), np.full(3, -np.inf)
     assert not metropolis_step(rng, walkers, hopeless, evaluate, ceiling=0).any()
     assert calls == [0]
+
+
+def particles_under(log_likelihood, scores):
+    target = TemperedTarget(SPACE, log_likelihood, Mixture.prior(3), temperature=1.0)
+    return target.evaluate(scores), target
+
+
+def test_jumps_correct_the_shares_of_modes_that_no_local_step_could_leave():
+    rng = np.random.default_rng(0)
+    points = rng.normal(np.repeat([-2.0, 3.0], 500)[:, None], 0.2, (1000, 3))
+    particles, target = particles_under(two_modes, to_scores(SPACE, points))
+    MixtureMove()(rng, particles, target, 15)
+
+    assert (particles.scores[:, 0] > 0).mean() == pytest.approx(0.2, abs=0.05)
+
+
+def test_steps_shorten_on_a_shape_that_the_mixture_misses():
+    def shell(points):
+        return stats.norm.logpdf(np.linalg.norm(points, axis=1), 3, 0.002)
+
+    rng, move = np.random.default_rng(0), MixtureMove()
+    directions = rng.normal(size=(200, 3))
+    points = 3 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    move(rng, *particles_under(shell, to_scores(SPACE, points)), 3.5)
+
+    assert move._step_size < 0.1
+
+
+def test_drawing_goes_on_until_a_small_possible_region_is_found():
+    def corner(points):
+        return np.where((points > 4).all(axis=1), 0.0, -np.inf)
+
+    sample = tempered_smc(np.random.default_rng(0), SPACE, corner, 200)
+
+    assert sample.log_evidence == pytest.approx(np.log(1e-3), abs=0.3)
+
+
+def test_only_draws_well_beyond_a_sample_count_as_outside_it():
+    def sample_of(scores):
+        return TemperedSample(SPACE, scores, np.zeros(len(scores)), 0.0)
+
+    scores = np.random.default_rng(0).normal(0, 0.01, (500, 3))
+    wider = 2 * scores
+    wider[:50] += 1
+
+    assert sample_of(scores).share_outside(sample_of(wider)) == 0.1

@@ -8,6 +8,7 @@ from calib.problem.proposal_record import ProposalRecord
 from calib.stats.mixture import Mixture, log_prior
 from calib.stats.mixture_fitting import (
     fit_mixture,
+    fitting_sample,
     prune_components,
     split_components,
     update_mixture,
@@ -95,3 +96,39 @@ def test_a_carried_mixture_splits_for_a_second_mode_and_drops_a_twin():
     assert np.sort(two.shares) == pytest.approx([0.2, 0.8], abs=0.02)
     pruned = prune_components(with_twin, scores, weights)
     assert np.sort(pruned.means[:, 0]) == pytest.approx([-1, 2], abs=0.02)
+
+
+def test_few_points_in_many_dimensions_leave_no_direction_thin():
+    rng = np.random.default_rng(0)
+    root = fit_mixture(rng, rng.normal(size=(11, 10))).roots[0]
+
+    assert np.linalg.svd(root)[1].min() > 0.4
+
+
+def test_one_normal_sample_gets_one_component_and_one_weight_cannot_take_it_over():
+    rng = np.random.default_rng(0)
+    weights = np.append(0.99, np.full(999, 0.01 / 999))
+    scores = rng.normal(size=(1000, 2))
+
+    assert len(fit_mixture(rng, scores)) == 1
+    assert fitting_sample(rng, scores, weights)[1].max() < 0.8
+
+
+def test_a_component_of_few_points_borrows_the_shape_of_the_others():
+    rng = np.random.default_rng(0)
+    scores = np.vstack([rng.normal(0, 0.1, (300, 2)), np.full((2, 2), 3.0)])
+
+    assert np.linalg.svd(fit_mixture(rng, scores).roots)[1].min() > 0.03
+
+
+def test_an_update_from_one_effective_point_does_not_collapse_a_component():
+    start = Mixture.normal(np.zeros(2), np.eye(2))
+    updated = update_mixture(start, np.eye(2), np.array([1 - 1e-9, 1e-9]), steps=1)
+
+    assert np.linalg.svd(updated.roots[0])[1].min() > 0.8
+
+
+def test_widening_spares_a_direction_that_is_as_wide_as_the_prior():
+    widened = Mixture.normal(np.zeros(4), np.diag([1, 0.1, 0.1, 0.1])).widened()
+
+    assert np.linalg.svd(widened.roots[0])[1] == pytest.approx([2**0.25, 0.2, 0.2, 0.2])

@@ -210,3 +210,16 @@ def test_a_posterior_that_breaks_a_constraint_has_not_converged():
     shares = [each["value"] for each in outside["checks"] if each["code"] == "allowed_draws"]
 
     assert inside["converged"] and not outside["converged"] and shares == [0.25]
+
+
+@pytest.mark.parametrize(
+    ("strategy", "code"),
+    [("tpe", "levelled_off"), ("line", "line_fitted"), ("confirm", "complete")],
+)
+def test_too_few_runs_fail_a_strategys_own_check(strategy, code, failed_codes):
+    settings = {"repeats": 5} if strategy == "confirm" else {}
+    model = calib.Function(lambda params: {"y": params["a"] + params["b"]}, noisy=False)
+    parameters = dict.fromkeys("ab", (0, 1))
+    options = {"strategy": {"name": strategy, **settings}, "budget": 2, "workers": 0}
+
+    assert code in failed_codes(calib.calibrate(model, parameters, {"y": 0.7}, **options).summary)

@@ -144,7 +144,7 @@ class _Sampler:
         self.search, self._most, self._known = search, most, KnownRuns(search)
         self._goal = -np.inf if epsilon is None else below(epsilon)
         self.closest = closest(search, most, self._known.counts, self._goal)
-        """Order the draws, closest first.
+        """The runs that are held, closest first.
 
         Those within the tolerance keep their own order, so that the first few are a fair sample.
         """

@@ -22,3 +22,11 @@ def test_tuning_evens_the_weights_in_the_tails_of_a_posterior():
     )
 
     assert tuned < plain / 2
+
+
+def test_a_mode_that_has_few_particles_gets_more_than_its_share():
+    rng = np.random.default_rng(0)
+    particles = rng.normal(np.repeat([0.0, 2.0], [985, 15]), 0.01)[:, None]
+    draws = fit_proposal(rng, particles).sample(rng, 10_000)
+
+    assert (np.abs(draws - 2) < 0.2).mean() > 0.1

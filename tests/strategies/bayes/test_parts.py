@@ -1,4 +1,6 @@
-"""The parts on which exactness and the verdict rest."""
+"""The parts on which exactness and the verdict rest, and those that make the proposals good."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,9 +8,21 @@ from scipy import stats
 
 import calib
 from calib.problem.checks import failed
-from calib.stats.mixture import Mixture
-from calib.strategies.bayes.estimate import Estimate
-from calib.strategies.bayes.proposal import RoundProposal, make_screen
+from calib.problem.search import Evaluations
+from calib.stats.mixture import Mixture, log_prior
+from calib.strategies.bayes.estimate import Estimate, Round, _shares
+from calib.strategies.bayes.guide import validate
+from calib.strategies.bayes.mode_search import Ascent, ModeSearch
+from calib.strategies.bayes.networks import Networks, _frame
+from calib.strategies.bayes.particles import LikelihoodParticles
+from calib.strategies.bayes.polynomials import LocalPolynomials
+from calib.strategies.bayes.proposal import (
+    RoundProposal,
+    _covering,
+    adapted,
+    make_screen,
+    with_wide_copies,
+)
 from calib.strategies.bayes.verdict import check_weights
 
 
@@ -60,3 +74,162 @@ def test_a_thinned_pool_with_outputs_on_disk_gives_the_same_answer(monkeypatch):
     assert mean == pytest.approx(0.5, abs=0.08)
     assert result.fit["simulated"].to_numpy() == pytest.approx(mean)
     assert result.summary["metrics"]["log_evidence"] == pytest.approx(exact, abs=0.03)
+
+
+def pool_of(scores, log_likelihoods, rounds=0, residuals=None):
+    """Draws that came from the prior."""
+    count = len(scores)
+    return LikelihoodParticles(
+        scores=scores,
+        runs=replace(Evaluations.none(scores, 0), index=np.arange(count)),
+        log_likelihoods=log_likelihoods,
+        log_weights=np.full(count, -np.log(count)),
+        cells=scores,
+        residuals=np.empty((count, 0)) if residuals is None else residuals,
+        rounds=np.broadcast_to(rounds, count),
+        log_proposals=log_prior(scores),
+    )
+
+
+def normal(mean, sd):
+    return Mixture.normal(np.atleast_1d(mean).astype(float), sd * np.eye(np.size(mean)))
+
+
+def draws(count, dimension=1):
+    return np.random.default_rng(0).normal(size=(count, dimension))
+
+
+def bowl(scores, centre=0.0, sd=0.3):
+    return -0.5 * np.square((scores - centre) / sd).sum(axis=1)
+
+
+def test_a_poor_round_counts_for_nothing_in_the_evidence_unless_it_is_the_last():
+    good, poor = (Round(normal(0, sd).log_density, 1.0, drawn=300) for sd in (1, 0.4))
+    pool = pool_of(draws(900), np.zeros(900), np.arange(900) % 3)
+
+    assert _shares([good, poor, good], pool, pool.weights).tolist() == [0.5, 0, 0.5]
+    assert _shares([good, good, poor], pool, pool.weights) == pytest.approx(np.full(3, 1 / 3))
+
+
+def test_the_power_rises_though_few_draws_are_possible_at_all():
+    scores = draws(1000)
+    pool = pool_of(scores, np.where(np.arange(1000) < 20, bowl(scores), -np.inf))
+
+    assert pool.tempered_size(pool.highest_power(100)) == pytest.approx(14, rel=0.05)
+
+
+def test_no_region_is_shut_out_by_a_surrogate_that_is_sure_and_wrong():
+    rng, mixture = np.random.default_rng(0), normal(0, 0.01)
+    screen = make_screen(rng, mixture, lambda scores: bowl(scores, sd=0.005), 0.2)
+    refused, remote = np.array([[0.03]]), np.array([[2.0]])
+    proposal = RoundProposal.of(mixture, screen, 0.2)
+
+    assert screen.log_density(refused) - screen.mixture.log_density(refused) > np.log(0.02)
+    assert proposal.log_density(remote) - log_prior(remote) > np.log(0.003)
+
+
+def test_a_screen_lets_some_draws_through_however_narrow_the_surrogate():
+    rng = np.random.default_rng(0)
+    screen = make_screen(rng, normal(0, 1), lambda scores: bowl(scores, sd=1e-3), 0.01)
+
+    assert screen.acceptance_rate >= 0.03
+
+
+def test_proposals_favour_a_small_mode_and_reach_beyond_the_fit():
+    fitted = Mixture.blend([(0.99, normal(-1, 0.01)), (0.01, normal(1, 0.01))])
+    for proposal in (with_wide_copies(fitted), _covering(fitted)):
+        scores = proposal.sample(np.random.default_rng(0), 10_000)[:, 0]
+        gaps = np.abs(np.abs(scores) - 1)
+        assert (scores > 0.9).mean() > 0.07 and ((gaps > 0.05) & (gaps < 0.1)).mean() > 0.02
+
+
+def test_a_mixture_is_carried_to_a_distant_posterior_and_stays_wider_than_it():
+    def posterior(scores):
+        return bowl(scores, centre=2.0, sd=0.01)
+
+    mixture = adapted(np.random.default_rng(0), normal([0, 0], 1), posterior).moment_matched()
+
+    assert mixture.means[0] == pytest.approx([2, 2], abs=0.003)
+    assert np.linalg.svd(mixture.roots[0])[1] == pytest.approx([0.0136] * 2, rel=0.15)
+
+
+def test_a_surrogate_is_trusted_by_its_errors_where_the_likelihood_matters():
+    scores = draws(1000)
+    pool = pool_of(scores, bowl(scores, sd=0.1))
+    sloppy = validate(lambda cells, power: bowl(cells, sd=0.1) + 3, 1.0, pool)
+    wrong_far_out = validate(lambda cells, power: np.maximum(bowl(cells, sd=0.1), -20), 1.0, pool)
+
+    assert (sloppy.damping, sloppy.defensive_share) == (0.5, 0.4)
+    assert (wrong_far_out.damping, wrong_far_out.defensive_share) == pytest.approx((1, 0.06))
+
+
+def test_polynomials_follow_residuals_whose_squares_they_could_not():
+    scores = draws(300, 2)
+    residuals = scores[:, :1] - scores[:, 1:] ** 2
+    pool = pool_of(scores, -0.5 * residuals[:, 0] ** 2, residuals=residuals)
+
+    assert LocalPolynomials.fit(normal([0, 0], 1), pool, 1.0).error < 1e-6
+
+
+def test_polynomials_are_not_believed_far_above_the_runs_or_far_beyond_them():
+    scores = draws(150)
+    rough = 10 * scores[:, 0] + np.random.default_rng(1).normal(size=150)
+    rising, flat = (
+        LocalPolynomials.fit(normal(0, 1), pool_of(scores, logs), 1.0)
+        for logs in (rough, np.zeros(150))
+    )
+
+    assert rising(np.array([[3.3]]), 1.0) <= rough.max() + 1
+    near, remote = flat(np.array([[1.0], [10.0]]), 1.0)
+    assert near == 0 and remote < -10
+
+
+def test_polynomials_steer_away_from_runs_that_failed():
+    scores = draws(300)
+    pool = pool_of(scores, np.where(scores[:, 0] > 0, -np.inf, 0.0))
+    fine, failing = LocalPolynomials.fit(normal(0, 1), pool, 1.0)(np.array([[-1.0], [1.0]]), 1.0)
+
+    assert failing < fine - 2
+
+
+def test_networks_go_on_in_a_new_frame_and_are_not_believed_beyond_the_runs():
+    rng, scores = np.random.default_rng(0), draws(400)
+    pool, cells = pool_of(scores, 3 * scores[:, 0]), np.linspace(-1, 1, 5)[:, None]
+    networks = Networks.fit(rng, normal(0, 1), pool, 1.0, None)
+    frame = _frame(rng, normal(0.5, 0.6))
+    moved = replace(networks, frame=frame, layers=networks.layers_in(frame))
+    beyond, remote = networks(np.array([[8.0], [30.0]]), 1.0)
+
+    assert networks(cells, 1.0) == pytest.approx(3 * cells[:, 0], abs=0.5)
+    assert moved(cells, 1.0) == pytest.approx(networks(cells, 1.0), abs=1e-3)
+    assert beyond < 1.2 * pool.log_likelihoods.max() and remote < -100
+
+
+def test_ascents_start_on_each_peak_within_their_allowance():
+    scores = draws(400, 2)
+    pool = pool_of(scores, np.logaddexp(bowl(scores, -1.0), bowl(scores, 1.0)))
+    rich, poor = ModeSearch(2), ModeSearch(2)
+    rich.advance(pool, allowance=1000, count=1000)
+    poor.advance(pool, allowance=100, count=1000)
+
+    assert sorted(round(each.top[0]) for each in rich.active) == [-1, 1] and not poor.active
+
+
+def test_an_ascent_that_gains_nothing_gives_up():
+    scores = draws(400, 2)
+    pool, modes = pool_of(scores, np.random.default_rng(1).normal(0, 30, 400)), ModeSearch(2)
+    modes.advance(pool, allowance=150, count=1000)
+    started = len(modes.active)
+    for _ in range(10):
+        modes.advance(pool, allowance=0, count=1000)
+
+    assert started and not modes.active
+
+
+def test_a_mode_is_neglected_if_the_mixture_misses_it_and_it_has_mass():
+    pool = pool_of(draws(10), np.zeros(10))
+    tops = {0.0: 5.0, 1.0: 5.0, 2.0: -30.0}
+    ascents = [Ascent(normal(top, 0.01), np.array([top]), height) for top, height in tops.items()]
+    (neglected,) = ModeSearch(1, finished=ascents).neglected(normal(0, 0.01), pool)
+
+    assert neglected.means[0, 0] == 1

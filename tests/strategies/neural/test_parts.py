@@ -1,5 +1,6 @@
 """What prepares outputs for the networks, and the networks' density."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,11 +8,24 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from calib.strategies.neural.encoding import Representation, encode, independent_columns
-from calib.strategies.neural.likelihood import Expert, _pooled, like_the_data
+from calib.inference.surrogate.inputs import InputScaling
+from calib.inference.tempering import TemperedSample
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
+from calib.priors.univariate import Uniform
+from calib.problem.checks import failed
+from calib.strategies.neural.encoding import Encoded, Representation, encode, independent_columns
+from calib.strategies.neural.likelihood import (
+    Expert,
+    LearnedLikelihood,
+    TrainingRegion,
+    _pooled,
+    like_the_data,
+)
+from calib.strategies.neural.method import NeuralMethod
 from calib.strategies.neural.scales import scale_of
 from calib.strategies.neural.summaries import summarise
-from calib.strategies.neural.validation import disagreement
+from calib.strategies.neural.validation import HeldOut, Novelty, disagreement
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -118,3 +132,122 @@ def test_any_networks_density_sums_to_one(cells):
     logs = jax.jit(log_density, static_argnums=3)(weights, rows, np.ones(2, bool), cells)
 
     assert np.exp(logs).sum() * (1 if cells else step**2) == pytest.approx(1, abs=0.002)
+
+
+def test_runs_that_equal_the_data_are_a_kind_if_they_are_many():
+    cases = np.random.default_rng(0).poisson(2, (500, 1)).astype(float)
+
+    assert (like_the_data(cases, np.array([2.0]), centred) == (cases[:, 0] == 2)).all()
+
+
+def test_kinds_are_not_split_where_the_data_lie_in_the_gap_or_parameters_explain_it():
+    rng = np.random.default_rng(0)
+    cases = rng.poisson(np.repeat([400, 3], 250)[:, None]).astype(float)
+
+    assert like_the_data(cases, np.array([100.0]), centred).all()
+    assert like_the_data(cases, np.array([400.0]), lambda values: 0.1 * centred(values)).all()
+
+
+def test_a_scale_is_curved_only_for_a_clear_gain_or_for_wild_values():
+    rng = np.random.default_rng(0)
+
+    def ratio_of_slopes(values, low, high):
+        linked = scale_of(values, values, centred)(np.array([low, low + 1e-6, high, high + 1e-6]))
+        return np.diff(linked[0])[2] / np.diff(linked[0])[0]
+
+    assert ratio_of_slopes(rng.lognormal(0, 0.1, 500), 1, 2) == pytest.approx(1)
+    assert ratio_of_slopes(rng.lognormal(0, 1, 500), 1, 10) == pytest.approx(0.1, rel=0.01)
+    assert ratio_of_slopes(rng.standard_cauchy(500), 0, 100) < 0.1
+
+
+def test_summaries_tell_the_size_of_a_parameter_whose_sign_is_open():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(301, 1))
+    outputs = rng.normal(np.abs(inputs), 0.5, (301, 5))
+    size = summarise(rng, outputs, [np.arange(5)], inputs[:-1], np.ones(300))[:, -1]
+
+    assert np.corrcoef(size, np.abs(inputs[:, 0]))[0, 1] > 0.8
+
+
+def test_summaries_tell_a_series_autocorrelation():
+    rng = np.random.default_rng(0)
+    inputs, outputs = rng.uniform(-0.7, 0.7, (201, 1)), rng.normal(size=(201, 100))
+    outputs[:, 1:] = inputs * outputs[:, :-1] + np.sqrt(1 - inputs**2) * outputs[:, 1:]
+    found = summarise(rng, outputs, [np.arange(100)], inputs[:-1], np.ones(200))
+
+    assert np.corrcoef(found[:, 0], inputs[:, 0])[0, 1] > 0.9
+
+
+def test_most_slopes_that_are_zero_come_out_so():
+    from calib.strategies.neural.networks import regress
+
+    rng = np.random.default_rng(0)
+    slopes = regress(*rng.normal(size=(2, 200, 8)), np.ones(8, bool), np.ones(200))[0][:-1]
+
+    assert np.square(slopes).mean() < 0.5 / 200
+
+
+def test_a_learned_likelihood_falls_steeply_beyond_its_region():
+    space = Space([Parameter("x", Uniform(-10, 10))])
+    region = TrainingRegion.around(InputScaling(space), np.linspace(-1, 1, 50)[:, None])
+    learned = LearnedLikelihood(region, *[None] * 5, experts=[], success=None)
+    edge, beyond = learned.log_likelihood(np.array([[1.25], [3.0]]))
+
+    assert edge == pytest.approx(0) and beyond < -50
+
+
+def novelty_of(runs, observed, series=(), log_likelihood=0.0):
+    """The data's `log_likelihood` is on a scale where the runs' own are standard normal."""
+    varying = np.flatnonzero(np.ptp(runs, axis=0))
+    encoded = Encoded([], np.vstack([runs, observed])[:, varying], varying, [], list(series))
+    learned = SimpleNamespace(
+        encoded=encoded,
+        weights=np.ones(len(runs)),
+        region=lambda points: points,
+        of_runs=lambda rows, points: np.full(len(rows), log_likelihood),
+    )
+    held_out = HeldOut(None, np.random.default_rng(0).normal(size=len(runs)))
+    return Novelty.of(learned, held_out, np.zeros((1, 1)), runs[0], np.asarray(observed))
+
+
+def test_an_output_is_novel_if_it_is_far_from_every_run_and_not_just_rare_or_rounded():
+    runs = np.random.default_rng(0).normal([0, 0, 2.5], [1, 0, 0], (500, 3))
+
+    assert not novelty_of(runs, [3.5, 1, 2.51])
+    assert novelty_of(runs, [7, 2, 2.6]).outputs.tolist() == [0, 1, 2]
+
+
+def test_ordinary_outputs_are_novel_if_they_do_not_go_together():
+    rng = np.random.default_rng(0)
+    runs = rng.normal(size=(500, 1)) + 0.05 * rng.normal(size=(500, 2))
+    white = rng.normal(size=(500, 100))
+
+    assert not novelty_of(runs, [1, 1]) and not novelty_of(white[1:], white[0], [np.arange(100)])
+    assert novelty_of(runs, [1.5, -1.5]).together
+    assert novelty_of(runs, [1, 1], log_likelihood=-10).together
+    assert novelty_of(white, np.sin(np.arange(100) / 5), [np.arange(100)]).together
+
+
+@pytest.mark.parametrize(
+    ("fault", "code"),
+    [
+        ({}, None),
+        ({"shift": 0.4}, "surrogate_error"),
+        ({"covered": 0.6}, "held_out_coverage"),
+        ({"moved": 2.0}, "posterior_stable"),
+        ({"confirming": 9}, "confirming_runs"),
+        ({"near": 100}, "training_runs"),
+    ],
+)
+def test_each_fault_alone_decides_the_verdict(search_of, fault, code):
+    def checks(shift=0.1, covered=0.9, moved=0.0, confirming=50, near=500):
+        method = NeuralMethod(search_of(lambda p, rng: {"y": 0}, {"x": (0, 1)}, {"y": 0}, 100))
+        scores = np.linspace(-0.017, 0.017, 100)[:, None]
+        before = TemperedSample(method.runs.search.problem.space, scores, np.zeros(100), 0.0)
+        method._confirmation = None, before
+        after = replace(before, scores=scores + moved * scores.std())
+        held_out = HeldOut(np.where(np.arange(200) < 200 * covered, 0.5, 0.0)[:, None], None)
+        learned = SimpleNamespace(experts=["one"], weights=np.ones(near))
+        return method._check_accuracy(learned, after, np.array([shift]), held_out, confirming)
+
+    assert [each.code for each in failed(checks(**fault))] == ([code] if code else [])

@@ -1,5 +1,7 @@
 """The emulator's parts, each against something slow and obvious."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,7 +9,9 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from calib.inference.surrogate.gaussian_process import Eigenbasis, GaussianProcess, MaternKernel
+from calib.strategies.surrogates.emulators.acquisition import most_informative
 from calib.strategies.surrogates.emulators.links import candidate_links
+from calib.strategies.surrogates.emulators.waves import Waves
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -50,3 +54,62 @@ def test_every_scale_rises_and_can_be_undone(seed, power):
     for links in candidate_links(outputs, outputs[9], 0.1 * outputs[9], 2 * outputs[-1]):
         assert (np.diff(links(outputs), axis=0) > 0).all()
         assert links.inverse(links(outputs)) == pytest.approx(outputs, abs=1e-7 * outputs.max())
+
+
+def emulator_of(search_of, model, targets, parameters=None, count=30):
+    search = search_of(model, parameters or {"x": (0, 1)}, targets, 5 * count)
+    waves = Waves(search, "likelihood")
+    waves.start(5 * count, 5 * count)
+    return waves.emulator()
+
+
+def test_an_output_that_spans_magnitudes_is_emulated_by_its_logarithm(search_of):
+    def growth(params):
+        return {"y": np.exp(12 * params["x"] + np.sin(5 * params["x"]))}
+
+    emulator = emulator_of(search_of, growth, {"y": {"value": 100, "se": 1}})
+    x = np.linspace(0.1, 0.9, 9)
+
+    assert emulator.links.powers[0] < 0.01
+    assert emulator.expected(x[:, None])[:, 0] == pytest.approx(growth({"x": x})["y"], rel=0.01)
+
+
+def test_a_noisy_outputs_mean_is_not_that_of_its_logarithm(search_of):
+    fitted = emulator_of(
+        search_of, lambda p, rng: {"y": rng.random()}, {"y": {"value": 1, "se": 1}}
+    )
+    logarithm = candidate_links(np.full((1, 1), 0.5), *np.full((3, 1), 1e-6))[1]
+    emulator, means = replace(fitted, links=logarithm), logarithm(np.ones((1, 1)))
+    emulator.nuggets[:] = 1
+
+    assert emulator.outputs(means) == pytest.approx(np.exp(0.5), rel=0.01)
+
+
+def test_variances_grow_to_match_the_residuals_and_shared_errors_count_once(search_of):
+    def copies(params):
+        return {"y": np.full(20, params["x"] + 0.2 * np.sin(300 * params["x"]))}
+
+    emulator = emulator_of(search_of, copies, {"y": {"value": [0.5] * 20, "se": 0.01}})
+    at = np.array([[0.5]])
+    variances = emulator.predict(at)[1]
+    centre = emulator.links(np.full((1, 20), 0.5))
+    there, one_sd_off = (
+        emulator.log_likelihood(at, given=(centre + shift * np.sqrt(variances), variances))
+        for shift in (0, 1)
+    )
+    # Twenty independent errors of one sd would cost 10, and one would cost 0.5.
+    assert 0.3 < there - one_sd_off < 1.5
+
+    overconfident = replace(emulator)
+    overconfident.standardised_residuals[:] = 3
+    assert (overconfident.predict(at)[1] > 3 * variances).all()
+
+
+def test_a_wave_goes_where_the_emulator_knows_least_and_spreads_out(search_of):
+    search = search_of(lambda p: {"y": np.sin(9 * p["x"])}, {"x": (0, 1)}, {"y": 0.0}, 50)
+    waves = Waves(search, "distance")
+    waves._add(search.evaluate(np.linspace(0.4, 0.6, 12)[:, None]))
+    candidates = np.linspace(0, 1, 16)[:, None]
+    chosen = most_informative(search.rng, waves.emulator(), candidates, 2)
+
+    assert sorted(chosen[:, 0]) == [0, 1]
