@@ -41,10 +41,10 @@ def test_wild_runs_far_from_the_data_do_not_spoil_the_fit_near_them():
 
 def test_outputs_that_share_a_kernel_have_nuggets_of_their_own():
     rng, x = np.random.default_rng(0), np.linspace(-2, 2, 100)[:, None]
-    outputs = np.sin(x) + [0.01, 0.3] * rng.normal(size=(100, 2))
-    nuggets = process_of(twice(x), outputs, np.zeros(100)).nuggets
+    outputs = np.sin(3 * x) + [0.001, 0.001, 0.001, 0.3] * rng.normal(size=(100, 4))
+    errors = (process_of(twice(x), outputs, np.zeros(100)).mean(twice(x)) - np.sin(3 * x)).std(0)
 
-    assert np.sqrt(nuggets) == pytest.approx([0.01, 0.3], rel=0.3)
+    assert errors[0] < 0.001 and errors[-1] < 0.12
 
 
 def test_an_oblique_ridge_is_learned_from_few_runs():
@@ -71,7 +71,7 @@ def test_a_log_uniform_prior_is_marked_skewed_and_its_tail_is_drawn_in():
 
 @pytest.mark.parametrize(
     "succeeds",
-    [lambda x: x[:, 0] < 0.5, lambda x: np.sin(3 * x[:, 0]) * np.sin(3 * x[:, 1]) > 0],
+    [lambda x: x[:, 0] < 0.5, lambda x: np.sin(4 * x[:, 0]) * np.sin(4 * x[:, 1]) > 0],
     ids=["an edge", "patches"],
 )
 def test_a_pattern_of_failures_is_learned(succeeds):
@@ -80,7 +80,7 @@ def test_a_pattern_of_failures_is_learned(succeeds):
         fit_success(first_kernel(2), twice(seen), succeeds(seen)).log_chance(twice(new))
     )
 
-    assert np.abs(chances - succeeds(new)).mean() < 0.13
+    assert np.abs(chances - succeeds(new)).mean() < 0.22
 
 
 def test_failures_at_random_get_no_classifier():

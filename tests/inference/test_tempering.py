@@ -133,3 +133,31 @@ def test_only_draws_well_beyond_a_sample_count_as_outside_it():
     wider[:50] += 1
 
     assert sample_of(scores).share_outside(sample_of(wider)) == 0.1
+
+
+def test_differential_steps_follow_a_ridge_that_few_particles_cannot_describe():
+    space = Space([Parameter(f"x{each}", Uniform(-5, 5)) for each in range(10)])
+
+    def ridge(points):
+        return -0.5 * np.square((points[:, 0] - points[:, 1]) / 1e-9)
+
+    rng = np.random.default_rng(0)
+    start = rng.normal(size=(30, 10))
+    start[:, 1] = start[:, 0]
+    target = TemperedTarget(space, ridge, Mixture.prior(10), temperature=1.0)
+    particles = target.evaluate(start.copy())
+    MixtureMove()(rng, particles, target, 3.5)
+
+    assert (particles.scores != start).any(axis=1).mean() > 0.9
+
+
+def test_a_thorough_sample_is_moved_for_longer_at_the_last_temperature_alone():
+    efforts = []
+
+    def move(rng, particles, target, effort):
+        efforts.append(effort)
+        random_walk(rng, particles, target, 0.1)
+
+    tempered_smc(np.random.default_rng(0), SPACE, two_modes, 300, move=move, thorough=True)
+
+    assert efforts[-1] > 3 * max(efforts[:-1])

@@ -12,14 +12,17 @@ from calib.inference.particles import Particles, as_posterior
 from calib.problem.checks import failed
 from calib.problem.search import Evaluations
 from calib.stats.mixture import Mixture
+from calib.strategies import IMABC, MCMC
 from calib.strategies.abc import adjustment, chains, moves
 from calib.strategies.abc.checks import verdict
 from calib.strategies.abc.checks.predictive import FreshRuns
 from calib.strategies.abc.imabc.intervals import declared_intervals
+from calib.strategies.abc.imabc.sampler import IMABCSampler
+from calib.strategies.abc.sequential import population
 from calib.strategies.abc.sequential.mode_recovery import ModeRecovery
 from calib.strategies.abc.sequential.resample_move import ResampleMoveSampler
 from calib.strategies.abc.sequential.sampler import SequentialSampler
-from calib.strategies.abc.sequential.schedule import Generations, cannot_shrink
+from calib.strategies.abc.sequential.schedule import Generations, ToleranceSchedule, cannot_shrink
 from calib.targets.distances import make_distance
 from calib.targets.targets import Targets
 
@@ -240,3 +243,42 @@ def test_imabc_presses_intervals_that_the_closest_draws_would_leave_wide(rng):
 
     assert intervals.pressed(outputs, 50).accepts(outputs).sum() == 50
     assert replace(intervals, current=intervals.start).accepts(outputs).all()
+
+
+def test_the_first_generation_is_a_large_one_from_the_prior(search):
+    sampler = SequentialSampler(search, "importance")
+    sampler.advance(ToleranceSchedule(samples=100, limit=3000))
+
+    assert sampler.generations[0].simulations == 300 and len(sampler.generations) > 3
+
+
+@pytest.mark.parametrize(("method", "turns"), [("auto", True), ("importance", False)])
+def test_moves_take_over_when_the_weights_collapse(search, monkeypatch, method, turns):
+    # Under this limit, any weights that are not all equal count as collapsed.
+    monkeypatch.setattr(population, "_COLLAPSED", 1)
+    sampler = SequentialSampler(search, method)
+    sampler.advance(ToleranceSchedule(samples=100, limit=3000))
+
+    assert bool(sampler.moves) == turns
+
+
+@pytest.mark.parametrize("outputs", [1, 5])
+def test_a_gaussian_kernel_is_about_as_strict_as_the_pilots_tolerance(search, rng, outputs):
+    # Within a tolerance of 1, the volume grows as this power of the distance.
+    distances = rng.random(20_000) ** (1 / outputs)
+    width = MCMC()._width_of(search, particles_of(np.zeros(20_000), distances))
+
+    assert outputs * width**2 == pytest.approx(np.square(distances).mean(), rel=0.03)
+
+
+def test_each_half_of_imabc_is_proposed_from_the_other_and_partly_from_a_broad_fit(search, rng):
+    intervals = declared_intervals(search.problem.targets, 0.1, {"y": (-1, 1)}, {})
+    sampler = IMABCSampler(search, intervals, relative=False)
+    for half, centre in enumerate((-1, 1)):
+        drawn = particles_of(rng.normal(centre, 0.01, 200), outputs=rng.uniform(-1, 1, 200))
+        sampler._pool.add(drawn, {Mixture.prior(1): 200}, half)
+    sampler._has_explored = True
+    plans = sampler._next_proposals(IMABC()._sizes(search, 10_000, derived=False), 200)
+
+    found = [(half, round(proposal.means.mean()), count) for half, proposal, count in plans]
+    assert found == [(0, 1, 60), (0, 1, 40), (1, -1, 60), (1, -1, 40)]

@@ -7,11 +7,14 @@ import pytest
 from scipy import stats
 
 import calib
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
+from calib.priors.univariate import Uniform
 from calib.problem.checks import failed
 from calib.problem.search import Evaluations
 from calib.stats.mixture import Mixture, log_prior
 from calib.strategies.bayes.estimate import Estimate, Round, _shares
-from calib.strategies.bayes.guide import validate
+from calib.strategies.bayes.guide import Guide, Validation, validate
 from calib.strategies.bayes.mode_search import Ascent, ModeSearch
 from calib.strategies.bayes.networks import Networks, _frame
 from calib.strategies.bayes.particles import LikelihoodParticles
@@ -233,3 +236,19 @@ def test_a_mode_is_neglected_if_the_mixture_misses_it_and_it_has_mass():
     (neglected,) = ModeSearch(1, finished=ascents).neglected(normal(0, 0.01), pool)
 
     assert neglected.means[0, 0] == 1
+
+
+def test_a_surrogate_that_erred_lowers_the_power_and_is_anchored_by_real_runs():
+    def next_round(error):
+        guide = Guide(Space([Parameter("x", Uniform(0, 1))]), np.random.default_rng(0))
+        guide.power, guide._mixture = 1.0, normal(2, 0.01)
+        guide._validations = [Validation(error=error, efficiency=0.6)]
+        guide.propose(pool, spent=100, budget=100)
+        return guide
+
+    scores = draws(100)
+    pool = pool_of(scores, bowl(scores, sd=1e-3) + 1e3 * np.sin(50 * scores[:, 0]))
+    erred = next_round(20.0)
+
+    assert erred.power < 0.1 < next_round(0.1).power
+    assert np.abs(erred._mixture.means).min() < 0.5

@@ -23,6 +23,7 @@ from calib.strategies.neural.likelihood import (
     like_the_data,
 )
 from calib.strategies.neural.method import NeuralMethod
+from calib.strategies.neural.rounds import Rounds
 from calib.strategies.neural.scales import scale_of
 from calib.strategies.neural.summaries import summarise
 from calib.strategies.neural.validation import HeldOut, Novelty, disagreement
@@ -251,3 +252,16 @@ def test_each_fault_alone_decides_the_verdict(search_of, fault, code):
         return method._check_accuracy(learned, after, np.array([shift]), held_out, confirming)
 
     assert [each.code for each in failed(checks(**fault))] == ([code] if code else [])
+
+
+def test_training_reaches_the_closest_runs_and_gives_unlikely_ones_some_weight(search_of):
+    rounds = Rounds(search_of(lambda p, rng: {"y": rng.random()}, {"x": (-1, 1)}, {"y": 0}, 1000))
+    rounds.first_design(1000, 1000, most=1000, begun=False)
+    scores = np.linspace(-0.01, 0.01, 100)[:, None]
+    sample = TemperedSample(rounds.search.problem.space, scores, np.zeros(100), 0.0)
+    learned = SimpleNamespace(log_likelihood=lambda points: -1e4 * points[:, 0] ** 2)
+    rounds._guide = learned, sample, np.array([[0.7]])
+    weights, gaps = rounds._region()[1], np.abs(rounds.all.points[:, 0])
+
+    assert set(weights[gaps < 0.2]) == {1} and not weights[gaps > 0.75].any()
+    assert set(weights[(gaps > 0.3) & (gaps < 0.65)]) == {0.05}

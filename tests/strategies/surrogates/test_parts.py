@@ -12,6 +12,7 @@ from calib.inference.surrogate.gaussian_process import Eigenbasis, GaussianProce
 from calib.strategies.surrogates.emulators.acquisition import most_informative
 from calib.strategies.surrogates.emulators.links import candidate_links
 from calib.strategies.surrogates.emulators.waves import Waves
+from calib.strategies.surrogates.sequential_design import SequentialDesign
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -109,7 +110,50 @@ def test_a_wave_goes_where_the_emulator_knows_least_and_spreads_out(search_of):
     search = search_of(lambda p: {"y": np.sin(9 * p["x"])}, {"x": (0, 1)}, {"y": 0.0}, 50)
     waves = Waves(search, "distance")
     waves._add(search.evaluate(np.linspace(0.4, 0.6, 12)[:, None]))
-    candidates = np.linspace(0, 1, 16)[:, None]
+    candidates = np.array([[0], [0.01], [0.02], [0.5], [0.9]])
     chosen = most_informative(search.rng, waves.emulator(), candidates, 2)
 
-    assert sorted(chosen[:, 0]) == [0, 1]
+    assert chosen[:, 0].tolist() == [0, 0.9]
+
+
+def design_of(search_of, model, target=0.5):
+    search = search_of(model, {"x": (0, 1)}, {"y": {"value": target, "se": 0.01}}, 200)
+    design = SequentialDesign(Waves(search, "likelihood"))
+    design.start(200, 200)
+    design.update()
+    return design
+
+
+def test_a_wave_looks_where_the_emulator_is_unsure_and_also_tests_what_it_has_ruled_out(search_of):
+    design = design_of(search_of, lambda params: {"y": params["x"]})
+
+    def far_from_the_fit():
+        return np.count_nonzero(np.abs(design.next_wave(20).runs.points - 0.5) > 0.1)
+
+    assert 1 <= far_from_the_fit() <= 3
+    state = design.states[-1]
+    design.states[-1] = replace(state, wide=replace(state.wide, scores=state.wide.scores + 2))
+    assert far_from_the_fit() == 6
+    design.states[-1] = replace(design.states[-1], misfit=2.0)
+    assert far_from_the_fit() == 10
+
+
+def test_the_search_widens_while_the_best_fit_is_poor(search_of):
+    design = design_of(search_of, lambda params: {"y": params["x"]}, target=1.5)
+
+    assert design.update().wide.points.std() > 10 * design.states[0].wide.points.std()
+
+
+@pytest.mark.parametrize(("noise", "repeats"), [(0.1, 2), (0.0, 1)])
+def test_a_wave_repeats_runs_to_measure_noise_or_to_look_for_it_again(search_of, noise, repeats):
+    waves = design_of(search_of, lambda params, rng: {"y": rng.normal(params["x"], noise)}).runs
+    points = np.arange(20.0)[:, None]
+
+    assert len(np.unique(waves.with_repeats(points))) == 20 - repeats
+
+
+def test_a_lucky_noisy_run_is_not_taken_for_a_near_one(search_of):
+    waves = design_of(search_of, lambda params, rng: {"y": rng.normal(params["x"], 0.1)}).runs
+    x, near = waves.good.points[:, 0], waves.emulator().near
+
+    assert np.count_nonzero((x[near].min() <= x) & (x <= x[near].max())) <= len(near) + 1

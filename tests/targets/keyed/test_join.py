@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 import calib
 from calib.config.targets.declarations import load_targets
 from calib.targets.keyed.join import Joiner
+from calib.targets.keyed.labels import coded
+from calib.targets.keyed.matching import _within
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -269,3 +271,82 @@ def test_a_vectorised_model_may_label_its_axes(simulated):
 )
 def test_labels_that_are_parts_of_names_still_match(simulated, output, targets, expected):
     assert list(simulated(output, targets).values()) == expected
+
+
+def joined(output, targets):
+    """Give the layout, and the values by name."""
+    layout, values = Joiner(load_targets([targets], None).targets)(output)
+    return layout, dict(zip(layout.names, values[0].tolist(), strict=True))
+
+
+def test_only_so_many_forms_of_result_are_remembered():
+    join = Joiner(load_targets([{"y": 1.0}], None).targets)
+    for length in range(100):
+        join({"y": 1.0, "delays": np.zeros(length)})
+
+    assert len(join._joins) == 64
+
+
+@pytest.mark.parametrize(("name", "kind"), [("deaths", "absent"), ("casse", "wrong")])
+def test_a_name_that_a_long_table_lacks_may_be_chance_unless_it_is_misspelt(name, kind):
+    output = LONG[LONG["name"] == "deaths"].assign(name=name)
+
+    assert joined(output, OBSERVED)[0].fault.kind == kind
+
+
+def test_the_only_series_needs_no_name():
+    output = INDEXED["cases"].rename(None)
+
+    assert joined(output, OBSERVED)[1]["cases[2021, old]"] == 2021.5
+
+
+def test_a_column_named_value_is_the_value_among_other_numbers():
+    assert joined(LONG.assign(lower=0.0), OBSERVED)[1]["cases[2021, old]"] == 2021.5
+
+
+def test_outputs_are_named_by_their_keys_and_not_by_remarks_or_by_chance_times():
+    cost = WIDE[["year", "age"]].assign(cost=1.0)
+    cost.insert(0, "source", [f"survey {each}" for each in range(6)])
+    cost["sex"] = [*"fmfmfm"]
+    output = {
+        "epidemic": WIDE,
+        "costs": cost.drop(columns="age"),
+        "events": pd.DataFrame({"time": [0.12345, 0.4321, 1.98765], "size": 1.0}),
+    }
+    names = " ".join(joined(output, OBSERVED)[0].names)
+
+    assert "2021, f" in names and "survey" not in names and "0.12345" not in names
+
+
+def test_a_key_that_the_output_lacks_may_be_one_value_or_a_remark():
+    of_one_sex, _ = joined(WIDE, OBSERVED.assign(sex="female"))
+    cited = {
+        "cases": OBSERVED.assign(source=["a", "b"]).set_index(["year", "age", "source"])["cases"]
+    }
+
+    assert of_one_sex.fault is None and len(of_one_sex.notices) == 1
+    assert joined(WIDE, cited)[0].fault is None
+
+
+@pytest.mark.parametrize(
+    ("given", "sought", "codes"),
+    [
+        (["1710374400000"], ["2024-03-14"], [0]),
+        (["2020.0001", "2020.0002"], ["2020.0002", "2020.0003"], [1, -1]),
+        (["1000000", "9000000"], ["1000001"], [-1]),
+        (["Old", "OLD"], ["old", "OLD"], [-1, 1]),
+    ],
+    ids=["milliseconds", "fine steps", "whole numbers", "two spellings"],
+)
+def test_labels_are_one_key_only_where_that_is_beyond_doubt(given, sought, codes):
+    assert coded(given, sought)[1].tolist() == codes
+
+
+def test_a_period_is_covered_if_one_more_step_of_the_output_would_leave_it():
+    def count(times, start, end):
+        return len(_within(np.array(times, dtype=float), start, end, 1e-9)[1])
+
+    month_ends = [31, 59, 90]
+
+    assert count(month_ends, 0, 90) == 3 and count(month_ends, -10, 90) == 0
+    assert count([2, 4, 6], 0, 7) == 3 and count([2, 4, 6], 0, 8) == 0
