@@ -164,7 +164,7 @@ def make_screen(
     envelope = float(weighted_quantile(logs, normalised(logs), _UNDER_THE_ENVELOPE))
     envelope = min(envelope, float(np.quantile(logs, 1 - _LEAST_ACCEPTANCE / 10)))
     while (chances := np.exp(np.minimum(logs - envelope, 0))).mean() < _LEAST_ACCEPTANCE:
-        envelope = min(envelope - 0.2, float(logs[logs < envelope].max(initial=envelope - 1)))
+        envelope = min(envelope - 0.2, float(logs[logs < envelope].max()))
     floor = min(defensive_share * float(chances.mean()), 1)
     narrower = mixture.roots * math.sqrt(_flattening_power(mixture.dimension))
     return Screen(

@@ -133,7 +133,7 @@ def test_no_region_is_shut_out_by_a_surrogate_that_is_sure_and_wrong():
 
 def test_a_screen_lets_some_draws_through_however_narrow_the_surrogate():
     rng = np.random.default_rng(0)
-    screen = make_screen(rng, normal(0, 1), lambda scores: bowl(scores, sd=1e-3), 0.01)
+    screen = make_screen(rng, normal(0, 1), lambda scores: bowl(scores, sd=1e-9), 0.01)
 
     assert screen.acceptance_rate >= 0.03
 
@@ -238,7 +238,7 @@ def test_a_mode_is_neglected_if_the_mixture_misses_it_and_it_has_mass():
     assert neglected.means[0, 0] == 1
 
 
-def test_a_surrogate_that_erred_lowers_the_power_and_is_anchored_by_real_runs():
+def test_a_surrogate_that_erred_lowers_the_power_and_is_anchored_by_real_runs(monkeypatch):
     def next_round(error):
         guide = Guide(Space([Parameter("x", Uniform(0, 1))]), np.random.default_rng(0))
         guide.power, guide._mixture = 1.0, normal(2, 0.01)
@@ -246,9 +246,11 @@ def test_a_surrogate_that_erred_lowers_the_power_and_is_anchored_by_real_runs():
         guide.propose(pool, spent=100, budget=100)
         return guide
 
+    # The mixture then stays as the guide made it.
+    monkeypatch.setattr("calib.strategies.bayes.guide.adapted", lambda rng, mixture, _: mixture)
     scores = draws(100)
     pool = pool_of(scores, bowl(scores, sd=1e-3) + 1e3 * np.sin(50 * scores[:, 0]))
-    erred = next_round(20.0)
+    erred, exact = next_round(20.0), next_round(0.1)
 
-    assert erred.power < 0.1 < next_round(0.1).power
-    assert np.abs(erred._mixture.means).min() < 0.5
+    assert erred.power < 0.1 < exact.power
+    assert np.abs(erred._mixture.means).min() < 0.5 and len(exact._mixture) == 1
