@@ -4,6 +4,7 @@ import copy
 import time
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import yaml
 from scipy import optimize, stats
 
 import calib
+from calib.config.parameters.elicitation import _describe_mismatch
 from calib.config.planner import make_plan
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
@@ -393,3 +395,27 @@ def test_a_tie_is_reported_as_a_constraint_and_not_as_a_bound():
 
     assert "edge of a constraint" in said[0] and "On a bound" not in said[0]
     assert "edge of a constraint" not in said[1] and "On a bound: x[2] (upper, 1)." in said[1]
+
+
+def test_a_prior_that_misses_a_tails_probability_is_pointed_out_though_its_ends_are_near():
+    figures = SimpleNamespace(interval=(0.001, 3.7), tails=[0.025, 0.975], level=0.95, mean=None)
+
+    assert _describe_mismatch("gamma", stats.expon(), figures)
+    figures.interval = 0.025, 3.7
+    assert not _describe_mismatch("gamma", stats.expon(), figures)
+
+
+def test_an_integer_with_few_values_keeps_exactly_their_probabilities():
+    values = np.tile(np.arange(0, 20, 2), 4)
+    earlier = with_posterior({"k": range(20)}, {"k": values})
+    shares = prior_draws({"k": earlier})[0]["k"].value_counts(normalize=True)
+
+    assert shares.to_dict() == pytest.approx(dict.fromkeys(range(0, 20, 2), 0.1), abs=0.01)
+
+
+def test_a_smooth_prior_that_follows_its_posterior_poorly_is_pointed_out(monkeypatch):
+    monkeypatch.setattr("calib.priors.smoothing._MOST_COMPONENTS", 1)
+    values = np.random.default_rng(0).normal(np.repeat([-0.5, 0.5], 200), 0.03)
+
+    notices = prior_draws({"a": with_posterior({"a": (-1, 1)}, {"a": values})})[1]
+    assert any("only roughly in a" in each for each in notices)

@@ -86,3 +86,9 @@ def test_errors_that_each_pass_can_fail_together():
 
     assert not far({"y": np.where(DAYS == 0, 3.5, 0)}, targets)
     assert far({"y": 3.5 * ALTERNATING}, targets)
+
+
+def test_far_larger_targets_are_no_peers_of_a_small_one():
+    targets = dict.fromkeys("abcd", 1e6 + 0.5) | {"e": 100.5}
+
+    assert far({"a": 1.01e6, "b": 0.99e6, "c": 1.01e6, "d": 0.99e6, "e": 500}, targets) == 1

@@ -169,3 +169,12 @@ def test_runs_that_are_handed_out_stand_on_another_processor(tmp_path, monkeypat
 def test_it_needs_a_folder():
     with pytest.raises(calib.InputError, match="needs a folder"):
         begin(None)
+
+
+def test_a_table_may_round_its_parameters_and_the_outputs_that_it_repeats(tmp_path):
+    begin(tmp_path, parameters={"mu": (1, 5), "scale": 0.5})
+    table = results(tmp_path)
+    calib.tell(tmp_path, table[:10])
+    rounded = table.assign(mu=table["mu"].round(3), y=table["y"] * (1 + 1e-7))
+
+    assert len(calib.tell(tmp_path, rounded).evaluations) == 20

@@ -223,3 +223,33 @@ def test_too_few_runs_fail_a_strategys_own_check(strategy, code, failed_codes):
     options = {"strategy": {"name": strategy, **settings}, "budget": 2, "workers": 0}
 
     assert code in failed_codes(calib.calibrate(model, parameters, {"y": 0.7}, **options).summary)
+
+
+class Spends(Strategy):
+    """Makes this many runs at one point, all at once or one by one, and asks for more."""
+
+    runs: int
+    at_once: bool = True
+
+    def run(self, search):
+        for count in [self.runs] if self.at_once else np.ones(self.runs, dtype=int):
+            search.evaluate(np.ones((count, 1)))
+        return Outcome.from_checks("It ended.", [Check("draws", False, "", more_runs_help=True)])
+
+
+@pytest.mark.parametrize(("runs", "advised"), [(95, True), (50, False)])
+def test_more_runs_are_advised_if_the_budget_was_nearly_spent(runs, advised):
+    assert ("budget=200" in fit(Spends(runs=runs), budget=100).summary["next_step"]) == advised
+
+
+@pytest.mark.parametrize(("runs", "warned"), [(9, False), (10, True)])
+def test_a_few_equal_distances_are_no_sign_of_a_constant_model(runs, warned):
+    warnings = fit(Spends(runs=runs), budget=100).summary["warnings"]
+
+    assert any("same distance" in each for each in warnings) == warned
+
+
+def test_many_workers_that_a_strategy_cannot_use_are_pointed_out():
+    warnings = fit(Spends(runs=5, at_once=False), workers=8).summary["warnings"]
+
+    assert any("8 workers" in each for each in warnings)

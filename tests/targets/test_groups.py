@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import calib
+from calib.targets.distances import TargetGroups
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
 WEEKS = np.arange(1.0, 6)
@@ -87,3 +88,10 @@ def test_gaps_and_pooling(tmp_path):
         calib.split(
             tmp_path / "totals.csv", proxy.assign(date=[1, 2, 3]).rename(columns={"date": "week"})
         )
+
+
+def test_a_flat_group_is_scaled_as_if_it_varied_by_a_tenth():
+    values = np.array([100, 100, 100.001, 0, 10, 20])
+    groups = TargetGroups("region", ("flat", "rising"), np.repeat([0, 1], 3), np.repeat([0, 1], 3))
+
+    assert groups.scales(values, np.ones(6), 2) == pytest.approx([300, 200], rel=1e-4)

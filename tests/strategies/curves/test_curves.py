@@ -15,6 +15,7 @@ from calib.problem.problem import Problem
 from calib.problem.structure import Step
 from calib.strategies.curves import Curves
 from calib.strategies.curves.inversion import net, read_off
+from calib.strategies.curves.strategy import extrapolate
 from calib.targets.distances import make_distance
 from calib.targets.targets import Targets
 
@@ -151,3 +152,15 @@ def test_failed_trials_and_empty_counts_are_survived():
     assert read_off(values, changes, 2.0, 1.0, False)[0] == pytest.approx(2.0)
     assert read_off(values, np.full(14, np.nan), 2.0, 1.5, False) == (1.5, False)
     assert read_off(values, np.ones(14), 2.0, 1.5, True) == (1.5, False)
+
+
+def test_the_acceleration_changes_no_multiplier_by_more_than_a_factor_of_e():
+    starts = np.array([[1e6], [1e6**0.9]])
+
+    assert extrapolate(starts, starts**0.9) == pytest.approx(starts[-1] ** 0.9 / np.e)
+
+
+def test_a_noisy_models_net_gathers_less_closely_around_the_last_value():
+    exact, noisy = (np.diff(np.log(net(0.01, 10, 15, 1.0, each))).min() for each in (False, True))
+
+    assert noisy > 3 * exact

@@ -6,6 +6,9 @@ import pytest
 from scipy.special import expit, logit
 
 import calib
+from calib.problem.structure import Rule
+from calib.strategies.intercept import any_model
+from calib.strategies.intercept.rules import Iteration
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 YEARS, PEOPLE = [2020, 2021, 2022, 2023], 20_000
@@ -150,3 +153,44 @@ def test_noise_that_is_absent_at_the_start_is_averaged_at_the_end():
     )
 
     assert result.best["x"] == pytest.approx(8, abs=0.15)
+
+
+def solved(model, target, bounds=(-5, 5), **options):
+    options = {"strategy": "newton", "workers": 0, **options}
+    return calib.calibrate(model, {"x": bounds}, {"y": target}, **options)
+
+
+def test_no_update_goes_farther_than_a_quarter_of_the_priors_spread():
+    result = solved(lambda params: {"y": expit(3 * (params["x"] - 4))}, 0.5)
+
+    assert result.best["x"] == pytest.approx(4)
+    assert np.diff(result.evaluations["x"]).max() <= 2 + 1e-9
+
+
+def totals_of(search):
+    solver = any_model._BlockSolver(search, "newton", Rule(0, 50), None)
+    solver.simulator.discover_noise(solver.shifts)
+    block = any_model._one_block(search.problem)
+    return solver, any_model._SimulatedTotals(solver.simulator, solver.shifts, block)
+
+
+def test_a_difference_widens_until_a_count_shows_its_slope(search_of):
+    def model(params):
+        return {"y": round(1000 + 33 * params["x"])}
+
+    _, totals = totals_of(search_of(model, {"x": (-5, 5)}, {"y": 1045}, 100))
+
+    assert totals.slopes(np.zeros(1)).item() == pytest.approx(33, rel=0.025)
+
+
+def test_a_difference_widens_past_the_noise_and_updates_end_within_it(search_of):
+    def model(params, rng):
+        return {"y": rng.normal(10 * params["x"], 2)}
+
+    solver, totals = totals_of(search_of(model, {"x": (-5, 5)}, {"y": 0}, 100))
+    totals.slopes(solver.shifts)
+
+    def is_near(total):
+        return solver._is_near(totals, Iteration(solver.shifts, np.array([total]), 0.0))
+
+    assert totals._steps[0] > 1 and is_near(0.5) and not is_near(10.0)

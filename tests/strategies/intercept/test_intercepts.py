@@ -10,6 +10,7 @@ from scipy.special import expit, softmax
 
 import calib
 from calib import intercepts
+from calib.strategies.intercept import rules
 
 ZEROS = np.zeros(100)
 COUPLES = {
@@ -224,3 +225,35 @@ def test_other_problems_do_not_suit(strategy):
             targets={"y": 0.5},
             strategy=strategy,
         )
+
+
+class Logistic:
+    """The share of one group, which can never exceed 1."""
+
+    direction, empty, denominator = 1.0, False, 1.0
+
+    def expected(self, shifts):
+        return expit(shifts)
+
+    def slopes(self, shifts):
+        return (expit(shifts) * expit(-shifts))[None]
+
+    def obstacle(self, targets):
+        return "it is above 1" if targets[0] > 1 else None
+
+
+def newton_to(target, start):
+    equations = rules.Equations(Logistic(), np.array([target]), np.array([start]))
+    return rules.solve(equations, "newton", rules.newton_rule(equations))
+
+
+def test_a_newton_step_from_a_flat_tail_is_capped():
+    solution = newton_to(0.5, start=-9.0)
+
+    assert solution.converged and solution.iterations[1].shifts[0] == -7
+
+
+def test_the_approach_to_an_unreachable_target_ends_once_it_gains_little():
+    solution = newton_to(1.5, start=0.0)
+
+    assert solution.status == "unreachable" and 6 < solution.shift < 15

@@ -265,3 +265,7 @@ def test_training_reaches_the_closest_runs_and_gives_unlikely_ones_some_weight(s
 
     assert set(weights[gaps < 0.2]) == {1} and not weights[gaps > 0.75].any()
     assert set(weights[(gaps > 0.3) & (gaps < 0.65)]) == {0.05}
+    rounds._guide = learned, sample, np.zeros((1, 1))
+    region, weights = rounds._region()
+    assert np.count_nonzero(weights) == 46
+    assert not region.beyond(region(rounds.all.points[weights > 0])).round(6).any()

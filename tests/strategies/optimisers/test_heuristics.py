@@ -5,6 +5,14 @@ import pytest
 from scipy import optimize
 
 import calib
+from calib.strategies.optimisers.base import Minimum, _is_far
+from calib.strategies.optimisers.cmaes import Cmaes, _Encoding
+from calib.strategies.optimisers.descent import Descent
+from calib.strategies.optimisers.local import LeastSquares
+from calib.strategies.optimisers.objective import Loss, Objective
+from calib.strategies.optimisers.standard_errors import _brackets
+from calib.strategies.optimisers.subproblem import Stalled, Subproblem
+from calib.strategies.optimisers.tuning.optuna_adapter import BatchSampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -139,3 +147,127 @@ def test_rounding_off_the_kinks_lets_gradients_reach_an_absolute_minimum():
     )
 
     assert result.summary["best_distance"] == pytest.approx(exact.fun, rel=1e-4)
+
+
+@pytest.fixture
+def objective_of(search_of):
+    def make(model, parameters, targets, **config):
+        search = search_of(model, parameters, targets, 100_000, **config)
+        objective = Objective(search, Loss.of(search.problem))
+        start = objective.at(search.problem.space.start)
+        objective.measure_noise(start)
+        return objective, start
+
+    return make
+
+
+def noisy_line(params, rng):
+    return {"y": params["x"] + rng.normal()}
+
+
+def test_sums_in_another_order_are_no_noise(objective_of):
+    def model(params, rng):
+        return {"y": 1 + 4e-16 * rng.integers(8)}
+
+    assert not objective_of(model, {"x": (0, 1)}, {"y": 1})[0].noise
+
+
+def test_a_miss_within_the_noise_is_no_reason_to_look_for_another_start(objective_of):
+    objective, start = objective_of(noisy_line, {"x": (-1, 1)}, {"y": -1e-3})
+    assert not _is_far(objective, start)
+
+    objective.noise = 1e-6
+    assert _is_far(objective, start)
+
+
+def test_a_gain_within_the_noise_does_not_prolong_a_descent(objective_of):
+    objective, start = objective_of(noisy_line, {"x": (-20, 20)}, {"y": 15})
+
+    def gained(x):
+        return Descent(objective, None, 1e-6, objective.at(np.array([x])))._gained(start)
+
+    assert gained(10.0) and not gained(0.1)
+
+
+def test_a_pass_over_a_noisy_loss_is_kept_short(objective_of):
+    def valley(params, rng):
+        x, y = params["x"], params["y"]
+        return {"a": 1e4 * (y - np.sin(8 * x)), "b": x + 1e-6 * rng.normal()}
+
+    objective, start = objective_of(valley, dict.fromkeys("xy", (-20, 20)), {"a": 0, "b": 15})
+    LeastSquares().minimise(Subproblem(objective, start, np.arange(2), np.full(2, 1e-5)))
+
+    assert objective.search.used < 200
+
+
+def test_a_method_that_only_asks_for_known_points_is_stopped(objective_of):
+    objective, start = objective_of(lambda params: params, {"x": (0, 1)}, {"x": 0.9})
+    subproblem = Subproblem(objective, start, np.arange(1), np.zeros(1))
+
+    with pytest.raises(Stalled):
+        for _ in range(600):
+            subproblem.trials(np.zeros((1, 1)))
+
+
+def test_a_linearised_step_under_an_absolute_loss_goes_to_the_median(objective_of):
+    targets = {"y": [1.0, 1.0, 1.0, 1.0, 0.4]}
+    objective, start = objective_of(
+        lambda params: {"y": np.full(5, params["x"])},
+        {"x": (-1, 1.6)},
+        targets,
+        distance="relative",
+    )
+    subproblem = Subproblem(objective, start, np.arange(1), np.zeros(1), smoothing=1e-4)
+    jacobian = subproblem.slopes(np.zeros(1)).jacobian
+    step, _ = subproblem.gauss_newton_step(np.zeros(1), start.residuals, jacobian, 1e-9)
+
+    assert subproblem.at(step).point[0] > 0.6
+
+
+def test_differences_stay_wide_once_rounding_has_hidden_a_slope(objective_of):
+    objective, start = objective_of(lambda p: {"y": round(p["x"], 1)}, {"x": (0, 10)}, {"y": 8})
+    descent = Descent(objective, None, 1e-6, start)
+    descent._check(Subproblem(objective, start, np.arange(1), np.zeros(1)))
+
+    assert descent._least_steps[0] >= 1e-3
+
+
+def test_a_noisy_models_curvature_is_measured_over_a_longer_step(objective_of):
+    def model(params, rng):
+        return {"y": params["x"] + 0.01 * rng.normal()}
+
+    objective, start = objective_of(
+        model, {"x": (-50, 50)}, {"y": {"value": 0, "se": 1}}, likelihood="normal"
+    )
+
+    assert _brackets(objective, start)[0].step > 0.6
+
+
+def test_cmaes_doubles_its_population_at_each_start_and_refines_closely(objective_of, monkeypatch):
+    objective, start = objective_of(lambda p: {"y": p["x"]}, {"x": (0, 1)}, {"y": 0.9})
+    asked = []
+
+    def evolve(self, objective, start, sigma, growth):
+        asked.append((sigma, growth))
+        return Minimum(start, False)
+
+    monkeypatch.setattr(Cmaes, "_evolve", evolve)
+    Cmaes(starts=3).fit(objective, start, np.arange(1))
+
+    assert asked == [(0.3, 1), (0.3, 2), (0.3, 4), (0.05, 1)]
+
+
+def test_cmaes_is_centred_on_the_choice_that_it_starts_from(objective_of):
+    objective, _ = objective_of(lambda params: {"y": 0}, {"kind": ["a", "b", "c"]}, {"y": 1})
+
+    assert _Encoding(objective, np.array([2.0])).points(np.zeros((1, 3))).tolist() == [[2]]
+
+
+def test_tpe_keeps_only_the_best_and_the_latest_of_many_trials(objective_of):
+    objective, _ = objective_of(lambda params: params, {"x": (0, 1)}, {"x": 0})
+    sampler = BatchSampler(objective.space, 0)
+    sampler.tell(objective.measure(np.linspace(0, 1, 200)[:, None]))
+    sampler.ask(1)
+    kept = [trial.params["x"] for trial in sampler._study.trials if trial.params]
+
+    assert len(kept) == 100 and (min(kept), max(kept)) == (0, 1)

@@ -160,3 +160,10 @@ def test_targets_beyond_an_output_that_has_not_died_down_are_pointed_out():
 def test_mistakes_are_named(align, message):
     with pytest.raises(calib.InputError, match=message):
         fit(model, RANGES, seen(0), align)
+
+
+def test_a_target_beyond_an_output_that_has_died_down_is_no_concern():
+    course = TimeCourse((), (0, 1, 2), (), (9,), (9,), "interpolate", Timing(), "")
+    outputs = np.array([[0, 100, 1.0], [0, 100, 10]])
+
+    assert read_off(course, outputs, np.zeros((2, 1)), np.ones((2, 1)))[1].tolist() == [0, 1]
