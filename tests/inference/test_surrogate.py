@@ -70,17 +70,15 @@ def test_a_log_uniform_prior_is_marked_skewed_and_its_tail_is_drawn_in():
 
 
 @pytest.mark.parametrize(
-    "succeeds",
-    [lambda x: x[:, 0] < 0.5, lambda x: np.sin(4 * x[:, 0]) * np.sin(4 * x[:, 1]) > 0],
-    ids=["an edge", "patches"],
+    ("reach", "succeeds"),
+    [(1.7, lambda x: x[:, 0] < 0.5), (0.085, lambda x: np.sin(60 * x[:, 0]) > 0)],
+    ids=["an edge", "patches within a narrow posterior"],
 )
-def test_a_pattern_of_failures_is_learned(succeeds):
-    seen, new = np.random.default_rng(0).uniform(-1.7, 1.7, (2, 400, 2))
-    chances = np.exp(
-        fit_success(first_kernel(2), twice(seen), succeeds(seen)).log_chance(twice(new))
-    )
+def test_a_pattern_of_failures_is_learned(reach, succeeds):
+    seen, new = np.random.default_rng(0).uniform(-reach, reach, (2, 400, 2))
+    classifier = fit_success(first_kernel(2), twice(seen), succeeds(seen))
 
-    assert np.abs(chances - succeeds(new)).mean() < 0.22
+    assert np.abs(np.exp(classifier.log_chance(twice(new))) - succeeds(new)).mean() < 0.07
 
 
 def test_failures_at_random_get_no_classifier():

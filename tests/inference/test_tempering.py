@@ -161,3 +161,14 @@ def test_a_thorough_sample_is_moved_for_longer_at_the_last_temperature_alone():
     tempered_smc(np.random.default_rng(0), SPACE, two_modes, 300, move=move, thorough=True)
 
     assert efforts[-1] > 3 * max(efforts[:-1])
+
+
+def test_a_move_that_is_shaped_by_the_particles_does_not_narrow_them_in_many_dimensions():
+    space = Space([Parameter(f"x{each}", Uniform(-5, 5)) for each in range(40)])
+
+    def normal(points):
+        return -0.5 * np.square(points / 0.2).sum(axis=1)
+
+    sample = tempered_smc(np.random.default_rng(0), space, normal, 480)
+
+    assert sample.points.std(axis=0).mean() == pytest.approx(0.2, rel=0.03)

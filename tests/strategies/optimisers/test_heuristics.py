@@ -8,7 +8,7 @@ import calib
 from calib.strategies.optimisers.base import Minimum, _is_far
 from calib.strategies.optimisers.cmaes import Cmaes, _Encoding
 from calib.strategies.optimisers.descent import Descent
-from calib.strategies.optimisers.local import LeastSquares
+from calib.strategies.optimisers.local import ConjugateGradient
 from calib.strategies.optimisers.objective import Loss, Objective
 from calib.strategies.optimisers.standard_errors import _brackets
 from calib.strategies.optimisers.subproblem import Stalled, Subproblem
@@ -190,14 +190,16 @@ def test_a_gain_within_the_noise_does_not_prolong_a_descent(objective_of):
 
 
 def test_a_pass_over_a_noisy_loss_is_kept_short(objective_of):
-    def valley(params, rng):
-        x, y = params["x"], params["y"]
-        return {"a": 1e4 * (y - np.sin(8 * x)), "b": x + 1e-6 * rng.normal()}
+    slopes = np.logspace(0, -2, 8)
 
-    objective, start = objective_of(valley, dict.fromkeys("xy", (-20, 20)), {"a": 0, "b": 15})
-    LeastSquares().minimise(Subproblem(objective, start, np.arange(2), np.full(2, 1e-5)))
+    def model(params, rng):
+        return {"y": slopes * params["x"] + 1e-3 * rng.normal(size=8)}
 
-    assert objective.search.used < 200
+    objective, start = objective_of(model, {"x": {"low": -5, "high": 5, "size": 8}}, {"y": slopes})
+    ConjugateGradient().minimise(Subproblem(objective, start, np.arange(8), np.full(8, 0.05)))
+
+    # Twelve iterations take about two gradients each, of up to 17 runs.
+    assert objective.search.used < 600
 
 
 def test_a_method_that_only_asks_for_known_points_is_stopped(objective_of):

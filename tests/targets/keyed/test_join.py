@@ -14,6 +14,7 @@ from calib.config.targets.declarations import load_targets
 from calib.targets.keyed.join import Joiner
 from calib.targets.keyed.labels import coded
 from calib.targets.keyed.matching import _within
+from calib.targets.targets import Targets
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -350,3 +351,10 @@ def test_a_period_is_covered_if_one_more_step_of_the_output_would_leave_it():
 
     assert count(month_ends, 0, 90) == 3 and count(month_ends, -10, 90) == 0
     assert count([2, 4, 6], 0, 7) == 3 and count([2, 4, 6], 0, 8) == 0
+
+
+def test_a_vector_of_one_value_serves_a_plain_target_beside_a_nested_name():
+    targets = Targets.of(["y"], np.ones(1))
+    layout, values = Joiner(targets)({"y": [3.0], ("y", "old"): 1.0})
+
+    assert layout.fault is None and values[0, layout.names.index("y")] == 3
