@@ -95,7 +95,5 @@ def _with_class_name(group: str, class_name: str) -> list[str]:
 
 
 def has_setting(strategy: str, key: str) -> bool:
-    """Whether a shipped strategy has a setting. Its own then prevails over a top-level key's
-    meaning.
-    """
+    """Whether a shipped strategy has a setting, which then prevails over a top-level key."""
     return strategy in entries("strategy") and key in class_of("strategy", strategy).model_fields

@@ -224,8 +224,9 @@ def _names_from(parameters: Any, origins: Origins) -> list[str]:
 
 
 def _full_key(config: dict[str, Any], key: str) -> list[str]:
-    """Split a key at its dots. A strategy's setting may be typed without `strategy.`, as
-    match=level.
+    """Split a key at its dots.
+
+    A strategy's setting may be typed without `strategy.`, as match=level.
     """
     path = key.split(".")
     name = (config.get("strategy") or {}).get("name", "smc")

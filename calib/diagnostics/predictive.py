@@ -90,8 +90,9 @@ def beyond(values: Floats, low: Floats, high: Floats) -> Bools:
 
 
 def _misfit(data: Floats, low: Floats, high: Floats, errors: Floats, size: float) -> Bools:
-    """Find the targets that fail either test. Row 0 of `data` is observed, and the rest replicate
-    it.
+    """Find the targets that fail either test.
+
+    Row 0 of `data` is observed, and the rest replicate it.
 
     Each statistic is ranked among the replicates' own, which allows for correlated targets. `size`
     is the number of independent draws that the replicates are worth.

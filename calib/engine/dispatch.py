@@ -216,8 +216,9 @@ class RetimingDispatcher(Dispatcher):
         return [row.tobytes() for row in table]
 
     def _note(self, start: int, result: Simulated) -> None:
-        """Cache the leaders' runs, and serve their followers. Those of a failed leader are
-        simulated.
+        """Cache the leaders' runs, and serve their followers.
+
+        The followers of a failed leader are simulated.
         """
         if result.drew and self._may_draw and not self._by_seed:
             # The keys so far lack the seed, so every follower is queued again under a new one.

@@ -250,9 +250,7 @@ class Evaluator:
             yield rows
 
     def finish(self) -> None:
-        """Wait for what the strategy left in the queue, and check that it retraced the whole
-        ledger.
-        """
+        """Wait for what the strategy left queued, and check that it retraced the whole ledger."""
         while self._requests:
             self._collect(self._requests[-1])
         if self.replaying or (self.queue.has_unclaimed and not self.out_of_time):

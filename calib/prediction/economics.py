@@ -206,9 +206,7 @@ def _plane(
     frontier: pd.DataFrame,
     given: Sequence[float],
 ) -> Panel:
-    """The cost-effectiveness plane, relative to the first scenario, with the first `given`
-    threshold.
-    """
+    """The cost-effectiveness plane against the first scenario, with the first `given` threshold."""
     x, y = effects - effects[0], costs - costs[0]
     marks = [Mark("hline", y=[0], colour="guide"), Mark("vline", [0], colour="guide")]
     marks += [

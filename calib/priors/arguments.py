@@ -81,9 +81,7 @@ def _labelled(params: dict[str, Any], indexes: dict[str, Any]) -> dict[str, Any]
 
 
 def _copies(constants: dict[str, Any]) -> dict[str, Any]:
-    """Copy the constants, so that a model which changes a list does not change it for the next
-    call.
-    """
+    """Copy the constants, so that a list which the model changes is whole for the next call."""
     return constants and {
         name: list(value)
         if type(value) is list and set(map(type, value)) <= {int, float, str}

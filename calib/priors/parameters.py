@@ -77,9 +77,7 @@ class Parameter:
         return float(self.prior.quantile(np.array([0.5]))[0]) if self.prior else np.nan
 
     def encode(self, cells: Sequence[Any]) -> Floats:
-        """Turn a table's cells into numbers, as the inverse of `decode`. An unknown choice gives
-        NaN.
-        """
+        """Turn a table's cells into numbers, which undoes `decode`. An unknown choice is NaN."""
         if not self.choices:
             return np.array(cells, dtype=float)
         places: dict[Any, int] = {}

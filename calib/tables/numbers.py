@@ -156,9 +156,7 @@ class NumberReader:
     def _refuse_some_percents(
         self, column: Column, stored: Bools, cells: Sequence[str], positions: Sequence[int]
     ) -> None:
-        """Refuse a column in which only some cells have a percent sign, since their unit is
-        unclear.
-        """
+        """Refuse a column in which only some cells have a percent sign, as its unit is unclear."""
         filled = [
             p for cell, p in zip(cells, positions, strict=True) if cell.lower() not in MISSING
         ]
@@ -171,9 +169,7 @@ class NumberReader:
     def _decimal_mark(
         self, column: Column, kind: str, options: Sequence[dict[str, str]], positions: Sequence[int]
     ) -> str:
-        """Find a column's decimal mark from its cells' readings, or refuse a cell that is
-        ambiguous.
-        """
+        """Find a column's decimal mark from its cells' readings, or refuse an ambiguous cell."""
         proofs: dict[str, int] = {}
         ambiguous = []
         for found, position in zip(options, positions, strict=True):

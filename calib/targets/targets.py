@@ -123,8 +123,9 @@ class Targets:
     def join(
         cls, parts: Sequence["Targets"], source: str = "targets", checked: bool = True
     ) -> "Targets":
-        """All these targets as one. Unless it is `checked`, the result may be empty or without
-        weight.
+        """All these targets as one.
+
+        Unless it is `checked`, the result may be empty or without weight.
         """
         columns = zip(*(each._columns for each in parts), strict=True) if parts else [[()]] * 5
         names = [name for each in parts for name in each.names]

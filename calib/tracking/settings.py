@@ -53,8 +53,9 @@ class Tracking(Settings):
         return self.name == "mlflow"
 
     def address(self, earlier: str | None = None) -> str:
-        """Choose the URI to use, with its credentials. `earlier` is where the study was logged
-        before.
+        """Choose the URI to use, with its credentials.
+
+        `earlier` is where the study was logged before.
 
         The config's own URI comes first. Then come an `earlier` store that still exists, the
         variable MLFLOW_TRACKING_URI, and the default.

@@ -23,6 +23,7 @@ _JSONLITE_WORDS = {"NA": math.nan, "NaN": math.nan, "Inf": math.inf, "-Inf": -ma
 
 def from_json(text: str) -> Any:
     """Read JSON. An object becomes `Pairs`, or a table if it has one of pandas' layouts.
+
     >>> from_json('{"cases": [1, "NA", 3]}')
     [('cases', [1, nan, 3])]
     """

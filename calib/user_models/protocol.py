@@ -25,6 +25,7 @@ class ProgramError(str):
 
 def encode(value: Any) -> bytes:
     """Encode a value. An object of an unknown type is sent as its text.
+
     >>> decode(encode({"rate": 0.1, "by": ["a", "é"]}))
     [('rate', 0.1), ('by', ['a', 'é'])]
     """
@@ -91,8 +92,9 @@ class _Reader:
         self._message, self._at = message, 0
 
     def value(self, as_vector: bool = False) -> Any:
-        """Read the next value. R has no scalars, so one number or word is a scalar unless
-        `as_vector`.
+        """Read the next value.
+
+        R has no scalars, so one number or word is a scalar unless `as_vector`.
         """
         kind, count = _HEAD.unpack_from(self._message, self._at)
         self._at += _HEAD.size

@@ -167,8 +167,9 @@ class _ResidentProcess:
         return protocol.decode(self._read(size, deadline))
 
     def _read(self, count: int, deadline: float) -> bytes:
-        """Read `count` bytes. This raises EOFError if the program dies, and TimeoutError if it is
-        late.
+        """Read `count` bytes.
+
+        This raises EOFError if the program dies, and TimeoutError if it is late.
         """
         assert self._process
         pieces, pipe = [], select.poll()

@@ -41,7 +41,7 @@ def problem_of(outputs=1):
     return Problem(Identity(names), space, targets, make_distance("sum_of_squares", targets))
 
 
-def search_of(outputs=1, folder=None, **limits):
+def evaluator_of(outputs=1, folder=None, **limits):
     limits = Limits((10**6,), **limits)
     return Evaluator(problem_of(outputs), LocalBackend(0), Seeds(0), limits, folder)
 
@@ -59,7 +59,7 @@ def clock(monkeypatch):
 
 @pytest.mark.parametrize(("requests", "count"), [(2000, 1), (10, 100_000)])
 def test_a_strategy_that_only_proposes_forbidden_points_is_stopped(requests, count):
-    with search_of() as search:
+    with evaluator_of() as search:
         search.evaluate(points(count, 2.0))
         search.evaluate(points(1))
         for _ in range(requests):
@@ -71,7 +71,7 @@ def test_a_strategy_that_only_proposes_forbidden_points_is_stopped(requests, cou
 
 
 def test_a_time_limit_waits_a_while_for_a_first_result(clock):
-    with search_of(seconds=1) as compiling, search_of(seconds=1) as working:
+    with evaluator_of(seconds=1) as compiling, evaluator_of(seconds=1) as working:
         working.evaluate(points(1))
         clock.now = 10
         assert working.out_of_time and not compiling.out_of_time
@@ -83,7 +83,7 @@ def test_a_slow_disk_is_written_less_often(clock, monkeypatch):
     def slow_save(*_):
         clock.now += 10
 
-    with search_of() as search:
+    with evaluator_of() as search:
         monkeypatch.setattr(search.ledger, "save", slow_save)
         for _ in range(100):
             clock.now += 1
@@ -99,7 +99,7 @@ def test_a_ledger_rewrites_a_small_last_part_and_writes_a_large_one_at_once(
         return [len(table) for table in storage.tables_in(tmp_path / "evaluations")]
 
     monkeypatch.setattr(storage, "_LARGE_CELLS", storage._SMALL_CELLS)
-    with search_of(folder=tmp_path) as search:
+    with evaluator_of(folder=tmp_path) as search:
         for _ in range(3):
             search.evaluate(points(1))
             clock.now += 10
@@ -112,7 +112,7 @@ def test_a_ledger_rewrites_a_small_last_part_and_writes_a_large_one_at_once(
 
 @pytest.mark.parametrize(("outputs", "limit"), [(1, 65_536), (999, 4000), (70_000, 64)])
 def test_many_targets_make_for_smaller_batches(outputs, limit):
-    assert search_of(outputs).batch_limit == limit
+    assert evaluator_of(outputs).batch_limit == limit
 
 
 @pytest.mark.parametrize(

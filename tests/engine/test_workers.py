@@ -69,6 +69,8 @@ def rewritten(tmp_path, monkeypatch):
         (tmp_path / name).mkdir()
     monkeypatch.chdir(tmp_path / "work")
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temporary"))
+    # Some file systems keep times only to the nearest second or two.
+    monkeypatch.setattr(shared_files, "_TICK_NANOSECONDS", 3 * 10**9)
     # An audit hook cannot be removed, so the test passes on the events itself.
     hooks = []
     monkeypatch.setattr(sys, "addaudithook", hooks.append)

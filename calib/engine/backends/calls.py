@@ -180,8 +180,9 @@ class ModelCaller:
         return layout, values.tobytes()
 
     def _by_position(self, result: Any, rows: int) -> Any:
-        """Name a bare array's values: it has one for each target in order, or is the only keyed
-        series.
+        """Name a bare array's values.
+
+        It has one for each target in order, or is the only keyed series.
         """
         if result is None:
             return {}

@@ -54,8 +54,9 @@ class TemporaryLedger:
         return (self[name] for name in self)
 
     def frame(self) -> pd.DataFrame:
-        """Join the tables into one frame. If any is on disk, the floats stay there until they are
-        used.
+        """Join the tables into one frame.
+
+        If any is on disk, the floats stay there until they are used.
         """
         if self._spool is None:
             return pa.concat_tables(self.tables(), promote_options="default").to_pandas()

@@ -237,8 +237,7 @@ def _run_chain(
 
 @inlined
 def _count_in_censuses(changes: Floats, column: int, start: int, end: int, hiv: int) -> None:
-    """Count a woman in every census that follows a month from `start` up to, but not including,
-    `end`.
+    """Count a woman in every census that follows a month from `start` to just before `end`.
 
     She counts as HIV-positive from the month `hiv` on.
     """

@@ -133,8 +133,9 @@ def _positions(label: str, labels: tuple[str, ...]) -> list[int]:
 
 
 def _base_probabilities(country: Country) -> Floats:
-    """Return the monthly probabilities before any multiplier. Axes: year, state, next state,
-    strain.
+    """Return the monthly probabilities before any multiplier.
+
+    Axes: year, state, next state, strain.
     """
     rates = country.rates
     ratios = (0.0, 1.0, country.constants["cancer_ratio_16"], country.constants["cancer_ratio_18"])

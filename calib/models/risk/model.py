@@ -75,9 +75,7 @@ class Stratum:
         return float(union(*self.constants.values()))
 
     def departs(self, risk: str) -> bool:
-        """Say whether the people's mean relative risk differs from the one that its constant
-        cancels.
-        """
+        """Say whether the people's mean relative risk is not the one that its constant cancels."""
         kept = self.mean(self.relative_risks[risk]) * (1 - self.constants[risk])
         return bool(self.rate) and abs(kept - 1) > _LARGEST_DEPARTURE
 

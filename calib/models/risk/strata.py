@@ -103,8 +103,9 @@ class StratifiedTable:
 
 
 def shared_strata(rate: StratifiedTable, others: Sequence[StratifiedTable]) -> Strata:
-    """Return strata that split at every edge of every table. The sexes are the rate's, if it has
-    any.
+    """Return strata that split at every edge of every table.
+
+    The sexes are the rate's, if it has any.
     """
     every = [each.strata for each in (rate, *others)]
     sexes = rate.strata.sexes or tuple(sorted({sex for each in every for sex in each.sexes}))

@@ -1,8 +1,8 @@
-"""A surrogate of the log-likelihood by local polynomial regression (Cleveland and Devlin 1988,
-JASA).
+"""A surrogate of the log-likelihood by local polynomial regression.
 
-There is one regression around each component of a mixture. Its responses are the targets'
-residuals, which bend far less than the sum of their squares does.
+The method is that of Cleveland and Devlin (1988, JASA). There is one regression around each
+component of a mixture. Its responses are the targets' residuals, which bend far less than the sum
+of their squares does.
 """
 
 import math

@@ -174,8 +174,9 @@ def _compare(
     pools: list[Floats],
     seconds: list[float],
 ) -> dict[str, Any]:
-    """Tabulate each combination of size and repeats. `mean` and `sd` have a further axis, of
-    targets.
+    """Tabulate each combination of size and repeats.
+
+    `mean` and `sd` have a further axis, of targets.
     """
     centre = pools[-1].mean(axis=0)
     # The mean of independent runs has exactly 1/M of their variance, which all of them estimate.

@@ -90,8 +90,9 @@ def roughness(weights: Weights) -> Any:
 
 
 def log_density(weights: Weights, rows: NetworkRows, used: Any, cells: bool) -> Any:
-    """Each run's log density. `used` marks the outputs that count, and `cells` says if any has
-    cells.
+    """Each run's log density.
+
+    `used` marks the outputs that count, and `cells` says whether any has cells.
     """
     size = used.shape[0]
     later, earlier = (np.eye(size, dtype=np.float32)[each] for each in np.tril_indices(size, -1))

@@ -1,7 +1,7 @@
-"""Turns runs' outputs into what the networks model: on good scales, and summarised if they are
-many.
+"""Turns runs' outputs into what the networks model.
 
-An output that follows exactly from others is left out, since their joint density is degenerate.
+They are put on good scales, and summarised if they are many. An output that follows exactly from
+others is left out, since their joint density is degenerate.
 """
 
 from collections.abc import Callable, Sequence
@@ -60,9 +60,7 @@ class Encoded:
 
 
 def residual_of(inputs: Floats) -> Callable[[Floats], Floats]:
-    """A function that takes from some values what a regression on the inputs and their squares
-    explains.
-    """
+    """A function that gives the residuals of a regression on the inputs and their squares."""
     design = np.column_stack([np.ones(len(inputs)), inputs, inputs**2])
     if len(inputs) <= 6 * inputs.shape[1]:
         # There are too few runs for the squares.

@@ -99,9 +99,7 @@ class TrainingRegion:
 
 @dataclass(frozen=True, eq=False)
 class Expert:
-    """An ensemble for one representation of the outputs, and the power that its density is raised
-    to.
-    """
+    """An ensemble for one representation of the outputs, and the power on its density."""
 
     view: Representation
     ensemble: Ensemble

@@ -165,10 +165,10 @@ def _evaluate(weights: Weights, rows: NetworkRows, used: Any, cells: bool) -> An
 
 
 def regress(inputs: Floats, values: Floats, used: Bools, weights: Floats) -> tuple[Floats, Floats]:
-    """The linear regression: its slopes with the intercepts last, and the matrix that whitens its
-    errors.
+    """Fit the linear regression, with slopes and correlations shrunk by their standard errors.
 
-    Slopes and correlations shrink by their standard errors, so that most that are 0 come out so.
+    Most of those that are 0 then come out so. The result has the slopes, with the intercepts last,
+    and the matrix that whitens the errors.
     """
     count, size = weights.sum(), inputs.shape[1]
     centre, level = (np.average(each, 0, weights) for each in (inputs, values))

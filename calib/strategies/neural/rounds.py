@@ -79,8 +79,9 @@ class Rounds(TrainingRuns):
         )
 
     def lacks_noise(self, limit: int) -> bool:
-        """Whether the model has no noise. If a first repeat showed none, more are run, up to
-        `limit`.
+        """Whether the model has no noise.
+
+        If a first repeat showed none, more are run, up to `limit`.
         """
         if self.search.problem.likelihood.terms or self.samples or self.noisy:
             return False
@@ -168,9 +169,7 @@ class Rounds(TrainingRuns):
         return found
 
     def _observed(self, runs: Evaluations) -> Floats:
-        """The fitted outputs of these runs, with errors drawn from any likelihood. NaN if one
-        failed.
-        """
+        """These runs' fitted outputs, with errors drawn from any likelihood. NaN if one failed."""
         data, good = np.full(runs.outputs.shape, np.nan), self._has_outputs(runs)
         if good.any():
             data[good] = self.search.problem.observe(

@@ -95,9 +95,7 @@ def _step(distinct: Floats) -> float:
 
 
 def _links(values: Floats, every: Floats, step: float) -> list[Callable[[Floats], Floats]]:
-    """The candidates: the plainest first, and then a root and a logarithm, if the values allow
-    them.
-    """
+    """The candidates: the plainest first, and then a root and a logarithm where they exist."""
     middle = float(np.median(values))
     deviations = np.abs(values - middle)
     usual = 1.5 * float(np.median(deviations[deviations > 0]))

@@ -1,6 +1,4 @@
-"""Measures for a learned likelihood: its members' disagreement, its coverage, and the data's
-novelty.
-"""
+"""Measures a learned likelihood by its members' disagreement, coverage and the data's novelty."""
 
 from dataclasses import dataclass
 
@@ -30,8 +28,7 @@ _LEAST_LIKELY, _MARGIN = 0.003, 3.0
 
 
 def disagreement(members: Floats, usual: Floats, points: Floats) -> Floats:
-    """For each parameter, the jackknife error of the posterior mean, in posterior standard
-    deviations.
+    """The jackknife error of each posterior mean, in posterior standard deviations.
 
     `points` are draws under the log-likelihood `usual`, and `members` has each member's at them.
     """
@@ -99,8 +96,9 @@ class Novelty:
         usual: Floats,
         observed: Floats,
     ) -> "Novelty":
-        """Compare the data with the runs. `points` are posterior draws, and `usual` is any near
-        run.
+        """Compare the data with the runs.
+
+        `points` are posterior draws, and `usual` is any run near the posterior.
         """
         encoded, rows = learned.encoded, [*_relevant(learned)[-5 * _MOST_COMPARED :], -1]
         linked = encoded.linked[rows]

@@ -241,8 +241,7 @@ class PosteriorMethod(SequentialDesign):
 
 
 def emulator_error(rng: np.random.Generator, emulator: FittedEmulator, points: Floats) -> Floats:
-    """For each parameter, how far the posterior mean varies among the functions that the runs
-    allow.
+    """How far each posterior mean varies among the functions that the runs allow.
 
     Each function is a draw from the Gaussian processes, under which the posterior draws in `points`
     are reweighted. The result is in posterior standard deviations.

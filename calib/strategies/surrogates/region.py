@@ -35,9 +35,7 @@ _MOST_DROPPED = 10
 
 @dataclass(frozen=True, eq=False)
 class Implausibility:
-    """The rule for which sets are ruled out. Arrays of implausibilities have the axes (point,
-    output).
-    """
+    """The rule for which sets are ruled out. Its arrays have the axes (point, output)."""
 
     emulator: FittedEmulator
     cutoff: float

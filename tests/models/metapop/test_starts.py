@@ -44,7 +44,7 @@ def test_beta_and_ihr_start_near_the_values_that_made_the_data(case, beta, weekl
     np.testing.assert_allclose(values(blueprint, "ihr"), area.area.rates["ihr"].ravel(), rtol=0.5)
 
 
-def test_the_growth_rate_is_a_logistic_epidemics_despite_a_gap_a_spike_and_an_odd_region():
+def test_a_logistic_growth_rate_is_found_despite_a_gap_a_spike_and_an_odd_region():
     days, rates = np.arange(200)[:, None], np.array([0.1, 0.1, 1.0])
     counts = 1000 / np.cosh(rates * (days - 100) / 2) ** 2
     counts[85:90] = np.nan
@@ -95,7 +95,7 @@ def test_an_age_group_without_data_starts_at_the_median_ihr(case):
     assert lacking == np.median(others)
 
 
-def test_multipliers_start_at_one_unless_that_is_the_truth(case):
+def test_multipliers_start_at_one_except_in_a_synthetic_study(case):
     area = case()
     real = area.load(observed=area.save(area.wide(area.admissions())))
 

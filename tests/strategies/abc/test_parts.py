@@ -105,7 +105,7 @@ def test_a_draw_that_would_break_a_constraint_moves_part_of_the_way(search_of):
     assert moved[:, 0] == pytest.approx([0.5, 0.5, 0])
 
 
-def test_adjusted_draws_fail_if_even_one_parameter_still_tells_their_misses(search, rng):
+def test_adjusted_draws_fail_if_even_one_parameter_still_predicts_the_residuals(search, rng):
     def passes(scores):
         found = adjustment.Adjustment(
             None, unexplained=adjustment._left_unexplained(scores, misses)
@@ -236,7 +236,7 @@ def test_imabc_does_not_narrow_an_interval_into_its_targets_noise(rng):
     assert kept == pytest.approx([1, 0.5], abs=0.05)
 
 
-def test_imabc_presses_intervals_that_the_closest_draws_would_leave_wide(rng):
+def test_imabc_narrows_all_intervals_together_as_far_as_enough_draws_remain(rng):
     targets = Targets.of([f"y{each}" for each in range(20)], np.zeros(20))
     outputs = rng.normal(size=(200, 20))
     intervals = declared_intervals(targets, 0.01, {}, {}).opened(outputs)

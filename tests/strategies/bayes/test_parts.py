@@ -131,11 +131,19 @@ def test_no_region_is_shut_out_by_a_surrogate_that_is_sure_and_wrong():
     assert proposal.log_density(remote) - log_prior(remote) > np.log(0.003)
 
 
-def test_a_screen_lets_some_draws_through_however_narrow_the_surrogate():
-    rng = np.random.default_rng(0)
-    screen = make_screen(rng, normal(0, 1), lambda scores: bowl(scores, sd=1e-9), 0.01)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_screen_lets_some_draws_through_however_narrow_the_surrogate(seed):
+    trials = []
+
+    def surrogate(scores):
+        trials.append(scores)
+        return bowl(scores, sd=1e-3)
+
+    screen = make_screen(np.random.default_rng(seed), normal(0, 1), surrogate, 0.01)
 
     assert screen.acceptance_rate >= 0.03
+    # The envelope goes from one trial draw to the next, however wide the gap between them.
+    assert screen.log_envelope in bowl(trials[0], sd=1e-3) - screen.mixture.log_density(trials[0])
 
 
 def test_proposals_favour_a_small_mode_and_reach_beyond_the_fit():
@@ -195,7 +203,7 @@ def test_polynomials_steer_away_from_runs_that_failed():
     assert failing < fine - 2
 
 
-def test_networks_go_on_in_a_new_frame_and_are_not_believed_beyond_the_runs():
+def test_networks_keep_their_fit_on_restandardised_inputs_and_do_not_extrapolate():
     rng, scores = np.random.default_rng(0), draws(400)
     pool, cells = pool_of(scores, 3 * scores[:, 0]), np.linspace(-1, 1, 5)[:, None]
     networks = Networks.fit(rng, normal(0, 1), pool, 1.0, None)

@@ -160,7 +160,7 @@ def test_the_acceleration_changes_no_multiplier_by_more_than_a_factor_of_e():
     assert extrapolate(starts, starts**0.9) == pytest.approx(starts[-1] ** 0.9 / np.e)
 
 
-def test_a_noisy_models_net_gathers_less_closely_around_the_last_value():
+def test_a_noisy_models_trial_values_lie_less_densely_around_the_last_value():
     exact, noisy = (np.diff(np.log(net(0.01, 10, 15, 1.0, each))).min() for each in (False, True))
 
     assert noisy > 3 * exact

@@ -135,13 +135,13 @@ def test_any_networks_density_sums_to_one(cells):
     assert np.exp(logs).sum() * (1 if cells else step**2) == pytest.approx(1, abs=0.002)
 
 
-def test_runs_that_equal_the_data_are_a_kind_if_they_are_many():
+def test_only_runs_that_equal_the_data_are_kept_if_they_are_many():
     cases = np.random.default_rng(0).poisson(2, (500, 1)).astype(float)
 
     assert (like_the_data(cases, np.array([2.0]), centred) == (cases[:, 0] == 2)).all()
 
 
-def test_kinds_are_not_split_where_the_data_lie_in_the_gap_or_parameters_explain_it():
+def test_no_runs_are_set_aside_if_the_data_lie_in_the_gap_or_parameters_explain_it():
     rng = np.random.default_rng(0)
     cases = rng.poisson(np.repeat([400, 3], 250)[:, None]).astype(float)
 
@@ -179,13 +179,13 @@ def test_summaries_tell_a_series_autocorrelation():
     assert np.corrcoef(found[:, 0], inputs[:, 0])[0, 1] > 0.9
 
 
-def test_most_slopes_that_are_zero_come_out_so():
+def test_most_slopes_that_are_zero_come_out_next_to_zero():
     from calib.strategies.neural.networks import regress
 
     rng = np.random.default_rng(0)
     slopes = regress(*rng.normal(size=(2, 200, 8)), np.ones(8, bool), np.ones(200))[0][:-1]
 
-    assert np.square(slopes).mean() < 0.5 / 200
+    assert np.square(slopes).mean() < 0.5 / 200 and np.median(np.abs(slopes)) < 0.01
 
 
 def test_a_learned_likelihood_falls_steeply_beyond_its_region():

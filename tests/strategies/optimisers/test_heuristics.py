@@ -223,7 +223,7 @@ def test_a_linearised_step_under_an_absolute_loss_goes_to_the_median(objective_o
     jacobian = subproblem.slopes(np.zeros(1)).jacobian
     step, _ = subproblem.gauss_newton_step(np.zeros(1), start.residuals, jacobian, 1e-9)
 
-    assert subproblem.at(step).point[0] > 0.6
+    assert subproblem.at(step).point[0] > 0.9
 
 
 def test_differences_stay_wide_once_rounding_has_hidden_a_slope(objective_of):

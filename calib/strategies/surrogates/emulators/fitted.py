@@ -120,8 +120,7 @@ class FittedEmulator:
     def log_likelihood(
         self, points: Floats, optimism: float = 0.0, given: tuple[Floats, Floats] | None = None
     ) -> Floats:
-        """The log-likelihood, averaged over the emulator's errors, times the probability of
-        success.
+        """The log-likelihood, averaged over the emulator's errors, times the chance of success.
 
         The average is by Laplace's method: the outputs move towards the data as far as their errors
         make worth while. Where the errors are large, a fit is possible but improbable.

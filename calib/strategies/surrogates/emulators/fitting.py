@@ -213,9 +213,7 @@ def _compared_or_all(columns: Ints, compared: Bools) -> Ints:
 
 
 def _relative(deviances: Floats) -> Floats:
-    """Scale deviances to 0 for the best run, about 1 for the poor ones, and little more for the
-    wild.
-    """
+    """Scale deviances to 0 for the best, about 1 for poor ones, and little more for outliers."""
     finite = np.isfinite(deviances)
     if not finite.any():
         return np.zeros(len(deviances))

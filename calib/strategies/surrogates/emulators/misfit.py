@@ -31,8 +31,9 @@ _MOST_TRIED = 50
 
 
 class Misfit:
-    """Scores outputs by a `kind` of comparison. The `runs` give a scale to whatever has none of its
-    own.
+    """Scores outputs by a `kind` of comparison.
+
+    The `runs` give a scale to whatever has none of its own.
     """
 
     def __init__(
@@ -177,9 +178,7 @@ class Misfit:
             )
 
     def _scale_distance(self, scores: Floats) -> None:
-        """Find the distance's degree, from its values with all outputs off by half and a whole
-        error.
-        """
+        """Find the distance's degree, from its values at misses of half an error and of one."""
         half, whole = (scores - self._floor).tolist()
         if 0 < half < whole < np.inf:
             self._degree = min(max(math.log2(whole / half), 1), 2)
