@@ -4,7 +4,6 @@ import copy
 import time
 import warnings
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ import yaml
 from scipy import optimize, stats
 
 import calib
-from calib.config.parameters.elicitation import _describe_mismatch
+from calib.config.parameters.elicitation import ReportedFigures, _describe_mismatch
 from calib.config.planner import make_plan
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]
@@ -398,11 +397,8 @@ def test_a_tie_is_reported_as_a_constraint_and_not_as_a_bound():
 
 
 def test_a_prior_that_misses_a_tails_probability_is_pointed_out_though_its_ends_are_near():
-    figures = SimpleNamespace(interval=(0.001, 3.7), tails=[0.025, 0.975], level=0.95, mean=None)
-
-    assert _describe_mismatch("gamma", stats.expon(), figures)
-    figures.interval = 0.025, 3.7
-    assert not _describe_mismatch("gamma", stats.expon(), figures)
+    assert _describe_mismatch("gamma", stats.expon(), ReportedFigures(interval=(0.001, 3.7)))
+    assert not _describe_mismatch("gamma", stats.expon(), ReportedFigures(interval=(0.025, 3.7)))
 
 
 def test_an_integer_with_few_values_keeps_exactly_their_probabilities():

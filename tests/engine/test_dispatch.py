@@ -43,15 +43,18 @@ def run_batch(dispatcher, count):
     return chunks
 
 
-def chunks_of(count, workers, cautious=False):
+def dispatcher_of(workers, cautious=False):
     dispatcher = Dispatcher(workers)
     dispatcher.cautious = cautious
-    return run_batch(dispatcher, count)
+    return dispatcher
+
+
+def chunks_of(count, workers, cautious=False):
+    return run_batch(dispatcher_of(workers, cautious), count)
 
 
 def knowing_the_cost(workers):
-    dispatcher = Dispatcher(workers)
-    dispatcher.cautious = False
+    dispatcher = dispatcher_of(workers)
     run_batch(dispatcher, 10_000)
     return dispatcher
 
@@ -107,8 +110,7 @@ def test_work_that_is_quicker_done_than_handed_out_is_called_brief(workers, coun
 
 def test_the_time_that_a_first_call_spent_compiling_is_soon_forgotten():
     workers = PretendWorkers(10.0)
-    dispatcher = Dispatcher(workers)
-    dispatcher.cautious = False
+    dispatcher = dispatcher_of(workers)
     run_batch(dispatcher, 1)
     workers.seconds = 1e-6
 

@@ -5,6 +5,7 @@ import pickle
 import sys
 import tempfile
 import time
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,11 +26,8 @@ def job_of(function):
 
 
 def run_chunk(function, count, workers=0):
-    opened = LocalBackend(workers).open(job_of(function))
-    try:
+    with closing(LocalBackend(workers).open(job_of(function))) as opened:
         return opened.submit(Batch.of([{"x": 0.0}] * count), brief=False).result()
-    finally:
-        opened.close()
 
 
 def test_a_chunk_that_outlasts_its_time_gives_back_what_it_has(monkeypatch):

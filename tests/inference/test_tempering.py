@@ -89,8 +89,8 @@ def test_evaluate_is_called_even_if_every_candidate_is_rejected_early():
     assert calls == [0]
 
 
-def particles_under(log_likelihood, scores):
-    target = TemperedTarget(SPACE, log_likelihood, Mixture.prior(3), temperature=1.0)
+def particles_under(log_likelihood, scores, space=SPACE):
+    target = TemperedTarget(space, log_likelihood, Mixture.prior(scores.shape[1]), temperature=1.0)
     return target.evaluate(scores), target
 
 
@@ -144,8 +144,7 @@ def test_differential_steps_follow_a_ridge_that_few_particles_cannot_describe():
     rng = np.random.default_rng(0)
     start = rng.normal(size=(30, 10))
     start[:, 1] = start[:, 0]
-    target = TemperedTarget(space, ridge, Mixture.prior(10), temperature=1.0)
-    particles = target.evaluate(start.copy())
+    particles, target = particles_under(ridge, start.copy(), space)
     MixtureMove()(rng, particles, target, 3.5)
 
     assert (particles.scores != start).any(axis=1).mean() > 0.9

@@ -65,7 +65,7 @@ def standardised(features: Floats) -> Floats:
 
 
 def textures(outputs: Floats, series: Sequence[Ints]) -> Floats:
-    """A series' quantiles, roughness, autocorrelations and spectrum, which no sum of it shows."""
+    """A series' quantiles, roughness, autocorrelations and spectrum, which weighted sums miss."""
     found = [np.empty((len(outputs), 0))]
     for values in (outputs[:, each] for each in series if len(each) >= _SHORTEST_SERIES):
         centred = values - values.mean(axis=1, keepdims=True)

@@ -1,6 +1,5 @@
 """The smaller rules of ABC's samplers, adjustment and verdict, each on a case that needs it."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -242,7 +241,7 @@ def test_imabc_narrows_all_intervals_together_as_far_as_enough_draws_remain(rng)
     intervals = declared_intervals(targets, 0.01, {}, {}).opened(outputs)
 
     assert intervals.pressed(outputs, 50).accepts(outputs).sum() == 50
-    assert replace(intervals, current=intervals.start).accepts(outputs).all()
+    assert intervals.accepts(outputs).all()
 
 
 def test_the_first_generation_is_a_large_one_from_the_prior(search):

@@ -155,13 +155,11 @@ def test_noise_that_is_absent_at_the_start_is_averaged_at_the_end():
     assert result.best["x"] == pytest.approx(8, abs=0.15)
 
 
-def solved(model, target, bounds=(-5, 5), **options):
-    options = {"strategy": "newton", "workers": 0, **options}
-    return calib.calibrate(model, {"x": bounds}, {"y": target}, **options)
-
-
 def test_no_update_goes_farther_than_a_quarter_of_the_priors_spread():
-    result = solved(lambda params: {"y": expit(3 * (params["x"] - 4))}, 0.5)
+    def model(params):
+        return {"y": expit(3 * (params["x"] - 4))}
+
+    result = calib.calibrate(model, {"x": (-5, 5)}, {"y": 0.5}, strategy="newton", workers=0)
 
     assert result.best["x"] == pytest.approx(4)
     assert np.diff(result.evaluations["x"]).max() <= 2 + 1e-9

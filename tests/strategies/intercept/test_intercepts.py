@@ -10,6 +10,7 @@ from scipy.special import expit, softmax
 
 import calib
 from calib import intercepts
+from calib.models.demography.totals import BinaryTotals
 from calib.strategies.intercept import rules
 
 ZEROS = np.zeros(100)
@@ -227,23 +228,8 @@ def test_other_problems_do_not_suit(strategy):
         )
 
 
-class Logistic:
-    """The share of one group, which can never exceed 1."""
-
-    direction, empty, denominator = 1.0, False, 1.0
-
-    def expected(self, shifts):
-        return expit(shifts)
-
-    def slopes(self, shifts):
-        return (expit(shifts) * expit(-shifts))[None]
-
-    def obstacle(self, targets):
-        return "it is above 1" if targets[0] > 1 else None
-
-
 def newton_to(target, start):
-    equations = rules.Equations(Logistic(), np.array([target]), np.array([start]))
+    equations = rules.Equations(BinaryTotals(np.zeros(1)), np.array([target]), np.array([start]))
     return rules.solve(equations, "newton", rules.newton_rule(equations))
 
 

@@ -30,9 +30,9 @@ def codes(checks):
 
 @pytest.fixture
 def finished(search_of):
-    def run(method, model=smooth, targets=TARGETS, kind="likelihood", budget=30, **options):
+    def run(method, model=smooth, targets=TARGETS, kind="likelihood", budget=30):
         search = search_of(model, {"x": (0, 1)}, targets, budget)
-        method = method(Waves(search, kind, **options))
+        method = method(Waves(search, kind))
         assert not codes(run_waves(search, method).checks)
         return method
 
@@ -86,10 +86,7 @@ def test_an_emulators_noise_must_match_its_residuals_and_the_repeats(finished):
 
 
 def test_real_noise_must_be_near_normal(search_of):
-    def heavy_tailed(params, rng):
-        return {"y": params["x"] + rng.normal(0, 0.3 if rng.random() < 0.05 else 0.01)}
-
-    search = search_of(heavy_tailed, {"x": (0, 1)}, {"y": 0.5}, 500)
+    search = search_of(noisy, {"x": (0, 1)}, {"y": 0.5}, 500)
     method = PosteriorMethod(Waves(search, "noise", real_noise=True))
     method.start(500, 500)
     residuals = method.runs.emulator().standardised_residuals

@@ -57,10 +57,9 @@ def test_every_scale_rises_and_can_be_undone(seed, power):
         assert links.inverse(links(outputs)) == pytest.approx(outputs, abs=1e-7 * outputs.max())
 
 
-def emulator_of(search_of, model, targets, parameters=None, count=30):
-    search = search_of(model, parameters or {"x": (0, 1)}, targets, 5 * count)
-    waves = Waves(search, "likelihood")
-    waves.start(5 * count, 5 * count)
+def emulator_of(search_of, model, targets):
+    waves = Waves(search_of(model, {"x": (0, 1)}, targets, 150), "likelihood")
+    waves.start(150, 150)
     return waves.emulator()
 
 
