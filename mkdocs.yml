@@ -52,6 +52,7 @@ nav:
       - reference/predictions.md
       - reference/reuse.md
       - reference/tables.md
+      - reference/limits.md
       - reference/protocol.md
       - reference/architecture.md
   - Methods:

@@ -12,6 +12,8 @@ from typing import Any
 
 import yaml
 
+from calib import limits
+from calib.documents import SAFE_LOADER, parse_yaml
 from calib.errors import InputError, suggest
 from calib.locations import CONF
 
@@ -59,13 +61,15 @@ def find(group: str, name: str, folders: Sequence[Path] = (CONF,)) -> Path:
 
 def declared(path: Path) -> dict[str, Any]:
     """Read a YAML file as it stands, without Hydra."""
+    limits.check(path, path.stat().st_size, limits.TEXT_BYTES, "bytes")
     try:
         text = path.read_text(encoding="utf-8")
     except UnicodeError:
         from calib.tables import read_text
 
         text = read_text(path)
-    content = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    # The shipped files are read often, and are known to be within the limits.
+    content = yaml.load(text, SAFE_LOADER) if path.is_relative_to(CONF) else parse_yaml(text, path)
     return content if isinstance(content, dict) else {}
 
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from calib import limits
 from calib.errors import CalibError, InputError
 
 
@@ -52,11 +53,14 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def read_json(path: Path) -> Any:
-    """Read a JSON file, or raise an InputError that names it."""
+    """Read one of calib's own JSON files, or raise an InputError that names it."""
     try:
+        limits.check("it", path.stat().st_size, limits.TABLE_BYTES, "bytes")
         return json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {error}") from None
+    except RecursionError:
+        raise limits.too_deep(path) from None
 
 
 def file_hash(file: Path) -> str:

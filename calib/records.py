@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from calib.documents import parse_yaml
 from calib.errors import InputError
 from calib.files import read_json, replacing, write_text
 from calib.problem.checks import Check
@@ -225,10 +226,8 @@ def logged_at(folder: Path) -> dict[str, str]:
 
 def read_config(path: Path) -> dict[str, Any]:
     """Read a config as plain YAML, without Hydra, so that text such as ${x} stays as it is."""
-    try:
-        config = yaml.load(read_text(path), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-    except yaml.YAMLError as error:
-        raise InputError(f"{path} is not valid YAML: {error}") from None
+    stored = path.with_name(STUDY).is_file() or is_prediction(path.parent)
+    config = parse_yaml(read_text(path), path, stored=stored)
     if not isinstance(config, dict):
         raise InputError(f"{path} must hold keys and values.")
     return config

@@ -9,6 +9,7 @@ from typing import Annotated, Any, TypeVar
 
 import pydantic
 
+from calib import limits
 from calib.errors import InputError, suggest
 from calib.locations import SHIPPED
 
@@ -75,6 +76,7 @@ S = TypeVar("S", bound=Settings)
 
 def parse(kind: type[S], given: Any, where: str = "", locate: Locate | None = None) -> S:
     """Validate `given`, or raise an InputError that names each wrong key under `where`."""
+    limits.check_nested(where, given, limits.ARGUMENT_VALUES)
     try:
         return kind.model_validate(given, context=locate)
     except pydantic.ValidationError as error:

@@ -6,6 +6,8 @@ without `strategy.`, and a change to a key that the file has in its short form.
 """
 
 import itertools
+import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +16,7 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
-from calib import catalog
+from calib import catalog, limits
 from calib.cli.loading import Origins, load, load_file, resolved
 from calib.config.parameters.declarations import FROM_KEY
 from calib.config.parameters.posterior_as_prior import open_posterior
@@ -68,6 +70,9 @@ def parse_overrides(words: Sequence[str]) -> list[Override]:
         if not key.lstrip("+~") or not (equals or word.startswith("~")):
             raise InputError(f"Cannot read {word!r}. Write key=value, such as experiment=NAME.")
         name = key.lstrip("+~")
+        steps = (1 if each in "[{(" else -1 for each in re.findall(r"[][{}()]", text))
+        if name.count(".") + max(itertools.accumulate(steps), default=0) >= limits.DEPTH:
+            raise limits.too_deep(f"The override {name:.60}")
         # A new name must bring its own class and settings.
         name = "strategy" if name == "strategy.name" else name
         overrides.append(Override(name, text, key.startswith("~"), key.startswith("+")))
@@ -82,9 +87,20 @@ def swept(overrides: Sequence[Override]) -> dict[int, list[Override]]:
         if parsed is not None and parsed.is_sweep_override():
             if not parsed.is_discrete_sweep():
                 raise InputError(f"{override}: list the values, or use range(start, stop, step).")
+            runs = math.prod(map(len, found.values())) * _length(parsed)
+            name = f"With {override!s:.60}, the sweep"
+            limits.check(name, runs, limits.SWEEP_RUNS, "runs", "List fewer values.")
             texts = list(parsed.sweep_string_iterator())
             found[position] = [replace(override, text=text) for text in texts]
     return found
+
+
+def _length(sweep: Any) -> float:
+    """Count the values of a sweep without listing them."""
+    values = sweep.value()
+    if not sweep.is_range_sweep():
+        return len(values.list)
+    return float((values.stop - values.start) / values.step) if values.step else math.inf
 
 
 def combinations(overrides: Sequence[Override]) -> Iterator[tuple[list[Override], list[Override]]]:

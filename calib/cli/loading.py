@@ -25,13 +25,21 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from calib import catalog
+from calib import catalog, limits
+from calib.cli.interpolation import check_interpolations
+from calib.documents import count_yaml, parse_yaml
 from calib.errors import InputError, listed
 from calib.locations import CONF
 from calib.records import read_config
 from calib.tables import read_text
 
 logger = logging.getLogger(__name__)
+
+
+_ENDLESS = (
+    "The config cannot be read: its interpolations refer to each other in a circle, or in too long "
+    "a chain. Write one of them out."
+)
 
 
 @dataclass
@@ -64,11 +72,15 @@ def load(name: str, folders: Sequence[Path], origins: Origins, *choices: str) ->
     """
     # The user's files are part of the cache's key, so that an edit to one is noticed.
     own = (file for folder in folders if folder != CONF for file in sorted(folder.rglob("*.yaml")))
-    contents = tuple((file, file.read_bytes()) for file in own if file.is_file())
+    contents = tuple(
+        (file, file.read_bytes() if file.stat().st_size <= limits.TEXT_BYTES else b"")
+        for file in own
+        if file.is_file()
+    )
     with _explained():
         config, files = _composed(name, choices, tuple(folders), contents)
         for file in files:
-            origins.add(yaml.safe_load(read_text(file)), file.parent)
+            origins.add(catalog.declared(file), file.parent)
     for file in files:
         _warn_of_flags(file)
     return copy.deepcopy(config)
@@ -78,7 +90,7 @@ def load_file(file: Path) -> dict[str, Any]:
     """Read a config that a person wrote and that stands alone, with any `${...}` left as text."""
     config = read_config(file)
     if (text := quoted(typed := read_text(file))) != typed:
-        config = yaml.safe_load(text)
+        config = parse_yaml(text, file)
     _warn_of_flags(file)
     return config
 
@@ -107,6 +119,9 @@ def _composed(
     if primary.is_relative_to(CONF) and "defaults" not in (plain := catalog.declared(primary)):
         # A shipped file without defaults has nothing for Hydra to do.
         return {name.partition("/")[0]: plain}, [primary]
+    chosen = [re.sub(r"(@.*?)?=", "/", each, count=1) for each in choices]
+    files: dict[Path, int] = {}
+    _count_values([name, *chosen], folders, files, ())
     with tempfile.TemporaryDirectory() as scratch:
         searched = []
         for number, folder in enumerate(folders):
@@ -118,27 +133,47 @@ def _composed(
         paths = (QuotedString(f"file://{each}", Quote.single).with_quotes() for each in searched)
         with hydra.initialize_config_dir(str(Path(scratch, "first")), version_base="1.3"):
             config = hydra.compose(name, [*choices, f"hydra.searchpath=[{','.join(paths)}]"])
-    chosen = [re.sub(r"(@.*?)?=", "/", each, count=1) for each in choices]
-    return _plain(config, resolve=False), _files_of([name, *chosen], folders, set())
+    return _plain(config, resolve=False), list(files)
 
 
-def _files_of(names: Sequence[str], folders: Sequence[Path], seen: set[Path]) -> list[Path]:
-    """Find these configs' files, each after those that its `defaults` name. Hydra does not tell."""
-    files: list[Path] = []
+def _count_values(
+    names: Sequence[str], folders: Sequence[Path], files: dict[Path, int], above: tuple[Path, ...]
+) -> int:
+    """Count the values that Hydra will compose of these configs, and refuse too many.
+
+    `files` gains each file with its count, after those that its `defaults` name. Hydra does not
+    tell which they are. `above` has the files whose `defaults` led here.
+    """
+    total = 0
     for name in names:
         found = (each / f"{name.removesuffix('.yaml')}.yaml" for each in folders)
-        if (file := next(filter(Path.is_file, found), None)) is None or file in seen:
+        if (file := next(filter(Path.is_file, found), None)) is None:
             continue
-        seen.add(file)
-        below = []
-        for entry in catalog.declared(file).get("defaults") or ():
-            for key, options in entry.items() if isinstance(entry, dict) else [(entry, "")]:
-                stem = str(key).split()[-1].partition("@")[0]
-                path = posixpath.join("/", posixpath.dirname(name), stem)
-                listed_options = options if isinstance(options, list) else [options]
-                below += [posixpath.normpath(f"{path}/{each}")[1:] for each in listed_options]
-        files += [*_files_of(below, folders, seen), file]
-    return files
+        if file in above or len(above) > limits.DEPTH:
+            raise InputError(
+                f"{above[-1]}: its `defaults` lead back to it, or through more than {limits.DEPTH} "
+                "files. Remove the one that does."
+            )
+        if file not in files:
+            count = count_yaml(read_text(file), file, limits.COMPOSED_VALUES)
+            count += _count_values(_defaults_of(name, file), folders, files, (*above, file))
+            limits.check(file, count, limits.COMPOSED_VALUES, "values with its `defaults`")
+            files[file] = count
+        total += files[file]
+    return total
+
+
+def _defaults_of(name: str, file: Path) -> list[str]:
+    """Name the configs in the `defaults` of the config of this name."""
+    below = []
+    entries = catalog.declared(file).get("defaults")
+    for entry in entries if isinstance(entries, list) else ():
+        for key, options in entry.items() if isinstance(entry, dict) else [(entry, "")]:
+            stem = str(key).split()[-1].partition("@")[0]
+            path = posixpath.join("/", posixpath.dirname(name), stem)
+            listed_options = options if isinstance(options, list) else [options]
+            below += [posixpath.normpath(f"{path}/{each}")[1:] for each in listed_options]
+    return below
 
 
 def _mended_copies(folder: Path, contents: Sequence[tuple[Path, bytes]], copies: Path) -> Path:
@@ -149,8 +184,13 @@ def _mended_copies(folder: Path, contents: Sequence[tuple[Path, bytes]], copies:
     for file, content in contents:
         if not (file.is_relative_to(folder) and content):
             continue
-        plain = content.isascii() and b"\0" not in content
-        if (text := quoted(content.decode() if plain else read_text(file))).encode() != content:
+        try:
+            text = content.decode() if content.isascii() and 0 not in content else read_text(file)
+            count_yaml(text, file, limits.COMPOSED_VALUES)
+        except InputError:
+            # The study's own files have passed, and another study's fault must not stop it.
+            continue
+        if (text := quoted(text)).encode() != content:
             recoded = copies / file.relative_to(folder)
             recoded.parent.mkdir(parents=True, exist_ok=True)
             recoded.write_text(text, encoding="utf-8")
@@ -162,6 +202,7 @@ def resolved(config: dict[str, Any]) -> dict[str, Any]:
     if "${" not in repr(config) and "???" not in repr(config):
         return config
     with _explained():
+        check_interpolations(config)
         return _plain(OmegaConf.create(config), resolve=True)
 
 
@@ -178,9 +219,13 @@ def _explained() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             yield
+    except RecursionError:
+        raise InputError(_ENDLESS) from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
         if isinstance(error, InputError):
             raise
+        if "RecursionError" in str(error):
+            raise InputError(_ENDLESS) from None
         cause = f" {error.__cause__}" if error.__cause__ else ""
         problem = str(error).split("\nConfig search path")[0].strip()
         raise InputError(f"The config cannot be read: {problem}{cause}") from None

@@ -6,7 +6,7 @@ Each parser also gives the written form, which config.yaml records and which rea
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
-from calib import catalog
+from calib import catalog, limits
 from calib.config.parameters.shorthands import plain
 from calib.errors import InputError
 from calib.problem.blueprint import ModelSettings
@@ -20,6 +20,15 @@ S = TypeVar("S", bound=Settings)
 
 FROM_PYTHON = "<python "
 """Begins the text that config.yaml has in place of an object that lived in a script."""
+
+
+_NO_COUNTS = ("keep", "sweeps", "sizes")
+"""Whole-number settings that cost calib no memory. Those named `max_…` are ceilings too."""
+_LOWER_LIMITS = {
+    **dict.fromkeys(("population", "batch"), limits.GENERATION),
+    **dict.fromkeys(("starts", "restarts", "chains"), limits.SEARCHES),
+    "repeats": limits.REPEATS,
+}
 
 
 class ChosenModel(NamedTuple):
@@ -54,7 +63,24 @@ def parse_strategy(
 
     The written form comes first. `where` is the config's key, for errors.
     """
-    return _parse_component("strategy", Strategy, given, where, locate)
+    written, strategy = _parse_component("strategy", Strategy, given, where, locate)
+    if "_target_" not in written:
+        _check_counts(written, where)
+    return written, strategy
+
+
+def _check_counts(value: Any, where: str) -> None:
+    """Refuse a shipped strategy's count of draws, particles, points or the like, if it is vast."""
+    if isinstance(value, dict):
+        for key, each in value.items():
+            if key not in _NO_COUNTS and not str(key).startswith("max_"):
+                _check_counts(each, f"{where}.{key}")
+    elif isinstance(value, list):
+        for each in value:
+            _check_counts(each, where)
+    elif isinstance(value, int):
+        most = _LOWER_LIMITS.get(where.rpartition(".")[2], limits.STRATEGY_COUNT)
+        limits.check(where, value, most, "for this count", "Lower it.")
 
 
 def parse_model(given: Any, where: str, locate: Locate | None) -> ChosenModel:

@@ -1,11 +1,13 @@
 """The `predict` key: what to run over the calibrated sets. See docs/reference/predictions.md."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Annotated, Any
 
 import pydantic
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
+from calib import limits
 from calib.config.components import ChosenModel, changed_model, dump
 from calib.config.parameters.declarations import DeclaredParameters
 from calib.config.parameters.shorthands import plain
@@ -21,6 +23,7 @@ def _read_scenarios(given: Any) -> Any:
         return {"baseline": {}}
     if not isinstance(given, Mapping):
         raise ValueError("give each scenario's changes by its name, as in {usual: {}, treat: {…}}")
+    limits.check("the prediction", len(given), limits.SCENARIOS, "scenarios", "Give fewer.")
     return {str(name): _read_changes(str(name), each) for name, each in given.items()}
 
 
@@ -46,7 +49,10 @@ def _read_changes(scenario: str, given: Any) -> dict[str, Any]:
 
 
 def _as_list(given: Any) -> Any:
-    return plain(given) if hasattr(given, "__len__") else [given]
+    if not hasattr(given, "__len__"):
+        return [given]
+    limits.check("the list", len(given), limits.THRESHOLDS, "thresholds", "Give fewer.")
+    return plain(given)
 
 
 class PredictSettings(Settings):
@@ -74,6 +80,12 @@ class PredictSettings(Settings):
         default_factory=list
     )
     """Values of the willingness to pay for a unit of effect."""
+
+    @cached_property
+    def used_in_scenarios(self) -> set[str]:
+        """The names of those of `parameters` that a scenario mentions."""
+        text = repr(self.scenarios)
+        return {name for name in self.parameters if name in text}
 
 
 def written_prediction(

@@ -12,6 +12,7 @@ import pandas as pd
 import pydantic
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from calib import limits
 from calib.config.parameters.declarations import DeclaredParameters
 from calib.config.parameters.shorthands import is_result
 from calib.config.prediction import PredictSettings
@@ -70,7 +71,7 @@ class BackendSettings(Settings):
 
     name: Literal["local", "ray"] = "local"
     """`local` uses this machine's cores, and `ray` a Ray cluster."""
-    workers: NonNegativeInt | None = None
+    workers: int | None = Field(default=None, ge=0, le=limits.WORKERS)
     """How many simulations run at once. 0 runs the model in calib's own process."""
     address: str | None = None
     """The Ray cluster to join."""
@@ -117,7 +118,7 @@ class _Fitting(Settings):
     """The columns by which the targets are joined to the model's outputs."""
     align: Alignment | dict[str, Any] | None = None
     """How an output with finer time steps meets its targets, for all series or by name."""
-    repeats: PositiveInt | None = None
+    repeats: int | None = Field(default=None, gt=0, le=limits.REPEATS)
     """Makes each evaluation the mean of this many runs."""
     distance: DistanceSettings | None = None
     """How far outputs are from the targets: a name, a function, or a name with settings."""
@@ -150,7 +151,7 @@ class StageConfig(_Fitting):
     """An earlier study's output folder, whose result this stage takes without searching."""
     stages: list["StageConfig"] = Field(default_factory=list)
     """The members of a group."""
-    repeat: PositiveInt = 1
+    repeat: int = Field(default=1, gt=0, le=limits.ROUNDS)
     """The most rounds that a group runs."""
     tolerance: PositiveFloat = 0.01
     """A group's rounds end when the distance changes by no more than this share."""
@@ -190,7 +191,7 @@ class StudyConfig(_Fitting):
     """Earlier runs to take in: output folders, or tables of parameters and outputs."""
     trust_model: bool = False
     """Takes stored runs even if they seem to come from another model."""
-    parallel: PositiveInt = 1
+    parallel: int = Field(default=1, gt=0, le=limits.WORKERS)
     """How many workers the strategy should keep busy."""
     give_up_after: PositiveInt = 50
     """The study ends if this many simulations fail before any succeeds."""

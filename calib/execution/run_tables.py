@@ -125,7 +125,8 @@ def _aligned(
     own = replace(targets.where(np.isin(targets.names, wanted)), rows=tuple(rows))
     join, index = Joiner(own), pd.DataFrame(labels, columns=keys).set_index(keys).index
     weights = np.empty((len(labels), len(wanted)))
-    for place, unit in enumerate(np.eye(len(labels))):
+    for place in range(len(labels)):
+        unit = np.eye(1, len(labels), place)[0]
         heading, found = join({rows[0].series: pd.Series(unit, index)})
         if heading.fault:
             raise InputError(f"{where}: {heading.fault.message}")

@@ -175,9 +175,9 @@ def _describe_failures(paired: PairedRuns, found: Summaries) -> Findings:
             "For that output they are left out of every scenario; `draws` counts what remains."
         )
     summary = found.tables["summary"]
+    summarised = set(zip(summary["scenario"].tolist(), summary["output"].tolist(), strict=True))
     for each in paired.runs:
-        summarised = set(summary["output"][summary["scenario"] == each.scenario.name])
-        if never := [name for name in each.names if name not in summarised]:
+        if never := [name for name in each.names if (each.scenario.name, name) not in summarised]:
             warnings.append(
                 f"No run of {each.scenario.name} gave a finite value for {listed(never, 4)}."
             )

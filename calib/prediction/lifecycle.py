@@ -363,7 +363,7 @@ def _simulate_all(
                 raise Waiting(count, reached=len(done)) from None
             done.append(runs)
             # A misspelt cost or effect is refused before the other scenarios have run.
-            economic_outputs(request.predict, done)
+            economic_outputs(request.predict, [runs])
     return done
 
 

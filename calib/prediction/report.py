@@ -27,6 +27,8 @@ from calib.targets.targets import Row, Targets
 
 _MOST_HEADLINES = 4
 _MOST_BARS = 6
+_MOST_CHARTED = 20
+"""The most scenarios in one chart. The tables have them all."""
 _MOST_ROWS = 300
 _MOST_DRIVER_PANELS = 12
 _LEAST_SIGNED = 0.1
@@ -175,11 +177,17 @@ def _charts(
     observed: Mapping[str, float] | None,
 ) -> list[Chart]:
     """A chart of the series and one of the single outputs. Differences have nothing `observed`."""
+    rest = ""
+    if len(scenarios) > _MOST_CHARTED:
+        rest = f" The first {_MOST_CHARTED} of {len(scenarios):,} scenarios."
+        table = table[table["scenario"].isin(scenarios[:_MOST_CHARTED])]
     # A scenario's position is also its colour.
     by_position = {
         scenarios.index(name): rows.set_index("output").reindex(outputs.names)
         for name, rows in table.groupby("scenario", sort=False)
     }
+    if not by_position:
+        return []
     guides = [Mark("hline", y=[0], colour="guide", dashed=True)] if observed is None else []
     fans = []
     for layout in outputs.series[:MOST_PANELS]:
@@ -199,12 +207,11 @@ def _charts(
     present = set(table["output"])
     shown = [name for name in outputs.single if name in present][:MOST_PANELS]
     panels = [_intervals(name, by_position, scenarios, guides) for name in shown]
-    caption = f"Lines are medians, with 50% and 95% intervals. {caption_for(outputs.series)}"
+    caption = f"Lines are medians, with 50% and 95% intervals.{rest} {caption_for(outputs.series)}"
+    of_single = f"Means, with 50% and 95% intervals.{rest}"
     charts = [
         Chart(f"{stem}_series", title, fans, caption.strip(), 2 if len(fans) <= 4 else 3),
-        Chart(
-            stem, title, panels, "Means, with 50% and 95% intervals.", 4 if len(panels) > 3 else 3
-        ),
+        Chart(stem, title, panels, of_single, 4 if len(panels) > 3 else 3),
     ]
     return [each for each in charts if each.panels]
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from calib import limits
 from calib.arrays import Floats, Ints
 from calib.config.components import changed_model
 from calib.config.parameters.building import build_parameters
@@ -84,6 +85,7 @@ def plan_scenarios(
         model = changed_model(model, settings.model, "predict.model", locate)
         blueprint = model.settings.load(seed)
     parameters, uncertain = _parameters(calibration, settings, blueprint)
+    _check_size(settings, varying=len(main.free | uncertain))
     draws = draw_parameters(
         calibration.result,
         parameters,
@@ -127,6 +129,21 @@ def plan_scenarios(
     return draws, unchanged, scenarios
 
 
+def _check_size(settings: PredictSettings, varying: int) -> None:
+    """Refuse a prediction whose runs, or whose `varying` parameters' draws, would fill memory."""
+    draws, scenarios = settings.draws, settings.scenarios.values()
+    title = (
+        f"A prediction of {draws:,} draws × {settings.repeats:,} repeats × {len(scenarios):,} "
+        "scenarios"
+    )
+    fix = "Lower `draws`: 10,000 give a mean to a hundredth of a standard deviation."
+    runs = draws * settings.repeats * len(scenarios)
+    limits.check(title, runs, limits.PREDICTION_RUNS, "runs", fix)
+    # An expression gives its parameter a value of its own in each draw.
+    varying += sum(isinstance(each, str) for changes in scenarios for each in changes.values())
+    limits.check(title, draws * varying, limits.DRAWN_VALUES, "drawn values of parameters", fix)
+
+
 def _parameters(
     calibration: Calibration, settings: PredictSettings, blueprint: Blueprint
 ) -> tuple[list[Parameter], set[str]]:
@@ -138,10 +155,10 @@ def _parameters(
         # A user's function may take the place of a shipped model, and then gets its parameters.
         blueprint = replace(blueprint, parameters=main.blueprint.parameters)
     levels, scales = (config.parameters, main.config.parameters), scales_in(config)
-    of_study = build_parameters(blueprint, *levels, scales=scales).parameters
-    before = {each.name: each for each in of_study}
+    of_study = build_parameters(blueprint, *levels, scales=scales)
+    before = {each.name: each for each in of_study.parameters}
     # A parameter that only a scenario's expression uses is no mistake, even for a shipped model.
-    in_expressions = {name for name in settings.parameters if name in repr(settings.scenarios)}
+    in_expressions = settings.used_in_scenarios
     built = build_parameters(
         blueprint, *levels, settings.parameters, scales=scales | in_expressions
     )
@@ -153,6 +170,7 @@ def _parameters(
         or (each.vector and each.vector.name in settings.parameters)
         or name not in before
     }
+    calibration.notices.extend(each for each in built.notices if each not in of_study.notices)
     fitted = [name for name in redeclared & best.keys() if name not in before or before[name].prior]
     if fitted:
         raise InputError(

@@ -23,6 +23,12 @@ _MOST_DRIVERS = 10
 """How many parameters are listed for each output."""
 
 
+_ROUNDING = 1e-12
+"""Scenarios agree if they differ by no more than this share. It is the rounding error of some
+thousands of operations, and far below any change that matters.
+"""
+
+
 class Drivers:
     """Measures how much each parameter matters to an output, in two ways.
 
@@ -147,7 +153,8 @@ def summarise(
     sample = np.resize(rng.permutation(len(draws)), size)
     draws, repeats = draws[sample], repeats[sample]
     for chunk in paired.chunks():
-        means, names = mean_of_repeats(chunk.values), np.array(chunk.names, dtype=object)
+        tied, names = tie_rounding(chunk.values), np.array(chunk.names, dtype=object)
+        means = mean_of_repeats(tied)
         for column, name in enumerate(chunk.names):
             if name in keep:
                 found.kept[name] = means[:, :, column].copy()
@@ -174,7 +181,7 @@ def summarise(
                 )
             if position:
                 table = _statistics(
-                    scenario.name, chunk.names, values - chunk.values[0], signs=True
+                    scenario.name, chunk.names, tied[position] - tied[0], signs=True
                 )
                 parts["differences"].append(table[present & chunk.present[0]])
             # With several scenarios, it is the differences whose drivers matter.
@@ -192,6 +199,31 @@ def summarise(
     }
     found.tables = {name: _in_order(each, orders) for name, each in parts.items() if each}
     return found
+
+
+def tie_rounding(values: Floats) -> Floats:
+    """Give one value to the scenarios whose outputs in a run differ only by rounding error.
+
+    A total that two scenarios add up in another order would otherwise have a sign, drivers and a
+    cost-effectiveness ratio. Axes of `values`: scenario, draw, repeat, output.
+
+    >>> tie_rounding(np.reshape([0.1 + 0.2, 0.31, 0.3], (3, 1, 1, 1))).ravel().tolist()
+    [0.3, 0.31, 0.3]
+    """
+    if len(values) == 1:
+        return values
+    order = np.argsort(values, axis=0)
+    rising = np.take_along_axis(values, order, axis=0)
+    sizes = np.abs(rising)
+    # An output of either sign, such as a net cost, keeps the error of its terms when it is near 0.
+    has_both_signs = (values > 0).any(axis=(0, 1, 2)) & (values < 0).any(axis=(0, 1, 2))
+    typical = np.where(has_both_signs, np.median(np.nan_to_num(sizes[0]), axis=(0, 1)), 0)
+    agrees = np.diff(rising, axis=0) <= _ROUNDING * np.maximum(sizes[1:], typical)
+    for place in range(1, len(rising)):
+        np.copyto(rising[place], rising[place - 1], where=agrees[place - 1])
+    tied = np.empty_like(values)
+    np.put_along_axis(tied, order, rising, axis=0)
+    return tied
 
 
 def _statistics(

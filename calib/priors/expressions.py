@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from calib import limits
 from calib.errors import InputError, suggest
-
-_MOST_CHARACTERS = 2000
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -58,6 +57,15 @@ def _counted(term: Any) -> Any:
     return np.asarray(term, float) if np.asarray(term).dtype == bool else term
 
 
+def _height(tree: ast.expr) -> int:
+    """Count the most operations that lie within each other, as the two in a + b + c do."""
+    level, height = [tree], -1
+    while level:
+        inner = (each for node in level for each in ast.iter_child_nodes(node))
+        level, height = [each for each in inner if isinstance(each, ast.expr)], height + 1
+    return height
+
+
 def _written_name(match: re.Match[str]) -> str | None:
     return match[2] + "[" + match[3].strip().replace('"', "'") + "]" if match[2] else match[1]
 
@@ -75,12 +83,21 @@ class Expression:
         self.text = text
         self.names: set[str] = set()
         self._quoted: dict[str, str] = {}
-        if len(text) > _MOST_CHARACTERS:
-            raise InputError(f"An expression may have {_MOST_CHARACTERS} characters at most.")
+        title, fix = f"The expression {text[:40]!r}…", "Derive its parts as further parameters."
+        limits.check(title, len(text), limits.EXPRESSION_CHARACTERS, "characters", fix)
+        source = _NAME.sub(self._stand_in, text).strip()
+        steps = (1 if each == "(" else -1 for each in re.findall(r"[()]", source))
+        depth = max(itertools.accumulate(steps), default=0)
+        limits.check(title, depth, limits.EXPRESSION_DEPTH, "levels of brackets", fix)
         try:
-            tree = ast.parse(_NAME.sub(self._stand_in, text).strip(), mode="eval").body
+            tree = ast.parse(source, mode="eval").body
+            limits.check(title, _height(tree), limits.EXPRESSION_DEPTH, "nested operations", fix)
             self._term = self._compile(tree)
-        except (SyntaxError, RecursionError, MemoryError, OverflowError):
+        except (RecursionError, MemoryError):
+            raise InputError(f"{title} is nested too deeply to be read. {fix}") from None
+        except OverflowError:
+            raise InputError(f"{title} has a number that is too large for a float.") from None
+        except SyntaxError:
             raise InputError(
                 f"Cannot read the expression {text!r}. "
                 "Put backquotes round a name that has spaces or signs."

@@ -3,13 +3,13 @@
 Open `reading.py` first. Its `read_table` takes three steps:
 
 1. It loads the cells into a `CellGrid` (`grid.py`), from text (`delimited.py`, `files.py`), a
-   workbook (`workbook.py`), Parquet or a DataFrame, within `limits.py`.
+   workbook (`workbook.py`), Parquet (`expansion.py`) or a DataFrame, within `calib.limits`.
 2. It finds the header, the wanted columns and the rows of data (`headers.py`).
 3. It converts each column to its kind (`numbers.py`, `dates.py`).
 
 A cell that could mean two things is refused by its row and column, and never guessed. `layouts.py`
 reads tables whose columns are not known beforehand, and `writing.py` writes CSV.
-docs/reference/tables.md lists the accepted forms, the ambiguous ones and the size limits.
+docs/reference/tables.md lists the accepted forms and the ambiguous ones.
 """
 
 from calib.tables.files import find_table, has_table, read_text

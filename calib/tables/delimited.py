@@ -8,17 +8,27 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from calib import limits
 from calib.errors import InputError
-from calib.tables import limits
 from calib.tables.files import decode
 from calib.tables.grid import SPACES, TEXT, CellGrid, Cells, Column, shown
-from calib.tables.headers import NOTE, ColumnRequest, find_header, refuse_data_above, tidy, width
+from calib.tables.headers import (
+    NOTE,
+    SEARCHED_ROWS,
+    ColumnRequest,
+    find_header,
+    refuse_data_above,
+    refuse_late_header,
+    tidy,
+    width,
+)
 
 _DELIMITERS = ",;\t|"
 _DECLARED = re.compile(r'"?sep=([,;\t|:~^ ])"?[,;\t ]*', re.IGNORECASE)
@@ -38,22 +48,19 @@ def read_delimited(data: bytes, name: str, request: ColumnRequest) -> CellGrid:
         data = decode(data, name).encode()
     if re.search(rb"[\x01-\x08]|\0{64}", data[:4096]):
         raise InputError(f"{name} is not a text file. Save the table as CSV or xlsx.")
-    if len(data) > limits.ROWS:
-        lines = max(data.count(b"\n"), data.count(b"\r"))
-        limits.check(name, lines - limits.TITLE_ROWS, limits.ROWS, "rows")
-
     delimiter, head, ends, position = _layout(data, name, request)
     header = [tidy(cell) for cell in head[position]]
     limits.check(name, len(header), limits.COLUMNS, "columns")
-    if len(data) > limits.CELLS:
-        limits.check(name, data.count(delimiter.encode()), limits.CELLS, "cells")
+    start = ends[position]
+    if len(data) > min(limits.ROWS, limits.CELLS):
+        rows = max(data.count(end, start) for end in b"\n\r") + (data[-1] not in b"\n\r")
+        limits.check(name, rows, limits.ROWS, "rows")
+        limits.check(name, data.count(delimiter.encode(), start) + rows, limits.CELLS, "cells")
     first_row = position + 2
     if not request.names_in(header) >= set(request.required):
         # The missing column is the fault to report, not what follows from it in the rows.
         return CellGrid(name, [Column(each, pa.array([], TEXT)) for each in header], np.arange(0))
     refuse_data_above(name, head, position)
-
-    start = ends[position]
     cells = _split_regular(data, start, delimiter, header) if len(data) > _LARGE_BYTES else None
     if cells is None:
         cells = _split_any(data[start:], delimiter, header, name, first_row, request)
@@ -71,14 +78,15 @@ def _layout(
     lines = []
     for line in io.TextIOWrapper(io.BytesIO(data[:_HEAD_BYTES]), "latin-1", newline=""):
         lines.append(line.encode("latin-1"))
-        if len(lines) > 2 * limits.TITLE_ROWS:
+        if len(lines) > SEARCHED_ROWS:
             break
     ends = np.cumsum([len(line) for line in lines]).tolist()
     text = [line.decode(errors="replace") for line in lines]
     if text and (declared := _DECLARED.fullmatch(text[0].rstrip("\r\n"))):
         delimiters, text[0] = declared[1], "\n"
     else:
-        delimiters = "".join(d for d in _DELIMITERS if any(d in line for line in text)) or ","
+        top = text[: 2 * limits.TITLE_ROWS + 1]
+        delimiters = "".join(d for d in _DELIMITERS if any(d in line for line in top)) or ","
 
     candidates = []
     for delimiter in delimiters:
@@ -96,6 +104,10 @@ def _layout(
             alike = sum(len(row) == len(rows[header.position]) > 1 for row in rows)
             merit = (header.complete, header.matches, alike * (not header.matches), header.width)
             candidates.append((merit, (delimiter, rows, row_ends, header.position)))
+    if not any(complete and count > 1 for (complete, *_, count), _ in candidates):
+        for delimiter in _DELIMITERS:
+            with suppress(csv.Error):
+                refuse_late_header(name, csv.reader(text, delimiter=delimiter), request)
     if not candidates:
         raise InputError(f"{name} is empty. It needs a header row and data below it.")
     return max(candidates, key=lambda candidate: candidate[0])[1]
@@ -134,6 +146,10 @@ def _split_regular(
     chunked = table.columns[::-1]
     del table, body
     cells = [chunked.pop().combine_chunks() for _ in names]
+    if any(
+        (pc.max(pc.binary_length(each)).as_py() or 0) > limits.CELL_CHARACTERS for each in cells
+    ):
+        return None
     unnamed = [i for i in range(1, len(header)) if not header[i]]
     return cells if all(Column("", cells[i]).empty.all() for i in unnamed) else None
 
@@ -181,7 +197,7 @@ def _records(
 def _malformed(name: str, row: int, error: csv.Error) -> InputError:
     if "limit" in str(error):
         return InputError(
-            f"{name}, row {row}: a cell is longer than the limit of {csv.field_size_limit():,} "
+            f"{name}, row {row}: a cell is longer than the limit of {limits.CELL_CHARACTERS:,} "
             "characters. Shorten it, or look for a quotation mark that is never closed."
         )
     return InputError(

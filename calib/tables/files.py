@@ -9,8 +9,8 @@ import stat
 import zlib
 from pathlib import Path
 
+from calib import limits
 from calib.errors import InputError, listed
-from calib.tables import limits
 
 # A later group of suffixes is looked for only when the earlier ones find no file.
 _SUFFIXES = ((".csv", ".tsv", ".xlsx"), (".parquet", ".csv.gz", ".tsv.gz"), (".txt",))

@@ -7,15 +7,17 @@ import logging
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
+from calib import limits
 from calib.errors import InputError, listed, suggest
 from calib.tables.grid import SPACES, CellGrid, shown
 from calib.tables.writing import unguard
@@ -36,6 +38,10 @@ _TOTAL = re.compile(
 
 _TOTAL_ROUNDING = 0.01
 """A total may differ by this share from the sum of its parts, which may have been rounded."""
+
+
+SEARCHED_ROWS = 1000
+"""A header that is missing from a table's top is sought this far down, to say where it is."""
 
 
 class MissingColumnError(InputError):
@@ -147,6 +153,23 @@ def find_header(rows: Sequence[Sequence[str]], request: ColumnRequest) -> Header
     if widths[position] < usual and after_gap and max(widths[: after_gap[0]]) < usual:
         position = after_gap[0]
     return HeaderRow(position, not request.required, 0, widths[position])
+
+
+def refuse_late_header(name: str, rows: Iterable[Sequence[str]], request: ColumnRequest) -> None:
+    """Refuse a table whose header stands below more rows of titles than are allowed."""
+    for position, row in enumerate(islice(rows, SEARCHED_ROWS)):
+        has_number = any(_NUMBER.fullmatch(cell.strip(SPACES)) for cell in row)
+        if request.required:
+            is_header = not has_number and request.names_in(row) >= set(request.required)
+        else:
+            is_header = width(row) > 1
+        if is_header and position > limits.TITLE_ROWS:
+            raise limits.OversizedInputError(
+                f"{name}, row {position + 1}: the header has {position:,} rows of titles above it, "
+                f"and the limit is {limits.TITLE_ROWS} rows. Delete some."
+            )
+        if is_header or (has_number and not request.required):
+            return
 
 
 def refuse_data_above(name: str, rows: Sequence[Sequence[str]], position: int) -> None:

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from calib import limits
 from calib.errors import InputError
-from calib.tables import limits
 from calib.tables.dates import DateReader
 from calib.tables.delimited import read_delimited
+from calib.tables.expansion import check_expansion, check_parquet
 from calib.tables.files import read_bytes
 from calib.tables.grid import (
     MISSING,
@@ -237,9 +238,11 @@ def read_frame(frame: pd.DataFrame, name: str) -> CellGrid:
         for level, label in enumerate(frame.index.names)
         if label is not None and label not in frame.columns
     ]
-    columns = []
+    columns, size = [], 0
     for label, values in [*series, *frame.items()]:
         header = tidy(spell(label))
+        size += _repeated_text(values)
+        check_expansion(name, size)
         try:
             if _needs_python(values):
                 columns.append(Column.from_values(header, values.tolist()))
@@ -252,6 +255,16 @@ def read_frame(frame: pd.DataFrame, name: str) -> CellGrid:
         except pa.ArrowException:
             columns.append(Column.from_values(header, values.tolist()))
     return CellGrid(name, columns, np.arange(len(frame)) + 1)
+
+
+def _repeated_text(values: pd.Series) -> int:
+    """Count the characters of a column that may hold one long text in many cells."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        counts = values.value_counts()
+        return sum(len(str(text)) * count for text, count in counts.items())
+    if values.dtype == object:
+        return sum(len(cell) for cell in values.tolist() if isinstance(cell, str))
+    return 0
 
 
 def _needs_python(values: pd.Series) -> bool:
@@ -269,10 +282,7 @@ def read_parquet(data: bytes, name: str) -> CellGrid:
 
     try:
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(data), pre_buffer=False)
-        about = file.metadata
-        limits.check_shape(name, about.num_rows, about.num_columns)
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        limits.check(name, size, limits.TABLE_BYTES, "bytes after expansion")
+        check_parquet(data, file.metadata, name)
         table = file.read(use_threads=False)
         table.validate(full=True)
         columns = [

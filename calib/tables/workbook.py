@@ -13,10 +13,17 @@ from typing import Any
 
 import numpy as np
 
+from calib import limits
 from calib.errors import InputError, listed
-from calib.tables import limits
 from calib.tables.grid import CellGrid, Column, spell
-from calib.tables.headers import ColumnRequest, HeaderRow, find_header, refuse_data_above, tidy
+from calib.tables.headers import (
+    ColumnRequest,
+    HeaderRow,
+    find_header,
+    refuse_data_above,
+    refuse_late_header,
+    tidy,
+)
 
 _SHEET_ROWS = 1_048_576
 _USE_CSV = "Save the table alone as CSV, which may be much larger."
@@ -81,6 +88,11 @@ def _choose(book: Any, name: str, request: ColumnRequest) -> _CandidateSheet:
             head = [[spell(cell.value) for cell in row] for row in rows]
             if header := find_header(head[: limits.TITLE_ROWS + 1], request):
                 candidates.append(_CandidateSheet(sheet, head, header))
+    if not any(each.header.complete and each.header.width > 1 for each in candidates):
+        for sheet in book.worksheets:
+            if sheet.sheet_state == "visible":
+                cells = ([spell(cell.value) for cell in row] for row in _rows(sheet, name))
+                refuse_late_header(name, cells, request)
     if not candidates:
         raise InputError(f"{name} is empty. It needs a header row and data below it.")
     complete = [repr(each.sheet.title) for each in candidates if each.header.complete]
@@ -141,6 +153,9 @@ def _read(
         raise InputError(f"{name}, row {position + 1}: {next(iter(faults.values()))}")
     numbers = [number for number, row in enumerate(body, position + 2) if row]
     body = [row for row in body if row]
+    # A workbook stores a text once, however many cells hold it.
+    size = sum(len(cell) for row in body for cell in row if isinstance(cell, str))
+    limits.check(name, size, limits.TABLE_BYTES, "bytes after expansion", _USE_CSV)
     count = max(len(header), max(map(len, body), default=0))
     limits.check(name, count * len(body), limits.WORKBOOK_CELLS, "cells in a sheet", _USE_CSV)
     columns = [

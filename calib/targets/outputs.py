@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from calib import limits
 from calib.arrays import Floats
 from calib.targets.keyed.labels import label, texts
 
@@ -111,8 +112,41 @@ class Leaf:
 
 
 def leaves(result: Any, rows: int | None = None) -> list[Leaf]:
-    """The parts of a result. With `rows`, the first axis of each array counts simulations."""
-    return list(_leaves((), result, rows))
+    """The parts of a result. With `rows`, the first axis of each array counts simulations.
+
+    Raises:
+        OversizedInputError: If it has too many values for one simulation, or is nested too deeply.
+    """
+    parts, count = [], 0
+    for leaf in _leaves((), result, rows):
+        parts.append(leaf)
+        count += 1 if leaf.values is None else max(leaf.values.shape[1], 1)
+        _check_count(leaf.path, count)
+    return parts
+
+
+def check_size(value: Any, rows: int | None, path: tuple[Any, ...] = ()) -> None:
+    """Refuse an array or a list that has too many numbers for each of its `rows` simulations."""
+    _check_count(path, _count_numbers(path, value) / (rows or 1))
+
+
+def _check_count(path: tuple[Any, ...], count: float) -> None:
+    if count > limits.OUTPUT_VALUES:
+        name = f"With {Leaf(path, (), None).name or 'its array'}, the set of outputs or targets"
+        fix = "Keep only what the study needs: every value becomes a column of the ledger."
+        limits.check(name, count, limits.OUTPUT_VALUES, "values for one run", fix)
+
+
+def _count_numbers(path: tuple[Any, ...], value: Any) -> int:
+    """Count an array's numbers before it is converted. Lists are judged by their first members."""
+    count = 1
+    for _ in range(limits.DEPTH):
+        if not (isinstance(value, list | tuple | range) and value) or isinstance(value, Cells):
+            if getattr(getattr(value, "dtype", None), "kind", "O") in "biuf":
+                return count * int(value.size)
+            return count if isinstance(value, float | int) else 0
+        count, value = count * len(value), value[0]
+    raise limits.too_deep(f"The output {label(path[0])}" if path else "The output")
 
 
 def has_names(value: Any) -> bool:
@@ -139,6 +173,8 @@ def as_mapping(value: Any) -> Any:
 
 
 def _leaves(path: tuple[Any, ...], value: Any, rows: int | None) -> Iterator[Leaf]:
+    if len(path) > limits.DEPTH:
+        raise limits.too_deep(f"The output {label(path[0])}")
     if isinstance(value, float | int) or (type(value) is np.ndarray and not value.dtype.names):
         yield _leaf(path, value, rows)
     elif isinstance(value, Labelled):
@@ -152,6 +188,7 @@ def _leaves(path: tuple[Any, ...], value: Any, rows: int | None) -> Iterator[Lea
         yield _labelled(path, Labelled(value.values, _coordinates(value)), rows, value.name)
     elif isinstance(value, Cells) or (parts := as_mapping(value)) is None:
         if not rows and _are_records(value):
+            _check_count(path, len(value))
             yield from _leaves(path, _from_records(value), rows)
         elif _is_foreign_table(value):
             yield from _leaves(path, value.to_pandas(), rows)
@@ -262,6 +299,8 @@ def _is_foreign_table(value: Any) -> bool:
 
 
 def _leaf(path: tuple[Any, ...], value: Any, rows: int | None) -> Leaf:
+    if not isinstance(value, float):
+        check_size(value, rows, path)
     cells, array = value if isinstance(value, Cells) else (value, _numbers(value))
     if array is None:
         sized = hasattr(cells, "__len__") and not isinstance(cells, str | bytes)

@@ -19,6 +19,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from calib import limits
 from calib.errors import InputError, suggest
 from calib.problem.model import Call, CallFailed
 from calib.targets.keyed.labels import label
@@ -26,7 +27,6 @@ from calib.user_models.program_output import from_csv, from_json
 
 EXCHANGED = ("input.csv", "input.json", "output.csv", "output.json")
 """The files through which calib and the program talk."""
-_MOST_OUTPUT_BYTES = 100_000_000
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 _LIKELY_PLACEHOLDER = re.compile(r"(?<!\$)\{( *[^\W\d][\w.-]*(?:\[[^\]]*\])?(?::[\w.]+)? *)\}")
 """Braces around what looks like a parameter's name, rather than around code or a shell variable."""
@@ -181,17 +181,24 @@ def _read_outputs(scratch: Path) -> Any:
 
     candidates = [scratch / name for name in ("output.json", "output.csv", ".stdout")]
     path = next(each for each in candidates if each.exists())
-    if not 0 < path.stat().st_size <= _MOST_OUTPUT_BYTES:
+    if not path.stat().st_size:
         raise CallFailed(
-            "The command must write output.json or output.csv, or print either, in at most 100 MB. "
+            "The command must write output.json or output.csv, or print either. "
             + _tail(scratch / ".stderr")
         )
+    title, fix = "The command's output", "Write only what the study needs."
+    limits.check(title, path.stat().st_size, limits.OUTPUT_BYTES, "bytes", fix)
     text = read_text(path).strip("\n ")
+    limits.check(title, sum(map(text.count, ",;\t|\n")), limits.OUTPUT_CELLS, "cells", fix)
     # A program that prints its progress may end with one line of JSON.
     for candidate in (text, text.rpartition("\n")[2]):
         if candidate.startswith(("{", "[")) and path.suffix != ".csv":
-            with contextlib.suppress(ValueError):
+            try:
                 return from_json(candidate)
+            except RecursionError:
+                raise limits.too_deep(title) from None
+            except ValueError:
+                continue
     if path.suffix == ".json" or text.startswith("{"):
         raise CallFailed(f"Its output is not valid JSON: {text[:200]!r}")
     try:

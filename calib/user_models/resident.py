@@ -16,6 +16,7 @@ from typing import Any
 
 import psutil
 
+from calib import limits
 from calib.errors import InputError
 from calib.problem.model import Call, CallFailed
 from calib.processes import ending
@@ -63,7 +64,9 @@ class ResidentModel:
         arguments = [script if each == R_WORKER else each for each in self.arguments]
         # Error messages name the user's R script, and not Rscript.
         title = arguments[-2] if is_r else arguments[0]
-        return _ResidentProcess(arguments, title, self.seconds)
+        # One reply of a vectorised function holds many runs.
+        most = limits.TABLE_BYTES if self.block else limits.OUTPUT_BYTES
+        return _ResidentProcess(arguments, title, self.seconds, most)
 
 
 def sourced_files(script: Path, folder: Path) -> dict[str, Path]:
@@ -82,8 +85,11 @@ def sourced_files(script: Path, folder: Path) -> dict[str, Path]:
 class _ResidentProcess:
     """Calls the program through a pair of pipes, and starts it again after a crash or a hang."""
 
-    def __init__(self, arguments: list[str], title: str, seconds: float | None) -> None:
+    def __init__(
+        self, arguments: list[str], title: str, seconds: float | None, most_bytes: int
+    ) -> None:
         self._arguments, self._title, self._seconds = arguments, title, seconds
+        self._most_bytes = most_bytes
         self._folder = os.getcwd()
         self._process: subprocess.Popen[bytes] | None = None
         self._start()
@@ -164,7 +170,13 @@ class _ResidentProcess:
     def _reply(self, seconds: float | None) -> Any:
         deadline = time.monotonic() + (seconds or float("inf"))
         (size,) = _SIZE.unpack(self._read(_SIZE.size, deadline))
-        return protocol.decode(self._read(size, deadline))
+        title, fix = f"The reply of {self._title}", "Return only what the study needs."
+        # A length beyond 2 GB overflows to a negative one.
+        limits.check(title, size % 2**32, self._most_bytes, "bytes", fix)
+        try:
+            return protocol.decode(self._read(size, deadline))
+        except RecursionError:
+            raise limits.too_deep(title) from None
 
     def _read(self, count: int, deadline: float) -> bytes:
         """Read `count` bytes.

@@ -128,3 +128,23 @@ def test_a_forecast_sees_nothing_after_its_cut_off(study, tmp_path):
     longer = calib.predict(scored, scenarios={"4": {}, "6": {"model": {"horizon": 6}}}, draws=20)
     assert len(longer.summary) == 2 * len(longer.differences) + 2 == 22
     assert not longer.differences["mean"].any() and len(longer.validation) == 4
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_rounding_error_is_no_difference_between_scenarios():
+    def model(params):
+        share, people = params["share"], 1000 * params["x"]
+        everyone = share * people + (1 - share) * people
+        return {"y": params["x"], "effect": everyone, "cost": share, "slight": 1 + 1e-9 * share}
+
+    targets = {"y": {"value": 0.5, "se": 0.1}}
+    result = calib.calibrate(model, {"x": (0, 1), "share": 0.1}, targets, budget=500, workers=0)
+    scenarios = {"few": {}, "some": {"share": 0.3}, "most": {"share": 0.7}}
+    prediction = calib.predict(result, scenarios=scenarios, draws=200)
+    differences = prediction.differences.set_index("output")
+
+    assert prediction.draws.groupby("draw")["effect"].nunique().max() > 1
+    assert not differences.loc["effect", ["mean", "sd", "p_positive", "p_negative"]].any(axis=None)
+    assert (differences.loc["slight", "p_positive"] == 1).all()
+    assert "effect" not in set(prediction.drivers["output"])
+    assert prediction.cost_effectiveness["status"].tolist() == ["frontier", *["dominated"] * 2]

@@ -4,10 +4,13 @@ import gzip
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+from calib import limits
 from calib.errors import InputError
-from calib.tables import cell_error, delimited, find_table, limits, read_table, read_text
+from calib.tables import cell_error, delimited, find_table, read_table, read_text
 
 TARGETS = {"name": "text", "value": "number"}
 
@@ -130,6 +133,74 @@ def test_kept_columns_need_different_names(tmp_path):
 def test_limits(tmp_path, monkeypatch, limit, content, unit):
     monkeypatch.setattr(limits, limit, 1000)
     assert f"the limit is 1,000 {unit}." in refusal(tmp_path, content)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("closed", [True, False])
+def test_the_limit_on_rows_is_exact(tmp_path, monkeypatch, ending, closed):
+    def text(rows):
+        return ending.join(["Title", "", "name,value", *["a,1"] * rows]) + ending * closed
+
+    monkeypatch.setattr(limits, "ROWS", 50)
+    assert "the limit is 50 rows" in refusal(tmp_path, text(51))
+    (tmp_path / "full.csv").write_bytes(text(50).encode())
+    assert len(read_table(tmp_path / "full.csv", TARGETS)) == 50
+
+
+@pytest.mark.parametrize("rows_before", [0, 300])
+def test_a_long_cell_is_counted_in_characters(tmp_path, rows_before):
+    text = "name,value\n" + "a,1\n" * rows_before + "é" * limits.CELL_CHARACTERS
+    assert f"row {rows_before + 2}: a cell is longer" in refusal(tmp_path, text + "é,1\n")
+    (tmp_path / "full.csv").write_text(text + ",1\n", encoding="utf-8")
+    assert len(read_table(tmp_path / "full.csv", TARGETS)) == rows_before + 1
+
+
+@pytest.mark.parametrize("title", ["A survey", "", "Made by;Ann"])
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_header_below_too_many_titles_is_pointed_to(tmp_path, title, suffix):
+    rows, path = [[title, None]] * 150 + [["name", "value"], ["a", 1]], tmp_path / f"late.{suffix}"
+    write = pd.DataFrame.to_csv if suffix == "csv" else pd.DataFrame.to_excel
+    write(pd.DataFrame(rows), path, header=False, index=False)
+
+    for columns in [TARGETS] if ";" in title else [TARGETS, {}]:
+        with pytest.raises(limits.OversizedInputError, match="row 151"):
+            read_table(path, columns, others="text")
+
+
+REPEATED = ["x" * 1000] * 500
+
+
+@pytest.mark.parametrize(
+    ("cells", "options"),
+    [
+        (REPEATED, {}),
+        (REPEATED, {"row_group_size": 50}),
+        (REPEATED, {"use_dictionary": False, "column_encoding": {"name": "DELTA_BYTE_ARRAY"}}),
+        (pa.array(REPEATED).dictionary_encode(), {}),
+        ([REPEATED], {}),
+        ([{"inner": each} for each in REPEATED], {}),
+        (pa.array(REPEATED, pa.binary(1000)), {}),
+        ([1.5] * 60_000, {}),
+    ],
+    ids=["text", "groups", "delta", "categories", "lists", "structs", "fixed", "numbers"],
+)
+def test_parquet_is_judged_by_its_size_in_memory(tmp_path, monkeypatch, cells, options):
+    pq.write_table(pa.table({"name": cells}), tmp_path / "t.parquet", **options)
+    assert len(read_table(tmp_path / "t.parquet", {}, others="text")) == len(cells)
+
+    monkeypatch.setattr(limits, "TABLE_BYTES", 400_000)
+    with pytest.raises(limits.OversizedInputError, match="after expansion"):
+        read_table(tmp_path / "t.parquet", {}, others="text")
+
+
+def test_repeated_text_counts_in_every_cell(tmp_path, monkeypatch):
+    frame = pd.DataFrame({"name": REPEATED, "value": 1})
+    frame.to_excel(tmp_path / "t.xlsx", index=False)
+
+    monkeypatch.setattr(limits, "TABLE_BYTES", 400_000)
+    for source in (tmp_path / "t.xlsx", frame.astype("category"), frame.astype(object)):
+        with pytest.raises(limits.OversizedInputError, match="after expansion"):
+            read_table(source, TARGETS)
 
 
 def test_a_frame_gets_the_same_checks():

@@ -6,8 +6,9 @@ import zipfile
 import openpyxl
 import pytest
 
+from calib import limits
 from calib.errors import InputError
-from calib.tables import limits, read_table
+from calib.tables import read_table
 
 TARGETS = {"name": "label", "value": "number"}
 

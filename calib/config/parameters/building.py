@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calib import limits
 from calib.config.parameters.declarations import FROM_KEY, Declaration, DeclaredParameters
 from calib.config.parameters.posterior_as_prior import EarlierPosterior, open_posterior
 from calib.config.parameters.shorthands import folder_of
@@ -97,6 +98,10 @@ class _ParameterBuilder:
     def declare(self, declared: DeclaredParameters) -> set[str]:
         """Apply declarations, and give the names of those that they set to a value."""
         entries = self._entries(declared)
+        # A vector that is too large by itself is refused by its name.
+        sizes = (each.size or len(each.index or ()) or 1 for _, each in entries)
+        count = sum(size for size in sizes if size <= limits.VECTOR_ELEMENTS)
+        limits.check("parameters", count, limits.PARAMETERS, "parameters in all", "Give fewer.")
         from_posteriors = self._from_posteriors(entries)
         valued = set()
         for name, declaration in entries:

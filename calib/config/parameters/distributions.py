@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from calib import limits
 from calib.arrays import Floats
 from calib.errors import InputError, suggest
 from calib.priors import univariate
@@ -61,14 +62,15 @@ def parse_distribution(given: Any) -> Any:
     """Make the distribution that text like `gamma(2, scale=1/7)` names, or pass an object."""
     if not isinstance(given, str):
         return given
+    limits.check("the prior", given.count(","), limits.DOCUMENT_VALUES, "values", "Give fewer.")
     try:
         call = ast.parse(given.strip(), mode="eval").body
         if isinstance(call, ast.Call):
             return _evaluate_call(call, given)
-    except (SyntaxError, KeyError, RecursionError):
+    except (SyntaxError, KeyError, RecursionError, MemoryError):
         pass
     raise InputError(
-        f"cannot read the prior {given!r}. Write a scipy.stats name with numbers, such as "
+        f"cannot read the prior {given!r:.200}. Write a scipy.stats name with numbers, such as "
         "gamma(2, scale=0.5); or a family such as beta, with a mean and an interval."
     )
 
@@ -150,6 +152,7 @@ def elements(source: Any) -> list[Any] | None:
         raise InputError(f"the prior's arguments have the shape {shape}. A vector has one axis.")
     if not shape:
         return None
+    limits.check("the vector", shape[0], limits.VECTOR_ELEMENTS, "elements", "Give it fewer.")
     if not hasattr(source, "dist"):
         return [_ElementPrior(source, place) for place in range(shape[0])]
     return [

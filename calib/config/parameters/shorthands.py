@@ -4,6 +4,7 @@ import datetime
 import decimal
 import numbers
 import re
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib import limits
 from calib.config.parameters import distributions
 from calib.errors import InputError
 from calib.priors.expressions import Expression
@@ -48,6 +50,9 @@ def as_number(value: Any) -> Any:
 
 def unpacked(value: Any) -> Any:
     """Convert an array or a range to a list, and a Series to a dict if it has labels."""
+    if isinstance(value, range | np.ndarray):
+        count = value.size if isinstance(value, np.ndarray) else len(value[: sys.maxsize])
+        limits.check("the list", count, limits.DOCUMENT_VALUES, "values", "Give fewer.")
     if isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(value))):
         return dict(zip(map(label_of, value.index.tolist()), value.tolist(), strict=True))
     if isinstance(value, np.ndarray | pd.Series | pd.Index):
@@ -86,7 +91,7 @@ def spelled_out(given: Any) -> dict[str, Any]:
     if isinstance(given, pd.Series) and any(map(distributions.looks_like_distribution, given)):
         return {"prior": given}
     if isinstance(given, np.ndarray) and given.ndim == 1:
-        given = given.tolist()
+        given = unpacked(given)
     if isinstance(given, str):
         try:
             Expression(given)
@@ -97,7 +102,7 @@ def spelled_out(given: Any) -> dict[str, Any]:
     if isinstance(given, range) and given.step == 1:
         return {"low": given.start, "high": given.stop - 1, "integer": True}
     if isinstance(given, range):
-        return {"choices": list(given)}
+        return {"choices": unpacked(given)}
     if isinstance(given, list | tuple):
         ends = [as_number(each) for each in given]
         if len(given) == 2 and all(map(is_number, ends)):

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib import limits
 from calib.config.parameters import elicitation
 from calib.errors import InputError, listed
 from calib.tables import cell_error, read_table
+from calib.tables.grid import source_name
 from calib.tables.headers import key
 
 _NUMBERS = ("low", "high", "mean", "median", "mode", "sd", "interval_low", "interval_high", "level")
@@ -47,6 +49,7 @@ def read_parameters(source: Path | pd.DataFrame) -> dict[str, dict[str, Any]]:
     if isinstance(source, pd.DataFrame):
         source, objects = _without_objects(source)
     table = _read(source)
+    limits.check(source_name(source), len(table), limits.PARAMETERS, "parameters")
     declared: dict[str, dict[str, Any]] = {}
     spellings: dict[str, str] = {}
     for row, cells in table.to_dict("index").items():

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from calib import limits
 from calib.config.parameters import distributions
 from calib.config.parameters.declarations import PER_ELEMENT, Declaration
 from calib.errors import InputError, listed
@@ -20,9 +21,6 @@ from calib.priors.expressions import Expression
 from calib.priors.joint import Dirichlet, Elliptical, Joint
 from calib.priors.mixture_prior import KernelDensity, NormalComponents
 from calib.priors.parameters import Parameter, Vector
-
-_MOST_ELEMENTS = 100_000
-"""A larger `size` is taken for a mistake, before it fills the memory."""
 
 
 def declared_vector(
@@ -193,6 +191,8 @@ def _vector_shape(
     """Work out the vector's labels and check each key against them, or give None for no vector."""
     keyed = next((list(each) for each in per_element.values() if isinstance(each, dict)), None)
     length = next((len(each) for each in per_element.values()), None)
+    largest = max(declaration.size or 0, len(declaration.index or ()), length or 0)
+    limits.check("the vector", largest, limits.VECTOR_ELEMENTS, "elements", "Give it fewer.")
     if declaration.index:
         vector = Vector(name, tuple(declaration.index), indexed=True)
     elif earlier and declaration.size in (None, len(earlier.labels)):
@@ -200,8 +200,6 @@ def _vector_shape(
     elif keyed and not declaration.size:
         vector = Vector(name, tuple(keyed), indexed=True)
     elif size := declaration.size or length:
-        if size > _MOST_ELEMENTS:
-            raise InputError(f"a vector may have {_MOST_ELEMENTS:,} elements at most.")
         vector = Vector(name, tuple(range(size)))
     elif declaration.ordered or declaration.smooth or per_element:
         raise InputError("a vector needs a size or an index.")

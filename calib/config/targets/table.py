@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib import limits
 from calib.errors import InputError, listed
 from calib.tables import cell_error, dates, numbers, read_table
 from calib.tables.grid import MISSING, source_name
@@ -76,6 +77,7 @@ def read_targets(
     """
     where = str(source) if isinstance(source, Path) else "targets"
     named = None if series else _read_names_and_values(source)
+    limits.check(where, 0 if named is None else len(named), limits.OUTPUT_VALUES, "targets")
     if named is not None and not keys and named["name"].is_unique:
         remark = f"{_title(source)}: each name stands once, so no column is a key."
         return replace(_named_targets(source, named), remarks=(remark,))
@@ -83,6 +85,7 @@ def read_targets(
     required = [] if named is None else ["name", "value"]
     untyped = UntypedTable.open(source, required=required, blanks=["value"])
     cells, roles = untyped.cells, _assign_roles(source, untyped, keys)
+    limits.check(where, len(cells) * len(roles.values), limits.OUTPUT_VALUES, "targets")
     table = _read_typed(untyped, roles)
     labels = [_key_labels(table[key]) for key in roles.keys]
     by_row = list(zip(*labels, strict=True)) if labels else [()] * len(table)

@@ -19,14 +19,15 @@ import numpy as np
 
 from calib.engine.backends.contract import Job, Simulated
 from calib.engine.backends.shared_files import FileWatch
+from calib.limits import OversizedInputError
 from calib.priors.arguments import arguments
 from calib.priors.parameters import Parameter
 from calib.problem.findings import Notice
 from calib.problem.model import Batch, CallFailed, UserModel
-from calib.targets.keyed.join import Joiner, ResultLayout
+from calib.targets.keyed.join import Joiner, JoinFault, ResultLayout
 from calib.targets.keyed.timing import retime
 from calib.targets.named_outputs import RETURNED_NAN
-from calib.targets.outputs import has_names
+from calib.targets.outputs import check_size, has_names
 
 _PACKAGE = str(Path(__file__).parents[2])
 """calib's folder, whose frames are left out of a model's traceback."""
@@ -96,6 +97,10 @@ class ModelCaller:
                     layout, packed = self._pack(self._call_seeded(params, seed), rows)
             except KeyboardInterrupt:
                 raise
+            except OversizedInputError as error:
+                # As a fault of the outputs, it ends a study at its first run.
+                last = ResultLayout((), JoinFault(str(error), "wrong"))
+                yield CallOutputs(last, b"")
             except BaseException as error:
                 yield _failure(error, with_traceback=not explained)
                 explained = True
@@ -186,6 +191,7 @@ class ModelCaller:
         """
         if result is None:
             return {}
+        check_size(result, rows)
         first, *others = series = self._join.series
         if any(each.timing or (each.is_keyed and not each.rows[0].inline) for each in series):
             if hasattr(result, "coords"):

@@ -10,6 +10,7 @@ import numpy as np
 import yaml
 
 from calib.arrays import Floats
+from calib.documents import parse_yaml
 from calib.errors import InputError, listed, suggest
 from calib.tables import cell_error, read_table, read_text
 
@@ -77,10 +78,7 @@ def _in_folder(folder: Path) -> list[_Document]:
     for path in sorted(folder.iterdir()):
         if path.suffix.lower() not in (".yaml", ".yml") or path.name.startswith("."):
             continue
-        try:
-            document = yaml.safe_load(read_text(path))
-        except (yaml.YAMLError, ValueError, RecursionError) as error:
-            raise InputError(f"{path} is not valid YAML: {error}") from None
+        document = parse_yaml(read_text(path), path)
         if isinstance(document, dict) and isinstance(document.get("saved_object"), dict):
             documents.append((path, path.name, document))
     return documents

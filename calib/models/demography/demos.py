@@ -11,6 +11,7 @@ import numpy as np
 import pydantic
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
+from calib import limits
 from calib.errors import InputError, listed, suggest
 from calib.models.demography.inputs import TableSource, read_marital, read_series
 from calib.models.demography.specification import Goal
@@ -175,10 +176,15 @@ class DemosFile:
 
     def __init__(self, path: Path) -> None:
         self.path, self.files, self.notices = path, [path], list[str]()
+        text = read_text(path)
+        limits.check(path, text.count(",") + text.count("="), limits.DOCUMENT_VALUES, "values")
         try:
-            written = tomllib.loads(read_text(path))
-        except tomllib.TOMLDecodeError as error:
+            written = tomllib.loads(text)
+        except ValueError as error:
             raise InputError(f"{path} is not valid TOML: {error}.") from None
+        except RecursionError:
+            raise limits.too_deep(path) from None
+        limits.check_nested(str(path), written, limits.DOCUMENT_VALUES)
         ignored: list[str] = []
         try:
             self.config = parse(

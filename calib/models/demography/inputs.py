@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib import limits
 from calib.arrays import Floats
 from calib.errors import InputError, listed, suggest
 from calib.models.demography.population import (
@@ -96,7 +97,14 @@ class TableSource:
         try:
             with pd.HDFStore(self.path, mode="r") as store:
                 keys = [each.lstrip("/") for each in store]
-                frame = store.get(key) if key.lstrip("/") in keys else None
+                frame = None
+                if key.lstrip("/") in keys:
+                    arrays = store.get_node(key)._f_walknodes("Leaf")
+                    size = sum(each.size_in_memory for each in arrays)
+                    limits.check(self, size, limits.TABLE_BYTES, "bytes after expansion")
+                    frame = store.get(key)
+        except limits.OversizedInputError:
+            raise
         except (OSError, RuntimeError, TypeError, ValueError):
             raise InputError(
                 f"{self} is not an HDF5 file that pandas can read. Write it with DataFrame.to_hdf."

@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 import yaml
 
+from calib import limits
 from calib.arrays import Bools, Floats
+from calib.documents import TEXT_LOADER, count_yaml, parse_json
 from calib.errors import InputError, listed, suggest
 from calib.models.metapop.reading import age_key, read_population, region_key
 from calib.models.metapop.solver import EXITS, STATES, M, S, SolverInputs
@@ -294,12 +296,13 @@ def _parse(path: Path) -> dict[str, Any]:
     """Return a file's keys and values. The area may stand alone, or under a single name."""
     text = read_text(path)
     try:
-        content = json.loads(text)
-    except (ValueError, RecursionError) as as_json:
+        content = parse_json(text, path)
+    except json.JSONDecodeError as as_json:
+        count_yaml(text, path, limits.DOCUMENT_VALUES)
         try:
             # Every scalar stays text: YAML would read the region NO as false, and 01 as 1.
-            content = yaml.load(text, yaml.BaseLoader)
-        except (yaml.YAMLError, RecursionError) as as_yaml:
+            content = yaml.load(text, TEXT_LOADER)
+        except yaml.YAMLError as as_yaml:
             error = as_json if path.suffix.lower() == ".json" else as_yaml
             raise InputError(f"{path} is neither JSON nor YAML: {error}") from None
     if not isinstance(content, dict):

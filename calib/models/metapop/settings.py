@@ -12,9 +12,9 @@ from pydantic import (
     NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
-    PositiveInt,
 )
 
+from calib import limits
 from calib.errors import InputError
 from calib.models.metapop.area import Area, read_area
 from calib.models.metapop.data import FluData, observed_data, synthetic_data
@@ -85,7 +85,7 @@ class Metapop(ModelSettings):
     """The number of last days or weeks of the data to score but not fit."""
     cut_off: Annotated[NonNegativeInt | str | None, BeforeValidator(_as_day)] = None
     """The last date or day to fit, for a forecast."""
-    horizon: PositiveInt = 4
+    horizon: int = Field(default=4, ge=1, le=limits.HORIZON)
     """The number of periods to forecast after `cut_off`."""
     drift: NonNegativeFloat = 0.0
     """The standard deviation of each fortnight's step in the logarithm of transmission."""
