@@ -3,7 +3,7 @@
 | File | Content |
 |---|---|
 | `study.json` or `prediction.json` | The record: the status, and hashes that guard a resume |
-| `config.yaml` | The config, with every default filled in |
+| `config.yaml` | The config, with every default filled in, and its paths relative to the folder |
 | `summary.json` | A finished study's `Summary` |
 | `stage.json` | The same for one stage, with what it hands to the next |
 | `tracking.json` | The MLflow run that holds a copy |
@@ -13,7 +13,6 @@ Folders of every earlier release must open, so a key in these files is never ren
 
 import math
 import os
-import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
@@ -24,8 +23,9 @@ import yaml
 
 from calib.documents import parse_yaml
 from calib.errors import InputError
-from calib.files import read_json, replacing, write_text
+from calib.files import read_json, replacing, write_json, write_text
 from calib.problem.checks import Check
+from calib.relocation import SQLITE, Relocation
 from calib.tables import read_text, write_table
 
 FORMAT_VERSION = 1
@@ -33,8 +33,6 @@ FORMAT_VERSION = 1
 STUDY = "study.json"
 PREDICTION = "prediction.json"
 LINK = "tracking.json"
-SQLITE = "sqlite:///"
-"""Begins the URI of an MLflow store that is a file, and so may move with its project."""
 
 
 class CheckRecord(TypedDict):
@@ -219,9 +217,29 @@ def ledgers_in(folder: Path) -> list[Path]:
 
 
 def logged_at(folder: Path) -> dict[str, str]:
-    """The `uri`, `experiment` and `run` of the folder's copy in MLflow. Empty if there is none."""
+    """The `experiment` and `run` of the folder's copy in MLflow. Empty if there is none.
+
+    It also has the store's `uri`, unless that is a file which is lost, or which belongs to the
+    project that this folder was copied from.
+    """
     link: dict[str, str] = read_json(folder / LINK) if (folder / LINK).exists() else {}
-    return link
+    if not link.get("uri", "").startswith(SQLITE):
+        return link
+    move = relocation_of(folder)
+    uri = move.store(stored := link.pop("uri"))
+    if uri == Relocation(move.written_in, move.written_in).store(stored):
+        database = Path(uri.removeprefix(SQLITE))
+        has_left = not folder.resolve().is_relative_to(database.parent.parent)
+        is_copy = move.written_in != folder.resolve() and (move.written_in / LINK).exists()
+        if not database.exists() or (is_copy and has_left):
+            return link
+    return link | {"uri": uri}
+
+
+def write_link(folder: Path, link: Mapping[str, str]) -> None:
+    """Note in a folder which run of which store holds its copy."""
+    if logged_at(folder) != link:
+        write_json(folder / LINK, {**link, "uri": relocation_of(folder).relative_text(link["uri"])})
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -240,33 +258,24 @@ def write_config(folder: Path, config: Mapping[str, Any]) -> None:
     write_text(folder / "config.yaml", text)
 
 
-def relocated(config: Any, folder: Path) -> Any:
-    """Correct the paths in a stored config, for a project that has moved with its output folder.
-
-    A path that no longer exists is sought at the same place relative to the study's folder.
-    """
-    original_folder = read_study_record(folder)["folder"]
-
-    def corrected(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: corrected(each) for key, each in value.items()}
-        if isinstance(value, list):
-            return [corrected(each) for each in value]
-        if isinstance(value, str) and value.startswith(SQLITE):
-            return SQLITE + corrected(value.removeprefix(SQLITE))
-        if not (isinstance(value, str) and os.path.isabs(value)):
-            return value
-        # A function is written as /path/model.py:name, and any other path has no such suffix.
-        path, suffix = re.split(r"(?:(?<=\.py)|(?<=\.[Rr]))(?=:)|$", value, maxsplit=1)
-        moved = os.path.normpath(folder / os.path.relpath(path, original_folder))
-        return moved + suffix if not os.path.exists(path) and os.path.exists(moved) else value
-
-    return corrected(config)
+def relocation_of(folder: Path) -> Relocation:
+    """How an output folder has moved since it was written."""
+    folder = folder.resolve()
+    files = (folder / name for name in (STUDY, PREDICTION))
+    record: dict[str, Any] = next((read_json(file) for file in files if file.is_file()), {})
+    written_in = Path(record.get("folder", folder))
+    if "folder" not in record and is_prediction(folder):
+        # Release 2 recorded no place for a prediction, but it did for the study.
+        study = read_config(folder / "config.yaml")["study"]
+        if study and (folder / study / STUDY).is_file():
+            then = relocation_of(folder / study).written_in
+            written_in = Path(os.path.normpath(then / os.path.relpath(folder, folder / study)))
+    return Relocation.of(folder, written_in, record.get("inputs", {}))
 
 
 def read_relocated_config(folder: Path) -> dict[str, Any]:
-    """Read a study's config.yaml, with its paths corrected by `relocated`."""
-    return dict(relocated(read_config(folder / "config.yaml"), folder))
+    """Read an output folder's config.yaml, with the absolute paths that hold where it is now."""
+    return dict(relocation_of(folder).absolute(read_config(folder / "config.yaml")))
 
 
 def stages_of(config: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -24,8 +24,9 @@ from calib.config.parameters.table import read_parameters
 from calib.config.study import StudyConfig
 from calib.errors import InputError, suggest
 from calib.locations import CONF
-from calib.records import read_config
+from calib.records import STUDY, read_config, relocation_of
 from calib.settings import parse
+from calib.study.record import runnable_config
 
 _GROUPS = ("strategy", "backend", "tracking", "model")
 """The keys whose whole value is replaced before any override of a key within them."""
@@ -121,7 +122,7 @@ def compose(
     chosen = {each.key: each.text.strip("'\"") for each in overrides}
     origins = Origins()
     if file:
-        config = read_config(file) if file.with_name("study.json").exists() else load_file(file)
+        config = _stored(file) if file.with_name(STUDY).exists() else load_file(file)
         origins.default = file.resolve().parent
     elif "experiment" in chosen:
         name = chosen["experiment"]
@@ -141,6 +142,13 @@ def compose(
     _choose_strategy(config, chosen.get("strategy"), folders, origins)
     apply(config, [each for each in overrides if each.key != "strategy"], origins)
     return config if file else resolved(config), origins
+
+
+def _stored(file: Path) -> dict[str, Any]:
+    """Read a config in an output folder, with the paths that hold where that is now."""
+    if file.name == "config.yaml":
+        return runnable_config(file.parent)
+    return dict(relocation_of(file.parent).absolute(read_config(file)))
 
 
 def _choose_strategy(

@@ -15,7 +15,7 @@ from calib.execution.folder import locked
 from calib.prediction import lifecycle as predictions
 from calib.prediction.calibration import finished_study
 from calib.prediction.result import Prediction, PredictionReport
-from calib.records import is_prediction, read_config, read_relocated_config, read_summary
+from calib.records import STUDY, is_prediction, read_relocated_config, read_summary
 from calib.report.page import republish
 from calib.report.terminal import ProgressBars, console, print_places
 from calib.settings import parse
@@ -57,7 +57,9 @@ def predict(folder: Path, words: list[str], config_dir: Path | None, config: Pat
     experiment = named[-1] if named else result.summary["experiment"]
     folders = catalog.conf_folders(config_dir)
     if config:
-        written, origins.default = load_file(config), config.resolve().parent
+        is_stored = config.name == "config.yaml" and config.with_name(STUDY).exists()
+        written = read_relocated_config(config.parent) if is_stored else load_file(config)
+        origins.default = config.resolve().parent
         request["predict"] = written.get("predict", written)
     elif named or (not request["predict"] and experiment in catalog.entries("experiment", folders)):
         # The key may have been added to the study's own experiment since it ran.
@@ -75,7 +77,7 @@ def report(folder: Path, words: list[str]) -> int:
     out = folder.resolve()
     if is_prediction(out):
         found = Prediction.load(out).report
-        run, status = _redraw_and_log(out, read_config(out / "config.yaml"), words, found)
+        run, status = _redraw_and_log(out, read_relocated_config(out), words, found)
         found["mlflow_run_id"] = run
         _print_prediction(found, out)
     else:

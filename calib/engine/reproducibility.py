@@ -6,20 +6,23 @@ it. Neither measures noise, which `calib.stats.replicates` does from runs with d
 repeats are no evaluations: they are not stored, and take nothing from the budget.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pyarrow as pa
 
 from calib.arrays import Bools, Floats
 from calib.engine.backends.contract import Backend, Job, Simulated, Workers
-from calib.engine.ledger.rows import LedgerRows
+from calib.engine.ledger.rows import LedgerColumns, LedgerRows
 from calib.engine.scoring import OutputAligner
 from calib.errors import listed
 from calib.problem.findings import Notice
-from calib.problem.model import Batch, UserModel
+from calib.problem.model import Batch, Model, UserModel, is_external
 from calib.problem.problem import Problem
 
 _REPEAT_ROUNDING = 1e-6
@@ -93,38 +96,60 @@ def _mismatch_notice(first: Simulated, second: Simulated) -> Notice | None:
     )
 
 
+def can_change_unseen(model: Model) -> bool:
+    """Whether calib can run a model that may read more than the files whose hashes it has."""
+    return isinstance(model, UserModel) and not is_external(model)
+
+
+def stored_rows(
+    problem: Problem, tables: Iterable[pa.Table], count: int | None = None
+) -> Iterator[LedgerRows]:
+    """Read the evaluations in a ledger's parts, or only the first `count` of them."""
+    for rows in itertools.chain.from_iterable(map(LedgerColumns.of(problem).rows, tables)):
+        if count is not None and rows.start >= count:
+            return
+        yield rows if count is None else rows.between(0, count)
+
+
 def changed_output(
-    problem: Problem, parts: Iterable[LedgerRows], backend: Backend, job: Job
+    problem: Problem,
+    parts: Iterable[LedgerRows],
+    backend: Backend,
+    job: Job,
+    auxiliary: tuple[str, ...] = (),
 ) -> str | None:
     """Describe an output that the model no longer gives, or give None if it seems unchanged.
 
     A repeatable model costs one run. One that no seed makes repeatable is run twice at each of a
     few stored points, and has changed only if an output lies far to the same side every time.
+    The outputs that count are the fitted targets, and any `auxiliary` ones that the rows have next.
     """
-    if not (samples := list(_stored_samples(problem, parts))):
+    names = (*problem.targets.names, *auxiliary)
+    if not (samples := list(_stored_samples(problem, parts, len(names)))):
         return None
-    needed = problem.targets.weights > 0
+    needed = np.append(problem.targets.weights > 0, np.ones(len(auxiliary), dtype=bool))
     mismatches: list[str] = []
     repeatable = True
     # The outputs that have been far above, or far below, their stored value at every sample.
     above, below = needed.copy(), needed.copy()
     with closing(backend.open(job)) as workers:
+        run_again = partial(_run_again, problem, auxiliary, workers)
         for call, row, slack in samples:
             stored = call.outputs[row, : len(needed)]
-            first, cause = _run_again(problem, workers, call, row)
+            first, cause = run_again(call, row)
             differs = _differs(first, stored, slack) & needed
             if differs.any() and len(call) > 1:
                 # Equal seeds may be common random numbers, and not one vectorised call.
                 alone = call.between(call.start + row, call.start + row + 1)
-                differs &= _differs(_run_again(problem, workers, alone, 0)[0], stored, slack)
+                differs &= _differs(run_again(alone, 0)[0], stored, slack)
             if not differs.any() and (_is_distinctive(stored) or not mismatches):
                 return None
 
-            second = _run_again(problem, workers, call, row)[0]
+            second = run_again(call, row)[0]
             repeatable &= not (_differs(first, second, slack) & needed).any()
             if differs.any():
                 column = int(differs.argmax())
-                name = problem.targets.names[column]
+                name = names[column]
                 now = f"fails ({cause:.200})" if cause else f"is {first[column]:.7g}"
                 mismatches.append(f"{name} was {stored[column]:.7g}, and now {now}")
             if repeatable and (_is_distinctive(stored) or len(mismatches) >= _FEW_VALUES):
@@ -150,7 +175,7 @@ def _differs(one: Floats, other: Floats, slack: Floats) -> Bools:
 
 
 def _stored_samples(
-    problem: Problem, parts: Iterable[LedgerRows]
+    problem: Problem, parts: Iterable[LedgerRows], width: int
 ) -> Iterator[tuple[LedgerRows, int, Floats]]:
     """Choose runs from the first part that has a success: the closest, then an even spread.
 
@@ -161,9 +186,9 @@ def _stored_samples(
         # A run from a user's own table may have no seed, which the ledger holds as negative.
         failed = np.array([*rows.errors]) - rows.start
         good = np.setdiff1d(np.flatnonzero(rows.seeds >= 0), failed).astype(int)
-        if not len(good):
+        if not len(good) or rows.outputs.shape[1] < width:
             continue
-        outputs = np.nan_to_num(np.abs(rows.outputs[good, : len(problem.targets)]), posinf=0)
+        outputs = np.nan_to_num(np.abs(rows.outputs[good, :width]), posinf=0)
         slack = _STORED_ROUNDING / 1000 * np.median(outputs, axis=0) + 1e-14
         spread = good[np.linspace(0, len(good) - 1, _MOST_PAIRS).astype(int)]
         # The rows of one vectorised call share a seed.
@@ -177,12 +202,12 @@ def _stored_samples(
 
 
 def _run_again(
-    problem: Problem, workers: Workers, call: LedgerRows, row: int
+    problem: Problem, auxiliary: tuple[str, ...], workers: Workers, call: LedgerRows, row: int
 ) -> tuple[Floats, str]:
-    """Repeat a call, and give one row's outputs for the targets, and the cause if it failed."""
+    """Repeat a call, and give one row's outputs, and the cause if it failed."""
     batch = problem.batch(call.points, call.seeds, block=len(call))
     if (size := int(call.sizes[row])) not in (0, problem.model.size):
         batch = replace(batch, size=size)
     result = workers.submit(batch, brief=False).result()
-    outputs, errors, _ = OutputAligner(problem.targets, (), keeps_all=False).align(result, 0)
+    outputs, errors, _ = OutputAligner(problem.targets, auxiliary, keeps_all=False).align(result, 0)
     return outputs[row], errors.get(row, "")

@@ -24,7 +24,11 @@ from pydantic import Field
 from calib.config.components import dump
 from calib.config.prediction import PredictSettings, written_prediction
 from calib.config.study import BackendSettings, Resources
+from calib.engine.backends.contract import Backend
+from calib.engine.ledger.rows import LedgerColumns
+from calib.engine.ledger.storage import tables_in
 from calib.engine.ledger.temporary import TemporaryLedger
+from calib.engine.reproducibility import can_change_unseen, changed_output
 from calib.engine.run_queue import Awaiting
 from calib.errors import InputError, listed
 from calib.execution.external import NumberedLedger, Receipt, hand_out, how_to_tell, take_results
@@ -35,9 +39,9 @@ from calib.execution.folder import (
     safe_name,
     terminate_as_interrupt,
 )
-from calib.execution.workers import Observer, make_backend
+from calib.execution.workers import Observer, job_of, make_backend
 from calib.files import file_hash, replacing, short_hash, write_json
-from calib.prediction.calibration import Calibration, calibration_of, finished_study, written_config
+from calib.prediction.calibration import Calibration, calibration_of, finished_study
 from calib.prediction.conclusion import conclude, economic_outputs
 from calib.prediction.parameter_draws import ParameterDraws
 from calib.prediction.result import (
@@ -55,19 +59,23 @@ from calib.problem.model import is_external
 from calib.records import (
     FORMAT_VERSION,
     PREDICTION,
+    STUDY,
     finite_or_none,
     for_parquet,
     is_prediction,
     logged_at,
     read_config,
     read_record,
-    relocated,
+    relocation_of,
     write_config,
     write_files,
 )
 from calib.report.page import Page, publish, store
-from calib.settings import InputPath, Locate, Settings, parse
+from calib.settings import InputPath, Locate, Settings, parse, portable_path
+from calib.study.fitted_stage import written_config
+from calib.study.record import runnable_config
 from calib.study.result import Result, internals_of
+from calib.study.reuse.copying import HOW_TO_TRUST
 from calib.study.reuse.sources import without_folders
 from calib.tables.grid import Source
 from calib.tracking.settings import Tracking
@@ -86,19 +94,25 @@ class Request(Settings):
     resources: Resources = Field(default_factory=Resources)
     tracking: Tracking = Field(default_factory=Tracking)
     report: bool = True
+    trust_model: bool = False
     out: InputPath | None = None
+
+
+_FOR_ONE_CALL = ("out", "trust_model")
+"""The keys of a request that are neither taken from the study nor stored."""
 
 
 def request_of(result: Result) -> dict[str, Any]:
     """The request that a study's own config makes: its `predict` key, run as the study was."""
     written, plan = written_config(result), internals_of(result).plan
-    keys = [key for key in Request.model_fields if key != "out" and written.get(key) is not None]
+    inherited = (key for key in Request.model_fields if key not in _FOR_ONE_CALL)
+    keys = [key for key in inherited if written.get(key) is not None]
     request: dict[str, Any] = {"predict": {}} | {key: written[key] for key in keys}
     if plan and (own := plan.config.predict) and "<" in repr(request["predict"]):
         # The written form has only the names of objects from Python, which the plan still holds.
         request["predict"] = {key: getattr(own, key) for key in own.model_fields_set}
     if result.out and (uri := logged_at(result.out).get("uri")):
-        request["tracking"] = {"name": "mlflow", "uri": relocated(uri, result.out)}
+        request["tracking"] = {"name": "mlflow", "uri": uri}
     if plan and (uri := plan.config.tracking.uri):
         # The written form lacks any credentials.
         request["tracking"] = request["tracking"] | {"uri": uri}
@@ -108,15 +122,17 @@ def request_of(result: Result) -> dict[str, Any]:
 def stored_request(folder: Path) -> tuple[Result, dict[str, Any]]:
     """The study and the request from which the prediction in a folder was begun."""
     read_record(folder, PREDICTION)
-    config = read_config(folder / "config.yaml")
-    if (study := config["study"]) is None:
+    if (study := read_config(folder / "config.yaml")["study"]) is None:
         raise InputError(
             f"The prediction in {folder} is of a study that has no folder. To go on, call "
             "calib.predict again with the same Result, settings and `out`."
         )
-    result = finished_study(folder / study)
+    place = folder / study
+    if not (place / STUDY).is_file():
+        place = relocation_of(folder).path(f"{study}/{STUDY}").parent
+    config = runnable_config(folder)
     request = {key: value for key, value in config.items() if key in Request.model_fields}
-    return result, relocated(request, folder / study) | {"out": str(folder)}
+    return finished_study(place), request | {"out": str(folder)}
 
 
 def start(
@@ -138,17 +154,31 @@ def start(
         inside: Whether a prediction without `out` goes into the study's own folder.
         told: Tables with the results of an external model.
     """
-    plan = _make_plan(result, parse(Request, given, locate=locate), locate)
-    out = plan.request.out
-    if out is None and inside and result.out:
-        out = _place_within(result.out, plan.identity)
-    if plan.is_external and not (out and result.out):
+    request = parse(Request, given, locate=locate)
+    with (
+        closing(make_backend(request.backend, observer.notice)) as backend,
+        terminate_as_interrupt(),
+    ):
+        plan = _make_plan(result, request, backend, locate)
+        if not request.trust_model:
+            plan.calibration.verify(backend, request.resources)
+        out = request.out
+        if out is None and inside and result.out:
+            out = _place_within(result.out, plan)
+        elif out is not None:
+            plan.require_unchanged(out)
+        return _run(plan, out, observer, told)
+
+
+def _run(
+    plan: "_PredictionPlan", out: Path | None, observer: Observer, told: Sequence[Source]
+) -> Prediction:
+    if plan.is_external and not (out and plan.calibration.result.out):
         raise InputError("out: an external model needs a folder for the study, and one for this.")
     if out is not None:
         return _run_in(RunFolder(out, PREDICTION, observer.notice), plan, observer, told)
     if not plan.request.tracking.enabled:
-        with terminate_as_interrupt():
-            return _execute(plan, None, observer)
+        return _execute(plan, None, observer)
     folder = RunFolder.temporary(PREDICTION, observer.notice)
     prediction = _run_in(folder, plan, observer, told)
     if folder.run_id is None:
@@ -162,6 +192,7 @@ def start(
 class _PredictionPlan:
     calibration: Calibration
     request: Request
+    backend: Backend
     draws: ParameterDraws
     unchanged: Scenario
     """The model and the parameters before any scenario's changes."""
@@ -187,6 +218,12 @@ class _PredictionPlan:
         ]
 
     @cached_property
+    def inputs(self) -> dict[str, str]:
+        """The hash of each file that the scenarios' models read, by its path."""
+        files = {file for each in self.scenarios for file in each.blueprint.inputs}
+        return {portable_path(file): file_hash(file) for file in sorted(files)}
+
+    @cached_property
     def identity(self) -> dict[str, str]:
         """Hashes that are equal for predictions that make the same runs.
 
@@ -200,23 +237,60 @@ class _PredictionPlan:
             for parameter in scenario.parameters
             if not parameter.prior
         ]
-        files = {file_hash(file) for each in self.scenarios for file in each.blueprint.inputs}
+        files = set(self.inputs.values())
         models = [_model_identity(scenario) for scenario in self.scenarios]
         of_runs = ("scenarios", "draws", "repeats", "seed")
         parts = {key: without_folders(settings.get(key)) for key in of_runs} | {
             "the calibrated sets or the priors": drawn,
             "parameters": [fixed, settings.get("parameters")],
             "the model or its files": [sorted(files), models],
+            "the calibrated values": [
+                (each.name, f"{each.start:.8g}")
+                for each in self.unchanged.parameters
+                if each.prior and each.name not in self.draws.columns
+            ],
         }
         return {key: short_hash(repr(part)) for key, part in parts.items()}
+
+    def differences(self, folder: Path) -> list[str]:
+        """Name the parts of the `identity` in which a folder's prediction is another."""
+        stored = read_record(folder, PREDICTION)["identity"]
+        return [key for key, digest in stored.items() if self.identity.get(key) != digest]
+
+    def changed_output(self, folder: Path) -> str | None:
+        """Repeat a stored run of each scenario, and describe an output that now differs."""
+        for numbered in () if self.request.trust_model else self.ledgers:
+            problem, ledger = numbered.problem, folder / numbered.folder / "evaluations"
+            first = next(tables_in(ledger), None) if can_change_unseen(problem.model) else None
+            if first is None:
+                continue
+            columns = LedgerColumns.of(problem)
+            names, job = (
+                columns.read_auxiliary(first.schema),
+                job_of(problem, self.request.resources),
+            )
+            if names and (
+                change := changed_output(problem, columns.rows(first), self.backend, job, names)
+            ):
+                return change
+        return None
+
+    def require_unchanged(self, folder: Path) -> None:
+        """Refuse a folder whose stored runs the model no longer gives."""
+        self.require_usable(folder)
+        if change := self.changed_output(folder):
+            raise InputError(
+                f"The model or its data has changed since the prediction in {folder} began: at a "
+                f"stored run's parameters and seed, {change}. The folder is left as it is. Undo "
+                f"the change, or name another `out`. {HOW_TO_TRUST}"
+            )
 
     def require_usable(self, folder: Path) -> None:
         """Refuse a folder unless it is unused, or holds this same prediction."""
         if not is_prediction(folder):
             require_unused(folder)
             return
-        stored = read_record(folder, PREDICTION)["identity"]
-        if changed := [key for key, digest in stored.items() if self.identity.get(key) != digest]:
+        if changed := self.differences(folder):
             raise InputError(
                 f"out: {shlex.quote(str(folder))} holds a prediction that differs in "
                 f"{listed(changed)}, and is left as it is. Undo the change to go on with it, or "
@@ -224,7 +298,9 @@ class _PredictionPlan:
             )
 
 
-def _make_plan(result: Result, request: Request, locate: Locate | None) -> _PredictionPlan:
+def _make_plan(
+    result: Result, request: Request, backend: Backend, locate: Locate | None
+) -> _PredictionPlan:
     settings = request.predict
     if (settings.cost or settings.effect or settings.thresholds) and len(settings.scenarios) < 2:
         raise InputError("predict: cost-effectiveness needs two or more scenarios to compare.")
@@ -234,6 +310,7 @@ def _make_plan(result: Result, request: Request, locate: Locate | None) -> _Pred
     return _PredictionPlan(
         calibration=calibration,
         request=request,
+        backend=backend,
         draws=draws,
         unchanged=unchanged,
         scenarios=scenarios,
@@ -251,11 +328,11 @@ def _model_identity(scenario: Scenario) -> list[Any]:
     return [without_folders(settings), fingerprint(function) if in_script else ""]
 
 
-def _place_within(study: Path, identity: Mapping[str, str]) -> Path:
+def _place_within(study: Path, plan: _PredictionPlan) -> Path:
     """The subfolder that holds this prediction, if it has begun, or else the first that is free."""
     folder, numbers = study / "prediction", itertools.count(2)
     while folder.exists():
-        if is_prediction(folder) and read_record(folder, PREDICTION)["identity"] == identity:
+        if is_prediction(folder) and not (plan.differences(folder) or plan.changed_output(folder)):
             break
         folder = study / f"prediction_{next(numbers)}"
     return folder
@@ -296,15 +373,17 @@ def _take_results(folder: RunFolder, plan: _PredictionPlan, told: Sequence[Sourc
 
 
 def _write_record(folder: RunFolder, plan: _PredictionPlan) -> None:
-    """Write config.yaml and prediction.json. The study is named by a relative path."""
-    out, study = folder.path, plan.calibration.result
+    """Write config.yaml and prediction.json."""
+    out, study, move = folder.path, plan.calibration.result, relocation_of(folder.path)
+    request = {key: each for key, each in dump(plan.request).items() if key not in _FOR_ONE_CALL}
     config = {
         "experiment": study.summary["experiment"],
-        "study": study.out and os.path.relpath(study.out, out),
-        **{key: value for key, value in dump(plan.request).items() if key != "out"},
-        "predict": plan.written,
+        "study": study.out and Path(os.path.relpath(study.out, out)).as_posix(),
+        **move.relative(request | {"predict": plan.written}),
     }
-    record = folder.read() if is_prediction(out) else {"started": time.time()}
+    inputs = {move.relative_text(path): digest for path, digest in plan.inputs.items()}
+    record = {"started": time.time(), "folder": str(move.written_in), "inputs": inputs}
+    record |= folder.read() if is_prediction(out) else {}
     record |= {
         "format_version": FORMAT_VERSION,
         "identity": plan.identity,
@@ -345,7 +424,7 @@ def _simulate_all(
     plan: _PredictionPlan, out: Path | None, observer: Observer
 ) -> list[ScenarioRuns]:
     request, done = plan.request, list[ScenarioRuns]()
-    with closing(make_backend(request.backend, observer.notice)) as backend, closing(observer):
+    with closing(plan.backend) as backend, closing(observer):
         for scenario, ledger in zip(plan.scenarios, plan.ledgers, strict=True):
             try:
                 runs = simulate(

@@ -13,5 +13,7 @@
 | `conclusion.py` | Makes the summary, the report's content and the result |
 | `outputs.py` | The tables of the output folder |
 | `result.py` | `Result` |
+| `fitted_stage.py` | Loads a finished study's model again, and tells whether it has changed |
+| `earlier_studies.py` | Warns of that, for a study that gives a prior or a stage's result |
 | `comparison.py` | Ranks finished studies |
 """

@@ -31,7 +31,7 @@ from calib.records import (
     check_records,
     read_config,
     read_study_record,
-    relocated,
+    relocation_of,
     write_config,
 )
 from calib.report import page
@@ -90,7 +90,7 @@ def resume(
     """Go on with an interrupted study, or with a finished one whose budget `change` raises."""
     folder = RunFolder(out, STUDY, observer.notice)
     with folder.claimed(read_study_record):
-        plan, stored = _stored_plan(out, change, locate)
+        plan, stored = _stored_plan(folder, change, locate)
         return _resume(folder, plan, stored, observer)
 
 
@@ -98,7 +98,7 @@ def tell(out: Path, tables: Sequence[Source], change: ConfigChange, observer: Ob
     """Store the results of an external model, and go on as far as they allow."""
     folder = RunFolder(out, STUDY, observer.notice)
     with folder.claimed(read_study_record):
-        plan, stored = _stored_plan(out, change, None)
+        plan, stored = _stored_plan(folder, change, None)
         if not is_external(plan.main.model):
             raise InputError(f"The model of {out} is not external, so there is nothing to tell.")
         receipt = take_results(out, _numbered_ledgers(folder, plan), tables)
@@ -110,21 +110,24 @@ def tell(out: Path, tables: Sequence[Source], change: ConfigChange, observer: Ob
 
 
 def _stored_plan(
-    out: Path, change: ConfigChange, locate: Locate | None
+    folder: RunFolder, change: ConfigChange, locate: Locate | None
 ) -> tuple[Plan, dict[str, Any]]:
-    """Plan a stored study again, if it is still the same study. Also give its stored config."""
+    """Plan a stored study again, if it is still the same study. Also give the config to store."""
+    out = folder.path
     stored = read_config(out / "config.yaml")
-    record.require_same_config(out, stored, "config.yaml")
-    before = relocated(stored, out)
+    record.require_unedited(out, stored)
+    before = record.runnable_config(out)
     given = change(copy.deepcopy(before))
     plan = make_plan(given, locate)
     # Only what `change` touched is compared, since a later release may write more defaults.
     # Objects from Python, such as arrays, may not compare with ==.
-    touched = [key for key in given if repr(given[key]) != repr(before.get(key))]
-    changed = stored | {key: plan.written[key] for key in touched}
-    record.require_same_config(out, changed, "The config")
+    touched = {key: plan.written[key] for key in given if repr(given[key]) != repr(before.get(key))}
+    record.require_same_config(out, before, before | touched)
     record.require_same_inputs(out, plan)
-    return plan, stored
+    for text in record.left_behind_notices(out):
+        folder.notice(text)
+    lasting = touched.keys() & set(record.CHANGEABLE) - {"out", "trust_model"}
+    return plan, stored | relocation_of(out).relative({key: touched[key] for key in lasting})
 
 
 def _resume(folder: RunFolder, plan: Plan, stored: dict[str, Any], observer: Observer) -> Result:
@@ -134,9 +137,7 @@ def _resume(folder: RunFolder, plan: Plan, stored: dict[str, Any], observer: Obs
     finished = before["status"] == "finished" and list(budgets) == before["budgets"]
     with closing(make_backend(plan.config.backend, observer.notice)) as backend:
         record.require_resumable(out, plan, backend, finished)
-        lasting = [key for key in record.CHANGEABLE if key not in ("out", "trust_model")]
-        config = stored | {key: plan.written[key] for key in lasting}
-        write_config(out, config | {"budget": budgets[-1]})
+        write_config(out, stored | {"budget": budgets[-1]})
         if "numbering" in before:
             # Runs that have been handed out stand, though a replay might now ask for others.
             left = take_results(out, _numbered_ledgers(folder, plan), []).left

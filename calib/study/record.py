@@ -15,24 +15,27 @@ from typing import Any
 
 from calib.config.plan import MODEL_FUNCTION, Plan
 from calib.engine.backends.contract import Backend
-from calib.engine.ledger.rows import LedgerColumns
 from calib.engine.ledger.storage import tables_in, verify
-from calib.engine.reproducibility import changed_output
+from calib.engine.reproducibility import can_change_unseen, changed_output, stored_rows
 from calib.errors import InputError, listed
+from calib.execution.folder import REUSED
 from calib.execution.workers import job_of
 from calib.files import read_json, short_hash, write_json
-from calib.problem.model import UserModel, is_external
 from calib.records import (
     FORMAT_VERSION,
     STUDY,
     ledgers_in,
+    read_config,
     read_study_record,
+    relocation_of,
     stage_folder,
     write_config,
 )
+from calib.relocation import Relocation, by_file_names
 from calib.study.reuse.copying import HOW_TO_TRUST
-from calib.study.reuse.sources import keys_of
-from calib.user_models.sources import fingerprint, load_function
+from calib.study.reuse.sources import RECORD
+from calib.tracking.content import leaves
+from calib.user_models.sources import fingerprint, import_from_project, load_function
 
 CHANGEABLE = (
     "budget",
@@ -61,25 +64,50 @@ def write_record(folder: Path, plan: Plan, budget: int, label: str) -> None:
     config = {key: plan.written[key] for key in leading} | plan.written | {"budget": budget}
     # Without `out`, running this config again cannot collide with this folder.
     del config["out"]
-    write_config(folder, config)
+    place = Relocation(folder.resolve(), folder.resolve())
+    write_config(folder, config := place.relative(config))
     record = {
         "format_version": FORMAT_VERSION,
         "status": "running",
         "label": label,
-        "folder": str(folder),
+        "folder": str(place.written_in),
         "started": time.time(),
         "budgets": [budget],
         "config": _config_hashes(config),
-        "inputs": plan.inputs,
-        "keys": keys_of(plan.main.targets),
+        "inputs": {place.relative_text(path): digest for path, digest in plan.inputs.items()},
         "versions": versions,
     }
     write_json(folder / STUDY, record)
 
 
-def require_same_config(folder: Path, config: Mapping[str, Any], subject: str) -> None:
-    """Refuse a config that differs from the study's in any key that is not `CHANGEABLE`."""
-    _require_same(subject, read_study_record(folder)["config"], _config_hashes(config), folder)
+def runnable_config(folder: Path) -> dict[str, Any]:
+    """Read a folder's config, and let the modules that it names be imported from its project."""
+    move = relocation_of(folder)
+    config: dict[str, Any] = move.absolute(read_config(folder / "config.yaml"))
+    references = [value for _, value in leaves(config) if isinstance(value, str)]
+    import_from_project(references, [move.path(str(file)) for file in move.inputs])
+    return config
+
+
+def left_behind_notices(folder: Path) -> list[str]:
+    """Say which files a folder reads at their old place, since it has moved without them."""
+    if not (files := relocation_of(folder).left_behind):
+        return []
+    names = listed(map(str, files), 3)
+    return [f"{folder} has moved without these files, which are read where they were: {names}."]
+
+
+def require_unedited(folder: Path, stored: Mapping[str, Any]) -> None:
+    """Refuse a config.yaml that was edited in any key that is not `CHANGEABLE`."""
+    _require_same(
+        "config.yaml", read_study_record(folder)["config"], _config_hashes(stored), folder
+    )
+
+
+def require_same_config(folder: Path, then: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    """Refuse a change to any key that is not `CHANGEABLE`. A file may lie elsewhere."""
+    before, after = (_config_hashes(by_file_names(dict(each))) for each in (then, now))
+    _require_same("The config", before, after, folder)
 
 
 def require_same_inputs(folder: Path, plan: Plan) -> None:
@@ -107,13 +135,13 @@ def require_resumable(folder: Path, plan: Plan, backend: Backend, finished: bool
         return
     group = plan.groups[0]
     stage = group.stages[0]
-    # A shipped model reads only files whose hashes are known.
-    can_change_unseen = isinstance(stage.model, UserModel) and not is_external(stage.model)
-    if plan.config.trust_model or not can_change_unseen:
+    if plan.config.trust_model or not can_change_unseen(stage.model):
         return
     problem = stage.problem()
-    parts = tables_in(folder / stage_folder(stage.name, 1, group.repeat) / "evaluations")
-    stored = (rows for table in parts for rows in LedgerColumns.of(problem).rows(table))
+    place, seeded = folder / stage_folder(stage.name, 1, group.repeat), None
+    if (place / REUSED / RECORD).exists() and not any(map(len, tables_in(place / "evaluations"))):
+        place, seeded = place / REUSED, read_json(place / REUSED / RECORD)["seeded"]
+    stored = stored_rows(problem, tables_in(place / "evaluations"), seeded)
     if change := changed_output(problem, stored, backend, job_of(problem, plan.config.resources)):
         raise InputError(
             f"The model or its data has changed since the study in {folder} began: at a stored "

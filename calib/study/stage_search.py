@@ -126,26 +126,19 @@ class StageSearch:
             parallel=config.parallel,
         )
 
-    def take_in(self, limits: Limits) -> Reused:
-        """Take in the runs of `reuse`, and run one of them again to see that the model agrees."""
-        problem = self.problem
-        reused = take_in(self.plan, problem, self.folder)
-        has_begun = self.folder and (self.folder / "evaluations").exists()
-        if has_begun or self.plan.config.trust_model or is_external(problem.model):
+    def take_in(self) -> Reused:
+        """Take in the runs of `reuse`, and repeat one from each study to check the model."""
+        reused = take_in(self.plan, self.problem, self.folder)
+        if self.plan.config.trust_model or is_external(self.problem.model):
             return reused
-        # With a budget of 0, the user expects that their own model, which may be slow, is not run.
-        if (
-            not limits.budgets[-1]
-            and isinstance(problem.model, UserModel)
-            and not reused.relabelled
-        ):
-            return reused
-        stored = reused.ledger.rows(reused.seeded)
-        if change := changed_output(problem, stored, self.backend, self._job):
-            raise InputError(
-                "reuse: the earlier runs are of a different model, or its data has changed: at "
-                f"one's parameters and seed, {change}. {HOW_TO_TRUST}"
-            )
+        for name, own in reused.studies:
+            parts = (rows for rows in reused.ledger.rows(own.stop) if rows.stop > own.start)
+            stored = (rows.between(own.start, own.stop) for rows in parts)
+            if change := changed_output(self.problem, stored, self.backend, self._job):
+                raise InputError(
+                    f"reuse: the runs of {name} are of a different model, or its data has changed: "
+                    f"at one's parameters and seed, {change}. {HOW_TO_TRUST}"
+                )
         return reused
 
     def run(self, limits: Limits, reused: Reused | None) -> StageResult:

@@ -24,9 +24,10 @@ from calib.problem.blueprint import Fit, StageResult
 from calib.problem.checks import Check
 from calib.problem.problem import Problem
 from calib.records import stage_folder
+from calib.study.earlier_studies import stale_source_warnings
 from calib.study.record import CHANGEABLE
 from calib.study.reuse.copying import Reused
-from calib.study.reuse.sources import Origin, RunSource, keys_of, study_source
+from calib.study.reuse.sources import Origin, RunSource, study_source
 from calib.study.stage_search import StageSearch, prepare_folder
 
 _LEAST_SCALE = 1e-4
@@ -68,6 +69,7 @@ class Runner:
     def run(self) -> Fit:
         """Run every stage. The backend and the observer are closed afterwards."""
         with closing(self.backend), closing(self.observer):
+            self.warnings += stale_source_warnings(self.plan, self.backend)
             space = next(self.plan.stages).problem().space
             start = space.complete(space.start[np.newaxis])[0].tolist()
             for group in self.plan.groups:
@@ -93,17 +95,18 @@ class Runner:
     def run_sources(self) -> list[RunSource]:
         """The main stage's runs, and any that it reused, for another study's `reuse`."""
         plan, rounds = self.plan, self.main_rounds
-        parts: list[tuple[Ledger, Sequence[dict[str, Any] | None], StageResult]] = [
-            (ledger, [None] * len(ledger.proposals), result)
+        parts: list[tuple[Ledger, Sequence[dict[str, Any] | None], StageResult, int | None]] = [
+            (ledger, [None] * len(ledger.proposals), result, None)
             for ledger, result in zip(self.ledgers, rounds, strict=True)
         ]
-        if self.reused:
-            parts.append((self.reused.ledger, self.reused.priors, rounds[0]))
+        if reused := self.reused:
+            parts.append((reused.ledger, reused.priors, rounds[0], reused.seeded))
         sources = []
-        for ledger, priors, result in parts:
-            origin = Origin(plan.written, plan.inputs, result.values, keys_of(plan.main.targets))
+        for ledger, priors, result, seeded in parts:
+            origin = Origin(plan.written, plan.inputs, result.values)
             draws = [replace(each, space=None) for each in ledger.proposals]
-            sources.append(study_source("a Result", ledger.temporary.tables, origin, draws, priors))
+            source = study_source("a Result", ledger.temporary.tables, origin, draws, priors)
+            sources.append(replace(source, seeded=seeded))
         return sources
 
     def _run_group(self, group: StageGroup) -> None:
@@ -147,7 +150,7 @@ class Runner:
         limits = search.limits(self._budgets(stage, problem), checks_seeds=not self._seeds_checked)
         reused = None
         if stage.main and self.plan.config.reuse and not self.main_rounds:
-            self.reused = reused = search.take_in(limits)
+            self.reused = reused = search.take_in()
         self.observer.begin(name, stage.strategy_name, limits.budgets[-1])
         try:
             result = search.run(limits, reused)

@@ -6,6 +6,7 @@ A study's stages, trials and best sets are its child runs, and so are its predic
 
 import json
 import math
+import os
 import tempfile
 import time
 from collections.abc import Iterable, Mapping
@@ -19,14 +20,18 @@ import yaml
 from calib.errors import InputError, suggest
 from calib.files import read_json, write_json
 from calib.records import (
+    LINK,
     PREDICTION,
     STUDY,
     check_records,
     is_prediction,
     logged_at,
     main_stage_folders,
+    read_config,
     stored_checks,
+    write_config,
 )
+from calib.relocation import SQLITE, Relocation
 from calib.tables import read_table
 from calib.tracking import content
 from calib.tracking.settings import database_file
@@ -56,6 +61,7 @@ _FILES_TO_COMPARE = (
     "fit.csv",
     "progress.csv",
     "posterior.parquet",
+    LINK,
 )
 
 
@@ -108,12 +114,20 @@ class FolderLog:
         if (run_id := logged_at(self._folder).get("run")) is None:
             return None
         try:
-            info = self._client.get_run(run_id).info
+            run = self._client.get_run(run_id)
         except MlflowException as error:
             if error.error_code != "RESOURCE_DOES_NOT_EXIST":
                 raise
             return None
+        info, original = run.info, Path(run.data.tags.get("calib.out", self._folder))
         if info.lifecycle_stage != "active":
+            return None
+        # A copy that logs to the same store as its original must not write over that one's run.
+        link = logged_at(original) if original.resolve() != self._folder.resolve() else {}
+        shares_store = link.get("uri") == self._store.public_uri
+        if link.get("run") == run_id and (
+            shares_store or not database_file(self._store.public_uri)
+        ):
             return None
         self._client.update_run(run_id, "RUNNING")
         self._experiment = info.experiment_id
@@ -381,4 +395,19 @@ def fetch_runs(uri: str, name: str, scratch: Path) -> tuple[list[Path], list[str
         for artifact in client.list_artifacts(run.info.run_id):
             if artifact.path in _FILES_TO_COMPARE:
                 client.download_artifacts(run.info.run_id, artifact.path, str(folder))
+        _with_absolute_paths(folder, database)
     return folders, unfinished
+
+
+def _with_absolute_paths(folder: Path, database: Path | None) -> None:
+    """Point a downloaded study to its files. Its project has moved as its store has, if at all."""
+    record = read_json(folder / STUDY)
+    place = written_in = Path(record["folder"])
+    uri = read_json(folder / LINK)["uri"] if (folder / LINK).exists() else ""
+    if database and uri.startswith(SQLITE):
+        then = os.path.normpath(written_in / uri.removeprefix(SQLITE))
+        place = Path(os.path.normpath(database / os.path.relpath(written_in, then)))
+    move = Relocation.of(place, written_in, record["inputs"])
+    write_config(folder, move.absolute(read_config(folder / "config.yaml")))
+    inputs = {move.absolute(path): digest for path, digest in record["inputs"].items()}
+    write_json(folder / STUDY, record | {"folder": str(folder.resolve()), "inputs": inputs})

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 import pydantic
 
 from calib.errors import without_credentials
-from calib.records import SQLITE
+from calib.relocation import SQLITE
 from calib.settings import Settings, resolve_path
 
 
@@ -57,12 +57,11 @@ class Tracking(Settings):
 
         `earlier` is where the study was logged before.
 
-        The config's own URI comes first. Then come an `earlier` store that still exists, the
-        variable MLFLOW_TRACKING_URI, and the default.
+        The config's own URI comes first. Then come that one, the variable MLFLOW_TRACKING_URI, and
+        the default.
         """
         variable = os.environ.get("MLFLOW_TRACKING_URI", "")
-        earlier_file = database_file(earlier or "")
-        chosen = self.uri or (None if earlier_file and not earlier_file.exists() else earlier)
+        chosen = self.uri or earlier
         # Stored URIs lack their credentials, which the environment can supply again.
         if variable and (not chosen or without_credentials(variable) == chosen):
             chosen = variable
@@ -78,7 +77,8 @@ def database_file(uri: str) -> Path | None:
 def relink_artifacts(database: Path) -> None:
     """Mend a store whose project has moved. MLflow records where artifacts are by absolute paths.
 
-    An experiment is pointed to the folder `artifacts` beside the database, if that holds its files.
+    An experiment is pointed to the folder `artifacts` beside the database, so that a copy never
+    writes into its original. So are its runs, if their files came along.
     """
     # This module is loaded by every study, and urllib.request is slow to import.
     from urllib.request import url2pathname
@@ -92,12 +92,17 @@ def relink_artifacts(database: Path) -> None:
             old = Path(url2pathname(urlsplit(old_uri or "").path))
             new = database.parent / "artifacts" / old.name
             made_by_calib = str(old_uri).startswith("file:") and old.parent.name == "artifacts"
-            if not (made_by_calib and old != new and new.is_dir()):
+            if not made_by_calib or old == new:
+                continue
+            # A folder that never lay beside this database is one that the user chose.
+            if old.exists() and not new.is_dir() and not (old.parents[1] / database.name).exists():
                 continue
             store.execute(
                 "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
                 (new.as_uri(), experiment),
             )
+            if old.exists() and not new.is_dir():
+                continue
             store.execute(
                 "UPDATE runs SET artifact_uri = ? || substr(artifact_uri, ?) "
                 "WHERE experiment_id = ? AND substr(artifact_uri, 1, ?) = ?",

@@ -11,8 +11,7 @@ from urllib.parse import unquote, urlsplit
 import filelock
 
 from calib.errors import without_credentials
-from calib.files import write_json
-from calib.records import LINK
+from calib.records import write_link
 from calib.tracking.settings import database_file, relink_artifacts
 from calib.tracking.tracker import VIEW, VIEW_TAG
 
@@ -72,7 +71,7 @@ class Store:
     def link(self, folder: Path, info: Any) -> str:
         """Note in a folder which run holds it, from that run's RunInfo, and give the run's id."""
         ids = {"run": info.run_id, "experiment": info.experiment_id}
-        write_json(folder / LINK, {"uri": self.public_uri, **ids})
+        write_link(folder, {"uri": self.public_uri, **ids})
         return str(info.run_id)
 
     def experiment(self, name: str) -> str:

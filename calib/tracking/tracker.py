@@ -8,7 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from calib.errors import without_credentials
-from calib.records import SQLITE, logged_at
+from calib.records import logged_at
+from calib.relocation import SQLITE
 from calib.tracking.process import TrackingProcess, take_process
 from calib.tracking.settings import Tracking
 

@@ -13,13 +13,14 @@ import inspect
 import io
 import numbers
 import random
+import re
 import site
 import sys
 import sysconfig
 import traceback
 import types
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePath
@@ -31,6 +32,10 @@ import numpy as np
 from calib.errors import InputError, suggest
 
 _SIMPLE = (bytes, numbers.Number, str, PurePath, range, type(None))
+
+
+_imported_at: dict[Path, int] = {}
+"""When each file that a model's own has imported had last been edited."""
 
 
 @cache
@@ -66,16 +71,57 @@ def load_function(reference: str, folder: Path | None = None) -> Callable[..., A
 
 def _run_file(path: Path) -> types.ModuleType:
     """Run a file as a module, whose own folder it can import from."""
-    if str(path.parent) not in sys.path:
-        sys.path.insert(0, str(path.parent))
+    _import_first_from(path.parent, keep=path.stem)
     # A module of that name that was imported in the usual way is left as it is.
     clashes = getattr(sys.modules.get(path.stem), "__spec__", None) is not None
     module = types.ModuleType(f"_user_{path.stem}" if clashes else path.stem)
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
+    before = set(sys.modules)
     # Compiled from source, as cached bytecode can miss an edit made within the same second.
     exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    for name in sys.modules.keys() - before:
+        if file := _users_file(sys.modules.get(name)):
+            with suppress(OSError):
+                _imported_at[file] = file.stat().st_mtime_ns
     return module
+
+
+def import_from_project(references: Iterable[str], files: Sequence[Path]) -> None:
+    """Have each `package.module:name` among these texts imported from the `files` that hold it."""
+    for reference in references:
+        if not (found := re.fullmatch(r"([\w.]+):\w+", reference)):
+            continue
+        parts = tuple(found[1].split("."))
+        for file in files:
+            module = file.parent if file.name == "__init__.py" else file.with_suffix("")
+            if file.suffix == ".py" and module.parts[-len(parts) :] == parts:
+                _import_first_from(module.parents[len(parts) - 1])
+
+
+def _import_first_from(folder: Path, keep: str = "") -> None:
+    """Put a folder first on the import path, and forget outdated namesakes of its modules.
+
+    A copy of a project has modules of the same names as the original's, which may have been
+    imported. A module may also have been edited since. The one named `keep` is left as it is.
+    """
+    sys.path[:] = [str(folder), *(entry for entry in sys.path if entry != str(folder))]
+    outdated = set()
+    for name, module in list(sys.modules.items()):
+        if name in (keep, "__main__") or not (file := _users_file(module)):
+            continue
+        stem = folder.joinpath(*name.split("."))
+        for own in filter(Path.is_file, (stem.with_suffix(".py"), stem / "__init__.py")):
+            edited = own.stat().st_mtime_ns
+            if own.resolve() != file.resolve() or _imported_at.get(file, edited) != edited:
+                outdated.add(name.partition(".")[0])
+    for name in [each for each in sys.modules if each.partition(".")[0] in outdated]:
+        del sys.modules[name]
+
+
+def _users_file(module: Any) -> Path | None:
+    file = vars(module).get("__file__") if isinstance(module, types.ModuleType) else None
+    return Path(file) if file and is_users(file) else None
 
 
 def source_file(function: Callable[..., Any]) -> Path | None:
@@ -93,6 +139,15 @@ def reference_to(function: Callable[..., Any]) -> str:
         return f"<python function {name}>"
     file = source_file(function)
     return f"{file if file and '.' not in module.__name__ else module.__name__}:{name}"
+
+
+def function_name(reference: str) -> str:
+    """The bare name of the function that a config refers to.
+
+    >>> [function_name(each) for each in ("/a/m.py:sir", "<python function f.<locals>.seir>")]
+    ['sir', 'seir']
+    """
+    return reference.removesuffix(">").replace(":", " ").replace(".", " ").rpartition(" ")[2]
 
 
 def imported_files(start: Path, roots: list[Path]) -> dict[str, Path]:

@@ -313,6 +313,28 @@ def test_a_moved_project_keeps_its_artifacts_and_a_deleted_experiment_stays_so(p
     assert not (tmp_path / "before").exists()
 
 
+def test_a_copied_project_logs_to_its_own_store_and_compares_its_own_model(project, tmp_path, cli):
+    original, copy = tmp_path / "original", tmp_path / "copy"
+    shutil.copytree(project / "mlruns", original / "mlruns")
+    (original / "m.py").write_text("def f(p):\n    return p")
+    options = {"strategy": "lhs", "budget": 5, "workers": 0, "config": {"report": False}}
+    store = f"sqlite:///{original}/mlruns/mlflow.db"
+    run = calib.calibrate(
+        f"{original}/m.py:f", {"x": (0, 1)}, {"x": 0}, out=original / "a", tracking=store, **options
+    ).summary["mlflow_run_id"]
+    shutil.copytree(original, copy)
+    (original / "m.py").write_text("raise SystemExit")
+    before = {path: path.read_bytes() for path in original.rglob("*") if path.is_file()}
+
+    assert calib.resume(copy / "a", budget=8).summary["mlflow_run_id"] == run
+    done = cli("compare", "study", f"tracking.uri=sqlite:///{copy}/mlruns/mlflow.db")
+    assert "on fresh simulations" in done.stdout and "Warning" not in done.stdout
+    assert before == {path: path.read_bytes() for path in original.rglob("*") if path.is_file()}
+
+    twin = shutil.copytree(copy / "a", copy / "b")
+    assert calib.resume(twin, budget=9).summary["mlflow_run_id"] not in (run, None)
+
+
 def test_a_prediction_is_a_child_that_outlasts_a_resume(uri, client, tmp_path):
     parent = logged(uri, out=tmp_path).summary["mlflow_run_id"]
     options = {"scenarios": {"usual": {}, "more": {"x": "x + 1"}}, "config": {"report": False}}

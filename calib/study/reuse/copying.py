@@ -21,7 +21,6 @@ from calib.engine.ledger.storage import Ledger
 from calib.engine.scoring import OutputAligner
 from calib.errors import InputError, listed
 from calib.execution.folder import REUSED
-from calib.files import read_json, write_json
 from calib.priors.space import Space
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
@@ -32,10 +31,11 @@ from calib.study.reuse.sources import (
     RunSource,
     UnknownPriors,
     earlier_space,
-    keys_of,
     model_difference,
+    read_reused,
     read_source,
     sources_of,
+    write_reused,
 )
 
 HOW_TO_TRUST = "If the model is the same in all that matters, give trust_model=true."
@@ -63,8 +63,8 @@ class Reused:
     """How many count as draws from the prior only because they pass `resembles_prior`."""
     seeded: int = 0
     """How many, from the first, come from studies, so that their seeds reproduce them."""
-    relabelled: bool = False
-    """Whether a series may have been named by other keys then than it is now."""
+    studies: list[tuple[str, range]] = field(default_factory=list)
+    """Each of those studies' name and rows. It is not stored, since a resume checks the model."""
 
 
 def take_in(plan: Plan, problem: Problem, stage_folder: Path | None) -> Reused:
@@ -72,7 +72,7 @@ def take_in(plan: Plan, problem: Problem, stage_folder: Path | None) -> Reused:
     folder = stage_folder / REUSED if stage_folder else None
     ledger_folder, layout = folder / "evaluations" if folder else None, LedgerColumns.of(problem)
     if folder and (folder / RECORD).exists():
-        reused = Reused(Ledger(ledger_folder, layout), **read_json(folder / RECORD))
+        reused = Reused(Ledger(ledger_folder, layout), **read_reused(folder))
         return _with_earlier_spaces(reused, plan, problem)
     sources = [source for given in plan.config.reuse for source in sources_of(given)]
     for source in sources:
@@ -90,8 +90,8 @@ def take_in(plan: Plan, problem: Problem, stage_folder: Path | None) -> Reused:
         copier.add(source)
     reused = copier.finish()
     if folder:
-        record = {key: value for key, value in vars(reused).items() if key != "ledger"}
-        write_json(folder / RECORD, record)
+        record = {k: each for k, each in vars(reused).items() if k not in ("ledger", "studies")}
+        write_reused(folder, record)
     return _with_earlier_spaces(reused, plan, problem)
 
 
@@ -145,10 +145,8 @@ class _Copier:
         reused.counts[source.name] = reused.counts.get(source.name, 0) + self._count - first
         if source.origin:
             reused.seeded = self._count
-            reused.relabelled |= any(
-                source.origin.keys.get(series, ()) != keys
-                for series, keys in keys_of(self._problem.targets).items()
-            )
+            reused.studies.append((source.name, range(first, self._count)))
+
         if not self._carry_over_densities(source, copied, first):
             self._accept_if_from_prior(copied.points[copied.kept], first)
 

@@ -5,7 +5,7 @@ were drawn.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ from calib.engine.ledger.storage import proposals_in, tables_in
 from calib.errors import CalibError, InputError, listed
 from calib.execution.folder import REUSED
 from calib.execution.run_tables import outputs_in, read_runs, with_targets
-from calib.files import file_hash, read_json
+from calib.files import file_hash, read_json, write_json
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space
@@ -32,14 +32,16 @@ from calib.problem.model import is_external
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.records import (
+    STUDY,
     main_stage_folders,
     read_relocated_config,
     read_study_record,
+    relocation_of,
     stages_of,
 )
+from calib.relocation import Relocation
 from calib.settings import parse
 from calib.study.result import Result, internals_of
-from calib.targets.targets import Targets
 
 RECORD = "reused.json"
 """The file, in a stage's `REUSED` folder, that says where its runs came from."""
@@ -60,8 +62,6 @@ class Origin:
     """The hashes of its files and functions."""
     values: Mapping[str, float]
     """Every parameter after its main stage, and so also those that it held fixed."""
-    keys: Mapping[str, list[str] | None] = field(default_factory=dict)
-    """`keys_of` its targets."""
 
     @property
     def priors(self) -> dict[str, Any]:
@@ -86,6 +86,8 @@ class RunSource:
     """How the runs were drawn, as far as that is known."""
     priors: Sequence[dict[str, Any]] = ()
     """For each of the `draws`, the `Origin.priors` that held at the time."""
+    seeded: int | None = None
+    """Of runs that a study itself reused, how many, from the first, their seeds reproduce."""
 
 
 class EarlierRuns(NamedTuple):
@@ -122,13 +124,37 @@ def sources_of(given: Path | pd.DataFrame | Result | str) -> list[RunSource]:
         stage = read_json(file) if file.exists() else {}
         # An interrupted stage has recorded only the values that it held.
         values = stage.get("values") or stage.get("held", {})
-        origin = Origin(config, record["inputs"], values, record.get("keys", {}))
+        origin = Origin(config, record["inputs"], values)
         for folder in (given / name / REUSED, given / name):
             draws, file = proposals_in(folder / "evaluations"), folder / RECORD
-            priors = read_json(file)["priors"] if file.exists() else [None] * len(draws)
+            reused = read_reused(folder) if file.exists() else {}
+            priors = reused.get("priors", [None] * len(draws))
             parts = partial(tables_in, folder / "evaluations")
-            sources.append(study_source(str(given), parts, origin, draws, priors))
+            source = study_source(str(given), parts, origin, draws, priors)
+            sources.append(replace(source, seeded=reused.get("seeded")))
     return sources
+
+
+def write_reused(folder: Path, record: Mapping[str, Any]) -> None:
+    """Write the `RECORD` of a stage's reused runs, with its paths relative to the study."""
+    move = _relocation_above(folder)
+    counts = {move.relative_text(name): count for name, count in record["counts"].items()}
+    write_json(
+        folder / RECORD, {**record, "priors": move.relative(record["priors"]), "counts": counts}
+    )
+
+
+def read_reused(folder: Path) -> dict[str, Any]:
+    """Read the `RECORD` of a stage's reused runs, with the paths that hold now."""
+    move, record = _relocation_above(folder), read_json(folder / RECORD)
+    # Release 2 stored this, and nothing needs it.
+    record.pop("relabelled", None)
+    counts = {move.absolute(name): count for name, count in record["counts"].items()}
+    return {**record, "priors": move.absolute(record["priors"]), "counts": counts}
+
+
+def _relocation_above(folder: Path) -> Relocation:
+    return relocation_of(next(each for each in folder.parents if (each / STUDY).is_file()))
 
 
 def study_source(
@@ -174,12 +200,6 @@ def read_source(source: RunSource, problem: Problem) -> Iterator[EarlierRuns]:
         seeds = table["seed"].fillna(-1) if has_seeds else np.full(len(table), -1)
         points = np.column_stack([columns[name] for name in space.names])
         yield EarlierRuns(points, np.asarray(seeds, dtype=np.int64), runs, unusable)
-
-
-def keys_of(targets: Targets) -> dict[str, list[str] | None]:
-    """The keys by which each series of targets names its outputs. None stands for positions."""
-    rows = (row for row in targets.every_row if row.labels)
-    return {row.series: None if row.columns is None else list(row.columns) for row in rows}
 
 
 def model_difference(origin: Origin, plan: Plan) -> str | None:
