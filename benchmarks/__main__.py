@@ -15,6 +15,7 @@ GROUPS = {
     "Posteriors of stochastic models": ("neural", "neural_models"),
     "Posteriors from a likelihood": ("bayes_exact", "bayes_peers", "bayes_coverage"),
     "Approximate Bayesian computation": ("sbibm", "abc_coverage", "abc_verdicts", "abc_speed"),
+    "Comparing posteriors": ("agreement",),
     "What each heuristic is worth": ("ablations",),
     "One best fit": ("strategies", "optimisers", "tune", "verdicts"),
     "The shipped studies": (

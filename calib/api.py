@@ -320,7 +320,10 @@ def compare(
     repeats: int = comparison.REPEATS,
     out: PathArgument | None = None,
 ) -> pd.DataFrame:
-    """Rank finished studies by the distances of their best sets, simulated again on new seeds.
+    """Rank finished studies, with their estimates, and warn if converged ones disagree.
+
+    Converged runs come first. Posteriors are measured against the most trusted one, and other fits
+    by the distances of their best sets, simulated again on new seeds.
 
     Runs of `bayes` on different models are ranked by their evidence instead, with a
     `bayes_factor` and a `probability`. That needs no simulations.

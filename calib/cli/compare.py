@@ -11,8 +11,9 @@ from calib.cli.loading import Origins
 from calib.config.study import BackendSettings, Resources, StudyConfig
 from calib.errors import CalibError, InputError, suggest, without_credentials
 from calib.execution.folder import new_folder, require_unused
-from calib.report.comparison import Comparison
-from calib.report.model_comparison import ModelComparison
+from calib.records import logged_at
+from calib.report.comparison.base import Compared
+from calib.report.comparison.runs import estimate_tables
 from calib.report.terminal import console, print_table, shown
 from calib.settings import InputPath, Settings, parse
 from calib.study.comparison import REPEATS, compare_runs, find_runs, write_comparison
@@ -47,7 +48,7 @@ def compare(words: list[str]) -> None:
     if options.out:
         require_unused(options.out)
     with tempfile.TemporaryDirectory(prefix="calib-") as scratch:
-        if not any(Path(source).is_dir() for source in sources):
+        if not (are_folders := any(Path(source).is_dir() for source in sources)):
             found = [
                 _from_mlflow(options.tracking, each, Path(scratch))
                 for each in dict.fromkeys(sources)
@@ -56,18 +57,20 @@ def compare(words: list[str]) -> None:
             failures = [text for _, unfinished in found for text in unfinished]
         else:
             folders, failures = find_runs([Path(source) for source in sources])
+        store = logged_at(folders[0]).get("uri") if folders and are_folders else None
         needs = {"resources": options.resources}
         comparison = compare_runs(folders, failures, options.repeats, options.backend, needs)
     experiment = comparison.entries[0].summary["experiment"]
-    _present(comparison, options.out or new_folder(experiment, "comparison"), options.tracking)
+    out = options.out or new_folder(experiment, "comparison")
+    _present(comparison, out, options.tracking, store)
 
 
 def compare_sweep(
     folders: Sequence[Path], failures: Sequence[str], out: Path, config: StudyConfig
 ) -> None:
-    """Compare the runs of a sweep. If they cannot be ranked, the sweep has still succeeded."""
+    """Compare the runs of a sweep. If none is a fit, the sweep has still succeeded."""
     try:
-        comparison = compare_runs(folders, failures, REPEATS, config.backend)
+        comparison = compare_runs(folders, failures, REPEATS, config.backend, is_sweep=True)
     except InputError as refusal:
         console().print(f"\nThere is no comparison. {refusal}")
     else:
@@ -84,21 +87,27 @@ def _from_mlflow(tracking: Tracking, name: str, scratch: Path) -> tuple[list[Pat
         raise CalibError(f"Cannot read from MLflow at {tracking.address()}: {error}") from None
 
 
-def _present(comparison: Comparison | ModelComparison, out: Path, tracking: Tracking) -> None:
-    """Write a comparison's folder, print its table, and log it to MLflow."""
+def _present(comparison: Compared, out: Path, tracking: Tracking, store: str | None = None) -> None:
+    """Write a comparison's folder, print its tables, and log it to MLflow.
+
+    It goes to the runs' own `store`, unless `tracking` names another.
+    """
     write_comparison(comparison, out)
     terminal = console()
     terminal.print(f"\n{comparison.verdict}", style="bold")
-    print_table(comparison.table)
+    for table in (comparison.table, *estimate_tables(comparison.estimates, brief=True)):
+        terminal.print(f"\n{table.title}:" if table.title else "")
+        print_table(table)
+    terminal.print()
     for text in comparison.cautions:
         terminal.print(f"Warning: {text}", style="yellow")
-    terminal.print(f"\nComparison: {shown(out / 'comparison.html')}")
+    terminal.print(f"Comparison: {shown(out / 'comparison.html')}")
     if tracking.enabled:
         from calib.tracking.runs import log_comparison
 
-        experiment, metrics = comparison.entries[0].summary["experiment"], comparison.metrics
+        experiment, uri = comparison.entries[0].summary["experiment"], tracking.address(store)
         try:
-            run = log_comparison(tracking.address(), experiment, out, metrics)
+            run = log_comparison(uri, experiment, out, comparison.metrics, comparison.judged_runs)
             terminal.print(f"MLflow: run {run}; {where_to_look(out)}")
         except Exception as error:
             terminal.print(without_credentials(f"Logging the comparison to MLflow failed: {error}"))

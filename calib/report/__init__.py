@@ -7,7 +7,8 @@ what every study shows:
 - `posterior/`: the posterior, whichever method drew it.
 - `validation.py`: predictions of the targets that were not fitted.
 - `appendix.py`: methods and tables for a paper.
-- `comparison.py` and `model_comparison.py`: several runs, or several models, side by side.
+- `estimates.py`: each parameter's estimate, in a few characters.
+- `comparison/`: several runs, or several models, side by side.
 
 These files present it:
 

@@ -11,5 +11,6 @@ lose one, and any folder can be logged later.
 | `runs.py` | Logs a study, a prediction or a comparison as a run, and fetches runs back |
 | `content.py` | Puts a folder's content into the forms that MLflow accepts |
 | `store.py` | Opens the store. Only this file imports MLflow |
+| `view.py` | The columns and the order of MLflow's table of runs |
 | `ui.py` | Serves MLflow's user interface |
 """

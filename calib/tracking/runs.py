@@ -45,6 +45,7 @@ from calib.tracking.store import (
     RunTag,
     Store,
 )
+from calib.tracking.view import STANDING
 
 _SUMMARY_METRICS = ("best_distance", "evaluations", "failed", "converged", "search_seconds")
 _MOST_SETS = 3
@@ -224,6 +225,8 @@ class StudyLog(FolderLog):
         }
         self._log(self._run, tags=tags)
         self._log_targets(summary["objective"]["targets"])
+        means = [content.key(name) for name in summary["metrics"] if "posterior_mean/" in name]
+        self._store.show(self._experiment, means)
         best = content.best_sets(self._folder)
         tables = {"best_sets": best}
         if (self._folder / "posterior.parquet").exists():
@@ -353,23 +356,44 @@ class PredictionLog(FolderLog):
 
 
 def log_comparison(
-    uri: str, experiment: str, folder: Path, metrics: Mapping[str, Mapping[str, float]]
+    uri: str,
+    experiment: str,
+    folder: Path,
+    metrics: Mapping[str, Mapping[str, float]],
+    judged_runs: Mapping[str, tuple[Mapping[str, float], str]],
 ) -> str:
-    """Log a comparison's folder as a run. Each metric has values by label, the winner's first."""
-    store, winner = Store(uri), next(label for values in metrics.values() for label in values)
+    """Log a comparison's folder as a run, and note on each posterior's run how it fared.
+
+    Args:
+        uri: The store.
+        experiment: The experiment's name.
+        folder: The comparison's folder.
+        metrics: Each metric's values by label, with any winner's first.
+        judged_runs: By the id of a study's run, its metrics and a word on its standing.
+    """
+    store, tags = Store(uri), {"calib.kind": "comparison"}
+    if winner := next((label for values in metrics.values() for label in values), None):
+        tags["calib.winner"] = content.text(winner)
     with store.writing():
-        tags = {"calib.kind": "comparison", "calib.winner": content.text(winner)}
         new = store.client.create_run(
             store.experiment(experiment), tags=tags, run_name="comparison"
         )
         run = store.link(folder, new.info)
-        for name, values in metrics.items():
-            for label, value in values.items():
-                if math.isfinite(value):
-                    store.client.log_metric(run, content.key(f"{name}/{label}"), value)
+        figures = {f"{name}/{k}": each for name, own in metrics.items() for k, each in own.items()}
+        store.client.log_batch(run, _as_metrics(figures))
         store.client.log_artifacts(run, str(folder))
         store.client.set_terminated(run)
+        for study, (gaps, standing) in judged_runs.items():
+            # The study may be in another store.
+            with suppress(MlflowException):
+                store.client.log_batch(study, _as_metrics(gaps), [], [RunTag(STANDING, standing)])
     return run
+
+
+def _as_metrics(figures: Mapping[str, float]) -> list[Metric]:
+    now = int(time.time() * 1000)
+    finite = {name: float(value) for name, value in figures.items() if math.isfinite(value)}
+    return [Metric(content.key(name), value, now, 0) for name, value in finite.items()]
 
 
 def fetch_runs(uri: str, name: str, scratch: Path) -> tuple[list[Path], list[str]]:

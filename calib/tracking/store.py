@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import filelock
 from calib.errors import without_credentials
 from calib.records import write_link
 from calib.tracking.settings import database_file, relink_artifacts
-from calib.tracking.tracker import VIEW, VIEW_TAG
+from calib.tracking.view import VIEW_TAG, view
 
 # MLflow reports its use to its makers unless told not to, before it is imported.
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
@@ -90,13 +91,18 @@ class Store:
             folder = re.sub(r"[^\w-]+", "_", name)[:100]
             artifacts = self._database and (self._database.parent / "artifacts" / folder).as_uri()
             # The tag makes the UI open on the table of runs.
-            kind = {"mlflow.experimentKind": "custom_model_development", VIEW_TAG: VIEW}
+            kind = {"mlflow.experimentKind": "custom_model_development", VIEW_TAG: view()}
             try:
                 return str(self.client.create_experiment(name, artifacts, kind))
             except MlflowException:
                 # Another study may have made it on the server in the meantime.
                 if (found := self.client.get_experiment_by_name(name)) is None:
                     raise
-        if VIEW_TAG not in found.tags:
-            self.client.set_experiment_tag(found.experiment_id, VIEW_TAG, VIEW)
+        self.show(found.experiment_id, [])
         return str(found.experiment_id)
+
+    def show(self, experiment: str, means: Sequence[str]) -> None:
+        """Bring an experiment's view up to date, and add columns for these posterior means."""
+        earlier = self.client.get_experiment(experiment).tags.get(VIEW_TAG, "")
+        if (present := view(means, earlier)) != earlier:
+            self.client.set_experiment_tag(experiment, VIEW_TAG, present)

@@ -14,23 +14,6 @@ from calib.tracking.process import TrackingProcess, take_process
 from calib.tracking.settings import Tracking
 
 USUAL_PORT = 5000
-VIEW_TAG = "mlflow.sharedViewState.calib"
-"""An experiment's tag that holds `VIEW`. A link cannot name columns, but it can name a view."""
-VIEW = json.dumps(
-    {
-        "selectedColumns": [
-            "tags.`calib.strategy`",
-            "metrics.`best_distance`",
-            "metrics.`evaluations`",
-            "tags.`calib.verdict`",
-            "metrics.`log_evidence`",
-        ],
-        "searchFilter": "tags.`calib.kind` = 'study'",
-        "orderByKey": "metrics.`best_distance`",
-        "orderByAsc": True,
-    }
-)
-"""MLflow's table of runs, with the columns by which studies are compared."""
 
 
 class Tracker:
@@ -81,7 +64,7 @@ class Tracker:
 
 
 def table_link(server: str, experiment: str) -> str:
-    """The address of an experiment's runs in `VIEW`."""
+    """The address of an experiment's runs, in calib's view."""
     # Without a workflow type, MLflow opens on its pages for language models.
     query = "viewStateShareKey=calib&workflowType=machine_learning"
     return f"{server.rstrip('/')}/#/experiments/{experiment}/runs?{query}"

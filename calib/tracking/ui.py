@@ -15,7 +15,8 @@ import psutil
 
 from calib.errors import CalibError, InputError
 from calib.tracking.settings import database_file, relink_artifacts
-from calib.tracking.tracker import USUAL_PORT, VIEW_TAG, table_link
+from calib.tracking.tracker import USUAL_PORT, table_link
+from calib.tracking.view import VIEW_TAG
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 120

@@ -20,6 +20,7 @@ from calib.tracking import content
 from calib.tracking.store import Store
 from calib.tracking.tracker import table_link
 from calib.tracking.ui import free_port, serving
+from calib.tracking.view import STANDING, VIEW_TAG
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
@@ -127,6 +128,22 @@ def test_an_experiment_is_compared_from_a_server(project, client, server, cli):
         "Did you mean 'example_vectorized'"
         in cli("compare", "example_vectorised", f"tracking.uri={server}").stderr
     )
+
+
+def test_the_view_puts_converged_runs_first_and_a_comparison_fills_its_columns(uri, client, cli):
+    words = ["experiment=boarding_school", "strategy=bayes", "budget=1000,20", "report=false"]
+    assert cli("-m", *words, f"tracking.uri={uri}").returncode == 0
+    experiment = client.get_experiment_by_name("boarding_school")
+    view = json.loads(experiment.tags[VIEW_TAG])
+    order = f"{view['orderByKey']} {'ASC' if view['orderByAsc'] else 'DESC'}"
+    runs = client.search_runs([experiment.experiment_id], view["searchFilter"], order_by=[order])
+    columns = [each.split("`")[1] for each in view["selectedColumns"]]
+
+    assert [run.data.tags[STANDING] for run in runs] == ["most trusted", "not converged"]
+    assert runs[0].data.metrics["posterior_distance"] == 0
+    assert runs[1].data.metrics["posterior_distance"] > 0
+    assert set(columns) <= {*runs[0].data.metrics, *runs[0].data.tags}
+    assert any(each.startswith("posterior_mean/") for each in columns)
 
 
 def test_awkward_names_and_a_huge_config_stay_text(uri, client, tmp_path):

@@ -1,7 +1,6 @@
 """Compares models by their Bayes factors, on the same data and likelihood."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +9,9 @@ import pandas as pd
 
 from calib.errors import listed
 from calib.problem.findings import Chart, Mark, Panel, Section, Table
-from calib.report.comparison import ComparedRun, overlaid_posteriors
+from calib.report.comparison.base import Compared
+from calib.report.comparison.charts import overlaid_posteriors
+from calib.report.comparison.runs import ComparedRun, Estimates, estimate_tables
 from calib.report.page import Page
 
 _GRADES = ((150, "very strong"), (20, "strong"), (3, "positive"), (0, "barely worth a mention"))
@@ -27,22 +28,27 @@ _METHOD = (
 
 
 @dataclass(frozen=True, eq=False)
-class ModelComparison:
-    """Runs of different models, ranked by their evidence. It has the interface of `Comparison`."""
-
-    entries: Sequence[ComparedRun]
-    """The runs. Each is labelled by its model, and has a log evidence."""
-    warnings: Sequence[str]
+class ModelComparison(Compared):
+    """Runs of different models, ranked by their evidence. A run without one is only checked."""
 
     @cached_property
     def groups(self) -> dict[str, list[ComparedRun]]:
-        """The runs that count, by model, the most probable first."""
+        """The runs that count, by model, the most probable first.
+
+        Where runs of a model disagree, only its most trusted one counts.
+        """
         groups: dict[str, list[ComparedRun]] = {}
-        for entry in self.entries:
-            groups.setdefault(entry.label, []).append(entry)
-        for label, runs in groups.items():
-            groups[label] = [run for run in runs if _is_settled(run)] or runs
+        for run in filter(has_evidence, self.entries):
+            groups.setdefault(run.model, []).append(run)
+        for model, runs in groups.items():
+            agreement = self.agreements[runs[0].question]
+            settled = [run for run in runs if _is_settled(run)] or runs
+            groups[model] = agreement.by_trust[:1] if agreement.differ(runs) else settled
         return dict(sorted(groups.items(), key=lambda item: -_pooled(item[1])[0]))
+
+    @cached_property
+    def estimates(self) -> dict[str, Estimates]:
+        return {model: Estimates(runs) for model, runs in self.groups.items()}
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
@@ -62,7 +68,8 @@ class ModelComparison:
             "simulations": [max(run.summary["evaluations"] for run in runs) for runs in groups],
             "converged": [sum(map(_is_settled, runs)) for runs in groups],
         }
-        return pd.DataFrame(columns)
+        figures = pd.DataFrame([each.figures for each in self.estimates.values()])
+        return pd.concat([pd.DataFrame(columns), figures], axis=1)
 
     @property
     def table(self) -> Table:
@@ -74,6 +81,7 @@ class ModelComparison:
             "Error": [f"{each:.2g}" for each in ranking["log_evidence_error"]],
             "Bayes factor": [f"{each:.3g}" for each in ranking["bayes_factor"]],
             "Probability": list(map(_probability, ranking["probability"])),
+            "Simulations": ranking["simulations"].tolist(),
             "Runs": ranking["runs"].tolist(),
             "Converged": ranking["converged"].tolist(),
         }
@@ -94,6 +102,8 @@ class ModelComparison:
         )
         if not ranking["converged"].all():
             return f"{text}, but a run did not converge, so do not rely on that."
+        if any(each.disagreements for each in self.agreements.values()):
+            return f"{text}, but read the warning before you rely on that."
         if lead < 2 * math.hypot(*ranking["log_evidence_error"][:2]):
             return f"{text}, which is within the error of the evidence."
         return f"{text}, which is {grade}."
@@ -101,7 +111,7 @@ class ModelComparison:
     @property
     def cautions(self) -> list[str]:
         """The reasons to read the ranking with care."""
-        cautions, ranking = list(self.warnings), self.ranking
+        cautions, ranking = super().cautions, self.ranking
         if doubted := ranking["model"][ranking["converged"] == 0].tolist():
             cautions.append(
                 f"No run of {listed(doubted)} converged, so its evidence may be wrong. See its "
@@ -121,7 +131,8 @@ class ModelComparison:
                 f"The fit of {listed(missing)} is far from the data. If a better one lies in a "
                 "part of the priors that the search missed, that evidence is too low."
             )
-        if len(self.entries) > ranking["runs"].sum():
+        counted = [run for runs in self.groups.values() for run in runs]
+        if any(has_evidence(r) and not _is_settled(r) and r not in counted for r in self.entries):
             cautions.append(
                 "A run that did not converge is left out where another of its model did."
             )
@@ -145,7 +156,8 @@ class ModelComparison:
         chart = Chart("models", "The probability of each model", [panel])
         sections = [
             Section("Models", [_METHOD, self.table, chart]),
-            *overlaid_posteriors(self.groups),
+            Section("Estimates", estimate_tables(self.estimates, brief=False)),
+            *overlaid_posteriors(self.estimates),
         ]
         facts = {"Models": str(len(self.groups)), "Runs": str(len(self.entries))}
         return Page(
@@ -158,6 +170,11 @@ class ModelComparison:
         )
 
 
+def has_evidence(run: ComparedRun) -> bool:
+    """Whether a run gave a posterior with a log evidence."""
+    return run.posterior is not None and not math.isnan(run.metric("log_evidence"))
+
+
 def _is_settled(run: ComparedRun) -> bool:
     """Whether the sampling converged. A model that cannot fit the data still has an evidence."""
     return bool(run.summary["converged"] or run.summary["metrics"].get("search_converged"))
@@ -168,7 +185,7 @@ def _probability(value: float) -> str:
 
 
 def _pooled(runs: list[ComparedRun]) -> tuple[float, float]:
-    """Return one model's mean log evidence, and an error that covers its runs' disagreement."""
+    """Return one model's mean log evidence, and an error that covers its runs' scatter."""
     logs, errors = (
         np.array([run.summary["metrics"][name] for run in runs], dtype=float)
         for name in ("log_evidence", "log_evidence_error")
