@@ -25,6 +25,7 @@ from calib.prediction import lifecycle as predictions
 from calib.prediction.calibration import finished_study
 from calib.prediction.result import Prediction
 from calib.problem.blueprint import ModelSettings
+from calib.problem.problem import Noise
 from calib.problem.search import Strategy
 from calib.records import is_prediction
 from calib.study import comparison, lifecycle
@@ -70,6 +71,7 @@ def calibrate(
     keys: str | Sequence[str] | None = None,
     align: str | Mapping[str, Any] | None = None,
     repeats: int | Sequence[int] | None = None,
+    noise: Noise | None = None,
     constraints: Sequence[str] = (),
     reuse: RunsArgument | Sequence[RunsArgument] | None = None,
     trust_model: bool = False,
@@ -90,8 +92,7 @@ def calibrate(
             study, whose posterior becomes the prior.
         targets: Values by name, a long or wide table (a DataFrame or a path), or a list of those.
         strategy: A name from `calib list`, or an instance such as `calib.strategies.SMC()`. By
-            default it is "auto" under a likelihood, or for a model without noise whose targets
-            all have an `se`, and otherwise "smc".
+            default it is "auto" if every target has an error or a likelihood, and otherwise "smc".
         distance: A name ("euclidean" by default) or a function `(simulated, observed)` of dicts.
         likelihood: A family for the targets that name none, such as "poisson"; families by
             series; or a function `(simulated, observed, params)` that gives the log-likelihood.
@@ -107,6 +108,8 @@ def calibrate(
             keys "shift" and "stretch" name parameters that move the outputs in time.
         repeats: Makes each evaluation the mean of this many runs. A strategy that is given by
             name, and has a setting `repeats`, gets it instead.
+        noise: What the model's noise means: "real" if the data are one run of such a process, or
+            "sampling" if the simulated population is merely small.
         constraints: Conditions on the parameters, such as "a < b".
         reuse: Earlier runs: an output folder, a `Result`, a table with a column for each
             parameter and output, or a list of those.
@@ -139,6 +142,9 @@ def calibrate(
     _refuse_misspelt_arguments(strategy, settings)
     if settings and not isinstance(strategy, str | None):
         raise InputError("Give a strategy's settings either to its class or as keywords, not both.")
+    if noise is not None and "_target_" in settings:
+        # A user's own strategy may have a setting of that name.
+        settings["noise"], noise = noise, None
     if isinstance(strategy, str):
         if repeats is not None and catalog.has_setting(strategy, "repeats"):
             settings["repeats"], repeats = repeats, None
@@ -151,6 +157,7 @@ def calibrate(
         "keys": keys if keys is None or isinstance(keys, str) else list(keys),
         "align": align,
         "repeats": repeats,
+        "noise": noise,
         "constraints": constraints if isinstance(constraints, str) else list(constraints or ()),
         "distance": distance,
         "likelihood": likelihood,

@@ -121,6 +121,10 @@ class Summary(TypedDict):
     """Hashes of the targets, distance and likelihood. Runs that share them can be ranked."""
     best: dict[str, Any]
     """The best set, with any choice that is not a number as text."""
+    noise: str | None
+    """The meaning, `real` or `sampling`, that the posterior gives to the model's noise. It is None
+    if the search met no noise, or does not tell the two apart.
+    """
     verdict: NotRequired[str]
     """Whether to rely on the result, in plain words. Release 1 did not store it."""
     next_step: NotRequired[str]
@@ -185,6 +189,7 @@ def read_summary(folder: Path) -> Summary:
         )
     summary: Summary = read_json(folder / "summary.json")
     summary.setdefault("reused", 0)
+    summary.setdefault("noise", None)
     summary.setdefault("best_was_run", True)
     summary["checks"] = check_records(stored_checks(summary))
     for stage in summary["stages"]:

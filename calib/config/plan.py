@@ -17,7 +17,7 @@ from calib.priors.parameters import Parameter
 from calib.priors.space import Space
 from calib.problem.blueprint import Blueprint
 from calib.problem.model import Model, UserModel
-from calib.problem.problem import Problem
+from calib.problem.problem import Noise, Problem
 from calib.problem.search import Strategy
 from calib.targets.distances import Distance
 from calib.targets.penalties import with_smoothness
@@ -71,6 +71,8 @@ class Stage(StageInputs):
     time_limit: float | None
     repeats: int
     """How many runs each evaluation is the mean of."""
+    noise: Noise | None
+    """What the model's noise means, if the study says."""
 
     def problem(
         self, found: Mapping[str, Parameter] | None = None, derived: Mapping[str, str] | None = None
@@ -87,6 +89,7 @@ class Stage(StageInputs):
             given_distance=self.given_distance,
             pilot=self.pilot,
             repeats=self.repeats,
+            noise=self.noise,
         )
 
 

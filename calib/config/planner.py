@@ -29,6 +29,7 @@ from calib.files import file_hash
 from calib.priors.expressions import Expression
 from calib.problem.blueprint import Blueprint
 from calib.problem.model import Model, UserModel
+from calib.problem.problem import Noise
 from calib.problem.search import Strategy
 from calib.settings import Locate, parse, portable_path
 from calib.strategies.auto import Auto
@@ -254,7 +255,8 @@ class _Planner:
             loader.notices.append(
                 "distance=rmse ignores the targets' weights; weighted_rmse uses them."
             )
-        if config.main and (auto := _auto_as_default(top, blueprint.model, likelihood, named)):
+        noise = config.noise or top.noise
+        if config.main and (auto := _auto_as_default(top, likelihood, named, noise)):
             self._written["strategy"], self._strategy = parse_strategy(auto, "strategy", None)
         strategy_name, strategy = self._strategy_of(inputs, written)
         repeats = config.repeats or top.repeats or 1
@@ -270,6 +272,7 @@ class _Planner:
             budget=top.budget if config.main else config.budget,
             time_limit=config.time_limit or (top.time_limit if config.main else None),
             repeats=repeats if blueprint.model.noisy else 1,
+            noise=noise,
         )
         loader.notices += suitability.repeat_warnings(stage, repeats)
         loader.notices += suitability.smoothness_warnings(stage)
@@ -339,9 +342,12 @@ def _with_strategy_name(settings: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _auto_as_default(
-    config: StudyConfig, model: Model, likelihood: Likelihood, distance: DistanceSettings | None
+    config: StudyConfig,
+    likelihood: Likelihood,
+    distance: DistanceSettings | None,
+    noise: Noise | None,
 ) -> dict[str, str] | None:
-    """The settings of `auto`, for a study that names no strategy and whose targets have errors.
+    """The settings of `auto`, for a study that names no strategy and that ABC would not suit.
 
     None means that the study keeps the strategy that it has.
     """
@@ -349,10 +355,9 @@ def _auto_as_default(
     skips = {name for stage in every_stage(config.stages) for name in stage.skip_for}
     if config.strategy or skips & {_DEFAULT_STRATEGY, "auto"}:
         return None
-    if likelihood.stated:
+    if likelihood.stated or noise == "sampling" or not (likelihood.lacking or distance):
         return {"name": "auto"}
-    if likelihood.lacking or (distance and distance.name != "standard_error"):
-        return None
-    # A user's model counts as noisy until runs show otherwise, so `auto` has to try it.
-    may_be_exact = isinstance(model, UserModel) or not model.noisy
-    return {"name": "auto", "if_noisy": _DEFAULT_STRATEGY} if may_be_exact else None
+    # Without noise, this distance asks for the same posterior as the errors do.
+    if not likelihood.lacking and distance and distance.name == "standard_error":
+        return {"name": "auto", "if_noisy": _DEFAULT_STRATEGY}
+    return None

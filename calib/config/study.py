@@ -19,6 +19,7 @@ from calib.config.prediction import PredictSettings
 from calib.config.targets.declarations import DeclaredTargets
 from calib.config.targets.distance import DistanceSettings
 from calib.config.targets.likelihood import LikelihoodSettings
+from calib.problem.problem import Noise
 from calib.settings import InputPath, Locate, Settings, portable_path, resolve_path
 from calib.targets.targets import Alignment
 from calib.tracking.settings import Tracking
@@ -120,6 +121,10 @@ class _Fitting(Settings):
     """How an output with finer time steps meets its targets, for all series or by name."""
     repeats: int | None = Field(default=None, gt=0, le=limits.REPEATS)
     """Makes each evaluation the mean of this many runs."""
+    noise: Noise | None = None
+    """What the model's noise means: `real` if the data are one run of such a process, or `sampling`
+    if the simulated population is merely small.
+    """
     distance: DistanceSettings | None = None
     """How far outputs are from the targets: a name, a function, or a name with settings."""
     likelihood: LikelihoodSettings | None = None

@@ -104,8 +104,11 @@ def repeat_warnings(stage: Stage, repeats: int) -> list[str]:
     if not stage.model.noisy:
         return ["repeats is not used, since the model has no noise."]
     samples = stage.strategy.simulates_data or stage.strategy.reuses in ("weights", "training")
-    # Without a likelihood, a posterior owes its width to the model's own noise.
-    if samples and not stage.distance.likelihood:
+    # Without errors, a posterior owes its width to the model's own noise.
+    by_errors = stage.distance.likelihood or (
+        stage.strategy.uses_errors and not stage.problem().likelihood.lacking
+    )
+    if samples and (stage.noise == "real" or not (stage.noise or by_errors)):
         return [
             f"Each evaluation is the mean of {repeats} runs. That suits noise which only comes "
             "from a small simulated population. If the data are one realisation of the model, as "

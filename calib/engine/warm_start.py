@@ -5,6 +5,7 @@ Reused runs have negative indices, so that a study's own evaluations still count
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -18,7 +19,11 @@ from calib.problem.search import Evaluations, Known, pilot_from
 
 
 def warm_start(
-    evaluator: Evaluator, pilot: int, own: int = 0, reused: Ledger | None = None
+    evaluator: Evaluator,
+    pilot: int,
+    own: int = 0,
+    reused: Ledger | None = None,
+    outside: Ledger | None = None,
 ) -> None:
     """Fit the distance if it needs a pilot, and offer the known runs to the strategy.
 
@@ -28,6 +33,7 @@ def warm_start(
         own: The number of the ledger's own evaluations that count as known runs, because a resumed
             strategy did not retrace them.
         reused: The runs that were copied from other studies.
+        outside: Further such runs, which lie outside the priors.
     """
     # Reused runs end at the index -2, as -1 stands for a point that was not simulated.
     shift = -1 - reused.stored if reused else 0
@@ -48,8 +54,15 @@ def warm_start(
     if not (own or reused):
         return
     evaluator.cache = cache = RunCache(evaluator.problem, evaluator.batch_limit)
+    beyond = []
+    if outside:
+        for each in outside.rows():
+            each = each.moved_to(each.start + shift - outside.stored)
+            beyond.append(score(evaluator.problem, each, outside.stored_auxiliary, []))
     if reused:
-        evaluator.reused = lambda: (reused.stored_auxiliary, moved())
+        auxiliary = (outside or reused).stored_auxiliary
+        evaluator.reused = lambda: (auxiliary, chain(beyond, moved()))
+    if reused and reused.stored:
         reused.rescore(np.concatenate([_score_reused(evaluator, each, reused) for each in moved()]))
 
     def rows() -> Iterator[LedgerRows]:
@@ -64,7 +77,10 @@ def warm_start(
         cache.add(each)
     draws += proposals_before(evaluator.ledger.proposals, own)
     count = reused.stored if reused else 0
-    evaluator.known = Known(count + own, scan, draws, count)
+    teaching = [each.evaluations(evaluator.problem) for each in beyond]
+    evaluator.known = Known(
+        count + own, scan, draws, count, Evaluations.join(teaching) if teaching else None
+    )
 
 
 def _score_reused(evaluator: Evaluator, rows: LedgerRows, ledger: Ledger) -> Floats:

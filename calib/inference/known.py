@@ -32,6 +32,15 @@ _MOST_FOR_AN_ESTIMATE = 20_000
 """The most runs to which a mixture is fitted where their density must be estimated."""
 
 
+_FEWEST_VISITS, _THINNEST = 10, 0.02
+"""Runs have been to a place if, at their density there, the whole prior would hold ten of them, or
+else a fiftieth of their number.
+"""
+_MUCH_WIDER = 0.1
+"""A prior is much wider than the reused runs' range if they have not been to this share of it."""
+_DRAWS_FOR_A_SHARE = 2000
+
+
 class KnownRuns:
     """The density with which a search's known runs were drawn.
 
@@ -54,6 +63,31 @@ class KnownRuns:
     def from_prior(self) -> int:
         """How many of the runs were drawn from the present prior, and so have looked everywhere."""
         return sum(each.count for each in self._records if each.is_prior and not each.space)
+
+    @cached_property
+    def unvisited(self) -> float:
+        """The share of the prior that reused runs have hardly been to, and so cannot vouch for.
+
+        Runs that were drawn under this very prior have been everywhere. Those of unknown density
+        are credited with the box that holds them.
+        """
+        known = self._search.known
+        if not known.reused or (known.draws and not any(each.space for each in known.draws)):
+            return 0.0
+        points = self._space.sample(np.random.default_rng(0), _DRAWS_FOR_A_SHARE)
+        if known.draws:
+            visits = self.log_ratio(points) + self.log_share(self._space)
+            return float(np.mean(visits < math.log(min(_FEWEST_VISITS, _THINNEST * len(self)))))
+        low, high = np.full(len(self._space), np.inf), np.full(len(self._space), -np.inf)
+        for part in known.scan():
+            low = np.minimum(low, part.points.min(axis=0, initial=np.inf))
+            high = np.maximum(high, part.points.max(axis=0, initial=-np.inf))
+        return float(np.mean(((points < low) | (points > high)).any(axis=1)))
+
+    @property
+    def too_narrow(self) -> bool:
+        """Whether so much of the prior is `unvisited` that a search must explore it afresh."""
+        return self.unvisited > _MUCH_WIDER
 
     def log_corrections(self, index: Ints) -> Floats:
         """What to add to these runs' log weights: mostly 0, and -inf if the density is unknown."""

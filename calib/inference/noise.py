@@ -1,24 +1,100 @@
-"""Finds out whether a model has noise, by running it twice at the same parameter sets."""
+"""What a model's noise means, and whether it has any.
+
+Noise is *real* if the data are one run of such a process, as one outbreak is. It is *sampling*
+noise if it comes only from simulating few people, so that the data are compared with the model's
+mean.
+"""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from calib.arrays import Bools
 from calib.inference.budget import until_stopped
+from calib.problem.findings import Findings
 from calib.problem.model import is_external
+from calib.problem.problem import Noise, Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
 from calib.stats.replicates import Replicates
 
-SLIGHT_NOISE = 0.2
-"""Noise of this many of the targets' standard errors widens a posterior by 2%."""
+_MATTERS = 1.1
+"""The noise's meaning matters if it changes a posterior standard deviation by this factor."""
 SMALLER_NOISE = "simulate a larger population, or average several runs in the model"
 """The advice for a model whose noise is only sampling error."""
 _MOST_PROBES = 64
 """The most runs to spend on noise that shows at only some parameter sets, as in rare outbreaks."""
 _FEWEST_PAIRS = 8
 """So many pairs of known runs must agree before a model counts as free of noise."""
+
+
+@dataclass(frozen=True)
+class NoiseMeaning:
+    """The meaning that a search gives to the model's noise."""
+
+    kind: Noise
+    stated: bool
+    """Whether the study says so. Otherwise the strategy has assumed it."""
+
+    @classmethod
+    def of(cls, problem: Problem, default: Noise) -> "NoiseMeaning":
+        """The meaning that the study states, or else a strategy's default."""
+        return cls(problem.noise or default, stated=problem.noise is not None)
+
+    @classmethod
+    def implied(cls, problem: Problem) -> "NoiseMeaning":
+        """The meaning that the study states, or else the one that its other keys suggest.
+
+        Both `repeats` and a model's size are there to reduce sampling noise. Without them the noise
+        is taken for real, since a posterior that is too wide is the safer error.
+        """
+        is_reduced = problem.repeats > 1 or problem.model.size is not None
+        return cls.of(problem, "sampling" if is_reduced else "real")
+
+
+def meaning_matters(widening: float) -> bool:
+    """Whether the two meanings give different posteriors, if real noise widens one by so much."""
+    return widening >= _MATTERS
+
+
+def describe_meaning(meaning: NoiseMeaning, widening: float) -> Findings:
+    """Say which meaning a posterior has, and warn if that was only assumed, and matters.
+
+    `widening` is the largest ratio of a parameter's standard deviation under real noise to that
+    under sampling noise.
+    """
+    metrics = {"noise_widening": widening}
+    if not meaning_matters(widening):
+        return Findings(metrics, ["The model is noisy, but too little for its meaning to matter."])
+    how = "is" if meaning.stated else "was assumed to be"
+    if meaning.kind == "real":
+        text = (
+            f"The model's noise {how} real, as if the data were one run of it. That makes the "
+            f"posterior up to about {widening:.1f} times as wide as under sampling noise."
+        )
+        advice = (
+            "If it comes only from simulating few people, give noise=sampling; if not, noise=real."
+        )
+    else:
+        text = (
+            f"The model's noise {how} sampling noise, from simulating few people. As real noise it "
+            f"would make the posterior up to about {widening:.1f} times as wide."
+        )
+        advice = "If the data are one run of the model, give noise=real; if not, noise=sampling."
+    if meaning.stated:
+        return Findings(metrics, [text])
+    return Findings(metrics, warnings=[f"{text} {advice}"])
+
+
+def cannot_average(problem: Problem) -> str | None:
+    """Why a method that takes all noise for real cannot answer a study, as a clause; or None."""
+    if problem.noise != "sampling" or not problem.model.noisy or problem.repeats > 1:
+        return None
+    return (
+        "the study says noise=sampling, and this strategy would count that noise as real (give "
+        "`repeats` to average it away first)"
+    )
 
 
 def repeated_pairs(runs: Evaluations) -> tuple[Evaluations, Evaluations]:

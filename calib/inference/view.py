@@ -6,7 +6,7 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.problem.proposal_record import ProposalRecord
-from calib.problem.search import Evaluations, Search
+from calib.problem.search import Evaluations, Known, Search
 
 
 class SearchView:
@@ -65,3 +65,28 @@ class SearchView:
         if len(found) and found.distances.min() < self.best.distances.min(initial=float("inf")):
             self.best = found[[int(found.distances.argmin())]]
         return found
+
+
+class ContinuedSearch(SearchView):
+    """A search that goes on from where another stands, with other runs as its known ones."""
+
+    def __init__(self, outer: Search, known: Known) -> None:
+        super().__init__(outer)
+        self.known = known
+
+    def submit(
+        self,
+        points: Floats,
+        *,
+        noise: Ints | None = None,
+        size: int | None = None,
+        draws: ProposalRecord | None = None,
+    ) -> Callable[[], Evaluations]:
+        results = self._outer.submit(points, noise=noise, size=size, draws=draws)
+        return lambda: self._keep_best(results())
+
+    def enter(self, points: Floats, outputs: Floats) -> Evaluations:
+        return self._keep_best(self._outer.enter(points, outputs))
+
+    def further(self, index: Ints) -> tuple[tuple[str, ...], Floats]:
+        return self._outer.further(index)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from calib.targets.distances import Distance, make_distance
 from calib.targets.likelihood.building import build_likelihood
 from calib.targets.likelihood.likelihood import Likelihood
 from calib.targets.targets import Targets
+
+Noise = Literal["real", "sampling"]
+"""What a model's noise means: the data share it, or it comes only from simulating few people."""
 
 
 class _Scored(Protocol):
@@ -45,6 +48,8 @@ class Problem:
     """The number of prior draws from which the user wants `given_distance` to learn its scale."""
     repeats: int = 1
     """An evaluation is the mean of this many runs."""
+    noise: Noise | None = None
+    """What the model's noise means, if the study says."""
 
     def batch(self, points: Floats, seeds: Ints, size: int | None = None, block: int = 1) -> Batch:
         """Complete points of the free parameters into a batch that the model can run."""

@@ -50,6 +50,11 @@ class ProposalRecord:
         return not len(self.shares)
 
     @property
+    def draws_from_prior(self) -> float:
+        """About how many of the runs came from the prior, which may be a part of the mixture."""
+        return self.count * max(1 - float(self.shares.sum()), 0)
+
+    @property
     def stop(self) -> int:
         """The row of the ledger after the last of these runs."""
         return self.first + self.count

@@ -12,7 +12,7 @@ import numpy as np
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.checks import Check, explain, failed
 from calib.problem.findings import Findings
-from calib.problem.problem import Problem
+from calib.problem.problem import Noise, Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.settings import Settings
 
@@ -85,6 +85,19 @@ class Known:
     """The proposals that some of the runs were drawn from. The others can only guide a search."""
     reused: int = 0
     """How many of the runs came from other studies, and so do not count against the budget."""
+    outside: "Evaluations | None" = None
+    """Further reused runs, which lie just outside the priors. They can only teach an emulator."""
+
+    def as_guides(self, more: Evaluations) -> "Known":
+        """These runs and some more, none of which is to count in a sample."""
+        return replace(
+            self, count=self.count + len(more), scan=lambda: [*self.scan(), more], draws=()
+        )
+
+    @property
+    def for_emulators(self) -> int:
+        """How many runs an emulator can learn from."""
+        return self.count + len(self.outside or ())
 
 
 def pilot_from(known: Known, count: int) -> Floats | None:
@@ -162,6 +175,8 @@ class Outcome:
     """What an emulator expects of each target, at the best set or over the posterior."""
     checks: Sequence[Check] = ()
     """What the result was held to. `converged` is true exactly if all of these passed."""
+    noise: Noise | None = None
+    """The meaning that the posterior gives to the model's noise, if it found any."""
 
     def __post_init__(self) -> None:
         if not self.checks or not (self.converged or failed(self.checks)):
@@ -309,6 +324,8 @@ class Strategy(Settings):
     """Whether it draws data from a stated likelihood, and compares them by a distance."""
     reuses: ClassVar[Use] = "nothing"
     """What it makes of `search.known`: part of its sample, data to learn from, or a start."""
+    emulates: ClassVar[bool] = False
+    """Whether it may fit an emulator, which also learns from reused runs outside the priors."""
 
     def default_budget(self, problem: Problem) -> int:
         """The budget when the study names none."""

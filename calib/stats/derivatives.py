@@ -4,6 +4,7 @@ A model is costly and runs in parallel, so all the points of one Jacobian go in 
 may also fail, or have bounds, and then the difference is taken on the side that works.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -145,6 +146,23 @@ def hessian(function: Callable[[Floats], Floats], size: int) -> Floats:
         mixed = (second_differences(axes[row] + axes[:row]) - diagonal[row] - diagonal[:row]) / 2
         matrix[row, :row] = matrix[:row, row] = mixed
     return matrix
+
+
+def trust_region_step(slope: Floats, curvatures: Floats, radius: float) -> Floats:
+    """The highest point of a concave quadratic within a radius of 0, by bisecting the damping.
+
+    The quadratic is given along its principal axes.
+
+    >>> trust_region_step(np.array([3.0, 0.0]), np.array([1.0, 1.0]), 2.0).round(3).tolist()
+    [2.0, 0.0]
+    """
+    damping = max(math.sqrt(slope @ slope) / radius, 1e-100)
+    low, high = 1e-12 * damping, damping
+    for _ in range(20):
+        damping = math.sqrt(low * high)
+        too_long = np.square(slope / (curvatures + damping)).sum() > radius**2
+        low, high = (damping, high) if too_long else (low, damping)
+    return slope / (curvatures + high)
 
 
 def _slopes(changes: Floats, lengths: Floats) -> Floats:

@@ -1,38 +1,42 @@
 """The strategy `auto`: chooses another from the likelihood, the model's noise and the budget."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from calib import catalog
 from calib.errors import listed
 from calib.inference.known import weighted_runs
-from calib.inference.noise import probe_noise
+from calib.inference.noise import NoiseMeaning, probe_noise
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy, Use
 from calib.strategies.abc.smc import SMC
-from calib.strategies.bayes import Bayes
+from calib.strategies.bayes.strategy import USUAL_RUNS, sample_posterior
 from calib.strategies.neural import sizes
 from calib.strategies.neural.strategy import Neural
 from calib.strategies.optimisers import LeastSquares
 from calib.strategies.optimisers.cmaes import Cmaes
-from calib.strategies.surrogates.emulator import Emulator
+from calib.strategies.surrogates.emulator import Emulator, emulate
 from calib.strategies.surrogates.emulators.waves import fewest_runs
 from calib.targets.likelihood.unused import unused_distance, unused_errors
 
 _STARTS = 4
 """The starting points for `least_squares`, in case the distance has local minima."""
-_RUNS_FOR_BAYES = 200
-"""`bayes` needs this many runs for each parameter and one more, or it often has too few draws."""
+
+
+_TOO_NOISY_FOR_BAYES = "bayes would need too many runs to average the model's sampling noise away"
 
 
 class Choice(NamedTuple):
-    """A strategy, with its name and a clause on why it was chosen."""
+    """A strategy's name, a clause on why it was chosen, and the function that runs it."""
 
     name: str
-    strategy: Strategy
     reason: str
+    run: Callable[[Search], Outcome]
 
 
 class Auto(Strategy):
@@ -41,18 +45,22 @@ class Auto(Strategy):
     extendable: ClassVar[bool] = True
     uses_errors: ClassVar[bool] = True
     reuses: ClassVar[Use] = "weights"
+    emulates: ClassVar[bool] = True
 
     if_noisy: Literal["smc"] | None = None
-    """What runs on a noisy model that has standard errors, but no stated likelihood."""
+    """What runs on a noisy model that has no stated likelihood, even if it has standard errors."""
 
     def default_budget(self, problem: Problem) -> int:
         return 10_000
 
     def run(self, search: Search) -> Outcome:
-        name, strategy, reason = self._choose(search)
-        outcome, problem = strategy.run(search), search.problem
-        warnings = [] if strategy.uses_errors else unused_errors(problem.distance, name)
-        if strategy.uses_errors and not problem.likelihood.stated:
+        name, reason, run = self._choose(search)
+        outcome, problem = run(search), search.problem
+        if outcome.strategy:
+            name, reason = outcome.strategy, f"{reason}, and {_TOO_NOISY_FOR_BAYES}"
+        uses_errors = catalog.class_of("strategy", name).uses_errors
+        warnings = [] if uses_errors else unused_errors(problem.distance, name)
+        if uses_errors and not problem.likelihood.stated and not problem.likelihood.lacking:
             default = problem.distance.name == "euclidean"
             warnings = [] if default else unused_distance(problem.distance.name, name)
         said = Findings(headlines=[f"auto chose {name}, because {reason}."], warnings=warnings)
@@ -63,51 +71,85 @@ class Auto(Strategy):
         if problem.likelihood.stated:
             return _by_likelihood(search, "the targets have a likelihood")
         lacking, own = problem.likelihood.lacking, problem.distance.function
-        by_errors = not lacking and not own
-        if by_errors and not self.if_noisy:
+        by_errors, is_sampling = not lacking and not own, problem.noise == "sampling"
+        if by_errors and (is_sampling or not self.if_noisy):
             return _by_likelihood(search, "every target has a standard error")
+        gap = f"there is no `se` or likelihood for {listed(lacking, 3)}"
+        best_only = (
+            f"{'the distance is your own' if own else gap}, so there is a best fit but no posterior"
+        )
+        if is_sampling and problem.model.noisy:
+            return _through_noise(search, f"the noise is only from sampling and {best_only}")
         if (noisy := probe_noise(search)) is None:
-            return Choice("smc", SMC(), "the model may be noisy and no likelihood is stated")
+            return Choice("smc", "the model may be noisy and no likelihood is stated", SMC().run)
         if noisy:
-            return self._for_noise(search, "the model is noisy and no likelihood is stated")
+            name, reason, run = self._for_noise(search)
+            return Choice(name, reason, partial(_taking_noise_for_real, run))
         if by_errors:
             reason = "the model has no noise and every target has a standard error"
             return _by_likelihood(search, reason)
-        gap = f"there is no `se` or likelihood for {listed(lacking, 3)}"
-        reason = (
-            f"the model has no noise and {'the distance is your own' if own else gap}, so there "
-            "is a best fit but no posterior"
-        )
+        reason = f"the model has no noise and {best_only}"
         if problem.space.categorical.any():
-            return Choice("cmaes", Cmaes(), reason)
-        return Choice("least_squares", LeastSquares(starts=_STARTS), reason)
+            return Choice("cmaes", reason, Cmaes().run)
+        return Choice("least_squares", reason, LeastSquares(starts=_STARTS).run)
 
-    def _for_noise(self, search: Search, reason: str) -> Choice:
+    def _for_noise(self, search: Search) -> Choice:
         """Choose `neural` wherever it can run, as the more accurate at every budget measured."""
-        problem, runs = search.problem, search.budgets[0] - search.used + search.known.count
+        problem, reason = search.problem, "the model is noisy and no likelihood is stated"
         distance, weights = problem.distance, problem.targets.weights
-        if self.if_noisy:
-            return Choice("smc", SMC(), reason)
         own = distance.function or distance.groups or distance.name != "euclidean"
+        if self.if_noisy:
+            return Choice("smc", reason, SMC().run)
         if own or np.ptp(weights[weights > 0]):
-            return Choice(
-                "smc", SMC(), f"{reason}, and neural would not use your distance or weights"
-            )
-        if runs < sizes.fewest_runs(len(problem.space)):
-            return Choice("smc", SMC(), f"{reason}, and the budget is too small for neural")
-        if not sizes.is_installed():
-            better = f"neural needs far fewer runs, but is an extra: {sizes.INSTALL}"
-            return Choice("smc", SMC(), f"{reason}. {better}")
-        return Choice("neural", Neural(), reason)
+            reason += ", and neural would not use your distance or weights"
+        elif _runs_at_hand(search, False) < sizes.fewest_runs(len(problem.space)):
+            reason += ", and the budget is too small for neural"
+        elif not sizes.is_installed():
+            reason += f". neural needs far fewer runs, but is an extra: {sizes.INSTALL}"
+        else:
+            return Choice("neural", reason, Neural().run)
+        return Choice("smc", reason, SMC().run)
 
 
 def _by_likelihood(search: Search, reason: str) -> Choice:
-    size, budget = len(search.problem.space), search.budgets[0]
-    needed = _RUNS_FOR_BAYES * (size + 1)
+    """Choose between `bayes` and `emulator`. Both get the same meaning of the model's noise."""
+    size, meaning = len(search.problem.space), NoiseMeaning.implied(search.problem)
+    emulator, needed = partial(emulate, meaning=meaning), USUAL_RUNS * (size + 1)
+
+    def smoother(continued: Search) -> Outcome:
+        return replace(emulator(continued), strategy="emulator")
+
     # Runs of known density serve `bayes` as its own do, and any run serves an emulator.
-    if weighted_runs(search, budget, estimated=False) >= needed:
-        return Choice("bayes", Bayes(), reason)
-    if budget - search.used + search.known.count < fewest_runs(size):
-        return Choice("bayes", Bayes(), f"{reason}, and the budget is too small for an emulator")
+    if weighted_runs(search, search.budgets[0], estimated=False) >= needed:
+        return Choice("bayes", reason, lambda each: sample_posterior(each, meaning, smoother))
+    if _runs_at_hand(search) < fewest_runs(size):
+        reason += ", and the budget is too small for an emulator"
+        return Choice("bayes", reason, partial(sample_posterior, meaning=meaning))
     lack = f"bayes would need about {needed:,} runs for {size} parameter{'s' if size > 1 else ''}"
-    return Choice("emulator", Emulator(), f"{reason}, and {lack}")
+    return Choice("emulator", f"{reason}, and {lack}", emulator)
+
+
+def _through_noise(search: Search, reason: str) -> Choice:
+    """Choose an optimiser for the mean of a noisy model."""
+    size = len(search.problem.space)
+    if fewest_runs(size) <= _runs_at_hand(search) < USUAL_RUNS * (size + 1):
+        return Choice("emulator", reason, Emulator().run)
+    return Choice("cmaes", reason, Cmaes().run)
+
+
+def _taking_noise_for_real(run: Callable[[Search], Outcome], search: Search) -> Outcome:
+    """Run a method whose posterior owes its width to the noise, and warn if that may be wrong."""
+    outcome = replace(run(search), noise="real")
+    if NoiseMeaning.implied(search.problem).kind == "real" or search.problem.repeats > 1:
+        return outcome
+    text = (
+        "The model has a size, but its noise was assumed to be real, and sets the posterior's "
+        "width. If it comes only from simulating few people, give noise=sampling, and an `se` or a "
+        "likelihood for every target; if not, noise=real."
+    )
+    return outcome.with_findings(Findings(warnings=[text]))
+
+
+def _runs_at_hand(search: Search, for_emulator: bool = True) -> int:
+    known = search.known
+    return search.budgets[0] - search.used + (known.for_emulators if for_emulator else known.count)

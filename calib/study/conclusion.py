@@ -176,6 +176,7 @@ def _summary(
         warnings=list(dict.fromkeys(findings.warnings)),
         stages=[outputs.stage_summary(each) for each in fit.stages if each.name],
         objective=_objective_hashes(fit.main.problem),
+        noise=fit.main.outcome.noise,
         best={
             name: value if isinstance(value, int | float) else str(value)
             for name, value in best.items()

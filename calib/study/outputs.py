@@ -90,8 +90,8 @@ def write_stage(folder: Path, stage: StageResult, details: Mapping[str, Any]) ->
     """Write a stage's tables, and then its stage.json with these further `details`."""
     write_files(folder, {**_stage_tables(stage), "best.csv": _best_table(best_values([stage]))})
     metrics = {name: finite_or_none(each) for name, each in stage.outcome.findings.metrics.items()}
-    record = {**stage_summary(stage), **details, **handed_on(stage), "metrics": metrics}
-    write_json(folder / "stage.json", record)
+    record = {**stage_summary(stage), **details, **handed_on(stage)}
+    write_json(folder / "stage.json", record | {"metrics": metrics, "noise": stage.outcome.noise})
 
 
 def write_study(

@@ -42,6 +42,7 @@ from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Known, Outcome, Posterior
 from calib.records import STUDY, stored_checks
 from calib.study import outputs
+from calib.study.own_likelihood import with_logarithm_check
 from calib.study.reuse.copying import HOW_TO_TRUST, Reused, take_in
 from calib.study.reuse.report import with_known_runs
 from calib.study.validation import predict_unfitted
@@ -205,13 +206,15 @@ class StageSearch:
                 self.observer.notice(notice)
                 self.warnings.append(notice)
             own = min(diverged_at, self.ledger.stored)
-            warm_start(evaluator, pilot, own, reused.ledger if reused else None)
+            warm_start(evaluator, pilot, own, *((reused.ledger, reused.outside) if reused else ()))
             if self.took_stored_result and self.folder:
                 outcome = _stored_outcome(self.folder, self.record, evaluator)
             else:
                 outcome = self._search(evaluator)
                 strategy = self.stage.strategy
                 outcome = with_known_runs(outcome, strategy, evaluator, reused, diverged_at)
+                runs = _scan(evaluator.ledger, evaluator.problem, evaluator.known)
+                outcome = with_logarithm_check(outcome, evaluator.problem, runs)
             result, out_of_time = self._result(evaluator, outcome), evaluator.out_of_time
         self.warnings += evaluator.notices
         if self.folder and not self.took_stored_result:
@@ -376,6 +379,7 @@ def _stored_outcome(folder: Path, record: dict[str, Any], evaluator: Evaluator) 
         derived=record["derived"],
         strategy=record["strategy"],
         checks=tuple(checks),
+        noise=record.get("noise"),
     )
 
 

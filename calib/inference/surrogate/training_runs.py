@@ -40,20 +40,28 @@ class TrainingRuns:
 
     def __init__(self, search: Search, surrogate: str, fewest: int, usual: int) -> None:
         size, known = len(search.problem.space), search.known
-        if search.budgets[0] - search.used + known.count < fewest:
+        outside = (known.outside if self.keeps_closest else None) or search.best[:0]
+        if search.budgets[0] - search.used + known.count + len(outside) < fewest:
             raise InputError(
                 f"{surrogate} of {size} parameters needs a budget of at least {fewest} "
                 f"runs, and usually {usual:,} or more to be trusted. Raise the budget."
             )
         self.search = search
-        self.all = _sample_of_known(search, self.keeps_closest)
-        """Every run so far, with those that failed."""
+        self.all = Evaluations.join([outside, _sample_of_known(search, self.keeps_closest)])
+        """Every run so far, with those that failed and those outside the priors."""
+        self._outside = len(outside)
         self._from_prior = KnownRuns(search).from_prior if known.draws else 0
 
     @property
     def good(self) -> Evaluations:
         """The runs that gave every output that is needed."""
         return self.all[self._has_outputs(self.all)]
+
+    @property
+    def candidates(self) -> Evaluations:
+        """The `good` runs that lie within the priors, and so may be a result."""
+        inside = self.all[self._outside :]
+        return inside[self._has_outputs(inside)]
 
     @property
     def ready(self) -> bool:

@@ -7,11 +7,14 @@ from typing import ClassVar, Literal, Self
 from pydantic import NonNegativeInt, field_validator, model_validator
 
 from calib.inference.budget import each_budget
+from calib.inference.known import KnownRuns
+from calib.inference.noise import cannot_average
 from calib.inference.observing import ObservingSearch, cannot_observe, observed
+from calib.inference.view import ContinuedSearch
 from calib.problem.checks import Check
 from calib.problem.findings import Findings
 from calib.problem.problem import Problem
-from calib.problem.search import Outcome, Posterior, Search, Strategy, Use
+from calib.problem.search import Known, Outcome, Posterior, Search, Strategy, Use
 from calib.strategies.abc.adjustment import Adjustment, adjust
 from calib.strategies.abc.checks import verdict
 from calib.strategies.abc.checks.predictive import FreshRuns, simulate_afresh
@@ -49,11 +52,15 @@ class ABCStrategy(Strategy):
         return self
 
     def unsuited(self, problem: Problem) -> str | None:
-        return cannot_observe(problem)
+        return cannot_observe(problem) or cannot_average(problem)
 
     def run(self, search: Search) -> Outcome:
-        view = observed(search)
+        # Reused runs would lower the tolerance at once, and shut out a mode that they missed.
+        afresh = search.budget > search.used and KnownRuns(search).too_narrow
+        view = observed(ContinuedSearch(search, Known()) if afresh else search)
         outcome = self.sample(view)
+        if afresh:
+            outcome = outcome.with_findings(Findings({"reused_with_weights": 0}))
         if not isinstance(view, ObservingSearch) or outcome.posterior is None:
             return outcome
         return replace(outcome, posterior=view.unobserved(outcome.posterior))

@@ -1,7 +1,7 @@
 """Chooses each round's proposal, from the simulations so far.
 
 1. Find the highest power of the likelihood at which their weights can shape a mixture.
-2. Take a step of the mode search.
+2. Add the modes that climbs have found, and that have had too few draws.
 3. Fit surrogates of the log-likelihood, and raise the power as far as the better can be trusted.
 4. Carry a second mixture to the surrogate's posterior, and screen its draws by the surrogate.
 
@@ -9,7 +9,7 @@ A surrogate decides only where to simulate. Its errors cost precision, and never
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -21,7 +21,6 @@ from calib.priors.space import Space
 from calib.stats.mixture import Mixture, bounded, log_prior
 from calib.stats.mixture_fitting import fit_mixture
 from calib.stats.weighted import effective_sample_size, normalised, weighted_quantile
-from calib.strategies.bayes.mode_search import ModeSearch
 from calib.strategies.bayes.networks import Networks
 from calib.strategies.bayes.particles import LikelihoodParticles
 from calib.strategies.bayes.polynomials import LocalPolynomials
@@ -48,8 +47,8 @@ _SMALLEST_ROUND = 2.5
 """The size of a round while tempering, as a multiple of the working size."""
 _GROWTH = 0.4
 """The largest round at the full likelihood, as a share of the simulations before it."""
-_MODE_SEARCH_SHARE = 0.08
-"""The share of the budget that the mode search may spend."""
+_MOST_FOR_CROSS_TERMS = 12
+"""With more parameters, a mode's first draws are too few for a quadratic with cross terms."""
 _LEAST_DEFENSIVE, _MOST_DEFENSIVE = 0.06, 0.4
 """Limits on the share of the simulations that ignore a surrogate which has been validated."""
 _MOST_VALIDATED = 4000
@@ -70,40 +69,44 @@ class Validation:
 
 
 class Guide:
-    """Holds the mixture, the surrogates and the mode search from one round to the next."""
+    """Holds the mixture and the surrogates from one round to the next."""
 
     def __init__(self, space: Space, rng: np.random.Generator) -> None:
         self._space, self._rng, self._dimension = space, rng, len(space)
         self.power = 0.0
         """The power of the likelihood that the latest proposal aims at."""
-        self._mode_search = ModeSearch(self._dimension)
+
         self._mixture = Mixture.normal(np.zeros(self._dimension), np.eye(self._dimension))
         self._surrogates: list[Surrogate] = []
         self._validations: list[Validation] = []
         self._networks: Networks | None = None
         self._screen: Screen | None = None
+        self._newly_drawn: Sequence[Mixture] = ()
+        """The modes that the last round drew from, which the surrogates can now be fitted to."""
 
     def working_size(self, budget: int) -> float:
         """The effective size that shapes a mixture. A smaller one ends tempering sooner."""
         return max(min(budget / 90, math.sqrt(budget), 1000), 6 + 3 * self._dimension)
 
     def propose(
-        self, pool: LikelihoodParticles, spent: int, budget: int
+        self, pool: LikelihoodParticles, spent: int, budget: int, neglected: Sequence[Mixture] = ()
     ) -> tuple[RoundProposal, int]:
-        """The next proposal, and how many simulations it should have."""
-        working, modes = self.working_size(budget), self._mode_search
+        """The next proposal, and how many simulations it should have.
+
+        `neglected` has a normal distribution on each mode that needs more draws.
+        """
+        working = self.working_size(budget)
         safe_power = pool.highest_power(working)
         fitted = fit_mixture(self._rng, pool.scores, pool.tempered_weights(safe_power))
         # This mixture rests on real runs alone, and so anchors the one that follows the surrogate.
         anchor = Mixture(fitted.shares, fitted.means, bounded(fitted.roots))
         last = min(self._validations, key=lambda each: each.error, default=Validation())
-        count = smallest = _SMALLEST_ROUND * working
-        if safe_power == 1:
+        count = _SMALLEST_ROUND * working
+        if safe_power == 1 and not neglected:
             # The less the last round yielded, the more there is to learn before a large one.
             count = max(count, _GROWTH * spent * max(last.efficiency, 0.2))
-        modes.advance(pool, _MODE_SEARCH_SHARE * budget, count)
-        count = smallest if modes.rising else count
-        missing = [(0.1, mode) for mode in modes.neglected(self._mixture, pool)]
+        missing = [(0.1, mode) for mode in (*self._newly_drawn, *neglected)]
+        self._newly_drawn = neglected
         if last.error > _CLOSE or last.efficiency < 0.5:
             missing.append((0.25, anchor))
         if missing or self.power < 1 or last.efficiency < _SETTLED:
@@ -112,11 +115,12 @@ class Guide:
             posterior = partial(_log_posterior, self._space, surrogate, last.damping * self.power)
             self._mixture = adapted(self._rng, mixture, posterior)
             self._screen = make_screen(self._rng, self._mixture, posterior, last.defensive_share)
-        ascents = [(float(modes.draws), each.normal) for each in modes.active]
+        draws = _draws_for_a_mode(self._dimension)
+        modes = [(draws, with_wide_copies(each)) for each in neglected]
         defensive = (last.defensive_share * count, with_wide_copies(anchor))
-        total = count + modes.draws * len(ascents)
+        total = count + draws * len(modes)
         unscreened = 1 - (1 - last.defensive_share) * count / total
-        proposal = RoundProposal.of(Mixture.blend([defensive, *ascents]), self._screen, unscreened)
+        proposal = RoundProposal.of(Mixture.blend([defensive, *modes]), self._screen, unscreened)
         return proposal, math.ceil(total)
 
     def learn(self, new: LikelihoodParticles) -> None:
@@ -167,6 +171,11 @@ def validate(surrogate: Surrogate, power: float, new: LikelihoodParticles) -> Va
         defensive_share=min(_LEAST_DEFENSIVE + error**2 / 4, _MOST_DEFENSIVE),
         efficiency=effective_sample_size(weights) / len(new),
     )
+
+
+def _draws_for_a_mode(dimension: int) -> float:
+    """About as many runs as it takes to fit a quadratic there."""
+    return 20.0 + (min(dimension, _MOST_FOR_CROSS_TERMS) + 1) * (dimension + 2)
 
 
 def _log_posterior(space: Space, surrogate: Surrogate, power: float, scores: Floats) -> Floats:

@@ -1,247 +1,285 @@
-"""A search for the posterior's modes, since tempering loses a narrow one while it has little mass.
+"""Decides where to climb from and how often, and whether the sampler has covered what was found.
 
-Each *ascent* is a normal distribution that climbs towards a mode. It fits a quadratic to the log
-posterior of the nearest runs, and steps within a trust region, as in model-based relative entropy
-search (Abdolmaleki et al. 2015, NeurIPS). An ascent is one component of the round's proposal, so
-its simulations count like any others.
+Tempering loses a thin mode while it has little mass. So `inference/climbs.py` looks for modes from
+two kinds of start. Draws from the prior give a known chance of finding each one. Runs that are
+higher than all their neighbours often lie on a slope that few such draws would meet.
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.stats.mixture import Mixture, bounded
+from calib.inference.budget import until_stopped
+from calib.inference.climbs import Climbs, Probes, Summit
+from calib.priors.scores import cell_middles, to_points, to_scores
+from calib.problem.checks import Check
+from calib.problem.findings import Findings, Section, Table
+from calib.problem.model import is_external
+from calib.problem.search import Search
 from calib.strategies.bayes.particles import LikelihoodParticles
 
-_MOST_FOR_CROSS_TERMS = 12
-"""With more parameters, a quadratic has only its squares, as cross terms cost too many runs."""
-_MOST_ACTIVE = 24
-_ROUNDS_PER_ASCENT = 5
-"""An ascent is started only if the allowance pays for this many rounds of it."""
-_MOST_CANDIDATES = 1000
-_POINTS_PER_COEFFICIENT = 1.6
-_SPARE_DRAWS = 8
-_NEGLECTED = 3.0
-"""A mode is neglected if a draw at its top would have this log weight, over the mean weight."""
-_NEGLIGIBLE = 13.0
-"""A mode whose log mass is this much lower still is not worth a component."""
-_GOOD_FIT, _MOST_TRUST = 3, 30
-"""Values of the trust. It is 3 for a quadratic that errs by a ninth of the heights' spread."""
-_LEAST_GAIN = 0.5
-"""A smaller rise of the log posterior density counts as none."""
-_PATIENCE = 4
-"""An ascent gives up after this many rounds without a gain."""
-_LEAST_PRECISION, _ARRIVED_PRECISION = 0.4, 4
-"""Precisions in an ascent's own coordinates. The first bounds how fast it widens. It has arrived
-only once a step would narrow it by less than the second.
+_FROM_THE_PRIOR = 40
+"""So many climbs miss a mode that one start in ten leads to in 1.5% of studies."""
+_FIRST_PEAKS = 4
+"""The climbs from the clearest peaks come first, so that later ones have summits to join."""
+_UNSEEN = 0.001
+"""Further climbs are made while a new one has more than this chance of finding a new summit, by the
+estimate of Boender and Rinnooy Kan (1987, Mathematical Programming).
 """
+_MOST_FURTHER = 400
+_LEAST_SHARE, _FURTHER_SHARE, _MOST_SHARE = 0.1, 0.35, 0.5
+"""The climbs' share of a budget: a small one, a large one that pays for further climbs, and a large
+one that pays for the first ones.
+"""
+_RUNS_FOR_SAMPLING = 450
+"""A budget is large by what it has beyond this many runs for each parameter and one more."""
+_ENOUGH_RUNS = 4000
+"""Climbs that have had this many runs have explored as well as those of a usual study."""
+_ROUGH = 1.0
+"""Noise of this size stalls most climbs, which then get only the least share."""
+_AT_ONCE = 4
+_MOST_EXTERNAL_BATCHES = 20
+"""Each batch of an external model is a round of the user's own work."""
+_MOST_CANDIDATES = 1000
+_NEGLIGIBLE = 12.0
+"""A summit counts for nothing if its log mass is this much less than the posterior's. The margin is
+wide, as the Laplace approximation is rough.
+"""
+_WEIGHTY = 5.0
+"""Within this of the posterior's log mass, a summit bears on the verdict."""
+_NEGLECTED = 10.0
+"""A summit is neglected if a draw at its top would have this many times a typical weight."""
+_HEAVIEST = 0.1
+"""A weighty summit is unsampled if a draw at its top would take this share of all weight."""
+_MOST_COMPONENTS = 24
+_MOST_FOUND_ONCE = 0.1
+"""The largest share of the climbs that may each have found a weighty mode of their own."""
+_MOST_LISTED = 10
 
 
-@dataclass(eq=False)
-class Ascent:
-    """One climb towards a mode."""
+@dataclass(frozen=True)
+class Coverage:
+    """How densely the sampler has drawn, and what its draws are worth."""
 
-    normal: Mixture
-    """Where it draws next."""
-    top: Floats
-    height: float
-    """The highest log posterior density that it has seen, which was at `top`."""
-    idle: int = 0
-    """The number of rounds since it last gained height."""
-    arrived: bool = False
+    log_intensity: Callable[[Floats], Floats]
+    """Takes scores, and gives the log of the draws that are expected per unit volume there."""
+    log_integral: float
+    effective_size: float
+
+    def log_shares(self, summits: list[Summit]) -> Floats:
+        """The log of the share of all weight that one draw at each summit would have."""
+        if not summits:
+            return np.empty(0)
+        intensities = self.log_intensity(np.array([each.scores for each in summits]))
+        heights = np.array([each.height for each in summits])
+        return np.asarray(heights - intensities - self.log_integral)
 
 
-@dataclass(eq=False)
 class ModeSearch:
-    """The ascents so far."""
+    """Holds the climbs from one budget to the next.
 
-    dimension: int
-    active: list[Ascent] = field(default_factory=list)
-    finished: list[Ascent] = field(default_factory=list)
-    _spent: int = 0
-    _tried: set[int] = field(default_factory=set)
-    """The ledger's rows of the runs that ascents have started from."""
+    Args:
+        search: Where the starts are drawn.
+        evaluate: Runs the model at some scores.
+        is_required: Whether convergence waits for the climbs. Reused runs can fill one mode with
+            draws, on a budget that would never have found another.
+    """
+
+    def __init__(
+        self, search: Search, evaluate: Callable[[Floats], Probes], is_required: bool = False
+    ) -> None:
+        self._is_required = is_required and not search.problem.space.categorical.all()
+        self._search, self._evaluate, self._space = search, evaluate, search.problem.space
+        self._batches = _MOST_EXTERNAL_BATCHES if is_external(search.problem.model) else math.inf
+        width = max(_AT_ONCE, search.parallel) if math.isinf(self._batches) else _FROM_THE_PRIOR
+        self._climbs = Climbs(self._space, self._within_batches, width)
+        self._tried: set[int] = set()
+        """The ledger's rows of the peaks that climbs have started from."""
+        self._from_prior = 0
 
     @property
-    def draws(self) -> int:
-        """The number of simulations that one ascent needs in one round."""
-        return _SPARE_DRAWS + self._coefficients
+    def explored(self) -> bool:
+        """Whether enough climbs have ended to find, 19 times in 20, a mode that a tenth lead to."""
+        return bool(0.9 ** (self._climbs.finished - _FIRST_PEAKS) < 0.05)
 
-    @property
-    def rising(self) -> bool:
-        """Whether any ascent has just gained height, and so may be on its way to a mode."""
-        return any(not each.idle for each in self.active)
+    def climb(self, pool: LikelihoodParticles, budget: int, left: int, noise: float) -> None:
+        """Make the climbs that a budget allows, of which `left` runs remain.
 
-    def advance(self, pool: LikelihoodParticles, allowance: float, count: float) -> None:
-        """Prepare a round of `count` simulations, starting new ascents within an `allowance`."""
+        `noise` is as for `Climbs`.
+        """
+        climbs, size = self._climbs, len(self._space)
+        if self._space.categorical.all():
+            return
+        climbs.noise, spare = noise, budget - _RUNS_FOR_SAMPLING * (size + 1)
+        # The sampler must be left enough to draw from whatever is found.
+        most = climbs.spent + left * 2 / 3
+
+        def allowance(share: float) -> int:
+            wanted = min(share * budget, spare) if noise < _ROUGH else 0
+            if self._is_required and not self.explored:
+                wanted = max(wanted, min(most, _ENOUGH_RUNS + 2 * size))
+            return int(min(max(wanted, _LEAST_SHARE * budget), most))
+
         pool = pool[pool.possible]
-        self._step_all(pool)
-        affordable = (allowance - self._spent) / (_ROUNDS_PER_ASCENT * self.draws)
-        most = min(affordable, count / self.draws, _MOST_ACTIVE)
-        # One ascent alone would find only the mode that tempering finds.
-        if most >= 2 or self._tried:
-            self._start(pool, int(most) - len(self.active))
-        self._spent += len(self.active) * self.draws
+        peaks = [row for row in _peaks(pool).tolist() if pool.runs.index[row] not in self._tried]
+        if not self._tried:
+            self._start_at_peaks(pool, peaks, _FIRST_PEAKS)
+        limit = allowance(_MOST_SHARE)
+        while climbs.run(limit) and self._from_prior < _FROM_THE_PRIOR:
+            if not self._start_from_prior(_FROM_THE_PRIOR - self._from_prior, limit):
+                return
+        limit = allowance(_FURTHER_SHARE)
+        while climbs.run(limit) and self._may_find_more():
+            count = 2 * climbs.width
+            if not (
+                self._start_at_peaks(pool, peaks, count) or self._start_from_prior(count, limit)
+            ):
+                return
 
-    def neglected(self, mixture: Mixture, pool: LikelihoodParticles) -> list[Mixture]:
-        """A component on each top where the posterior's density far exceeds the mixture's."""
-        level = pool.log_integral + _NEGLECTED
-        return [
-            Mixture.normal(each.top, each.normal.roots[0])
-            for each in (*self.active, *self.finished)
-            if each.height > level + mixture.log_density(each.top[None])[0]
-            and each.height > level + each.normal.log_density(each.normal.means)[0] - _NEGLIGIBLE
+    def neglected(self, coverage: Coverage) -> list[Summit]:
+        """The summits with some mass that have had too few draws, the heaviest first."""
+        summits = self._summits(coverage.log_integral, _NEGLIGIBLE)
+        excess = coverage.log_shares(summits) + math.log(coverage.effective_size / _NEGLECTED)
+        return [each for each, over in zip(summits, excess, strict=True) if over > 0][
+            :_MOST_COMPONENTS
         ]
 
-    @property
-    def _has_cross_terms(self) -> bool:
-        return self.dimension <= _MOST_FOR_CROSS_TERMS
+    def checks(self, coverage: Coverage) -> list[Check]:
+        """Check that the modes which were found have been sampled, and that few can be left."""
+        remedy, count = (
+            "Raise the budget: a resumed study goes on from here.",
+            self._climbs.finished,
+        )
+        if self._is_required and not self.explored and self._climbs.spent < _ENOUGH_RUNS:
+            message = (
+                "The reused runs have been to only a part of the priors, and too few climbs "
+                f"({count}) have searched the rest for another mode."
+            )
+            return [Check("explored", False, message, count, None, remedy, more_runs_help=True)]
+        if not (summits := self._summits(coverage.log_integral, _WEIGHTY)):
+            return []
+        heaviest = math.exp(min(coverage.log_shares(summits).max(), 0))
+        sampled = Check.either(
+            "modes_sampled",
+            heaviest <= _HEAVIEST,
+            if_passed="The draws cover every mode that the climbs found.",
+            if_failed="A climb found a mode that has had too few draws for its mass to be known.",
+            value=heaviest,
+            limit=_HEAVIEST,
+            remedy=remedy,
+            more_runs_help=True,
+        )
+        once = sum(each.climbs == 1 for each in separate(summits))
+        # A few climbs have their modes to themselves, however few modes there are.
+        limit = max(_MOST_FOUND_ONCE * count, _FIRST_PEAKS)
+        exhausted = Check.either(
+            "modes_found",
+            once <= limit,
+            if_passed="Few or none of the modes were found by only one climb.",
+            if_failed=f"{once} modes were each found by only one climb, so others probably remain.",
+            value=once,
+            limit=limit,
+            remedy="If the modes mirror each other, rule out all but one by bounds or constraints. "
+            "Otherwise raise the budget.",
+            more_runs_help=True,
+        )
+        return [sampled, exhausted]
 
-    @property
-    def _coefficients(self) -> int:
-        """Those of the quadratic. Without cross terms it fits worse, so each counts twice."""
-        size = self.dimension
-        return (size + 1) * (size + 2) // 2 if self._has_cross_terms else 2 * (2 * size + 1)
+    def describe(self, log_integral: float) -> Findings:
+        """Say how many climbs were made, and where they led."""
+        count, modes = self._climbs.finished, separate(self._summits(log_integral, _WEIGHTY))
+        metrics = {"climbs": count, "climb_runs": self._climbs.spent, "modes": len(modes)}
+        if self._space.categorical.all():
+            return Findings(metrics)
+        text = f"{count} local climb{'' if count == 1 else 's'} looked for modes"
+        if len(modes) > 1:
+            text += f", and found {len(modes)} with some mass"
+        text += (
+            "." if self.explored else ": too few to rule out another. A larger budget makes more."
+        )
+        content: list[str | Table] = [
+            f"{text} They took {self._climbs.spent:,} runs, which have no weight in the posterior. "
+            "Of n climbs from the prior, all miss a mode that a share p of the starts lead to with "
+            "a probability of (1 − p)ⁿ."
+        ]
+        if listed := modes[:_MOST_LISTED]:
+            points = to_points(self._space, np.array([each.scores for each in listed]))
+            columns = self._space.columns(points)
+            table = {"Climbs that ended there": [each.climbs for each in listed]}
+            content.append(
+                Table("Modes", table | {name: columns[name] for name in self._space.names})
+            )
+        return Findings(metrics, [text], sections=[Section("The search for modes", content)])
 
-    @property
-    def _fitted_points(self) -> int:
-        return math.ceil(_POINTS_PER_COEFFICIENT * self._coefficients) + 6
+    def _summits(self, log_integral: float, margin: float) -> list[Summit]:
+        """Those within a margin of the posterior's log mass, the heaviest first."""
+        summits = [*self._climbs.summits, *self._climbs.unfinished]
+        kept = [each for each in summits if each.log_mass > log_integral - margin]
+        return sorted(kept, key=lambda each: -each.log_mass)
 
-    def _step_all(self, pool: LikelihoodParticles) -> None:
-        """Step each ascent, and retire those that have arrived, stalled or met another."""
-        going: list[Ascent] = []
-        for ascent in sorted(self.active, key=lambda each: -each.height):
-            if not ascent.arrived:
-                self._step(ascent, pool)
-                if any(_meet(ascent, other) for other in (*going, *self.finished)):
-                    continue
-                if ascent.idle < _PATIENCE:
-                    going.append(ascent)
-                    continue
-            self.finished.append(ascent)
-        self.active = going
+    def _may_find_more(self) -> bool:
+        count, found = self._climbs.finished, len(self._climbs.summits)
+        return count < _MOST_FURTHER and found * (found + 1) > _UNSEEN * count * (count - 1)
 
-    def _start(self, pool: LikelihoodParticles, count: int) -> None:
-        """Start up to `count` ascents, from points that are higher than all their neighbours."""
-        if count < 1 or len(pool) < self._fitted_points:
-            return
-        # The first starts must beat more neighbours, so that the clearest peaks come first.
-        neighbours = (2 + self.dimension) * (1 if self._tried else 2)
-        for row in _peaks(pool, neighbours).tolist():
-            index, start = int(pool.runs.index[row]), pool.scores[row]
-            others = (*self.active, *self.finished)
-            if index in self._tried or any(_holds(each.normal, start) for each in others):
-                continue
-            self._tried.add(index)
-            squares = np.sort(np.square(pool.scores - start).sum(axis=1))
-            spread = math.sqrt(squares[self._fitted_points // 2] / self.dimension)
-            root = bounded(min(spread, 1.0) * np.eye(self.dimension))
-            ascent = Ascent(Mixture.normal(start, root), top=start, height=-np.inf)
-            self._step(ascent, pool)
-            if not any(_meet(ascent, other) for other in others):
-                self.active.append(ascent)
-                if (count := count - 1) < 1:
-                    return
+    def _start_at_peaks(self, pool: LikelihoodParticles, peaks: list[int], count: int) -> bool:
+        """Take the first peaks off the list, and say whether there were any."""
+        rows, peaks[:count] = np.array(peaks[:count], dtype=np.int64), []
+        self._tried.update(pool.runs.index[rows].tolist())
+        self._climbs.add(Probes(pool.cells[rows], pool.log_likelihoods[rows], pool.residuals[rows]))
+        return len(rows) > 0
 
-    def _step(self, ascent: Ascent, pool: LikelihoodParticles) -> None:
-        """Fit a quadratic around an ascent, in its own coordinates, and move it uphill."""
-        size, normal, count = self.dimension, ascent.normal, self._fitted_points
-        standard = normal.standardised(pool.scores)[0].T
-        near = np.argsort(np.square(standard).sum(axis=1))[: round(1.25 * count)]
-        # The lowest fifth are left out: they are the least like a quadratic, and matter least.
-        rows = near[np.argsort(-pool.log_posteriors[near])[:count]]
-        heights = pool.log_posteriors[rows]
-        gain, behind = heights[0] - ascent.height, pool.log_posteriors.max() - heights[0]
-        ascent.idle = 0 if gain > max(_LEAST_GAIN, behind / 10) else ascent.idle + 1
-        if gain > 0:
-            ascent.top, ascent.height = pool.scores[rows[0]], heights[0]
-        if not (span := heights[0] - heights[-1]):
-            return
-        scaled = (heights - heights[0]) / span
-        slope, curvature, error = _fit_quadratic(standard[rows], scaled, self._has_cross_terms)
-        curvatures, axes = np.linalg.eigh(curvature)
-        # The better the quadratic fits, the farther it is followed, and the less it is tempered.
-        trust = min(math.sqrt(np.std(scaled) / error), _MOST_TRUST)
-        radius = max(trust, 1) * (1 + math.sqrt(size)) / 2
-        shift = _trust_region_step(axes.T @ slope, np.maximum(curvatures, 0), radius)
-        power = min(span, max(math.sqrt(size) / 2, 1) / error)
-        precisions = power * curvatures + (1 - power / span) / 2
-        if math.sqrt(shift @ shift) > 0.99 * radius:
-            # While the top is out of reach, narrowing along the way would shorten the next step.
-            precisions = np.minimum(precisions, 1 / np.maximum((shift / radius) ** 2 * 4, 1e-9))
-        precisions = np.maximum(precisions, _LEAST_PRECISION)
-        at_top = power == span and shift**2 @ precisions < size
-        ascent.arrived = at_top and precisions.max() < _ARRIVED_PRECISION
-        if gain < _LEAST_GAIN and not ascent.arrived and trust < _GOOD_FIT:
-            # The quadratic has misled it, perhaps with points from another mode's slopes.
-            ascent.normal = Mixture.normal(ascent.top, bounded(normal.roots[0] / 2))
-            return
-        root = normal.roots[0] @ axes
-        mean = normal.means[0] + root @ shift
-        ascent.normal = Mixture.normal(mean, bounded(root / np.sqrt(precisions), widest=1.0))
+    def _start_from_prior(self, count: int, limit: int) -> bool:
+        """Draw starts, and say whether any could be run. A start that fails leads nowhere."""
+        search, climbs = self._search, self._climbs
+        # A start is of no use without the runs for its first steps.
+        count = min(count, (limit - climbs.spent) // (2 * len(self._space) + 2))
+        if count < 1:
+            return False
+        points = self._space.sample(search.rng, count, until=until_stopped(search))
+        starts = self._within_batches(cell_middles(self._space, to_scores(self._space, points)))
+        climbs.spent += len(starts)
+        self._from_prior += int(np.isfinite(starts.log_likelihoods).sum())
+        climbs.add(starts)
+        return len(starts) > 0
 
-
-def _fit_quadratic(
-    points: Floats, heights: Floats, cross_terms: bool
-) -> tuple[Floats, Floats, float]:
-    """The slope at 0, the negative Hessian, and the generalised cross-validation error."""
-    from scipy.linalg import cho_factor, cho_solve
-
-    size = points.shape[1]
-    centre, scale = points.mean(axis=0), max(float(points.std(axis=0).mean()), 1e-100)
-    points = (points - centre) / scale
-    one, other = np.triu_indices(size) if cross_terms else np.diag_indices(size)
-    design = np.column_stack([np.ones(len(points)), points, points[:, one] * points[:, other]])
-    gram = design.T @ design
-    gram[np.diag_indices_from(gram)] += 1e-9 * gram.trace() / len(gram)
-    fitted = cho_solve(cho_factor(gram), design.T @ heights)
-    freedom = max(len(points) - len(fitted), 1)
-    error = math.sqrt(np.square(heights - design @ fitted).sum() * len(points)) / freedom
-    curvature = np.zeros((size, size))
-    curvature[one, other] = -fitted[1 + size :] / scale**2
-    curvature += curvature.T
-    return fitted[1 : 1 + size] / scale + curvature @ centre, curvature, max(error, 1e-12)
+    def _within_batches(self, scores: Floats) -> Probes:
+        self._batches -= 1
+        return self._evaluate(scores if self._batches >= 0 else scores[:0])
 
 
-def _trust_region_step(slope: Floats, curvatures: Floats, radius: float) -> Floats:
-    """The highest point of a concave quadratic within a radius of 0, by bisecting the damping."""
-    damping = max(math.sqrt(slope @ slope) / radius, 1e-100)
-    low, high = 1e-12 * damping, damping
-    for _ in range(20):
-        damping = math.sqrt(low * high)
-        too_long = np.square(slope / (curvatures + damping)).sum() > radius**2
-        low, high = (damping, high) if too_long else (low, damping)
-    return slope / (curvatures + high)
+def separate(summits: list[Summit]) -> list[Summit]:
+    """Merge the summits that lie along one ridge, or within one mode, into the first of them.
+
+    A ridge may bend, so only the spread along the line between two summits counts.
+    """
+    groups: list[list[Summit]] = []
+    for summit in summits:
+        group = next((own for own in groups if any(_adjoin(summit, each) for each in own)), None)
+        if group is None:
+            groups.append([summit])
+        else:
+            group.append(summit)
+    return [Summit(own[0].normal, own[0].height, sum(e.climbs for e in own)) for own in groups]
 
 
-def _peaks(pool: LikelihoodParticles, neighbours: int) -> Ints:
-    """The rows that are higher than their nearest neighbours, the highest first."""
+def _adjoin(one: Summit, other: Summit) -> bool:
+    gap = one.scores - other.scores
+    spread = max(float(np.linalg.norm(gap @ each.normal.roots[0])) for each in (one, other))
+    return bool(gap @ gap <= 3 * spread)
+
+
+def _peaks(pool: LikelihoodParticles) -> Ints:
+    """The rows that are higher than their nearest neighbours, by how many they are higher than."""
     from scipy.spatial.distance import cdist
 
     # The first rounds are spread most evenly, and so show what later ones have left behind.
-    rows = np.argsort(pool.rounds, kind="stable")[: 4 * _MOST_CANDIDATES]
+    rows = np.argsort(pool.rounds, kind="stable")[:_MOST_CANDIDATES]
     rows = rows[np.argsort(-pool.log_posteriors[rows], kind="stable")]
-    top = rows[: min(_MOST_CANDIDATES, max(len(rows) // 2, 1))]
-    peaks = []
-    for first in range(0, len(top), 250):
-        places = np.arange(first, min(first + 250, len(top)))
-        gaps = cdist(pool.scores[top[places]], pool.scores[rows], "sqeuclidean")
-        higher = np.where(np.arange(len(top)) < places[:, None], gaps[:, : len(top)], np.inf)
-        peaks.append(places[(gaps < higher.min(axis=1)[:, None]).sum(axis=1) > neighbours])
-    return np.asarray(top[np.concatenate(peaks)])
-
-
-def _holds(normal: Mixture, point: Floats, factor: float = 2.0) -> bool:
-    """Whether a point's squared distance is within about `factor` times that of a typical draw."""
-    return bool(normal.squared_distances(point[None])[0, 0] < factor * (len(point) + 2))
-
-
-def _meet(one: Ascent, other: Ascent) -> bool:
-    """Whether one ascent is bound for the top that a higher one is on."""
-    return np.array_equal(one.top, other.top) or (
-        other.height >= one.height - 1
-        and _holds(one.normal, other.normal.means[0], 0.25)
-        and _holds(other.normal, one.normal.means[0], 4)
-    )
+    gaps = cdist(pool.scores[rows], pool.scores[rows], "sqeuclidean")
+    to_higher = np.where(np.tri(len(rows), k=-1, dtype=bool), gaps, np.inf).min(1, initial=np.inf)
+    beaten = (gaps < to_higher[:, None]).sum(axis=1) - 1
+    order = np.argsort(-beaten, kind="stable")
+    return np.asarray(rows[order[beaten[order] > 0]])

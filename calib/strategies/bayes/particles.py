@@ -9,10 +9,14 @@ import numpy as np
 from calib.arrays import Bools, Floats, Ints
 from calib.inference.particles import Particles
 from calib.inference.tempering import next_temperature
+from calib.problem.problem import Problem
+from calib.problem.search import Evaluations
 from calib.stats.mixture import log_prior
 from calib.stats.weighted import effective_sample_size, normalised
 
 _LEAST_POWER = 1e-300
+_MOST_RESIDUALS = 200
+"""More residuals than this are summed in groups, which bounds the surrogates' cost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,3 +77,16 @@ class LikelihoodParticles(Particles):
         return next_temperature(
             self.tempered_size, size, high=high, log_low=math.log(low), bisections=6
         )
+
+
+def residuals_of(problem: Problem, runs: Evaluations) -> Floats:
+    """The residuals of the likelihood and any penalty. If they are many, neighbours are summed."""
+    residuals = problem.penalty_terms(runs.points)
+    if not problem.likelihood.function:
+        own = problem.likelihood.residuals(runs.outputs, problem.space.complete(runs.points))
+        residuals = np.hstack([own, residuals])
+    residuals = np.where(np.isfinite(residuals), residuals, 0)
+    if (count := residuals.shape[1]) <= _MOST_RESIDUALS:
+        return residuals
+    edges = np.linspace(0, count, _MOST_RESIDUALS + 1).astype(int)
+    return np.asarray(np.add.reduceat(residuals, edges[:-1], axis=1) / np.sqrt(np.diff(edges)))

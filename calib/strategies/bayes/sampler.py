@@ -1,38 +1,44 @@
 """Adaptive importance sampling, as in population Monte Carlo (Cappé et al. 2008, Stat. Comput.).
 
 The first round simulates draws from the prior. Each later one draws from the guide's proposal, and
-all share one `ImportancePool`.
+all share one `ImportancePool`. Once the rounds have located a posterior, calib adds a search for
+other modes, whose runs only guide the later rounds.
 """
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calib.arrays import Floats
 from calib.inference.budget import remaining_budget
+from calib.inference.climbs import Probes
 from calib.inference.importance import ImportancePool, OutputStore, thinned
 from calib.inference.known import KnownRuns
 from calib.inference.particles import Particles
 from calib.inference.prior import log_penalty
-from calib.inference.proposals import PendingBatch, queue_length, submit_draws
-from calib.priors.scores import cell_middles
-from calib.problem.problem import Problem
+from calib.inference.proposals import PendingBatch, evaluate_in_batches, queue_length, submit_draws
+from calib.priors.scores import cell_middles, to_points
 from calib.problem.search import Evaluations, Search
 from calib.stats.mixture import Mixture, log_prior
 from calib.stats.mixture_fitting import fit_mixture
 from calib.stats.weighted import normalised
 from calib.strategies.bayes.estimate import Round
 from calib.strategies.bayes.guide import Guide
-from calib.strategies.bayes.particles import LikelihoodParticles
+from calib.strategies.bayes.mode_search import Coverage, ModeSearch
+from calib.strategies.bayes.particles import LikelihoodParticles, residuals_of
 from calib.strategies.bayes.proposal import RoundProposal
 
 _MOST_KEPT = 30_000
 """The pool is thinned to this many particles, so that memory stays level."""
 _EVEN_PRIORITY = 0.1
 """Thinning spreads this much priority evenly, so that the surrogates still see poor runs."""
-_MOST_RESIDUALS = 200
+_LOCATING_SHARE = 0.25
+"""The modes are sought after this share of the budget, even if tempering has not ended."""
+_HOPELESS = -1e100
+"""A lower log-likelihood stands for a likelihood of 0, and its square would overflow."""
 _MOST_DRAWS_PER_SIMULATION = 1_000_000
 _FIRST_SHARE = 0.06
 """The share of the budget that is drawn from the prior."""
@@ -66,6 +72,7 @@ class Sampler:
         """Known runs of unknown density. They shape the first proposals, and have no weight."""
         self._pool = ImportancePool(self._guides, self._known)
         self._pending: deque[_PendingRound] = deque()
+        self.modes = ModeSearch(search, self._probe, is_required=self._known.too_narrow)
         if search.known.count:
             self._read_known()
 
@@ -74,16 +81,61 @@ class Sampler:
         """The runs of all rounds. The `store` may hold their outputs."""
         return self._pool.particles
 
-    def advance(self, limit: int) -> None:
-        """Sample until `search.used` reaches `limit`."""
+    @property
+    def coverage(self) -> Coverage:
+        """How densely the rounds have drawn. Some particle must have a likelihood above 0."""
+
+        def log_intensity(scores: Floats) -> Floats:
+            logs = [math.log(each.drawn) + each.log_density(scores) for each in self.rounds]
+            return np.asarray(np.logaddexp.reduce(logs))
+
+        return Coverage(log_intensity, self.particles.log_integral, self.particles.tempered_size())
+
+    @property
+    def has_draws(self) -> bool:
+        """Whether any particle has a likelihood above 0."""
+        return bool(self.particles.possible.any())
+
+    def own_runs(self) -> Evaluations:
+        """The particles' runs that this search made, with their outputs."""
+        rows = self.particles.runs.index >= self._first
+        return self.store.with_outputs(self.particles[rows]).runs
+
+    def locate(self, limit: int) -> None:
+        """Sample until tempering has ended, or has had its share of the runs up to `limit`."""
+        pause = self._first + _LOCATING_SHARE * (limit - self._first)
+
+        def is_located() -> bool:
+            ended = any(each.power == 1 for each in self.rounds) or self.search.used >= pause
+            return ended and self.has_draws
+
+        self._sample(limit, is_located)
+
+    def advance(self, limit: int, noise: float = 0.0) -> None:
+        """Look for modes, and sample until `search.used` reaches `limit`.
+
+        `noise` is the length of the model's noise in the residuals.
+        """
+        if self.has_draws:
+            left = remaining_budget(self.search, limit)
+            self.modes.climb(self.particles, limit - self._first, left, noise)
+        self._sample(limit, lambda: False)
+
+    def _sample(self, limit: int, is_done: Callable[[], bool]) -> None:
         search, budget = self.search, limit - self._first
-        while left := remaining_budget(search, limit):
+        while (left := remaining_budget(search, limit)) and not is_done():
             proposal, count = self._next_proposal(budget)
             for size in _round_sizes(search, count, left, len(self._pending)):
                 self._submit(proposal, size)
             if not self._collect(leave=_QUEUED_ROUNDS if search.parallel > 1 else 0):
                 break
         self._collect(leave=0)
+
+    def _probe(self, scores: Floats) -> Probes:
+        runs = evaluate_in_batches(self.search, to_points(self.search.problem.space, scores))
+        scores = scores[: len(runs)]
+        scored = self._scored(Particles.unweighted(scores, runs), np.zeros(len(runs)))
+        return Probes(scores, scored.log_likelihoods, scored.residuals)
 
     def _next_proposal(self, budget: int) -> tuple[RoundProposal, int]:
         spent, working = self.search.used - self._first, self.guide.working_size(budget)
@@ -93,7 +145,8 @@ class Sampler:
         if len(self._guides) and particles.tempered_size() < working:
             particles = LikelihoodParticles.join([self._guides, particles])
         if explored and np.count_nonzero(particles.possible) >= _FEWEST_POSSIBLE:
-            return self.guide.propose(particles, spent, budget)
+            summits = self.modes.neglected(self.coverage) if self.has_draws else []
+            return self.guide.propose(particles, spent, budget, [each.normal for each in summits])
         return RoundProposal(Mixture.prior(len(self.search.problem.space))), math.ceil(first)
 
     def _submit(self, proposal: RoundProposal, count: int) -> None:
@@ -193,7 +246,7 @@ class Sampler:
         logs = np.empty(0)
         if len(runs):
             logs = problem.log_likelihood(runs) + log_penalty(problem, runs.points)
-            logs[~np.isfinite(logs)] = -np.inf
+            logs[~np.isfinite(logs) | (logs < _HOPELESS)] = -np.inf
             self._note_best(runs[np.isfinite(logs)], logs[np.isfinite(logs)])
         scored = LikelihoodParticles(
             scores=particles.scores,
@@ -201,7 +254,7 @@ class Sampler:
             log_likelihoods=logs,
             log_weights=particles.log_weights,
             cells=cell_middles(problem.space, particles.scores),
-            residuals=_residuals(problem, runs),
+            residuals=residuals_of(problem, runs),
             rounds=np.full(len(runs), len(self.rounds)),
             log_proposals=log_proposals,
         )
@@ -222,16 +275,3 @@ def _round_sizes(search: Search, count: int, left: int, queued: int) -> list[int
         return [left]
     waiting = min(count // small - 1, _QUEUED_ROUNDS) if small else 0
     return [count - waiting * small, *(small for _ in range(waiting))]
-
-
-def _residuals(problem: Problem, runs: Evaluations) -> Floats:
-    """The residuals of the likelihood and any penalty. If they are many, neighbours are summed."""
-    residuals = problem.penalty_terms(runs.points)
-    if not problem.likelihood.function:
-        own = problem.likelihood.residuals(runs.outputs, problem.space.complete(runs.points))
-        residuals = np.hstack([own, residuals])
-    residuals = np.where(np.isfinite(residuals), residuals, 0)
-    if (count := residuals.shape[1]) <= _MOST_RESIDUALS:
-        return residuals
-    edges = np.linspace(0, count, _MOST_RESIDUALS + 1).astype(int)
-    return np.asarray(np.add.reduceat(residuals, edges[:-1], axis=1) / np.sqrt(np.diff(edges)))

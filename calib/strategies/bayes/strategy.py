@@ -1,24 +1,38 @@
 """The strategy `bayes`: it runs the sampler, and reports the posterior and the evidence."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
 
 from calib.errors import listed
+from calib.inference.averaging import AveragingSearch
 from calib.inference.budget import cut_short, each_budget, limit_reached
 from calib.inference.history import history_content
+from calib.inference.noise import NoiseMeaning
 from calib.inference.particles import as_posterior, most_draws
 from calib.inference.prior import check_prior_tail, prior_mass
+from calib.inference.view import ContinuedSearch
 from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings, Mark, Panel, Section
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Posterior, Search, Strategy, Use
 from calib.stats.resampling import thin
 from calib.strategies.bayes.estimate import Estimate, Round, estimate
+from calib.strategies.bayes.noise import ModelNoise, judge_noise, measure_noise, repeats_for
 from calib.strategies.bayes.sampler import Sampler
-from calib.strategies.bayes.verdict import HEAVY_TAIL, check_weights, measure_noise, repeats_for
+from calib.strategies.bayes.verdict import (
+    check_weights,
+    heavy_tail,
+)
 
+USUAL_RUNS = 200
+"""`bayes` needs this many runs for each parameter and one more, or it often has too few draws."""
+_FEWEST_SETS = 80
+"""With fewer means of runs than this, for each parameter and one more, it seldom has enough."""
+_FIRST_REPEATS, _FEWEST_TO_REPEAT = 3, 10
+"""The runs that show if there is noise, and the effective draws that repeats are chosen from."""
 _NEGLIGIBLE = 1e-6
 """The total weight of the lightest draws, which are left out of the posterior."""
 _VAGUEST_MASS = 0.4
@@ -50,42 +64,112 @@ class Bayes(Strategy):
         return None
 
     def run(self, search: Search) -> Outcome:
-        sampler, outcome = Sampler(search), None
-        for budget in each_budget(search):
-            limit = budget - repeats_for(search.problem, budget)
-            sampler.advance(limit)
-            outcome = _conclude(sampler, budget, cut_short(search, limit))
-        assert outcome is not None
-        return outcome
+        return sample_posterior(search, NoiseMeaning.of(search.problem, default="real"))
 
 
-def _conclude(sampler: Sampler, budget: int, stopped: list[Check]) -> Outcome:
-    search, particles, space = sampler.search, sampler.particles, sampler.search.problem.space
+def sample_posterior(
+    search: Search, meaning: NoiseMeaning, smoother: Callable[[Search], Outcome] | None = None
+) -> Outcome:
+    """Run `bayes` under each budget in turn.
+
+    Args:
+        search: Where the runs are made.
+        meaning: What the model's noise means. Sampling noise is averaged over several runs at each
+            parameter set, if it matters and the budget allows.
+        smoother: A method that takes over if the budget does not allow that.
+    """
+    sampler, averaging, outcome = Sampler(search), None, None
+    for budget in each_budget(search):
+        repeats = repeats_for(search.problem, budget, meaning)
+        limit = budget - repeats
+        if not averaging:
+            sampler.locate(limit)
+            noise = _noise_so_far(sampler, min(repeats, limit - search.used))
+            if meaning.kind == "sampling" and (runs := noise.runs_to_average) > 1:
+                sets, size = (limit - search.used) // runs, len(search.problem.space)
+                continued = ContinuedSearch(search, search.known.as_guides(sampler.own_runs()))
+                if smoother and sets < USUAL_RUNS * (size + 1):
+                    return smoother(continued)
+                if sets >= _FEWEST_SETS * (size + 1):
+                    averaging, noise = AveragingSearch(continued, runs), noise.averaged(runs)
+                    sampler = Sampler(averaging)
+        own_limit = averaging.means_within(limit) if averaging else limit
+        sampler.locate(own_limit)
+        sampler.advance(own_limit, noise.of_residuals)
+        averaged = averaging.runs if averaging else 1
+        stopped = cut_short(search, limit - averaged + 1)
+        outcome = _conclude(search, sampler, budget, stopped, meaning, averaged)
+    assert outcome is not None
+    return outcome
+
+
+def _noise_so_far(sampler: Sampler, runs: int) -> ModelNoise:
+    """Measure the noise where the sampler has got to. The first repeats show if there is any."""
+    if not sampler.has_draws:
+        return ModelNoise()
+    search, pool = sampler.search, sampler.particles
+    weights = pool.tempered_weights(pool.highest_power(_FEWEST_TO_REPEAT))
+    first = measure_noise(search, pool, weights, min(runs, _FIRST_REPEATS)) or ModelNoise()
+    if first == ModelNoise():
+        return first
+    return measure_noise(search, pool, weights, runs - _FIRST_REPEATS) or first
+
+
+def _conclude(
+    search: Search,
+    sampler: Sampler,
+    budget: int,
+    stopped: list[Check],
+    meaning: NoiseMeaning,
+    averaged: int,
+) -> Outcome:
+    """`search` makes single runs, of which each of the sampler's is the mean of `averaged`."""
+    particles, space = sampler.particles, search.problem.space
     ending = limit_reached(search, budget)
-    if not particles.possible.any():
-        message = "Every simulation failed, or made the data impossible (a likelihood of 0)."
-        remedy = "Check the model and the likelihood, narrow the priors, or raise the budget."
-        if not sampler.rounds and not search.stopped:
-            ending = message = "No draw from the priors met the constraints."
-            remedy = "Widen the priors or loosen one."
-        elif not sampler.rounds:
-            message, remedy = ending, ""
-        empty = Check("any_draws", False, message, remedy=remedy)
-        return Outcome.from_checks(ending, [*stopped, empty])
+    if not sampler.has_draws:
+        return _without_draws(sampler, ending, stopped)
     found = estimate(sampler.rounds, particles)
     posterior = _posterior(sampler, found)
-    noise = measure_noise(search, posterior, budget - search.used)
+    repeats = min(repeats_for(search.problem, budget, meaning), budget - search.used)
+    noise = measure_noise(search, particles, found.weights, repeats)
+    of_noise, noise_findings = judge_noise(noise, meaning, averaged)
     checks = [check_prior_tail(space, particles.scores, found.weights)]
     if not failed(checks):
-        checks += check_weights(found, len(space), sampler.guide.power, noise.rough)
+        rough = noise is not None and noise.averaged(averaged).rough
+        checks += of_noise
+        checks += (
+            [] if failed(checks) else check_weights(found, len(space), sampler.guide.power, rough)
+        )
+    if not failed(checks):
+        checks += sampler.modes.checks(sampler.coverage)
     metrics = {"effective_draws": found.effective_size, "rounds": len(sampler.rounds)}
+    if averaged > 1 and search.known.reused:
+        metrics["reused_with_weights"] = 0
     if math.isfinite(found.pareto_k):
         metrics["pareto_k"] = found.pareto_k
     findings = Findings(metrics, sections=[_describe_rounds(sampler.rounds, found)])
-    findings += _evidence(search, found, trusted=not failed(checks)) + noise.findings
-    best = sampler.best if len(sampler.best) else None
+    findings += _evidence(search, found, trusted=not failed(checks))
+    findings += sampler.modes.describe(particles.log_integral) + noise_findings
     return Outcome.from_checks(
-        ending, [*stopped, *checks], best=best, posterior=posterior, findings=findings
+        limit_reached(search, budget),
+        [*stopped, *checks],
+        best=sampler.best if len(sampler.best) else None,
+        posterior=posterior,
+        findings=findings,
+        noise=None if noise == ModelNoise() else meaning.kind,
+    )
+
+
+def _without_draws(sampler: Sampler, ending: str, stopped: list[Check]) -> Outcome:
+    message = "Every simulation failed, or made the data impossible (a likelihood of 0)."
+    remedy = "Check the model and the likelihood, narrow the priors, or raise the budget."
+    if not sampler.rounds and not sampler.search.stopped:
+        ending = message = "No draw from the priors met the constraints."
+        remedy = "Widen the priors or loosen one."
+    elif not sampler.rounds:
+        message, remedy = ending, ""
+    return Outcome.from_checks(
+        ending, [*stopped, Check("any_draws", False, message, remedy=remedy)]
     )
 
 
@@ -126,9 +210,10 @@ def _describe_rounds(rounds: list[Round], found: Estimate) -> Section:
         f"heaviest holds {100 * found.heaviest[0]:.2g}% of the weight."
     )
     if math.isfinite(found.pareto_k):
+        limit = heavy_tail(int(np.count_nonzero(found.weights)))
         text += (
             f" Pareto k̂, the shape of the weights' tail, is {found.pareto_k:.2f}. Above "
-            f"{HEAVY_TAIL} it is a fault, unless even the heaviest draws count for little."
+            f"{limit:.2f} it is a fault, unless even the heaviest draws count for little."
         )
     heaviest = Mark("points", np.arange(1, len(found.heaviest) + 1), 100 * found.heaviest)
     history = history_content(

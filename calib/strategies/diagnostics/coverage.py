@@ -17,6 +17,7 @@ from pydantic import Field
 from calib import catalog
 from calib.arrays import Floats, Ints
 from calib.errors import InputError
+from calib.inference.averaging import AveragingSearch
 from calib.inference.budget import cut_short, until_stopped
 from calib.inference.view import SearchView
 from calib.problem.problem import Problem
@@ -111,6 +112,8 @@ _USUAL_EACH, _MODEST_EACH, _SCANT_EACH, _FEWEST_EACH = 2000, 500, 100, 10
 """The simulations for one data set: by default, before data sets are given up, before there are too
 few of those for a verdict, and at the very least.
 """
+_FOR_THE_TRUTH = 0.2
+"""Under sampling noise, the share of a data set's simulations that are averaged to make it."""
 _SHARE_WITH_POSTERIOR = 0.8
 """The verdict is not firm unless this share of the planned data sets gave a posterior."""
 
@@ -226,7 +229,12 @@ class Coverage(Strategy):
         A data set may be dropped for its data, but never for its truth, which keeps the test fair.
         """
         problem, (rng,) = search.problem, search.rng.spawn(1)
-        truth = search.evaluate(problem.space.sample(rng, 1, until=until_stopped(search)))
+        source = search
+        if problem.noise == "sampling" and problem.model.noisy:
+            # Data do not share sampling noise, so the truth's outputs are the mean of many runs.
+            source = AveragingSearch(search, runs := max(int(_FOR_THE_TRUTH * each), 1))
+            each -= runs - 1
+        truth = source.evaluate(problem.space.sample(rng, 1, until=until_stopped(search)))
         if problem.distance.further:
             raise InputError(
                 "coverage can imagine only the targets, but the distance function reads more of "

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+from calib.inference.noise import cannot_average
 from calib.inference.observing import cannot_observe
 from calib.inference.surrogate.loop import run_waves
 from calib.problem.problem import Problem
@@ -27,7 +28,7 @@ class Neural(Strategy):
             return f"it needs JAX, which is an extra ({INSTALL})"
         if not problem.model.noisy and not problem.likelihood.terms:
             return cannot_observe(problem) or "the model has no noise and the targets no errors"
-        return cannot_observe(problem)
+        return cannot_observe(problem) or cannot_average(problem)
 
     def run(self, search: Search) -> Outcome:
         from calib.strategies.neural.method import NeuralMethod

@@ -40,7 +40,7 @@ class BestFitMethod(SequentialDesign):
 
     def run_wave(self, budget: int, available: int) -> None:
         self.next_wave(self.runs.wave_size(budget, available))
-        self._least.append(float(self.runs.all.distances.min()))
+        self._least.append(float(self.runs.candidates.distances.min(initial=np.inf)))
         self._confirmation = None
 
     def confirm(self, count: int) -> bool:
@@ -60,7 +60,8 @@ class BestFitMethod(SequentialDesign):
         waves.ensure_validated()
         self.update()
         emulator, proposed = waves.emulator(), self._predicted_best()
-        best = self._best_run() if waves.search.used else waves.not_run(proposed)
+        was_run = waves.search.used and waves.candidates.succeeded.any()
+        best = self._best_run() if was_run else waves.not_run(proposed)
         expected = emulator.expected(best.points)
         distance = float(emulator.misfit.score(best.points, expected)[0])
         checks = [check_confirmed(self._confirmation is not None)]
@@ -146,7 +147,7 @@ class BestFitMethod(SequentialDesign):
 
     def _best_run(self) -> Evaluations:
         """Among noisy runs, not the luckiest: a typical one at the set that is best on average."""
-        emulator, good = self.runs.emulator(), self.runs.good
+        emulator, good = self.runs.emulator(), self.runs.candidates
         good = good[good.succeeded]
         if not emulator.noisy:
             return good[[int(good.distances.argmin())]]

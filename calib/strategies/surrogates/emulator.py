@@ -3,10 +3,12 @@
 The likelihood allows for the emulator's own uncertainty, as in Kennedy and O'Hagan (2001, JRSS B).
 """
 
-from typing import ClassVar, Literal
+from typing import ClassVar
 
+from calib.errors import InputError
+from calib.inference.noise import NoiseMeaning
 from calib.inference.surrogate.loop import run_waves
-from calib.problem.problem import Problem
+from calib.problem.problem import Noise, Problem
 from calib.problem.search import Outcome, Search, Strategy, Use
 from calib.strategies.surrogates.best_fit import BestFitMethod
 from calib.strategies.surrogates.emulators.misfit import Kind
@@ -20,30 +22,45 @@ class Emulator(Strategy):
     extendable: ClassVar[bool] = True
     uses_errors: ClassVar[bool] = True
     reuses: ClassVar[Use] = "training"
+    emulates: ClassVar[bool] = True
 
-    noise: Literal["sampling", "real"] = "sampling"
-    """What a model's noise is. `sampling` noise, as from a small simulated population, is averaged
-    away. `real` noise is in the data too, as in one outbreak.
-    """
+    noise: Noise | None = None
+    """Means the same as the top-level `noise`. If neither is given, `sampling` is assumed."""
 
     def default_budget(self, problem: Problem) -> int:
         return usual_budget(problem)
 
     def ignores_distance(self, problem: Problem) -> bool:
-        return self._kind(problem) != "distance"
+        return _kind(problem, self._meaning(problem)) != "distance"
 
     def unsuited(self, problem: Problem) -> str | None:
-        if self.noise == "real" and not problem.model.noisy:
+        if self._meaning(problem).kind == self.noise == "real" and not problem.model.noisy:
             return "strategy.noise is real, but the model has none"
         return None
 
     def run(self, search: Search) -> Outcome:
-        waves = Waves(search, self._kind(search.problem), real_noise=self.noise == "real")
-        method = BestFitMethod(waves) if waves.kind == "distance" else PosteriorMethod(waves)
-        return run_waves(search, method)
+        return emulate(search, self._meaning(search.problem))
 
-    def _kind(self, problem: Problem) -> Kind:
-        likelihood = problem.likelihood
-        if likelihood.stated or not (likelihood.lacking or problem.distance.function):
-            return "likelihood"
-        return "noise" if self.noise == "real" else "distance"
+    def _meaning(self, problem: Problem) -> NoiseMeaning:
+        if not self.noise:
+            return NoiseMeaning.of(problem, default="sampling")
+        if problem.noise not in (None, self.noise):
+            raise InputError(
+                f"noise={problem.noise} contradicts strategy.noise={self.noise}. Give only `noise`."
+            )
+        return NoiseMeaning(self.noise, stated=True)
+
+
+def emulate(search: Search, meaning: NoiseMeaning) -> Outcome:
+    """Run `emulator`, under this meaning of the model's noise."""
+    waves = Waves(search, _kind(search.problem, meaning), real_noise=meaning.kind == "real")
+    if waves.kind == "distance":
+        return run_waves(search, BestFitMethod(waves))
+    return run_waves(search, PosteriorMethod(waves, meaning))
+
+
+def _kind(problem: Problem, meaning: NoiseMeaning) -> Kind:
+    likelihood = problem.likelihood
+    if likelihood.stated or not (likelihood.lacking or problem.distance.function):
+        return "likelihood"
+    return "noise" if meaning.kind == "real" and problem.model.noisy else "distance"

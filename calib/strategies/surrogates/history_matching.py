@@ -64,6 +64,7 @@ class HistoryMatching(Strategy):
     extendable: ClassVar[bool] = True
     uses_errors: ClassVar[bool] = True
     reuses: ClassVar[Use] = "training"
+    emulates: ClassVar[bool] = True
 
     cutoff: float = Field(default=3.0, gt=0)
     """The implausibility above which a set is ruled out."""
@@ -136,7 +137,7 @@ class _MatchingMethod:
     def conclude(self) -> Outcome:
         waves, search = self.runs, self.runs.search
         waves.ensure_validated()
-        rule, good = self._implausibility(rank=1), waves.good
+        rule, good = self._implausibility(rank=1), waves.candidates
         region = region_of(search, rule, _DRAWS, self._regions[-1:], thorough=True)
         worst = rule.of_runs(good).max(axis=1)
         names, conflict = ([], "") if region.share else conflict_in(search, rule, region)
@@ -145,6 +146,12 @@ class _MatchingMethod:
         findings += Findings({"conflicting_targets": len(names)})
         if self._candidates:
             findings += judge_candidates(self._candidates, rule)
+        if not len(good):
+            best = waves.not_run(region.sample.points[:1])
+            emulated = rule.emulator.expected(best.points)[0, : len(search.problem.targets)]
+            return surrogate_outcome(
+                search, checks, best=best, findings=findings, emulated=emulated
+            )
         best = waves.targets_only(good[[int(np.where(good.succeeded, worst, np.inf).argmin())]])
         return surrogate_outcome(search, checks, best=best, findings=findings)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from calib.arrays import Floats
-from calib.inference.noise import SMALLER_NOISE
+from calib.inference.noise import SMALLER_NOISE, NoiseMeaning, meaning_matters
 from calib.inference.particles import as_posterior
 from calib.inference.prior import check_prior_tail
 from calib.inference.surrogate.loop import (
@@ -19,11 +19,11 @@ from calib.inference.surrogate.loop import (
     sample_size,
     surrogate_outcome,
 )
-from calib.inference.tempering import TemperedSample
+from calib.inference.tempering import TemperedSample, starting_density, tempered_smc
 from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings
 from calib.problem.search import Evaluations, Outcome, Posterior
-from calib.stats.weighted import normalised
+from calib.stats.weighted import effective_sample_size, normalised
 from calib.strategies.surrogates.emulators import report
 from calib.strategies.surrogates.emulators.acquisition import predicted_best
 from calib.strategies.surrogates.emulators.fitted import FittedEmulator
@@ -41,6 +41,12 @@ _LIKELIEST_ELSEWHERE = 0.1
 _OPTIMISM_IF_POOR = 0.5
 _HEAVIEST_TAILS = 3.0
 """The excess kurtosis up to which a model's noise passes for normal."""
+_MOST_NOISE_LEFT = 0.5
+"""The most by which the mean of all the runs may be in doubt through sampling noise, in a target's
+errors. Beyond that the emulator takes a chance pattern for the model's, and underrates its error.
+"""
+_CLOSE_MEANINGS = 0.5
+"""Draws are reweighted to the noise's other meaning if this share of them would survive that."""
 _FEWEST_CONFIRMING = 4
 _MOST_SURPRISES = 0.2
 """The share of the confirming runs that may fail beyond what the earlier runs lead one to expect.
@@ -52,8 +58,9 @@ _POINTS, _REALISATIONS = 300, 24
 class PosteriorMethod(SequentialDesign):
     """Implements `SurrogateMethod`. It confirms with real runs at draws from the posterior."""
 
-    def __init__(self, waves: Waves) -> None:
+    def __init__(self, waves: Waves, meaning: NoiseMeaning) -> None:
         super().__init__(waves)
+        self._meaning = meaning
         self._largest_error = _LARGEST_ERROR * math.sqrt(min(max(len(self._space) / 4, 1), 10))
         self._errors: list[float] = []
         """The error of the log-likelihood over the better half of each wave."""
@@ -89,7 +96,8 @@ class PosteriorMethod(SequentialDesign):
         shifts = emulator_error(self._rng, emulator, self._rng.permutation(sample.points))
         poor = self.misfit(sample) > 1
         elsewhere = self.chance_elsewhere(sample, _OPTIMISM_IF_POOR if poor else 0.0)
-        checks = self._check_premises(sample)
+        widening = self._widening(sample)
+        checks = self._check_premises(sample, widening)
         if not failed(checks):
             checks += self._check_accuracy(sample, shifts, elsewhere, poor)
         best, outputs = self._best(sample), emulator.expected(sample.points)
@@ -112,7 +120,8 @@ class PosteriorMethod(SequentialDesign):
             checks,
             best=waves.targets_only(best),
             posterior=posterior,
-            findings=findings + report.describe_noise(waves),
+            findings=findings + report.describe_noise(emulator, self._meaning, widening),
+            noise=self._meaning.kind if emulator.noisy else None,
             emulated=posterior.outputs.mean(axis=0),
         )
 
@@ -128,10 +137,30 @@ class PosteriorMethod(SequentialDesign):
         points = self.posterior(sample_size(self._space)).points
         return bool(emulator_error(self._rng, emulator, points).max() < _SETTLED * LARGEST_SHIFT)
 
-    def _check_premises(self, sample: TemperedSample) -> list[Check]:
+    def _widening(self, sample: TemperedSample) -> float:
+        """The largest ratio of a parameter's spread under real noise to that under sampling noise.
+
+        It is infinite where the noise is the only uncertainty, as the targets have no errors.
+        """
+        emulator = self.runs.emulator()
+        if not emulator.noisy or self.runs.kind == "noise":
+            return math.inf if emulator.noisy else 1.0
+        other = replace(emulator, real_noise=not emulator.real_noise).log_likelihood
+        points = sample.points
+        weights = normalised(other(points) - emulator.log_likelihood(points))
+        if not effective_sample_size(weights) > _CLOSE_MEANINGS * len(points):
+            start, count = starting_density([sample.mixture], 0.1), 3 * sample_size(self._space)
+            points = tempered_smc(self._rng, self._space, other, count, start=start).points
+            weights = np.full(count, 1 / count)
+        own, others = sample.points.var(axis=0), weights @ np.square(points - weights @ points)
+        varies = (np.ptp(sample.points, axis=0) > 0) & (np.ptp(points, axis=0) > 0)
+        real, sampling = (own, others) if emulator.real_noise else (others, own)
+        return math.sqrt((real[varies] / sampling[varies]).max(initial=1))
+
+    def _check_premises(self, sample: TemperedSample, widening: float) -> list[Check]:
         """Check what no larger budget could mend."""
         emulator, checks = self.runs.emulator(), [check_prior_tail(self._space, sample.scores)]
-        if emulator.real_noise:
+        if emulator.real_noise and meaning_matters(widening):
             tails = _excess_kurtosis(emulator.standardised_residuals[:, emulator.misfit.compared])
             normal = Check.either(
                 "noise_normal",
@@ -179,8 +208,23 @@ class PosteriorMethod(SequentialDesign):
             if precise.passed:
                 checks.append(check_movement(self._confirmation[1], sample, 2 * LARGEST_SHIFT))
         if emulator.noisy and not emulator.real_noise:
+            checks.append(self._check_noise_left())
             checks = [replace(each, remedy=f"{MORE_RUNS} Or {SMALLER_NOISE}.") for each in checks]
         return [*checks, check_confirmed(self._confirmation is not None)]
+
+    def _check_noise_left(self) -> Check:
+        """Check that there were enough runs to average the sampling noise away."""
+        ratio, count = float(self.runs.emulator().noise_to_errors.max()), len(self.runs.good)
+        left, needed = ratio / math.sqrt(count), (ratio / _MOST_NOISE_LEFT) ** 2
+        return budget_check(
+            "noise_averaged",
+            left <= _MOST_NOISE_LEFT,
+            if_passed="There were enough runs to average the model's sampling noise away.",
+            if_failed=f"The model's sampling noise is {ratio:,.0f} times a target's error. It "
+            f"takes at least {needed:,.0f} runs to average that away.",
+            value=left,
+            limit=_MOST_NOISE_LEFT,
+        )
 
     def _check_runs(self, confirming: ValidationRuns) -> list[Check]:
         """Check that the confirming runs gave what the emulator predicted."""
@@ -221,8 +265,8 @@ class PosteriorMethod(SequentialDesign):
 
     def _best(self, sample: TemperedSample) -> Evaluations:
         """The real run of highest posterior density; or the emulator's mode, if no run was new."""
-        waves, emulator, good = self.runs, self.runs.emulator(), self.runs.good
-        if not waves.search.used:
+        waves, emulator, good = self.runs, self.runs.emulator(), self.runs.candidates
+        if not waves.search.used or not len(good):
             return waves.not_run(predicted_best(self._rng, emulator, sample.points))
         if emulator.noisy:
             logs = emulator.log_likelihood(good.points)

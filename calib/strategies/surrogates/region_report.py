@@ -37,7 +37,7 @@ def describe_region(
     """The region's findings. `regions` are those of each wave, and then the final one."""
     space, region = waves.search.problem.space, regions[-1]
     found = rule.of_points(region.points).max(axis=1)
-    met = f"{len(matches):,} of {len(waves.good):,} real runs meet every target."
+    met = f"{len(matches):,} of {len(waves.candidates):,} real runs meet every target."
     headlines = [f"The targets leave {_percent(region.share)} of the prior. {met}", _NO_POSTERIOR]
     if not region.share:
         headlines = [f"The targets leave no parameter set. {met}"]

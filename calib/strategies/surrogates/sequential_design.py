@@ -156,14 +156,17 @@ class SequentialDesign:
 
     def closest(self, count: int) -> Floats:
         """The points of the runs that fit best."""
-        good, misfit = self.runs.good, self.runs.emulator().misfit
+        good, misfit = self.runs.candidates, self.runs.emulator().misfit
+        if not len(good):
+            return good.points
         return good.points[np.argsort(misfit.score(good.points, good.outputs))[:count]]
 
     def _start(self, wide: TemperedSample) -> Mixture:
         """A starting density that forgets no mode which a run or the last wave has shown."""
-        best = mixture_of(to_scores(self._space, self.closest(2 * len(self._space) + 6)))
+        closest = self.closest(2 * len(self._space) + 6)
+        best = [mixture_of(to_scores(self._space, closest))] if len(closest) > 1 else []
         earlier = [each.near.mixture for each in self.states[-1:]]
-        return starting_density([wide.mixture, best, *earlier], _PRIOR_SHARE)
+        return starting_density([wide.mixture, *best, *earlier], _PRIOR_SHARE)
 
 
 def _tempered(emulator: FittedEmulator, power: float, optimism: float = 0.0) -> LogLikelihood:

@@ -39,8 +39,13 @@ from calib.study.reuse.sources import (
 )
 
 HOW_TO_TRUST = "If the model is the same in all that matters, give trust_model=true."
-_OUTSIDE = "lie outside the priors or constraints"
+OUTSIDE = "lie outside the priors or constraints"
+_OUTSIDE_FOLDER = "outside"
 _DUPLICATE = "were given twice"
+_NEAREST_OUTSIDE = 30
+"""An emulator gets this many runs from outside the priors, for each parameter and two more. Farther
+ones would teach it little, and cost it detail.
+"""
 _HASHED_OUTPUTS = 8
 """Runs at one point that agree in this many outputs count as the same run."""
 _HASHED_BITS = 36
@@ -50,9 +55,11 @@ _Hashes = NDArray[np.uint64]
 
 @dataclass(eq=False)
 class Reused:
-    """The runs that a study has taken in. The fields after `ledger` are the keys of reused.json."""
+    """The runs that a study has taken in. The fields after the ledgers are keys of reused.json."""
 
     ledger: Ledger
+    outside: Ledger | None
+    """The nearest runs outside the priors, if there are any and an emulator may want them."""
     priors: list[dict[str, Any] | None] = field(default_factory=list)
     """For each of the ledger's proposal records, the priors then. None stands for the present."""
     counts: dict[str, int] = field(default_factory=dict)
@@ -72,7 +79,8 @@ def take_in(plan: Plan, problem: Problem, stage_folder: Path | None) -> Reused:
     folder = stage_folder / REUSED if stage_folder else None
     ledger_folder, layout = folder / "evaluations" if folder else None, LedgerColumns.of(problem)
     if folder and (folder / RECORD).exists():
-        reused = Reused(Ledger(ledger_folder, layout), **read_reused(folder))
+        outside = _outside_ledger(folder, problem) if (folder / _OUTSIDE_FOLDER).exists() else None
+        reused = Reused(Ledger(ledger_folder, layout), outside, **read_reused(folder))
         return _with_earlier_spaces(reused, plan, problem)
     sources = [source for given in plan.config.reuse for source in sources_of(given)]
     for source in sources:
@@ -84,15 +92,19 @@ def take_in(plan: Plan, problem: Problem, stage_folder: Path | None) -> Reused:
     if folder:
         # A copy without its record was interrupted.
         shutil.rmtree(folder, ignore_errors=True)
-    copier = _Copier(plan, problem, Reused(Ledger(ledger_folder, layout)))
+    copier = _Copier(plan, problem, Reused(Ledger(ledger_folder, layout), None))
     # Of a run that is given twice, the first copy is kept. So sources that know most go first.
     for source in sorted(sources, key=lambda s: (not s.origin, -sum(d.count for d in s.draws))):
         copier.add(source)
-    reused = copier.finish()
+    reused = copier.finish(folder)
     if folder:
-        record = {k: each for k, each in vars(reused).items() if k not in ("ledger", "studies")}
-        write_reused(folder, record)
+        unstored = ("ledger", "outside", "studies")
+        write_reused(folder, {k: each for k, each in vars(reused).items() if k not in unstored})
     return _with_earlier_spaces(reused, plan, problem)
+
+
+def _outside_ledger(folder: Path | None, problem: Problem) -> Ledger:
+    return Ledger(folder and folder / _OUTSIDE_FOLDER / "evaluations", LedgerColumns.of(problem))
 
 
 def _with_earlier_spaces(reused: Reused, plan: Plan, problem: Problem) -> Reused:
@@ -121,6 +133,14 @@ class _Copied(NamedTuple):
     points: Floats
 
 
+class _OutsideRun(NamedTuple):
+    gap: float
+    """How far it lies beyond the priors' bounds, in their interquartile ranges."""
+    point: Floats
+    seed: int
+    outputs: Floats
+
+
 class _Copier:
     """Appends the usable runs of one source after another to a `Reused`."""
 
@@ -131,6 +151,8 @@ class _Copier:
         self._seen: _Hashes = np.empty(0, dtype=np.uint64)
         self._left_out: Counter[str] = Counter()
         self._count = 0
+        self._outside: dict[int, _OutsideRun] = {}
+        """The nearest runs outside the priors, by their hashes."""
 
     def add(self, source: RunSource) -> None:
         reused, first = self._reused, self._count
@@ -150,10 +172,12 @@ class _Copier:
         if not self._carry_over_densities(source, copied, first):
             self._accept_if_from_prior(copied.points[copied.kept], first)
 
-    def finish(self) -> Reused:
+    def finish(self, folder: Path | None) -> Reused:
         reused = self._reused
         reused.left_out = {reason: int(count) for reason, count in self._left_out.items() if count}
-        if not self._count:
+        if self._outside:
+            reused.outside = self._write_outside(_outside_ledger(folder, self._problem))
+        elif not self._count:
             reasons = [f"{count:,} {reason}" for reason, count in reused.left_out.items()]
             raise InputError(f"reuse: no run can be used: {listed(reasons) or 'there are none'}.")
         reused.ledger.save(proposals=self._drawn)
@@ -176,8 +200,11 @@ class _Copier:
         if not source.origin:
             # A study may rightly have run one point twice, but a table's equal rows are copies.
             new &= ~pd.Series(hashes).duplicated().to_numpy()
-        self._left_out[_OUTSIDE] += int((usable & ~allowed).sum())
+        self._left_out[OUTSIDE] += int((usable & ~allowed).sum())
         self._left_out[_DUPLICATE] += int((usable & allowed & ~new).sum())
+        if self._plan.main.strategy.emulates:
+            rows = np.setdiff1d(np.flatnonzero(usable & ~allowed), list(errors))
+            self._keep_nearest(hashes[rows], points[rows], runs.seeds[rows], outputs[rows])
         kept = usable & allowed & new
         if kept.any():
             size = self._problem.model.size
@@ -189,6 +216,37 @@ class _Copier:
         if ledger.full:
             ledger.save()
         return _Copied(kept, usable & ~allowed, hashes, points)
+
+    def _keep_nearest(self, hashes: _Hashes, points: Floats, seeds: Ints, outputs: Floats) -> None:
+        """Add runs from outside the priors, and keep those that are nearest to their bounds."""
+        space = self._problem.space
+        most = _NEAREST_OUTSIDE * (len(space) + 2)
+        quartiles = space.from_unit(np.tile([[0.25], [0.75]], len(space)))
+        beyond = points - np.clip(points, space.low, space.high)
+        gaps = np.linalg.norm(beyond / np.maximum(np.ptp(quartiles, axis=0), 1e-300), axis=1)
+        # An emulator takes the logarithm of a parameter whose prior is positive.
+        negative = (points < space.low) & (points <= 0) & (space.low >= 0)
+        rows = np.flatnonzero(np.isfinite(gaps) & ~negative.any(axis=1))
+        rows = rows[(space.snap(points[rows]) == points[rows]).all(axis=1)]
+        rows = rows[np.isfinite(space.complete(points[rows])).all(axis=1)]
+        for row in rows[np.argsort(gaps[rows], kind="stable")[:most]].tolist():
+            run = _OutsideRun(gaps[row], points[row].copy(), seeds[row], outputs[row].copy())
+            self._outside.setdefault(int(hashes[row]), run)
+        self._outside = dict(sorted(self._outside.items(), key=lambda each: each[1].gap)[:most])
+
+    def _write_outside(self, ledger: Ledger) -> Ledger:
+        runs, auxiliary = list(self._outside.values()), self._aligner.auxiliary
+        outputs = np.full((len(runs), len(self._problem.targets) + len(auxiliary)), np.nan)
+        for row, run in zip(outputs, runs, strict=True):
+            row[: len(run.outputs)] = run.outputs
+        points, seeds = np.array([run.point for run in runs]), np.array([run.seed for run in runs])
+        ledger.add_auxiliary(auxiliary)
+        ledger.append(
+            replace(LedgerRows.asked(0, points, seeds, self._problem.model.size), outputs=outputs)
+        )
+        ledger.save()
+        ledger.stored, ledger.stored_auxiliary = len(runs), auxiliary
+        return ledger
 
     def _run_hashes(
         self, points: Floats, seeds: Ints, outputs: Floats, occurrences: Counter[int]

@@ -194,7 +194,7 @@ def test_a_models_noise_is_measured_and_counts_as_real_variation(noise, warned):
     assert_follows(result, "a", stats.norm(1, np.hypot(noise, 0.4)).cdf)
     assert_evidence(result, np.log(0.1))
     assert result.summary["metrics"]["noise_to_error"] == pytest.approx(noise / 0.4, rel=0.5)
-    assert ("one realisation" in " ".join(result.summary["warnings"])) == warned
+    assert ("noise=sampling" in " ".join(result.summary["warnings"])) == warned
 
 
 def test_runs_that_were_spent_before_it_began():

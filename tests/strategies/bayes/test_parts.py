@@ -15,7 +15,6 @@ from calib.problem.search import Evaluations
 from calib.stats.mixture import Mixture, log_prior
 from calib.strategies.bayes.estimate import Estimate, Round, _shares
 from calib.strategies.bayes.guide import Guide, Validation, validate
-from calib.strategies.bayes.mode_search import Ascent, ModeSearch
 from calib.strategies.bayes.networks import Networks, _frame
 from calib.strategies.bayes.particles import LikelihoodParticles
 from calib.strategies.bayes.polynomials import LocalPolynomials
@@ -58,7 +57,7 @@ def test_each_fault_alone_decides_the_verdict(changes, codes):
         "pareto_k": 0.3,
         "heaviest": np.array([0.02]),
     }
-    found = Estimate(np.ones(1), np.ones(1), 0.0, 0.01, **sound | changes)
+    found = Estimate(np.ones(1), np.ones(5000), 0.0, 0.01, **sound | changes)
     checks = check_weights(found, dimension=2, power=1, noisy=False)
     assert [each.code for each in failed(checks)] == codes
 
@@ -214,36 +213,6 @@ def test_networks_keep_their_fit_on_restandardised_inputs_and_do_not_extrapolate
     assert networks(cells, 1.0) == pytest.approx(3 * cells[:, 0], abs=0.5)
     assert moved(cells, 1.0) == pytest.approx(networks(cells, 1.0), abs=1e-3)
     assert beyond < 1.2 * pool.log_likelihoods.max() and remote < -100
-
-
-def test_ascents_start_on_each_peak_within_their_allowance():
-    scores = draws(400, 2)
-    pool = pool_of(scores, np.logaddexp(bowl(scores, -1.0), bowl(scores, 1.0)))
-    rich, poor = ModeSearch(2), ModeSearch(2)
-    rich.advance(pool, allowance=1000, count=1000)
-    poor.advance(pool, allowance=100, count=1000)
-
-    assert sorted(round(each.top[0]) for each in rich.active) == [-1, 1] and not poor.active
-
-
-def test_an_ascent_that_gains_nothing_gives_up():
-    scores = draws(400, 2)
-    pool, modes = pool_of(scores, np.random.default_rng(1).normal(0, 30, 400)), ModeSearch(2)
-    modes.advance(pool, allowance=150, count=1000)
-    started = len(modes.active)
-    for _ in range(10):
-        modes.advance(pool, allowance=0, count=1000)
-
-    assert started and not modes.active
-
-
-def test_a_mode_is_neglected_if_the_mixture_misses_it_and_it_has_mass():
-    pool = pool_of(draws(10), np.zeros(10))
-    tops = {0.0: 5.0, 1.0: 5.0, 2.0: -30.0}
-    ascents = [Ascent(normal(top, 0.01), np.array([top]), height) for top, height in tops.items()]
-    (neglected,) = ModeSearch(1, finished=ascents).neglected(normal(0, 0.01), pool)
-
-    assert neglected.means[0, 0] == 1
 
 
 def test_a_surrogate_that_erred_lowers_the_power_and_is_anchored_by_real_runs(monkeypatch):

@@ -106,7 +106,7 @@ def test_noise_is_averaged_away_unless_the_data_share_it():
     averaged, shared = (fit(noisy, budget=150, noise=each) for each in ("sampling", "real"))
 
     assert_posterior(averaged, LOGS, mean=0.4)
-    assert "strategy.noise=real" in " ".join(averaged.summary["warnings"])
+    assert (averaged.summary["noise"], shared.summary["noise"]) == ("sampling", "real")
     assert averaged.summary["metrics"]["noise_to_error"] == pytest.approx(1, rel=0.2)
     # One run is as noisy as the data, so n of them leave about 1 / √n of the posterior's sd.
     assert 0.05 < averaged.summary["metrics"]["emulator_error"] < 0.25

@@ -97,11 +97,11 @@ def test_other_priors_change_the_weights(first, before):
     assert result.summary["converged"] and "lie outside the priors" in said(result)
 
 
-def test_narrower_priors_are_not_taken_for_the_whole():
+def test_narrower_priors_are_not_taken_for_the_whole(failed_codes):
     narrow = run("random", 5000, parameters={"mu": (1, 5)})
     alone, more = run(reuse=narrow), run(budget=8000, reuse=narrow)
 
-    assert not alone.summary["converged"] and "narrower priors" in said(alone)
+    assert not alone.summary["converged"] and "reuse_coverage" in failed_codes(alone.summary)
     assert moments(more) == pytest.approx((1, 0.5), abs=0.07)
 
 
@@ -145,7 +145,8 @@ def test_a_table_from_a_narrowed_search_only_guides(strategy, prior_draws):
     alone, more = (run(strategy, budget, reuse=table) for budget in (0, 10_000))
 
     assert not alone.summary["converged"] and "density is unknown" in said(alone)
-    assert moments(more) == pytest.approx((1, 0.5), abs=0.09) and "only guided" in said(more)
+    assert moments(more) == pytest.approx((1, 0.5), abs=0.09)
+    assert ("only guided" if prior_draws else "have no weight") in said(more)
 
 
 def test_each_run_counts_once_through_any_chain(tmp_path):

@@ -76,6 +76,12 @@ class FittedEmulator:
         """Each output's variance from one seed to another."""
         return self.nuggets if self.noisy else np.zeros(len(self.nuggets))
 
+    @property
+    def noise_to_errors(self) -> Floats:
+        """Each compared output's standard deviation between seeds, over its target's error."""
+        errors = self.misfit.typical_errors * self.slopes
+        return np.asarray(np.sqrt(self.noise / errors**2)[self.misfit.compared])
+
     def means(self, points: Floats) -> Floats:
         """The emulator's means, which are quicker to compute without their variances."""
         means = np.tile(self.constants, (len(points), 1))

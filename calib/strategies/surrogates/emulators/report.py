@@ -1,5 +1,6 @@
 """The report's sections on an emulator: its validation, its waves and its own error."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Floats, Ints
-from calib.inference.noise import SLIGHT_NOISE
+from calib.inference.noise import NoiseMeaning, describe_meaning, meaning_matters
 from calib.inference.surrogate.report import narrowing
 from calib.inference.tempering import TemperedSample
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.strategies.surrogates.emulators.fitted import FittedEmulator
 from calib.strategies.surrogates.emulators.waves import ValidationRuns, Waves
 
 _MOST_OUTPUTS, _MOST_CELLS = 6, 200_000
@@ -78,34 +80,28 @@ def describe_best(waves: Waves, near: Sequence[Floats], distance: float) -> Find
         "needs an `se` or a likelihood for every target"
     )
     if waves.noisy:
-        headline += "; if the data share the model's noise, strategy.noise=real gives one"
+        headline += "; if the data share the model's noise, noise=real gives one"
     chart = narrowing(waves.search.problem.space, near, "They are no posterior.")
     sections = Findings(sections=[Section("The narrowing by wave", [chart])])
     findings = Findings(headlines=[f"{headline}."]) + _proposal(waves)
     return findings + describe_validation(waves) + sections
 
 
-def describe_noise(waves: Waves) -> Findings:
-    """Say which meaning a posterior gave to the model's noise."""
-    emulator = waves.emulator()
+def describe_noise(emulator: FittedEmulator, meaning: NoiseMeaning, widening: float) -> Findings:
+    """Say which meaning a posterior gave to the model's noise. See `describe_meaning`."""
     if not emulator.noisy:
         return Findings()
-    if emulator.real_noise:
-        text = (
-            "The model's noise counts as real variation, which the data share. It is taken to be "
-            "normal and alike over the posterior, which is then approximate, and often too wide."
-        )
-        return Findings(warnings=[text])
-    errors = emulator.misfit.typical_errors * emulator.slopes
-    ratio = float(np.sqrt(np.mean((emulator.noise / errors**2)[emulator.misfit.compared])))
-    text = f"The model's noise, {ratio:.2g} of the targets' errors, was averaged away."
-    if ratio < SLIGHT_NOISE:
-        return Findings({"noise_to_error": ratio}, [text] if ratio > SLIGHT_NOISE / 20 else [])
-    text += (
-        " That is right if it comes from simulating few people. If the data have it too, as one "
-        "outbreak does, the posterior is too narrow: give strategy.noise=real."
+    findings = Findings()
+    if math.isfinite(widening):
+        ratio = float(np.sqrt(np.square(emulator.noise_to_errors).mean()))
+        findings = Findings({"noise_to_error": ratio}) + describe_meaning(meaning, widening)
+    if not (emulator.real_noise and meaning_matters(widening)):
+        return findings
+    text = (
+        "The emulator takes the model's real noise to be normal and alike over the posterior, "
+        "which is then approximate, and often too wide."
     )
-    return Findings({"noise_to_error": ratio}, warnings=[text])
+    return findings + Findings(warnings=[text])
 
 
 def describe_validation(waves: Waves) -> Findings:
