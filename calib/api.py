@@ -15,6 +15,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import pandas as pd
 
 from calib import catalog
+from calib.config.arguments import with_config, with_workers
 from calib.config.planner import make_plan
 from calib.config.prediction import PredictSettings
 from calib.config.study import BackendSettings, StudyConfig, with_replacements
@@ -148,6 +149,8 @@ def calibrate(
     if isinstance(strategy, str):
         if repeats is not None and catalog.has_setting(strategy, "repeats"):
             settings["repeats"], repeats = repeats, None
+        if settings.get("name", strategy) != strategy:
+            raise InputError("The strategy is given twice, as `strategy` and as `name`. Keep one.")
         strategy = {"name": strategy, **settings}
     given = {
         "experiment": experiment,
@@ -169,10 +172,12 @@ def calibrate(
         "time_limit": time_limit,
         "seed": seed,
         "out": out and Path(out),
-        "backend": _with_workers(backend, workers),
+        "backend": backend,
         "tracking": tracking,
-        **(config or {}),
     }
+    defaults = {key: each.default for key, each in inspect.signature(calibrate).parameters.items()}
+    given = with_config(given, config, defaults)
+    given["backend"] = with_workers(given["backend"], workers)
     plan, observer = make_plan(given), _observer(progress)
     return _warned(lifecycle.start(plan, plan.config.out, observer), observer)
 
@@ -210,7 +215,8 @@ def resume(
 
     def change(stored: dict[str, Any]) -> dict[str, Any]:
         config = with_replacements(stored, replacements)
-        return config | {"backend": _with_workers(config["backend"], workers)}
+        backend = with_workers(config["backend"], workers, stored="backend" not in changes)
+        return config | {"backend": backend}
 
     return _warned(lifecycle.resume(folder, change, observer), observer)
 
@@ -312,9 +318,8 @@ def predict(
         "out": out and Path(out),
         "backend": backend,
         "tracking": tracking,
-        **(config or {}),
     }
-    request = _changed_request(predictions.request_of(study), changes, workers)
+    request = _changed_request(predictions.request_of(study), with_config(changes, config), workers)
     return _warned(predictions.start(study, request, observer), observer)
 
 
@@ -376,10 +381,14 @@ def _refuse_misspelt_arguments(strategy: Any, settings: Mapping[str, Any]) -> No
     for key in settings:
         if key in own:
             continue
-        if key in StudyConfig.model_fields:
-            raise InputError(f"calibrate takes {key!r} as part of `config`: config={{{key!r}: …}}.")
-        if (nearest := nearest_name(key, [*arguments, *own])) in arguments:
+        nearest = nearest_name(key, [*arguments, *StudyConfig.model_fields, *own])
+        if nearest in arguments:
             raise InputError(f"calibrate has no argument {key!r}. Did you mean {nearest!r}?")
+        if nearest in StudyConfig.model_fields.keys() - own:
+            raise InputError(
+                f"calibrate has no argument {key!r}, but takes {nearest!r} as part of `config`: "
+                f"config={{{nearest!r}: …}}."
+            )
 
 
 def _changed_request(
@@ -392,14 +401,8 @@ def _changed_request(
         # The study's own store is kept, and not replaced by the default one.
         del given["tracking"]
     changed = request | given | {"predict": request["predict"] | of_predict}
-    return changed | {"backend": _with_workers(changed["backend"], workers)}
-
-
-def _with_workers(backend: str | Mapping[str, Any], workers: int | None) -> Any:
-    if workers is None:
-        return backend
-    settings = backend if isinstance(backend, Mapping) else {"name": backend}
-    return {**settings, "workers": workers}
+    backend = with_workers(changed["backend"], workers, stored="backend" not in given)
+    return changed | {"backend": backend}
 
 
 class _WarningObserver(Unobserved):

@@ -7,6 +7,7 @@ holds. So the parser's events are counted first, which takes no memory.
 import json
 import sys
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import yaml
@@ -139,12 +140,22 @@ def parse_json(text: str, name: object) -> Any:
     """Parse JSON that a person wrote. A fault of syntax raises `json.JSONDecodeError`."""
     limits.check(name, text.count(","), limits.DOCUMENT_VALUES, "values", _USE_A_TABLE)
     try:
-        content = json.loads(text)
+        content = json.loads(text, object_pairs_hook=partial(_without_repeats, name))
     except RecursionError:
         raise limits.too_deep(name) from None
-    except json.JSONDecodeError:
+    except (json.JSONDecodeError, InputError):
         raise
     except ValueError as error:
         raise InputError(f"{name} is not valid JSON: {error}") from None
     limits.check_nested(str(name), content, limits.DOCUMENT_VALUES)
     return content
+
+
+def _without_repeats(name: object, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Make a mapping of a JSON object, and refuse a key that has two values."""
+    entries: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in entries and entries[key] != value:
+            raise InputError(f"{name}: found duplicate key {key}. Keep one.")
+        entries[key] = value
+    return entries

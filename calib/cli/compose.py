@@ -6,10 +6,12 @@ without `strategy.`, and a change to a key that the file has in its short form.
 """
 
 import itertools
+import logging
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +32,10 @@ from calib.study.record import runnable_config
 
 _GROUPS = ("strategy", "backend", "tracking", "model")
 """The keys whose whole value is replaced before any override of a key within them."""
+
+
+_CHOSEN_FIRST = ("experiment", "strategy")
+"""The keys that choose files, and so are used before any other."""
 
 
 @dataclass(frozen=True)
@@ -120,6 +126,7 @@ def compose(
     The second result knows which folder each relative path in it starts from.
     """
     chosen = {each.key: each.text.strip("'\"") for each in overrides}
+    _warn_of_repeats((each.key, each) for each in overrides if each.key in _CHOSEN_FIRST)
     origins = Origins()
     if file:
         config = _stored(file) if file.with_name(STUDY).exists() else load_file(file)
@@ -199,6 +206,7 @@ def _mapping(given: Any, key: str) -> dict[str, Any]:
 
 def apply(config: dict[str, Any], overrides: Sequence[Override], origins: Origins) -> None:
     """Change a config in place, as the command line asks: whole groups first, then single keys."""
+    applied = []
     for override in sorted(overrides, key=lambda each: each.key not in _GROUPS):
         value = override.value
         origins.add(value, Path.cwd())
@@ -208,6 +216,26 @@ def apply(config: dict[str, Any], overrides: Sequence[Override], origins: Origin
         if not override.add:
             _refuse_new_parameter(config, path, origins)
         _assign(config, path, value, override.remove)
+        applied.append((".".join(path), override))
+    _warn_of_repeats(applied)
+
+
+def _warn_of_repeats(overrides: Iterable[tuple[str, Override]]) -> None:
+    """Warn of a key that is typed with two values. The last one holds, as it does in Hydra."""
+    texts: dict[str, str] = {}
+    for key, override in overrides:
+        if override.remove:
+            texts.pop(key, None)
+            continue
+        if (earlier := texts.get(key, override.text)) != override.text:
+            _warn_once(f"{key} is given twice, so {override.text} is used and {earlier} is not.")
+        texts[key] = override.text
+
+
+# Every run of a sweep has the same words.
+@cache
+def _warn_once(text: str) -> None:
+    logging.getLogger(__name__).warning(text)
 
 
 def _named_choice(override: Override, present: Any) -> dict[str, Any]:

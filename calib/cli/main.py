@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -58,6 +59,10 @@ _VERBS = {
     "compare": "calib.cli.compare:compare",
     "ui": "calib.cli.ui:serve",
 }
+
+
+_RAISING = ("strict", "surrogateescape")
+"""The ways of encoding that raise an error at a character which the encoding lacks."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -122,6 +127,9 @@ def main(words: Sequence[str] | None = None) -> int:
     """Run a command, by default the one in `sys.argv`, and give its exit status."""
     # The matrices of a search are small, and BLAS threads would compete with the workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in _RAISING:
+        # A console or a file in a Western code page has no β, which then shows as \u03b2.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if words is None:
         # Imports and plots make a million lasting objects. By default, Python would search them for
         # cycles again and again, and once more at the exit, which takes a quarter of a short run.

@@ -1,5 +1,6 @@
 """Runs one study, or a sweep of them."""
 
+import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -61,7 +62,9 @@ def plan_from(overrides: list[Override], config_dir: Path | None, config: Path |
 
 def print_config(plan: Plan) -> None:
     """Print a plan's config, with every default filled in."""
-    print(yaml.safe_dump(plan.written, sort_keys=False, allow_unicode=True), end="")
+    # calib reads YAML's own escapes back, whatever the encoding of the file that this goes to.
+    is_unicode = (sys.stdout.encoding or "utf").lower().startswith("utf")
+    print(yaml.safe_dump(plan.written, sort_keys=False, allow_unicode=is_unicode), end="")
 
 
 def print_study(summary: Summary, out: Path) -> None:

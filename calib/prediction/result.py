@@ -11,6 +11,7 @@ import pandas as pd
 
 from calib.errors import InputError
 from calib.records import PREDICTION, is_prediction, read_record
+from calib.report.notebook import printable
 
 TABLES = (
     "summary",
@@ -76,6 +77,9 @@ class Prediction:
     parameters: pd.DataFrame | None = field(default=None, repr=False)
     """The parameters that vary, in the same rows as `costs` and `effects`."""
     _read_draws: Callable[[], pd.DataFrame] | None = field(default=None, init=False, repr=False)
+
+    def __str__(self) -> str:
+        return printable(repr(self))
 
     @classmethod
     def load(cls, out: str | PathLike[str]) -> "Prediction":

@@ -14,6 +14,11 @@ import pandas as pd
 from calib.stats.resampling import systematic_resample
 from calib.stats.weighted import effective_sample_size
 
+_AXES = ("chain", "draw")
+"""ArviZ's own axes, whose names no variable may have."""
+
+_Columns = dict[str, np.ndarray[Any, Any]]
+
 
 def to_arviz(
     posterior: pd.DataFrame, chains: Sequence[int] | None, fit: pd.DataFrame, seed: int
@@ -36,14 +41,13 @@ def to_arviz(
         rows = rng.permutation(systematic_resample(weights, count, rng))[np.newaxis]
     else:
         rows = np.arange(len(weights))[np.newaxis]
-    # These two name ArviZ's own axes.
-    renamed = {"chain": "parameter.chain", "draw": "parameter.draw"}
+    legacy = metadata.version("arviz").startswith("0.")
+    numbers, choices = _variables(draws, slashes=legacy)
     groups = {
-        "posterior": {renamed.get(name, name): _plain(draws[name])[rows] for name in draws},
+        "posterior": {name: values[rows] for name, values in numbers.items()},
         "observed_data": {"observed": fit["observed"].to_numpy(dtype=float)},
     }
     axes = {"coords": {"target": list(fit["name"])}, "dims": {"observed": ["target"]}}
-    legacy = metadata.version("arviz").startswith("0.")
     with warnings.catch_warnings():
         # ArviZ guesses that short chains are transposed ones, and 0.23 announces its successor.
         warnings.filterwarnings("ignore", r"(?s).*(More chains|chain dimension|major refactor)")
@@ -55,14 +59,39 @@ def to_arviz(
             data = arviz.from_dict({"posterior": groups["posterior"]})
             observed = arviz.from_dict({"observed_data": groups["observed_data"]}, **axes)
             data["observed_data"] = observed["observed_data"]
+    for name, values in choices.items():
+        data["posterior"].coords[name] = ("chain", "draw"), values[rows]
     data["posterior"].attrs.update(inference_library="calib", resampled=int(resampled))
     return data
 
 
-def _plain(column: pd.Series) -> np.ndarray[Any, Any]:
-    """Return numbers as they are, and other choices as text, which netCDF can store."""
-    numeric = pd.api.types.is_numeric_dtype(column)
-    return np.asarray(column.to_numpy() if numeric else [str(each) for each in column])
+def _variables(draws: pd.DataFrame, slashes: bool) -> tuple[_Columns, _Columns]:
+    """Split the draws into numbers and choices, under names that ArviZ allows.
+
+    ArviZ can summarise only numbers. So each choice also gets a variable that is 1 where it was
+    drawn, and whose mean is its probability. `slashes` says whether a name may have one.
+    """
+    taken = {*draws.columns, *_AXES}
+
+    def unused(name: str) -> str:
+        name = name.replace("/", "_per_")
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
+
+    numbers, choices = {}, {}
+    for name in draws:
+        own = f"parameter.{name}" if name in _AXES else str(name)
+        if own != name or ("/" in own and not slashes):
+            own = unused(own)
+        if pd.api.types.is_numeric_dtype(column := draws[name]):
+            numbers[own] = column.to_numpy(dtype=np.int8 if column.dtype == bool else None)
+            continue
+        choices[own] = texts = np.array([str(each) for each in column])
+        for choice in np.unique(texts):
+            numbers[unused(f"{own}={choice}")] = (texts == choice).astype(np.int8)
+    return numbers, choices
 
 
 def _import_legacy() -> Any:

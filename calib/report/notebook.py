@@ -1,6 +1,7 @@
 """Shows a finished study in brief: as text, and as HTML for a notebook."""
 
 import base64
+import sys
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
@@ -15,6 +16,12 @@ from calib.stats.weighted import weighted_mean, weighted_quantile
 _MOST_ROWS, _MOST_WARNINGS = 12, 3
 _MAIN_CHARTS = ("posterior", "accepted_series", "accepted", "fit")
 """The posterior's chart, and then the charts of the fit from the most telling to the least."""
+
+
+def printable(text: str) -> str:
+    """Escape the characters that the standard output cannot take, such as β in Windows-1252."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def main_charts(sections: Sequence[Section]) -> list[Chart]:

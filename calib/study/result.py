@@ -113,6 +113,9 @@ class Result:
             return self.summary["reason"]
         return notebook.as_summary(self.summary, notebook.estimates(self.best, self.posterior))
 
+    def __str__(self) -> str:
+        return notebook.printable(repr(self))
+
     def _repr_html_(self) -> str | None:
         if self.summary.get("waiting"):
             return None

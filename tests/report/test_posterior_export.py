@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from calib.report.arviz_export import to_arviz
+from calib.report.arviz_export import _variables, to_arviz
 
 FIT = pd.DataFrame({"name": ["a", "b[0]"], "observed": [1.0, 2.0], "simulated": [1.1, 2.1]})
 
@@ -30,6 +30,25 @@ def test_chains_keep_their_order_and_any_name_or_choice_survives():
     assert data["parameter.draw"].to_numpy().tolist() == [[3, 6], [1, 4], [2, 5]]
     assert data["form"].to_numpy().tolist() == [["2", "x"], ["2", "x"], ["x", "2"]]
     assert data["observed"].shape == (3, 2)
+
+
+def test_a_summary_gives_each_choice_its_probability():
+    forms = ["a/b", "c", "c", "c"] * 25
+    columns = {"x": np.arange(100.0), "form": forms, "flag": [True, False] * 50, "weight": 1}
+    data = to_arviz(pd.DataFrame(columns), None, FIT, 0)
+    means = sys.modules["arviz"].summary(data, kind="stats", round_to="none")["mean"]
+    assert means.to_dict() == {"x": 49.5, "form=a_per_b": 0.25, "form=c": 0.75, "flag": 0.5}
+
+
+def test_a_slash_is_replaced_where_arviz_allows_none_and_no_name_is_lost():
+    draws = pd.DataFrame({"cost/day": [1], "cost_per_day": [2], "draw": [3], "parameter.draw": [4]})
+    numbers, _ = _variables(draws, slashes=False)
+    assert {name: values[0] for name, values in numbers.items()} == {
+        "cost_per_day_": 1,
+        "cost_per_day": 2,
+        "parameter.draw_": 3,
+        "parameter.draw": 4,
+    }
 
 
 @pytest.mark.slow

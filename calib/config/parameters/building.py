@@ -9,6 +9,7 @@ import numpy as np
 
 from calib import limits
 from calib.config.parameters.declarations import FROM_KEY, Declaration, DeclaredParameters
+from calib.config.parameters.distributions import order_remarks
 from calib.config.parameters.posterior_as_prior import EarlierPosterior, open_posterior
 from calib.config.parameters.shorthands import folder_of
 from calib.config.parameters.table import read_parameters
@@ -107,6 +108,8 @@ class _ParameterBuilder:
         for name, declaration in entries:
             members = from_posteriors[name] if declaration.source is not None else []
             built = self._build(name, declaration, members)
+            if remark := next(order_remarks(declaration.prior), ""):
+                self.notices.append(f"parameters.{name}: {remark}")
             names = [each.name for each in built]
             if vector := built[0].vector:
                 before = self._vectors.get(name)

@@ -7,13 +7,14 @@ import, so each function imports it only when it is needed.
 import ast
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from calib import limits
 from calib.arrays import Floats
+from calib.config.parameters.r_conventions import order_remark, scipy_keywords
 from calib.errors import InputError, suggest
 from calib.priors import univariate
 from calib.priors.expressions import Expression
@@ -96,9 +97,15 @@ def _evaluate_call(call: ast.Call, text: str) -> Any:
         raise InputError(f"scipy.stats has no distribution {name!r}. {hint}")
     positional = [_evaluate_argument(each, text) for each in call.args]
     named = {str(each.arg): _evaluate_argument(each.value, text) for each in call.keywords}
+    if len(named) < len(call.keywords):
+        raise InputError(f"{text!r} has an argument twice. Keep one.")
+    if name == "uniform" and positional and "max" in named:
+        named = {"loc": positional.pop(0), **named}
     family = getattr(stats, name)
     try:
-        return family(*positional, **named)
+        return family(*positional, **scipy_keywords(name, named))
+    except InputError:
+        raise
     except (TypeError, ValueError, np.linalg.LinAlgError) as error:
         cause = str(error).rstrip(".")
         if hasattr(family, "shapes"):
@@ -115,6 +122,15 @@ def _evaluate_argument(node: ast.expr, text: str) -> Any:
         return float(Expression(ast.unparse(node).replace("np.", ""))(_CONSTANTS))
     except ValueError:
         raise SyntaxError from None
+
+
+def order_remarks(prior: Any) -> Iterator[str]:
+    """Point out numbers that seem to be in R's order, in a prior or in one for each element."""
+    if isinstance(prior, dict | list):
+        for each in prior.values() if isinstance(prior, dict) else prior:
+            yield from order_remarks(each)
+    elif not isinstance(prior, str) or names_a_distribution(prior):
+        yield from filter(None, [order_remark(parse_distribution(prior))])
 
 
 def joint_family(source: Any) -> str | None:
@@ -203,7 +219,7 @@ def scalar_prior(source: Any, most: float | None = None) -> univariate.Prior:
     if not prior.low < prior.high:
         raise InputError(
             f"the prior {as_text(source)} has invalid arguments, or only one value. "
-            "Note that scipy's uniform takes (low, width)."
+            + (order_remark(source) or "Note that scipy's uniform takes (low, width).")
         )
     if prior.discrete and math.isfinite(prior.low) and prior.low % 1:
         raise InputError("a discrete prior's values must be whole. Derive the others from them.")
