@@ -13,7 +13,13 @@ PAGE = ROOT / "docs" / "benchmarks.md"
 GROUPS = {
     "Posteriors of slow models": ("emulators", "emulator_cost"),
     "Posteriors of stochastic models": ("neural", "neural_models"),
-    "Posteriors from a likelihood": ("bayes_exact", "bayes_peers", "bayes_coverage"),
+    "Posteriors from a likelihood": (
+        "bayes_exact",
+        "modes",
+        "noise",
+        "bayes_peers",
+        "bayes_coverage",
+    ),
     "Approximate Bayesian computation": ("sbibm", "abc_coverage", "abc_verdicts", "abc_speed"),
     "Comparing posteriors": ("agreement",),
     "What each heuristic is worth": ("ablations",),

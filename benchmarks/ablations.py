@@ -118,7 +118,7 @@ ABLATIONS = {
     "mode search": Ablation(
         "bayes's mode search: share of 4 seeds that find a 5% mode in five dimensions",
         _finds_small_mode,
-        partial(patch, f"{_BAYES}.mode_search._MOST_ACTIVE", 0),
+        partial(patch, f"{_BAYES}.mode_search.ModeSearch.climb"),
         seeds=4,
     ),
     "networks": Ablation(

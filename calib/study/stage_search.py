@@ -213,9 +213,10 @@ class StageSearch:
                 outcome = self._search(evaluator)
                 strategy = self.stage.strategy
                 outcome = with_known_runs(outcome, strategy, evaluator, reused, diverged_at)
-                runs = _scan(evaluator.ledger, evaluator.problem, evaluator.known)
-                outcome = with_logarithm_check(outcome, evaluator.problem, runs)
             result, out_of_time = self._result(evaluator, outcome), evaluator.out_of_time
+        if not self.took_stored_result:
+            outcome = with_logarithm_check(outcome, result.problem, result.scan())
+            result = replace(result, outcome=outcome)
         self.warnings += evaluator.notices
         if self.folder and not self.took_stored_result:
             self.record["out_of_time"] = out_of_time

@@ -4,6 +4,7 @@ They are put on good scales, and summarised if they are many. An output that fol
 others is left out, since their joint density is degenerate.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -93,7 +94,7 @@ def encode(
     kept = list(range(len(varying)))
     if len(varying) <= _MOST_COMPARED:
         rows = data[:-1][-_MOST_SCALED:, varying]
-        kept = independent_columns(rows, residual_of(inputs[-_MOST_SCALED:])(rows).std(axis=0))
+        kept = independent_columns(inputs[-_MOST_SCALED:], rows, data[-1, varying])
     runs = [np.flatnonzero(np.isin(varying, each)) for each in series]
     views, few = [], 2 * inputs.shape[1]
     # One width serves every round and view, and is compiled once.
@@ -120,18 +121,37 @@ def _view(
     return Representation(padded, np.arange(width) < count, summarised)
 
 
-def independent_columns(values: Floats, noise: Floats) -> list[int]:
-    """The columns that vary, and do not follow from earlier ones. `noise` has each one's sd."""
+def independent_columns(inputs: Floats, values: Floats, observed: Floats) -> list[int]:
+    """The columns that vary, and do not follow from earlier ones.
+
+    Beside huge values, any noise looks like rounding. So a relation must also hold among the runs
+    that are nearest to the observed value, unless those are too much alike to tell.
+    """
     kept: list[int] = []
+    noises = residual_of(inputs)(values).std(axis=0)
     for column in np.flatnonzero(np.ptp(values, axis=0) > 0).tolist():
-        if not (kept and _follows(values[:, column], values[:, kept], noise[column])):
+        own, others = values[:, column], values[:, kept]
+        follows = bool(kept) and _follows(own, others, noises[column])
+        if follows:
+            # There must be enough runs to fit a quadratic in the other outputs.
+            count = max(len(own) // 4, 2 * _RUNS_PER_TERM * math.comb(len(kept) + 2, 2))
+            near = np.argsort(np.abs(own - observed[column]), kind="stable")[:count]
+            own, others = own[near], others[near][:, np.ptp(others[near], axis=0) > 0]
+            if others.size and _changes(own) > max(count // 2, _FEWEST_CHANGES):
+                follows = _follows(own, others, residual_of(inputs[near])(own).std())
+        if not follows:
             kept.append(column)
     return kept
 
 
+def _changes(values: Floats) -> int:
+    """How many values differ from the usual one."""
+    return int(np.count_nonzero(values != np.median(values)))
+
+
 def _follows(own: Floats, others: Floats, noise: float) -> bool:
     """Whether an output is monotone in another, or is a sum, product, ratio or quadratic."""
-    ranks, unusual = _ranks(own), np.count_nonzero(own != np.median(own))
+    ranks, unusual = _ranks(own), _changes(own)
     if unusual < _FEWEST_CHANGES:
         return False
     if any(np.array_equal(ranks, _ranks(sign * each)) for each in others.T for sign in (1, -1)):

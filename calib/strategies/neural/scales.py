@@ -18,10 +18,6 @@ _WILD, _TAME = 15.0, 3.0
 """Values 15 robust standard deviations out call for a scale that draws in those beyond 3."""
 _CLEAR_GAIN = 0.03
 """A curved scale must gain this many nats for each run."""
-_FINER = 5.0
-"""The logarithm is taken, whatever the other runs favour, if it shows values near the observed one
-this many times as finely. Under any other scale, a prior that allows huge counts hides small ones.
-"""
 _ENDLESS = 1e3
 """A cell at the end of the range is this many times as long as the others."""
 
@@ -63,30 +59,25 @@ def scale_of(values: Floats, every: Floats, residual: Callable[[Floats], Floats]
     distinct, counts = np.unique(values, return_counts=True)
     atoms = distinct[counts >= max(_ATOM * len(values), 3)]
     spread, step = float(values.std()), _step(np.unique(every[:-1]))
-    # Huge values elsewhere must not make small counts near the observed one pass for continuous.
-    nearby = float(np.median(np.abs(values - every[-1])))
-    if step * _FINEST_LATTICE <= min(spread, _WILD * nearby) and not len(atoms):
+    if step * _FINEST_LATTICE <= spread and not len(atoms):
         step = 0.0
     floor = distinct[0] if distinct[0] in atoms and every.min() >= distinct[0] else -np.inf
     ceiling = distinct[-1] if distinct[-1] in atoms and every.max() <= distinct[-1] else np.inf
-    links, half = _links(values, every, step), step / 2 or 1e-6 * min(spread, nearby or spread)
+    links = _links(values, every, step)
+    # Counts that are often 0 always get the root.
+    if not (step and floor == 0 and counts[0] > 0.1 * len(values)):
+        half = step / 2 or 1e-6 * spread
 
-    def loss(link: Callable[[Floats], Floats], at: Floats) -> float:
-        """The log of the regression's error, in the output's own units at these values."""
-        slopes = np.maximum(link(at + half) - link(at - half), 1e-300)
-        error = np.abs(residual(link(values))).mean()
-        return float(np.log(error + 1e-300) - np.log(slopes).mean())
+        def loss(link: Callable[[Floats], Floats]) -> float:
+            slopes = np.maximum(link(values + half) - link(values - half), 1e-300)
+            error = np.abs(residual(link(values))).mean()
+            return float(np.log(error + 1e-300) - np.log(slopes).mean())
 
-    if step and floor == 0 and counts[0] > 0.1 * len(values):
-        # Counts that are often 0 get the root.
-        link = links[1]
-    else:
-        losses = [loss(links[0], values), *(loss(each, values) + _CLEAR_GAIN for each in links[1:])]
-        link = links[int(np.argmin(losses))]
-    if loss(links[-1], every[-1:]) + np.log(_FINER) < loss(link, every[-1:]):
-        link = links[-1]
-    width = _ATOM_WIDTH * min(spread, _WILD * nearby or spread)
-    return OutputScale(link, step, tuple(atoms), floor, ceiling, width)
+        losses = [loss(links[0]), *(loss(each) + _CLEAR_GAIN for each in links[1:])]
+        links = [links[0], links[int(np.argmin(losses))]]
+    return OutputScale(
+        links[min(1, len(links) - 1)], step, tuple(atoms), floor, ceiling, _ATOM_WIDTH * spread
+    )
 
 
 def _step(distinct: Floats) -> float:

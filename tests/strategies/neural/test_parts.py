@@ -60,7 +60,21 @@ def test_only_outputs_that_others_determine_are_left_out(seed):
     columns = [one, two, 0 * one, one + two, one / two, np.exp(-one), one * two, one + 0.3 * noise]
     values = np.column_stack(columns)
 
-    assert independent_columns(values, values.std(axis=0)) == [0, 1, 7]
+    inputs = np.random.default_rng(seed + 1).normal(size=(300, 1))
+
+    assert independent_columns(inputs, values, values[0]) == [0, 1, 7]
+
+
+@pytest.mark.parametrize("observed", [2.0, 300.0])
+@pytest.mark.parametrize("kind", ["poisson", "normal"])
+def test_noise_beside_huge_values_is_not_taken_for_rounding(kind, observed):
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(400, 1))
+    means = np.tile(np.exp(2 + 4 * inputs), 3)
+    values = rng.poisson(means) if kind == "poisson" else rng.normal(means, observed / 4)
+    values = np.column_stack([values, values.sum(axis=1)]).astype(float)
+
+    assert independent_columns(inputs, values, observed * np.array([1, 1, 1, 3])) == [0, 1, 2]
 
 
 def test_running_totals_do_not_force_a_short_series_into_summaries():
