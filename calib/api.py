@@ -7,6 +7,7 @@ both give the same results.
 import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -320,7 +321,9 @@ def predict(
         "tracking": tracking,
     }
     request = _changed_request(predictions.request_of(study), with_config(changes, config), workers)
-    return _warned(predictions.start(study, request, observer), observer)
+    blame = predictions.blaming_stored_config(study, "An argument replaces its entry there.")
+    with blame if scenarios is None else nullcontext():
+        return _warned(predictions.start(study, request, observer), observer)
 
 
 def compare(

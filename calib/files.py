@@ -33,9 +33,7 @@ def replacing(path: Path, *, durable: bool = False) -> Iterator[Path]:
         scratch.replace(path)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
-        raise StorageError(
-            f"Cannot write {path}: {cause}. What was stored before is unharmed."
-        ) from error
+        raise StorageError(f"Cannot write {path}: {cause}.") from error
     finally:
         if os.path.lexists(scratch):
             scratch.unlink()

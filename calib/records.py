@@ -13,6 +13,8 @@ Folders of every earlier release must open, so a key in these files is never ren
 
 import math
 import os
+import re
+import shlex
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
@@ -188,6 +190,9 @@ def read_summary(folder: Path) -> Summary:
             f"The study in {folder} has not finished. Go on with: calib resume {folder}"
         )
     summary: Summary = read_json(folder / "summary.json")
+    if "next_step" in summary:
+        summary["next_step"] = with_present_folder(summary["next_step"], folder)
+    summary["headlines"] = [with_present_folder(text, folder) for text in summary["headlines"]]
     summary.setdefault("reused", 0)
     summary.setdefault("noise", None)
     summary.setdefault("best_was_run", True)
@@ -276,6 +281,18 @@ def relocation_of(folder: Path) -> Relocation:
             then = relocation_of(folder / study).written_in
             written_in = Path(os.path.normpath(then / os.path.relpath(folder, folder / study)))
     return Relocation.of(folder, written_in, record.get("inputs", {}))
+
+
+def with_present_folder(advice: str, folder: Path) -> str:
+    """Make a stored command name the folder where it is now, and not the one it was copied from."""
+    if "calib" not in advice or not (folder / STUDY).is_file():
+        return advice
+    then, now = read_json(folder / STUDY).get("folder"), str(folder.resolve())
+    if then in (None, now):
+        return advice
+    if (quoted := shlex.quote(then)) != then:
+        return advice.replace(quoted, shlex.quote(now)).replace(f"={then}'", f"={now}'")
+    return re.sub(rf"(?<=[ =]){re.escape(then)}(?= |$)", lambda _: shlex.quote(now), advice)
 
 
 def read_relocated_config(folder: Path) -> dict[str, Any]:

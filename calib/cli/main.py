@@ -28,8 +28,8 @@ calib fits simulation models to data.
   calib tell OUT FILE ...                 give a study the results of its external model
   calib predict OUT [draws=N ...]         run scenarios over a study's calibrated sets
       [experiment=NAME | --config FILE]   take the key `predict` from there
-  calib compare OUT ... | EXPERIMENT      rank runs, from folders or from MLflow
-      [repeats=N] [out=DIR]               new simulations per winner; the page's folder
+  calib compare OUT ... | EXPERIMENT      compare runs, from folders or from MLflow
+      [repeats=N] [out=DIR]               new simulations per best set; the page's folder
   calib report OUT [tracking.uri=URI]     redraw a report, and log the study to MLflow
   calib ui [--port N] [--uri URI]         serve the MLflow UI on 127.0.0.1
 
@@ -135,6 +135,10 @@ def main(words: Sequence[str] | None = None) -> int:
         # cycles again and again, and once more at the exit, which takes a quarter of a short run.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)
+    for stream in (sys.stdout, sys.stderr):
+        # A console may lack the letters of a user's names, which is no reason to fail.
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     # `python -m calib` can import a user's modules from the current folder; so must `calib`.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())

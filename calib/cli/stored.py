@@ -1,6 +1,7 @@
 """The verbs that act on an output folder: `resume`, `tell`, `predict` and `report`."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,8 @@ from calib.study import lifecycle
 from calib.study.record import CHANGEABLE
 from calib.tracking.settings import Tracking
 from calib.tracking.tracker import Tracker, where_to_look
+
+_HOW_TO_REPLACE = "For one that you have edited since, add --config FILE or experiment=NAME."
 
 
 def resume(folder: Path, words: list[str]) -> None:
@@ -55,7 +58,7 @@ def predict(folder: Path, words: list[str], config_dir: Path | None, config: Pat
     request, origins = predictions.request_of(result), Origins()
     named = [each.text for each in overrides if each.key == "experiment"]
     experiment = named[-1] if named else result.summary["experiment"]
-    folders = catalog.conf_folders(config_dir)
+    folders, is_as_stored = catalog.conf_folders(config_dir), False
     if config:
         is_stored = config.name == "config.yaml" and config.with_name(STUDY).exists()
         written = read_relocated_config(config.parent) if is_stored else load_file(config)
@@ -67,8 +70,15 @@ def predict(folder: Path, words: list[str], config_dir: Path | None, config: Pat
         request["predict"] = written.get("predict") or {}
         if named and not request["predict"]:
             raise InputError(f"The experiment {experiment} has no key `predict`.")
+    else:
+        is_as_stored = bool(request["predict"])
     _change_request(request, [each for each in overrides if each.key != "experiment"], origins)
-    prediction = predictions.start(result, request, ProgressBars(), origins, inside=True)
+    blame = predictions.blaming_stored_config(result, _HOW_TO_REPLACE)
+    with blame if is_as_stored else nullcontext():
+        prediction = predictions.start(result, request, ProgressBars(), origins, inside=True)
+    if is_as_stored or not request["predict"]:
+        stored = "The key `predict` is that of" if is_as_stored else "There is no key `predict` in"
+        console(stderr=True).print(f"{stored} the study's stored config. {_HOW_TO_REPLACE}")
     _print_prediction(prediction.report, prediction.out)
 
 

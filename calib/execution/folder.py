@@ -92,8 +92,8 @@ class RunFolder:
     def claimed(self, require_usable: Callable[[Path], object]) -> Iterator[None]:
         """Hold the folder's lock, if `require_usable` raises no objection to it.
 
-        New work that is refused for its input before any run is stored leaves nothing behind, so
-        that the same `out` can be used once the input is put right.
+        New work leaves nothing behind if it is refused for its input before any run is stored, or
+        if not even its record can be written. The same `out` can then be used again.
         """
         require_usable(self.path)
         keep_folder = self.path.exists() and not self.is_temporary
@@ -105,6 +105,10 @@ class RunFolder:
                 yield
             except InputError:
                 if is_new and not self._has_runs():
+                    self._clear(keep_folder)
+                raise
+            except StorageError:
+                if is_new and not (self.path / self.record_name).exists():
                     self._clear(keep_folder)
                 raise
 
@@ -147,11 +151,19 @@ class RunFolder:
         with suppress(CalibError):
             self.update(status="interrupted" if interrupted else "failed")
         if interrupted or isinstance(error, StorageError):
-            self.notice(f"What was done is saved. {how_to_resume}")
+            self.notice(f"{self._what_is_saved(interrupted)} {how_to_resume}")
         if isinstance(error, InputError) and not self._has_runs():
             self._cancel_tracker()
         elif self._tracker:
             self._tracker.finish()
+
+    def _what_is_saved(self, interrupted: bool) -> str:
+        """Say what the folder holds, after an interrupt or else a failure to write."""
+        if interrupted:
+            return "What was done is saved." if self._has_runs() else "No run had been stored yet."
+        if self._has_runs():
+            return "The runs that were written before the error are kept, and any others are lost."
+        return "Nothing could be stored, so every run is lost."
 
     def _start_tracker(self) -> Tracker | None:
         if self._tracker is None and self._tracking and self._tracking.enabled:

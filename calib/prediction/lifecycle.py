@@ -10,7 +10,7 @@ import shlex
 import shutil
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -117,6 +117,20 @@ def request_of(result: Result) -> dict[str, Any]:
         # The written form lacks any credentials.
         request["tracking"] = request["tracking"] | {"uri": uri}
     return request
+
+
+@contextmanager
+def blaming_stored_config(result: Result, how_to_replace: str) -> Iterator[None]:
+    """Add to any error in the block that the key `predict` is the one that the study stored."""
+    try:
+        yield
+    except InputError as error:
+        if not (result.out and written_config(result).get("predict")):
+            raise
+        raise InputError(
+            f"{error}\nThe key `predict` was read from {result.out / 'config.yaml'}, the config "
+            f"that was stored when the study ran. {how_to_replace}"
+        ) from None
 
 
 def stored_request(folder: Path) -> tuple[Result, dict[str, Any]]:

@@ -20,7 +20,7 @@ from calib.diagnostics.series import (
     series_layouts,
     series_panel,
 )
-from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table, counted
 from calib.report.page import as_text
 from calib.targets.likelihood.observations import ObservationModel
 from calib.targets.targets import Row, Targets
@@ -205,13 +205,20 @@ def _charts(
             series_panel(layout, estimates, [ObservedSeries(values, where=seen)], guides=outline)
         )
     present = set(table["output"])
-    shown = [name for name in outputs.single if name in present][:MOST_PANELS]
+    single = [name for name in outputs.single if name in present]
+    shown = single[:MOST_PANELS]
     panels = [_intervals(name, by_position, scenarios, guides) for name in shown]
     caption = f"Lines are medians, with 50% and 95% intervals.{rest} {caption_for(outputs.series)}"
     of_single = f"Means, with 50% and 95% intervals.{rest}"
     charts = [
         Chart(f"{stem}_series", title, fans, caption.strip(), 2 if len(fans) <= 4 else 3),
-        Chart(stem, title, panels, of_single, 4 if len(panels) > 3 else 3),
+        Chart(
+            stem,
+            counted(title, len(shown), len(single)),
+            panels,
+            of_single,
+            4 if len(panels) > 3 else 3,
+        ),
     ]
     return [each for each in charts if each.panels]
 
@@ -287,4 +294,9 @@ def _driver_sections(
         "that it is correlated with. The sign is that of its partial rank correlation. drivers.csv "
         "has both, for every output."
     )
-    return [Section(title, [text, Chart("drivers", title, panels, columns=3)])]
+    return [
+        Section(
+            title,
+            [text, Chart("drivers", counted(title, len(panels), len(pairs)), panels, columns=3)],
+        )
+    ]

@@ -25,6 +25,8 @@ class Check:
     """A whole sentence on what to do if the check failed."""
     more_runs_help: bool = False
     """Whether a larger budget may be enough to pass it."""
+    better_strategy: str = ""
+    """A strategy that is a surer remedy than more runs, and so becomes the next step."""
 
     @classmethod
     def either(

@@ -111,3 +111,12 @@ class Findings:
             files={**self.files, **other.files},
             next_step=other.next_step or self.next_step,
         )
+
+
+def counted(title: str, shown: int, whole: int) -> str:
+    """Add to a title how much is shown, if that is not all.
+
+    >>> counted("Targets", 30, 100), counted("Targets", 3, 3)
+    ('Targets (30 of 100)', 'Targets')
+    """
+    return f"{title} ({shown:,} of {whole:,})" if shown < whole else title

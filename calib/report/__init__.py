@@ -14,5 +14,6 @@ These files present it:
 
 - `page.py` writes the HTML page and report.json. Start there.
 - `charts.py` draws a chart with matplotlib, and `drawing.py` shares that work between processes.
+- `fonts.py` finds fonts for names in other scripts.
 - `terminal.py`, `notebook.py` and `arviz_export.py` serve a terminal, a notebook and ArviZ.
 """

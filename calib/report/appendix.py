@@ -2,7 +2,7 @@
 
 import importlib.metadata
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,6 +14,7 @@ from calib.errors import listed
 from calib.priors import univariate
 from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Fit, StageResult
+from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.problem import Problem
 from calib.stats.weighted import weighted_mean, weighted_quantile
@@ -37,11 +38,18 @@ _STRATEGIES_WITHOUT_DISTANCE = ("neural", "imabc", "curves", "newton", "document
 
 
 def describe_appendix(
-    fit: Fit, best: Mapping[str, Any], converged: bool, metrics: Mapping[str, float]
+    fit: Fit,
+    best: Mapping[str, Any],
+    checks: Sequence[Check],
+    metrics: Mapping[str, float],
+    warnings: int,
 ) -> Findings:
-    """Write the paragraph and both tables, for the report and as files in appendix/."""
+    """Write the paragraph and both tables, for the report and as files in appendix/.
+
+    `warnings` counts those that the study gave.
+    """
     parameters, targets = _parameters(fit, best), _targets(fit.main)
-    text = _methods(fit, converged, metrics)
+    text = " ".join([_methods(fit, metrics), *_outcome(fit, checks, metrics, warnings)])
     proposed = ", as the emulator proposes them: not yet run" if fit.main.outcome.proposed else ""
     content: list[str | Table] = [
         text,
@@ -58,20 +66,17 @@ def describe_appendix(
     )
 
 
-def _methods(fit: Fit, converged: bool, metrics: Mapping[str, float]) -> str:
-    """Write the paragraph of methods, in the first person plural."""
-    version = ""
-    with suppress(importlib.metadata.PackageNotFoundError):
-        version = f" {importlib.metadata.version('calib')}"
+def _methods(fit: Fit, metrics: Mapping[str, float]) -> str:
+    """Say what was done, in the first person plural."""
     # Of a stage that repeats, the last round stands for all.
     stages = list({(each.strategy, each.problem.space.names): each for each in fit.stages}.values())
     leads = ["We"] if len(stages) == 1 else [f"In stage {each.name}, we" for each in stages]
     sentences = [f"{lead} {_clause(each)}." for lead, each in zip(leads, stages, strict=True)]
     runs = sum(each.evaluations for each in fit.stages)
-    failed = sum(each.failed for each in fit.stages)
+    failures = sum(each.failed for each in fit.stages)
     repeats = fit.main.problem.repeats
     averaged = f", each the mean of {repeats} runs" if repeats > 1 else ""
-    lost = f", of which {failed:,} failed and counted as not fitting" if failed else ""
+    lost = f", of which {failures:,} failed and counted as not fitting" if failures else ""
     sentences.append(f"This took {runs:,} new evaluations of the model{averaged}{lost}.")
     if reused := metrics.get("reused"):
         sentences.append(f"{reused:,.0f} earlier runs were reused.")
@@ -83,11 +88,31 @@ def _methods(fit: Fit, converged: bool, metrics: Mapping[str, float]) -> str:
             f"The posterior has {len(posterior.weights):,} draws{tolerance}{worth}; we report its "
             "means and equal-tailed 95% credible intervals."
         )
-    passed = "passed" if converged else "did not pass"
-    sentences.append(
-        f"The fit {passed} the convergence checks of calib{version} (seed {fit.seed})."
-    )
     return " ".join(sentences)
+
+
+def _outcome(
+    fit: Fit, checks: Sequence[Check], metrics: Mapping[str, float], warnings: int
+) -> Iterator[str]:
+    """Give the verdict, and whatever a reader would need to know beside it."""
+    version = ""
+    with suppress(importlib.metadata.PackageNotFoundError):
+        version = f" {importlib.metadata.version('calib')}"
+    passed = "did not pass" if failed(checks) else "passed"
+    yield f"The fit {passed} the convergence checks of calib{version} (seed {fit.seed})."
+    if far := int(metrics.get("far_targets", 0)):
+        yield f"It is far from {_counted(far, 'target')}."
+    elif missed := int(metrics.get("misfit_targets", 0)):
+        yield f"The posterior predictive check found a misfit in {_counted(missed, 'target')}."
+    if held_out := int(metrics.get("validation_targets", 0)):
+        opening = f"We held out {_counted(held_out, 'target')} for validation"
+        if "validation_coverage" in metrics:
+            covered = round(held_out * metrics["validation_coverage"])
+            yield f"{opening}; the 95% predictive intervals covered {covered:,} of {held_out:,}."
+        else:
+            yield f"{opening}; the mean absolute error was {metrics['validation_error']:.3g}."
+    if warnings:
+        yield f"The report has {_counted(warnings, 'warning')}."
 
 
 def _clause(stage: StageResult) -> str:
@@ -185,17 +210,27 @@ def _named(prior: univariate.Prior) -> str:
         return f"{'log-uniform' if prior.log else 'uniform'} {ends}"
     if isinstance(prior, univariate.Triangular):
         return f"triangular ({prior.low:.4g}, {prior.mode:.4g}, {prior.high:.4g})"
-    if isinstance(prior, univariate.Truncated):
-        return f"{_named(prior.whole)}, truncated to {ends}"
     low, middle, high = prior.quantile(np.array([_ENDS[0], 0.5, _ENDS[1]]))
     spread = f"median {middle:.4g}, 95% from {low:.4g} to {high:.4g}"
+    return ": ".join(filter(None, (_family(prior), spread)))
+
+
+def _family(prior: univariate.Prior) -> str:
+    """Name a distribution with its arguments and any truncation. It is empty if it has no name."""
+    if isinstance(prior, univariate.Truncated):
+        ends = f"truncated to ({prior.low:.4g}, {prior.high:.4g})"
+        return ", ".join(filter(None, (_family(prior.whole), ends)))
+    if isinstance(prior, univariate.Uniform | univariate.Triangular):
+        return _named(prior)
+    if isinstance(prior, univariate.Rounded):
+        return ", ".join(filter(None, ("whole numbers", _family(prior.continuous))))
     source = getattr(prior, "source", None)
     if not hasattr(source, "dist"):
-        return spread
+        return ""
     assert source is not None
     given = [f"{value:.4g}" for value in source.args]
     given += [f"{name}={value:.4g}" for name, value in source.kwds.items()]
-    return f"{source.dist.name}({', '.join(given)}): {spread}"
+    return f"{source.dist.name}({', '.join(given)})"
 
 
 def _targets(main: StageResult) -> dict[str, Any]:

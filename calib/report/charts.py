@@ -24,6 +24,7 @@ from matplotlib.text import Text
 
 from calib.arrays import Floats
 from calib.problem.findings import Chart, Colour, Mark, Panel
+from calib.report.fonts import families_for
 
 # Okabe and Ito's palette, then colours from Paul Tol's muted one. Both suit colour-blind readers.
 _PALETTE = (
@@ -69,8 +70,9 @@ def draw(chart: Chart) -> bytes:
     width = _PANEL_WIDTHS.get(columns, max(2.0, 12 / columns))
     tallest = max((len(panel.y_ticks) for panel in chart.panels), default=0)
     height = max(3.4 if columns < 3 else min(2.5, width), _HEIGHT_PER_TICK * tallest + 1)
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        # A missing glyph or an empty axis is no reason to trouble the user.
+    style = _STYLE | {"font.family": families_for(chart)}
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        # An empty axis is no reason to trouble the user.
         warnings.simplefilter("ignore")
         figure = Figure((width * columns, height * rows + 0.8), dpi=100)
         canvas = FigureCanvasAgg(figure)

@@ -5,6 +5,9 @@ from typing import Any
 
 from calib.report.page import as_text
 
+POSTERIOR_ESTIMATES = "Posterior mean and 90% interval:"
+"""Heads the estimates in a terminal, and begins the report's headline that has the same ones."""
+
 
 def estimates_as_text(figures: Mapping[str, Any]) -> dict[str, str]:
     """Write each parameter's mean and 90% interval, its likeliest choice, or its best value.

@@ -59,9 +59,26 @@ def opening(summary: Mapping[str, Any]) -> str:
     )
 
 
+def warnings_once(summary: Mapping[str, Any]) -> list[str]:
+    """A study's warnings and failed checks, without what another or the next step says again."""
+    warnings, step = list(summary["warnings"]), summary.get("next_step", "")
+    for record in (summary, *summary["stages"]):
+        failures = [each for each in record["checks"] if not each["passed"]]
+        # These two have warnings of their own, which say more.
+        unsaid = [each for each in failures if each["code"] not in ("far_targets", "other_stages")]
+        if failures and not unsaid:
+            warnings = [text for text in warnings if not text.endswith(record["reason"])]
+        messages = [each["message"] for each in unsaid]
+        warnings += [each for each in messages if not any(each in text for text in warnings)]
+        for remedy in (each["remedy"] for each in failures):
+            if remedy and remedy in step:
+                warnings = [text.replace(f" {remedy}", "") for text in warnings]
+    return list(dict.fromkeys(warnings))
+
+
 def _closing(summary: Mapping[str, Any]) -> list[str]:
     """Write the last lines: a diagnostic's advice, the first warnings and the next step."""
-    warnings = summary["warnings"]
+    warnings = warnings_once(summary)
     lines = list(summary["headlines"]) if summary["advice"] else []
     lines += [f"Warning: {each}" for each in warnings[:_MOST_WARNINGS]]
     if (more := len(warnings) - _MOST_WARNINGS) > 0:
@@ -81,6 +98,7 @@ def as_summary(summary: Mapping[str, Any], table: pd.DataFrame) -> str:
 def as_html(summary: Mapping[str, Any], table: pd.DataFrame, charts: Sequence[Chart]) -> str:
     """Write the HTML that a notebook shows, with the charts inside it."""
     from calib.report.charts import draw
+    from calib.report.fonts import with_stand_ins
 
     parts = [
         f"<p><strong>{escape(summary.get('verdict', ''))}</strong> {escape(opening(summary))}</p>"
@@ -88,7 +106,9 @@ def as_html(summary: Mapping[str, Any], table: pd.DataFrame, charts: Sequence[Ch
     parts += [] if summary["advice"] else [table.to_html(max_rows=60, border=0)]
     parts += [f"<p>{escape(each)}</p>" for each in _closing(summary)]
     for chart in charts:
+        chart, key = with_stand_ins(chart)
         source = f"data:image/png;base64,{base64.b64encode(draw(chart)).decode()}"
         parts.append(f'<img alt="{escape(chart.title)}" style="max-width: 100%" src="{source}">')
+        parts += [f"<p>{escape(key)}</p>"] if key else []
     # A notebook would take text between dollar signs for mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

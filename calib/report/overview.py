@@ -16,7 +16,7 @@ from calib.diagnostics.series import (
     series_panel,
 )
 from calib.problem.blueprint import Fit, StageResult
-from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table, counted
 from calib.problem.model import UserModel
 from calib.targets.targets import Targets
 
@@ -51,7 +51,8 @@ def failures(stage: StageResult) -> Findings:
         f"fitting. The ledger has each one's parameters and seed. For example: {ranked[0][0]:.200}"
     )
     table = Table(
-        "Causes", {"Cause": [row[0] for row in ranked], "Count": [row[1] for row in ranked]}
+        counted("Causes", len(ranked), len(stage.causes)),
+        {"Cause": [row[0] for row in ranked], "Count": [row[1] for row in ranked]},
     )
     return Findings(warnings=[warning], sections=[Section(f"Failures{where}", [table])])
 
@@ -152,8 +153,9 @@ def describe_groups(stage: StageResult) -> Findings:
     )
     table = Table(title, {heading.capitalize(): each for heading, each in columns.items()})
     named = zip(groups.labels, misfits.tolist(), strict=True)
+    chart = Chart("misfit", counted(title, len(worst), len(misfits)), [panel], columns=1)
     return Findings(
         {f"misfit_{label}": value for label, value in named if len(misfits) <= _MOST_BARS},
-        sections=[Section(title, [text, Chart("misfit", title, [panel], columns=1), table])],
+        sections=[Section(title, [text, chart, table])],
         files={"misfit.csv": pd.DataFrame(columns)},
     )

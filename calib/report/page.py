@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from calib.files import read_json, replacing, write_text
 from calib.problem.findings import Chart, Mark, Panel, Section, Table
+from calib.records import with_present_folder
 
 _MOST_ROWS = 500
 _FOLDED_BEYOND = 25
@@ -53,7 +54,11 @@ def store(page: Page, folder: Path, name: str = "report") -> None:
 def stored(folder: Path, name: str = "report") -> Page:
     """Read a page back from <name>.json."""
     page: Page = _from_data(read_json(folder / f"{name}.json"))
-    return page
+    return replace(
+        page,
+        headlines=[with_present_folder(text, folder) for text in page.headlines],
+        next_step=with_present_folder(page.next_step, folder),
+    )
 
 
 def republish(folder: Path, name: str = "report") -> None:
@@ -61,10 +66,12 @@ def republish(folder: Path, name: str = "report") -> None:
     import jinja2
 
     from calib.report.drawing import draw_all
+    from calib.report.fonts import with_stand_ins
 
     page, taken = stored(folder, name), set[str]()
     charts = [each for part in page.sections for each in part.content if isinstance(each, Chart)]
-    drawn = dict(zip(map(id, charts), draw_all(charts), strict=True))
+    legible = {id(chart): with_stand_ins(chart) for chart in charts}
+    drawn = dict(zip(legible, draw_all([chart for chart, _ in legible.values()]), strict=True))
 
     def picture(chart: Chart) -> str:
         stem = re.sub(r"[^\w-]+", "_", chart.name)[:80]
@@ -85,6 +92,7 @@ def republish(folder: Path, name: str = "report") -> None:
     html = templates.get_template("page.html").render(
         page=page,
         picture=picture,
+        caption=lambda chart: f"{chart.caption} {legible[id(chart)][1]}".strip(),
         rows=lambda table: list(zip(*table.columns.values(), strict=True)),
         cell=as_text,
         most_rows=_MOST_ROWS,

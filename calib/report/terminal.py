@@ -9,16 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from rich import progress
+from rich.cells import cell_len, set_cell_size
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from calib.problem import findings
 from calib.problem.blueprint import StageResult
-from calib.report.notebook import opening
+from calib.report.estimates import POSTERIOR_ESTIMATES, estimates_as_text
+from calib.report.notebook import opening, warnings_once
 from calib.report.page import as_text
 
-_MOST_PARAMETERS = 12
+_MOST_PARAMETERS, _FIRST_OF_MANY = 12, 5
+"""With more parameters than the first figure, only the first few are printed."""
 _LOG_SECONDS = 60
 
 
@@ -107,7 +110,7 @@ def print_table(table: findings.Table) -> None:
 
 
 def print_result(summary: Mapping[str, Any], out: Path, link: str) -> None:
-    """Print a short result, and where to look next."""
+    """Print any findings, and then the verdict, estimates, warnings, next step and report."""
     terminal = console()
     if summary.get("waiting"):
         for text in summary["headlines"]:
@@ -116,29 +119,45 @@ def print_result(summary: Mapping[str, Any], out: Path, link: str) -> None:
             terminal.print(f"Warning: {text}", style="yellow")
         terminal.print(summary["reason"], style="bold")
         return
-    terminal.print(f"\n{opening(summary)}", style="bold")
-    step = summary.get("next_step")
-    for text in (*summary["headlines"], summary["reason"]):
-        if text != step:
+    step = summary.get("next_step", "")
+    for text in summary["headlines"]:
+        if text not in step and not text.startswith(POSTERIOR_ESTIMATES):
             terminal.print(text)
-    if len(summary["best"]) <= _MOST_PARAMETERS and not summary["advice"]:
-        table = Table(box=None, show_header=False, padding=(0, 0, 0, 2))
-        for name, value in summary["best"].items():
-            table.add_row(Text(name), Text(as_text(value)))
-        terminal.print("Best set:" if summary.get("best_was_run", True) else "Not yet run:", table)
-    for text in summary["warnings"]:
+    terminal.print(f"\n{opening(summary)}", style="bold")
+    if not summary["advice"]:
+        terminal.print("\n".join(_estimate_lines(summary)))
+    for text in warnings_once(summary):
         terminal.print(f"Warning: {text}", style="yellow")
     if step:
+        step = step.replace(shlex.quote(str(out)), shlex.quote(shown(out)))
         terminal.print(f"Next: {step}", style="bold")
     print_places(out, summary["mlflow_run_id"], link)
 
 
+def _estimate_lines(summary: Mapping[str, Any]) -> list[str]:
+    """A heading, and a line for each parameter of the posterior, or else of the best set."""
+    figures = {
+        name: math.nan if value is None else value
+        for name, value in summary["metrics"].items()
+        if name.startswith("posterior_")
+    }
+    heading, file = POSTERIOR_ESTIMATES, "the report"
+    if not (texts := estimates_as_text(figures)):
+        heading = "Best set:" if summary.get("best_was_run", True) else "Best set, not yet run:"
+        texts, file = {name: as_text(each) for name, each in summary["best"].items()}, "best.csv"
+    names = list(texts)[: _MOST_PARAMETERS if len(texts) <= _MOST_PARAMETERS else _FIRST_OF_MANY]
+    width = max(map(cell_len, names), default=0)
+    lines = [f"  {set_cell_size(name, width)}  {texts[name]}" for name in names]
+    if rest := len(texts) - len(names):
+        lines.append(f"  and {rest:,} more, in {file}")
+    return [heading, *lines] if lines else []
+
+
 def print_places(out: Path, run: str | None, link: str) -> None:
-    """Print where the report, the tables and the MLflow run are."""
+    """Print where the MLflow run and the report are. The tables lie beside the report."""
     terminal = console()
-    page = out / "report.html"
-    drawing = f"not drawn; see python -m calib report {shlex.quote(shown(out))}"
-    terminal.print(f"\nReport: {shown(page) if page.exists() else drawing}")
-    terminal.print(f"Tables: {shown(out)}")
     if run:
         terminal.print(f"MLflow: run {run}; {link}")
+    page = out / "report.html"
+    drawing = f"not drawn; see python -m calib report {shlex.quote(shown(out))}"
+    terminal.print(f"Report: {shown(page) if page.exists() else drawing}")

@@ -74,6 +74,7 @@ def describe_validation(table: pd.DataFrame, declared: Targets, basis: str) -> F
             "average. With one parameter set and no likelihood, there are no intervals."
         )
         del metrics["validation_coverage"], metrics["validation_coverage_50"]
+        metrics["validation_error"] = float(error)
     elif count - table["inside"].sum() > max(1, (1 - _POOR_COVERAGE) * count):
         outside = listed(table["name"][~table["inside"]])
         warnings.append(f"The model predicts the unfitted targets badly. Outside: {outside}.")

@@ -142,9 +142,9 @@ def _tested(
 def _moments(sample: Sample, values: Floats) -> tuple[float, float, float]:
     """A function's mean and variance, and how many independent draws would give as good a mean."""
     weights = sample.weights
-    mean = weights @ values
+    mean = float(weights @ values)
     squares = np.square(values - mean)
-    variance = weights @ squares
+    variance = float(weights @ squares)
     # Heavy weights may lie just where the function is extreme.
     own = np.square(weights) @ squares / variance if variance > 1e-12 else 0.0
-    return mean, variance, 1 / (max(weights @ weights, own) + sample.further_variance)
+    return mean, variance, 1 / (max(float(weights @ weights), float(own)) + sample.further_variance)

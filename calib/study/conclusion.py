@@ -15,15 +15,10 @@ from calib.files import read_json, short_hash, write_json
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.findings import Findings, Section
 from calib.problem.problem import Problem
-from calib.records import (
-    FORMAT_VERSION,
-    Summary,
-    check_records,
-    finite_or_none,
-)
+from calib.records import FORMAT_VERSION, Summary, check_records, finite_or_none
 from calib.report import overview
 from calib.report.appendix import describe_appendix
-from calib.report.notebook import main_charts
+from calib.report.notebook import main_charts, warnings_once
 from calib.report.page import Page, publish, store
 from calib.report.posterior.description import describe_posterior
 from calib.study import outputs
@@ -46,11 +41,16 @@ def conclude(runner: Runner, fit: Fit, out: Path | None, out_will_stay: bool = T
     best = outputs.best_values(fit.stages)
     findings = _findings(runner, fit, best, progress) + Findings(sections=[verdict.section()])
     summary = _summary(runner, fit, verdict, findings, best)
-    summary["verdict"] = verdict.in_words(len(summary["warnings"]))
-    summary["next_step"] = verdict.next_step(findings.next_step, out if out_will_stay else None)
+    warnings, lasting = len(summary["warnings"]), out if out_will_stay else None
+    summary["verdict"] = verdict.in_words(warnings)
+    summary["next_step"] = verdict.next_step(findings.next_step, lasting, warnings)
     if not summary["advice"]:
         metrics = {**findings.metrics, "reused": summary["reused"]}
-        findings += describe_appendix(fit, best, summary["converged"], metrics)
+        findings += describe_appendix(fit, best, verdict.checks, metrics, warnings)
+    if out and runner.plan.config.report:
+        from calib.report.fonts import font_warnings
+
+        summary["warnings"] += font_warnings(findings.sections)
 
     files = {**fit.main.outcome.findings.files, **findings.files}
     earlier_evaluations = sum(each.evaluations for each in rounds[:-1])
@@ -121,8 +121,8 @@ def _findings(
     if main.blueprint.describe and not (main.strategy.advises or fit.main.outcome.proposed):
         of_model = main.blueprint.describe(fit)
     findings = Findings(warnings=[*runner.plan.notices, *runner.warnings]) + of_model
-    if fit.main.outcome.posterior is not None:
-        findings += describe_posterior(fit.main.problem, fit.main.outcome.posterior)
+    if (posterior := fit.main.outcome.posterior) is not None:
+        findings += describe_posterior(fit.main.problem, posterior, fit.main.outcome.checks)
     findings += describe_unfitted(runner.ran)
     for result, stage in runner.ran.items():
         findings += overview.failures(result)
@@ -228,8 +228,8 @@ def _write_report(out: Path, config: StudyConfig, summary: Summary, findings: Fi
             "Search time": f"{summary['search_seconds']:,.1f} s",
             "Seed": str(summary["seed"]),
         },
-        headlines=[*findings.headlines, summary["reason"]],
-        warnings=summary["warnings"],
+        headlines=[*findings.headlines, *([summary["reason"]] if summary["converged"] else [])],
+        warnings=warnings_once(summary),
         sections=findings.sections,
         verdict=summary["verdict"],
         passed=summary["converged"],

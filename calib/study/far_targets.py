@@ -31,6 +31,12 @@ _MOST_OUTLIERS = 0.25
 """The share of the targets that a robust loss or likelihood may leave behind."""
 _NEAR_ZERO = 0.02
 """The share of a range, from 0 upwards, in which a search on a linear scale tries few values."""
+_UNDERWEIGHTED = 2
+"""A distance neglects a target if another's standard error counts this many times as much in it."""
+_CHECK_THE_UNITS = (
+    "Check the units of those targets, and the ranges of the parameters. If they are right, try "
+    "other starts or a larger budget, and then another model."
+)
 _MOST_DETAILED = 3
 """How many far targets a warning gives the figures of."""
 
@@ -49,7 +55,7 @@ def with_target_checks(ran: Mapping[StageResult, Stage]) -> list[StageResult]:
         if exempt or not counts.any():
             results.append(result)
         else:
-            results.append(_checked(result, counts, _allowed_outliers(strategy, result)))
+            results.append(_checked(result, counts, strategy))
         fitted_later.update(problem.targets.named(problem.targets.weights > 0))
     return results[::-1]
 
@@ -64,7 +70,7 @@ def _allowed_outliers(strategy: Strategy, result: StageResult) -> int:
     return int(_MOST_OUTLIERS * robust)
 
 
-def _checked(stage: StageResult, counts: Bools, allowed: int) -> StageResult:
+def _checked(stage: StageResult, counts: Bools, strategy: Strategy) -> StageResult:
     """Check the targets for which `counts` is true."""
     problem, outcome = stage.problem, stage.outcome
     evidence = _from_result(stage)
@@ -75,17 +81,18 @@ def _checked(stage: StageResult, counts: Bools, allowed: int) -> StageResult:
         excess = far_targets(problem, evidence) * counts
     far = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess)].tolist()
     names = listed(problem.targets.names[column] for column in far)
+    allowed, neglected = _allowed_outliers(strategy, stage), _are_neglected(stage, strategy, far)
     check = Check(
         FAR_TARGETS,
         len(far) <= allowed,
         f"The fit is far from {names or 'no target'}.",
         value=len(far),
         limit=allowed,
-        remedy="Check the targets' units and the parameters' ranges.",
+        remedy=_use_the_errors(stage) if neglected else _CHECK_THE_UNITS,
     )
     findings = Findings({FAR_TARGETS: len(far)})
     if far:
-        findings += _describe(stage, evidence, far)
+        findings += _describe(stage, evidence, far, neglected)
     of_search = [each for each in outcome.checks if each.code != FAR_TARGETS]
     if not check.passed:
         findings += Findings({"search_converged": int(not failed(of_search))})
@@ -199,7 +206,30 @@ def _local_noise(offsets: Floats, outputs: Floats) -> tuple[Floats, Floats]:
     return np.clip(mean, outputs.min(axis=0), outputs.max(axis=0)), noise
 
 
-def _describe(stage: StageResult, evidence: FittedOutputs, far: list[int]) -> Findings:
+def _are_neglected(stage: StageResult, strategy: Strategy, far: list[int]) -> bool:
+    """Whether the search gave a `far` target less weight than the error by which it is judged."""
+    problem, distance = stage.problem, stage.problem.distance
+    if strategy.uses_errors or strategy.ignores_distance(problem) or problem.likelihood.stated:
+        return False
+    if distance.function or distance.whitening is not None:
+        return False
+    targets = problem.targets
+    # The user's own weights would remain under any distance.
+    weights = np.where(targets.weights > 0, targets.weights, np.nan) ** (1 / distance.power)
+    per_error = distance.factors * targets.standard_errors / weights
+    return bool((_UNDERWEIGHTED * per_error[far] < np.fmax.reduce(per_error)).any())
+
+
+def _use_the_errors(stage: StageResult) -> str:
+    targets = stage.problem.targets
+    if lacking := targets.named(np.isnan(targets.standard_errors) & (targets.weights > 0)):
+        return f"Give {listed(lacking, 3)} an `se` or a range too, and use distance=standard_error."
+    return "Run it again with distance=standard_error, which weighs each target by its error."
+
+
+def _describe(
+    stage: StageResult, evidence: FittedOutputs, far: list[int], neglected: bool
+) -> Findings:
     """A warning and a section of the report on the `far` targets, of which the worst is first."""
     targets, simulated = stage.problem.targets, stage.simulated
     errors = targets.standard_errors
@@ -215,7 +245,13 @@ def _describe(stage: StageResult, evidence: FittedOutputs, far: list[int]) -> Fi
         details.append(f"and {listed(targets.names[column] for column in rest)}")
     fitted = np.count_nonzero(targets.weights)
     opening = f"Far from {len(far):,} of {fitted:,} targets: {'; '.join(details)}."
-    text = " ".join([opening, *_advice(stage, evidence, far)])
+    causes = " ".join(_advice(stage, evidence, far))
+    if neglected:
+        causes = (
+            "The fit is judged by the targets' errors and ranges, which "
+            f"distance={stage.problem.distance.name} ignores and standard_error uses."
+        )
+    text = f"{opening} {causes}"
     columns: dict[str, Any] = {
         "Target": [targets.names[column] for column in far],
         "Observed": targets.values[far],

@@ -6,6 +6,7 @@ and `more_runs_help`, and never by its wording.
 """
 
 import shlex
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,7 @@ class Verdict:
             caveat = "" if self.converged else " It had too few simulations for a full answer."
             return f"This study is a diagnostic, and fits nothing.{caveat}"
         subject = "posterior" if self._has_posterior else "fit"
-        if self._is_far:
+        if self._far_check:
             return f"Do not rely on this {subject} yet. The model is far from some targets."
         if not self.converged:
             return f"Do not rely on this {subject} yet. It did not converge."
@@ -58,31 +59,29 @@ class Verdict:
         noun = "warnings" if warnings > 1 else "warning"
         return f"The {subject} passed its checks, but read the {noun} below."
 
-    def next_step(self, proposed: str, out: Path | None) -> str:
+    def next_step(self, proposed: str, out: Path | None, warnings: int) -> str:
         """Say what to do next.
 
         Args:
             proposed: Any step that the model or the strategy gives for a study that converged.
             out: The output folder, if a command can name it.
+            warnings: How many warnings the study gave.
         """
         if self.converged and proposed:
             return proposed
         if self.runner.plan.main.strategy.advises:
-            return "Run the calibration itself, with the advice below."
-        if self._is_far:
-            return (
-                "Check the units of the targets that are named below, and the ranges of the "
-                "parameters. If those are right, try other starts or a larger budget, and then "
-                "another model."
-            )
+            return "Run the calibration itself, with this advice."
+        if far := self._far_check:
+            return far.remedy
         if not self.converged:
             return self._step_towards_convergence(out)
+        first = f"Settle the warning{'s' if warnings > 1 else ''}" if warnings else ""
         if not self._has_posterior:
             return (
-                "One best set has no uncertainty. For a posterior, give the targets errors or a "
-                "likelihood, and use strategy=auto."
+                f"{first and f'{first} first. '}One best set has no uncertainty. For a posterior, "
+                "give the targets errors or a likelihood, and use strategy=auto."
             )
-        step = "Look at the posterior predictive check, and then run your scenarios"
+        step = f"{first or 'Look at the posterior predictive check'}, and then run your scenarios"
         if out is None:
             return f"{step}, with calib.predict."
         return f"{step}: python -m calib predict {shlex.quote(str(out))}"
@@ -129,23 +128,31 @@ class Verdict:
         return self.runner.main_rounds[-1].outcome.posterior is not None
 
     @property
-    def _is_far(self) -> bool:
-        outcomes = (result.outcome for result in self.runner.last_rounds)
-        return any(check.code == FAR_TARGETS for each in outcomes for check in failed(each.checks))
+    def _far_check(self) -> Check | None:
+        """The first failed check of how far a stage is from its targets."""
+        checks = (check for result in self.runner.last_rounds for check in result.outcome.checks)
+        return next((check for check in failed(checks) if check.code == FAR_TARGETS), None)
 
     def _step_towards_convergence(self, out: Path | None) -> str:
-        """Advise more runs or more time, if the main stage was stopped for want of them."""
+        """Choose one step from the failed checks. More runs are advised only if they may do."""
         runner = self.runner
         failures = failed(runner.main_rounds[-1].outcome.checks)
+        for result in runner.last_rounds:
+            if not (runner.ran[result].main or result.outcome.converged):
+                # The main stage builds on this one, and the study's budget does not reach it.
+                remedy = _first_remedy(result.outcome.checks) or "Give it more runs or more time."
+                return f"Mend stage {runner.ran[result].name} first. {remedy}"
+        if better := next(filter(None, (check.better_strategy for check in failures)), ""):
+            return f"Run it again with strategy={better}."
         budget = runner.budgets[-1]
         is_spent = sum(each.evaluations for each in runner.main_rounds) >= _NEARLY_SPENT * budget
         is_out_of_time = any(check.code == "time_limit" for check in failures)
-        wants_runs = is_spent and any(check.more_runs_help for check in failures)
-        if not (wants_runs or is_out_of_time):
-            remedies = (each.remedy for each in failed(self.checks) if not each.more_runs_help)
-            if remedy := next(filter(None, remedies), ""):
-                return f"A larger budget alone would not help. {remedy}"
-            return "See the reason below: a larger budget alone would not help."
+        if not is_out_of_time:
+            if remedy := _first_remedy(each for each in self.checks if not each.more_runs_help):
+                return remedy
+            if not (is_spent and any(check.more_runs_help for check in failures)):
+                otherwise = "Mend what the warning names: a larger budget alone would not help."
+                return _first_remedy(failures) or otherwise
         advised = max(2 * budget, _LEAST_ADVISED_BUDGET) if is_spent else budget
         if out and runner.plan.main.strategy.extendable:
             folder = shlex.quote(str(out))
@@ -153,3 +160,7 @@ class Verdict:
         return (
             f"Run it again with budget={advised}." if is_spent else "Run it again with more time."
         )
+
+
+def _first_remedy(checks: Iterable[Check]) -> str:
+    return next((check.remedy for check in failed(checks) if check.remedy), "")

@@ -1,7 +1,9 @@
 """The lifecycle that a study and a prediction share."""
 
+import errno
 import json
 from contextlib import suppress
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -79,6 +81,27 @@ def test_a_refusal_before_any_run_leaves_the_place_as_it_was(tmp_path, orders, e
         run(RunFolder(out, STUDY, print), InputError())
 
     assert list(tmp_path.iterdir()) == [] and orders == ["start", "cancel"]
+
+
+@pytest.mark.parametrize(
+    ("unwritable", "said"),
+    [("part-*", "Nothing could be stored"), ("fit.csv", "are kept"), ("study.json", "")],
+)
+def test_a_full_disk_is_told_truly_and_the_study_can_go_on(cli, monkeypatch, unwritable, said):
+    def replace(scratch, path, original=Path.replace):
+        if path.match(unwritable):
+            raise OSError(errno.ENOSPC, "")
+        return original(scratch, path)
+
+    words = ["experiment=example_function", "strategy=lhs", "budget=20", "tracking=off", "out=a"]
+    words.append("backend.workers=0")
+    with monkeypatch.context() as full:
+        full.setattr(Path, "replace", replace)
+        done = cli(*words)
+
+    assert done.returncode == 1 and said in done.stderr and "is saved" not in done.stderr
+    assert ("resume" in done.stderr) == bool(said)
+    assert cli(*(("resume", "a") if said else words)).returncode == 0
 
 
 def test_mlflow_is_not_started_while_an_external_study_waits(tmp_path, orders):

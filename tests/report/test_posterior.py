@@ -206,3 +206,12 @@ def test_the_page_is_drawn(rng, tmp_path, count):
     publish(Page("toy", "", {}, found.headlines, found.warnings, found.sections), tmp_path)
     drawn = {path.stem for path in (tmp_path / "plots").iterdir()}
     assert {"posterior", "posterior_pairs", "accepted"} <= drawn
+
+
+def test_a_matrix_of_some_parameters_says_how_many_there_are():
+    points = np.random.default_rng(0).random((200, 40))
+    found = describe(unit([f"p{n}" for n in range(40)]), points)
+    charts = (each for part in found.sections for each in part.content if isinstance(each, Chart))
+    matrix = next(each for each in charts if each.name == "posterior_correlations")
+
+    assert len(matrix.panels[0].x_ticks) == 30 and "30 of 40" in matrix.title

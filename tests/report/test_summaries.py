@@ -1,5 +1,7 @@
 """The verdict, the appendix, and a Result as text and in a notebook."""
 
+import re
+
 import pandas as pd
 import pytest
 from scipy import stats
@@ -56,6 +58,27 @@ def test_the_appendix_gives_the_method_and_the_exact_posterior(result):
 def test_the_next_step_follows_from_the_verdict(options, verdict, step):
     summary = fit(**options).summary
     assert summary["verdict"].startswith(verdict) and step in summary["next_step"]
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_appendix_gives_a_failed_validation_and_a_truncated_priors_own_interval(tmp_path):
+    targets = {"now": {"value": 0.5, "se": 0.2}, "later": {"value": [9, 9, 9], "se": 0.2}}
+    calib.calibrate(
+        lambda params: {"now": params["x"], "later": [params["x"]] * 3},
+        {"x": {"prior": "norm(0, 1)", "low": 0}},
+        targets,
+        budget=400,
+        workers=0,
+        out=tmp_path,
+        config={"fit": ["now"], "likelihood": "normal"},
+    )
+    prior = pd.read_csv(tmp_path / "appendix" / "parameters.csv")["Prior or range"][0]
+    figures = re.search(r"median (\S+), 95% from (\S+) to (\S+)", prior).groups()
+
+    assert "covered 0 of 3" in (tmp_path / "appendix" / "methods.txt").read_text()
+    assert list(map(float, figures)) == pytest.approx(
+        stats.halfnorm.ppf([0.5, 0.025, 0.975]), rel=1e-3
+    )
 
 
 def test_a_result_prints_in_a_few_lines_whether_new_or_loaded(result):

@@ -107,6 +107,44 @@ def test_a_larger_budget_is_advised_only_if_it_may_help(helps):
     assert ("budget=100" in step, "Mend it." in step) == (helps, not helps)
 
 
+@pytest.mark.parametrize(
+    ("other", "step"),
+    [
+        ({"better_strategy": "bayes", "more_runs_help": True}, "strategy=bayes"),
+        ({"remedy": "Mend it."}, "Mend it."),
+    ],
+)
+def test_more_runs_are_not_advised_beside_a_remedy_that_comes_first(other, step):
+    checks = [check("short", False, more_runs_help=True), check("other", False, **other)]
+    given = fit(Judged(checks=checks)).summary["next_step"]
+
+    assert step in given and "budget" not in given
+
+
+def test_a_failed_earlier_stage_is_the_next_step():
+    broken = Judged(checks=[check("broken", False, remedy="Mend it.")])
+    stages = [{"name": "early", "strategy": broken, "budget": 2}, {"name": "late", "main": True}]
+    step = fit(Plain(converged=True), config={"stages": stages}).summary["next_step"]
+
+    assert "early" in step and "Mend it." in step
+
+
+@pytest.mark.parametrize("strategy", ["least_squares", "nelder_mead"])
+def test_a_search_that_ignored_the_ranges_is_told_to_use_them(strategy):
+    model = calib.Function(lambda p: {"deaths": 1000 * p["x"], "share": p["x"]}, noisy=False)
+    targets = {
+        "deaths": {"value": 600, "low": 200, "high": 1000},
+        "share": {"value": 0.5, "low": 0.49, "high": 0.51},
+    }
+    first, advised = (
+        calib.calibrate(model, {"x": (0, 1)}, targets, strategy=strategy, workers=0, **more).summary
+        for more in ({}, {"distance": "standard_error"})
+    )
+
+    assert "distance=standard_error" in first["next_step"] and advised["converged"]
+    assert "units" not in " ".join([first["next_step"], *first["warnings"]])
+
+
 @pytest.mark.parametrize("ok", [True, False])
 def test_a_strategys_own_next_step_is_for_a_study_that_converged(ok):
     summary = fit(Judged(checks=[check("one", ok)], step="Celebrate.")).summary

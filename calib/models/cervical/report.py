@@ -78,7 +78,12 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
     runs = stage.outcome.posterior and stage.outcome.posterior.runs
     view = charts.BeforeAndAfter(rows, targets.values, before, stage.simulated, runs)
     sections: dict[str, list[str | Chart | Table]] = {
-        "Fit of the cervical model": [scope, _metrics_table(compared), *notes, _DEFINITIONS],
+        "Fit of the cervical model": [
+            scope,
+            _metrics_table(compared, levels_fitted),
+            *notes,
+            _DEFINITIONS,
+        ],
         "Series by age": [charts.changes_chart(view), charts.levels_chart(view)],
         "Multipliers and rates": [
             smoothness,
@@ -93,6 +98,7 @@ def describe(country: Country, model: CervicalModel, fit: Fit) -> Findings:
     return Findings(
         metrics,
         [*headlines, *notes],
+        _level_warnings(after) if levels_fitted else [],
         next_step=step,
         sections=[
             Section(title, shown)
@@ -236,7 +242,18 @@ def _stage1_headlines(country: Country, fit: Fit, before: Metrics, after: Metric
     return [*lines, f"Levels are stage 2's job. To fit them: {shlex.join(words)}"]
 
 
-def _metrics_table(compared: Mapping[str, Metrics]) -> Table:
+def _level_warnings(metrics: Metrics) -> list[str]:
+    """Warn of the model's own checks, which a search can converge without passing."""
+    return [
+        f"The {name} check fails: the error is {metrics[f'{name}_error']:.3f}, and must be below "
+        f"{CHECK_LIMIT:.2f}."
+        for name in ("incidence", "cause")
+        if not metrics.get(f"{name}_check", True)
+    ]
+
+
+def _metrics_table(compared: Mapping[str, Metrics], levels_fitted: bool) -> Table:
+    """Tabulate the errors. The checks are of levels, so they apply only once those are fitted."""
     rows = []
     for label, metrics in compared.items():
         row = {"Multipliers": label}
@@ -245,7 +262,11 @@ def _metrics_table(compared: Mapping[str, Metrics]) -> Table:
             row["Median shape error"] = _median_shape_error(metrics)
         row["Weighted error"] = f"{metrics['weighted_error']:.3f}"
         for name in ("incidence", "cause"):
-            if f"{name}_check" in metrics:
+            if f"{name}_check" in metrics and levels_fitted:
                 row[f"{name.capitalize()} check"] = _check_result(metrics, name)
+            elif f"{name}_check" in metrics:
+                row[f"{name.capitalize()} error, for stage 2"] = f"{metrics[f'{name}_error']:.3f}"
         rows.append(row)
-    return Table("Errors and checks", pd.DataFrame(rows).to_dict("list"))
+    return Table(
+        "Errors and checks" if levels_fitted else "Errors", pd.DataFrame(rows).to_dict("list")
+    )

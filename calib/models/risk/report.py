@@ -11,7 +11,7 @@ from calib.models.risk.constants import Conversion, to_probability
 from calib.models.risk.exposures import CategoricalRisk, RiskFactor
 from calib.models.risk.model import Stratum, constants_table
 from calib.problem.blueprint import Fit
-from calib.problem.findings import Chart, Colour, Findings, Mark, Panel, Section, Table
+from calib.problem.findings import Chart, Colour, Findings, Mark, Panel, Section, Table, counted
 
 _CORRECTIONS: Mapping[str, tuple[str, Colour]] = {
     "uncorrected": ("uncorrected", "before"),
@@ -60,7 +60,8 @@ def describe(
     labels = [each.label for each in strata]
     shown = table.filter(regex="^(rate|constant_.*|union|exact|union_ratio)$")[:_MOST_ROWS]
     columns = {"stratum": labels[:_MOST_ROWS], **shown.to_dict("list")}
-    section = Section("Mean rates", [_chart(table, labels), Table("Constants", columns)])
+    constants = Table(counted("Constants", len(shown), len(table)), columns)
+    section = Section("Mean rates", [_chart(table, labels), constants])
     files = {"constants.csv": table, "people.parquet": pd.concat(people, ignore_index=True)}
     return Findings(
         metrics, [headline], warnings=[warning] if clipped else [], sections=[section], files=files

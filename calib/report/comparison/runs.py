@@ -96,7 +96,8 @@ class Estimates:
         if (posterior := self.posterior) is None:
             best = min(self.runs, key=lambda run: run.score).summary["best"]
             return {f"best/{name}": value for name, value in best.items()}
-        figures, weights = {}, posterior["weight"].to_numpy()
+        figures: dict[str, Any] = {}
+        weights = posterior["weight"].to_numpy()
         for heading in parameters_in(posterior):
             name = heading.removeprefix("parameter.")
             if is_choice(posterior[heading]):

@@ -1,10 +1,12 @@
 """Joins the parts of a posterior's report, and judges whether there are enough draws."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from calib.arrays import Floats
+from calib.problem.checks import Check, failed
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
@@ -20,19 +22,22 @@ _PERCENTS = (25, 50, 75, 100)
 _MOST_LINES = 8
 
 
-def describe_posterior(problem: Problem, posterior: Posterior) -> Findings:
-    """Describe a posterior in metrics, warnings, charts and files."""
+def describe_posterior(
+    problem: Problem, posterior: Posterior, checks: Sequence[Check] = ()
+) -> Findings:
+    """Describe a posterior in metrics, charts, files, and warnings that its `checks` lack."""
+    is_said = any(check.code == "effective_size" for check in failed(checks))
     sample = prior_and_posterior(problem.space, posterior)
     change = prior_to_posterior(sample)
     return (
         describe_marginals(sample, np.argsort(-change.gaps, kind="stable"))
         + describe_pairs(sample, change)
         + describe_predictive(problem, posterior, sample.effective_size)
-        + _sufficiency(sample, posterior)
+        + _sufficiency(sample, posterior, warn=not is_said)
     )
 
 
-def _sufficiency(sample: PriorAndPosterior, posterior: Posterior) -> Findings:
+def _sufficiency(sample: PriorAndPosterior, posterior: Posterior, warn: bool) -> Findings:
     """Report the effective sample size, and warn if it is low."""
     size, count = sample.effective_size, len(sample.weights)
     cause = (
@@ -45,7 +50,7 @@ def _sufficiency(sample: PriorAndPosterior, posterior: Posterior) -> Findings:
         f"draws would be as precise. It allows for {cause}."
     ]
     warnings = []
-    if round(size) < _LOW_EFFECTIVE_SIZE:
+    if warn and round(size) < _LOW_EFFECTIVE_SIZE:
         warnings.append(
             f"The effective sample size is only {size:.0f} ({count:,} drawn). Below "
             f"{_LOW_EFFECTIVE_SIZE}, intervals are unreliable, and often too narrow. Raise the "

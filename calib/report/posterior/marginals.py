@@ -5,6 +5,7 @@ import pandas as pd
 
 from calib.arrays import Floats, Ints
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.report.estimates import POSTERIOR_ESTIMATES
 from calib.report.posterior.sample import LEVELS, PriorAndPosterior
 from calib.stats.weighted import weighted_mean, weighted_quantile, weighted_sd
 
@@ -38,7 +39,7 @@ def describe_marginals(sample: PriorAndPosterior, by_interest: Ints) -> Findings
     if 0 < len(numeric) <= _MOST_HEADLINED:
         rows = zip(*(intervals[key] for key in ("name", "mean", "q05", "q95")), strict=True)
         listing = "; ".join(_interval_text(*row) for row in rows)
-        headlines.append(f"Posterior mean and 90% interval: {listing}.")
+        headlines.append(f"{POSTERIOR_ESTIMATES} {listing}.")
     if choices:
         frame = pd.DataFrame(choices, columns=["name", "choice", "probability", "prior"])
         headings = ["Parameter", "Choice", "Posterior probability", "Prior probability"]

@@ -6,7 +6,7 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.errors import listed
-from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table, counted
 from calib.report.posterior.sample import PriorAndPosterior
 from calib.stats.weighted import weighted_covariance
 
@@ -85,7 +85,7 @@ def describe_pairs(sample: PriorAndPosterior, change: PriorToPosterior) -> Findi
         content += [
             "When two parameters trade off, the data fix a combination of them better than "
             "either one. Use whole rows of posterior.csv, and never their separate intervals.",
-            Table("The strongest trade-offs", columns),
+            Table(counted("The strongest trade-offs", len(first), len(pairs)), columns),
         ]
     content += _charts(sample, change, pairs)
     return Findings(metrics, headlines, sections=[Section("What the data informed", content)])
@@ -164,7 +164,7 @@ def _charts(sample: PriorAndPosterior, change: PriorToPosterior, pairs: Ints) ->
     ]
     caption = "Draws are resampled by weight. Integers and choices are jittered."
     if len(shown) < count:
-        caption += f" These are the {len(shown)} parameters that trade off or moved most."
+        caption += f" These are the {len(shown)} of {count:,} that trade off or moved most."
     charts = [
         Chart("posterior_pairs", "Pairs of parameters", panels, caption, columns=len(shown) - 1)
     ]
@@ -175,7 +175,13 @@ def _charts(sample: PriorAndPosterior, change: PriorToPosterior, pairs: Ints) ->
         names = sample.names(shown)
         image = Mark("image", y=matrix, label="rank correlation")
         panel = Panel([image], x_ticks=names, y_ticks=names)
-        charts.append(Chart("posterior_correlations", "Correlations", [panel], columns=1))
+        title, caption = "Correlations", ""
+        if len(shown) < len(ordered):
+            title += f" among {len(shown)} of {len(ordered):,} parameters"
+            caption = (
+                f"These are the {len(shown)} of {len(ordered):,} that trade off or moved most."
+            )
+        charts.append(Chart("posterior_correlations", title, [panel], caption, columns=1))
     return charts
 
 

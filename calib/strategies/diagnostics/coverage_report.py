@@ -9,7 +9,7 @@ import numpy as np
 from calib.arrays import Floats
 from calib.errors import listed
 from calib.priors.space import Space
-from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table, counted
 from calib.problem.problem import Problem
 from calib.problem.search import Search
 from calib.strategies.diagnostics.measuring import share_interval
@@ -210,7 +210,8 @@ def _charts(space: Space, found: dict[str, Floats], shown: Any, level: float) ->
         ]
         scatters.append(Panel(marks, name, "truth", "posterior", x_log=log, y_log=log))
     across = 2 if len(shown) in (2, 4) else 3
+    caption = counted("The parameters with the least coverage come first", len(shown), len(space))
     return [
-        Chart("coverage", "Coverage of intervals of every size", curves, columns=across),
-        Chart("coverage_recovery", "Posterior against truth", scatters, columns=across),
+        Chart("coverage", "Coverage of intervals of every size", curves, f"{caption}.", across),
+        Chart("coverage_recovery", "Posterior against truth", scatters, f"{caption}.", across),
     ]

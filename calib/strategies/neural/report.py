@@ -9,7 +9,7 @@ from calib.errors import listed
 from calib.inference.surrogate.report import narrowing
 from calib.inference.tempering import TemperedSample
 from calib.problem.checks import Check
-from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table, counted
 from calib.stats.weighted import normalised
 from calib.strategies.neural.likelihood import LearnedLikelihood
 from calib.strategies.neural.networks import MEMBERS
@@ -148,7 +148,7 @@ def _members(learned: LearnedLikelihood, sample: TemperedSample, shifts: Floats)
         panels.append(Panel(marks, sample.space.names[at], y_label="cumulative probability"))
     return Chart(
         "neural_members",
-        "The posterior by each network",
+        counted("The posterior by each network", len(panels), len(shifts)),
         panels,
         columns=min(max(len(panels), 2), 4),
     )

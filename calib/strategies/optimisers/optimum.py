@@ -14,7 +14,7 @@ from calib.errors import listed
 from calib.inference.budget import BudgetSpent
 from calib.inference.median_run import median_run
 from calib.problem.checks import Check, failed
-from calib.problem.findings import Findings, Section, Table
+from calib.problem.findings import Findings, Section, Table, counted
 from calib.problem.search import Evaluations, Outcome
 from calib.strategies.optimisers.objective import Objective
 from calib.strategies.optimisers.standard_errors import Curvature, curvature, standard_errors
@@ -235,7 +235,8 @@ def _identifiability(objective: Objective, neighbourhood: Neighbourhood | None) 
     content: list[str | Table] = [_EFFECTS_EXPLAINED, Table("Effects on the targets", columns)]
     if pairs:
         shown = pairs[:_MOST_PAIRS_SHOWN]
-        content.append(Table("Pairs that cannot be told apart", {"Pair": shown}))
+        title = counted("Pairs that cannot be told apart", len(shown), len(pairs))
+        content.append(Table(title, {"Pair": shown}))
     return Findings(
         metrics={"uninformed_parameters": int(uninformed.sum()), "confounded_pairs": len(pairs)},
         warnings=warnings,

@@ -12,7 +12,7 @@ from calib.arrays import Floats
 from calib.errors import listed
 from calib.inference.surrogate.report import narrowing
 from calib.priors.space import Space
-from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table, counted
 from calib.problem.search import Evaluations
 from calib.strategies.surrogates.emulators.report import describe_validation, own_evaluations
 from calib.strategies.surrogates.emulators.waves import Waves
@@ -132,7 +132,8 @@ def _pairs(space: Space, points: Floats, matches: Floats) -> Chart:
         )
         for x, y in combinations(chosen.tolist(), 2)
     ]
-    return Chart("region", "The region, two parameters at a time", panels, columns=3)
+    title = counted("The region, two parameters at a time", len(chosen), len(space))
+    return Chart("region", title, panels, columns=3)
 
 
 def _strictest(waves: Waves, rule: Implausibility, region: Region) -> Table:
@@ -148,4 +149,4 @@ def _strictest(waves: Waves, rule: Implausibility, region: Region) -> Table:
         "Share of the prior that it rules out alone (%)": np.round(100 * alone[order], 1),
         f"Median implausibility {where}": np.round(within[order], 2),
     }
-    return Table("The targets that rule out most", columns)
+    return Table(counted("The targets that rule out most", len(order), len(alone)), columns)

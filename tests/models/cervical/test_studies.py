@@ -62,6 +62,7 @@ def test_stage1_matches_every_change(country, count, request):
     assert findings.metrics["shape_error_median"] == pytest.approx(errors.median())
     assert sum(value == 1 for value in values.values()) == len(values) - count
     assert any("Levels are stage 2's job" in line for line in findings.headlines)
+    assert "fails" not in repr(findings.sections[0].content[1].columns) and not findings.warnings
 
 
 def test_the_published_curves_score_what_is_known_of_them(zambia):

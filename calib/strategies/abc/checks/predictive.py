@@ -13,7 +13,7 @@ from calib.diagnostics.predictive import predictive_of
 from calib.errors import listed
 from calib.inference.noise import repeats_differ
 from calib.inference.proposals import evaluate_in_batches
-from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
+from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table, counted
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Posterior, Search
 from calib.stats.replicates import Replicates
@@ -107,7 +107,7 @@ def _describe(problem: Problem, posterior: Posterior, found: Evaluations) -> Fin
         warnings.append(f"{failed:,} of {len(found):,} fresh simulations at the posterior failed.")
     shown = table.iloc[np.sort(np.argsort(~outside, kind="stable")[:_MOST_SHOWN])]
     headings = {str(key).replace("_", " ").capitalize(): shown[key].tolist() for key in shown}
-    title = "Accepted and fresh simulations"
+    title = counted("Accepted and fresh simulations", len(shown), len(table))
     chart = _chart(title, {str(key): shown[key].to_numpy() for key in shown})
     section = Section("Fresh simulations", [text, chart, Table(title, headings)])
     return Findings(metrics, warnings=warnings, sections=[section], files={"fresh.csv": table})

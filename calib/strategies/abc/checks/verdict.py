@@ -255,6 +255,8 @@ def check_tolerance(
         if could_trust:
             remedy += " If the tolerance stands for the model's error, set trust_tolerance."
         check = replace(_check_dependence(problem, accepted, left, adjusted), remedy=remedy)
+        if observing:
+            check = replace(check, better_strategy="bayes")
         if not check.passed and trusted:
             return [], Findings(metrics, warnings=[_TRUSTED])
         if not check.passed:

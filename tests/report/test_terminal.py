@@ -1,0 +1,95 @@
+"""What a study prints last."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+import calib
+
+pytestmark = pytest.mark.usefixtures("undrawn")
+
+
+def write_study(name="a", **changes):
+    Path("m.py").write_text("def f(p):\n    return {'y': sum(p.values())}\n")
+    study = {
+        "model": {"function": "m.py:f", "noisy": False},
+        "parameters": {name: [0, 1]},
+        "targets": {"y": {"value": 0.5, "se": 0.02, "likelihood": "normal"}},
+        "backend": {"workers": 0},
+        "tracking": "off",
+    }
+    Path("study.yaml").write_text(json.dumps(study | changes, ensure_ascii=False), "utf-8")
+
+
+def last_lines(done):
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip().rpartition("\n\n")[2].splitlines()
+
+
+@pytest.mark.parametrize(
+    ("words", "warnings", "step"),
+    [
+        ("strategy=bayes budget=400", 0, "predict out"),
+        ("strategy=bayes budget=30", 1, "resume out budget=100"),
+        ("strategy=smc budget=1000 strategy.epsilon=8", 1, "strategy=bayes"),
+        ("strategy=lhs budget=50 targets.y.value=9", 1, "units"),
+    ],
+)
+def test_it_ends_with_verdict_estimates_warnings_step_and_report(cli, words, warnings, step):
+    write_study()
+    done = cli("--config", "study.yaml", "out=out", *words.split())
+    verdict, _, estimate, *rest = last_lines(done)
+    summary = calib.load("out").summary
+    expected = summary["metrics"].get("posterior_mean/a", summary["best"]["a"])
+    sentences = re.split(r"(?<=\.)\s+|^\w+: ", done.stdout, flags=re.MULTILINE)
+
+    assert ("did not converge" not in verdict) == summary["converged"]
+    assert float(estimate.split()[1]) == pytest.approx(expected, rel=1e-3)
+    assert [line.split(":")[0] for line in rest] == [*["Warning"] * warnings, "Next", "Report"]
+    assert step in rest[-2] and max(Counter(filter(None, sentences)).values()) == 1
+
+
+def test_many_parameters_do_not_make_it_long(cli):
+    write_study(parameters={f"p{n}": [0, 0.02] for n in range(50)})
+    lines = last_lines(cli("--config", "study.yaml", "out=out", "strategy=lhs", "budget=20"))
+
+    assert len(lines) <= 12 and any("45 more" in line for line in lines)
+
+
+def test_the_next_step_of_a_copy_names_the_copy(cli, tmp_path):
+    write_study()
+    cli("--config", "study.yaml", "out=first run", "strategy=bayes", "budget=30")
+    shutil.copytree("first run", "second")
+    shutil.copytree("first run", "third one")
+
+    assert f"resume {tmp_path / 'second'} " in calib.load("second").summary["next_step"]
+    assert f"resume '{tmp_path / 'third one'}' " in calib.load("third one").summary["next_step"]
+
+
+def test_a_prediction_says_that_it_read_the_stored_config(cli):
+    write_study(predict={"draws": 5, "scenarios": {"usual": {}, "less": {"a": "b / 2"}}})
+    cli("--config", "study.yaml", "out=out", "strategy=lhs", "budget=20")
+    write_study(predict={"draws": 5, "scenarios": {"usual": {}, "less": {"a": 0}}})
+    stale, corrected = cli("predict", "out"), cli("predict", "out", "--config", "study.yaml")
+
+    assert stale.returncode == 2 and "out/config.yaml" in stale.stderr
+    assert "--config" in stale.stderr
+    assert corrected.returncode == 0 and "stored" not in corrected.stderr
+
+
+@pytest.mark.slow
+def test_a_console_that_lacks_a_name_s_letters_gets_escapes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_study("λ", strategy="lhs", budget=5, report=False)
+    command = [sys.executable, "-m", "calib", "-m", "--config", "study.yaml", "seed=1,2"]
+    narrow = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(command, capture_output=True, text=True, env=narrow, check=False)
+
+    assert done.returncode == 0 and r"\u03bb" in done.stdout, done.stderr
