@@ -22,6 +22,7 @@ calib fits simulation models to data.
   calib list                              name the experiments and strategies
   calib init DIR                          write a small study to start from
       [--example sick_sicker]             or the files of the tutorial
+      [--example cluster]                 or the recipes for Slurm and Kubernetes
   calib schema [--out FILE]               the JSON Schema by which an editor completes a config
   calib check experiment=NAME ...         validate a study, and estimate its cost
   calib resume OUT [budget=N ...]         go on with a study

@@ -18,7 +18,7 @@ from calib.errors import InputError, suggest
 from calib.locations import SHIPPED
 
 SCHEMA_FILE = "calib.schema.json"
-_EXAMPLES = ("starter", "sick_sicker", "boarding_school")
+_EXAMPLES = ("starter", "sick_sicker", "boarding_school", "cluster")
 _PURPOSES = (
     "Start here",
     "A posterior",
@@ -73,7 +73,8 @@ def init(folder: Path, example: str = "starter") -> None:
         is_study = path.suffix == ".yaml" and path.parent.name == "experiment"
         write_text(path, _with_schema_line(text, path, folder / SCHEMA_FILE) if is_study else text)
         print(f"Wrote {path}")
-    schema(folder / SCHEMA_FILE)
+    if example != "cluster":
+        schema(folder / SCHEMA_FILE)
     if example == "starter":
         print(f"\nRun it:\n  cd {shlex.quote(str(folder))}\n  python -m calib experiment=my_study")
 
