@@ -88,7 +88,7 @@ def parse_overrides(words: Sequence[str]) -> list[Override]:
 
 def swept(overrides: Sequence[Override]) -> dict[int, list[Override]]:
     """Expand each override that lists several values, as seed=1,2,3 does. They go by position."""
-    found = {}
+    found: dict[int, list[Override]] = {}
     for position, override in enumerate(overrides):
         parsed = _parse_value(override.text)
         if parsed is not None and parsed.is_sweep_override():
@@ -154,7 +154,9 @@ def compose(
 def _stored(file: Path) -> dict[str, Any]:
     """Read a config in an output folder, with the paths that hold where that is now."""
     if file.name == "config.yaml":
-        return runnable_config(file.parent)
+        config = runnable_config(file.parent)
+        # A new study may have other targets, whose ranges are yet to be found.
+        return config | {"ranges": config["ranges"] or None}
     return dict(relocation_of(file.parent).absolute(read_config(file)))
 
 

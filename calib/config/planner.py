@@ -5,28 +5,37 @@ the strategy, the distance and the limits. Both write what they resolve into `wr
 becomes config.yaml.
 """
 
+import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from calib import catalog
 from calib.config import suitability
 from calib.config.components import ChosenModel, changed_model, dump, parse_model, parse_strategy
 from calib.config.earlier_stage import earlier_result
-from calib.config.parameters.building import build_parameters, free_names, matching_names
+from calib.config.parameters.building import build_parameters, free_names
 from calib.config.plan import MODEL_FUNCTION, Plan, Stage, StageGroup, StageInputs, sized
 from calib.config.prediction import written_prediction
 from calib.config.study import StageConfig, StudyConfig, every_stage, scales_in
-from calib.config.targets.declarations import load_targets, written_targets
+from calib.config.targets.declarations import (
+    load_finding_ranges,
+    load_targets,
+    ranges_in_files,
+    written_targets,
+)
 from calib.config.targets.distance import DistanceSettings
 from calib.config.targets.likelihood import LikelihoodSettings
+from calib.config.targets.ranges import centred, output_names, ranges_in, refuse_counts
+from calib.config.targets.reading import Reading
+from calib.config.targets.selection import columns_in, selected
 from calib.errors import InputError, listed, suggest
 from calib.files import file_hash
 from calib.priors.expressions import Expression
+from calib.priors.space import Space
 from calib.problem.blueprint import Blueprint
 from calib.problem.model import Model, UserModel
 from calib.problem.problem import Noise
@@ -76,6 +85,8 @@ class _Loader:
         self._config, self._locate = config, locate
         self._model = parse_model(config.model, "model", locate)
         self.written: dict[str, Any] = dump(config) | {"model": self._model.written}
+        if not config.ranges:
+            del self.written["ranges"]
         self.blueprints: dict[str, Blueprint] = {}
         """By the model's settings, so that stages with the same ones load the model once."""
         self.files: list[Path] = []
@@ -90,8 +101,17 @@ class _Loader:
         self.files += built.files
         self.notices += built.notices
         self.notices += suitability.name_warnings(blueprint.model, built.parameters)
-        declared = self._targets(stage, blueprint, written if stage.targets else self.written)
+        free = free_names(stage.free or top.free, built.parameters, blueprint.groups)
+        constraints = tuple(map(Expression, top.constraints))
+        likelihood = stage.likelihood or top.likelihood or LikelihoodSettings()
+        space = partial(Space, built.parameters, free, constraints)
+        record = written if stage.targets else self.written
+        declared = self._targets(stage, blueprint, record, space)
         fitted = _fitted_targets(declared, stage.fit or top.fit, blueprint.model)
+        if ranges_in(declared):
+            families = likelihood.families(declared)
+            refuse_counts(fitted, families)
+            declared, fitted = centred(declared, families), centred(fitted, families)
         if blueprint.unfitted and declared is blueprint.targets:
             declared = Targets.join([declared, blueprint.unfitted])
         return StageInputs(
@@ -101,12 +121,12 @@ class _Loader:
             model=sized(blueprint.model, built.parameters),
             parameters=tuple(built.parameters),
             declared=built.declared,
-            free=free_names(stage.free or top.free, built.parameters, blueprint.groups),
-            constraints=tuple(map(Expression, top.constraints)),
+            free=free,
+            constraints=constraints,
             targets=fitted,
             declared_targets=declared,
             own_targets=(stage.targets or top.targets) is not None,
-            likelihood=stage.likelihood or top.likelihood or LikelihoodSettings(),
+            likelihood=likelihood,
         )
 
     def blueprint(self, stage: StageConfig, written: dict[str, Any]) -> Blueprint:
@@ -154,7 +174,11 @@ class _Loader:
         return model
 
     def _targets(
-        self, stage: StageConfig, blueprint: Blueprint, written: dict[str, Any]
+        self,
+        stage: StageConfig,
+        blueprint: Blueprint,
+        written: dict[str, Any],
+        space: Callable[[], Space],
     ) -> Targets:
         top = self._config
         given, align = stage.targets or top.targets, stage.align or top.align
@@ -168,7 +192,20 @@ class _Loader:
                     "There are no targets. Give `targets`: values by name, or a table."
                 )
             return blueprint.targets
-        loaded = load_targets(given, top.keys if stage.keys is None else stage.keys)
+        fits = (each.fit or () for each in (top, *every_stage(top.stages)))
+        reading = Reading(top.ranges or (), columns_in(itertools.chain(*fits)), top.ranges is None)
+
+        def outputs(literal: Targets) -> set[str] | None:
+            targets = aligned(literal, align, strict=False)[0]
+            return output_names(blueprint.model, space(), targets, top.backend.workers == 0)
+
+        keys = top.keys if stage.keys is None else stage.keys
+        if top.ranges is None:
+            loaded = load_finding_ranges(given, keys, reading, outputs)
+            if ranges := ranges_in_files(given, loaded.parts):
+                self.written["ranges"] = sorted({*self.written.get("ranges", ()), *ranges})
+        else:
+            loaded = load_targets(given, keys, reading)
         written["targets"] = written_targets(given, loaded.parts)
         self.files += [each for each in given if isinstance(each, Path)]
         # A stage with targets of its own need not have every series that the top level aligns.
@@ -251,6 +288,10 @@ class _Planner:
         loader.watch_likelihood(inputs)
         likelihood = inputs.likelihood.build(targets, list(inputs.parameters))
         loader.notices += unused_details(likelihood)
+        if distance.function and distance.name != "function":
+            loader.notices.append(
+                f"The distance has both a function and the name {distance.name}, which is not used."
+            )
         if distance.name == "rmse" and len(set(targets.weights) - {0}) > 1:
             loader.notices.append(
                 "distance=rmse ignores the targets' weights; weighted_rmse uses them."
@@ -302,8 +343,7 @@ class _Planner:
 def _fitted_targets(targets: Targets, patterns: list[str] | None, model: Model) -> Targets:
     """The targets that `fit` selects. A shipped model must have an output for each."""
     if patterns:
-        chosen = matching_names("fit", patterns, targets.names, {})
-        targets = targets.where(np.array([name in chosen for name in targets.names]))
+        targets = selected(targets, patterns)
     if not isinstance(model, UserModel):
         outputs = set(model.outputs)
         if missing := [name for name in targets.names if name not in outputs]:

@@ -19,6 +19,7 @@ from calib.config.prediction import PredictSettings
 from calib.config.targets.declarations import DeclaredTargets
 from calib.config.targets.distance import DistanceSettings
 from calib.config.targets.likelihood import LikelihoodSettings
+from calib.config.targets.selection import Selection
 from calib.problem.problem import Noise
 from calib.settings import InputPath, Locate, Settings, portable_path, resolve_path
 from calib.targets.targets import Alignment
@@ -131,8 +132,10 @@ class _Fitting(Settings):
     """How the targets were observed: a family, families by series, or a function."""
     free: _Names | None = None
     """The parameters to calibrate, by name, pattern or group. By default, all with a prior."""
-    fit: _Names | None = None
-    """The targets to fit, by name or pattern. The others are only predicted."""
+    fit: Selection | None = None
+    """The targets to fit, by name, pattern or a condition such as `source!=survey`. The others are
+    only predicted.
+    """
     strategy: Any = None
     """The method of search, from `calib list`: its name, or its settings with a `name`."""
     budget: NonNegativeInt | None = None
@@ -188,6 +191,10 @@ class StudyConfig(_Fitting):
     """A sentence on the study, for `calib list` and the report."""
     constraints: _Names = Field(default_factory=list)
     """Conditions on the parameters, such as "a < b"."""
+    ranges: _Names | None = None
+    """The targets whose `low` and `high`, without a value, are a range and not two groups. By
+    default one run of the model tells.
+    """
     stages: list[StageConfig] = Field(default_factory=list)
     """Searches that run in turn, each from the results of those before it."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0

@@ -12,7 +12,7 @@ import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.findings import Colour, Mark, Panel
-from calib.targets.keyed.labels import is_age, is_time, lower_end
+from calib.targets.keyed.labels import is_age, is_replicate, is_time, lower_end
 from calib.targets.keyed.series import TargetSeries, series_of
 from calib.targets.targets import Targets
 
@@ -122,7 +122,9 @@ def series_layouts(targets: Targets) -> list[SeriesLayout]:
     """
     places = {name: place for place, name in enumerate(targets.names)}
     fitted = series_of(row for row in targets.every_row if row.name in places and row.labels)
-    return [layout for each in fitted if len(each.rows) > 1 for layout in _layouts(each, places)]
+    # Replicates share a panel, if there is another key to draw them against.
+    drawn = [pooled if (pooled := each.pooled(is_replicate)).columns else each for each in fitted]
+    return [layout for each in drawn if len(each.rows) > 1 for layout in _layouts(each, places)]
 
 
 def caption_for(layouts: Sequence[SeriesLayout]) -> str:

@@ -215,7 +215,10 @@ def _is_long(table: pd.DataFrame, targets: Targets) -> bool:
         return bool(table["evaluation"].duplicated().any())
     if any(name in table for name in targets.named(targets.weights > 0) if "[" in name):
         return False
-    keyed = [series.name for series in series_of(targets.every_row) if series.rows[0].labels]
+    keyed = [series.name for series in series_of(targets.every_row) if series.pooled().columns]
+    if not keyed and any(series.columns for series in series_of(targets.every_row)):
+        # Repeated observations of one value may each have a row of their own.
+        return bool(table["evaluation"].duplicated().any())
     return bool(keyed) and not any(f"{name}[" in str(column) for name in keyed for column in table)
 
 

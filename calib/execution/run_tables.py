@@ -15,7 +15,7 @@ from calib.errors import InputError, listed
 from calib.tables import read_table
 from calib.tables.grid import MISSING, Source
 from calib.targets.keyed.join import Joiner
-from calib.targets.keyed.series import series_of
+from calib.targets.keyed.series import TargetSeries, series_of
 from calib.targets.targets import Row, Targets
 
 _FAILURE_COLUMNS = ("error", "failed")
@@ -83,8 +83,11 @@ def with_targets(
                 # Outputs at just the targets' own keys were aligned by whoever made the table.
                 steps = []
         if not (steps and wanted and series.is_keyed):
+            names, values = _with_repeats(names, values, series)
             continue
         labels = [Row.named(names[column]).labels for column in steps]
+        if len(labels[0]) < len(series.columns):
+            series = series.pooled()
         aligned = _aligned(values[:, steps], labels, targets, series.rows, wanted, where)
         kept = set(range(len(names))) - set(_columns_of(series.name, names))
         if series.align != "exact":
@@ -100,6 +103,22 @@ def with_targets(
             f"column of numbers with that name. Its outputs are: {listed(names, 6) or 'none'}."
         )
     return replace(runs, names=tuple(names), values=values)
+
+
+def _with_repeats(
+    names: list[str], values: Floats, series: TargetSeries
+) -> tuple[list[str], Floats]:
+    """Copy a column such as cases[3] for each of its repeated observations, as cases[3, 1]."""
+    if (pooled := series.pooled()) is series:
+        return names, values
+    columns = {name: column for column, name in enumerate(names)}
+    sources = {
+        row.name: columns.get(Row.keyed(row.series, pooled.columns, row.labels).name)
+        for row in pooled.rows
+        if row.name not in columns
+    }
+    copied = {name: column for name, column in sources.items() if column is not None}
+    return [*names, *copied], np.hstack([values, values[:, list(copied.values())]])
 
 
 def _columns_of(series: str, names: list[str]) -> list[int]:

@@ -35,6 +35,8 @@ from calib.relocation import Relocation, by_file_names
 from calib.study.reuse.copying import HOW_TO_TRUST
 from calib.study.reuse.sources import RECORD
 from calib.tracking.content import leaves
+from calib.user_models.command import CommandModel
+from calib.user_models.resident import ResidentModel
 from calib.user_models.sources import fingerprint, import_from_project, load_function
 
 CHANGEABLE = (
@@ -60,6 +62,9 @@ def write_record(folder: Path, plan: Plan, budget: int, label: str) -> None:
     for package in _PACKAGES:
         with suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
+    models = (stage.blueprint.model for stage in plan.stages)
+    for model in {each for each in models if isinstance(each, CommandModel | ResidentModel)}:
+        versions |= model.versions()
     leading = ("experiment", "about", "model", "strategy", "budget", "seed")
     config = {key: plan.written[key] for key in leading} | plan.written | {"budget": budget}
     # Without `out`, running this config again cannot collide with this folder.
@@ -84,6 +89,8 @@ def runnable_config(folder: Path) -> dict[str, Any]:
     """Read a folder's config, and let the modules that it names be imported from its project."""
     move = relocation_of(folder)
     config: dict[str, Any] = move.absolute(read_config(folder / "config.yaml"))
+    # A study's targets stay as it read them, and it has recorded any ranges that it found.
+    config.setdefault("ranges", [])
     references = [value for _, value in leaves(config) if isinstance(value, str)]
     import_from_project(references, [move.path(str(file)) for file in move.inputs])
     return config

@@ -8,6 +8,8 @@ import pandas as pd
 
 # Text that already begins with apostrophes gets one more, so that reading can always remove one.
 _FORMULA = re.compile(r"['\s]*[=+\-@]")
+# Signs alone make no formula, and another program must get the choices + and - as they are.
+_SIGNS = re.compile(r"[+-]+(?:/[+-]+)?")
 # Semicolons and tabs are quoted too, since a spreadsheet in another locale splits at them.
 _NEEDS_QUOTES = re.compile(r'[",;\t|\r\n]')
 _BLOCK_CELLS = 500_000
@@ -40,7 +42,12 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 def _cells(values: pd.Series) -> list[str]:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiu" and not values.hasnans:
         return list(map(repr, values.tolist()))
-    return [_cell(value) for value in values.tolist()]
+    return [
+        value
+        if isinstance(value, str) and values.name != "name" and _SIGNS.fullmatch(value)
+        else _cell(value)
+        for value in values.tolist()
+    ]
 
 
 def _cell(value: object) -> str:

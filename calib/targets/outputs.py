@@ -92,6 +92,11 @@ class Leaf:
         return [f"{name}[{label(each)}]" if self.path else label(each) for each in self.index]
 
     @property
+    def is_vector(self) -> bool:
+        """Whether it has at most one axis longer than 1, as a matrix times a vector does in R."""
+        return sum(size > 1 for size in self.shape) < 2
+
+    @property
     def is_counted(self) -> bool:
         """Whether its index is pandas' default one, which only counts the elements."""
         return isinstance(self.index, range)
@@ -143,7 +148,7 @@ def _count_numbers(path: tuple[Any, ...], value: Any) -> int:
     for _ in range(limits.DEPTH):
         if not (isinstance(value, list | tuple | range) and value) or isinstance(value, Cells):
             if getattr(getattr(value, "dtype", None), "kind", "O") in "biuf":
-                return count * int(value.size)
+                return count * int(np.size(value))
             return count if isinstance(value, float | int) else 0
         count, value = count * len(value), value[0]
     raise limits.too_deep(f"The output {label(path[0])}" if path else "The output")

@@ -18,7 +18,8 @@ STATED = ("likelihood", "n", "log_sd", "df", "dispersion", "discrepancy")
 """What may be said of a target's likelihood."""
 Statement = Mapping[str, Any]
 """What is known of a target besides its value: its `STATED` details, an `se` that names a
-parameter, its row of a `covariance`, the key that a multinomial is `over`, and its `origin`, for
+parameter, its row of a `covariance`, the key that a multinomial is `over`, whether it `is_range`
+and has no value of its own, the `columns` by which `fit` may select it, and its `origin`, for
 messages. A cell that could not be read holds an InputError, which is raised if the cell is needed.
 """
 Alignment = Literal["exact", "interpolate", "sum", "mean"]

@@ -7,6 +7,7 @@
 | `sources.py` | Finds, loads, pickles and hashes the user's Python code |
 | `command.py`, `program_output.py` | Run a program once for each call, and read what it wrote |
 | `resident.py`, `protocol.py` | Keep a program alive between calls, and exchange values with it |
+| `r_session.py` | Recognises a program in R, and finds the versions of R and its packages |
 | `worker.R` | The resident program that serves an R function |
 
 Each kind implements `UserModel`, from `calib.problem.model`. The engine calls it in a sandbox.

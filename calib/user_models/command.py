@@ -7,6 +7,7 @@ place of each `{name}` among its arguments. It writes output.json or output.csv,
 import contextlib
 import csv
 import json
+import math
 import os
 import re
 import shutil
@@ -19,11 +20,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from calib import limits
 from calib.errors import InputError, suggest
 from calib.problem.model import Call, CallFailed
-from calib.targets.keyed.labels import label
+from calib.targets.keyed.labels import label, texts
 from calib.user_models.program_output import from_csv, from_json
+from calib.user_models.protocol import columns_of
+from calib.user_models.r_session import r_versions, runs_r
 
 EXCHANGED = ("input.csv", "input.json", "output.csv", "output.json")
 """The files through which calib and the program talk."""
@@ -68,6 +73,10 @@ class CommandModel:
             if name not in known
         ]
 
+    def versions(self) -> dict[str, str]:
+        """The versions of R and its packages, if the program is in R."""
+        return r_versions(self.arguments, self.files.values(), self.folder)
+
     def prepare(self, copies: Path | None) -> Call:
         """Check that the program exists, and give the function that runs it."""
         folder = copies or self.folder
@@ -88,10 +97,16 @@ class CommandModel:
             for relative in self.copied:
                 (scratch / relative).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy(folder / relative, scratch / relative)
-            _write_inputs(scratch, params, seed)
-            vectors = {name: each for name, each in params.items() if _is_vector(each)}
-            values = {name: ",".join(map(str, each.tolist())) for name, each in vectors.items()}
-            values |= _one_row(params, seed)
+            for_r = runs_r(self.arguments)
+            spell = _in_r if for_r else _unchanged
+            row = {name: spell(each) for name, each in _one_row(params, seed).items()}
+            _write_inputs(scratch, {"parameters": params, "seed": seed}, row, for_r)
+            values = {
+                name: ",".join(str(spell(element)) for element in each.tolist())
+                for name, each in params.items()
+                if _is_vector(each)
+            }
+            values |= row
             # Values are filled in after splitting, so none can become a further argument.
             filled = [
                 argument
@@ -160,11 +175,42 @@ def _as_json(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _write_inputs(scratch: Path, params: dict[str, Any], seed: int) -> None:
-    given = json.dumps({"parameters": params, "seed": seed}, default=_as_json)
-    (scratch / "input.json").write_text(given)
+def _unchanged(value: Any) -> Any:
+    return value
+
+
+def _in_r(value: Any) -> Any:
+    """Spell a truth value or a gap so that R's `read.csv` takes it for one."""
+    if isinstance(value, bool | np.bool_):
+        return "TRUE" if value else "FALSE"
+    return "NA" if value is None else value
+
+
+def _for_jsonlite(value: Any) -> Any:
+    """Convert to what R's jsonlite reads: tables keep their index, and a gap is null."""
+    if hasattr(value, "columns"):
+        # The index comes last, so that each column keeps its position.
+        columns = columns_of(value)
+        extra = len(columns) - len(value.columns)
+        own = _as_json(value if hasattr(value, "iloc") else value.to_pandas())
+        value = own | {name or "_row": cells for name, cells in columns[:extra] if name not in own}
+    if isinstance(value, Mapping):
+        return {key: _for_jsonlite(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_jsonlite(each) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Inf" if value > 0 else "-Inf"
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
+        return None
+    if isinstance(value, np.ndarray) and value.dtype.kind == "M":
+        return [each or None for each in texts(value)]
+    return value if isinstance(value, str | int | float) else _for_jsonlite(_as_json(value))
+
+
+def _write_inputs(scratch: Path, given: dict[str, Any], row: dict[str, Any], for_r: bool) -> None:
+    text = json.dumps(_for_jsonlite(given) if for_r else given, default=_as_json)
+    (scratch / "input.json").write_text(text, encoding="utf-8")
     with (scratch / "input.csv").open("w", newline="", encoding="utf-8") as file:
-        row = _one_row(params, seed)
         csv.writer(file).writerows([row.keys(), row.values()])
 
 

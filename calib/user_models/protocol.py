@@ -33,13 +33,12 @@ def encode(value: Any) -> bytes:
         return _HEAD.pack(LOGICALS, 1) + struct.pack("<d", value)
     if isinstance(value, numbers.Real):
         return _HEAD.pack(NUMBERS, 1) + struct.pack("<d", value)
-    if value is None:
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return _HEAD.pack(NOTHING, 0)
     if hasattr(value, "columns"):
-        shown = value.reset_index(drop=not any(value.index.names))
-        return _named(TABLE, [(name, column.to_numpy()) for name, column in shown.items()])
+        return _named(TABLE, columns_of(value))
     if hasattr(value, "iloc"):
-        return _array(value.to_numpy(), value.index)
+        return _array(_cells(value), value.index)
     if hasattr(value, "items"):
         return _named(NAMED, list(value.items()))
     if not isinstance(value, list | tuple | range | np.ndarray):
@@ -54,10 +53,55 @@ def encode(value: Any) -> bytes:
     if array.dtype.kind in "biuf":
         return _array(array, None)
     if array.dtype.kind == "M":
-        return _HEAD.pack(DATES, array.size) + array.astype("M8[D]").astype("<f8").tobytes()
+        return _HEAD.pack(DATES, array.size) + np.asarray(_days(array), "<f8").tobytes()
+    if array.dtype.kind == "m":
+        return encode(array / np.timedelta64(1, "D"))
     if all(isinstance(each, str) for each in value):
         return _texts([*map(str, value)])
     return _HEAD.pack(LIST, len(value)) + b"".join(map(encode, value))
+
+
+def columns_of(table: Any) -> list[tuple[str, Any]]:
+    """List a data frame's columns, after any index that does more than count its rows.
+
+    An index without a name that can name the rows comes as a column without a name.
+    """
+    table = table if hasattr(table, "iloc") else table.to_pandas()
+    index = table.index
+    if index.nlevels == 1 and index.name is None:
+        labels = texts(index)
+
+        if labels == [str(number) for number in range(len(labels))]:
+            table = table.reset_index(drop=True)
+        elif all(labels) and len(set(labels)) == len(labels):
+            return [("", labels), *columns_of(table.reset_index(drop=True))]
+        else:
+            # Whole numbers that repeat are left over from joining tables.
+            table = table.reset_index(drop=index.dtype.kind in "iu", allow_duplicates=True)
+    else:
+        table = table.reset_index(allow_duplicates=True)
+    return [(str(name), _cells(column)) for name, column in table.items()]
+
+
+def _cells(column: Any) -> Any:
+    """Give a Series' values as an array. Among objects, each kind of gap becomes None."""
+    values = column.to_numpy()
+    if values.dtype.kind != "O":
+        return values
+    gaps = column.isna().to_numpy()
+    kinds = set(map(type, values[~gaps]))
+    values = values.copy()
+    values[gaps] = None
+    if kinds and all(issubclass(kind, float | int) and kind is not bool for kind in kinds):
+        return values.astype(float)
+    return values
+
+
+def _days(moments: Any) -> Any:
+    """Count the days since 1970, with fractions only if several moments lie on one day."""
+    dates = moments.astype("M8[D]")
+    kept = moments if len(np.unique(dates)) < len(np.unique(moments)) else dates
+    return (kept - np.datetime64(0, "D")) / np.timedelta64(1, "D")
 
 
 def _texts(words: Sequence[str]) -> bytes:

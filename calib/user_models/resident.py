@@ -21,6 +21,7 @@ from calib.errors import InputError
 from calib.problem.model import Call, CallFailed
 from calib.processes import ending
 from calib.user_models import protocol
+from calib.user_models.r_session import r_versions
 
 R_WORKER = "<R worker>"
 """Stands in the arguments for the path of worker.R, which differs between machines."""
@@ -50,6 +51,10 @@ class ResidentModel:
     def timeout(self) -> float | None:
         """The sandbox's time limit, which allows for a call, a restart and the call once more."""
         return self.seconds and 2 * self.seconds + _LOADING_SECONDS
+
+    def versions(self) -> dict[str, str]:
+        """The versions of R and its packages, if the program is in R."""
+        return r_versions(self.arguments, self.files.values(), self.folder)
 
     def prepare(self, copies: Path | None) -> Call:
         """Start the program in its folder, or among the `copies`, and wait until it is ready."""

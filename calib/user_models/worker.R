@@ -9,6 +9,10 @@ local(envir = new.env(parent = baseenv()), {
   NOTHING <- 0L; NUMBERS <- 1L; TEXTS <- 2L; LOGICALS <- 3L; DATES <- 4L
   LIST <- 5L; NAMED <- 6L; TABLE <- 7L; ARRAY <- 8L; ERROR <- 9L
   MOST_WARNINGS <- 50L
+  UTF8_LOCALES <- c("C.UTF-8", "en_US.UTF-8", "UTF-8")
+  # The unit of a difftime, by the name that it stands under.
+  UNITS <- c(second = "secs", sec = "secs", minute = "mins", hour = "hours", day = "days",
+             week = "weeks")
 
   # Messages ------------------------------------------------------------------------------------
 
@@ -31,8 +35,22 @@ local(envir = new.env(parent = baseenv()), {
     if (inherits(x, "POSIXt")) return(put_texts(format(x, "%Y-%m-%d %H:%M:%S")))
     if (is.character(x) || is.factor(x)) return(put_texts(as.character(x)))
     if (is.list(x)) return(put_list(x))
-    if (inherits(x, "difftime")) units(x) <- "days"
+    if (inherits(x, "difftime")) x <- duration(x, "")
     add(if (inherits(x, "Date")) DATES else NUMBERS, length(x), as.double(x))
+  }
+
+  # Gives a difftime's numbers, in the unit that its name says. Otherwise weeks stay weeks. R picks
+  # any smaller unit by the size of a difference, which varies between runs, so those become days.
+  duration <- function(x, name) {
+    unit <- UNITS[sub("s$", "", sub(".*[_. ]", "", tolower(name)))]
+    if (is.na(unit)) {
+      unit <- if (units(x) == "weeks") "weeks" else "days"
+      if (unit != units(x)) {
+        warning("a difftime in ", units(x), " is counted in days. ",
+                "For another unit, return as.numeric(x, units = ...).", call. = FALSE)
+      }
+    }
+    structure(as.double(x, units = unit), names = names(x))
   }
 
   put_list <- function(x) {
@@ -43,7 +61,10 @@ local(envir = new.env(parent = baseenv()), {
   put_named <- function(kind, x, each) {
     add(kind, length(x))
     put_texts(as.character(names(x)))
-    lapply(x, each)
+    for (place in seq_along(x)) {
+      part <- x[[place]]
+      each(if (inherits(part, "difftime")) duration(part, names(x)[place]) else part)
+    }
   }
 
   put_table <- function(columns, rows) {
@@ -68,6 +89,8 @@ local(envir = new.env(parent = baseenv()), {
   # Adds any value that a model may return. One of an unknown type is sent as NOTHING.
   put <- function(x) {
     if (is.data.frame(x)) return(put_table(unclass(x), attr(x, "row.names")))
+    # The package Matrix has classes of its own for a product.
+    if (isS4(x) && length(dim(x)) == 2L) x <- as.matrix(x)
     if (is.list(x) && !inherits(x, "POSIXt")) {
       return(if (is.null(names(x))) put_list(x) else put_named(NAMED, x, put))
     }
@@ -88,6 +111,24 @@ local(envir = new.env(parent = baseenv()), {
     put_vector(x)
   }
 
+  # Makes a vector of a list of single values, in which NULL is a gap.
+  simplified <- function(cells) {
+    if (!is.list(cells) || any(lengths(cells) > 1L) || any(vapply(cells, is.list, NA))) return(cells)
+    cells[lengths(cells) == 0L] <- list(NA)
+    unlist(cells)
+  }
+
+  # Makes a data frame of columns. A first one without a name holds the names of the rows.
+  as_table <- function(columns) {
+    columns <- lapply(columns, simplified)
+    rows <- seq_along(if (length(columns)) columns[[1L]])
+    if (length(columns) && !nzchar(names(columns)[1L]) && !anyDuplicated(columns[[1L]])) {
+      rows <- as.character(columns[[1L]])
+      columns <- columns[-1L]
+    }
+    structure(columns, class = "data.frame", row.names = rows)
+  }
+
   # Reads one value from a connection.
   take <- function(from) {
     head <- readBin(from, "integer", 2L, endian = "little")
@@ -106,16 +147,21 @@ local(envir = new.env(parent = baseenv()), {
       titles <- take(from)
       parts <- several()
       names(parts) <- titles
-      return(if (kind == NAMED) parts else data.frame(parts, check.names = FALSE))
+      return(if (kind == NAMED) parts else as_table(parts))
     }
     if (kind == ARRAY) {
       shape <- take(from)
       take(from)  # The names of the axes are not needed.
       labels <- several()
       values <- take(from)
+      # Numbers among text would become text, so such a mixture stays a list.
+      if (is.list(values) && length(setdiff(vapply(values, typeof, ""), "NULL")) == 1L) {
+        values <- simplified(values)
+      }
       return(if (count == 1L) structure(values, names = labels[[1L]]) else array(values, shape))
     }
     values <- readBin(from, "double", count, endian = "little")
+    if (kind == DATES) values[is.nan(values)] <- NA
     if (kind == LOGICALS) values != 0 else if (kind == DATES) .Date(values) else values
   }
 
@@ -166,7 +212,7 @@ local(envir = new.env(parent = baseenv()), {
       warned <<- c(warned, text)
       cat("Warning in R:", text, "\n", file = stderr())
     }
-    tryInvokeRestart("muffleWarning")
+    if (!is.null(findRestart("muffleWarning"))) invokeRestart("muffleWarning")
   }
 
   # Gives the value of `work`, or else its error's message, which `failed` recognises.
@@ -179,8 +225,24 @@ local(envir = new.env(parent = baseenv()), {
   }
   failed <- function(x) inherits(x, "calib_failure")
 
+  # R stops reading a file at the first character that its locale lacks. A locale that is not
+  # installed leaves it in "C", which lacks every accent.
+  fit_locale <- function(lines, encoding) {
+    is_readable <- function() !anyNA(iconv(lines, encoding, ""))
+    for (locale in UTF8_LOCALES) {
+      if (is_readable() && !Sys.getlocale("LC_CTYPE") %in% c("C", "POSIX")) break
+      suppressWarnings(Sys.setlocale("LC_CTYPE", locale))
+    }
+    if (!is_readable()) {
+      stop("R's locale lacks some of its characters. Install a UTF-8 locale.", call. = FALSE)
+    }
+  }
+
   load_model <- function(path, name) {
-    is_utf8 <- all(validUTF8(readLines(path, warn = FALSE)))
+    if (getRversion() < "4.0") stop("calib needs R 4.0 or later.", call. = FALSE)
+    lines <- readLines(path, warn = FALSE)
+    is_utf8 <- all(validUTF8(lines))
+    fit_locale(lines, if (is_utf8) "UTF-8" else "CP1252")
     source(path, encoding = if (is_utf8) "UTF-8-BOM" else "CP1252")
     found <- Filter(function(each) is.function(get(each, globalenv())), ls(globalenv()))
     if (!name %in% found) {

@@ -5,8 +5,9 @@ inline value is a number, an array, a Series or nested mappings of those. It may
 `value`, beside *details* such as its standard error.
 """
 
+import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
@@ -17,25 +18,26 @@ import pydantic
 
 from calib.arrays import Floats
 from calib.config.targets.covariance import inline_covariance_rows
+from calib.config.targets.ranges import ENDS, inline_range, observed, ranges_in
+from calib.config.targets.reading import Reading
+from calib.config.targets.repeats import REPLICATE, are_repeats, numbered, repeats_notice
 from calib.config.targets.table import read_targets
 from calib.errors import InputError, listed, suggest
 from calib.settings import portable_path, resolve_path
-from calib.targets.keyed.labels import heading, is_usual_key, label, texts
+from calib.targets.keyed.labels import heading, is_remark, is_usual_key, label, texts
 from calib.targets.outputs import Leaf, as_mapping, leaves
 from calib.targets.targets import DETAILS, STATED, Row, Statement, Targets
 
 TargetSource: TypeAlias = Path | pd.DataFrame | Mapping[Any, Any]
 # config.yaml records each target alone, so these keys say where it stood in its table or Series.
 _PLACEMENT_KEYS = ("at", "output", "index")
-_DECLARED_KEYS = ("value", *DETAILS, *STATED, "over", "covariance")
+_DECLARED_KEYS = ("value", *DETAILS, *STATED, "over", "covariance", "repeated", "columns")
 
 
 def _validate_sources(given: Any, info: pydantic.ValidationInfo) -> tuple[TargetSource, ...]:
     """Make a tuple of paths, data frames and mappings of whatever a user gave as targets."""
     several = given if isinstance(given, list | tuple) else [given]
-    are_records = all(
-        isinstance(each, Mapping) and {"name", "value"} <= {*each} for each in several
-    )
+    are_records = all(isinstance(each, Mapping) and _is_record(each) for each in several)
     if several and several is given and are_records:
         several = [pd.DataFrame(several)]
     sources: list[TargetSource] = []
@@ -55,6 +57,12 @@ def _validate_sources(given: Any, info: pydantic.ValidationInfo) -> tuple[Target
                 f"expected values by name, a table, or a list of tables, but found {each!r:.60}"
             )
     return tuple(sources)
+
+
+def _is_record(given: Mapping[Any, Any]) -> bool:
+    """Whether a mapping is a row of a table: it has a name, and a value or a range."""
+    is_range = isinstance(given.get("name"), str) and {"low", "high"} <= {*map(ENDS.get, given)}
+    return {"name", "value"} <= {*given} or is_range
 
 
 def _is_key_index(index: pd.Index) -> bool:
@@ -84,12 +92,15 @@ class LoadedTargets:
     notices: list[str]
 
 
-def load_targets(sources: Sequence[TargetSource], keys: Sequence[str] | None) -> LoadedTargets:
+def load_targets(
+    sources: Sequence[TargetSource], keys: Sequence[str] | None, reading: Reading | None = None
+) -> LoadedTargets:
     """Read and join the sources. `keys` names the key columns of tables, or None infers them."""
+    reading = reading or Reading()
     parts = [
-        read_targets(each, keys)
+        read_targets(each, keys, reading=reading)
         if isinstance(each, Path | pd.DataFrame)
-        else _inline_targets(each, keys)
+        else _inline_targets(each, keys, reading)
         for each in sources
     ]
     targets = Targets.join(parts)
@@ -99,7 +110,10 @@ def load_targets(sources: Sequence[TargetSource], keys: Sequence[str] | None) ->
             f"keys: no table of targets has values in a column {unused[0]!r}. "
             + " ".join(targets.remarks)
         )
-    notices = []
+    if ranges := ranges_in(targets):
+        remark = f"The centre of a range stands for the value of {listed(ranges, 3)}."
+        targets = replace(targets, remarks=(*targets.remarks, remark))
+    notices = list(reading.notices)
     if gaps := Counter(row.series for row in targets.rows if row.is_gap):
         counts = listed(f"{count:,} in {name}" for name, count in gaps.items())
         total = gaps.total()
@@ -108,31 +122,86 @@ def load_targets(sources: Sequence[TargetSource], keys: Sequence[str] | None) ->
     return LoadedTargets(targets, parts, notices)
 
 
-def _inline_targets(given: Mapping[Any, Any], keys: Sequence[str] | None) -> Targets:
+def load_finding_ranges(
+    sources: Sequence[TargetSource],
+    keys: Sequence[str] | None,
+    reading: Reading,
+    outputs: Callable[[Targets], set[str] | None],
+) -> LoadedTargets:
+    """Load targets of which some may be ranges.
+
+    A pair of low and high stays two groups if the model has them. `outputs` names what the model
+    gives for such targets, or gives None if that cannot be known.
+    """
+    try:
+        literal = load_targets(sources, keys, reading)
+    except InputError:
+        if not reading.doubts:
+            raise
+        ranges = list(reading.doubts)
+    else:
+        if not reading.doubts:
+            return literal
+        if (names := outputs(literal.targets)) is None:
+            # Two columns are more often two outputs, and two keys of a mapping more often a range.
+            ranges = [name for name, read in reading.doubts.items() if read == (name,)]
+        else:
+            served = {name.partition("[")[0] for name in names & set(literal.targets.names)}
+            ranges = [name for name, read in reading.doubts.items() if served.isdisjoint(read)]
+    return load_targets(sources, keys, Reading(ranges, reading.columns))
+
+
+def ranges_in_files(sources: Sequence[TargetSource], parts: Sequence[Targets]) -> set[str]:
+    """Name the series that files give as ranges. config.yaml records other ranges themselves."""
+    return {
+        row.series
+        for source, part in zip(sources, parts, strict=True)
+        if isinstance(source, Path)
+        for row in part.rows
+        if part.statements.get(row.name, {}).get("is_range")
+    }
+
+
+def _inline_targets(
+    given: Mapping[Any, Any], keys: Sequence[str] | None, reading: Reading
+) -> Targets:
     """Read a mapping of names to values. If it holds a key, it is a table's columns."""
     if {*map(heading, keys or ())} & {heading(str(name)) for name, _ in given.items()}:
         try:
-            return read_targets(pd.DataFrame(given), keys)
+            return read_targets(pd.DataFrame(given), keys, reading=reading)
         except ValueError as error:
             raise InputError(f"targets: {error}") from None
-    parts = [_read_entry(name, entry, keys) for name, entry in given.items()]
+    entries = [(name, _with_value(name, entry, keys, reading)) for name, entry in given.items()]
+    parts = [_read_entry(name, entry, keys, reading) for name, entry in entries]
     return Targets.join(parts, checked=False)
 
 
-def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None) -> Targets:
+def _with_value(name: Any, entry: Any, keys: Sequence[str] | None, reading: Reading) -> Any:
+    """Give an entry that is known to be a range an empty value, and note one that may be."""
+    is_table = isinstance(entry, pd.DataFrame) and _is_table(entry, keys)
+    if is_table or (details := inline_range(entry)) is None:
+        return entry
+    if label(name) in reading.ranges:
+        return {"value": None, **details}
+    reading.doubts[label(name)] = (label(name),)
+    return entry
+
+
+def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None, reading: Reading) -> Targets:
     """Read the targets that stand under one name."""
     if isinstance(entry, pd.DataFrame) and _is_table(entry, keys):
-        return read_targets(entry, keys, label(name))
+        return read_targets(entry, keys, label(name), reading)
     details = entry if isinstance(entry, Mapping) and "value" in entry else {"value": entry}
     for key in details:
-        if key not in (*_DECLARED_KEYS, *_PLACEMENT_KEYS):
+        if key not in (*_DECLARED_KEYS, *_PLACEMENT_KEYS) and not is_remark(str(key)):
             advice = suggest(str(key), _DECLARED_KEYS)
             raise InputError(f"targets.{name}: unknown key {key!r}. {advice}")
-    rows, values = _flatten(name, details["value"])
-    if "at" in details:
-        rows = [_recorded_row(label(name), details)]
+    rows, values = _entry_rows(name, details, reading)
+    repeated = bool(details.get("repeated"))
+    # A range's rows all count as having a value, so that its details must cover them.
+    held = np.zeros(len(rows)) if details["value"] is None else values
     given = {
-        key: _detail_by_row(name, key, details[key], rows, values)
+        key: _detail_by_row(name, key, details[key], rows, held, repeated)
         for key in (*DETAILS, *STATED, "over")
         if details.get(key) is not None
     }
@@ -147,12 +216,53 @@ def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None) -> Targets:
     if (covariance := details.get("covariance")) is not None:
         for target, pairs in inline_covariance_rows(covariance, [*statements]).items():
             statements[target]["covariance"] = pairs
-    columns = [given.get(key, default) for key, default in DETAILS.items()]
-    stated = {target: each for target, each in statements.items() if each}
-    return replace(Targets.observed(rows, values, *columns), statements=stated)
+    targets = observed(rows, values, [given.get(key, default) for key, default in DETAILS.items()])
+    cells_by_column = _own_columns(name, details)
+    for target, each in statements.items():
+        each |= targets.statements.get(target, {})
+        each |= {"columns": cells_by_column} if cells_by_column else {}
+    return replace(targets, statements={key: each for key, each in statements.items() if each})
 
 
-def _detail_by_row(name: Any, key: str, detail: Any, rows: list[Row], values: Floats) -> list[Any]:
+def _entry_rows(
+    name: Any, details: Mapping[Any, Any], reading: Reading
+) -> tuple[list[Row], Floats]:
+    """Give a row and a value for each target of an entry. Those of a range come from its ends."""
+    ends = [details[key] for key in ("low", "high") if details.get(key) is not None]
+    repeated = bool(details.get("repeated"))
+    if details["value"] is None and ends:
+        flat = [_flatten(name, each, repeated) for each in ends]
+        rows = max((each for each, _ in flat), key=len)
+        if len(flat) < 2 or any(np.isinf(numbers).any() for _, numbers in flat):
+            raise InputError(f"targets.{name}: a range needs a finite low and a finite high.")
+        values = np.full(len(rows), np.nan)
+    else:
+        rows, values = _flatten(name, details["value"], repeated)
+    if "at" in details:
+        return [_recorded_row(label(name), details)], values
+    if len({row.name for row in rows}) < len(rows) and are_repeats(rows, values[:, np.newaxis]):
+        remedy = "To confirm it, add an index level `replicate`."
+        reading.notices.append(repeats_notice(f"targets.{name}", rows, remedy))
+        rows = numbered(rows)
+    return rows, values
+
+
+def _own_columns(name: Any, details: Mapping[Any, Any]) -> dict[str, str]:
+    """Read the cells by which `fit` may select an entry: its `columns`, and any remarks."""
+    columns = details.get("columns") or {}
+    if not isinstance(columns, Mapping):
+        raise InputError(f"targets.{name}.columns must be text by name, but is {columns!r:.60}.")
+    remarks = {key: each for key, each in details.items() if is_remark(str(key))}
+    if several := [key for key, each in {**columns, **remarks}.items() if np.ndim(each)]:
+        raise InputError(
+            f"targets.{name}: {several[0]} must be one text for all its values. Or give a table."
+        )
+    return {heading(str(key)): texts([each])[0] for key, each in {**columns, **remarks}.items()}
+
+
+def _detail_by_row(
+    name: Any, key: str, detail: Any, rows: list[Row], values: Floats, repeated: bool
+) -> list[Any]:
     """Spread a detail over the rows. Text in it names a family, a key or a parameter."""
     if key not in ("weight", "low", "high", "n", "df"):
         cells = [*detail] if isinstance(detail, list | tuple) else [detail]
@@ -163,8 +273,8 @@ def _detail_by_row(name: Any, key: str, detail: Any, rows: list[Row], values: Fl
             f"targets.{name}.{key} must be one name, but is {detail!r:.60}. A function of your own "
             "is given for the whole study, as `likelihood`."
         )
-    labels, numbers = _flatten(name, detail)
-    by_name = dict(zip((row.name for row in labels), numbers.tolist(), strict=True))
+    labels, numbers = _flatten(name, detail, repeated)
+    by_name = dict(zip((row.name for row in numbered(labels)), numbers.tolist(), strict=True))
     labelled = as_mapping(detail) is not None
     wanted = {row.name for row, value in zip(rows, values, strict=False) if not np.isnan(value)}
     if labelled and wanted <= by_name.keys() <= {row.name for row in rows}:
@@ -183,7 +293,7 @@ def _is_table(frame: pd.DataFrame, keys: Sequence[str] | None) -> bool:
     )
 
 
-def _flatten(name: Any, value: Any) -> tuple[list[Row], Floats]:
+def _flatten(name: Any, value: Any, repeated: bool) -> tuple[list[Row], Floats]:
     """Give a row and a number for each element of an inline value."""
     rows: list[Row] = []
     values = [np.empty(0)]
@@ -193,9 +303,22 @@ def _flatten(name: Any, value: Any) -> tuple[list[Row], Floats]:
             raise InputError(
                 f"targets: {leaf.name}: expected numbers, but found {leaf.cells!r:.60}"
             )
-        rows += _leaf_rows(leaf)
+        rows += _repeated_rows(leaf) if repeated else _leaf_rows(leaf)
         values.append(leaf.values[0])
     return rows, np.concatenate(values)
+
+
+def _repeated_rows(leaf: Leaf) -> list[Row]:
+    """Make the rows of one list of repeated observations. The keys above it say of what."""
+    if len(leaf.shape) > 1 or leaf.keys or (leaf.index is not None and not leaf.is_counted):
+        raise InputError(
+            f"targets.{leaf.name}: with `repeated`, give a list of observations, or one by key."
+        )
+    steps = texts(leaf.path[1:])
+    return [
+        Row.keyed(label(leaf.path[0]), [*[""] * len(steps), REPLICATE], [*steps, str(place + 1)])
+        for place in range(math.prod(leaf.shape))
+    ]
 
 
 def _leaf_rows(leaf: Leaf) -> list[Row]:
@@ -247,7 +370,7 @@ def _plain_statement(statement: Statement) -> dict[str, Any]:
     return {
         key: value.item() if isinstance(value, np.generic) else value
         for key, value in statement.items()
-        if key != "origin" and not isinstance(value, InputError)
+        if key not in ("origin", "is_range") and not isinstance(value, InputError)
     }
 
 
@@ -259,7 +382,8 @@ def _as_entries(targets: Targets) -> dict[str, Any]:
     numbers = dict(zip(targets.names, columns.tolist(), strict=True))
     written = {}
     for row in targets.rows:
-        value = None if row.is_gap else numbers[row.name][0]
+        is_range = targets.statements.get(row.name, {}).get("is_range")
+        value = None if row.is_gap or is_range else numbers[row.name][0]
         rest = DETAILS.values() if row.is_gap else numbers[row.name][1:]
         details: dict[str, Any] = {
             key: number

@@ -1,6 +1,7 @@
 """The `likelihood` key, which says how the targets were sampled where they do not say so."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -97,6 +98,16 @@ class LikelihoodSettings(Settings):
         return Likelihood(
             targets, terms=(), stated=True, parameters=tuple(parameters), function=function
         )
+
+    def families(self, targets: Targets) -> dict[str, str]:
+        """The family of each target for which it or these settings name a valid one."""
+        found = {}
+        for name, default in self._by_target(targets).items():
+            with suppress(KeyError, ValueError):
+                found[name] = family_name(
+                    {**default, **targets.statements.get(name, {})}["likelihood"]
+                )
+        return found
 
     @property
     def _statement(self) -> Statement:

@@ -11,8 +11,8 @@ read as text to find each column's role, and then again with the types that thos
 """
 
 import datetime
-from collections import Counter
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -21,12 +21,28 @@ import numpy as np
 import pandas as pd
 
 from calib import limits
+from calib.config.targets.ranges import ENDS, observed
+from calib.config.targets.reading import Reading
+from calib.config.targets.repeats import (
+    HOW_TO_REPEAT,
+    REPLICATE,
+    are_repeats,
+    numbered,
+    repeats_notice,
+)
 from calib.errors import InputError, listed
 from calib.tables import cell_error, dates, numbers, read_table
 from calib.tables.grid import MISSING, source_name
 from calib.tables.headers import MissingColumnError
 from calib.tables.layouts import UntypedTable
-from calib.targets.keyed.labels import heading, is_remark, is_usual_key, texts
+from calib.targets.keyed.labels import (
+    heading,
+    is_remark,
+    is_replicate,
+    is_usual_key,
+    marks_repeats,
+    texts,
+)
 from calib.targets.keyed.lookup import NAME_COLUMNS
 from calib.targets.targets import DETAILS, STATED, Row, Targets
 
@@ -44,6 +60,12 @@ _SPELLINGS = {
 _DETAIL_BY_SPELLING = {
     spelling: detail for detail, spellings in _SPELLINGS.items() for spelling in spellings
 }
+_END_BY_SPELLING = ENDS | {each: end for end in ("low", "high") for each in _SPELLINGS[end]}
+
+_RANGE_END = re.compile(
+    rf"(.+?)[\s_.-]+({'|'.join(_END_BY_SPELLING).replace('_', '[ _.-]')})", re.IGNORECASE
+)
+"""A heading such as `cases_low`, with its series and its end."""
 _UNNAMED_INDEX = "(index)"
 _ASK_FOR_KEYS = "Name the columns that say which value is which in `keys`."
 _DETAIL_KINDS = (
@@ -62,11 +84,14 @@ class _ColumnRoles:
     names: str | None = None
     """The column of names, in a long table."""
     values: dict[str, dict[str, str]] = field(default_factory=dict)
-    """Each column of values, with the columns of its details."""
+    """Each column of values, with the columns of its details. For ranges it is in no table."""
 
 
 def read_targets(
-    source: Path | pd.DataFrame, keys: Sequence[str] | None, series: str | None = None
+    source: Path | pd.DataFrame,
+    keys: Sequence[str] | None,
+    series: str | None = None,
+    reading: Reading | None = None,
 ) -> Targets:
     """Read a table of targets in any layout.
 
@@ -74,23 +99,29 @@ def read_targets(
         source: A file or a data frame.
         keys: The key columns, or None to infer them from their names and contents.
         series: The name under which an inline table stands, which its values then bear.
+        reading: A study's options. Without them, rows that share their keys are refused.
     """
     where = str(source) if isinstance(source, Path) else "targets"
+    only = reading.ranges if reading and not reading.fills_gaps and where != "targets" else None
     named = None if series else _read_names_and_values(source)
     limits.check(where, 0 if named is None else len(named), limits.OUTPUT_VALUES, "targets")
     if named is not None and not keys and named["name"].is_unique:
         remark = f"{_title(source)}: each name stands once, so no column is a key."
-        return replace(_named_targets(source, named), remarks=(remark,))
+        targets = replace(_named_targets(source, named, only), remarks=(remark,))
+        if reading and reading.columns:
+            cells = UntypedTable.open(source, required=["name", "value"], blanks=["value"]).cells
+            return _with_columns(targets, cells.reindex(named.index), reading.columns)
+        return targets
     source = _with_index_named(source)
     required = [] if named is None else ["name", "value"]
     untyped = UntypedTable.open(source, required=required, blanks=["value"])
-    cells, roles = untyped.cells, _assign_roles(source, untyped, keys)
+    cells, roles = untyped.cells, _assign_roles(source, untyped, keys, reading or Reading())
     limits.check(where, len(cells) * len(roles.values), limits.OUTPUT_VALUES, "targets")
     table = _read_typed(untyped, roles)
     labels = [_key_labels(table[key]) for key in roles.keys]
     by_row = list(zip(*labels, strict=True)) if labels else [()] * len(table)
     titles = ["" if key == _UNNAMED_INDEX else key for key in roles.keys]
-    parts = []
+    parts: list[Targets] = []
     for column, details in roles.values.items():
         names = list(table[roles.names]) if roles.names else [series or column] * len(table)
         if series and len(roles.values) > 1:
@@ -99,8 +130,16 @@ def read_targets(
             rows = [Row.named(f"{name}[{place}]") for place, name in enumerate(names)]
         else:
             rows = [Row.keyed(name, titles, each) for name, each in zip(names, by_row, strict=True)]
-        _refuse_duplicates(source, cells, roles, rows)
-        parts.append(_with_details(source, table, rows, column, details))
+        if len({row.name for row in rows}) < len(rows):
+            _require_repeats(source, cells, table, roles, rows, reading is not None)
+            assert reading
+            if not parts:
+                reading.notices.append(repeats_notice(_title(source), rows, HOW_TO_REPEAT))
+            rows = numbered(rows)
+        part = _with_details(source, table, rows, column, details, only)
+        parts.append(
+            _with_columns(part, cells.reindex(table.index), reading.columns) if reading else part
+        )
     joined = Targets.join(parts, where, checked=False)
     return replace(joined, remarks=(_describe_roles(source, cells, roles),))
 
@@ -116,9 +155,11 @@ def _read_names_and_values(source: Path | pd.DataFrame) -> pd.DataFrame | None:
         return None
 
 
-def _named_targets(source: Path | pd.DataFrame, table: pd.DataFrame) -> Targets:
+def _named_targets(
+    source: Path | pd.DataFrame, table: pd.DataFrame, ranges: Collection[str] | None
+) -> Targets:
     details = {key: key for key in _DETAIL_KINDS if key in table or key in STATED}
-    return _with_details(source, table, [*map(Row.named, table["name"])], "value", details)
+    return _with_details(source, table, [*map(Row.named, table["name"])], "value", details, ranges)
 
 
 def _title(source: Path | pd.DataFrame) -> str:
@@ -137,17 +178,22 @@ def _with_index_named(source: Path | pd.DataFrame) -> Path | pd.DataFrame:
 
 
 def _assign_roles(
-    source: Path | pd.DataFrame, untyped: UntypedTable, keys: Sequence[str] | None
+    source: Path | pd.DataFrame, untyped: UntypedTable, keys: Sequence[str] | None, reading: Reading
 ) -> _ColumnRoles:
     """Find the column of names, then the keys, then the values, and last their details."""
     cells = untyped.cells
     kinds = {column: _column_kind(cells[column]) for column in cells.columns}
     by_heading = {heading(column): column for column in reversed(cells.columns)}
+    ranges = _range_columns(by_heading, kinds, reading)
+    by_heading |= {heading(name): name for name in ranges}
     details = {column for column in cells.columns if _parse_detail(column, by_heading)}
+    details |= {column for ends in ranges.values() for column in ends.values()}
     index = [] if isinstance(source, Path) else [heading(str(n)) for n in source.index.names if n]
 
     value = untyped.first_of(["value"], heading)
-    names = untyped.first_of(NAME_COLUMNS, heading) if value else None
+    ends = {} if value else _bare_ends(kinds, details, keys)
+    details.update(ends.values())
+    names = untyped.first_of(NAME_COLUMNS, heading) if value or ends else None
     if names and kinds[names] != "text" and heading(names) != "name":
         names = None
     rest = [column for column in cells.columns if column not in (names, value)]
@@ -162,26 +208,89 @@ def _assign_roles(
     else:
         candidates = [column for column in rest if heading(column) in map(heading, keys)]
     roles = _ColumnRoles([each for each in candidates if keys or not is_remark(each)], names)
-    # A column of remarks is a key if it tells rows apart, as a source does two surveys of one year.
-    for remark in [each for each in candidates if each not in roles.keys]:
-        held = [names, *roles.keys] if names else roles.keys
-        if held and cells.duplicated([*held, remark]).sum() < cells.duplicated(held).sum():
-            roles.keys.append(remark)
-    rest = [column for column in rest if column not in candidates and not is_remark(column)]
+    if ends and names and not keys and cells[names].is_unique:
+        roles.keys = []
+    if keys != []:
+        # Remarks come first, so that a replicate's number adds to the source that it is from.
+        others = [each for each in rest if marks_repeats(each) and each not in roles.keys]
+        _add_repeat_keys(cells, roles, sorted(others, key=lambda each: each not in candidates))
+    rest = [
+        column
+        for column in rest
+        if column not in (*candidates, *roles.keys)
+        if not (is_remark(column) or heading(column) == REPLICATE)
+    ]
 
     numeric = [each for each in rest if kinds[each] in ("number", "empty")]
     if value:
         values = [value]
     else:
-        values = [each for each in numeric if each not in details and kinds[each] != "empty"]
-    if not values and len(numeric) == 1:
+        # An empty column stands for ranges, if it has their ends beside it.
+        filled = [_parse_detail(each, by_heading) for each in details if kinds[each] == "number"]
+        values = [
+            each
+            for each in numeric
+            if each not in details
+            if kinds[each] != "empty" or {("low", each), ("high", each)} <= {*filled}
+        ]
+    if not (values or ranges or ends) and len(numeric) == 1:
         # A column such as `n` or `weight` is what was observed, if it is the only numeric one.
         values = numeric
-    roles.values = {each: {} for each in values}
+    roles.values = {each: {} for each in values} | ranges | ({"value": ends} if ends else {})
 
     _attach_details(source, roles, rest, by_heading)
     _refuse_ambiguous(source, cells, roles, keys)
     return roles
+
+
+def _range_columns(
+    by_heading: dict[str, str], kinds: dict[str, str], reading: Reading
+) -> dict[str, dict[str, str]]:
+    """Find the pairs such as `cases_low` and `cases_high` that are ranges, and note any others."""
+    pairs: dict[str, dict[str, str]] = {}
+    for name, column in by_heading.items():
+        found = _RANGE_END.fullmatch(column.strip())
+        if found and kinds[column] == "number" and name not in _DETAIL_BY_SPELLING:
+            stem, end = found[1], _END_BY_SPELLING[heading(found[2])]
+            if heading(stem) not in by_heading and not is_usual_key(stem):
+                pairs.setdefault(stem, {})[end] = column
+    ranges = {}
+    for stem, ends in reversed(pairs.items()):
+        if len(ends) == 2 and stem in reading.ranges:
+            ranges[stem] = ends
+        elif len(ends) == 2:
+            reading.doubts[stem] = tuple(ends.values())
+    return ranges
+
+
+def _bare_ends(
+    kinds: dict[str, str], details: set[str], keys: Sequence[str] | None
+) -> dict[str, str]:
+    """Find the columns `low` and `high`, if the table has no other numbers that were observed."""
+    named = {*map(heading, keys or ())}
+    ends = {}
+    for column, kind in kinds.items():
+        if kind != "number" or heading(column) in named:
+            continue
+        if (end := _END_BY_SPELLING.get(heading(column))) and end not in ends:
+            ends[end] = column
+        elif not (column in details or is_usual_key(column) or marks_repeats(column)):
+            return {}
+    # Without a column of names, `min` and `max` are themselves the names of outputs.
+    has_names = any(heading(each) in NAME_COLUMNS and heading(each) not in named for each in kinds)
+    return ends if len(ends) == 2 and (has_names or {*ends.values()} <= details) else {}
+
+
+def _add_repeat_keys(cells: pd.DataFrame, roles: _ColumnRoles, columns: list[str]) -> None:
+    """Make a key of each column that tells rows apart, as a source does two surveys of one year."""
+    for column in columns:
+        held = [roles.names, *roles.keys] if roles.names else roles.keys
+        if held:
+            helps = cells.duplicated([*held, column]).sum() < cells.duplicated(held).sum()
+        else:
+            helps = is_replicate(column) and cells[column].nunique() > 1
+        if helps:
+            roles.keys.append(column)
 
 
 def _column_kind(column: pd.Series) -> str:
@@ -275,7 +384,8 @@ def _refuse_ambiguous(
 
 def _read_typed(untyped: UntypedTable, roles: _ColumnRoles) -> pd.DataFrame:
     """Read the table again, with the type that each column's role needs."""
-    cells, kinds = untyped.cells, dict.fromkeys(roles.values, "number")
+    cells = untyped.cells
+    kinds = {column: "number" for column in roles.values if column in cells}
     if roles.names:
         kinds[roles.names] = "text"
     for details in roles.values.values():
@@ -284,7 +394,8 @@ def _read_typed(untyped: UntypedTable, roles: _ColumnRoles) -> pd.DataFrame:
         kinds[key] = "date" if _column_kind(cells[key]) == "date" else "auto"
         if kinds[key] == "date" and _has_hours(cells[key]):
             kinds[key] = "text"
-    return untyped.typed(kinds, filled=[roles.names] if roles.names else [])
+    table = untyped.typed(kinds, filled=[roles.names] if roles.names else [])
+    return table.assign(**{column: np.nan for column in roles.values if column not in cells})
 
 
 def _has_hours(column: pd.Series) -> bool:
@@ -304,30 +415,45 @@ def _key_labels(column: pd.Series) -> list[str]:
     return ["" if numbered and text.lower() in MISSING else text for text in found]
 
 
-def _refuse_duplicates(
-    source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _ColumnRoles, rows: list[Row]
+def _require_repeats(
+    source: Path | pd.DataFrame,
+    cells: pd.DataFrame,
+    table: pd.DataFrame,
+    roles: _ColumnRoles,
+    rows: list[Row],
+    allowed: bool,
 ) -> None:
-    """Refuse two rows for one target, and name the columns that might tell them apart."""
-    names = [row.name for row in rows]
-    for name, count in Counter(names).items():
-        if count == 1:
-            continue
-        first, second = np.flatnonzero(np.array(names, dtype=object) == name)[:2].tolist()
-        apart = [
-            column
-            for column in cells.columns
-            if cells[column].iloc[first] != cells[column].iloc[second]
-            if column not in (*roles.keys, "value") and heading(column) not in _DETAIL_BY_SPELLING
-        ]
-        advice = "Delete one."
-        if apart:
-            advice = f"They differ in {listed(map(repr, apart))}. {_ASK_FOR_KEYS}"
-        raise cell_error(
-            source,
-            int(cells.index[second]),
-            roles.names or roles.keys[0],
-            f"duplicate target name {name!r}, as in row {cells.index[first]}. {advice}",
-        )
+    """Refuse two rows for one target, unless they are repeated observations and those are allowed.
+
+    The error names the columns that might tell the rows apart.
+    """
+    names = pd.Series([row.name for row in rows], table.index, dtype=object)
+    measured = [each for column, own in roles.values.items() for each in (column, *own.values())]
+    most = names.value_counts().max()
+    apart = [
+        column
+        for column in cells.columns
+        if column not in roles.keys and heading(column) not in _DETAIL_BY_SPELLING
+        # Among several columns of values, one that has the same few at every time may be a key.
+        if column not in measured or (len(roles.values) > 1 and cells[column].nunique() <= most)
+        if cells[column].groupby(names).nunique().max() > 1
+    ]
+    numbers = table[[each for each in measured if each in table]].select_dtypes("number")
+    if allowed and not apart and are_repeats(rows, numbers.to_numpy(dtype=float)):
+        return
+    second = names.index[names.duplicated()][0]
+    first = names.index[names == names[second]][0]
+    advice = (
+        f"They differ in {listed(map(repr, apart))}. {_ASK_FOR_KEYS}" if apart else "Delete one."
+    )
+    if allowed and not any(map(is_replicate, roles.keys)):
+        advice += f" {HOW_TO_REPEAT}"
+    raise cell_error(
+        source,
+        int(second),
+        roles.names or roles.keys[0],
+        f"duplicate target name {names[second]!r}, as in row {first}. {advice}",
+    )
 
 
 def _describe_roles(source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _ColumnRoles) -> str:
@@ -337,7 +463,7 @@ def _describe_roles(source: Path | pd.DataFrame, cells: pd.DataFrame, roles: _Co
     parts = {
         "names": [*filter(None, [roles.names])],
         "keys": ["the index" if key == _UNNAMED_INDEX else key for key in roles.keys] or ["none"],
-        "values": [*roles.values],
+        "values": [column for column in roles.values if column in cells],
         **{key: [column for column in details if details[column] == key] for key in _DETAIL_KINDS},
         "not used": [column for column in cells.columns if column not in used],
     }
@@ -352,10 +478,16 @@ def _with_details(
     rows: Sequence[Row],
     values: str,
     columns: Mapping[str, str],
+    ranges: Collection[str] | None,
 ) -> Targets:
-    """Make targets of the column `values`. `columns` gives the column of each of its details."""
+    """Make targets of the column `values`. `columns` gives the column of each of its details.
+
+    `ranges` names the series that may be only a range, or is None for all.
+    """
+    # Ranges have no column of values, and their low ends then show which rows are the table's.
+    anchor = columns["low"] if "low" in columns and table[values].isna().all() else values
     stated = _likelihood_cells(
-        source, table, values, {k: v for k, v in columns.items() if k in STATED}
+        source, table, anchor, {k: v for k, v in columns.items() if k in STATED}
     )
     given = {key: table[columns[key]] for key in DETAILS if key in columns}
     if "se" in given and given["se"].dtype.kind != "f":
@@ -363,12 +495,25 @@ def _with_details(
         given["se"] = given["se"].mask(pd.notna(stated["se"])).astype(float)
     numbers = [given[key].fillna(each) if key in given else each for key, each in DETAILS.items()]
     where = str(source) if isinstance(source, Path) else "targets"
+    targets = observed(rows, table[values], numbers, where, ranges)
     statements = {
         row.name: {"origin": f"{source_name(source)}, row {line}"}
+        | dict(targets.statements.get(row.name, {}))
         | {key: cells[place] for key, cells in stated.items() if _is_filled(cells[place])}
         for place, (row, line) in enumerate(zip(rows, table.index, strict=True))
     }
-    targets = Targets.observed(rows, table[values], *numbers, source=where)
+    return replace(targets, statements=statements)
+
+
+def _with_columns(targets: Targets, cells: pd.DataFrame, wanted: Collection[str]) -> Targets:
+    """Let each target keep its cells of the `wanted` columns. `cells` has a row for each row."""
+    columns = {heading(name): cells[name].tolist() for name in cells if heading(name) in wanted}
+    statements = dict(targets.statements)
+    for place, row in enumerate(targets.rows if columns else ()):
+        keys = {"name", *map(heading, row.columns or ())}
+        own = {key: each[place] for key, each in columns.items() if key not in keys and each[place]}
+        if own:
+            statements[row.name] = {**statements.get(row.name, {}), "columns": own}
     return replace(targets, statements=statements)
 
 

@@ -166,6 +166,7 @@ def _read_targets(path: Path, has_hiv: bool) -> pd.DataFrame:
         path,
         {"name": "text", "measure": "label", "strain": "label", "hiv": "label"}
         | {"age_from": "integer", "age_to": "integer", "value": "number", "weight": "number"},
+        source="text",
     )
     rows = table.rows
     measure, strain, hiv, value = (rows[name] for name in ("measure", "strain", "hiv", "value"))

@@ -1,5 +1,6 @@
 """The `model` key of a cervical study."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -44,15 +45,16 @@ class Cervical(ModelSettings):
         notices = []
         if women is None and self.women != _WOMEN:
             notices.append("model.women counts only in stages with model.solver=microsim.")
+        file = str(country.files["targets"])
+        observed = Targets.of(model.outputs, targets["value"], targets["weight"], source=file)
+        columns = targets.drop(columns=["name", "value", "weight"]).astype(str).to_dict("records")
+        selectable = {
+            name: {"columns": own} for name, own in zip(model.outputs, columns, strict=True)
+        }
         return Blueprint(
             model,
             _parameters(country),
-            Targets.of(
-                model.outputs,
-                targets["value"],
-                targets["weight"],
-                source=str(country.files["targets"]),
-            ),
+            replace(observed, statements=selectable),
             distance="relative",
             groups={
                 "curves": tuple(country.curves["name"]),

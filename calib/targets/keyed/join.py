@@ -18,8 +18,9 @@ from calib.errors import listed, suggest
 from calib.priors.parameters import Parameter
 from calib.problem.findings import Notice
 from calib.targets.jacobians import derivatives_in
+from calib.targets.keyed.labels import heading
 from calib.targets.keyed.lookup import FoundOutput, Lookup, name_by_keys, name_series
-from calib.targets.keyed.matching import Match, Unjoinable, by_key
+from calib.targets.keyed.matching import Match, Unjoinable, by_key, repeat_notices
 from calib.targets.keyed.periods import periods_of
 from calib.targets.keyed.series import TargetSeries, series_of
 from calib.targets.keyed.timing import TimeCourse, beyond_name
@@ -31,6 +32,12 @@ _MOST_JOINS = 64
 _REMEDY = (
     "Give both sides a key: a table of targets with a column such as `day`, and an output with "
     "the same column or index."
+)
+
+
+_ONE_VALUE = (
+    "It has 1 value. If the targets are repeated observations of that, give them as "
+    "{value: [...], repeated: true}."
 )
 
 
@@ -256,9 +263,23 @@ class _Resolver:
         return match
 
     def _joined(self, series: TargetSeries, found: FoundOutput) -> Match:
-        if found.has_bare_axis or not found.columns:
+        pooled = series.pooled()
+        theirs = {heading(name) for name, _ in found.columns}
+        if (
+            not pooled.columns
+            and len(found) == 1
+            and theirs.isdisjoint(map(heading, series.columns))
+        ):
+            match = Match({row.name: int(found.elements[0]) for row in series.rows})
+        elif found.columns and not found.has_bare_axis:
+            return self._by_key(series, found)
+        elif pooled.columns:
+            match = self._without_keys(pooled, found)
+        else:
             return self._without_keys(series, found)
-        return self._by_key(series, found)
+        lacking = [name for name in series.columns if name not in pooled.columns]
+        match.notices += repeat_notices(series.name, lacking if series.rows[1:] else [])
+        return match
 
     def _find(self, series: TargetSeries) -> FoundOutput | None:
         return self._lookup.find(series.name, len({each.name for each in self._series}) == 1)
@@ -293,14 +314,15 @@ class _Resolver:
             return match
         if whole or (found := self._find(series)) is None:
             return match if match.single else None
-        if series.shape and len(series.shape) == 1 and len(found.leaf.shape) < 2:
+        if series.shape and len(series.shape) == 1 and found.leaf.is_vector:
             if match.single and len(found) != len(series.rows):
                 return match
             self._note_positions(series, (len(found),), found.leaf, True)
             places = found.elements.tolist()
             at = {row.name: int(row.labels[0]) for row in series.rows}
             single = {name: places[each] for name, each in at.items() if each < len(places)}
-            return Match(single, hint=f"It has {len(found):,} values.")
+            hint = f"It has {len(found):,} values." if found.leaf.shape else _ONE_VALUE
+            return Match(single, hint=hint)
         if found.has_bare_axis or len(found.columns) < len(series.columns):
             match.hint = f"It has {_count(found.leaf.shape)} values."
             return match
@@ -349,7 +371,7 @@ class _Resolver:
         """Match targets that have keys with an output that has only positions."""
         name, key = series.name, series.columns[0] or "key"
         line, count = series.line, len(series.rows)
-        is_vector = len(series.columns) == 1 and len(found.leaf.shape) < 2
+        is_vector = len(series.columns) == 1 and found.leaf.is_vector
         is_vector &= all(len(set(labels)) == 1 for _, labels in found.columns)
         if is_vector and (found.leaf.is_counted or series.timing) and line and not line.dated:
             counted = ("", [str(place) for place in range(len(found))])
@@ -361,7 +383,12 @@ class _Resolver:
                     f"{'Name the' if found.leaf.is_counted else 'Give it an'} index to confirm it."
                 )
             return match
-        in_order = line is None or bool((np.diff(line.places) > 0).all())
+        # Each row has a value of its own, or else repeated observations share that of their key.
+        places: dict[object, int] = {}
+        keys = range(count) if len(found) == count else [row.labels for row in series.rows]
+        taken = [places.setdefault(each, len(places)) for each in keys]
+        firsts, count = np.unique(taken, return_index=True)[1], len(places)
+        in_order = line is None or bool((np.diff(line.places[firsts]) >= 0).all())
         if not (is_vector and in_order and series.align == "exact"):
             raise Unjoinable(
                 f"The output {name} has {len(found):,} values without keys, so they cannot be "
@@ -379,7 +406,7 @@ class _Resolver:
             f"in order, from {series.rows[0].name}. Return them with their {key} to be sure."
         )
         names = (row.name for row in series.rows)
-        return Match(dict(zip(names, found.elements.tolist(), strict=True)), notices=[text])
+        return Match(dict(zip(names, found.elements[taken].tolist(), strict=True)), notices=[text])
 
     def _lacking(self, series: TargetSeries, unmet: list[str], match: Match | None) -> JoinFault:
         """Say which targets were not served, and whether another run might serve them."""
@@ -388,12 +415,14 @@ class _Resolver:
             some = match.single or match.blends or not series.is_keyed
             return JoinFault(f"{said} {match.hint}".strip(), "short" if some else "absent")
         sought = {each.name for each in self._series}
-        names = (name for leaf in self._lookup.numeric for name in self._lookup.names_in(leaf))
+        outputs = [leaf for leaf in self._lookup.numeric if not self._lookup.is_key(leaf)]
+        names = (name for leaf in outputs for name in self._lookup.names_in(leaf))
         offered = list(dict.fromkeys(names))
         spare = [name.lower() for name in offered if name not in sought]
         # Another output of nearly this name is a slip of the keyboard, and no luck of the draw.
         slip = difflib.get_close_matches(series.name.lower(), spare, 1, 0.75)
-        advice = suggest(series.name, [name for name in offered if name not in sought] or offered)
+        # One misspelt row of a table resembles an output that the other rows use.
+        advice = suggest(series.name, [name for name in offered if name not in sought or not slip])
         if series.is_keyed and not series.rows[0].inline:
             advice += " To leave a column of the targets out, name the others in `fit`."
         # A long table that ends early may have no row of a name.

@@ -30,6 +30,12 @@ _REMARK = re.compile(
     r"(?:data_)?(?:source|note|comment|remark|reference|ref|citation|description|unit|url|doi"
     r"|survey|study)s?"
 )
+_REPLICATE = re.compile(r"(?:replicate|replication|repetition|rep)(?:_?(?:id|no|num|number))?")
+_SAMPLING_UNIT = re.compile(
+    r"(?:repeat|run|trial|experiment|sample|specimen|batch|plate|well|lab|subject|patient"
+    r"|participant|individual|person|animal|mouse)(?:_?(?:id|no|num|number))?"
+    r"|(?:obs|observation|measurement|reading)_?(?:id|no|num|number)|id"
+)
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _BAND = re.compile(r"(\D{0,3}|under |ages? |aged )(\d+(?:\.\d+)?)")
 _ISO_MOMENT = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d.*)?")
@@ -72,6 +78,20 @@ def is_usual_key(name: str) -> bool:
 def is_remark(name: str) -> bool:
     """Whether a column says where a value is from, and not what it is of."""
     return bool(_REMARK.fullmatch(heading(name)))
+
+
+def is_replicate(name: str) -> bool:
+    """Whether a column is named as one that does nothing but number repeated observations."""
+    return bool(_REPLICATE.fullmatch(heading(name)))
+
+
+def marks_repeats(name: str) -> bool:
+    """Whether a column may tell apart observations of one value, and an output need not have it.
+
+    >>> [marks_repeats(name) for name in ("Replicate", "subject_id", "source", "region")]
+    [True, True, True, False]
+    """
+    return is_replicate(name) or is_remark(name) or bool(_SAMPLING_UNIT.fullmatch(heading(name)))
 
 
 def label(key: Any) -> str:

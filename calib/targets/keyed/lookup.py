@@ -67,7 +67,9 @@ class Lookup:
         elements = self.elements[leaf]
         columns = [("", [each] * len(elements)) for each in further] + self.columns(leaf)
         keyed = {key.axis for key in leaf.keys}
-        if self._neighbours(leaf) or (leaf.index is not None and not leaf.is_counted):
+        if self._neighbours(leaf):
+            keyed.update(range(len(leaf.shape)))
+        elif leaf.index is not None and not leaf.is_counted:
             keyed.add(0)
         bare = any(size > 1 and axis not in keyed for axis, size in enumerate(leaf.shape))
         return FoundOutput(elements, columns, leaf, bare)
@@ -139,10 +141,14 @@ class Lookup:
 
     def _neighbours(self, leaf: Leaf) -> list[Leaf]:
         """The key columns of a table, or of a dict of vectors, that a leaf stands in."""
+        shape = leaf.shape
+        is_matrix = len(shape) > 1 and leaf.is_vector and not leaf.keys
+        if is_matrix and leaf.path and heading(label(leaf.path[-1])) in self._outputs:
+            shape = (math.prod(shape),)
         return [
             each
             for each in self._key_leaves
-            if (each.path[:-1], each.shape) == (leaf.path[:-1], leaf.shape)
+            if (each.path[:-1], each.shape) == (leaf.path[:-1], shape)
             and leaf.path
             and each is not leaf
         ]

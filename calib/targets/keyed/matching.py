@@ -13,7 +13,9 @@ from calib.targets.keyed.labels import (
     days,
     heading,
     is_remark,
+    is_replicate,
     is_time,
+    marks_repeats,
     on_a_line,
     time_tolerance,
 )
@@ -77,6 +79,16 @@ def by_key(series: TargetSeries, found: FoundOutput) -> Match:
     return match
 
 
+def repeat_notices(output: str, lacking: Sequence[str]) -> list[str]:
+    """Warn of each key that an output lacks, and that may stand for more than a repeat."""
+    return [
+        f"The output {output} has no key {name!r}, so targets that differ only in that are taken "
+        "for repeated observations of one value. Name the column `replicate` to confirm it."
+        for name in lacking
+        if not (is_replicate(name) or is_remark(name))
+    ]
+
+
 def _pair_columns(series: TargetSeries, found: FoundOutput, notices: list[str]) -> dict[int, int]:
     """The output's column for each of the targets' columns that has one."""
     theirs = [heading(name) for name, _ in found.columns]
@@ -93,7 +105,14 @@ def _pair_columns(series: TargetSeries, found: FoundOutput, notices: list[str]) 
     choices = itertools.permutations([*spare, *[-1] * (len(ours) - len(spare))], len(ours))
     best = max(
         itertools.islice(choices, _MOST_PAIRINGS),
-        key=lambda choice: sum(met.get(pair, 0.0) for pair in zip(ours, choice, strict=True)),
+        # Days 1 to 3 and replicates 1 to 3 fit a nameless index alike, and the days must have it.
+        key=lambda choice: (
+            sum(met.get(pair, 0.0) for pair in zip(ours, choice, strict=True)),
+            -sum(
+                is_replicate(series.columns[mine]) and other >= 0
+                for mine, other in zip(ours, choice, strict=True)
+            ),
+        ),
     )
     for mine, other in zip(ours, best, strict=True):
         name = series.columns[mine]
@@ -105,12 +124,16 @@ def _pair_columns(series: TargetSeries, found: FoundOutput, notices: list[str]) 
                     f"{found.columns[other][0]!r} is taken for that. If they differ in their unit "
                     "or their start, the fit is wrong. Give both the same name to confirm it."
                 )
+        elif is_replicate(name):
+            continue
         elif name and len(set(series.labels(mine))) == 1 and (pairs or len(ours) > 1):
             notices.append(
                 f"The output {series.name} has no key {name!r}, so it is taken to be for "
                 f"{series.labels(mine)[0]!r}, as all its targets are."
             )
-        elif not is_remark(name):
+        elif marks_repeats(name):
+            notices += repeat_notices(series.name, [name])
+        else:
             raise Unjoinable(_lacks_key(series, found, mine))
     if not pairs:
         raise Unjoinable(_lacks_key(series, found, 0))
@@ -131,6 +154,7 @@ def _share_met(series: TargetSeries, found: FoundOutput, mine: int, other: int) 
     share = float((coded(labels, sought)[1] >= 0).mean())
     # An output that ends early, or lies between the targets, meets no label and is still the key.
     plausible = theirs or not (line or is_remark(name) or len(sought) == 1)
+    plausible = plausible and not is_replicate(name)
     return share + 0.01 if plausible else share
 
 

@@ -1,13 +1,13 @@
 """The targets that belong to one output and share their key columns."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 from calib.arrays import Floats
-from calib.targets.keyed.labels import is_age, is_time, on_a_line
+from calib.targets.keyed.labels import is_age, is_time, marks_repeats, on_a_line
 from calib.targets.targets import Alignment, Row, Timing
 
 
@@ -69,11 +69,25 @@ class TargetSeries:
             if (found := on_a_line(self.labels(column)))
         ]
 
-        def merit(line: Axis) -> tuple[bool, bool, bool, int]:
+        def merit(line: Axis) -> tuple[bool, bool, bool, bool, int]:
             name, count = self.columns[line.column], len(set(line.places.tolist()))
-            return count > 1, line.dated or is_time(name), is_age(name), count
+            is_own = not marks_repeats(name)
+            return is_own, count > 1, line.dated or is_time(name), is_age(name), count
 
         return max(lines, key=merit, default=None)
+
+    def pooled(self, marks: Callable[[str], bool] = marks_repeats) -> "TargetSeries":
+        """The same rows without the keys that mark repeats. Several may then share their labels."""
+        kept = [place for place, name in enumerate(self.columns) if not marks(name)]
+        if len(kept) == len(self.columns):
+            return self
+        columns = tuple(self.columns[place] for place in kept)
+        return TargetSeries(
+            tuple(
+                row._replace(labels=tuple(row.labels[place] for place in kept), columns=columns)
+                for row in self.rows
+            )
+        )
 
     def groups(self, along: int) -> dict[tuple[str, ...], list[int]]:
         """The rows' positions, by their labels in the other columns."""

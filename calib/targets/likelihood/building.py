@@ -10,7 +10,7 @@ import numpy as np
 from calib.arrays import Floats
 from calib.errors import InputError, listed, suggest
 from calib.priors.parameters import Parameter
-from calib.targets.keyed.labels import heading, is_time
+from calib.targets.keyed.labels import heading, is_replicate, is_time
 from calib.targets.likelihood.families import FAMILIES
 from calib.targets.likelihood.likelihood import Likelihood
 from calib.targets.likelihood.terms import ErrorScale, Term, family_of
@@ -251,9 +251,13 @@ class _Builder:
             return "", row.labels
         if over and heading(over) not in keys:
             raise self._error(place, f"has no key {over!r}. {suggest(over, [*keys, 'name'])}")
-        if not over and not (keys and all(keys)):
+        if not over and not (keys and all(keys)) and not any(map(is_replicate, keys)):
             return row.series, row.labels[:-1]
-        chosen = [heading(over)] if over else [key for key in keys if not is_time(key)]
+        chosen = (
+            [heading(over)]
+            if over
+            else [key for key in keys if not (is_time(key) or is_replicate(key))]
+        )
         if not chosen and len(self._shared) > 1:
             return "", row.labels
         if len(chosen := chosen or keys) > 1:

@@ -1,0 +1,127 @@
+"""Targets that are only a range, whose centre stands for their value.
+
+`{low: 0.2, high: 0.4}` may also be the values of two groups, such as those at low and at high risk,
+and so may the columns `cases_low` and `cases_high`. Only the model's outputs can tell.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from calib.engine.backends.contract import Job
+from calib.engine.backends.local import LocalBackend
+from calib.errors import InputError, listed
+from calib.priors.space import Space
+from calib.problem.model import Batch, Model, UserModel, is_external
+from calib.targets.keyed.series import series_of
+from calib.targets.likelihood.families import FAMILIES
+from calib.targets.targets import DETAILS, STATED, Row, Targets
+
+ENDS = {
+    **dict.fromkeys(("low", "lower", "min", "minimum", "lower_bound"), "low"),
+    **dict.fromkeys(("high", "upper", "max", "maximum", "upper_bound"), "high"),
+}
+"""What the ends of a range without a value may be called."""
+
+_TRIALS = 3
+"""The most runs in which a model may show its outputs. Only a failure leads to another."""
+
+
+def inline_range(entry: Any) -> dict[str, Any] | None:
+    """Read an entry without a `value` as the details of a range, or give None if it cannot be one.
+
+    >>> inline_range({2019: {"low": 1, "high": 2}, 2020: {"low": 3, "high": 5}})
+    {'low': {2019: 1, 2020: 3}, 'high': {2019: 2, 2020: 5}}
+    """
+    if not isinstance(entry, Mapping | pd.DataFrame) or not len(entry):
+        return None
+    given: dict[Any, Any] = {ENDS.get(key, key): each for key, each in entry.items()}
+    if given.keys() & {"low", "high"}:
+        is_whole = len(given) == len(entry.keys()) and given.keys() <= {*DETAILS, *STATED}
+        return given if is_whole else None
+    inner = {}
+    for label, each in given.items():
+        if (details := inline_range(each)) is None:
+            return None
+        inner[label] = details
+    keys = dict.fromkeys(key for each in inner.values() for key in each)
+    return {
+        key: {at: each.get(key, DETAILS.get(key)) for at, each in inner.items()} for key in keys
+    }
+
+
+def observed(
+    rows: Sequence[Row],
+    values: ArrayLike,
+    details: Sequence[ArrayLike],
+    source: str = "targets",
+    only: Collection[str] | None = None,
+) -> Targets:
+    """Make targets of values and their `DETAILS`. A range without a value gets its middle.
+
+    If `only` names series, such a row of any other is a gap.
+    """
+    values, low, high = (
+        np.broadcast_to(np.asarray(each, dtype=float), len(rows)) for each in (values, *details[2:])
+    )
+    is_range = np.isnan(values) & np.isfinite(low) & np.isfinite(high)
+    if only is not None:
+        is_range &= np.array([row.series in only for row in rows], dtype=bool)
+    with np.errstate(invalid="ignore"):
+        filled = np.where(is_range, low / 2 + high / 2, values)
+    targets = Targets.observed(rows, filled, *details, source=source)
+    statements = {
+        rows[place].name: {"is_range": True} for place in np.flatnonzero(is_range).tolist()
+    }
+    return replace(targets, statements=statements)
+
+
+def ranges_in(targets: Targets) -> list[str]:
+    """Name the targets that are only a range."""
+    return [name for name in targets.names if targets.statements.get(name, {}).get("is_range")]
+
+
+def refuse_counts(targets: Targets, families: Mapping[str, str]) -> None:
+    """Refuse a range whose likelihood would take its centre for an observed count."""
+    weighted = set(targets.named(targets.weights > 0)) & families.keys()
+    names = [name for name in ranges_in(targets) if name in weighted]
+    if counts := [name for name in names if FAMILIES[families[name]].counts]:
+        raise InputError(
+            f"targets: {listed(counts, 3)} has only a range, but a {families[counts[0]]} "
+            "likelihood needs the count. Give its value, or give it `likelihood: normal`."
+        )
+
+
+def centred(targets: Targets, families: Mapping[str, str]) -> Targets:
+    """Centre each lognormal range on the log scale, so that it is that likelihood's interval."""
+    names = {name for name in ranges_in(targets) if families.get(name) == "lognormal"}
+    logs = np.array([name in names for name in targets.names]) & (targets.low > 0)
+    means = np.sqrt(np.where(logs, targets.low * targets.high, 0))
+    return replace(targets, values=np.where(logs, means, targets.values))
+
+
+def output_names(model: Model, space: Space, targets: Targets, in_process: bool) -> set[str] | None:
+    """Name a model's outputs as they are joined to these targets, by one run if need be.
+
+    The result is None if calib cannot run the model, or if it fails each time.
+    """
+    if not isinstance(model, UserModel):
+        return set(model.outputs)
+    if is_external(model):
+        return None
+    values = space.complete(space.sample(np.random.default_rng(0), _TRIALS))
+    backend = LocalBackend(0 if in_process else 1)
+    with closing(backend.open(Job(model, space.parameters, targets))) as workers:
+        for seed, row in enumerate(values):
+            batch = Batch(space.all_names, row[np.newaxis], np.array([seed]))
+            if not (run := workers.submit(batch, brief=False).result()).errors:
+                # One number would serve a lone `low`, but only by position, as a notice then says.
+                doubted = {notice.output for notice in run.notices}
+                lone = (each for each in series_of(targets.every_row) if len(each.rows) == 1)
+                return set(run.names) - {each.rows[0].name for each in lone if each.name in doubted}
+    return None
