@@ -1,5 +1,5 @@
 """How often `compare` says that converged runs disagree. Each sweep has three seeds of one
-strategy, or one seed each of `bayes` and `emulator`. For the power, one of three seeds of `bayes`
+strategy, or one seed each of `bayes` and another strategy. For the power, one of three seeds of `bayes`
 has its draws moved, or loses a mode."""
 
 import itertools
@@ -52,7 +52,12 @@ _BUDGETS = {"bayes": 2000, "smc": 5000, "mcmc": 10_000, "rejection": 10_000, "em
 def _run(problem: str, strategy: str, seed: int) -> ComparedRun:
     with warnings.catch_warnings(action="ignore"):
         result = calib.calibrate(
-            *_PROBLEMS[problem], strategy=strategy, budget=_BUDGETS[strategy], seed=seed, workers=0
+            *_PROBLEMS[problem],
+            likelihood="normal",
+            strategy=strategy,
+            budget=_BUDGETS[strategy],
+            seed=seed,
+            workers=0,
         )
     return ComparedRun(
         label=strategy,
@@ -99,13 +104,14 @@ def measure() -> Iterator[Figure]:
         }
         every = list(itertools.chain(*own.values()))
         yield _accused(f"False alarms among seeds of `{strategy}`", every, at_most=0.06)
-    mixed = [
-        list(pair)
-        for problem in ("decay", "two modes")
-        for both in zip(sweeps["bayes"][problem], sweeps["emulator"][problem], strict=True)
-        for pair in zip(*both, strict=True)
-    ]
-    yield _accused("False alarms between `bayes` and `emulator`", mixed, at_most=0.06)
+    for other in ("emulator", "smc"):
+        mixed = [
+            list(pair)
+            for problem in ("decay", "two modes")
+            for both in zip(sweeps["bayes"][problem], sweeps[other][problem], strict=True)
+            for pair in zip(*both, strict=True)
+        ]
+        yield _accused(f"Alarms between `bayes` and `{other}`", mixed, at_most=0.06)
     exact = sweeps["bayes"]
     for shift in (0.2, 0.4):
         moved = [_changed(sweep, shift) for sweep in itertools.chain(*exact.values())]

@@ -166,7 +166,8 @@ def _compared_runs(
 ) -> dict[Path, ComparedRun]:
     """Give each run its names, and the number of its question."""
     models = _model_names(configs)
-    questions = _questions(fits, configs, models)
+    meanings = _meanings_of_noise(fits, configs, models)
+    questions = _questions(fits, configs, models, meanings)
     labels = dict(zip(fits, _labels(configs.values()), strict=True))
     for kind in (models, {folder: f"question {each}" for folder, each in questions.items()}):
         labels = _told_apart(labels, kind)
@@ -179,7 +180,7 @@ def _compared_runs(
             name=names[folder],
             model=models[folder],
             question=questions[folder],
-            noise=_noise(result.summary, configs[folder]),
+            noise=meanings[folder],
             summary=dict(result.summary),
             progress=read_table(folder / PROGRESS, dict.fromkeys(_PROGRESS_COLUMNS, "number")),
             posterior=result.posterior,
@@ -204,17 +205,17 @@ def _questions(
     fits: Mapping[Path, Result],
     configs: Mapping[Path, Mapping[str, Any]],
     models: Mapping[Path, str],
+    meanings: Mapping[Path, str | None],
 ) -> dict[Path, int]:
     """Number from 1 the studies that the runs belong to: their model, priors, data and noise.
 
     Strategies that read an unstated `noise` in different ways still ran one study.
     """
-    problems, meanings = {}, {}
+    problems = {}
     for folder, result in fits.items():
         hashes = result.summary["objective"]
         measure = hashes.get("likelihood", hashes["distance"])
         problems[folder] = models[folder], hashes["targets"], measure
-        meanings[folder] = _noise(result.summary, configs[folder])
     numbers: dict[Any, int] = {}
     questions = {}
     for folder, problem in problems.items():
@@ -228,10 +229,24 @@ def _questions(
     return questions
 
 
-def _noise(summary: Mapping[str, Any], config: Mapping[str, Any]) -> str | None:
-    """What a run took its model's noise to mean. Release 2 had only the emulator's setting."""
-    meaning: str | None = summary.get("noise", config["strategy"].get("noise"))
-    return meaning
+def _meanings_of_noise(
+    fits: Mapping[Path, Result],
+    configs: Mapping[Path, Mapping[str, Any]],
+    models: Mapping[Path, str],
+) -> dict[Path, str | None]:
+    """What each run took its model's noise to mean, where that is known.
+
+    Only `bayes` and `emulator` record it, and earlier releases did only in the emulator's setting.
+    Once some run has found a model noisy, any other posterior of it has taken the noise as real.
+    """
+    noisy = {models[folder] for folder, result in fits.items() if result.summary["noise"]}
+    meanings: dict[Path, str | None] = {}
+    for folder, result in fits.items():
+        config = configs[folder]
+        meanings[folder] = result.summary["noise"] or config["strategy"].get("noise")
+        if not meanings[folder] and result.posterior is not None and models[folder] in noisy:
+            meanings[folder] = config.get("noise") or "real"
+    return meanings
 
 
 def _are_rival_models(runs: Collection[ComparedRun]) -> bool:

@@ -114,9 +114,9 @@ def test_converged_posteriors_come_before_a_better_single_point(runs):
     assert table["simulations"][[0, 2]].tolist() == [600, 30]
 
 
-@pytest.mark.parametrize("differ", [True, False])
-def test_runs_that_read_an_unstated_noise_differently_are_told_so(runs, differ):
-    amend(runs / "1", noise="real")
+@pytest.mark.parametrize(("first", "differ"), [("real", True), ("real", False), (None, True)])
+def test_runs_that_read_an_unstated_noise_differently_are_told_so(runs, first, differ):
+    amend(runs / "1", noise=first)
     amend(runs / "2", noise="sampling")
     if differ:
         lose_a_mode(runs / "2")

@@ -15,6 +15,8 @@ Groups = Mapping[str, list[ComparedRun]]
 
 _MOST_PARAMETERS = 12
 _BINS = 30
+_LOG_BEYOND = 100
+"""Positive draws whose ends differ by this factor get a log scale, on which their modes show."""
 _SOLID_LINES = 6
 """Lines beyond this many are dashed, since their colours are harder to tell apart."""
 
@@ -97,12 +99,12 @@ def _overlay(name: str, pooled: dict[tuple[int, str], pd.DataFrame]) -> Panel:
     if values.dtype.kind != "f" and (values.dtype.kind != "i" or values.nunique() <= _BINS):
         levels = sorted(values.unique())
         for (colour, label), frame in frames.items():
-            shares = frame.groupby(name)["weight"].sum().reindex(levels, fill_value=0)
+            masses = frame.groupby(name)["weight"].sum().reindex(levels, fill_value=0)
             marks.append(
                 Mark(
                     "bars",
                     np.arange(len(levels)),
-                    shares / shares.sum(),
+                    masses / masses.sum(),
                     label=label,
                     colour=colour,
                 )
@@ -110,20 +112,25 @@ def _overlay(name: str, pooled: dict[tuple[int, str], pd.DataFrame]) -> Panel:
         return Panel(
             marks, x_label=name, y_label="probability", x_ticks=[str(each) for each in levels]
         )
+    shares = np.concatenate([frame["weight"] for frame in frames.values()])
+    low, high = weighted_quantile(values.to_numpy(float), shares, [0.05, 0.95])
+    log = bool(values.min() > 0 and high > _LOG_BEYOND * low)
     for (colour, label), frame in frames.items():
         # Each posterior has its own bins, since one may be far narrower than another.
         draws, weights = frame[name].to_numpy(float), frame["weight"].to_numpy()
+        draws = np.log10(draws) if log else draws
         edges = np.histogram_bin_edges(weighted_quantile(draws, weights, [0.002, 0.998]), _BINS)
-        mass, _ = np.histogram(frame[name], edges, weights=frame["weight"] / frame["weight"].sum())
+        mass, _ = np.histogram(draws, edges, weights=weights / weights.sum())
         centres = (edges[1:] + edges[:-1]) / 2
         marks.append(
             Mark(
                 "line",
-                centres,
+                10**centres if log else centres,
                 mass / np.diff(edges),
                 label=label,
                 colour=colour,
                 dashed=colour >= _SOLID_LINES,
             )
         )
-    return Panel(marks, x_label=name, y_label="density", from_zero=True)
+    y_label = "density per decade" if log else "density"
+    return Panel(marks, x_label=name, y_label=y_label, x_log=log, from_zero=True)

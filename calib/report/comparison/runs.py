@@ -134,7 +134,7 @@ def estimate_tables(rows: Mapping[str, Estimates], *, brief: bool) -> list[Table
     for first in range(0, min(len(names), _MOST_PRINTED), _PER_TABLE):
         shown = names[first : first + _PER_TABLE]
         columns = {name: [each.texts.get(name, "") for each in rows.values()] for name in shown}
-        tables.append(Table("" if first else title, {" ": list(rows)} | columns))
+        tables.append(Table("" if first else title, {"": list(rows)} | columns))
     return tables
 
 

@@ -141,10 +141,9 @@ class Comparison(Compared):
     def table(self) -> Table:
         if not self.agreements:
             return self._table("Means over seeds", _OF_BEST_SETS)
-        title = (
-            "Gaps are from the most trusted posterior: 0 is the same, and 1 is apart. Distances "
-            f"are the best sets', {self._basis}"
-        )
+        title = f"Distances are the best sets', {self._basis}"
+        if self._references:
+            title = f"Gaps from the most trusted posterior run from 0 to 1. {title}"
         asked = {"question": "Question"} if len(self.agreements) > 1 else {}
         return self._table(title, asked | _OF_POSTERIORS)
 
@@ -152,9 +151,12 @@ class Comparison(Compared):
     def verdict(self) -> str:
         first, *others = self._ranked
         if len(self.agreements) > 1:
+            cause = "their models, priors or repeats differ"
+            if len({run.noise for run in self.entries} - {None}) > 1:
+                cause = "some take the model's noise as real, and others as sampling error"
             return (
-                f"These posteriors answer {len(self.agreements)} questions, since their models, "
-                "priors or meanings of noise differ. Each is ranked among its own."
+                f"These posteriors answer {len(self.agreements)} different questions, since "
+                f"{cause}. Each is ranked among its own."
             )
         if self.agreements and not self._references:
             text = "No posterior converged, so there is none to trust or to measure the others by."

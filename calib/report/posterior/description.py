@@ -26,19 +26,22 @@ def describe_posterior(
     problem: Problem, posterior: Posterior, checks: Sequence[Check] = ()
 ) -> Findings:
     """Describe a posterior in metrics, charts, files, and warnings that its `checks` lack."""
-    is_said = any(check.code == "effective_size" for check in failed(checks))
+
     sample = prior_and_posterior(problem.space, posterior)
     change = prior_to_posterior(sample)
     return (
         describe_marginals(sample, np.argsort(-change.gaps, kind="stable"))
         + describe_pairs(sample, change)
         + describe_predictive(problem, posterior, sample.effective_size)
-        + _sufficiency(sample, posterior, warn=not is_said)
+        + _sufficiency(sample, posterior, {check.code for check in failed(checks)})
     )
 
 
-def _sufficiency(sample: PriorAndPosterior, posterior: Posterior, warn: bool) -> Findings:
-    """Report the effective sample size, and warn if it is low."""
+def _sufficiency(sample: PriorAndPosterior, posterior: Posterior, failures: set[str]) -> Findings:
+    """Report the effective sample size, and warn if it is low.
+
+    `failures` has the codes of the failed checks, whose own remedies come before more draws.
+    """
     size, count = sample.effective_size, len(sample.weights)
     cause = (
         "unequal weights and repeated points"
@@ -50,11 +53,12 @@ def _sufficiency(sample: PriorAndPosterior, posterior: Posterior, warn: bool) ->
         f"draws would be as precise. It allows for {cause}."
     ]
     warnings = []
-    if warn and round(size) < _LOW_EFFECTIVE_SIZE:
+    if round(size) < _LOW_EFFECTIVE_SIZE and "effective_size" not in failures:
+        remedy = " Raise the budget or the number of draws, or loosen the tolerance."
         warnings.append(
             f"The effective sample size is only {size:.0f} ({count:,} drawn). Below "
-            f"{_LOW_EFFECTIVE_SIZE}, intervals are unreliable, and often too narrow. Raise the "
-            "budget or the number of draws, or loosen the tolerance."
+            f"{_LOW_EFFECTIVE_SIZE}, intervals are unreliable, and often too narrow."
+            f"{'' if failures else remedy}"
         )
     content += _stability(sample, _arrival(posterior))
     sections = [Section("Are there enough draws?", content)]
