@@ -28,7 +28,15 @@ GROUPS = {
         *("cervical_fits", "cervical", "dementia"),
         *("flu", "flu_posterior", "forecast", "demography"),
     ),
-    "Time and memory": ("startup", "overhead", "own_models", "predictions", "memory", "tables"),
+    "Time and memory": (
+        "startup",
+        "overhead",
+        "own_models",
+        "predictions",
+        "memory",
+        "tables",
+        "limits",
+    ),
     "Many workers and long runs": ("busy", "cluster", "kills"),
 }
 TOPICS = [topic for group in GROUPS.values() for topic in group]

@@ -30,6 +30,8 @@ EXPRESSION_DEPTH = 200
 OUTPUT_VALUES = 1_000_000
 """Each value of a run is a column of the ledger."""
 OUTPUT_BYTES = 100_000_000
+PRINTED_BYTES = 1_000_000_000
+"""A command's log goes to the disk, and only its end is read."""
 OUTPUT_CELLS = 5_000_000
 """The cells of a command's text include its keys, and each becomes a Python object."""
 

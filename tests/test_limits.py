@@ -35,7 +35,8 @@ ROW_OF = {
     "OUTPUT_VALUES": "Numbers from one run",
     "OUTPUT_BYTES": "Bytes from one run",
     "OUTPUT_CELLS": "Cells and lines",
-    "REPEATS": "`repeats` |",
+    "PRINTED_BYTES": "Bytes that a command prints",
+    "REPEATS": "`repeats`, of",
     "WORKERS": "`parallel`",
     "ROUNDS": "`repeat`,",
     "SEARCHES": "A strategy's `starts`",
@@ -216,6 +217,7 @@ def fit(model=lambda params: {"y": params["x"]}, more=None, targets=None, **opti
 ARGUMENTS = {
     "cyclic value": {"more": {"v": {"value": cyclic()}}},
     "shared value": {"more": {"v": {"value": shared()}}},
+    "cyclic config": {"align": cyclic(), "config": {"align": cyclic()}},
     "cyclic targets": {"targets": cyclic()},
     "targets": {"targets": {"y": np.broadcast_to(1.0, 10**10)}},
     "choices": {"more": {"v": range(0, 10**12, 2)}},
@@ -300,6 +302,19 @@ def test_a_commands_output(monkeypatch, limit, printed):
     monkeypatch.setattr(limits, limit, 1000)
     with pytest.raises(calib.InputError, match="the limit is"):
         fit(calib.Command(["echo", printed]))
+
+
+def test_a_command_that_prints_without_end_is_stopped(monkeypatch):
+    monkeypatch.setattr(limits, "PRINTED_BYTES", 1000)
+    program = "import time; print('x' * 2000, flush=True); time.sleep(60)"
+    with pytest.raises(calib.InputError, match="1,000 bytes"):
+        fit(calib.Command([sys.executable, "-c", program]), budget=1)
+
+
+def test_an_array_of_objects_is_measured_before_it_is_converted():
+    one = np.array(1.0, dtype=object)
+    with pytest.raises(calib.InputError, match="too large"):
+        fit(lambda params: {"y": 1, "z": np.broadcast_to(one, 10**10)})
 
 
 def test_a_resident_program_that_announces_a_vast_reply():

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from calib import limits
 from calib.errors import InputError
 
 _NAMING_KEYS = ("name", "function", "uri")
@@ -26,6 +27,7 @@ def with_config(
             f"config must be a dict of a config's keys, but is {config!r:.80}. To run a file, use "
             "calib --config FILE."
         )
+    limits.check_nested("config", config, limits.ARGUMENT_VALUES)
     joined = dict(arguments)
     for key, value in (config or {}).items():
         own = arguments.get(key)

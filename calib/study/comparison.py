@@ -14,6 +14,7 @@ from warnings import warn
 
 import numpy as np
 
+from calib import limits
 from calib.arrays import Floats
 from calib.config.components import FROM_PYTHON
 from calib.config.plan import MODEL_FUNCTION, Stage
@@ -107,6 +108,7 @@ def compare_runs(
         is_sweep: Whether the runs have just been made. Their model then needs no check, and runs
             that cannot be ranked together are listed, and not refused.
     """
+    limits.check("repeats", repeats, limits.REPEATS, "runs of each best set", "Lower it.")
     loaded = {folder: Result.load(folder) for folder in folders}
     fits = {folder: result for folder, result in loaded.items() if not result.summary["advice"]}
     warnings = []

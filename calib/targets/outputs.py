@@ -147,8 +147,10 @@ def _count_numbers(path: tuple[Any, ...], value: Any) -> int:
     count = 1
     for _ in range(limits.DEPTH):
         if not (isinstance(value, list | tuple | range) and value) or isinstance(value, Cells):
-            if getattr(getattr(value, "dtype", None), "kind", "O") in "biuf":
-                return count * int(np.size(value))
+            # An array of objects may hold numbers too.
+            kinds = "biufO" if isinstance(value, np.ndarray) else "biuf"
+            if getattr(getattr(value, "dtype", None), "kind", "U") in kinds:
+                return count * int(getattr(value, "size", 1))
             return count if isinstance(value, float | int) else 0
         count, value = count * len(value), value[0]
     raise limits.too_deep(f"The output {label(path[0])}" if path else "The output")

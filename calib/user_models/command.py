@@ -14,6 +14,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
+import time
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -35,6 +36,10 @@ EXCHANGED = ("input.csv", "input.json", "output.csv", "output.json")
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 _LIKELY_PLACEHOLDER = re.compile(r"(?<!\$)\{( *[^\W\d][\w.-]*(?:\[[^\]]*\])?(?::[\w.]+)? *)\}")
 """Braces around what looks like a parameter's name, rather than around code or a shell variable."""
+
+
+_WATCH_SECONDS = 0.5
+"""How often a running program's output is measured, so that an endless one cannot fill the disk."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,9 +139,7 @@ class CommandModel:
                 start_new_session=True,
             )
         try:
-            status = process.wait(self.seconds)
-        except subprocess.TimeoutExpired:
-            raise CallFailed(f"Timed out: no result in {self.seconds:g} s") from None
+            status = _wait(process, scratch, self.seconds)
         finally:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
@@ -144,6 +147,21 @@ class CommandModel:
         if status:
             said = _tail(scratch / ".stderr") or _tail(scratch / ".stdout")
             raise CallFailed(f"The command ended with exit status {status}. {said}")
+
+
+def _wait(process: subprocess.Popen[bytes], scratch: Path, seconds: float) -> int:
+    """Give the program's exit status, unless it runs too long or writes without end."""
+    deadline = time.monotonic() + seconds
+    while (left := deadline - time.monotonic()) > 0:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return process.wait(min(left, _WATCH_SECONDS))
+        written = 0
+        for name in (*EXCHANGED, ".stdout", ".stderr"):
+            with contextlib.suppress(FileNotFoundError):
+                written += (scratch / name).stat().st_size
+        fix = "Print less, and check that it ends."
+        limits.check("What the command wrote", written, limits.PRINTED_BYTES, "bytes", fix)
+    raise CallFailed(f"Timed out: no result in {seconds:g} s")
 
 
 def _is_vector(value: Any) -> bool:

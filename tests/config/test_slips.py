@@ -81,6 +81,15 @@ def test_a_misspelt_key_of_the_config_is_named():
         fit(stagse=[])
 
 
+@pytest.mark.parametrize(
+    ("entry", "meant"),
+    [({"values": [1, 2], "se": 1}, "value"), ({"low": 1, "hihg": 2}, "high")],
+)
+def test_a_misspelt_key_of_a_target_is_not_taken_for_a_label(entry, meant):
+    with pytest.raises(calib.InputError, match=f"Did you mean '{meant}'"):
+        calib.calibrate(double, {"β": (0, 1)}, {"y": entry})
+
+
 def test_a_key_that_is_typed_twice_keeps_its_last_value_with_a_warning(caplog):
     config = {"strategy": {"name": "lhs"}}
     apply(config, parse_overrides(["keep=31", "seed=1", "strategy.keep=32", "seed=1"]), Origins())

@@ -237,6 +237,7 @@ SOURCES = "name,day,value,Source/y,1,1,census/y,2,2,survey/y,3,3,/z,3,4,survey"
         (SOURCES, ["y", "source = survey"], ["y[2]"]),
         (SOURCES, ["day>=2", "name!=z"], ["y[2]", "y[3]"]),
         ("name,value,source/a,1,old/b,2,new", "source=new", ["b"]),
+        ("name,value,source/a,1,Lab A./b,2,lab  a/c,3,lab b", "source!=lab a", ["c"]),
         ("name,value,year/a,1,2019/b,2,2021", "year<2020", ["a"]),
         ("date,y/2024-03-01,1/2024-04-01,2", "date<2024-03-15", ["y[2024-03-01]"]),
         ("name,value/age<5,1/b,2", "age<5", ["age<5"]),

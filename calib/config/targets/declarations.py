@@ -22,7 +22,7 @@ from calib.config.targets.ranges import ENDS, inline_range, observed, ranges_in
 from calib.config.targets.reading import Reading
 from calib.config.targets.repeats import REPLICATE, are_repeats, numbered, repeats_notice
 from calib.config.targets.table import read_targets
-from calib.errors import InputError, listed, suggest
+from calib.errors import InputError, listed, nearest_name, suggest
 from calib.settings import portable_path, resolve_path
 from calib.targets.keyed.labels import heading, is_remark, is_usual_key, label, texts
 from calib.targets.outputs import Leaf, as_mapping, leaves
@@ -191,7 +191,7 @@ def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None, reading: Read
     """Read the targets that stand under one name."""
     if isinstance(entry, pd.DataFrame) and _is_table(entry, keys):
         return read_targets(entry, keys, label(name), reading)
-    details = entry if isinstance(entry, Mapping) and "value" in entry else {"value": entry}
+    details = entry if isinstance(entry, Mapping) and _has_details(entry) else {"value": entry}
     for key in details:
         if key not in (*_DECLARED_KEYS, *_PLACEMENT_KEYS) and not is_remark(str(key)):
             advice = suggest(str(key), _DECLARED_KEYS)
@@ -222,6 +222,18 @@ def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None, reading: Read
         each |= targets.statements.get(target, {})
         each |= {"columns": cells_by_column} if cells_by_column else {}
     return replace(targets, statements={key: each for key, each in statements.items() if each})
+
+
+def _has_details(entry: Mapping[Any, Any]) -> bool:
+    """Whether a mapping's keys are `value` and its details, perhaps misspelt, and no labels."""
+    if "value" in entry:
+        return True
+    others = [str(key) for key in entry if key not in (*DETAILS, *STATED)]
+    if len(others) != 1 or len(entry) == 1:
+        return False
+    # Groups may be called `low` and `higher`, so only swapped letters count as a detail's slip.
+    is_swapped = any(sorted(others[0]) == sorted(key) for key in DETAILS if key not in entry)
+    return is_swapped or bool(nearest_name(others[0], ["value"], cutoff=0.75))
 
 
 def _entry_rows(

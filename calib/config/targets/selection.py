@@ -2,6 +2,7 @@
 
 import operator
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
@@ -104,7 +105,7 @@ def _meeting(targets: Targets, entry: str, condition: _Condition) -> set[str]:
             )
         meets = _ORDERS[sign](line[0][:-1], line[0][-1])
     else:
-        codes, (code,) = coded(distinct, [value])
+        codes, (code,) = coded([*map(_spelling, distinct)], [_spelling(value)])
         if code < 0:
             raise InputError(
                 f"fit: no target has the {column} {value!r}. {suggest(value, distinct)}"
@@ -113,6 +114,20 @@ def _meeting(targets: Targets, entry: str, condition: _Condition) -> set[str]:
     allowed = {text for text, is_met in zip(distinct, meets, strict=True) if is_met}
     met = {name for name, text in cells.items() if text in allowed}
     return met if sign == "=" else met | (by_target.keys() - cells.keys())
+
+
+def _spelling(text: str) -> str:
+    """Reduce words to one spelling, so that no row slips past a condition by its case or spacing.
+
+    >>> _spelling("Lab  A.") == _spelling("lab a"), _spelling("-0.5")
+    (True, '-0.5')
+    """
+    has_words = any(map(str.isalpha, text)) and not on_a_line([text])
+    return (
+        " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
+        if has_words
+        else text
+    )
 
 
 def _cells(targets: Targets) -> dict[str, dict[str, str]]:
