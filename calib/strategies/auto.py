@@ -28,7 +28,7 @@ _STARTS = 4
 """The starting points for `least_squares`, in case the distance has local minima."""
 
 
-_TOO_NOISY_FOR_BAYES = "bayes would need too many runs to average the model's sampling noise away"
+_TOO_NOISY_FOR_BAYES = "the model is too noisy for bayes on this budget"
 
 
 class Choice(NamedTuple):

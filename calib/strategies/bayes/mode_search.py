@@ -215,9 +215,14 @@ class ModeSearch:
         return Findings(metrics, [text], sections=[Section("The search for modes", content)])
 
     def _summits(self, log_integral: float, margin: float) -> list[Summit]:
-        """Those within a margin of the posterior's log mass, the heaviest first."""
+        """Those within a margin of the posterior's log mass, the heaviest first.
+
+        The Laplace approximation may underrate them all, so the heaviest serves as a measure too.
+        """
         summits = [*self._climbs.summits, *self._climbs.unfinished]
-        kept = [each for each in summits if each.log_mass > log_integral - margin]
+        heaviest = max((each.log_mass for each in summits), default=log_integral)
+        least = min(log_integral, max(heaviest, log_integral - _NEGLIGIBLE)) - margin
+        kept = [each for each in summits if each.log_mass > least]
         return sorted(kept, key=lambda each: -each.log_mass)
 
     def _may_find_more(self) -> bool:

@@ -27,7 +27,8 @@ _ROUGH = 1.0
 """A standard deviation of the log-likelihood that alone wastes most of the draws."""
 _AIM, _LIMIT = 0.08, 0.21
 """Shares by which sampling noise may add to a posterior variance: the aim of averaging, and the
-most that passes. They widen a standard deviation by 4% and by 10%.
+most that passes. They widen a standard deviation by 4% and by 10%. A small budget aims at up to
+twice as much.
 """
 _NEIGHBOURS = 20
 """The residuals' slopes at a draw come from this many runs for each parameter and one more."""
@@ -175,10 +176,10 @@ def judge_noise(
         left <= math.sqrt(1 + _LIMIT),
         if_passed=f"What is left of the sampling noise widens the posterior by {left - 1:.0%}.",
         if_failed=f"The model's sampling noise leaves the posterior about {left:.2g} times too "
-        f"wide. To average it away, each parameter set needs {needed:,} runs.",
+        f"wide. To average it away, each parameter set needs about {needed:,} runs.",
         value=left,
         limit=math.sqrt(1 + _LIMIT),
-        remedy="Use strategy=emulator, which smooths the noise and can reuse these runs, or "
-        "simulate a larger population.",
+        remedy="Use strategy=emulator, which smooths the noise and can reuse these runs. Or "
+        "simulate a larger population, or give a budget that pays for those repeats.",
     )
     return [check], findings + Findings({"runs_per_set": averaged})

@@ -111,15 +111,15 @@ class Sampler:
 
         self._sample(limit, is_located)
 
-    def advance(self, limit: int, noise: float = 0.0) -> None:
-        """Look for modes, and sample until `search.used` reaches `limit`.
+    def advance(self, limit: int, noise: float = 0.0, pause: float = math.inf) -> None:
+        """Look for modes, and sample until `search.used` reaches `limit`, or passes `pause`.
 
         `noise` is the length of the model's noise in the residuals.
         """
         if self.has_draws:
             left = remaining_budget(self.search, limit)
             self.modes.climb(self.particles, limit - self._first, left, noise)
-        self._sample(limit, lambda: False)
+        self._sample(limit, lambda: self.search.used >= pause)
 
     def _sample(self, limit: int, is_done: Callable[[], bool]) -> None:
         search, budget = self.search, limit - self._first

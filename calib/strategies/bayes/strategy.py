@@ -33,6 +33,8 @@ _FEWEST_SETS = 80
 """With fewer means of runs than this, for each parameter and one more, it seldom has enough."""
 _FIRST_REPEATS, _FEWEST_TO_REPEAT = 3, 10
 """The runs that show if there is noise, and the effective draws that repeats are chosen from."""
+_FEWEST_AT_HALF = 75
+"""With fewer effective draws than this from half of its budget, it seldom ends with enough."""
 _NEGLIGIBLE = 1e-6
 """The total weight of the lightest draws, which are left out of the posterior."""
 _VAGUEST_MASS = 0.4
@@ -76,7 +78,7 @@ def sample_posterior(
         search: Where the runs are made.
         meaning: What the model's noise means. Sampling noise is averaged over several runs at each
             parameter set, if it matters and the budget allows.
-        smoother: A method that takes over if the budget does not allow that.
+        smoother: A method that takes over if the noise is too large for the budget.
     """
     sampler, averaging, outcome = Sampler(search), None, None
     for budget in each_budget(search):
@@ -85,14 +87,13 @@ def sample_posterior(
         if not averaging:
             sampler.locate(limit)
             noise = _noise_so_far(sampler, min(repeats, limit - search.used))
-            if meaning.kind == "sampling" and (runs := noise.runs_to_average) > 1:
-                sets, size = (limit - search.used) // runs, len(search.problem.space)
-                continued = ContinuedSearch(search, search.known.as_guides(sampler.own_runs()))
-                if smoother and sets < USUAL_RUNS * (size + 1):
-                    return smoother(continued)
-                if sets >= _FEWEST_SETS * (size + 1):
-                    averaging, noise = AveragingSearch(continued, runs), noise.averaged(runs)
-                    sampler = Sampler(averaging)
+            if smoother and _is_too_noisy(sampler, noise, meaning, limit):
+                return smoother(_continued(sampler))
+            wanted = noise.runs_to_average if meaning.kind == "sampling" else 1
+            runs = min(wanted, _runs_for_each(search, limit, _FEWEST_SETS))
+            if runs > 1 and 2 * runs >= wanted:
+                averaging, noise = AveragingSearch(_continued(sampler), runs), noise.averaged(runs)
+                sampler = Sampler(averaging)
         own_limit = averaging.means_within(limit) if averaging else limit
         sampler.locate(own_limit)
         sampler.advance(own_limit, noise.of_residuals)
@@ -101,6 +102,32 @@ def sample_posterior(
         outcome = _conclude(search, sampler, budget, stopped, meaning, averaged)
     assert outcome is not None
     return outcome
+
+
+def _runs_for_each(search: Search, limit: int, sets: int) -> int:
+    """The runs left for each parameter set, with so many sets for each parameter and one more."""
+    return (limit - search.used) // (sets * (len(search.problem.space) + 1))
+
+
+def _continued(sampler: Sampler) -> Search:
+    """The search for a method that takes over, and that the sampler's runs can only guide."""
+    return ContinuedSearch(sampler.search, sampler.search.known.as_guides(sampler.own_runs()))
+
+
+def _is_too_noisy(sampler: Sampler, noise: ModelNoise, meaning: NoiseMeaning, limit: int) -> bool:
+    """Whether the noise would keep the sampler from converging within `limit`.
+
+    How much real noise costs shows only in the weights, so half of the runs are made first.
+    """
+    search = sampler.search
+    if meaning.kind == "sampling":
+        return noise.runs_to_average > max(_runs_for_each(search, limit, USUAL_RUNS), 1)
+    # No smoother can describe noise that makes the data impossible.
+    if not noise.rough or noise.impossible:
+        return False
+    sampler.advance(limit, noise.of_residuals, pause=limit / 2)
+    has_runs = limit - search.used >= limit / 4
+    return has_runs and sampler.particles.tempered_size() < _FEWEST_AT_HALF
 
 
 def _noise_so_far(sampler: Sampler, runs: int) -> ModelNoise:

@@ -27,6 +27,7 @@ from calib.stats.weighted import effective_sample_size, normalised
 from calib.strategies.surrogates.emulators import report
 from calib.strategies.surrogates.emulators.acquisition import predicted_best
 from calib.strategies.surrogates.emulators.fitted import FittedEmulator
+from calib.strategies.surrogates.emulators.real_noise import check_real_noise
 from calib.strategies.surrogates.emulators.waves import ValidationRuns, Waves
 from calib.strategies.surrogates.sequential_design import SequentialDesign
 
@@ -39,12 +40,8 @@ _SETTLED = 0.15
 """Errors that are this share of the largest allowed are not worth more runs."""
 _LIKELIEST_ELSEWHERE = 0.1
 _OPTIMISM_IF_POOR = 0.5
-_HEAVIEST_TAILS = 3.0
-"""The excess kurtosis up to which a model's noise passes for normal."""
-_MOST_NOISE_LEFT = 0.5
-"""The most by which the mean of all the runs may be in doubt through sampling noise, in a target's
-errors. Beyond that the emulator takes a chance pattern for the model's, and underrates its error.
-"""
+
+
 _CLOSE_MEANINGS = 0.5
 """Draws are reweighted to the noise's other meaning if this share of them would survive that."""
 _FEWEST_CONFIRMING = 4
@@ -161,19 +158,7 @@ class PosteriorMethod(SequentialDesign):
         """Check what no larger budget could mend."""
         emulator, checks = self.runs.emulator(), [check_prior_tail(self._space, sample.scores)]
         if emulator.real_noise and meaning_matters(widening):
-            tails = _excess_kurtosis(emulator.standardised_residuals[:, emulator.misfit.compared])
-            normal = Check.either(
-                "noise_normal",
-                tails <= _HEAVIEST_TAILS,
-                if_passed="The model's noise is close enough to normal for the emulator.",
-                if_failed="The model's noise is far from normal (an excess kurtosis of "
-                f"{tails:.0f}), "
-                "as when some outbreaks die out, and the emulator cannot describe it.",
-                value=tails,
-                limit=_HEAVIEST_TAILS,
-                remedy="Use neural.",
-            )
-            checks.append(normal)
+            checks += check_real_noise(self._rng, emulator, self.runs.candidates, sample.points)
         if self.runs.kind == "noise" and not emulator.noisy:
             message = "The model has no noise and the targets no errors, so there is no posterior."
             remedy = "Give each target an `se` or a likelihood."
@@ -213,17 +198,21 @@ class PosteriorMethod(SequentialDesign):
         return [*checks, check_confirmed(self._confirmation is not None)]
 
     def _check_noise_left(self) -> Check:
-        """Check that there were enough runs to average the sampling noise away."""
+        """Check that there were enough runs to average the sampling noise away.
+
+        No emulator knows an output better than the mean of all the runs would. With too few it
+        takes a chance pattern for the model's, and underrates its own error.
+        """
         ratio, count = float(self.runs.emulator().noise_to_errors.max()), len(self.runs.good)
-        left, needed = ratio / math.sqrt(count), (ratio / _MOST_NOISE_LEFT) ** 2
+        left, needed = ratio / math.sqrt(count), (ratio / LARGEST_SHIFT) ** 2
         return budget_check(
             "noise_averaged",
-            left <= _MOST_NOISE_LEFT,
+            left <= LARGEST_SHIFT,
             if_passed="There were enough runs to average the model's sampling noise away.",
             if_failed=f"The model's sampling noise is {ratio:,.0f} times a target's error. It "
             f"takes at least {needed:,.0f} runs to average that away.",
             value=left,
-            limit=_MOST_NOISE_LEFT,
+            limit=LARGEST_SHIFT,
         )
 
     def _check_runs(self, confirming: ValidationRuns) -> list[Check]:
@@ -324,13 +313,3 @@ def _log_likelihood_error(real: Floats, predicted: Floats) -> float:
     if len(real) < 2 or not np.isfinite(real + predicted).all():
         return math.inf
     return float(np.std(real - predicted, ddof=1)) / 2
-
-
-def _excess_kurtosis(residuals: Floats) -> float:
-    """The median over the outputs."""
-    residuals = residuals[:, residuals.any(axis=0)]
-    if not residuals.size:
-        return 0.0
-    return float(
-        np.median((residuals**4).mean(axis=0) / np.square(residuals).mean(axis=0) ** 2) - 3
-    )

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from calib.inference.noise import NoiseMeaning
 from calib.inference.surrogate.loop import run_waves
 from calib.problem.checks import failed
 from calib.strategies.surrogates.best_fit import BestFitMethod
@@ -32,7 +33,8 @@ def codes(checks):
 def finished(search_of):
     def run(method, model=smooth, targets=TARGETS, kind="likelihood", budget=30):
         search = search_of(model, {"x": (0, 1)}, targets, budget)
-        method = method(Waves(search, kind))
+        meaning = [NoiseMeaning("sampling", False)] if method is PosteriorMethod else []
+        method = method(Waves(search, kind), *meaning)
         assert not codes(run_waves(search, method).checks)
         return method
 
@@ -63,7 +65,10 @@ def test_a_posterior_must_be_explored_precise_and_stable(finished):
 
 def test_a_region_apart_from_the_posterior_gets_its_share_of_the_evidence(search_of):
     parameters, targets = {"x": (-1, 1)}, {"z": {"value": 0.25, "se": 0.02}}
-    method = PosteriorMethod(Waves(search_of(smooth, parameters, targets, 100), "likelihood"))
+    method = PosteriorMethod(
+        Waves(search_of(smooth, parameters, targets, 100), "likelihood"),
+        NoiseMeaning("sampling", False),
+    )
     method.start(100, 100)
     method.update()
     both = method.posterior(600)
@@ -87,15 +92,15 @@ def test_an_emulators_noise_must_match_its_residuals_and_the_repeats(finished):
 
 def test_real_noise_must_be_near_normal(search_of):
     search = search_of(noisy, {"x": (0, 1)}, {"y": 0.5}, 500)
-    method = PosteriorMethod(Waves(search, "noise", real_noise=True))
+    method = PosteriorMethod(Waves(search, "noise", real_noise=True), NoiseMeaning("real", True))
     method.start(500, 500)
     residuals = method.runs.emulator().standardised_residuals
     sample = method.update().near
 
     residuals[:] = np.random.default_rng(0).normal(size=residuals.shape)
-    assert not codes(method._check_premises(sample))
+    assert not codes(method._check_premises(sample, widening=2))
     residuals[0] = 10
-    assert codes(method._check_premises(sample)) == ["noise_normal"]
+    assert codes(method._check_premises(sample, widening=2)) == ["noise_normal"]
 
 
 def test_a_best_set_must_be_confirmed_and_leave_nothing_to_gain(finished):

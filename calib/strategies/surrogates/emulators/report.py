@@ -99,7 +99,7 @@ def describe_noise(emulator: FittedEmulator, meaning: NoiseMeaning, widening: fl
         return findings
     text = (
         "The emulator takes the model's real noise to be normal and alike over the posterior, "
-        "which is then approximate, and often too wide."
+        "which is then approximate: often too wide, and blind to outcomes that are rare."
     )
     return findings + Findings(warnings=[text])
 
