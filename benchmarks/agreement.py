@@ -1,6 +1,6 @@
 """How often `compare` says that converged runs disagree. Each sweep has three seeds of one
-strategy, or one seed each of `bayes` and another strategy. For the power, one of three seeds of `bayes`
-has its draws moved, or loses a mode."""
+strategy, or one seed each of `bayes` and another strategy. Only converged runs count. For the
+power, one of three seeds of `bayes` has its draws moved, or loses a mode."""
 
 import itertools
 import warnings
@@ -111,7 +111,9 @@ def measure() -> Iterator[Figure]:
             for both in zip(sweeps["bayes"][problem], sweeps[other][problem], strict=True)
             for pair in zip(*both, strict=True)
         ]
-        yield _accused(f"Alarms between `bayes` and `{other}`", mixed, at_most=0.06)
+        figure = _accused(f"Alarms between `bayes` and `{other}`", mixed, at_most=0.06)
+        widened = "a tolerance widens its posterior, so an alarm need not be false"
+        yield replace(figure, at_most=None, beside=widened) if other == "smc" else figure
     exact = sweeps["bayes"]
     for shift in (0.2, 0.4):
         moved = [_changed(sweep, shift) for sweep in itertools.chain(*exact.values())]
