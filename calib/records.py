@@ -190,9 +190,7 @@ def read_summary(folder: Path) -> Summary:
             f"The study in {folder} has not finished. Go on with: calib resume {folder}"
         )
     summary: Summary = read_json(folder / "summary.json")
-    if "next_step" in summary:
-        summary["next_step"] = with_present_folder(summary["next_step"], folder)
-    summary["headlines"] = [with_present_folder(text, folder) for text in summary["headlines"]]
+
     summary.setdefault("reused", 0)
     summary.setdefault("noise", None)
     summary.setdefault("best_was_run", True)

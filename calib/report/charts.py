@@ -70,7 +70,7 @@ def draw(chart: Chart) -> bytes:
     width = _PANEL_WIDTHS.get(columns, max(2.0, 12 / columns))
     tallest = max((len(panel.y_ticks) for panel in chart.panels), default=0)
     height = max(3.4 if columns < 3 else min(2.5, width), _HEIGHT_PER_TICK * tallest + 1)
-    style = _STYLE | {"font.family": families_for(chart)}
+    style: dict[Any, Any] = _STYLE | {"font.family": families_for(chart)}
     with matplotlib.rc_context(style), warnings.catch_warnings():
         # An empty axis is no reason to trouble the user.
         warnings.simplefilter("ignore")

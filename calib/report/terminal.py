@@ -16,6 +16,7 @@ from rich.text import Text
 
 from calib.problem import findings
 from calib.problem.blueprint import StageResult
+from calib.records import with_present_folder
 from calib.report.estimates import POSTERIOR_ESTIMATES, estimates_as_text
 from calib.report.notebook import opening, warnings_once
 from calib.report.page import as_text
@@ -129,6 +130,7 @@ def print_result(summary: Mapping[str, Any], out: Path, link: str) -> None:
     for text in warnings_once(summary):
         terminal.print(f"Warning: {text}", style="yellow")
     if step:
+        step = with_present_folder(step, out)
         step = step.replace(shlex.quote(str(out)), shlex.quote(shown(out)))
         terminal.print(f"Next: {step}", style="bold")
     print_places(out, summary["mlflow_run_id"], link)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from calib.errors import InputError
 from calib.problem.findings import Chart
-from calib.records import Summary, read_posterior, read_summary
+from calib.records import Summary, read_posterior, read_summary, with_present_folder
 from calib.report import notebook
 from calib.report.page import stored
 from calib.tables import read_table
@@ -111,7 +111,7 @@ class Result:
     def __repr__(self) -> str:
         if self.summary.get("waiting"):
             return self.summary["reason"]
-        return notebook.as_summary(self.summary, notebook.estimates(self.best, self.posterior))
+        return notebook.as_summary(self._shown, notebook.estimates(self.best, self.posterior))
 
     def __str__(self) -> str:
         return notebook.printable(repr(self))
@@ -123,7 +123,14 @@ class Result:
         if self.out and (self.out / "report.json").is_file():
             charts = notebook.main_charts(stored(self.out).sections)
         table = notebook.estimates(self.best, self.posterior)
-        return notebook.as_html(self.summary, table, charts)
+        return notebook.as_html(self._shown, table, charts)
+
+    @property
+    def _shown(self) -> dict[str, Any]:
+        """The summary, with a next step that names the folder where it is now."""
+        step = self.summary.get("next_step", "")
+        step = with_present_folder(step, self.out) if self.out else step
+        return {**self.summary, "next_step": step}
 
     def __getstate__(self) -> dict[str, Any]:
         # A plan holds the user's functions, which may not pickle.

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import calib
+from calib.report.page import stored
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -69,8 +70,8 @@ def test_the_next_step_of_a_copy_names_the_copy(cli, tmp_path):
     shutil.copytree("first run", "second")
     shutil.copytree("first run", "third one")
 
-    assert f"resume {tmp_path / 'second'} " in calib.load("second").summary["next_step"]
-    assert f"resume '{tmp_path / 'third one'}' " in calib.load("third one").summary["next_step"]
+    assert f"resume {tmp_path / 'second'} " in str(calib.load("second"))
+    assert f"resume '{tmp_path / 'third one'}' " in stored(tmp_path / "third one").next_step
 
 
 def test_a_prediction_says_that_it_read_the_stored_config(cli):
