@@ -158,12 +158,14 @@ def test_earlier_studies_and_tables_of_priors_move_too(begin, cli, tmp_path):
     for name, changes in studies.items():
         write(root, {"later.yaml": json.dumps(STUDY | changes)})
         assert cli("--config", root / "later.yaml", f"out={root}/runs/{name}").returncode == 0
+    weighted = calib.load(root / "runs" / "reusing").summary["metrics"]["reused_with_weights"]
     moved = root.rename(tmp_path / "elsewhere")
 
     for name in studies:
         metrics = calib.resume(moved / "runs" / name, budget=60).summary["metrics"]
         assert "diverged_at" not in metrics
-    assert metrics["reused_with_weights"] == 400
+    # The runs of local climbs have no density, and so no weight.
+    assert metrics["reused"] == 400 and metrics["reused_with_weights"] == weighted > 300
 
 
 @pytest.mark.parametrize("release", ["format_1/finished", "release_2/bayes"])
