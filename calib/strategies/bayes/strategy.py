@@ -86,7 +86,7 @@ def sample_posterior(
         limit = budget - repeats
         if not averaging:
             sampler.locate(limit)
-            noise = _noise_so_far(sampler, min(repeats, limit - search.used))
+            noise = _noise_so_far(sampler, min(repeats, limit - search.used), meaning)
             if smoother and _is_too_noisy(sampler, noise, meaning, limit):
                 return smoother(_continued(sampler))
             wanted = noise.runs_to_average if meaning.kind == "sampling" else 1
@@ -130,16 +130,23 @@ def _is_too_noisy(sampler: Sampler, noise: ModelNoise, meaning: NoiseMeaning, li
     return has_runs and sampler.particles.tempered_size() < _FEWEST_AT_HALF
 
 
-def _noise_so_far(sampler: Sampler, runs: int) -> ModelNoise:
-    """Measure the noise where the sampler has got to. The first repeats show if there is any."""
+def _noise_so_far(sampler: Sampler, runs: int, meaning: NoiseMeaning) -> ModelNoise:
+    """Measure the noise where the sampler has got to.
+
+    A few repeats first show if there is any. They may agree by chance, which will not do if the
+    noise has to be averaged away.
+    """
     if not sampler.has_draws:
         return ModelNoise()
     search, pool = sampler.search, sampler.particles
     weights = pool.tempered_weights(pool.highest_power(_FEWEST_TO_REPEAT))
-    first = measure_noise(search, pool, weights, min(runs, _FIRST_REPEATS)) or ModelNoise()
-    if first == ModelNoise():
-        return first
-    return measure_noise(search, pool, weights, runs - _FIRST_REPEATS) or first
+    first = ModelNoise()
+    if meaning.kind == "real":
+        first = measure_noise(search, pool, weights, min(runs, _FIRST_REPEATS)) or first
+        if first == ModelNoise():
+            return first
+        runs -= _FIRST_REPEATS
+    return measure_noise(search, pool, weights, runs) or first
 
 
 def _conclude(

@@ -76,6 +76,7 @@ class PosteriorMethod(SequentialDesign):
         self._confirmation = None
 
     def confirm(self, count: int) -> bool:
+        self.runs.keep_means()
         sample = self.posterior(max(2 * sample_size(self._space), count))
         points = self._rng.permutation(sample.points)[:count]
         if self.runs.noisy:
@@ -86,6 +87,7 @@ class PosteriorMethod(SequentialDesign):
 
     def conclude(self) -> Outcome:
         waves, targets = self.runs, len(self.runs.search.problem.targets)
+        waves.keep_means()
         waves.ensure_validated()
         if not self.states:
             self.update()

@@ -39,6 +39,14 @@ less than this share of its squared residuals.
 """
 
 
+_PLAIN_NOISE = 0.25
+"""The share of a noisy model's runs, the closest, whose nugget owes nothing to their misfit.
+Otherwise the misfit's nugget can take over all the noise, which then seems to be 0.
+"""
+_MOST_BIAS = 0.2
+"""The most by which a link may move the mean of the noise, in its target's errors."""
+
+
 class EmulatorFitter:
     """Fits the local emulator, which is exact near the data and takes distant runs more loosely.
 
@@ -52,6 +60,8 @@ class EmulatorFitter:
         self._shared = self._first
         self._kernels: dict[int, MaternKernel] = {}
         self._choices: Ints = np.empty(0, dtype=np.int64)
+        self.keeps_means = False
+        """Whether to shun the links under which an output's mean relies on normal noise."""
 
     def fit(
         self,
@@ -76,6 +86,8 @@ class EmulatorFitter:
         inputs, misfits = self._inputs(runs.points), _relative(deviances)
         rows = self._rows(inputs, misfits, _MOST_LOCAL_RUNS if self._local else _MOST_GLOBAL_RUNS)
         inputs, misfits, outputs = inputs[:, rows], misfits[rows], runs.outputs[rows]
+        if noisy:
+            misfits = np.maximum(misfits - np.quantile(misfits, _PLAIN_NOISE), 0)
         tuning = max(_TUNING_RUNS, _TUNING_RUNS_PER_INPUT * len(self._inputs))
         tuned = self._rows(inputs, misfits, tuning)
         real = noisy and real_noise
@@ -137,7 +149,7 @@ class EmulatorFitter:
         first = len(self._choices) != outputs.shape[1]
         self._choices = choices = np.full(outputs.shape[1], ROOT) if first else self._choices
         # The first fit alternates twice, as its links begin as a guess.
-        alternations = 2 if first else 1
+        alternations = 2 if first or self.keeps_means else 1
         for _ in range(alternations if len(varying) else 0):
             values = chosen_links(candidates, choices)(outputs)[
                 :, _compared_or_all(varying, misfit.compared)
@@ -148,6 +160,9 @@ class EmulatorFitter:
                 basis.costs(each(outputs)).min(axis=0) - np.log(each.slopes(outputs)).sum(axis=0)
                 for each in candidates
             ]
+            if self.keeps_means:
+                biases = [_bias(each, basis, outputs, misfits, misfit) for each in candidates[1:]]
+                costs[1:] = np.where(np.less(biases, _MOST_BIAS), costs[1:], np.inf)
             choices[varying] = np.argmin(costs, axis=0)[varying]
         return chosen_links(candidates, choices)
 
@@ -198,6 +213,17 @@ class EmulatorFitter:
     ) -> MaternKernel:
         steps = _FIRST_STEPS if fresh or start is self._first else _LATER_STEPS
         return start.fitted(inputs, values - values.mean(axis=0), misfits, steps)
+
+
+def _bias(
+    links: Links, basis: Eigenbasis, outputs: Floats, misfits: Floats, misfit: Misfit
+) -> Floats:
+    """How far each link's curvature moves the mean of the noise at the data, in their errors."""
+    noise = GaussianProcess(basis, links(outputs)).residuals[misfits <= np.median(misfits)]
+    observed = misfit.observed
+    with np.errstate(all="ignore"):
+        gaps = links.inverse(links(observed) + noise) - observed - noise / links.slopes(observed)
+    return np.asarray(np.abs(gaps.mean(axis=0)) / misfit.typical_errors)
 
 
 def _likelihood_scales(problem: Problem) -> Bools:

@@ -138,6 +138,16 @@ class Waves(TrainingRuns):
                 self._smoother = self._fits[local]
         return self._fits[local]
 
+    def keep_means(self) -> None:
+        """From now on, emulate the mean of sampling noise rightly, whatever its distribution.
+
+        Early emulators could not tell their own errors from noise, and need the curved links more.
+        """
+        fitter = self._fitters[True]
+        if self.noisy and not self._real_noise and not fitter.keeps_means:
+            fitter.keeps_means = True
+            self._fits.pop(True, None)
+
     def run(self, points: Floats) -> ValidationRuns:
         """Predict these runs, and then make them."""
         emulator, found = self.emulator(), self.search.evaluate(points)
