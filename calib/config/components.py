@@ -56,6 +56,10 @@ def _without_objects(value: Any) -> Any:
     return f"{FROM_PYTHON}{type(value).__name__} {fingerprint(value)[:12]}>"
 
 
+_SHARE_THE_NOISE = ("auto", "bayes", "smc")
+"""The strategies beside which a user may look for `strategy.noise`. The last is the default."""
+
+
 def parse_strategy(
     given: Any, where: str, locate: Locate | None
 ) -> tuple[dict[str, Any], Strategy]:
@@ -63,6 +67,11 @@ def parse_strategy(
 
     The written form comes first. `where` is the config's key, for errors.
     """
+    if isinstance(given, Mapping) and "noise" in given and given.get("name") in _SHARE_THE_NOISE:
+        raise InputError(
+            f"{where}.noise is a setting of emulator alone. Give noise={given['noise']} beside "
+            "`strategy`, where it holds for every strategy."
+        )
     written, strategy = _parse_component("strategy", Strategy, given, where, locate)
     if "_target_" not in written:
         _check_counts(written, where)

@@ -315,6 +315,8 @@ class _Planner:
             repeats=repeats if blueprint.model.noisy else 1,
             noise=noise,
         )
+        if noise and config.main and not blueprint.model.noisy:
+            loader.notices.append(f"noise={noise} is not used, since the model has no noise.")
         loader.notices += suitability.repeat_warnings(stage, repeats)
         loader.notices += suitability.smoothness_warnings(stage)
         suitability.require_valid_timing(stage)

@@ -5,7 +5,9 @@
 | `particles.py` | Weighted particles, which every sampler holds its state in |
 | `proposals.py` | Draws from a proposal, and queues the runs |
 | `importance.py` | The pool that weighs runs from many proposals as one sample |
-| `known.py` | Lets reused runs join that pool |
+| `known.py` | Lets reused runs join that pool, and says where they have not been |
+| `climbs.py` | Finds a posterior's modes by local optimisation from many starts |
+| `averaging.py` | A view of a search in which each evaluation is the mean of several runs |
 | `metropolis.py` | The Metropolis step |
 | `tempering.py` | Tempered SMC, with interchangeable moves |
 | `surrogate/` | The loop of the strategies with a surrogate, and Gaussian processes |

@@ -5,8 +5,9 @@ noise if it comes only from simulating few people, so that the data are compared
 mean.
 """
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from calib.problem.findings import Findings
 from calib.problem.model import is_external
 from calib.problem.problem import Noise, Problem
 from calib.problem.proposal_record import ProposalRecord
-from calib.problem.search import Evaluations, Search
+from calib.problem.search import Evaluations, Outcome, Search
 from calib.stats.replicates import Replicates
 
 _MATTERS = 1.1
@@ -36,11 +37,13 @@ class NoiseMeaning:
     kind: Noise
     stated: bool
     """Whether the study says so. Otherwise the strategy has assumed it."""
+    repeats: int = 1
+    """The runs that the study averages before a strategy sees them."""
 
     @classmethod
     def of(cls, problem: Problem, default: Noise) -> "NoiseMeaning":
         """The meaning that the study states, or else a strategy's default."""
-        return cls(problem.noise or default, stated=problem.noise is not None)
+        return cls(problem.noise or default, problem.noise is not None, problem.repeats)
 
     @classmethod
     def implied(cls, problem: Problem) -> "NoiseMeaning":
@@ -64,6 +67,9 @@ def describe_meaning(meaning: NoiseMeaning, widening: float) -> Findings:
     `widening` is the largest ratio of a parameter's standard deviation under real noise to that
     under sampling noise.
     """
+    if meaning.kind == "sampling":
+        # Real noise would be that of one run.
+        widening = math.sqrt(1 + meaning.repeats * max(widening**2 - 1, 0))
     metrics = {"noise_widening": widening}
     if not meaning_matters(widening):
         return Findings(metrics, ["The model is noisy, but too little for its meaning to matter."])
@@ -95,6 +101,19 @@ def cannot_average(problem: Problem) -> str | None:
         "the study says noise=sampling, and this strategy would count that noise as real (give "
         "`repeats` to average it away first)"
     )
+
+
+def with_real_noise(outcome: Outcome, problem: Problem) -> Outcome:
+    """Say what a posterior means if its method counts all the noise that it is shown."""
+    if outcome.posterior is None or not problem.model.noisy:
+        return outcome
+    if problem.noise != "sampling":
+        return replace(outcome, noise="real" if problem.repeats == 1 else None)
+    text = (
+        f"What is left of the sampling noise in a mean of {problem.repeats} runs counts as real, "
+        "and widens the posterior. bayes and emulator would average it away."
+    )
+    return outcome.with_findings(Findings(warnings=[text]))
 
 
 def repeated_pairs(runs: Evaluations) -> tuple[Evaluations, Evaluations]:

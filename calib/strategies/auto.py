@@ -139,7 +139,7 @@ def _through_noise(search: Search, reason: str) -> Choice:
 
 def _taking_noise_for_real(run: Callable[[Search], Outcome], search: Search) -> Outcome:
     """Run a method whose posterior owes its width to the noise, and warn if that may be wrong."""
-    outcome = replace(run(search), noise="real")
+    outcome = run(search)
     if NoiseMeaning.implied(search.problem).kind == "real" or search.problem.repeats > 1:
         return outcome
     text = (

@@ -8,7 +8,7 @@ from pydantic import NonNegativeInt, field_validator, model_validator
 
 from calib.inference.budget import each_budget
 from calib.inference.known import KnownRuns
-from calib.inference.noise import cannot_average
+from calib.inference.noise import cannot_average, with_real_noise
 from calib.inference.observing import ObservingSearch, cannot_observe, observed
 from calib.inference.view import ContinuedSearch
 from calib.problem.checks import Check
@@ -58,7 +58,7 @@ class ABCStrategy(Strategy):
         # Reused runs would lower the tolerance at once, and shut out a mode that they missed.
         afresh = search.budget > search.used and KnownRuns(search).too_narrow
         view = observed(ContinuedSearch(search, Known()) if afresh else search)
-        outcome = self.sample(view)
+        outcome = with_real_noise(self.sample(view), search.problem)
         if afresh:
             outcome = outcome.with_findings(Findings({"reused_with_weights": 0}))
         if not isinstance(view, ObservingSearch) or outcome.posterior is None:

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from calib.inference.noise import cannot_average
+from calib.inference.noise import cannot_average, with_real_noise
 from calib.inference.observing import cannot_observe
 from calib.inference.surrogate.loop import run_waves
 from calib.problem.problem import Problem
@@ -33,4 +33,4 @@ class Neural(Strategy):
     def run(self, search: Search) -> Outcome:
         from calib.strategies.neural.method import NeuralMethod
 
-        return run_waves(search, NeuralMethod(search))
+        return with_real_noise(run_waves(search, NeuralMethod(search)), search.problem)

@@ -48,7 +48,7 @@ class Emulator(Strategy):
             raise InputError(
                 f"noise={problem.noise} contradicts strategy.noise={self.noise}. Give only `noise`."
             )
-        return NoiseMeaning(self.noise, stated=True)
+        return NoiseMeaning(self.noise, True, problem.repeats)
 
 
 def emulate(search: Search, meaning: NoiseMeaning) -> Outcome:
