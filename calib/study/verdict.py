@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from calib.errors import listed
+from calib.inference.noise import meaning_matters
 from calib.problem.checks import Check, explain, failed
 from calib.problem.findings import Section, Table
 from calib.study.far_targets import FAR_TARGETS
@@ -55,9 +56,9 @@ class Verdict:
         if not self.converged:
             return f"Do not rely on this {subject} yet. It did not converge."
         if not warnings:
-            return f"The {subject} passed its checks."
+            return f"The {subject} passed its checks.{self._on_noise}"
         noun = "warnings" if warnings > 1 else "warning"
-        return f"The {subject} passed its checks, but read the {noun} below."
+        return f"The {subject} passed its checks, but read the {noun} below.{self._on_noise}"
 
     def next_step(self, proposed: str, out: Path | None, warnings: int) -> str:
         """Say what to do next.
@@ -122,6 +123,18 @@ class Verdict:
             message = f"Not converged: stage {listed(failing)}."
         check = Check("other_stages", not failing, message, value=len(failing), limit=0)
         return [check, *runner.group_checks]
+
+    @property
+    def _on_noise(self) -> str:
+        """A sentence on the meaning of the model's noise, if that matters and was assumed."""
+        main = self.runner.main_rounds[-1]
+        widening = main.outcome.findings.metrics.get("noise_widening", 1.0)
+        if main.problem.noise or not main.outcome.noise or not meaning_matters(widening):
+            return ""
+        return (
+            f" It assumes noise={main.outcome.noise}, and the other meaning would change its width "
+            f"by a factor of about {widening:.1f}."
+        )
 
     @property
     def _has_posterior(self) -> bool:

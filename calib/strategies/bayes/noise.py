@@ -6,7 +6,7 @@ noise has to be averaged away instead, over enough runs at each parameter set.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -182,4 +182,6 @@ def judge_noise(
         remedy="Use strategy=emulator, which smooths the noise and can reuse these runs. Or "
         "simulate a larger population, or give a budget that pays for those repeats.",
     )
-    return [check], findings + Findings({"runs_per_set": averaged})
+    return [replace(check, better_strategy="emulator")], findings + Findings(
+        {"runs_per_set": averaged}
+    )

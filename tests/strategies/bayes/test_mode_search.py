@@ -1,0 +1,91 @@
+"""`bayes` finds the modes that climbs lead to, and says how far it has looked."""
+
+import numpy as np
+import pytest
+
+import calib
+from benchmarks import multimodal
+from benchmarks.bayes_exact import draws_of, fit
+from calib.inference.climbs import Summit
+from calib.stats.mixture import Mixture
+from calib.strategies.bayes.mode_search import separate
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def squares(size, budget):
+    priors, targets = (
+        {"x": {"low": -5, "high": 5, "size": size}},
+        {"value": [4.0] * size, "se": 0.1},
+    )
+    return fit(np.square, priors, {"y": targets}, budget=budget)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [multimodal.covid, lambda: multimodal.folded(10), lambda: multimodal.normal_pair(10, 0.75)],
+)
+def test_a_mode_that_tempering_loses_is_found(make):
+    case = make()
+    result = case.fit(budget=10_000, seed=21)
+
+    assert result.summary["converged"] and result.summary["metrics"]["modes"] == 2
+    assert case.mass_in(result) == pytest.approx(case.mass, abs=0.03)
+
+
+def test_mirrored_modes_get_equal_mass():
+    result = squares(2, 3000)
+    points, weights = draws_of(result)
+
+    assert result.summary["converged"] and result.summary["metrics"]["modes"] == 4
+    assert np.bincount((points > 0) @ [1, 2], weights) == pytest.approx([0.25] * 4, abs=0.04)
+
+
+@pytest.mark.slow
+def test_more_modes_than_the_climbs_can_find_do_not_converge():
+    summary = squares(7, 8000).summary
+
+    assert not summary["converged"] and summary["metrics"]["modes"] > 20
+
+
+@pytest.mark.parametrize(("budget", "enough"), [(400, False), (2500, True)])
+def test_the_report_says_how_many_climbs_were_made(budget, enough):
+    summary = squares(1, budget).summary
+    climbs, runs = summary["metrics"]["climbs"], summary["metrics"]["climb_runs"]
+    (line,) = (each for each in summary["headlines"] if f"{climbs:.0f} local climb" in each)
+
+    assert (climbs >= 33) == enough == ("too few" not in line)
+    assert runs <= budget * (0.5 if enough else 0.1)
+
+
+def test_a_mode_behind_another_value_of_an_integer():
+    def model(points):
+        a, k = points.T
+        return np.column_stack([np.where(k >= 8, 9 * (a - 2), a), (k - 2) * (k - 9)])
+
+    priors = {"a": (-5, 5), "k": {"low": 0, "high": 10, "integer": True}}
+    result = fit(model, priors, {"y": {"value": [1, 0], "se": 0.05}}, budget=3000)
+    points, weights = draws_of(result)
+
+    assert weights @ (points[:, 1] == 9) == pytest.approx(0.1, abs=0.03)
+
+
+def test_climbs_give_the_same_result_on_any_number_of_workers():
+    def run(workers):
+        model, targets = calib.Function(np.square, matrix=True), {"y": {"value": 4.0, "se": 0.1}}
+        return calib.calibrate(
+            model, {"x": (-5, 5)}, targets, budget=1200, parallel=4, workers=workers
+        )
+
+    assert run(0).posterior.equals(run(2).posterior)
+
+
+def test_summits_along_one_ridge_count_as_one_mode():
+    def summit(place, spread):
+        return Summit(Mixture.normal(np.array(place), np.diag(spread)), 0.0)
+
+    ridge = [summit([each, 0.0], [0.5, 0.01]) for each in (0.0, 1.0, 2.0)]
+    modes = separate([*ridge, summit([0.0, 1.0], [0.5, 0.01])])
+
+    assert [each.climbs for each in modes] == [3, 1]
