@@ -72,6 +72,9 @@ def _says(full: Any, part: Any) -> bool:
     if part is True and isinstance(full, str | Mapping):
         # `tracking=True` leaves open where to.
         return not _says(full, "off")
+    if isinstance(full, Mapping) and isinstance(part, list | tuple):
+        # A pair is short for a prior's bounds.
+        return _says([full.get("low"), full.get("high")], part)
     if isinstance(full, Mapping):
         return any(_says(full[key], part) for key in _NAMING_KEYS if key in full)
     if isinstance(full, list | tuple):

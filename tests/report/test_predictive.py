@@ -39,7 +39,8 @@ def test_a_bare_standard_error_gives_the_normal_predictive_interval(tmp_path):
 
 
 def test_counts_get_the_negative_binomial_predictive_interval(tmp_path):
-    observed = np.random.default_rng(0).poisson(12, len(YEARS))
+    # With these data, no count's cumulative probability is close to 5% or to 95%.
+    observed = np.random.default_rng(0).poisson(4, len(YEARS))
     targets = {"value": observed.tolist(), "likelihood": "poisson"}
     fit(targets, out=tmp_path / "o", config={"report": False})
     table = pd.read_csv(tmp_path / "o" / "fit_intervals.csv")

@@ -51,6 +51,10 @@ _MOST_FOR_CROSS_TERMS = 12
 """With more parameters, a mode's first draws are too few for a quadratic with cross terms."""
 _LEAST_DEFENSIVE, _MOST_DEFENSIVE = 0.06, 0.4
 """Limits on the share of the simulations that ignore a surrogate which has been validated."""
+_LAST_SHARE = 0.4
+"""A round takes at most this share of the runs that are left. A surprise in the last round cannot
+be followed up, so that one should be small.
+"""
 _MOST_VALIDATED = 4000
 
 
@@ -104,7 +108,8 @@ class Guide:
         count = _SMALLEST_ROUND * working
         if safe_power == 1 and not neglected:
             # The less the last round yielded, the more there is to learn before a large one.
-            count = max(count, _GROWTH * spent * max(last.efficiency, 0.2))
+            grown = _GROWTH * spent * max(last.efficiency, 0.2)
+            count = max(count, min(grown, _LAST_SHARE * (budget - spent)))
         missing = [(0.1, mode) for mode in (*self._newly_drawn, *neglected)]
         self._newly_drawn = neglected
         if last.error > _CLOSE or last.efficiency < 0.5:

@@ -231,3 +231,15 @@ def test_a_surrogate_that_erred_lowers_the_power_and_is_anchored_by_real_runs(mo
 
     assert erred.power < 0.1 < exact.power
     assert np.abs(erred._mixture.means).min() < 0.5 and len(exact._mixture) == 1
+
+
+def test_the_last_rounds_are_small_so_that_a_surprise_can_be_followed_up():
+    scores = draws(1000)
+    pool = pool_of(scores, bowl(scores, sd=1))
+
+    def size(left):
+        guide = Guide(Space([Parameter("x", Uniform(0, 1))]), np.random.default_rng(0))
+        guide._validations = [Validation(error=0.01, efficiency=1.0)]
+        return guide.propose(pool, spent=10_000 - left, budget=10_000)[1]
+
+    assert size(5000) == 2000 and size(1000) == 400
