@@ -1,9 +1,9 @@
 """Whether a noisy model's posterior has the meaning that the study states, at any budget.
 
-Each row has 100, 300, 1,000, 3,000 and 10,000 runs, with two seeds, under the default strategy and
-under `bayes`; `emulator` has the first three budgets. A posterior is right if its means are within
-0.5 sd of the exact ones, which are by quadrature, and its sds within 25%. The figure counts those
-that are wrong while converged.
+Each row has studies of 100, 300, 1,000, 3,000 and 10,000 runs, under the default strategy and under
+`bayes`; `emulator` has the first three budgets. Each study has a seed of its own. A posterior is
+right if its means are within 0.5 sd of the exact ones, which are by quadrature, and its sds within
+25%. The figure counts those that are wrong while converged.
 
 The shift has one parameter, and normal noise of 3.3 times its target's error. The cohort has two
 parameters, and the prevalence at ten ages among 200 people, whose noise is about 1.6 times the
@@ -27,7 +27,7 @@ from calib.arrays import Floats
 from calib.problem.problem import Noise
 from calib.stats.weighted import normalised, weighted_mean, weighted_sd
 
-_BUDGETS, _SEEDS = (100, 300, 1000, 3000, 10_000), (1, 2)
+_BUDGETS = (100, 300, 1000, 3000, 10_000)
 _MOST_FOR_EMULATOR = 1000
 _MEANINGS: tuple[Noise, ...] = ("sampling", "real")
 
@@ -94,7 +94,7 @@ def verdict(result: calib.Result, means: Floats, sds: Floats) -> str:
 def measure() -> Iterator[Figure]:
     for (name, model), noise in product(MODELS.items(), _MEANINGS):
         exact, counts = model.exact(noise), Counter[str]()
-        for strategy, budget, seed in product((None, "bayes", "emulator"), _BUDGETS, _SEEDS):
+        for seed, (strategy, budget) in enumerate(product((None, "bayes", "emulator"), _BUDGETS)):
             if strategy != "emulator" or budget <= _MOST_FOR_EMULATOR:
                 result = model.fit(strategy=strategy, noise=noise, budget=budget, seed=seed)
                 counts[verdict(result, *exact)] += 1

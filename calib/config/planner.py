@@ -313,7 +313,8 @@ class _Planner:
             budget=top.budget if config.main else config.budget,
             time_limit=config.time_limit or (top.time_limit if config.main else None),
             repeats=repeats if blueprint.model.noisy else 1,
-            noise=noise,
+            # An earlier stage's ABC only finds a start, whatever the noise means.
+            noise=noise if config.main or not strategy.simulates_data else config.noise,
         )
         if noise and config.main and not blueprint.model.noisy:
             loader.notices.append(f"noise={noise} is not used, since the model has no noise.")

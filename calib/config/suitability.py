@@ -108,7 +108,12 @@ def repeat_warnings(stage: Stage, repeats: int) -> list[str]:
     by_errors = stage.distance.likelihood or (
         stage.strategy.uses_errors and not stage.problem().likelihood.lacking
     )
-    if samples and (stage.noise == "real" or not (stage.noise or by_errors)):
+    if samples and stage.noise == "real":
+        raise InputError(
+            f"noise=real contradicts repeats={repeats}: the data are one run of the model, but "
+            "would be compared with the mean of several. Leave `repeats` out."
+        )
+    if samples and not (stage.noise or by_errors):
         return [
             f"Each evaluation is the mean of {repeats} runs. That suits noise which only comes "
             "from a small simulated population. If the data are one realisation of the model, as "

@@ -38,6 +38,10 @@ _ARRIVED = 0.01
 """A climb has arrived when it expects the log posterior density to rise by less than this."""
 _MOST_STEPS, _MOST_TRIALS = 100, 8
 """The most steps of one climb, and the most runs in the line search of one step."""
+_NOISY_RETRIES = 3
+"""Under noise, a climb that gains nothing runs its place again, since its height was probably a
+lucky one, and goes on. It does so this many times.
+"""
 _RESCALING = 2.5
 """A BFGS estimate that a step shows to be wrong by this factor is rescaled as a whole (Oren and
 Luenberger 1974, Management Science). That halves the runs under a heavy-tailed likelihood.
@@ -119,6 +123,7 @@ class _Climb:
         self._radius, self._fineness = _FIRST_RADIUS * math.sqrt(size), _FINE + _OVER_NOISE * noise
         first = min(_FIRST_DIFFERENCE * self._fineness / _FINE, _FIRST_RADIUS)
         self._differences = np.full(size, first)
+        self._retries = _NOISY_RETRIES if noise else 0
         self._shortest = np.zeros(size)
         """The least difference that has changed the outputs, where a shorter one did not."""
         self._curvature, self._secant = np.eye(size), np.zeros((size, size))
@@ -170,12 +175,22 @@ class _Climb:
             gain = float(-gradient @ newton) / 2
             goal = self._moved(scores, newton[None])[0]
             self.joined = [each for each in self._summits if each.is_at(goal, self.height + gain)]
-            if self.joined or gain < _ARRIVED or (yield from self._joins_over_a_slope(gain)):
+            if self.joined or gain < _ARRIVED or (yield from self._joins_over_a_slope()):
                 return
             spreads = max(1, math.sqrt(gain) / 10) / np.sqrt(self._curvature.diagonal())
             yield from self._line_search(gradient, precisions, axes)
             before = scores, rest
-            if self._here is here:
+            if self._here is here and self._retries:
+                again = yield here.scores
+                self._here = again if np.isfinite(again.heights[0]) else here
+                self._retries, self._radius, before = (
+                    self._retries - 1,
+                    self._first_radius(newton),
+                    None,
+                )
+                if not self._retries and self._fineness >= _COARSE:
+                    return
+            elif self._here is here:
                 if self._fineness >= _COARSE:
                     return
                 # The slopes misled it, as they do where outputs are rounded or rough.
@@ -184,7 +199,7 @@ class _Climb:
                 self._fineness * spreads, self._shortest, _LONGEST_DIFFERENCE
             )
 
-    def _joins_over_a_slope(self, gain: float) -> Generator[Floats, Probes, bool]:
+    def _joins_over_a_slope(self) -> Generator[Floats, Probes, bool]:
         """Join the nearest summit if it is a little higher, and the way to it rises all along.
 
         This is the hill-valley test of Ursem (1999, Congress on Evolutionary Computation). It
@@ -259,6 +274,9 @@ class _Climb:
             return height - float(found.heights[0])
 
         for _ in range(_MOST_TRIALS):
+            if not self._radius > 0:
+                # Noise has made a step of no length look like a gain.
+                return
             step = axes @ trust_region_step(-axes.T @ gradient, precisions, self._radius)
             slope, cost = float(gradient @ step), (yield from trial(step))
             best = -slope / (2 * (cost - slope)) if cost > slope else math.inf

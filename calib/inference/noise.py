@@ -90,30 +90,20 @@ def describe_meaning(meaning: NoiseMeaning, widening: float) -> Findings:
         advice = "If the data are one run of the model, give noise=real; if not, noise=sampling."
     if meaning.stated:
         return Findings(metrics, [text])
-    return Findings(metrics, warnings=[f"{text} {advice}"])
+    return Findings(metrics | {"noise_assumed": 1}, warnings=[f"{text} {advice}"])
 
 
 def cannot_average(problem: Problem) -> str | None:
     """Why a method that takes all noise for real cannot answer a study, as a clause; or None."""
-    if problem.noise != "sampling" or not problem.model.noisy or problem.repeats > 1:
+    if problem.noise != "sampling" or not problem.model.noisy:
         return None
-    return (
-        "the study says noise=sampling, and this strategy would count that noise as real (give "
-        "`repeats` to average it away first)"
-    )
+    return "the study says noise=sampling, and this strategy would count that noise as real"
 
 
 def with_real_noise(outcome: Outcome, problem: Problem) -> Outcome:
     """Say what a posterior means if its method counts all the noise that it is shown."""
-    if outcome.posterior is None or not problem.model.noisy:
-        return outcome
-    if problem.noise != "sampling":
-        return replace(outcome, noise="real" if problem.repeats == 1 else None)
-    text = (
-        f"What is left of the sampling noise in a mean of {problem.repeats} runs counts as real, "
-        "and widens the posterior. bayes and emulator would average it away."
-    )
-    return outcome.with_findings(Findings(warnings=[text]))
+    is_real = outcome.posterior is not None and problem.model.noisy and problem.repeats == 1
+    return replace(outcome, noise="real") if is_real else outcome
 
 
 def repeated_pairs(runs: Evaluations) -> tuple[Evaluations, Evaluations]:
@@ -143,7 +133,7 @@ def probe_noise(search: Search) -> bool | None:
     problem = search.problem
     if not problem.model.noisy:
         return False
-    if (seen := _noise_in(search.known.scan())) is not None:
+    if (seen := noise_in(search.known.scan())) is not None:
         return seen
     allowance = search.budgets[0] - search.used
     last = search.used + min(_MOST_PROBES, max(allowance // 20, min(4, allowance // 4)))
@@ -161,7 +151,7 @@ def probe_noise(search: Search) -> bool | None:
     return False if compared else None
 
 
-def _noise_in(parts: Iterable[Evaluations]) -> bool | None:
+def noise_in(parts: Iterable[Evaluations]) -> bool | None:
     """Whether known runs at one point differ, or None if too few were repeated."""
     pairs = 0
     for part in parts:

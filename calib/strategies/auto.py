@@ -117,7 +117,7 @@ def _by_likelihood(search: Search, reason: str) -> Choice:
     emulator, needed = partial(emulate, meaning=meaning), USUAL_RUNS * (size + 1)
 
     def smoother(continued: Search) -> Outcome:
-        return replace(emulator(continued), strategy="emulator")
+        return replace(emulator(continued, has_noise=True), strategy="emulator")
 
     # Runs of known density serve `bayes` as its own do, and any run serves an emulator.
     if weighted_runs(search, search.budgets[0], estimated=False) >= needed:

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 from calib.errors import listed
-from calib.inference.noise import meaning_matters
 from calib.problem.checks import Check, explain, failed
 from calib.problem.findings import Section, Table
 from calib.study.far_targets import FAR_TARGETS
@@ -128,12 +127,12 @@ class Verdict:
     def _on_noise(self) -> str:
         """A sentence on the meaning of the model's noise, if that matters and was assumed."""
         main = self.runner.main_rounds[-1]
-        widening = main.outcome.findings.metrics.get("noise_widening", 1.0)
-        if main.problem.noise or not main.outcome.noise or not meaning_matters(widening):
+        metrics = main.outcome.findings.metrics
+        if not metrics.get("noise_assumed"):
             return ""
         return (
             f" It assumes noise={main.outcome.noise}, and the other meaning would change its width "
-            f"by a factor of about {widening:.1f}."
+            f"by a factor of about {metrics['noise_widening']:.1f}."
         )
 
     @property

@@ -79,19 +79,54 @@ def test_slight_noise_raises_no_alarm():
     ("settings", "words"),
     [
         ({"strategy": Emulator(noise="real")}, "contradicts"),
-        ({"strategy": "smc"}, "would count that noise as real"),
+        ({"noise": "real", "repeats": 3}, "contradicts repeats"),
+        ({"strategy": "smc", "repeats": 3}, "would count that noise as real"),
         ({"config": {"strategy": {"name": "auto", "noise": "real"}}}, "Give noise=real"),
     ],
 )
 def test_what_contradicts_the_stated_noise_is_refused(settings, words):
     with pytest.raises(calib.InputError, match=words):
-        fit(noise="sampling", budget=100, **settings)
+        fit(**{"noise": "sampling", "budget": 100} | settings)
 
 
 def test_the_emulators_own_setting_still_states_the_noise():
     result = fit(strategy=Emulator(noise="real"), budget=120)
 
     assert result.summary["noise"] == "real" and moments(result)[1] == pytest.approx(0.5, rel=0.2)
+    assert "assumes" not in result.summary["verdict"]
+
+
+def test_an_earlier_stage_may_run_abc_whatever_the_noise_means():
+    stages = [{"name": "rough", "strategy": "smc", "budget": 200}, {"name": "fine", "main": True}]
+
+    assert (
+        fit(noise="sampling", budget=100, config={"stages": stages}).summary["noise"] == "sampling"
+    )
+
+
+@pytest.mark.parametrize("strategy", ["bayes", pytest.param(None, marks=pytest.mark.slow)])
+def test_rare_noise_that_moves_the_mean_does_not_pass_for_none(strategy):
+    def rare(params, rng):
+        return {"y": params["a"] + 100 * (rng.random() < 0.01)}
+
+    result = fit(rare, noise="sampling", strategy=strategy, budget=1500)
+
+    assert not result.summary["converged"]
+
+
+def test_reused_runs_alone_still_say_what_was_assumed():
+    def steady(params, rng):
+        return {"y": params["a"]}
+
+    noisy, exact = (
+        fit(
+            model, strategy="bayes", budget=0, reuse=fit(model, strategy="bayes", budget=1000)
+        ).summary
+        for model in (shifted, steady)
+    )
+
+    assert noisy["noise"] == "real" and "noise=sampling" in " ".join(noisy["warnings"])
+    assert exact["noise"] is None and not exact["warnings"]
 
 
 @pytest.mark.slow
@@ -101,6 +136,16 @@ def test_auto_hands_real_noise_that_is_too_rough_for_bayes_to_the_emulator():
 
     assert result.summary["strategy"] == "emulator"
     assert verdict(result, *cohort.exact("real")) == "right"
+
+
+@pytest.mark.slow
+def test_auto_hands_no_separate_modes_to_the_emulator():
+    def folded(params, rng):
+        return {"y": min(abs(params["a"] + 2), abs(params["a"] - 3) / 0.15) + rng.normal(0, 0.6)}
+
+    result = fit(folded, targets={"y": {"value": 0, "se": 0.2}}, noise="sampling", budget=3000)
+
+    assert result.summary["strategy"] == "bayes" and not result.summary["converged"]
 
 
 @pytest.mark.slow
@@ -125,7 +170,7 @@ def dying_out(params, rng):
 )
 def test_the_mean_of_noise_that_is_far_from_normal(model, value, se):
     targets = {"y": {"value": value, "se": se}}
-    mean, sd = moments(fit(model, {"a": (0, 10)}, targets, noise="sampling", budget=1000, seed=1))
+    mean, sd = moments(fit(model, {"a": (0, 10)}, targets, noise="sampling", budget=2000, seed=1))
 
     assert mean == pytest.approx(value, abs=0.4 * se) and sd == pytest.approx(se, rel=0.15)
 

@@ -50,6 +50,8 @@ class TrainingRuns:
         self.all = Evaluations.join([outside, _sample_of_known(search, self.keeps_closest)])
         """Every run so far, with those that failed and those outside the priors."""
         self._outside = len(outside)
+        self.has_noise = False
+        """Whether the model is taken to be noisy whatever its repeats show."""
         self._from_prior = KnownRuns(search).from_prior if known.draws else 0
 
     @property
@@ -74,7 +76,7 @@ class TrainingRuns:
         """Whether the model has noise. Its own word holds, unless repeats show that it has none."""
         good = self.good
         varies = Replicates.at_points(good.points, good.outputs).varies
-        return self.search.problem.model.noisy and varies is not False
+        return self.search.problem.model.noisy and (self.has_noise or varies is not False)
 
     def repeats(self) -> tuple[Evaluations, Evaluations]:
         """Pairs of runs at one point."""

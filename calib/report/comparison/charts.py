@@ -1,5 +1,6 @@
 """The charts of a comparison: the best sets, the progress of the searches, and the posteriors."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from calib.arrays import Floats
 from calib.problem.findings import Chart, Mark, Panel, Section
 from calib.report.comparison.runs import ComparedRun, Estimates, parameters_in
-from calib.stats.weighted import weighted_quantile
+from calib.stats.weighted import effective_sample_size, weighted_quantile
 
 Groups = Mapping[str, list[ComparedRun]]
 """Runs by their label."""
@@ -119,7 +120,9 @@ def _overlay(name: str, pooled: dict[tuple[int, str], pd.DataFrame]) -> Panel:
         # Each posterior has its own bins, since one may be far narrower than another.
         draws, weights = frame[name].to_numpy(float), frame["weight"].to_numpy()
         draws = np.log10(draws) if log else draws
-        edges = np.histogram_bin_edges(weighted_quantile(draws, weights, [0.002, 0.998]), _BINS)
+        # With more bins than this, chance alone would give a normal posterior several peaks.
+        bins = min(math.ceil(1.5 * effective_sample_size(weights) ** (1 / 3)) + 2, _BINS)
+        edges = np.histogram_bin_edges(weighted_quantile(draws, weights, [0.002, 0.998]), bins)
         mass, _ = np.histogram(draws, edges, weights=weights / weights.sum())
         centres = (edges[1:] + edges[:-1]) / 2
         marks.append(

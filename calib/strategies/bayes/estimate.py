@@ -108,7 +108,9 @@ def _shares(rounds: list[Round], particles: LikelihoodParticles, weights: Floats
     present = set(particles.rounds[particles.possible].tolist())
     for place in present:
         terms = log_terms - rounds[place].log_density(particles.scores[rows])
-        log_costs[place] = terms.max() + math.log(np.exp(terms - terms.max()).sum())
+        # Reused runs from narrower bounds have no density in a part of the posterior.
+        if np.isfinite(top := terms.max()):
+            log_costs[place] = top + math.log(np.exp(terms - top).sum())
     # No later round has followed up a surprise in the last one, which must not be played down.
     log_costs[-1] = log_costs[-2:].min()
     precisions = normalised(np.log([each.drawn for each in rounds]) - log_costs)

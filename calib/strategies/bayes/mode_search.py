@@ -38,11 +38,13 @@ _RUNS_FOR_SAMPLING = 450
 """A budget is large by what it has beyond this many runs for each parameter and one more."""
 _ENOUGH_RUNS = 4000
 """Climbs that have had this many runs have explored as well as those of a usual study."""
-_ROUGH = 1.0
-"""Noise of this size stalls most climbs, which then get only the least share."""
+_ROUGH = 0.3
+"""Noise of this size stalls climbs short of the top, so new summits are no reason for more."""
 _AT_ONCE = 4
 _MOST_EXTERNAL_BATCHES = 20
-"""Each batch of an external model is a round of the user's own work."""
+"""Each batch of an external model is a round of the user's own work. So it gets climbs only on a
+large budget, and then no more batches than this.
+"""
 _MOST_CANDIDATES = 1000
 _NEGLIGIBLE = 12.0
 """A summit counts for nothing if its log mass is this much less than the posterior's. The margin is
@@ -54,9 +56,12 @@ _NEGLECTED = 10.0
 """A summit is neglected if a draw at its top would have this many times a typical weight."""
 _HEAVIEST = 0.1
 """A weighty summit is unsampled if a draw at its top would take this share of all weight."""
+_ADJOINING = 3.0
+"""Summits within this many standard deviations of each other belong to one mode."""
 _MOST_COMPONENTS = 24
 _MOST_FOUND_ONCE = 0.1
 """The largest share of the climbs that may each have found a weighty mode of their own."""
+_MOST_VALLEYS = 5
 _MOST_LISTED = 10
 
 
@@ -105,20 +110,40 @@ class ModeSearch:
         """Whether enough climbs have ended to find, 19 times in 20, a mode that a tenth lead to."""
         return bool(0.9 ** (self._climbs.finished - _FIRST_PEAKS) < 0.05)
 
+    def found_several(self) -> bool:
+        """Whether the climbs have ended at modes of comparable mass, with a valley between them.
+
+        Noise scatters summits over a plateau too, so a few runs are made halfway between them.
+        """
+        summits, noise = sorted(self._climbs.summits, key=lambda e: -e.log_mass), self._climbs.noise
+        least = max((each.log_mass for each in summits), default=0) - _WEIGHTY - noise
+        modes = separate([each for each in summits if each.log_mass > least], noise)
+        farthest = sorted(
+            modes[1:], key=lambda e: -float(np.linalg.norm(e.scores - modes[0].scores))
+        )
+        for other in farthest[:_MOST_VALLEYS]:
+            halfway = cell_middles(self._space, (modes[0].scores + other.scores)[None] / 2)
+            heights = self._evaluate(np.repeat(halfway, 3, axis=0)).heights
+            lowest = min(modes[0].height, other.height) - _WEIGHTY - noise**2
+            if not len(heights) or np.median(heights) < lowest:
+                return True
+        return False
+
     def climb(self, pool: LikelihoodParticles, budget: int, left: int, noise: float) -> None:
         """Make the climbs that a budget allows, of which `left` runs remain.
 
         `noise` is as for `Climbs`.
         """
         climbs, size = self._climbs, len(self._space)
-        if self._space.categorical.all():
-            return
         climbs.noise, spare = noise, budget - _RUNS_FOR_SAMPLING * (size + 1)
+        is_worthwhile = math.isinf(self._batches) or self._is_required or spare >= budget / 2
+        if self._space.categorical.all() or not is_worthwhile:
+            return
         # The sampler must be left enough to draw from whatever is found.
         most = climbs.spent + left * 2 / 3
 
         def allowance(share: float) -> int:
-            wanted = min(share * budget, spare) if noise < _ROUGH else 0
+            wanted = min(share * budget, spare)
             if self._is_required and not self.explored:
                 wanted = max(wanted, min(most, _ENOUGH_RUNS + 2 * size))
             return int(min(max(wanted, _LEAST_SHARE * budget), most))
@@ -131,7 +156,7 @@ class ModeSearch:
         while climbs.run(limit) and self._from_prior < _FROM_THE_PRIOR:
             if not self._start_from_prior(_FROM_THE_PRIOR - self._from_prior, limit):
                 return
-        limit = allowance(_FURTHER_SHARE)
+        limit = allowance(_FURTHER_SHARE if noise < _ROUGH else 0)
         while climbs.run(limit) and self._may_find_more():
             count = 2 * climbs.width
             if not (
@@ -172,7 +197,7 @@ class ModeSearch:
             remedy=remedy,
             more_runs_help=True,
         )
-        once = sum(each.climbs == 1 for each in separate(summits))
+        once = sum(each.climbs == 1 for each in separate(summits, self._climbs.noise))
         # A few climbs have their modes to themselves, however few modes there are.
         limit = max(_MOST_FOUND_ONCE * count, _FIRST_PEAKS)
         exhausted = Check.either(
@@ -190,12 +215,14 @@ class ModeSearch:
 
     def describe(self, log_integral: float) -> Findings:
         """Say how many climbs were made, and where they led."""
-        count, modes = self._climbs.finished, separate(self._summits(log_integral, _WEIGHTY))
+        count = self._climbs.finished
+        modes = separate(self._summits(log_integral, _WEIGHTY), self._climbs.noise)
         metrics = {"climbs": count, "climb_runs": self._climbs.spent, "modes": len(modes)}
         if self._space.categorical.all():
             return Findings(metrics)
         text = f"{count} local climb{'' if count == 1 else 's'} looked for modes"
-        if len(modes) > 1:
+        # Noise scatters the summits of one mode.
+        if len(modes) > 1 and not self._climbs.noise:
             text += f", and found {len(modes)} with some mass"
         text += (
             "." if self.explored else ": too few to rule out another. A larger budget makes more."
@@ -255,14 +282,18 @@ class ModeSearch:
         return self._evaluate(scores if self._batches >= 0 else scores[:0])
 
 
-def separate(summits: list[Summit]) -> list[Summit]:
+def separate(summits: list[Summit], noise: float = 0.0) -> list[Summit]:
     """Merge the summits that lie along one ridge, or within one mode, into the first of them.
 
-    A ridge may bend, so only the spread along the line between two summits counts.
+    A ridge may bend, so only the spread along the line between two summits counts. `noise` is as
+    for `Climbs`, and leaves each climb about that many standard deviations from its top.
     """
     groups: list[list[Summit]] = []
+
     for summit in summits:
-        group = next((own for own in groups if any(_adjoin(summit, each) for each in own)), None)
+        group = next(
+            (own for own in groups if any(_adjoin(summit, each, noise) for each in own)), None
+        )
         if group is None:
             groups.append([summit])
         else:
@@ -270,10 +301,12 @@ def separate(summits: list[Summit]) -> list[Summit]:
     return [Summit(own[0].normal, own[0].height, sum(e.climbs for e in own)) for own in groups]
 
 
-def _adjoin(one: Summit, other: Summit) -> bool:
+def _adjoin(one: Summit, other: Summit, noise: float) -> bool:
     gap = one.scores - other.scores
-    spread = max(float(np.linalg.norm(gap @ each.normal.roots[0])) for each in (one, other))
-    return bool(gap @ gap <= 3 * spread)
+    spreads = [float(np.linalg.norm(gap @ each.normal.roots[0])) for each in (one, other)]
+    # Noise can hide a slope, and so make one summit look far wider than it is.
+    spread = (1 + noise) * min(spreads) if noise else max(spreads)
+    return bool(gap @ gap <= _ADJOINING * spread)
 
 
 def _peaks(pool: LikelihoodParticles) -> Ints:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.arrays import Floats
+from calib.arrays import Floats, Ints
 from calib.inference.noise import NoiseMeaning, describe_meaning
 from calib.problem.checks import Check
 from calib.problem.findings import Findings
@@ -18,6 +18,7 @@ from calib.problem.problem import Problem
 from calib.problem.search import Evaluations, Search
 from calib.stats.replicates import Replicates
 from calib.stats.resampling import resample
+from calib.stats.weighted import weighted_quantile, weighted_sd
 from calib.strategies.bayes.particles import LikelihoodParticles, residuals_of
 
 _REPEATS_PER_DRAW = 3
@@ -29,6 +30,10 @@ _AIM, _LIMIT = 0.08, 0.21
 """Shares by which sampling noise may add to a posterior variance: the aim of averaging, and the
 most that passes. They widen a standard deviation by 4% and by 10%. A small budget aims at up to
 twice as much.
+"""
+_MOST_SCREENED, _COMPARED, _FAR_BELOW = 3000, 5, 12.0
+"""Among the latest 3,000 runs, an outlier's log-likelihood is below the median of its five nearest
+by 12, and by 2 more for each parameter.
 """
 _NEIGHBOURS = 20
 """The residuals' slopes at a draw come from this many runs for each parameter and one more."""
@@ -72,6 +77,36 @@ class ModelNoise:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class _Outliers:
+    """Runs amid the posterior whose likelihood is far below their neighbours', the worst first."""
+
+    rows: Ints
+    gaps: Floats
+    """By how much their log-likelihoods fall short."""
+    variance: float
+    """What they add to the summed variance of the residuals, if they are due to noise."""
+
+    @classmethod
+    def none(cls) -> "_Outliers":
+        return cls(np.empty(0, dtype=np.int64), np.empty(0), 0.0)
+
+    @classmethod
+    def among(cls, pool: LikelihoodParticles, weights: Floats) -> "_Outliers":
+        from scipy.spatial import KDTree
+
+        rows, size = np.flatnonzero(pool.possible)[-_MOST_SCREENED:], pool.cells.shape[1]
+        if len(rows) <= _COMPARED:
+            return cls.none()
+        places = pool.cells[rows] / (weighted_sd(pool.cells, weights) + 1e-12)
+        logs, nearest = pool.log_likelihoods[rows], KDTree(places).query(places, _COMPARED + 1)[1]
+        usual = np.median(logs[nearest[:, 1:]], axis=1)
+        amid = usual >= weighted_quantile(pool.log_likelihoods, weights, 0.1)
+        gaps = np.where(amid, usual - logs, 0)
+        worst = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > _FAR_BELOW + 2 * size)]
+        return cls(rows[worst], gaps[worst], float(2 * gaps[worst].sum() / max(amid.sum(), 1)))
+
+
 def repeats_for(problem: Problem, budget: int, meaning: NoiseMeaning) -> int:
     """How much of a budget it takes to measure the noise, which is about 2%."""
     fewest, most = _FEWEST_REPEATS[meaning.kind], _MOST_REPEATS[meaning.kind]
@@ -81,18 +116,29 @@ def repeats_for(problem: Problem, budget: int, meaning: NoiseMeaning) -> int:
 
 
 def measure_noise(
-    search: Search, pool: LikelihoodParticles, weights: Floats, runs: int
+    search: Search,
+    pool: LikelihoodParticles,
+    weights: Floats,
+    runs: int,
+    meaning: NoiseMeaning,
+    averaged: int = 1,
 ) -> ModelNoise | None:
     """Repeat a few draws from a weighted pool. None means that too few runs were left for it.
 
-    The draws' first runs are not used, as they were the lucky ones.
+    The draws' first runs are not used, as they were the lucky ones. Each particle is the mean of
+    `averaged` runs.
     """
     problem, count = search.problem, min(runs, search.remaining) // _REPEATS_PER_DRAW
     if not problem.model.noisy:
         return ModelNoise()
     if count < 1:
         return None
-    rows = resample(search.rng, weights, count)
+    rows, outliers = resample(search.rng, weights, count), _Outliers.none()
+    if meaning.kind == "sampling":
+        # A few repeats would miss noise that is rare and large, though it moves the model's mean.
+        outliers = _Outliers.among(pool, weights)
+    tested = min(len(outliers.rows), (count + 3) // 4)
+    rows[:tested] = outliers.rows[:tested]
     found = search.evaluate(np.repeat(pool.runs.points[rows], _REPEATS_PER_DRAW, axis=0))
     if len(found) < count * _REPEATS_PER_DRAW:
         return None
@@ -102,7 +148,10 @@ def measure_noise(
     spreads = Replicates.in_blocks(outputs, _REPEATS_PER_DRAW).sd
     jitter = math.sqrt(Replicates.in_blocks(logs[:, None], _REPEATS_PER_DRAW).variance[0])
     impossible = bool((has_outputs & np.isinf(logs)).any())
-    if not spreads.any() and jitter < 1e-6 and not impossible:
+    again = np.median(logs.reshape(count, -1)[:tested], axis=1)
+    were_chance = (again > pool.log_likelihoods[rows[:tested]] + outliers.gaps[:tested] / 2).any()
+    rare = averaged * outliers.variance / max(int(fitted.sum()), 1) if were_chance else 0.0
+    if not spreads.any() and jitter < 1e-6 and not impossible and not rare:
         return ModelNoise()
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = spreads / problem.likelihood.errors[fitted]
@@ -115,7 +164,7 @@ def measure_noise(
     return ModelNoise(
         jitter=jitter,
         to_error=float(np.sqrt(np.square(ratios).mean())) if len(ratios) else math.nan,
-        added_variance=max(added, 1) if impossible else added,
+        added_variance=max(added, rare, float(impossible)),
         of_residuals=length,
         impossible=impossible,
     )
@@ -161,7 +210,13 @@ def judge_noise(
         unknown = Check(
             "noise_averaged", False, message, remedy="Raise the budget.", more_runs_help=True
         )
-        return [unknown] if meaning.kind == "sampling" else [], Findings()
+        if meaning.kind == "sampling":
+            return [unknown], Findings()
+        text = (
+            "No runs were left to measure any noise of the model, which was assumed to be real. If "
+            "it comes only from simulating few people, give noise=sampling and a budget."
+        )
+        return [], Findings(warnings=[] if meaning.stated else [text])
     if noise == ModelNoise():
         return [], Findings()
     metrics = {"log_likelihood_noise": noise.jitter}

@@ -59,9 +59,9 @@ class _PendingRound:
 
 
 class Sampler:
-    """Runs the rounds, and holds their particles."""
+    """Runs the rounds, and holds their particles. It may take over another's search for `modes`."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, modes: ModeSearch | None = None) -> None:
         self.search, self.guide = search, Guide(search.problem.space, search.rng)
         self.rounds: list[Round] = []
         self.best = search.best[:0]
@@ -72,7 +72,7 @@ class Sampler:
         """Known runs of unknown density. They shape the first proposals, and have no weight."""
         self._pool = ImportancePool(self._guides, self._known)
         self._pending: deque[_PendingRound] = deque()
-        self.modes = ModeSearch(search, self._probe, is_required=self._known.too_narrow)
+        self.modes = modes or ModeSearch(search, self._probe, is_required=self._known.too_narrow)
         if search.known.count:
             self._read_known()
 
@@ -111,14 +111,17 @@ class Sampler:
 
         self._sample(limit, is_located)
 
-    def advance(self, limit: int, noise: float = 0.0, pause: float = math.inf) -> None:
-        """Look for modes, and sample until `search.used` reaches `limit`, or passes `pause`.
+    def seek_modes(self, limit: int, noise: float) -> None:
+        """Make the climbs that a budget allows, which ends when `search.used` reaches `limit`.
 
         `noise` is the length of the model's noise in the residuals.
         """
         if self.has_draws:
             left = remaining_budget(self.search, limit)
             self.modes.climb(self.particles, limit - self._first, left, noise)
+
+    def advance(self, limit: int, pause: float = math.inf) -> None:
+        """Sample until `search.used` reaches `limit`, or passes `pause`."""
         self._sample(limit, lambda: self.search.used >= pause)
 
     def _sample(self, limit: int, is_done: Callable[[], bool]) -> None:

@@ -10,22 +10,20 @@ from calib.errors import listed
 from calib.inference.averaging import AveragingSearch
 from calib.inference.budget import cut_short, each_budget, limit_reached
 from calib.inference.history import history_content
-from calib.inference.noise import NoiseMeaning
+from calib.inference.noise import NoiseMeaning, noise_in
 from calib.inference.particles import as_posterior, most_draws
 from calib.inference.prior import check_prior_tail, prior_mass
 from calib.inference.view import ContinuedSearch
 from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings, Mark, Panel, Section
+from calib.problem.model import is_external
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Posterior, Search, Strategy, Use
 from calib.stats.resampling import thin
 from calib.strategies.bayes.estimate import Estimate, Round, estimate
 from calib.strategies.bayes.noise import ModelNoise, judge_noise, measure_noise, repeats_for
 from calib.strategies.bayes.sampler import Sampler
-from calib.strategies.bayes.verdict import (
-    check_weights,
-    heavy_tail,
-)
+from calib.strategies.bayes.verdict import check_weights, heavy_tail
 
 USUAL_RUNS = 200
 """`bayes` needs this many runs for each parameter and one more, or it often has too few draws."""
@@ -77,26 +75,30 @@ def sample_posterior(
     Args:
         search: Where the runs are made.
         meaning: What the model's noise means. Sampling noise is averaged over several runs at each
-            parameter set, if it matters and the budget allows.
-        smoother: A method that takes over if the noise is too large for the budget.
+            parameter set, if it matters and the budget allows. The climbs take single runs.
+        smoother: A method that takes over if the noise is too large for the budget, unless there
+            are separate modes, which it could not be trusted to weigh.
     """
-    sampler, averaging, outcome = Sampler(search), None, None
+    single = sampler = Sampler(search)
+    averaging, outcome = None, None
     for budget in each_budget(search):
         repeats = repeats_for(search.problem, budget, meaning)
         limit = budget - repeats
         if not averaging:
-            sampler.locate(limit)
-            noise = _noise_so_far(sampler, min(repeats, limit - search.used), meaning)
-            if smoother and _is_too_noisy(sampler, noise, meaning, limit):
-                return smoother(_continued(sampler))
+            single.locate(limit)
+            noise = _noise_so_far(single, min(repeats, limit - search.used), meaning)
+        single.seek_modes(limit, noise.of_residuals)
+        if not averaging:
+            is_stuck = smoother and _is_too_noisy(single, noise, meaning, limit)
+            if smoother and is_stuck and not single.modes.found_several():
+                climbs = single.modes.describe(single.particles.log_integral)
+                return smoother(_continued(single)).with_findings(climbs)
             wanted = noise.runs_to_average if meaning.kind == "sampling" else 1
             runs = min(wanted, _runs_for_each(search, limit, _FEWEST_SETS))
             if runs > 1 and 2 * runs >= wanted:
-                averaging, noise = AveragingSearch(_continued(sampler), runs), noise.averaged(runs)
-                sampler = Sampler(averaging)
-        own_limit = averaging.means_within(limit) if averaging else limit
-        sampler.locate(own_limit)
-        sampler.advance(own_limit, noise.of_residuals)
+                averaging = AveragingSearch(_continued(single), runs)
+                sampler = Sampler(averaging, single.modes)
+        sampler.advance(averaging.means_within(limit) if averaging else limit)
         averaged = averaging.runs if averaging else 1
         stopped = cut_short(search, limit - averaged + 1)
         outcome = _conclude(search, sampler, budget, stopped, meaning, averaged)
@@ -125,8 +127,8 @@ def _is_too_noisy(sampler: Sampler, noise: ModelNoise, meaning: NoiseMeaning, li
     # No smoother can describe noise that makes the data impossible.
     if not noise.rough or noise.impossible:
         return False
-    sampler.advance(limit, noise.of_residuals, pause=limit / 2)
-    has_runs = limit - search.used >= limit / 4
+    sampler.advance(limit, pause=max(limit / 2, (search.used + limit / 4)))
+    has_runs = limit - search.used >= limit / 5
     return has_runs and sampler.particles.tempered_size() < _FEWEST_AT_HALF
 
 
@@ -141,12 +143,12 @@ def _noise_so_far(sampler: Sampler, runs: int, meaning: NoiseMeaning) -> ModelNo
     search, pool = sampler.search, sampler.particles
     weights = pool.tempered_weights(pool.highest_power(_FEWEST_TO_REPEAT))
     first = ModelNoise()
-    if meaning.kind == "real":
-        first = measure_noise(search, pool, weights, min(runs, _FIRST_REPEATS)) or first
+    if meaning.kind == "real" and not is_external(search.problem.model):
+        first = measure_noise(search, pool, weights, min(runs, _FIRST_REPEATS), meaning) or first
         if first == ModelNoise():
             return first
         runs -= _FIRST_REPEATS
-    return measure_noise(search, pool, weights, runs) or first
+    return measure_noise(search, pool, weights, runs, meaning) or first
 
 
 def _conclude(
@@ -165,7 +167,9 @@ def _conclude(
     found = estimate(sampler.rounds, particles)
     posterior = _posterior(sampler, found)
     repeats = min(repeats_for(search.problem, budget, meaning), budget - search.used)
-    noise = measure_noise(search, particles, found.weights, repeats)
+    noise = measure_noise(search, particles, found.weights, repeats, meaning, averaged)
+    if noise is None and noise_in(search.known.scan()) is False:
+        noise = ModelNoise()
     of_noise, noise_findings = judge_noise(noise, meaning, averaged)
     checks = [check_prior_tail(space, particles.scores, found.weights)]
     if not failed(checks):

@@ -46,14 +46,20 @@ class Emulator(Strategy):
             return NoiseMeaning.of(problem, default="sampling")
         if problem.noise not in (None, self.noise):
             raise InputError(
-                f"noise={problem.noise} contradicts strategy.noise={self.noise}. Give only `noise`."
+                f"noise={problem.noise} contradicts strategy.noise={self.noise}. Change the "
+                "second, which a stored config may hold, or clear it with strategy.noise=null."
             )
         return NoiseMeaning(self.noise, True, problem.repeats)
 
 
-def emulate(search: Search, meaning: NoiseMeaning) -> Outcome:
-    """Run `emulator`, under this meaning of the model's noise."""
+def emulate(search: Search, meaning: NoiseMeaning, has_noise: bool = False) -> Outcome:
+    """Run `emulator`, under this meaning of the model's noise.
+
+    A few repeats may agree by chance. They are overruled if it is known that the model `has_noise`,
+    or if the study says that it has sampling noise.
+    """
     waves = Waves(search, _kind(search.problem, meaning), real_noise=meaning.kind == "real")
+    waves.has_noise = has_noise or search.problem.noise == "sampling"
     if waves.kind == "distance":
         return run_waves(search, BestFitMethod(waves))
     return run_waves(search, PosteriorMethod(waves, meaning))

@@ -195,17 +195,23 @@ class PosteriorMethod(SequentialDesign):
             if precise.passed:
                 checks.append(check_movement(self._confirmation[1], sample, 2 * LARGEST_SHIFT))
         if emulator.noisy and not emulator.real_noise:
-            checks.append(self._check_noise_left())
+            checks.append(self._check_noise_left(sample))
             checks = [replace(each, remedy=f"{MORE_RUNS} Or {SMALLER_NOISE}.") for each in checks]
         return [*checks, check_confirmed(self._confirmation is not None)]
 
-    def _check_noise_left(self) -> Check:
+    def _check_noise_left(self, sample: TemperedSample) -> Check:
         """Check that there were enough runs to average the sampling noise away.
 
         No emulator knows an output better than the mean of all the runs would. With too few it
         takes a chance pattern for the model's, and underrates its own error.
         """
-        ratio, count = float(self.runs.emulator().noise_to_errors.max()), len(self.runs.good)
+        emulator, good = self.runs.emulator(), self.runs.good
+        ratio, count, misfit = float(emulator.noise_to_errors.max()), len(good), emulator.misfit
+        # The fit plays down a rare wild run, but such runs move the model's mean.
+        amid = good[emulator.log_likelihood(good.points) >= sample.log_likelihoods.min()]
+        if len(amid):
+            misses = (amid.outputs - emulator.expected(amid.points)) / misfit.typical_errors
+            ratio = max(ratio, float(np.sqrt(np.square(misses[:, misfit.compared]).mean(0).max())))
         left, needed = ratio / math.sqrt(count), (ratio / LARGEST_SHIFT) ** 2
         return budget_check(
             "noise_averaged",

@@ -8,7 +8,7 @@ from benchmarks import multimodal
 from benchmarks.bayes_exact import draws_of, fit
 from calib.inference.climbs import Summit
 from calib.stats.mixture import Mixture
-from calib.strategies.bayes.mode_search import separate
+from calib.strategies.bayes.mode_search import ModeSearch, separate
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -89,3 +89,27 @@ def test_summits_along_one_ridge_count_as_one_mode():
     modes = separate([*ridge, summit([0.0, 1.0], [0.5, 0.01])])
 
     assert [each.climbs for each in modes] == [3, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", ["sampling", "real"])
+def test_noise_does_not_switch_the_search_off(noise):
+    case = multimodal.folded(5)
+
+    def model(points, rng):
+        return rng.normal(case.model(points), 0.005)
+
+    result = calib.calibrate(
+        calib.Function(model, matrix=True), case.priors, case.targets, noise=noise, workers=0
+    )
+
+    assert result.summary["strategy"] == "bayes" and result.summary["metrics"]["climbs"] >= 33
+    assert case.mass_in(result) == pytest.approx(case.mass, abs=0.04)
+
+
+def test_an_external_model_gets_no_climbs_on_a_small_budget(search_of):
+    search = search_of(calib.External(), {"x": (0, 1)}, {"y": 0.5}, budget=800)
+    modes = ModeSearch(search, evaluate=None)
+    modes.climb(pool=None, budget=800, left=600, noise=0.0)
+
+    assert modes.describe(0.0).metrics["climb_runs"] == 0

@@ -46,6 +46,15 @@ def test_enough_new_runs_find_the_other_mode(earlier, strategy, budget):
     assert result.summary["converged"] and negative_share(result) == pytest.approx(0.5, abs=0.1)
 
 
+def test_runs_from_narrower_bounds_count_beside_new_ones():
+    earlier = fit({"a": (0, 5), "b": (-1, 1)}, budget=1000)
+    fresh, result = fit(WIDE, budget=2000), fit(WIDE, budget=1000, reuse=earlier)
+    evidence = [each.summary["metrics"]["log_evidence"] for each in (fresh, result)]
+
+    assert result.summary["converged"] and negative_share(result) == pytest.approx(0.5, abs=0.1)
+    assert evidence[0] == pytest.approx(evidence[1], abs=0.2)
+
+
 def test_a_slightly_wider_prior_needs_no_new_runs(narrow):
     result = fit({"a": stats.norm(2, 0.6), "b": (-1, 1)}, budget=0, reuse=narrow)
 

@@ -30,7 +30,7 @@ _MOST_EXCESS, _DEEPEST = 15.0, 8.0
 """Runs outside the posterior may have this many times the likelihood that the emulator expects, on
 average. A place counts as no more than this far below the posterior in log-likelihood.
 """
-_REMEDY = "Use bayes with thousands of runs, or neural. Either can reuse these runs."
+_REMEDY = "Use strategy=neural, or strategy=bayes with a larger budget."
 
 
 def check_real_noise(
