@@ -58,7 +58,9 @@ def _funnel_draws(seed: int) -> float:
         return np.asarray(stats.norm.logpdf(points[:, 1], 0, np.exp(points[:, 0])))
 
     priors = {"v": (-4, 0), "x": (-6, 6)}
-    result = bayes_exact.fit_density(log_likelihood, priors, budget=2500, seed=seed)
+    # The climbs would take a share of the runs that has nothing to do with the networks.
+    with patch(f"{_BAYES}.mode_search.ModeSearch.climb"):
+        result = bayes_exact.fit_density(log_likelihood, priors, budget=2500, seed=seed)
     return float(result.summary["metrics"]["effective_draws"])
 
 
@@ -122,7 +124,7 @@ ABLATIONS = {
         seeds=4,
     ),
     "networks": Ablation(
-        "bayes's networks: effective draws from 2,500 runs of a funnel, 3 seeds",
+        "bayes's networks: effective draws from 2,500 runs of a funnel without climbs, 3 seeds",
         _funnel_draws,
         partial(patch, f"{_BAYES}.guide._RUNS_FOR_NETWORKS", 10**9),
         seeds=3,

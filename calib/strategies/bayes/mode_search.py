@@ -40,7 +40,13 @@ _ENOUGH_RUNS = 4000
 """Climbs that have had this many runs have explored as well as those of a usual study."""
 _ROUGH = 0.3
 """Noise of this size stalls climbs short of the top, so new summits are no reason for more."""
-_AT_ONCE = 4
+_AT_ONCE, _ALL_AT_ONCE = 4, 52
+"""How many climbs share a batch. With few, the later ones can join known summits and end early.
+With `MANY_WORKERS`, or an external model, the number of batches matters more.
+"""
+MANY_WORKERS = 16
+_USUAL_STEPS = 10
+"""A climb usually takes this many runs for each parameter and one more."""
 _MOST_EXTERNAL_BATCHES = 20
 """Each batch of an external model is a round of the user's own work. So it gets climbs only on a
 large budget, and then no more batches than this.
@@ -61,7 +67,8 @@ _ADJOINING = 3.0
 _MOST_COMPONENTS = 24
 _MOST_FOUND_ONCE = 0.1
 """The largest share of the climbs that may each have found a weighty mode of their own."""
-_MOST_VALLEYS = 5
+_MOST_VALLEYS, _VALLEY_RUNS = 4, 7
+"""A valley is sought towards this many summits, the farthest, with this many runs at each place."""
 _MOST_LISTED = 10
 
 
@@ -99,11 +106,19 @@ class ModeSearch:
         self._is_required = is_required and not search.problem.space.categorical.all()
         self._search, self._evaluate, self._space = search, evaluate, search.problem.space
         self._batches = _MOST_EXTERNAL_BATCHES if is_external(search.problem.model) else math.inf
-        width = max(_AT_ONCE, search.parallel) if math.isinf(self._batches) else _FROM_THE_PRIOR
+        self._is_wide = search.parallel >= MANY_WORKERS or is_external(search.problem.model)
+        width = _ALL_AT_ONCE if self._is_wide else max(_AT_ONCE, search.parallel)
+        self._limit = 0
         self._climbs = Climbs(self._space, self._within_batches, width)
         self._tried: set[int] = set()
         """The ledger's rows of the peaks that climbs have started from."""
         self._from_prior = 0
+
+    @property
+    def runs_wanted(self) -> int:
+        """About how many more runs the climbs that are going on will take."""
+        usual = _ALL_AT_ONCE * _USUAL_STEPS * (len(self._space) + 1)
+        return max(min(self._limit, usual) - self._climbs.spent, 0)
 
     @property
     def explored(self) -> bool:
@@ -123,9 +138,12 @@ class ModeSearch:
         )
         for other in farthest[:_MOST_VALLEYS]:
             halfway = cell_middles(self._space, (modes[0].scores + other.scores)[None] / 2)
-            heights = self._evaluate(np.repeat(halfway, 3, axis=0)).heights
-            lowest = min(modes[0].height, other.height) - _WEIGHTY - noise**2
-            if not len(heights) or np.median(heights) < lowest:
+            # The summit is run again too, since its height may have been a lucky one.
+            both = np.repeat(np.vstack([halfway, other.scores]), _VALLEY_RUNS, axis=0)
+            if len(found := self._evaluate(both)) < len(both):
+                return True
+            between, there = found.heights.reshape(2, -1)
+            if between.max() < min(modes[0].height, np.median(there)) - _WEIGHTY - noise**2:
                 return True
         return False
 
@@ -152,13 +170,19 @@ class ModeSearch:
         peaks = [row for row in _peaks(pool).tolist() if pool.runs.index[row] not in self._tried]
         if not self._tried:
             self._start_at_peaks(pool, peaks, _FIRST_PEAKS)
-        limit = allowance(_MOST_SHARE)
+        limit = self._limit = allowance(_MOST_SHARE)
+        if self._is_wide and math.isinf(self._batches):
+            # If too many began at once, the runs would give out before any had ended.
+            affordable = limit // (2 * _USUAL_STEPS * (size + 1))
+            climbs.width = min(max(affordable, _FROM_THE_PRIOR // 2), _ALL_AT_ONCE)
+        if self._is_wide and not self._from_prior:
+            self._start_from_prior(_ALL_AT_ONCE - _FIRST_PEAKS, limit)
         while climbs.run(limit) and self._from_prior < _FROM_THE_PRIOR:
             if not self._start_from_prior(_FROM_THE_PRIOR - self._from_prior, limit):
                 return
         limit = allowance(_FURTHER_SHARE if noise < _ROUGH else 0)
         while climbs.run(limit) and self._may_find_more():
-            count = 2 * climbs.width
+            count = min(2 * climbs.width, _ALL_AT_ONCE)
             if not (
                 self._start_at_peaks(pool, peaks, count) or self._start_from_prior(count, limit)
             ):

@@ -19,15 +19,16 @@ from calib.inference.importance import ImportancePool, OutputStore, thinned
 from calib.inference.known import KnownRuns
 from calib.inference.particles import Particles
 from calib.inference.prior import log_penalty
-from calib.inference.proposals import PendingBatch, evaluate_in_batches, queue_length, submit_draws
+from calib.inference.proposals import PendingBatch, queue_length, submit_draws
 from calib.priors.scores import cell_middles, to_points
+from calib.problem.model import is_external
 from calib.problem.search import Evaluations, Search
 from calib.stats.mixture import Mixture, log_prior
 from calib.stats.mixture_fitting import fit_mixture
 from calib.stats.weighted import normalised
 from calib.strategies.bayes.estimate import Round
 from calib.strategies.bayes.guide import Guide
-from calib.strategies.bayes.mode_search import Coverage, ModeSearch
+from calib.strategies.bayes.mode_search import MANY_WORKERS, Coverage, ModeSearch
 from calib.strategies.bayes.particles import LikelihoodParticles, residuals_of
 from calib.strategies.bayes.proposal import RoundProposal
 
@@ -47,6 +48,10 @@ _FEWEST_POSSIBLE = 3
 _MOST_GUIDES = 3000
 _QUEUED_ROUNDS = 2
 """With several workers, this many small rounds stay queued, to run while the guide learns."""
+_KEPT_FOR_MODES = 0.2
+"""Rounds that keep workers busy during the climbs leave this share of the budget, to draw from
+whatever those find.
+"""
 _LAST_ROUND = 1.4
 """A round takes all that is left if that is less than this many times its size."""
 
@@ -72,6 +77,8 @@ class Sampler:
         """Known runs of unknown density. They shape the first proposals, and have no weight."""
         self._pool = ImportancePool(self._guides, self._known)
         self._pending: deque[_PendingRound] = deque()
+        self._limit = 0
+        """That of the latest search for modes."""
         self.modes = modes or ModeSearch(search, self._probe, is_required=self._known.too_narrow)
         if search.known.count:
             self._read_known()
@@ -117,7 +124,7 @@ class Sampler:
         `noise` is the length of the model's noise in the residuals.
         """
         if self.has_draws:
-            left = remaining_budget(self.search, limit)
+            left, self._limit = remaining_budget(self.search, limit), limit
             self.modes.climb(self.particles, limit - self._first, left, noise)
 
     def advance(self, limit: int, pause: float = math.inf) -> None:
@@ -132,10 +139,20 @@ class Sampler:
                 self._submit(proposal, size)
             if not self._collect(leave=_QUEUED_ROUNDS if search.parallel > 1 else 0):
                 break
-        self._collect(leave=0)
+        # During a pause the last rounds stay queued, so that no worker waits.
+        if not is_done():
+            self._collect(leave=0)
 
     def _probe(self, scores: Floats) -> Probes:
-        runs = evaluate_in_batches(self.search, to_points(self.search.problem.space, scores))
+        search, limit = self.search, self._limit
+        results = search.submit(to_points(search.problem.space, scores))
+        spare = remaining_budget(search, limit) - self.modes.runs_wanted - _KEPT_FOR_MODES * limit
+        count, has_workers = queue_length(search), search.parallel >= MANY_WORKERS
+        if has_workers and spare >= count and not is_external(search.problem.model):
+            # The climbs wait for their slowest run, and a round keeps the other workers busy.
+            self._submit(self._next_proposal(limit - self._first)[0], count)
+            self._collect(leave=1)
+        runs = results()
         scores = scores[: len(runs)]
         scored = self._scored(Particles.unweighted(scores, runs), np.zeros(len(runs)))
         return Probes(scores, scored.log_likelihoods, scored.residuals)

@@ -119,7 +119,7 @@ def _continued(sampler: Sampler) -> Search:
 def _is_too_noisy(sampler: Sampler, noise: ModelNoise, meaning: NoiseMeaning, limit: int) -> bool:
     """Whether the noise would keep the sampler from converging within `limit`.
 
-    How much real noise costs shows only in the weights, so half of the runs are made first.
+    How much real noise costs shows only in the weights, so at least half of the runs come first.
     """
     search = sampler.search
     if meaning.kind == "sampling":
@@ -127,8 +127,8 @@ def _is_too_noisy(sampler: Sampler, noise: ModelNoise, meaning: NoiseMeaning, li
     # No smoother can describe noise that makes the data impossible.
     if not noise.rough or noise.impossible:
         return False
-    sampler.advance(limit, pause=max(limit / 2, (search.used + limit / 4)))
-    has_runs = limit - search.used >= limit / 5
+    sampler.advance(limit, pause=max(limit / 2, search.used + (limit - search.used) / 4))
+    has_runs = limit - search.used >= limit / 10
     return has_runs and sampler.particles.tempered_size() < _FEWEST_AT_HALF
 
 
