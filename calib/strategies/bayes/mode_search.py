@@ -143,7 +143,7 @@ class ModeSearch:
             if len(found := self._evaluate(both)) < len(both):
                 return True
             between, there = found.heights.reshape(2, -1)
-            if between.max() < min(modes[0].height, np.median(there)) - _WEIGHTY - noise**2:
+            if between.max() < min(modes[0].height, np.median(there)) - _WEIGHTY - noise**2 / 2:
                 return True
         return False
 
