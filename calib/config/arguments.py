@@ -43,7 +43,7 @@ def with_workers(backend: Any, workers: int | None, *, stored: bool = False) -> 
     """Give a backend's settings this number of workers. That of a `stored` backend gives way."""
     if workers is None:
         return backend
-    settings = {"name": backend} if isinstance(backend, str) else dict(backend)
+    settings = backend if isinstance(backend, Mapping) else {"name": backend}
     if not stored and settings.get("workers") is not None:
         _fuller("workers", workers, settings["workers"], "in `backend`")
     return {**settings, "workers": workers}

@@ -22,14 +22,14 @@ from calib.config.plan import MODEL_FUNCTION, Plan, Stage, StageGroup, StageInpu
 from calib.config.prediction import written_prediction
 from calib.config.study import StageConfig, StudyConfig, every_stage, scales_in
 from calib.config.targets.declarations import (
+    LoadedTargets,
     load_finding_ranges,
     load_targets,
-    ranges_in_files,
     written_targets,
 )
 from calib.config.targets.distance import DistanceSettings
 from calib.config.targets.likelihood import LikelihoodSettings
-from calib.config.targets.ranges import centred, output_names, ranges_in, refuse_counts
+from calib.config.targets.ranges import output_names, ranges_in, under_likelihood
 from calib.config.targets.reading import Reading
 from calib.config.targets.selection import columns_in, selected
 from calib.errors import InputError, listed, suggest
@@ -85,13 +85,14 @@ class _Loader:
         self._config, self._locate = config, locate
         self._model = parse_model(config.model, "model", locate)
         self.written: dict[str, Any] = dump(config) | {"model": self._model.written}
-        if not config.ranges:
-            del self.written["ranges"]
         self.blueprints: dict[str, Blueprint] = {}
         """By the model's settings, so that stages with the same ones load the model once."""
         self.files: list[Path] = []
         self.notices: list[str] = []
+        self.ranges: set[str] = set()
+        """The series of which some target is only a range."""
         self._functions: dict[str, str] = {}
+        self._targets_by_source: dict[tuple[int, str], LoadedTargets] = {}
 
     def stage_inputs(self, stage: StageConfig, written: dict[str, Any]) -> StageInputs:
         top, blueprint = self._config, self.blueprint(stage, written)
@@ -107,11 +108,10 @@ class _Loader:
         space = partial(Space, built.parameters, free, constraints)
         record = written if stage.targets else self.written
         declared = self._targets(stage, blueprint, record, space)
-        fitted = _fitted_targets(declared, stage.fit or top.fit, blueprint.model)
         if ranges_in(declared):
-            families = likelihood.families(declared)
-            refuse_counts(fitted, families)
-            declared, fitted = centred(declared, families), centred(fitted, families)
+            declared, notices = under_likelihood(declared, likelihood.families(declared))
+            self.notices += notices
+        fitted = _fitted_targets(declared, stage.fit or top.fit, blueprint.model)
         if blueprint.unfitted and declared is blueprint.targets:
             declared = Targets.join([declared, blueprint.unfitted])
         return StageInputs(
@@ -192,20 +192,14 @@ class _Loader:
                     "There are no targets. Give `targets`: values by name, or a table."
                 )
             return blueprint.targets
-        fits = (each.fit or () for each in (top, *every_stage(top.stages)))
-        reading = Reading(top.ranges or (), columns_in(itertools.chain(*fits)), top.ranges is None)
 
-        def outputs(literal: Targets) -> set[str] | None:
-            targets = aligned(literal, align, strict=False)[0]
+        def outputs(as_groups: Targets) -> set[str] | None:
+            targets = aligned(as_groups, align, strict=False)[0]
             return output_names(blueprint.model, space(), targets, top.backend.workers == 0)
 
-        keys = top.keys if stage.keys is None else stage.keys
-        if top.ranges is None:
-            loaded = load_finding_ranges(given, keys, reading, outputs)
-            if ranges := ranges_in_files(given, loaded.parts):
-                self.written["ranges"] = sorted({*self.written.get("ranges", ()), *ranges})
-        else:
-            loaded = load_targets(given, keys, reading)
+        loaded = self._loaded(given, top.keys if stage.keys is None else stage.keys, outputs)
+        found = set(ranges_in(loaded.targets))
+        self.ranges.update(row.series for row in loaded.targets.rows if row.name in found)
         written["targets"] = written_targets(given, loaded.parts)
         self.files += [each for each in given if isinstance(each, Path)]
         # A stage with targets of its own need not have every series that the top level aligns.
@@ -213,6 +207,25 @@ class _Loader:
         targets, notices = aligned(loaded.targets, align, strict=strict)
         self.notices += [*loaded.notices, *notices]
         return targets
+
+    def _loaded(
+        self,
+        given: tuple[Any, ...],
+        keys: list[str] | None,
+        outputs: Callable[[Targets], set[str] | None],
+    ) -> LoadedTargets:
+        """Load targets once for all the stages that share them, since it may take a model's run."""
+        top, shared = self._config, (id(given), repr(keys))
+        if shared not in self._targets_by_source:
+            fits = (each.fit or () for each in (top, *every_stage(top.stages)))
+            columns = columns_in(itertools.chain(*fits))
+            reading = Reading(top.ranges or (), fills_gaps=top.ranges is None, columns=columns)
+            self._targets_by_source[shared] = (
+                load_finding_ranges(given, keys, reading, outputs)
+                if top.ranges is None
+                else load_targets(given, keys, reading)
+            )
+        return self._targets_by_source[shared]
 
 
 class _Planner:
@@ -237,6 +250,7 @@ class _Planner:
         if config.predict:
             written = written_prediction(config.predict, main.chosen_model, self._locate)
             self._written["predict"] = written
+        self._record_ranges()
         notices = [
             *(notice for each in loader.blueprints.values() for notice in each.notices),
             *loader.notices,
@@ -249,6 +263,18 @@ class _Planner:
             inputs=loader.hashes(),
             notices=tuple(dict.fromkeys(notices)),
         )
+
+    def _record_ranges(self) -> None:
+        """Name the ranges in config.yaml, so that the stored study reads its targets alike."""
+        named, found = self._config.ranges or [], self._loader.ranges
+        if unused := [name for name in named if name not in found]:
+            self._loader.notices.append(
+                f"ranges: {unused[0]!r} is no target with a low and a high but no value."
+            )
+        self._written["ranges"] = sorted({*named, *found})
+        if not self._written["ranges"]:
+            # Resuming compares the keys, and a study of an earlier release has no such key.
+            del self._written["ranges"]
 
     def _groups(self) -> list[StageGroup]:
         entries = self._config.stages

@@ -192,8 +192,8 @@ class StudyConfig(_Fitting):
     constraints: _Names = Field(default_factory=list)
     """Conditions on the parameters, such as "a < b"."""
     ranges: _Names | None = None
-    """The targets whose `low` and `high`, without a value, are a range and not two groups. By
-    default one run of the model tells.
+    """The targets whose `low` and `high`, without a value, are a range, and not two groups or a
+    gap. By default one run of the model tells.
     """
     stages: list[StageConfig] = Field(default_factory=list)
     """Searches that run in turn, each from the results of those before it."""

@@ -10,10 +10,12 @@ import numpy as np
 from calib import catalog
 from calib.config.earlier_stage import EarlierResult
 from calib.config.plan import Stage
+from calib.config.targets.ranges import range_advice
 from calib.errors import InputError, listed, suggest
 from calib.priors.parameters import Parameter
 from calib.problem.model import Model, UserModel, is_external
 from calib.problem.problem import Problem
+from calib.tables.writing import guard_value
 from calib.targets.likelihood.unused import unused_errors
 from calib.user_models.command import CommandModel
 
@@ -27,7 +29,7 @@ def require_suited(stage: Stage) -> None:
     if reason := stage.strategy.unsuited(problem):
         raise InputError(
             f"The strategy {stage.strategy_name} does not suit this problem: {reason.rstrip('.')}. "
-            f"These do: {listed(suitable_strategies(problem), 100)}."
+            f"These do: {listed(suitable_strategies(problem), 100)}." + range_advice(stage.targets)
         )
 
 
@@ -83,6 +85,13 @@ def name_warnings(model: Model, parameters: Sequence[Parameter]) -> list[str]:
         return []
     names = [each.name for each in parameters]
     warnings = model.unfilled(names) if isinstance(model, CommandModel) else []
+    choices = (each for parameter in parameters for each in parameter.choices or ())
+    guarded = [each for each in choices if isinstance(each, str) and guard_value(each) != each]
+    if guarded and is_external(model):
+        warnings.append(
+            f"The choice {guarded[0]!r} has an apostrophe before it in to_run.csv, so that no "
+            "spreadsheet takes it for a formula. Rename it, or let your program drop that."
+        )
     if "seed" in names:
         warnings.append(
             "A parameter is named 'seed'. If the model seeds its random numbers with it, "

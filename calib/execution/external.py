@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Floats
+from calib.config.targets.ranges import range_advice
 from calib.engine.backends.contract import Simulated
 from calib.engine.ledger.rows import LedgerColumns, LedgerRows, parameter_heading
 from calib.engine.ledger.storage import Ledger, tables_in
@@ -237,13 +238,15 @@ def _from_long_table(
         outputs = rows.drop(columns=["evaluation", *inputs], errors="ignore").drop_duplicates()
         heading, values = join(outputs.reset_index(drop=True))
         if heading.fault and heading.fault.kind == "wrong":
-            raise InputError(f"{name}, row {rows.index[0]}: {heading.fault.message}")
+            fault = heading.fault.message + range_advice(targets)
+            raise InputError(f"{name}, row {rows.index[0]}: {fault}")
         if heading.fault:
             faults[run] = heading.fault
         results.append(dict(zip(heading.names, values[0].tolist(), strict=True)))
     if len(faults) == len(results):
         raise InputError(
             f"{name}: {faults[0].message} If the runs failed, say so in a column `error`."
+            + range_advice(targets)
         )
     frame = pd.DataFrame(results, dtype=float)
     runs = Simulated(tuple(frame.columns), frame.to_numpy(copy=True), errors=errors, faults=faults)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Floats
+from calib.config.targets.ranges import range_advice
 from calib.engine.backends.contract import Simulated
 from calib.errors import InputError, listed
 from calib.tables import read_table
@@ -101,6 +102,7 @@ def with_targets(
         raise InputError(
             f"{where} has no output for the target {listed(map(repr, missing), 4)}. It needs a "
             f"column of numbers with that name. Its outputs are: {listed(names, 6) or 'none'}."
+            + range_advice(targets)
         )
     return replace(runs, names=tuple(names), values=values)
 

@@ -2,13 +2,13 @@
 
 import os
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 # Text that already begins with apostrophes gets one more, so that reading can always remove one.
 _FORMULA = re.compile(r"['\s]*[=+\-@]")
-# Signs alone make no formula, and another program must get the choices + and - as they are.
 _SIGNS = re.compile(r"[+-]+(?:/[+-]+)?")
 # Semicolons and tabs are quoted too, since a spreadsheet in another locale splits at them.
 _NEEDS_QUOTES = re.compile(r'[",;\t|\r\n]')
@@ -24,6 +24,15 @@ def guard(text: str) -> str:
     return "'" + text if _FORMULA.match(text) else text
 
 
+def guard_value(text: str) -> str:
+    """Guard a value, unless it is only signs. Those make no formula, and may be a model's choices.
+
+    >>> guard_value("+/-"), guard_value("-ve")
+    ('+/-', "'-ve")
+    """
+    return text if _SIGNS.fullmatch(text) else guard(text)
+
+
 def unguard(text: str) -> str:
     """Remove the apostrophe that `guard` added."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
@@ -33,7 +42,7 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a frame, without its index, as UTF-8 CSV that `read_table` reads back exactly."""
     step = max(1, _BLOCK_CELLS // max(1, frame.shape[1]))
     with open(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        file.write(",".join(_cell(label) for label in frame.columns) + "\n")
+        file.write(",".join(_cell(label, guard) for label in frame.columns) + "\n")
         for start in range(0, len(frame), step):
             columns = [_cells(values) for _, values in frame.iloc[start : start + step].items()]
             file.writelines((",".join(row) or '""') + "\n" for row in zip(*columns, strict=True))
@@ -42,15 +51,11 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 def _cells(values: pd.Series) -> list[str]:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiu" and not values.hasnans:
         return list(map(repr, values.tolist()))
-    return [
-        value
-        if isinstance(value, str) and values.name != "name" and _SIGNS.fullmatch(value)
-        else _cell(value)
-        for value in values.tolist()
-    ]
+    guarded = guard if values.name == "name" else guard_value
+    return [_cell(value, guarded) for value in values.tolist()]
 
 
-def _cell(value: object) -> str:
+def _cell(value: object, guarded: Callable[[str], str]) -> str:
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
     if isinstance(value, float | np.floating):
@@ -59,5 +64,5 @@ def _cell(value: object) -> str:
         return str(value)
     if isinstance(value, pd.Timestamp):
         return str(value).removesuffix(" 00:00:00")
-    text = guard(str(value))
+    text = guarded(str(value))
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

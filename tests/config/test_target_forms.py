@@ -12,7 +12,7 @@ from scipy import stats
 
 import calib
 from calib.config.planner import make_plan
-from calib.config.targets.repeats import numbered
+from calib.config.targets.reading import numbered
 from calib.diagnostics.series import series_layouts
 from calib.targets.targets import Row
 
@@ -70,9 +70,7 @@ def test_a_range_by_key_has_its_middle_as_its_value_and_is_recorded(targets, tmp
     if isinstance(targets, str):
         table(targets).to_csv(targets := tmp_path / "t.csv", index=False)
     first = plan(targets)
-    again = make_plan(
-        first.written | {"model": lambda params: 1 / 0, "ranges": first.written.get("ranges", [])}
-    )
+    again = make_plan(first.written | {"model": lambda params: 1 / 0})
     for each in (first.main.targets, again.main.targets):
         assert each.names == ("y[1]", "y[2]")
         assert np.array([each.low, each.values, each.high]).T.tolist() == [[2, 3, 4], [5, 7, 9]]
@@ -97,10 +95,77 @@ def test_imabc_fills_a_range_and_keeps_within_it(targets):
         ({"y": {"low": 2, "high": 4}}, lambda a: {"y": {"high": 2 * a, "low": a}}),
         ({"y": {"low": 2, "high": 4}}, lambda a: np.array([a, 2 * a])),
         (table("day,y_low,y_high/1,2,4"), lambda a: [{"day": 1, "y_low": a, "y_high": 2 * a}]),
+        (table("variable,min,max/y,2,4"), lambda a: [{"variable": "y", "min": a, "max": 2 * a}]),
     ],
 )
 def test_groups_called_low_and_high_stay_groups_if_the_model_has_them(targets, outputs):
     assert ratios(fit(targets, lambda params: outputs(params["a"]))) == [1, 2]
+
+
+@pytest.mark.parametrize("model", [calib.External(), lambda params: 1 / 0])
+@pytest.mark.parametrize("targets", [{"y": {"low": 2, "high": 4}}, table("y_low,y_high/2,4")])
+def test_a_model_that_cannot_be_asked_keeps_its_groups_until_ranges_are_named(model, targets):
+    unsaid, groups, ranges = (plan(targets, model, ranges=each) for each in (None, [], "y"))
+
+    assert unsaid.main.targets.values.tolist() == groups.main.targets.values.tolist() == [2, 4]
+    assert ranges.main.targets.values.tolist() == [3]
+    assert "ranges: [y]" in unsaid.notices[0] and not groups.notices
+
+
+def test_an_external_model_that_gives_no_groups_is_pointed_to_ranges(tmp_path):
+    targets = {"y": {"low": 2, "high": 4}}
+    fit(targets, calib.External(), out=tmp_path / "run")
+    told = pd.read_csv(tmp_path / "run" / "to_run.csv").assign(y=3.0)
+
+    for attempt in (
+        lambda: calib.tell(tmp_path / "run", told),
+        lambda: fit(targets, calib.External(), reuse=told[["a", "y"]], budget=0),
+        lambda: plan(targets, calib.External(), strategy="bayes"),
+    ):
+        with pytest.raises(calib.InputError, match="`ranges`"):
+            attempt()
+
+
+def test_stages_share_one_trial_run():
+    calls = []
+    stages = [{"name": "rough", "strategy": "lhs"}, {"name": "fine", "main": True}]
+    plan({"y": {"low": 2, "high": 4}}, lambda p: calls.append(1) or single(p), stages=stages)
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize(
+    "targets",
+    [
+        table("day,y,y_low,y_high/1,3,2,4/2,,5,9"),
+        {"y": {"value": [3, None], "low": [2, 5], "high": [4, 9]}},
+        {"z": 3, "y": {"value": None, "low": 5, "high": 9}},
+    ],
+)
+def test_an_empty_value_among_others_is_a_range_with_a_warning_or_a_gap(targets):
+    def read(**more):
+        made = plan(targets, strategy="imabc", **more)
+        return made.main.targets.values.tolist(), any("ranges:" in each for each in made.notices)
+
+    assert (read(), read(ranges="y"), read(ranges=[])) == (
+        ([3, 7], True),
+        ([3, 7], False),
+        ([3], False),
+    )
+    assert read(likelihood="poisson")[0] == [3]
+
+
+def test_equal_ends_beside_an_empty_value_mark_a_gap():
+    assert plan(table("day,y,y_low,y_high/1,3,2,4/2,,0,0")).main.targets.names == ("y[1]",)
+
+
+def test_a_total_that_is_only_a_range_is_not_split():
+    totals = table("week,y,y_low,y_high/1,10,8,12/2,,5,9")
+    parts = calib.split(totals, table("week,young,old/1,1,4/2,1,1"))["y"]
+    assert parts.fillna(-1).tolist() == [2, -1, 8, -1]
+
+
+def test_a_name_in_ranges_that_is_no_range_is_pointed_out():
+    assert "'z'" in plan({"y": 1}, single, ranges="z").notices[0]
 
 
 def test_naming_the_ranges_spares_the_trial_run():
@@ -129,6 +194,7 @@ def test_a_lognormal_range_is_its_likelihood_s_interval():
         ({"y": {"low": 4, "high": 2}}, {}, "low below high"),
         ({"y": {"low": 4}}, {}, "a finite low and a finite high"),
         ({"y": {"low": 4, "high": np.inf}}, {}, "a finite low and a finite high"),
+        (table("name,low,high/y,2,/z,0,3"), {}, "a finite low and a finite high"),
         (table("name,observed,low,high/y,3,2,4"), {}, "no column 'value'"),
     ],
 )

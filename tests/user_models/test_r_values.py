@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import calib
+from calib.config.planner import make_plan
 from calib.tables import read_table, write_table
 from calib.targets.outputs import leaves
 from calib.user_models.command import _for_jsonlite
@@ -123,6 +124,14 @@ def test_json_for_r_has_nulls_and_the_index():
     assert json.loads(json.dumps(_for_jsonlite({"t": table}), allow_nan=False)) == {
         "t": {"sex": ["f", None], "n": [None, "Inf"], "_row": ["young", "old"]}
     }
+
+
+def test_a_choice_that_an_external_model_gets_with_an_apostrophe_is_pointed_out():
+    def notices(choices):
+        given = {"model": calib.External(), "parameters": {"hiv": choices}, "targets": {"y": 1}}
+        return make_plan(given | {"strategy": "lhs"}).notices
+
+    assert "'-ve'" in notices(["none", "-ve"])[0] and not notices(["+", "-"])
 
 
 def test_signs_alone_are_written_as_they_are(tmp_path):

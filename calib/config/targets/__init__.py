@@ -4,8 +4,8 @@
 |---|---|
 | `declarations.py` | The `targets` key: inline values, and their record in config.yaml |
 | `table.py` | Works out what each column of a table of targets is |
-| `reading.py` | What both of those readers are told, and report back |
-| `ranges.py`, `repeats.py` | Targets that are only a range, and repeated observations |
+| `reading.py` | The steps that both readers share: ranges, and repeated observations |
+| `ranges.py` | Tells a range from two groups, and suits it to its likelihood |
 | `selection.py` | The `fit` key |
 | `likelihood.py`, `distance.py` | The keys of those names |
 | `covariance.py` | A covariance matrix, wherever one may be given |

@@ -18,9 +18,8 @@ import pydantic
 
 from calib.arrays import Floats
 from calib.config.targets.covariance import inline_covariance_rows
-from calib.config.targets.ranges import ENDS, inline_range, observed, ranges_in
-from calib.config.targets.reading import Reading
-from calib.config.targets.repeats import REPLICATE, are_repeats, numbered, repeats_notice
+from calib.config.targets.ranges import ENDS, inline_range, ranges_in
+from calib.config.targets.reading import REPLICATE, Reading, numbered
 from calib.config.targets.table import read_targets
 from calib.errors import InputError, listed, nearest_name, suggest
 from calib.settings import portable_path, resolve_path
@@ -98,7 +97,7 @@ def load_targets(
     """Read and join the sources. `keys` names the key columns of tables, or None infers them."""
     reading = reading or Reading()
     parts = [
-        read_targets(each, keys, reading=reading)
+        read_targets(each, keys, reading)
         if isinstance(each, Path | pd.DataFrame)
         else _inline_targets(each, keys, reading)
         for each in sources
@@ -114,6 +113,13 @@ def load_targets(
         remark = f"The centre of a range stands for the value of {listed(ranges, 3)}."
         targets = replace(targets, remarks=(*targets.remarks, remark))
     notices = list(reading.notices)
+    if reading.filled and len(ranges) < len(targets):
+        series = listed(dict.fromkeys(row.series for row in reading.filled), 3)
+        notices.append(
+            f"{listed([row.name for row in reading.filled], 3)} has a low and a high but an empty "
+            f"value, and is taken as a range. To confirm that, give `ranges: [{series}]`; to skip "
+            "it as a gap, `ranges: []`."
+        )
     if gaps := Counter(row.series for row in targets.rows if row.is_gap):
         counts = listed(f"{count:,} in {name}" for name, count in gaps.items())
         total = gaps.total()
@@ -128,38 +134,28 @@ def load_finding_ranges(
     reading: Reading,
     outputs: Callable[[Targets], set[str] | None],
 ) -> LoadedTargets:
-    """Load targets of which some may be ranges.
+    """Load targets in which a low and a high are two groups, unless the model lacks those.
 
-    A pair of low and high stays two groups if the model has them. `outputs` names what the model
-    gives for such targets, or gives None if that cannot be known.
+    `outputs` names what the model gives for the groups, or gives None if it cannot be asked.
     """
     try:
-        literal = load_targets(sources, keys, reading)
+        as_groups = load_targets(sources, keys, reading)
     except InputError:
         if not reading.doubts:
             raise
-        ranges = list(reading.doubts)
-    else:
-        if not reading.doubts:
-            return literal
-        if (names := outputs(literal.targets)) is None:
-            # Two columns are more often two outputs, and two keys of a mapping more often a range.
-            ranges = [name for name, read in reading.doubts.items() if read == (name,)]
-        else:
-            served = {name.partition("[")[0] for name in names & set(literal.targets.names)}
-            ranges = [name for name, read in reading.doubts.items() if served.isdisjoint(read)]
-    return load_targets(sources, keys, Reading(ranges, reading.columns))
-
-
-def ranges_in_files(sources: Sequence[TargetSource], parts: Sequence[Targets]) -> set[str]:
-    """Name the series that files give as ranges. config.yaml records other ranges themselves."""
-    return {
-        row.series
-        for source, part in zip(sources, parts, strict=True)
-        if isinstance(source, Path)
-        for row in part.rows
-        if part.statements.get(row.name, {}).get("is_range")
-    }
+        return load_targets(sources, keys, Reading(list(reading.doubts), columns=reading.columns))
+    if not reading.doubts:
+        return as_groups
+    if (names := outputs(as_groups.targets)) is None:
+        series = listed(reading.doubts, 3)
+        notice = (
+            f"The low and the high of {series} are fitted as two values of the model, which calib "
+            f"could not ask. To confirm that, give `ranges: []`; for a range, `ranges: [{series}]`."
+        )
+        return replace(as_groups, notices=[*as_groups.notices, notice])
+    served = {name.partition("[")[0] for name in names.intersection(as_groups.targets.names)}
+    ranges = [name for name, groups in reading.doubts.items() if served.isdisjoint(groups)]
+    return load_targets(sources, keys, Reading(ranges, columns=reading.columns))
 
 
 def _inline_targets(
@@ -168,30 +164,20 @@ def _inline_targets(
     """Read a mapping of names to values. If it holds a key, it is a table's columns."""
     if {*map(heading, keys or ())} & {heading(str(name)) for name, _ in given.items()}:
         try:
-            return read_targets(pd.DataFrame(given), keys, reading=reading)
+            return read_targets(pd.DataFrame(given), keys, reading)
         except ValueError as error:
             raise InputError(f"targets: {error}") from None
-    entries = [(name, _with_value(name, entry, keys, reading)) for name, entry in given.items()]
-    parts = [_read_entry(name, entry, keys, reading) for name, entry in entries]
+    parts = [_read_entry(name, entry, keys, reading) for name, entry in given.items()]
     return Targets.join(parts, checked=False)
-
-
-def _with_value(name: Any, entry: Any, keys: Sequence[str] | None, reading: Reading) -> Any:
-    """Give an entry that is known to be a range an empty value, and note one that may be."""
-    is_table = isinstance(entry, pd.DataFrame) and _is_table(entry, keys)
-    if is_table or (details := inline_range(entry)) is None:
-        return entry
-    if label(name) in reading.ranges:
-        return {"value": None, **details}
-    reading.doubts[label(name)] = (label(name),)
-    return entry
 
 
 def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None, reading: Reading) -> Targets:
     """Read the targets that stand under one name."""
     if isinstance(entry, pd.DataFrame) and _is_table(entry, keys):
-        return read_targets(entry, keys, label(name), reading)
-    details = entry if isinstance(entry, Mapping) and _has_details(entry) else {"value": entry}
+        return read_targets(entry, keys, reading, label(name))
+    details = inline_range(entry)
+    if details is None or not reading.is_range(label(name), [label(name)]):
+        details = {**entry} if _has_details(entry) else {"value": entry}
     for key in details:
         if key not in (*_DECLARED_KEYS, *_PLACEMENT_KEYS) and not is_remark(str(key)):
             advice = suggest(str(key), _DECLARED_KEYS)
@@ -199,7 +185,7 @@ def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None, reading: Read
     rows, values = _entry_rows(name, details, reading)
     repeated = bool(details.get("repeated"))
     # A range's rows all count as having a value, so that its details must cover them.
-    held = np.zeros(len(rows)) if details["value"] is None else values
+    held = np.zeros(len(rows)) if details.get("value") is None else values
     given = {
         key: _detail_by_row(name, key, details[key], rows, held, repeated)
         for key in (*DETAILS, *STATED, "over")
@@ -216,7 +202,8 @@ def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None, reading: Read
     if (covariance := details.get("covariance")) is not None:
         for target, pairs in inline_covariance_rows(covariance, [*statements]).items():
             statements[target]["covariance"] = pairs
-    targets = observed(rows, values, [given.get(key, default) for key, default in DETAILS.items()])
+    columns = [given.get(key, default) for key, default in DETAILS.items()]
+    targets = reading.targets(rows, values if "value" in details else None, columns)
     cells_by_column = _own_columns(name, details)
     for target, each in statements.items():
         each |= targets.statements.get(target, {})
@@ -224,8 +211,10 @@ def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None, reading: Read
     return replace(targets, statements={key: each for key, each in statements.items() if each})
 
 
-def _has_details(entry: Mapping[Any, Any]) -> bool:
-    """Whether a mapping's keys are `value` and its details, perhaps misspelt, and no labels."""
+def _has_details(entry: Any) -> bool:
+    """Whether it is a mapping of `value` and its details, perhaps misspelt, and not of labels."""
+    if not isinstance(entry, Mapping):
+        return False
     if "value" in entry:
         return True
     others = [str(key) for key in entry if key not in (*DETAILS, *STATED)]
@@ -242,19 +231,16 @@ def _entry_rows(
     """Give a row and a value for each target of an entry. Those of a range come from its ends."""
     ends = [details[key] for key in ("low", "high") if details.get(key) is not None]
     repeated = bool(details.get("repeated"))
-    if details["value"] is None and ends:
-        flat = [_flatten(name, each, repeated) for each in ends]
-        rows = max((each for each, _ in flat), key=len)
-        if len(flat) < 2 or any(np.isinf(numbers).any() for _, numbers in flat):
-            raise InputError(f"targets.{name}: a range needs a finite low and a finite high.")
+    if details.get("value") is None and ends:
+        rows = max((_flatten(name, each, repeated)[0] for each in ends), key=len)
         values = np.full(len(rows), np.nan)
     else:
-        rows, values = _flatten(name, details["value"], repeated)
+        rows, values = _flatten(name, details.get("value"), repeated)
     if "at" in details:
         return [_recorded_row(label(name), details)], values
-    if len({row.name for row in rows}) < len(rows) and are_repeats(rows, values[:, np.newaxis]):
-        remedy = "To confirm it, add an index level `replicate`."
-        reading.notices.append(repeats_notice(f"targets.{name}", rows, remedy))
+    if reading.are_repeats(rows, values[:, np.newaxis]):
+        remedy = f"To confirm it, add an index level `{REPLICATE}`."
+        reading.note_repeats(f"targets.{name}", rows, remedy)
         rows = numbered(rows)
     return rows, values
 

@@ -1,17 +1,18 @@
 """Targets that are only a range, whose centre stands for their value.
 
 `{low: 0.2, high: 0.4}` may also be the values of two groups, such as those at low and at high risk,
-and so may the columns `cases_low` and `cases_high`. Only the model's outputs can tell.
+and so may the columns `cases_low` and `cases_high`. Only the model's outputs can tell, and where
+calib cannot run the model, they stay groups.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+import re
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from calib.engine.backends.contract import Job
 from calib.engine.backends.local import LocalBackend
@@ -20,7 +21,7 @@ from calib.priors.space import Space
 from calib.problem.model import Batch, Model, UserModel, is_external
 from calib.targets.keyed.series import series_of
 from calib.targets.likelihood.families import FAMILIES
-from calib.targets.targets import DETAILS, STATED, Row, Targets
+from calib.targets.targets import DETAILS, STATED, Targets
 
 ENDS = {
     **dict.fromkeys(("low", "lower", "min", "minimum", "lower_bound"), "low"),
@@ -28,8 +29,10 @@ ENDS = {
 }
 """What the ends of a range without a value may be called."""
 
-_TRIALS = 3
-"""The most runs in which a model may show its outputs. Only a failure leads to another."""
+_TRIALS = 20
+"""The most runs in which a model may show its outputs. Only a failure leads to another, and a model
+that fails on most of its prior still shows them.
+"""
 
 
 def inline_range(entry: Any) -> dict[str, Any] | None:
@@ -55,54 +58,37 @@ def inline_range(entry: Any) -> dict[str, Any] | None:
     }
 
 
-def observed(
-    rows: Sequence[Row],
-    values: ArrayLike,
-    details: Sequence[ArrayLike],
-    source: str = "targets",
-    only: Collection[str] | None = None,
-) -> Targets:
-    """Make targets of values and their `DETAILS`. A range without a value gets its middle.
-
-    If `only` names series, such a row of any other is a gap.
-    """
-    values, low, high = (
-        np.broadcast_to(np.asarray(each, dtype=float), len(rows)) for each in (values, *details[2:])
-    )
-    is_range = np.isnan(values) & np.isfinite(low) & np.isfinite(high)
-    if only is not None:
-        is_range &= np.array([row.series in only for row in rows], dtype=bool)
-    with np.errstate(invalid="ignore"):
-        filled = np.where(is_range, low / 2 + high / 2, values)
-    targets = Targets.observed(rows, filled, *details, source=source)
-    statements = {
-        rows[place].name: {"is_range": True} for place in np.flatnonzero(is_range).tolist()
-    }
-    return replace(targets, statements=statements)
-
-
 def ranges_in(targets: Targets) -> list[str]:
     """Name the targets that are only a range."""
     return [name for name in targets.names if targets.statements.get(name, {}).get("is_range")]
 
 
-def refuse_counts(targets: Targets, families: Mapping[str, str]) -> None:
-    """Refuse a range whose likelihood would take its centre for an observed count."""
-    weighted = set(targets.named(targets.weights > 0)) & families.keys()
-    names = [name for name in ranges_in(targets) if name in weighted]
-    if counts := [name for name in names if FAMILIES[families[name]].counts]:
-        raise InputError(
-            f"targets: {listed(counts, 3)} has only a range, but a {families[counts[0]]} "
-            "likelihood needs the count. Give its value, or give it `likelihood: normal`."
-        )
+def range_advice(targets: Targets) -> str:
+    """Give a sentence for an error about targets that may be a range read as groups, or ""."""
+    words = {word.lower() for name in targets.names for word in re.split(r"[\W_]", name)}
+    if not {"low", "high"} <= {*map(ENDS.get, words)}:
+        return ""
+    return " If a low and a high are the ends of a range, start again with its name in `ranges`."
 
 
-def centred(targets: Targets, families: Mapping[str, str]) -> Targets:
-    """Centre each lognormal range on the log scale, so that it is that likelihood's interval."""
-    names = {name for name in ranges_in(targets) if families.get(name) == "lognormal"}
-    logs = np.array([name in names for name in targets.names]) & (targets.low > 0)
+def under_likelihood(targets: Targets, families: Mapping[str, str]) -> tuple[Targets, list[str]]:
+    """Suit ranges to their likelihoods, whose `families` are by target, and give any warning.
+
+    A lognormal range is centred on the log scale, so that it is that likelihood's interval. A
+    likelihood of counts would take the centre for an observed count, so there a range is left out.
+    """
+    ranges = {name: families[name] for name in ranges_in(targets) if name in families}
+    logs = np.array([ranges.get(name) == "lognormal" for name in targets.names]) & (targets.low > 0)
     means = np.sqrt(np.where(logs, targets.low * targets.high, 0))
-    return replace(targets, values=np.where(logs, means, targets.values))
+    targets = replace(targets, values=np.where(logs, means, targets.values))
+    if not (counts := [name for name, family in ranges.items() if FAMILIES[family].counts]):
+        return targets, []
+    fault = f"{listed(counts, 3)} has only a range, but a {ranges[counts[0]]} likelihood needs"
+    remedy = "Give its value, or give it `likelihood: normal`."
+    kept = targets.where(~np.isin(targets.names, counts))
+    if not kept.weights.any():
+        raise InputError(f"targets: {fault} the count. {remedy}")
+    return kept, [f"{fault} the count, so it is left out. {remedy}"]
 
 
 def output_names(model: Model, space: Space, targets: Targets, in_process: bool) -> set[str] | None:

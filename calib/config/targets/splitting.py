@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Floats, Ints
+from calib.config.targets.reading import Reading
 from calib.config.targets.table import read_targets
 from calib.errors import InputError, listed, suggest
 from calib.tables import read_table
@@ -115,7 +116,7 @@ def _read_long(source: _Source, keys: Sequence[str] | None) -> _LongTable:
     if keys is None and "visits" in map(heading, read_table(table, {}, others="text")):
         table = read_table(table, {"visits": "number"}, others="text", blanks=["visits"])
         table = table.rename(columns={"visits": _VISITS_ALIAS})
-    targets = read_targets(table, keys)
+    targets = read_targets(table, keys, Reading(fills_gaps=False, takes_repeats=False))
     values, rows = dict(zip(targets.names, targets.values, strict=True)), targets.every_row
     cells = [dict(zip(row.columns or (), row.labels, strict=False)) for row in rows]
     names = dict.fromkeys(name for each in cells for name in each)

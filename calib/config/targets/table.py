@@ -21,15 +21,8 @@ import numpy as np
 import pandas as pd
 
 from calib import limits
-from calib.config.targets.ranges import ENDS, observed
-from calib.config.targets.reading import Reading
-from calib.config.targets.repeats import (
-    HOW_TO_REPEAT,
-    REPLICATE,
-    are_repeats,
-    numbered,
-    repeats_notice,
-)
+from calib.config.targets.ranges import ENDS
+from calib.config.targets.reading import REPLICATE, Reading, numbered
 from calib.errors import InputError, listed
 from calib.tables import cell_error, dates, numbers, read_table
 from calib.tables.grid import MISSING, source_name
@@ -68,6 +61,7 @@ _RANGE_END = re.compile(
 """A heading such as `cases_low`, with its series and its end."""
 _UNNAMED_INDEX = "(index)"
 _ASK_FOR_KEYS = "Name the columns that say which value is which in `keys`."
+_HOW_TO_REPEAT = f"If they are repeated observations, number them in a column `{REPLICATE}`."
 _DETAIL_KINDS = (
     dict.fromkeys([*DETAILS, *STATED], "number")
     | dict.fromkeys(["se", "log_sd", "dispersion", "discrepancy"], "number or name")
@@ -84,38 +78,37 @@ class _ColumnRoles:
     names: str | None = None
     """The column of names, in a long table."""
     values: dict[str, dict[str, str]] = field(default_factory=dict)
-    """Each column of values, with the columns of its details. For ranges it is in no table."""
+    """Each column of values, with the columns of its details. That of bare ranges is absent."""
 
 
 def read_targets(
     source: Path | pd.DataFrame,
     keys: Sequence[str] | None,
+    reading: Reading,
     series: str | None = None,
-    reading: Reading | None = None,
 ) -> Targets:
     """Read a table of targets in any layout.
 
     Args:
         source: A file or a data frame.
         keys: The key columns, or None to infer them from their names and contents.
+        reading: The study's options, which also gathers what was doubtful.
         series: The name under which an inline table stands, which its values then bear.
-        reading: A study's options. Without them, rows that share their keys are refused.
     """
     where = str(source) if isinstance(source, Path) else "targets"
-    only = reading.ranges if reading and not reading.fills_gaps and where != "targets" else None
     named = None if series else _read_names_and_values(source)
     limits.check(where, 0 if named is None else len(named), limits.OUTPUT_VALUES, "targets")
     if named is not None and not keys and named["name"].is_unique:
         remark = f"{_title(source)}: each name stands once, so no column is a key."
-        targets = replace(_named_targets(source, named, only), remarks=(remark,))
-        if reading and reading.columns:
+        targets = replace(_named_targets(source, named, reading), remarks=(remark,))
+        if reading.columns:
             cells = UntypedTable.open(source, required=["name", "value"], blanks=["value"]).cells
             return _with_columns(targets, cells.reindex(named.index), reading.columns)
         return targets
     source = _with_index_named(source)
     required = [] if named is None else ["name", "value"]
     untyped = UntypedTable.open(source, required=required, blanks=["value"])
-    cells, roles = untyped.cells, _assign_roles(source, untyped, keys, reading or Reading())
+    cells, roles = untyped.cells, _assign_roles(source, untyped, keys, reading)
     limits.check(where, len(cells) * len(roles.values), limits.OUTPUT_VALUES, "targets")
     table = _read_typed(untyped, roles)
     labels = [_key_labels(table[key]) for key in roles.keys]
@@ -131,15 +124,12 @@ def read_targets(
         else:
             rows = [Row.keyed(name, titles, each) for name, each in zip(names, by_row, strict=True)]
         if len({row.name for row in rows}) < len(rows):
-            _require_repeats(source, cells, table, roles, rows, reading is not None)
-            assert reading
+            _require_repeats(source, cells, table, roles, rows, reading)
             if not parts:
-                reading.notices.append(repeats_notice(_title(source), rows, HOW_TO_REPEAT))
+                reading.note_repeats(_title(source), rows, _HOW_TO_REPEAT)
             rows = numbered(rows)
-        part = _with_details(source, table, rows, column, details, only)
-        parts.append(
-            _with_columns(part, cells.reindex(table.index), reading.columns) if reading else part
-        )
+        part = _with_details(source, table, rows, column, details, reading)
+        parts.append(_with_columns(part, cells.reindex(table.index), reading.columns))
     joined = Targets.join(parts, where, checked=False)
     return replace(joined, remarks=(_describe_roles(source, cells, roles),))
 
@@ -155,11 +145,9 @@ def _read_names_and_values(source: Path | pd.DataFrame) -> pd.DataFrame | None:
         return None
 
 
-def _named_targets(
-    source: Path | pd.DataFrame, table: pd.DataFrame, ranges: Collection[str] | None
-) -> Targets:
+def _named_targets(source: Path | pd.DataFrame, table: pd.DataFrame, reading: Reading) -> Targets:
     details = {key: key for key in _DETAIL_KINDS if key in table or key in STATED}
-    return _with_details(source, table, [*map(Row.named, table["name"])], "value", details, ranges)
+    return _with_details(source, table, [*map(Row.named, table["name"])], "value", details, reading)
 
 
 def _title(source: Path | pd.DataFrame) -> str:
@@ -191,7 +179,7 @@ def _assign_roles(
     index = [] if isinstance(source, Path) else [heading(str(n)) for n in source.index.names if n]
 
     value = untyped.first_of(["value"], heading)
-    ends = {} if value else _bare_ends(kinds, details, keys)
+    ends = {} if value else _bare_ends(untyped, kinds, details, keys, reading)
     details.update(ends.values())
     names = untyped.first_of(NAME_COLUMNS, heading) if value or ends else None
     if names and kinds[names] != "text" and heading(names) != "name":
@@ -254,17 +242,19 @@ def _range_columns(
             stem, end = found[1], _END_BY_SPELLING[heading(found[2])]
             if heading(stem) not in by_heading and not is_usual_key(stem):
                 pairs.setdefault(stem, {})[end] = column
-    ranges = {}
-    for stem, ends in reversed(pairs.items()):
-        if len(ends) == 2 and stem in reading.ranges:
-            ranges[stem] = ends
-        elif len(ends) == 2:
-            reading.doubts[stem] = tuple(ends.values())
-    return ranges
+    return {
+        stem: ends
+        for stem, ends in reversed(pairs.items())
+        if len(ends) == 2 and reading.is_range(stem, [*ends.values()])
+    }
 
 
 def _bare_ends(
-    kinds: dict[str, str], details: set[str], keys: Sequence[str] | None
+    untyped: UntypedTable,
+    kinds: dict[str, str],
+    details: set[str],
+    keys: Sequence[str] | None,
+    reading: Reading,
 ) -> dict[str, str]:
     """Find the columns `low` and `high`, if the table has no other numbers that were observed."""
     named = {*map(heading, keys or ())}
@@ -276,9 +266,15 @@ def _bare_ends(
             ends[end] = column
         elif not (column in details or is_usual_key(column) or marks_repeats(column)):
             return {}
-    # Without a column of names, `min` and `max` are themselves the names of outputs.
-    has_names = any(heading(each) in NAME_COLUMNS and heading(each) not in named for each in kinds)
-    return ends if len(ends) == 2 and (has_names or {*ends.values()} <= details) else {}
+    if len(ends) < 2:
+        return {}
+    if {*ends.values()} <= details:
+        return ends
+    # `min` and `max` may themselves be the names of outputs, as they are without a column of names.
+    names = untyped.first_of([each for each in NAME_COLUMNS if each not in named], heading)
+    series = untyped.cells[names].unique() if names else ()
+    are_ranges = [reading.is_range(each, [*ends.values()]) for each in series]
+    return ends if any(are_ranges) else {}
 
 
 def _add_repeat_keys(cells: pd.DataFrame, roles: _ColumnRoles, columns: list[str]) -> None:
@@ -394,8 +390,7 @@ def _read_typed(untyped: UntypedTable, roles: _ColumnRoles) -> pd.DataFrame:
         kinds[key] = "date" if _column_kind(cells[key]) == "date" else "auto"
         if kinds[key] == "date" and _has_hours(cells[key]):
             kinds[key] = "text"
-    table = untyped.typed(kinds, filled=[roles.names] if roles.names else [])
-    return table.assign(**{column: np.nan for column in roles.values if column not in cells})
+    return untyped.typed(kinds, filled=[roles.names] if roles.names else [])
 
 
 def _has_hours(column: pd.Series) -> bool:
@@ -421,9 +416,9 @@ def _require_repeats(
     table: pd.DataFrame,
     roles: _ColumnRoles,
     rows: list[Row],
-    allowed: bool,
+    reading: Reading,
 ) -> None:
-    """Refuse two rows for one target, unless they are repeated observations and those are allowed.
+    """Refuse two rows for one target, unless they are repeated observations.
 
     The error names the columns that might tell the rows apart.
     """
@@ -439,15 +434,15 @@ def _require_repeats(
         if cells[column].groupby(names).nunique().max() > 1
     ]
     numbers = table[[each for each in measured if each in table]].select_dtypes("number")
-    if allowed and not apart and are_repeats(rows, numbers.to_numpy(dtype=float)):
+    if not apart and reading.are_repeats(rows, numbers.to_numpy(dtype=float)):
         return
     second = names.index[names.duplicated()][0]
     first = names.index[names == names[second]][0]
     advice = (
         f"They differ in {listed(map(repr, apart))}. {_ASK_FOR_KEYS}" if apart else "Delete one."
     )
-    if allowed and not any(map(is_replicate, roles.keys)):
-        advice += f" {HOW_TO_REPEAT}"
+    if reading.takes_repeats and not any(map(is_replicate, roles.keys)):
+        advice += f" {_HOW_TO_REPEAT}"
     raise cell_error(
         source,
         int(second),
@@ -478,14 +473,13 @@ def _with_details(
     rows: Sequence[Row],
     values: str,
     columns: Mapping[str, str],
-    ranges: Collection[str] | None,
+    reading: Reading,
 ) -> Targets:
-    """Make targets of the column `values`. `columns` gives the column of each of its details.
-
-    `ranges` names the series that may be only a range, or is None for all.
-    """
-    # Ranges have no column of values, and their low ends then show which rows are the table's.
-    anchor = columns["low"] if "low" in columns and table[values].isna().all() else values
+    """Make targets of the column `values`. `columns` gives the column of each of its details."""
+    # Ranges may have no values, and their low ends then show which rows are the table's.
+    observed = table.get(values)
+    is_empty = observed is None or observed.isna().all()
+    anchor = columns["low"] if is_empty and "low" in columns else values
     stated = _likelihood_cells(
         source, table, anchor, {k: v for k, v in columns.items() if k in STATED}
     )
@@ -495,7 +489,7 @@ def _with_details(
         given["se"] = given["se"].mask(pd.notna(stated["se"])).astype(float)
     numbers = [given[key].fillna(each) if key in given else each for key, each in DETAILS.items()]
     where = str(source) if isinstance(source, Path) else "targets"
-    targets = observed(rows, table[values], numbers, where, ranges)
+    targets = reading.targets(rows, observed, numbers, where)
     statements = {
         row.name: {"origin": f"{source_name(source)}, row {line}"}
         | dict(targets.statements.get(row.name, {}))

@@ -34,10 +34,9 @@ _REMEDY = (
     "the same column or index."
 )
 
-
-_ONE_VALUE = (
-    "It has 1 value. If the targets are repeated observations of that, give them as "
-    "{value: [...], repeated: true}."
+_OF_ONE_VALUE = (
+    "Give repeated observations of one value as {value: [...], repeated: true}, and a range as "
+    "{low: ..., high: ...}."
 )
 
 
@@ -321,7 +320,11 @@ class _Resolver:
             places = found.elements.tolist()
             at = {row.name: int(row.labels[0]) for row in series.rows}
             single = {name: places[each] for name, each in at.items() if each < len(places)}
-            hint = f"It has {len(found):,} values." if found.leaf.shape else _ONE_VALUE
+            hint = (
+                f"It has {len(found):,} values."
+                if found.leaf.shape
+                else f"It has 1 value. {_OF_ONE_VALUE}"
+            )
             return Match(single, hint=hint)
         if found.has_bare_axis or len(found.columns) < len(series.columns):
             match.hint = f"It has {_count(found.leaf.shape)} values."
@@ -423,7 +426,9 @@ class _Resolver:
         slip = difflib.get_close_matches(series.name.lower(), spare, 1, 0.75)
         # One misspelt row of a table resembles an output that the other rows use.
         advice = suggest(series.name, [name for name in offered if name not in sought or not slip])
-        if series.is_keyed and not series.rows[0].inline:
+        if series.name.partition("[")[0] in offered:
+            advice += f" {_OF_ONE_VALUE}"
+        elif series.is_keyed and not series.rows[0].inline:
             advice += " To leave a column of the targets out, name the others in `fit`."
         # A long table that ends early may have no row of a name.
         by_luck = not self._given or any(map(self._lookup.is_long, self._lookup.numeric))
