@@ -183,16 +183,18 @@ def test_a_copy_of_an_earlier_release_s_project_leaves_the_original_alone(tmp_pa
 
 
 @pytest.mark.parametrize("with_store", [True, False])
-def test_a_copy_is_linked_to_a_store_of_its_own(begin, tmp_path, with_store):
+def test_a_copy_is_linked_to_a_store_of_its_own(begin, cli, tmp_path, with_store):
     root = begin()
     write(root, {"mlruns/mlflow.db": ""})
-    write_link(root / "runs/a", {"uri": f"sqlite:///{root}/mlruns/mlflow.db", "run": "1"})
+    ids = {"run": "1", "experiment": "2"}
+    write_link(root / "runs/a", {"uri": f"sqlite:///{root}/mlruns/mlflow.db", **ids})
     ignored = shutil.ignore_patterns("none" if with_store else "mlruns")
     copy = shutil.copytree(root, tmp_path / "copy", ignore=ignored)
     shutil.copytree(root / "runs/a", tmp_path / "copied alone")
 
     assert logged_at(copy / "runs/a")["uri"] == f"sqlite:///{copy}/mlruns/mlflow.db"
-    assert logged_at(tmp_path / "copied alone") == {"run": "1"}
+    assert logged_at(tmp_path / "copied alone") == ids
+    assert cli("report", tmp_path / "copied alone", "tracking=off").returncode == 0
     moved = (root / "runs/a").rename(tmp_path / "moved alone")
     assert logged_at(moved)["uri"] == f"sqlite:///{root}/mlruns/mlflow.db"
 

@@ -12,7 +12,7 @@ from calib.config.study import BackendSettings, Resources, StudyConfig
 from calib.errors import CalibError, InputError, suggest, without_credentials
 from calib.execution.folder import new_folder, require_unused
 from calib.records import logged_at
-from calib.report.comparison.base import Compared
+from calib.report.comparison.contract import Comparison
 from calib.report.comparison.runs import estimate_tables
 from calib.report.terminal import console, print_table, shown
 from calib.settings import InputPath, Settings, parse
@@ -87,7 +87,9 @@ def _from_mlflow(tracking: Tracking, name: str, scratch: Path) -> tuple[list[Pat
         raise CalibError(f"Cannot read from MLflow at {tracking.address()}: {error}") from None
 
 
-def _present(comparison: Compared, out: Path, tracking: Tracking, store: str | None = None) -> None:
+def _present(
+    comparison: Comparison, out: Path, tracking: Tracking, store: str | None = None
+) -> None:
     """Write a comparison's folder, print its tables, and log it to MLflow.
 
     It goes to the runs' own `store`, unless `tracking` names another.
@@ -101,7 +103,6 @@ def _present(comparison: Compared, out: Path, tracking: Tracking, store: str | N
     terminal.print()
     for text in comparison.cautions:
         terminal.print(f"Warning: {text}", style="yellow")
-    terminal.print(f"Comparison: {shown(out / 'comparison.html')}")
     if tracking.enabled:
         from calib.tracking.runs import log_comparison
 
@@ -111,3 +112,4 @@ def _present(comparison: Compared, out: Path, tracking: Tracking, store: str | N
             terminal.print(f"MLflow: run {run}; {where_to_look(out)}")
         except Exception as error:
             terminal.print(without_credentials(f"Logging the comparison to MLflow failed: {error}"))
+    terminal.print(f"Comparison: {shown(out / 'comparison.html')}")

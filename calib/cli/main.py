@@ -128,9 +128,6 @@ def main(words: Sequence[str] | None = None) -> int:
     """Run a command, by default the one in `sys.argv`, and give its exit status."""
     # The matrices of a search are small, and BLAS threads would compete with the workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in _RAISING:
-        # A console or a file in a Western code page has no β, which then shows as \u03b2.
-        sys.stdout.reconfigure(errors="backslashreplace")
     if words is None:
         # Imports and plots make a million lasting objects. By default, Python would search them for
         # cycles again and again, and once more at the exit, which takes a quarter of a short run.
@@ -138,7 +135,7 @@ def main(words: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         # A console may lack the letters of a user's names, which is no reason to fail.
-        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in _RAISING:
             stream.reconfigure(errors="backslashreplace")
     # `python -m calib` can import a user's modules from the current folder; so must `calib`.
     if os.getcwd() not in sys.path:

@@ -7,7 +7,7 @@ what every study shows:
 - `posterior/`: the posterior, whichever method drew it.
 - `validation.py`: predictions of the targets that were not fitted.
 - `appendix.py`: methods and tables for a paper.
-- `estimates.py`: each parameter's estimate, in a few characters.
+- `summary_text.py`: the first line, the estimates and the warnings, in few words.
 - `comparison/`: several runs, or several models, side by side.
 
 These files present it:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from calib.problem.findings import Chart, Section
 from calib.report.page import as_text
+from calib.report.summary_text import opening, warnings_once
 from calib.stats.weighted import weighted_mean, weighted_quantile
 
 _MOST_ROWS, _MOST_WARNINGS = 12, 3
@@ -46,34 +47,6 @@ def estimates(best: Mapping[str, Any], posterior: pd.DataFrame | None) -> pd.Dat
             row |= {"mean": float(weighted_mean(values, weights)), "2.5%": low, "97.5%": high}
     cells = {name: {key: as_text(each) for key, each in row.items()} for name, row in rows.items()}
     return pd.DataFrame.from_dict(cells, orient="index").replace(np.nan, "")
-
-
-def opening(summary: Mapping[str, Any]) -> str:
-    """Write the first line: what ran, how it ended, and what it cost."""
-    state = "converged" if summary["converged"] else "did not converge"
-    state += f", with distance {summary['best_distance']:.4g}"
-    return (
-        f"{summary['experiment']} by {summary['strategy']}: "
-        f"{'finished' if summary['advice'] else state} after {summary['evaluations']:,} "
-        f"simulations in {summary['search_seconds']:.1f} s."
-    )
-
-
-def warnings_once(summary: Mapping[str, Any]) -> list[str]:
-    """A study's warnings and failed checks, without what another or the next step says again."""
-    warnings, step = list(summary["warnings"]), summary.get("next_step", "")
-    for record in (summary, *summary["stages"]):
-        failures = [each for each in record["checks"] if not each["passed"]]
-        # These two have warnings of their own, which say more.
-        unsaid = [each for each in failures if each["code"] not in ("far_targets", "other_stages")]
-        if failures and not unsaid:
-            warnings = [text for text in warnings if not text.endswith(record["reason"])]
-        messages = [each["message"] for each in unsaid]
-        warnings += [each for each in messages if not any(each in text for text in warnings)]
-        for remedy in (each["remedy"] for each in failures):
-            if remedy and remedy in step:
-                warnings = [text.replace(f" {remedy}", "") for text in warnings]
-    return list(dict.fromkeys(warnings))
 
 
 def _closing(summary: Mapping[str, Any]) -> list[str]:

@@ -101,8 +101,8 @@ def republish(folder: Path, name: str = "report") -> None:
     write_text(folder / f"{name}.html", html)
 
 
-def as_text(value: Any) -> str:
-    """Write a value as a table's cell shows it.
+def as_text(value: Any, digits: int = 4) -> str:
+    """Write a value as a table's cell shows it, with at least these significant digits.
 
     >>> [as_text(each) for each in (0.000123456, 1234567.8, 12000, True, None, "=1+1")]
     ['0.0001235', '1,234,568', '12,000', 'yes', '', '=1+1']
@@ -114,7 +114,7 @@ def as_text(value: Any) -> str:
     if isinstance(value, float):
         if math.isnan(value):
             return ""
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+        return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
     return "" if value is None else str(value)
 
 

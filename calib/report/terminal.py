@@ -17,9 +17,8 @@ from rich.text import Text
 from calib.problem import findings
 from calib.problem.blueprint import StageResult
 from calib.records import with_present_folder
-from calib.report.estimates import POSTERIOR_ESTIMATES, estimates_as_text
-from calib.report.notebook import opening, warnings_once
 from calib.report.page import as_text
+from calib.report.summary_text import POSTERIOR_ESTIMATES, opening, posterior_as_text, warnings_once
 
 _MOST_PARAMETERS, _FIRST_OF_MANY = 12, 5
 """With more parameters than the first figure, only the first few are printed."""
@@ -138,13 +137,8 @@ def print_result(summary: Mapping[str, Any], out: Path, link: str) -> None:
 
 def _estimate_lines(summary: Mapping[str, Any]) -> list[str]:
     """A heading, and a line for each parameter of the posterior, or else of the best set."""
-    figures = {
-        name: math.nan if value is None else value
-        for name, value in summary["metrics"].items()
-        if name.startswith("posterior_")
-    }
     heading, file = POSTERIOR_ESTIMATES, "the report"
-    if not (texts := estimates_as_text(figures)):
+    if not (texts := posterior_as_text(summary["best"], summary["metrics"])):
         heading = "Best set:" if summary.get("best_was_run", True) else "Best set, not yet run:"
         texts, file = {name: as_text(each) for name, each in summary["best"].items()}, "best.csv"
     names = list(texts)[: _MOST_PARAMETERS if len(texts) <= _MOST_PARAMETERS else _FIRST_OF_MANY]

@@ -37,10 +37,10 @@ from calib.records import (
     write_files,
 )
 from calib.relocation import by_file_names
-from calib.report.comparison.base import Compared
+from calib.report.comparison.contract import Comparison
 from calib.report.comparison.models import ModelComparison, has_evidence
 from calib.report.comparison.runs import ComparedRun
-from calib.report.comparison.strategies import Comparison
+from calib.report.comparison.strategies import StrategyComparison
 from calib.report.comparison.studies import StudyList
 from calib.report.page import publish
 from calib.study.fitted_stage import FittedStage
@@ -96,7 +96,7 @@ def compare_runs(
     replacements: Mapping[str, Any] | None = None,
     *,
     is_sweep: bool = False,
-) -> Compared:
+) -> Comparison:
     """Rank models by their evidence, if two or more have one, and otherwise the strategies.
 
     Args:
@@ -148,10 +148,10 @@ def compare_runs(
             "The best sets could not be simulated again, so each distance is the search's own, "
             f"which favours lucky draws of a noisy model. {error}"
         )
-    return Comparison(list(runs.values()), warnings)
+    return StrategyComparison(list(runs.values()), warnings)
 
 
-def write_comparison(comparison: Compared, out: Path) -> None:
+def write_comparison(comparison: Comparison, out: Path) -> None:
     """Write comparison.csv and comparison.html."""
     write_files(out, {"comparison.csv": comparison.ranking})
     publish(comparison.page(), out, "comparison")

@@ -18,9 +18,10 @@ from calib.problem.problem import Problem
 from calib.records import FORMAT_VERSION, Summary, check_records, finite_or_none
 from calib.report import overview
 from calib.report.appendix import describe_appendix
-from calib.report.notebook import main_charts, warnings_once
+from calib.report.notebook import main_charts
 from calib.report.page import Page, publish, store
 from calib.report.posterior.description import describe_posterior
+from calib.report.summary_text import warnings_once
 from calib.study import outputs
 from calib.study.far_targets import FAR_TARGETS, with_target_checks
 from calib.study.result import TABLES, Internals, Result, with_internals
@@ -46,7 +47,9 @@ def conclude(runner: Runner, fit: Fit, out: Path | None, out_will_stay: bool = T
     summary["next_step"] = verdict.next_step(findings.next_step, lasting, warnings)
     if not summary["advice"]:
         metrics = {**findings.metrics, "reused": summary["reused"]}
-        findings += describe_appendix(fit, best, verdict.checks, metrics, warnings)
+        findings += describe_appendix(
+            fit, best, verdict.checks, metrics, len(warnings_once(summary))
+        )
     if out and runner.plan.config.report:
         from calib.report.fonts import font_warnings
 

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from calib.config.components import FROM_PYTHON
+from calib.config.components import FROM_PYTHON, changed_model
 from calib.config.parameters.building import carried_over
 from calib.config.parameters.declarations import FROM_KEY
-from calib.config.plan import StageInputs
+from calib.config.plan import StageInputs, sized
 from calib.config.planner import load_main_stage
 from calib.config.study import Resources, StudyConfig
 from calib.engine.backends.contract import Backend
@@ -64,7 +64,8 @@ class FittedStage:
         if plan := internals_of(result).plan:
             hashes = ((resolve_path(path), digest) for path, digest in plan.inputs.items())
             changed = [f.name for f, then in hashes if f.is_file() and file_hash(f) != then]
-            return cls(result, plan.config, plan.main, changed)
+            main = _with_function(plan.main, model, plan.config.seed)
+            return cls(result, plan.config, main, changed)
         assert result.out
         written = runnable_config(result.out)
         config = parse(StudyConfig, _needed_keys(written, result, model, redeclared))
@@ -140,6 +141,18 @@ def names_same_model(written: Mapping[str, Any], given: Any) -> bool:
         return True
     reference = reference_to(given) if callable(given) else str(given)
     return function_name(reference) == function_name(str(written.get("function")))
+
+
+def _with_function(main: StageInputs, given: Any, seed: int) -> StageInputs:
+    """Have a stage run any function that is passed again, since a notebook may have edited it."""
+    if not isinstance(main.chosen_model.settings, Function):
+        return main
+    if isinstance(given, Function):
+        given = given.function
+    if not callable(given):
+        return main
+    blueprint = changed_model(main.chosen_model, given, "model", None).settings.load(seed)
+    return replace(main, model=sized(blueprint.model, list(main.parameters)))
 
 
 def _needed_keys(

@@ -77,10 +77,11 @@ class Verdict:
             return self._step_towards_convergence(out)
         first = f"Settle the warning{'s' if warnings > 1 else ''}" if warnings else ""
         if not self._has_posterior:
-            return (
-                f"{first and f'{first} first. '}One best set has no uncertainty. For a posterior, "
-                "give the targets errors or a likelihood, and use strategy=auto."
-            )
+            step = "use strategy=auto"
+            if self.runner.main_rounds[-1].problem.likelihood.lacking:
+                step = f"give the targets errors or a likelihood, and {step}"
+            step = f"One best set has no uncertainty. For a posterior, {step}."
+            return f"{first} first. {step}" if first else step
         step = f"{first or 'Look at the posterior predictive check'}, and then run your scenarios"
         if out is None:
             return f"{step}, with calib.predict."

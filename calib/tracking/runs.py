@@ -9,7 +9,7 @@ import math
 import os
 import tempfile
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
+from calib.engine.ledger.storage import part_name
 from calib.errors import InputError, suggest
 from calib.files import read_json, write_json
 from calib.records import (
@@ -57,13 +58,14 @@ _MLFLOW_STATUS = {"finished": "FINISHED", "failed": "FAILED"}
 _FILES_TO_COMPARE = (
     STUDY,
     "summary.json",
-    "stage.json",
     "config.yaml",
     "fit.csv",
     "progress.csv",
     "posterior.parquet",
     LINK,
 )
+_FILES_OF_STAGES = ("stage.json", "reused.json", part_name(0))
+"""Wanted from any subfolder too. A ledger's first part has runs by which to check the model."""
 
 
 class FolderLog:
@@ -216,6 +218,7 @@ class StudyLog(FolderLog):
         summary = read_json(self._folder / "summary.json") | {"mlflow_run_id": self._run}
         write_json(self._folder / "summary.json", summary)
         self._log_series(self._run, self._folder)
+        self._retract_standing(summary["evaluations"])
         self._log_figures(self._run, summary)
         tags = {f"calib.objective.{name}": digest for name, digest in summary["objective"].items()}
         tags |= {
@@ -233,6 +236,12 @@ class StudyLog(FolderLog):
             tables["posterior"] = pd.read_parquet(self._folder / "posterior.parquet")
         self._log_tables(tables | {"checks": pd.DataFrame(check_records(stored_checks(summary)))})
         self._log_children(summary, best)
+
+    def _retract_standing(self, evaluations: int) -> None:
+        """Withdraw what a comparison noted on the run, if the study has gone on since."""
+        held = self._client.get_run(self._run).data
+        if STANDING in held.tags and held.metrics.get("evaluations") != evaluations:
+            self._log(self._run, tags={STANDING: "resumed since compared"})
 
     def _log_targets(self, digest: str) -> None:
         """Log the targets as the run's dataset, so that runs on the same data can be found."""
@@ -416,11 +425,18 @@ def fetch_runs(uri: str, name: str, scratch: Path) -> tuple[list[Path], list[str
             continue
         folders.append(folder := scratch / f"run {run.info.run_id[:8]}")
         folder.mkdir()
-        for artifact in client.list_artifacts(run.info.run_id):
-            if artifact.path in _FILES_TO_COMPARE:
-                client.download_artifacts(run.info.run_id, artifact.path, str(folder))
+        for path in _artifacts_to_compare(client, run.info.run_id):
+            client.download_artifacts(run.info.run_id, path, str(folder))
         _with_absolute_paths(folder, database)
     return folders, unfinished
+
+
+def _artifacts_to_compare(client: Any, run: str, within: str | None = None) -> Iterator[str]:
+    for artifact in client.list_artifacts(run, within):
+        if artifact.is_dir:
+            yield from _artifacts_to_compare(client, run, artifact.path)
+        elif artifact.path in _FILES_TO_COMPARE or Path(artifact.path).name in _FILES_OF_STAGES:
+            yield artifact.path
 
 
 def _with_absolute_paths(folder: Path, database: Path | None) -> None:

@@ -73,7 +73,7 @@ def table_link(server: str, experiment: str) -> str:
 def where_to_look(folder: Path) -> str:
     """Say in a clause how to see a logged folder in MLflow's UI."""
     link = logged_at(folder)
-    if "experiment" not in link:
+    if "experiment" not in link or "uri" not in link:
         return "see it with: python -m calib ui"
     if link["uri"].startswith("http"):
         return f"compare runs at {table_link(link['uri'], link['experiment'])}"

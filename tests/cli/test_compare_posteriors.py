@@ -103,6 +103,26 @@ def test_a_run_that_did_not_converge_is_neither_accused_nor_pooled(runs):
     assert table["posterior_mean/a"][0] == pytest.approx(0, abs=0.15)
 
 
+@pytest.mark.parametrize("nats", [2, -2])
+def test_a_higher_evidence_counts_even_from_a_run_that_did_not_converge(runs, nats):
+    amend(runs / "2", converged=False)
+    lower_evidence(runs / "2", nats)
+
+    assert ("missed" in compared(runs)[1]) == (nats < 0)
+
+
+def test_only_an_independent_search_confirms_a_posterior(runs, tmp_path):
+    def verdict(*names):
+        compared([runs / name for name in names], out=(page := tmp_path / "_".join(names)))
+        return stored(page, "comparison").headlines[0]
+
+    assert run(runs / "reusing", reuse=runs / "1", budget=0, seed=3).summary["converged"]
+    shutil.copytree(runs / "1", runs / "twin")
+
+    assert "No independent run" in verdict("1", "reusing", "twin")
+    assert "No independent run" not in verdict("1", "2")
+
+
 def test_converged_posteriors_come_before_a_better_single_point(runs):
     assert run(runs / "point", strategy="least_squares", budget=100).summary["converged"]
     assert not run(runs / "short", strategy="rejection", budget=30).summary["converged"]
@@ -152,4 +172,5 @@ def test_a_sweep_over_targets_ends_with_their_verdicts_and_estimates(cli):
 
     assert done.returncode == 0 and table["converged"].tolist() == [1, 1, 0]
     assert table["posterior_mean/a"][:2].tolist() == pytest.approx([0.3, 0.7], abs=0.02)
+    assert table["warnings"].sum() == done.stdout.count("Warning: ")
     assert "far_targets" in table["failed_checks"][2] and "far_targets" in done.stdout

@@ -41,6 +41,7 @@ def last_lines(done):
         ("strategy=bayes budget=30", 1, "resume out budget=100"),
         ("strategy=smc budget=1000 strategy.epsilon=8", 1, "strategy=bayes"),
         ("strategy=lhs budget=50 targets.y.value=9", 1, "units"),
+        ("strategy=lhs budget=50", 0, "posterior, use strategy=auto"),
     ],
 )
 def test_it_ends_with_verdict_estimates_warnings_step_and_report(cli, words, warnings, step):
@@ -62,6 +63,17 @@ def test_many_parameters_do_not_make_it_long(cli):
     lines = last_lines(cli("--config", "study.yaml", "out=out", "strategy=lhs", "budget=20"))
 
     assert len(lines) <= 12 and any("45 more" in line for line in lines)
+
+
+def test_estimates_keep_the_digits_and_the_choices_that_tell_them_apart(cli):
+    targets = {"y": {"value": 2020.5, "se": 0.02}}
+    write_study(parameters={"year": [2020, 2021], "m/s": ["n/a", "yes"]}, targets=targets)
+    Path("m.py").write_text("def f(p):\n    return {'y': p['year'] + (p['m/s'] == 'yes')}\n")
+    lines = last_lines(cli("--config", "study.yaml", "out=out", "strategy=bayes", "budget=400"))
+    figures = [float(each) for each in re.findall(r"\d+\.?\d*", lines[2])]
+
+    assert figures == pytest.approx([2020.5, 2020.467, 2020.533], abs=0.012)
+    assert lines[3].split() == ["m/s", "n/a", "(100%)"]
 
 
 def test_the_next_step_of_a_copy_names_the_copy(cli, tmp_path):

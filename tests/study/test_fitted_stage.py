@@ -53,6 +53,15 @@ def test_a_prediction_warns_if_and_only_if_the_data_changed(source, options):
     assert changes(trusting.report["warnings"]) == 0
 
 
+@pytest.mark.parametrize("factor", [1, 2])
+def test_a_function_that_is_defined_again_is_tried_on_the_stored_runs(factor, original=simulate):
+    def simulate(params, rng):
+        outputs = original(params, rng)
+        return outputs | {"ill": factor * outputs["ill"], "new": 1}
+
+    assert changes(calib.predict(fit(), simulate, draws=3).report["warnings"]) == factor - 1
+
+
 def test_another_model_is_no_change():
     def projection(params):
         return {"ill": 7 * params["risk"]}

@@ -145,6 +145,9 @@ def test_the_view_puts_converged_runs_first_and_a_comparison_fills_its_columns(u
     assert set(columns) <= {*runs[0].data.metrics, *runs[0].data.tags}
     assert any(each.startswith("posterior_mean/") for each in columns)
 
+    assert cli("resume", runs[1].data.tags["calib.out"], "budget=40").returncode == 0
+    assert client.get_run(runs[1].info.run_id).data.tags[STANDING] == "resumed since compared"
+
 
 def test_awkward_names_and_a_huge_config_stay_text(uri, client, tmp_path):
     names = ["beta[0]", "<b>x</b>", "=1+1", "$\\frac{$", "weight", "${seed}"]
@@ -350,6 +353,22 @@ def test_a_copied_project_logs_to_its_own_store_and_compares_its_own_model(proje
 
     twin = shutil.copytree(copy / "a", copy / "b")
     assert calib.resume(twin, budget=9).summary["mlflow_run_id"] not in (run, None)
+
+
+def test_a_comparison_from_the_store_notices_that_the_model_s_data_changed(uri, cli, tmp_path):
+    (tmp_path / "m.py").write_text(
+        f"def f(p):\n    return {{'x': p['x'] * len(open({str(tmp_path / 'n')!r}).read())}}"
+    )
+    (tmp_path / "n").write_text("ab")
+    stages = [{"name": "one", "strategy": "lhs", "budget": 2}, {"name": "two", "main": True}]
+    config = {"report": False, "experiment": "herd", "stages": stages}
+    options = {"strategy": "lhs", "budget": 5, "workers": 0, "config": config, "tracking": uri}
+    calib.calibrate(f"{tmp_path}/m.py:f", {"x": (0, 1)}, {"x": 1}, out=tmp_path / "a", **options)
+    words = ["compare", "herd", f"tracking.uri={uri}", "backend.workers=0"]
+
+    assert "changed" not in cli(*words).stdout
+    (tmp_path / "n").write_text("abc")
+    assert "changed" in (done := cli(*words)).stdout and not done.stderr
 
 
 def test_a_prediction_is_a_child_that_outlasts_a_resume(uri, client, tmp_path):

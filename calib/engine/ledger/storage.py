@@ -40,7 +40,8 @@ _PROPOSAL_NUMBERS = {
 }
 
 
-def _part_name(start: int) -> str:
+def part_name(start: int) -> str:
+    """Name the file of the part that begins with this evaluation."""
     return f"part-{start:010d}.parquet"
 
 
@@ -127,7 +128,7 @@ class Ledger:
             (self.folder / _AHEAD).unlink(missing_ok=True)
         if next(self._names(), None) is None:
             # A study that only reused runs still has a ledger to open.
-            self._write(_part_name(0), self.columns.table([self.columns.no_rows()]))
+            self._write(part_name(0), self.columns.table([self.columns.no_rows()]))
         if ordered != auxiliary:
             headings = dict(zip(auxiliary, self.columns.auxiliary, strict=True))
             moved = dict(zip(headings.values(), map(headings.get, ordered), strict=True))
@@ -202,7 +203,7 @@ class Ledger:
 
     def _flush(self) -> None:
         if self._unsaved and self._tail:
-            self._write(_part_name(self._tail[0].start), self.columns.table(self._tail))
+            self._write(part_name(self._tail[0].start), self.columns.table(self._tail))
             self._unsaved = False
             if self._cells >= _SMALL_CELLS or self.folder is None:
                 self._tail, self._cells = [], 0
@@ -214,7 +215,7 @@ class Ledger:
 
     def _parts(self, before: int | None = None) -> Iterator[tuple[str, pa.Table]]:
         for name in self._names():
-            if before is None or name < _part_name(before):
+            if before is None or name < part_name(before):
                 yield name, _read(self.folder / name) if self.folder else self.temporary[name]
 
     def _write(self, name: str, table: pa.Table) -> None:
@@ -295,9 +296,9 @@ def _footer(part: Path) -> tuple[int, pa.Schema] | None:
 
 
 def _require_start(part: Path, index: int) -> None:
-    if part.name != _part_name(index):
+    if part.name != part_name(index):
         raise InputError(
-            f"The ledger lacks {part.with_name(_part_name(index))}. Restore that file, or move the "
+            f"The ledger lacks {part.with_name(part_name(index))}. Restore that file, or move the "
             "later parts away to go on from there."
         )
 

@@ -103,8 +103,7 @@ class Agreement:
             clauses = [_described(difference, names, one, other, choices)] if difference else []
             exceeds = self._evidence_exceeds(first, second)
             if exceeds or self._evidence_exceeds(second, first):
-                logs = [f"{run.metric('log_evidence'):,.2f}" for run in (first, second)]
-                clauses.append(f"the log evidence is {' against '.join(logs)}")
+                clauses.append(f"the log evidence is {_evidences(first, second)}")
             if clauses:
                 found.append(Disagreement(first, second, ", and ".join(clauses), exceeds))
         return found
@@ -115,9 +114,26 @@ class Agreement:
 
     @property
     def warnings(self) -> list[str]:
-        """A warning if runs took the noise differently, and one if any others disagree."""
+        """Warn of runs that disagree, that took the noise differently, or that found more mass."""
         alike = [each for each in self.disagreements if not each.is_of_noise]
-        return [*_on_disagreements(alike), *self._on_noise()]
+        return [*_on_disagreements(alike), *self._on_noise(), *self._on_higher_evidence()]
+
+    def _on_higher_evidence(self) -> list[str]:
+        """Warn if the most trusted run has clearly less evidence than one that did not converge.
+
+        A run may fail its checks just because it met a thin mode, which the others missed.
+        """
+        if (trusted := self.reference) is None:
+            return []
+        for run in self.runs:
+            is_rival = not run.converged and run.noise == trusted.noise
+            if is_rival and self._evidence_exceeds(run, trusted):
+                return [
+                    f"{run.name} did not converge, but its log evidence is clearly above that of "
+                    f"{trusted.name}: {_evidences(run, trusted)}. It may have found a mode that "
+                    "the converged runs missed. Give it a larger budget."
+                ]
+        return []
 
     def _on_noise(self) -> list[str]:
         by_meaning: dict[str, list[str]] = {}
@@ -190,6 +206,10 @@ def _on_disagreements(found: Sequence[Disagreement]) -> list[str]:
     if has_missed_mass:
         return [f"{text} The lower evidence is the sign of a missed mode. Run more seeds."]
     return [f"{text} Trust {first.name} more, and try larger budgets and more seeds."]
+
+
+def _evidences(first: ComparedRun, second: ComparedRun) -> str:
+    return " against ".join(f"{run.metric('log_evidence'):,.2f}" for run in (first, second))
 
 
 def _variance(run: ComparedRun) -> float:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from calib.errors import listed
 from calib.problem.findings import Chart, Mark, Panel, Section, Table
-from calib.report.comparison.base import Compared
 from calib.report.comparison.charts import overlaid_posteriors
+from calib.report.comparison.contract import Comparison
 from calib.report.comparison.runs import ComparedRun, Estimates, estimate_tables
 from calib.report.page import Page
 
@@ -28,7 +28,7 @@ _METHOD = (
 
 
 @dataclass(frozen=True, eq=False)
-class ModelComparison(Compared):
+class ModelComparison(Comparison):
     """Runs of different models, ranked by their evidence. A run without one is only checked."""
 
     @cached_property
@@ -102,7 +102,7 @@ class ModelComparison(Compared):
         )
         if not ranking["converged"].all():
             return f"{text}, but a run did not converge, so do not rely on that."
-        if any(each.disagreements for each in self.agreements.values()):
+        if any(each.warnings for each in self.agreements.values()):
             return f"{text}, but read the warning before you rely on that."
         if lead < 2 * math.hypot(*ranking["log_evidence_error"][:2]):
             return f"{text}, which is within the error of the evidence."

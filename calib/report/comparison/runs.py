@@ -10,7 +10,8 @@ import pandas as pd
 
 from calib.arrays import Floats
 from calib.problem.findings import Table
-from calib.report.estimates import estimates_as_text
+from calib.report.page import as_text
+from calib.report.summary_text import posterior_as_text
 from calib.stats.weighted import weighted_mean, weighted_quantile, weighted_sd
 
 _NOT_PARAMETERS = ("weight", "evaluation")
@@ -114,7 +115,10 @@ class Estimates:
     @cached_property
     def texts(self) -> dict[str, str]:
         """Each parameter's estimate, for a reader."""
-        return estimates_as_text(self.figures)
+        if self.posterior is None:
+            return {key.removeprefix("best/"): as_text(each) for key, each in self.figures.items()}
+        names = (each.removeprefix("parameter.") for each in parameters_in(self.posterior))
+        return posterior_as_text(names, self.figures)
 
 
 def estimate_tables(rows: Mapping[str, Estimates], *, brief: bool) -> list[Table]:

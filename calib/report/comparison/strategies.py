@@ -15,8 +15,8 @@ import pandas as pd
 from calib.errors import listed
 from calib.problem.findings import Section, Table
 from calib.report.comparison.agreement import Gap, gap_between
-from calib.report.comparison.base import Compared
 from calib.report.comparison.charts import overlaid_posteriors, progress_chart, winners_chart
+from calib.report.comparison.contract import Comparison
 from calib.report.comparison.runs import ComparedRun, Estimates, estimate_tables
 from calib.report.page import Page
 
@@ -90,9 +90,19 @@ class _Row:
     def simulations(self) -> int:
         return round(np.mean([run.simulations for run in self.runs]))
 
+    @property
+    def searches(self) -> set[tuple[str, int]]:
+        """The strategy and seed of each converged run that reused no others' runs."""
+        own = (run.summary for run in self.runs if run.converged and not run.summary["reused"])
+        return {(each["strategy"], each["seed"]) for each in own}
+
+    def can_confirm(self, other: "_Row") -> bool:
+        """Whether both searched by themselves, so that they need not have missed the same mode."""
+        return bool(other.searches and self.searches - other.searches)
+
 
 @dataclass(frozen=True, eq=False)
-class Comparison(Compared):
+class StrategyComparison(Comparison):
     """Runs on the same targets, ranked."""
 
     @cached_property
@@ -141,9 +151,9 @@ class Comparison(Compared):
     def table(self) -> Table:
         if not self.agreements:
             return self._table("Means over seeds", _OF_BEST_SETS)
-        title = f"Distances are the best sets', {self._basis}"
+        title = f"The distance is that of the best set, {self._basis}"
         if self._references:
-            title = f"Gaps from the most trusted posterior run from 0 to 1. {title}"
+            title = f"The gap, from 0 to 1, is to the most trusted posterior. {title}"
         asked = {"question": "Question"} if len(self.agreements) > 1 else {}
         return self._table(title, asked | _OF_POSTERIORS)
 
@@ -151,7 +161,7 @@ class Comparison(Compared):
     def verdict(self) -> str:
         first, *others = self._ranked
         if len(self.agreements) > 1:
-            cause = "their models, priors or repeats differ"
+            cause = "their models, priors, likelihoods or repeats differ"
             if len({run.noise for run in self.entries} - {None}) > 1:
                 cause = "some take the model's noise as real, and others as sampling error"
             return (
@@ -169,12 +179,12 @@ class Comparison(Compared):
         )
         if self.agreements[first.question].warnings:
             return f"{text}, but read the warning before you rely on it."
-        if agreeing := [row for row in others if self._agrees(row)]:
+        if agreeing := [row for row in others if self._agrees(row) and row.can_confirm(first)]:
             named = listed((f"{row.label} from {row.simulations:,}" for row in agreeing), 4)
             return f"{text}. It is confirmed by {named}."
-        if first.converged > 1:
-            return f"{text}. Its {first.converged} converged seeds agree."
-        return f"{text}. No other run confirms it; add seed=1,2,3 to a sweep."
+        if len(first.searches) > 1:
+            return f"{text}. Its {len(first.searches)} converged seeds agree."
+        return f"{text}. No independent run confirms it; add seed=1,2,3 to a sweep."
 
     @property
     def cautions(self) -> list[str]:
@@ -318,7 +328,7 @@ class Comparison(Compared):
         return bool(means[1] - means[0] <= 2 * np.sqrt(sum(variances)))
 
 
-def _runs(comparison: Comparison) -> Table:
+def _runs(comparison: StrategyComparison) -> Table:
     runs = [run for group in comparison.groups.values() for run in group]
     columns: dict[str, list[Any]] = {
         "Strategy": [run.name for run in runs],

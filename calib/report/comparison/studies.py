@@ -7,13 +7,14 @@ import pandas as pd
 
 from calib.errors import listed
 from calib.problem.findings import Section, Table
-from calib.report.comparison.base import Compared
+from calib.report.comparison.contract import Comparison
 from calib.report.comparison.runs import Estimates, estimate_tables
 from calib.report.page import Page
+from calib.report.summary_text import warnings_once
 
 
 @dataclass(frozen=True, eq=False)
-class StudyList(Compared):
+class StudyList(Comparison):
     """Runs with their verdicts and estimates, converged ones first. None is ranked or pooled."""
 
     @cached_property
@@ -29,7 +30,7 @@ class StudyList(Compared):
                 "strategy": each.runs[0].summary["strategy"],
                 "converged": int(each.runs[0].converged),
                 "failed_checks": " ".join(each.runs[0].failed_checks),
-                "warnings": len(each.runs[0].summary["warnings"]),
+                "warnings": len(warnings_once(each.runs[0].summary)),
                 "simulations": each.runs[0].summary["evaluations"],
                 **each.figures,
             }

@@ -26,7 +26,6 @@ def describe_posterior(
     problem: Problem, posterior: Posterior, checks: Sequence[Check] = ()
 ) -> Findings:
     """Describe a posterior in metrics, charts, files, and warnings that its `checks` lack."""
-
     sample = prior_and_posterior(problem.space, posterior)
     change = prior_to_posterior(sample)
     return (
@@ -53,7 +52,7 @@ def _sufficiency(sample: PriorAndPosterior, posterior: Posterior, failures: set[
         f"draws would be as precise. It allows for {cause}."
     ]
     warnings = []
-    if round(size) < _LOW_EFFECTIVE_SIZE and "effective_size" not in failures:
+    if round(size) < _LOW_EFFECTIVE_SIZE and not failures & {"effective_size", "joint_size"}:
         remedy = " Raise the budget or the number of draws, or loosen the tolerance."
         warnings.append(
             f"The effective sample size is only {size:.0f} ({count:,} drawn). Below "

@@ -5,8 +5,8 @@ import pandas as pd
 
 from calib.arrays import Floats, Ints
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
-from calib.report.estimates import POSTERIOR_ESTIMATES
 from calib.report.posterior.sample import LEVELS, PriorAndPosterior
+from calib.report.summary_text import POSTERIOR_ESTIMATES, interval_text
 from calib.stats.weighted import weighted_mean, weighted_quantile, weighted_sd
 
 _MOST_PANELS = 24
@@ -38,7 +38,7 @@ def describe_marginals(sample: PriorAndPosterior, by_interest: Ints) -> Findings
         files["posterior_intervals.csv"] = pd.DataFrame(intervals)
     if 0 < len(numeric) <= _MOST_HEADLINED:
         rows = zip(*(intervals[key] for key in ("name", "mean", "q05", "q95")), strict=True)
-        listing = "; ".join(_interval_text(*row) for row in rows)
+        listing = "; ".join(f"{name} {interval_text(*figures)}" for name, *figures in rows)
         headlines.append(f"{POSTERIOR_ESTIMATES} {listing}.")
     if choices:
         frame = pd.DataFrame(choices, columns=["name", "choice", "probability", "prior"])
@@ -73,18 +73,6 @@ def _intervals(sample: PriorAndPosterior, columns: list[int]) -> dict[str, Float
         "prior_q05": prior[0],
         "prior_q95": prior[2],
     }
-
-
-def _interval_text(name: str, mean: float, low: float, high: float) -> str:
-    """Write a mean and its interval, with enough digits to tell the ends apart.
-
-    >>> _interval_text("year", 2020.5123, 2020.4011, 2020.6234)
-    'year 2020.51 (2020.4 to 2020.62)'
-    """
-    size = max(abs(low), abs(high))
-    digits = int(np.clip(np.log10(size / (high - low)) + 3, 3, 12)) if high > low else 6
-    numbers = (f"{float(f'{each:.{digits}g}'):.12g}" for each in (mean, low, high))
-    return "{} {} ({} to {})".format(name, *numbers)
 
 
 def _choices(sample: PriorAndPosterior) -> list[tuple[str, str, float, float]]:

@@ -1,5 +1,6 @@
-"""What every kind of comparison gives to the terminal, its folder and MLflow."""
+"""The contract between every kind of comparison and the terminal, its folder and MLflow."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +14,7 @@ from calib.report.page import Page
 
 
 @dataclass(frozen=True, eq=False)
-class Compared:
+class Comparison(ABC):
     """Finished runs side by side."""
 
     entries: Sequence[ComparedRun]
@@ -32,28 +33,28 @@ class Compared:
         return [*differing, *self.warnings]
 
     @property
+    @abstractmethod
     def estimates(self) -> dict[str, Estimates]:
         """The estimates of each row of the `ranking`, by its label."""
-        raise NotImplementedError
 
     @property
+    @abstractmethod
     def ranking(self) -> pd.DataFrame:
         """The content of comparison.csv."""
-        raise NotImplementedError
 
     @property
+    @abstractmethod
     def table(self) -> Table:
         """Its main columns, with headings for a reader."""
-        raise NotImplementedError
 
     @property
+    @abstractmethod
     def verdict(self) -> str:
         """A sentence or two on what the comparison shows."""
-        raise NotImplementedError
 
+    @abstractmethod
     def page(self) -> Page:
         """Describe the comparison's page."""
-        raise NotImplementedError
 
     @property
     def metrics(self) -> dict[str, dict[str, float]]:
