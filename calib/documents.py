@@ -19,6 +19,7 @@ SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 TEXT_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 """This loader keeps every scalar as text."""
 
+_RESOLVER = yaml.resolver.Resolver()
 _USE_A_TABLE = "Put long lists in a table, and name its file."
 
 
@@ -90,9 +91,7 @@ def count_yaml(text: str, name: object, most: int) -> int:
                 if closed.anchor:
                     anchors[closed.anchor] = extent
             elif isinstance(event, yaml.ScalarEvent):
-                # A quoted '1' is another key than a bare 1.
-                is_quoted = bool(event.style) and not event.value.isidentifier()
-                extent = _Extent(1, len(event.value), 0, hash((event.value, is_quoted)))
+                extent = _Extent(1, len(event.value), 0, hash((event.value, _needs_quotes(event))))
                 values, characters = values + 1, characters + extent.characters
                 if event.anchor:
                     anchors[event.anchor] = extent
@@ -118,6 +117,14 @@ def count_yaml(text: str, name: object, most: int) -> int:
     except yaml.YAMLError:
         pass
     return values
+
+
+def _needs_quotes(scalar: Any) -> bool:
+    """Whether a scalar is text only by its quotes, as '1' is. It is then another key than 1."""
+    if not scalar.style:
+        return False
+    tag = _RESOLVER.resolve(yaml.ScalarNode, scalar.value, (True, False))
+    return bool(tag != _RESOLVER.DEFAULT_SCALAR_TAG)
 
 
 def _place(name: object, event: Any) -> str:

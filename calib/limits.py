@@ -22,6 +22,8 @@ SWEEP_RUNS = 10_000
 # Parameters.
 VECTOR_ELEMENTS = 100_000
 PARAMETERS = 1_000_000
+FREE_PARAMETERS = 10_000
+"""Most strategies hold a matrix with a number for each pair of free parameters."""
 EXPRESSION_CHARACTERS = 2000
 EXPRESSION_DEPTH = 200
 """Python's parser allows no more brackets within each other."""
@@ -41,13 +43,14 @@ GENERATION = 1_000_000
 """The points of a population or a batch are drawn at once, whatever the budget."""
 SEARCHES = 100_000
 """Each start and each chain has a state of its own."""
+DRAWN_VALUES = 100_000_000
+"""The draws of a posterior or of a prediction, times their parameters."""
 REPEATS = 1_000_000
 WORKERS = 100_000
 ROUNDS = 10_000
 HORIZON = 1000
 PREDICTION_RUNS = 10_000_000
 """An output's values in every run of every scenario are in memory at once."""
-DRAWN_VALUES = 100_000_000
 SCENARIOS = 10_000
 THRESHOLDS = 1000
 

@@ -30,6 +30,7 @@ ROW_OF = {
     "SWEEP_RUNS": "Runs of a sweep",
     "VECTOR_ELEMENTS": "Elements",
     "PARAMETERS": "Parameters in all",
+    "FREE_PARAMETERS": "Free parameters",
     "EXPRESSION_CHARACTERS": "Characters of an expression",
     "EXPRESSION_DEPTH": "Brackets",
     "OUTPUT_VALUES": "Numbers from one run",
@@ -44,7 +45,7 @@ ROW_OF = {
     "STRATEGY_COUNT": "Its other counts",
     "HORIZON": "The influenza",
     "PREDICTION_RUNS": "`draws` × `repeats`",
-    "DRAWN_VALUES": "`draws` × the",
+    "DRAWN_VALUES": "Such a count",
     "SCENARIOS": "Scenarios",
     "THRESHOLDS": "`thresholds`",
     "TABLE_BYTES": "Bytes, also once",
@@ -180,8 +181,10 @@ def test_overrides(cli, words):
 
 def test_a_key_may_stand_twice_only_with_one_value():
     assert parse_yaml("a: [1]\nb: 2\na: [1]\n1: x\n'1': y", "text")["a"] == [1]
-    with pytest.raises(calib.InputError, match="text, line 3"):
-        parse_yaml("a: [1]\nb: 2\na: [2]", "text")
+    assert len(parse_yaml("true: 1\n'true': 2", "text")) == 2
+    for text in ("a: [1]\nb: 2\na: [2]", "a b: 1\nc: 2\n'a b': 3"):
+        with pytest.raises(calib.InputError, match="text, line 3"):
+            parse_yaml(text, "text")
 
 
 @pytest.mark.parametrize("depth", [limits.DEPTH + 1, 100_000])
@@ -230,6 +233,7 @@ ARGUMENTS = {
     "workers": {"workers": 10**9},
     "chains": {"strategy": "mcmc", "chains": 10**6},
     "population": {"strategy": calib.strategies.SMC(population=10**7)},
+    "samples": {"strategy": "smc", "samples": 10**7, "more": dict.fromkeys("abcdefghijk", (0, 1))},
     "grid": {"strategy": "grid", "points": {"x": 10**9}},
 }
 
@@ -238,6 +242,13 @@ ARGUMENTS = {
 def test_arguments(kind):
     with pytest.raises(calib.InputError, match=r"the limit is|less than or equal"):
         fit(**ARGUMENTS[kind])
+
+
+def test_only_a_sample_of_the_prior_may_have_any_number_of_free_parameters(monkeypatch):
+    monkeypatch.setattr(limits, "FREE_PARAMETERS", 1)
+    assert fit(more={"v": (0, 1)}).summary["evaluations"] == 4
+    with pytest.raises(OversizedInputError):
+        fit(more={"v": (0, 1)}, strategy="cmaes")
 
 
 def test_a_ceiling_may_be_vast():

@@ -6,13 +6,14 @@ second half of this file decides where that is.
 """
 
 import copy
+import json
 import logging
 import posixpath
 import re
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -27,7 +28,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from calib import catalog, limits
 from calib.cli.interpolation import check_interpolations
-from calib.documents import count_yaml, parse_yaml
+from calib.documents import count_yaml, parse_json, parse_yaml
 from calib.errors import InputError, listed
 from calib.locations import CONF
 from calib.records import read_config
@@ -88,6 +89,11 @@ def load(name: str, folders: Sequence[Path], origins: Origins, *choices: str) ->
 
 def load_file(file: Path) -> dict[str, Any]:
     """Read a config that a person wrote and that stands alone, with any `${...}` left as text."""
+    if file.suffix.lower() == ".json":
+        # YAML would take JSON's 1e-05 for text. It reads on where JSON's stricter syntax fails.
+        with suppress(json.JSONDecodeError):
+            if isinstance(content := parse_json(read_text(file), file), dict):
+                return content
     config = read_config(file)
     if (text := quoted(typed := read_text(file))) != typed:
         config = parse_yaml(text, file)

@@ -346,6 +346,7 @@ class _Planner:
             loader.notices.append(f"noise={noise} is not used, since the model has no noise.")
         loader.notices += suitability.repeat_warnings(stage, repeats)
         loader.notices += suitability.smoothness_warnings(stage)
+        suitability.require_within_limits(stage)
         suitability.require_valid_timing(stage)
         suitability.require_suited(stage)
         if named and not config.source:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calib import catalog
+from calib import catalog, limits
 from calib.config.earlier_stage import EarlierResult
 from calib.config.plan import Stage
 from calib.config.targets.ranges import range_advice
@@ -18,6 +18,25 @@ from calib.problem.problem import Problem
 from calib.tables.writing import guard_value
 from calib.targets.likelihood.unused import unused_errors
 from calib.user_models.command import CommandModel
+
+_PRIOR_SAMPLERS = ("random", "lhs", "sobol", "grid")
+"""The strategies that hold no matrix over the pairs of parameters."""
+_POINT_COUNTS = ("samples", "population", "initial", "batch", "chains", "starts")
+"""The strategies' settings that count points which are in memory at once."""
+
+
+def require_within_limits(stage: Stage) -> None:
+    """Refuse a stage whose strategy would fill the memory, given its free parameters."""
+    name, free = stage.strategy_name, len(stage.free)
+    if name not in catalog.entries("strategy"):
+        return
+    if name not in _PRIOR_SAMPLERS:
+        fix = "Name fewer in `free`, or sample the prior with lhs."
+        limits.check(f"The study for {name}", free, limits.FREE_PARAMETERS, "free parameters", fix)
+    for key in _POINT_COUNTS:
+        if isinstance(count := getattr(stage.strategy, key, None), int):
+            title = f"strategy.{key} × {free:,} free parameters"
+            limits.check(title, count * free, limits.DRAWN_VALUES, "values", "Lower it.")
 
 
 def require_suited(stage: Stage) -> None:

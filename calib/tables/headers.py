@@ -155,12 +155,16 @@ def find_header(rows: Sequence[Sequence[str]], request: ColumnRequest) -> Header
     return HeaderRow(position, not request.required, 0, widths[position])
 
 
+def has_number(row: Sequence[str]) -> bool:
+    """Whether a row holds a number, as one of data does and one of titles does not."""
+    return any(_NUMBER.fullmatch(cell.strip(SPACES)) for cell in row)
+
+
 def refuse_late_header(name: str, rows: Iterable[Sequence[str]], request: ColumnRequest) -> None:
     """Refuse a table whose header stands below more rows of titles than are allowed."""
     for position, row in enumerate(islice(rows, SEARCHED_ROWS)):
-        has_number = any(_NUMBER.fullmatch(cell.strip(SPACES)) for cell in row)
         if request.required:
-            is_header = not has_number and request.names_in(row) >= set(request.required)
+            is_header = not has_number(row) and request.names_in(row) >= set(request.required)
         else:
             is_header = width(row) > 1
         if is_header and position > limits.TITLE_ROWS:
@@ -168,7 +172,7 @@ def refuse_late_header(name: str, rows: Iterable[Sequence[str]], request: Column
                 f"{name}, row {position + 1}: the header has {position:,} rows of titles above it, "
                 f"and the limit is {limits.TITLE_ROWS} rows. Delete some."
             )
-        if is_header or (has_number and not request.required):
+        if is_header or (has_number(row) and not request.required):
             return
 
 

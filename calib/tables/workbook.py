@@ -20,6 +20,7 @@ from calib.tables.headers import (
     ColumnRequest,
     HeaderRow,
     find_header,
+    has_number,
     refuse_data_above,
     refuse_late_header,
     tidy,
@@ -95,6 +96,9 @@ def _choose(book: Any, name: str, request: ColumnRequest) -> _CandidateSheet:
                 refuse_late_header(name, cells, request)
     if not candidates:
         raise InputError(f"{name} is empty. It needs a header row and data below it.")
+    if not request.required:
+        # With no names to go by, a sheet without numbers is one of notes.
+        candidates = [each for each in candidates if any(map(has_number, each.head))] or candidates
     complete = [repr(each.sheet.title) for each in candidates if each.header.complete]
     if len(complete) > 1:
         raise InputError(

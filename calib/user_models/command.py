@@ -255,16 +255,17 @@ def _read_outputs(scratch: Path) -> Any:
     text = read_text(path).strip("\n ")
     limits.check(title, sum(map(text.count, ",;\t|\n")), limits.OUTPUT_CELLS, "cells", fix)
     # A program that prints its progress may end with one line of JSON.
+    faults = []
     for candidate in (text, text.rpartition("\n")[2]):
         if candidate.startswith(("{", "[")) and path.suffix != ".csv":
             try:
                 return from_json(candidate)
             except RecursionError:
                 raise limits.too_deep(title) from None
-            except ValueError:
-                continue
+            except ValueError as error:
+                faults.append(f" ({error})")
     if path.suffix == ".json" or text.startswith("{"):
-        raise CallFailed(f"Its output is not valid JSON: {text[:200]!r}")
+        raise CallFailed(f"Its output is not valid JSON{''.join(faults[:1])}: {text[:200]!r}")
     try:
         return from_csv(text)
     except (ValueError, csv.Error) as error:

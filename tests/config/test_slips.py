@@ -1,6 +1,7 @@
 """A setting that is given twice or misspelt, and a prior whose numbers are in R's order."""
 
 import io
+import json
 import sys
 import warnings
 
@@ -11,7 +12,7 @@ from scipy import stats
 
 import calib
 from calib.cli.compose import apply, parse_overrides
-from calib.cli.loading import Origins
+from calib.cli.loading import Origins, load_file
 from calib.config.arguments import with_config
 from calib.config.parameters.distributions import parse_distribution
 from calib.config.planner import make_plan
@@ -95,6 +96,19 @@ def test_a_key_that_is_typed_twice_keeps_its_last_value_with_a_warning(caplog):
     apply(config, parse_overrides(["keep=31", "seed=1", "strategy.keep=32", "seed=1"]), Origins())
     assert config["strategy"]["keep"] == 32
     assert [each.split()[0] for each in caplog.messages] == ["strategy.keep"]
+
+
+@pytest.mark.parametrize("name", ["s.yaml", "s.json"])
+def test_a_config_file_may_write_a_target_with_an_exponent(name, tmp_path):
+    study = {"model": {"external": True}, "parameters": {"a": [0, 1]}, "strategy": "lhs"}
+    targets = {"y": {"value": [1e-5, 2], "se": 1e-6}, "z": 3e-7}
+    (tmp_path / name).write_text(json.dumps(study | {"targets": targets}))
+    read = make_plan(load_file(tmp_path / name)).main.targets
+    assert read.values.tolist() == [1e-5, 2, 3e-7] and read.se[0] == 1e-6
+
+
+def test_a_prior_may_be_pasted_from_a_paper():
+    assert parse_distribution("norm(\N{MINUS SIGN}2,\N{NO-BREAK SPACE}3)").mean() == -2
 
 
 def test_json_may_not_give_a_key_two_values():

@@ -52,6 +52,12 @@ def test_stored_numbers_are_neither_ambiguous_nor_evidence(read):
         read(workbook(("a", 987), ("b", "1.234")))
 
 
+def test_without_required_columns_the_sheet_with_numbers_is_read(read):
+    book = workbook((7, 41), header=("day", "cases"))
+    book.create_sheet("Read me", 0).append(["Author", "Ann"])
+    assert read(book, {}, others="auto")["cases"].item() == 41
+
+
 def test_the_sheet_with_the_columns_is_read(read):
     book = workbook(("a", 1))
     book.create_sheet("Read me", 0).append(["About this value"])

@@ -18,6 +18,14 @@ def read(text, targets):
     return [values[0][heading.names.index(name)] for name in loaded.names]
 
 
+@pytest.mark.parametrize(
+    "text", ['{"y": "12.5"}', '[{"day": 1, "y": "12.5"}, {"day": 2, "y": "3"}]']
+)
+def test_numbers_in_quotes_are_shown_as_the_fault(text):
+    heading, _ = Joiner(load_targets([{"y": 1}], None).targets)(from_json(text))
+    assert "'12.5'" in heading.fault.message
+
+
 AWKWARD = st.sampled_from([np.nan, np.inf, -np.inf, 1.234, 1234.0, 0.0, 1e-20, 20240314.0, 3.0])
 
 

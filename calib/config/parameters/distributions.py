@@ -64,8 +64,10 @@ def parse_distribution(given: Any) -> Any:
     if not isinstance(given, str):
         return given
     limits.check("the prior", given.count(","), limits.DOCUMENT_VALUES, "values", "Give fewer.")
+    # Text from a paper or a spreadsheet may have no-break spaces and a typeset minus.
+    typed = " ".join(given.split()).replace("\N{MINUS SIGN}", "-")
     try:
-        call = ast.parse(given.strip(), mode="eval").body
+        call = ast.parse(typed, mode="eval").body
         if isinstance(call, ast.Call):
             return _evaluate_call(call, given)
     except (SyntaxError, KeyError, RecursionError, MemoryError):

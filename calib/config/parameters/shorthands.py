@@ -52,7 +52,7 @@ def unpacked(value: Any) -> Any:
     """Convert an array or a range to a list, and a Series to a dict if it has labels."""
     if isinstance(value, range | np.ndarray):
         count = value.size if isinstance(value, np.ndarray) else len(value[: sys.maxsize])
-        limits.check("the list", count, limits.DOCUMENT_VALUES, "values", "Give fewer.")
+        limits.check("the list", count, limits.ARGUMENT_VALUES, "values", "Give fewer.")
     if isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(value))):
         return dict(zip(map(label_of, value.index.tolist()), value.tolist(), strict=True))
     if isinstance(value, np.ndarray | pd.Series | pd.Index):

@@ -17,6 +17,7 @@ import pandas as pd
 import pydantic
 
 from calib.arrays import Floats
+from calib.config.parameters.shorthands import as_number
 from calib.config.targets.covariance import inline_covariance_rows
 from calib.config.targets.ranges import ENDS, inline_range, ranges_in
 from calib.config.targets.reading import REPLICATE, Reading, numbered
@@ -30,7 +31,8 @@ from calib.targets.targets import DETAILS, STATED, Row, Statement, Targets
 TargetSource: TypeAlias = Path | pd.DataFrame | Mapping[Any, Any]
 # config.yaml records each target alone, so these keys say where it stood in its table or Series.
 _PLACEMENT_KEYS = ("at", "output", "index")
-_DECLARED_KEYS = ("value", *DETAILS, *STATED, "over", "covariance", "repeated", "columns")
+_NUMERIC_KEYS = ("value", *DETAILS, *STATED)
+_DECLARED_KEYS = (*_NUMERIC_KEYS, "over", "covariance", "repeated", "columns")
 
 
 def _validate_sources(given: Any, info: pydantic.ValidationInfo) -> tuple[TargetSource, ...]:
@@ -182,6 +184,7 @@ def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None, reading: Read
         if key not in (*_DECLARED_KEYS, *_PLACEMENT_KEYS) and not is_remark(str(key)):
             advice = suggest(str(key), _DECLARED_KEYS)
             raise InputError(f"targets.{name}: unknown key {key!r}. {advice}")
+    details |= {key: _with_exponents(details[key]) for key in details.keys() & _NUMERIC_KEYS}
     rows, values = _entry_rows(name, details, reading)
     repeated = bool(details.get("repeated"))
     # A range's rows all count as having a value, so that its details must cover them.
@@ -209,6 +212,15 @@ def _read_entry(name: Any, entry: Any, keys: Sequence[str] | None, reading: Read
         each |= targets.statements.get(target, {})
         each |= {"columns": cells_by_column} if cells_by_column else {}
     return replace(targets, statements={key: each for key, each in statements.items() if each})
+
+
+def _with_exponents(value: Any) -> Any:
+    """Make numbers of such text as 1e-4, which plain YAML does not take for one."""
+    if type(value) is dict:
+        return {key: _with_exponents(each) for key, each in value.items()}
+    if type(value) is list:
+        return [*map(_with_exponents, value)]
+    return as_number(value) if isinstance(value, str) else value
 
 
 def _has_details(entry: Any) -> bool:

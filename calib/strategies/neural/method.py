@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from calib import limits
 from calib.arrays import Floats
 from calib.errors import listed
 from calib.inference.particles import as_posterior
@@ -52,7 +53,8 @@ class NeuralMethod:
 
     def start(self, budget: int, limit: int) -> Check | None:
         rounds = self.runs
-        rounds.first_design(budget, limit, most=budget, begun=bool(rounds.samples))
+        most = min(budget, limits.GENERATION)
+        rounds.first_design(budget, limit, most=most, begun=bool(rounds.samples))
         if not (rounds.ready and rounds.lacks_noise(budget)):
             return None
         message = (

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from calib import limits
 from calib.arrays import Floats, Ints
 from calib.inference.budget import remaining_budget
 from calib.inference.prior import log_penalty
@@ -146,7 +147,8 @@ class Rounds(TrainingRuns):
     def round_size(self, budget: int, available: int) -> int:
         """The size of the next round, when `available` runs remain for all of them."""
         narrowing = self._region()[1][-self._latest :].mean() < _NARROWING
-        return self.fit_within((_SHORT if narrowing else _LONG) * budget, available)
+        size = min((_SHORT if narrowing else _LONG) * budget, limits.GENERATION)
+        return self.fit_within(size, available)
 
     def run(self, sample: TemperedSample, count: int) -> Evaluations:
         """Run the model at these draws. If they are too few, some are run more than once."""

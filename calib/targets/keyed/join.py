@@ -426,7 +426,10 @@ class _Resolver:
         slip = difflib.get_close_matches(series.name.lower(), spare, 1, 0.75)
         # One misspelt row of a table resembles an output that the other rows use.
         advice = suggest(series.name, [name for name in offered if name not in sought or not slip])
-        if series.name.partition("[")[0] in offered:
+        own = (leaf for leaf in self._lookup.leaves if leaf.path[-1:] == (series.name,))
+        if (text := next((leaf for leaf in own if leaf.values is None), None)) is not None:
+            advice = f"It gives {text.cells!r:.60} there. Return numbers, without quotes."
+        elif series.name.partition("[")[0] in offered:
             advice += f" {_OF_ONE_VALUE}"
         elif series.is_keyed and not series.rows[0].inline:
             advice += " To leave a column of the targets out, name the others in `fit`."
