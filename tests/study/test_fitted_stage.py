@@ -101,6 +101,24 @@ def test_reuse_without_new_runs_checks_every_study(order):
     assert fit(budget=0, reuse=sources, trust_model=True).summary["reused"] == 20
 
 
+def in_blocks(params, rng):
+    noise = rng.normal(size=len(params["risk"]))
+    return {"ill": int(Path("size").read_text()) * params["risk"] + noise}
+
+
+def fit_in_blocks(low, high, **options):
+    model = calib.Function(in_blocks, vectorized=True)
+    options = {"strategy": "lhs", "workers": 0} | options
+    return calib.calibrate(model, {"risk": (low, high)}, {"ill": 50}, **options)
+
+
+@pytest.mark.parametrize("prior", [(0, 0.3), (0.2, 0.5)])
+def test_a_vectorised_call_that_is_reused_in_part_is_no_change(prior):
+    result = fit_in_blocks(*prior, budget=0, reuse=fit_in_blocks(0, 1, budget=200))
+
+    assert changes(calib.predict(result, draws=3).report["warnings"]) == 0
+
+
 def test_a_study_of_reused_runs_alone_is_not_resumed_on_other_data():
     fit(budget=0, reuse=fit(), out="a")
     Path("size").write_text("2000")

@@ -22,6 +22,7 @@ from calib.engine.scoring import OutputAligner
 from calib.errors import InputError, listed
 from calib.execution.folder import REUSED
 from calib.priors.space import Space
+from calib.problem.model import UserModel
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.study.reuse.prior_resemblance import resembles_prior
@@ -208,7 +209,8 @@ class _Copier:
         kept = usable & allowed & new
         if kept.any():
             size = self._problem.model.size
-            asked = LedgerRows.asked(self._count, points[kept], runs.seeds[kept], size)
+            seeds = _reproducing_seeds(self._problem, runs.seeds, kept)
+            asked = LedgerRows.asked(self._count, points[kept], seeds, size)
             numbered = enumerate(np.flatnonzero(kept).tolist(), self._count)
             causes = {index: errors[row] for index, row in numbered if row in errors}
             ledger.append(replace(asked, outputs=outputs[kept], errors=causes))
@@ -310,6 +312,17 @@ class _Copier:
         self._drawn.append(draws)
         self._reused.priors.append(None)
         self._reused.resembling += int(distinct.sum())
+
+
+def _reproducing_seeds(problem: Problem, seeds: Ints, kept: Bools) -> Ints:
+    """The seeds of the `kept` runs, with -1 for any that would not give its run again.
+
+    The runs of a vectorised call draw from one generator, so each one's noise depends on the rest.
+    """
+    model = problem.model
+    if not (isinstance(model, UserModel) and model.block and model.noisy):
+        return seeds[kept]
+    return np.where(np.isin(seeds, seeds[~kept]), -1, seeds)[kept]
 
 
 def _row_hashes(rows: NDArray[Any]) -> _Hashes:
