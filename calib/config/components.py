@@ -56,8 +56,8 @@ def _without_objects(value: Any) -> Any:
     return f"{FROM_PYTHON}{type(value).__name__} {fingerprint(value)[:12]}>"
 
 
-_SHARE_THE_NOISE = ("auto", "bayes", "smc")
-"""The strategies beside which a user may look for `strategy.noise`. The last is the default."""
+_WITHOUT_OWN_NOISE = ("auto", "bayes", "smc")
+"""The strategies that a user may give the emulator's setting `noise` by mistake."""
 
 
 def parse_strategy(
@@ -67,7 +67,7 @@ def parse_strategy(
 
     The written form comes first. `where` is the config's key, for errors.
     """
-    if isinstance(given, Mapping) and "noise" in given and given.get("name") in _SHARE_THE_NOISE:
+    if isinstance(given, Mapping) and "noise" in given and given.get("name") in _WITHOUT_OWN_NOISE:
         raise InputError(
             f"{where}.noise is a setting of emulator alone. Give noise={given['noise']} beside "
             "`strategy`, where it holds for every strategy."

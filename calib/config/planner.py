@@ -193,8 +193,8 @@ class _Loader:
                 )
             return blueprint.targets
 
-        def outputs(as_groups: Targets) -> set[str] | None:
-            targets = aligned(as_groups, align, strict=False)[0]
+        def outputs(readings: list[Targets]) -> set[str] | None:
+            targets = [aligned(each, align, strict=False)[0] for each in readings]
             return output_names(blueprint.model, space(), targets, top.backend.workers == 0)
 
         loaded = self._loaded(given, top.keys if stage.keys is None else stage.keys, outputs)
@@ -212,7 +212,7 @@ class _Loader:
         self,
         given: tuple[Any, ...],
         keys: list[str] | None,
-        outputs: Callable[[Targets], set[str] | None],
+        outputs: Callable[[list[Targets]], set[str] | None],
     ) -> LoadedTargets:
         """Load targets once for all the stages that share them, since it may take a model's run."""
         top, shared = self._config, (id(given), repr(keys))

@@ -70,7 +70,6 @@ def columns_of(table: Any) -> list[tuple[str, Any]]:
     index = table.index
     if index.nlevels == 1 and index.name is None:
         labels = texts(index)
-
         if labels == [str(number) for number in range(len(labels))]:
             table = table.reset_index(drop=True)
         elif all(labels) and len(set(labels)) == len(labels):

@@ -118,6 +118,11 @@ local(envir = new.env(parent = baseenv()), {
     unlist(cells)
   }
 
+  # Numbers among text would become text, so only a list of one type is simplified.
+  simplified_if_alike <- function(cells) {
+    if (length(setdiff(vapply(cells, typeof, ""), "NULL")) == 1L) simplified(cells) else cells
+  }
+
   # Makes a data frame of columns. A first one without a name holds the names of the rows.
   as_table <- function(columns) {
     columns <- lapply(columns, simplified)
@@ -136,7 +141,10 @@ local(envir = new.env(parent = baseenv()), {
     count <- head[2L]
     several <- function() lapply(seq_len(count), function(place) take(from))
     if (kind == NOTHING) return(NULL)
-    if (kind == LIST) return(several())
+    if (kind == LIST) {
+      cells <- several()
+      return(if (any(vapply(cells, is.null, NA))) simplified_if_alike(cells) else cells)
+    }
     if (kind == TEXTS) {
       bytes <- readBin(from, "raw", count)
       words <- readBin(bytes, "character", sum(bytes == 0))
@@ -154,10 +162,7 @@ local(envir = new.env(parent = baseenv()), {
       take(from)  # The names of the axes are not needed.
       labels <- several()
       values <- take(from)
-      # Numbers among text would become text, so such a mixture stays a list.
-      if (is.list(values) && length(setdiff(vapply(values, typeof, ""), "NULL")) == 1L) {
-        values <- simplified(values)
-      }
+      if (is.list(values)) values <- simplified_if_alike(values)
       return(if (count == 1L) structure(values, names = labels[[1L]]) else array(values, shape))
     }
     values <- readBin(from, "double", count, endian = "little")

@@ -126,6 +126,18 @@ def test_an_external_model_that_gives_no_groups_is_pointed_to_ranges(tmp_path):
             attempt()
 
 
+@pytest.mark.parametrize("entry", [{"low": 2, "high": 4}, {"lb": 2, "ub": 4, "source": "survey"}])
+def test_a_bare_number_meets_a_range_after_one_more_trial(entry):
+    calls = []
+    made = plan({"y": entry}, lambda params: calls.append(1) or params["a"])
+    assert made.main.targets.values.tolist() == [3] and len(calls) <= 2
+
+
+def test_two_tables_with_the_same_keys_are_pointed_to_repeats():
+    with pytest.raises(calib.InputError, match="`replicate`"):
+        plan([table("day,y/1,4/2,9"), table("day,y/1,5/2,8")])
+
+
 def test_stages_share_one_trial_run():
     calls = []
     stages = [{"name": "rough", "strategy": "lhs"}, {"name": "fine", "main": True}]

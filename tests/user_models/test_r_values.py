@@ -63,6 +63,14 @@ def test_a_table_keeps_its_shape_its_types_and_its_gaps(call):
     }
 
 
+def test_a_list_with_a_gap_is_a_vector_unless_its_types_differ(call):
+    body = """
+    list(women = sum(p$sex == "f", na.rm = TRUE), gap = which(is.na(p$n)), mixed = is.list(p$mixed))
+    """
+    given = {"sex": ["f", None, "f"], "n": [1, 2, None], "mixed": [1, None, "a"]}
+    assert call(body, **given) == {"women": [2], "gap": [3], "mixed": [1]}
+
+
 def test_every_kind_of_index_reaches_r(call):
     def frame(index):
         return pd.DataFrame({"n": [5, 7]}, index)

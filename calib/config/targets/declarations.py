@@ -7,7 +7,8 @@ inline value is a number, an array, a Series or nested mappings of those. It may
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
@@ -104,6 +105,12 @@ def load_targets(
         else _inline_targets(each, keys, reading)
         for each in sources
     ]
+    sources_of = Counter(name for part in parts for name in set(part.names))
+    if shared := [name for name, count in sources_of.items() if count > 1]:
+        raise InputError(
+            f"targets: duplicate target name {listed(map(repr, shared))}. Delete one. If they are "
+            f"repeated observations, put them in one table with a column `{REPLICATE}`."
+        )
     targets = Targets.join(parts)
     used = {heading(column) for row in targets.rows for column in row.columns or ()}
     if unused := [key for key in keys or () if heading(key) not in {*used, "name"}]:
@@ -134,21 +141,29 @@ def load_finding_ranges(
     sources: Sequence[TargetSource],
     keys: Sequence[str] | None,
     reading: Reading,
-    outputs: Callable[[Targets], set[str] | None],
+    outputs: Callable[[list[Targets]], set[str] | None],
 ) -> LoadedTargets:
     """Load targets in which a low and a high are two groups, unless the model lacks those.
 
-    `outputs` names what the model gives for the groups, or gives None if it cannot be asked.
+    `outputs` names what the model gives for any of these readings, or gives None if it cannot be
+    asked.
     """
+
+    def with_ranges(ranges: Iterable[str]) -> LoadedTargets:
+        return load_targets(sources, keys, Reading(list(ranges), columns=reading.columns))
+
     try:
         as_groups = load_targets(sources, keys, reading)
     except InputError:
         if not reading.doubts:
             raise
-        return load_targets(sources, keys, Reading(list(reading.doubts), columns=reading.columns))
+        return with_ranges(reading.doubts)
     if not reading.doubts:
         return as_groups
-    if (names := outputs(as_groups.targets)) is None:
+    readings = [as_groups.targets]
+    with suppress(InputError):
+        readings.append(with_ranges(reading.doubts).targets)
+    if (names := outputs(readings)) is None:
         series = listed(reading.doubts, 3)
         notice = (
             f"The low and the high of {series} are fitted as two values of the model, which calib "
@@ -156,8 +171,7 @@ def load_finding_ranges(
         )
         return replace(as_groups, notices=[*as_groups.notices, notice])
     served = {name.partition("[")[0] for name in names.intersection(as_groups.targets.names)}
-    ranges = [name for name, groups in reading.doubts.items() if served.isdisjoint(groups)]
-    return load_targets(sources, keys, Reading(ranges, columns=reading.columns))
+    return with_ranges(name for name, groups in reading.doubts.items() if served.isdisjoint(groups))
 
 
 def _inline_targets(
@@ -251,8 +265,7 @@ def _entry_rows(
     if "at" in details:
         return [_recorded_row(label(name), details)], values
     if reading.are_repeats(rows, values[:, np.newaxis]):
-        remedy = f"To confirm it, add an index level `{REPLICATE}`."
-        reading.note_repeats(f"targets.{name}", rows, remedy)
+        reading.note_repeats(f"targets.{name}", rows, "an index level")
         rows = numbered(rows)
     return rows, values
 

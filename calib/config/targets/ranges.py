@@ -6,26 +6,27 @@ calib cannot run the model, they stay groups.
 """
 
 import re
-from collections.abc import Mapping
-from contextlib import closing
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calib.engine.backends.contract import Job
+from calib.engine.backends.contract import Job, Workers
 from calib.engine.backends.local import LocalBackend
 from calib.errors import InputError, listed
 from calib.priors.space import Space
 from calib.problem.model import Batch, Model, UserModel, is_external
+from calib.targets.keyed.labels import is_remark
 from calib.targets.keyed.series import series_of
 from calib.targets.likelihood.families import FAMILIES
 from calib.targets.targets import DETAILS, STATED, Targets
 
 ENDS = {
-    **dict.fromkeys(("low", "lower", "min", "minimum", "lower_bound"), "low"),
-    **dict.fromkeys(("high", "upper", "max", "maximum", "upper_bound"), "high"),
+    **dict.fromkeys(("low", "lower", "min", "minimum", "lower_bound", "lb"), "low"),
+    **dict.fromkeys(("high", "upper", "max", "maximum", "upper_bound", "ub"), "high"),
 }
 """What the ends of a range without a value may be called."""
 
@@ -45,7 +46,8 @@ def inline_range(entry: Any) -> dict[str, Any] | None:
         return None
     given: dict[Any, Any] = {ENDS.get(key, key): each for key, each in entry.items()}
     if given.keys() & {"low", "high"}:
-        is_whole = len(given) == len(entry.keys()) and given.keys() <= {*DETAILS, *STATED}
+        others = given.keys() - {*DETAILS, *STATED, "columns"}
+        is_whole = len(given) == len(entry.keys()) and all(is_remark(str(key)) for key in others)
         return given if is_whole else None
     inner = {}
     for label, each in given.items():
@@ -91,21 +93,28 @@ def under_likelihood(targets: Targets, families: Mapping[str, str]) -> tuple[Tar
     return kept, [f"{fault} the count, so it is left out. {remedy}"]
 
 
-def output_names(model: Model, space: Space, targets: Targets, in_process: bool) -> set[str] | None:
-    """Name a model's outputs as they are joined to these targets, by one run if need be.
+def output_names(
+    model: Model, space: Space, readings: Sequence[Targets], in_process: bool
+) -> set[str] | None:
+    """Name a model's outputs as they are joined to its targets, by one run if need be.
 
-    The result is None if calib cannot run the model, or if it fails each time.
+    The `readings` of the targets are tried in turn, since a bare array fits only the right one. The
+    result is None if calib cannot run the model, or if it fails each time.
     """
     if not isinstance(model, UserModel):
         return set(model.outputs)
     if is_external(model):
         return None
     values = space.complete(space.sample(np.random.default_rng(0), _TRIALS))
-    backend = LocalBackend(0 if in_process else 1)
-    with closing(backend.open(Job(model, space.parameters, targets))) as workers:
+    backend, workers = LocalBackend(0 if in_process else 1), list[Workers]()
+    with ExitStack() as stack:
         for seed, row in enumerate(values):
             batch = Batch(space.all_names, row[np.newaxis], np.array([seed]))
-            if not (run := workers.submit(batch, brief=False).result()).errors:
+            targets = readings[place := seed % len(readings)]
+            if place == len(workers):
+                job = Job(model, space.parameters, targets)
+                workers.append(stack.enter_context(closing(backend.open(job))))
+            if not (run := workers[place].submit(batch, brief=False).result()).errors:
                 # One number would serve a lone `low`, but only by position, as a notice then says.
                 doubted = {notice.output for notice in run.notices}
                 lone = (each for each in series_of(targets.every_row) if len(each.rows) == 1)

@@ -97,12 +97,16 @@ class Reading:
         distinct = {(rows[place].name, values[place].tobytes()) for place in observed}
         return len(distinct) - len({name for name, _ in distinct}) >= _FEWEST_REPEATS
 
-    def note_repeats(self, where: str, rows: Sequence[Row], remedy: str) -> None:
-        """Warn that the rows which share a name were taken for repeated observations."""
+    def note_repeats(self, where: str, rows: Sequence[Row], place: str) -> None:
+        """Warn that the rows which share a name were taken for repeated observations.
+
+        `place` says where the user could number them, as "a column" does.
+        """
         names = [name for name, count in Counter(row.name for row in rows).items() if count > 1]
         self.notices.append(
             f"{where} has several values for {listed(names, 3)}, which are taken for independent, "
-            f"repeated observations. If they are of different groups, add that key. {remedy}"
+            f"repeated observations. To confirm that, number them in {place} `{REPLICATE}`. If "
+            "they are of different groups, add that key."
         )
 
 

@@ -61,7 +61,6 @@ _RANGE_END = re.compile(
 """A heading such as `cases_low`, with its series and its end."""
 _UNNAMED_INDEX = "(index)"
 _ASK_FOR_KEYS = "Name the columns that say which value is which in `keys`."
-_HOW_TO_REPEAT = f"If they are repeated observations, number them in a column `{REPLICATE}`."
 _DETAIL_KINDS = (
     dict.fromkeys([*DETAILS, *STATED], "number")
     | dict.fromkeys(["se", "log_sd", "dispersion", "discrepancy"], "number or name")
@@ -126,7 +125,7 @@ def read_targets(
         if len({row.name for row in rows}) < len(rows):
             _require_repeats(source, cells, table, roles, rows, reading)
             if not parts:
-                reading.note_repeats(_title(source), rows, _HOW_TO_REPEAT)
+                reading.note_repeats(_title(source), rows, "a column")
             rows = numbered(rows)
         part = _with_details(source, table, rows, column, details, reading)
         parts.append(_with_columns(part, cells.reindex(table.index), reading.columns))
@@ -442,7 +441,7 @@ def _require_repeats(
         f"They differ in {listed(map(repr, apart))}. {_ASK_FOR_KEYS}" if apart else "Delete one."
     )
     if reading.takes_repeats and not any(map(is_replicate, roles.keys)):
-        advice += f" {_HOW_TO_REPEAT}"
+        advice += f" If they are repeated observations, number them in a column `{REPLICATE}`."
     raise cell_error(
         source,
         int(second),
