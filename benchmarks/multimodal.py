@@ -104,6 +104,28 @@ def folded(size: int) -> Multimodal:
     )
 
 
+def exponentials(size: int) -> Multimodal:
+    """A user's own log-likelihood for exponentials of the parameters, which is dear to climb.
+
+    Beyond a fold the first parameter counts nine times over, which leaves that side a tenth.
+    """
+    mixing, edge = np.random.default_rng(0).normal(size=(2 * size, size)) / np.sqrt(size), 3.3
+
+    def ratios(points: Floats) -> Floats:
+        along = points.copy()
+        along[:, 0] = np.minimum(points[:, 0], edge - 9 * (points[:, 0] - edge))
+        return np.asarray(np.exp(0.6 * (along - 1) @ mixing.T))
+
+    return Multimodal(
+        lambda points: -0.5 * np.square((ratios(points) - 1) / 0.02).sum(axis=1, keepdims=True),
+        {"x": {"low": -5, "high": 5, "size": size}},
+        {"log_likelihood": 0.0},
+        lambda simulated, observed, params: simulated["log_likelihood"],
+        lambda points: np.asarray(points[:, 0] > edge),
+        0.1,
+    )
+
+
 _WUHAN = (1905, 2261, 2639, 3215, 4109, 5142, 6384, 8351, 10117, 11618, 13603, 14982, 16902)
 _WUHAN += (18454, 19558)
 """Confirmed cases by day, as in the PEtab problem Zhao_QuantBiol2020 (Zhao and Chen 2020)."""

@@ -24,8 +24,11 @@ from calib.priors.univariate import Uniform
 from calib.stats.derivatives import trust_region_step
 from calib.stats.mixture import Mixture, bounded, log_prior
 
-_FIRST_RADIUS = 0.2
-"""The first step, in prior standard deviations for each parameter. A longer one leaps valleys."""
+_FIRST_RADIUS, _BLIND_RADIUS = 0.2, 0.07
+"""The first step, in prior standard deviations for each parameter. A longer one leaps valleys. It
+is shorter without residuals, as no curvature is yet known to hold it back, unless noise would then
+hide its gain.
+"""
 _FIRST_DIFFERENCE, _LONGEST_DIFFERENCE = 1e-3, 0.5
 """Lengths of a finite difference, in prior standard deviations."""
 _FINE, _COARSE = 0.003, 1.0
@@ -34,6 +37,12 @@ rounding.
 """
 _OVER_NOISE = 3.0
 """A difference must change the residuals by this many times as much as the model's noise does."""
+_FIRST_NOISY, _LATER_NOISY = 0.025, 0.06
+"""Under noise, differences are no longer than these unless they must be, since longer ones reach
+out of a narrow basin.
+"""
+_UNCLEAR = 2.0
+"""A difference is lengthened if it changed the residuals by less than this many times the noise."""
 _ARRIVED = 0.01
 """A climb has arrived when it expects the log posterior density to rise by less than this."""
 _MOST_STEPS, _MOST_TRIALS = 100, 8
@@ -103,6 +112,8 @@ class Summit:
         return bool(near and height < self.height + 1)
 
 
+Evaluate = Callable[[Floats], Probes]
+"""Runs the model at some scores. At a limit it may give only the first ones."""
 _Requests = Generator[Floats, Probes, None]
 """Yields the scores that are to be run, and is sent the results."""
 
@@ -120,8 +131,13 @@ class _Climb:
         self._uniform = uniform & ~space.dependent & ~space.discrete
         self._moving = np.flatnonzero(~space.categorical & ~(space.discrete & space.dependent))
         size = len(space)
-        self._radius, self._fineness = _FIRST_RADIUS * math.sqrt(size), _FINE + _OVER_NOISE * noise
-        first = min(_FIRST_DIFFERENCE * self._fineness / _FINE, _FIRST_RADIUS)
+        is_blind = not start.residuals.size and not noise
+        self._radius = (_BLIND_RADIUS if is_blind else _FIRST_RADIUS) * math.sqrt(size)
+        self._fineness = _FINE + _OVER_NOISE * noise
+        self._unclear = _UNCLEAR * noise if start.residuals.size else 0.0
+        """A smaller change of the residuals may be noise. Without residuals there is no telling."""
+        longest = _FIRST_NOISY if self._unclear else _FIRST_RADIUS
+        first = min(_FIRST_DIFFERENCE * self._fineness / _FINE, longest)
         self._differences = np.full(size, first)
         self._retries = _NOISY_RETRIES if noise else 0
         self._shortest = np.zeros(size)
@@ -177,7 +193,6 @@ class _Climb:
             self.joined = [each for each in self._summits if each.is_at(goal, self.height + gain)]
             if self.joined or gain < _ARRIVED or (yield from self._joins_over_a_slope()):
                 return
-            spreads = max(1, math.sqrt(gain) / 10) / np.sqrt(self._curvature.diagonal())
             yield from self._line_search(gradient, precisions, axes)
             before = scores, rest
             if self._here is here and self._retries:
@@ -195,9 +210,7 @@ class _Climb:
                     return
                 # The slopes misled it, as they do where outputs are rounded or rough.
                 self._fineness, self._radius, before = _COARSE, self._first_radius(newton), None
-            self._differences = np.clip(
-                self._fineness * spreads, self._shortest, _LONGEST_DIFFERENCE
-            )
+            self._differences = self._next_differences(gain)
 
     def _joins_over_a_slope(self) -> Generator[Floats, Probes, bool]:
         """Join the nearest summit if it is a little higher, and the way to it rises all along.
@@ -225,6 +238,12 @@ class _Climb:
         self.joined = [summit]
         return True
 
+    def _next_differences(self, gain: float) -> Floats:
+        """They are longer far from the top, where large residuals magnify a slope's error."""
+        near = self._fineness / np.sqrt(self._curvature.diagonal())
+        far = np.minimum(near * math.sqrt(gain) / 10, _LATER_NOISY if self._unclear else math.inf)
+        return np.asarray(np.clip(np.maximum(near, far), self._shortest, _LONGEST_DIFFERENCE))
+
     def _first_radius(self, newton: Floats) -> float:
         return min(float(np.linalg.norm(newton)), _FIRST_RADIUS * math.sqrt(len(newton)))
 
@@ -232,7 +251,7 @@ class _Climb:
         """The Jacobian of the residuals, and the gradient of the rest of the likelihood's cost.
 
         A difference goes towards the prior's centre, or the other way if that run fails. One that
-        changes nothing is lengthened, for a parameter that the model rounds.
+        changes nothing, as where the model rounds, or no more than noise does, is lengthened.
         """
         here, size = self._here, len(self._space)
         scores, pending = here.scores[0], self._moving
@@ -250,6 +269,8 @@ class _Climb:
                 changes = found.residuals - here.residuals
                 others = here.log_likelihoods - found.log_likelihoods
                 others -= (changes * (here.residuals + changes / 2)).sum(axis=1)
+                sizes = np.maximum(np.linalg.norm(changes, axis=1), np.abs(others))
+                flat[run] |= sizes < self._unclear
                 good, columns = ~failed[run], pending[run & ~failed]
                 jacobian[:, columns] = changes[good].T / lengths[run][good]
                 rest[columns] = others[good] / lengths[run][good]
@@ -360,13 +381,11 @@ class Climbs:
 
     Args:
         space: The priors.
-        evaluate: Runs the model at some scores. At a limit it may give only the first ones.
         width: How many climbs go on at once.
         noise: How much the residuals, or else the log-likelihood, vary between runs at one set.
     """
 
     space: Space
-    evaluate: Callable[[Floats], Probes]
     width: int
     noise: float = 0.0
     summits: list[Summit] = field(default_factory=list)
@@ -383,13 +402,20 @@ class Climbs:
         """Where the climbs stand that had begun when the runs gave out."""
         return [each.summit() for each in self._waiting if each.runs]
 
+    def runs_to_come(self, usual: int) -> int:
+        """About how many more runs the queued climbs will take, given the usual number for one.
+
+        A climb that is taking longer is expected to take as long again.
+        """
+        return sum(max(usual - each.runs, each.runs) for each in self._waiting)
+
     def add(self, starts: Probes) -> None:
         """Queue a climb from each of these runs that has a likelihood."""
         for row in np.flatnonzero(np.isfinite(starts.log_likelihoods)).tolist():
             start = starts[row : row + 1]
             self._waiting.append(_Climb(self.space, start, self.summits, self.noise))
 
-    def run(self, allowance: int) -> bool:
+    def run(self, evaluate: Evaluate, allowance: int) -> bool:
         """Climb until `spent` would pass the allowance, and say whether every climb has ended."""
         while self._waiting:
             going, left = [], allowance - self.spent
@@ -398,16 +424,16 @@ class Climbs:
                     self._end(climb)
                 elif (left := left - len(climb.wanted)) >= 0:
                     going.append((climb, climb.wanted))
-            if going and not self._step(going):
+            if going and not self._step(evaluate, going):
                 return False
             if not going and left < 0:
                 return False
         return True
 
-    def _step(self, going: list[tuple[_Climb, Floats]]) -> bool:
+    def _step(self, evaluate: Evaluate, going: list[tuple[_Climb, Floats]]) -> bool:
         """Run what these climbs want, and say whether all of it could be run."""
         asked = np.concatenate([wanted for _, wanted in going])
-        found, first = self.evaluate(asked), 0
+        found, first = evaluate(asked), 0
         self.spent += len(found)
         if len(found) < len(asked):
             return False

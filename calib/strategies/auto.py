@@ -83,8 +83,7 @@ class Auto(Strategy):
         if (noisy := probe_noise(search)) is None:
             return Choice("smc", "the model may be noisy and no likelihood is stated", SMC().run)
         if noisy:
-            name, reason, run = self._for_noise(search)
-            return Choice(name, reason, partial(_taking_noise_for_real, run))
+            return self._for_noise(search)
         if by_errors:
             reason = "the model has no noise and every target has a standard error"
             return _by_likelihood(search, reason)
@@ -98,17 +97,18 @@ class Auto(Strategy):
         problem, reason = search.problem, "the model is noisy and no likelihood is stated"
         distance, weights = problem.distance, problem.targets.weights
         own = distance.function or distance.groups or distance.name != "euclidean"
+        by_smc = partial(_taking_noise_for_real, SMC())
         if self.if_noisy:
-            return Choice("smc", reason, SMC().run)
+            return Choice("smc", reason, by_smc)
         if own or np.ptp(weights[weights > 0]):
             reason += ", and neural would not use your distance or weights"
-        elif _runs_at_hand(search, False) < sizes.fewest_runs(len(problem.space)):
+        elif _runs_left(search) + search.known.count < sizes.fewest_runs(len(problem.space)):
             reason += ", and the budget is too small for neural"
         elif not sizes.is_installed():
             reason += f". neural needs far fewer runs, but is an extra: {sizes.INSTALL}"
         else:
-            return Choice("neural", reason, Neural().run)
-        return Choice("smc", reason, SMC().run)
+            return Choice("neural", reason, partial(_taking_noise_for_real, Neural()))
+        return Choice("smc", reason, by_smc)
 
 
 def _by_likelihood(search: Search, reason: str) -> Choice:
@@ -122,7 +122,7 @@ def _by_likelihood(search: Search, reason: str) -> Choice:
     # Runs of known density serve `bayes` as its own do, and any run serves an emulator.
     if weighted_runs(search, search.budgets[0], estimated=False) >= needed:
         return Choice("bayes", reason, lambda each: sample_posterior(each, meaning, smoother))
-    if _runs_at_hand(search) < fewest_runs(size):
+    if _runs_for_an_emulator(search) < fewest_runs(size):
         reason += ", and the budget is too small for an emulator"
         return Choice("bayes", reason, partial(sample_posterior, meaning=meaning))
     lack = f"bayes would need about {needed:,} runs for {size} parameter{'s' if size > 1 else ''}"
@@ -132,14 +132,14 @@ def _by_likelihood(search: Search, reason: str) -> Choice:
 def _through_noise(search: Search, reason: str) -> Choice:
     """Choose an optimiser for the mean of a noisy model."""
     size = len(search.problem.space)
-    if fewest_runs(size) <= _runs_at_hand(search) < USUAL_RUNS * (size + 1):
+    if fewest_runs(size) <= _runs_for_an_emulator(search) < USUAL_RUNS * (size + 1):
         return Choice("emulator", reason, Emulator().run)
     return Choice("cmaes", reason, Cmaes().run)
 
 
-def _taking_noise_for_real(run: Callable[[Search], Outcome], search: Search) -> Outcome:
+def _taking_noise_for_real(strategy: Strategy, search: Search) -> Outcome:
     """Run a method whose posterior owes its width to the noise, and warn if that may be wrong."""
-    outcome = run(search)
+    outcome = strategy.run(search)
     if NoiseMeaning.implied(search.problem).kind == "real" or search.problem.repeats > 1:
         return outcome
     text = (
@@ -150,6 +150,9 @@ def _taking_noise_for_real(run: Callable[[Search], Outcome], search: Search) -> 
     return outcome.with_findings(Findings(warnings=[text]))
 
 
-def _runs_at_hand(search: Search, for_emulator: bool = True) -> int:
-    known = search.known
-    return search.budgets[0] - search.used + (known.for_emulators if for_emulator else known.count)
+def _runs_left(search: Search) -> int:
+    return search.budgets[0] - search.used
+
+
+def _runs_for_an_emulator(search: Search) -> int:
+    return _runs_left(search) + search.known.for_emulators

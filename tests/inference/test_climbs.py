@@ -1,10 +1,12 @@
 """Local climbs: where they end, what they cost, and how they meet bounds and failures."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 from calib.inference.climbs import Climbs, Probes
 from calib.priors.parameters import Parameter
@@ -12,19 +14,19 @@ from calib.priors.space import Space
 from calib.priors.univariate import Uniform
 
 
-def climbs_on(function, starts, residuals=True, allowance=10_000, width=1):
+def probes_of(function, residuals, scores):
     """`function` gives residuals at normal scores. Without `residuals` only their sum is shown."""
+    found = function(scores)
+    logs = np.nan_to_num(-0.5 * np.square(found).sum(axis=1), nan=-np.inf)
+    return Probes(scores, logs, np.nan_to_num(found[:, : found.shape[1] * residuals]))
 
-    def evaluate(scores):
-        found = function(scores)
-        logs = np.nan_to_num(-0.5 * np.square(found).sum(axis=1), nan=-np.inf)
-        return Probes(scores, logs, np.nan_to_num(found[:, : found.shape[1] * residuals]))
 
-    starts = np.array(starts, dtype=float)
+def climbs_on(function, starts, residuals=True, allowance=10_000, width=1, noise=0.0):
+    starts, evaluate = np.array(starts, dtype=float), partial(probes_of, function, residuals)
     space = Space([Parameter(f"x{each}", Uniform(0, 1)) for each in range(starts.shape[1])])
-    climbs = Climbs(space, evaluate, width)
+    climbs = Climbs(space, width, noise)
     climbs.add(evaluate(starts))
-    climbs.run(allowance)
+    climbs.run(evaluate, allowance)
     return climbs
 
 
@@ -78,7 +80,36 @@ def test_rounded_outputs_and_failed_runs_do_not_stop_a_climb():
 
 
 def test_climbs_keep_within_their_allowance_and_go_on_under_a_larger_one():
-    climbs = climbs_on(lambda z: 20 * z, np.ones((8, 3)), allowance=20, width=4)
+    def steep(scores):
+        return 20 * scores
+
+    climbs = climbs_on(steep, np.ones((8, 3)), allowance=20, width=4)
 
     assert 0 < climbs.spent <= 20 and climbs.finished < 8 and climbs.unfinished
-    assert climbs.run(1000) and climbs.finished == 8
+    assert climbs.run(partial(probes_of, steep, True), 1000) and climbs.finished == 8
+
+
+def test_noise_does_not_lead_a_climb_out_of_a_narrow_basin():
+    rng = np.random.default_rng(0)
+
+    def folded(scores):
+        beyond = scores[:, :1] - 1.2
+        steepness = 30 + 270 * special.expit(60 * beyond)
+        exact = np.hstack([100 * np.maximum(-beyond, 9 * beyond) - 100, steepness * scores[:, 1:]])
+        return rng.normal(exact, 0.35)
+
+    climbs = climbs_on(folded, np.tile([1.35, 1.0], (10, 1)), noise=0.5)
+
+    assert sum(each.climbs for each in climbs.summits if each.scores[0] > 1.2) >= 9
+
+
+def test_a_first_step_without_residuals_stays_in_a_narrow_basin():
+    def folded(scores):
+        beyond = scores[:, :1] - 1.2
+        return np.hstack(
+            [100 * np.tanh(np.maximum(-beyond / 3, 3 * beyond)) - 30, 3 * scores[:, 1:]]
+        )
+
+    (summit,) = climbs_on(folded, [[1.6, 0, 0, 0, 0, 0]], residuals=False).summits
+
+    assert summit.scores[0] == pytest.approx(1.2 + np.arctanh(0.3) / 3, abs=0.005)

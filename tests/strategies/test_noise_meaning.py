@@ -149,6 +149,30 @@ def test_auto_hands_no_separate_modes_to_the_emulator():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("misfit", [0.0, 0.9])
+def test_sampling_noise_that_favours_one_mode_does_not_pass(misfit, failed_codes):
+    """The modes have equal mass, since the one that misses the last target is wider by as much."""
+    steepness = np.exp(misfit**2 / 0.08 / 3)
+
+    def two_modes(points, rng):
+        beyond = points[:, :1] > 0
+        near = np.where(beyond, steepness * (points - 2), points + 2)
+        return rng.normal(np.hstack([near, np.where(beyond, 0, misfit)]), 0.05)
+
+    result = fit(
+        calib.Function(two_modes, matrix=True),
+        dict.fromkeys("abc", (-5, 5)),
+        {"y": {"value": [0.0] * 4, "se": 0.2}},
+        noise="sampling",
+        budget=6000,
+    )
+    mass = result.posterior["weight"] @ (result.posterior["a"] > 0)
+
+    assert failed_codes(result.summary) == ({"noise_shift"} if misfit else set())
+    assert (abs(mass - 0.5) > 0.06) == bool(misfit)
+
+
+@pytest.mark.slow
 def test_a_raised_budget_lets_bayes_average_the_noise(tmp_path):
     short = fit(strategy="bayes", noise="sampling", budget=400, out=tmp_path)
     longer = calib.resume(tmp_path, shifted, budget=8000, workers=0)

@@ -8,12 +8,13 @@ higher than all their neighbours often lie on a slope that few such draws would 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.inference.budget import until_stopped
-from calib.inference.climbs import Climbs, Probes, Summit
+from calib.inference.budget import remaining_budget, until_stopped
+from calib.inference.climbs import Climbs, Evaluate, Probes, Summit
 from calib.priors.scores import cell_middles, to_points, to_scores
 from calib.problem.checks import Check
 from calib.problem.findings import Findings, Section, Table
@@ -34,6 +35,10 @@ _LEAST_SHARE, _FURTHER_SHARE, _MOST_SHARE = 0.1, 0.35, 0.5
 """The climbs' share of a budget: a small one, a large one that pays for further climbs, and a large
 one that pays for the first ones.
 """
+_MOST_OF_THE_REST = 2 / 3
+"""The climbs' largest share of the runs that are left. The sampler needs the others, to draw from
+whatever is found.
+"""
 _RUNS_FOR_SAMPLING = 450
 """A budget is large by what it has beyond this many runs for each parameter and one more."""
 _ENOUGH_RUNS = 4000
@@ -42,9 +47,9 @@ _ROUGH = 0.3
 """Noise of this size stalls climbs short of the top, so new summits are no reason for more."""
 _AT_ONCE, _ALL_AT_ONCE = 4, 52
 """How many climbs share a batch. With few, the later ones can join known summits and end early.
-With `MANY_WORKERS`, or an external model, the number of batches matters more.
+With `_MANY_WORKERS`, or an external model, the number of batches matters more.
 """
-MANY_WORKERS = 16
+_MANY_WORKERS = 16
 _USUAL_STEPS = 10
 """A climb usually takes this many runs for each parameter and one more."""
 _MOST_EXTERNAL_BATCHES = 20
@@ -95,30 +100,25 @@ class ModeSearch:
 
     Args:
         search: Where the starts are drawn.
-        evaluate: Runs the model at some scores.
+        submit: Queues runs of the model at some scores, and gives a function that waits for them.
         is_required: Whether convergence waits for the climbs. Reused runs can fill one mode with
             draws, on a budget that would never have found another.
     """
 
     def __init__(
-        self, search: Search, evaluate: Callable[[Floats], Probes], is_required: bool = False
+        self,
+        search: Search,
+        submit: Callable[[Floats], Callable[[], Probes]],
+        is_required: bool = False,
     ) -> None:
-        self._is_required = is_required and not search.problem.space.categorical.all()
-        self._search, self._evaluate, self._space = search, evaluate, search.problem.space
-        self._batches = _MOST_EXTERNAL_BATCHES if is_external(search.problem.model) else math.inf
-        self._is_wide = search.parallel >= MANY_WORKERS or is_external(search.problem.model)
-        width = _ALL_AT_ONCE if self._is_wide else max(_AT_ONCE, search.parallel)
-        self._limit = 0
-        self._climbs = Climbs(self._space, self._within_batches, width)
+        self._search, self._submit, self._space = search, submit, search.problem.space
+        self._is_required = is_required and not self._space.categorical.all()
+        self._is_external = is_external(search.problem.model)
+        self._has_many_workers = search.parallel >= _MANY_WORKERS and not self._is_external
+        self._climbs, self._batches = Climbs(self._space, _AT_ONCE), 0
         self._tried: set[int] = set()
         """The ledger's rows of the peaks that climbs have started from."""
         self._from_prior = 0
-
-    @property
-    def runs_wanted(self) -> int:
-        """About how many more runs the climbs that are going on will take."""
-        usual = _ALL_AT_ONCE * _USUAL_STEPS * (len(self._space) + 1)
-        return max(min(self._limit, usual) - self._climbs.spent, 0)
 
     @property
     def explored(self) -> bool:
@@ -140,51 +140,71 @@ class ModeSearch:
             halfway = cell_middles(self._space, (modes[0].scores + other.scores)[None] / 2)
             # The summit is run again too, since its height may have been a lucky one.
             both = np.repeat(np.vstack([halfway, other.scores]), _VALLEY_RUNS, axis=0)
-            if len(found := self._evaluate(both)) < len(both):
+            if len(found := self._submit(both)()) < len(both):
                 return True
             between, there = found.heights.reshape(2, -1)
             if between.max() < min(modes[0].height, np.median(there)) - _WEIGHTY - noise**2 / 2:
                 return True
         return False
 
-    def climb(self, pool: LikelihoodParticles, budget: int, left: int, noise: float) -> None:
-        """Make the climbs that a budget allows, of which `left` runs remain.
+    def climb(
+        self,
+        pool: LikelihoodParticles,
+        budget: int,
+        end: int,
+        noise: float,
+        meanwhile: Callable[[int], None],
+    ) -> None:
+        """Make the climbs that a budget allows.
 
-        `noise` is as for `Climbs`.
+        Args:
+            pool: The runs so far, whose peaks are starts.
+            budget: The runs that the climbs have a share of.
+            end: The value of `search.used` at which those are spent.
+            noise: As for `Climbs`.
+            meanwhile: Gives many workers something to do while a batch of the climbs is running.
+                It is told about how many more runs the climbs will take.
         """
         climbs, size = self._climbs, len(self._space)
         climbs.noise, spare = noise, budget - _RUNS_FOR_SAMPLING * (size + 1)
-        is_worthwhile = math.isinf(self._batches) or self._is_required or spare >= budget / 2
+        is_worthwhile = not self._is_external or self._is_required or spare >= budget / 2
         if self._space.categorical.all() or not is_worthwhile:
             return
-        # The sampler must be left enough to draw from whatever is found.
-        most = climbs.spent + left * 2 / 3
+        left, usual = partial(remaining_budget, self._search, end), _USUAL_STEPS * (size + 1)
+        at_first = climbs.spent + _MOST_OF_THE_REST * left()
 
         def allowance(share: float) -> int:
             wanted = min(share * budget, spare)
+            most = min(at_first, climbs.spent + _MOST_OF_THE_REST * left())
             if self._is_required and not self.explored:
                 wanted = max(wanted, min(most, _ENOUGH_RUNS + 2 * size))
             return int(min(max(wanted, _LEAST_SHARE * budget), most))
+
+        def evaluate(scores: Floats) -> Probes:
+            self._batches += 1
+            is_too_many = self._is_external and self._batches > _MOST_EXTERNAL_BATCHES
+            results = self._submit(scores[: 0 if is_too_many else left()])
+            if self._has_many_workers:
+                meanwhile(min(climbs.runs_to_come(usual), limit - climbs.spent))
+            return results()
 
         pool = pool[pool.possible]
         peaks = [row for row in _peaks(pool).tolist() if pool.runs.index[row] not in self._tried]
         if not self._tried:
             self._start_at_peaks(pool, peaks, _FIRST_PEAKS)
-        limit = self._limit = allowance(_MOST_SHARE)
-        if self._is_wide and math.isinf(self._batches):
-            # If too many began at once, the runs would give out before any had ended.
-            affordable = limit // (2 * _USUAL_STEPS * (size + 1))
-            climbs.width = min(max(affordable, _FROM_THE_PRIOR // 2), _ALL_AT_ONCE)
-        if self._is_wide and not self._from_prior:
-            self._start_from_prior(_ALL_AT_ONCE - _FIRST_PEAKS, limit)
-        while climbs.run(limit) and self._from_prior < _FROM_THE_PRIOR:
-            if not self._start_from_prior(_FROM_THE_PRIOR - self._from_prior, limit):
+        limit = allowance(_MOST_SHARE)
+        climbs.width = self._width(affordable=limit // (2 * usual))
+        if (self._is_external or self._has_many_workers) and not self._from_prior:
+            self._start_from_prior(evaluate, _ALL_AT_ONCE - _FIRST_PEAKS, limit)
+        while climbs.run(evaluate, limit) and self._from_prior < _FROM_THE_PRIOR:
+            if not self._start_from_prior(evaluate, _FROM_THE_PRIOR - self._from_prior, limit):
                 return
         limit = allowance(_FURTHER_SHARE if noise < _ROUGH else 0)
-        while climbs.run(limit) and self._may_find_more():
+        while climbs.run(evaluate, limit) and self._may_find_more():
             count = min(2 * climbs.width, _ALL_AT_ONCE)
             if not (
-                self._start_at_peaks(pool, peaks, count) or self._start_from_prior(count, limit)
+                self._start_at_peaks(pool, peaks, count)
+                or self._start_from_prior(evaluate, count, limit)
             ):
                 return
 
@@ -276,6 +296,17 @@ class ModeSearch:
         kept = [each for each in summits if each.log_mass > least]
         return sorted(kept, key=lambda each: -each.log_mass)
 
+    def _width(self, affordable: int) -> int:
+        """How many climbs go on at once, if the runs pay for about so many."""
+        width = max(_AT_ONCE, self._search.parallel)
+        if self._is_external:
+            width = _ALL_AT_ONCE
+        elif self._has_many_workers:
+            # If too many began at once, the runs would give out before any had ended.
+            width = min(max(affordable, _FROM_THE_PRIOR // 2), _ALL_AT_ONCE)
+        # A climb's step takes a run for each parameter.
+        return max(min(width, self._search.batch_limit // len(self._space)), 1)
+
     def _may_find_more(self) -> bool:
         count, found = self._climbs.finished, len(self._climbs.summits)
         return count < _MOST_FURTHER and found * (found + 1) > _UNSEEN * count * (count - 1)
@@ -287,7 +318,7 @@ class ModeSearch:
         self._climbs.add(Probes(pool.cells[rows], pool.log_likelihoods[rows], pool.residuals[rows]))
         return len(rows) > 0
 
-    def _start_from_prior(self, count: int, limit: int) -> bool:
+    def _start_from_prior(self, evaluate: Evaluate, count: int, limit: int) -> bool:
         """Draw starts, and say whether any could be run. A start that fails leads nowhere."""
         search, climbs = self._search, self._climbs
         # A start is of no use without the runs for its first steps.
@@ -295,15 +326,11 @@ class ModeSearch:
         if count < 1:
             return False
         points = self._space.sample(search.rng, count, until=until_stopped(search))
-        starts = self._within_batches(cell_middles(self._space, to_scores(self._space, points)))
+        starts = evaluate(cell_middles(self._space, to_scores(self._space, points)))
         climbs.spent += len(starts)
         self._from_prior += int(np.isfinite(starts.log_likelihoods).sum())
         climbs.add(starts)
         return len(starts) > 0
-
-    def _within_batches(self, scores: Floats) -> Probes:
-        self._batches -= 1
-        return self._evaluate(scores if self._batches >= 0 else scores[:0])
 
 
 def separate(summits: list[Summit], noise: float = 0.0) -> list[Summit]:

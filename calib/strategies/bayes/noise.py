@@ -31,6 +31,8 @@ _AIM, _LIMIT = 0.08, 0.21
 most that passes. They widen a standard deviation by 4% and by 10%. A small budget aims at up to
 twice as much.
 """
+_LARGEST_SHIFT = 0.15
+"""The most posterior standard deviations by which sampling noise may move an estimate."""
 _MOST_SCREENED, _COMPARED, _FAR_BELOW = 3000, 5, 12.0
 """Among the latest 3,000 runs, an outlier's log-likelihood is below the median of its five nearest
 by 12, and by 2 more for each parameter.
@@ -146,7 +148,9 @@ def measure_noise(
     has_outputs = np.asarray(np.isfinite(found.outputs[:, fitted]).all(axis=1))
     outputs = np.where(has_outputs[:, None], found.outputs, np.nan)[:, fitted]
     spreads = Replicates.in_blocks(outputs, _REPEATS_PER_DRAW).sd
-    jitter = math.sqrt(Replicates.in_blocks(logs[:, None], _REPEATS_PER_DRAW).variance[0])
+    # An outlier may lie far from the data, where any noise moves the log-likelihood much more.
+    typical = logs[min(tested, count - 1) * _REPEATS_PER_DRAW :, None]
+    jitter = math.sqrt(Replicates.in_blocks(typical, _REPEATS_PER_DRAW).variance[0])
     impossible = bool((has_outputs & np.isinf(logs)).any())
     again = np.median(logs.reshape(count, -1)[:tested], axis=1)
     were_chance = (again > pool.log_likelihoods[rows[:tested]] + outliers.gaps[:tested] / 2).any()
@@ -239,4 +243,28 @@ def judge_noise(
     )
     return [replace(check, better_strategy="emulator")], findings + Findings(
         {"runs_per_set": averaged}
+    )
+
+
+def check_mode_masses(noise: ModelNoise, pool: LikelihoodParticles, weights: Floats) -> Check:
+    """Check that the sampling `noise` which is left in each particle moves no mass between modes.
+
+    It widens the errors, which forgives a poor fit more than a good one. That moves an estimate by
+    at most the added variance times the spread of the log-likelihood over the posterior (Kallioinen
+    et al. 2024, Statistics and Computing). Some of that spread is found in any one mode, and only
+    widens it. And no run's likelihood is raised by more than half the variance of its logarithm.
+    """
+    logs, size = pool.log_likelihoods[pool.possible], pool.cells.shape[1]
+    spread = float(weighted_sd(logs[:, None], weights[pool.possible])[0])
+    between = math.sqrt(max(spread**2 - size / 2 - noise.jitter**2, 0))
+    shift = min(noise.added_variance * between, noise.jitter**2 / 2)
+    return Check.either(
+        "noise_shift",
+        shift <= _LARGEST_SHIFT,
+        if_passed="What is left of the sampling noise favours no part of the posterior.",
+        if_failed="Some parts of the posterior fit the data much worse than others, and the "
+        f"model's sampling noise favours them. Estimates may be {shift:.1g} sd off.",
+        value=shift,
+        limit=_LARGEST_SHIFT,
+        remedy="Simulate a larger population, or give `repeats` and as many times the budget.",
     )

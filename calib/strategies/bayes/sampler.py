@@ -9,6 +9,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,14 +22,13 @@ from calib.inference.particles import Particles
 from calib.inference.prior import log_penalty
 from calib.inference.proposals import PendingBatch, queue_length, submit_draws
 from calib.priors.scores import cell_middles, to_points
-from calib.problem.model import is_external
 from calib.problem.search import Evaluations, Search
 from calib.stats.mixture import Mixture, log_prior
 from calib.stats.mixture_fitting import fit_mixture
 from calib.stats.weighted import normalised
 from calib.strategies.bayes.estimate import Round
 from calib.strategies.bayes.guide import Guide
-from calib.strategies.bayes.mode_search import MANY_WORKERS, Coverage, ModeSearch
+from calib.strategies.bayes.mode_search import Coverage, ModeSearch
 from calib.strategies.bayes.particles import LikelihoodParticles, residuals_of
 from calib.strategies.bayes.proposal import RoundProposal
 
@@ -77,9 +77,7 @@ class Sampler:
         """Known runs of unknown density. They shape the first proposals, and have no weight."""
         self._pool = ImportancePool(self._guides, self._known)
         self._pending: deque[_PendingRound] = deque()
-        self._limit = 0
-        """That of the latest search for modes."""
-        self.modes = modes or ModeSearch(search, self._probe, is_required=self._known.too_narrow)
+        self.modes = modes or ModeSearch(search, self._submit_probes, self._known.too_narrow)
         if search.known.count:
             self._read_known()
 
@@ -124,8 +122,8 @@ class Sampler:
         `noise` is the length of the model's noise in the residuals.
         """
         if self.has_draws:
-            left, self._limit = remaining_budget(self.search, limit), limit
-            self.modes.climb(self.particles, limit - self._first, left, noise)
+            meanwhile = partial(self._keep_busy, limit)
+            self.modes.climb(self.particles, limit - self._first, limit, noise, meanwhile)
 
     def advance(self, limit: int, pause: float = math.inf) -> None:
         """Sample until `search.used` reaches `limit`, or passes `pause`."""
@@ -143,19 +141,23 @@ class Sampler:
         if not is_done():
             self._collect(leave=0)
 
-    def _probe(self, scores: Floats) -> Probes:
-        search, limit = self.search, self._limit
-        results = search.submit(to_points(search.problem.space, scores))
-        spare = remaining_budget(search, limit) - self.modes.runs_wanted - _KEPT_FOR_MODES * limit
-        count, has_workers = queue_length(search), search.parallel >= MANY_WORKERS
-        if has_workers and spare >= count and not is_external(search.problem.model):
-            # The climbs wait for their slowest run, and a round keeps the other workers busy.
+    def _submit_probes(self, scores: Floats) -> Callable[[], Probes]:
+        results = self.search.submit(to_points(self.search.problem.space, scores))
+
+        def wait() -> Probes:
+            runs = results()
+            made = scores[: len(runs)]
+            scored = self._scored(Particles.unweighted(made, runs), np.zeros(len(runs)))
+            return Probes(made, scored.log_likelihoods, scored.residuals)
+
+        return wait
+
+    def _keep_busy(self, limit: int, reserved: int) -> None:
+        """Queue a round for idle workers, if the climbs' `reserved` runs leave enough for it."""
+        spare = remaining_budget(self.search, limit) - reserved - _KEPT_FOR_MODES * limit
+        if spare >= (count := queue_length(self.search)):
             self._submit(self._next_proposal(limit - self._first)[0], count)
             self._collect(leave=1)
-        runs = results()
-        scores = scores[: len(runs)]
-        scored = self._scored(Particles.unweighted(scores, runs), np.zeros(len(runs)))
-        return Probes(scores, scored.log_likelihoods, scored.residuals)
 
     def _next_proposal(self, budget: int) -> tuple[RoundProposal, int]:
         spent, working = self.search.used - self._first, self.guide.working_size(budget)

@@ -21,7 +21,13 @@ from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Posterior, Search, Strategy, Use
 from calib.stats.resampling import thin
 from calib.strategies.bayes.estimate import Estimate, Round, estimate
-from calib.strategies.bayes.noise import ModelNoise, judge_noise, measure_noise, repeats_for
+from calib.strategies.bayes.noise import (
+    ModelNoise,
+    check_mode_masses,
+    judge_noise,
+    measure_noise,
+    repeats_for,
+)
 from calib.strategies.bayes.sampler import Sampler
 from calib.strategies.bayes.verdict import check_weights, heavy_tail
 
@@ -180,6 +186,8 @@ def _conclude(
         )
     if not failed(checks):
         checks += sampler.modes.checks(sampler.coverage)
+        if meaning.kind == "sampling" and noise and noise.jitter:
+            checks.append(check_mode_masses(noise.averaged(averaged), particles, found.weights))
     metrics = {"effective_draws": found.effective_size, "rounds": len(sampler.rounds)}
     if averaged > 1 and search.known.reused:
         metrics["reused_with_weights"] = 0

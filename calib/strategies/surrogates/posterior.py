@@ -297,12 +297,9 @@ def emulator_error(rng: np.random.Generator, emulator: FittedEmulator, points: F
         values, vectors = np.linalg.eigh(covariance)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         roots.append(root / (np.linalg.norm(root, axis=1, keepdims=True) + 1e-300))
-    # Random sums of the runs' own residuals have the same correlation between outputs as those.
-    residuals = emulator.standardised_residuals
-    residuals = residuals / (np.linalg.norm(residuals, axis=0) + 1e-300)
     before, shifts = emulator.log_likelihood(points, given=(means, variances)), []
     for _ in range(_REALISATIONS):
-        errors = rng.standard_normal((len(points), len(residuals))) @ residuals
+        errors = emulator.correlated_errors(rng, len(points))
         for group, root in zip(emulator.groups, roots, strict=True):
             errors[:, group.columns] = root @ errors[:, group.columns]
         realisation, other = (means + np.sqrt(variances) * errors, 0 * variances), emulator

@@ -109,7 +109,7 @@ def test_noise_does_not_switch_the_search_off(noise):
 
 def test_an_external_model_gets_no_climbs_on_a_small_budget(search_of):
     search = search_of(calib.External(), {"x": (0, 1)}, {"y": 0.5}, budget=800)
-    modes = ModeSearch(search, evaluate=None)
-    modes.climb(pool=None, budget=800, left=600, noise=0.0)
+    modes = ModeSearch(search, submit=None)
+    modes.climb(pool=None, budget=800, end=800, noise=0.0, meanwhile=None)
 
     assert modes.describe(0.0).metrics["climb_runs"] == 0

@@ -57,6 +57,15 @@ class FittedEmulator:
             scores[:, each.columns] = misses[self.near] / np.sqrt(variances[self.near])
         return scores
 
+    def correlated_errors(self, rng: np.random.Generator, count: int) -> Floats:
+        """Standard normal errors for so many points, correlated between outputs as the runs' are.
+
+        They are random sums of the runs' own residuals.
+        """
+        residuals = self.standardised_residuals
+        residuals = residuals / (np.linalg.norm(residuals, axis=0) + 1e-300)
+        return np.asarray(rng.standard_normal((count, len(residuals))) @ residuals)
+
     @cached_property
     def inflation(self) -> Floats:
         """The factor on each output's variances that makes them agree with those residuals."""

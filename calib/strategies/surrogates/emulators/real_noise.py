@@ -84,12 +84,9 @@ def _surprises(
     It is in standard deviations of the simulated ones, and 0 for a difference that does not matter.
     """
     means, variances = emulator.predict(runs.points)
-    # Random sums of the runs' own residuals have the same correlation between outputs as those.
-    residuals = emulator.standardised_residuals
-    residuals = residuals / (np.linalg.norm(residuals, axis=0) + 1e-300)
     moments, simulated = partial(_moments_of_fits, emulator, runs.points), []
     for _ in range(_REPLICATES):
-        errors = rng.standard_normal((len(runs), len(residuals))) @ residuals
+        errors = emulator.correlated_errors(rng, len(runs))
         simulated.append(
             moments(emulator.outputs(means + np.sqrt(variances + emulator.noise) * errors))
         )
