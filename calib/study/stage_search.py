@@ -132,10 +132,8 @@ class StageSearch:
         reused = take_in(self.plan, self.problem, self.folder)
         if self.plan.config.trust_model or is_external(self.problem.model):
             return reused
-        for name, own in reused.studies:
-            parts = (rows for rows in reused.ledger.rows(own.stop) if rows.stop > own.start)
-            stored = (rows.between(own.start, own.stop) for rows in parts)
-            if change := changed_output(self.problem, stored, self.backend, self._job):
+        for name, rows in reused.studies:
+            if change := changed_output(self.problem, [rows], self.backend, self._job):
                 raise InputError(
                     f"reuse: the runs of {name} are of a different model, or its data has changed: "
                     f"at one's parameters and seed, {change}. {HOW_TO_TRUST}"

@@ -119,6 +119,15 @@ def test_a_vectorised_call_that_is_reused_in_part_is_no_change(prior):
     assert changes(calib.predict(result, draws=3).report["warnings"]) == 0
 
 
+@pytest.mark.parametrize(("prior", "strategy"), [((0.2, 0.5), "lhs"), ((1, 1.2), "emulator")])
+def test_runs_that_are_reused_in_part_or_only_from_outside_are_checked(prior, strategy):
+    before = fit_in_blocks(0, 1, budget=200)
+    Path("size").write_text("2000")
+
+    with pytest.raises(calib.InputError, match="has changed"):
+        fit_in_blocks(*prior, strategy=strategy, budget=0, reuse=before)
+
+
 def test_a_study_of_reused_runs_alone_is_not_resumed_on_other_data():
     fit(budget=0, reuse=fit(), out="a")
     Path("size").write_text("2000")

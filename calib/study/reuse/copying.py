@@ -71,8 +71,8 @@ class Reused:
     """How many count as draws from the prior only because they pass `resembles_prior`."""
     seeded: int = 0
     """How many, from the first, come from studies, so that their seeds reproduce them."""
-    studies: list[tuple[str, range]] = field(default_factory=list)
-    """Each of those studies' name and rows. It is not stored, since a resume checks the model."""
+    studies: list[tuple[str, LedgerRows]] = field(default_factory=list)
+    """Each study's name, and runs by which to check its model. A resume does not need them."""
 
 
 def take_in(plan: Plan, problem: Problem, stage_folder: Path | None) -> Reused:
@@ -152,6 +152,8 @@ class _Copier:
         self._seen: _Hashes = np.empty(0, dtype=np.uint64)
         self._left_out: Counter[str] = Counter()
         self._count = 0
+        self._sampled: set[RunSource] = set()
+        """The sources that have their entry in `Reused.studies`."""
         self._outside: dict[int, _OutsideRun] = {}
         """The nearest runs outside the priors, by their hashes."""
 
@@ -168,7 +170,6 @@ class _Copier:
         reused.counts[source.name] = reused.counts.get(source.name, 0) + self._count - first
         if source.origin:
             reused.seeded = self._count
-            reused.studies.append((source.name, range(first, self._count)))
 
         if not self._carry_over_densities(source, copied, first):
             self._accept_if_from_prior(copied.points[copied.kept], first)
@@ -207,6 +208,9 @@ class _Copier:
             rows = np.setdiff1d(np.flatnonzero(usable & ~allowed), list(errors))
             self._keep_nearest(hashes[rows], points[rows], runs.seeds[rows], outputs[rows])
         kept = usable & allowed & new
+        if source.origin and source not in self._sampled:
+            part = LedgerRows.asked(0, points, runs.seeds, self._problem.model.size)
+            self._keep_for_check(source, replace(part, outputs=outputs, errors=errors), usable)
         if kept.any():
             size = self._problem.model.size
             seeds = _reproducing_seeds(self._problem, runs.seeds, kept)
@@ -218,6 +222,22 @@ class _Copier:
         if ledger.full:
             ledger.save()
         return _Copied(kept, usable & ~allowed, hashes, points)
+
+    def _keep_for_check(self, source: RunSource, rows: LedgerRows, usable: Bools) -> None:
+        """Keep some of a study's runs to repeat: those within the priors, or else any that can be.
+
+        The copy itself may have none, since it splits calls, and leaves out what lies outside.
+        """
+        space, points = self._problem.space, rows.points
+        valid = usable & (space.snap(points) == points).all(axis=1)
+        valid[valid] = np.isfinite(space.complete(points[valid])).all(axis=1)
+        for chosen in (valid & space.allowed(points), valid):
+            seeds = np.full(len(points), -1)
+            seeds[chosen] = _reproducing_seeds(self._problem, rows.seeds, chosen)
+            if len(np.setdiff1d(np.flatnonzero(seeds >= 0), list(rows.errors))):
+                self._reused.studies.append((source.name, replace(rows, seeds=seeds)))
+                self._sampled.add(source)
+                return
 
     def _keep_nearest(self, hashes: _Hashes, points: Floats, seeds: Ints, outputs: Floats) -> None:
         """Add runs from outside the priors, and keep those that are nearest to their bounds."""
