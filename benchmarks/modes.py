@@ -4,8 +4,8 @@ A seed counts if the study converged and gave that mode its mass within 0.03. Th
 the PEtab problem Zhao_QuantBiol2020 for Wuhan, whose thin mode holds 0.89 by quadrature. In the
 others the mode holds about a tenth. The folded model has 20 curved targets, which it meets again
 beyond a fold. The pairs are a user's own log-likelihood, with normal or Student components along
-oblique axes. Beside each is the share of 200 draws from the prior from which SciPy's L-BFGS-B ends
-in that mode.
+oblique axes. The exponentials are a user's own too, on which a climb takes about 200 runs. Beside
+each is the share of 200 draws from the prior from which SciPy's L-BFGS-B ends in that mode.
 
 The cost is measured on problems with one mode, by the effective draws from 10,000 runs over those
 of the same study without climbs (seeds 1 to 3).
@@ -34,6 +34,7 @@ PROBLEMS: dict[str, Callable[[], multimodal.Multimodal]] = {
     "Folded model, 10 parameters": lambda: multimodal.folded(10),
     "Normal pair, 10 parameters": lambda: multimodal.normal_pair(10, 0.75),
     "Student pair, one 10 times thinner, 5 parameters": lambda: multimodal.spike(5, 0.1),
+    "Exponentials, 10 parameters": lambda: multimodal.exponentials(10),
 }
 
 

@@ -5,19 +5,18 @@ of Gauss-Newton for the likelihood's residuals, plus a BFGS estimate for whateve
 such as all of a user's own log-likelihood (Nocedal and Wright 2006, Numerical Optimization). A mode
 that one start in ten leads to is missed by 29 climbs one time in twenty.
 
-calib adds three things. A climb ends once it is bound for a mode that is known, which spares its
-last steps. Several climbs share each batch of runs. And a parameter with a uniform prior moves on
-its own scale, on which a model is usually smoother than in normal scores.
+A run or two on the way from a point to a summit show whether a valley lies between them. This is
+the hill-valley test of Ursem (1999, Congress on Evolutionary Computation). It ends a climb that is
+bound for a known mode, and picks starts that are not. Several climbs share each batch of runs.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from calib.arrays import Floats
+from calib.arrays import Floats, Ints
 from calib.priors.scores import cell_middles
 from calib.priors.space import Space
 from calib.priors.univariate import Uniform
@@ -58,6 +57,10 @@ Luenberger 1974, Management Science). That halves the runs under a heavy-tailed 
 _REACH = 5
 """The way to a summit is tested from this far below it, in log density for each parameter and one
 more. From much farther, the way may rise all along though another mode is nearer.
+"""
+_SHALLOWEST_VALLEY = 0.55
+"""A third of the way to the top of a normal mode, 4/9 of a start's depth below it is left. More
+than this share hints at another mode.
 """
 _UNIFORM_WIDTH = math.sqrt(12)
 """The width of a uniform distribution whose standard deviation is 1."""
@@ -118,17 +121,55 @@ _Requests = Generator[Floats, Probes, None]
 """Yields the scores that are to be run, and is sent the results."""
 
 
+class _NaturalScale:
+    """Coordinates in which a model is usually smoother than in normal scores.
+
+    That of a uniform prior is its cumulative probability, scaled to a standard deviation of 1. Any
+    other is the score.
+    """
+
+    def __init__(self, space: Space) -> None:
+        uniform = np.array([isinstance(prior, Uniform) for prior in space.priors])
+        self._space, self.uniform = space, uniform & ~space.dependent & ~space.discrete
+
+    def stretch(self, scores: Floats) -> Floats:
+        """The derivative of each score by its natural coordinate."""
+        densities = np.exp(-np.minimum(scores**2, 200) / 2) / math.sqrt(2 * math.pi)
+        return np.where(self.uniform, 1 / (_UNIFORM_WIDTH * densities), 1)
+
+    def moved(self, scores: Floats, steps: Floats) -> Floats:
+        """The scores after each of these steps. An integer's is the middle of its cell."""
+        from scipy.special import ndtr, ndtri
+
+        # Measuring from the nearer bound keeps the digits of a point that is close to it.
+        sides = np.where(scores > 0, -1, 1)
+        near, left = ndtr(sides * scores), 1 - _TOWARDS_A_BOUND
+        unit = np.clip(near + sides * steps / _UNIFORM_WIDTH, left * near, 1 - left * (1 - near))
+        moved = np.where(self.uniform & (steps != 0), sides * ndtri(unit), scores + steps)
+        return cell_middles(self._space, moved)
+
+    def displacement(self, start: Floats, ends: Floats) -> Floats:
+        """The steps that lead from a start to these ends."""
+        from scipy.special import ndtr
+
+        sides = np.where(start > 0, -1, 1)
+        unit = sides * (ndtr(sides * ends) - ndtr(sides * start))
+        return np.where(self.uniform, _UNIFORM_WIDTH * unit, ends - start)
+
+    def towards(self, starts: Floats, ends: Floats, share: float) -> Floats:
+        """The scores at this share of the straight way from each start to its end."""
+        return self.moved(starts, share * self.displacement(starts, ends))
+
+
 class _Climb:
     """One local search. It minimises the *cost*, which is minus the height.
 
-    Steps, gradients and curvatures are in *natural* coordinates: a score, or else the cumulative
-    probability of a uniform prior, scaled so that its standard deviation is 1 too.
+    Steps, gradients and curvatures are on the `_NaturalScale`.
     """
 
     def __init__(self, space: Space, start: Probes, summits: list[Summit], noise: float) -> None:
         self._space, self._summits, self._here = space, summits, start
-        uniform = np.array([isinstance(prior, Uniform) for prior in space.priors])
-        self._uniform = uniform & ~space.dependent & ~space.discrete
+        self._natural = _NaturalScale(space)
         self._moving = np.flatnonzero(~space.categorical & ~(space.discrete & space.dependent))
         size = len(space)
         is_blind = not start.residuals.size and not noise
@@ -165,7 +206,7 @@ class _Climb:
         """The present place, as the top of a mode."""
         scores = self._here.scores[0]
         precisions, axes = self._principal_axes()
-        root = self._stretch(scores)[:, None] * axes / np.sqrt(precisions)
+        root = self._natural.stretch(scores)[:, None] * axes / np.sqrt(precisions)
         # An integer or a choice has the same likelihood all over its cell.
         cells = np.diag(np.where(self._space.discrete, self._differences / _UNIFORM_WIDTH, 0))
         root = np.asarray(np.linalg.qr(np.hstack([root, cells]).T, mode="r")).T
@@ -175,13 +216,13 @@ class _Climb:
         before: tuple[Floats, Floats] | None = None
         for _ in range(_MOST_STEPS if len(self._moving) else 0):
             here = self._here
-            scores, stretch = here.scores[0], self._stretch(here.scores[0])
+            scores, stretch = here.scores[0], self._natural.stretch(here.scores[0])
             jacobian, rest = yield from self._slopes()
             if before:
-                self._update_secant(self._displacement(before[0], scores), rest - before[1])
+                self._update_secant(self._natural.displacement(before[0], scores), rest - before[1])
             gradient = jacobian.T @ here.residuals[0] + rest + scores * stretch
             gradient[np.setdiff1d(np.arange(len(scores)), self._moving)] = 0
-            of_prior = stretch**2 * np.where(self._uniform, 1 + scores**2, 1)
+            of_prior = stretch**2 * np.where(self._natural.uniform, 1 + scores**2, 1)
             self._curvature = jacobian.T @ jacobian + self._secant + np.diag(of_prior)
             if not np.isfinite(self._curvature).all() or not np.isfinite(gradient).all():
                 self._curvature = np.diag(of_prior)
@@ -189,7 +230,7 @@ class _Climb:
             precisions, axes = self._principal_axes()
             newton = -axes @ (axes.T @ gradient / precisions)
             gain = float(-gradient @ newton) / 2
-            goal = self._moved(scores, newton[None])[0]
+            goal = self._natural.moved(scores, newton[None])[0]
             self.joined = [each for each in self._summits if each.is_at(goal, self.height + gain)]
             if self.joined or gain < _ARRIVED or (yield from self._joins_over_a_slope()):
                 return
@@ -215,8 +256,8 @@ class _Climb:
     def _joins_over_a_slope(self) -> Generator[Floats, Probes, bool]:
         """Join the nearest summit if it is a little higher, and the way to it rises all along.
 
-        This is the hill-valley test of Ursem (1999, Congress on Evolutionary Computation). It
-        serves where a mode is far from normal, so that Newton's step does not point to its top.
+        This serves where a mode is far from normal, so that Newton's step does not point to its
+        top.
         """
         scores, height = self._here.scores, self.height
         best = max((each.height for each in self._summits), default=-math.inf)
@@ -229,9 +270,8 @@ class _Climb:
         if not near:
             return False
         summit = min(near, key=lambda each: float(np.linalg.norm(each.scores - scores)))
-        way = self._displacement(scores[0], summit.scores)
         for share in (1 / 3, 2 / 3):
-            found = yield self._moved(scores[0], share * way[None])
+            found = yield self._natural.towards(scores, summit.scores, share)
             # A concave hill lies above the straight line from here to its top.
             if not height + share * (summit.height - height) < found.heights[0] < summit.height + 1:
                 return False
@@ -258,8 +298,8 @@ class _Climb:
         sides, turned = np.where(scores > 0, -1.0, 1.0), np.zeros(size, dtype=bool)
         jacobian, rest = np.zeros((here.residuals.shape[1], size)), np.zeros(size)
         while len(pending):
-            ends = self._moved(scores, np.diag(sides * self._differences)[pending])
-            lengths = self._displacement(scores, ends)[np.arange(len(pending)), pending]
+            ends = self._natural.moved(scores, np.diag(sides * self._differences)[pending])
+            lengths = self._natural.displacement(scores, ends)[np.arange(len(pending)), pending]
             flat, failed = lengths == 0, np.zeros(len(pending), dtype=bool)
             if not flat.all():
                 run = ~flat
@@ -289,7 +329,7 @@ class _Climb:
         start, height = self._here.scores[0], self.height
 
         def trial(step: Floats) -> Generator[Floats, Probes, float]:
-            found = yield self._moved(start, step[None])
+            found = yield self._natural.moved(start, step[None])
             if found.heights[0] > self.height:
                 self._here = found
             return height - float(found.heights[0])
@@ -315,7 +355,9 @@ class _Climb:
             length = min(best, 2.5 * now)
             tried[length] = yield from trial(length * step)
             best = _least_of_parabola(tried)
-        self._radius = 2 * float(np.linalg.norm(self._displacement(start, self._here.scores[0])))
+        self._radius = 2 * float(
+            np.linalg.norm(self._natural.displacement(start, self._here.scores[0]))
+        )
 
     def _update_secant(self, step: Floats, change: Floats) -> None:
         """The BFGS update, which begins from a multiple of the identity."""
@@ -336,29 +378,6 @@ class _Climb:
         precisions, axes = np.linalg.eigh(self._curvature)
         # The prior alone gives about this much, so any less is rounding error.
         return np.maximum(precisions, 0.5), axes
-
-    def _stretch(self, scores: Floats) -> Floats:
-        """The derivative of each score by its natural coordinate."""
-        densities = np.exp(-np.minimum(scores**2, 200) / 2) / math.sqrt(2 * math.pi)
-        return np.where(self._uniform, 1 / (_UNIFORM_WIDTH * densities), 1)
-
-    def _moved(self, scores: Floats, steps: Floats) -> Floats:
-        """The scores after each of these steps. An integer's is the middle of its cell."""
-        from scipy.special import ndtr, ndtri
-
-        # Measuring from the nearer bound keeps the digits of a point that is close to it.
-        sides = np.where(scores > 0, -1, 1)
-        near, left = ndtr(sides * scores), 1 - _TOWARDS_A_BOUND
-        unit = np.clip(near + sides * steps / _UNIFORM_WIDTH, left * near, 1 - left * (1 - near))
-        moved = np.where(self._uniform & (steps != 0), sides * ndtri(unit), scores + steps)
-        return cell_middles(self._space, moved)
-
-    def _displacement(self, start: Floats, ends: Floats) -> Floats:
-        from scipy.special import ndtr
-
-        sides = np.where(start > 0, -1, 1)
-        unit = sides * (ndtr(sides * ends) - ndtr(sides * start))
-        return np.where(self._uniform, _UNIFORM_WIDTH * unit, ends - start)
 
 
 def _least_of_parabola(costs: dict[float, float]) -> float:
@@ -390,7 +409,7 @@ class Climbs:
     noise: float = 0.0
     summits: list[Summit] = field(default_factory=list)
     spent: int = 0
-    _waiting: deque[_Climb] = field(default_factory=deque)
+    _waiting: list[_Climb] = field(default_factory=list)
 
     @property
     def finished(self) -> int:
@@ -409,17 +428,46 @@ class Climbs:
         """
         return sum(max(usual - each.runs, each.runs) for each in self._waiting)
 
-    def add(self, starts: Probes) -> None:
-        """Queue a climb from each of these runs that has a likelihood."""
-        for row in np.flatnonzero(np.isfinite(starts.log_likelihoods)).tolist():
-            start = starts[row : row + 1]
-            self._waiting.append(_Climb(self.space, start, self.summits, self.noise))
+    def add(self, starts: Probes, is_urgent: bool = False) -> None:
+        """Queue a climb from each of these runs that has a likelihood. Urgent ones go first."""
+        rows = np.flatnonzero(np.isfinite(starts.log_likelihoods)).tolist()
+        new = [_Climb(self.space, starts[row : row + 1], self.summits, self.noise) for row in rows]
+        self._waiting = [*new, *self._waiting] if is_urgent else [*self._waiting, *new]
+
+    def beyond_valleys(self, evaluate: Evaluate, runs: Probes, tests: int) -> Ints:
+        """The rows of the runs that seem to lie on the slopes of unknown modes, the clearest first.
+
+        Those are tested that lie highest above the Laplace approximation at their nearest summit.
+        Each test is one run, a third of the way to that summit.
+        """
+        from scipy.spatial import KDTree
+
+        # A mode's own draws lie about half of this below its top, and must not stand out.
+        margin, best = len(self.space) + 1, max((each.height for each in self.summits), default=0)
+        summits = [each for each in self.summits if each.height > best - _REACH * margin]
+        if not summits or min(tests, len(runs)) < 1:
+            return np.empty(0, dtype=np.int64)
+        tops = np.array([each.scores for each in summits])
+        nearest, expected = KDTree(tops).query(runs.scores)[1], np.zeros(len(runs))
+        for each in np.unique(nearest).tolist():
+            own = nearest == each
+            expected[own] = summits[each].normal.squared_distances(runs.scores[own]).ravel() / 2
+        heights = np.array([each.height for each in summits])[nearest]
+        depths = np.maximum(heights - runs.heights, 0) + margin
+        rows = np.argsort(depths / (expected + margin), kind="stable")[:tests]
+        scale = _NaturalScale(self.space)
+        found = evaluate(scale.towards(runs.scores[rows], tops[nearest[rows]], 1 / 3))
+        self.spent, rows = self.spent + len(found), rows[: len(found)]
+        # A failed run shows a valley, but not a deep one.
+        shares = np.nan_to_num((heights[rows] - found.heights) / depths[rows], posinf=1)
+        order = np.argsort(-shares, kind="stable")
+        return np.asarray(rows[order[shares[order] > _SHALLOWEST_VALLEY]])
 
     def run(self, evaluate: Evaluate, allowance: int) -> bool:
         """Climb until `spent` would pass the allowance, and say whether every climb has ended."""
         while self._waiting:
             going, left = [], allowance - self.spent
-            for climb in list(self._waiting)[: self.width]:
+            for climb in self._waiting[: self.width]:
                 if climb.wanted is None:
                     self._end(climb)
                 elif (left := left - len(climb.wanted)) >= 0:

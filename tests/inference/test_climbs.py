@@ -79,6 +79,21 @@ def test_rounded_outputs_and_failed_runs_do_not_stop_a_climb():
     assert summit.scores == pytest.approx([-0.5, -0.5], abs=0.05)
 
 
+@pytest.mark.parametrize("has_fold", [True, False])
+def test_runs_beyond_a_valley_are_picked_out(has_fold):
+    def model(scores):
+        beyond = scores[:, :1] - 0.8
+        first = np.maximum(-beyond, 3 * beyond) if has_fold else -beyond
+        return np.hstack([50 * (first - 1), 5 * scores[:, 1:]])
+
+    climbs, evaluate = climbs_on(model, [[-1, 1, 1]]), partial(probes_of, model, True)
+    runs, spent = evaluate(np.random.default_rng(0).normal(size=(300, 3))), climbs.spent
+    rows = climbs.beyond_valleys(evaluate, runs, tests=40)
+
+    assert climbs.spent - spent == 40 and (len(rows) >= 4) == has_fold
+    assert (runs.scores[rows, 0] > 0.8).all()
+
+
 def test_climbs_keep_within_their_allowance_and_go_on_under_a_larger_one():
     def steep(scores):
         return 20 * scores

@@ -1,8 +1,9 @@
 """Decides where to climb from and how often, and whether the sampler has covered what was found.
 
 Tempering loses a thin mode while it has little mass. So `inference/climbs.py` looks for modes from
-two kinds of start. Draws from the prior give a known chance of finding each one. Runs that are
-higher than all their neighbours often lie on a slope that few such draws would meet.
+three kinds of start. Draws from the prior give a known chance of finding each one. Runs that are
+higher than all their neighbours, and runs with a valley between them and the known modes, often lie
+on a slope that few such draws would meet.
 """
 
 import math
@@ -26,6 +27,14 @@ _FROM_THE_PRIOR = 40
 """So many climbs miss a mode that one start in ten leads to in 1.5% of studies."""
 _FIRST_PEAKS = 4
 """The climbs from the clearest peaks come first, so that later ones have summits to join."""
+_BEYOND_VALLEYS, _KEPT_FOR_VALLEYS = 4, 0.3
+"""So many climbs start beyond valleys, and this share of the climbs' runs is kept for them. Where
+climbs are dear, they find more than the ones from the prior that they displace.
+"""
+_VALLEY_TESTS, _TESTED_SHARE = 25, 0.05
+"""So many runs are tested for a valley, for each parameter and one more. They take at most this
+share of the climbs' runs.
+"""
 _UNSEEN = 0.001
 """Further climbs are made while a new one has more than this chance of finding a new summit, by the
 estimate of Boender and Rinnooy Kan (1987, Mathematical Programming).
@@ -72,8 +81,8 @@ _ADJOINING = 3.0
 _MOST_COMPONENTS = 24
 _MOST_FOUND_ONCE = 0.1
 """The largest share of the climbs that may each have found a weighty mode of their own."""
-_MOST_VALLEYS, _VALLEY_RUNS = 4, 7
-"""A valley is sought towards this many summits, the farthest, with this many runs at each place."""
+_MOST_PAIRS, _RUNS_AT_A_PLACE = 4, 7
+"""Under noise, so many summits are tested for being apart from the best, each by so many runs."""
 _MOST_LISTED = 10
 
 
@@ -117,7 +126,7 @@ class ModeSearch:
         self._has_many_workers = search.parallel >= _MANY_WORKERS and not self._is_external
         self._climbs, self._batches = Climbs(self._space, _AT_ONCE), 0
         self._tried: set[int] = set()
-        """The ledger's rows of the peaks that climbs have started from."""
+        """The ledger's rows of the runs that climbs have started from."""
         self._from_prior = 0
 
     @property
@@ -136,10 +145,10 @@ class ModeSearch:
         farthest = sorted(
             modes[1:], key=lambda e: -float(np.linalg.norm(e.scores - modes[0].scores))
         )
-        for other in farthest[:_MOST_VALLEYS]:
+        for other in farthest[:_MOST_PAIRS]:
             halfway = cell_middles(self._space, (modes[0].scores + other.scores)[None] / 2)
             # The summit is run again too, since its height may have been a lucky one.
-            both = np.repeat(np.vstack([halfway, other.scores]), _VALLEY_RUNS, axis=0)
+            both = np.repeat(np.vstack([halfway, other.scores]), _RUNS_AT_A_PLACE, axis=0)
             if len(found := self._submit(both)()) < len(both):
                 return True
             between, there = found.heights.reshape(2, -1)
@@ -158,7 +167,7 @@ class ModeSearch:
         """Make the climbs that a budget allows.
 
         Args:
-            pool: The runs so far, whose peaks are starts.
+            pool: The runs so far, some of which are starts.
             budget: The runs that the climbs have a share of.
             end: The value of `search.used` at which those are spent.
             noise: As for `Climbs`.
@@ -196,9 +205,14 @@ class ModeSearch:
         climbs.width = self._width(affordable=limit // (2 * usual))
         if (self._is_external or self._has_many_workers) and not self._from_prior:
             self._start_from_prior(evaluate, _ALL_AT_ONCE - _FIRST_PEAKS, limit)
-        while climbs.run(evaluate, limit) and self._from_prior < _FROM_THE_PRIOR:
-            if not self._start_from_prior(evaluate, _FROM_THE_PRIOR - self._from_prior, limit):
-                return
+        have_ended = self._climb_from_prior(evaluate, int((1 - _KEPT_FOR_VALLEYS) * limit))
+        if self._start_beyond_valleys(evaluate, pool, limit) and not (
+            have_ended or self._is_external
+        ):
+            # The runs may give out, so they must not be spread over many climbs.
+            climbs.width = min(climbs.width, _AT_ONCE)
+        if not self._climb_from_prior(evaluate, limit):
+            return
         limit = allowance(_FURTHER_SHARE if noise < _ROUGH else 0)
         while climbs.run(evaluate, limit) and self._may_find_more():
             count = min(2 * climbs.width, _ALL_AT_ONCE)
@@ -283,7 +297,11 @@ class ModeSearch:
             content.append(
                 Table("Modes", table | {name: columns[name] for name in self._space.names})
             )
-        return Findings(metrics, [text], sections=[Section("The search for modes", content)])
+        sections = [Section("The search for modes", content)]
+        # A study of this size is expected to have found its modes.
+        if not self.explored and self._climbs.spent >= _ENOUGH_RUNS and not self._is_external:
+            return Findings(metrics, warnings=[f"Only {text}"], sections=sections)
+        return Findings(metrics, [text], sections=sections)
 
     def _summits(self, log_integral: float, margin: float) -> list[Summit]:
         """Those within a margin of the posterior's log mass, the heaviest first.
@@ -311,11 +329,34 @@ class ModeSearch:
         count, found = self._climbs.finished, len(self._climbs.summits)
         return count < _MOST_FURTHER and found * (found + 1) > _UNSEEN * count * (count - 1)
 
+    def _climb_from_prior(self, evaluate: Evaluate, limit: int) -> bool:
+        """Make the queued climbs and those from the prior, and say whether the runs sufficed."""
+        while self._climbs.run(evaluate, limit):
+            if (missing := _FROM_THE_PRIOR - self._from_prior) <= 0:
+                return True
+            if not self._start_from_prior(evaluate, missing, limit):
+                break
+        return False
+
+    def _start_beyond_valleys(
+        self, evaluate: Evaluate, pool: LikelihoodParticles, limit: int
+    ) -> bool:
+        """Test some runs for a valley, and say whether any climb starts from them."""
+        most = min(int(_TESTED_SHARE * limit), limit - self._climbs.spent)
+        tests = min(_VALLEY_TESTS * (len(self._space) + 1), most)
+        pool = pool[~np.isin(pool.runs.index, list(self._tried))]
+        rows = self._climbs.beyond_valleys(evaluate, _probes_of(pool), tests)[:_BEYOND_VALLEYS]
+        self._start_at(pool[rows])
+        return len(rows) > 0
+
+    def _start_at(self, runs: LikelihoodParticles) -> None:
+        self._tried.update(runs.runs.index.tolist())
+        self._climbs.add(_probes_of(runs), is_urgent=True)
+
     def _start_at_peaks(self, pool: LikelihoodParticles, peaks: list[int], count: int) -> bool:
         """Take the first peaks off the list, and say whether there were any."""
         rows, peaks[:count] = np.array(peaks[:count], dtype=np.int64), []
-        self._tried.update(pool.runs.index[rows].tolist())
-        self._climbs.add(Probes(pool.cells[rows], pool.log_likelihoods[rows], pool.residuals[rows]))
+        self._start_at(pool[rows])
         return len(rows) > 0
 
     def _start_from_prior(self, evaluate: Evaluate, count: int, limit: int) -> bool:
@@ -358,6 +399,10 @@ def _adjoin(one: Summit, other: Summit, noise: float) -> bool:
     # Noise can hide a slope, and so make one summit look far wider than it is.
     spread = (1 + noise) * min(spreads) if noise else max(spreads)
     return bool(gap @ gap <= _ADJOINING * spread)
+
+
+def _probes_of(pool: LikelihoodParticles) -> Probes:
+    return Probes(pool.cells, pool.log_likelihoods, pool.residuals)
 
 
 def _peaks(pool: LikelihoodParticles) -> Ints:

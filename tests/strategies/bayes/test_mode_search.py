@@ -34,6 +34,16 @@ def test_a_mode_that_tempering_loses_is_found(make):
     assert case.mass_in(result) == pytest.approx(case.mass, abs=0.03)
 
 
+@pytest.mark.slow
+def test_dear_climbs_find_a_mode_beyond_a_valley_and_warn_that_they_were_few():
+    case = multimodal.exponentials(10)
+    result = case.fit(budget=10_000, seed=104)
+    climbs = result.summary["metrics"]["climbs"]
+
+    assert case.mass_in(result) == pytest.approx(case.mass, abs=0.04) and climbs < 33
+    assert any(f"Only {climbs:.0f} local climbs" in each for each in result.summary["warnings"])
+
+
 def test_mirrored_modes_get_equal_mass():
     result = squares(2, 3000)
     points, weights = draws_of(result)
