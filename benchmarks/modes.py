@@ -1,11 +1,12 @@
 """`bayes` on posteriors with a mode that is easy to miss, with 10,000 runs and 20 seeds.
 
-A seed counts if the study converged and gave that mode its mass within 0.03. The COVID-19 model is
-the PEtab problem Zhao_QuantBiol2020 for Wuhan, whose thin mode holds 0.89 by quadrature. In the
-others the mode holds about a tenth. The folded model has 20 curved targets, which it meets again
-beyond a fold. The pairs are a user's own log-likelihood, with normal or Student components along
-oblique axes. The exponentials are a user's own too, on which a climb takes about 200 runs. Beside
-each is the share of 200 draws from the prior from which SciPy's L-BFGS-B ends in that mode.
+A seed counts if the study converged and gave that mode its mass within 0.03. It found the mode if
+it gave it a tenth of that mass. The COVID-19 model is the PEtab problem Zhao_QuantBiol2020 for
+Wuhan, whose thin mode holds 0.89 by quadrature. In the others the mode holds about a tenth. The
+folded model has 20 curved targets, which it meets again beyond a fold. The pairs are a user's own
+log-likelihood, with normal or Student components along oblique axes. The exponentials are a user's
+own too, on which a climb takes about 200 runs. Beside each is the share of 200 draws from the prior
+from which SciPy's L-BFGS-B ends in that mode.
 
 The cost is measured on problems with one mode, by the effective draws from 10,000 runs over those
 of the same study without climbs (seeds 1 to 3).
@@ -66,10 +67,12 @@ def measure() -> Iterator[Figure]:
         case = make()
         results = [case.fit(seed=seed, budget=_BUDGET) for seed in _SEEDS]
         right = np.array([abs(case.mass_in(each) - case.mass) < _TOLERANCE for each in results])
+        found = sum(case.mass_in(each) > case.mass / 10 for each in results)
         converged = np.array([each.summary["converged"] for each in results])
         climbs = np.median([each.summary["metrics"]["climbs"] for each in results])
         beside = (
-            f"{np.sum(converged & ~right)} wrong while converged; {climbs:.0f} climbs; "
+            f"found on {found}; {np.sum(converged & ~right)} wrong while converged; "
+            f"{climbs:.0f} climbs; "
             f"L-BFGS-B reaches it from {basin(case):.0%} of starts"
         )
         yield Figure(name, int(np.sum(right & converged)), "of 20", at_least=19, beside=beside)

@@ -285,7 +285,8 @@ def with_present_folder(advice: str, folder: Path) -> str:
     """Make a stored command name the folder where it is now, and not the one it was copied from."""
     if "calib" not in advice or not (folder / STUDY).is_file():
         return advice
-    then, now = read_json(folder / STUDY).get("folder"), str(folder.resolve())
+    record = read_json(folder / STUDY)
+    then, now = record.get("resumed_in", record.get("folder")), str(folder.resolve())
     if then in (None, now):
         return advice
     if (quoted := shlex.quote(then)) != then:

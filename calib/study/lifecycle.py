@@ -144,7 +144,7 @@ def _resume(folder: RunFolder, plan: Plan, stored: dict[str, Any], observer: Obs
             if left:
                 folder.update(status="waiting", budgets=budgets)
                 return _waiting_result(plan, out, left, budgets[-1])
-        folder.update(status="running", budgets=budgets)
+        folder.update(status="running", budgets=budgets, resumed_in=str(out.resolve()))
         return _execute(Runner(plan, backend, budgets, out, observer), folder, finished)
 
 

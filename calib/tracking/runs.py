@@ -450,4 +450,5 @@ def _with_absolute_paths(folder: Path, database: Path | None) -> None:
     move = Relocation.of(place, written_in, record["inputs"])
     write_config(folder, move.absolute(read_config(folder / "config.yaml")))
     inputs = {move.absolute(path): digest for path, digest in record["inputs"].items()}
+    record.pop("resumed_in", None)
     write_json(folder / STUDY, record | {"folder": str(folder.resolve()), "inputs": inputs})
