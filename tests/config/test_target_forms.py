@@ -95,6 +95,7 @@ def test_imabc_fills_a_range_and_keeps_within_it(targets):
         ({"y": {"low": 2, "high": 4}}, lambda a: {"y": {"high": 2 * a, "low": a}}),
         ({"y": {"low": 2, "high": 4}}, lambda a: np.array([a, 2 * a])),
         (table("day,y_low,y_high/1,2,4"), lambda a: [{"day": 1, "y_low": a, "y_high": 2 * a}]),
+        ({"y[1]": {"low": 2, "high": 4}}, lambda a: {"y[1]": {"low": a, "high": 2 * a}}),
         (table("variable,min,max/y,2,4"), lambda a: [{"variable": "y", "min": a, "max": 2 * a}]),
     ],
 )
@@ -131,6 +132,29 @@ def test_a_bare_number_meets_a_range_after_one_more_trial(entry):
     calls = []
     made = plan({"y": entry}, lambda params: calls.append(1) or params["a"])
     assert made.main.targets.values.tolist() == [3] and len(calls) <= 2
+
+
+@pytest.mark.parametrize("failures", range(4))
+def test_failed_trials_do_not_turn_groups_into_a_range(failures):
+    tried = set()
+
+    def model(params):
+        tried.add(params["a"])
+        if len(tried) <= failures:
+            raise ValueError
+        return {"y": [params["a"], 2 * params["a"]]}
+
+    assert plan({"y": {"low": 2, "high": 4}}, model).main.targets.names == ("y[low]", "y[high]")
+
+
+def test_a_study_whose_ranges_are_named_as_elements_resumes(tmp_path):
+    def model(params):
+        return {"y[1]": params["a"], "y[2]": 2 * params["a"]}
+
+    table("name,min,max/y[1],2,4/y[2],5,9").to_csv(file := tmp_path / "t.csv", index=False)
+    fit(file, model, out=tmp_path / "run")
+
+    assert calib.resume(tmp_path / "run", model=model, budget=6).fit["observed"].tolist() == [3, 7]
 
 
 def test_two_tables_with_the_same_keys_are_pointed_to_repeats():

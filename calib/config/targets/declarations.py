@@ -170,8 +170,14 @@ def load_finding_ranges(
             f"could not ask. To confirm that, give `ranges: []`; for a range, `ranges: [{series}]`."
         )
         return replace(as_groups, notices=[*as_groups.notices, notice])
-    served = {name.partition("[")[0] for name in names.intersection(as_groups.targets.names)}
-    return with_ranges(name for name, groups in reading.doubts.items() if served.isdisjoint(groups))
+    served = _stems(names.intersection(as_groups.targets.names))
+    doubts = reading.doubts.items()
+    return with_ranges(name for name, groups in doubts if served.isdisjoint(_stems(groups)))
+
+
+def _stems(names: Iterable[str]) -> set[str]:
+    """These names without their labels in brackets."""
+    return {name.partition("[")[0] for name in names}
 
 
 def _inline_targets(

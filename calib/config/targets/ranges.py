@@ -9,6 +9,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,8 @@ ENDS = {
 """What the ends of a range without a value may be called."""
 
 _TRIALS = 20
-"""The most runs in which a model may show its outputs. Only a failure leads to another, and a model
-that fails on most of its prior still shows them.
+"""The most parameter sets at which a model may show its outputs. Only a failure leads to another,
+and a model that fails on most of its prior still shows them.
 """
 
 
@@ -98,8 +99,8 @@ def output_names(
 ) -> set[str] | None:
     """Name a model's outputs as they are joined to its targets, by one run if need be.
 
-    The `readings` of the targets are tried in turn, since a bare array fits only the right one. The
-    result is None if calib cannot run the model, or if it fails each time.
+    At each parameter set the `readings` of the targets are tried in order, since a bare array fits
+    only the right one. The result is None if calib cannot run the model, or if it fails each time.
     """
     if not isinstance(model, UserModel):
         return set(model.outputs)
@@ -108,9 +109,8 @@ def output_names(
     values = space.complete(space.sample(np.random.default_rng(0), _TRIALS))
     backend, workers = LocalBackend(0 if in_process else 1), list[Workers]()
     with ExitStack() as stack:
-        for seed, row in enumerate(values):
+        for (seed, row), (place, targets) in product(enumerate(values), enumerate(readings)):
             batch = Batch(space.all_names, row[np.newaxis], np.array([seed]))
-            targets = readings[place := seed % len(readings)]
             if place == len(workers):
                 job = Job(model, space.parameters, targets)
                 workers.append(stack.enter_context(closing(backend.open(job))))

@@ -45,9 +45,11 @@ class Reading:
 
     def is_range(self, series: str, otherwise: Sequence[str]) -> bool:
         """Whether a low and a high are a range. If not, note the series that they are instead."""
-        if series not in self.ranges:
-            self.doubts[series] = tuple(otherwise)
-        return series in self.ranges
+        # A name such as y[1] is an element of the series y, which is what config.yaml records.
+        if series in self.ranges or Row.named(series).series in self.ranges:
+            return True
+        self.doubts[series] = tuple(otherwise)
+        return False
 
     def targets(
         self,
