@@ -156,7 +156,7 @@ def _stored(file: Path) -> dict[str, Any]:
     if file.name == "config.yaml":
         config = runnable_config(file.parent)
         # A new study may have other targets, whose ranges are yet to be found.
-        return config | {"ranges": config["ranges"] or None}
+        return config | {"ranges": read_config(file).get("ranges")}
     return dict(relocation_of(file.parent).absolute(read_config(file)))
 
 

@@ -272,8 +272,8 @@ class _Planner:
                 f"ranges: {unused[0]!r} is no target with a low and a high but no value."
             )
         self._written["ranges"] = sorted({*named, *found})
-        if not self._written["ranges"]:
-            # Resuming compares the keys, and a study of an earlier release has no such key.
+        if self._config.ranges is None and not found:
+            # An empty list is the user's word that there are none, and a new study would keep it.
             del self._written["ranges"]
 
     def _groups(self) -> list[StageGroup]:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import calib
+from calib.config import planner
 from calib.config.planner import make_plan
 from calib.config.targets.reading import numbered
 from calib.diagnostics.series import series_layouts
@@ -190,6 +191,16 @@ def test_an_empty_value_among_others_is_a_range_with_a_warning_or_a_gap(targets)
     assert read(likelihood="poisson")[0] == [3]
 
 
+def test_a_study_that_is_run_again_from_its_config_keeps_its_gaps(cli, tmp_path):
+    table("day,y,y_low,y_high/1,3,2,4/2,,5,9").to_csv(file := tmp_path / "t.csv", index=False)
+    (tmp_path / "m.py").write_text("def f(p):\n    return {'y': {1: p['a'], 2: p['a']}}\n")
+    fit(file, f"{tmp_path}/m.py:f", out=tmp_path / "first", config={"ranges": []})
+    done = cli("--config", tmp_path / "first" / "config.yaml", f"out={tmp_path / 'again'}")
+
+    assert done.returncode == 0
+    assert pd.read_csv(tmp_path / "again" / "fit.csv")["observed"].tolist() == [3]
+
+
 def test_equal_ends_beside_an_empty_value_mark_a_gap():
     assert plan(table("day,y,y_low,y_high/1,3,2,4/2,,0,0")).main.targets.names == ("y[1]",)
 
@@ -212,7 +223,10 @@ def test_naming_the_ranges_spares_the_trial_run():
 
 def test_a_stored_study_that_took_a_range_for_a_gap_goes_on_so(tmp_path):
     table("name,day,value,low,high/y,1,3,,/y,2,,5,9").to_csv(tmp_path / "t.csv", index=False)
-    fit(tmp_path / "t.csv", strategy="sobol", out=tmp_path / "run", config={"ranges": []})
+    with pytest.MonkeyPatch.context() as patch:
+        # Release 2 read no ranges, and wrote no such key.
+        patch.setattr(planner._Planner, "_record_ranges", lambda self: self._written.pop("ranges"))
+        fit(tmp_path / "t.csv", strategy="sobol", out=tmp_path / "run", config={"ranges": []})
     assert "ranges" not in yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())
     resumed = calib.resume(tmp_path / "run", by_day, budget=8, workers=0)
     assert resumed.fit["name"].tolist() == ["y[1]"] and len(resumed.evaluations) == 8
