@@ -409,7 +409,10 @@ class Climbs:
     noise: float = 0.0
     summits: list[Summit] = field(default_factory=list)
     spent: int = 0
+    from_prior: int = 0
+    """How many of the climbs that have ended began at a draw from the prior."""
     _waiting: list[_Climb] = field(default_factory=list)
+    _at_random: set[_Climb] = field(default_factory=set)
 
     @property
     def finished(self) -> int:
@@ -428,11 +431,16 @@ class Climbs:
         """
         return sum(max(usual - each.runs, each.runs) for each in self._waiting)
 
-    def add(self, starts: Probes, is_urgent: bool = False) -> None:
-        """Queue a climb from each of these runs that has a likelihood. Urgent ones go first."""
+    def add(self, starts: Probes, are_chosen: bool = False) -> None:
+        """Queue a climb from each of these runs that has a likelihood.
+
+        Starts that `are_chosen` for their promise go first. Others must be draws from the prior.
+        """
         rows = np.flatnonzero(np.isfinite(starts.log_likelihoods)).tolist()
         new = [_Climb(self.space, starts[row : row + 1], self.summits, self.noise) for row in rows]
-        self._waiting = [*new, *self._waiting] if is_urgent else [*self._waiting, *new]
+        self._waiting = [*new, *self._waiting] if are_chosen else [*self._waiting, *new]
+        if not are_chosen:
+            self._at_random.update(new)
 
     def beyond_valleys(self, evaluate: Evaluate, runs: Probes, tests: int) -> Ints:
         """The rows of the runs that seem to lie on the slopes of unknown modes, the clearest first.
@@ -493,6 +501,8 @@ class Climbs:
 
     def _end(self, climb: _Climb) -> None:
         self._waiting.remove(climb)
+        self.from_prior += climb in self._at_random
+        self._at_random.discard(climb)
         own = climb.summit()
         known = climb.joined or [
             each for each in self.summits if each.is_at(own.scores, own.height)

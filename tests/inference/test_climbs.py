@@ -46,6 +46,17 @@ def test_every_climb_ends_at_the_mode_of_a_linear_model(seed, size, residuals):
         assert (summit.scores - mode) @ precision @ (summit.scores - mode) < 1
 
 
+def test_chosen_starts_do_not_count_as_draws_from_the_prior():
+    def steep(scores):
+        return 20 * scores
+
+    climbs, evaluate = climbs_on(steep, np.ones((3, 2))), partial(probes_of, steep, True)
+    climbs.add(evaluate(-np.ones((2, 2))), are_chosen=True)
+    climbs.run(evaluate, 1000)
+
+    assert (climbs.finished, climbs.from_prior) == (5, 3)
+
+
 def test_two_modes_are_told_apart_and_weighed():
     def folded(scores):
         return np.maximum(-scores, 9 * scores) / 0.01 - 100

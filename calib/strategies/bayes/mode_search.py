@@ -127,12 +127,13 @@ class ModeSearch:
         self._climbs, self._batches = Climbs(self._space, _AT_ONCE), 0
         self._tried: set[int] = set()
         """The ledger's rows of the runs that climbs have started from."""
-        self._from_prior = 0
+        self._drawn = 0
+        """How many climbs have been queued from draws of the prior."""
 
     @property
     def explored(self) -> bool:
         """Whether enough climbs have ended to find, 19 times in 20, a mode that a tenth lead to."""
-        return bool(0.9 ** (self._climbs.finished - _FIRST_PEAKS) < 0.05)
+        return bool(0.9**self._climbs.from_prior < 0.05)
 
     def found_several(self) -> bool:
         """Whether the climbs have ended at modes of comparable mass, with a valley between them.
@@ -203,7 +204,7 @@ class ModeSearch:
             self._start_at_peaks(pool, peaks, _FIRST_PEAKS)
         limit = allowance(_MOST_SHARE)
         climbs.width = self._width(affordable=limit // (2 * usual))
-        if (self._is_external or self._has_many_workers) and not self._from_prior:
+        if (self._is_external or self._has_many_workers) and not self._drawn:
             self._start_from_prior(evaluate, _ALL_AT_ONCE - _FIRST_PEAKS, limit)
         have_ended = self._climb_from_prior(evaluate, int((1 - _KEPT_FOR_VALLEYS) * limit))
         if self._start_beyond_valleys(evaluate, pool, limit) and not (
@@ -273,7 +274,7 @@ class ModeSearch:
 
     def describe(self, log_integral: float) -> Findings:
         """Say how many climbs were made, and where they led."""
-        count = self._climbs.finished
+        count, drawn = self._climbs.finished, self._climbs.from_prior
         modes = separate(self._summits(log_integral, _WEIGHTY), self._climbs.noise)
         metrics = {"climbs": count, "climb_runs": self._climbs.spent, "modes": len(modes)}
         if self._space.categorical.all():
@@ -287,8 +288,8 @@ class ModeSearch:
         )
         content: list[str | Table] = [
             f"{text} They took {self._climbs.spent:,} runs, which have no weight in the posterior. "
-            "Of n climbs from the prior, all miss a mode that a share p of the starts lead to with "
-            "a probability of (1 − p)ⁿ."
+            f"The {drawn} that began at draws from the prior would all miss a mode that one such "
+            f"start in ten leads to with a probability of {0.9**drawn:.2g}."
         ]
         if listed := modes[:_MOST_LISTED]:
             points = to_points(self._space, np.array([each.scores for each in listed]))
@@ -332,7 +333,7 @@ class ModeSearch:
     def _climb_from_prior(self, evaluate: Evaluate, limit: int) -> bool:
         """Make the queued climbs and those from the prior, and say whether the runs sufficed."""
         while self._climbs.run(evaluate, limit):
-            if (missing := _FROM_THE_PRIOR - self._from_prior) <= 0:
+            if (missing := _FROM_THE_PRIOR - self._drawn) <= 0:
                 return True
             if not self._start_from_prior(evaluate, missing, limit):
                 break
@@ -351,7 +352,7 @@ class ModeSearch:
 
     def _start_at(self, runs: LikelihoodParticles) -> None:
         self._tried.update(runs.runs.index.tolist())
-        self._climbs.add(_probes_of(runs), is_urgent=True)
+        self._climbs.add(_probes_of(runs), are_chosen=True)
 
     def _start_at_peaks(self, pool: LikelihoodParticles, peaks: list[int], count: int) -> bool:
         """Take the first peaks off the list, and say whether there were any."""
@@ -369,7 +370,7 @@ class ModeSearch:
         points = self._space.sample(search.rng, count, until=until_stopped(search))
         starts = evaluate(cell_middles(self._space, to_scores(self._space, points)))
         climbs.spent += len(starts)
-        self._from_prior += int(np.isfinite(starts.log_likelihoods).sum())
+        self._drawn += int(np.isfinite(starts.log_likelihoods).sum())
         climbs.add(starts)
         return len(starts) > 0
 

@@ -263,7 +263,7 @@ def check_mode_masses(noise: ModelNoise, pool: LikelihoodParticles, weights: Flo
         shift <= _LARGEST_SHIFT,
         if_passed="What is left of the sampling noise favours no part of the posterior.",
         if_failed="Some parts of the posterior fit the data much worse than others, and the "
-        f"model's sampling noise favours them. Estimates may be {shift:.1g} sd off.",
+        f"model's sampling noise favours them. Estimates may be {shift:.2g} sd off.",
         value=shift,
         limit=_LARGEST_SHIFT,
         remedy="Simulate a larger population, or give `repeats` and as many times the budget.",
