@@ -281,12 +281,16 @@ def relocation_of(folder: Path) -> Relocation:
     return Relocation.of(folder, written_in, record.get("inputs", {}))
 
 
+def folder_in_advice(record: Mapping[str, Any]) -> str | None:
+    """The folder that a study's stored advice names, which is where it last ran."""
+    return record.get("resumed_in") or record.get("folder")
+
+
 def with_present_folder(advice: str, folder: Path) -> str:
     """Make a stored command name the folder where it is now, and not the one it was copied from."""
     if "calib" not in advice or not (folder / STUDY).is_file():
         return advice
-    record = read_json(folder / STUDY)
-    then, now = record.get("resumed_in", record.get("folder")), str(folder.resolve())
+    then, now = folder_in_advice(read_json(folder / STUDY)), str(folder.resolve())
     if then in (None, now):
         return advice
     if (quoted := shlex.quote(then)) != then:

@@ -29,6 +29,7 @@ from calib.records import (
     STUDY,
     Summary,
     check_records,
+    folder_in_advice,
     read_config,
     read_study_record,
     relocation_of,
@@ -144,7 +145,9 @@ def _resume(folder: RunFolder, plan: Plan, stored: dict[str, Any], observer: Obs
             if left:
                 folder.update(status="waiting", budgets=budgets)
                 return _waiting_result(plan, out, left, budgets[-1])
-        folder.update(status="running", budgets=budgets, resumed_in=str(out.resolve()))
+        folder.update(status="running", budgets=budgets)
+        if folder_in_advice(before) != str(out.resolve()):
+            folder.update(resumed_in=str(out.resolve()))
         return _execute(Runner(plan, backend, budgets, out, observer), folder, finished)
 
 

@@ -85,7 +85,8 @@ def test_the_next_step_of_a_copy_names_the_copy(cli, tmp_path):
     assert f"resume {tmp_path / 'second'} " in str(calib.load("second"))
     assert f"resume '{tmp_path / 'third one'}' " in stored(tmp_path / "third one").next_step
 
-    shutil.move(calib.resume("second", budget=40, workers=0).out, "moved")
+    with pytest.warns(UserWarning, match="did not converge"):
+        shutil.move(calib.resume("second", budget=40, workers=0).out, "moved")
 
     assert f"resume {tmp_path / 'moved'} " in str(calib.load("moved"))
 

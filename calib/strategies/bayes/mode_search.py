@@ -206,7 +206,9 @@ class ModeSearch:
         climbs.width = self._width(affordable=limit // (2 * usual))
         if (self._is_external or self._has_many_workers) and not self._drawn:
             self._start_from_prior(evaluate, _ALL_AT_ONCE - _FIRST_PEAKS, limit)
-        have_ended = self._climb_from_prior(evaluate, int((1 - _KEPT_FOR_VALLEYS) * limit))
+        # If convergence waits for the climbs from the prior, nothing displaces them.
+        kept = 0 if self._is_required and limit < _ENOUGH_RUNS else _KEPT_FOR_VALLEYS
+        have_ended = self._climb_from_prior(evaluate, int((1 - kept) * limit))
         if self._start_beyond_valleys(evaluate, pool, limit) and not (
             have_ended or self._is_external
         ):
@@ -233,16 +235,14 @@ class ModeSearch:
 
     def checks(self, coverage: Coverage) -> list[Check]:
         """Check that the modes which were found have been sampled, and that few can be left."""
-        remedy, count = (
-            "Raise the budget: a resumed study goes on from here.",
-            self._climbs.finished,
-        )
+        remedy = "Raise the budget: a resumed study goes on from here."
+        count, drawn = self._climbs.finished, self._climbs.from_prior
         if self._is_required and not self.explored and self._climbs.spent < _ENOUGH_RUNS:
             message = (
                 "The reused runs have been to only a part of the priors, and too few climbs "
-                f"({count}) have searched the rest for another mode."
+                f"from them ({drawn}) have searched the rest for another mode."
             )
-            return [Check("explored", False, message, count, None, remedy, more_runs_help=True)]
+            return [Check("explored", False, message, drawn, None, remedy, more_runs_help=True)]
         if not (summits := self._summits(coverage.log_integral, _WEIGHTY)):
             return []
         heaviest = math.exp(min(coverage.log_shares(summits).max(), 0))
