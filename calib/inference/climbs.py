@@ -167,8 +167,12 @@ class _Climb:
     Steps, gradients and curvatures are on the `_NaturalScale`.
     """
 
-    def __init__(self, space: Space, start: Probes, summits: list[Summit], noise: float) -> None:
+    def __init__(
+        self, space: Space, start: Probes, summits: list[Summit], noise: float, is_chosen: bool
+    ) -> None:
         self._space, self._summits, self._here = space, summits, start
+        self.is_chosen = is_chosen
+        """Whether its start was picked for its promise, and not drawn from the prior."""
         self._natural = _NaturalScale(space)
         self._moving = np.flatnonzero(~space.categorical & ~(space.discrete & space.dependent))
         size = len(space)
@@ -412,7 +416,6 @@ class Climbs:
     from_prior: int = 0
     """How many of the climbs that have ended began at a draw from the prior."""
     _waiting: list[_Climb] = field(default_factory=list)
-    _at_random: set[_Climb] = field(default_factory=set)
 
     @property
     def finished(self) -> int:
@@ -437,10 +440,11 @@ class Climbs:
         Starts that `are_chosen` for their promise go first. Others must be draws from the prior.
         """
         rows = np.flatnonzero(np.isfinite(starts.log_likelihoods)).tolist()
-        new = [_Climb(self.space, starts[row : row + 1], self.summits, self.noise) for row in rows]
+        new = [
+            _Climb(self.space, starts[row : row + 1], self.summits, self.noise, are_chosen)
+            for row in rows
+        ]
         self._waiting = [*new, *self._waiting] if are_chosen else [*self._waiting, *new]
-        if not are_chosen:
-            self._at_random.update(new)
 
     def beyond_valleys(self, evaluate: Evaluate, runs: Probes, tests: int) -> Ints:
         """The rows of the runs that seem to lie on the slopes of unknown modes, the clearest first.
@@ -501,8 +505,8 @@ class Climbs:
 
     def _end(self, climb: _Climb) -> None:
         self._waiting.remove(climb)
-        self.from_prior += climb in self._at_random
-        self._at_random.discard(climb)
+        if not climb.is_chosen:
+            self.from_prior += 1
         own = climb.summit()
         known = climb.joined or [
             each for each in self.summits if each.is_at(own.scores, own.height)

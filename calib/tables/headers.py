@@ -172,7 +172,7 @@ def refuse_late_header(name: str, rows: Iterable[Sequence[str]], request: Column
                 f"{name}, row {position + 1}: the header has {position:,} rows of titles above it, "
                 f"and the limit is {limits.TITLE_ROWS} rows. Delete some."
             )
-        if is_header or (has_number(row) and not request.required):
+        if is_header or (not request.required and has_number(row)):
             return
 
 
