@@ -15,13 +15,10 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.inference.budget import remaining_budget
-from calib.inference.climbs import Probes
-from calib.inference.importance import ImportancePool, OutputStore, thinned
+from calib.inference.importance import ImportancePool, thinned
 from calib.inference.known import KnownRuns
 from calib.inference.particles import Particles
-from calib.inference.prior import log_penalty
 from calib.inference.proposals import PendingBatch, queue_length, submit_draws
-from calib.priors.scores import cell_middles, to_points
 from calib.problem.search import Evaluations, Search
 from calib.stats.mixture import Mixture, log_prior
 from calib.stats.mixture_fitting import fit_mixture
@@ -29,8 +26,9 @@ from calib.stats.weighted import normalised
 from calib.strategies.bayes.estimate import Round
 from calib.strategies.bayes.guide import Guide
 from calib.strategies.bayes.mode_search import Coverage, ModeSearch
-from calib.strategies.bayes.particles import LikelihoodParticles, residuals_of
+from calib.strategies.bayes.particles import LikelihoodParticles
 from calib.strategies.bayes.proposal import RoundProposal
+from calib.strategies.bayes.scoring import Scorer
 
 _MOST_KEPT = 30_000
 """The pool is thinned to this many particles, so that memory stays level."""
@@ -38,8 +36,6 @@ _EVEN_PRIORITY = 0.1
 """Thinning spreads this much priority evenly, so that the surrogates still see poor runs."""
 _LOCATING_SHARE = 0.25
 """The modes are sought after this share of the budget, even if tempering has not ended."""
-_HOPELESS = -1e100
-"""A lower log-likelihood stands for a likelihood of 0, and its square would overflow."""
 _MOST_DRAWS_PER_SIMULATION = 1_000_000
 _FIRST_SHARE = 0.06
 """The share of the budget that is drawn from the prior."""
@@ -69,21 +65,19 @@ class Sampler:
     def __init__(self, search: Search, modes: ModeSearch | None = None) -> None:
         self.search, self.guide = search, Guide(search.problem.space, search.rng)
         self.rounds: list[Round] = []
-        self.best = search.best[:0]
-        """The simulation of highest posterior density."""
-        self.store, self._known = OutputStore(len(search.problem.targets)), KnownRuns(search)
-        self._first, self._highest, self._has_explored = search.used, -math.inf, False
+        self.scorer, self._known = Scorer(search), KnownRuns(search)
+        self._first, self._has_explored = search.used, False
         self._guides = self._scored(Particles.empty(search), np.empty(0))
         """Known runs of unknown density. They shape the first proposals, and have no weight."""
         self._pool = ImportancePool(self._guides, self._known)
         self._pending: deque[_PendingRound] = deque()
-        self.modes = modes or ModeSearch(search, self._submit_probes, self._known.too_narrow)
+        self.modes = modes or ModeSearch(search, self.scorer.submit_probes, self._known.too_narrow)
         if search.known.count:
             self._read_known()
 
     @property
     def particles(self) -> LikelihoodParticles:
-        """The runs of all rounds. The `store` may hold their outputs."""
+        """The runs of all rounds. The scorer's `store` may hold their outputs."""
         return self._pool.particles
 
     @property
@@ -104,7 +98,7 @@ class Sampler:
     def own_runs(self) -> Evaluations:
         """The particles' runs that this search made, with their outputs."""
         rows = self.particles.runs.index >= self._first
-        return self.store.with_outputs(self.particles[rows]).runs
+        return self.scorer.store.with_outputs(self.particles[rows]).runs
 
     def locate(self, limit: int) -> None:
         """Sample until tempering has ended, or has had its share of the runs up to `limit`."""
@@ -140,17 +134,6 @@ class Sampler:
         # During a pause the last rounds stay queued, so that no worker waits.
         if not is_done():
             self._collect(leave=0)
-
-    def _submit_probes(self, scores: Floats) -> Callable[[], Probes]:
-        results = self.search.submit(to_points(self.search.problem.space, scores))
-
-        def wait() -> Probes:
-            runs = results()
-            made = scores[: len(runs)]
-            scored = self._scored(Particles.unweighted(made, runs), np.zeros(len(runs)))
-            return Probes(made, scored.log_likelihoods, scored.residuals)
-
-        return wait
 
     def _keep_busy(self, limit: int, reserved: int) -> None:
         """Queue a round for idle workers, if the climbs' `reserved` runs leave enough for it."""
@@ -217,7 +200,7 @@ class Sampler:
                 priorities += particles.tempered_weights()
                 priorities += particles.tempered_weights(self.guide.power or 1)
             self._pool.thin(self.search.rng, priorities, _MOST_KEPT)
-            self.store.keep_only(self.particles)
+            self.scorer.store.keep_only(self.particles)
         figures = {
             "power": current.power,
             "effective_size": current.effective_size,
@@ -263,30 +246,7 @@ class Sampler:
             )
 
     def _scored(self, particles: Particles, log_proposals: Floats) -> LikelihoodParticles:
-        """Give new particles their likelihoods, and note if one of them is the best so far."""
-        problem, runs = self.search.problem, particles.runs
-        logs = np.empty(0)
-        if len(runs):
-            logs = problem.log_likelihood(runs) + log_penalty(problem, runs.points)
-            logs[~np.isfinite(logs) | (logs < _HOPELESS)] = -np.inf
-            self._note_best(runs[np.isfinite(logs)], logs[np.isfinite(logs)])
-        scored = LikelihoodParticles(
-            scores=particles.scores,
-            runs=runs,
-            log_likelihoods=logs,
-            log_weights=particles.log_weights,
-            cells=cell_middles(problem.space, particles.scores),
-            residuals=residuals_of(problem, runs),
-            rounds=np.full(len(runs), len(self.rounds)),
-            log_proposals=log_proposals,
-        )
-        return self.store.without_outputs(scored)
-
-    def _note_best(self, runs: Evaluations, log_likelihoods: Floats) -> None:
-        heights = log_likelihoods + self.search.problem.space.log_prior(runs.points)
-        heights[~np.isfinite(heights)] = -np.inf
-        if heights.max(initial=-np.inf) > self._highest:
-            self._highest, self.best = heights.max(), runs[[int(heights.argmax())]]
+        return self.scorer.scored(particles, log_proposals, len(self.rounds))
 
 
 def _round_sizes(search: Search, count: int, left: int, queued: int) -> list[int]:

@@ -199,7 +199,7 @@ def _conclude(
     return Outcome.from_checks(
         limit_reached(search, budget),
         [*stopped, *checks],
-        best=sampler.best if len(sampler.best) else None,
+        best=sampler.scorer.best if len(sampler.scorer.best) else None,
         posterior=posterior,
         findings=findings,
         noise=None if noise == ModelNoise() else meaning.kind,
@@ -226,7 +226,7 @@ def _posterior(sampler: Sampler, found: Estimate) -> Posterior:
     if len(rows) > (most := most_draws(sampler.search)):
         kept, probabilities = thin(sampler.search.rng, weights, most)
         rows, weights = rows[kept], weights[kept] / probabilities
-    runs = sampler.store.with_outputs(sampler.particles[rows]).runs
+    runs = sampler.scorer.store.with_outputs(sampler.particles[rows]).runs
     return as_posterior(runs, weights / weights.sum())
 
 
