@@ -8,6 +8,7 @@
 | `backends/` | Where a chunk runs: on threads, in processes or on Ray |
 | `scoring.py` | Aligns outputs with the targets, and gives each run a distance or a failure |
 | `ledger/` | The stored evaluations, which are also the checkpoint |
+| `memo.py` | The stored results of a strategy's costly steps, which a replay skips |
 | `progress.py` | The best run so far, its history, and notices for the user |
 | `seeds.py` | The seed of each evaluation |
 | `warm_start.py` | What precedes the strategy: reused runs, and a distance's pilot |

@@ -22,13 +22,14 @@ from calib.arrays import Floats, Ints
 from calib.engine.backends.contract import Backend, Job, Simulated, Workers
 from calib.engine.ledger.rows import LedgerColumns, LedgerRows
 from calib.engine.ledger.storage import Ledger
+from calib.engine.memo import StepMemo
 from calib.engine.progress import NoticeLog, SearchHistory, SearchStatus
 from calib.engine.reproducibility import SeedCheck
 from calib.engine.run_queue import Diverged, RunQueue
 from calib.engine.scoring import FailureLog, OutputAligner
 from calib.engine.seeds import Seeds
 from calib.files import replacing
-from calib.problem.model import CallFailed, UserModel
+from calib.problem.model import CallFailed, UserModel, is_external
 from calib.problem.problem import Problem
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Known
@@ -116,6 +117,7 @@ class Evaluator:
         self.parallel, self.known, self.used = limits.parallel, Known(), 0
         self.ledger = Ledger(folder and folder / "evaluations", LedgerColumns.of(problem))
         self.history, self.notices = SearchHistory(folder), NoticeLog(folder, tell)
+        self.memo, self._tell = StepMemo(folder, limits.budgets, lambda: self.out_of_time), tell
         self.failures = FailureLog()
         self.aligner = OutputAligner(
             problem.targets, self.ledger.stored_auxiliary, self.job.whole_outputs
@@ -149,6 +151,9 @@ class Evaluator:
             self._flush()
             if raised[0] is None and not self.out_of_time:
                 self.ledger.finish(self.aligner.auxiliary, self.aligner.auxiliary_in_order)
+                self.memo.drop_unused()
+            elif raised[0] is Diverged:
+                self.memo.drop_written()
         finally:
             self.queue.close()
 
@@ -240,7 +245,16 @@ class Evaluator:
         return _model_jacobian(self.problem, point, seed, self.queue.workers, self._folder)
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
+        self.memo.note("trace")
         self.history.trace(step, values)
+
+    def tell(self, text: str) -> None:
+        """Pass on a strategy's message, unless an earlier run got as far as this."""
+        self.memo.note("tell")
+        # An external model's latest results are in the ledger before the strategy first sees them.
+        is_first = not self.ledger.stored or is_external(self.problem.model)
+        if self.queue.done > self.ledger.stored or (is_first and not self.replaying):
+            self._tell(text)
 
     def take_stored(self, stop: int) -> Iterator[LedgerRows]:
         """Count the ledger's evaluations before index `stop`, though no strategy asked for them."""
@@ -293,6 +307,7 @@ class Evaluator:
         else:
             seeds, block = seeds[taken], 1
         self.used += len(taken)
+        self.memo.note(self.used)
         request = _Request(points, places, first=first, stop=self.used, block=block, cached=cached)
         self._requests.append(request)
         if len(taken):
@@ -320,6 +335,7 @@ class Evaluator:
         while request.result is None:
             earliest = self._requests.popleft()
             earliest.result = self._wait_for(earliest)
+            self.memo.note_runs(earliest.result)
         return request.result
 
     def _wait_for(self, request: _Request) -> Evaluations:

@@ -75,9 +75,13 @@ def warm_start(
 
     for each in rows():
         cache.add(each)
+        evaluator.memo.note_runs(each.evaluations(evaluator.problem))
     draws += proposals_before(evaluator.ledger.proposals, own)
     count = reused.stored if reused else 0
     teaching = [each.evaluations(evaluator.problem) for each in beyond]
+    for runs in teaching:
+        evaluator.memo.note_runs(runs)
+    evaluator.memo.note([(each.first, each.count) for each in draws])
     evaluator.known = Known(
         count + own, scan, draws, count, Evaluations.join(teaching) if teaching else None
     )

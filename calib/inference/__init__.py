@@ -11,6 +11,7 @@
 | `metropolis.py` | The Metropolis step |
 | `tempering.py` | Tempered SMC, with interchangeable moves |
 | `surrogate/` | The loop of the strategies with a surrogate, and Gaussian processes |
+| `replay.py`, `packing.py` | Let a resumed search skip its costly steps, whose results are stored |
 | `budget.py`, `designs.py` | Spending runs, and Latin hypercubes |
 | `noise.py`, `median_run.py` | Whether a model has noise, and which run stands for its set |
 | `prior.py` | What constraints and penalties do to the prior |

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from calib.errors import InputError
+from calib.inference.replay import under_budget
 from calib.priors.space import Until
 from calib.problem.checks import Check
 from calib.problem.search import Search
@@ -27,7 +28,8 @@ def each_budget(search: Search) -> Iterator[int]:
     for turn, budget in enumerate(search.budgets):
         if turn and search.stopped:
             return
-        yield budget
+        with under_budget(search, budget):
+            yield budget
 
 
 def remaining_budget(search: Search, limit: int) -> int:

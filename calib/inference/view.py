@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from calib.arrays import Floats, Ints
+from calib.inference.replay import memo_of, tell
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Known, Search
 
@@ -17,6 +18,7 @@ class SearchView:
         self.problem, self.rng, self.best = outer.problem, outer.rng, outer.best[:0]
         self.budget, self.budgets = outer.budget, outer.budgets
         self.parallel, self.known, self.batch_limit = outer.parallel, outer.known, outer.batch_limit
+        self.memo = memo_of(outer)
 
     @property
     def used(self) -> int:
@@ -59,6 +61,9 @@ class SearchView:
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         self._outer.trace(step, values)
+
+    def tell(self, text: str) -> None:
+        tell(self._outer, text)
 
     def _keep_best(self, found: Evaluations) -> Evaluations:
         """Note the closest of these runs if it beats `best`, and give them all back."""

@@ -4,10 +4,12 @@ A `Strategy` is given a `Search`, asks it for `Evaluations`, and returns an `Out
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calib.arrays import Bools, Floats, Ints
 from calib.problem.checks import Check, explain, failed
@@ -18,6 +20,7 @@ from calib.settings import Settings
 
 Use = Literal["weights", "training", "start", "nothing"]
 """What a strategy makes of known runs: a part of its sample, data to learn from, or a start."""
+NamedArrays = dict[str, NDArray[Any]]
 _FEWEST_FOR_A_SCALE, _MOST_FOR_A_SCALE = 20, 1000
 """Limits on the number of known runs from which a distance learns its scale."""
 
@@ -211,6 +214,16 @@ class Outcome:
         return replace(self, findings=self.findings + more)
 
 
+class Memo(Protocol):
+    """A search's store of costly steps, as its `memo`. Use it through `inference/replay.py`."""
+
+    def recall(self, step: str, compute: Callable[[], NamedArrays]) -> NamedArrays:
+        """Give what this step gave before, after the same history; or else compute and store it."""
+
+    def under(self, budget: int) -> AbstractContextManager[None]:
+        """Declare that the steps within depend on this budget and on no later one."""
+
+
 class Search(Protocol):
     """A strategy's whole view of a study.
 
@@ -305,7 +318,10 @@ class Search(Protocol):
         """The names of the model's outputs that are no targets, and their values in these rows."""
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
-        """Record figures by generation or iteration, for trace.csv and MLflow's charts."""
+        """Record figures by generation or iteration, for trace.csv and MLflow's charts.
+
+        The progress bar shows the latest `effective_draws`, which are those of all steps so far.
+        """
 
 
 class Strategy(Settings):

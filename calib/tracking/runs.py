@@ -18,6 +18,7 @@ import pandas as pd
 import yaml
 
 from calib.engine.ledger.storage import part_name
+from calib.engine.memo import MEMO
 from calib.errors import InputError, suggest
 from calib.files import read_json, write_json
 from calib.records import (
@@ -156,13 +157,21 @@ class FolderLog:
         listing = [{"path": f"tables/{name}.json", "type": "table"} for name in tables]
         self._log(self._run, tags={"mlflow.loggedArtifacts": json.dumps(listing)})
 
-    def _log_files(self) -> None:
-        """Copy the folder, but for superseded stages and for predictions, which have their runs."""
-        for path in sorted(self._folder.iterdir()):
-            if path.is_dir() and path.name != "superseded" and not is_prediction(path):
-                self._client.log_artifacts(self._run, str(path), path.name)
-            elif path.is_file() and not path.name.startswith("."):
-                self._client.log_artifact(self._run, str(path))
+    def _log_files(self, stage: str | None = None) -> None:
+        """Copy the folder, but for superseded stages, stored steps and predictions.
+
+        The steps only speed a resume, and predictions have runs of their own.
+        """
+        for path in sorted((self._folder / (stage or "")).iterdir()):
+            if path.is_file() and not path.name.startswith("."):
+                self._client.log_artifact(self._run, str(path), stage)
+            elif not path.is_dir() or path.name in ("superseded", MEMO) or is_prediction(path):
+                continue
+            elif stage is None and (path / MEMO).exists():
+                self._log_files(path.name)
+            else:
+                within = f"{stage}/{path.name}" if stage else path.name
+                self._client.log_artifacts(self._run, str(path), within)
 
     def _log(
         self,

@@ -85,6 +85,9 @@ class NestedSearch(SearchView):
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         """Record nothing, since many nested searches would only overwrite each other's figures."""
 
+    def tell(self, text: str) -> None:
+        """Show nothing, since advice on a nested search is none on the study."""
+
     def _serve(
         self, points: Floats, ask: Callable[[slice], Evaluations], full_size: bool
     ) -> Evaluations:
