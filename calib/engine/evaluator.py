@@ -245,12 +245,12 @@ class Evaluator:
         return _model_jacobian(self.problem, point, seed, self.queue.workers, self._folder)
 
     def trace(self, step: int, values: Mapping[str, float]) -> None:
-        self.memo.note("trace")
+        self.memo.note_effect()
         self.history.trace(step, values)
 
     def tell(self, text: str) -> None:
         """Pass on a strategy's message, unless an earlier run got as far as this."""
-        self.memo.note("tell")
+        self.memo.note_effect()
         # An external model's latest results are in the ledger before the strategy first sees them.
         is_first = not self.ledger.stored or is_external(self.problem.model)
         if self.queue.done > self.ledger.stored or (is_first and not self.replaying):

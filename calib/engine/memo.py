@@ -49,11 +49,15 @@ class StepMemo:
         self._used: set[Path] = set()
         self._written: list[Path] = []
         self._bytes = self._budget_depth = 0
-        self._is_computing = self._met_time_limit = False
+        self._is_computing = self._had_effect = self._met_time_limit = False
 
     def note(self, event: object) -> None:
         """Add an event to the history, by its text."""
         self._history.update(f"{event}\n".encode())
+
+    def note_effect(self) -> None:
+        """Keep any step that is being computed from being stored, as it has reported something."""
+        self._had_effect = True
 
     def note_runs(self, runs: Evaluations) -> None:
         """Add runs that the strategy is given to the history."""
@@ -86,14 +90,14 @@ class StepMemo:
         key = f"{_code_hash()} {before} {() if self._budget_depth else self._budgets}"
         file = self._folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
         if (arrays := _read(file)) is None:
-            self._is_computing = True
+            self._is_computing, self._had_effect = True, False
             try:
                 arrays = compute()
             finally:
                 self._is_computing = False
             # A step that ran the model, or reported anything, cannot be skipped.
-            is_pure = self._history.hexdigest() == before and not self._is_late()
-            if not (is_pure and self._write(file, arrays)):
+            is_pure = self._history.hexdigest() == before and not self._had_effect
+            if not is_pure or self._is_late() or not self._write(file, arrays):
                 return arrays
         self._used.add(file)
         self._bytes += _size(arrays)

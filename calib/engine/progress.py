@@ -50,6 +50,8 @@ class SearchHistory:
         """The number of evaluations, the seconds and the distance at each new best."""
         self.traced: list[tuple[str, int, float]] = []
         """The name, step and value of each figure that the strategy traced."""
+        self.effective_draws = math.nan
+        """The latest figure that was traced under that name."""
         earlier = read_rows(folder / PROGRESS) if folder else []
         self._earlier_counts = [0, *(int(row["evaluations"]) for row in earlier)]
         self._earlier_seconds = [0.0, *(float(row["seconds"]) for row in earlier)]
@@ -85,6 +87,7 @@ class SearchHistory:
     def trace(self, step: int, values: Mapping[str, float]) -> None:
         """Record a strategy's own figures at one of its steps."""
         self.traced += [(name, int(step), float(value)) for name, value in values.items()]
+        self.effective_draws = float(values.get("effective_draws", self.effective_draws))
 
     def progress(self, used: int) -> list[tuple[int, float, float]]:
         """The rows of progress.csv: each improvement, and then the state after `used` runs."""

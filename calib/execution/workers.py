@@ -1,5 +1,6 @@
 """Where simulations run, what their workers are sent, and who hears of their progress."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
@@ -19,8 +20,8 @@ class Observer(Protocol):
     def begin(self, stage: str, strategy: str, budget: int) -> None:
         """A stage or a scenario starts, and may run `budget` simulations."""
 
-    def advance(self, used: int, best_distance: float) -> None:
-        """So many simulations are done. The distance is NaN while there is none."""
+    def advance(self, used: int, best_distance: float, effective_draws: float = math.nan) -> None:
+        """So many simulations are done. Either figure is NaN while there is none."""
 
     def end(self, result: StageResult, replayed: int) -> None:
         """A stage has ended. It took `replayed` of its evaluations from its ledger."""
@@ -39,7 +40,9 @@ class Unobserved:
     """An `Observer` that does nothing."""
 
     def begin(self, stage: str, strategy: str, budget: int) -> None: ...
-    def advance(self, used: int, best_distance: float) -> None: ...
+    def advance(
+        self, used: int, best_distance: float, effective_draws: float = math.nan
+    ) -> None: ...
     def end(self, result: StageResult, replayed: int) -> None: ...
     def done(self, count: int, note: str = "") -> None: ...
     def notice(self, text: str) -> None: ...

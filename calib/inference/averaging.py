@@ -35,6 +35,10 @@ class AveragingSearch(SearchView):
         """The value of `used` that keeps the outer search within this many simulations."""
         return (limit - self._first) // self.runs
 
+    def runs_for(self, means: int) -> int:
+        """The outer search's `used` when this one's is `means`."""
+        return self._first + means * self.runs
+
     @property
     def used(self) -> int:
         return -(-(self._outer.used - self._first) // self.runs)

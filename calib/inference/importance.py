@@ -17,6 +17,8 @@ from calib.arrays import Bools, Floats, Ints
 from calib.inference.known import KnownRuns
 from calib.inference.particles import Particles
 from calib.inference.proposals import Proposal
+from calib.inference.replay import remember
+from calib.problem.search import Search
 from calib.spool import Spool
 from calib.stats.mixture import log_prior
 from calib.stats.resampling import thin
@@ -39,10 +41,13 @@ class ImportancePool(Generic[P]):
         known: The runs from before the search. They count once `add_known` has been called.
         groups: The number of independent samples to keep. A particle is weighted only against the
             proposals of its own group, so the weights of each group sum to the evidence.
+        remembered_by: A search that is to `remember` the proposals' densities, if they are costly.
     """
 
-    def __init__(self, empty: P, known: KnownRuns, groups: int = 1) -> None:
-        self.particles = empty
+    def __init__(
+        self, empty: P, known: KnownRuns, groups: int = 1, remembered_by: Search | None = None
+    ) -> None:
+        self.particles, self._search = empty, remembered_by
         self.groups: Ints = np.empty(0, dtype=np.int64)
         """Each particle's group."""
         self._known, self._known_counts = known, False
@@ -71,13 +76,18 @@ class ImportancePool(Generic[P]):
             drawn: How many draws each proposal made for these, with those that are left out.
             group: The group that these proposals belong to.
         """
-        own = self.groups == group
-        raised = _log_intensities(drawn, self.particles.scores[own])
-        self._log_intensities[own] = np.logaddexp(self._log_intensities[own], raised)
-        totals = self._drawn[group]
+        own, totals = self.groups == group, self._drawn[group]
         for proposal, count in drawn.items():
             totals[proposal] = totals.get(proposal, 0) + count
-        logs = np.logaddexp(self._known_intensities(new), _log_intensities(totals, new.scores))
+
+        def intensities() -> tuple[Floats, Floats]:
+            of_new = np.logaddexp(
+                self._known_intensities(new), _log_intensities(totals, new.scores)
+            )
+            return _log_intensities(drawn, self.particles.scores[own]), of_new
+
+        raised, logs = remember(self._search, tuple, intensities) if self._search else intensities()
+        self._log_intensities[own] = np.logaddexp(self._log_intensities[own], raised)
         self.groups = np.append(self.groups, np.full(len(new), group))
         self._log_factors = np.append(self._log_factors, new.log_weights)
         self._log_intensities = np.append(self._log_intensities, logs)

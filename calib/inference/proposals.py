@@ -8,6 +8,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.inference.budget import remaining_budget
 from calib.inference.particles import Particles
+from calib.inference.replay import remember
 from calib.priors.scores import to_points
 from calib.problem.proposal_record import ProposalRecord
 from calib.problem.search import Evaluations, Search
@@ -81,6 +83,7 @@ def submit_draws(
     acceptance: float = 1.0,
     patience: float = 10_000,
     batch_size: int | None = None,
+    costly: bool = False,
 ) -> Iterator[list[PendingBatch]]:
     """Submit `count` runs at allowed draws, and yield the batches of each submission.
 
@@ -93,19 +96,24 @@ def submit_draws(
         acceptance: About what share of its draws the proposal does not refuse.
         patience: The drawing ends once it has taken this many draws for each run.
         batch_size: The most runs in a batch. Smaller batches can be collected sooner.
+        costly: Whether the proposal is so slow that a replay should `remember` its draws.
     """
     first, drawn = search.used, 0
     while wanted := min(remaining_budget(search, first + count), search.batch_limit):
         if drawn > max(patience * (search.used - first + 1), _FEWEST_DRAWS_TO_GIVE_UP):
             return
-        scores, points, draws_before = _draw_allowed(search, proposal, wanted, acceptance)
+        draw = partial(_draw_allowed, search, proposal, wanted, acceptance)
+        scores, points, draws_before = remember(search, tuple, draw) if costly else draw()
         drawn += int(draws_before[-1])
         size, counted, batches = batch_size or wanted, 0, []
         for start in range(0, max(len(scores), 1), size):
             rows = slice(start, start + size)
             places = draws_before[start : start + size + 1] - counted
             counted += int(places[-1])
-            record = _record(proposal, recorded, scores[rows], int(places[-1]))
+            describe = partial(_record, proposal, recorded, scores[rows], int(places[-1]))
+            record: ProposalRecord | None = (
+                remember(search, ProposalRecord | None, describe) if costly else describe()
+            )
             results = search.submit(points[rows], draws=record)
             batches.append(PendingBatch(proposal, scores[rows], places, results))
         yield batches

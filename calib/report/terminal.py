@@ -61,20 +61,24 @@ class ProgressBars:
         self._next_line = time.monotonic() + _LOG_SECONDS
         self._bar.start()
 
-    def advance(self, used: int, best_distance: float) -> None:
+    def advance(self, used: int, best_distance: float, effective_draws: float = math.nan) -> None:
         """Move the bar, at most ten times a second."""
         if self._bar is None or (now := time.monotonic()) < self._next_update:
             return
         self._next_update = now + 0.1
-        best = "" if math.isnan(best_distance) else f"best {best_distance:.4g}"
-        self._bar.update(self._task, completed=used, best=best)
+        note = "" if math.isnan(best_distance) else f"best {best_distance:.4g}"
+        if not math.isnan(effective_draws):
+            note = _as_draws(effective_draws)
+        self._bar.update(self._task, completed=used, best=note)
         if not self._console.is_terminal and now > self._next_line:
             self._next_line = now + _LOG_SECONDS
             self._console.print(self._bar.get_renderable())
 
     def end(self, result: StageResult, replayed: int) -> None:
-        """Finish a stage's bar with its distance."""
+        """Finish a stage's bar with its effective draws, or else its distance."""
         note = f"distance {result.distance:.4g}"
+        if (draws := result.outcome.findings.metrics.get("effective_draws")) is not None:
+            note = _as_draws(draws)
         if replayed:
             note += ", replayed" if replayed >= result.evaluations else f", {replayed:,} reused"
         self.done(result.evaluations, note)
@@ -94,6 +98,11 @@ class ProgressBars:
         if bar := self._bar:
             self._bar = None
             bar.stop()
+
+
+def _as_draws(count: float) -> str:
+    text = f"{count:,.0f}"
+    return f"{text} effective draw{'' if text == '1' else 's'}"
 
 
 def print_table(table: findings.Table) -> None:

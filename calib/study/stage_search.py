@@ -229,8 +229,8 @@ class StageSearch:
         return result
 
     def _show_progress(self, evaluator: Evaluator) -> None:
-        best = evaluator.best.distances
-        self.observer.advance(evaluator.queue.done, float(best[0]) if len(best) else np.nan)
+        best = float(evaluator.best.distances[0]) if len(evaluator.best) else np.nan
+        self.observer.advance(evaluator.queue.done, best, evaluator.history.effective_draws)
 
     def _search(self, evaluator: Evaluator) -> Outcome:
         try:

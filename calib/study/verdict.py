@@ -166,7 +166,8 @@ class Verdict:
             if not (is_spent and any(check.more_runs_help for check in failures)):
                 otherwise = "Mend what the warning names: a larger budget alone would not help."
                 return _first_remedy(failures) or otherwise
-        advised = max(2 * budget, _LEAST_ADVISED_BUDGET) if is_spent else budget
+        needed = runner.main_rounds[-1].outcome.findings.metrics.get("budget_needed", 0)
+        advised = max(2 * budget, _LEAST_ADVISED_BUDGET, int(needed)) if is_spent else budget
         if out and runner.plan.main.strategy.extendable:
             folder = shlex.quote(str(out))
             return f"Go on from these runs: python -m calib resume {folder} budget={advised}"

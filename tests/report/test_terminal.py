@@ -38,7 +38,7 @@ def last_lines(done):
     ("words", "warnings", "step"),
     [
         ("strategy=bayes budget=400", 0, "predict out"),
-        ("strategy=bayes budget=30", 1, "resume out budget=100"),
+        ("strategy=bayes budget=30", 1, "resume out budget=290"),
         ("strategy=smc budget=1000 strategy.epsilon=8", 1, "strategy=bayes"),
         ("strategy=lhs budget=50 targets.y.value=9", 1, "units"),
         ("strategy=lhs budget=50", 0, "posterior, use strategy=auto"),

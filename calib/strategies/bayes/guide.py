@@ -16,8 +16,10 @@ from functools import partial
 import numpy as np
 
 from calib.arrays import Floats
+from calib.inference.replay import remember
 from calib.priors.scores import cell_middles, to_points
 from calib.priors.space import Space
+from calib.problem.search import Search
 from calib.stats.mixture import Mixture, bounded, log_prior
 from calib.stats.mixture_fitting import fit_mixture
 from calib.stats.weighted import effective_sample_size, normalised, weighted_quantile
@@ -25,10 +27,12 @@ from calib.strategies.bayes.networks import Networks
 from calib.strategies.bayes.particles import LikelihoodParticles
 from calib.strategies.bayes.polynomials import LocalPolynomials
 from calib.strategies.bayes.proposal import (
+    Envelope,
+    LogDensity,
     RoundProposal,
     Screen,
     adapted,
-    make_screen,
+    fit_envelope,
     with_wide_copies,
 )
 
@@ -75,8 +79,9 @@ class Validation:
 class Guide:
     """Holds the mixture and the surrogates from one round to the next."""
 
-    def __init__(self, space: Space, rng: np.random.Generator) -> None:
-        self._space, self._rng, self._dimension = space, rng, len(space)
+    def __init__(self, search: Search) -> None:
+        self._search, self._space, self._rng = search, search.problem.space, search.rng
+        self._dimension = len(self._space)
         self.power = 0.0
         """The power of the likelihood that the latest proposal aims at."""
 
@@ -100,10 +105,8 @@ class Guide:
         `neglected` has a normal distribution on each mode that needs more draws.
         """
         working = self.working_size(budget)
-        safe_power = pool.highest_power(working)
-        fitted = fit_mixture(self._rng, pool.scores, pool.tempered_weights(safe_power))
-        # This mixture rests on real runs alone, and so anchors the one that follows the surrogate.
-        anchor = Mixture(fitted.shares, fitted.means, bounded(fitted.roots))
+        fit_anchor = partial(_anchor, self._rng, pool, working)
+        safe_power, anchor = remember(self._search, tuple[float, Mixture], fit_anchor)
         last = min(self._validations, key=lambda each: each.error, default=Validation())
         count = _SMALLEST_ROUND * working
         if safe_power == 1 and not neglected:
@@ -118,8 +121,7 @@ class Guide:
             mixture = Mixture.blend([(1.0, self._mixture), *missing])
             surrogate = self._refit(pool, mixture, anchor, safe_power, last)
             posterior = partial(_log_posterior, self._space, surrogate, last.damping * self.power)
-            self._mixture = adapted(self._rng, mixture, posterior)
-            self._screen = make_screen(self._rng, self._mixture, posterior, last.defensive_share)
+            self._follow(posterior, mixture, last.defensive_share)
         draws = _draws_for_a_mode(self._dimension)
         modes = [(draws, with_wide_copies(each)) for each in neglected]
         defensive = (last.defensive_share * count, with_wide_copies(anchor))
@@ -130,7 +132,21 @@ class Guide:
 
     def learn(self, new: LikelihoodParticles) -> None:
         """Validate the surrogates on the round that they guided, before it joins the pool."""
-        self._validations = [validate(each, self.power, new) for each in self._surrogates]
+        self._validations = remember(
+            self._search,
+            list[Validation],
+            lambda: [validate(each, self.power, new) for each in self._surrogates],
+        )
+
+    def _follow(self, posterior: LogDensity, start: Mixture, defensive_share: float) -> None:
+        """Carry the mixture to a surrogate's posterior, and screen its draws by that."""
+
+        def fit() -> tuple[Mixture, Envelope | None]:
+            mixture = adapted(self._rng, start, posterior)
+            return mixture, fit_envelope(self._rng, mixture, posterior, defensive_share)
+
+        self._mixture, envelope = remember(self._search, tuple[Mixture, Envelope | None], fit)
+        self._screen = Screen(envelope, posterior) if envelope else None
 
     def _refit(
         self,
@@ -144,13 +160,15 @@ class Guide:
         # The log-likelihood itself varies by about this much over a posterior.
         tolerated = 1 + math.sqrt(self._dimension / 2)
         base = max(safe_power, self.power * min(1, tolerated / 2 / last.error))
-        polynomials = LocalPolynomials.fit(regions, pool, base)
+        regress = partial(LocalPolynomials.fit, regions, pool, base)
+        polynomials = remember(self._search, LocalPolynomials, regress)
         self._surrogates = [polynomials]
         chosen, error = self._surrogates[0], polynomials.error
         validated = self._validations[0].error if self._validations else error
         if validated > _CLOSE and len(pool) >= _RUNS_FOR_NETWORKS * (self._dimension + 5):
             region = anchor.moment_matched()
-            self._networks = Networks.fit(self._rng, region, pool, base, self._networks)
+            train = partial(Networks.fit, self._rng, region, pool, base, self._networks)
+            self._networks = remember(self._search, Networks, train)
             self._surrogates.append(self._networks)
             if last.error < validated:
                 chosen, error = self._networks, last.error * base / (self.power or base)
@@ -176,6 +194,18 @@ def validate(surrogate: Surrogate, power: float, new: LikelihoodParticles) -> Va
         defensive_share=min(_LEAST_DEFENSIVE + error**2 / 4, _MOST_DEFENSIVE),
         efficiency=effective_sample_size(weights) / len(new),
     )
+
+
+def _anchor(
+    rng: np.random.Generator, pool: LikelihoodParticles, size: float
+) -> tuple[float, Mixture]:
+    """The highest power at which the runs are worth `size` draws, and a mixture fitted there.
+
+    That mixture rests on real runs alone, and so anchors the one that follows the surrogate.
+    """
+    power = pool.highest_power(size)
+    fitted = fit_mixture(rng, pool.scores, pool.tempered_weights(power))
+    return power, Mixture(fitted.shares, fitted.means, bounded(fitted.roots))
 
 
 def _draws_for_a_mode(dimension: int) -> float:

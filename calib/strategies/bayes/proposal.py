@@ -36,12 +36,11 @@ _UNDER_THE_ENVELOPE = 0.99
 
 
 @dataclass(frozen=True, eq=False)
-class Screen:
-    """Rejection sampling from a mixture towards a surrogate's posterior."""
+class Envelope:
+    """A mixture that, scaled up, covers nearly all of a surrogate's posterior."""
 
     mixture: Mixture
-    surrogate: LogDensity
-    log_envelope: float
+    log_height: float
     """A draw is accepted for certain where the surrogate exceeds the mixture by this much."""
     floor: float
     """The least probability of acceptance, which bounds the harm that a wrong surrogate can do."""
@@ -53,21 +52,29 @@ class Screen:
     It errs on the narrow side, which keeps a later study's weights even.
     """
 
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """Rejection sampling from an envelope towards a surrogate's posterior."""
+
+    envelope: Envelope
+    surrogate: LogDensity
+
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         """Draws, with a row of NaN for each one that is refused."""
-        scores = self.mixture.sample(rng, count)
-        chances = self._chances(scores, self.mixture.log_density(scores))
+        scores = self.envelope.mixture.sample(rng, count)
+        chances = self._chances(scores, self.envelope.mixture.log_density(scores))
         scores[~(rng.random(count) < chances)] = np.nan
         return scores
 
     def log_density(self, scores: Floats) -> Floats:
         """The log density of being drawn and accepted. It integrates to the acceptance rate."""
-        logs = self.mixture.log_density(scores)
+        logs = self.envelope.mixture.log_density(scores)
         return np.asarray(logs + np.log(self._chances(scores, logs)))
 
     def _chances(self, scores: Floats, logs: Floats) -> Floats:
-        ratios = np.exp(np.minimum(self.surrogate(scores) - logs - self.log_envelope, 0))
-        return np.asarray(np.maximum(ratios, self.floor))
+        ratios = np.exp(np.minimum(self.surrogate(scores) - logs - self.envelope.log_height, 0))
+        return np.asarray(np.maximum(ratios, self.envelope.floor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +97,8 @@ class RoundProposal:
         """About what share of the draws are not refused."""
         if not self.screen:
             return 1.0
-        return 1 / (self.defensive_share + (1 - self.defensive_share) / self.screen.acceptance_rate)
+        screened = (1 - self.defensive_share) / self.screen.envelope.acceptance_rate
+        return 1 / (self.defensive_share + screened)
 
     @cached_property
     def outline(self) -> Mixture:
@@ -98,7 +106,7 @@ class RoundProposal:
         if not self.screen:
             return self.defensive
         share = self.defensive_share
-        return Mixture.blend([(1 - share, self.screen.outline), (share, self.defensive)])
+        return Mixture.blend([(1 - share, self.screen.envelope.outline), (share, self.defensive)])
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         """Draws, with a row of NaN for each one that is refused."""
@@ -149,9 +157,9 @@ def adapted(rng: np.random.Generator, mixture: Mixture, surrogate: LogDensity) -
     return mixture
 
 
-def make_screen(
+def fit_envelope(
     rng: np.random.Generator, mixture: Mixture, surrogate: LogDensity, defensive_share: float
-) -> Screen | None:
+) -> Envelope | None:
     """Choose the envelope from trial draws. None if the surrogate allows none of them.
 
     Up to `defensive_share` of the accepted draws get through whatever the surrogate says.
@@ -167,10 +175,9 @@ def make_screen(
         envelope = min(envelope - 0.2, float(logs[logs < envelope].max()))
     floor = min(defensive_share * float(chances.mean()), 1)
     narrower = mixture.roots * math.sqrt(_flattening_power(mixture.dimension))
-    return Screen(
+    return Envelope(
         mixture=proposal,
-        surrogate=surrogate,
-        log_envelope=envelope,
+        log_height=envelope,
         floor=floor,
         acceptance_rate=float(np.maximum(chances, floor).mean()),
         outline=replace(mixture, roots=narrower).heavy_tailed(_PRIOR_SHARE, shrink=True),

@@ -14,11 +14,13 @@ from functools import partial
 import numpy as np
 
 from calib.arrays import Floats
+from calib.inference.averaging import AveragingSearch
 from calib.inference.budget import remaining_budget
 from calib.inference.importance import ImportancePool, thinned
 from calib.inference.known import KnownRuns
 from calib.inference.particles import Particles
 from calib.inference.proposals import PendingBatch, queue_length, submit_draws
+from calib.inference.replay import remember
 from calib.problem.search import Evaluations, Search
 from calib.stats.mixture import Mixture, log_prior
 from calib.stats.mixture_fitting import fit_mixture
@@ -26,9 +28,11 @@ from calib.stats.weighted import normalised
 from calib.strategies.bayes.estimate import Round
 from calib.strategies.bayes.guide import Guide
 from calib.strategies.bayes.mode_search import Coverage, ModeSearch
+from calib.strategies.bayes.outlook import Outlook
 from calib.strategies.bayes.particles import LikelihoodParticles
 from calib.strategies.bayes.proposal import RoundProposal
 from calib.strategies.bayes.scoring import Scorer
+from calib.strategies.bayes.verdict import draws_needed
 
 _MOST_KEPT = 30_000
 """The pool is thinned to this many particles, so that memory stays level."""
@@ -63,13 +67,14 @@ class Sampler:
     """Runs the rounds, and holds their particles. It may take over another's search for `modes`."""
 
     def __init__(self, search: Search, modes: ModeSearch | None = None) -> None:
-        self.search, self.guide = search, Guide(search.problem.space, search.rng)
+        self.search, self.guide = search, Guide(search)
         self.rounds: list[Round] = []
+        self.outlook, self._limit = Outlook(search), 0
         self.scorer, self._known = Scorer(search), KnownRuns(search)
         self._first, self._has_explored = search.used, False
         self._guides = self._scored(Particles.empty(search), np.empty(0))
         """Known runs of unknown density. They shape the first proposals, and have no weight."""
-        self._pool = ImportancePool(self._guides, self._known)
+        self._pool = ImportancePool(self._guides, self._known, remembered_by=search)
         self._pending: deque[_PendingRound] = deque()
         self.modes = modes or ModeSearch(search, self.scorer.submit_probes, self._known.too_narrow)
         if search.known.count:
@@ -108,6 +113,8 @@ class Sampler:
             ended = any(each.power == 1 for each in self.rounds) or self.search.used >= pause
             return ended and self.has_draws
 
+        # Until any noise has been measured, another method may yet take over.
+        self.outlook.keep_quiet()
         self._sample(limit, is_located)
 
     def seek_modes(self, limit: int, noise: float) -> None:
@@ -115,16 +122,20 @@ class Sampler:
 
         `noise` is the length of the model's noise in the residuals.
         """
+        if not noise:
+            self.outlook.speak()
         if self.has_draws:
             meanwhile = partial(self._keep_busy, limit)
             self.modes.climb(self.particles, limit - self._first, limit, noise, meanwhile)
 
     def advance(self, limit: int, pause: float = math.inf) -> None:
         """Sample until `search.used` reaches `limit`, or passes `pause`."""
+        if pause == math.inf:
+            self.outlook.speak()
         self._sample(limit, lambda: self.search.used >= pause)
 
     def _sample(self, limit: int, is_done: Callable[[], bool]) -> None:
-        search, budget = self.search, limit - self._first
+        search, budget, self._limit = self.search, limit - self._first, limit
         while (left := remaining_budget(search, limit)) and not is_done():
             proposal, count = self._next_proposal(budget)
             for size in _round_sizes(search, count, left, len(self._pending)):
@@ -163,6 +174,7 @@ class Sampler:
             recorded=proposal.outline,
             acceptance=proposal.acceptance_rate,
             patience=_MOST_DRAWS_PER_SIMULATION,
+            costly=proposal.screen is not None,
         ):
             batches.append(batch)
             count -= len(batch)
@@ -181,7 +193,8 @@ class Sampler:
             while pending.batches:
                 batch = pending.batches.popleft().wait()
                 runs, scores = batch.particles.runs, batch.particles.scores
-                new = self._scored(batch.particles, proposal.log_density(scores))
+                logs = remember(self.search, Floats, partial(proposal.log_density, scores))
+                new = self._scored(batch.particles, logs)
                 current.add(new.log_posteriors - new.log_proposals, batch.drawn)
                 current.used = int(runs.index.max(initial=current.used - 1)) + 1
                 parts.append(self._thinned(new, size))
@@ -201,12 +214,12 @@ class Sampler:
                 priorities += particles.tempered_weights(self.guide.power or 1)
             self._pool.thin(self.search.rng, priorities, _MOST_KEPT)
             self.scorer.store.keep_only(self.particles)
-        figures = {
-            "power": current.power,
-            "effective_size": current.effective_size,
-            "simulations": current.used,
-        }
-        self.search.trace(len(self.rounds), figures)
+        search, used, limit = self.search, current.used, self._limit
+        if isinstance(search, AveragingSearch):
+            used, limit = used + search.runs - 1, search.runs_for(limit)
+        search.trace(len(self.rounds), {"effective_size": current.effective_size})
+        needed = draws_needed(len(search.problem.space))
+        self.outlook.record(used, limit, self.particles.tempered_size(), needed, current.power)
 
     def _thinned(self, batch: LikelihoodParticles, size: int) -> LikelihoodParticles:
         """Thin a batch to its share of what a round of this size may keep."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from calib.inference.history import history_content
 from calib.inference.noise import NoiseMeaning, noise_in
 from calib.inference.particles import as_posterior, most_draws
 from calib.inference.prior import check_prior_tail, prior_mass
+from calib.inference.replay import remember
 from calib.inference.view import ContinuedSearch
 from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings, Mark, Panel, Section
@@ -170,7 +172,7 @@ def _conclude(
     ending = limit_reached(search, budget)
     if not sampler.has_draws:
         return _without_draws(sampler, ending, stopped)
-    found = estimate(sampler.rounds, particles)
+    found = remember(search, Estimate, partial(estimate, sampler.rounds, particles))
     posterior = _posterior(sampler, found)
     repeats = min(repeats_for(search.problem, budget, meaning), budget - search.used)
     noise = measure_noise(search, particles, found.weights, repeats, meaning, averaged)
@@ -189,6 +191,7 @@ def _conclude(
         if meaning.kind == "sampling" and noise and noise.jitter:
             checks.append(check_mode_masses(noise.averaged(averaged), particles, found.weights))
     metrics = {"effective_draws": found.effective_size, "rounds": len(sampler.rounds)}
+    metrics |= sampler.outlook.metrics
     if averaged > 1 and search.known.reused:
         metrics["reused_with_weights"] = 0
     if math.isfinite(found.pareto_k):

@@ -25,6 +25,11 @@ def heavy_tail(draws: int) -> float:
     return min(1 - 1 / math.log10(max(draws, 10)), 0.7)
 
 
+def draws_needed(dimension: int) -> int:
+    """The fewest effective draws with which a posterior of so many parameters has converged."""
+    return max(_FEWEST_DRAWS, _DRAWS_PER_PARAMETER * dimension)
+
+
 def check_weights(found: Estimate, dimension: int, power: float, noisy: bool) -> list[Check]:
     """Check the weights' effective size, their tail, and the agreement of the rounds.
 
@@ -33,7 +38,7 @@ def check_weights(found: Estimate, dimension: int, power: float, noisy: bool) ->
     remedy = "Raise the budget: a resumed study goes on from here."
     if noisy:
         remedy = f"The model's noise makes the weights uneven: raise the budget, {SMALLER_NOISE}."
-    size, needed = found.effective_size, max(_FEWEST_DRAWS, _DRAWS_PER_PARAMETER * dimension)
+    size, needed = found.effective_size, draws_needed(dimension)
     worth = f"the draws are worth only {size:,.0f} of the {needed} that are needed"
     too_few = f"The posterior may be too narrow or miss a mode, as {worth}."
     if 0 < power < 1:

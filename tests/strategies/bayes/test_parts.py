@@ -1,6 +1,7 @@
 """The parts on which exactness and the verdict rest, and those that make the proposals good."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,12 +21,22 @@ from calib.strategies.bayes.particles import LikelihoodParticles
 from calib.strategies.bayes.polynomials import LocalPolynomials
 from calib.strategies.bayes.proposal import (
     RoundProposal,
+    Screen,
     _covering,
     adapted,
-    make_screen,
+    fit_envelope,
     with_wide_copies,
 )
 from calib.strategies.bayes.verdict import check_weights
+
+
+def make_screen(rng, mixture, surrogate, defensive_share):
+    return Screen(fit_envelope(rng, mixture, surrogate, defensive_share), surrogate)
+
+
+def new_guide():
+    problem = SimpleNamespace(space=Space([Parameter("x", Uniform(0, 1))]))
+    return Guide(SimpleNamespace(problem=problem, rng=np.random.default_rng(0)))
 
 
 def test_a_wrong_surrogate_does_not_bias_the_weights():
@@ -126,7 +137,7 @@ def test_no_region_is_shut_out_by_a_surrogate_that_is_sure_and_wrong():
     refused, remote = np.array([[0.03]]), np.array([[2.0]])
     proposal = RoundProposal.of(mixture, screen, 0.2)
 
-    assert screen.log_density(refused) - screen.mixture.log_density(refused) > np.log(0.02)
+    assert screen.log_density(refused) - screen.envelope.mixture.log_density(refused) > np.log(0.02)
     assert proposal.log_density(remote) - log_prior(remote) > np.log(0.003)
 
 
@@ -138,11 +149,11 @@ def test_a_screen_lets_some_draws_through_however_narrow_the_surrogate(seed):
         trials.append(scores)
         return bowl(scores, sd=1e-3)
 
-    screen = make_screen(np.random.default_rng(seed), normal(0, 1), surrogate, 0.01)
+    envelope = fit_envelope(np.random.default_rng(seed), normal(0, 1), surrogate, 0.01)
 
-    assert screen.acceptance_rate >= 0.03
+    assert envelope.acceptance_rate >= 0.03
     # The envelope goes from one trial draw to the next, however wide the gap between them.
-    assert screen.log_envelope in bowl(trials[0], sd=1e-3) - screen.mixture.log_density(trials[0])
+    assert envelope.log_height in bowl(trials[0], sd=1e-3) - envelope.mixture.log_density(trials[0])
 
 
 def test_proposals_favour_a_small_mode_and_reach_beyond_the_fit():
@@ -217,7 +228,7 @@ def test_networks_keep_their_fit_on_restandardised_inputs_and_do_not_extrapolate
 
 def test_a_surrogate_that_erred_lowers_the_power_and_is_anchored_by_real_runs(monkeypatch):
     def next_round(error):
-        guide = Guide(Space([Parameter("x", Uniform(0, 1))]), np.random.default_rng(0))
+        guide = new_guide()
         guide.power, guide._mixture = 1.0, normal(2, 0.01)
         guide._validations = [Validation(error=error, efficiency=0.6)]
         guide.propose(pool, spent=100, budget=100)
@@ -238,7 +249,7 @@ def test_the_last_rounds_are_small_so_that_a_surprise_can_be_followed_up():
     pool = pool_of(scores, bowl(scores, sd=1))
 
     def size(left):
-        guide = Guide(Space([Parameter("x", Uniform(0, 1))]), np.random.default_rng(0))
+        guide = new_guide()
         guide._validations = [Validation(error=0.01, efficiency=1.0)]
         return guide.propose(pool, spent=10_000 - left, budget=10_000)[1]
 
