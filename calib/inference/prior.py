@@ -40,7 +40,7 @@ class PriorMass:
 def prior_mass(problem: Problem, rng: np.random.Generator, batch: int) -> PriorMass:
     """Estimate the mass by simple Monte Carlo, `batch` draws at a time. It needs no simulation."""
     space = problem.space
-    if not (space.constraints or space.derived or problem.penalty):
+    if not (space.restricted or problem.penalty):
         return PriorMass(0.0, 0.0)
     drawn, log_sum, log_squares, error = 0, -np.inf, -np.inf, np.inf
     while error > _MASS_ERROR and drawn * max(1, len(space) / 8) < _MOST_MASS_DRAWS:

@@ -90,7 +90,7 @@ def ordered_blocks(
     priors = {
         at: prior
         for at, prior in priors.items()
-        if not (parameters[at].joint or parameters[at].choices)
+        if not (parameters[at].joint or parameters[at].choices or parameters[at].conditional)
     }
     usable = {
         (one, other): strict

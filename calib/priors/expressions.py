@@ -70,6 +70,23 @@ def _written_name(match: re.Match[str]) -> str | None:
     return match[2] + "[" + match[3].strip().replace('"', "'") + "]" if match[2] else match[1]
 
 
+def with_identifiers(text: str) -> tuple[str, dict[str, str]]:
+    """Put an identifier in place of each name that Python could not parse, and give those names.
+
+    >>> with_identifiers("2 * rate[65+]")
+    ('2 * _quoted_0_', {'_quoted_0_': 'rate[65+]'})
+    """
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        if not (name := _written_name(match)):
+            return match[0]
+        quoted[key := f"_quoted_{len(quoted)}_"] = name
+        return key
+
+    return _NAME.sub(stand_in, text), quoted
+
+
 class Expression:
     """A formula over named values or arrays. Backquotes hold a name with spaces or signs.
 
@@ -82,10 +99,12 @@ class Expression:
     def __init__(self, text: str) -> None:
         self.text = text
         self.names: set[str] = set()
-        self._quoted: dict[str, str] = {}
+        self.ordered_names: list[str] = []
+        """The same names, in the order in which they are first used."""
         title, fix = f"The expression {text[:40]!r}…", "Derive its parts as further parameters."
         limits.check(title, len(text), limits.EXPRESSION_CHARACTERS, "characters", fix)
-        source = _NAME.sub(self._stand_in, text).strip()
+        source, self._quoted = with_identifiers(text)
+        source = source.strip()
         steps = (1 if each == "(" else -1 for each in re.findall(r"[()]", source))
         depth = max(itertools.accumulate(steps), default=0)
         limits.check(title, depth, limits.EXPRESSION_DEPTH, "levels of brackets", fix)
@@ -105,6 +124,8 @@ class Expression:
         self.is_condition = isinstance(tree, ast.Compare | ast.BoolOp) or (
             isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.Not)
         )
+        self.bare_name = self._name(tree) if isinstance(tree, ast.Name) else None
+        """The name that it consists of, if it is no more than one."""
         self.rising = list(self._rising(tree))
         """The orderings that it demands: a lower name, a higher one, and whether it is strict."""
 
@@ -122,21 +143,14 @@ class Expression:
             name = _written_name(match) or match[0]
             return f"`{names[name]}`" if name in names and name in self.names else match[0]
 
-        return Expression(re.sub(rf"{_NAME.pattern}|\w+", replaced, self.text))
+        # A word before a bracket is a function, though a parameter may have the same name.
+        return Expression(re.sub(rf"{_NAME.pattern}|\w+\b(?!\s*\()", replaced, self.text))
 
     def __reduce__(self) -> tuple[type["Expression"], tuple[str]]:
         return Expression, (self.text,)
 
     def __repr__(self) -> str:
         return f"Expression({self.text!r})"
-
-    def _stand_in(self, match: re.Match[str]) -> str:
-        """A Python identifier to parse in place of a name that is none."""
-        if not (name := _written_name(match)):
-            return match[0]
-        key = f"_quoted_{len(self._quoted)}_"
-        self._quoted[key] = name
-        return key
 
     def _name(self, node: ast.Name) -> str:
         return self._quoted.get(node.id, node.id)
@@ -166,7 +180,9 @@ class Expression:
                 number = float(written)
                 return lambda _: number
             case ast.Name():
-                self.names.add(name := self._name(node))
+                if (name := self._name(node)) not in self.names:
+                    self.names.add(name)
+                    self.ordered_names.append(name)
                 return operator.itemgetter(name)
             case ast.BinOp() if type(node.op) in _OPERATORS:
                 combine = _OPERATORS[type(node.op)]

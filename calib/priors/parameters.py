@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from calib.arrays import Floats
+from calib.priors.conditional import ConditionalPrior
 from calib.priors.expressions import Expression
 from calib.priors.joint import Joint
 from calib.priors.univariate import Prior
@@ -24,10 +26,24 @@ class Vector:
     smooth: float | None = None
     """The standard deviation of a step from one element to the next, under a roughness penalty."""
 
+    groups: tuple[str | int | float, ...] = ()
+    """Each element's group, such as a county's state, if the elements have groups."""
+
     @property
     def names(self) -> list[str]:
         """The names of its elements."""
         return [f"{self.name}[{label}]" for label in self.labels]
+
+    @cached_property
+    def previous(self) -> dict[str, str]:
+        """By an element's name, that of the one before it in its group. The first has none."""
+        previous: dict[str, str] = {}
+        last: dict[str, str] = {}
+        for name, group in zip(self.names, self.groups or [""] * len(self.labels), strict=True):
+            if str(group) in last:
+                previous[name] = last[str(group)]
+            last[str(group)] = name
+        return previous
 
 
 @dataclass(frozen=True)
@@ -58,6 +74,17 @@ class Parameter:
     place: int = 0
     conditions: tuple[Expression, ...] = ()
     """Constraints that are part of its prior, such as the order of a vector."""
+    conditional: ConditionalPrior | None = None
+    """Its prior given other parameters, if it names any. `prior` is then an estimate of its
+    marginal, for plots and a search's scale.
+    """
+
+    @property
+    def inputs(self) -> list[Expression]:
+        """The expression that derives it, or else those among its prior's arguments."""
+        if self.expression:
+            return [self.expression]
+        return list(self.conditional.expressions.values()) if self.conditional else []
 
     @property
     def discrete(self) -> bool:

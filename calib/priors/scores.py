@@ -30,20 +30,32 @@ def to_points(space: Space, scores: Floats) -> Floats:
     """The parameter values at these scores. An independent prior is followed far into its tails."""
     from scipy.special import ndtr
 
-    points = space.from_unit(ndtr(scores))
+    points = space.roots_from_unit(ndtr(scores))
     if np.abs(scores).max(initial=0) <= _TAIL:
-        return points
+        return space.with_children(points, scores)
     for column, side, inverse in _open_tails(space):
         depth = side * scores[:, column]
         if (far := depth > _TAIL).any():
             with np.errstate(all="ignore"):
                 points[far, column] = inverse(ndtr(-np.minimum(depth[far], _FAR_REACH)))
-    return points
+    return space.with_children(points, scores)
 
 
 def to_scores(space: Space, points: Floats) -> Floats:
     """The inverse of `to_points`. An integer or a choice gets the middle of its cell."""
-    return unit_to_scores(space.to_unit(points))
+    from scipy.special import ndtr, ndtri
+
+    scores = unit_to_scores(space.roots_to_unit(points))
+    if not space.conditional.any():
+        return scores
+    # A child's score is only as good as its parents', so their tails keep their digits too.
+    for column, side, _ in _open_tails(space) if np.abs(scores).max(initial=0) > _TAIL else ():
+        prior, far = space.priors[column], side * scores[:, column] > _TAIL
+        if isinstance(prior, Distribution) and far.any():
+            tail = (prior.survival if side > 0 else prior.cumulative)(points[far, column])
+            scores[far, column] = -side * ndtri(np.maximum(tail, ndtr(-_FAR_REACH)))
+    children = np.clip(space.child_scores(points), *_child_limits(space))
+    return np.where(space.conditional, children, scores)
 
 
 def unit_to_scores(unit: Floats) -> Floats:
@@ -77,10 +89,22 @@ def spread_in_cells(space: Space, points: Floats, places: Floats) -> Floats:
 
 def out_of_reach(space: Space, scores: Floats) -> Bools:
     """Which scores are so far into a tail that `to_points` can go no farther."""
-    reach = {side: np.full(len(space), _REACH) for side in (-1, 1)}
+    reach = {side: np.where(_normal_children(space), np.inf, _REACH) for side in (-1, 1)}
     for column, side, _ in _open_tails(space):
         reach[side][column] = _FAR_REACH - 1
     return np.asarray((scores > reach[1]) | (-scores > reach[-1]))
+
+
+def _normal_children(space: Space) -> Bools:
+    """Which columns are normal or lognormal given their parents, and so have tails without end."""
+    normal = [bool(each.conditional and each.conditional.family == "norm") for each in space.free]
+    return np.asarray(space.conditional & ~space.discrete & normal)
+
+
+def _child_limits(space: Space) -> tuple[Floats, Floats]:
+    """The least and the greatest score that `to_points` can tell from its neighbours."""
+    limit = np.where(_normal_children(space), np.inf, -unit_to_scores(np.zeros(1)))
+    return -limit, limit
 
 
 def _half_widths(space: Space, points: Floats, unit: Floats) -> Floats:

@@ -9,6 +9,9 @@ import numpy as np
 
 from calib.arrays import Floats
 
+_MOST_COUNTED = 4096
+"""The margin of an integer with fewer possible values is estimated by counting each."""
+
 
 class Prior(Protocol):
     """A distribution on the real line, or on the integers."""
@@ -73,6 +76,11 @@ class Distribution:
 
     def cumulative(self, value: Floats) -> Floats:
         return np.asarray(self.source.cdf(np.floor(value) if self.discrete else value), float)
+
+    def survival(self, value: Floats) -> Floats:
+        """The probability of a higher value, with all its digits in the upper tail."""
+        above = self.source.sf if hasattr(self.source, "sf") else self.source.ccdf
+        return np.asarray(above(value), float)
 
     def log_density(self, value: Floats) -> Floats:
         density = self.source.logpmf if self.discrete else self.source.logpdf
@@ -200,6 +208,20 @@ def log_mass(prior: Prior, value: Floats) -> Floats:
     mass = prior.cumulative(value) - prior.cumulative(value - 1)
     with np.errstate(divide="ignore"):
         return np.where(value == np.floor(value), np.log(mass), -np.inf)
+
+
+def estimated_margin(draws: Floats, low: float, high: float, discrete: bool) -> Prior:
+    """Estimate a parameter's margin, for plots and a search's scale. It is never drawn from."""
+    levels = np.linspace(0, 1, 65)
+    if discrete and high - low < _MOST_COUNTED:
+        counts = np.bincount((draws - low).astype(np.int64), minlength=int(high - low) + 1)
+        return Masses(low, counts.astype(float))
+    if discrete:
+        blurred = draws + np.linspace(-0.5, 0.5, len(draws))
+        knots = np.quantile(blurred, levels)
+        return Rounded(Interpolated(knots, levels, low - 0.5, high + 0.5))
+    knots, first = np.unique(np.quantile(draws, levels), return_index=True)
+    return Interpolated(knots, levels[first], low, high)
 
 
 def integers(low: float, high: float, log: bool = False) -> Prior:

@@ -237,7 +237,7 @@ def test_the_restricted_density_is_normalised():
         ({"x": stats.multivariate_normal([0, 0], np.ones((2, 2)), True)}, "singular"),
         ({"x": stats.norm(np.zeros((2, 2)))}, "one axis"),
         ({"x": {"low": 0, "high": 1, "index": ["old"]}, "x[odl]": 1}, r"Did you mean 'x\[old\]'"),
-        ({"x": {"low": 0, "high": 1, "size": 2}, "y": "2 * x"}, "whole vector"),
+        ({"x": {"low": 0, "high": 1, "size": 2}, "y[0]": "2 * x"}, "whole vector"),
     ],
 )
 def test_a_bad_vector_is_named(declared, message):

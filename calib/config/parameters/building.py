@@ -1,20 +1,27 @@
 """Builds a stage's parameters from the model's own, the config's, and what earlier stages found."""
 
 import fnmatch
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from calib import limits
 from calib.config.parameters.declarations import FROM_KEY, Declaration, DeclaredParameters
-from calib.config.parameters.distributions import order_remarks
+from calib.config.parameters.distributions import (
+    names_a_distribution,
+    parse_distribution,
+)
+from calib.config.parameters.named_arguments import parse_named
+from calib.config.parameters.pairing import paired
 from calib.config.parameters.posterior_as_prior import EarlierPosterior, open_posterior
+from calib.config.parameters.r_conventions import order_remark
 from calib.config.parameters.shorthands import folder_of
 from calib.config.parameters.table import read_parameters
 from calib.config.parameters.vectors import declared_vector, narrowed
-from calib.errors import InputError, suggest
+from calib.errors import InputError, listed, suggest
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter, Vector, vectors_of
 from calib.priors.space import Space
@@ -49,8 +56,9 @@ def build_parameters(
         blueprint, {each.name: each for each in blueprint.parameters}, scales
     )
     set_by_level = [builder.declare(level) for level in levels]
-    parameters = _starting_in_order(list(builder.parameters.values()))
-    return BuiltParameters(parameters, frozenset(set_by_level[-1]), builder.files, builder.notices)
+    parameters = _with_margins(_starting_in_order(paired(list(builder.parameters.values()))))
+    notices = list(dict.fromkeys(builder.notices))
+    return BuiltParameters(parameters, frozenset(set_by_level[-1]), builder.files, notices)
 
 
 def carried_over(
@@ -108,7 +116,7 @@ class _ParameterBuilder:
         for name, declaration in entries:
             members = from_posteriors[name] if declaration.source is not None else []
             built = self._build(name, declaration, members)
-            if remark := next(order_remarks(declaration.prior), ""):
+            if remark := next(_order_remarks(declaration.prior), ""):
                 self.notices.append(f"parameters.{name}: {remark}")
             names = [each.name for each in built]
             if vector := built[0].vector:
@@ -201,8 +209,11 @@ class _ParameterBuilder:
         if isinstance(self.blueprint.model, UserModel):
             return
         own = [each.name for each in self.blueprint.parameters]
-        rules = (each.expression for each in self.parameters.values() if each.expression)
+        rules = (rule for each in self.parameters.values() for rule in each.inputs)
         used = {name for rule in rules for name in rule.names}.union(self.scales)
+        used.update(
+            each for name in used & self._vectors.keys() for each in self._vectors[name].names
+        )
         if unknown := self.parameters.keys() - own - used:
             name = min(unknown)
             raise InputError(f"parameters: the model has no {name!r}. {suggest(name, own)}")
@@ -210,6 +221,42 @@ class _ParameterBuilder:
             raise InputError(
                 f"parameters: the model's {min(replaced)!r} is one number, not a vector."
             )
+
+
+def _order_remarks(prior: Any) -> Iterator[str]:
+    """Point out arguments that seem to be in R's order, in a prior or in one for each element."""
+    if isinstance(prior, dict | list):
+        for each in prior.values() if isinstance(prior, dict) else prior:
+            yield from _order_remarks(each)
+    elif named := parse_named(prior):
+        yield from filter(None, [named.remark])
+    elif not isinstance(prior, str) or names_a_distribution(prior):
+        yield from filter(None, [order_remark(parse_distribution(prior))])
+
+
+def _with_margins(parameters: list[Parameter]) -> list[Parameter]:
+    """Give each parameter whose prior names others its margin, and its start."""
+    if not any(each.conditional for each in parameters):
+        return parameters
+    space = Space(parameters)
+    starts = dict(zip(space.names, space.start.tolist(), strict=True))
+    for each in space.free:
+        if not (each.conditional and each.prior):
+            continue
+        if each.log and each.prior.low < 0:
+            raise InputError(
+                f"parameters.{each.name}: log: true needs a low above 0, but it is "
+                f"{each.prior.low:g}."
+            )
+        if each.value not in (None, starts[each.name]):
+            raise InputError(
+                f"parameters.{each.name}: its start, {each.value:g}, is outside its prior at the "
+                f"start of {listed(sorted(each.conditional.names))}. Give those a start that suits."
+            )
+    return [
+        replace(each, value=starts[each.name]) if each.conditional else each
+        for each in space.parameters
+    ]
 
 
 def _starting_in_order(parameters: list[Parameter]) -> list[Parameter]:
@@ -220,7 +267,7 @@ def _starting_in_order(parameters: list[Parameter]) -> list[Parameter]:
             if not (each.prior or each.expression or each.value is not None):
                 raise InputError(f"parameters.{each.name}: give low and high, a prior or a value.")
         if any(each.conditions for each in elements) and not any(
-            each.expression or each.joint for each in elements
+            each.inputs or each.joint for each in elements
         ):
             space = Space(elements)
             for column, start in zip(columns, space.complete(space.start[None])[0], strict=True):

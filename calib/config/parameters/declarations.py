@@ -19,7 +19,7 @@ import pandas as pd
 import pydantic
 import yaml
 
-from calib.config.parameters import distributions, elicitation
+from calib.config.parameters import distributions, elicitation, named_arguments
 from calib.config.parameters.shorthands import (
     as_number,
     folder_of,
@@ -33,13 +33,14 @@ from calib.config.parameters.shorthands import (
 from calib.config.parameters.table import read_parameters
 from calib.errors import InputError
 from calib.priors import univariate
+from calib.priors.conditional import ConditionalPrior
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.settings import Settings, portable_path, resolve_path
 
 _FIGURES = ("mean", "median", "mode", "sd", "interval")
 """The keys that give a prior by the figures that a paper reports."""
-PER_ELEMENT = ("prior", "low", "high", "start", "value", *_FIGURES)
+PER_ELEMENT = ("prior", "low", "high", "start", "value", "walk", *_FIGURES)
 """The keys that may have an entry for each element of a vector."""
 FROM_KEY = "from"
 """The key that, among the parameters' names, gives a table or an earlier study for them all."""
@@ -56,6 +57,24 @@ def _validate_each(given: Any, validate: Any) -> Any:
 
 
 _Numbers = Annotated[float | None, pydantic.WrapValidator(_validate_each)]
+
+
+def _validate_arguments(given: Any, validate: Any) -> Any:
+    """As `_validate_each`, but text that names a parameter passes as an expression."""
+
+    def number_or_expression(each: Any) -> Any:
+        try:
+            return validate(each)
+        except pydantic.ValidationError:
+            with suppress(InputError):
+                if isinstance(each, str) and Expression(each).names:
+                    return each
+            raise
+
+    return _validate_each(given, number_or_expression)
+
+
+_Arguments = Annotated[float | None, pydantic.WrapValidator(_validate_arguments)]
 
 
 def _validate_source(given: Any, info: pydantic.ValidationInfo) -> Any:
@@ -90,11 +109,11 @@ class Declaration(Settings):
 
     prior: Any = None
     """A scipy.stats distribution such as `gamma(2, scale=0.5)`, or a family's bare name such as
-    `beta` beside a paper's figures.
+    `beta` beside a paper's figures. Its arguments may name parameters, as in `norm(mu, tau)`.
     """
-    low: _Numbers = None
+    low: _Arguments = None
     """The lower end of a uniform range, or the point below which a prior is cut off."""
-    high: _Numbers = None
+    high: _Arguments = None
     """The upper end of a uniform range, or the point above which a prior is cut off."""
     log: bool = False
     """Whether a range is uniform in the logarithm. Beside a prior, it sets only the search's scale.
@@ -119,13 +138,21 @@ class Declaration(Settings):
     """The order that a vector's elements must keep, without ties."""
     smooth: pydantic.PositiveFloat | None = None
     """Ties each element of a vector to its neighbours. See docs/methods/curves.md."""
-    mean: _Numbers = None
+    walk: _Arguments = None
+    """The standard deviation of a normal step from each element of a vector to the next. Only the
+    first element has the `prior`.
+    """
+    group: Any = None
+    """Each element's group, in a list or in a dict by label. It picks the element of a coarser
+    vector that an expression names, and each group has a `walk` of its own.
+    """
+    mean: _Arguments = None
     """The prior's mean, beside the bare name of a family."""
     median: _Numbers = None
     """The prior's median, such as a hazard ratio's point estimate."""
     mode: _Numbers = None
     """The most likely value of a `pert` or `triangular` prior."""
-    sd: _Numbers = None
+    sd: _Arguments = None
     """The prior's standard deviation."""
     interval: Annotated[
         Any, pydantic.AfterValidator(lambda given: _validate_each(given, float))
@@ -154,7 +181,7 @@ class Declaration(Settings):
             )
         if is_result(keys.get("prior")):
             keys["from"] = keys.pop("prior")
-        for key in keys.keys() & {*PER_ELEMENT, "index", "choices"}:
+        for key in keys.keys() & {*PER_ELEMENT, "index", "choices", "group"}:
             # A fixed value or a choice may be any object, but a vector's is its elements'.
             whole = key == "value" or (key == "start" and "choices" in keys)
             if not whole or keys.keys() & {"size", "index"}:
@@ -182,7 +209,7 @@ class Declaration(Settings):
     def replaces_prior(self) -> bool:
         """Whether this gives the parameter a new prior, rather than adjusting its present one."""
         return bool(
-            self.stated & {"prior", "low", "high", "choices", "derive", "integer", "source"}
+            self.stated & {"prior", "low", "high", "choices", "derive", "integer", "source", "walk"}
         )
 
     @property
@@ -201,7 +228,10 @@ class Declaration(Settings):
         """Make the parameter, as a change to `base` if there is one. Warnings go in `notices`."""
         base, remarks = base or Parameter(name), list[str]()
         try:
-            built = self._with_figures_matched(remarks)._build(name, base)
+            if conditional := self._conditional(name, base):
+                built = self._with_parents(name, conditional)
+            else:
+                built = self._with_figures_matched(remarks)._build(name, base)
         except InputError as error:
             raise InputError(f"parameters.{name}: {error}") from None
         if notices is not None:
@@ -210,6 +240,82 @@ class Declaration(Settings):
         # Bounds on a joint prior go with that prior, while an order among elements stays.
         kept = tuple(each for each in base.conditions if joint or each.names != {name})
         return replace(built, vector=base.vector, joint=joint, place=base.place, conditions=kept)
+
+    def _conditional(self, name: str, base: Parameter) -> ConditionalPrior | None:
+        """Make the prior, if it names other parameters or is a step of a walk."""
+        if self.walk is not None:
+            if not base.vector:
+                raise InputError("a walk needs a size or an index.")
+            if stray := self.stated & {"log", "choices", "value", "derive"}:
+                raise InputError(
+                    f"a walk takes no {min(stray)}. Its steps are normal, so let another vector "
+                    "walk and derive this one from it, as in exp(log_rate)."
+                )
+            if previous := base.vector.previous.get(name):
+                return self._cut(named_arguments.walk_step(previous, self.walk))
+        named = {
+            key for key in ("low", "high", "mean", "sd") if isinstance(getattr(self, key), str)
+        }
+        if named and self.family not in (None, "uniform"):
+            figures = self.stated & {*_FIGURES, "level"}
+            if figures != {"mean", "sd"}:
+                raise InputError(
+                    f"{min(named)} is {getattr(self, min(named))!r}, and no number. It can name a "
+                    "parameter only in a prior that is given by its mean and sd."
+                )
+            assert self.family and self.mean is not None and self.sd is not None
+            prior = named_arguments.with_moments(self.family, self.mean, self.sd)
+        elif named and (self.prior is None or self.family):
+            if self.low is None or self.high is None:
+                raise InputError("a range needs both low and high.")
+            if self.log:
+                raise InputError(
+                    "a range that names parameters takes no log. Use loguniform(a, b)."
+                )
+            prior = named_arguments.between(self.low, self.high, self.integer)
+        else:
+            text = (
+                _prior_as_text(self.prior) if named and hasattr(self.prior, "dist") else self.prior
+            )
+            if not (found := named_arguments.parse_named(text, even_numbers=bool(named))):
+                if named:
+                    raise InputError(
+                        f"{min(named)} can name a parameter only beside a scipy family."
+                    )
+                return None
+            prior = found
+        if self.family in (None, "uniform") and (figures := self.stated & {*_FIGURES, "level"}):
+            raise InputError(f"{min(figures)} needs `prior` to be the bare name of a family.")
+
+        return self._cut(prior.conditional())
+
+    def _cut(self, prior: ConditionalPrior) -> ConditionalPrior:
+        """Round a prior that names parameters, and cut it off, as declared."""
+        bounds = {
+            key: named_arguments.argument_of(given)
+            for key, endless in (("low", -math.inf), ("high", math.inf))
+            if (given := getattr(self, key)) not in (None, endless)
+        }
+        prior = replace(
+            prior,
+            arguments={**prior.arguments, **bounds},
+            rounded=self.integer and not prior.discrete,
+        )
+        numbers = [each for each in bounds.values() if isinstance(each, float)]
+        if len(numbers) == 2 and numbers[0] >= numbers[1]:
+            raise InputError(f"low ({numbers[0]:g}) must be below high ({numbers[1]:g}).")
+        if prior.discrete and any(each % 1 for each in numbers):
+            raise InputError("an integer's low and high must be whole numbers.")
+        return prior
+
+    def _with_parents(self, name: str, prior: ConditionalPrior) -> Parameter:
+        """Make a parameter whose prior names others. `building.py` later finds its margin."""
+        if stray := self.stated & {"choices", "value", "derive", "name"}:
+            raise InputError(
+                f"a prior takes no {min(stray)} beside it. For a starting point, use start."
+            )
+        made = Parameter(name, named_arguments.placeholder(prior), log=self.log, conditional=prior)
+        return made if self.start is None else _with_start(made, self.start)
 
     def _with_figures_matched(self, remarks: list[str]) -> "Declaration":
         """Copy this declaration, with a distribution in place of a family and its figures."""
@@ -269,6 +375,8 @@ class Declaration(Settings):
                 raise InputError("choices must be one or more values, all different.")
             prior = univariate.integers(0, len(self.choices) - 1)
             base = Parameter(name, prior, choices=tuple(self.choices))
+        elif base.conditional and self.log and not self.replaces_prior:
+            base = replace(base, log=True)
         elif base.joint and base.prior and self.log and not self.replaces_prior:
             base = replace(base, log=base.prior.low >= 0)
         elif searched or (base.prior and (self.log or self.integer)):

@@ -7,7 +7,7 @@ import, so each function imports it only when it is needed.
 import ast
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -73,8 +73,8 @@ def parse_distribution(given: Any) -> Any:
     except (SyntaxError, KeyError, RecursionError, MemoryError):
         pass
     raise InputError(
-        f"cannot read the prior {given!r:.200}. Write a scipy.stats name with numbers, such as "
-        "gamma(2, scale=0.5); or a family such as beta, with a mean and an interval."
+        f"cannot read the prior {given!r:.200}. Write a scipy.stats name with its arguments, such "
+        "as gamma(2, scale=0.5); or a family such as beta, with a mean and an interval."
     )
 
 
@@ -90,13 +90,19 @@ def _without_package(name: str) -> str:
     return name.removeprefix("scipy.").removeprefix("stats.")
 
 
-def _evaluate_call(call: ast.Call, text: str) -> Any:
-    from scipy import stats
-
+def family_called(call: ast.Call) -> str:
+    """The name in scipy.stats of the distribution that is called."""
     name = _without_package(ast.unparse(call.func))
     if name not in (known := _families()):
         hint = suggest(name, [each for each in known if each.islower()])
         raise InputError(f"scipy.stats has no distribution {name!r}. {hint}")
+    return name
+
+
+def _evaluate_call(call: ast.Call, text: str) -> Any:
+    from scipy import stats
+
+    name = family_called(call)
     positional = [_evaluate_argument(each, text) for each in call.args]
     named = {str(each.arg): _evaluate_argument(each.value, text) for each in call.keywords}
     if len(named) < len(call.keywords):
@@ -124,15 +130,6 @@ def _evaluate_argument(node: ast.expr, text: str) -> Any:
         return float(Expression(ast.unparse(node).replace("np.", ""))(_CONSTANTS))
     except ValueError:
         raise SyntaxError from None
-
-
-def order_remarks(prior: Any) -> Iterator[str]:
-    """Point out numbers that seem to be in R's order, in a prior or in one for each element."""
-    if isinstance(prior, dict | list):
-        for each in prior.values() if isinstance(prior, dict) else prior:
-            yield from order_remarks(each)
-    elif not isinstance(prior, str) or names_a_distribution(prior):
-        yield from filter(None, [order_remark(parse_distribution(prior))])
 
 
 def joint_family(source: Any) -> str | None:

@@ -9,7 +9,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ from calib.errors import InputError, listed, suggest
 from calib.priors import univariate
 from calib.priors.constraint_transform import ConstraintTransform
 from calib.priors.expressions import Expression
-from calib.priors.parameters import Parameter, Vector
+from calib.priors.parameters import Parameter, Vector, vectors_of
 from calib.priors.smoothing import SmoothedSample
 from calib.priors.space import Space
 from calib.records import read_config, read_posterior, read_summary
@@ -65,7 +65,7 @@ def describe_space(space: Space) -> str:
         else:
             continue
         records[each.name] = record | ({"vector": each.vector.name} if each.vector else {})
-    vectors = {each.vector.name: vars(each.vector) for each in space.parameters if each.vector}
+    vectors = {each.name: asdict(each) for each in vectors_of(space.parameters)}
     rules = [each.text for each in space.constraints]
     described = {"parameters": records, "vectors": vectors, "constraints": rules}
     # A shipped model may describe its parameters in NumPy's own types.
@@ -96,7 +96,8 @@ class EarlierPosterior:
                 own = {"value": record["value"]} if "value" in record else {}
             if vector := self.vectors.get(record.get("vector", "")):
                 shape = {"index": vector.labels} if vector.indexed else {"size": len(vector.labels)}
-                whole = all(self._has_draws(each) for each in vector.names)
+                derived = all("derive" in self.records.get(each, {}) for each in vector.names)
+                whole = all(self._has_draws(each) for each in vector.names) and not derived
                 declared.setdefault(vector.name, {} if whole else shape)
                 if whole:
                     continue
@@ -188,7 +189,9 @@ class EarlierPosterior:
         return {
             renamed[name]: Parameter(
                 renamed[name],
-                _marginal_prior(smoothed[:, column], low[column], high[column], discrete[column]),
+                univariate.estimated_margin(
+                    smoothed[:, column], low[column], high[column], discrete[column]
+                ),
                 float(start[column]),
                 log=bool(transform.log[column]),
                 choices=tuple(records[column].get("choices", ())),
@@ -271,7 +274,7 @@ def open_posterior(source: Any) -> EarlierPosterior:
         table=table,
         records=described["parameters"],
         vectors={
-            name: Vector(**each | {"labels": tuple(each["labels"])})
+            name: Vector(**each | {key: tuple(each.get(key, ())) for key in ("labels", "groups")})
             for name, each in described["vectors"].items()
         },
         constraints=[Expression(text) for text in described["constraints"]],
@@ -349,17 +352,3 @@ def _ks_distance(draws: Floats, weights: Floats, smoothed: Floats) -> float:
     upto = np.cumsum(weights[order])[np.searchsorted(draws[order], draws, side="right") - 1]
     other = np.searchsorted(np.sort(smoothed), draws, side="right") / len(smoothed)
     return float(np.abs(upto - other).max())
-
-
-def _marginal_prior(draws: Floats, low: float, high: float, discrete: bool) -> univariate.Prior:
-    """Estimate a parameter's margin, for plots and a search's scale. It is never drawn from."""
-    levels = np.linspace(0, 1, 65)
-    if discrete and high - low < _MARGIN_DRAWS:
-        counts = np.bincount((draws - low).astype(np.int64), minlength=int(high - low) + 1)
-        return univariate.Masses(low, counts.astype(float))
-    if discrete:
-        blurred = draws + np.linspace(-0.5, 0.5, len(draws))
-        knots = np.quantile(blurred, levels)
-        return univariate.Rounded(univariate.Interpolated(knots, levels, low - 0.5, high + 0.5))
-    knots, first = np.unique(np.quantile(draws, levels), return_index=True)
-    return univariate.Interpolated(knots, levels[first], low, high)

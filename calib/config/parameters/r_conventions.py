@@ -5,12 +5,14 @@ and puts a rate or a scale in its place. Numbers without names keep scipy's mean
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from calib.errors import InputError
+from calib.priors.conditional import Argument
+from calib.priors.expressions import Expression
 
 _GAMMAS = ("gamma", "erlang")
 
@@ -63,6 +65,61 @@ def scipy_keywords(family: str, named: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"{family} takes {origins[own]} or {key}, but not both. Keep one.")
         turned[own] = value
     return turned
+
+
+def scipy_expressions(family: str, named: Mapping[str, Argument]) -> dict[str, Argument]:
+    """As `scipy_keywords`, for arguments that may name parameters.
+
+    >>> scipy_expressions("gamma", {"shape": 2.0, "rate": Expression("b")})
+    {'a': 2.0, 'scale': Expression('1 / (b)')}
+    """
+    turned: dict[str, Argument] = {}
+    origins: dict[str, str] = {}
+    for key, value in named.items():
+        own = _SYNONYMS.get(family, {}).get(key, key)
+        if key == "rate" and family in (*_GAMMAS, "expon"):
+            own, value = "scale", combined("1 / {0}", value)
+        elif (family, key) == ("lognorm", "meanlog"):
+            own, value = "scale", combined("exp({0})", value)
+        elif (family, key) == ("uniform", "max"):
+            own, value = (
+                "scale",
+                combined("{0} - {1}", value, named.get("min", named.get("loc", 0))),
+            )
+        if origins.setdefault(own, key) != key:
+            raise InputError(f"{family} takes {origins[own]} or {key}, but not both. Keep one.")
+        turned[own] = value
+    return turned
+
+
+def combined(template: str, *parts: Argument) -> Argument:
+    """Put arguments into a formula. The result is a number if they all are."""
+    texts = (
+        each.text if isinstance(each, Expression) else repr(each).replace("inf", "1e999")
+        for each in parts
+    )
+    formula = Expression(template.format(*(f"({each})" for each in texts)))
+    return formula if formula.names else float(formula({}))
+
+
+def named_order_remark(family: Any, given: Sequence[str], keys: Sequence[str]) -> str:
+    """As `order_remark`, for the texts of the arguments that were `given` without a keyword.
+
+    `keys` has the names of those arguments, followed by any keywords.
+    """
+    name, count = family.name, family.numargs
+    if hasattr(family, "pmf") or not count < len(given) == len(keys) or given[count] == "0":
+        return ""
+    if len(given) != count + 1 + (name == "uniform") or not math.isfinite(family.a):
+        return ""
+    places = [f"{{{place}}}" for place in range(len(given))]
+    meant = _R_FORMS.get(name, ", ".join([*places[:-1], f"scale={places[-1]}"]))
+    named = ", ".join(f"{key}={each}" for key, each in zip(keys, given, strict=True))
+    return (
+        f"{name}({', '.join(given)}) is read in scipy's order, as {name}({named}), where loc is a "
+        f"shift. For R's meaning, write {name}({meant.format(*given)}). To keep scipy's, name the "
+        "arguments."
+    )
 
 
 def order_remark(source: Any) -> str:

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from calib import limits
-from calib.config.parameters import distributions
+from calib.config.parameters import distributions, named_arguments
 from calib.config.parameters.declarations import PER_ELEMENT, Declaration
+from calib.config.parameters.shorthands import label_of
 from calib.errors import InputError, listed
 from calib.priors import univariate
 from calib.priors.dependence import ROUNDING
@@ -43,12 +44,12 @@ def declared_vector(
         members: The elements, if they come from an earlier posterior.
     """
     try:
-        source = (
-            declaration.prior
-            if declaration.family
-            else distributions.parse_distribution(declaration.prior)
-        )
-        joint, margins = _joint_prior(source)
+        source: Any = declaration.prior
+        if named := named_arguments.parse_named(source):
+            source, joint, margins = named, None, named.elements()
+        else:
+            source = source if declaration.family else distributions.parse_distribution(source)
+            joint, margins = _joint_prior(source)
         per_element = _per_element(declaration, source, margins, earlier)
         vector = _vector_shape(name, declaration, per_element, earlier)
         if vector is None:
@@ -67,6 +68,10 @@ def declared_vector(
         if members and len(members) != len(vector.labels):
             raise InputError(f"the earlier posterior has {len(members)} elements of it.")
         vector = replace(vector, smooth=declaration.smooth or (earlier and earlier.smooth) or None)
+        vector = _with_groups(vector, declaration.group)
+        if declaration.walk is not None and (members or declaration.smooth or declaration.ordered):
+            other = "ordered" if declaration.ordered else "joint prior" if members else "smooth"
+            raise InputError(f"a walk ties each element to the one before, so it takes no {other}.")
         own = _element_declarations(declaration, source, per_element, vector)
     except InputError as error:
         raise InputError(f"parameters.{name}: {error}") from None
@@ -80,7 +85,8 @@ def declared_vector(
         else:
             # A vector that is declared anew has only the order that it states.
             renewed = base and declaration.replaces_prior and replace(base, conditions=())
-            element = part.build(each, renewed or base, notices)
+            before = replace(renewed or base or Parameter(each), vector=vector)
+            element = part.build(each, before, notices)
         built.append(replace(element, vector=vector))
     starts = [each.start for each in built] if vector.shares else []
     stated = declaration.start is not None or declaration.value is not None
@@ -201,7 +207,7 @@ def _vector_shape(
         vector = Vector(name, tuple(keyed), indexed=True)
     elif size := declaration.size or length:
         vector = Vector(name, tuple(range(size)))
-    elif declaration.ordered or declaration.smooth or per_element:
+    elif declaration.stated & {"ordered", "smooth", "group"} or per_element:
         raise InputError("a vector needs a size or an index.")
     else:
         return None
@@ -213,10 +219,8 @@ def _vector_shape(
         raise InputError("the labels of the index must all be different.")
     if declaration.smooth and declaration.choices:
         raise InputError("choices have no order, so they cannot be smooth.")
-    if declaration.derive:
-        raise InputError(
-            f"derive gives one number. Derive each element, such as {vector.names[0]}."
-        )
+    if declaration.derive and declaration.ordered:
+        raise InputError("a derived vector cannot be ordered. Order the one that it comes from.")
     for key, entries in per_element.items():
         if isinstance(entries, dict) and set(map(str, entries)) != set(map(str, vector.labels)):
             raise InputError(
@@ -230,11 +234,31 @@ def _vector_shape(
     return vector
 
 
+def _with_groups(vector: Vector, given: Any) -> Vector:
+    """Give each element its group, from a list or from a dict by label."""
+    if given is None:
+        return vector
+    if isinstance(given, dict):
+        by_text = {str(label): each for label, each in given.items()}
+        if missing := [str(each) for each in vector.labels if str(each) not in by_text]:
+            raise InputError(f"group has no entry for {listed(missing)}.")
+        given = [by_text[str(label)] for label in vector.labels]
+    if not isinstance(given, list) or len(given) != len(vector.labels):
+        raise InputError(
+            f"group must have a label for each of the {len(vector.labels)} elements, in a list or "
+            f"in a dict by element, but is {given!r:.60}."
+        )
+    try:
+        return replace(vector, groups=tuple(map(label_of, given)))
+    except ValueError as error:
+        raise InputError(f"group: {error}.") from None
+
+
 def _element_declarations(
     declaration: Declaration, source: Any, per_element: dict[str, Any], vector: Vector
 ) -> list[Declaration]:
     """Make a declaration for each element."""
-    shared = {"size": None, "index": None, "ordered": None, "smooth": None, "prior": source}
+    shared = dict.fromkeys(("size", "index", "ordered", "smooth", "group")) | {"prior": source}
     by_text = {
         key: {str(label): each for label, each in entries.items()}
         if isinstance(entries, dict)
@@ -253,6 +277,11 @@ def _with_order(name: str, elements: list[Parameter], declaration: Declaration) 
     """Constrain each element to lie above, or below, the one before it."""
     if any(each.choices for each in elements):
         raise InputError(f"parameters.{name}: choices have no order. Give a range or a prior.")
+    if any(each.conditional for each in elements):
+        raise InputError(
+            f"parameters.{name}: a vector whose prior names parameters cannot be ordered. Give the "
+            "gaps between its elements such a prior, and derive the elements from those."
+        )
     sign = 1 if declaration.ordered == "increasing" else -1
     stated = declaration.start is not None or declaration.value is not None
     ordered = elements[:1]
