@@ -18,6 +18,8 @@ _EARLY_MARGIN, _LATE_MARGIN, _LATE = 3.0, 1.5, 0.4
 """Rounds tend to improve. So a warning takes a need for 3 times the runs that are left, or for 1.5
 times once 40% of the budget is spent.
 """
+_DOUBTS = 2
+"""One heavy draw can spoil a round's figures, so two in a row must call for a warning."""
 _FEWEST_ROUNDS = 4
 """The pace is measured over the later half of the rounds, but over at least this many."""
 _NEARLY_UNTEMPERED = 0.5
@@ -53,7 +55,7 @@ class Outlook:
         self._has_warned = False
         self._doubts = 0
         """How many of the latest rounds, in a row, called for a warning."""
-        self._is_quiet = False
+        self._is_quiet = self._is_noisy = False
 
     def record(
         self,
@@ -87,9 +89,17 @@ class Outlook:
         """Hold any warning back until `speak`, as while another method may still take over."""
         self._is_quiet = True
 
-    def speak(self) -> None:
-        """Give any warning that was held back, and hold back no more."""
+    def speak(self, is_noisy: bool = False) -> None:
+        """Give any warning that was held back, and hold back no more.
+
+        If the model `is_noisy`, later rounds will yield no more than those so far, and are judged so.
+        """
         self._is_quiet = False
+        if is_noisy and len(self._rounds) >= _FEWEST_ROUNDS:
+            left = self._budget - self._rounds[-1].used
+            if self._runs_needed(by_yield=True) > _EARLY_MARGIN * left:
+                self._doubts = _DOUBTS
+            self._is_noisy = True
         self._warn_if_due()
 
     def _warn_if_due(self) -> None:
@@ -98,8 +108,7 @@ class Outlook:
         is_superseded = self._budget <= max(self._search.budgets[:-1], default=0)
         if self._has_warned or self._is_quiet or is_superseded:
             return
-        # One heavy draw can spoil a round's figures, so a second must agree, if rounds are many.
-        last, doubts = self._rounds[-1], 1 if len(self._rounds) < _FEWEST_ROUNDS else 2
+        last, doubts = self._rounds[-1], 1 if len(self._rounds) < _FEWEST_ROUNDS else _DOUBTS
         if self._doubts >= doubts and _EARLIEST * self._budget <= last.used < self._budget:
             self._has_warned = True
             tell(
@@ -161,7 +170,7 @@ class Outlook:
         efficiency = _USUAL_EFFICIENCY
         if self._efficiency is not None:
             efficiency = self._efficiency
-        elif len(recent) > 1 and (by_yield or last.power >= _NEARLY_UNTEMPERED):
+        elif len(recent) > 1 and (by_yield or self._is_noisy or last.power >= _NEARLY_UNTEMPERED):
             # A heavy draw lowers the count only until later rounds have followed it up.
             most = max(each.draws for each in recent)
             gain = (most - recent[0].draws) / (size * (len(recent) - 1))

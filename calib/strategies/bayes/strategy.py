@@ -95,6 +95,8 @@ def sample_posterior(
         if not averaging:
             single.locate(limit)
             noise = _noise_so_far(single, min(repeats, limit - search.used), meaning)
+        if noise.rough and meaning.kind == "real" and not smoother:
+            single.outlook.speak(is_noisy=True)
         single.seek_modes(limit, noise.of_residuals)
         if not averaging:
             is_stuck = smoother and _is_too_noisy(single, noise, meaning, limit)

@@ -58,6 +58,20 @@ def test_a_sampler_that_draws_only_at_the_end_is_judged_by_the_yield_that_it_exp
     assert follow(lambda used: max(used - 1200, 0) / 100, efficiency=0.01)[1] == [400]
 
 
+@pytest.mark.parametrize("is_noisy", [False, True])
+def test_noise_makes_a_low_yield_count_while_tempering_goes_on(is_noisy):
+    told = []
+    outlook = Outlook(
+        SimpleNamespace(used=0, budgets=(2000,), trace=lambda *_: 0, tell=told.append)
+    )
+    outlook.keep_quiet()
+    for used in range(50, 501, 50):
+        outlook.record(used, 2000, 2, 100, used / 5000)
+    outlook.speak(is_noisy)
+
+    assert len(told) == is_noisy
+
+
 def test_a_budget_that_has_been_raised_is_no_cause_for_a_warning():
     assert follow(lambda used: 0.01 * used, budgets=(2000, 20_000), budget=2000)[1] == []
 
