@@ -324,7 +324,8 @@ def _is_text(node: yaml.ScalarNode, path: _Path) -> bool:
     code = bool(_CODE.fullmatch(word)) and not _THOUSANDS.fullmatch(word)
     misread = code or bool(_TRUTH_WORD.fullmatch(word))
     # A vector's labels, and the keys among the parameters.
-    if inner[1:] == ("index", None) or (inner and inner[-1] == "" and inner[1:2] != ("value",)):
+    is_label = inner[1:] == ("index", None) or (inner[1:2] == ("group",) and len(inner) == 3)
+    if is_label or (inner and inner[-1] == "" and inner[1:2] != ("value",)):
         return word != "<<" and not _PLAIN_NUMBER.fullmatch(word) and _is_converted(node)
     if inner[1:] == (None,):
         # The months from 01 to 07 are a range, and YAML reads those as they are meant.

@@ -18,6 +18,7 @@ from calib.config import suitability
 from calib.config.components import ChosenModel, changed_model, dump, parse_model, parse_strategy
 from calib.config.earlier_stage import earlier_result
 from calib.config.parameters.building import build_parameters, free_names
+from calib.config.parameters.pairing import paired_constraints
 from calib.config.plan import MODEL_FUNCTION, Plan, Stage, StageGroup, StageInputs, sized
 from calib.config.prediction import written_prediction
 from calib.config.study import StageConfig, StudyConfig, every_stage, scales_in
@@ -34,7 +35,6 @@ from calib.config.targets.reading import Reading
 from calib.config.targets.selection import columns_in, selected
 from calib.errors import InputError, listed, suggest
 from calib.files import file_hash
-from calib.priors.expressions import Expression
 from calib.priors.space import Space
 from calib.problem.blueprint import Blueprint
 from calib.problem.model import Model, UserModel
@@ -103,7 +103,7 @@ class _Loader:
         self.notices += built.notices
         self.notices += suitability.name_warnings(blueprint.model, built.parameters)
         free = free_names(stage.free or top.free, built.parameters, blueprint.groups)
-        constraints = tuple(map(Expression, top.constraints))
+        constraints = paired_constraints(top.constraints, built.parameters)
         likelihood = stage.likelihood or top.likelihood or LikelihoodSettings()
         space = partial(Space, built.parameters, free, constraints)
         record = written if stage.targets else self.written
@@ -348,6 +348,8 @@ class _Planner:
         loader.notices += suitability.smoothness_warnings(stage)
         suitability.require_within_limits(stage)
         suitability.require_valid_timing(stage)
+        suitability.require_sound_hierarchy(stage)
+        loader.notices += suitability.hierarchy_warnings(stage)
         suitability.require_suited(stage)
         if named and not config.source:
             by_likelihood = likelihood.stated and not strategy.simulates_data

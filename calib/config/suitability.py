@@ -3,12 +3,14 @@
 A function named `require_…` raises an InputError. One named `…_warnings` returns sentences.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from calib import catalog, limits
 from calib.config.earlier_stage import EarlierResult
+from calib.config.parameters import parents
 from calib.config.plan import Stage
 from calib.config.targets.ranges import range_advice
 from calib.errors import InputError, listed, suggest
@@ -42,7 +44,9 @@ def require_within_limits(stage: Stage) -> None:
 def require_suited(stage: Stage) -> None:
     """Refuse a stage whose strategy cannot run on its problem, and name those that can."""
     problem = stage.problem()
-    if not isinstance(stage.strategy, EarlierResult) and problem.space.constraints:
+    if not isinstance(stage.strategy, EarlierResult) and (
+        problem.space.constraints or problem.space.conditional.any()
+    ):
         # Drawing raises an error if the constraints allow next to nothing.
         problem.space.sample(np.random.default_rng(0), 1)
     if reason := stage.strategy.unsuited(problem):
@@ -83,6 +87,39 @@ def require_valid_timing(stage: Stage) -> None:
             raise InputError(
                 f"align: a stretch must be above 0, but {timing.stretch} can be {least:g}."
             )
+
+
+def require_sound_hierarchy(stage: Stage) -> None:
+    """Refuse priors whose arguments can be invalid, and a posterior that ignores a held child."""
+    if any(each.conditional for each in stage.parameters):
+        parents.require_valid_arguments(space := stage.problem().space)
+        if _reads_prior_density(stage):
+            parents.require_no_held_children(space)
+
+
+def hierarchy_warnings(stage: Stage) -> list[str]:
+    """Warn of draws with invalid arguments, and of a fit on which pooling has no effect."""
+    if not any(each.conditional for each in stage.parameters):
+        return []
+    space = stage.problem().space
+    warnings = parents.invalid_draw_warnings(space)
+    if stage.main and stage.strategy.reuses == "start" and space.conditional.any():
+        children = parents.titles(itertools.compress(space.free, space.conditional))
+        warnings.append(
+            f"{stage.strategy_name} uses only the bounds and the scale of a prior, so {children} "
+            "is neither pooled nor smoothed, and a parameter that only priors name is not "
+            "estimated. For that, use bayes."
+        )
+    return warnings
+
+
+def _reads_prior_density(stage: Stage) -> bool:
+    """Whether a stage may give a posterior. A strategy of the user's own is assumed to."""
+    strategy = stage.strategy
+    if isinstance(strategy, EarlierResult):
+        return False
+    samples = strategy.simulates_data or strategy.reuses in ("weights", "training")
+    return samples or strategy.uses_errors or stage.strategy_name not in catalog.entries("strategy")
 
 
 def unused_error_warnings(stages: list[Stage]) -> list[str]:

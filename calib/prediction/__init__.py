@@ -9,6 +9,7 @@ same seeds, so that differences between scenarios are paired.
 | `calibration.py` | What a prediction takes from the finished study |
 | `parameter_draws.py` | Draws the parameter sets |
 | `scenarios.py` | Applies each scenario's changes to the model and the parameters |
+| `children.py` | Draws new groups and steps, and moves a hierarchy with a scenario's changes |
 | `runs.py` | Simulates the scenarios, and pairs their runs |
 | `summaries.py` | Intervals, differences, and the parameters that drive them |
 | `economics.py` | Cost-effectiveness |

@@ -11,9 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from calib.arrays import Floats, Ints
+from calib.arrays import Bools, Floats, Ints
+from calib.config.parameters.parents import titles
 from calib.engine.ledger.rows import parameter_heading
 from calib.errors import InputError, listed
+from calib.prediction.children import draw_children, parents_first
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space
@@ -113,7 +115,7 @@ def draw_parameters(
         columns = {name: values[rows] for name, values in _columns(table, calibrated).items()}
     names = [each.name for each in parameters if each.name in uncertain]
     if names:
-        columns |= {name: np.empty(count) for name in names}
+        columns |= {name: np.zeros(count) for name in names}
         _fill_from_priors(columns, names, parameters, constraints, for_priors)
     held = [
         each.name
@@ -154,30 +156,47 @@ def _fill_from_priors(
 ) -> None:
     """Fill the columns of these `names`, and draw again in each row that breaks a constraint.
 
-    The calibrated values in a row stay, so that the posterior is not reweighted.
+    The calibrated values in a row stay, so that the posterior is not reweighted. A prior that names
+    other parameters takes their values in that row.
     """
-    priors, whole = Space(parameters, names), unconstrained_space(parameters, columns.keys())
+    children = [
+        each for each in parents_first(parameters) if each.conditional and each.name in names
+    ]
+    roots = sorted(set(names) - {each.name for each in children})
+    priors, whole = Space(parameters, roots), unconstrained_space(parameters, columns.keys())
     affected = {*names, *(each.name for each in parameters if each.expression)}
     rules = [
         constraint
         for constraint in constraints
         if any(name.replace("'", "") in affected for name in constraint.names)
     ]
+
+    def fill(part: Ints) -> Bools:
+        """Draw these rows, and say which of them are allowed."""
+        if roots:
+            values = priors.complete(priors.sample(rng, len(part)))
+            for name in roots:
+                columns[name][part] = values[:, priors.all_names.index(name)]
+        points = np.column_stack([columns[name][part] for name in whole.names])
+        allowed = draw_children(whole, points, children, rng)
+        for each in children:
+            columns[each.name][part] = points[:, whole.names.index(each.name)]
+        values = whole.complete(points) if rules else points
+        return np.asarray(
+            np.all([allowed, *(whole.compute(rule, values) for rule in rules)], axis=0)
+        )
+
     rows = np.arange(len(columns[names[0]]))
     for _ in range(_MOST_TRIES):
-        for part in np.array_split(rows, math.ceil(len(rows) / ROWS_AT_ONCE)):
-            values = priors.complete(priors.sample(rng, len(part)))
-            for name in names:
-                columns[name][part] = values[:, priors.all_names.index(name)]
-        if not rules:
+        parts = np.array_split(rows, math.ceil(len(rows) / ROWS_AT_ONCE))
+        if not len(rows := rows[~np.concatenate([fill(part) for part in parts])]):
             return
-        values = whole.complete(np.column_stack([columns[name][rows] for name in whole.names]))
-        rows = rows[~np.all([whole.compute(rule, values) for rule in rules], axis=0)]
-        if not len(rows):
-            return
+    demands = [f"meets the constraints {'; '.join(each.text for each in rules)}"] if rules else []
+    if children:
+        demands.append(f"gives the prior of {titles(children)} valid arguments")
     raise InputError(
-        f"predict.parameters: for some calibrated sets, none of {_MOST_TRIES:,} draws meets the "
-        f"constraints {'; '.join(each.text for each in rules)}. Change the priors."
+        f"predict.parameters: for some calibrated sets, none of {_MOST_TRIES:,} draws "
+        f"{' and '.join(demands)}. Change the priors."
     )
 
 

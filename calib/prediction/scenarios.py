@@ -17,12 +17,16 @@ from calib import limits
 from calib.arrays import Floats, Ints
 from calib.config.components import changed_model
 from calib.config.parameters.building import build_parameters
+from calib.config.parameters.lengthening import prior_signature
+from calib.config.parameters.pairing import paired_constraints
+from calib.config.parameters.parents import titles
 from calib.config.parameters.shorthands import as_number, is_number, unpacked
 from calib.config.plan import sized
 from calib.config.prediction import MODEL, PredictSettings, names_a_model
 from calib.config.study import scales_in
 from calib.errors import InputError, listed, nearest_name, suggest
 from calib.prediction.calibration import Calibration
+from calib.prediction.children import followers, moved_with_parents
 from calib.prediction.parameter_draws import (
     ROWS_AT_ONCE,
     ParameterDraws,
@@ -90,7 +94,7 @@ def plan_scenarios(
         calibration.result,
         parameters,
         uncertain=uncertain,
-        constraints=main.constraints,
+        constraints=paired_constraints(calibration.config.constraints, parameters),
         count=settings.draws,
         rng=np.random.default_rng([settings.seed, 1]),
     )
@@ -123,7 +127,7 @@ def plan_scenarios(
                 changed=keys,
             )
         try:
-            scenarios.append(_with_changes(scenario, changes, settings.draws))
+            scenarios.append(_with_changes(scenario, changes, settings.draws, calibration.notices))
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
     return draws, unchanged, scenarios
@@ -170,6 +174,16 @@ def _parameters(
         or (each.vector and each.vector.name in settings.parameters)
         or name not in before
     }
+    # A vector that only grows keeps the calibrated values of the elements that it had.
+    grown = {each.vector for name, each in after.items() if each.vector and name not in before}
+    redeclared -= {
+        name
+        for name in redeclared & before.keys()
+        if after[name].vector in grown
+        and prior_signature(after[name]) == prior_signature(before[name])
+        and prior_signature(before[name])
+        and not (after[name].joint or after[name].conditions)
+    }
     calibration.notices.extend(each for each in built.notices if each not in of_study.notices)
     fitted = [name for name in redeclared & best.keys() if name not in before or before[name].prior]
     if fitted:
@@ -179,9 +193,22 @@ def _parameters(
         )
     if lost := [name for name in main.free if name not in after]:
         raise InputError(f"With these settings the model has no {listed(lost)}, which was fitted.")
+    altered = [
+        name
+        for name in redeclared & before.keys()
+        if after[name].prior or after[name].value != before[name].value
+    ]
+    if unmoved := [each for each in followers(built.parameters, altered) if each.name in best]:
+        calibration.notices.append(
+            f"predict.parameters changes what the prior of {titles(unmoved)} names, but the "
+            "calibrated values stay as they are. To move them too, make the change in a scenario."
+        )
+    new = {each for each in grown if before.keys().isdisjoint(each.names)}
     untouched = [name for name in before if name not in redeclared and name not in best]
     for name in sorted(redeclared - before.keys()):
-        if similar := nearest_name(name, untouched, _SIMILAR):
+        if after[name].vector not in grown - new and (
+            similar := nearest_name(name, untouched, _SIMILAR)
+        ):
             calibration.notices.append(
                 f"predict.parameters adds {name!r}, and leaves the study's {similar!r} as it is. "
                 "Check that this is no slip."
@@ -206,7 +233,9 @@ def _as_calibrated(parameter: Parameter, calibration: Calibration) -> Parameter:
     return parameter
 
 
-def _with_changes(before: Scenario, given: Mapping[str, Any], count: int) -> Scenario:
+def _with_changes(
+    before: Scenario, given: Mapping[str, Any], count: int, notices: list[str]
+) -> Scenario:
     """Apply what a config says of a scenario's parameters to each of `count` draws."""
     allows_new = isinstance(before.model, UserModel)
     changes = _read_changes(given, before.parameters, before.blueprint.groups, allows_new)
@@ -236,8 +265,28 @@ def _with_changes(before: Scenario, given: Mapping[str, Any], count: int) -> Sce
         columns=columns,
         changed=[*before.changed, *changes],
     )
+    if children := followers(before.parameters, changes):
+        scenario = _with_followers(before, scenario, children, count)
+        notices.append(
+            f"Scenario {before.name} moves {titles(children)} too, whose prior names what it "
+            "changes. Each value keeps its quantile under that prior."
+        )
     _require_valid_values(scenario, count)
     return scenario
+
+
+def _with_followers(
+    before: Scenario, after: Scenario, children: Sequence[Parameter], count: int
+) -> Scenario:
+    """Move each of these children, in turn, with the parents that the scenario has changed."""
+    columns = {**after.columns, **{each.name: np.zeros(count) for each in children}}
+    after = replace(after, columns=columns)
+    for draws in _blocks(count):
+        unchanged = before.space, before.values(draws)
+        for each in children:
+            changed = after.space, after.values(draws)
+            columns[each.name][draws] = moved_with_parents(each, unchanged, changed)
+    return after
 
 
 def _blocks(count: int) -> list[Ints]:

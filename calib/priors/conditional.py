@@ -186,6 +186,11 @@ class Conditioned:
         low, high = np.maximum(low, self.low), np.minimum(high, self.high)
         return (np.ceil(low), np.floor(high)) if self.prior.discrete else (low, high)
 
+    @property
+    def has_valid_shapes(self) -> Bools:
+        """Where the shapes are within their family's domain."""
+        return np.asarray(~np.isnan(self.prior.source.support(*self.shapes)[0]))
+
     @cached_property
     def valid(self) -> Bools:
         """Where the arguments make a distribution."""
@@ -195,6 +200,17 @@ class Conditioned:
             if len(self.placing) == 1:
                 valid = valid & (self.loc % 1 == 0)
         return np.asarray(valid)
+
+    def centre(self) -> tuple[Floats, str]:
+        """The mean, or the median of a prior that is lognormal, cut off or without a mean.
+
+        The second result says which it is.
+        """
+        if not (self.prior.is_log or self.prior.truncated):
+            means = self.loc + self.scale * self.prior.source.mean(*self.shapes)
+            if np.isfinite(means).all():
+                return np.asarray(means), "mean"
+        return self.from_scores(np.zeros(np.shape(self.valid))), "median"
 
     def allows(self, values: Floats) -> Bools:
         """Where the arguments are valid, and the values are within the support."""

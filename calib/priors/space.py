@@ -10,6 +10,7 @@ import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 from calib.errors import InputError, listed, suggest
+from calib.priors.conditional import ConditionalPrior, Conditioned
 from calib.priors.constraint_transform import ConstraintTransform
 from calib.priors.dependence import ROUNDING, free_shares, held_limits, joint_blocks, ordered_blocks
 from calib.priors.expressions import Expression
@@ -73,6 +74,8 @@ class Space:
         self.categorical = np.array([bool(each.choices) for each in self.free], dtype=bool)
         self._check_expressions()
         order = self._parents_first()
+        self.parents_first = tuple(self.all_names[column] for column in order)
+        """The parameters that name others, each after those that it names."""
         self._derivations = tuple(parameters[at] for at in order if parameters[at].expression)
         self.derived = (*(parameters[each.last] for each in self._shares), *self._derivations)
         self._fixed = {
@@ -170,6 +173,15 @@ class Space:
     def location_scale_groups(self) -> Sequence[LocationScaleGroup]:
         """The `conditional` columns whose parents set only a location or a scale, parents first."""
         return self.hierarchy.location_scale_groups(self._underived) if self.hierarchy else ()
+
+    @cached_property
+    def parents(self) -> Bools:
+        """Which free parameters some `conditional` one's prior reads, even through derived ones."""
+        priors = self.hierarchy.priors.values() if self.hierarchy else ()
+        named = (each for prior in priors for each in prior.expressions.values())
+        return np.isin(
+            self._free_columns, [*self.hierarchy.read_by(named)] if self.hierarchy else []
+        )
 
     @property
     def restricted(self) -> bool:
@@ -275,6 +287,7 @@ class Space:
             found, drawn = found + len(allowed), drawn + len(points)
             if not found and drawn >= _DRAWS_BEFORE_GIVING_UP:
                 rules = [each.text for each in self.constraints] or ["finite derived values"]
+                rules += ["valid arguments of priors"] if self.conditional.any() else []
                 raise InputError(
                     f"None of {drawn:,} draws from the priors meets the constraints: "
                     f"{'; '.join(rules)}. Widen the priors or loosen a constraint."
@@ -415,6 +428,18 @@ class Space:
             named[name] = parameter.decode(numbers) if parameter.choices else numbers
         return np.broadcast_to(expression(named), len(values))
 
+    def given(self, prior: ConditionalPrior, values: Floats) -> Conditioned:
+        """A prior at its parents' values in each row of `values`, which has every parameter."""
+        computed = {
+            key: self.compute(each, values).astype(float) for key, each in prior.expressions.items()
+        }
+        return prior.given({**prior.arguments, **computed})
+
+    def named_by(self, parameter: Parameter) -> set[str]:
+        """The parameters that another's expression or prior names, as `all_names` spells them."""
+        names = (name for each in parameter.inputs for name in each.names)
+        return {self.all_names[self._column[name]] for name in names}
+
     def _check_expressions(self) -> None:
         derivations = [each.expression for each in self.parameters if each.expression]
         for expression in (*derivations, *self.constraints):
@@ -446,9 +471,7 @@ class Space:
     def _parents_first(self) -> list[int]:
         """The columns of the parameters that name others, each after those that it names."""
         needs = {
-            each.name: sorted(
-                self.all_names[self._column[name]] for one in each.inputs for name in one.names
-            )
+            each.name: sorted(self.named_by(each))
             for each in self.parameters
             if each.expression or each.conditional
         }

@@ -22,13 +22,24 @@ class Notice(NamedTuple):
 class Mark:
     """One layer of a panel.
 
-    `band` and `ranges` span from `y` to `upper`. `hline` uses only `y`, and `vline` only `x`.
-    Several `bars` in a panel stand side by side. `cloud` is many faint points. `image` shows `y`
-    as a matrix whose rows follow the panel's `y_ticks`.
+    `band` and `ranges` span from `y` to `upper`, and `spans` lie level, from `x` to `upper`.
+    `hline` uses only `y`, and `vline` only `x`. Several `bars` in a panel stand side by side.
+    `cloud` is many faint points. `image` shows `y` as a matrix whose rows follow the panel's
+    `y_ticks`.
     """
 
     kind: Literal[
-        "line", "steps", "points", "cloud", "bars", "band", "ranges", "hline", "vline", "image"
+        "line",
+        "steps",
+        "points",
+        "cloud",
+        "bars",
+        "band",
+        "ranges",
+        "spans",
+        "hline",
+        "vline",
+        "image",
     ]
     x: ArrayLike = ()
     y: ArrayLike = ()

@@ -12,6 +12,8 @@ import pandas as pd
 from calib import catalog
 from calib.errors import listed
 from calib.priors import univariate
+from calib.priors.conditional import ConditionalPrior
+from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.problem.blueprint import Fit, StageResult
 from calib.problem.checks import Check, failed
@@ -189,12 +191,29 @@ def _prior(parameter: Parameter) -> str:
     if parameter.choices:
         return f"one of {listed(map(str, parameter.choices), 20)}"
     vector, notes = parameter.vector, []
+    if prior := parameter.conditional:
+        return _conditional(prior)
     if parameter.joint:
         kind = "Dirichlet prior" if vector and vector.shares else "prior"
         notes.append(f"margin of a joint {kind}")
     if vector and vector.smooth:
         notes.append(f"steps of sd {vector.smooth:g}")
     return "; ".join([_named(parameter.prior), *notes]) if parameter.prior else ""
+
+
+def _conditional(prior: ConditionalPrior) -> str:
+    """Describe a prior that names other parameters, as it was written."""
+    parts = [prior.text]
+    if prior.is_step:
+        parts = [f"{prior.text}, from {prior.expressions['loc'].bare_name}"]
+    if prior.rounded:
+        parts.append("whole numbers")
+    for key, words in (("low", "at least"), ("high", "at most")):
+        if (bound := prior.arguments.get(key)) is not None:
+            parts.append(
+                f"{words} {bound.text if isinstance(bound, Expression) else f'{bound:.4g}'}"
+            )
+    return ", ".join(parts)
 
 
 def _named(prior: univariate.Prior) -> str:

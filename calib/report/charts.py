@@ -198,6 +198,8 @@ def _draw_mark(axes: Axes, mark: Mark) -> Any:
             return axes.fill_between(x, y, upper, color=colour, alpha=0.22, lw=0)
         case "ranges":
             return axes.vlines(x, y, upper, color=colour, lw=2, alpha=0.7)
+        case "spans":
+            return axes.hlines(y, x, upper, color=colour, lw=2, alpha=0.7)
         case "hline" | "vline":
             rule = axes.axhline if mark.kind == "hline" else axes.axvline
             places = np.atleast_1d(y if mark.kind == "hline" else x)

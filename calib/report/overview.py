@@ -1,5 +1,6 @@
 """Describes what every report shows, whatever the model and the strategy."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -29,6 +30,10 @@ def describe(
 ) -> Findings:
     """Describe the fit to the targets and the course of the search."""
     free = {name for stage in fit.stages for name in stage.problem.space.names if name in best}
+    if fit.main.outcome.posterior is not None:
+        # A hierarchy or a walk ties its elements together, so they are not free to fit anything.
+        space = fit.main.problem.space
+        free -= set(itertools.compress(space.names, space.conditional))
     targets = {name for stage in fit.stages for name in stage.problem.targets.names}
     warnings = []
     if len(free) > len(targets):

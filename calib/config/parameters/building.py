@@ -1,6 +1,7 @@
 """Builds a stage's parameters from the model's own, the config's, and what earlier stages found."""
 
 import fnmatch
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,12 +11,10 @@ import numpy as np
 
 from calib import limits
 from calib.config.parameters.declarations import FROM_KEY, Declaration, DeclaredParameters
-from calib.config.parameters.distributions import (
-    names_a_distribution,
-    parse_distribution,
-)
+from calib.config.parameters.distributions import names_a_distribution, parse_distribution
 from calib.config.parameters.named_arguments import parse_named
 from calib.config.parameters.pairing import paired
+from calib.config.parameters.parents import doubtful_declarations, require_unbroken_walks
 from calib.config.parameters.posterior_as_prior import EarlierPosterior, open_posterior
 from calib.config.parameters.r_conventions import order_remark
 from calib.config.parameters.shorthands import folder_of
@@ -57,7 +56,10 @@ def build_parameters(
     )
     set_by_level = [builder.declare(level) for level in levels]
     parameters = _with_margins(_starting_in_order(paired(list(builder.parameters.values()))))
-    notices = list(dict.fromkeys(builder.notices))
+    notices = builder.notices
+    if any(each.conditional for each in parameters):
+        require_unbroken_walks(parameters)
+        notices += doubtful_declarations(parameters)
     return BuiltParameters(parameters, frozenset(set_by_level[-1]), builder.files, notices)
 
 
@@ -127,6 +129,10 @@ class _ParameterBuilder:
             self.parameters.update(zip(names, built, strict=True))
             if declaration.start is not None or declaration.value is not None:
                 valued.update(names)
+        texts = (each.prior for _, each in entries if isinstance(each.prior, str))
+        has_pi = "pi" in self.parameters or "pi" in self._vectors
+        if has_pi and any(re.search(r"(?<![`.])\bpi\b(?![`\[])", text) for text in texts):
+            self.notices.append("In a prior, pi is 3.14159. For the parameter, write `pi`.")
         self._refuse_unknown()
         return valued
 

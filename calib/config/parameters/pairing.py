@@ -36,22 +36,28 @@ def paired(parameters: Sequence[Parameter]) -> list[Parameter]:
     return resolved
 
 
-def paired_constraint(constraint: Expression, parameters: Sequence[Parameter]) -> list[Expression]:
-    """A constraint for each element of the vectors that it names whole, or else itself."""
+def paired_constraints(
+    texts: Sequence[str], parameters: Sequence[Parameter]
+) -> tuple[Expression, ...]:
+    """Read constraints. One that names whole vectors holds for each of their elements."""
     vectors = {each.vector.name: each.vector for each in parameters if each.vector}
-    if not (named := [vectors[name] for name in constraint.ordered_names if name in vectors]):
-        return [constraint]
-    finest = max(named, key=lambda each: len(each.labels))
-    try:
+    constraints = []
+    for constraint in map(Expression, texts):
+        if not (named := [vectors[name] for name in constraint.ordered_names if name in vectors]):
+            constraints.append(constraint)
+            continue
+        finest = max(named, key=lambda each: len(each.labels))
         pairs = {each.name: _counterparts(finest, each) for each in named}
-        if short := [each for each in named if len(pairs[each.name]) < len(finest.labels)]:
-            raise _mismatch(finest, short[0])
-    except InputError as error:
-        raise InputError(f"constraints: {constraint.text}: {error}") from None
-    return [
-        constraint.renamed({name: own[element] for name, own in pairs.items()})
-        for element in finest.names
-    ]
+        if short := [name for name, own in pairs.items() if len(own) < len(finest.labels)]:
+            raise InputError(
+                f"constraints: in {constraint.text!r}, vectors pair by their labels, but "
+                f"{finest.name} and {short[0]} have different ones. Name their elements."
+            )
+        constraints += [
+            constraint.renamed({name: own[element] for name, own in pairs.items()})
+            for element in finest.names
+        ]
+    return tuple(constraints)
 
 
 def _named(parameter: Parameter) -> set[str]:

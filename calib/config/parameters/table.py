@@ -1,6 +1,7 @@
 """Reads a spreadsheet of parameters, which has a row for each, into declarations."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
@@ -11,14 +12,22 @@ import pandas as pd
 
 from calib import limits
 from calib.config.parameters import elicitation
+from calib.config.parameters.named_arguments import parse_named
 from calib.errors import InputError, listed
+from calib.priors.expressions import Expression
 from calib.tables import cell_error, read_table
 from calib.tables.grid import source_name
 from calib.tables.headers import key
 
 _NUMBERS = ("low", "high", "mean", "median", "mode", "sd", "interval_low", "interval_high", "level")
 _TEXTS = ("prior", "index", "interval", "choices", "derive", "ordered", "log", "integer")
-_NUMBER_OR_TEXT = ("value", "start")
+_NUMBER_OR_TEXT = ("value", "start", "walk")
+_MAY_NAME_PARAMETERS = ("low", "high", "mean", "sd")
+"""The columns of numbers in which a cell may also be an expression in the table's parameters."""
+_SHAPES = ("size", "group")
+"""These headings often mean something else, such as a trial's size. So they count only in a table
+that has a walk, or a prior that names a parameter.
+"""
 _ALIASES = {
     "name": ("parameter", "param", "parameter_name", "variable"),
     "prior": ("distribution", "dist", "family"),
@@ -52,17 +61,28 @@ def read_parameters(source: Path | pd.DataFrame) -> dict[str, dict[str, Any]]:
     limits.check(source_name(source), len(table), limits.PARAMETERS, "parameters")
     declared: dict[str, dict[str, Any]] = {}
     spellings: dict[str, str] = {}
+    columns = {*_NUMBERS, *_TEXTS, *_NUMBER_OR_TEXT}
+    if _has_hierarchy(table):
+        table = table.rename(columns=lambda each: key(each) if key(each) in _SHAPES else each)
+        columns.update(_SHAPES)
+    walks: dict[str, Any] = {}
     for row, cells in table.to_dict("index").items():
         own = {}
-        for column in cells.keys() & {*_NUMBERS, *_TEXTS, *_NUMBER_OR_TEXT}:
+        for column in cells.keys() & columns:
             try:
                 own[column] = _read_cell(column, cells[column])
             except ValueError as error:
                 raise cell_error(source, row, column, str(error)) from None
         own |= {column: value for (at, column), value in objects.items() if at == row}
         own = {column: own[column] for column in sorted(own) if own[column] is not None}
-        name = cells["name"]
+        name, group = cells["name"], own.pop("group", None)
         if "index" in own:
+            # A walk goes on through the rows below the one that states it.
+            if "walk" in own:
+                walks[name] = own["walk"]
+            elif name in walks and not (own.keys() & {"value", "derive"} and "prior" not in own):
+                own["walk"] = walks[name]
+            own.pop("size", None)
             # A name that differs only in case or spacing, and adds a new label, is a typing error.
             first = spellings.setdefault(key(name).rstrip("."), name)
             is_new = first != name and name not in declared
@@ -72,6 +92,8 @@ def read_parameters(source: Path | pd.DataFrame) -> dict[str, dict[str, Any]]:
             if "index" not in vector:
                 raise cell_error(source, row, "name", f"{name!r} also has a row with no index.")
             vector["index"].append(own.pop("index"))
+            if group is not None:
+                vector.setdefault("group", {})[vector["index"][-1]] = group
             if "ordered" in own:
                 vector["ordered"] = own.pop("ordered")
             name = f"{name}[{vector['index'][-1]}]"
@@ -91,8 +113,56 @@ def _read(source: Path | pd.DataFrame) -> pd.DataFrame:
     """Read the table, and refuse a totals row or a heading that seems misspelt."""
     kinds = dict.fromkeys(_NUMBERS, "number") | dict.fromkeys(_TEXTS, "text")
 
-    optional = kinds | dict.fromkeys(_NUMBER_OR_TEXT, "auto")
-    table = read_table(source, {"name": "text"}, optional=optional, others="text", aliases=_ALIASES)
+    def read(mixed: Sequence[str]) -> pd.DataFrame:
+        optional = kinds | dict.fromkeys((*_NUMBER_OR_TEXT, *mixed), "auto")
+        return read_table(
+            source, {"name": "text"}, optional=optional, others="text", aliases=_ALIASES
+        )
+
+    try:
+        table = read(())
+    except InputError:
+        mixed = []
+        with suppress(InputError):
+            mixed = _naming_columns(read(_MAY_NAME_PARAMETERS))
+        # Text that names no parameter is a slip, which the first error describes.
+        if not mixed:
+            raise
+        table = read(mixed)
+    _refuse_slips(source, table, list(kinds))
+    return table
+
+
+def _naming_columns(table: pd.DataFrame) -> list[str]:
+    """Find the columns of numbers that have an expression in the table's own parameters."""
+    known = set(table["name"])
+
+    def names_parameters(cell: Any) -> bool:
+        with suppress(InputError):
+            names = Expression(cell).names if isinstance(cell, str) else set()
+            return bool(names) and all(known & {each, each.partition("[")[0]} for each in names)
+        return False
+
+    return [
+        each for each in _MAY_NAME_PARAMETERS if any(map(names_parameters, table.get(each, ())))
+    ]
+
+
+def _has_hierarchy(table: pd.DataFrame) -> bool:
+    """Whether any row walks, or has a prior that names a parameter."""
+    if _naming_columns(table) or any(
+        pd.notna(each) and each != "" for each in table.get("walk", ())
+    ):
+        return True
+    for text in table.get("prior", ()):
+        with suppress(InputError):
+            if parse_named(text):
+                return True
+    return False
+
+
+def _refuse_slips(source: Path | pd.DataFrame, table: pd.DataFrame, kinds: Sequence[str]) -> None:
+    """Refuse a totals row, a heading that seems misspelt, and a table without any known column."""
     if len(table) > 2 and re.fullmatch(r"(?i)(grand )?total|sum", table["name"].iloc[-1]):
         numbers = table.select_dtypes("number")
         last = numbers.iloc[-1].dropna()
@@ -100,7 +170,8 @@ def _read(source: Path | pd.DataFrame) -> pd.DataFrame:
             raise cell_error(source, table.index[-1], "name", "this is a totals row. Delete it.")
     known = ["name", *kinds, *_NUMBER_OR_TEXT]
     for header in table.columns.difference(known):
-        for column in known:
+        # A column of notes may well resemble the word walk.
+        for column in (each for each in known if each != "walk"):
             spellings = [column, *_ALIASES.get(column, ())]
             misspelt = column not in table and (
                 get_close_matches(key(header), [column], cutoff=0.8)
@@ -119,7 +190,6 @@ def _read(source: Path | pd.DataFrame) -> pd.DataFrame:
             f"A table of parameters needs columns such as low and high, or prior. It has "
             f"{listed(table.columns)}."
         )
-    return table
 
 
 def _without_objects(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[tuple[int, str], Any]]:
@@ -147,7 +217,7 @@ def _read_cell(column: str, cell: Any) -> Any:
         if pd.isna(cell):
             return None
         return int(cell) if column in _NUMBER_OR_TEXT and float(cell).is_integer() else float(cell)
-    if not cell or (cell.lower() in _MISSING and column not in ("index", *_NUMBER_OR_TEXT)):
+    if not cell or (cell.lower() in _MISSING and column not in ("index", "value", "start")):
         return None
     if column in ("log", "integer"):
         if (word := cell.lower().removesuffix(".0")) not in _TRUTHS:
@@ -165,11 +235,12 @@ def _read_cell(column: str, cell: Any) -> Any:
         return [_typed(each.strip(" '\"")) for each in cell.strip("[]").split(separator)]
     # A number with separators or a percent sign cannot be read safely among text.
     is_formatted = re.fullmatch(r"(?!0\d+$)[+-]?[\d\s.,']*\d[\s%]*", cell) and _typed(cell) == cell
-    if column in _NUMBER_OR_TEXT and is_formatted:
+    may_be_number = column in (*_NUMBER_OR_TEXT, *_MAY_NAME_PARAMETERS, "size")
+    if may_be_number and is_formatted:
         raise ValueError(f"{cell!r} is in a column with text. Write it plainly, as in 1234.5.")
-    if column == "index":
+    if column in ("index", "group"):
         return _typed(cell) if re.fullmatch(r"-?\d+", cell) else cell
-    if column in _NUMBER_OR_TEXT:
+    if may_be_number:
         return None if cell in ("NA", "NaN", "nan", "#N/A") else _typed(cell)
     return cell.lower() if column == "ordered" else cell
 
@@ -190,7 +261,7 @@ def _declaration(own: dict[str, Any]) -> dict[str, Any]:
     family = elicitation.family_of(own.get("prior"))
     if family == "fixed":
         return {"value": own.get("value", own.get("mean"))}
-    if "value" in own and own.keys() & {"prior", "low", "high", "choices"}:
+    if "value" in own and own.keys() & {"prior", "low", "high", "choices", "walk"}:
         if family in (None, "uniform", "loguniform") or own.keys() & {"mean", "median", "mode"}:
             role = "start"
         else:

@@ -14,6 +14,7 @@ import numpy as np
 from calib import limits
 from calib.config.parameters import distributions, named_arguments
 from calib.config.parameters.declarations import PER_ELEMENT, Declaration
+from calib.config.parameters.lengthening import lengthened
 from calib.config.parameters.shorthands import label_of
 from calib.errors import InputError, listed
 from calib.priors import univariate
@@ -68,7 +69,9 @@ def declared_vector(
         if members and len(members) != len(vector.labels):
             raise InputError(f"the earlier posterior has {len(members)} elements of it.")
         vector = replace(vector, smooth=declaration.smooth or (earlier and earlier.smooth) or None)
-        vector = _with_groups(vector, declaration.group)
+        vector = _with_groups(
+            vector, declaration.group, None if declaration.replaces_prior else earlier
+        )
         if declaration.walk is not None and (members or declaration.smooth or declaration.ordered):
             other = "ordered" if declaration.ordered else "joint prior" if members else "smooth"
             raise InputError(f"a walk ties each element to the one before, so it takes no {other}.")
@@ -88,6 +91,11 @@ def declared_vector(
             before = replace(renewed or base or Parameter(each), vector=vector)
             element = part.build(each, before, notices)
         built.append(replace(element, vector=vector))
+    if earlier and not (members or declaration.replaces_prior):
+        try:
+            built = lengthened(built, earlier)
+        except InputError as error:
+            raise InputError(f"parameters.{name}: {error}") from None
     starts = [each.start for each in built] if vector.shares else []
     stated = declaration.start is not None or declaration.value is not None
     if starts and stated and abs(sum(starts) - 1) > 1e6 * ROUNDING:
@@ -234,12 +242,13 @@ def _vector_shape(
     return vector
 
 
-def _with_groups(vector: Vector, given: Any) -> Vector:
-    """Give each element its group, from a list or from a dict by label."""
-    if given is None:
+def _with_groups(vector: Vector, given: Any, earlier: Vector | None) -> Vector:
+    """Give each element its group, from a list, or from a dict that adds to any `earlier` ones."""
+    kept = dict(zip(earlier.labels, earlier.groups, strict=False)) if earlier else {}
+    if given is None and not kept:
         return vector
-    if isinstance(given, dict):
-        by_text = {str(label): each for label, each in given.items()}
+    if given is None or isinstance(given, dict):
+        by_text = {str(label): each for label, each in (*kept.items(), *(given or {}).items())}
         if missing := [str(each) for each in vector.labels if str(each) not in by_text]:
             raise InputError(f"group has no entry for {listed(missing)}.")
         given = [by_text[str(label)] for label in vector.labels]

@@ -6,6 +6,7 @@ import pandas as pd
 from calib.arrays import Floats, Ints
 from calib.problem.findings import Chart, Findings, Mark, Panel, Section, Table
 from calib.report.posterior.sample import LEVELS, PriorAndPosterior
+from calib.report.posterior.vectors import describe_vectors
 from calib.report.summary_text import POSTERIOR_ESTIMATES, interval_text
 from calib.stats.weighted import weighted_mean, weighted_quantile, weighted_sd
 
@@ -47,13 +48,20 @@ def describe_marginals(sample: PriorAndPosterior, by_interest: Ints) -> Findings
         content.append(Table("Choices", cells))
         files["posterior_choices.csv"] = frame
         metrics |= {f"posterior_probability/{row[0]}/{row[1]}": row[2] for row in choices}
+    charts, charted = describe_vectors(sample)
+    content += charts
+    if len(by_interest) > _MOST_PANELS:
+        # Those charts stand for their elements, which would crowd out all the other parameters.
+        by_interest = by_interest[[name not in charted for name in sample.names(by_interest)]]
     shown = [column for column in sample.as_declared if column in by_interest[:_MOST_PANELS]]
     caption = "A panel spans the posterior and its surroundings, so a wide prior runs beyond it."
     if len(shown) < len(by_interest):
         caption += f" These are the {len(shown)} parameters that the data moved most."
-        content += _overview(sample, [column for column in numeric if column < sample.calibrated])
+        content += _overview(
+            sample, [at for at in numeric if at < sample.calibrated and at in by_interest]
+        )
     panels = [_panel(sample, column) for column in shown]
-    content.append(Chart("posterior", "Prior and posterior", panels, caption))
+    content += [Chart("posterior", "Prior and posterior", panels, caption)] if panels else []
     return Findings(metrics, headlines, sections=[Section("The posterior", content)], files=files)
 
 
@@ -96,7 +104,11 @@ def _shares(sample: PriorAndPosterior, column: int, edges: Floats) -> tuple[Floa
     whole = not parameter.joint or all(
         each.name in varied for each in sample.space.parameters if each.joint is parameter.joint
     )
-    if parameter.prior and column < sample.calibrated and whole and not sample.space.constraints:
+    space = sample.space
+    # Draws with invalid arguments are ruled out, which changes a parent's prior.
+    is_exact = whole and not (space.constraints or parameter.conditional)
+    is_exact &= column >= len(space) or not (space.parents & space.constrained)[column]
+    if parameter.prior and column < sample.calibrated and is_exact:
         before = np.diff(parameter.prior.cumulative(edges))
     else:
         before = np.histogram(sample.prior[:, column], edges)[0] / len(sample.prior)

@@ -6,6 +6,7 @@ import numpy as np
 
 from calib.arrays import Floats, Ints
 from calib.priors.parameters import Parameter
+from calib.priors.scores import unit_to_scores
 from calib.priors.space import Space
 from calib.problem.search import Posterior
 from calib.stats.chains import chain_effective_sizes
@@ -96,7 +97,7 @@ def _with_derived(space: Space, points: Floats) -> Floats:
 def _prior_draws(space: Space, rng: np.random.Generator) -> Floats:
     """Draw Latin hypercubes, whose margins are exact, at a cost that constraints cannot raise."""
     cells = np.tile((np.arange(_PRIOR_DRAWS)[:, None] + 0.5) / _PRIOR_DRAWS, len(space))
-    whole = space.from_unit(cells)
+    whole = space.roots_from_unit(cells)
     order = np.tile(np.arange(_PRIOR_DRAWS)[:, None], len(space))
     kept = []
     for _ in range(_PRIOR_ROUNDS):
@@ -104,6 +105,8 @@ def _prior_draws(space: Space, rng: np.random.Generator) -> Floats:
         points = np.take_along_axis(whole, rows, axis=0)
         for columns, block in space.blocks:
             points[:, columns] = block.from_unit(cells[rows[:, columns], 0])
+        if space.conditional.any():
+            points = space.with_children(points, unit_to_scores(cells[rows, 0]))
         kept.append(points[space.allowed(points)])
         if sum(map(len, kept)) >= _PRIOR_DRAWS:
             break

@@ -131,6 +131,7 @@ class Line(Strategy):
         """Find the pairs in which the row's parameter may be derived from the column's."""
         names = np.array(space.names)
         has_own_prior = np.array([each.joint is None for each in space.free])
+        has_own_prior &= ~space.conditional & ~space.parents
         derivable, usable = has_own_prior & ~space.discrete, ~space.categorical
         if self.derive:
             derivable &= names == self.derive

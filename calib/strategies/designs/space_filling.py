@@ -84,7 +84,7 @@ class Sobol(_Design):
         space = search.problem.space
         sequence = qmc.Sobol(len(space), bits=52, rng=search.rng)
         for count in _batch_sizes(search):
-            if count == 1 or space.constraints:
+            if count == 1 or space.constraints or space.constrained[space.conditional].any():
                 count = max(count, _SMALLEST_SOBOL_BATCH)
             with warnings.catch_warnings():
                 # Powers of two balance best, but any length covers the space well.

@@ -51,13 +51,11 @@ class Sensitivity(Strategy):
             )
             if min(len(base), len(other)) < count:
                 break
-            points = np.repeat(base[:, None], rows, axis=1)
-            for row, columns in enumerate(factors, 1):
-                points[:, row, columns] = other[:, columns]
+            points = _radial_design(space, base, other, factors, rows)
             # A base and its variations share their random numbers. The last row has its own.
             noise = 2 * (bases + np.arange(count))[:, None] + (np.arange(rows) > len(factors))
             batch = search.evaluate(
-                points.reshape(count * rows, -1),
+                points,
                 noise=noise.ravel() if problem.model.noisy else None,
             )
             done = len(batch) // rows
@@ -77,6 +75,23 @@ class Sensitivity(Strategy):
         return concluded(search, check, _describe(problem, sums, in_likelihood))
 
 
+def _radial_design(
+    space: Space, base: Floats, other: Floats, factors: list[list[int]], rows: int
+) -> Floats:
+    """Repeat each base point in so many `rows`, with one factor after another from `other`.
+
+    A parameter whose prior names others is varied by its score, which is independent of theirs.
+    """
+    base, other = (
+        np.where(space.conditional, space.child_scores(each), each) for each in (base, other)
+    )
+    design = np.repeat(base[:, None], rows, axis=1)
+    for row, columns in enumerate(factors, 1):
+        design[:, row, columns] = other[:, columns]
+    flat = design.reshape(len(base) * rows, -1)
+    return space.with_children(flat, flat)
+
+
 def _rows_per_base(problem: Problem) -> int:
     """Count a base point, its variations, and a noisy model's repeat."""
     return 1 + len(_factors(problem.space)) + int(problem.model.noisy)
@@ -90,7 +105,7 @@ def _changes_only_the_score(outputs: Floats, distances: Floats) -> Bools:
 
 def _factors(space: Space) -> dict[str, list[int]]:
     """Name what is varied at one time: a parameter, or all that are dependent in the prior."""
-    groups = [[column] for column in np.flatnonzero(~space.dependent).tolist()]
+    groups = [[column] for column in np.flatnonzero(~space.dependent | space.conditional).tolist()]
     factors = {}
     for columns in sorted([*groups, *(sorted(each.tolist()) for each, _ in space.blocks)]):
         vectors = [space.free[column].vector for column in columns]
@@ -246,6 +261,11 @@ def _describe(problem: Problem, sums: _JansenSums, in_likelihood: Bools) -> Find
     )
     if problem.space.blocks:
         text += " Parameters that depend on each other in the prior are varied and ranked as one."
+    if problem.space.conditional.any():
+        text += (
+            " In a hierarchy or a walk, a parameter moves those whose priors name it. Their own "
+            "effects are those of their deviations or steps."
+        )
     if problem.space.constraints:
         text += " Variations that break a constraint are left out, so the shares are approximate."
     columns = {key.replace("_", " ").capitalize(): table[key].tolist() for key in table}

@@ -173,7 +173,10 @@ def _on_edges(objective: Objective, point: Floats, neighbourhood: Neighbourhood 
     # `moved` would keep tied parameters within their limits, which are the very edges in question.
     nudged = np.clip(point + moves * coordinates.scale, space.low, space.high)
     beside = np.where(coordinates.tied, nudged, coordinates.moved(point, moves))
-    if (space.constraints or coordinates.tied.any()) and not space.allowed(beside).all():
+    has_edges = (
+        space.constraints or (coordinates.tied | space.conditional & space.constrained).any()
+    )
+    if has_edges and not space.allowed(beside).all():
         warnings.append("The best set is on the edge of a constraint. A better fit may lie beyond.")
     if neighbourhood and neighbourhood.failing:
         warnings.append(

@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from calib.arrays import Bools, Floats, Ints
 from calib.config.parameters.building import build_parameters, free_names
+from calib.config.parameters.pairing import paired_constraints
 from calib.config.plan import MODEL_FUNCTION, Plan
 from calib.config.study import StageConfig, StudyConfig, scales_in
 from calib.engine.backends.contract import Simulated
@@ -25,7 +26,6 @@ from calib.errors import CalibError, InputError, listed
 from calib.execution.folder import REUSED
 from calib.execution.run_tables import outputs_in, read_runs, with_targets
 from calib.files import file_hash, read_json, write_json
-from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
 from calib.priors.space import Space
 from calib.problem.model import is_external
@@ -267,7 +267,7 @@ def earlier_space(priors: Mapping[str, Any], plan: Plan, present: Space) -> Spac
         each if each.name in free or each.expression else held.get(each.name, each)
         for each in built.parameters
     ]
-    space = Space(parameters, free, tuple(map(Expression, top.constraints)))
+    space = Space(parameters, free, paired_constraints(top.constraints, parameters))
     if _kinds(space) != _kinds(present):
         raise UnknownPriors
     unit = np.random.default_rng(0).random((_PROBES, len(space)))
@@ -328,7 +328,9 @@ def _of_another_model(table: pd.DataFrame, origin: Origin, problem: Problem) -> 
     unusable = {
         f"vary {name}, which is no parameter here": table[name].notna().to_numpy()
         for name in origin.values
-        if name in table and name not in problem.space.all_names and name not in derived
+        if name in table
+        and name not in problem.space.all_names
+        and derived.isdisjoint((name, name.partition("[")[0]))
     }
     if "size" in table:
         unusable["have another size"] = table["size"].to_numpy() != problem.model.size

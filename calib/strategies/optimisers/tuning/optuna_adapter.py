@@ -15,6 +15,7 @@ from optuna.distributions import (
 from optuna.trial import TrialState
 
 from calib.arrays import Floats
+from calib.priors.scores import unit_to_scores
 from calib.priors.space import Space
 from calib.priors.univariate import Prior, Rounded, Uniform
 from calib.strategies.optimisers.objective import Trial
@@ -48,7 +49,9 @@ def points_of(space: Space, proposals: Sequence[Mapping[str, Any]]) -> Floats:
     values = np.array([[each[name] for name in space.names] for each in proposals], dtype=float)
     values = values.reshape(len(proposals), len(space))
     by_quantile = _by_quantile(space)
-    return np.where(by_quantile, space.from_unit(np.where(by_quantile, values, 0.5)), values)
+    unit = np.where(by_quantile, values, 0.5)
+    points = np.where(by_quantile, space.roots_from_unit(unit), values)
+    return space.with_children(points, unit_to_scores(unit))
 
 
 def proposals_of(space: Space, points: Floats) -> list[dict[str, Any]]:
