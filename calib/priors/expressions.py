@@ -5,7 +5,7 @@ import itertools
 import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -138,13 +138,20 @@ class Expression:
 
     def renamed(self, names: Mapping[str, str]) -> "Expression":
         """The same formula, with these of its names replaced."""
+        return Expression(self._text_with(names))
 
+    @cached_property
+    def pattern(self) -> str:
+        """Its text with numbers for names, which formulas share if they differ only in those."""
+        return self._text_with({name: str(at) for at, name in enumerate(self.ordered_names)})
+
+    def _text_with(self, names: Mapping[str, str]) -> str:
         def replaced(match: re.Match[str]) -> str:
             name = _written_name(match) or match[0]
             return f"`{names[name]}`" if name in names and name in self.names else match[0]
 
         # A word before a bracket is a function, though a parameter may have the same name.
-        return Expression(re.sub(rf"{_NAME.pattern}|\w+\b(?!\s*\()", replaced, self.text))
+        return re.sub(rf"{_NAME.pattern}|\w+\b(?!\s*\()", replaced, self.text)
 
     def __reduce__(self) -> tuple[type["Expression"], tuple[str]]:
         return Expression, (self.text,)

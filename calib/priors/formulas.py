@@ -19,9 +19,7 @@ from calib.priors.parameters import Parameter
 
 def pattern(argument: Argument) -> str:
     """What is left of an expression without its names. All numbers have the same pattern."""
-    if not isinstance(argument, Expression):
-        return ""
-    return argument.renamed({name: str(at) for at, name in enumerate(argument.ordered_names)}).text
+    return argument.pattern if isinstance(argument, Expression) else ""
 
 
 @dataclass(frozen=True, eq=False)

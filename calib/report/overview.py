@@ -1,6 +1,5 @@
 """Describes what every report shows, whatever the model and the strategy."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -30,13 +29,11 @@ def describe(
 ) -> Findings:
     """Describe the fit to the targets and the course of the search."""
     free = {name for stage in fit.stages for name in stage.problem.space.names if name in best}
-    if fit.main.outcome.posterior is not None:
-        # A hierarchy or a walk ties its elements together, so they are not free to fit anything.
-        space = fit.main.problem.space
-        free -= set(itertools.compress(space.names, space.conditional))
+    # In a posterior, a hierarchy or a walk keeps its elements from fitting just anything.
+    tied = 0 if fit.main.outcome.posterior is None else fit.main.problem.space.conditional.sum()
     targets = {name for stage in fit.stages for name in stage.problem.targets.names}
     warnings = []
-    if len(free) > len(targets):
+    if len(free) - tied > len(targets):
         warnings.append(
             f"There are more free parameters ({len(free)}) than targets "
             f"({len(targets)}). Many sets fit equally well, so a small error alone proves little."

@@ -79,6 +79,7 @@ def test_the_density_is_the_centred_one():
 
 FAMILIES = [
     ({"prior": "norm(mean=a, sd=2 * b)"}, lambda a, b, p: stats.norm(a, 2 * b)),
+    ({"prior": stats.logistic("a", scale="b")}, lambda a, b, p: stats.logistic(a, b)),
     ({"prior": "t(4, a, b)"}, lambda a, b, p: stats.t(4, a, b)),
     ({"prior": "t(a + 1, scale=np.sqrt(2))"}, lambda a, b, p: stats.t(a + 1, scale=2**0.5)),
     ({"prior": "lognorm(meanlog=a, sdlog=b)"}, lambda a, b, p: stats.lognorm(b, scale=np.exp(a))),

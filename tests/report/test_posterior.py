@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.signal import lfilter
 
+from calib.config.planner import make_plan
 from calib.priors import univariate
 from calib.priors.expressions import Expression
 from calib.priors.parameters import Parameter
@@ -14,6 +15,7 @@ from calib.priors.space import Space
 from calib.problem.findings import Chart, Table
 from calib.problem.problem import Problem
 from calib.problem.search import Posterior
+from calib.report.charts import draw
 from calib.report.page import Page, publish
 from calib.report.posterior.description import describe_posterior
 from calib.targets.distances import make_distance
@@ -215,3 +217,34 @@ def test_a_matrix_of_some_parameters_says_how_many_there_are():
     matrix = next(each for each in charts if each.name == "posterior_correlations")
 
     assert len(matrix.panels[0].x_ticks) == 30 and "30 of 40" in matrix.title
+
+
+def test_a_hierarchy_is_a_forest_plot_and_a_walk_a_band():
+    declared = {
+        "m": "norm(2, 0.1)",
+        "r": {"prior": "norm(m, 1)", "index": ["north", "south"]},
+        "rate": "exp(r)",
+        "w": {"prior": "norm(0, 1)", "index": list(range(2000, 2030)), "walk": 1},
+        "twice_w": "2 * w",
+    }
+    config = {"model": {"command": ["true"]}, "targets": {"y": 0}, "strategy": "random"}
+    space = make_plan(config | {"parameters": declared}).main.problem().space
+    findings = describe(space.parameters, space.sample(np.random.default_rng(0), 4000))
+    charts = {each.name: each for each in parts(findings, Chart)}
+
+    forest, derived = charts["posterior_hierarchy"].panels
+    assert forest.y_ticks == ["north", "south", "pooled mean"]
+    assert forest.marks[0].upper == pytest.approx([3.65, 3.65], abs=0.15)
+    assert (forest.marks[-2].x[0], forest.marks[-2].upper[0]) == pytest.approx(
+        (1.84, 2.16), abs=0.03
+    )
+    assert derived.marks[-1].x == pytest.approx(np.exp(forest.marks[-1].x), rel=1e-3)
+    walk, doubled = (each.marks[0] for each in charts["posterior_walk"].panels)
+    assert walk.x.tolist() == declared["w"]["index"]
+    assert walk.upper == pytest.approx(1.645 * np.sqrt(np.arange(1, 31)), rel=0.08)
+    assert doubled.upper == pytest.approx(2 * walk.upper)
+    assert [each.title for each in charts["posterior"].panels] == ["m"]
+    # These draws are the prior's, which the report must draw with the same dependence.
+    assert findings.metrics["trade_offs"] == 0
+    assert findings.metrics["uninformed_parameters"] == len(space)
+    assert draw(charts["posterior_hierarchy"]).startswith(b"\x89PNG")

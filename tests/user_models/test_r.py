@@ -239,3 +239,21 @@ def test_another_language_can_speak_the_documented_protocol(tmp_path):
     ).evaluations
 
     assert ledger["y"].equals(2 * ledger["x"])
+
+
+@pytest.mark.slow
+def test_r_gets_walks_hierarchies_and_derived_vectors_whole(run):
+    code = """
+    my.model <- function(p) {
+      stopifnot(identical(names(p$rate), c("north", "south")), length(p$w) == 4)
+      list(y = p$rate[["south"]] + p$w[4])
+    }
+    """
+    parameters = {
+        "r": {"prior": "norm(0, x)", "index": ["north", "south"]},
+        "rate": "exp(r)",
+        "w": {"prior": "norm(0, 1)", "size": 4, "walk": "x"},
+    }
+    result = run(code, parameters=parameters)
+    expected = np.exp(result.best["r[south]"]) + result.best["w[3]"]
+    assert result.fit["simulated"][0] == pytest.approx(expected)

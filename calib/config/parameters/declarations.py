@@ -179,6 +179,8 @@ class Declaration(Settings):
                 "this holds a Python object, which is not stored. Pass the parameters again, "
                 "as in calib.resume(out, model, parameters=...)"
             )
+        if (text := distributions.with_names_as_text(keys.get("prior"))) is not None:
+            keys["prior"] = text
         if is_result(keys.get("prior")):
             keys["from"] = keys.pop("prior")
         for key in keys.keys() & {*PER_ELEMENT, "index", "choices", "group"}:

@@ -157,6 +157,20 @@ def as_text(source: Any) -> str:
     return f"{name}({', '.join([*map(written, source.args), *named])})"
 
 
+def with_names_as_text(source: Any) -> str | None:
+    """Write a scipy distribution that was given names, as in `norm("mu", "tau")`, or give None."""
+    if not (hasattr(source, "dist") and hasattr(source, "kwds")):
+        return None
+    if not any(isinstance(each, str) for each in (*source.args, *source.kwds.values())):
+        return None
+
+    def written(value: Any) -> str:
+        return value if isinstance(value, str) else repr(np.asarray(value).tolist())
+
+    named = [f"{key}={written(value)}" for key, value in source.kwds.items()]
+    return f"{source.dist.name}({', '.join([*map(written, source.args), *named])})"
+
+
 def elements(source: Any) -> list[Any] | None:
     """Split a distribution whose arguments are arrays into one for each element, or give None."""
     try:

@@ -103,7 +103,8 @@ def parse_named(given: Any, even_numbers: bool = False) -> NamedPrior | None:
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise InputError(
             f"the arguments of {name} must be numbers, but {given!r:.200} names a parameter. Only "
-            "a family of one variable can, such as norm(mean, sd) or gamma(shape, scale=size)."
+            "a family of one variable can, such as norm(mean, sd). Derive correlated values as a "
+            "mean plus deviations, and shares as gamma variables over their sum."
         )
     keys = _keywords(family)
     if len(call.args) > len(keys):

@@ -64,7 +64,7 @@ def require_valid_arguments(space: Space) -> None:
 
 
 def require_no_held_children(space: Space) -> None:
-    """Refuse to draw a parent while its child is held, since the child's value is evidence on it."""
+    """Refuse to draw a parent while its child is held, since the held value is evidence on it."""
     if space.hierarchy and (held := space.hierarchy.held_children):
         children = listed([space.all_names[column] for column in held], 3)
         parents = listed([space.all_names[at] for at in sorted(set().union(*held.values()))], 3)

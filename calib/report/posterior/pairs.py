@@ -121,6 +121,9 @@ def _trade_offs(sample: PriorAndPosterior, change: PriorToPosterior) -> Ints:
     strength = np.abs(change.correlations)
     found = strength >= max(_TRADE_OFF, np.tanh(chance))
     found &= np.abs(change.correlations - change.prior_correlations) > 0.1
+    # A walk's neighbours move together in the prior. Data that loosen that tie make no trade-off.
+    tied = sample.space.conditional[:, None] | sample.space.conditional
+    found &= ~tied | (strength > np.sign(change.correlations) * change.prior_correlations)
     pairs = np.argwhere(np.triu(found, 1))
     return np.asarray(pairs[np.argsort(-strength[tuple(pairs.T)], kind="stable")])
 

@@ -16,7 +16,7 @@ from calib.stats.weighted import weighted_quantile
 
 _MOST_ROWS = 64
 """A hierarchy with more groups is drawn without their names, in the order of their medians."""
-_MOST_PANELS, _MOST_CHARTS = 12, 8
+_MOST_PANELS, _MOST_CHARTS = 24, 8
 _POOLED_DRAWS = 1000
 """The draws from which the interval of a pooled mean is taken."""
 
