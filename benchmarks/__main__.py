@@ -11,7 +11,7 @@ from benchmarks.harness import ROOT, Figure, Skip, number
 
 PAGE = ROOT / "docs" / "benchmarks.md"
 GROUPS = {
-    "Posteriors of slow models": ("emulators", "emulator_cost"),
+    "Posteriors of slow models": ("emulators", "emulator_hierarchies", "emulator_cost"),
     "Posteriors of stochastic models": ("neural", "neural_models"),
     "Posteriors from a likelihood": (
         "bayes_exact",
@@ -37,7 +37,7 @@ GROUPS = {
         "tables",
         "limits",
     ),
-    "Many workers and long runs": ("busy", "cluster", "kills"),
+    "Many workers and long runs": ("busy", "cluster", "kills", "resuming"),
 }
 TOPICS = [topic for group in GROUPS.values() for topic in group]
 

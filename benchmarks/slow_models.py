@@ -28,7 +28,7 @@ class Study:
     targets: Any
     more: dict[str, Any] = field(default_factory=dict)
 
-    def fit(self, strategy: str, budget: int, seed: int = 0, **given: Any) -> calib.Result:
+    def fit(self, strategy: str, budget: int | None, seed: int = 0, **given: Any) -> calib.Result:
         given = {"strategy": strategy, "budget": budget, "seed": seed, **self.more, **given}
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             return calib.calibrate(self.model, self.priors, self.targets, workers=0, **given)

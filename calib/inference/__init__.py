@@ -10,6 +10,7 @@
 | `averaging.py` | A view of a search in which each evaluation is the mean of several runs |
 | `metropolis.py` | The Metropolis step |
 | `tempering.py` | Tempered SMC, with interchangeable moves |
+| `centring.py` | A hierarchy's centred coordinates, in which those moves are made by turns |
 | `surrogate/` | The loop of the strategies with a surrogate, and Gaussian processes |
 | `replay.py`, `packing.py` | Let a resumed search skip its costly steps, whose results are stored |
 | `budget.py`, `designs.py` | Spending runs, and Latin hypercubes |

@@ -111,9 +111,7 @@ def submit_draws(
             places = draws_before[start : start + size + 1] - counted
             counted += int(places[-1])
             describe = partial(_record, proposal, recorded, scores[rows], int(places[-1]))
-            record: ProposalRecord | None = (
-                remember(search, ProposalRecord | None, describe) if costly else describe()
-            )
+            record = remember(search, ProposalRecord | None, describe) if costly else describe()
             results = search.submit(points[rows], draws=record)
             batches.append(PendingBatch(proposal, scores[rows], places, results))
         yield batches

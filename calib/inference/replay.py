@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
-from types import GenericAlias, UnionType
+from types import GenericAlias
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -16,7 +16,7 @@ from calib.problem.search import Memo, NamedArrays, Search
 T = TypeVar("T")
 
 
-def remember(search: Search, kind: type[T] | UnionType, compute: Callable[[], T]) -> T:
+def remember(search: Search, kind: object, compute: Callable[[], T]) -> T:
     """Give the result of `compute()`, which a replay reads from the study's folder instead.
 
     Either way the result is a copy, and `search.rng` is left as computing leaves it.

@@ -17,6 +17,7 @@ from typing import Protocol
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
+from calib.inference.centring import Centring, can_centre
 from calib.inference.metropolis import metropolis_step
 from calib.inference.particles import Particles
 from calib.priors.scores import to_points
@@ -37,6 +38,14 @@ _MOST_FIRST_DRAWS = 200
 """The number of batches to draw from the start in search of possible points."""
 _USUAL_EFFORT, _THOROUGH_EFFORT = 0.7, 3.5
 """How far particles move after resampling, in autocorrelation times."""
+_FEW_PARAMETERS = 8
+"""With fewer, and no hierarchy, resampling alone is enough to place thousands of particles."""
+_SETTLED, _MOST_TURNS = 0.15, 10
+"""Other thorough samples are moved until their `drift` is this small, in at most so many turns."""
+_CHANCE_DRIFT = 4.0
+"""Between two sound samples, a mean may differ by this over the root of their size, in sds."""
+_FORGOTTEN = 0.5
+"""Particles that correlate less than this with earlier ones give a fair test of those."""
 _MOST_FITTED = 600
 """A mixture is fitted to at most this many particles, or to 100 for each parameter."""
 _FAR = 2.5
@@ -108,6 +117,11 @@ class TemperedSample:
     log_likelihoods: Floats
     log_evidence: float
     """The log of the likelihood's mean over the prior, with 0 where a constraint is broken."""
+    drift: float | None = None
+    """About how many standard deviations the draws' distribution might still move with more steps.
+
+    It is measured only for a thorough sample of a hierarchy, or of many parameters.
+    """
 
     @cached_property
     def points(self) -> Floats:
@@ -143,14 +157,15 @@ def tempered_smc(
         log_likelihood: It is called some tens of times, each on about `count` points.
         count: The number of particles.
         start: The density to start from, which is the prior by default. See `starting_density`.
-        move: The Markov kernel, which is a `MixtureMove` by default.
+        move: The Markov kernel, by default a `MixtureMove`, or for a hierarchy an `InterwovenMove`.
         thorough: Whether to move the final particles until they are all but independent.
 
     Raises:
         Infeasible: If hardly any draw from the start is possible.
     """
     start = Mixture.prior(len(space)) if start is None else start
-    move = move or MixtureMove()
+    move = move or (InterwovenMove(space) if can_centre(space) else MixtureMove())
+    drift = None
     target = TemperedTarget(space, log_likelihood, start, temperature=0.0)
     particles, log_evidence = _first_particles(rng, target, count)
     for step in range(1, _MOST_TEMPERATURES + 1):
@@ -163,10 +178,56 @@ def tempered_smc(
         target = replace(target, temperature=1.0 if last else target.temperature + rise)
         log_evidence += float(np.logaddexp.reduce(rise * gains)) - math.log(len(gains))
         particles = particles[resample(rng, normalised(rise * gains), count)]
-        move(rng, particles, target, _THOROUGH_EFFORT if thorough and last else _USUAL_EFFORT)
+        if thorough and last and (len(space) >= _FEW_PARAMETERS or space.conditional.any()):
+            drift = _move_until_settled(rng, particles, target, move)
+        else:
+            move(rng, particles, target, _THOROUGH_EFFORT if thorough and last else _USUAL_EFFORT)
         if last:
             break
-    return TemperedSample(space, particles.scores, particles.log_likelihoods, log_evidence)
+    return TemperedSample(space, particles.scores, particles.log_likelihoods, log_evidence, drift)
+
+
+def _move_until_settled(
+    rng: np.random.Generator, particles: Particles, target: TemperedTarget, move: Move
+) -> float:
+    """Move the particles until their distribution stays as it is, and give the `drift` left.
+
+    In many dimensions the particles lag behind the temperature, and all of them alike. Each may
+    then move freely while the whole sample is still far off, so the sample is compared with an
+    earlier state. A shift is divided by one less the correlation, as an autoregression would
+    complete it.
+    """
+
+    def features() -> Floats:
+        scores = particles.scores
+        points, spreads = (
+            to_points(target.space, scores),
+            np.abs(scores - np.median(scores, axis=0)),
+        )
+        return np.column_stack([scores, points, spreads, particles.log_likelihoods])
+
+    earlier, chance, drift = features(), _CHANCE_DRIFT / math.sqrt(len(particles)), math.inf
+    for _ in range(_MOST_TURNS):
+        move(rng, particles, target, _THOROUGH_EFFORT)
+        shift, correlation = _rank_change(earlier, now := features())
+        drift = max(shift, chance) / max(1 - correlation, 1e-3)
+        if drift <= max(_SETTLED, 2 * chance):
+            break
+        if correlation < _FORGOTTEN:
+            earlier = now
+    return drift
+
+
+def _rank_change(before: Floats, after: Floats) -> tuple[float, float]:
+    """The largest shift of a column's mean rank, in sds, and the largest rank correlation."""
+    from scipy.stats import rankdata
+
+    ranks = rankdata(np.vstack([before, after]), axis=0).reshape(2, *before.shape)
+    means = ranks.mean(axis=1, keepdims=True)
+    ranks -= means
+    variances = np.square(ranks).mean(axis=(0, 1)) + 1e-300
+    shifts = np.abs(means[1, 0] - means[0, 0]) / np.sqrt(variances)
+    return float(shifts.max()), float(((ranks[0] * ranks[1]).mean(axis=0) / variances).max())
 
 
 def next_temperature(
@@ -288,3 +349,44 @@ class MixtureMove:
         new[differential] = old[differential] + lengths[:, None] * (old[one] - old[other])
         log_hastings[differential], step_sizes[differential] = 0, lengths
         return new, log_hastings, step_sizes, ~jumps & ~differential
+
+
+@dataclass(frozen=True, eq=False)
+class _CentredTarget(TemperedTarget):
+    """The same density, over centred coordinates in place of scores."""
+
+    centring: Centring
+
+    def metropolis(
+        self, rng: np.random.Generator, particles: Particles, scores: Floats, log_hastings: Floats
+    ) -> Bools:
+        (old, log_old), (new, log_new) = map(self.centring.scores, (particles.scores, scores))
+
+        def evaluate(rows: Ints) -> Particles:
+            return replace(self.evaluate(new[rows]), scores=scores[rows])
+
+        possible = np.isfinite(log_old) & np.isfinite(log_new)
+        log_ratios = self.log_base(new) - self.log_base(old) + log_hastings
+        log_ratios[possible] += log_new[possible] - log_old[possible]
+        log_ratios[~possible] = -np.inf
+        return metropolis_step(rng, particles, log_ratios, evaluate, power=self.temperature)
+
+
+class InterwovenMove:
+    """A `MixtureMove` in the scores, and then one in a hierarchy's centred coordinates."""
+
+    def __init__(self, space: Space) -> None:
+        self._centring = Centring(space)
+        self._in_scores, self._in_centred = MixtureMove(), MixtureMove()
+
+    def __call__(
+        self, rng: np.random.Generator, particles: Particles, target: TemperedTarget, effort: float
+    ) -> None:
+        self._in_scores(rng, particles, target, effort / 2)
+        before = self._centring.coordinates(particles.scores)
+        # The copy shares all its other arrays, which the move changes in place.
+        centred = replace(particles, scores=before.copy())
+        same = target.space, target.log_likelihood, target.start, target.temperature
+        self._in_centred(rng, centred, _CentredTarget(*same, self._centring), effort / 2)
+        moved = (centred.scores != before).any(axis=1)
+        particles.scores[moved] = self._centring.scores(centred.scores[moved])[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calib.arrays import Floats
+from calib.arrays import Bools, Floats
 from calib.priors.space import Space
 
 _LEVELS = (np.arange(200) + 0.5) / 200
@@ -15,13 +15,16 @@ class InputScaling:
     """Call it on points for an array with the axes (form, point, input).
 
     The first form is the plain values, and the second their logarithms. A parameter that may be
-    negative is plain in both. A choice has an indicator for each option.
+    negative is plain in both. A choice has an indicator for each option. Parameters that are
+    `unread` give no input.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, unread: Bools | None = None) -> None:
         self._options = [len(each.choices) for each in space.free]
         self.owners = np.repeat(np.arange(len(space)), np.maximum(self._options, 1))
         """Each input's parameter."""
+        if unread is not None:
+            self.owners = self.owners[~unread[self.owners]]
         grid = np.column_stack([prior.quantile(_LEVELS) for prior in space.priors])
         self._positive = (space.low >= 0) & ~space.categorical
         near_zero = np.where(space.discrete, 0.5, np.maximum(0.01 * grid[50], 1e-300))
@@ -31,7 +34,7 @@ class InputScaling:
         spread = np.where(high > low, (high - low) / 3.2, forms.std(axis=1, keepdims=True))
         self._spread = np.where(spread > 0, spread, 1)
         skews = np.abs((high + low) / 2 - self._centre)[:, 0] / self._spread[:, 0]
-        self.skewed = (skews[1] < skews[0])[self.owners]
+        self.skewed = skews[1] < skews[0]
         """For each input, whether its prior is more symmetric in the logarithm."""
 
     def __len__(self) -> int:

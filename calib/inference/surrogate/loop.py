@@ -9,13 +9,14 @@ Under each budget in turn:
    real runs. If that fails and runs are left, go back to 2.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import numpy as np
 
 from calib.inference.budget import cut_short, each_budget, remaining_budget
+from calib.inference.replay import remember
 from calib.inference.surrogate.training_runs import TrainingRuns
 from calib.inference.tempering import Infeasible, TemperedSample
 from calib.priors.space import Space
@@ -25,6 +26,10 @@ from calib.problem.search import Outcome, Search
 MORE_RUNS = "Raise the budget: a resumed study goes on from here."
 LARGEST_SHIFT = 0.3
 """The most by which a surrogate's errors may move a posterior mean, in standard deviations."""
+
+
+_LARGEST_DRIFT = 0.25
+"""The largest `TemperedSample.drift`. At most half of it is left in the final draws."""
 
 
 class SurrogateMethod(Protocol):
@@ -58,9 +63,10 @@ def run_waves(search: Search, method: SurrogateMethod) -> Outcome:
     with one_thread():
         try:
             for budget in each_budget(search):
-                reserved = method.reserve(budget)
-                if obstacle := method.start(budget, budget - reserved):
+                if obstacle := method.start(budget, budget - method.reserve(budget)):
                     return Outcome.from_checks(obstacle.message, [obstacle])
+                # The first design may have shown that fewer parameters matter.
+                reserved = method.reserve(budget)
                 while method.runs.ready and (left := remaining_budget(search, budget)):
                     available = max(left - reserved, 0)
                     if method.refit(budget, available) and available:
@@ -89,6 +95,16 @@ def one_thread() -> AbstractContextManager[Any]:
 def sample_size(space: Space, wave: int = 0) -> int:
     """How many draws from a surrogate it takes to choose a wave of this many runs."""
     return max(300, 12 * len(space), 2 * wave)
+
+
+def remember_sample(search: Search, draw: Callable[[], TemperedSample]) -> TemperedSample:
+    """As `remember`, for draws from a surrogate."""
+
+    def parts() -> tuple[Any, ...]:
+        sample = draw()
+        return sample.scores, sample.log_likelihoods, sample.log_evidence, sample.drift
+
+    return TemperedSample(search.problem.space, *remember(search, tuple, parts))
 
 
 def surrogate_outcome(search: Search, checks: Iterable[Check], **others: Any) -> Outcome:
@@ -156,6 +172,23 @@ def check_movement(before: TemperedSample, after: TemperedSample, most: float) -
         value=largest,
         limit=most,
     )
+
+
+def check_settled(sample: TemperedSample) -> list[Check]:
+    """Check that the draws from a surrogate have reached its posterior, where that is in doubt."""
+    if sample.drift is None:
+        return []
+    check = Check.either(
+        "draws_settled",
+        sample.drift <= _LARGEST_DRIFT,
+        if_passed="More steps of the sampler no longer changed the draws' distribution.",
+        if_failed="The sampler could not explore the surrogate's posterior: the draws were still "
+        "drifting when it stopped, so they may be too narrow or off centre.",
+        value=sample.drift,
+        limit=_LARGEST_DRIFT,
+        remedy="Use strategy=bayes, which can reuse these runs, or fit fewer parameters.",
+    )
+    return [check]
 
 
 def _too_few_runs(runs: TrainingRuns) -> Outcome:

@@ -55,6 +55,11 @@ class TrainingRuns:
         self._from_prior = KnownRuns(search).from_prior if known.draws else 0
 
     @property
+    def dimension(self) -> int:
+        """The number of parameters that the surrogate has to learn the effects of."""
+        return len(self.search.problem.space)
+
+    @property
     def good(self) -> Evaluations:
         """The runs that gave every output that is needed."""
         return self.all[self._has_outputs(self.all)]
@@ -68,8 +73,7 @@ class TrainingRuns:
     @property
     def ready(self) -> bool:
         """Whether enough runs have succeeded to fit a surrogate."""
-        size = len(self.search.problem.space)
-        return len(self.good) >= min(size + SPARE_RUNS // 2, SPARE_RUNS)
+        return len(self.good) >= min(self.dimension + SPARE_RUNS // 2, SPARE_RUNS)
 
     @property
     def noisy(self) -> bool:
@@ -91,14 +95,21 @@ class TrainingRuns:
             most: The largest design that is worth having.
             begun: Whether waves have been run, so that no more is needed.
         """
-        search, size = self.search, len(self.search.problem.space)
-        total = budget - search.used + len(self.all)
-        count = min(FIRST_SHARE * total, most)
-        count = max(count, min(2 * size + SPARE_RUNS, total / 2)) - self._from_prior
+        count = self.design_size(budget, most) - self._from_prior
         if self.ready:
-            count = 0 if begun else min(count, (budget - search.used) / 4)
+            count = 0 if begun else min(count, (budget - self.search.used) / 4)
         else:
             count = max(count, SPARE_RUNS)
+        self.spread(count, budget, limit)
+
+    def design_size(self, budget: int, most: float) -> float:
+        """The size of a whole first design, which is `most` at most if the parameters allow."""
+        total = budget - self.search.used + len(self.all)
+        return max(min(FIRST_SHARE * total, most), min(2 * self.dimension + SPARE_RUNS, total / 2))
+
+    def spread(self, count: float, budget: int, limit: int) -> None:
+        """Run about `count` points of a Latin hypercube, and more until the runs are `ready`."""
+        search = self.search
         while count := min(
             self.for_workers(count), remaining_budget(search, limit if self.ready else budget)
         ):

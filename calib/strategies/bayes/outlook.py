@@ -92,7 +92,7 @@ class Outlook:
     def speak(self, is_noisy: bool = False) -> None:
         """Give any warning that was held back, and hold back no more.
 
-        If the model `is_noisy`, later rounds will yield no more than those so far, and are judged so.
+        If the model `is_noisy`, later rounds are taken to yield no more than those so far.
         """
         self._is_quiet = False
         if is_noisy and len(self._rounds) >= _FEWEST_ROUNDS:

@@ -143,6 +143,42 @@ class LearnedLikelihood:
         return np.asarray(np.logaddexp.reduce(self.members(points)) - math.log(MEMBERS))
 
 
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What is costly to compute of a `LearnedLikelihood`, in a form that can be stored."""
+
+    rows: Ints
+    folds: Ints
+    encoded: Encoded
+    experts: list[tuple[int, Ensemble, float]]
+    """Each one's place among the views, its ensemble and its share."""
+    success: SuccessClassifier | None
+
+    @classmethod
+    def of(cls, learned: LearnedLikelihood) -> "Training":
+        """Take it from a likelihood."""
+        views = learned.encoded.views
+        experts = [(views.index(e.view), e.ensemble.as_arrays(), e.share) for e in learned.experts]
+        return cls(learned.rows, learned.folds, learned.encoded, experts, learned.success)
+
+    def likelihood(
+        self, region: TrainingRegion, points: Floats, weights: Floats
+    ) -> LearnedLikelihood:
+        """Rebuild the likelihood that `learn` gave for these arguments."""
+        views, rows = self.encoded.views, self.rows
+        experts = [Expert(views[at], each.on_cpu(), share) for at, each, share in self.experts]
+        return LearnedLikelihood(
+            region,
+            rows,
+            points[rows],
+            weights[rows],
+            self.folds,
+            self.encoded,
+            experts,
+            self.success,
+        )
+
+
 def learn(
     rng: np.random.Generator,
     region: TrainingRegion,

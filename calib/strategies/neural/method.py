@@ -13,6 +13,7 @@ from calib.inference.surrogate.loop import (
     check_confirmed,
     check_confirming_runs,
     check_movement,
+    check_settled,
     surrogate_outcome,
 )
 from calib.inference.tempering import TemperedSample
@@ -92,6 +93,8 @@ class NeuralMethod:
         checks = [check_prior_tail(problem.space, sample.scores), familiar]
         if not failed(checks):
             checks += self._check_accuracy(learned, sample, shifts, held_out, len(runs))
+        if not failed(checks):
+            checks += check_settled(sample)
         posterior = Posterior(
             points=points,
             weights=np.full(_DRAWS, 1 / _DRAWS),

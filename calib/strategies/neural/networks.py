@@ -4,7 +4,7 @@ Every network starts as a linear regression with normal errors, and is penalised
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -61,6 +61,14 @@ class Ensemble:
     """Each array has the member as its first axis."""
     used: Bools
     cells: bool
+
+    def as_arrays(self) -> "Ensemble":
+        """The same networks with their weights in NumPy's arrays, which can be stored."""
+        return replace(self, weights=jax.device_get(self.weights))
+
+    def on_cpu(self) -> "Ensemble":
+        """The same networks with their weights in JAX's arrays on the CPU, where all then runs."""
+        return replace(self, weights=jax.device_put(self.weights, jax.devices("cpu")[0]))
 
     def log_density(self, rows: NetworkRows) -> Floats:
         """Axes: member, row. Each member may have its own rows, or all may have the same."""

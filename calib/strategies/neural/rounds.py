@@ -6,6 +6,7 @@ there follows from its parameters and never from its outputs, so it cannot bias 
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -13,12 +14,13 @@ from calib import limits
 from calib.arrays import Floats, Ints
 from calib.inference.budget import remaining_budget
 from calib.inference.prior import log_penalty
+from calib.inference.replay import remember
 from calib.inference.surrogate.inputs import InputScaling
-from calib.inference.surrogate.loop import sample_size
+from calib.inference.surrogate.loop import remember_sample, sample_size
 from calib.inference.surrogate.training_runs import TrainingRuns
 from calib.inference.tempering import TemperedSample, starting_density, tempered_smc
 from calib.problem.search import Evaluations, Search
-from calib.strategies.neural.likelihood import LearnedLikelihood, TrainingRegion, learn
+from calib.strategies.neural.likelihood import LearnedLikelihood, Training, TrainingRegion, learn
 from calib.strategies.neural.sizes import fewest_runs, usual_runs
 from calib.targets.keyed.series import series_of
 
@@ -103,7 +105,8 @@ class Rounds(TrainingRuns):
         if self._learned is None or self._effort < effort:
             region, weights = self._region()
             data = np.vstack([self.data, self.search.problem.targets.values[self.fitted]])
-            self._learned = learn(
+            train = partial(
+                learn,
                 self.rng,
                 region,
                 self.all.points,
@@ -113,6 +116,8 @@ class Rounds(TrainingRuns):
                 widest=self._widest,
                 effort=effort,
             )
+            training = remember(self.search, Training, lambda: Training.of(train()))
+            self._learned = training.likelihood(region, self.all.points, weights)
             self._effort = effort
         return self._learned
 
@@ -132,17 +137,20 @@ class Rounds(TrainingRuns):
         self, log_likelihood: Callable[[Floats], Floats], count: int, thorough: bool = False
     ) -> TemperedSample:
         """Draw about `count` points from the prior, with any penalty, times this likelihood."""
-        problem, start = self.search.problem, None
+        problem = self.search.problem
         count = min(max(count, _FEWEST_DRAWS, sample_size(problem.space)), _MOST_DRAWS)
-        if self.samples:
-            start = starting_density([each.mixture for each in self.samples[-2:]], _PRIOR_SHARE)
 
         def penalised(points: Floats) -> Floats:
             return log_likelihood(points) + log_penalty(problem, points)
 
-        return tempered_smc(
-            self.rng, problem.space, penalised, count, start=start, thorough=thorough
-        )
+        def draw() -> TemperedSample:
+            mixtures = [each.mixture for each in self.samples[-2:]]
+            start = starting_density(mixtures, _PRIOR_SHARE) if mixtures else None
+            return tempered_smc(
+                self.rng, problem.space, penalised, count, start=start, thorough=thorough
+            )
+
+        return remember_sample(self.search, draw)
 
     def round_size(self, budget: int, available: int) -> int:
         """The size of the next round, when `available` runs remain for all of them."""

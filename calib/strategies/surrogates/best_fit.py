@@ -6,6 +6,7 @@ Distances are compared by their `Misfit.size`, which doubles when every residual
 import numpy as np
 
 from calib.arrays import Floats
+from calib.inference.replay import remember
 from calib.inference.surrogate.loop import budget_check, check_confirmed, surrogate_outcome
 from calib.problem.checks import Check
 from calib.problem.findings import Findings
@@ -44,15 +45,16 @@ class BestFitMethod(SequentialDesign):
         self._confirmation = None
 
     def confirm(self, count: int) -> bool:
-        # A noisy model is run at the best set every time. Any other is run there once.
-        emulator, near, best = (
-            self.runs.emulator(),
-            self.states[-1].near.points,
-            self._predicted_best(),
-        )
-        others = most_informative(self._rng, emulator, near, 0 if emulator.noisy else count - 1)
+        emulator, near = self.runs.emulator(), self.states[-1].near.points
+
+        def choose() -> tuple[Floats, Floats]:
+            # A noisy model is run at the best set every time. Any other is run there once.
+            best, more = self._predicted_best(), 0 if emulator.noisy else count - 1
+            return best, most_informative(self._rng, emulator, near, more)
+
+        best, others = remember(self.runs.search, tuple, choose)
         points = np.vstack([np.repeat(best, count - len(others), axis=0), others])
-        self._confirmation = self.runs.run(points), best
+        self._confirmation = self.runs.run(points, is_last=True), best
         return True
 
     def conclude(self) -> Outcome:

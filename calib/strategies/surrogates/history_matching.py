@@ -15,9 +15,11 @@ from pydantic import Field
 
 from calib.arrays import Bools, Floats
 from calib.errors import listed
+from calib.inference.replay import remember
 from calib.inference.surrogate.loop import (
     budget_check,
     check_confirmed,
+    check_settled,
     run_waves,
     sample_size,
     surrogate_outcome,
@@ -122,13 +124,21 @@ class _MatchingMethod:
         region = region_of(search, rule, draws, self._regions[-1:])
         cautious = Implausibility(waves.emulator(local=False), self._cutoff, rule.trusted, rank)
         wider = region_of(search, cautious, draws, []).sample.points
-        near = most_informative(search.rng, rule.emulator, region.sample.points, count - exploring)
-        wide = most_informative(search.rng, cautious.emulator, wider, exploring)
-        # Repeats copy the first points and displace the last, so both are near ones.
-        first, last = np.array_split(near, 2)
-        wave = waves.run(waves.with_repeats(np.vstack([first, wide, last])))
+
+        def choose() -> Floats:
+            near = most_informative(
+                search.rng, rule.emulator, region.sample.points, count - exploring
+            )
+            wide = most_informative(search.rng, cautious.emulator, wider, exploring)
+            # Repeats copy the first points and displace the last, so both are near ones.
+            first, last = np.array_split(near, 2)
+            return np.vstack([first, wide, last])
+
+        wave = waves.run(waves.with_repeats(remember(search, Floats, choose)))
         self._regions.append(region)
-        self._false_exclusions.append(rule.false_exclusions(wave.runs))
+        self._false_exclusions.append(
+            remember(search, int, partial(rule.false_exclusions, wave.runs))
+        )
         self._settled = self._has_settled()
 
     def confirm(self, count: int) -> bool:
@@ -211,6 +221,7 @@ class _MatchingMethod:
                 limit=_MOST_UNTRUSTED * compared.sum(),
             ),
             check_confirmed(bool(self._regions)),
+            *check_settled(region.sample),
         ]
 
     def _check_emulator(self, rule: Implausibility) -> list[Check]:

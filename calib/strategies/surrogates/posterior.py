@@ -9,6 +9,7 @@ from calib.arrays import Floats
 from calib.inference.noise import SMALLER_NOISE, NoiseMeaning, meaning_matters
 from calib.inference.particles import as_posterior
 from calib.inference.prior import check_prior_tail
+from calib.inference.replay import remember
 from calib.inference.surrogate.loop import (
     LARGEST_SHIFT,
     MORE_RUNS,
@@ -16,6 +17,7 @@ from calib.inference.surrogate.loop import (
     check_confirmed,
     check_confirming_runs,
     check_movement,
+    check_settled,
     sample_size,
     surrogate_outcome,
 )
@@ -58,15 +60,19 @@ class PosteriorMethod(SequentialDesign):
     def __init__(self, waves: Waves, meaning: NoiseMeaning) -> None:
         super().__init__(waves)
         self._meaning = meaning
-        self._largest_error = _LARGEST_ERROR * math.sqrt(min(max(len(self._space) / 4, 1), 10))
+
         self._errors: list[float] = []
         """The error of the log-likelihood over the better half of each wave."""
         self._confirmation: tuple[ValidationRuns, TemperedSample] | None = None
         """The confirming runs and the posterior that they came from, if no wave followed."""
 
+    @property
+    def _largest_error(self) -> float:
+        return _LARGEST_ERROR * math.sqrt(min(max(self.runs.dimension / 4, 1), 10))
+
     def refit(self, budget: int, available: int) -> bool:
         self.update(self.runs.wave_size(budget, available))
-        return bool(available) and not self._has_settled()
+        return bool(available) and not remember(self.runs.search, bool, self._has_settled)
 
     def run_wave(self, budget: int, available: int) -> None:
         wave = self.next_wave(self.runs.wave_size(budget, available))
@@ -77,12 +83,14 @@ class PosteriorMethod(SequentialDesign):
 
     def confirm(self, count: int) -> bool:
         self.runs.keep_means()
-        sample = self.posterior(max(2 * sample_size(self._space), count))
+        # A quick sample of a hierarchy can lie well off its posterior.
+        size, thorough = max(2 * sample_size(self._space), count), self._space.conditional.any()
+        sample = self.posterior(size, bool(thorough))
         points = self._rng.permutation(sample.points)[:count]
         if self.runs.noisy:
             # Reused runs may never have shown the noise, and roughness would then pass for it.
             points = self.runs.with_repeats(points)
-        self._confirmation = self.runs.run(points), sample
+        self._confirmation = self.runs.run(points, is_last=True), sample
         return not failed(self._check_runs(self._confirmation[0]))
 
     def conclude(self) -> Outcome:
@@ -99,6 +107,9 @@ class PosteriorMethod(SequentialDesign):
         checks = self._check_premises(sample, widening)
         if not failed(checks):
             checks += self._check_accuracy(sample, shifts, elsewhere, poor)
+        if not failed(checks):
+            # A poor emulator can be hard to sample, and then more runs are the remedy.
+            checks += check_settled(sample)
         best, outputs = self._best(sample), emulator.expected(sample.points)
         confirming = self._confirmation[0] if self._confirmation else None
         runs = confirming.runs if confirming and len(confirming.runs) else best

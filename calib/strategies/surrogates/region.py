@@ -13,7 +13,8 @@ import pandas as pd
 from calib.arrays import Bools, Floats
 from calib.errors import listed
 from calib.inference.known import KnownRuns
-from calib.inference.surrogate.loop import sample_size
+from calib.inference.replay import remember
+from calib.inference.surrogate.loop import remember_sample, sample_size
 from calib.inference.tempering import TemperedSample, starting_density, tempered_smc
 from calib.priors.space import Space
 from calib.problem.findings import Findings
@@ -94,18 +95,23 @@ def region_of(
     search: Search, rule: Implausibility, count: int, earlier: list[Region], thorough: bool = False
 ) -> Region:
     """Sample the region with `count` draws, starting from the prior and any `earlier` regions."""
-    space, mixtures = search.problem.space, [each.sample.mixture for each in earlier]
+    space = search.problem.space
 
     def wall(points: Floats) -> Floats:
         return -_STEEPNESS * rule.excess(points)
 
-    start = starting_density(mixtures, prior_share=0.5) if earlier else None
-    sample = tempered_smc(search.rng, space, wall, count, start=start, thorough=thorough)
+    def draw() -> TemperedSample:
+        mixtures = [each.sample.mixture for each in earlier]
+        start = starting_density(mixtures, prior_share=0.5) if earlier else None
+        return tempered_smc(search.rng, space, wall, count, start=start, thorough=thorough)
+
+    sample = remember_sample(search, draw)
     if not (inside := sample.log_likelihoods == 0).any():
         return Region(sample, sample.points[:0], share=0.0, sharpness=0.0)
     share = inside.mean() * math.exp(sample.log_evidence - KnownRuns(search).log_share(space))
-    sharpness = float(np.mean(rule.excess(sample.points[inside], sure=True) == 0))
-    return Region(sample, sample.points[inside], min(float(share), 1), sharpness)
+    points = sample.points[inside]
+    sharpness = remember(search, float, lambda: float(np.mean(rule.excess(points, sure=True) == 0)))
+    return Region(sample, points, min(float(share), 1), sharpness)
 
 
 def conflict_in(search: Search, rule: Implausibility, region: Region) -> tuple[list[str], str]:

@@ -6,12 +6,13 @@ emulator. The wide part uses the global one, and is optimistic wherever that is 
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from calib.arrays import Floats
-from calib.inference.surrogate.loop import sample_size
+from calib.inference.replay import remember
+from calib.inference.surrogate.loop import remember_sample, sample_size
 from calib.inference.tempering import (
     LogLikelihood,
     TemperedSample,
@@ -71,7 +72,8 @@ class SequentialDesign:
 
     def reserve(self, budget: int) -> int:
         """How many runs confirm the result."""
-        count = min(max(_CONFIRMING * budget, _FEWEST_CONFIRMING), _MOST_CONFIRMING)
+        count = _CONFIRMING * self.runs.scaled_budget(budget)
+        count = min(max(count, _FEWEST_CONFIRMING), _MOST_CONFIRMING)
         # Many workers must not take the runs that the waves need.
         return min(self.runs.for_workers(count), max(budget // 4, _FEWEST_CONFIRMING))
 
@@ -85,16 +87,22 @@ class SequentialDesign:
         local, broad = self.runs.emulator(), self.runs.emulator(local=False)
         # While the best fit is poor, the search widens, as if the errors were understated.
         power = _POWER / max(self.states[-1].misfit, 1) if self.states else _POWER
-        wide = tempered_smc(rng, space, _tempered(broad, power, _OPTIMISM), count)
+        search, hopeful = self.runs.search, _tempered(broad, power, _OPTIMISM)
+        wide = remember_sample(search, lambda: tempered_smc(rng, space, hopeful, count))
         power = _POWER_IF_REAL if local.real_noise else _POWER_IF_NOISY if local.noisy else _POWER
-        near = tempered_smc(rng, space, _tempered(local, power), count, start=self._start(wide))
-        self.states.append(AcquisitionState(near, wide, self.misfit(near)))
+        near = self._sample(_tempered(local, power), count, wide)
+        misfit = remember(search, float, partial(self.misfit, near))
+        self.states.append(AcquisitionState(near, wide, misfit))
         return self.states[-1]
 
     def next_wave(self, count: int) -> ValidationRuns:
         """Choose `count` points from the latest state, and run them."""
+        waves = self.runs
+        choose = partial(self._choose, waves.emulator(), waves.emulator(local=False), count)
+        return waves.run(waves.with_repeats(remember(waves.search, Floats, choose)))
+
+    def _choose(self, local: FittedEmulator, broad: FittedEmulator, count: int) -> Floats:
         waves, rng, state = self.runs, self._rng, self.states[-1]
-        local, broad = waves.emulator(), waves.emulator(local=False)
         poor = state.misfit > 1 and state.unexplored
         exploring = round((_EXPLORING_IF_POOR if poor else _EXPLORING) * count)
         best = predicted_best(rng, local, state.near.points)
@@ -109,14 +117,28 @@ class SequentialDesign:
             wide[-testing:] = most_informative(rng, broad, anywhere, testing)
         # Repeats copy the first points and displace the last, so both are near ones.
         first, last = np.array_split(near, 2)
-        return waves.run(waves.with_repeats(np.vstack([best, first, wide, last])))
+        return np.vstack([best, first, wide, last])
 
     def posterior(self, count: int, thorough: bool = False) -> TemperedSample:
         """Draws from the posterior under the local emulator."""
-        local, start = self.runs.emulator(), self._start(self.states[-1].wide)
-        return tempered_smc(
-            self._rng, self._space, local.log_likelihood, count, start=start, thorough=thorough
+        return self._sample(
+            self.runs.emulator().log_likelihood, count, self.states[-1].wide, thorough
         )
+
+    def _sample(
+        self,
+        log_likelihood: LogLikelihood,
+        count: int,
+        wide: TemperedSample,
+        thorough: bool = False,
+    ) -> TemperedSample:
+        def draw() -> TemperedSample:
+            start = self._start(wide)
+            return tempered_smc(
+                self._rng, self._space, log_likelihood, count, start=start, thorough=thorough
+            )
+
+        return remember_sample(self.runs.search, draw)
 
     def chance_elsewhere(self, posterior: TemperedSample, optimism: float) -> float:
         """The probability that the posterior lies in a region which has had few runs.

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Floats, Ints
-from calib.inference.surrogate.gaussian_process import GaussianProcess
+from calib.inference.surrogate.gaussian_process import Eigenbasis, GaussianProcess, MaternKernel
 from calib.inference.surrogate.inputs import InputScaling
 from calib.inference.surrogate.success import SuccessClassifier
 from calib.strategies.surrogates.emulators.links import Links
@@ -24,10 +24,18 @@ _CELLS_AT_ONCE = 150_000
 
 @dataclass(frozen=True, eq=False)
 class OutputGroup:
-    """Outputs that share a kernel."""
+    """Outputs that share a kernel, with their `values` at the fitted runs."""
 
     columns: Ints
-    process: GaussianProcess
+    kernel: MaternKernel
+    inputs: Floats
+    misfits: Floats
+    values: Floats
+
+    @cached_property
+    def process(self) -> GaussianProcess:
+        """Their posterior process. It is fitted on first use, which in a replay may never come."""
+        return GaussianProcess(Eigenbasis.of(self.kernel, self.inputs, self.misfits), self.values)
 
 
 @dataclass(frozen=True, eq=False)

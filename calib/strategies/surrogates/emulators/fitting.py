@@ -5,18 +5,20 @@ tunes a kernel for each cluster.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
+from calib.inference.replay import remember
 from calib.inference.surrogate.gaussian_process import Eigenbasis, GaussianProcess, MaternKernel
 from calib.inference.surrogate.inputs import InputScaling
-from calib.inference.surrogate.success import fit_success
-from calib.problem.problem import Problem
-from calib.problem.search import Evaluations
+from calib.inference.surrogate.success import SuccessClassifier, fit_success
+from calib.problem.search import Evaluations, Search
 from calib.strategies.surrogates.emulators.fitted import FittedEmulator, OutputGroup
 from calib.strategies.surrogates.emulators.links import ROOT, Links, candidate_links, chosen_links
 from calib.strategies.surrogates.emulators.misfit import Misfit
+from calib.strategies.surrogates.emulators.screening import probably_unread
 
 _MOST_LOCAL_RUNS, _MOST_GLOBAL_RUNS = 1200, 400
 """The most training points for the local Gaussian process, and for the global one. The cost grows
@@ -47,15 +49,23 @@ _MOST_BIAS = 0.2
 """The most by which a link may move the mean of the noise, in its target's errors."""
 
 
+_ChosenLinks = tuple[Links, Ints, MaternKernel]
+"""The links, their positions among the candidates, and the kernel that all outputs share."""
+_Grouping = tuple[list[tuple[Ints, MaternKernel]], bool]
+"""Each cluster's outputs and kernel, and whether those do better than the shared kernel."""
+
+
 class EmulatorFitter:
     """Fits the local emulator, which is exact near the data and takes distant runs more loosely.
 
     If not `local`, it is tuned on runs that are spread out, so that it knows what it has not seen.
+    Parameters that are `unread` are no inputs of it.
     """
 
-    def __init__(self, problem: Problem, local: bool) -> None:
-        self._inputs, self._local = InputScaling(problem.space), local
-        unlikely = _likelihood_scales(problem)[self._inputs.owners]
+    def __init__(self, search: Search, local: bool, unread: Bools) -> None:
+        self._search, self._local = search, local
+        self._inputs = InputScaling(search.problem.space, unread)
+        unlikely = probably_unread(search.problem)[self._inputs.owners]
         self._first = MaternKernel.first(self._inputs.skewed, unlikely)
         self._shared = self._first
         self._kernels: dict[int, MaternKernel] = {}
@@ -104,19 +114,31 @@ class EmulatorFitter:
         sizes = np.abs(outputs).max(axis=0)
         varying = np.flatnonzero(np.ptp(outputs[tuned], axis=0) > 1e-12 * sizes)
         sample = inputs[:, tuned], misfits[tuned]
-        links = self._links(*sample, outputs[tuned], varying, misfit)
+        choose = partial(self._links, *sample, outputs[tuned], varying, misfit)
+        links, self._choices, shared = remember(self._search, _ChosenLinks, choose)
+        self._shared = shared if len(varying) else self._shared
         values = links(outputs)
         most = min(len(self._inputs) // _INPUTS_PER_GROUP, _MOST_GROUPS, _MOST_HELD // len(rows))
-        kernels = self._grouped(*sample, values[tuned], varying, misfit, max(most, _FEWEST_GROUPS))
+        group = partial(
+            self._grouped, *sample, values[tuned], varying, misfit, max(most, _FEWEST_GROUPS)
+        )
+        kernels, is_worth = remember(self._search, _Grouping, group)
+        for columns, kernel in kernels:
+            self._kernels |= dict.fromkeys(columns.tolist(), kernel)
+        if not is_worth and len(varying):
+            kernels = [(varying, self._shared)]
         groups = [
-            OutputGroup(
-                columns, GaussianProcess(Eigenbasis.of(kernel, inputs, misfits), values[:, columns])
-            )
+            OutputGroup(columns, kernel, inputs, misfits, values[:, columns])
             for columns, kernel in kernels
         ]
         constants = np.where(misfit.known, np.median(values, axis=0), np.nan)
         every = self._inputs(np.vstack([runs.points, failed]))
-        success = fit_success(self._first, every, np.arange(every.shape[1]) < len(runs))
+        success: SuccessClassifier | None = None
+        if len(failed):
+            classify = partial(
+                fit_success, self._first, every, np.arange(every.shape[1]) < len(runs)
+            )
+            success = remember(self._search, SuccessClassifier | None, classify)
         return FittedEmulator(
             inputs=self._inputs,
             misfit=misfit,
@@ -141,21 +163,22 @@ class EmulatorFitter:
 
     def _links(
         self, inputs: Floats, misfits: Floats, outputs: Floats, varying: Ints, misfit: Misfit
-    ) -> Links:
+    ) -> _ChosenLinks:
         """Tune one kernel for all outputs, and choose each one's link by marginal likelihood."""
         tops = np.where((outputs >= 0).all(axis=0) & (outputs <= 1).all(axis=0), 1, np.nan)
         tops = np.where(np.isnan(misfit.tops), tops, misfit.tops)
         candidates = candidate_links(outputs, misfit.observed, misfit.typical_errors, tops)
         first = len(self._choices) != outputs.shape[1]
-        self._choices = choices = np.full(outputs.shape[1], ROOT) if first else self._choices
+        choices = np.full(outputs.shape[1], ROOT) if first else self._choices.copy()
+        shared = self._shared
         # The first fit alternates twice, as its links begin as a guess.
         alternations = 2 if first or self.keeps_means else 1
         for _ in range(alternations if len(varying) else 0):
             values = chosen_links(candidates, choices)(outputs)[
                 :, _compared_or_all(varying, misfit.compared)
             ]
-            self._shared = self._tuned(self._shared, inputs, values, misfits)
-            basis = Eigenbasis.of(self._shared, inputs, misfits)
+            shared = self._tuned(shared, inputs, values, misfits)
+            basis = Eigenbasis.of(shared, inputs, misfits)
             costs = [
                 basis.costs(each(outputs)).min(axis=0) - np.log(each.slopes(outputs)).sum(axis=0)
                 for each in candidates
@@ -164,7 +187,7 @@ class EmulatorFitter:
                 biases = [_bias(each, basis, outputs, misfits, misfit) for each in candidates[1:]]
                 costs[1:] = np.where(np.less(biases, _MOST_BIAS), costs[1:], np.inf)
             choices[varying] = np.argmin(costs, axis=0)[varying]
-        return chosen_links(candidates, choices)
+        return chosen_links(candidates, choices), choices, shared
 
     def _grouped(
         self,
@@ -174,12 +197,12 @@ class EmulatorFitter:
         varying: Ints,
         misfit: Misfit,
         most: int,
-    ) -> list[tuple[Ints, MaternKernel]]:
+    ) -> _Grouping:
         """Cluster the outputs by their sensitivities and roughness, and tune a kernel for each."""
         from scipy.cluster.hierarchy import fcluster, linkage
 
         if len(varying) < 2:
-            return [(varying, self._shared)] if len(varying) else []
+            return [], False
         process = GaussianProcess(Eigenbasis.of(self._shared, inputs, misfits), values[:, varying])
         sensitivities = np.sqrt(np.maximum(self._shared.sensitivities(inputs, process.weights), 0))
         sensitivities /= np.linalg.norm(sensitivities, axis=1, keepdims=True) + 1e-300
@@ -193,7 +216,6 @@ class EmulatorFitter:
             before = [self._kernels[each] for each in main.tolist() if each in self._kernels]
             start = max(before, key=before.count, default=self._shared)
             kernel = self._tuned(start, inputs, values[:, main], misfits, fresh=not before)
-            self._kernels |= dict.fromkeys(columns.tolist(), kernel)
             groups.append((columns, kernel))
             own = GaussianProcess(Eigenbasis.of(kernel, inputs, misfits), values[:, columns])
             gains[columns] = (
@@ -201,7 +223,7 @@ class EmulatorFitter:
                 - _log_residual_variance(process, misfits)[labels == label]
             )
         worth = gains[_compared_or_all(varying, misfit.compared)].mean() < math.log(_WORTH_GROUPING)
-        return groups if worth else [(varying, self._shared)]
+        return groups, bool(worth)
 
     def _tuned(
         self,
@@ -224,13 +246,6 @@ def _bias(
     with np.errstate(all="ignore"):
         gaps = links.inverse(links(observed) + noise) - observed - noise / links.slopes(observed)
     return np.asarray(np.abs(gaps.mean(axis=0)) / misfit.typical_errors)
-
-
-def _likelihood_scales(problem: Problem) -> Bools:
-    """Which free parameters are the likelihood's own scales, and so no inputs of the model."""
-    scales = (s for term in problem.likelihood.terms for s in (term.scale, term.discrepancy) if s)
-    names = [problem.space.all_names[at] for each in scales for at in each.parameters if at >= 0]
-    return np.isin(problem.space.names, names)
 
 
 def _compared_or_all(columns: Ints, compared: Bools) -> Ints:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Floats, Ints
+from calib.errors import listed
 from calib.inference.noise import NoiseMeaning, describe_meaning, meaning_matters
 from calib.inference.surrogate.report import narrowing
 from calib.inference.tempering import TemperedSample
@@ -156,12 +157,21 @@ def describe_validation(waves: Waves) -> Findings:
     chart = Chart("emulator_validation", "Emulated against simulated", panels, caption, 3)
     section = Section("The emulator on unseen runs", [text, chart, Table("Waves", columns)])
     files = {"emulator_validation.csv": _validation(waves, validations)}
-    return Findings({"waves": len(validations)}, sections=[section], files=files)
+    return Findings({"waves": len(validations)}, sections=[section], files=files) + _unread(waves)
 
 
 def own_evaluations(index: Ints) -> Any:
     """A column of rows in the ledger, empty for reused runs."""
     return pd.Series(index, dtype="Int64").mask(index < 0).array
+
+
+def _unread(waves: Waves) -> Findings:
+    names = [waves.search.problem.space.names[at] for at in np.flatnonzero(waves.screening.unread)]
+    if not names:
+        return Findings()
+    headline = f"No output changed with {listed(names)}, so the emulator leaves "
+    headline += f"{'it' if len(names) == 1 else 'them'} out. Priors and likelihood are exact."
+    return Findings({"unread_parameters": len(names)}, [headline])
 
 
 def _proposal(waves: Waves) -> Findings:
