@@ -225,6 +225,11 @@ class Expression:
         raise InputError(
             f"The expression {self.text!r} cannot use {self._shown(node)!r}. It may hold names, "
             f"numbers, + - * / **, comparisons, and, or, if-else and {', '.join(_FUNCTIONS)}."
+            + (
+                " Put backquotes round a name with a dot."
+                if isinstance(node, ast.Attribute)
+                else ""
+            )
         )
 
     def _apply(self, function: Callable[..., Any], *operands: ast.expr) -> _Term:

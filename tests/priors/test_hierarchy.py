@@ -235,7 +235,7 @@ def test_a_walk_takes_bounds_a_fixed_start_and_steps_of_their_own_sizes():
     x = draws(bounded, 256)
     steps = stats.truncnorm(-x[:, :-1] / 0.5, (1 - x[:, :-1]) / 0.5, x[:, :-1], 0.5)
     assert bounded.log_prior(x) == pytest.approx(steps.logpdf(x[:, 1:]).sum(axis=1))
-    walk = {"prior": "norm(0, 1)", "size": 5, "walk": [0, 1, 2, 3, 4]}
+    walk = {"size": 5, "walk": [0, 1, 2, 3, 4]}
     one = space({"x": walk, "x[0]": 7, "x[3]": {"walk": 10}})
     assert to_points(one, np.ones((1, 4)))[0] == pytest.approx([8, 10, 20, 24])
     assert one.conditional.tolist() == [False, True, True, True]
@@ -315,7 +315,10 @@ WALK = {"prior": "norm(0, 1)", "size": 4, "walk": 1}
         (POOLED | {"x": POOLED["x"] | {"ordered": "increasing"}}, "cannot be ordered"),
         (POOLED | {"v": {"value": [1, 2]}, "y": "norm(v, s)"}, "must give a number"),
         ({"w": {"prior": "norm(0, 1)", "walk": 1}}, "needs a size"),
-        ({"w": WALK | {"walk": -1}}, "invalid arguments"),
+        ({"w": WALK | {"walk": -1}}, "cannot be -1"),
+        ({"w": WALK | {"walk": True}}, "standard deviation of a step"),
+        ({"w": WALK | {"walk": "r.sd"}}, "backquotes"),
+        ({"w": {"size": 3, "walk": 1}}, r"w\[0\]: give low and high"),
         ({"w": WALK | {"log": True}}, "takes no log"),
         ({"w": WALK | {"smooth": 1}}, "takes no smooth"),
         ({"w": WALK | {"ordered": "increasing"}}, "takes no ordered"),

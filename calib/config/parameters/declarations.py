@@ -77,6 +77,17 @@ def _validate_arguments(given: Any, validate: Any) -> Any:
 _Arguments = Annotated[float | None, pydantic.WrapValidator(_validate_arguments)]
 
 
+def _validate_walk(given: Any, validate: Any) -> Any:
+    """Validate the sizes of a walk's steps. Text is read as an expression when they are built."""
+
+    def size(each: Any) -> Any:
+        if isinstance(each, bool):
+            raise ValueError("give the standard deviation of a step: a number, or a parameter")
+        return each if isinstance(each, str) else validate(each)
+
+    return _validate_each(given, size)
+
+
 def _validate_source(given: Any, info: pydantic.ValidationInfo) -> Any:
     if isinstance(given, str | os.PathLike):
         return resolve_path(os.fspath(given), info.context)
@@ -138,7 +149,7 @@ class Declaration(Settings):
     """The order that a vector's elements must keep, without ties."""
     smooth: pydantic.PositiveFloat | None = None
     """Ties each element of a vector to its neighbours. See docs/methods/curves.md."""
-    walk: _Arguments = None
+    walk: Annotated[float | None, pydantic.WrapValidator(_validate_walk)] = None
     """The standard deviation of a normal step from each element of a vector to the next. Only the
     first element has the `prior`.
     """
@@ -386,6 +397,9 @@ class Declaration(Settings):
             inside = base.value is not None and prior.low <= base.value <= prior.high
             log = self.log or (base.log and prior.low > 0)
             base = Parameter(name, prior, base.value if inside else None, log, known=base.known)
+        elif self.walk is not None and self.start is None:
+            # The first element of a walk may get its prior or its value from an entry of its own.
+            return base
         elif not base.prior:
             raise InputError("give low and high, a prior, choices, a value or derive.")
         return base if self.start is None else _with_start(base, self.start)

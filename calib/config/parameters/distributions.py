@@ -74,7 +74,8 @@ def parse_distribution(given: Any) -> Any:
         pass
     raise InputError(
         f"cannot read the prior {given!r:.200}. Write a scipy.stats name with its arguments, such "
-        "as gamma(2, scale=0.5); or a family such as beta, with a mean and an interval."
+        "as gamma(2, scale=0.5); or a family such as beta, with a mean and an interval. A "
+        "parameter with a name such as `lambda` or `R zero` needs those backquotes."
     )
 
 

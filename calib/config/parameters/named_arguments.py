@@ -159,7 +159,10 @@ def between(low: float | str, high: float | str, whole: bool) -> NamedPrior:
 
 def walk_step(previous: str, size: float | str) -> ConditionalPrior:
     """A normal step from the element called `previous`, whose standard deviation is `size`."""
-    arguments = {"loc": Expression(f"`{previous}`"), "scale": argument_of(size)}
+    scale = argument_of(size)
+    if isinstance(scale, float) and not 0 < scale < math.inf:
+        raise InputError(f"walk is the standard deviation of a step, and cannot be {scale:g}.")
+    arguments = {"loc": Expression(f"`{previous}`"), "scale": scale}
     return ConditionalPrior("norm", arguments, f"walk with steps of sd {size}", is_step=True)
 
 
