@@ -46,7 +46,7 @@ def _megabytes(folder: Path) -> float:
 def _resumed(study: Study, strategy: str, budget: int) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as scratch:
         kept, lost, larger = Path(scratch, "kept"), Path(scratch, "lost"), round(1.05 * budget)
-        given = {"out": kept, "tracking": False, "report": False}
+        given = {"out": kept, "tracking": False, "config": {"report": False}}
         first = _seconds(lambda: study.fit(strategy, budget, 1, **given))
         size, ledger = _megabytes(kept / "_memo"), _megabytes(kept / "evaluations")
         shutil.copytree(kept, lost, ignore=shutil.ignore_patterns("_memo"))
