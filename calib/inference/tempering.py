@@ -42,6 +42,8 @@ _FEW_PARAMETERS = 8
 """With fewer, and no hierarchy, resampling alone is enough to place thousands of particles."""
 _SETTLED, _MOST_TURNS = 0.15, 10
 """Other thorough samples are moved until their `drift` is this small, in at most so many turns."""
+_SWEEPS, _SWEEP_STEP, _SWEEP_FREEDOM = 4, 2.0, 4
+"""They first get 4 sweeps of one parameter at a time, by Student steps of twice its spread."""
 _CHANCE_DRIFT = 4.0
 """Between two sound samples, a mean may differ by this over the root of their size, in sds."""
 _FORGOTTEN = 0.5
@@ -206,6 +208,10 @@ def _move_until_settled(
         )
         return np.column_stack([scores, points, spreads, particles.log_likelihoods])
 
+    if isinstance(move, InterwovenMove):
+        move.in_centred(_sweep, rng, particles, target, _SWEEPS)
+    else:
+        _sweep(rng, particles, target, _SWEEPS)
     earlier, chance, drift = features(), _CHANCE_DRIFT / math.sqrt(len(particles)), math.inf
     for _ in range(_MOST_TURNS):
         move(rng, particles, target, _THOROUGH_EFFORT)
@@ -216,6 +222,21 @@ def _move_until_settled(
         if correlation < _FORGOTTEN:
             earlier = now
     return drift
+
+
+def _sweep(
+    rng: np.random.Generator, particles: Particles, target: TemperedTarget, effort: float
+) -> None:
+    """Make `effort` sweeps of long steps in one coordinate at a time.
+
+    They fill a skewed parameter's tail, which steps that are shaped like a normal fit seldom reach.
+    """
+    count, dimension = particles.scores.shape
+    steps = _SWEEP_STEP * particles.scores.std(axis=0)
+    for column in np.tile(np.arange(dimension), math.ceil(effort)):
+        scores = particles.scores.copy()
+        scores[:, column] += steps[column] * rng.standard_t(_SWEEP_FREEDOM, count)
+        target.metropolis(rng, particles, scores, np.zeros(count))
 
 
 def _rank_change(before: Floats, after: Floats) -> tuple[float, float]:
@@ -383,10 +404,21 @@ class InterwovenMove:
         self, rng: np.random.Generator, particles: Particles, target: TemperedTarget, effort: float
     ) -> None:
         self._in_scores(rng, particles, target, effort / 2)
+        self.in_centred(self._in_centred, rng, particles, target, effort / 2)
+
+    def in_centred(
+        self,
+        move: Move,
+        rng: np.random.Generator,
+        particles: Particles,
+        target: TemperedTarget,
+        effort: float,
+    ) -> None:
+        """Make any move in the centred coordinates."""
         before = self._centring.coordinates(particles.scores)
         # The copy shares all its other arrays, which the move changes in place.
         centred = replace(particles, scores=before.copy())
         same = target.space, target.log_likelihood, target.start, target.temperature
-        self._in_centred(rng, centred, _CentredTarget(*same, self._centring), effort / 2)
+        move(rng, centred, _CentredTarget(*same, self._centring), effort)
         moved = (centred.scores != before).any(axis=1)
         particles.scores[moved] = self._centring.scores(centred.scores[moved])[0]
