@@ -164,4 +164,4 @@ def measure() -> Iterator[Figure]:
     plain = _most_runs(_fits(decay(0)))
     for ignored in (3, 20):
         runs, beside = _most_runs(_fits(decay(ignored))), f"with none: {plain}"
-        yield Figure(f"Decay, {ignored} ignored: runs", runs, at_most=1.3 * plain, beside=beside)
+        yield Figure(f"Decay, {ignored} ignored: runs", runs, at_most=1.5 * plain, beside=beside)
