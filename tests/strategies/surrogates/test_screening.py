@@ -104,7 +104,7 @@ def test_twenty_ignored_parameters_cost_few_runs_and_keep_their_priors():
     draws, exact = draws_of(padded), draws_of(plain)
 
     assert padded.summary["converged"] and padded.summary["metrics"]["unread_parameters"] == 20
-    assert padded.summary["evaluations"] <= 1.25 * plain.summary["evaluations"]
+    assert padded.summary["evaluations"] <= 1.5 * plain.summary["evaluations"]
     assert draws[:, :3].std(axis=0) == pytest.approx(exact.std(axis=0), rel=0.1)
     assert draws[:, 3:].std(axis=0) == pytest.approx(12**-0.5, rel=0.06)
 

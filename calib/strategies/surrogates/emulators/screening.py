@@ -140,8 +140,8 @@ class Screening:
         """Start the next trial, at one of these good runs. It takes two simulations at most.
 
         Returns:
-            A function that waits for the trial and judges it. That gives those of its runs which
-            an emulator can learn from.
+            A function that waits for the trial and judges it. That gives any repeat of the base. It
+            never gives the changed run, whose equal outputs would mislead a kernel that all share.
         """
         search, trial = self._search, self._trials.popleft()
         base = trial.base or runs[[int(runs.distances.argmin())]]
@@ -151,22 +151,23 @@ class Screening:
         if (twin := self._twin(trial)) is None:
             self._presumed[:] = False
             return lambda: search.best[:0]
-        if not noisy and base.index[0] >= 0:
-            alone = search.submit(twin)
-            return lambda: self._judged(trial, base, alone(), keeps_twin=True)
-        pair = search.submit(np.vstack([base.points, twin]), noise=np.full(2, search.used))
+        if is_paired := noisy or base.index[0] < 0:
+            results = search.submit(np.vstack([base.points, twin]), noise=np.full(2, search.used))
+        else:
+            results = search.submit(twin)
 
         def wait() -> Evaluations:
-            again, found = pair()[:1], pair()[1:]
-            # Two runs that share their noise would make the noise seem smaller than it is.
-            kept = self._judged(trial, self._with_auxiliary(again), found, keeps_twin=not noisy)
-            return Evaluations.join([again, kept])
+            found = results()
+            again, changed = found[: int(is_paired)], found[int(is_paired) :]
+            self._judge(trial, self._with_auxiliary(again) if is_paired else base, changed)
+            return again
 
         return wait
 
     def _ends(self) -> Floats:
         """Each parameter's end that was not taken last time, then its other, and then draws."""
-        rng = self._search.rng
+        # With a generator of its own, a needless trial leaves the waves' draws as they would be.
+        rng = np.random.default_rng(self._search.used)
         draws = self._space.sample(rng, _PRIOR_DRAWS)
         self._sides = rng.random(len(self._space)) < 0.5 if self._sides is None else ~self._sides
         low, high = draws.min(axis=0), draws.max(axis=0)
@@ -183,18 +184,16 @@ class Screening:
         usable = self._space.allowed(twins) & (twins != point)[:, moved].all(axis=1)
         return twins[[int(usable.argmax())]] if usable.any() and moved.any() else None
 
-    def _judged(
-        self, trial: _Trial, base: Evaluations, twin: Evaluations, keeps_twin: bool
-    ) -> Evaluations:
-        """Learn from a trial, and give back its twin if that is worth keeping as a run."""
+    def _judge(self, trial: _Trial, base: Evaluations, twin: Evaluations) -> None:
+        """Learn from a trial, unless it was cut short or its base failed."""
         if not len(twin) or not np.isfinite(base.outputs).any():
-            return twin[:0]
+            return
         self._presumed[:] = False
         outputs, columns = self._with_auxiliary(twin).outputs, trial.columns
         if np.allclose(outputs, base.outputs, rtol=_ROUNDING, atol=0, equal_nan=True):
             self.unread[columns], self._is_confirmed = True, not len(columns)
             self._confirm_finds()
-            return twin[:0]
+            return
         self._failures += 1
         if not len(columns):
             columns, self.unread = np.flatnonzero(self.unread), np.zeros_like(self.unread)
@@ -204,7 +203,6 @@ class Screening:
             halves = np.array_split(columns, 2)
             self._trials.extendleft(replace(trial, columns=each) for each in halves[::-1])
         self._confirm_finds()
-        return twin if keeps_twin else twin[:0]
 
     def _confirm_finds(self) -> None:
         if not self._is_confirmed:
