@@ -20,6 +20,7 @@ GROUPS = {
         "bayes_peers",
         "bayes_coverage",
     ),
+    "Posteriors of many parameters": ("large", "large_peers", "hierarchies"),
     "Approximate Bayesian computation": ("sbibm", "abc_coverage", "abc_verdicts", "abc_speed"),
     "Comparing posteriors": ("agreement",),
     "What each heuristic is worth": ("ablations",),

@@ -13,6 +13,7 @@ bound for a known mode, and picks starts that are not. Several climbs share each
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -115,6 +116,15 @@ class Summit:
         return bool(near and height < self.height + 1)
 
 
+class Place(NamedTuple):
+    """Where a climb has been."""
+
+    scores: Floats
+    height: float
+    log_mass: float
+    """The Laplace approximation's. It is infinite without residuals, as it cannot then be told."""
+
+
 Evaluate = Callable[[Floats], Probes]
 """Runs the model at some scores. At a limit it may give only the first ones."""
 _Requests = Generator[Floats, Probes, None]
@@ -190,6 +200,8 @@ class _Climb:
         self._curvature, self._secant = np.eye(size), np.zeros((size, size))
         """The cost's whole curvature, and the part of it that BFGS estimates."""
         self.runs, self.joined = 0, list[Summit]()
+        self.trail: list[Place] = []
+        """Each place from which it has taken a step."""
         self._requests = self._search()
         self.wanted: Floats | None = next(self._requests, None)
         """The scores to run next, or None once the climb has ended."""
@@ -221,6 +233,7 @@ class _Climb:
         for _ in range(_MOST_STEPS if len(self._moving) else 0):
             here = self._here
             scores, stretch = here.scores[0], self._natural.stretch(here.scores[0])
+
             jacobian, rest = yield from self._slopes()
             if before:
                 self._update_secant(self._natural.displacement(before[0], scores), rest - before[1])
@@ -234,6 +247,9 @@ class _Climb:
             precisions, axes = self._principal_axes()
             newton = -axes @ (axes.T @ gradient / precisions)
             gain = float(-gradient @ newton) / 2
+            volume = np.log(stretch).sum() + np.log(2 * math.pi / precisions).sum() / 2
+            log_mass = self.height + gain + volume if here.residuals.size else math.inf
+            self.trail.append(Place(scores, self.height, float(log_mass)))
             goal = self._natural.moved(scores, newton[None])[0]
             self.joined = [each for each in self._summits if each.is_at(goal, self.height + gain)]
             if self.joined or gain < _ARRIVED or (yield from self._joins_over_a_slope()):
@@ -416,6 +432,7 @@ class Climbs:
     from_prior: int = 0
     """How many of the climbs that have ended began at a draw from the prior."""
     _waiting: list[_Climb] = field(default_factory=list)
+    _trails: list[Place] = field(default_factory=list)
 
     @property
     def finished(self) -> int:
@@ -426,6 +443,11 @@ class Climbs:
     def unfinished(self) -> list[Summit]:
         """Where the climbs stand that had begun when the runs gave out."""
         return [each.summit() for each in self._waiting if each.runs]
+
+    @property
+    def places(self) -> list[Place]:
+        """Everywhere that the climbs have been."""
+        return [*self._trails, *(place for each in self._waiting for place in each.trail)]
 
     def runs_to_come(self, usual: int) -> int:
         """About how many more runs the queued climbs will take, given the usual number for one.
@@ -505,6 +527,7 @@ class Climbs:
 
     def _end(self, climb: _Climb) -> None:
         self._waiting.remove(climb)
+        self._trails += climb.trail
         if not climb.is_chosen:
             self.from_prior += 1
         own = climb.summit()

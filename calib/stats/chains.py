@@ -49,6 +49,23 @@ def chain_effective_sizes(points: Floats, chains: Ints) -> Floats:
     return sizes
 
 
+def autocorrelation_times(states: Floats) -> Floats:
+    """The states that it takes for a new independent draw, in each column.
+
+    `states` has the axes (step, chain, column). The time is 1 for a column that never moved.
+    """
+    steps, chains, columns = states.shape
+    if not steps:
+        return np.ones(columns)
+    sizes = chain_effective_sizes(states.reshape(-1, columns), np.tile(np.arange(chains), steps))
+    return np.asarray(np.nan_to_num(max(steps // 2 * 2, 1) * chains / sizes, nan=1))
+
+
+def farthest_chain(draws: Floats) -> float:
+    """The most by which one chain's mean differs from that of all, on the scale of normal ranks."""
+    return float(np.abs(_normal_ranks(draws).mean(axis=1)).max())
+
+
 def _normal_ranks(draws: Floats) -> Floats:
     """Each draw's rank among all, as a quantile of the standard normal."""
     from scipy.special import ndtri

@@ -204,3 +204,12 @@ def _from_moments(shares: Floats, means: Floats, covariances: Floats) -> Mixture
     jitter = 1e-13 * np.einsum("kdd->kd", covariances) + NARROWEST**2
     roots = np.linalg.cholesky(covariances + jitter[:, :, None] * np.eye(means.shape[1]))
     return Mixture(shares / shares.sum(), means, roots)
+
+
+def fit_normal(draws: Floats) -> Mixture | None:
+    """The normal distribution with these draws' moments, or None if they are too few or flat."""
+    if len(draws) < 2 * draws.shape[1] or not np.isfinite(draws).all():
+        return None
+    mean = draws.mean(axis=0)
+    root = np.asarray(np.linalg.qr(draws - mean, mode="r")).T / math.sqrt(len(draws))
+    return Mixture.normal(mean, root) if np.abs(root.diagonal()).min() > 1e-12 else None

@@ -109,6 +109,11 @@ def _from_result(stage: StageResult) -> FittedOutputs:
     evidence = FittedOutputs.of(stage.simulated, stage.distance, values)
     if stage.outcome.posterior is None:
         return evidence
+    if stage.problem.likelihood.is_fitted:
+        # The densest set of a funnel has a scale near 0, beside which any miss would seem far.
+        draws = stage.outcome.posterior
+        typical = weighted_quantile(space.complete(draws.points), draws.weights, [0.5])
+        evidence = FittedOutputs.of(stage.simulated, stage.distance, typical)
     nearest = _nearest_in_posterior(stage.outcome.posterior, targets.values)
     posterior = stage.outcome.posterior.with_outputs
     # Different draws may each meet a part of a series and none the whole, so one must be chosen.

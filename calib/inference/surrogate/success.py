@@ -59,16 +59,18 @@ def fit_success(
         for penalty in _PENALTIES:
             for fold in range(_FOLDS):
                 held = folds == fold
-                weights[fold] = _fit(features[~held], succeeded[~held], penalty, weights[fold])
+                weights[fold] = fit_logistic(
+                    features[~held], succeeded[~held], penalty, weights[fold]
+                )
                 odds[held] = features[held] @ weights[fold]
             losses = np.logaddexp(0, np.where(succeeded, -odds, odds))
             if (loss := np.minimum(losses, _SUREST).mean()) < least:
-                whole = _fit(features, succeeded, penalty, weights.mean(axis=0))
+                whole = fit_logistic(features, succeeded, penalty, weights.mean(axis=0))
                 least, found = loss, SuccessClassifier(kernel, centres, whiten @ whole)
     return found
 
 
-def _fit(features: Floats, succeeded: Bools, penalty: float, weights: Floats) -> Floats:
+def fit_logistic(features: Floats, succeeded: Bools, penalty: float, weights: Floats) -> Floats:
     """Fit a ridge logistic regression by damped Newton steps, starting from these weights.
 
     Each classifier takes some sixty small fits, for which scikit-learn's solver is three times as

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.arrays import Floats
-from calib.stats.weighted import effective_sample_size, normalised, pareto_shape
+from calib.stats.weighted import normalised
 from calib.strategies.bayes.particles import LikelihoodParticles
 
 _NEGLIGIBLE = 0.005
@@ -55,18 +55,13 @@ class Estimate:
 
     shares: Floats
     """How much each round counts towards the evidence."""
-    weights: Floats
-    """The particles' posterior weights."""
+
     log_integral: float
     """The log evidence, before the prior is renormalised for constraints and penalties."""
     error: float
     """Its standard error."""
     shortfall: float
     """By how much the posterior's weights give a lower `log_integral`."""
-    effective_size: float
-    pareto_k: float
-    heaviest: Floats
-    """The largest weights, in falling order."""
 
 
 def estimate(rounds: list[Round], particles: LikelihoodParticles) -> Estimate:
@@ -81,18 +76,12 @@ def estimate(rounds: list[Round], particles: LikelihoodParticles) -> Estimate:
     # Each round's variance, over the squared integral, is the first of these less the second.
     squares = np.exp(2 * (log_factors - log_integral) + [each.log_squares for each in counted])
     squared_means = np.exp(2 * (log_totals - log_integral)) / drawn
-    # The tail's length is that of Pareto smoothed importance sampling.
-    count = np.count_nonzero(particles.possible)
-    heaviest = np.sort(weights)[::-1][: math.ceil(min(count / 5, 3 * math.sqrt(count))) + 1]
+
     return Estimate(
         shares=shares,
-        weights=weights,
         log_integral=log_integral,
         error=math.sqrt(max((squares - squared_means).sum(), 0)),
         shortfall=log_integral - particles.log_integral,
-        effective_size=effective_sample_size(weights),
-        pareto_k=pareto_shape(heaviest),
-        heaviest=heaviest,
     )
 
 

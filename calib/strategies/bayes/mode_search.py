@@ -7,7 +7,7 @@ on a slope that few such draws would meet.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -21,6 +21,7 @@ from calib.problem.checks import Check
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.model import is_external
 from calib.problem.search import Search
+from calib.stats.weighted import weighted_quantile
 from calib.strategies.bayes.particles import LikelihoodParticles
 
 _FROM_THE_PRIOR = 40
@@ -76,6 +77,16 @@ _NEGLECTED = 10.0
 """A summit is neglected if a draw at its top would have this many times a typical weight."""
 _HEAVIEST = 0.1
 """A weighty summit is unsampled if a draw at its top would take this share of all weight."""
+_SPIKE = 5.0
+"""A place is in a funnel's neck if it is this much higher than a normal mode's top would be."""
+_SLIGHTEST_NECK = 15.0
+"""A neck counts unless its log mass is this much below the posterior's. It reaches so far on a log
+scale that a thousandth of the mass can add a tenth to a standard deviation.
+"""
+NON_CENTRED = (
+    "If you wrote a hierarchy or a random walk by hand, let its priors name their parameters "
+    "instead, as in norm(mu, tau). Otherwise give each scale a prior that keeps it away from 0."
+)
 _ADJOINING = 3.0
 """Summits within this many standard deviations of each other belong to one mode."""
 _MOST_COMPONENTS = 24
@@ -92,16 +103,23 @@ class Coverage:
 
     log_intensity: Callable[[Floats], Floats]
     """Takes scores, and gives the log of the draws that are expected per unit volume there."""
-    log_integral: float
-    effective_size: float
+    particles: LikelihoodParticles
+
+    @property
+    def log_integral(self) -> float:
+        """The log of the likelihood's integral over the prior."""
+        return self.particles.log_integral
 
     def log_shares(self, summits: list[Summit]) -> Floats:
         """The log of the share of all weight that one draw at each summit would have."""
-        if not summits:
-            return np.empty(0)
-        intensities = self.log_intensity(np.array([each.scores for each in summits]))
         heights = np.array([each.height for each in summits])
-        return np.asarray(heights - intensities - self.log_integral)
+        return self.log_shares_at(heights, np.array([each.scores for each in summits]))
+
+    def log_shares_at(self, heights: Floats, scores: Floats) -> Floats:
+        """The same for any places, of these heights."""
+        if not len(heights):
+            return np.empty(0)
+        return np.asarray(heights - self.log_intensity(scores) - self.log_integral)
 
 
 class ModeSearch:
@@ -135,6 +153,14 @@ class ModeSearch:
         """Whether enough climbs have ended to find, 19 times in 20, a mode that a tenth lead to."""
         return bool(0.9**self._climbs.from_prior < 0.05)
 
+    def has_ended_at(self, summit: Summit) -> bool:
+        """Whether a climb has ended at this summit, and was not just cut short there."""
+        return summit in self._climbs.summits
+
+    def has_one_mode(self, log_integral: float) -> bool:
+        """Whether the climbs that bear on the verdict all ended in one mode, or along one ridge."""
+        return len(separate(self.weighty(log_integral), self._climbs.noise)) <= 1
+
     def found_several(self) -> bool:
         """Whether the climbs have ended at modes of comparable mass, with a valley between them.
 
@@ -156,6 +182,26 @@ class ModeSearch:
             if between.max() < min(modes[0].height, np.median(there)) - _WEIGHTY - noise**2 / 2:
                 return True
         return False
+
+    def can_afford(self, budget: int) -> bool:
+        """Whether the climbs' share of a budget pays for the first few of them to end."""
+        size = len(self._space) + 1
+        runs = max(
+            _LEAST_SHARE * budget, min(_MOST_SHARE * budget, budget - _RUNS_FOR_SAMPLING * size)
+        )
+        return runs >= _FIRST_PEAKS * _USUAL_STEPS * size
+
+    def first_summit(self, pool: LikelihoodParticles, allowance: int) -> Summit | None:
+        """Climb from the best of these runs alone, and give the place where that climb ends.
+
+        It is None if the model is external, or if the allowance does not pay for a step.
+        """
+        if self._is_external or self._space.categorical.all():
+            return None
+        climbs = self._climbs
+        self._start_at(pool[np.argsort(-pool.log_posteriors, kind="stable")[:1]])
+        climbs.run(lambda scores: self._submit(scores)(), climbs.spent + allowance)
+        return max([*climbs.summits, *climbs.unfinished], key=lambda e: e.height, default=None)
 
     def climb(
         self,
@@ -228,13 +274,52 @@ class ModeSearch:
     def neglected(self, coverage: Coverage) -> list[Summit]:
         """The summits with some mass that have had too few draws, the heaviest first."""
         summits = self._summits(coverage.log_integral, _NEGLIGIBLE)
-        excess = coverage.log_shares(summits) + math.log(coverage.effective_size / _NEGLECTED)
+        excess = coverage.log_shares(summits) + math.log(
+            coverage.particles.tempered_size() / _NEGLECTED
+        )
         return [each for each, over in zip(summits, excess, strict=True) if over > 0][
             :_MOST_COMPONENTS
         ]
 
-    def checks(self, coverage: Coverage) -> list[Check]:
-        """Check that the modes which were found have been sampled, and that few can be left."""
+    def weighty(self, log_integral: float) -> list[Summit]:
+        """The summits that bear on the verdict, the heaviest first."""
+        return self._summits(log_integral, _WEIGHTY)
+
+    def check_funnel(self, coverage: Coverage) -> Check:
+        """Check that the draws reach into any funnel that the climbs have found.
+
+        A funnel's density rises without end along its neck. The draws never enter that, and their
+        weights need not show it. Where a climb ends there it has too little mass to count, so all
+        of the way is checked that lies above the top of a normal mode.
+        """
+        pool, size, places = coverage.particles, len(self._space), self._climbs.places
+        weights, highest = pool.tempered_weights(), max((e.height for e in places), default=-np.inf)
+        usual = float(weighted_quantile(pool.log_posteriors, weights, 0.5)) + 3 * self._climbs.noise
+        # Without a funnel, the prior and the likelihood can each gain about size / 2 at most.
+        if highest < usual + size + 2 * _SPIKE:
+            places = []
+        least = coverage.log_integral - _SLIGHTEST_NECK
+        places = [e for e in places if e.height > usual + size / 2 + _SPIKE and e.log_mass > least]
+        places = places[:: len(places) // _MOST_CANDIDATES + 1]
+        heights, scores = np.array([e.height for e in places]), np.array([e.scores for e in places])
+        heaviest = math.exp(min(coverage.log_shares_at(heights, scores).max(initial=-np.inf), 0))
+        return Check.either(
+            "funnel",
+            heaviest <= _HEAVIEST,
+            if_passed="The climbs found no funnel that the draws have not entered.",
+            if_failed="The climbs found a far higher density than the draws have, in a region too "
+            "narrow for them to enter. That is the neck of a funnel, as a centred hierarchy has, "
+            "so the posterior of its scale is probably too narrow.",
+            value=heaviest,
+            limit=_HEAVIEST,
+            remedy=NON_CENTRED,
+        )
+
+    def checks(self, coverage: Coverage, unreached: Sequence[Summit] = ()) -> list[Check]:
+        """Check that the modes which were found have been sampled, and that few can be left.
+
+        Summits that are `unreached` have had no draws, whatever the coverage says.
+        """
         remedy = "Raise the budget: a resumed study goes on from here."
         count, drawn = self._climbs.finished, self._climbs.from_prior
         if self._is_required and not self.explored and self._climbs.spent < _ENOUGH_RUNS:
@@ -243,9 +328,9 @@ class ModeSearch:
                 f"from them ({drawn}) have searched the rest for another mode."
             )
             return [Check("explored", False, message, drawn, None, remedy, more_runs_help=True)]
-        if not (summits := self._summits(coverage.log_integral, _WEIGHTY)):
+        if not (summits := self.weighty(coverage.log_integral)):
             return []
-        heaviest = math.exp(min(coverage.log_shares(summits).max(), 0))
+        heaviest = 1.0 if unreached else math.exp(min(coverage.log_shares(summits).max(), 0))
         sampled = Check.either(
             "modes_sampled",
             heaviest <= _HEAVIEST,
@@ -275,7 +360,7 @@ class ModeSearch:
     def describe(self, log_integral: float) -> Findings:
         """Say how many climbs were made, and where they led."""
         count, drawn = self._climbs.finished, self._climbs.from_prior
-        modes = separate(self._summits(log_integral, _WEIGHTY), self._climbs.noise)
+        modes = separate(self.weighty(log_integral), self._climbs.noise)
         metrics = {"climbs": count, "climb_runs": self._climbs.spent, "modes": len(modes)}
         if self._space.categorical.all():
             return Findings(metrics)

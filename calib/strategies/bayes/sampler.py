@@ -93,12 +93,17 @@ class Sampler:
             logs = [math.log(each.drawn) + each.log_density(scores) for each in self.rounds]
             return np.asarray(np.logaddexp.reduce(logs))
 
-        return Coverage(log_intensity, self.particles.log_integral, self.particles.tempered_size())
+        return Coverage(log_intensity, self.particles)
 
     @property
     def has_draws(self) -> bool:
         """Whether any particle has a likelihood above 0."""
         return bool(self.particles.possible.any())
+
+    @property
+    def recent_yield(self) -> float:
+        """The effective draws for each run, in the best of the last three rounds."""
+        return max(each.effective_size / max(each.simulated, 1) for each in self.rounds[-3:])
 
     def own_runs(self) -> Evaluations:
         """The particles' runs that this search made, with their outputs."""
@@ -133,6 +138,10 @@ class Sampler:
         if pause == math.inf:
             self.outlook.speak()
         self._sample(limit, lambda: self.search.used >= pause)
+
+    def finish_rounds(self) -> None:
+        """Wait for the rounds that a pause has left queued."""
+        self._collect(leave=0)
 
     def _sample(self, limit: int, is_done: Callable[[], bool]) -> None:
         search, budget, self._limit = self.search, limit - self._first, limit

@@ -2,27 +2,28 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
+from calib.arrays import Floats
 from calib.errors import listed
 from calib.inference.averaging import AveragingSearch
 from calib.inference.budget import cut_short, each_budget, limit_reached
-from calib.inference.history import history_content
 from calib.inference.noise import NoiseMeaning, noise_in
 from calib.inference.particles import as_posterior, most_draws
 from calib.inference.prior import check_prior_tail, prior_mass
-from calib.inference.replay import remember
-from calib.inference.view import ContinuedSearch
 from calib.problem.checks import Check, failed
-from calib.problem.findings import Findings, Mark, Panel, Section
+from calib.problem.findings import Findings
 from calib.problem.model import is_external
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Posterior, Search, Strategy, Use
 from calib.stats.resampling import thin
-from calib.strategies.bayes.estimate import Estimate, Round, estimate
+from calib.stats.weighted import effective_sample_size
+from calib.strategies.bayes.choice import AnySampler, after_the_climbs, continued, first_sampler
+from calib.strategies.bayes.large.sampler import ChainSampler
+from calib.strategies.bayes.large.verdict import assess_waves
 from calib.strategies.bayes.noise import (
     ModelNoise,
     check_mode_masses,
@@ -30,8 +31,8 @@ from calib.strategies.bayes.noise import (
     measure_noise,
     repeats_for,
 )
-from calib.strategies.bayes.sampler import Sampler
-from calib.strategies.bayes.verdict import check_weights, heavy_tail
+from calib.strategies.bayes.round_verdict import assess_rounds
+from calib.strategies.bayes.verdict import Assessment
 
 USUAL_RUNS = 200
 """`bayes` needs this many runs for each parameter and one more, or it often has too few draws."""
@@ -45,6 +46,10 @@ _NEGLIGIBLE = 1e-6
 """The total weight of the lightest draws, which are left out of the posterior."""
 _VAGUEST_MASS = 0.4
 """The error of a log mass that rests on about six draws, and so is itself unreliable."""
+
+
+_VAGUEST_EVIDENCE = 0.4
+"""A larger error of the log evidence is itself unreliable, so no evidence is given."""
 
 
 class Bayes(Strategy):
@@ -87,7 +92,7 @@ def sample_posterior(
         smoother: A method that takes over if the noise is too large for the budget, unless there
             are separate modes, which it could not be trusted to weigh.
     """
-    single = sampler = Sampler(search)
+    single = sampler = first_sampler(search)
     averaging, outcome = None, None
     for budget in each_budget(search):
         repeats = repeats_for(search.problem, budget, meaning)
@@ -99,15 +104,16 @@ def sample_posterior(
             single.outlook.speak(is_noisy=True)
         single.seek_modes(limit, noise.of_residuals)
         if not averaging:
+            single = sampler = after_the_climbs(single, limit, is_noisy=noise != ModelNoise())
             is_stuck = smoother and _is_too_noisy(single, noise, meaning, limit)
             if smoother and is_stuck and not single.modes.found_several():
                 climbs = single.modes.describe(single.particles.log_integral)
-                return smoother(_continued(single)).with_findings(climbs)
+                return smoother(continued(single)).with_findings(climbs)
             wanted = noise.runs_to_average if meaning.kind == "sampling" else 1
             runs = min(wanted, _runs_for_each(search, limit, _FEWEST_SETS))
             if runs > 1 and 2 * runs >= wanted:
-                averaging = AveragingSearch(_continued(single), runs)
-                sampler = Sampler(averaging, single.modes)
+                averaging = AveragingSearch(continued(single), runs)
+                sampler = type(single)(averaging, single.modes)
         sampler.advance(averaging.means_within(limit) if averaging else limit)
         averaged = averaging.runs if averaging else 1
         stopped = cut_short(search, limit - averaged + 1)
@@ -121,12 +127,9 @@ def _runs_for_each(search: Search, limit: int, sets: int) -> int:
     return (limit - search.used) // (sets * (len(search.problem.space) + 1))
 
 
-def _continued(sampler: Sampler) -> Search:
-    """The search for a method that takes over, and that the sampler's runs can only guide."""
-    return ContinuedSearch(sampler.search, sampler.search.known.as_guides(sampler.own_runs()))
-
-
-def _is_too_noisy(sampler: Sampler, noise: ModelNoise, meaning: NoiseMeaning, limit: int) -> bool:
+def _is_too_noisy(
+    sampler: AnySampler, noise: ModelNoise, meaning: NoiseMeaning, limit: int
+) -> bool:
     """Whether the noise would keep the sampler from converging within `limit`.
 
     How much real noise costs shows only in the weights, so at least half of the runs come first.
@@ -142,7 +145,7 @@ def _is_too_noisy(sampler: Sampler, noise: ModelNoise, meaning: NoiseMeaning, li
     return has_runs and sampler.particles.tempered_size() < _FEWEST_AT_HALF
 
 
-def _noise_so_far(sampler: Sampler, runs: int, meaning: NoiseMeaning) -> ModelNoise:
+def _noise_so_far(sampler: AnySampler, runs: int, meaning: NoiseMeaning) -> ModelNoise:
     """Measure the noise where the sampler has got to.
 
     A few repeats first show if there is any. They may agree by chance, which will not do if the
@@ -163,7 +166,7 @@ def _noise_so_far(sampler: Sampler, runs: int, meaning: NoiseMeaning) -> ModelNo
 
 def _conclude(
     search: Search,
-    sampler: Sampler,
+    sampler: AnySampler,
     budget: int,
     stopped: list[Check],
     meaning: NoiseMeaning,
@@ -174,70 +177,75 @@ def _conclude(
     ending = limit_reached(search, budget)
     if not sampler.has_draws:
         return _without_draws(sampler, ending, stopped)
-    found = remember(search, Estimate, partial(estimate, sampler.rounds, particles))
-    posterior = _posterior(sampler, found)
+    weights = particles.tempered_weights()
     repeats = min(repeats_for(search.problem, budget, meaning), budget - search.used)
-    noise = measure_noise(search, particles, found.weights, repeats, meaning, averaged)
+    noise = measure_noise(search, particles, weights, repeats, meaning, averaged)
     if noise is None and noise_in(search.known.scan()) is False:
         noise = ModelNoise()
     of_noise, noise_findings = judge_noise(noise, meaning, averaged)
-    checks = [check_prior_tail(space, particles.scores, found.weights)]
-    if not failed(checks):
-        rough = noise is not None and noise.averaged(averaged).rough
-        checks += of_noise
-        checks += (
-            [] if failed(checks) else check_weights(found, len(space), sampler.guide.power, rough)
-        )
-    if not failed(checks):
-        checks += sampler.modes.checks(sampler.coverage)
-        if meaning.kind == "sampling" and noise and noise.jitter:
-            checks.append(check_mode_masses(noise.averaged(averaged), particles, found.weights))
-    metrics = {"effective_draws": found.effective_size, "rounds": len(sampler.rounds)}
-    metrics |= sampler.outlook.metrics
+    is_rough = noise is not None and noise.averaged(averaged).rough
+    if isinstance(sampler, ChainSampler):
+        found = assess_waves(sampler, is_rough)
+    else:
+        found = assess_rounds(sampler, is_rough)
+    sample, checks = found.sample, [check_prior_tail(space, particles.scores, weights)]
+    for further in (of_noise, found.checks):
+        checks += [] if failed(checks) else further
+    if not failed(checks) and meaning.kind == "sampling" and noise and noise.jitter:
+        checks.append(check_mode_masses(noise.averaged(averaged), particles, weights))
+    metrics = {"effective_draws": sample.effective_size, **sampler.outlook.metrics}
     if averaged > 1 and search.known.reused:
         metrics["reused_with_weights"] = 0
-    if math.isfinite(found.pareto_k):
-        metrics["pareto_k"] = found.pareto_k
-    findings = Findings(metrics, sections=[_describe_rounds(sampler.rounds, found)])
+    if math.isfinite(sample.pareto_k):
+        metrics["pareto_k"] = sample.pareto_k
+    findings = Findings(metrics) + found.findings
     findings += _evidence(search, found, trusted=not failed(checks))
     findings += sampler.modes.describe(particles.log_integral) + noise_findings
     return Outcome.from_checks(
         limit_reached(search, budget),
         [*stopped, *checks],
         best=sampler.scorer.best if len(sampler.scorer.best) else None,
-        posterior=posterior,
+        posterior=_posterior(sampler, weights, sample.effective_size),
         findings=findings,
         noise=None if noise == ModelNoise() else meaning.kind,
     )
 
 
-def _without_draws(sampler: Sampler, ending: str, stopped: list[Check]) -> Outcome:
+def _without_draws(sampler: AnySampler, ending: str, stopped: list[Check]) -> Outcome:
     message = "Every simulation failed, or made the data impossible (a likelihood of 0)."
     remedy = "Check the model and the likelihood, narrow the priors, or raise the budget."
-    if not sampler.rounds and not sampler.search.stopped:
+    if not len(sampler.particles) and not sampler.search.stopped:
         ending = message = "No draw from the priors met the constraints."
         remedy = "Widen the priors or loosen one."
-    elif not sampler.rounds:
+    elif not len(sampler.particles):
         message, remedy = ending, ""
     return Outcome.from_checks(
         ending, [*stopped, Check("any_draws", False, message, remedy=remedy)]
     )
 
 
-def _posterior(sampler: Sampler, found: Estimate) -> Posterior:
-    order = np.argsort(found.weights)
-    rows = np.sort(order[np.cumsum(found.weights[order]) > _NEGLIGIBLE])
-    weights = found.weights[rows]
+def _posterior(sampler: AnySampler, weights: Floats, size: float) -> Posterior:
+    """The effective `size` is below that of the weights if the draws are correlated."""
+    order, correlation = np.argsort(weights), effective_sample_size(weights) / size
+    rows = np.sort(order[np.cumsum(weights[order]) > _NEGLIGIBLE])
+    weights = weights[rows]
     if len(rows) > (most := most_draws(sampler.search)):
         kept, probabilities = thin(sampler.search.rng, weights, most)
         rows, weights = rows[kept], weights[kept] / probabilities
     runs = sampler.scorer.store.with_outputs(sampler.particles[rows]).runs
-    return as_posterior(runs, weights / weights.sum())
+    posterior = as_posterior(runs, weights / weights.sum())
+    if correlation > 1:
+        return replace(posterior, effective_size=min(size, effective_sample_size(weights)))
+    return posterior
 
 
-def _evidence(search: Search, found: Estimate, trusted: bool) -> Findings:
+def _evidence(search: Search, found: Assessment, trusted: bool) -> Findings:
+    worth = f"The posterior is worth {found.sample.effective_size:,.0f} independent draws"
+    if found.error > _VAGUEST_EVIDENCE and trusted:
+        return Findings(headlines=[f"{worth}. It is too far from normal to give a log evidence."])
+    if math.isinf(found.error):
+        return Findings()
     mass = prior_mass(search.problem, search.rng, search.batch_limit)
-    worth = f"The posterior is worth {found.effective_size:,.0f} independent draws"
     if mass.error > _VAGUEST_MASS:
         warning = (
             "The constraints or penalties leave too little of the priors to measure, so there is "
@@ -251,42 +259,3 @@ def _evidence(search: Search, found: Estimate, trusted: bool) -> Findings:
     if not trusted:
         headline = f"The log evidence came to {value:,.1f}, but it cannot be trusted."
     return Findings({"log_evidence": value, "log_evidence_error": error}, [headline])
-
-
-def _describe_rounds(rounds: list[Round], found: Estimate) -> Section:
-    text = (
-        "Each round simulates where the rounds before it suggest, with the likelihood raised to a "
-        "power that rises to 1. Draws are then weighted by their own full likelihood, so the "
-        f"posterior is exact. They are worth {found.effective_size:,.0f} independent ones, and the "
-        f"heaviest holds {100 * found.heaviest[0]:.2g}% of the weight."
-    )
-    if math.isfinite(found.pareto_k):
-        limit = heavy_tail(int(np.count_nonzero(found.weights)))
-        text += (
-            f" Pareto k̂, the shape of the weights' tail, is {found.pareto_k:.2f}. Above "
-            f"{limit:.2f} it is a fault, unless even the heaviest draws count for little."
-        )
-    heaviest = Mark("points", np.arange(1, len(found.heaviest) + 1), 100 * found.heaviest)
-    history = history_content(
-        "Round",
-        "Importance sampling by round",
-        [each.used for each in rounds],
-        {
-            "Power of the likelihood": [each.power for each in rounds],
-            "Effective draws per simulation": [
-                each.effective_size / each.simulated for each in rounds
-            ],
-        },
-        columns={
-            "Effective draws": [round(each.effective_size) for each in rounds],
-            "Share of the evidence (%)": np.round(100 * found.shares, 1),
-        },
-        panels=[
-            Panel(
-                [heaviest], "The heaviest draws", "Rank", "Weight (%)", x_log=True, from_zero=True
-            )
-        ],
-        caption="In a sound run the power reaches 1, the rounds after that yield about equally, "
-        "and no draw holds more than a few percent of the weight.",
-    )
-    return Section("Rounds and weights", [text, *history])

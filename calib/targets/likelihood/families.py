@@ -57,6 +57,12 @@ class Family:
         """The log density, or log probability, of the observed values."""
         return self.peak(observed, scale, size) - self.deviance(observed, expected, scale, size) / 2
 
+    def slopes(
+        self, observed: Floats, expected: Floats, scale: Floats, size: Floats, by_scale: bool
+    ) -> tuple[Floats, Floats | None]:
+        """The derivatives of `log_density` by the expected value and, if asked, by the scale."""
+        raise NotImplementedError
+
     def widened(self, observed: Floats, scale: Floats, size: Floats, discrepancy: Floats) -> Floats:
         """The scale that adds the variance of the model's own error, at the observed value."""
         return np.hypot(scale, discrepancy)
@@ -75,6 +81,13 @@ class Normal(Family):
     def peak(self, observed: Floats, scale: Floats, size: Floats) -> Floats:
         return -np.log(scale) - _HALF_LOG_TAU
 
+    def slopes(
+        self, observed: Floats, expected: Floats, scale: Floats, size: Floats, by_scale: bool
+    ) -> tuple[Floats, Floats | None]:
+        inverse = 1 / scale
+        misses = (observed - expected) * inverse
+        return misses * inverse, (misses * misses - 1) * inverse if by_scale else None
+
     def draw(
         self, rng: np.random.Generator, expected: Floats, scale: Floats, size: Floats
     ) -> Floats:
@@ -89,6 +102,12 @@ class LogNormal(Family):
 
     def peak(self, observed: Floats, scale: Floats, size: Floats) -> Floats:
         return np.asarray(-np.log(scale * observed) - _HALF_LOG_TAU)
+
+    def slopes(
+        self, observed: Floats, expected: Floats, scale: Floats, size: Floats, by_scale: bool
+    ) -> tuple[Floats, Floats | None]:
+        by_log, other = Normal().slopes(np.log(observed), np.log(expected), scale, size, by_scale)
+        return by_log / expected, other
 
     def draw(
         self, rng: np.random.Generator, expected: Floats, scale: Floats, size: Floats
@@ -116,6 +135,13 @@ class Student(Family):
 
         return np.asarray(-np.log(scale * np.sqrt(size)) - betaln(size / 2, 0.5))
 
+    def slopes(
+        self, observed: Floats, expected: Floats, scale: Floats, size: Floats, by_scale: bool
+    ) -> tuple[Floats, Floats | None]:
+        misses = observed - expected
+        slope = (size + 1) * misses / (size * scale**2 + misses**2)
+        return slope, (slope * misses - 1) / scale if by_scale else None
+
     def draw(
         self, rng: np.random.Generator, expected: Floats, scale: Floats, size: Floats
     ) -> Floats:
@@ -130,6 +156,11 @@ class Poisson(Family):
 
     def peak(self, observed: Floats, scale: Floats, size: Floats) -> Floats:
         return _poisson_peak(observed)
+
+    def slopes(
+        self, observed: Floats, expected: Floats, scale: Floats, size: Floats, by_scale: bool
+    ) -> tuple[Floats, Floats | None]:
+        return observed / expected - 1, None
 
     def draw(
         self, rng: np.random.Generator, expected: Floats, scale: Floats, size: Floats
@@ -164,6 +195,18 @@ class NegativeBinomial(Poisson):
         odds = xlogy(observed, observed / (observed + scale)) - scale * np.log1p(observed / scale)
         return np.asarray(ways + odds)
 
+    def slopes(
+        self, observed: Floats, expected: Floats, scale: Floats, size: Floats, by_scale: bool
+    ) -> tuple[Floats, Floats | None]:
+        from scipy.special import digamma
+
+        totals, counts = expected + scale, observed + scale
+        ratio = counts / totals
+        if not by_scale:
+            return observed / expected - ratio, None
+        other = digamma(counts) - np.log(totals) - ratio + (1 + np.log(scale) - digamma(scale))
+        return observed / expected - ratio, other
+
     def draw(
         self, rng: np.random.Generator, expected: Floats, scale: Floats, size: Floats
     ) -> Floats:
@@ -185,6 +228,11 @@ class Binomial(Family):
 
     def peak(self, observed: Floats, scale: Floats, size: Floats) -> Floats:
         return _poisson_peak(observed) + _poisson_peak(size - observed) - _poisson_peak(size)
+
+    def slopes(
+        self, observed: Floats, expected: Floats, scale: Floats, size: Floats, by_scale: bool
+    ) -> tuple[Floats, Floats | None]:
+        return observed / expected - (size - observed) / np.maximum(size - expected, TINY), None
 
     def draw(
         self, rng: np.random.Generator, expected: Floats, scale: Floats, size: Floats
@@ -215,6 +263,19 @@ class BetaBinomial(Binomial):
         ways = -betaln(observed + 1, yes) - np.log(observed + yes)
         ways = ways - betaln(size - observed + 1, no) - np.log(size - observed + no)
         return np.asarray(ways + betaln(size + 1, scale) + np.log(size + scale))
+
+    def slopes(
+        self, observed: Floats, expected: Floats, scale: Floats, size: Floats, by_scale: bool
+    ) -> tuple[Floats, Floats | None]:
+        from scipy.special import digamma
+
+        yes, no = _shapes(expected, scale, size)
+        by_yes, by_no = (
+            digamma(observed + yes) - digamma(yes),
+            digamma(size - observed + no) - digamma(no),
+        )
+        other = (by_yes * yes + by_no * no) / scale + digamma(scale) - digamma(size + scale)
+        return (by_yes - by_no) * scale / np.maximum(size, 1), other if by_scale else None
 
     def centre(self, observed: Floats, scale: Floats, size: Floats) -> Floats:
         from scipy.special import digamma

@@ -26,6 +26,10 @@ _LEAST_SCALE = 1e-9
 """No fitted error is less than this share of the data's size, which bounds the density."""
 
 
+_STEP = 1e-6
+"""The relative length of a finite difference."""
+
+
 @dataclass(frozen=True, eq=False)
 class ErrorScale:
     """A scale for each target, which is either a number or a parameter."""
@@ -40,6 +44,22 @@ class ErrorScale:
 
     def __getitem__(self, places: Ints) -> "ErrorScale":
         return ErrorScale(self.numbers[places], self.parameters[places])
+
+    @cached_property
+    def _is_shared(self) -> bool:
+        return self.is_fitted and bool((self.parameters == self.parameters[0]).all())
+
+    def compact_at(self, values: Floats) -> Floats:
+        """As `at`, but as a single column if one parameter is every target's scale."""
+        return values[:, self.parameters[:1]] if self._is_shared else self.at(values)
+
+    def add_slopes(self, by_scales: Floats, by_values: Floats) -> None:
+        """Add derivatives by each target's scale to those by the parameters, in place."""
+        if self._is_shared:
+            by_values[:, self.parameters[0]] += by_scales.sum(axis=1)
+        elif self.is_fitted:
+            fitted = self.parameters >= 0
+            np.add.at(by_values.T, self.parameters[fitted], by_scales[:, fitted].T)
 
     def at(self, values: Floats) -> Floats:
         """The scales under these values of the parameters."""
@@ -149,6 +169,31 @@ class Term:
         side = expected - self.family.centre(self.observed, scale, self.size)
         return np.copysign(np.sqrt(self.weights * np.maximum(deviance, 0)), side)
 
+    def slopes(self, expected: Floats, values: Floats, by_values: Floats) -> Floats:
+        """The derivatives of the log-likelihood by the expected values.
+
+        Those by the parameters that are scales are added to `by_values`, in place.
+        """
+        if self.root is not None:
+            return np.asarray(self.weights * (self.observed - expected) @ self._precision)
+        family, own = self.family, self.scale.compact_at(values)
+        scale = self.scales(values) if self.discrepancy else own
+        by_expected, by_scale = family.slopes(
+            self.observed, expected, scale, self.size, self.is_fitted
+        )
+        if self._is_weighted:
+            by_expected = self.weights * by_expected
+            by_scale = None if by_scale is None else self.weights * by_scale
+        if by_scale is not None and self.discrepancy:
+            other = self.discrepancy.at(values)
+            wider = family.widened(self.observed, own, self.size, other * (1 + _STEP))
+            self.discrepancy.add_slopes(by_scale * (wider - scale) / (_STEP * other), by_values)
+            wider = family.widened(self.observed, own * (1 + _STEP), self.size, other)
+            by_scale = by_scale * (wider - scale) / (_STEP * own)
+        if by_scale is not None:
+            self.scale.add_slopes(by_scale, by_values)
+        return by_expected
+
     def normaliser(self, values: Floats) -> Floats:
         """What fitted scales add to the squares of the residuals, to make the deviance."""
         peaks = self.family.peak(self.observed, self.scales(values), self.size)
@@ -184,6 +229,14 @@ class Term:
         deviance = self.family.deviance(self.observed, expected, self.scales(values), self.size)
         errors = np.abs(expected - self.observed) / np.sqrt(deviance * np.minimum(self.weights, 1))
         return np.where((deviance > 1) & np.isfinite(errors), errors, spread)
+
+    @cached_property
+    def _is_weighted(self) -> bool:
+        return bool((self.weights != 1).any())
+
+    @cached_property
+    def _precision(self) -> Floats:
+        return np.asarray(self._inverse.T @ self._inverse)
 
     @cached_property
     def _inverse(self) -> Floats:

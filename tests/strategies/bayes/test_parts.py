@@ -27,7 +27,8 @@ from calib.strategies.bayes.proposal import (
     fit_envelope,
     with_wide_copies,
 )
-from calib.strategies.bayes.verdict import check_weights
+from calib.strategies.bayes.round_verdict import check_agreement
+from calib.strategies.bayes.verdict import WeightedSample, check_weights
 
 
 def make_screen(rng, mixture, surrogate, defensive_share):
@@ -62,15 +63,15 @@ def test_a_wrong_surrogate_does_not_bias_the_weights():
     ],
 )
 def test_each_fault_alone_decides_the_verdict(changes, codes):
-    sound = {
+    given = {
         "shortfall": 0.01,
         "effective_size": 500,
         "pareto_k": 0.3,
-        "heaviest": np.array([0.02]),
-    }
-    found = Estimate(np.ones(1), np.ones(5000), 0.0, 0.01, **sound | changes)
-    checks = check_weights(found, dimension=2, power=1, noisy=False)
-    assert [each.code for each in failed(checks)] == codes
+        "heaviest": [0.02],
+    } | changes
+    found = Estimate(np.ones(1), 0.0, 0.01, given.pop("shortfall"))
+    checks = check_weights(WeightedSample(np.ones(5000), **given), needed=100, power=1, remedy="")
+    assert [each.code for each in failed([*checks, check_agreement(found, "")])] == codes
 
 
 def test_a_thinned_pool_with_outputs_on_disk_gives_the_same_answer(monkeypatch):
