@@ -38,6 +38,7 @@ nav:
   - Guides:
       - guides/slow.md
       - guides/stochastic.md
+      - guides/many-parameters.md
       - guides/r-or-elsewhere.md
       - guides/checking.md
       - guides/cluster.md

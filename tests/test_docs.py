@@ -29,7 +29,7 @@ NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 READERS_OWN = ("demos_config.toml", "persons.parquet", "totals.csv", "area.yaml", "time-series.csv")
 SLOW_PAGES = {"tutorial", "targets", "likelihood", "models", "priors", "predictions", "results"}
 SLOW_PAGES |= {"abc", "imabc", "neural", "emulators", "optimisers", "curves"}
-SLOW_PAGES |= {"cervical", "dementia", "flu"}
+SLOW_PAGES |= {"cervical", "dementia", "flu", "many-parameters"}
 IN_R = ("experiment=example_r", "experiment=sick_sicker", "out=runs/r", "runs/r")
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("undrawn")]

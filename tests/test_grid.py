@@ -19,6 +19,8 @@ SMALL = {
 # Another experiment has their model, whose row they would repeat at a far greater cost.
 SAME_PROBLEM = {"example_r", "example_numba", "sick_sicker", "zambia_emulator"}
 SAME_PROBLEM |= {"demography_unreachable", "flu_posterior"}
+# It has a test of its own, and tests/strategies/test_hierarchies.py tries such priors more cheaply.
+TOO_LARGE = {"flu_states"}
 # Their own computing takes many seconds, but for the smallest problems.
 MOST_PARAMETERS = {"emulator": 3, "history_matching": 3, "neural": 0}
 
@@ -26,7 +28,7 @@ MOST_PARAMETERS = {"emulator": 3, "history_matching": 3, "neural": 0}
 QUICK = {"example_vectorized", "dementia_place_of_death", "risk_constant"}
 EXPERIMENTS = [
     pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
-    for name in sorted(catalog.entries("experiment").keys() - SAME_PROBLEM)
+    for name in sorted(catalog.entries("experiment").keys() - SAME_PROBLEM - TOO_LARGE)
 ]
 
 

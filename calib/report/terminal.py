@@ -150,12 +150,23 @@ def _estimate_lines(summary: Mapping[str, Any]) -> list[str]:
     if not (texts := posterior_as_text(summary["best"], summary["metrics"])):
         heading = "Best set:" if summary.get("best_was_run", True) else "Best set, not yet run:"
         texts, file = {name: as_text(each) for name, each in summary["best"].items()}, "best.csv"
-    names = list(texts)[: _MOST_PARAMETERS if len(texts) <= _MOST_PARAMETERS else _FIRST_OF_MANY]
+    names = _names_to_print(list(texts))
     width = max(map(cell_len, names), default=0)
     lines = [f"  {set_cell_size(name, width)}  {texts[name]}" for name in names]
     if rest := len(texts) - len(names):
         lines.append(f"  and {rest:,} more, in {file}")
     return [heading, *lines] if lines else []
+
+
+def _names_to_print(names: list[str]) -> list[str]:
+    """All of a few parameters. Of many, single ones come first, as a vector would hide them."""
+    if len(names) <= _MOST_PARAMETERS:
+        return names
+    singles = [name for name in names if not name.endswith("]")]
+    count = (
+        max(len(singles), _FIRST_OF_MANY) if len(singles) <= _MOST_PARAMETERS else _FIRST_OF_MANY
+    )
+    return sorted(names, key=lambda name: name.endswith("]"))[:count]
 
 
 def print_places(out: Path, run: str | None, link: str) -> None:

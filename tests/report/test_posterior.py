@@ -219,6 +219,18 @@ def test_a_matrix_of_some_parameters_says_how_many_there_are():
     assert len(matrix.panels[0].x_ticks) == 30 and "30 of 40" in matrix.title
 
 
+def test_a_walk_s_elements_do_not_crowd_out_other_trade_offs():
+    declared = {"a": "norm(0, 1)", "w": {"prior": "norm(0, 1)", "size": 12, "walk": 1}}
+    config = {"model": {"command": ["true"]}, "targets": {"y": 0}, "strategy": "random"}
+    space = make_plan(config | {"parameters": declared}).main.problem().space
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(2000, 1)) + rng.normal(size=(2000, 13)) * [0.6, *[0.1] * 12]
+    findings = describe(space.parameters, points)
+    table = next(each for each in parts(findings, Table) if "Trades off with" in each.columns)
+
+    assert findings.metrics["trade_offs"] > 30 and "a" in table.columns["Parameter"][:2]
+
+
 def test_a_hierarchy_is_a_forest_plot_and_a_walk_a_band():
     declared = {
         "m": "norm(2, 0.1)",

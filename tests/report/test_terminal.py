@@ -65,6 +65,19 @@ def test_many_parameters_do_not_make_it_long(cli):
     assert len(lines) <= 12 and any("45 more" in line for line in lines)
 
 
+@pytest.mark.parametrize(
+    ("singles", "elements"), [("ab", ["v[0]", "v[1]", "v[2]"]), ("abcdefg", [])]
+)
+def test_a_vector_does_not_hide_the_single_parameters(cli, singles, elements):
+    write_study(
+        parameters={"v": {"low": 0, "high": 1, "size": 20}} | dict.fromkeys(singles, (0, 1))
+    )
+    Path("m.py").write_text("def f(p):\n    return {'y': p['v'].mean()}\n")
+    lines = last_lines(cli("--config", "study.yaml", "out=out", "strategy=lhs", "budget=20"))
+
+    assert [e.split()[0] for e in lines if e.startswith("  ")] == [*singles, *elements, "and"]
+
+
 def test_estimates_keep_the_digits_and_the_choices_that_tell_them_apart(cli):
     targets = {"y": {"value": 2020.5, "se": 0.02}}
     write_study(parameters={"year": [2020, 2021], "m/s": ["n/a", "yes"]}, targets=targets)

@@ -1,5 +1,6 @@
 """Finds what the data informed, alone or only in combination, and draws pair plots."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,7 +86,7 @@ def describe_pairs(sample: PriorAndPosterior, change: PriorToPosterior) -> Findi
         content += [
             "When two parameters trade off, the data fix a combination of them better than "
             "either one. Use whole rows of posterior.csv, and never their separate intervals.",
-            Table(counted("The strongest trade-offs", len(first), len(pairs)), columns),
+            Table(counted("The main trade-offs", len(first), len(pairs)), columns),
         ]
     content += _charts(sample, change, pairs)
     return Findings(metrics, headlines, sections=[Section("What the data informed", content)])
@@ -113,7 +114,7 @@ def _correlations(values: Floats) -> Floats:
 
 
 def _trade_offs(sample: PriorAndPosterior, change: PriorToPosterior) -> Ints:
-    """Find the correlated pairs that neither chance nor the prior explains, strongest first."""
+    """Find the correlated pairs that neither chance nor the prior explains, most telling first."""
     if sample.effective_size < _FEWEST_TO_JUDGE:
         return np.empty((0, 2), dtype=np.int64)
     # Among many pairs, the largest chance correlation is about this, on Fisher's scale.
@@ -125,7 +126,25 @@ def _trade_offs(sample: PriorAndPosterior, change: PriorToPosterior) -> Ints:
     tied = sample.space.conditional[:, None] | sample.space.conditional
     found &= ~tied | (strength > np.sign(change.correlations) * change.prior_correlations)
     pairs = np.argwhere(np.triu(found, 1))
-    return np.asarray(pairs[np.argsort(-strength[tuple(pairs.T)], kind="stable")])
+    pairs = pairs[np.argsort(-strength[tuple(pairs.T)], kind="stable")]
+    return np.asarray(pairs[np.argsort(_repetitions(sample, pairs), kind="stable")])
+
+
+def _repetitions(sample: PriorAndPosterior, pairs: Ints) -> list[int]:
+    """Count for each pair the earlier ones between the same hierarchies or walks.
+
+    One vector's elements tell much the same story, and would crowd out every other trade-off.
+    """
+    free = sample.space.free
+    tied = {each.vector.name for each in free if each.vector and each.conditional}
+    owners = [e.vector.name if e.vector and e.vector.name in tied else e.name for e in free]
+    seen: Counter[frozenset[str]] = Counter()
+    counts = []
+    for first, second in pairs.tolist():
+        between = frozenset((owners[first], owners[second]))
+        counts.append(seen[between])
+        seen[between] += 1
+    return counts
 
 
 def _uninformed(sample: PriorAndPosterior, change: PriorToPosterior, pairs: Ints) -> Ints:
