@@ -1,6 +1,13 @@
-"""Reference posteriors by NumPyro's NUTS, for the models of `large_models` that have none."""
+"""Reference posteriors by NumPyro's NUTS, for the models of `large_models` that have none.
 
+They take a quarter of an hour, so they are kept in the system's folder for temporary files.
+"""
+
+import hashlib
+import tempfile
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,43 +15,6 @@ import pandas as pd
 
 from benchmarks import large_models
 from benchmarks.harness import Skip
-
-
-def _draws(model: Any, count: int, draws: int, **settings: Any) -> pd.DataFrame:
-    """The chains' draws. `attrs` has R-hat, and the gradients for 1,000 effective draws."""
-    try:
-        import jax
-        import numpyro
-    except ImportError:
-        raise Skip("NumPyro is not installed") from None
-
-    numpyro.enable_x64()
-    kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_median, **settings)
-    chains = numpyro.infer.MCMC(
-        kernel,
-        num_warmup=500,
-        num_samples=draws,
-        num_chains=count,
-        progress_bar=False,
-        chain_method="vectorized",
-    )
-    chains.run(jax.random.key(0), extra_fields=("num_steps",))
-    found = {k: v for k, v in chains.get_samples(group_by_chain=True).items() if k[0] != "_"}
-    summary, columns = numpyro.diagnostics.summary(found).values(), {}
-
-    for name, values in found.items():
-        flat = np.asarray(values).reshape(count * draws, -1)
-        names = [name] if values.ndim == 2 else [f"{name}[{at}]" for at in range(flat.shape[1])]
-        columns |= dict(zip(names, flat.T, strict=True))
-    table, fewest = pd.DataFrame(columns), min(np.min(each["n_eff"]) for each in summary)
-    r_hat = max(float(np.max(each["r_hat"])) for each in summary)
-    steps = chains.get_extra_fields()["num_steps"].sum()
-    table.attrs = {
-        "effective": float(fewest),
-        "gradients": float(1000 * steps / fewest),
-        "r_hat": r_hat,
-    }
-    return table
 
 
 def regions(count: int) -> pd.DataFrame:
@@ -67,7 +37,13 @@ def regions(count: int) -> pd.DataFrame:
         means = 0.2 * lax.scan(week, start, weeks)[1].T
         sample("cases", distributions.NegativeBinomial2(means, k), obs=cases)
 
-    return _draws(model, 4, 2500)
+    chains = {
+        "num_chains": 4,
+        "num_warmup": 1000,
+        "num_samples": 2500,
+        "chain_method": "sequential",
+    }
+    return _stored(cases, partial(_draws, model, chains))
 
 
 def natural_history() -> pd.DataFrame:
@@ -84,7 +60,45 @@ def natural_history() -> pd.DataFrame:
         rates = {name: deterministic(name, value) for name, value in pairs}
         step, start = partial(large_models.two_years, rates=rates, xp=jnp), tuple(jnp.eye(5)[0])
         steps = jnp.stack(lax.scan(step, start, large_models.AGES)[1], axis=1)
-        outputs = steps[large_models.OBSERVED_AGES].ravel()
-        sample("y", distributions.Normal(outputs, errors), obs=values)
+        sample(
+            "y", distributions.Normal(steps[large_models.OBSERVED_AGES].ravel(), errors), obs=values
+        )
 
-    return _draws(model, 24, 500, dense_mass=True, target_accept_prob=0.9, max_tree_depth=8)
+    chains = {"num_chains": 24, "num_warmup": 500, "num_samples": 500, "chain_method": "vectorized"}
+    settings = {"dense_mass": True, "target_accept_prob": 0.9, "max_tree_depth": 8}
+    return _stored(values, partial(_draws, model, chains, **settings))
+
+
+def file_for(data: Any) -> Path:
+    """Where the reference for these data is kept."""
+    name = hashlib.sha256(data.tobytes()).hexdigest()[:16]
+    return Path(tempfile.gettempdir(), f"calib-reference-{name}.parquet")
+
+
+def _stored(data: Any, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    if not file_for(data).exists():
+        compute().to_parquet(file_for(data))
+    return pd.read_parquet(file_for(data))
+
+
+def _draws(model: Any, chains: dict[str, Any], **settings: Any) -> pd.DataFrame:
+    """The draws. `attrs` has the fewest `effective` ones, and the `gradients` for 1,000."""
+    try:
+        import jax
+        import numpyro
+    except ImportError:
+        raise Skip("NumPyro is not installed") from None
+
+    numpyro.enable_x64()
+    kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_median, **settings)
+    sampler = numpyro.infer.MCMC(kernel, progress_bar=False, **chains)
+    sampler.run(jax.random.key(0), extra_fields=("num_steps",))
+    found = {k: v for k, v in sampler.get_samples(group_by_chain=True).items() if k[0] != "_"}
+    summary = numpyro.diagnostics.summary(found).values()
+    if max(np.max(each["r_hat"]) for each in summary) > 1.03:
+        raise RuntimeError("The reference's chains have not mixed.")
+    table = pd.DataFrame(large_models.by_element({k: np.concatenate(v) for k, v in found.items()}))
+    fewest = float(min(np.min(each["n_eff"]) for each in summary))
+    steps = float(sampler.get_extra_fields()["num_steps"].sum())
+    table.attrs = {"effective": fewest, "gradients": 1000 * steps / fewest}
+    return table

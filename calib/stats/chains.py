@@ -61,6 +61,20 @@ def autocorrelation_times(states: Floats) -> Floats:
     return np.asarray(np.nan_to_num(max(steps // 2 * 2, 1) * chains / sizes, nan=1))
 
 
+def widest_gap(states: Floats) -> float:
+    """The widest gap between groups of two or more chains, in standard deviations within a chain.
+
+    It is sought along Fisher's discriminant. `states` has the axes (step, chain, column).
+    """
+    from scipy.linalg import eigh
+
+    means = states.mean(axis=0)
+    within = np.cov((states - means).reshape(-1, states.shape[2]).T)
+    between = np.cov(means.T)
+    steadied = within + np.diag(1e-2 * within.diagonal() + 1e-12 * between.diagonal() + 1e-300)
+    return float(np.diff(np.sort(means @ eigh(between, steadied)[1][:, -1])[1:-1]).max())
+
+
 def farthest_chain(draws: Floats) -> float:
     """The most by which one chain's mean differs from that of all, on the scale of normal ranks."""
     return float(np.abs(_normal_ranks(draws).mean(axis=1)).max())

@@ -22,7 +22,7 @@ from calib.strategies.neural.strategy import Neural
 from calib.strategies.optimisers import LeastSquares
 from calib.strategies.optimisers.cmaes import Cmaes
 from calib.strategies.surrogates.emulator import Emulator, emulate
-from calib.strategies.surrogates.emulators.waves import fewest_runs
+from calib.strategies.surrogates.emulators.waves import fewest_runs, inputs_of
 from calib.targets.likelihood.unused import unused_distance, unused_errors
 
 _STARTS = 4
@@ -126,7 +126,7 @@ def _by_likelihood(search: Search, reason: str) -> Choice:
         needed, runs = for_chains, max(runs, runs_for_chains(search))
     if runs >= needed:
         return Choice("bayes", reason, lambda each: sample_posterior(each, meaning, smoother))
-    if _runs_for_an_emulator(search) < fewest_runs(size):
+    if _runs_for_an_emulator(search) < fewest_runs(inputs_of(search.problem)):
         reason += ", and the budget is too small for an emulator"
         return Choice("bayes", reason, partial(sample_posterior, meaning=meaning))
     lack = f"bayes would need about {needed:,} runs for {size} parameter{'s' if size > 1 else ''}"
@@ -135,7 +135,7 @@ def _by_likelihood(search: Search, reason: str) -> Choice:
 
 def _through_noise(search: Search, reason: str) -> Choice:
     """Choose an optimiser for the mean of a noisy model."""
-    size = len(search.problem.space)
+    size = inputs_of(search.problem)
     if fewest_runs(size) <= _runs_for_an_emulator(search) < USUAL_RUNS * (size + 1):
         return Choice("emulator", reason, Emulator().run)
     return Choice("cmaes", reason, Cmaes().run)

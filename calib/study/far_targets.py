@@ -29,6 +29,10 @@ _SPARE_NEIGHBOURS = 10
 """Runs beyond those that fix a plane. Ten degrees of freedom give an sd to about a quarter."""
 _MOST_OUTLIERS = 0.25
 """The share of the targets that a robust loss or likelihood may leave behind."""
+_STRAGGLING_SHARE, _STRAGGLER = 0.002, 2.0
+"""Real data have heavier tails than most likelihoods. So one target in 500 may be far, if none is
+over twice as far as is allowed. A wrong unit gives much more.
+"""
 _NEAR_ZERO = 0.02
 """The share of a range, from 0 upwards, in which a search on a linear scale tries few values."""
 _UNDERWEIGHTED = 2
@@ -82,6 +86,8 @@ def _checked(stage: StageResult, counts: Bools, strategy: Strategy) -> StageResu
     far = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess)].tolist()
     names = listed(problem.targets.names[column] for column in far)
     allowed, neglected = _allowed_outliers(strategy, stage), _are_neglected(stage, strategy, far)
+    if excess.max() <= _STRAGGLER:
+        allowed = max(allowed, int(_STRAGGLING_SHARE * np.count_nonzero(problem.targets.weights)))
     check = Check(
         FAR_TARGETS,
         len(far) <= allowed,

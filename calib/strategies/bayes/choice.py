@@ -5,6 +5,7 @@ separate modes. The chains on a surrogate cope with many parameters and with thi
 cannot pass from one mode to another.
 """
 
+from calib.inference.budget import remaining_budget
 from calib.inference.view import ContinuedSearch
 from calib.problem.search import Search
 from calib.strategies.bayes.large.sampler import ChainSampler
@@ -62,7 +63,10 @@ def after_the_climbs(sampler: AnySampler, limit: int, is_noisy: bool) -> AnySamp
     search, size = sampler.search, len(sampler.search.problem.space)
     successor: AnySampler
     if isinstance(sampler, ChainSampler):
-        if not any(map(sampler.modes.has_ended_at, sampler.unreached)) or size > _MOST_FOR_ROUNDS:
+        has_modes = sampler.waves.are_split or any(
+            map(sampler.modes.has_ended_at, sampler.unreached)
+        )
+        if not has_modes or size > _MOST_FOR_ROUNDS or not remaining_budget(search, limit):
             return sampler
         successor = Sampler(continued(sampler), sampler.modes)
         successor.locate(limit)

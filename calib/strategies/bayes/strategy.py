@@ -7,7 +7,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from calib.arrays import Floats
 from calib.errors import listed
 from calib.inference.averaging import AveragingSearch
 from calib.inference.budget import cut_short, each_budget, limit_reached
@@ -32,7 +31,7 @@ from calib.strategies.bayes.noise import (
     repeats_for,
 )
 from calib.strategies.bayes.round_verdict import assess_rounds
-from calib.strategies.bayes.verdict import Assessment
+from calib.strategies.bayes.verdict import Assessment, WeightedSample
 
 USUAL_RUNS = 200
 """`bayes` needs this many runs for each parameter and one more, or it often has too few draws."""
@@ -44,6 +43,8 @@ _FEWEST_AT_HALF = 75
 """With fewer effective draws than this from half of its budget, it seldom ends with enough."""
 _NEGLIGIBLE = 1e-6
 """The total weight of the lightest draws, which are left out of the posterior."""
+_USEFUL_DRAWS = 3000
+"""With thousands of targets, up to so many draws are kept though their outputs take some memory."""
 _VAGUEST_MASS = 0.4
 """The error of a log mass that rests on about six draws, and so is itself unreliable."""
 
@@ -193,19 +194,21 @@ def _conclude(
         checks += [] if failed(checks) else further
     if not failed(checks) and meaning.kind == "sampling" and noise and noise.jitter:
         checks.append(check_mode_masses(noise.averaged(averaged), particles, weights))
-    metrics = {"effective_draws": sample.effective_size, **sampler.outlook.metrics}
+    posterior = _posterior(sampler, sample)
+    draws = posterior.effective_size or sample.effective_size
+    metrics = {"effective_draws": draws, **sampler.outlook.metrics}
     if averaged > 1 and search.known.reused:
         metrics["reused_with_weights"] = 0
     if math.isfinite(sample.pareto_k):
         metrics["pareto_k"] = sample.pareto_k
     findings = Findings(metrics) + found.findings
-    findings += _evidence(search, found, trusted=not failed(checks))
+    findings += _evidence(search, found, draws, trusted=not failed(checks))
     findings += sampler.modes.describe(particles.log_integral) + noise_findings
     return Outcome.from_checks(
         limit_reached(search, budget),
         [*stopped, *checks],
         best=sampler.scorer.best if len(sampler.scorer.best) else None,
-        posterior=_posterior(sampler, weights, sample.effective_size),
+        posterior=posterior,
         findings=findings,
         noise=None if noise == ModelNoise() else meaning.kind,
     )
@@ -224,23 +227,23 @@ def _without_draws(sampler: AnySampler, ending: str, stopped: list[Check]) -> Ou
     )
 
 
-def _posterior(sampler: AnySampler, weights: Floats, size: float) -> Posterior:
-    """The effective `size` is below that of the weights if the draws are correlated."""
-    order, correlation = np.argsort(weights), effective_sample_size(weights) / size
-    rows = np.sort(order[np.cumsum(weights[order]) > _NEGLIGIBLE])
-    weights = weights[rows]
-    if len(rows) > (most := most_draws(sampler.search)):
-        kept, probabilities = thin(sampler.search.rng, weights, most)
+def _posterior(sampler: AnySampler, sample: WeightedSample) -> Posterior:
+    """The draws, with their effective size if they are correlated or had to be thinned."""
+    search, order = sampler.search, np.argsort(sample.weights)
+    rows = np.sort(order[np.cumsum(sample.weights[order]) > _NEGLIGIBLE])
+    weights, size = sample.weights[rows], None
+    if sample.effective_size < effective_sample_size(sample.weights):
+        size = sample.effective_size
+    if len(rows) > (most := max(most_draws(search), min(4 * search.batch_limit, _USEFUL_DRAWS))):
+        kept, probabilities = thin(search.rng, weights, most)
         rows, weights = rows[kept], weights[kept] / probabilities
+        size = min(sample.effective_size, effective_sample_size(weights))
     runs = sampler.scorer.store.with_outputs(sampler.particles[rows]).runs
-    posterior = as_posterior(runs, weights / weights.sum())
-    if correlation > 1:
-        return replace(posterior, effective_size=min(size, effective_sample_size(weights)))
-    return posterior
+    return replace(as_posterior(runs, weights / weights.sum()), effective_size=size)
 
 
-def _evidence(search: Search, found: Assessment, trusted: bool) -> Findings:
-    worth = f"The posterior is worth {found.sample.effective_size:,.0f} independent draws"
+def _evidence(search: Search, found: Assessment, draws: float, trusted: bool) -> Findings:
+    worth = f"The posterior is worth {draws:,.0f} independent draws"
     if found.error > _VAGUEST_EVIDENCE and trusted:
         return Findings(headlines=[f"{worth}. It is too far from normal to give a log evidence."])
     if math.isinf(found.error):

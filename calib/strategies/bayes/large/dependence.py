@@ -9,14 +9,18 @@ import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
 from calib.priors.scores import to_points, to_scores
-from calib.problem.search import Search
+from calib.problem.model import CallFailed, has_jacobian
+from calib.problem.search import Evaluations, Search
 from calib.strategies.bayes.large.inputs import ModelInputs
 from calib.strategies.bayes.large.responses import Responses
+from calib.targets.jacobians import Differentiable
 
 _SLIGHT, _UNSEEN = 1e-3, 0.02
 """A parameter does not count if it moves a response by less than this share of what all do, and by
 less than so many standard errors. An adaptive solver's steps couple independent equations so.
 """
+_BY_SLOPES = 2
+"""So many probes may use a model's own Jacobian. Later ones look for what a slope cannot show."""
 _LEAST_SHARE = 1 / 3
 """A response joins a group if it reads at least this share of the group's inputs, and no others."""
 
@@ -50,7 +54,7 @@ class Dependence:
         """
         responses = self._responses
         points = _one_at_a_time(self._search, self._inputs.has_value, base, others)
-        runs = self._search.evaluate(points, noise=np.full(len(points), self.probes))
+        runs = self._run(points)
         self.probes += 1
         if len(runs) < len(points) or not runs.succeeded[0]:
             return
@@ -66,6 +70,34 @@ class Dependence:
             least = np.minimum(least, _UNSEEN / responses.precisions(found[0], is_log) / power**0.5)
         self._moves[:, good[1:]] |= changes > (least + 1e-11 * np.abs(linked[0]))[:, None]
         self._is_measured |= good[1:]
+
+    def _run(self, points: Floats) -> Evaluations:
+        """Run the points, but for those that the model's own Jacobian at the first one predicts."""
+        search, problem, noise = (
+            self._search,
+            self._search.problem,
+            np.full(len(points), self.probes),
+        )
+        has_slopes = has_jacobian(problem.model) and not self._responses.is_scalar
+        if not (has_slopes and isinstance(search, Differentiable)) or self.probes >= _BY_SLOPES:
+            return search.evaluate(points, noise=noise)
+        base = search.evaluate(points[:1], noise=noise[:1])
+        if not base.succeeded.any():
+            return base
+        try:
+            slopes = search.jacobian(points[0], self.probes) * problem.likelihood.scales_of_outputs
+        except CallFailed:
+            return Evaluations.join([base, search.evaluate(points[1:], noise=noise[1:])])
+        steps = problem.space.complete(points) - problem.space.complete(points[:1])
+        is_given = np.isfinite(slopes[:, problem.targets.weights > 0]).all(axis=1)
+        runs = base[np.zeros(len(points), dtype=np.int64)]
+        runs.points[:] = points
+        runs.outputs[:] += steps[:, is_given] @ slopes[is_given]
+        rows = np.flatnonzero(steps[:, ~is_given].any(axis=1))
+        if len(found := search.evaluate(points[rows], noise=noise[rows])) < len(rows):
+            return base
+        runs.fill(rows, found)
+        return runs
 
 
 def groups_of(reads: Bools) -> list[tuple[Ints, Ints]]:

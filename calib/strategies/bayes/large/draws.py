@@ -14,6 +14,8 @@ from calib.strategies.bayes.large.inputs import Centrings
 
 CHAINS = 64
 """So many share NumPy's overhead, and are still few enough for each to be long."""
+USUAL_TRANSITIONS = 4.0
+"""It usually takes about so many transitions to get a new independent draw."""
 _ANNEALING = 3.0
 """The chains follow a rise of the power in steps of this factor."""
 _ROUGH_WINDOWS, _FINE_WINDOWS = (3, 4, 6), (4, 8, 16)
@@ -24,6 +26,9 @@ _WORK_PER_RUN = 8000
 """For one run of the model, the chains work for at most about so many microseconds."""
 _NEGLIGIBLE = 8.0
 """A chain is in a negligible mode if the log mass around it is this much below the best one's."""
+_AS_IF_INDEPENDENT = 1.5
+"""Chance alone gives independent states an autocorrelation time of up to this, in some parameter.
+"""
 _JOINING = 50
 """Chains that start at a summit have so many transitions to join the others."""
 _MOST_BRIDGED = 8000
@@ -105,7 +110,9 @@ def rough_draws(
     """At least `count` draws that are only to be learned from, and so need not be independent."""
     states = math.ceil(count / CHAINS)
     chains, trace = run_chains(rng, density, chains, states, most_steps=_ROUGH_STEPS, thinning=2)
-    return Draws(chains, *density.in_scores(trace.positions, trace.log_densities), transitions=2.0)
+    return Draws(
+        chains, *density.in_scores(trace.positions, trace.log_densities), USUAL_TRANSITIONS
+    )
 
 
 def fine_draws(
@@ -137,12 +144,14 @@ def fine_draws(
     positions, logs = trace.positions[last], trace.log_densities[last]
     normaliser = log_normaliser(rng, log_density, positions, logs)
     times = autocorrelation_times(np.dstack([positions, logs]))
+    # States that look independent give only an upper limit, so fewer transitions are tried next.
+    is_limit = gap > 1 and times.max() < _AS_IF_INDEPENDENT
     chosen = slice(between - 1, None, between)
     return Draws(
         chains,
         *density.in_scores(trace.positions[chosen], trace.log_densities[chosen]),
-        gap * float(times.max()),
-        bool(times.max() <= 1.3 * between),
+        0.8 * min(transitions, gap) if is_limit else gap * float(times.max()),
+        bool(times.max() < max(_AS_IF_INDEPENDENT, between)),
         trace.short_paths,
         trace.divergences,
         *normaliser,

@@ -34,6 +34,7 @@ from calib.strategies.bayes.large.density import SurrogatePosterior
 from calib.strategies.bayes.large.dependence import Dependence
 from calib.strategies.bayes.large.draws import (
     CHAINS,
+    USUAL_TRANSITIONS,
     Draws,
     WarmChains,
     are_joined,
@@ -65,6 +66,8 @@ that is less than so many times its size.
 """
 _SETTLED = 0.93
 """With this many effective draws for each run, refitting is not worth its time."""
+_GAIN = 0.9
+"""A fit is a gain if it leaves less than this share of the error."""
 _POOR, _MOST_PROBES = 0.3, 4
 """With fewer effective draws for each run, a dependence may have been missed, so it is sought
 again, up to so many times in all.
@@ -106,8 +109,8 @@ class ChainSampler:
         self._chains: Chains | None = None
         self._draws: Draws | None = None
         self._is_noisy = False
-        self._is_fitted = False
-        """Whether the surrogate has been fitted since the last wave."""
+        self._last_fit = 0, 0
+        """The number of waves, and of this sampler's runs, when the surrogate was last fitted."""
 
     @property
     def particles(self) -> LikelihoodParticles:
@@ -239,7 +242,7 @@ class ChainSampler:
 
     def _next_wave(self, limit: int) -> None:
         search, size = self.search, self._smallest_wave(limit)
-        if not self._is_fitted:
+        if len(self.waves.all) > self._last_fit[0]:
             self._adapt(size, limit)
         assert self._density
         assert self._chains
@@ -253,10 +256,10 @@ class ChainSampler:
         size = left if left < _LAST_WAVE * size else size
         draw = partial(rough_draws, search.rng, self._density, self._chains, size)
         if self.power == 1:
-            transitions = self._draws.transitions if self._draws else 2.0
+            transitions = self._draws.transitions if self._draws else USUAL_TRANSITIONS
             draw = partial(fine_draws, search.rng, self._density, self._chains, size, transitions)
         self._draws = draws = self._remembered(Draws, draw)
-        self._chains, self._is_fitted = draws.chains, False
+        self._chains = draws.chains
         scores = draws.scores.reshape(-1, len(self._space))[:size]
         logs = draws.log_densities.ravel()[:size] - draws.log_normaliser
         self._end_wave(self._run(scores, logs, _outline(draws)), draws, limit)
@@ -273,11 +276,19 @@ class ChainSampler:
             self.power = min(self.power * max(min(leap, longest), _LEAST_LEAP, needed), 1)
             if self.power == 1:
                 self._probe(limit)
-        elif last.efficiency >= _SETTLED:
+        elif last.efficiency >= _SETTLED or self._has_stalled():
             return
         elif last.efficiency < _POOR and self._dependence.probes < _MOST_PROBES:
             self._probe(limit)
         self._refit(last.error if last.is_untempered else 0.0)
+
+    def _has_stalled(self) -> bool:
+        """Whether the last fit was no gain, as under noise, and the runs have not doubled since."""
+        waves, (count, used) = self.waves.all, self._last_fit
+        if count < 1 or not waves[count - 1].is_untempered or waves[-1].efficiency < _POOR:
+            return False
+        is_no_gain = waves[-1].error > _GAIN * waves[count - 1].error
+        return is_no_gain and self.search.used - self._first < 2 * used
 
     def _refit(self, error: float = 0.0) -> None:
         """Fit the surrogate, and warm the chains up on it.
@@ -300,7 +311,7 @@ class ChainSampler:
         warm_up = partial(warmed_up, search.rng, density, self._chains, before, is_fine)
         warm = self._remembered(WarmChains, warm_up)
         self._density, self._chains = replace(density, centrings=warm.centrings), warm.chains
-        self._is_fitted = True
+        self._last_fit = len(self.waves.all), search.used - self._first
         self.waves.replace_chains(warm.sources)
 
     def _remembered(self, kind: type[T], compute: Callable[[], T]) -> T:

@@ -31,6 +31,12 @@ _MOST_DIVERGENT = 0.005
 """The share of the paths with short steps that may diverge."""
 
 
+_MODES = (
+    "The chains lie in separate modes, which they cannot weigh. Rule out all but one by bounds or "
+    "constraints, and compare the studies' evidence."
+)
+
+
 def assess_waves(sampler: ChainSampler, is_noisy: bool) -> Assessment:
     """Judge the sampler's draws. `is_noisy` says whether noise explains uneven weights."""
     waves, space = sampler.waves, sampler.search.problem.space
@@ -64,18 +70,20 @@ def _check_chains(sampler: ChainSampler, remedy: str) -> list[Check]:
     )
     r_hats, offsets = np.array([(r_hat(each), farthest_chain(each)) for each in columns]).T
     worst, farthest = int(r_hats.argmax()), int(offsets.argmax())
+    # Among many parameters, short chains stray by chance.
+    largest = math.sqrt(_LARGEST_R_HAT**2 + 1.5 / len(waves.states))
+    limit = max(_FARTHEST_CHAIN, 5 / math.sqrt(len(waves.states)))
     mixed = Check.either(
         "r_hat",
-        r_hats[worst] <= _LARGEST_R_HAT,
+        r_hats[worst] <= largest,
         if_passed="The chains have mixed.",
         if_failed=f"The chains have not mixed: R-hat is {r_hats[worst]:.2f} for {names[worst]}.",
         value=min(r_hats[worst], 1e9),
-        limit=_LARGEST_R_HAT,
-        remedy=remedy,
-        more_runs_help=True,
+        limit=largest,
+        remedy=_MODES if waves.are_split else remedy,
+        more_runs_help=not waves.are_split,
     )
-    # A short chain's mean strays by chance.
-    limit = max(_FARTHEST_CHAIN, 5 / math.sqrt(len(waves.states)))
+
     together = Check.either(
         "chains_agree",
         offsets[farthest] <= limit,
@@ -84,7 +92,7 @@ def _check_chains(sampler: ChainSampler, remedy: str) -> list[Check]:
         "a separate mode or a narrow neck whose mass is unknown.",
         value=offsets[farthest],
         limit=limit,
-        remedy=NON_CENTRED,
+        remedy=_MODES if waves.are_split else NON_CENTRED,
     )
     counted = [waves.all[place] for place in waves.shares]
     share = sum(e.divergences for e in counted) / max(sum(e.short_paths for e in counted), 1)

@@ -15,7 +15,7 @@ from calib.arrays import Floats, Ints
 from calib.inference.known import KnownRuns
 from calib.inference.particles import Particles
 from calib.problem.search import Search
-from calib.stats.chains import autocorrelation_times
+from calib.stats.chains import autocorrelation_times, widest_gap
 from calib.stats.mixture import log_prior
 from calib.stats.resampling import thin
 from calib.stats.weighted import effective_sample_size, normalised
@@ -27,6 +27,8 @@ _FEWEST_DRAWS, _DRAWS_PER_PARAMETER = 400, 5
 """The diagnostics of Markov chains need 400 effective draws (Vehtari et al. 2021)."""
 _NEGLIGIBLE = 0.25
 """A wave with less than this share of the best one's efficiency adds only risk."""
+_SPLIT = 8.0
+"""Chains that merely mix slowly leave no gap of so many standard deviations between them."""
 _HEAVY = 0.02
 """Known runs count only if none of them has this share of their weight."""
 _MOST_KEPT = 30_000
@@ -204,6 +206,11 @@ class Waves:
     def autocorrelation_time(self) -> float:
         """The draws that it takes for a new independent one, in the slowest parameter."""
         return float(autocorrelation_times(self.states[..., :-1]).max())
+
+    @property
+    def are_split(self) -> bool:
+        """Whether the chains fall into groups that lie far apart, as in separate modes."""
+        return len(self.states) > 1 and widest_gap(self.states[..., :-1]) > _SPLIT
 
     @property
     def effective_size(self) -> float:
