@@ -22,7 +22,7 @@ def can_centre(space: Space) -> bool:
     return bool(space.conditional.any() and not space.discrete[space.conditional].any())
 
 
-class Centring:
+class CentredCoordinates:
     """Maps scores to centred coordinates, which the prior's margins standardise, and back."""
 
     def __init__(self, space: Space) -> None:

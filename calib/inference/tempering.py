@@ -17,7 +17,7 @@ from typing import Protocol
 import numpy as np
 
 from calib.arrays import Bools, Floats, Ints
-from calib.inference.centring import Centring, can_centre
+from calib.inference.centring import CentredCoordinates, can_centre
 from calib.inference.metropolis import metropolis_step
 from calib.inference.particles import Particles
 from calib.priors.scores import to_points
@@ -42,8 +42,10 @@ _FEW_PARAMETERS = 8
 """With fewer, and no hierarchy, resampling alone is enough to place thousands of particles."""
 _SETTLED, _MOST_TURNS = 0.15, 10
 """Other thorough samples are moved until their `drift` is this small, in at most so many turns."""
-_SWEEPS, _SWEEP_STEP, _SWEEP_FREEDOM = 4, 2.0, 4
-"""They first get 4 sweeps of one parameter at a time, by Student steps of twice its spread."""
+_SWEEPS, _SWEEP_STEP, _SWEEP_FREEDOM = (4, 8, 16), 2.0, 4
+"""They first get sweeps of one parameter at a time, by Student steps of twice its spread. Each of
+these numbers of sweeps is made only if the one before still changed the sample.
+"""
 _CHANCE_DRIFT = 4.0
 """Between two sound samples, a mean may differ by this over the root of their size, in sds."""
 _FORGOTTEN = 0.5
@@ -197,22 +199,22 @@ def _move_until_settled(
     In many dimensions the particles lag behind the temperature, and all of them alike. Each may
     then move freely while the whole sample is still far off, so the sample is compared with an
     earlier state. A shift is divided by one less the correlation, as an autoregression would
-    complete it.
+    complete it. The `move` seldom reaches a skewed tail, and so would not show that one is lacking.
+    Sweeps therefore come first, and go on for as long as they change the sample.
     """
 
     def features() -> Floats:
-        scores = particles.scores
-        points, spreads = (
-            to_points(target.space, scores),
-            np.abs(scores - np.median(scores, axis=0)),
-        )
-        return np.column_stack([scores, points, spreads, particles.log_likelihoods])
+        places = np.hstack([particles.scores, to_points(target.space, particles.scores)])
+        spreads = np.abs(places - np.median(places, axis=0))
+        return np.column_stack([places, spreads, particles.log_likelihoods])
 
-    if isinstance(move, InterwovenMove):
-        move.in_centred(_sweep, rng, particles, target, _SWEEPS)
-    else:
-        _sweep(rng, particles, target, _SWEEPS)
+    sweep = partial(move.in_centred, _sweep) if isinstance(move, InterwovenMove) else _sweep
     earlier, chance, drift = features(), _CHANCE_DRIFT / math.sqrt(len(particles)), math.inf
+    for sweeps in _SWEEPS:
+        sweep(rng, particles, target, sweeps)
+        before, earlier = earlier, features()
+        if (swept := _rank_change(before, earlier)[0]) <= chance:
+            break
     for _ in range(_MOST_TURNS):
         move(rng, particles, target, _THOROUGH_EFFORT)
         shift, correlation = _rank_change(earlier, now := features())
@@ -221,7 +223,7 @@ def _move_until_settled(
             break
         if correlation < _FORGOTTEN:
             earlier = now
-    return drift
+    return max(drift, swept)
 
 
 def _sweep(
@@ -376,7 +378,7 @@ class MixtureMove:
 class _CentredTarget(TemperedTarget):
     """The same density, over centred coordinates in place of scores."""
 
-    centring: Centring
+    centring: CentredCoordinates
 
     def metropolis(
         self, rng: np.random.Generator, particles: Particles, scores: Floats, log_hastings: Floats
@@ -397,7 +399,7 @@ class InterwovenMove:
     """A `MixtureMove` in the scores, and then one in a hierarchy's centred coordinates."""
 
     def __init__(self, space: Space) -> None:
-        self._centring = Centring(space)
+        self._centring = CentredCoordinates(space)
         self._in_scores, self._in_centred = MixtureMove(), MixtureMove()
 
     def __call__(

@@ -25,7 +25,6 @@ class Vector:
     """Whether the elements sum to 1."""
     smooth: float | None = None
     """The standard deviation of a step from one element to the next, under a roughness penalty."""
-
     groups: tuple[str | int | float, ...] = ()
     """Each element's group, such as a county's state, if the elements have groups."""
 

@@ -2,11 +2,17 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from benchmarks.emulator_hierarchies import hierarchy
-from calib.inference.centring import Centring
+from calib.inference.centring import CentredCoordinates
 from calib.inference.surrogate.loop import check_settled
-from calib.inference.tempering import InterwovenMove, TemperedTarget, tempered_smc
+from calib.inference.tempering import (
+    InterwovenMove,
+    TemperedTarget,
+    _move_until_settled,
+    tempered_smc,
+)
 from calib.stats.mixture import Mixture
 
 CHILDREN = [
@@ -28,7 +34,7 @@ def space_of(search_of):
 
 @pytest.mark.parametrize("child", CHILDREN)
 def test_centred_coordinates_give_back_the_scores_with_their_jacobian(space_of, child):
-    centring = Centring(space_of({"m": (0, 1), "s": (0.5, 2), "x": child | {"size": 2}}))
+    centring = CentredCoordinates(space_of({"m": (0, 1), "s": (0.5, 2), "x": child | {"size": 2}}))
     scores = np.random.default_rng(0).normal(size=(6, 4))
     centred = centring.coordinates(scores)
     back, logs = centring.scores(centred)
@@ -64,6 +70,21 @@ def test_a_hierarchy_of_twenty_with_strong_data_is_sampled_rightly(search_of):
     mean, sd = case.errors(sample.points)
 
     assert check_settled(sample)[0].passed and mean < 0.2 and sd < 15
+
+
+def test_sweeps_go_on_until_a_skewed_tail_is_filled(space_of):
+    space = space_of({"x": {"prior": "norm(0, 1)", "size": 8}})
+    exact, rng = stats.truncnorm(2, np.inf), np.random.default_rng(0)
+
+    def wall(points):
+        return np.where(points[:, 0] > 2, 0.0, -np.inf)
+
+    target, scores = TemperedTarget(space, wall, Mixture.prior(8), 1.0), rng.normal(size=(4000, 8))
+    scores[:, 0] = rng.uniform(2, 2.1, 4000)
+    particles = target.evaluate(scores)
+    _move_until_settled(rng, particles, target, lambda *arguments: None)
+
+    assert particles.scores[:, 0].std() == pytest.approx(exact.std(), rel=0.08)
 
 
 @pytest.mark.parametrize(

@@ -26,8 +26,6 @@ from calib.problem.search import Outcome, Search
 MORE_RUNS = "Raise the budget: a resumed study goes on from here."
 LARGEST_SHIFT = 0.3
 """The most by which a surrogate's errors may move a posterior mean, in standard deviations."""
-
-
 _LARGEST_DRIFT = 0.25
 """The largest `TemperedSample.drift`. At most half of it is left in the final draws."""
 

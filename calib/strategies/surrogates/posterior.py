@@ -1,6 +1,7 @@
 """A posterior from an emulator, and the checks on whether it can be trusted."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -36,8 +37,11 @@ from calib.strategies.surrogates.sequential_design import SequentialDesign
 _DRAWS = 3000
 _LARGEST_ERROR = 0.3
 """The largest standard deviation of the log-likelihood's error over the posterior, for up to four
-parameters. It bounds the error of any mean, in sds. With more parameters each bears less of it.
+parameters. It bounds the error of any mean, in sds. With more parameters each usually bears less of
+it, and `check_held_out_shift` finds one that bears too much.
 """
+_FALSE_ALARMS = 0.05
+"""The most often that chance alone fails `check_held_out_shift`."""
 _SETTLED = 0.15
 """Errors that are this share of the largest allowed are not worth more runs."""
 _LIKELIEST_ELSEWHERE = 0.1
@@ -60,7 +64,6 @@ class PosteriorMethod(SequentialDesign):
     def __init__(self, waves: Waves, meaning: NoiseMeaning) -> None:
         super().__init__(waves)
         self._meaning = meaning
-
         self._errors: list[float] = []
         """The error of the log-likelihood over the better half of each wave."""
         self._confirmation: tuple[ValidationRuns, TemperedSample] | None = None
@@ -269,6 +272,9 @@ class PosteriorMethod(SequentialDesign):
             value=error,
             limit=self._largest_error,
         )
+        if _LARGEST_ERROR < error <= self._largest_error and count >= _FEWEST_CONFIRMING:
+            errors = (confirming.predicted - confirming.real) / 2
+            checks.append(check_held_out_shift(self._space.names, confirming.runs.points, errors))
         return [*checks, accurate]
 
     def _best(self, sample: TemperedSample) -> Evaluations:
@@ -322,6 +328,30 @@ def emulator_error(rng: np.random.Generator, emulator: FittedEmulator, points: F
         shifts.append(weights @ points - points.mean(axis=0))
     spreads = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), np.inf)
     return np.asarray(np.sqrt(np.square(shifts).mean(axis=0)) / spreads)
+
+
+def check_held_out_shift(names: Sequence[str], points: Floats, errors: Floats) -> Check:
+    """Check that the log-likelihood's `errors` at posterior draws do not follow one parameter.
+
+    Correcting them would move a mean by their slope along that parameter, in standard deviations.
+    The check takes a lower confidence bound of each slope, with Bonferroni's correction.
+    """
+    from scipy.stats import t
+
+    count, spreads = len(points), np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), np.inf)
+    slopes = np.abs(errors @ (points - points.mean(axis=0))) / spreads / count
+    standard_errors = np.sqrt(np.maximum(errors.var() - slopes**2, 0) / (count - 2))
+    shifts = slopes - t.isf(_FALSE_ALARMS / (2 * len(names)), count - 2) * standard_errors
+    shift = max(float(shifts.max()), 0)
+    return budget_check(
+        "held_out_shift",
+        shift <= LARGEST_SHIFT,
+        if_passed="The emulator's errors in the last runs followed no one parameter.",
+        if_failed=f"Real runs showed that the emulator's error moves the mean of "
+        f"{names[int(shifts.argmax())]} by {shift:.2f} standard deviations or more.",
+        value=shift,
+        limit=LARGEST_SHIFT,
+    )
 
 
 def _log_likelihood_error(real: Floats, predicted: Floats) -> float:

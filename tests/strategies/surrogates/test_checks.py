@@ -11,7 +11,7 @@ from calib.problem.checks import failed
 from calib.strategies.surrogates.best_fit import BestFitMethod
 from calib.strategies.surrogates.emulators.waves import Waves
 from calib.strategies.surrogates.history_matching import _MatchingMethod
-from calib.strategies.surrogates.posterior import PosteriorMethod
+from calib.strategies.surrogates.posterior import PosteriorMethod, check_held_out_shift
 from calib.strategies.surrogates.region import region_of
 
 TARGETS = {"y": {"value": 0.5, "se": 0.05}, "z": {"value": 0.25, "se": 0.05}}
@@ -152,3 +152,13 @@ def test_an_early_wave_lets_no_single_target_rule_a_set_out(finished):
 
     assert (rule.excess(points) > 0).tolist() == [True, True]
     assert (replace(rule, rank=2).excess(points) > 0).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("sharing", [1, 40])
+def test_an_error_that_one_of_forty_parameters_bears_alone_fails(sharing):
+    points = np.random.default_rng(0).normal(3, 2, size=(40, 40))
+    errors = 0.8 * (points[:, :sharing] / 2).sum(axis=1) / sharing**0.5
+    check = check_held_out_shift([f"x{each}" for each in range(40)], points, errors)
+
+    assert check.passed == (sharing == 40)
+    assert check.value == pytest.approx(0 if check.passed else errors.std(), abs=0.05)
