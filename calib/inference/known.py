@@ -23,6 +23,10 @@ from calib.stats.mixture_fitting import fit_mixture
 
 GUIDED = 0.7
 """The share of an early proposal that is fitted to known runs of unknown density."""
+FRESH_DRAWS = 5
+"""Where reused runs leave a part of the priors out, a search needs this many new draws from them
+for each parameter and one more.
+"""
 _POINTS_PER_CELL = 32
 """An integer owns a cell of scores, over which a density is averaged at this many points."""
 _DRAWS_PER_BATCH, _MOST_DRAWS, _ENOUGH_ALLOWED = 50_000, 4_000_000, 40_000

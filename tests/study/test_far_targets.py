@@ -262,3 +262,17 @@ def test_a_posterior_must_meet_a_series_in_one_draw_or_in_its_mean():
 
     assert is_far(lambda x: series * (halves if x < 0.5 else 1 - halves), series, posterior=True)
     assert not is_far(lambda x: series * (1 + 0.9 * rng.permutation(2 * halves - 1)), series, True)
+
+
+@pytest.mark.parametrize(("miss", "passes"), [(7, True), (70, False)])
+def test_a_straggler_among_many_targets_warns_unless_it_is_far_out(miss, passes):
+    values = np.append(np.random.default_rng(0).normal(size=599), miss)
+    targets = {"y": {"value": values.tolist(), "se": 1}}
+    result = fit(
+        lambda params: {"y": np.full(600, params["a"])},
+        {"a": (-1, 1)},
+        targets,
+        likelihood="normal",
+    )
+
+    assert "y[599]" in far(result) and result.summary["converged"] == passes

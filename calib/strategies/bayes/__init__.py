@@ -1,9 +1,12 @@
-"""The exact posterior and the evidence under a likelihood, by adaptive importance sampling.
+"""The exact posterior and the evidence under a likelihood, by importance sampling.
 
-`sampler` runs the rounds, `estimate` combines them, and `verdict` checks the weights. `noise`
-measures a model's noise, to be counted or averaged away. The rest makes the proposals good: `guide`
-chooses each one, with the modes of `mode_search` and two surrogates of the likelihood
-(`polynomials` and `networks`).
+`strategy` runs one of two samplers, and `choice` says which. The one in `large` is for many
+parameters. The other is adaptive: `sampler` runs its rounds, `estimate` combines them, and
+`round_verdict` judges them. Its `guide` chooses each `proposal`, with two surrogates of the
+likelihood (`polynomials` and `networks`).
+
+Both use the rest. `mode_search` climbs to modes, `noise` measures a model's noise, `verdict` checks
+the weights, and `outlook` forecasts whether the budget will do.
 """
 
 from calib.strategies.bayes.strategy import Bayes

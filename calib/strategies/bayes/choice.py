@@ -19,6 +19,8 @@ outputs to learn, so they then need more, unless the priors are a hierarchy.
 """
 _MOST_FOR_ROUNDS = 40
 """With more parameters, adaptive importance sampling has no chance."""
+_MOST_FOR_CHAINS = 1000
+"""With more parameters, the chains' dense metric would take too much time and memory."""
 _FEWEST_RUNS, _FEWEST_NEW_RUNS = 1200, 500
 """The chains need so many runs to learn from and to weigh, and so many of them new."""
 _RUNS_PER_PARAMETER = 40
@@ -34,7 +36,8 @@ def usual_runs(search: Search) -> int | None:
     """How many runs the chains usually need, or None if they would not be the first sampler."""
     space, likelihood = search.problem.space, search.problem.likelihood
     is_blind = likelihood.function and not space.conditional.any()
-    if len(space) < (_FEWEST_WITH_OWN_LIKELIHOOD if is_blind else _FEWEST_FOR_CHAINS):
+    fewest = _FEWEST_WITH_OWN_LIKELIHOOD if is_blind else _FEWEST_FOR_CHAINS
+    if not fewest <= len(space) <= _MOST_FOR_CHAINS:
         return None
     if likelihood.function:
         return max(_FEWEST_RUNS, 2 * _RUNS_PER_PARAMETER * len(space))
@@ -71,7 +74,11 @@ def after_the_climbs(sampler: AnySampler, limit: int, is_noisy: bool) -> AnySamp
         successor = Sampler(continued(sampler), sampler.modes)
         successor.locate(limit)
         return successor
-    if is_noisy or search.problem.likelihood.function or size < _FEWEST_ON_A_RIDGE:
+    if (
+        is_noisy
+        or search.problem.likelihood.function
+        or not _FEWEST_ON_A_RIDGE <= size <= _MOST_FOR_CHAINS
+    ):
         return sampler
     pause = search.used + _TRIAL_SHARE * (limit - search.used)
     if limit - pause < _FEWEST_RUNS or not _has_one_mode(sampler):

@@ -5,7 +5,7 @@ import numpy as np
 from calib import catalog
 from calib.engine.evaluator import Evaluator
 from calib.errors import listed
-from calib.inference.known import KnownRuns
+from calib.inference.known import FRESH_DRAWS, KnownRuns
 from calib.problem.checks import Check
 from calib.problem.findings import Findings, Section, Table
 from calib.problem.search import Outcome, Strategy
@@ -15,12 +15,6 @@ _MOST_UNCOVERED = 1e-3
 """The share of the present priors that may lie outside those which the runs were drawn from."""
 _COVERAGE_DRAWS = 20_000
 """Draws by which that share is measured, of which 20 fall outside at the limit."""
-
-
-_FRESH_DRAWS = 5
-"""Where reused runs leave a part of the priors out, a search needs this many new draws from them
-for each parameter and one more.
-"""
 
 
 def with_known_runs(
@@ -81,7 +75,7 @@ def _check_coverage(search: Evaluator) -> list[Check]:
     message = f"The earlier runs have not been to {share:.1%} of these priors"
     check = Check.either(
         "reuse_coverage",
-        covered or fresh >= _FRESH_DRAWS * (len(space) + 1),
+        covered or fresh >= FRESH_DRAWS * (len(space) + 1),
         if_passed=f"{message}{'' if covered else ', which new runs have explored'}.",
         if_failed=f"{message}, where {'too few' if search.used else 'no'} new runs have looked.",
         value=share,

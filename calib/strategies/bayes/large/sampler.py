@@ -19,7 +19,7 @@ from calib.arrays import Bools, Floats
 from calib.inference.averaging import AveragingSearch
 from calib.inference.budget import remaining_budget, until_stopped
 from calib.inference.climbs import Summit
-from calib.inference.known import KnownRuns, closest
+from calib.inference.known import FRESH_DRAWS, KnownRuns, closest
 from calib.inference.particles import Particles
 from calib.inference.proposals import queue_length
 from calib.inference.replay import remember
@@ -108,7 +108,7 @@ class ChainSampler:
         self._density: SurrogatePosterior | None = None
         self._chains: Chains | None = None
         self._draws: Draws | None = None
-        self._is_noisy = False
+        self._is_noisy, self._has_known_to_take = False, search.known.count > 0
         self._last_fit = 0, 0
         """The number of waves, and of this sampler's runs, when the surrogate was last fitted."""
 
@@ -174,7 +174,8 @@ class ChainSampler:
         if not (summits := summits[:_MOST_SUMMITS]):
             return
         if unknown := [each for each in summits if self._is_unknown(each)]:
-            self._run_around(unknown, limit)
+            new = self._run_around(unknown, limit)
+            self._training.add(new, hopes=np.full(len(new), np.inf))
             self._refit()
         assert self._density
         assert self._chains
@@ -185,7 +186,6 @@ class ChainSampler:
         is_alone = len(separate(self.unreached)) == 1
         if is_alone and self.unreached[0].log_mass > self.waves.log_integral + _OUTWEIGHED:
             self._move_to(self.unreached[0], limit)
-            self.unreached = []
 
     def advance(self, limit: int, pause: float = math.inf) -> None:
         """Sample until `search.used` reaches `limit`, or passes `pause`."""
@@ -205,40 +205,44 @@ class ChainSampler:
 
     def _start(self, limit: int) -> None:
         """Run the prior until there is enough to learn from, and put the chains at good runs."""
-        search, size = self.search, self._smallest_wave(limit)
-        if search.known.count and not len(self._training):
-            self._training.add_known(self._known, closest(search, self._training.most))
-            self.waves.add_known(self._known, self.scorer)
-        if self._training.successes < size / 2 or (
-            self._known.too_narrow and search.used == self._first
-        ):
-            # Runs from narrower priors would hold the chains where those were.
-            if self._known.too_narrow and search.used == self._first:
-                self._training.forget()
-                self.waves.discard()
-            count = min(
-                max(size, (search.used - self._first) // 2), remaining_budget(search, limit)
-            )
-            points = self._space.sample(search.rng, count, until=until_stopped(search))
-            runs = search.submit(points, draws=ProposalRecord())()
-            scores = self._known.scores(runs)
-            self._end_wave(self._scored(scores, runs, log_prior(scores)), None, limit)
-            if self._training.successes < min(size / 2, len(self._space) + CHAINS / 2):
+        search, size, training = self.search, self._smallest_wave(limit), self._training
+        # Runs from much narrower priors would hold the chains where those were, so they wait.
+        if not self._known.too_narrow:
+            self._take_known()
+        if training.successes < size / 2:
+            fresh = FRESH_DRAWS * (len(self._space) + 1) if search.known.reused else 0
+            self._run_prior(max(size, fresh, (search.used - self._first) // 2), limit)
+            if training.successes < min(size / 2, len(self._space) + CHAINS / 2):
                 return
+        elif any(each.space for each in search.known.draws):
+            self._run_prior(FRESH_DRAWS * (len(self._space) + 1), limit)
         self._probe(limit)
-        pool = self._training.particles[self._training.particles.possible]
+        pool = training.particles[training.particles.possible]
         if self._responses.is_scalar and not self.waves.shares:
             most = min(_FIRST_CLIMB_SHARE * (limit - self._first), remaining_budget(search, limit))
             if summit := self.modes.first_summit(pool, int(most)):
                 self._move_to(summit, limit)
-        if self._chains is None and self._training.successes:
-            pool = self._training.particles[self._training.particles.possible]
+        if self._chains is None:
             pool = pool[np.argsort(-pool.log_likelihoods, kind="stable")[: 4 * size]]
             high, middle = np.quantile(pool.log_likelihoods, [0.9, 0.5])
             self.power = min(self._tolerated / max(high - middle, 1e-9), 1)
             rows = np.linspace(0, len(pool) // 2, CHAINS).astype(int)
             self._chains = Chains.at(pool.scores[rows], self.inputs.stepped)
             self._refit()
+
+    def _run_prior(self, count: int, limit: int) -> None:
+        search, count = self.search, min(count, remaining_budget(self.search, limit))
+        points = self._space.sample(search.rng, count, until=until_stopped(search))
+        runs = search.submit(points, draws=ProposalRecord())()
+        scores = self._known.scores(runs)
+        self._end_wave(self._scored(scores, runs, log_prior(scores)), None, limit)
+
+    def _take_known(self) -> None:
+        """Learn from the runs from before the search, and weigh those that can be, once."""
+        if self._has_known_to_take:
+            self._has_known_to_take = False
+            self._training.add_known(self._known, closest(self.search, self._training.most))
+            self.waves.add_known(self._known, self.scorer)
 
     def _next_wave(self, limit: int) -> None:
         search, size = self.search, self._smallest_wave(limit)
@@ -277,9 +281,12 @@ class ChainSampler:
             if self.power == 1:
                 self._probe(limit)
         elif last.efficiency >= _SETTLED or self._has_stalled():
+            self._take_known()
             return
         elif last.efficiency < _POOR and self._dependence.probes < _MOST_PROBES:
             self._probe(limit)
+        if last.is_untempered:
+            self._take_known()
         self._refit(last.error if last.is_untempered else 0.0)
 
     def _has_stalled(self) -> bool:
@@ -334,20 +341,19 @@ class ChainSampler:
         return bool(summit.height - predicted[0] > _UNKNOWN + 3 * self.waves.all[-1].error)
 
     def _move_to(self, summit: Summit, limit: int) -> None:
-        """Start the chains anew from the Laplace approximation at a summit."""
+        """Start the chains anew from the Laplace approximation at a summit, if that can be run."""
+        new = self._run_around([summit], limit)
+        if np.count_nonzero(new.possible) < CHAINS / 2:
+            return
         self._training.forget()
+        self._training.add(new, new.log_likelihoods)
         self.waves.discard()
-        pool = self._run_around([summit], limit)
-        if pool.possible.any():
-            best = np.argsort(-pool.log_posteriors, kind="stable")[
-                : np.count_nonzero(pool.possible)
-            ]
-            chains = Chains.at(pool.scores[np.resize(best, CHAINS)], self.inputs.stepped)
-            smooth = ~self.inputs.stepped
-            root = np.asarray(np.linalg.qr(summit.normal.roots[0][smooth].T, mode="r")).T
-            self._chains, self.power = replace(chains, root=chains.root @ root), 1.0
-            self._draws = self._density = None
-            self._refit()
+        best, smooth = np.argsort(-new.log_posteriors)[: CHAINS // 2], ~self.inputs.stepped
+        chains = Chains.at(new.scores[np.tile(best, 2)], self.inputs.stepped)
+        root = np.asarray(np.linalg.qr(summit.normal.roots[0][smooth].T, mode="r")).T
+        self._chains, self.power = replace(chains, root=chains.root @ root), 1.0
+        self._draws, self._density, self.unreached = None, None, []
+        self._refit()
 
     def _run_around(self, summits: list[Summit], limit: int) -> LikelihoodParticles:
         """Run a wave from the summits' Laplace approximations, only to be learned from."""
@@ -355,9 +361,7 @@ class ChainSampler:
         count = min(self._smallest_wave(limit), remaining_budget(self.search, limit) // 2)
         scores = mixture.sample(self.search.rng, 4 * count)
         scores = scores[self._space.allowed(to_points(self._space, scores))][:count]
-        new = self._run(scores, mixture.log_density(scores))
-        self._training.add(new, hopes=np.full(len(new), np.inf))
-        return new
+        return self._run(scores, mixture.log_density(scores))
 
     def _run(
         self, scores: Floats, log_densities: Floats, outline: Mixture | None = None

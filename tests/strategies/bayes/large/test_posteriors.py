@@ -260,6 +260,14 @@ def test_reused_runs_count_under_changed_data(tmp_path, budget, by_chains):
     assert result.summary["metrics"]["effective_draws"] > 700 + budget / 2
 
 
+@pytest.mark.parametrize(("before", "budget"), [("norm(0, 0.95)", 700), ("norm(0, 0.4)", 1600)])
+def test_reused_runs_serve_under_wider_priors(tmp_path, before, budget):
+    fit(parameters={"x": {"prior": before, "size": SIZE}}, out=tmp_path / "first", budget=1300)
+    result = fit(reuse=tmp_path / "first", budget=budget, seed=2)
+
+    assert_moments(result, NAMES, EXACT.mean(), EXACT.std())
+
+
 @pytest.mark.slow
 def test_workers_do_not_change_the_result():
     alone, shared = (fit(budget=1300, workers=count) for count in (0, 2))
