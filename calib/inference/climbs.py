@@ -432,6 +432,7 @@ class Climbs:
     from_prior: int = 0
     """How many of the climbs that have ended began at a draw from the prior."""
     _waiting: list[_Climb] = field(default_factory=list)
+    _halted: list[Summit] = field(default_factory=list)
     _trails: list[Place] = field(default_factory=list)
 
     @property
@@ -441,8 +442,13 @@ class Climbs:
 
     @property
     def unfinished(self) -> list[Summit]:
-        """Where the climbs stand that had begun when the runs gave out."""
-        return [each.summit() for each in self._waiting if each.runs]
+        """Where the climbs stand that were halted, or had begun when the runs gave out."""
+        return [*self._halted, *(each.summit() for each in self._waiting if each.runs)]
+
+    def halt(self) -> None:
+        """End the queued climbs where they stand. Those places then serve the tests for valleys."""
+        self._halted = self.unfinished
+        self._trails, self._waiting = self.places, []
 
     @property
     def places(self) -> list[Place]:
@@ -477,8 +483,9 @@ class Climbs:
         from scipy.spatial import KDTree
 
         # A mode's own draws lie about half of this below its top, and must not stand out.
-        margin, best = len(self.space) + 1, max((each.height for each in self.summits), default=0)
-        summits = [each for each in self.summits if each.height > best - _REACH * margin]
+        margin, summits = len(self.space) + 1, [*self.summits, *self._halted]
+        best = max((each.height for each in summits), default=0)
+        summits = [each for each in summits if each.height > best - _REACH * margin]
         if not summits or min(tests, len(runs)) < 1:
             return np.empty(0, dtype=np.int64)
         tops = np.array([each.scores for each in summits])

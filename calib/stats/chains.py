@@ -61,18 +61,35 @@ def autocorrelation_times(states: Floats) -> Floats:
     return np.asarray(np.nan_to_num(max(steps // 2 * 2, 1) * chains / sizes, nan=1))
 
 
-def widest_gap(states: Floats) -> float:
-    """The widest gap between groups of two or more chains, in standard deviations within a chain.
+def discriminant(states: Floats) -> Floats:
+    """The direction in which the chains' means differ most, for the spread within each chain.
 
-    It is sought along Fisher's discriminant. `states` has the axes (step, chain, column).
+    That is Fisher's discriminant, scaled to a variance of about 1 within a chain. `states` has the
+    axes (step, chain, column).
     """
     from scipy.linalg import eigh
 
     means = states.mean(axis=0)
-    within = np.cov((states - means).reshape(-1, states.shape[2]).T)
-    between = np.cov(means.T)
-    steadied = within + np.diag(1e-2 * within.diagonal() + 1e-12 * between.diagonal() + 1e-300)
-    return float(np.diff(np.sort(means @ eigh(between, steadied)[1][:, -1])[1:-1]).max())
+    within = np.atleast_2d(np.cov((states - means).reshape(-1, states.shape[2]).T))
+    between = np.atleast_2d(np.cov(means.T))
+    steadied = within + np.diag(1e-2 * within.diagonal() + 1e-9 * between.diagonal() + 1e-200)
+    return np.asarray(eigh(between, steadied)[1][:, -1])
+
+
+def widest_gap(states: Floats) -> float:
+    """The widest gap between groups of two or more chains, along the `discriminant`."""
+    return float(np.diff(np.sort(states.mean(axis=0) @ discriminant(states))[1:-1]).max())
+
+
+def along_the_discriminant(states: Floats) -> Floats:
+    """Each half of the states, projected on the other half's `discriminant`. Axes: step, chain.
+
+    Chains that keep apart only along a diagonal of many columns do so here too, and others do not.
+    """
+    first, second = np.array_split(states - states.mean(axis=(0, 1)), 2)
+    one, other = first @ discriminant(second), second @ discriminant(first)
+    sign = 1 if one.mean(axis=0) @ other.mean(axis=0) >= 0 else -1
+    return np.vstack([one / (one.std() or 1), sign * other / (other.std() or 1)])
 
 
 def farthest_chain(draws: Floats) -> float:

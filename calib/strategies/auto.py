@@ -15,7 +15,7 @@ from calib.problem.findings import Findings
 from calib.problem.problem import Problem
 from calib.problem.search import Outcome, Search, Strategy, Use
 from calib.strategies.abc.smc import SMC
-from calib.strategies.bayes.choice import runs_for_chains, usual_runs
+from calib.strategies.bayes.choice import FEWEST_RUNS, runs_for_chains, suits_chains
 from calib.strategies.bayes.strategy import USUAL_RUNS, sample_posterior
 from calib.strategies.neural import sizes
 from calib.strategies.neural.strategy import Neural
@@ -122,8 +122,8 @@ def _by_likelihood(search: Search, reason: str) -> Choice:
 
     # Runs of known density serve `bayes` as its own do, and any run serves a surrogate.
     runs = weighted_runs(search, search.budgets[0], estimated=False)
-    if for_chains := usual_runs(search):
-        needed, runs = for_chains, max(runs, runs_for_chains(search))
+    if suits_chains(search.problem):
+        needed, runs = FEWEST_RUNS, max(runs, runs_for_chains(search))
     if runs >= needed:
         return Choice("bayes", reason, lambda each: sample_posterior(each, meaning, smoother))
     if _runs_for_an_emulator(search) < fewest_runs(inputs_of(search.problem)):

@@ -52,12 +52,19 @@ def test_the_appendix_gives_the_method_and_the_exact_posterior(result):
     [
         ({"strategy": "least_squares"}, "The fit passed", "no uncertainty"),
         ({"strategy": "least_squares", "target": 50.0}, "Do not rely on this fit", "the units"),
-        ({"strategy": "bayes", "budget": 30}, "Do not rely on this posterior", "budget=100"),
+        ({"strategy": "bayes", "budget": 30}, "Do not rely on this posterior", "budget="),
     ],
 )
 def test_the_next_step_follows_from_the_verdict(options, verdict, step):
     summary = fit(**options).summary
     assert summary["verdict"].startswith(verdict) and step in summary["next_step"]
+
+
+def test_the_budget_that_the_next_step_names_is_enough():
+    step = fit(strategy="bayes", budget=30).summary["next_step"]
+    budget = int(re.search(r"budget=(\d+)", step)[1])
+
+    assert budget < 1000 and fit(strategy="bayes", budget=budget).summary["converged"]
 
 
 @pytest.mark.usefixtures("undrawn")

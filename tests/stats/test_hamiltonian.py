@@ -7,7 +7,13 @@ import pytest
 from scipy import stats
 
 from calib.stats.bridge_sampling import log_normaliser
-from calib.stats.chains import autocorrelation_times, farthest_chain, r_hat, widest_gap
+from calib.stats.chains import (
+    along_the_discriminant,
+    autocorrelation_times,
+    farthest_chain,
+    r_hat,
+    widest_gap,
+)
 from calib.stats.hamiltonian import Chains, run_chains, with_metric_of
 
 ROOT = np.array([[1.0, 0, 0], [0.999, 0.001, 0], [0, 30, 1]])
@@ -126,3 +132,13 @@ def test_the_widest_gap_tells_separate_modes_from_slow_chains():
 
     assert widest_gap(states + 3 * rng.normal(size=(64, 20))) < 5
     assert widest_gap(states + 4 * (np.arange(64) < 5)[:, None]) > 10
+
+
+def test_chains_that_keep_apart_along_a_diagonal_show_on_the_discriminant():
+    mixed = np.random.default_rng(0).normal(size=(40, 64, 64))
+    apart = mixed + 0.5 * (np.arange(64) < 20)[:, None]
+
+    assert max(r_hat(each) for each in apart.T) < 1.05
+    assert (
+        r_hat(along_the_discriminant(mixed).T) < 1.02 < 1.2 < r_hat(along_the_discriminant(apart).T)
+    )

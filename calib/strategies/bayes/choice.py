@@ -7,6 +7,7 @@ cannot pass from one mode to another.
 
 from calib.inference.budget import remaining_budget
 from calib.inference.view import ContinuedSearch
+from calib.problem.problem import Problem
 from calib.problem.search import Search
 from calib.strategies.bayes.large.sampler import ChainSampler
 from calib.strategies.bayes.sampler import Sampler
@@ -21,10 +22,9 @@ _MOST_FOR_ROUNDS = 40
 """With more parameters, adaptive importance sampling has no chance."""
 _MOST_FOR_CHAINS = 1000
 """With more parameters, the chains' dense metric would take too much time and memory."""
-_FEWEST_RUNS, _FEWEST_NEW_RUNS = 1200, 500
+FEWEST_RUNS, _FEWEST_NEW_RUNS = 1200, 500
 """The chains need so many runs to learn from and to weigh, and so many of them new."""
-_RUNS_PER_PARAMETER = 40
-"""They usually need about so many runs for each parameter."""
+
 _FEWEST_ON_A_RIDGE = 6
 _TRIAL_SHARE, _POOR_YIELD = 0.25, 0.3
 """The chains take over if, after this share of what the climbs have left, the rounds still yield
@@ -32,16 +32,11 @@ fewer than so many effective draws for each run.
 """
 
 
-def usual_runs(search: Search) -> int | None:
-    """How many runs the chains usually need, or None if they would not be the first sampler."""
-    space, likelihood = search.problem.space, search.problem.likelihood
-    is_blind = likelihood.function and not space.conditional.any()
+def suits_chains(problem: Problem) -> bool:
+    """Whether the chains are the better sampler, given `FEWEST_RUNS`."""
+    is_blind = problem.likelihood.function and not problem.space.conditional.any()
     fewest = _FEWEST_WITH_OWN_LIKELIHOOD if is_blind else _FEWEST_FOR_CHAINS
-    if not fewest <= len(space) <= _MOST_FOR_CHAINS:
-        return None
-    if likelihood.function:
-        return max(_FEWEST_RUNS, 2 * _RUNS_PER_PARAMETER * len(space))
-    return max(_FEWEST_RUNS, _RUNS_PER_PARAMETER * len(space))
+    return fewest <= len(problem.space) <= _MOST_FOR_CHAINS
 
 
 def runs_for_chains(search: Search) -> int:
@@ -52,11 +47,11 @@ def runs_for_chains(search: Search) -> int:
 
 def first_sampler(search: Search) -> AnySampler:
     """The sampler that suits a search's size and its first budget."""
-    has_runs = runs_for_chains(search) >= _FEWEST_RUNS
+    has_runs = runs_for_chains(search) >= FEWEST_RUNS
     is_only_hope = search.budgets[0] > search.used and len(search.problem.space) > _MOST_FOR_ROUNDS
     return (
         ChainSampler(search)
-        if usual_runs(search) and (has_runs or is_only_hope)
+        if suits_chains(search.problem) and (has_runs or is_only_hope)
         else Sampler(search)
     )
 
@@ -74,17 +69,15 @@ def after_the_climbs(sampler: AnySampler, limit: int, is_noisy: bool) -> AnySamp
         successor = Sampler(continued(sampler), sampler.modes)
         successor.locate(limit)
         return successor
-    if (
-        is_noisy
-        or search.problem.likelihood.function
-        or not _FEWEST_ON_A_RIDGE <= size <= _MOST_FOR_CHAINS
-    ):
+    has_residuals = not (is_noisy or search.problem.likelihood.function)
+    may_be_a_ridge = has_residuals and _FEWEST_ON_A_RIDGE <= size <= _MOST_FOR_CHAINS
+    if sampler.has_taken_over or not (may_be_a_ridge or suits_chains(search.problem)):
         return sampler
     pause = search.used + _TRIAL_SHARE * (limit - search.used)
-    if limit - pause < _FEWEST_RUNS or not _has_one_mode(sampler):
+    if limit - pause < FEWEST_RUNS or not _has_one_mode(sampler):
         return sampler
     sampler.advance(limit, pause)
-    if sampler.recent_yield >= _POOR_YIELD or limit - search.used < _FEWEST_RUNS:
+    if sampler.recent_yield >= _POOR_YIELD or limit - search.used < FEWEST_RUNS:
         return sampler
     sampler.finish_rounds()
     successor = ChainSampler(continued(sampler), sampler.modes)

@@ -16,6 +16,7 @@ import numpy as np
 from calib.arrays import Floats, Ints
 from calib.inference.budget import remaining_budget, until_stopped
 from calib.inference.climbs import Climbs, Evaluate, Probes, Summit
+from calib.inference.surrogate.loop import MORE_RUNS
 from calib.priors.scores import cell_middles, to_points, to_scores
 from calib.problem.checks import Check
 from calib.problem.findings import Findings, Section, Table
@@ -35,6 +36,10 @@ climbs are dear, they find more than the ones from the prior that they displace.
 _VALLEY_TESTS, _TESTED_SHARE = 25, 0.05
 """So many runs are tested for a valley, for each parameter and one more. They take at most this
 share of the climbs' runs.
+"""
+_BRIEF_SHARE, _BRIEF_STEPS, _BRIEF_TESTS = 0.15, 5, 60
+"""Brief climbs take at most this share of a budget. The first makes about so many steps, and so
+many runs are tested for a valley.
 """
 _UNSEEN = 0.001
 """Further climbs are made while a new one has more than this chance of finding a new summit, by the
@@ -201,7 +206,36 @@ class ModeSearch:
         climbs = self._climbs
         self._start_at(pool[np.argsort(-pool.log_posteriors, kind="stable")[:1]])
         climbs.run(lambda scores: self._submit(scores)(), climbs.spent + allowance)
+        climbs.halt()
         return max([*climbs.summits, *climbs.unfinished], key=lambda e: e.height, default=None)
+
+    def climb_briefly(self, pool: LikelihoodParticles, budget: int, end: int, noise: float) -> None:
+        """Make the few climbs that tell most, where a budget pays for none from the prior.
+
+        One goes a few steps from the best run, which shows a funnel. Others start only from runs
+        that have a valley between them and that one. The arguments are as for `climb`.
+        """
+        climbs, pool = self._climbs, pool[pool.possible]
+        most = _MOST_OF_THE_REST * remaining_budget(self._search, end)
+        climbs.noise, climbs.width = noise, 1
+        limit = int(min(_BRIEF_SHARE * budget, climbs.spent + most))
+        if not climbs.spent:
+            self.first_summit(pool, min(_BRIEF_STEPS * (len(self._space) + 4), limit // 2))
+        if not (climbs.summits or climbs.unfinished) or self._is_external:
+            return
+
+        def evaluate(scores: Floats) -> Probes:
+            return self._submit(scores)()
+
+        pool = pool[~np.isin(pool.runs.index, list(self._tried))]
+        tests = min(_BRIEF_TESTS, (limit - climbs.spent) // 4)
+        self._start_at(pool[climbs.beyond_valleys(evaluate, _probes_of(pool), tests)[:2]])
+        climbs.run(evaluate, limit)
+
+    @property
+    def noise(self) -> float:
+        """The length of the model's noise in the residuals, as the climbs were told it."""
+        return self._climbs.noise
 
     def climb(
         self,
@@ -285,15 +319,17 @@ class ModeSearch:
         """The summits that bear on the verdict, the heaviest first."""
         return self._summits(log_integral, _WEIGHTY)
 
-    def check_funnel(self, coverage: Coverage) -> Check:
-        """Check that the draws reach into any funnel that the climbs have found.
+    def check_funnel(self, coverage: Coverage) -> Check | None:
+        """Check that the draws reach into any funnel that the climbs have found, if any were made.
 
         A funnel's density rises without end along its neck. The draws never enter that, and their
         weights need not show it. Where a climb ends there it has too little mass to count, so all
         of the way is checked that lies above the top of a normal mode.
         """
         pool, size, places = coverage.particles, len(self._space), self._climbs.places
-        weights, highest = pool.tempered_weights(), max((e.height for e in places), default=-np.inf)
+        if not places:
+            return None
+        weights, highest = pool.tempered_weights(), max(each.height for each in places)
         usual = float(weighted_quantile(pool.log_posteriors, weights, 0.5)) + 3 * self._climbs.noise
         # Without a funnel, the prior and the likelihood can each gain about size / 2 at most.
         if highest < usual + size + 2 * _SPIKE:
@@ -320,7 +356,7 @@ class ModeSearch:
 
         Summits that are `unreached` have had no draws, whatever the coverage says.
         """
-        remedy = "Raise the budget: a resumed study goes on from here."
+        remedy = MORE_RUNS
         count, drawn = self._climbs.finished, self._climbs.from_prior
         if self._is_required and not self.explored and self._climbs.spent < _ENOUGH_RUNS:
             message = (
@@ -368,9 +404,14 @@ class ModeSearch:
         # Noise scatters the summits of one mode.
         if len(modes) > 1 and not self._climbs.noise:
             text += f", and found {len(modes)} with some mass"
-        text += (
-            "." if self.explored else ": too few to rule out another. A larger budget makes more."
-        )
+        if not count:
+            text = (
+                "No climb from the priors looked for a separate mode, so one may have been missed."
+            )
+        elif self.explored:
+            text += "."
+        else:
+            text += ": too few to rule out another. A larger budget makes more."
         content: list[str | Table] = [
             f"{text} They took {self._climbs.spent:,} runs, which have no weight in the posterior. "
             f"The {drawn} that began at draws from the prior would all miss a mode that one such "
@@ -386,7 +427,9 @@ class ModeSearch:
         sections = [Section("The search for modes", content)]
         # A study of this size is expected to have found its modes.
         if not self.explored and self._climbs.spent >= _ENOUGH_RUNS and not self._is_external:
-            return Findings(metrics, warnings=[f"Only {text}"], sections=sections)
+            return Findings(
+                metrics, warnings=[f"Only {text}" if count else text], sections=sections
+            )
         return Findings(metrics, [text], sections=sections)
 
     def _summits(self, log_integral: float, margin: float) -> list[Summit]:

@@ -69,6 +69,7 @@ class Sampler:
     def __init__(self, search: Search, modes: ModeSearch | None = None) -> None:
         self.search, self.guide = search, Guide(search)
         self.rounds: list[Round] = []
+        self.has_taken_over = modes is not None
         self.outlook, self._limit = Outlook(search), 0
         self.scorer, self._known = Scorer(search), KnownRuns(search)
         self._first, self._has_explored = search.used, False

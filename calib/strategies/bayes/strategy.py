@@ -184,6 +184,9 @@ def _conclude(
     if noise is None and noise_in(search.known.scan()) is False:
         noise = ModelNoise()
     of_noise, noise_findings = judge_noise(noise, meaning, averaged)
+    if noise is None and search.out_of_time:
+        # A resumed study will measure the noise, and needs no other advice.
+        noise_findings = Findings()
     is_rough = noise is not None and noise.averaged(averaged).rough
     if isinstance(sampler, ChainSampler):
         found = assess_waves(sampler, is_rough)

@@ -7,6 +7,7 @@ import numpy as np
 
 from calib.arrays import Floats
 from calib.inference.noise import SMALLER_NOISE
+from calib.inference.surrogate.loop import MORE_RUNS
 from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings, Mark, Panel
 from calib.stats.weighted import effective_sample_size, pareto_shape
@@ -16,6 +17,8 @@ from calib.strategies.bayes.particles import LikelihoodParticles
 
 _FEWEST_DRAWS, _DRAWS_PER_PARAMETER = 100, 5
 """With 100 effective draws, a mean is known to 0.1 standard deviations."""
+_FEWEST_BY_CHAINS = 400
+"""The diagnostics of Markov chains need so many (Vehtari et al. 2021, Bayesian Analysis)."""
 _HEAVY_DRAW = 0.01
 """If no draw has this share of the weight, the shape of the tail cannot matter."""
 
@@ -85,14 +88,14 @@ class Assessment:
     findings: Findings
 
 
-def draws_needed(dimension: int) -> int:
+def draws_needed(dimension: int, by_chains: bool = False) -> int:
     """The fewest effective draws with which a posterior of so many parameters has converged."""
-    return max(_FEWEST_DRAWS, _DRAWS_PER_PARAMETER * dimension)
+    return max(_FEWEST_BY_CHAINS if by_chains else _FEWEST_DRAWS, _DRAWS_PER_PARAMETER * dimension)
 
 
 def more_runs(outlook: Outlook, is_noisy: bool) -> str:
     """The remedy for too few draws. `is_noisy` says whether noise explains uneven weights."""
-    remedy = "Raise the budget: a resumed study goes on from here."
+    remedy = MORE_RUNS
     if is_noisy:
         remedy = f"The model's noise makes the weights uneven: raise the budget, {SMALLER_NOISE}."
     return f"{remedy} {outlook.advice}".strip()
@@ -140,9 +143,8 @@ def with_funnel_check(
 
     With few effective `draws`, anything that the climbs found is far above them, so it is not made.
     """
-    if draws < _FEWEST_DRAWS / 4:
+    if draws < _FEWEST_DRAWS / 4 or not (funnel := modes.check_funnel(coverage)):
         return checks
-    funnel = modes.check_funnel(coverage)
     # A narrow mode that has had too few draws looks like a funnel too.
     is_mode = "modes_sampled" in [each.code for each in failed(checks)] and any(
         modes.has_ended_at(each) and each.log_mass > coverage.log_integral - _SLIGHT

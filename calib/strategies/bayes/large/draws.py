@@ -18,9 +18,9 @@ USUAL_TRANSITIONS = 4.0
 """It usually takes about so many transitions to get a new independent draw."""
 _ANNEALING = 3.0
 """The chains follow a rise of the power in steps of this factor."""
-_ROUGH_WINDOWS, _FINE_WINDOWS = (3, 4, 6), (4, 8, 16)
+_TEMPERED_WINDOWS, _FINAL_WINDOWS = (3, 4, 6), (4, 8, 16)
 """The transitions between updates of the metric: while tempering, and for the posterior itself."""
-_ROUGH_STEPS, _FINE_STEPS = 32, 128
+_TEMPERED_STEPS, _FINAL_STEPS = 32, 128
 """The most leapfrog steps in one of those transitions."""
 _WORK_PER_RUN = 8000
 """For one run of the model, the chains work for at most about so many microseconds."""
@@ -69,7 +69,7 @@ def warmed_up(
     density: SurrogatePosterior,
     chains: Chains,
     last_power: float,
-    is_fine: bool,
+    is_final: bool,
 ) -> WarmChains:
     """Carry the chains to a new density, and tune them and their coordinates.
 
@@ -78,20 +78,20 @@ def warmed_up(
         density: What they are to sample, in the coordinates that they have had.
         chains: The chains, as the last density left them.
         last_power: That density's power of the likelihood.
-        is_fine: Whether their draws are to count in the posterior.
+        is_final: Whether their draws are to count in the posterior.
     """
     rises = math.ceil(math.log(max(density.power / last_power, 1), _ANNEALING))
     powers = np.geomspace(last_power, density.power, rises + 1)[1:-1].tolist()
-    stages = [(power, _ROUGH_WINDOWS[1], _ROUGH_STEPS) for power in powers]
-    stages += [(density.power, window, _ROUGH_STEPS) for window in _ROUGH_WINDOWS]
-    stages += [(density.power, each, _FINE_STEPS) for each in (_FINE_WINDOWS if is_fine else ())]
+    stages = [(power, _TEMPERED_WINDOWS[1], _TEMPERED_STEPS) for power in powers]
+    stages += [(density.power, window, _TEMPERED_STEPS) for window in _TEMPERED_WINDOWS]
+    stages += [(density.power, each, _FINAL_STEPS) for each in (_FINAL_WINDOWS if is_final else ())]
     origins = np.arange(CHAINS)
     for power, window, steps in stages:
         density = replace(density, power=power)
         chains, trace = run_chains(rng, density, chains, window, most_steps=steps, tunes=True)
         # After a short window, chains that still climb would seem negligible beside the first.
         if (
-            window >= _ROUGH_WINDOWS[-1]
+            window >= _TEMPERED_WINDOWS[-1]
             and not (kept := ~_in_negligible_modes(chains, trace)).all()
         ):
             sources = np.where(kept, np.arange(CHAINS), rng.choice(np.flatnonzero(kept), CHAINS))
@@ -104,18 +104,18 @@ def warmed_up(
     return WarmChains(chains, density.centrings, origins)
 
 
-def rough_draws(
+def training_draws(
     rng: np.random.Generator, density: SurrogatePosterior, chains: Chains, count: int
 ) -> Draws:
     """At least `count` draws that are only to be learned from, and so need not be independent."""
     states = math.ceil(count / CHAINS)
-    chains, trace = run_chains(rng, density, chains, states, most_steps=_ROUGH_STEPS, thinning=2)
+    chains, trace = run_chains(rng, density, chains, states, most_steps=_TEMPERED_STEPS, thinning=2)
     return Draws(
         chains, *density.in_scores(trace.positions, trace.log_densities), USUAL_TRANSITIONS
     )
 
 
-def fine_draws(
+def posterior_draws(
     rng: np.random.Generator,
     density: SurrogatePosterior,
     chains: Chains,
@@ -126,14 +126,14 @@ def fine_draws(
 
     `transitions` is that of the last draws.
     """
-    affordable = _WORK_PER_RUN / (density.cost * (chains.steps(_FINE_STEPS) + 3))
+    affordable = _WORK_PER_RUN / (density.cost * (chains.steps(_FINAL_STEPS) + 3))
     thinning = max(min(math.ceil(1.5 * transitions), int(affordable)), 1)
     states = math.ceil(count / CHAINS)
     # Some states between the draws are kept too, for the diagnostics and the normalising constant.
     between = max(min(thinning, _MOST_BRIDGED // (CHAINS * states)), 1)
     gap = max(round(thinning / between), 1)
     chains, trace = run_chains(
-        rng, density, chains, states * between, most_steps=_FINE_STEPS, thinning=gap
+        rng, density, chains, states * between, most_steps=_FINAL_STEPS, thinning=gap
     )
 
     def log_density(scores: Floats) -> Floats:
@@ -167,7 +167,7 @@ def are_joined(
     """
     owners, starts = np.arange(CHAINS) % len(starts), density.positions(starts)
     usual, trace = (
-        run_chains(rng, density, each, _JOINING, most_steps=_FINE_STEPS)[1]
+        run_chains(rng, density, each, _JOINING, most_steps=_FINAL_STEPS)[1]
         for each in (chains, replace(chains, positions=starts[owners]))
     )
     own, ends = usual.positions.reshape(-1, starts.shape[1]), trace.positions[-1]

@@ -110,7 +110,7 @@ def _ridge_quadratic(inputs: Floats, values: Floats, roots: Floats) -> tuple[flo
     return float(form[0, 0] / 2), form[0, 1:], form[1:, 1:]
 
 
-def fit_success(inputs: Floats, succeeded: Bools) -> Quadratic | None:
+def fit_log_odds(inputs: Floats, succeeded: Bools) -> Quadratic | None:
     """The log odds of success, by logistic regression on the inputs and their squares.
 
     It is None if the failures are few, or seem to come at random.

@@ -13,11 +13,15 @@ from calib.arrays import Bools, Floats, Ints
 from calib.inference.prior import log_penalty
 from calib.problem.problem import Problem
 from calib.problem.search import Evaluations
-from calib.targets.likelihood.families import Binomial, LogNormal, Multinomial
+from calib.targets.likelihood.families import TINY, Binomial, LogNormal, Multinomial
 from calib.targets.likelihood.terms import ErrorScale
 
 _LEAST_SHARE = 1e-12
 """On a log or logit scale, an output below this share of its observed value counts as that much."""
+
+
+_SHARE_FOR_ZERO = 1e-3
+"""An output of exactly 0 counts as this share, since a deeper cliff would be hard to learn."""
 
 
 class Responses:
@@ -65,6 +69,7 @@ class Responses:
             self._floors[rows] = _LEAST_SHARE * np.where(term.observed, np.abs(term.observed), 1)
             if isinstance(term.family, Binomial):
                 self._trials[rows] = np.maximum(term.size, 1)
+        self._zeros = self._floors * (_SHARE_FOR_ZERO / _LEAST_SHARE)
         self._has_logits = bool(np.isfinite(self._trials).any())
 
     def __len__(self) -> int:
@@ -88,7 +93,7 @@ class Responses:
 
     def linked(self, responses: Floats, is_log: Bools) -> Floats:
         """The responses on the scale of their links. Those that are `is_log` have one."""
-        found = np.log(np.maximum(responses, self._floors))
+        found = np.log(np.where(responses > TINY, np.maximum(responses, self._floors), self._zeros))
         if self._has_logits:
             found -= np.log(np.maximum(1 - responses / self._trials, _LEAST_SHARE))
         return np.where(is_log, found, responses)

@@ -38,24 +38,32 @@ from calib.strategies.bayes.large.draws import (
     Draws,
     WarmChains,
     are_joined,
-    fine_draws,
-    rough_draws,
+    posterior_draws,
+    training_draws,
     warmed_up,
 )
 from calib.strategies.bayes.large.inputs import ModelInputs
 from calib.strategies.bayes.large.responses import Responses
 from calib.strategies.bayes.large.surrogate import Surrogate
 from calib.strategies.bayes.large.training import TrainingSet
-from calib.strategies.bayes.large.waves import Wave, Waves, draws_needed
+from calib.strategies.bayes.large.waves import Wave, Waves
 from calib.strategies.bayes.mode_search import Coverage, ModeSearch, separate
 from calib.strategies.bayes.outlook import Outlook
 from calib.strategies.bayes.particles import LikelihoodParticles
 from calib.strategies.bayes.scoring import Scorer
+from calib.strategies.bayes.verdict import draws_needed
 
 _RUNS_PER_INPUT = 4
 """A wave has at least this many runs for each input that one response reads."""
 _LEAST_LEAP, _USUAL_LEAP, _LONGEST_LEAP = 1.5, 8.0, 1000.0
 """Factors by which a wave raises the power: after poor, fair and all but exact predictions."""
+_SPARE_SUCCESSES = 8
+"""Where most runs fail, the chains start once so many more have succeeded than there are
+parameters.
+"""
+_LEARNING_WAVES, _HOPED_EFFICIENCY = 4, 0.4
+"""The first few untempered waves yield little, so the forecast assumes that later ones yield this.
+"""
 _TEMPERING_SHARE = 0.5
 """The power rises fast enough to reach 1 within this share of the budget."""
 _FIRST_CLIMB_SHARE = 0.4
@@ -78,9 +86,9 @@ _DAMPING, _NOISY_DAMPING = 0.85, 0.5
 _UNKNOWN = 3.0
 """The surrogate does not know a summit if it underrates its log-likelihood by this much."""
 _MOST_SUMMITS = 8
-_SLIGHT = 6.0
+_NEGLIGIBLE = 6.0
 """A summit need not be reached if its log mass is this much below the posterior's."""
-_VAGUEST_RECORD = 0.2
+_VAGUEST_RECORD = 0.05
 """The ledger records the draws' density only if its log normalising constant is known this well."""
 _OUTWEIGHED = 12.0
 """The chains move to a summit that they have missed if its log mass is this much above theirs."""
@@ -108,7 +116,11 @@ class ChainSampler:
         self._density: SurrogatePosterior | None = None
         self._chains: Chains | None = None
         self._draws: Draws | None = None
-        self._is_noisy, self._has_known_to_take = False, search.known.count > 0
+        self._has_known_to_take = search.known.count > 0
+        self._drawn_from: SurrogatePosterior | None = None
+        """The density of the last draws."""
+        self._outline: Mixture | None = None
+        """What the ledger records for the untempered waves, with each run's correction."""
         self._last_fit = 0, 0
         """The number of waves, and of this sampler's runs, when the surrogate was last fitted."""
 
@@ -130,7 +142,7 @@ class ChainSampler:
     @property
     def coverage(self) -> Coverage:
         """How densely the chains draw, if they mix. Some untempered wave must count."""
-        density, draws, pool = self._density, self._draws, self.particles
+        density, draws, pool = self._drawn_from, self._draws, self.particles
         assert density
         assert draws
 
@@ -156,36 +168,52 @@ class ChainSampler:
 
     def seek_modes(self, limit: int, noise: float) -> None:
         """Make the climbs that a budget allows, and see whether the chains visit their summits."""
-        self._is_noisy, budget = noise > 0, limit - self._first
+        budget = limit - self._first
         if not noise:
             self.outlook.speak()
         if self.power == 1 and self.modes.can_afford(budget):
             self.modes.climb(self._training.particles, budget, limit, noise, lambda reserved: None)
+        elif self.power == 1:
+            self.modes.climb_briefly(self._training.particles, budget, limit, noise)
         self.visit_summits(limit)
 
     def visit_summits(self, limit: int) -> None:
         """Teach the surrogate the summits that have been found, and note any `unreached` ones."""
-        if not (self._draws and self.waves.shares):
-            return
-        summits = self.modes.weighty(self.waves.log_integral)
-        if not self._responses.is_scalar:
-            # With residuals, a summit's Laplace approximation tells its mass well enough.
-            summits = [e for e in summits if e.log_mass > self.waves.log_integral - _SLIGHT]
-        if not (summits := summits[:_MOST_SUMMITS]):
-            return
-        if unknown := [each for each in summits if self._is_unknown(each)]:
+        if unknown := [each for each in self._summits if self._is_unknown(each)]:
             new = self._run_around(unknown, limit)
-            self._training.add(new, hopes=np.full(len(new), np.inf))
+            self._training.add(new, np.full(len(new), np.inf))
             self._refit()
+        self.unreached = self.unreached_summits()
+        is_alone = len(separate(self.unreached)) == 1
+        if is_alone and self.unreached[0].log_mass > self.waves.log_integral + _OUTWEIGHED:
+            self._move_to(self.unreached[0], limit)
+
+    def unreached_summits(self) -> list[Summit]:
+        """The summits with some mass that the chains do not visit at present. It takes no runs."""
+        if not (summits := self._summits):
+            return []
         assert self._density
         assert self._chains
         starts = np.array([each.scores for each in summits])
         test = partial(are_joined, self.search.rng, self._density, self._chains, starts)
         pairs = zip(summits, self._remembered(Bools, test), strict=True)
-        self.unreached = [each for each, joined in pairs if not joined or self._is_unknown(each)]
-        is_alone = len(separate(self.unreached)) == 1
-        if is_alone and self.unreached[0].log_mass > self.waves.log_integral + _OUTWEIGHED:
-            self._move_to(self.unreached[0], limit)
+        return [each for each, joined in pairs if not joined or self._is_unknown(each)]
+
+    @property
+    def _summits(self) -> list[Summit]:
+        """Those that the chains must visit, once they have drawn from the posterior."""
+        if not (self._draws and self.waves.shares):
+            return []
+        summits = self.modes.weighty(self.waves.log_integral)
+        if not self._responses.is_scalar:
+            # With residuals, a summit's Laplace approximation tells its mass well enough.
+            summits = [e for e in summits if e.log_mass > self.waves.log_integral - _NEGLIGIBLE]
+        return summits[:_MOST_SUMMITS]
+
+    @property
+    def training_runs(self) -> LikelihoodParticles:
+        """The runs that the surrogate may learn from, without their outputs."""
+        return self._training.particles
 
     def advance(self, limit: int, pause: float = math.inf) -> None:
         """Sample until `search.used` reaches `limit`, or passes `pause`."""
@@ -212,7 +240,7 @@ class ChainSampler:
         if training.successes < size / 2:
             fresh = FRESH_DRAWS * (len(self._space) + 1) if search.known.reused else 0
             self._run_prior(max(size, fresh, (search.used - self._first) // 2), limit)
-            if training.successes < min(size / 2, len(self._space) + CHAINS / 2):
+            if training.successes < min(size / 2, len(self._space) + _SPARE_SUCCESSES):
                 return
         elif any(each.space for each in search.known.draws):
             self._run_prior(FRESH_DRAWS * (len(self._space) + 1), limit)
@@ -258,15 +286,21 @@ class ChainSampler:
             size = max(size, round(_GROWTH * spent * max(self.waves.all[-1].efficiency, 0.4)))
         size = CHAINS * math.ceil(min(size, search.batch_limit * 8, 16_384) / CHAINS)
         size = left if left < _LAST_WAVE * size else size
-        draw = partial(rough_draws, search.rng, self._density, self._chains, size)
+        draw = partial(training_draws, search.rng, self._density, self._chains, size)
         if self.power == 1:
             transitions = self._draws.transitions if self._draws else USUAL_TRANSITIONS
-            draw = partial(fine_draws, search.rng, self._density, self._chains, size, transitions)
+            draw = partial(
+                posterior_draws, search.rng, self._density, self._chains, size, transitions
+            )
         self._draws = draws = self._remembered(Draws, draw)
-        self._chains = draws.chains
+        self._chains, self._drawn_from = draws.chains, self._density
         scores = draws.scores.reshape(-1, len(self._space))[:size]
         logs = draws.log_densities.ravel()[:size] - draws.log_normaliser
-        self._end_wave(self._run(scores, logs, _outline(draws)), draws, limit)
+        is_known = draws.are_independent and draws.normaliser_error <= _VAGUEST_RECORD
+        self._end_wave(self._run(scores, logs, self._outline if is_known else None), draws, limit)
+        # An outline that was fitted to the very runs that it stands for would bias their weights.
+        if self.power == 1 and not self._outline and (normal := fit_normal(scores)):
+            self._outline = normal.heavy_tailed(0.0)
 
     def _adapt(self, size: int, limit: int) -> None:
         """Set the power from the last wave's errors, and refit the surrogate if that may help."""
@@ -304,18 +338,18 @@ class ChainSampler:
         too wide, as is the real posterior of a model whose noise makes that error.
         """
         search, last = self.search, self._density
-        least = _NOISY_DAMPING if self._is_noisy else _DAMPING
+        least = _NOISY_DAMPING if self.modes.noise else _DAMPING
         power = self.power * max(1 / (1 + error**2 / len(self._space)), least)
 
         def fit() -> Surrogate:
-            lessons, reads = self._training.lessons(power), self._dependence.reads
-            return Surrogate.fit(search.rng, self._responses, reads, lessons, power)
+            data, reads = self._training.data(power), self._dependence.reads
+            return Surrogate.fit(search.rng, self._responses, reads, data, power)
 
         parts = self._space, self.inputs, self._responses, self._remembered(Surrogate, fit)
         density = SurrogatePosterior(*parts, power, last.centrings if last else [])
         assert self._chains
-        before, is_fine = last.power if last else power, self.power == 1
-        warm_up = partial(warmed_up, search.rng, density, self._chains, before, is_fine)
+        before, is_final = last.power if last else power, self.power == 1
+        warm_up = partial(warmed_up, search.rng, density, self._chains, before, is_final)
         warm = self._remembered(WarmChains, warm_up)
         self._density, self._chains = replace(density, centrings=warm.centrings), warm.chains
         self._last_fit = len(self.waves.all), search.used - self._first
@@ -338,7 +372,10 @@ class ChainSampler:
         predicted = self._density.log_likelihood(summit.scores[None]) + log_prior(
             summit.scores[None]
         )
-        return bool(summit.height - predicted[0] > _UNKNOWN + 3 * self.waves.all[-1].error)
+        return bool(
+            summit.height - predicted[0]
+            > _UNKNOWN + 3 * max(self.waves.all[-1].error, self.modes.noise)
+        )
 
     def _move_to(self, summit: Summit, limit: int) -> None:
         """Start the chains anew from the Laplace approximation at a summit, if that can be run."""
@@ -352,7 +389,7 @@ class ChainSampler:
         chains = Chains.at(new.scores[np.tile(best, 2)], self.inputs.stepped)
         root = np.asarray(np.linalg.qr(summit.normal.roots[0][smooth].T, mode="r")).T
         self._chains, self.power = replace(chains, root=chains.root @ root), 1.0
-        self._draws, self._density, self.unreached = None, None, []
+        self._draws, self._density, self._outline, self.unreached = None, None, None, []
         self._refit()
 
     def _run_around(self, summits: list[Summit], limit: int) -> LikelihoodParticles:
@@ -390,17 +427,19 @@ class ChainSampler:
     def _end_wave(self, new: LikelihoodParticles, draws: Draws | None, limit: int) -> None:
         if not len(new):
             return
-        hopes = new.log_likelihoods
+        predictions = new.log_likelihoods
         if self._density and draws:
-            hopes = (
+            predictions = (
                 new.log_proposals + draws.log_normaliser - new.log_priors
             ) / self._density.power
         wave = Wave.of(new, draws, self.power, self.search.used)
-        self._training.add(new, hopes, wave.log_ratios(new))
+        self._training.add(new, predictions, wave.log_ratios(new))
         self.waves.add(wave, new)
-        size, needed = self.waves.effective_size, draws_needed(len(self._space))
-        efficiency = wave.efficiency / self.waves.autocorrelation_time if self.power == 1 else 0.5
-        used = self.search.used
+        size, needed = self.waves.effective_size, draws_needed(len(self._space), by_chains=True)
+        efficiency, used = wave.efficiency / self.waves.autocorrelation_time, self.search.used
+        is_learning = sum(each.is_untempered for each in self.waves.all) <= _LEARNING_WAVES
+        if self.power < 1 or (is_learning and used < _TEMPERING_SHARE * limit):
+            efficiency = max(efficiency, _HOPED_EFFICIENCY)
         if isinstance(self.search, AveragingSearch):
             used, limit = self.search.runs_for(used), self.search.runs_for(limit)
         self.outlook.record(used, limit, size, needed, self.power, efficiency)
@@ -420,11 +459,3 @@ class ChainSampler:
             size, 2 * CHAINS, min((limit - self._first) / 40, 1000), 2 * queue_length(self.search)
         )
         return CHAINS * round(size / CHAINS)
-
-
-def _outline(draws: Draws) -> Mixture | None:
-    """A mixture for the ledger, if the draws are as good as independent ones of known density."""
-    if not draws.are_independent or draws.normaliser_error > _VAGUEST_RECORD:
-        return None
-    normal = fit_normal(draws.scores.reshape(-1, draws.scores.shape[2]))
-    return normal and normal.heavy_tailed(0.0)

@@ -11,7 +11,7 @@ import numpy as np
 from calib.arrays import Bools, Floats, Ints
 from calib.stats.weighted import weighted_quantile
 from calib.strategies.bayes.large.dependence import groups_of
-from calib.strategies.bayes.large.quadratic import Quadratic, fit_quadratic, fit_success
+from calib.strategies.bayes.large.quadratic import Quadratic, fit_log_odds, fit_quadratic
 from calib.strategies.bayes.large.regression import Regressions
 from calib.strategies.bayes.large.responses import Responses
 
@@ -26,7 +26,7 @@ _BOUND = 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Lessons:
+class TrainingData:
     """The runs that a surrogate is fitted to. Arrays have a row for each."""
 
     inputs: Floats
@@ -63,23 +63,23 @@ class Surrogate:
         rng: np.random.Generator,
         responses: Responses,
         reads: Bools,
-        lessons: Lessons,
+        data: TrainingData,
         power: float,
     ) -> "Surrogate":
         """Fit it closely enough for this power of the likelihood. `reads` is `Dependence`'s."""
-        inputs, weights = lessons.inputs, lessons.weights
+        inputs, weights = data.inputs, data.weights
         batches = _of_like_size(groups_of(reads))
-        typical = weighted_quantile(lessons.responses, weights, 0.5)
-        is_log = _chosen_links(rng, responses, batches, lessons)
-        wanted = responses.linked(lessons.responses, is_log)
-        success = fit_success(lessons.tried, lessons.succeeded)
+        typical = weighted_quantile(data.responses, weights, 0.5)
+        is_log = _chosen_links(rng, responses, batches, data)
+        wanted = responses.linked(data.responses, is_log)
+        success = fit_log_odds(data.tried, data.succeeded)
         if not responses.is_scalar:
             precisions = np.sqrt(power) * responses.precisions(typical, is_log)
             fits = [
                 Regressions.fit(rng, each, inputs, wanted, weights, precisions) for each in batches
             ]
             return cls(fits, is_log, None, success)
-        quadratic = fit_quadratic(batches[0][0][0], inputs, wanted[:, 0], weights, lessons.margin)
+        quadratic = fit_quadratic(batches[0][0][0], inputs, wanted[:, 0], weights, data.margin)
         rest = wanted - quadratic.with_gradient(inputs)[0][:, None]
         bound = _BOUND * float(weighted_quantile(np.abs(rest[:, 0]), weights, 0.95)) + 1e-9
         rest = bound * np.arctanh(np.clip(rest / bound, -0.9, 0.9))
@@ -128,10 +128,10 @@ def _chosen_links(
     rng: np.random.Generator,
     responses: Responses,
     batches: list[list[tuple[Ints, Ints]]],
-    lessons: Lessons,
+    data: TrainingData,
 ) -> Bools:
     """Say which responses are learned through a link."""
-    values, weights = lessons.responses, lessons.weights
+    values, weights = data.responses, data.weights
     may_have_log = (values > 0).all(axis=0) & ~responses.need_log & (not responses.is_scalar)
     if not may_have_log.any():
         return responses.need_log
@@ -139,10 +139,10 @@ def _chosen_links(
     for is_log in (responses.need_log, responses.need_log | may_have_log):
         wanted, ones = responses.linked(values, is_log), np.ones(len(responses))
         fits = [
-            Regressions.fit(rng, each, lessons.inputs, wanted, weights, ones, "linear")
+            Regressions.fit(rng, each, data.inputs, wanted, weights, ones, "linear")
             for each in batches
         ]
-        linked = Surrogate(fits, is_log, None, None).with_pullback(lessons.inputs)[0]
+        linked = Surrogate(fits, is_log, None, None).with_pullback(data.inputs)[0]
         slopes = responses.unlinked(wanted, is_log)[1]
         errors.append(weights @ np.abs((linked - wanted) * slopes))
     return np.asarray(

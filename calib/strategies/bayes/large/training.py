@@ -8,7 +8,7 @@ from calib.inference.particles import Particles
 from calib.problem.search import Evaluations, Search
 from calib.strategies.bayes.large.inputs import ModelInputs
 from calib.strategies.bayes.large.responses import Responses
-from calib.strategies.bayes.large.surrogate import Lessons
+from calib.strategies.bayes.large.surrogate import TrainingData
 from calib.strategies.bayes.particles import LikelihoodParticles
 from calib.strategies.bayes.scoring import Scorer
 
@@ -19,7 +19,7 @@ _MOST_EMPHASIS = 5.0
 _LEAST_WEIGHT = 1e-4
 """A run with less than this share of the usual weight is left out of a fit."""
 _LEAST_MARGIN, _MOST_MARGIN = 1.5, 30.0
-"""Limits on the `margin` of the lessons."""
+"""Limits on the `margin` of the data."""
 _MOST_TRIED = 3000
 """The chance of failure is learned from so many of the latest runs."""
 
@@ -42,7 +42,7 @@ class TrainingSet:
     def forget(self) -> None:
         """Drop all the runs."""
         self.particles = self.latest = self._empty
-        self._hopes, self._emphases = np.empty(0), np.empty(0)
+        self._predictions, self._emphases = np.empty(0), np.empty(0)
         self._margin = _LEAST_MARGIN
         self._level = -np.inf
         """The log-likelihood of a typical run of the best wave."""
@@ -58,47 +58,47 @@ class TrainingSet:
         return self._scorer.store.with_outputs(self.particles).runs
 
     def add(
-        self, new: LikelihoodParticles, hopes: Floats, log_ratios: Floats | float = 0.0
+        self, new: LikelihoodParticles, predictions: Floats, log_ratios: Floats | float = 0.0
     ) -> None:
         """Add a wave.
 
         Args:
             new: Its runs.
-            hopes: The log-likelihoods that were expected. A run that fell short of a high one must
+            predictions: The surrogate's log-likelihoods. A run that fell short of a high one must
                 be learned however poor it is, or the chains would go back there.
             log_ratios: By how much each run's density was above the surrogate's.
         """
         emphases = np.exp(np.clip(log_ratios + np.zeros(len(new)), 0, np.log(_MOST_EMPHASIS)))
         if self._responses.is_scalar:
-            self._adjust_margin(new, hopes)
-            # A log-likelihood's own surrogate errs with the depth, whatever was hoped.
-            hopes = new.log_likelihoods
+            self._adjust_margin(new, predictions)
+            # A log-likelihood's own surrogate errs with the depth, whatever it predicted.
+            predictions = new.log_likelihoods
         self.latest, self.particles = new, LikelihoodParticles.join([self.particles, new])
         if new.possible.any():
             self._level = max(self._level, float(np.median(new.log_likelihoods[new.possible])))
-        self._hopes = np.append(
-            self._hopes, np.fmax(np.fmin(hopes, self._level), new.log_likelihoods)
+        self._predictions = np.append(
+            self._predictions, np.fmax(np.fmin(predictions, self._level), new.log_likelihoods)
         )
         self._emphases = np.append(self._emphases, emphases)
         if len(self) > 2 * self.most + _MOST_TRIED:
             is_latest = np.arange(len(self)) >= len(self) - _MOST_TRIED
             rows = np.union1d(self._most_relevant(self._weights(1.0)), np.flatnonzero(is_latest))
             self.particles = self.particles[rows]
-            self._hopes, self._emphases = self._hopes[rows], self._emphases[rows]
+            self._predictions, self._emphases = self._predictions[rows], self._emphases[rows]
 
     def add_known(self, known: KnownRuns, runs: Evaluations) -> None:
         """Add runs from before the search."""
         new = self._scorer.scored(known.particles(runs), np.zeros(len(runs)))
         self.add(new, new.log_likelihoods)
 
-    def lessons(self, power: float) -> Lessons:
+    def data(self, power: float) -> TrainingData:
         """What a surrogate for this power of the likelihood is to be fitted to."""
         weights = self._weights(power)
         rows, tried = self._most_relevant(weights), self.particles[-_MOST_TRIED:]
         chosen = self._scorer.store.with_outputs(self.particles[rows])
         inputs, responses = self._inputs(chosen.scores), self._responses.of(chosen.runs)
         good = np.isfinite(inputs).all(axis=1) & np.isfinite(responses).all(axis=1)
-        return Lessons(
+        return TrainingData(
             inputs[good],
             responses[good],
             weights[rows][good],
@@ -107,11 +107,11 @@ class TrainingSet:
             self._margin,
         )
 
-    def _adjust_margin(self, new: LikelihoodParticles, hopes: Floats) -> None:
+    def _adjust_margin(self, new: LikelihoodParticles, predictions: Floats) -> None:
         """Widen the trust region after a wave that gained much, and most of what was hoped."""
         if new.possible.any() and np.isfinite(self._level):
             gain, hoped = (
-                np.median(e[new.possible]) - self._level for e in (new.log_likelihoods, hopes)
+                np.median(e[new.possible]) - self._level for e in (new.log_likelihoods, predictions)
             )
             factor = 2 if gain > max(0.6 * hoped, new.scores.shape[1] / 2) else 1 / 3
             self._margin = float(np.clip(factor * self._margin, _LEAST_MARGIN, _MOST_MARGIN))
@@ -119,7 +119,7 @@ class TrainingSet:
     def _weights(self, power: float) -> Floats:
         """They fall as the square of a run's depth, since a surrogate's squared error grows so."""
         usual = 2 + self.particles.scores.shape[1] / 2
-        depths = np.minimum(power * np.maximum(self._level - self._hopes, 0) / usual, 1e100)
+        depths = np.minimum(power * np.maximum(self._level - self._predictions, 0) / usual, 1e100)
         return np.where(self.particles.possible, self._emphases / (1 + depths) ** 2, 0)
 
     def _most_relevant(self, weights: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.int64]]:

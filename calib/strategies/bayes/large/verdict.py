@@ -7,15 +7,16 @@ import numpy as np
 from calib.inference.history import history_content
 from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings, Section
-from calib.stats.chains import farthest_chain, r_hat
+from calib.stats.chains import along_the_discriminant, farthest_chain, r_hat
+from calib.stats.weighted import weighted_quantile
 from calib.strategies.bayes.large.draws import CHAINS
 from calib.strategies.bayes.large.sampler import ChainSampler
-from calib.strategies.bayes.large.waves import draws_needed
 from calib.strategies.bayes.mode_search import NON_CENTRED
 from calib.strategies.bayes.verdict import (
     Assessment,
     WeightedSample,
     check_weights,
+    draws_needed,
     more_runs,
     with_funnel_check,
 )
@@ -26,6 +27,8 @@ _FARTHEST_CHAIN = 1.5
 """The most standard deviations by which one chain's mean may differ from that of all. R-hat
 overlooks one chain in 64, though it may be the only one to have found a mode.
 """
+_HEAVIEST = 0.5
+"""A run is left out if a draw there would have this much weight, beside 1 for all the others."""
 _FEWEST_STATES = 4
 _MOST_DIVERGENT = 0.005
 """The share of the paths with short steps that may diverge."""
@@ -42,7 +45,7 @@ def assess_waves(sampler: ChainSampler, is_noisy: bool) -> Assessment:
     waves, space = sampler.waves, sampler.search.problem.space
     sample = WeightedSample.of(waves.particles, waves.effective_size)
     remedy = more_runs(sampler.outlook, is_noisy)
-    checks = check_weights(sample, draws_needed(len(space)), sampler.power, remedy)
+    checks = check_weights(sample, draws_needed(len(space), by_chains=True), sampler.power, remedy)
     metrics: dict[str, float] = {"rounds": len(waves.all), "inputs_read": sampler.inputs_read}
     if sampler.search.known.reused and not waves.counts_known_runs:
         metrics["reused_with_weights"] = 0
@@ -55,7 +58,8 @@ def assess_waves(sampler: ChainSampler, is_noisy: bool) -> Assessment:
         metrics |= {e.code: e.value or 0.0 for e in of_chains if e.code != "chains_agree"}
         checks = [*of_chains, *checks] if waves.autocorrelation_time > 2 else [*checks, *of_chains]
     if not failed(checks):
-        checks += sampler.modes.checks(sampler.coverage, sampler.unreached)
+        checks += sampler.modes.checks(sampler.coverage, sampler.unreached_summits())
+        checks += [] if is_noisy else [_check_earlier_runs(sampler, remedy)]
     if len(waves.states):
         checks = with_funnel_check(checks, sampler.modes, sampler.coverage, sample.effective_size)
     findings = Findings(metrics, sections=[_describe(sampler, sample)])
@@ -64,10 +68,8 @@ def assess_waves(sampler: ChainSampler, is_noisy: bool) -> Assessment:
 
 def _check_chains(sampler: ChainSampler, remedy: str) -> list[Check]:
     waves = sampler.waves
-    names, columns = (
-        [*sampler.search.problem.space.names, "the density"],
-        waves.states.transpose(2, 1, 0),
-    )
+    names = [*sampler.search.problem.space.names, "the density", "a combination of the parameters"]
+    columns = [*waves.states.T, along_the_discriminant(waves.states[..., :-1]).T]
     r_hats, offsets = np.array([(r_hat(each), farthest_chain(each)) for each in columns]).T
     worst, farthest = int(r_hats.argmax()), int(offsets.argmax())
     # Among many parameters, short chains stray by chance.
@@ -86,7 +88,7 @@ def _check_chains(sampler: ChainSampler, remedy: str) -> list[Check]:
 
     together = Check.either(
         "chains_agree",
-        offsets[farthest] <= limit,
+        offsets[farthest] <= limit and not waves.are_split,
         if_passed="No chain keeps apart from the others.",
         if_failed=f"A chain keeps apart from the others in {names[farthest]}, so the posterior has "
         "a separate mode or a narrow neck whose mass is unknown.",
@@ -109,6 +111,31 @@ def _check_chains(sampler: ChainSampler, remedy: str) -> list[Check]:
     return [mixed, together, smooth]
 
 
+def _check_earlier_runs(sampler: ChainSampler, remedy: str) -> Check:
+    """Check that the surrogate allows every run that is as probable as a posterior draw.
+
+    Runs of waves that no longer count may have met a region which the later chains never visit.
+    """
+    coverage, runs = sampler.coverage, sampler.training_runs
+    pool = coverage.particles
+    runs = runs[
+        runs.log_posteriors > weighted_quantile(pool.log_posteriors, pool.tempered_weights(), 0.01)
+    ]
+    logs = coverage.log_shares_at(runs.log_posteriors, runs.scores)
+    heaviest = math.exp(min(logs.max(initial=-np.inf), 0))
+    return Check.either(
+        "runs_explained",
+        heaviest <= _HEAVIEST,
+        if_passed="The surrogate allows every run that is as probable as a posterior draw.",
+        if_failed="An earlier run is as probable as a posterior draw, but lies where the surrogate "
+        "sends no chain. So a tail or a mode has been left out.",
+        value=heaviest,
+        limit=_HEAVIEST,
+        remedy=remedy,
+        more_runs_help=True,
+    )
+
+
 def _describe(sampler: ChainSampler, sample: WeightedSample) -> Section:
     waves, size = sampler.waves.all, len(sampler.search.problem.space)
     text = (
@@ -118,7 +145,7 @@ def _describe(sampler: ChainSampler, sample: WeightedSample) -> Section:
         "their real likelihood over the surrogate's, so the posterior is exact. "
     )
     history = history_content(
-        "Round",
+        "Wave",
         "Importance sampling by wave",
         [each.used for each in waves],
         {

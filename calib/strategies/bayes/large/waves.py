@@ -23,23 +23,19 @@ from calib.strategies.bayes.large.draws import CHAINS, Draws
 from calib.strategies.bayes.particles import LikelihoodParticles
 from calib.strategies.bayes.scoring import Scorer
 
-_FEWEST_DRAWS, _DRAWS_PER_PARAMETER = 400, 5
-"""The diagnostics of Markov chains need 400 effective draws (Vehtari et al. 2021)."""
+_FEWEST_TO_JUDGE = 2 * CHAINS
+"""Fewer runs look efficient by chance, so such a wave counts as no better than the one before."""
 _NEGLIGIBLE = 0.25
 """A wave with less than this share of the best one's efficiency adds only risk."""
 _SPLIT = 8.0
 """Chains that merely mix slowly leave no gap of so many standard deviations between them."""
-_HEAVY = 0.02
-"""Known runs count only if none of them has this share of their weight."""
+_FEWEST_KNOWN, _HEAVY = 200, 0.02
+"""Known runs count only if they are worth so many draws, and none has this share of their weight.
+"""
 _MOST_KEPT = 30_000
 """Half as many particles again are thinned to this many, so that memory stays level."""
 _MOST_STATES = 400
 """The diagnostics rest on at most so many of each chain's latest draws."""
-
-
-def draws_needed(dimension: int) -> int:
-    """The effective draws that the verdict asks for."""
-    return max(_FEWEST_DRAWS, _DRAWS_PER_PARAMETER * dimension)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +94,10 @@ class Waves:
 
     def add(self, wave: Wave, new: LikelihoodParticles) -> None:
         """Take a wave that has ended."""
+        if len(new) < _FEWEST_TO_JUDGE and self._states:
+            wave = replace(
+                wave, efficiency=min(wave.efficiency, self.all[max(self._states)].efficiency)
+            )
         if new.possible.any() or not self._last.possible.any():
             self._last = new.reweighted(new.log_weights - math.log(len(new)))
         if wave.is_untempered and new.possible.any():
@@ -125,10 +125,7 @@ class Waves:
         if not parts or not (new := LikelihoodParticles.join(parts)).possible.any():
             return
         wave = replace(Wave.of(new, None, 1.0, search.used), normaliser_error=math.inf)
-        if (
-            wave.efficiency * len(new) >= _FEWEST_DRAWS / 2
-            and new.tempered_weights().max() < _HEAVY
-        ):
+        if wave.efficiency * len(new) >= _FEWEST_KNOWN and new.tempered_weights().max() < _HEAVY:
             self._held[len(self.all)] = new
             self.all.append(wave)
             self._changed()

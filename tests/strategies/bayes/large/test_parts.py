@@ -14,7 +14,7 @@ from calib.stats.derivatives import jacobian
 from calib.stats.mixture import log_prior
 from calib.strategies.bayes.large.dependence import groups_of
 from calib.strategies.bayes.large.inputs import ModelInputs
-from calib.strategies.bayes.large.quadratic import fit_quadratic, fit_success
+from calib.strategies.bayes.large.quadratic import fit_log_odds, fit_quadratic
 from calib.strategies.bayes.large.regression import Regressions
 from calib.strategies.bayes.large.responses import Responses
 
@@ -148,9 +148,9 @@ def test_a_quadratic_that_rises_is_believed_only_near_its_runs():
 def test_failures_are_classified_only_if_they_follow_a_pattern():
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(600, 12))
-    odds = fit_success(inputs, np.abs(inputs[:, 0]) < 1).with_gradient(
+    odds = fit_log_odds(inputs, np.abs(inputs[:, 0]) < 1).with_gradient(
         np.outer([0, 2, -2], np.eye(12)[0])
     )[0]
 
     assert np.sign(odds).tolist() == [1, -1, -1]
-    assert fit_success(inputs, rng.random(600) < 0.7) is None
+    assert fit_log_odds(inputs, rng.random(600) < 0.7) is None

@@ -100,6 +100,7 @@ def test_a_wall_through_the_posterior_truncates_it(how):
     assert_evidence(result, LOG_EVIDENCE + stats.norm.logsf(low[0]) - allowed)
 
 
+@pytest.mark.slow
 def test_integers_and_choices_get_their_exact_probabilities():
     shifts = {"a": 0.0, "b": 1.0, "c": -2.0}
 
@@ -110,7 +111,7 @@ def test_integers_and_choices_get_their_exact_probabilities():
         return {"y": moved}
 
     others = {"n": {"low": -3, "high": 3, "integer": True}, "kind": {"choices": list(shifts)}}
-    result = fit(model, NORMAL | others, budget=2500)
+    result = fit(model, NORMAL | others, budget=4000)
 
     assert result.summary["converged"], result.summary["reason"]
     for name, levels, moves, value in [
@@ -223,6 +224,25 @@ def test_a_centred_hierarchy_by_hand_is_flagged(form, groups, error, budget):
     assert failures(result)[0] == "funnel" and "far_targets" not in failures(result)
 
 
+@pytest.mark.slow
+def test_a_mode_that_the_chains_have_lost_is_flagged_among_many_parameters():
+    result = fit(
+        lambda params: {"square": params["x"].sum(axis=1) ** 2 / 48},
+        {"x": {"prior": "norm(0.07, 1)", "size": 48}},
+        {"square": {"value": 4.0, "se": 0.4}},
+        budget=3000,
+    )
+
+    assert {"modes_sampled", "runs_explained", "chains_agree", "r_hat"} & set(failures(result))
+
+
+@pytest.mark.slow
+def test_the_chains_start_though_nearly_all_runs_fail():
+    result = fit(lambda p: {"y": np.where(p["x"][:, :1] < -1.9, p["x"], np.nan)}, budget=3000)
+
+    assert_moments(result, NAMES[1:], EXACT.mean()[1:], EXACT.std()[1:])
+
+
 def test_too_small_a_budget_is_flagged_with_the_budget_that_it_needs():
     size = 45
     priors, targets = (
@@ -257,6 +277,7 @@ def test_reused_runs_count_under_changed_data(tmp_path, budget, by_chains):
     result = fit(targets=moved, reuse=tmp_path / "first", budget=budget, seed=2)
 
     assert_moments(result, NAMES, EXACT.mean() + 0.08, EXACT.std(), by_chains)
+    assert_evidence(result, stats.norm.logpdf(VALUES + 0.1, 0, 1.25**0.5).sum())
     assert result.summary["metrics"]["effective_draws"] > 700 + budget / 2
 
 
