@@ -18,6 +18,7 @@ GROUPS = {
         "modes",
         "noise",
         "bayes_peers",
+        "bayes_release",
         "bayes_coverage",
     ),
     "Posteriors of many parameters": ("large", "large_peers", "hierarchies"),

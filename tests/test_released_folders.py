@@ -58,6 +58,16 @@ def test_a_study_goes_on_from_its_stored_runs(project, name, budget):
     assert posterior_mean(result)["a"] == pytest.approx(1, abs=0.1)
 
 
+def test_a_study_of_many_parameters_goes_on_by_the_chains(project):
+    stored = pd.read_parquet(project / "twelve" / "evaluations")
+    result = calib.resume(project / "twelve", budget=1600, workers=0)
+    means = result.posterior.filter(like="x[").T @ result.posterior["weight"]
+
+    pd.testing.assert_frame_equal(result.evaluations[: len(stored)], stored)
+    assert result.summary["converged"] and "r_hat" in result.summary["metrics"]
+    assert means.to_numpy() == pytest.approx(0.8, abs=0.06)
+
+
 @pytest.mark.parametrize("name", [*FINISHED, "interrupted"])
 def test_a_study_serves_reuse(project, name):
     if name in ("bayes", "emulator"):

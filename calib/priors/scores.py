@@ -58,6 +58,17 @@ def to_scores(space: Space, points: Floats) -> Floats:
     return np.where(space.conditional, children, scores)
 
 
+def log_prior_for_ranking(space: Space, points: Floats) -> Floats:
+    """The prior's log density, by which to pick the most probable of some allowed points.
+
+    A hierarchy's own density is highest in its funnel's neck, however poor the fit is there. So
+    that of its scores is used.
+    """
+    if not space.conditional.any():
+        return space.log_prior(points)
+    return np.asarray(-0.5 * np.square(to_scores(space, points)).sum(axis=1))
+
+
 def unit_to_scores(unit: Floats) -> Floats:
     """The scores at these cumulative probabilities."""
     from scipy.special import ndtri

@@ -10,9 +10,8 @@ from calib.inference.climbs import Probes
 from calib.inference.importance import OutputStore
 from calib.inference.particles import Particles
 from calib.inference.prior import log_penalty
-from calib.priors.scores import cell_middles, to_points, to_scores
+from calib.priors.scores import cell_middles, log_prior_for_ranking, to_points
 from calib.problem.search import Evaluations, Search
-from calib.stats.mixture import log_prior
 from calib.strategies.bayes.particles import LikelihoodParticles, residuals_of
 
 _HOPELESS = -1e100
@@ -68,12 +67,7 @@ class Scorer:
         return wait
 
     def _note_best(self, runs: Evaluations, log_likelihoods: Floats) -> None:
-        space = self._search.problem.space
-        # A hierarchy's own density is highest in its funnel's neck, where the fit may be poor.
-        if space.conditional.any():
-            heights = log_likelihoods + log_prior(to_scores(space, runs.points))
-        else:
-            heights = log_likelihoods + space.log_prior(runs.points)
+        heights = log_likelihoods + log_prior_for_ranking(self._search.problem.space, runs.points)
         heights[~np.isfinite(heights)] = -np.inf
         if heights.max(initial=-np.inf) > self._highest:
             self._highest, self.best = heights.max(), runs[[int(heights.argmax())]]

@@ -17,6 +17,7 @@ from calib.inference.surrogate.loop import (
     surrogate_outcome,
 )
 from calib.inference.tempering import TemperedSample
+from calib.priors.scores import log_prior_for_ranking
 from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings
 from calib.problem.search import Evaluations, Outcome, Posterior, Search
@@ -168,7 +169,9 @@ class NeuralMethod:
     def _best(self, learned: LearnedLikelihood) -> Evaluations:
         """The run of highest posterior density. The one closest to the data was mostly lucky."""
         problem, runs = self.runs.search.problem, self.runs.all[learned.rows]
-        heights = learned.log_likelihood(runs.points) + problem.space.log_prior(runs.points)
+        heights = learned.log_likelihood(runs.points) + log_prior_for_ranking(
+            problem.space, runs.points
+        )
         heights += log_penalty(problem, runs.points)
         return runs[[int(np.where(runs.succeeded, heights, -np.inf).argmax())]]
 

@@ -23,6 +23,7 @@ from calib.inference.surrogate.loop import (
     surrogate_outcome,
 )
 from calib.inference.tempering import TemperedSample, starting_density, tempered_smc
+from calib.priors.scores import log_prior_for_ranking
 from calib.problem.checks import Check, failed
 from calib.problem.findings import Findings
 from calib.problem.search import Evaluations, Outcome, Posterior
@@ -286,7 +287,7 @@ class PosteriorMethod(SequentialDesign):
             logs = emulator.log_likelihood(good.points)
         else:
             logs = emulator.misfit.score(good.points, good.outputs) / -2
-        heights = logs + self._space.log_prior(good.points)
+        heights = logs + log_prior_for_ranking(self._space, good.points)
         return good[
             [int(np.where(good.succeeded & np.isfinite(heights), heights, -np.inf).argmax())]
         ]
