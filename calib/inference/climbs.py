@@ -301,6 +301,9 @@ class _Climb:
     def _next_differences(self, gain: float) -> Floats:
         """They are longer far from the top, where large residuals magnify a slope's error."""
         near = self._fineness / np.sqrt(self._curvature.diagonal())
+        if not (self._here.residuals.size or self._secant.any()):
+            # With no curvature yet, the gain is a wild guess.
+            gain = 0.0
         far = np.minimum(near * math.sqrt(gain) / 10, _LATER_NOISY if self._unclear else math.inf)
         return np.asarray(np.clip(np.maximum(near, far), self._shortest, _LONGEST_DIFFERENCE))
 

@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import calib
 from benchmarks import multimodal
 from benchmarks.bayes_exact import draws_of, fit
-from calib.inference.climbs import Summit
+from calib.inference.climbs import Climbs, Probes, Summit
+from calib.priors.parameters import Parameter
+from calib.priors.space import Space
+from calib.priors.univariate import Distribution
 from calib.stats.mixture import Mixture
 from calib.strategies.bayes.mode_search import ModeSearch, separate
 
@@ -123,3 +127,26 @@ def test_an_external_model_gets_no_climbs_on_a_small_budget(search_of):
     modes.climb(pool=None, budget=800, end=800, noise=0.0, meanwhile=None)
 
     assert modes.describe(0.0).metrics["climb_runs"] == 0
+
+
+def test_a_climb_without_residuals_gets_off_a_slope_that_curves_the_wrong_way():
+    """A regression's likelihood is convex in its coefficients while its fitted error is large."""
+    rng = np.random.default_rng(0)
+    design = np.column_stack([rng.normal(size=(2000, 5)) * 0.3, np.full(2000, 30.0)])
+    observed = rng.normal(design @ np.full(6, 0.5), 0.1)
+
+    def evaluate(scores):
+        sums = np.square(observed - scores[:, :-1] @ design.T).sum(axis=1)
+        logs = -2000 * scores[:, -1] - sums / 2 / np.exp(2 * scores[:, -1])
+        return Probes(scores, logs, np.empty((len(scores), 0)))
+
+    space = Space([Parameter(f"x{each}", Distribution(stats.norm())) for each in range(7)])
+    climbs = Climbs(space, width=5)
+    climbs.add(
+        evaluate(
+            np.column_stack([rng.normal(size=(5, 5)), rng.normal(0.5, 0.02, 5), np.full(5, 1.5)])
+        )
+    )
+    climbs.run(evaluate, 10_000)
+
+    assert [each.scores[-1] for each in climbs.summits] == pytest.approx([np.log(0.1)], abs=0.05)

@@ -14,6 +14,8 @@ from calib.strategies.bayes.large.regression import whitening_of
 _MOST_UNKNOWNS = 4000
 """The largest system of equations that is solved for a quadratic, which takes about two seconds."""
 
+_MARGIN = 1.5
+"""The runs count as reaching this many standard deviations beyond nearly all of them."""
 _FEWEST_FAILURES = 10
 _PENALTIES = (10.0, 1.0, 0.1, 0.01)
 _PATTERN = 0.85
@@ -57,13 +59,13 @@ class Quadratic:
 
 
 def fit_quadratic(
-    columns: Ints, inputs: Floats, values: Floats, weights: Floats, margin: float
+    columns: Ints, inputs: Floats, values: Floats, weights: Floats, trust: float
 ) -> Quadratic:
     """Fit a log-likelihood by weighted least squares, with all the cross terms.
 
     The runs were drawn from about the posterior, so that in whitened coordinates the squares matter
     most. Those are fitted first, and what they leave by ridge regression, which needs no more runs
-    than there are terms. It is believed for a `margin` of standard deviations beyond the runs.
+    than there are terms. It is believed `trust` times as far as the runs reach.
     """
     centre, whitening, whitened = _whitened(inputs[:, columns], weights)
     size, roots = len(columns), np.sqrt(weights / np.quantile(weights, 0.9))
@@ -78,7 +80,7 @@ def fit_quadratic(
         constant=float(first[0] - first[size + 1 :].sum() + constant),
         slopes=first[1 : size + 1] + slopes,
         curvature=np.diag(2 * first[size + 1 :]) + crossed,
-        reach=float(radius) + margin,
+        reach=trust * (float(radius) + _MARGIN),
     )
 
 

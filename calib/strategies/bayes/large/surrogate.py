@@ -37,8 +37,8 @@ class TrainingData:
     """The inputs of the latest runs, with those that failed."""
     succeeded: Bools
     """Which of those had a likelihood above 0."""
-    margin: float
-    """For how many standard deviations beyond the runs a quadratic log-likelihood is believed."""
+    trust: float
+    """How far a quadratic log-likelihood is believed, as a multiple of how far the runs reach."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Surrogate:
                 Regressions.fit(rng, each, inputs, wanted, weights, precisions) for each in batches
             ]
             return cls(fits, is_log, None, success)
-        quadratic = fit_quadratic(batches[0][0][0], inputs, wanted[:, 0], weights, data.margin)
+        quadratic = fit_quadratic(batches[0][0][0], inputs, wanted[:, 0], weights, data.trust)
         rest = wanted - quadratic.with_gradient(inputs)[0][:, None]
         bound = _BOUND * float(weighted_quantile(np.abs(rest[:, 0]), weights, 0.95)) + 1e-9
         rest = bound * np.arctanh(np.clip(rest / bound, -0.9, 0.9))

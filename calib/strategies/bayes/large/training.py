@@ -18,8 +18,7 @@ _MOST_EMPHASIS = 5.0
 """A run that the surrogate underrated counts for up to this many others."""
 _LEAST_WEIGHT = 1e-4
 """A run with less than this share of the usual weight is left out of a fit."""
-_LEAST_MARGIN, _MOST_MARGIN = 1.5, 30.0
-"""Limits on the `margin` of the data."""
+_MOST_TRUST = 5.0
 _MOST_TRIED = 3000
 """The chance of failure is learned from so many of the latest runs."""
 
@@ -43,7 +42,7 @@ class TrainingSet:
         """Drop all the runs."""
         self.particles = self.latest = self._empty
         self._predictions, self._emphases = np.empty(0), np.empty(0)
-        self._margin = _LEAST_MARGIN
+        self._trust = 1.0
         self._level = -np.inf
         """The log-likelihood of a typical run of the best wave."""
 
@@ -70,7 +69,7 @@ class TrainingSet:
         """
         emphases = np.exp(np.clip(log_ratios + np.zeros(len(new)), 0, np.log(_MOST_EMPHASIS)))
         if self._responses.is_scalar:
-            self._adjust_margin(new, predictions)
+            self._adjust_trust(new, predictions)
             # A log-likelihood's own surrogate errs with the depth, whatever it predicted.
             predictions = new.log_likelihoods
         self.latest, self.particles = new, LikelihoodParticles.join([self.particles, new])
@@ -104,17 +103,24 @@ class TrainingSet:
             weights[rows][good],
             np.nan_to_num(self._inputs(tried.scores)),
             tried.possible,
-            self._margin,
+            self._trust,
         )
 
-    def _adjust_margin(self, new: LikelihoodParticles, predictions: Floats) -> None:
-        """Widen the trust region after a wave that gained much, and most of what was hoped."""
-        if new.possible.any() and np.isfinite(self._level):
-            gain, hoped = (
-                np.median(e[new.possible]) - self._level for e in (new.log_likelihoods, predictions)
-            )
-            factor = 2 if gain > max(0.6 * hoped, new.scores.shape[1] / 2) else 1 / 3
-            self._margin = float(np.clip(factor * self._margin, _LEAST_MARGIN, _MOST_MARGIN))
+    def _adjust_trust(self, new: LikelihoodParticles, predictions: Floats) -> None:
+        """Widen the trust region after a wave that gained as predicted; narrow it after a loss."""
+        if not (new.possible.any() and np.isfinite(self._level)):
+            return
+        gain, predicted = (
+            np.median(each[new.possible]) - self._level
+            for each in (new.log_likelihoods, predictions)
+        )
+        size = new.scores.shape[1]
+        if gain > max(0.6 * predicted, size / 2):
+            self._trust = min(1.5 * self._trust, _MOST_TRUST)
+        elif gain < -2 * size:
+            self._trust = min(self._trust, 1) / 2
+        else:
+            self._trust = 1.0
 
     def _weights(self, power: float) -> Floats:
         """They fall as the square of a run's depth, since a surrogate's squared error grows so."""

@@ -132,14 +132,14 @@ def test_a_quadratic_is_found_from_many_runs_and_roughly_from_fewer_than_its_ter
     rng = np.random.default_rng(0)
     exact = stats.multivariate_normal(np.arange(12), np.cov(rng.normal(size=(12, 20))))
     inputs, new = exact.rvs(runs, rng), exact.rvs(200, rng)
-    fit = fit_quadratic(np.arange(12), inputs, exact.logpdf(inputs), np.ones(runs), margin=5)
+    fit = fit_quadratic(np.arange(12), inputs, exact.logpdf(inputs), np.ones(runs), trust=2)
 
     assert np.std(fit.with_gradient(new)[0] - exact.logpdf(new)) < error * 6**0.5 * 2
 
 
 def test_a_quadratic_that_rises_is_believed_only_near_its_runs():
     inputs = np.random.default_rng(0).normal(size=(200, 2))
-    fit = fit_quadratic(np.arange(2), inputs, inputs[:, 0] ** 2, np.ones(200), margin=1)
+    fit = fit_quadratic(np.arange(2), inputs, inputs[:, 0] ** 2, np.ones(200), trust=1)
 
     near, far = fit.with_gradient(np.array([[2.0, 0], [100, 0]]))[0]
     assert near == pytest.approx(4) and far < 0
