@@ -30,6 +30,10 @@ _TRIAL_SHARE, _POOR_YIELD = 0.25, 0.3
 """The chains take over if, after this share of what the climbs have left, the rounds still yield
 fewer than so many effective draws for each run.
 """
+_CHAINS_YIELD = 0.5
+"""They begin with no draws and yield about so many, so the rounds go on if they would end with
+more.
+"""
 
 
 def suits_chains(problem: Problem) -> bool:
@@ -77,7 +81,13 @@ def after_the_climbs(sampler: AnySampler, limit: int, is_noisy: bool) -> AnySamp
     if limit - pause < FEWEST_RUNS or not _has_one_mode(sampler):
         return sampler
     sampler.advance(limit, pause)
-    if sampler.recent_yield >= _POOR_YIELD or limit - search.used < FEWEST_RUNS:
+    left = limit - search.used
+    expected = sampler.particles.tempered_size() + sampler.recent_yield * left
+    if (
+        sampler.recent_yield >= _POOR_YIELD
+        or expected >= _CHAINS_YIELD * left
+        or left < FEWEST_RUNS
+    ):
         return sampler
     sampler.finish_rounds()
     successor = ChainSampler(continued(sampler), sampler.modes)

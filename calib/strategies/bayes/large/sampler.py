@@ -72,6 +72,8 @@ _GROWTH, _LAST_WAVE = 0.4, 1.5
 """A wave at the full likelihood has this share of the runs before it. It takes all that is left if
 that is less than so many times its size.
 """
+_LARGEST_WAVE = 4096
+"""A time limit cannot interrupt the chains, and so many draws take them at most about 30 s."""
 _SETTLED = 0.93
 """With this many effective draws for each run, refitting is not worth its time."""
 _GAIN = 0.9
@@ -273,7 +275,7 @@ class ChainSampler:
             self.waves.add_known(self._known, self.scorer)
 
     def _next_wave(self, limit: int) -> None:
-        search, size = self.search, self._smallest_wave(limit)
+        search, size = self.search, (smallest := self._smallest_wave(limit))
         if len(self.waves.all) > self._last_fit[0]:
             self._adapt(size, limit)
         assert self._density
@@ -284,7 +286,9 @@ class ChainSampler:
             # The less the last wave yielded, the more there is to learn before a large one.
             spent = sum(wave.simulated for wave in self.waves.all)
             size = max(size, round(_GROWTH * spent * max(self.waves.all[-1].efficiency, 0.4)))
-        size = CHAINS * math.ceil(min(size, search.batch_limit * 8, 16_384) / CHAINS)
+        size = CHAINS * math.ceil(
+            min(size, search.batch_limit * 8, max(smallest, _LARGEST_WAVE)) / CHAINS
+        )
         size = left if left < _LAST_WAVE * size else size
         draw = partial(training_draws, search.rng, self._density, self._chains, size)
         if self.power == 1:
