@@ -141,7 +141,7 @@ class Outlook:
     @property
     def advice(self) -> str:
         """A sentence on the budget that is needed. It is empty if there are enough draws."""
-        if not self._rounds or not self._runs_needed() or self._search.used == self._first:
+        if not self._rounds or not self._runs_needed() or self._rounds[-1].used <= self._first:
             return ""
         is_tempering = self._rounds[-1].power < 1
         if (budget := self.budget_needed) is None:
